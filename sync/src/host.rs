@@ -1,0 +1,72 @@
+//! The machine of host programs and tests: threads and memory from `std`.
+
+use alloc::boxed::Box;
+use alloc::sync::Arc;
+use alloc::task::Wake;
+use core::ptr::NonNull;
+use core::task::Waker;
+use core::time::Duration;
+use std::sync::LazyLock;
+use std::thread;
+use std::time::{Instant, SystemTime};
+
+use crate::machine::Machine;
+use crate::{PAGE_SIZE, PageHeader, PageSource};
+
+pub struct Host;
+
+struct Unpark(thread::Thread);
+
+impl Wake for Unpark {
+    fn wake(self: Arc<Self>) {
+        self.0.unpark();
+    }
+}
+
+impl Machine for Host {
+    fn cpu(&self) -> usize {
+        0
+    }
+
+    fn now(&self) -> u64 {
+        static BOOT: LazyLock<Instant> = LazyLock::new(Instant::now);
+        BOOT.elapsed().as_nanos() as u64
+    }
+
+    fn wall_clock(&self) -> i64 {
+        SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_nanos() as i64)
+    }
+
+    fn waker(&self) -> Waker {
+        Arc::new(Unpark(thread::current())).into()
+    }
+
+    fn park(&self, deadline: Option<u64>) {
+        match deadline {
+            Some(deadline) => thread::park_timeout(Duration::from_nanos(deadline.saturating_sub(self.now()))),
+            None => thread::park(),
+        }
+    }
+
+    fn interrupted(&self) -> bool {
+        false
+    }
+
+    fn relax(&self) {
+        thread::yield_now();
+    }
+}
+
+// SAFETY: each header and its bytes are fresh allocations that live until `free`.
+unsafe impl PageSource for Host {
+    fn allocate(&self) -> Option<NonNull<PageHeader>> {
+        // Not zeros, so that a test notices a page that its user forgot to fill.
+        let bytes = NonNull::from(Box::leak(Box::new([0xa5; PAGE_SIZE])));
+        Some(NonNull::from(Box::leak(Box::new(PageHeader::new(bytes)))))
+    }
+
+    unsafe fn free(&self, header: NonNull<PageHeader>) {
+        // SAFETY: both boxes were leaked by `allocate`, and the caller held the last reference.
+        unsafe { drop(Box::from_raw(Box::from_raw(header.as_ptr()).bytes().as_ptr())) }
+    }
+}

@@ -1,0 +1,95 @@
+//! What the VFS asks of a file system, and what a file system asks of a disk.
+//!
+//! A file system knows nothing of transactions. It answers reads from its last committed state,
+//! promises room, and applies one [`ChangeSet`] at a time, atomically. The VFS caches every answer,
+//! checks permissions, and keeps whatever has changed in memory until a commit has stored it.
+
+#![no_std]
+#![forbid(unsafe_code)]
+
+extern crate alloc;
+
+mod block;
+mod change;
+mod inode;
+mod room;
+
+use alloc::vec::Vec;
+
+pub use block::{BlockDevice, SECTOR_SIZE, Transfer};
+pub use change::{ChangeSet, InodeChange, NameChange, PageChange, PageData, Staged, Usage};
+use escrow_abi::Errno;
+use escrow_sync::Page;
+pub use inode::{Attributes, Device, Ino, Kind, StoredInode, Timestamp, Xattr};
+pub use room::{Limits, Need, Statistics};
+
+/// `EIO` means that the disk failed, `EUCLEAN` that what it holds is damaged.
+pub type Result<T> = core::result::Result<T, Errno>;
+
+/// A mounted file system.
+///
+/// Methods may be called from many threads at once, and may sleep unless they say otherwise. Only one
+/// `commit` runs at a time. A read that overlaps it sees the state before or the state after, and gets
+/// `ESTALE`, with no damage reported, for an inode that has been freed.
+pub trait Store: Send + Sync {
+    fn root(&self) -> Ino;
+
+    fn limits(&self) -> Limits;
+
+    /// Never sleeps. What is reserved counts as used.
+    fn statistics(&self) -> Statistics;
+
+    /// Never sleeps. It turns true for good after a failed commit, or when damage is found.
+    fn is_read_only(&self) -> bool;
+
+    fn read_inode(&self, ino: Ino) -> Result<StoredInode>;
+
+    /// `name` is never `.` or `..`.
+    fn lookup(&self, dir: Ino, name: &[u8]) -> Result<Option<(Ino, Kind)>>;
+
+    /// Visits every entry but `.` and `..`, once each. `visit` does not call the store.
+    fn list(&self, dir: Ino, visit: &mut dyn FnMut(&[u8], Ino, Kind)) -> Result<()>;
+
+    fn read_link(&self, ino: Ino) -> Result<Vec<u8>>;
+
+    fn read_xattrs(&self, ino: Ino) -> Result<Vec<Xattr>>;
+
+    /// Fills all of `pages` from page `first` on. Holes and bytes past the end read as zeros.
+    fn read_pages(&self, ino: Ino, first: u64, pages: &[Page]) -> Result<()>;
+
+    /// Whether writing this page in place would take no new block. Asked only when space is short.
+    fn is_allocated(&self, ino: Ino, page: u64) -> Result<bool>;
+
+    /// Takes an inode number in memory only, for a child of `parent`, which may itself be only reserved.
+    /// It stays taken until a commit creates the inode, or until `release_ino`.
+    fn reserve_ino(&self, parent: Ino, kind: Kind) -> Result<Ino>;
+
+    /// Never sleeps.
+    fn release_ino(&self, ino: Ino);
+
+    /// Promises the blocks and journal room for `need`, on top of all that is already promised: any
+    /// commit of changes within the total will not lack space. `ENOSPC` otherwise. Never sleeps, and is
+    /// on the path of every call that changes anything. A need that only removes names and updates inodes
+    /// is granted on a full disk.
+    fn reserve(&self, need: Need) -> Result<()>;
+
+    /// Takes back a promise, after the commit that used it or because the change was dropped. Never sleeps.
+    fn release(&self, need: Need);
+
+    /// Writes consecutive pages of a file to fresh blocks, ahead of their commit, to free their memory.
+    /// The blocks are taken in memory only. The pages' reservation stays in force, and covers them.
+    fn stage(&self, ino: Ino, pages: &[Page]) -> Result<Vec<Staged>>;
+
+    fn read_staged(&self, staged: Staged, page: &Page) -> Result<()>;
+
+    /// Gives back a staged page that no commit will use. Never sleeps.
+    fn unstage(&self, staged: Staged);
+
+    /// Stores `changes` so that a crash leaves all of them or none, and returns once they are durable.
+    /// Only pages marked `in_place` may reach the disk on their own. The result has one item for each
+    /// of `changes.inodes`.
+    fn commit(&self, changes: &ChangeSet) -> Result<Vec<Usage>>;
+
+    /// Leaves the disk clean, with nothing to replay. A store that never committed has written nothing.
+    fn unmount(&self) -> Result<()>;
+}

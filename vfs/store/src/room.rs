@@ -1,0 +1,84 @@
+//! Space: what a change needs, and what a file system has.
+
+use core::ops::{AddAssign, SubAssign};
+
+/// An upper bound on some changes, in the VFS's terms. The file system works out blocks and journal room.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Need {
+    /// Stored inodes that change in any way, truncation and freeing included.
+    pub changed_inodes: u64,
+    /// New inodes of every kind.
+    pub new_inodes: u64,
+    /// Those of `new_inodes` that are directories.
+    pub new_directories: u64,
+    /// New symbolic links with a target over [`Need::SHORT_LINK`] bytes, and changed sets of xattrs.
+    pub side_blocks: u64,
+    /// Names added to a directory.
+    pub new_names: u64,
+    /// The total length of `new_names`.
+    pub new_name_bytes: u64,
+    /// Names removed, or pointed at another inode.
+    pub changed_names: u64,
+    /// Pages of file data that need blocks. One that is overwritten in place may go uncounted.
+    pub pages: u64,
+}
+
+impl Need {
+    pub const SHORT_LINK: usize = 59;
+
+    fn combine(&mut self, other: Self, op: fn(u64, u64) -> u64) {
+        self.changed_inodes = op(self.changed_inodes, other.changed_inodes);
+        self.new_inodes = op(self.new_inodes, other.new_inodes);
+        self.new_directories = op(self.new_directories, other.new_directories);
+        self.side_blocks = op(self.side_blocks, other.side_blocks);
+        self.new_names = op(self.new_names, other.new_names);
+        self.new_name_bytes = op(self.new_name_bytes, other.new_name_bytes);
+        self.changed_names = op(self.changed_names, other.changed_names);
+        self.pages = op(self.pages, other.pages);
+    }
+}
+
+impl AddAssign for Need {
+    #[inline]
+    fn add_assign(&mut self, other: Self) {
+        self.combine(other, |a, b| a + b);
+    }
+}
+
+impl SubAssign for Need {
+    #[inline]
+    fn sub_assign(&mut self, other: Self) {
+        self.combine(other, |a, b| a - b);
+    }
+}
+
+/// What the format can hold. The VFS refuses the call that would go past these, so a commit never does.
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    pub max_file_size: u64,
+    pub max_links: u32,
+    /// Whether a directory may have more subdirectories than `max_links` allows.
+    pub unlimited_subdirectories: bool,
+    pub max_link_target: usize,
+    /// Room for one inode's xattrs, where each takes 16 bytes, its name and its value, both rounded up to 4.
+    pub xattr_room: usize,
+    /// The range of seconds in a timestamp, and whether its nanoseconds are kept.
+    pub seconds: (i64, i64),
+    pub nanoseconds: bool,
+    /// Whether `commit` is atomic across a crash, which takes a journal.
+    pub atomic: bool,
+}
+
+/// The figures of `statfs`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Statistics {
+    pub magic: u64,
+    pub id: u64,
+    pub block_size: u64,
+    pub blocks: u64,
+    pub free_blocks: u64,
+    /// Free blocks less those kept for root.
+    pub available_blocks: u64,
+    pub inodes: u64,
+    pub free_inodes: u64,
+}
