@@ -1,1 +1,33 @@
+//! Boot, CPUs, interrupts, paging and drivers for x86-64, behind a safe interface.
+//!
+//! The kernel runs with interrupts off and is never preempted. Interrupts arrive only in user mode, in
+//! [`cpu::idle`] and in [`cpu::poll_interrupts`], where no spin lock is held. So per-CPU data needs no
+//! lock, and a handler may take any. A CPU that spins answers TLB shootdowns through [`cpu::relax`].
+//!
+//! The crate also builds for the host, without its boot code, so that the whole workspace does.
+
 #![no_std]
+#![cfg_attr(not(target_os = "none"), allow(dead_code))]
+
+extern crate alloc;
+#[cfg(not(target_os = "none"))]
+extern crate std;
+
+mod boot;
+pub mod cpu;
+pub mod devices;
+mod firmware;
+pub mod memory;
+pub mod paging;
+#[cfg(target_os = "none")]
+mod panic;
+mod serial;
+pub mod task;
+pub mod time;
+pub mod user;
+
+#[cfg(not(target_os = "none"))]
+#[doc(hidden)]
+pub use boot::explain_on_host;
+pub use boot::{BootInfo, Initrd};
+pub use firmware::power_off;

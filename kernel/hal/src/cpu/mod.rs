@@ -1,0 +1,91 @@
+//! The CPUs: which one this is, starting the others, idling, and waking each other.
+
+pub(crate) mod apic;
+pub(crate) mod features;
+pub(crate) mod interrupts;
+pub(crate) mod local;
+pub(crate) mod smp;
+pub(crate) mod tables;
+
+use core::arch::asm;
+
+pub use features::{description, random_seed};
+pub use local::id;
+pub use smp::start_others;
+
+use crate::paging::tlb;
+use crate::{firmware, time};
+
+/// A set of CPUs fits in a `u64`.
+pub const MAX_CPUS: usize = 64;
+
+/// How many CPUs the machine has, started or not. Their ids are `0..count()`.
+pub fn count() -> usize {
+    firmware::get().apic_ids.len()
+}
+
+/// One turn of a spin loop. It answers TLB shootdowns, so the CPU being waited for can make progress.
+#[inline]
+pub fn relax() {
+    tlb::answer();
+    core::hint::spin_loop();
+}
+
+/// Halts until an interrupt has been handled. One that is already pending counts.
+pub fn idle() {
+    tlb::go_lazy();
+    // SAFETY: handlers preserve all registers. `sti` takes effect only after `hlt` has begun.
+    unsafe { asm!("sti", "hlt", "cli") }
+}
+
+/// Handles pending interrupts. The caller holds no spin lock.
+#[inline]
+pub fn poll_interrupts() {
+    // SAFETY: handlers preserve all registers.
+    unsafe { asm!("sti", "nop", "cli") }
+}
+
+/// Interrupts `cpu`, which then leaves user mode or [`idle`].
+pub fn kick(cpu: usize) {
+    apic::send(cpu, interrupts::KICK);
+}
+
+/// Has this CPU interrupted once [`time::now`] reaches `deadline_ns`, in place of any earlier deadline.
+pub fn set_timer(deadline_ns: u64) {
+    // Zero stands for a timer that is not armed.
+    let deadline = deadline_ns.max(1);
+    if local::get().timer_deadline.replace(deadline) != deadline {
+        arm_timer(deadline.saturating_sub(time::now()));
+    }
+}
+
+fn arm_timer(nanos: u64) {
+    const LONGEST: u64 = 60_000_000_000;
+    // The margin covers the error in the measured rates, which would cost a second interrupt.
+    let ticks = time::timer_ticks(nanos.min(LONGEST));
+    apic::start_timer(u32::try_from(ticks + ticks / 2048 + 1).unwrap_or(u32::MAX));
+}
+
+/// Keeps the timer running if it rang before its deadline, as it does for a distant one.
+fn timer_rang() {
+    let deadline = &local::get().timer_deadline;
+    match deadline.get().saturating_sub(time::now()) {
+        0 => deadline.set(0),
+        left => arm_timer(left),
+    }
+}
+
+pub(crate) fn halt_forever() -> ! {
+    loop {
+        x86_64::instructions::hlt();
+    }
+}
+
+/// The CPUs in a set.
+pub(crate) fn members(mut set: u64) -> impl Iterator<Item = usize> {
+    core::iter::from_fn(move || {
+        let cpu = (set != 0).then(|| set.trailing_zeros() as usize)?;
+        set &= set - 1;
+        Some(cpu)
+    })
+}

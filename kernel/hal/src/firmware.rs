@@ -1,0 +1,104 @@
+//! The ACPI tables: which CPUs exist, where the reference timer is, and how to turn the power off.
+
+use alloc::vec::Vec;
+use core::pin::Pin;
+use core::slice;
+
+use acpi::AcpiTable;
+use acpi::fadt::Fadt;
+use acpi::madt::{Madt, MadtEntry};
+use acpi::rsdp::Rsdp;
+use acpi::sdt::SdtHeader;
+use spin::Once;
+use x86_64::instructions::port::Port;
+
+use crate::cpu::{self, MAX_CPUS};
+use crate::memory::direct;
+
+pub struct Firmware {
+    /// By CPU index. The first is the CPU that booted.
+    pub apic_ids: Vec<u8>,
+    pub timer_port: u16,
+    control_port: u16,
+    dsdt: u64,
+}
+
+static FIRMWARE: Once<Firmware> = Once::new();
+
+pub fn get() -> &'static Firmware {
+    FIRMWARE.get().expect("the ACPI tables are read at boot")
+}
+
+/// # Safety
+/// `root` is the physical address of the firmware's RSDP, whose tables stay in place.
+pub unsafe fn init(root: u64) {
+    const ENABLED: u32 = 1;
+    assert!(root != 0, "the machine has no ACPI tables");
+    // SAFETY: the caller vouches for the root, and so for what it points to.
+    let (madt, fadt) = unsafe { (find::<Madt>(root), find::<Fadt>(root)) };
+    // SAFETY: the table never moves.
+    let madt = unsafe { Pin::new_unchecked(madt) };
+
+    let own = cpu::features::initial_apic_id();
+    let others = madt.entries().filter_map(|entry| match entry {
+        MadtEntry::LocalApic(cpu) if cpu.flags & ENABLED != 0 && cpu.apic_id != own => Some(cpu.apic_id),
+        _ => None,
+    });
+    FIRMWARE.call_once(|| Firmware {
+        apic_ids: [own].into_iter().chain(others).take(MAX_CPUS).collect(),
+        timer_port: fadt.pm_timer_block().ok().flatten().expect("ACPI names a PM timer").address as u16,
+        control_port: fadt.pm1a_control_block().expect("ACPI names a control block").address as u16,
+        dsdt: fadt.dsdt_address().expect("ACPI names a DSDT") as u64,
+    });
+}
+
+/// # Safety
+/// As for [`init`].
+unsafe fn find<T: AcpiTable>(root: u64) -> &'static T {
+    // SAFETY: each address comes from the firmware, and the signature gives the table's type.
+    unsafe {
+        let root = &*direct::<Rsdp>(root);
+        let (list, width) = match root.revision() {
+            0 => (u64::from(root.rsdt_address()), 4),
+            _ => (root.xsdt_address(), 8),
+        };
+        let table = body(list)
+            .chunks_exact(width)
+            .map(|entry| entry.iter().rev().fold(0, |address, &byte| address << 8 | u64::from(byte)))
+            .find(|&table| { (*direct::<SdtHeader>(table)).signature } == T::SIGNATURE);
+        &*direct(table.unwrap_or_else(|| panic!("the ACPI table {} is missing", T::SIGNATURE)))
+    }
+}
+
+/// What follows a table's header.
+///
+/// # Safety
+/// `table` is the physical address of an ACPI table.
+unsafe fn body(table: u64) -> &'static [u8] {
+    // SAFETY: a table starts with a header that gives its length.
+    unsafe {
+        let len = (*direct::<SdtHeader>(table)).length as usize;
+        &slice::from_raw_parts(direct(table), len)[size_of::<SdtHeader>()..]
+    }
+}
+
+/// The first element of the package named `_S5_`. It is a constant, so it takes no AML interpreter.
+fn soft_off_type(aml: &[u8]) -> Option<u8> {
+    const PACKAGE: u8 = 0x12;
+    const BYTE_PREFIX: u8 = 0x0a;
+    aml.windows(9).find_map(|code| match *code {
+        [b'_', b'S', b'5', b'_', PACKAGE, _, _, BYTE_PREFIX, value] => Some(value),
+        [b'_', b'S', b'5', b'_', PACKAGE, _, _, value @ (0 | 1), _] => Some(value),
+        _ => None,
+    })
+}
+
+pub fn power_off() -> ! {
+    const SLEEP_ENABLE: u16 = 1 << 13;
+    let firmware = get();
+    // SAFETY: the address came from the FADT.
+    let kind = soft_off_type(unsafe { body(firmware.dsdt) }).expect("ACPI offers a soft-off state");
+    // SAFETY: this is the write that ACPI defines for entering a sleep state.
+    unsafe { Port::new(firmware.control_port).write(u16::from(kind) << 10 | SLEEP_ENABLE) };
+    cpu::halt_forever()
+}

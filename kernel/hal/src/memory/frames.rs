@@ -1,0 +1,210 @@
+//! The pool of physical frames, behind a small cache on each CPU.
+//!
+//! Every frame has a slot in one array. The slot is its `PageHeader` while it is a `Page`, and its link
+//! while it is on the free list. Frames never yet used are kept as ranges, so boot touches neither.
+
+use alloc::vec::Vec;
+use core::cell::Cell;
+use core::ops::Range;
+use core::ptr::NonNull;
+use core::sync::atomic::{AtomicPtr, AtomicUsize, Ordering::Relaxed};
+
+use escrow_sync::{OutOfMemory, Page, PageHeader, PageSource, SpinLock};
+
+use super::{PAGE, direct};
+use crate::cpu::{self, local};
+
+const MAX_CACHED: usize = 64;
+/// One part in this many of memory is left for the heap, whose callers cannot handle failure.
+const RESERVE_SHARE: usize = 32;
+
+/// Whether an allocation may use the heap's reserve.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reserve {
+    Keep,
+    Use,
+}
+
+struct Pool {
+    /// The first frame of the free list, or zero.
+    recycled: u64,
+    fresh: Vec<Range<u64>>,
+}
+
+pub struct Cache {
+    len: Cell<usize>,
+    frames: [Cell<u64>; MAX_CACHED],
+}
+
+static POOL: SpinLock<Pool> = SpinLock::new(Pool { recycled: 0, fresh: Vec::new() });
+/// How many frames the pool has. Written under its lock.
+static POOLED: AtomicUsize = AtomicUsize::new(0);
+static TOTAL: AtomicUsize = AtomicUsize::new(0);
+/// How many frames move between a cache and the pool at once: half of what a cache may hold.
+static BATCH: AtomicUsize = AtomicUsize::new(0);
+static SLOTS: AtomicPtr<PageHeader> = AtomicPtr::new(core::ptr::null_mut());
+
+#[inline]
+pub fn total_pages() -> usize {
+    TOTAL.load(Relaxed)
+}
+
+/// It counts the heap's reserve, and leaves out the few frames that other CPUs have cached.
+#[inline]
+pub fn free_pages() -> usize {
+    POOLED.load(Relaxed) + local::get().frames.len.get()
+}
+
+/// # Safety
+/// Called once. `free` is unused memory below `end`, in whole pages and in rising order.
+pub unsafe fn init(mut free: Vec<Range<u64>>, end: u64) {
+    let size = (end / PAGE * size_of::<PageHeader>() as u64).next_multiple_of(PAGE);
+    let home = free.iter_mut().rfind(|range| range.end - range.start >= size).expect("too little memory");
+    home.end -= size;
+    SLOTS.store(direct(home.end), Relaxed);
+
+    let total = free.iter().map(|range| ((range.end - range.start) / PAGE) as usize).sum();
+    TOTAL.store(total, Relaxed);
+    POOLED.store(total, Relaxed);
+    // All the caches together hold at most a quarter of the reserve.
+    BATCH.store((total / RESERVE_SHARE / 8 / cpu::count()).clamp(1, MAX_CACHED / 2), Relaxed);
+    POOL.lock().fresh = free;
+    escrow_sync::install_page_source(&Source);
+}
+
+/// Adds memory to the pool.
+///
+/// # Safety
+/// `range` is whole pages of usable memory that nothing uses and that the pool never had.
+pub unsafe fn donate(range: Range<u64>) {
+    let count = ((range.end - range.start) / PAGE) as usize;
+    let mut pool = POOL.lock();
+    // SAFETY: the caller gives these frames up.
+    range.step_by(PAGE as usize).for_each(|frame| unsafe { pool.put(frame) });
+    POOLED.fetch_add(count, Relaxed);
+    TOTAL.fetch_add(count, Relaxed);
+}
+
+#[inline]
+fn slot(frame: u64) -> *mut PageHeader {
+    SLOTS.load(Relaxed).wrapping_add((frame / PAGE) as usize)
+}
+
+#[inline]
+fn frame_of(header: NonNull<PageHeader>) -> u64 {
+    ((header.addr().get() - SLOTS.load(Relaxed).addr()) / size_of::<PageHeader>()) as u64 * PAGE
+}
+
+impl Pool {
+    /// Fresh frames come lowest first, so the first ones are within reach of the boot tables.
+    fn take(&mut self) -> Option<u64> {
+        let frame = self.recycled;
+        if frame != 0 {
+            // SAFETY: `put` wrote the link.
+            self.recycled = unsafe { slot(frame).cast::<u64>().read() };
+            return Some(frame);
+        }
+        let range = self.fresh.iter_mut().find(|range| !range.is_empty())?;
+        range.start += PAGE;
+        Some(range.start - PAGE)
+    }
+
+    /// # Safety
+    /// Nothing uses `frame` any more.
+    unsafe fn put(&mut self, frame: u64) {
+        // SAFETY: the slot of an unused frame is unused too.
+        unsafe { slot(frame).cast::<u64>().write(self.recycled) };
+        self.recycled = frame;
+    }
+}
+
+impl Cache {
+    #[cold]
+    fn refill(&self) {
+        let mut pool = POOL.lock();
+        let count = BATCH.load(Relaxed).min(POOLED.load(Relaxed));
+        // Filled from the top, so that neighbours are handed out in rising order and merge in DMA.
+        for cached in self.frames[..count].iter().rev() {
+            cached.set(pool.take().expect("the pool has as many frames as it counts"));
+        }
+        self.len.set(count);
+        POOLED.fetch_sub(count, Relaxed);
+    }
+
+    #[cold]
+    fn spill(&self) {
+        let keep = BATCH.load(Relaxed);
+        let extra = &self.frames[keep..self.len.replace(keep)];
+        let mut pool = POOL.lock();
+        // SAFETY: cached frames are unused.
+        extra.iter().for_each(|frame| unsafe { pool.put(frame.get()) });
+        POOLED.fetch_add(extra.len(), Relaxed);
+    }
+}
+
+/// The physical address of a frame with stale contents.
+#[inline]
+pub fn allocate(reserve: Reserve) -> Result<u64, OutOfMemory> {
+    let cache = &local::get().frames;
+    if reserve == Reserve::Keep && POOLED.load(Relaxed) + cache.len.get() <= total_pages() / RESERVE_SHARE {
+        return Err(OutOfMemory);
+    }
+    if cache.len.get() == 0 {
+        cache.refill();
+    }
+    let last = cache.len.get().checked_sub(1).ok_or(OutOfMemory)?;
+    cache.len.set(last);
+    Ok(cache.frames[last].get())
+}
+
+pub fn allocate_zeroed(reserve: Reserve) -> Result<u64, OutOfMemory> {
+    let frame = allocate(reserve)?;
+    // SAFETY: the frame is ours.
+    unsafe { direct::<u8>(frame).write_bytes(0, PAGE as usize) };
+    Ok(frame)
+}
+
+/// # Safety
+/// `frame` came from [`allocate`], and nothing uses it any more.
+#[inline]
+pub unsafe fn free(frame: u64) {
+    let cache = &local::get().frames;
+    if cache.len.get() == 2 * BATCH.load(Relaxed) {
+        cache.spill();
+    }
+    let len = cache.len.get();
+    cache.frames[len].set(frame);
+    cache.len.set(len + 1);
+}
+
+/// Gives up a page and keeps its reference, for a page-table entry to own.
+#[inline]
+pub fn into_frame(page: Page) -> u64 {
+    frame_of(page.into_raw())
+}
+
+/// # Safety
+/// `frame` came from [`into_frame`], and that reference is dropped only once.
+#[inline]
+pub unsafe fn from_frame(frame: u64) -> Page {
+    // SAFETY: the slot holds the page's header.
+    unsafe { Page::from_raw(NonNull::new_unchecked(slot(frame))) }
+}
+
+struct Source;
+
+// SAFETY: a frame and its slot belong to one page from `allocate` to `free`.
+unsafe impl PageSource for Source {
+    fn allocate(&self) -> Option<NonNull<PageHeader>> {
+        let frame = allocate(Reserve::Keep).ok()?;
+        let header = NonNull::new(slot(frame))?;
+        // SAFETY: the slot is ours along with the frame.
+        unsafe { header.write(PageHeader::new(NonNull::new(direct(frame))?)) };
+        Some(header)
+    }
+
+    unsafe fn free(&self, header: NonNull<PageHeader>) {
+        // SAFETY: the page's last reference is gone.
+        unsafe { free(frame_of(header)) }
+    }
+}

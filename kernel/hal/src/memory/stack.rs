@@ -1,0 +1,55 @@
+//! Kernel stacks. Each has an unmapped page below it, so an overflow faults before it does harm.
+
+use alloc::vec::Vec;
+use core::ptr::NonNull;
+
+use escrow_sync::{OutOfMemory, SpinLock};
+
+use super::frames::{self, Reserve};
+use super::{PAGE, mapped};
+
+const TASK_PAGES: usize = 32;
+const MAX_SPARE: usize = 64;
+
+/// A task's stack.
+pub struct Stack(Block);
+
+#[derive(Clone, Copy)]
+struct Block(NonNull<u8>);
+
+// SAFETY: it is plain memory, mapped on every CPU.
+unsafe impl Send for Block {}
+
+/// Stacks of finished tasks. Reusing one maps nothing.
+static SPARE: SpinLock<Vec<Block>> = SpinLock::new(Vec::new());
+
+impl Stack {
+    pub fn new() -> Result<Self, OutOfMemory> {
+        let spare = SPARE.lock().pop();
+        spare.map_or_else(|| mapped::allocate(TASK_PAGES, Reserve::Keep).map(Block), Ok).map(Self)
+    }
+
+    pub fn top(&self) -> u64 {
+        self.0.0.as_ptr() as u64 + TASK_PAGES as u64 * PAGE
+    }
+
+    /// The top of a new stack for a CPU, which is never freed.
+    pub fn permanent(pages: usize) -> u64 {
+        let bottom = mapped::allocate(pages, Reserve::Use).expect("too little memory for this many CPUs");
+        bottom.as_ptr() as u64 + pages as u64 * PAGE
+    }
+}
+
+impl Drop for Stack {
+    fn drop(&mut self) {
+        let mut spare = SPARE.lock();
+        // Spare stacks hold at most 1/64 of memory.
+        if spare.len() < MAX_SPARE.min(frames::total_pages() / 64 / TASK_PAGES) {
+            spare.push(self.0);
+        } else {
+            drop(spare);
+            // SAFETY: the block came from `allocate`, and this was its only owner.
+            unsafe { mapped::free(self.0.0, TASK_PAGES) }
+        }
+    }
+}
