@@ -1,1 +1,22 @@
+//! System-call transactions for programs that run on Escrow.
+//!
+//! [`transact`] runs a closure as one transaction. [`raw`] has the calls themselves. On Linux
+//! everything here fails with [`Error::NotSupported`], and the closure does not run.
+//!
+//! ```no_run
+//! use std::fs;
+//!
+//! libtx::transact(|| {
+//!     fs::rename("/etc/app/new.conf", "/etc/app/app.conf")?;
+//!     fs::write("/etc/app/version", "2\n")
+//! })?;
+//! # Ok::<(), libtx::Failure<std::io::Error>>(())
+//! ```
 
+mod closure;
+mod error;
+pub mod raw;
+
+pub use closure::{Transaction, transact};
+pub use error::{Abort, Error, Failure};
+pub use escrow_abi::tx::{Cause, Flags, Status};

@@ -4,6 +4,7 @@
 #![forbid(unsafe_code)]
 
 mod errno;
+pub mod launch;
 pub mod tx;
 
 pub use errno::Errno;

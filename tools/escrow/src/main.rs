@@ -1,1 +1,14 @@
-fn main() {}
+//! Holds the kernel and the guest programs, apart from the library, so that a new kernel only relinks.
+
+#[cfg(feature = "built-in")]
+const BUILT_IN: Option<escrow::BuiltIn> = Some(escrow::BuiltIn {
+    kernel: include_bytes!(env!("ESCROW_KERNEL")),
+    init: include_bytes!(env!("ESCROW_INIT")),
+    tx: include_bytes!(env!("ESCROW_TX")),
+});
+#[cfg(not(feature = "built-in"))]
+const BUILT_IN: Option<escrow::BuiltIn> = None;
+
+fn main() -> std::process::ExitCode {
+    escrow::main(BUILT_IN)
+}

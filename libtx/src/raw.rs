@@ -1,0 +1,97 @@
+//! The transaction calls, one function each.
+//!
+//! A rollback restores memory and registers together, so to the program `xbegin` returns once, and
+//! the lost attempt never ran. The kernel refuses such a transaction where there are other threads.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::unix::ffi::OsStrExt;
+
+use escrow_abi::Errno;
+use escrow_abi::tx::{AbortReport, Cause, Flags, SYS_XABORT, SYS_XBEGIN, SYS_XCTL, SYS_XEND, Status, op};
+use zerocopy::{FromBytes, IntoBytes};
+
+use crate::{Abort, Error};
+
+/// Begins a transaction, and returns the number of attempts lost before this one.
+///
+/// Unless `flags` has `NO_USER_ROLLBACK`, an abort comes back here: as the next attempt, or as
+/// [`Error::RolledBack`].
+pub fn xbegin(flags: Flags) -> Result<u32, Error> {
+    call(SYS_XBEGIN, flags.bits(), 0)
+}
+
+/// Commits, once every other member has ended. In a nested transaction it only counts depth.
+pub fn xend() -> Result<(), Error> {
+    call(SYS_XEND, 0, 0).map(drop)
+}
+
+/// Rolls back the whole transaction. It returns only under `NO_USER_ROLLBACK`, or with an error.
+pub fn xabort(no_restart: bool) -> Result<(), Error> {
+    call(SYS_XABORT, no_restart.into(), 0).map(drop)
+}
+
+/// The caller's transaction, if it is in one.
+pub fn status() -> Result<Option<Status>, Error> {
+    let status: Status = query(op::STATUS)?;
+    Ok((status.depth != 0).then_some(status))
+}
+
+/// Why the calling thread's last transaction rolled back.
+pub fn last_abort() -> Result<Abort, Error> {
+    let report: AbortReport = query(op::LAST_ABORT)?;
+    let subject = report.subject.get(..report.subject_len as usize).unwrap_or(&report.subject);
+    Ok(Abort {
+        cause: Cause::from_raw(report.cause).unwrap_or(Cause::None),
+        pid: (report.pid != 0).then_some(report.pid),
+        subject: OsStr::from_bytes(subject).into(),
+        consumed_input: report.consumed_input != 0,
+    })
+}
+
+/// From now on the transaction wins every conflict, so [`xend`] will commit.
+pub fn prepare() -> Result<(), Error> {
+    call(SYS_XCTL, op::PREPARE, 0).map(drop)
+}
+
+/// What `fd` refers to stays outside the transaction: no buffering, no rollback.
+pub fn keep_outside(fd: BorrowedFd) -> Result<(), Error> {
+    call(SYS_XCTL, op::KEEP_OUTSIDE, fd.as_raw_fd() as u64).map(drop)
+}
+
+/// Lets process `pid` [`join`] the caller's transaction.
+pub fn invite(pid: u32) -> Result<(), Error> {
+    call(SYS_XCTL, op::INVITE, pid.into()).map(drop)
+}
+
+/// Makes the calling thread a member of transaction `id`, until its own [`xend`].
+pub fn join(id: u64) -> Result<(), Error> {
+    call(SYS_XCTL, op::JOIN, id).map(drop)
+}
+
+/// For the calls whose arguments are plain numbers.
+fn call(number: u32, first: u32, second: u64) -> Result<u32, Error> {
+    // SAFETY: no argument is a pointer.
+    decode(unsafe { libc::syscall(number.into(), u64::from(first), second) })
+}
+
+fn query<T: FromBytes + IntoBytes>(operation: u32) -> Result<T, Error> {
+    let mut answer = T::new_zeroed();
+    // SAFETY: each caller pairs the operation with the struct that the kernel writes for it, and any
+    // bytes are a valid `T`.
+    decode(unsafe { libc::syscall(SYS_XCTL.into(), u64::from(operation), &raw mut answer) })?;
+    Ok(answer)
+}
+
+fn decode(result: libc::c_long) -> Result<u32, Error> {
+    if result >= 0 {
+        return Ok(result as u32);
+    }
+    let error = io::Error::last_os_error();
+    Err(match Errno(error.raw_os_error().unwrap_or_default() as u16) {
+        Errno::ENOSYS => Error::NotSupported,
+        Errno::ECANCELED | Errno::ENOTXSUPPORT => Error::RolledBack(last_abort()?),
+        _ => Error::Os(error),
+    })
+}

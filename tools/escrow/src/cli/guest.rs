@@ -1,0 +1,165 @@
+//! The options that describe a guest, and the checks that come before it boots.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use clap::builder::{OsStringValueParser, TypedValueParser};
+use escrow_host::program::QEMU;
+use tempfile::TempDir;
+
+use super::values::{self, Mapping};
+use crate::BuiltIn;
+use crate::disk::Claim;
+use crate::image::{self, Source};
+use crate::vm::{Accelerator, Disk, Job, Machine, Share, Writes};
+
+const DEFAULT_SHARE: &str = "/run/share";
+/// Each takes a slot on the PCI bus, and disks are named `vda` to `vdz`.
+const MAX_DEVICES: usize = 24;
+
+#[derive(clap::Args)]
+pub struct GuestArgs {
+    /// An ext2, ext3 or ext4 image. The first is /, the others mount at PATH [default: a cached Debian image]
+    #[arg(long = "disk", value_name = "IMG[:PATH]", value_parser = OsStringValueParser::new().map(values::mapping))]
+    disks: Vec<Mapping>,
+    /// A host folder, read-only in the guest, at PATH or /run/share
+    #[arg(long = "share", value_name = "DIR[:PATH]", value_parser = OsStringValueParser::new().map(values::mapping))]
+    shares: Vec<Mapping>,
+    /// The number of CPUs
+    #[arg(long, value_name = "N", default_value_t = 2, value_parser = clap::value_parser!(u32).range(1..=255))]
+    cpus: u32,
+    /// The guest's memory
+    #[arg(long, value_name = "SIZE", default_value = "1G", value_parser = values::size)]
+    memory: u64,
+    /// Run the command as this user of the guest, not as root
+    #[arg(long, value_name = "NAME")]
+    user: Option<String>,
+    /// A variable for the command
+    #[arg(long = "env", value_name = "K=V", value_parser = OsStringValueParser::new().try_map(values::variable))]
+    variables: Vec<OsString>,
+    /// Kill the command after this long, and exit 124
+    #[arg(long, value_name = "SECONDS", value_parser = values::seconds)]
+    timeout: Option<Duration>,
+    /// How QEMU runs the guest
+    #[arg(long, value_enum, default_value = "auto", env = "ESCROW_ACCEL")]
+    accel: Accelerator,
+    /// Count instructions in place of time
+    #[arg(long)]
+    icount: bool,
+    /// Boot this build of the kernel, not the built-in one
+    #[arg(long, value_name = "ELF")]
+    kernel: Option<PathBuf>,
+    /// Boot Linux for comparison, from an unpacked Debian cloud kernel package
+    #[arg(long, value_name = "DIR", conflicts_with_all = ["kernel", "trace"])]
+    linux: Option<PathBuf>,
+    /// An argument for the kernel
+    #[arg(long = "kernel-arg", value_name = "K=V")]
+    kernel_args: Vec<String>,
+    /// An argument for QEMU
+    #[arg(long = "qemu-arg", value_name = "ARG", allow_hyphen_values = true)]
+    qemu_args: Vec<OsString>,
+    /// Show the kernel log on standard error
+    #[arg(long, short)]
+    verbose: bool,
+    /// Show every system call on standard error
+    #[arg(long)]
+    trace: bool,
+}
+
+/// A machine that is ready to boot, for as long as this value lives.
+pub struct Guest {
+    pub machine: Machine,
+    _claims: Vec<Claim>,
+    _packed_shares: Option<TempDir>,
+}
+
+impl GuestArgs {
+    pub fn job(&self, command: Vec<OsString>) -> Job {
+        let (variables, user) = (self.variables.clone(), self.user.clone());
+        Job { command, variables, user, timeout: self.timeout, power_cut: None }
+    }
+
+    pub fn prepare(self, built_in: Option<BuiltIn>, writes: Writes) -> Result<Guest> {
+        let built_in =
+            built_in.context("this escrow has no kernel inside; build it with `cargo xtask build`")?;
+        QEMU.find()?;
+        ensure!(
+            self.disks.len() + self.shares.len() <= MAX_DEVICES,
+            "at most {MAX_DEVICES} disks and shares fit"
+        );
+        let mut shares = self.shares.into_iter().map(share).collect::<Result<Vec<_>>>()?;
+        let mut disks = disks(self.disks, &writes)?;
+        let mut targets: Vec<_> =
+            disks.iter().map(|d| &d.target).chain(shares.iter().map(|s| &s.target)).collect();
+        targets.sort();
+        if let Some(pair) = targets.windows(2).find(|pair| pair[0] == pair[1]) {
+            bail!("two disks or shares would mount at {}; give each its own :PATH", pair[0].display());
+        }
+
+        let claim = |disk: &Disk| {
+            let claim = Claim::new(&disk.image, matches!(writes, Writes::Keep))?;
+            if self.linux.is_none() {
+                claim.inspect()?;
+            }
+            anyhow::Ok(claim)
+        };
+        let claims = disks.iter().map(|disk| claim(disk).with_context(|| disk.image.display().to_string()));
+        let claims = claims.collect::<Result<_>>()?;
+        let packed_shares = self.linux.as_ref().map(|_| pack_shares(&mut shares, &mut disks)).transpose()?;
+
+        let mut kernel_args = self.kernel_args;
+        if self.trace {
+            kernel_args.insert(0, "trace=1".into());
+        }
+        if self.verbose && self.linux.is_none() && !kernel_args.iter().any(|arg| arg.starts_with("log=")) {
+            kernel_args.insert(0, "log=info".into());
+        }
+        let machine = Machine {
+            built_in,
+            kernel: self.kernel,
+            linux: self.linux,
+            disks,
+            shares,
+            cpus: self.cpus,
+            memory: self.memory,
+            accelerator: self.accel,
+            icount: self.icount,
+            kernel_args,
+            qemu_args: self.qemu_args,
+            show_log: self.verbose || self.trace,
+        };
+        Ok(Guest { machine, _claims: claims, _packed_shares: packed_shares })
+    }
+}
+
+fn share(mapping: Mapping) -> Result<Share> {
+    std::fs::read_dir(&mapping.host).with_context(|| format!("cannot share {}", mapping.host.display()))?;
+    Ok(Share { dir: mapping.host.canonicalize()?, target: mapping.guest.unwrap_or(DEFAULT_SHARE.into()) })
+}
+
+fn disks(mut mappings: Vec<Mapping>, writes: &Writes) -> Result<Vec<Disk>> {
+    if mappings.is_empty() {
+        mappings.push(Mapping { host: image::default_image()?, guest: None });
+    }
+    let root = mappings[0].guest.get_or_insert("/".into());
+    ensure!(root.parent().is_none(), "the first disk is the root, and cannot mount at {}", root.display());
+    let disk = |Mapping { host, guest }| {
+        let target =
+            guest.with_context(|| format!("{0} needs a mount point: --disk {0}:/PATH", host.display()))?;
+        Ok(Disk { image: host, target, writes: writes.clone() })
+    };
+    mappings.into_iter().map(disk).collect()
+}
+
+/// Debian's cloud kernel has no 9p, so there each share becomes a read-only disk.
+fn pack_shares(shares: &mut Vec<Share>, disks: &mut Vec<Disk>) -> Result<TempDir> {
+    let scratch = tempfile::tempdir()?;
+    for (index, share) in shares.drain(..).enumerate() {
+        let image = scratch.path().join(format!("{index}.img"));
+        image::create(&image, Source::Tree(&share.dir), None)?;
+        disks.push(Disk { image, target: share.target, writes: Writes::Refuse });
+    }
+    Ok(scratch)
+}

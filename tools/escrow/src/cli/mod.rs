@@ -1,0 +1,107 @@
+//! The command line. A failure of `escrow` itself is one line on standard error, and status 125.
+
+mod guest;
+mod values;
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Args, Parser, Subcommand};
+
+use self::guest::GuestArgs;
+use crate::BuiltIn;
+use crate::image::{self, Source};
+use crate::vm::{self, Ending, Streams, Writes};
+
+const TIMED_OUT: u8 = 124;
+pub const OWN_FAILURE: u8 = 125;
+const PANICKED: u8 = 255;
+
+/// Run unmodified Linux programs on a kernel with system-call transactions
+#[derive(Parser)]
+#[command(version)]
+enum Cli {
+    Run(RunArgs),
+    /// Make disk images
+    #[command(subcommand)]
+    Image(ImageCommand),
+}
+
+/// Boot in QEMU, run a command or a shell, flush the disks and power off
+#[derive(Args)]
+#[command(after_help = "\
+Exit status: the command's; 124 on time-out; 125 if escrow failed; 255 on a kernel panic.
+
+Examples:
+  escrow run
+  escrow run --snapshot -- tx sh -c 'rm -r /etc && exit 1'
+  escrow run --disk debian.img --share pkgs -- tx dpkg -i /run/share/hello.deb")]
+struct RunArgs {
+    #[command(flatten)]
+    guest: GuestArgs,
+    /// Discard all writes
+    #[arg(long)]
+    snapshot: bool,
+    /// Wait for a debugger on 127.0.0.1:1234
+    #[arg(long)]
+    gdb: bool,
+    /// The command and its arguments [default: a shell]
+    #[arg(trailing_var_arg = true)]
+    command: Vec<OsString>,
+}
+
+#[derive(Subcommand)]
+enum ImageCommand {
+    /// Make an ext4 image of a Debian root, or of a given tree. Never overwrites
+    Create {
+        #[arg(value_name = "IMG")]
+        image: PathBuf,
+        /// Pack this folder or tar archive, such as an exported container
+        #[arg(long, value_name = "DIR|TAR")]
+        from: Option<PathBuf>,
+        /// More Debian packages to install
+        #[arg(long, value_name = "PKG,...", value_delimiter = ',', conflicts_with = "from")]
+        include: Vec<String>,
+        /// The size of the image [default: 1G, or more if the tree needs it]
+        #[arg(long, value_parser = values::size)]
+        size: Option<u64>,
+    },
+}
+
+pub fn main(built_in: Option<BuiltIn>) -> ExitCode {
+    let outcome = match Cli::try_parse() {
+        Ok(Cli::Run(args)) => run(args, built_in),
+        Ok(Cli::Image(ImageCommand::Create { image, from, include, size })) => {
+            image::create(&image, from.as_deref().map_or(Source::Debian(&include), Source::Tree), size)
+                .map(|()| 0)
+        }
+        Err(usage) => {
+            let _ = usage.print();
+            Ok(if usage.use_stderr() { OWN_FAILURE } else { 0 })
+        }
+    };
+    ExitCode::from(outcome.unwrap_or_else(|error| {
+        eprintln!("escrow: {error:#}");
+        OWN_FAILURE
+    }))
+}
+
+fn run(args: RunArgs, built_in: Option<BuiltIn>) -> Result<u8> {
+    let job = args.guest.job(args.command);
+    let mut guest =
+        args.guest.prepare(built_in, if args.snapshot { Writes::Discard } else { Writes::Keep })?;
+    if args.gdb {
+        guest.machine.qemu_args.extend(["-S", "-gdb", "tcp:127.0.0.1:1234"].map(OsString::from));
+        eprintln!("escrow: waiting for a debugger; in gdb: target remote 127.0.0.1:1234");
+    }
+    let (status, message) = match vm::run(&guest.machine, &job, Streams::Attached)?.ending {
+        Ending::Exited(status) => return Ok(status),
+        Ending::Failed { status, reason } => (status, reason),
+        Ending::TimedOut | Ending::PowerCut => (TIMED_OUT, "timed out".into()),
+        Ending::Panicked(report) => (PANICKED, report),
+    };
+    eprintln!("escrow: {message}");
+    Ok(status)
+}

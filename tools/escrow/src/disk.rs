@@ -1,0 +1,75 @@
+//! Checks an image before a guest sees it, without writing to it.
+
+use std::fs::{File, TryLockError};
+use std::io::{ErrorKind, Seek, SeekFrom};
+use std::os::unix::fs::{FileExt, FileTypeExt};
+use std::path::Path;
+
+use anyhow::{Context, Result, bail, ensure};
+use escrow_abi::Errno;
+use escrow_store::{BlockDevice, Transfer};
+use escrow_sync::PAGE_SIZE;
+
+/// An image that no other run can write, nor read if this one writes, for as long as the value lives.
+pub struct Claim {
+    file: File,
+    size: u64,
+}
+
+impl Claim {
+    pub fn new(image: &Path, writable: bool) -> Result<Self> {
+        let kind = image.metadata().context("cannot open the disk")?.file_type();
+        ensure!(kind.is_file() || kind.is_block_device(), "not a disk image, nor a block device");
+        let mut file = match File::options().read(true).write(writable).open(image) {
+            Err(error)
+                if writable
+                    && matches!(
+                        error.kind(),
+                        ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem
+                    ) =>
+            {
+                bail!("cannot write to the disk: {error}; --snapshot needs only to read it")
+            }
+            file => file.context("cannot open the disk")?,
+        };
+        match if writable { file.try_lock() } else { file.try_lock_shared() } {
+            Err(TryLockError::WouldBlock) => bail!("the disk is in use by another run"),
+            outcome => outcome.context("cannot lock the disk")?,
+        }
+        let size = file.seek(SeekFrom::End(0))?;
+        Ok(Self { file, size })
+    }
+
+    /// Fails with the reason that the kernel would give for not mounting it.
+    pub fn inspect(&self) -> Result<()> {
+        Ok(escrow_fs_ext::inspect(self)?)
+    }
+}
+
+impl BlockDevice for Claim {
+    fn size(&self) -> u64 {
+        self.size
+    }
+
+    fn is_read_only(&self) -> bool {
+        true
+    }
+
+    fn read(&self, transfers: &[Transfer]) -> Result<(), Errno> {
+        let mut buffer = [0; PAGE_SIZE];
+        for transfer in transfers {
+            let bytes = &mut buffer[transfer.range.clone()];
+            self.file.read_exact_at(bytes, transfer.disk_offset).map_err(|_| Errno::EIO)?;
+            transfer.page.write(transfer.range.start, bytes);
+        }
+        Ok(())
+    }
+
+    fn write(&self, _: &[Transfer]) -> Result<(), Errno> {
+        Err(Errno::EROFS)
+    }
+
+    fn flush(&self) -> Result<(), Errno> {
+        Err(Errno::EROFS)
+    }
+}

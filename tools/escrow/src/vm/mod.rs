@@ -1,0 +1,113 @@
+//! One boot of a guest: a [`Machine`] runs a [`Job`] to an [`Ending`]. No QEMU outlives the call.
+
+mod backtrace;
+mod boot;
+mod link;
+mod log;
+mod qemu;
+mod session;
+mod terminal;
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::time::Duration;
+
+pub use session::run;
+
+use crate::BuiltIn;
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum Accelerator {
+    /// KVM where it works, and otherwise emulation
+    Auto,
+    Kvm,
+    /// Emulation
+    Tcg,
+}
+
+/// Where a disk's writes go.
+#[derive(Clone)]
+pub enum Writes {
+    Keep,
+    Discard,
+    /// The disk is read-only.
+    Refuse,
+    /// To the image, but its flushes stop at the host's cache. For copies that nobody will miss.
+    KeepUnsynced,
+    /// As `KeepUnsynced`, and every write and flush also goes to this log.
+    Record(PathBuf),
+}
+
+#[derive(Clone)]
+pub struct Disk {
+    pub image: PathBuf,
+    pub target: PathBuf,
+    pub writes: Writes,
+}
+
+#[derive(Clone)]
+pub struct Share {
+    pub dir: PathBuf,
+    pub target: PathBuf,
+}
+
+#[derive(Clone)]
+pub struct Machine {
+    pub built_in: BuiltIn,
+    /// Replaces the built-in kernel.
+    pub kernel: Option<PathBuf>,
+    /// An unpacked Linux kernel package, to boot in place of Escrow.
+    pub linux: Option<PathBuf>,
+    /// The first is the root.
+    pub disks: Vec<Disk>,
+    pub shares: Vec<Share>,
+    pub cpus: u32,
+    /// In bytes.
+    pub memory: u64,
+    pub accelerator: Accelerator,
+    pub icount: bool,
+    pub kernel_args: Vec<String>,
+    pub qemu_args: Vec<OsString>,
+    pub show_log: bool,
+}
+
+#[derive(Clone, Default)]
+pub struct Job {
+    /// Empty for a shell.
+    pub command: Vec<OsString>,
+    /// Each is `NAME=value`.
+    pub variables: Vec<OsString>,
+    pub user: Option<String>,
+    /// Counted from the launch.
+    pub timeout: Option<Duration>,
+    /// Kills QEMU this long after the command starts.
+    pub power_cut: Option<Duration>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Streams {
+    /// The command gets the launcher's input, output, terminal and signals.
+    Attached,
+    /// It gets no input, and the end of its output is kept in [`Outcome::output`].
+    Captured,
+}
+
+pub enum Ending {
+    Exited(u8),
+    /// The command did not start, or the disks did not close.
+    Failed {
+        status: u8,
+        reason: String,
+    },
+    TimedOut,
+    PowerCut,
+    /// The kernel's message and its backtrace.
+    Panicked(String),
+}
+
+pub struct Outcome {
+    pub ending: Ending,
+    pub output: Vec<u8>,
+    /// From the command's start until QEMU ended.
+    pub run_time: Duration,
+}

@@ -1,0 +1,137 @@
+//! The QEMU process: its command line, and its end.
+//!
+//! Its standard input and output are the guest's virtio console. Its standard error carries the
+//! serial log beside QEMU's own messages.
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::{PipeReader, PipeWriter};
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::{Child, Command, ExitStatus};
+
+use anyhow::{Context, Result};
+use escrow_host::program::QEMU;
+use nix::fcntl::{FcntlArg, FdFlag, fcntl};
+use nix::sys::prctl;
+use nix::sys::signal::Signal;
+use nix::unistd::{getpid, getppid};
+
+use super::boot::{Boot, share_tag};
+use super::{Accelerator, Disk, Machine, Writes};
+
+/// The firmware spends time on each of these devices, and the guest uses none.
+const MACHINE: &str = "q35,sata=off,smbus=off,usb=off,vmport=off,smm=off";
+
+/// QEMU's ends of the three pipes.
+pub struct Pipes {
+    pub console_input: PipeReader,
+    pub console_output: PipeWriter,
+    pub log: PipeWriter,
+}
+
+/// Killed when dropped, and by the kernel if the thread that started it dies.
+pub struct Qemu(Child);
+
+impl Qemu {
+    pub fn start(machine: &Machine, boot: &Boot, pipes: Pipes) -> Result<Self> {
+        let mut command = command_line(machine, boot)?;
+        command.stdin(pipes.console_input).stdout(pipes.console_output).stderr(pipes.log);
+        // Ctrl-C is for the guest's command.
+        command.process_group(0);
+        let (launcher, inherited) = (getpid(), [boot.kernel.as_raw_fd(), boot.initrd.as_raw_fd()]);
+        let prepare = move || {
+            prctl::set_pdeathsig(Signal::SIGKILL)?;
+            if getppid() != launcher {
+                return Err(std::io::ErrorKind::Interrupted.into());
+            }
+            for fd in inherited {
+                // SAFETY: `boot` keeps both open until `spawn` returns.
+                fcntl(unsafe { BorrowedFd::borrow_raw(fd) }, FcntlArg::F_SETFD(FdFlag::empty()))?;
+            }
+            Ok(())
+        };
+        // SAFETY: `prepare` only makes system calls, and neither allocates nor locks.
+        unsafe { command.pre_exec(prepare) };
+        Ok(Self(command.spawn().context("cannot start QEMU")?))
+    }
+
+    pub fn wait(mut self) -> Result<ExitStatus> {
+        self.0.wait().context("cannot wait for QEMU")
+    }
+}
+
+impl Drop for Qemu {
+    fn drop(&mut self) {
+        // Both do nothing once it has been waited for.
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+fn command_line(machine: &Machine, boot: &Boot) -> Result<Command> {
+    let mut qemu = QEMU.command()?;
+    qemu.args(["-machine", MACHINE, "-cpu", "max", "-nodefaults", "-no-user-config", "-no-reboot"]);
+    qemu.args(["-display", "none", "-smp", &machine.cpus.to_string()]);
+    qemu.args(["-m", &format!("{}M", machine.memory >> 20)]);
+    qemu.args(match machine.accelerator {
+        _ if machine.icount => &["-accel", "tcg", "-icount", "shift=0"][..],
+        Accelerator::Kvm => &["-accel", "kvm"],
+        Accelerator::Auto if kvm_works() => &["-accel", "kvm", "-accel", "tcg"],
+        Accelerator::Auto | Accelerator::Tcg => &["-accel", "tcg"],
+    });
+    qemu.args(["-kernel", &format!("/proc/self/fd/{}", boot.kernel.as_raw_fd())]);
+    qemu.args(["-initrd", &format!("/proc/self/fd/{}", boot.initrd.as_raw_fd())]);
+    qemu.args(["-append", &boot.arguments, "-serial", "file:/proc/self/fd/2"]);
+    qemu.args(["-device", "isa-debug-exit,iobase=0xf4,iosize=4"]);
+    for (index, disk) in machine.disks.iter().enumerate() {
+        qemu.arg("-drive").arg(drive(index, disk));
+        // A full disk on the host must not pause the guest for ever.
+        qemu.args(["-device", &format!("virtio-blk-pci,drive=disk{index},werror=report")]);
+    }
+    qemu.args(["-chardev", "stdio,id=launcher,signal=off", "-device", "virtio-serial-pci,max_ports=2"]);
+    qemu.args(["-device", "virtconsole,chardev=launcher", "-device", "virtio-rng-pci"]);
+    for (index, share) in machine.shares.iter().enumerate() {
+        let tag = share_tag(index);
+        let options = format!("local,id={tag},security_model=none,readonly=on,multidevs=remap,path=");
+        qemu.arg("-fsdev").arg(with_path(options, &share.dir));
+        qemu.args(["-device", &format!("virtio-9p-pci,fsdev={tag},mount_tag={tag}")]);
+    }
+    qemu.args(&machine.qemu_args);
+    Ok(qemu)
+}
+
+/// Some cloud machines offer a `/dev/kvm` with no hardware behind it, which runs only guests made for it.
+fn kvm_works() -> bool {
+    let has_hardware = |info: String| info.split_whitespace().any(|flag| flag == "vmx" || flag == "svm");
+    File::options().read(true).write(true).open("/dev/kvm").is_ok()
+        && std::fs::read_to_string("/proc/cpuinfo").is_ok_and(has_hardware)
+}
+
+fn drive(index: usize, disk: &Disk) -> OsString {
+    let mut options = OsString::from(format!("if=none,id=disk{index},"));
+    options.push(match &disk.writes {
+        Writes::Keep => "driver=raw",
+        Writes::Discard => "driver=raw,snapshot=on",
+        Writes::Refuse => "driver=raw,read-only=on",
+        Writes::KeepUnsynced => "driver=raw,cache=unsafe",
+        Writes::Record(_) => "driver=blklogwrites,file.cache.no-flush=on,log.cache.no-flush=on",
+    });
+    if let Writes::Record(log) = &disk.writes {
+        options.push(with_path(",log.driver=file,log.filename=", log));
+    }
+    options.push(if disk.image.is_file() { ",file.driver=file" } else { ",file.driver=host_device" });
+    options.push(with_path(",file.filename=", &disk.image));
+    options
+}
+
+/// In a QEMU option, a comma in a value is written twice.
+fn with_path(options: impl Into<Vec<u8>>, path: &Path) -> OsString {
+    let mut bytes = options.into();
+    for &byte in path.as_os_str().as_bytes() {
+        bytes.extend(std::iter::repeat_n(byte, if byte == b',' { 2 } else { 1 }));
+    }
+    OsString::from_vec(bytes)
+}

@@ -1,0 +1,20 @@
+//! The host's side of things, for the launcher, `xtask` and the tests: its programs, its files, and
+//! e2fsprogs as the judge of a disk. Nothing here shares code with the kernel.
+
+#![forbid(unsafe_code)]
+
+pub mod debian;
+pub mod program;
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+
+/// The folder for what Escrow builds once and keeps, made if it is missing.
+pub fn cache_dir() -> Result<PathBuf> {
+    let base = std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
+    let base = base.or_else(|| Some(std::env::home_dir()?.join(".cache")));
+    let dir = base.context("there is no home folder for the cache; set XDG_CACHE_HOME")?.join("escrow");
+    std::fs::create_dir_all(&dir).with_context(|| format!("cannot make {}", dir.display()))?;
+    Ok(dir)
+}

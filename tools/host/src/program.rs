@@ -1,0 +1,82 @@
+//! The host programs that Escrow relies on. A missing one is named with the package that has it.
+
+use std::os::unix::fs::PermissionsExt;
+use std::path::PathBuf;
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, ensure};
+
+#[derive(Clone, Copy, Debug)]
+pub struct Program {
+    pub name: &'static str,
+    /// On Debian and Ubuntu.
+    pub package: &'static str,
+}
+
+pub const QEMU: Program = Program { name: "qemu-system-x86_64", package: "qemu-system-x86" };
+pub const MKE2FS: Program = Program { name: "mke2fs", package: "e2fsprogs" };
+pub const E2FSCK: Program = Program { name: "e2fsck", package: "e2fsprogs" };
+pub const DEBUGFS: Program = Program { name: "debugfs", package: "e2fsprogs" };
+pub const MMDEBSTRAP: Program = Program { name: "mmdebstrap", package: "mmdebstrap" };
+pub const FAKEROOT: Program = Program { name: "fakeroot", package: "fakeroot" };
+pub const TAR: Program = Program { name: "tar", package: "tar" };
+pub const APT_GET: Program = Program { name: "apt-get", package: "apt" };
+pub const APT_CACHE: Program = Program { name: "apt-cache", package: "apt" };
+pub const APT_CONFIG: Program = Program { name: "apt-config", package: "apt" };
+pub const DPKG_DEB: Program = Program { name: "dpkg-deb", package: "dpkg" };
+pub const CC: Program = Program { name: "cc", package: "gcc" };
+pub const AR: Program = Program { name: "ar", package: "binutils" };
+
+impl Program {
+    /// Searches `PATH`, and the folders that only root's `PATH` has.
+    pub fn find(self) -> Result<PathBuf> {
+        let path = std::env::var_os("PATH").unwrap_or_default();
+        std::env::split_paths(&path)
+            .chain(["/usr/sbin".into(), "/sbin".into()])
+            .map(|dir| dir.join(self.name))
+            .find(|file| file.metadata().is_ok_and(|m| m.is_file() && m.permissions().mode() & 0o111 != 0))
+            .with_context(|| {
+                format!(
+                    "{} is not installed; on Debian or Ubuntu: apt-get install {}",
+                    self.name, self.package
+                )
+            })
+    }
+
+    /// With no input, and with messages in the language that we parse.
+    pub fn command(self) -> Result<Command> {
+        let mut command = Command::new(self.find()?);
+        command.env("LC_ALL", "C").stdin(Stdio::null());
+        Ok(command)
+    }
+}
+
+/// Runs a command whose failure is an error.
+pub trait Checked {
+    /// Lets it write to the terminal.
+    fn run(&mut self) -> Result<()>;
+
+    /// Returns its standard output. Its standard error goes into the error, if any.
+    fn read(&mut self) -> Result<String>;
+}
+
+impl Checked for Command {
+    fn run(&mut self) -> Result<()> {
+        let name = self.get_program().display().to_string();
+        let status = self.status().with_context(|| format!("cannot run {name}"))?;
+        ensure!(status.success(), "{name} failed ({status})");
+        Ok(())
+    }
+
+    fn read(&mut self) -> Result<String> {
+        let name = self.get_program().display().to_string();
+        let output = self.output().with_context(|| format!("cannot run {name}"))?;
+        let complaint = String::from_utf8_lossy(&output.stderr);
+        ensure!(output.status.success(), "{name} failed ({}): {}", output.status, complaint.trim());
+        Ok(String::from_utf8_lossy(&output.stdout).into())
+    }
+}
+
+pub fn is_root() -> bool {
+    nix::unistd::geteuid().is_root()
+}

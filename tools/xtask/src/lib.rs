@@ -1,0 +1,38 @@
+//! Set-up and builds, for `cargo xtask` and for the whole-system tests.
+
+#![forbid(unsafe_code)]
+
+pub mod build;
+pub mod setup;
+pub mod toolchain;
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+
+pub fn workspace() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR")).ancestors().nth(2).expect("xtask is two folders down")
+}
+
+pub fn target_dir() -> PathBuf {
+    workspace().join(std::env::var_os("CARGO_TARGET_DIR").unwrap_or("target".into()))
+}
+
+/// The file or folder `name` in the user's cache. If it is missing, `make` builds it at the path that
+/// it is given, in an empty scratch folder. It then appears whole, and only one process builds it.
+pub fn cached(name: &str, make: impl FnOnce(&Path) -> Result<()>) -> Result<PathBuf> {
+    let cache = escrow_host::cache_dir()?.join("xtask");
+    fs::create_dir_all(&cache)?;
+    let path = cache.join(name);
+    let lock = File::create(cache.join(format!(".{name}.lock")))?;
+    lock.lock()?;
+    if !path.exists() {
+        eprintln!("xtask: making {}", path.display());
+        let scratch = tempfile::tempdir_in(&cache)?;
+        let unfinished = scratch.path().join(name);
+        make(&unfinished).with_context(|| format!("cannot make {name}"))?;
+        fs::rename(unfinished, &path)?;
+    }
+    Ok(path)
+}

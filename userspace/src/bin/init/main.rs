@@ -1,0 +1,80 @@
+//! Process 1: mounts the disks, runs one command for the launcher, and powers off.
+//!
+//! It makes only plain Linux calls, so the same binary serves on Escrow and on Linux. Whatever goes
+//! wrong, it says why and still shuts the disks down cleanly.
+
+mod account;
+mod channel;
+mod command;
+mod mounts;
+mod relay;
+mod settings;
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use escrow_abi::launch::Kind;
+use escrow_userspace::{OWN_FAILURE, SpawnError};
+use nix::errno::Errno;
+use nix::sys::reboot::{RebootMode, reboot};
+use nix::sys::signal::{Signal, kill};
+use nix::sys::utsname::uname;
+use nix::sys::wait::wait;
+use nix::unistd::{Pid, sync};
+
+use crate::channel::Channel;
+use crate::mounts::Mounts;
+use crate::settings::Settings;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Kernel {
+    Escrow,
+    Linux,
+}
+
+fn main() -> ExitCode {
+    if std::process::id() != 1 {
+        eprintln!("init: this is the guest's first process, and does nothing as any other");
+        return ExitCode::FAILURE;
+    }
+    if let Err(error) = serve() {
+        // The console is the kernel log, so this takes the form of its lines.
+        eprintln!("[init] ERROR {error:#}");
+    }
+    let Err(errno) = reboot(RebootMode::RB_POWER_OFF);
+    eprintln!("[init] ERROR cannot power off: {errno}");
+    ExitCode::FAILURE
+}
+
+fn serve() -> Result<()> {
+    let on_escrow = uname()?.release().to_string_lossy().contains("escrow");
+    let kernel = if on_escrow { Kernel::Escrow } else { Kernel::Linux };
+    let mut mounts = Mounts::with_devices(kernel)?;
+    let mut channel = Channel::open(kernel)?;
+
+    let outcome = run(&mut mounts, &mut channel);
+    kill_everyone();
+    while matches!(wait(), Ok(_) | Err(Errno::EINTR | Errno::EINVAL)) {}
+    sync();
+    let closed = mounts.close();
+
+    let status = match outcome.and_then(|status| closed.map(|()| status)) {
+        Ok(status) => status,
+        Err(error) => {
+            channel.send(Kind::Failed, format!("{error:#}").as_bytes())?;
+            error.downcast_ref().map_or(OWN_FAILURE, SpawnError::status)
+        }
+    };
+    channel.send_number(Kind::Exited, status.into())
+}
+
+fn run(mounts: &mut Mounts, channel: &mut Channel) -> Result<u8> {
+    let settings = Settings::read()?;
+    mounts.enter_root(&settings)?;
+    relay::run(&settings, channel)
+}
+
+fn kill_everyone() {
+    // It fails only when nobody is left.
+    let _ = kill(Pid::from_raw(-1), Signal::SIGKILL);
+}

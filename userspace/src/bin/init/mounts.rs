@@ -1,0 +1,143 @@
+//! The guest's file tree.
+//!
+//! On Escrow, building it writes nothing to a disk: a missing mount point is a phantom.
+
+use std::ffi::OsStr;
+use std::fs::{self, File, Permissions};
+use std::io::ErrorKind;
+use std::os::unix::fs::{PermissionsExt, chroot, symlink};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use escrow_abi::MS_PHANTOM_TARGET;
+use escrow_abi::launch::{MODULES_DIR, TX_FILE};
+use nix::errno::Errno;
+use nix::kmod::{ModuleInitFlags, finit_module};
+use nix::mount::{MsFlags, mount};
+
+use crate::Kernel;
+use crate::settings::Settings;
+
+pub const TX_DIR: &str = "/run/escrow/bin";
+/// Where the root disk mounts in the initrd.
+const NEW_ROOT: &str = "/disk";
+const NONE: Option<&str> = None;
+
+pub struct Mounts {
+    kernel: Kernel,
+    writable_disks: Vec<PathBuf>,
+}
+
+impl Mounts {
+    /// Makes the virtio devices appear in the initrd's `/dev`.
+    pub fn with_devices(kernel: Kernel) -> Result<Self> {
+        if kernel == Kernel::Linux {
+            load_modules().context("cannot load the Linux modules")?;
+        }
+        let mounts = Self { kernel, writable_disks: Vec::new() };
+        mounts.mount_virtual("devtmpfs", "/dev")?;
+        Ok(mounts)
+    }
+
+    /// Makes the first disk the root, and mounts everything else inside it.
+    pub fn enter_root(&mut self, settings: &Settings) -> Result<()> {
+        let tx = fs::read(TX_FILE).context("cannot read tx in the initrd")?;
+        let root = settings.disks.first().context("there is no root disk")?;
+        fs::create_dir(NEW_ROOT).context("cannot make a mount point in the initrd")?;
+        self.mount_disk(0, NEW_ROOT.as_ref(), root.read_only).context("the root disk")?;
+        chroot(NEW_ROOT)
+            .and_then(|()| std::env::set_current_dir("/"))
+            .context("cannot enter the root disk")?;
+        self.writable_disks.push("/".into());
+
+        self.mount_virtual("proc", "/proc")?;
+        self.populate_dev().context("cannot set up /dev")?;
+        self.populate_run(&tx).context("cannot set up /run")?;
+        for (index, disk) in settings.disks.iter().enumerate().skip(1) {
+            self.mount_disk(index, &disk.target, disk.read_only)?;
+            if !disk.read_only {
+                self.writable_disks.push(disk.target.clone());
+            }
+        }
+        for (tag, target) in &settings.shares {
+            self.mount("9p", tag, target.as_ref(), MsFlags::MS_RDONLY)?;
+        }
+        Ok(())
+    }
+
+    /// Leaves the disks with nothing to recover. Escrow does that itself when it powers off.
+    pub fn close(self) -> Result<()> {
+        if self.kernel == Kernel::Linux {
+            for target in &self.writable_disks {
+                mount(NONE, target, NONE, MsFlags::MS_REMOUNT | MsFlags::MS_RDONLY, NONE)
+                    .with_context(|| format!("cannot close the disk at {}", target.display()))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn populate_dev(&self) -> Result<()> {
+        self.mount_virtual("devtmpfs", "/dev")?;
+        symlink("/proc/self/fd", "/dev/fd")?;
+        for (fd, name) in ["stdin", "stdout", "stderr"].into_iter().enumerate() {
+            symlink(format!("/proc/self/fd/{fd}"), format!("/dev/{name}"))?;
+        }
+        self.mount_virtual("tmpfs", "/dev/shm")?;
+        set_mode("/dev/shm", 0o1777)?;
+        match self.mount_virtual("devpts", "/dev/pts") {
+            // Without pseudo-terminals the command gets pipes.
+            Err(error) if error.downcast_ref() == Some(&Errno::ENODEV) => Ok(()),
+            outcome => outcome,
+        }
+    }
+
+    fn populate_run(&self, tx: &[u8]) -> Result<()> {
+        self.mount_virtual("tmpfs", "/run")?;
+        set_mode("/run", 0o755)?;
+        fs::create_dir("/run/lock")?;
+        set_mode("/run/lock", 0o1777)?;
+        fs::create_dir_all(TX_DIR)?;
+        let path = format!("{TX_DIR}/tx");
+        fs::write(&path, tx)?;
+        set_mode(&path, 0o755)
+    }
+
+    fn mount_virtual(&self, fs_type: &str, target: &str) -> Result<()> {
+        self.mount(fs_type, fs_type.as_ref(), target.as_ref(), MsFlags::empty())
+    }
+
+    fn mount_disk(&self, index: usize, target: &Path, read_only: bool) -> Result<()> {
+        let device = format!("/dev/vd{}", char::from(b'a' + index as u8));
+        let flags = if read_only { MsFlags::MS_RDONLY } else { MsFlags::empty() };
+        self.mount("ext4", device.as_ref(), target, flags)
+    }
+
+    fn mount(&self, fs_type: &str, source: &OsStr, target: &Path, mut flags: MsFlags) -> Result<()> {
+        let failed = || format!("cannot mount {} at {}", source.display(), target.display());
+        let in_memory = target.parent().is_some_and(|dir| dir.starts_with("/run") || dir.starts_with("/dev"));
+        if in_memory || self.kernel == Kernel::Linux {
+            fs::create_dir_all(target).with_context(failed)?;
+        } else {
+            flags |= MsFlags::from_bits_retain(MS_PHANTOM_TARGET);
+        }
+        mount(Some(source), target, Some(fs_type), flags, NONE).with_context(failed)
+    }
+}
+
+fn set_mode(path: &str, mode: u32) -> Result<()> {
+    Ok(fs::set_permissions(path, Permissions::from_mode(mode))?)
+}
+
+fn load_modules() -> Result<()> {
+    let entries = match fs::read_dir(MODULES_DIR) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
+        entries => entries?,
+    };
+    let mut paths = entries.map(|entry| Ok(entry?.path())).collect::<Result<Vec<_>>>()?;
+    paths.sort();
+    for path in paths {
+        finit_module(File::open(&path)?, c"", ModuleInitFlags::empty())
+            .with_context(|| path.display().to_string())?;
+    }
+    Ok(())
+}
