@@ -70,10 +70,13 @@ pub fn map_bar(function: Function, bar: u8, offset: u32, len: usize) -> NonNull<
     mapped::device((u64::from(high) << 32 | u64::from(low & !0xf)) + u64::from(offset), len)
 }
 
-pub fn enable_dma(function: Function) {
-    let mut root = root();
-    let (_, command) = root.get_status_command(function);
-    root.set_command(function, command | Command::MEMORY_SPACE | Command::BUS_MASTER);
+/// Stops the device from answering at its addresses.
+pub fn disable(function: Function) {
+    root().set_command(function, Command::empty());
+}
+
+pub fn enable(function: Function) {
+    root().set_command(function, Command::MEMORY_SPACE | Command::BUS_MASTER);
 }
 
 /// Sends the device's first MSI-X message to the first CPU as `vector`. `None` if it has no MSI-X.

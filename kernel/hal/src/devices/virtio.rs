@@ -74,9 +74,11 @@ fn map_region(function: Function, kind: u8) -> Result<(NonNull<u8>, u8), SetupEr
 
 impl Setup {
     pub fn new(function: Function) -> Result<Self, SetupError> {
+        // The transport sizes a BAR four times. On an enabled device, each makes QEMU rebuild its memory map.
+        pci::disable(function);
         let transport = PciTransport::new::<Dma, _>(&mut pci::root(), function).map_err(SetupError::Pci)?;
         let mut transport = ManuallyDrop::new(transport);
-        pci::enable_dma(function);
+        pci::enable(function);
         transport.set_status(DeviceStatus::empty());
         transport.set_status(DeviceStatus::ACKNOWLEDGE | DeviceStatus::DRIVER);
 
