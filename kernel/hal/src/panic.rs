@@ -49,6 +49,9 @@ fn report(info: &PanicInfo) {
         }
         // SAFETY: both words are mapped.
         let [caller, return_address] = unsafe { (frame as *const [u64; 2]).read_volatile() };
+        if return_address == 0 {
+            break;
+        }
         let _ = writeln!(serial, "  frame {return_address:#x}");
         frame = caller;
     }

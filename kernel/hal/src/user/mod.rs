@@ -90,7 +90,9 @@ fn other_trap(Cause { vector, error_code }: Cause) -> Trap {
             let why = PageFaultErrorCode::from_bits_retain(error_code);
             // QEMU 7.2 makes the stack accesses of a program's `iret` and far `ret` as the kernel,
             // which SMAP refuses. No mapping can cure that, so a retry would loop for ever.
-            if why.contains(PageFaultErrorCode::PROTECTION_VIOLATION) && !why.contains(PageFaultErrorCode::USER_MODE) {
+            if why.contains(PageFaultErrorCode::PROTECTION_VIOLATION)
+                && !why.contains(PageFaultErrorCode::USER_MODE)
+            {
                 return Trap::Exception { vector: GENERAL_PROTECTION, error_code: 0 };
             }
             Trap::PageFault {
