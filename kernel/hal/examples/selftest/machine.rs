@@ -5,7 +5,7 @@ use alloc::sync::Arc;
 use alloc::vec;
 use alloc::vec::Vec;
 use core::hint::black_box;
-use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use escrow_hal::memory::{free_pages, total_pages};
 use escrow_hal::task::Task;
@@ -163,10 +163,19 @@ fn blocks_stay_intact_when_freed_on_other_cpus() -> Outcome {
 fn task_keeps_its_stack_when_it_migrates() -> Outcome {
     let home = cpu::id();
     let ballast = black_box([home; 1000]);
-    while cpu::id() == home {
-        // Another task occupies this CPU now and then, so that this one is taken elsewhere.
-        let join = spawn(|| (0..1000).for_each(|_| cpu::relax()));
+    let mut has_moved = false;
+    while !has_moved {
+        // Another task holds a CPU until this one runs again. When that is this CPU, this task must move.
+        let resumed = Arc::new(AtomicBool::new(false));
+        let awaited = resumed.clone();
+        let join = spawn(move || {
+            while !awaited.load(SeqCst) {
+                cpu::relax();
+            }
+        });
         yield_now();
+        has_moved = cpu::id() != home;
+        resumed.store(true, SeqCst);
         join();
     }
     check!(black_box(&ballast).iter().all(|&word| word == home));
