@@ -1,6 +1,65 @@
+//! Names, inodes, the page cache, mounts and permissions.
+//!
+//! Every operation is a method of [`Context`], written once for use in a transaction or outside. It
+//! changes only memory, having first reserved the room to store the change. [`Vfs::sync`] later takes one
+//! consistent picture of all that has changed, and hands each file system its part as a change set.
+//!
+//! Lock order: the store lock, then the locks of `escrow_txn`, then a directory's table, then a payload,
+//! then an address space or a mount's lists.
+
 #![no_std]
 #![forbid(unsafe_code)]
 
 extern crate alloc;
 
+mod bill;
+mod context;
+mod directory;
+mod file;
+mod inode;
+mod mount;
+mod ops;
+mod permission;
+mod reclaim;
+mod scope;
+mod synthetic;
+mod tmpfs;
+mod walk;
+mod writeback;
+
+use alloc::sync::Arc;
+use alloc::vec::Vec;
+use core::sync::atomic::{AtomicU32, AtomicU64};
+
+pub use context::Context;
+use escrow_abi::Errno;
 pub use escrow_store as store;
+use escrow_sync::{Mutex, SpinLock};
+use escrow_txn::Domain;
+pub use file::{At, Incoming, MAX_ATOMIC_IO, Mapper, Outgoing, Position, Whence};
+pub use inode::{Handle, Inode};
+pub use mount::{Mount, MountOptions, Source};
+pub use ops::{Listed, NewNode, OpenOptions, RenameMode, SetTime, Stat, XattrMode};
+pub use permission::{Credentials, Rights};
+pub use scope::Scope;
+pub use synthetic::{Link, Node, Synthetic};
+pub use tmpfs::Tmpfs;
+pub use walk::Path;
+
+pub type Result<T> = core::result::Result<T, Errno>;
+
+/// One tree of mounts, and the transactions on it.
+#[derive(Default)]
+pub struct Vfs {
+    pub domain: Domain,
+    /// The root directory of each mount, in the order mounted.
+    roots: SpinLock<Vec<Arc<Inode>>>,
+    /// Held while a file system commits or stages, so that there is one writer to the disks.
+    store_lock: Mutex<()>,
+    /// Counts the pictures that `sync` has taken.
+    batch: AtomicU64,
+    /// Counts evictions of names and inodes. Every call depends on it, since an object that is loaded
+    /// again is a new one, whose changes a call that saw the old one would miss.
+    evictions: AtomicU64,
+    mounts_made: AtomicU32,
+}

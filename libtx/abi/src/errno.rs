@@ -14,6 +14,9 @@ macro_rules! linux_errors {
             /// The call cannot be rolled back, so it is not allowed in a transaction.
             pub const ENOTXSUPPORT: Self = Self(134);
 
+            /// Within the kernel only: deliver the pending signal, then make the same call again.
+            pub const RESTART: Self = Self(513);
+
             pub fn name(self) -> Option<&'static str> {
                 match self {
                     $(Self::$name => Some(stringify!($name)),)*

@@ -96,10 +96,12 @@ pub enum Cause {
     Unsupported = 5,
     /// The thread that began it exited or was killed.
     OwnerDied = 6,
+    /// A disk that it had changed failed before the commit.
+    DiskFailed = 7,
 }
 
 impl Cause {
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 8] = [
         Self::None,
         Self::Requested,
         Self::Conflict,
@@ -107,6 +109,7 @@ impl Cause {
         Self::HeldUpOtherUser,
         Self::Unsupported,
         Self::OwnerDied,
+        Self::DiskFailed,
     ];
 
     pub fn from_raw(raw: u32) -> Option<Self> {

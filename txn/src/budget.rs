@@ -1,0 +1,54 @@
+//! The cap on memory that one user's transactions may pin.
+
+use alloc::sync::Arc;
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use escrow_abi::Errno;
+
+pub struct Budget {
+    limit: usize,
+    used: AtomicUsize,
+}
+
+impl Budget {
+    pub fn new(limit: usize) -> Arc<Self> {
+        Arc::new(Self { limit, used: AtomicUsize::new(0) })
+    }
+
+    pub fn used(&self) -> usize {
+        self.used.load(Relaxed)
+    }
+}
+
+/// The bytes that one transaction has taken from a budget. They go back when it ends.
+pub struct Charge {
+    budget: Arc<Budget>,
+    bytes: usize,
+}
+
+impl Charge {
+    pub fn new(budget: Arc<Budget>) -> Self {
+        Self { budget, bytes: 0 }
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub fn grow(&mut self, bytes: usize) -> Result<(), Errno> {
+        let within_limit = |used: usize| used.checked_add(bytes).filter(|&total| total <= self.budget.limit);
+        self.budget.used.fetch_update(Relaxed, Relaxed, within_limit).map_err(|_| Errno::ENOMEM)?;
+        self.bytes += bytes;
+        Ok(())
+    }
+
+    pub fn clear(&mut self) {
+        self.budget.used.fetch_sub(core::mem::take(&mut self.bytes), Relaxed);
+    }
+}
+
+impl Drop for Charge {
+    fn drop(&mut self) {
+        self.clear();
+    }
+}

@@ -1,0 +1,63 @@
+//! Who is asking: the caller's credentials, root directory and transaction.
+
+use alloc::sync::Arc;
+
+use escrow_abi::Errno;
+use escrow_store::Timestamp;
+use escrow_sync::machine;
+use escrow_txn::{Actor, Call, Party};
+
+use crate::{Credentials, Inode, Result, Scope, Vfs};
+
+#[derive(Clone, Copy)]
+pub struct Context<'a> {
+    pub vfs: &'a Vfs,
+    pub party: Party,
+    pub credentials: Credentials<'a>,
+    pub root: &'a Arc<Inode>,
+    /// The caller's transaction.
+    pub scope: Option<&'a Scope>,
+    /// Act outside `scope`, as for a log that must survive a roll-back.
+    pub live: bool,
+}
+
+impl<'a> Context<'a> {
+    /// The transaction that changes go into.
+    pub(crate) fn changes(&self) -> Option<&'a Scope> {
+        self.scope.filter(|_| !self.live)
+    }
+
+    /// The context for using the data of `inode`, which the transaction may have left outside.
+    pub fn for_data_of(&self, inode: &Inode) -> Self {
+        Self { live: self.live || self.scope.is_some_and(|scope| scope.is_outside(inode)), ..*self }
+    }
+
+    /// Runs `body` as one atomic call.
+    pub(crate) fn run<R>(&self, mut body: impl FnMut(&mut Call<'a>) -> escrow_txn::Result<R>) -> Result<R> {
+        let member_of = self.scope.map(|scope| &scope.transaction);
+        let actor = Actor { party: self.party, member_of, live: self.live };
+        let mut has_synced = false;
+        loop {
+            let outcome = self.vfs.domain.run(actor, |call| {
+                call.depend_on(&self.vfs.evictions);
+                body(call)
+            });
+            match outcome {
+                // Reservations are upper bounds, and space is freed only by a commit: look again after one.
+                Err(Errno::ENOSPC) if !has_synced => {
+                    self.vfs.sync();
+                    has_synced = true;
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+}
+
+pub(crate) fn now() -> Timestamp {
+    let nanoseconds = machine::get().wall_clock();
+    Timestamp {
+        seconds: nanoseconds.div_euclid(1_000_000_000),
+        nanoseconds: nanoseconds.rem_euclid(1_000_000_000) as u32,
+    }
+}

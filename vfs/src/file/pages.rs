@@ -1,0 +1,144 @@
+//! A set of a file's pages, with the room reserved to store them.
+
+use alloc::collections::BTreeMap;
+use alloc::sync::Arc;
+use alloc::vec::Vec;
+use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use escrow_store::{Need, Staged};
+use escrow_sync::Page;
+
+use crate::{Mount, Result};
+
+/// A promise of blocks for some pages, given back on drop.
+pub(super) struct Room {
+    pub mount: Arc<Mount>,
+    pages: u64,
+}
+
+impl Room {
+    pub fn none(mount: Arc<Mount>) -> Self {
+        Self { mount, pages: 0 }
+    }
+
+    pub fn reserve(mount: &Arc<Mount>, pages: u64) -> Result<Self> {
+        mount.store.reserve(Need { pages, ..Need::default() })?;
+        mount.reserved_pages.fetch_add(pages, SeqCst);
+        Ok(Self { mount: mount.clone(), pages })
+    }
+
+    pub fn pages(&self) -> u64 {
+        self.pages
+    }
+
+    /// Moves up to `pages` from `source`, and says whether it had that many.
+    pub fn take(&mut self, source: &mut Self, pages: u64) -> bool {
+        let moved = pages.min(source.pages);
+        source.pages -= moved;
+        self.pages += moved;
+        moved == pages
+    }
+
+    fn release(&mut self, pages: u64) {
+        if pages != 0 {
+            self.pages -= pages;
+            self.mount.store.release(Need { pages, ..Need::default() });
+            self.mount.reserved_pages.fetch_sub(pages, SeqCst);
+        }
+    }
+}
+
+impl Drop for Room {
+    fn drop(&mut self) {
+        self.release(self.pages);
+    }
+}
+
+/// A page on fresh blocks that no stored metadata points to yet.
+pub(super) struct StagedPage {
+    pub mount: Arc<Mount>,
+    pub ticket: Staged,
+    /// A commit has used the ticket up. It changes under the store lock.
+    pub committed: AtomicBool,
+}
+
+impl Drop for StagedPage {
+    fn drop(&mut self) {
+        if !*self.committed.get_mut() {
+            self.mount.store.unstage(self.ticket);
+        }
+    }
+}
+
+/// One page. It is in memory, or staged, or both.
+#[derive(Default)]
+pub(super) struct Slot {
+    pub page: Option<Page>,
+    pub staged: Option<Arc<StagedPage>>,
+    pub unsaved: bool,
+    /// A transaction wrote it, so it must not overwrite the stored one.
+    pub fresh: bool,
+    /// The set's room includes one page for it.
+    pub reserved: bool,
+    /// A program may be storing to it through a mapping.
+    pub mapped_writable: bool,
+}
+
+pub(super) struct PageSet {
+    pub slots: BTreeMap<u64, Slot>,
+    /// Every unsaved index, unordered, with repeats and some that have since been cut off.
+    pub unsaved: Vec<u64>,
+    pub room: Room,
+}
+
+impl PageSet {
+    pub fn new(mount: Arc<Mount>) -> Self {
+        Self { slots: BTreeMap::new(), unsaved: Vec::new(), room: Room::none(mount) }
+    }
+
+    pub fn is_reserved(&self, index: u64) -> bool {
+        self.slots.get(&index).is_some_and(|slot| slot.reserved)
+    }
+
+    /// The slot for a page that is being changed, paid for from `room` while that lasts.
+    pub fn modify(&mut self, index: u64, room: Option<&mut Room>) -> &mut Slot {
+        let slot = self.slots.entry(index).or_default();
+        if !core::mem::replace(&mut slot.unsaved, true) && !self.room.mount.is_volatile() {
+            self.unsaved.push(index);
+        }
+        slot.reserved = slot.reserved || room.is_some_and(|room| self.room.take(room, 1));
+        slot.staged = None;
+        slot
+    }
+
+    /// Drops the pages from `index` on.
+    pub fn cut(&mut self, index: u64) {
+        let gone = self.slots.split_off(&index);
+        self.room.release(gone.values().filter(|slot| slot.reserved).count() as u64);
+        if self.slots.is_empty() {
+            self.unsaved.clear();
+        }
+    }
+
+    /// Takes over a transaction's pages.
+    pub fn absorb(&mut self, mut draft: Self) {
+        for (index, new) in core::mem::take(&mut draft.slots) {
+            let slot = self.modify(index, Some(&mut draft.room));
+            (slot.page, slot.staged, slot.fresh, slot.mapped_writable) = (new.page, new.staged, true, false);
+        }
+    }
+
+    /// Drops up to `wanted` pages that can be read again, and gives the number.
+    pub fn evict(&mut self, wanted: usize) -> usize {
+        let mut freed = 0;
+        self.slots.retain(|_, slot| {
+            let has_copy = slot.staged.is_some() || !slot.unsaved;
+            if freed < wanted && has_copy && slot.page.as_ref().is_some_and(Page::is_unique) {
+                slot.page = None;
+                freed += 1;
+            }
+            slot.page.is_some() || slot.staged.is_some()
+        });
+        freed
+    }
+}

@@ -1,0 +1,128 @@
+//! The offset of an open file. It moves in the same atomic step as the read or write, and rolls back.
+
+use alloc::sync::{Arc, Weak};
+use alloc::vec::Vec;
+
+use escrow_abi::Errno;
+use escrow_txn::{Call, Has, Object, RangeUse, Result, Sealed, Value, Versioned};
+
+use super::{Content, SIZE, size_of};
+use crate::{Context, Inode};
+
+#[derive(Clone, Copy)]
+struct Offset(u64);
+
+impl Value for Offset {}
+
+pub struct Position {
+    offset: Versioned<Offset>,
+    /// The transaction that opened the file. An abort closes it, so that one needs no shadow.
+    opened_in: Option<u64>,
+    inode: Weak<Inode>,
+}
+
+/// Where a read or write goes.
+#[derive(Clone, Copy)]
+pub enum At<'a> {
+    Offset(u64),
+    Position(&'a Arc<Position>),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Whence {
+    Start,
+    Current,
+    End,
+    /// The whole file counts as data, as the call's contract allows.
+    Data,
+    Hole,
+}
+
+impl Object for Position {
+    fn describe(&self) -> Vec<u8> {
+        self.inode.upgrade().map(|inode| inode.committed_path()).unwrap_or_default()
+    }
+}
+
+impl Has<Offset> for Position {
+    fn versioned(&self) -> &Versioned<Offset> {
+        &self.offset
+    }
+}
+
+impl Position {
+    pub fn new(context: &Context<'_>, inode: &Arc<Inode>) -> Arc<Self> {
+        let opened_in = context.scope.map(|scope| scope.transaction.id);
+        Arc::new(Self { offset: Versioned::new(Offset(0)), opened_in, inode: Arc::downgrade(inode) })
+    }
+
+    /// The offset at this moment, with no promise that it holds.
+    pub fn glance(&self, context: &Context<'_>) -> u64 {
+        let transaction = context.changes().map(|scope| &*scope.transaction);
+        self.offset.with_shadow(transaction, |committed, own| own.map_or(committed.0, |(shadow, _)| shadow.0))
+    }
+
+    #[inline]
+    fn is_private(&self, context: &Context<'_>) -> bool {
+        self.opened_in.is_some() && self.opened_in == context.scope.map(|scope| scope.transaction.id)
+    }
+}
+
+impl At<'_> {
+    #[inline]
+    pub(crate) fn claim(&self, context: &Context<'_>, call: &mut Call<'_>) -> Result<u64> {
+        match *self {
+            At::Offset(offset) => Ok(offset),
+            At::Position(position) if position.is_private(context) => {
+                call.will_change(&position.offset);
+                Ok(position.offset.with_committed(|offset| offset.0))
+            }
+            At::Position(position) => Ok(call.get_for_update::<Offset, _>(position)?.0),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn move_to(&self, context: &Context<'_>, sealed: &Sealed<'_, '_>, to: u64) {
+        match *self {
+            At::Offset(_) => {}
+            At::Position(position) if position.is_private(context) => {
+                position.offset.with_committed(|offset| offset.0 = to);
+            }
+            At::Position(position) => sealed.set(position, Offset(to)),
+        }
+    }
+}
+
+impl Context<'_> {
+    pub fn seek(
+        &self,
+        inode: &Arc<Inode>,
+        position: &Arc<Position>,
+        whence: Whence,
+        distance: i64,
+    ) -> crate::Result<u64> {
+        let (context, at) = (self.for_data_of(inode), At::Position(position));
+        context.run(|call| {
+            let current = at.claim(&context, call)?;
+            let base = match whence {
+                Whence::Start => 0,
+                Whence::Current => current,
+                _ => call.read(
+                    inode,
+                    |_: &Content, _| RangeUse::Read(SIZE),
+                    |content, draft| size_of(content, draft),
+                )?,
+            };
+            let target = match whence {
+                Whence::Data | Whence::Hole if distance as u64 >= base => return Err(Errno::ENXIO.into()),
+                Whence::Data => Some(distance as u64),
+                Whence::Hole => Some(base),
+                _ => base.checked_add_signed(distance),
+            };
+            let limit = if inode.is_directory() { i64::MAX as u64 } else { inode.mount.limits.max_file_size };
+            let target = target.filter(|&target| target <= limit).ok_or(Errno::EINVAL)?;
+            at.move_to(&context, &call.seal()?, target);
+            Ok(target)
+        })
+    }
+}

@@ -1,0 +1,354 @@
+//! Writing and truncating a file.
+//!
+//! Each first makes a [`Plan`]: it claims the bytes, holds the pages that it only partly covers, and
+//! reserves room. Carrying a plan out can then fail only for want of memory, and only before it changes
+//! a page, which makes a short write.
+
+use alloc::sync::Arc;
+use core::ops::Range;
+
+use escrow_abi::Errno;
+use escrow_store::Kind;
+use escrow_sync::{OutOfMemory, PAGE_SIZE, Page};
+use escrow_txn::{Call, RangeUse, Result, Sealed, Target};
+use smallvec::SmallVec;
+
+use super::cache::{Attempt, Miss};
+use super::content::{Draft, END, Located};
+use super::pages::{PageSet, Room};
+use super::{At, Content, Incoming, PAGE, pages_of, part_of, size_of};
+use crate::bill::Bill;
+use crate::context::now;
+use crate::inode::{Access, Touch, claim_touch, touch};
+use crate::permission::without_privileges;
+use crate::{Context, Inode, Path, Rights};
+
+/// What a change to a file covers, given its size at the time.
+pub(super) struct Extent {
+    pub claimed: Range<u64>,
+    /// The bytes to overwrite.
+    pub bytes: Range<u64>,
+    /// The old contents of pages that `bytes` covers wholly are needed too.
+    pub keeps_contents: bool,
+}
+
+pub(super) struct Plan {
+    pub bytes: Range<u64>,
+    /// The present contents of the pages that need them, unless they are holes.
+    bases: SmallVec<[(u64, Page); 2]>,
+    room: Option<Room>,
+    /// The mode and owner to set, where a write takes away set-id bits.
+    access: Option<Access>,
+}
+
+/// What to write.
+#[derive(Clone, Copy)]
+pub(super) enum Fill<'a> {
+    Data(&'a Incoming),
+    Zeros,
+}
+
+impl Context<'_> {
+    /// Writes `data`, at the end of the file if `append`, and gives the length written.
+    pub fn write(
+        &self,
+        inode: &Arc<Inode>,
+        at: At<'_>,
+        append: bool,
+        data: &Incoming,
+    ) -> crate::Result<usize> {
+        let context = self.for_data_of(inode);
+        let limit = inode.mount.limits.max_file_size;
+        if data.is_empty() {
+            return Ok(0);
+        }
+        context.run_on_data(inode, |call| {
+            let offset = at.claim(&context, call)?;
+            let extent = |size: u64| {
+                let start = if append { size } else { offset }.min(limit);
+                let bytes = start..start.saturating_add(data.len() as u64).min(limit);
+                let claimed = if bytes.end > size { start.min(size)..END } else { bytes.clone() };
+                Extent { claimed, bytes, keeps_contents: false }
+            };
+            let mut plan = match context.plan(call, inode, extent)? {
+                Ok(plan) if plan.bytes.is_empty() => return Err(Errno::EFBIG.into()),
+                Ok(plan) => plan,
+                Err(miss) => return Ok(Err(miss)),
+            };
+            let mut bill = Bill::new(&context, &inode.mount)?;
+            bill.inode(inode);
+            let sealed = bill.seal(call)?;
+            let end = context.carry_out(&sealed, inode, &mut plan, |plan, mut target| {
+                let end = plan.overwrite(&mut target, Fill::Data(data));
+                match target {
+                    _ if end == plan.bytes.start => {}
+                    Target::InPlace { committed, .. } => committed.size = committed.size.max(end),
+                    Target::Shadow { committed, shadow } if end > size_of(committed, Some(shadow)) => {
+                        shadow.size = Some(end)
+                    }
+                    Target::Shadow { .. } => {}
+                }
+                (end > plan.bytes.start).then_some(end)
+            })?;
+            at.move_to(&context, &sealed, end);
+            Ok(Ok((end - plan.bytes.start) as usize))
+        })
+    }
+
+    /// `truncate` by name, which takes the right to write.
+    pub fn truncate(&self, path: Path<'_>, size: u64) -> crate::Result<()> {
+        let mut loaded = alloc::vec::Vec::new();
+        loop {
+            let missed = self.run(|call| {
+                let inode = self.resolve(call, path, true)?;
+                match inode.kind {
+                    Kind::File if inode.synthetic().is_none() => {}
+                    Kind::Directory => return Err(Errno::EISDIR.into()),
+                    _ => return Err(Errno::EINVAL.into()),
+                }
+                self.require(call, &inode, Rights::WRITE)?;
+                Ok(self.resize(call, &inode, size)?.err().map(|Miss(index)| (inode, index)))
+            })?;
+            let Some((inode, index)) = missed else { return Ok(()) };
+            self.load(&inode, index, &mut loaded)?;
+        }
+    }
+
+    /// `truncate` of a file that is open for writing.
+    pub fn set_size(&self, inode: &Arc<Inode>, size: u64) -> crate::Result<()> {
+        let context = self.for_data_of(inode);
+        context.run_on_data(inode, |call| context.resize(call, inode, size))
+    }
+
+    /// Empties a file, as the last step of a call.
+    pub(crate) fn empty(&self, call: &mut Call<'_>, inode: &Arc<Inode>) -> Result<()> {
+        self.resize(call, inode, 0)?.map_err(|_| Errno::EIO.into())
+    }
+
+    fn resize(&self, call: &mut Call<'_>, inode: &Arc<Inode>, size: u64) -> Attempt<()> {
+        if inode.append_only || inode.immutable {
+            return Err(Errno::EPERM.into());
+        }
+        if size > inode.mount.limits.max_file_size {
+            return Err(Errno::EFBIG.into());
+        }
+        let extent = |old: u64| {
+            let bytes = size..if size < old { size.next_multiple_of(PAGE) } else { size };
+            Extent { claimed: size.min(old)..END, bytes, keeps_contents: false }
+        };
+        let mut plan = match self.plan(call, inode, extent)? {
+            Ok(plan) => plan,
+            Err(miss) => return Ok(Err(miss)),
+        };
+        let mut bill = Bill::new(self, &inode.mount)?;
+        bill.inode(inode);
+        let sealed = bill.seal(call)?;
+        self.carry_out(&sealed, inode, &mut plan, |plan, mut target| {
+            // With no base the last page is a hole, and stays one.
+            if !plan.bases.is_empty() && plan.overwrite(&mut target, Fill::Zeros) != plan.bytes.end {
+                return None;
+            }
+            match target {
+                Target::InPlace { committed, .. } => committed.truncate(size),
+                Target::Shadow { committed, shadow } => shadow.truncate(committed, size),
+            }
+            Some(Ok(()))
+        })
+    }
+
+    pub(super) fn plan(
+        &self,
+        call: &mut Call<'_>,
+        inode: &Arc<Inode>,
+        extent: impl Fn(u64) -> Extent,
+    ) -> Attempt<Plan> {
+        let in_transaction = call.transaction().is_some();
+        let claimed = |content: &Content, draft: Option<&Draft>| {
+            RangeUse::Write(extent(size_of(content, draft)).claimed)
+        };
+        let surveyed = call.claim(inode, claimed, |content, draft| {
+            let size = size_of(content, draft);
+            let Extent { claimed, bytes, keeps_contents } = extent(size);
+            if in_transaction {
+                content.revoke_stores(pages_of(&claimed));
+            }
+            if claimed.end == END {
+                content.clear_stores_past_the_end(draft);
+            }
+            let own = if in_transaction { draft.map(|draft| &draft.pages) } else { Some(&content.cached) };
+            let mut plan = Plan { bytes, bases: SmallVec::new(), room: None, access: None };
+            let mut unreserved = 0;
+            for index in pages_of(&plan.bytes) {
+                unreserved += u64::from(!own.is_some_and(|own| own.is_reserved(index)));
+                if keeps_contents || part_of(index, &plan.bytes).len() < PAGE_SIZE {
+                    match content.locate(draft, index) {
+                        Located::Memory(page) => plan.bases.push((index, page.clone())),
+                        Located::Hole => {}
+                        Located::Staged(_) | Located::Disk => return Err(Miss(index)),
+                    }
+                }
+            }
+            Ok((plan, unreserved))
+        })?;
+        let (mut plan, unreserved) = match surveyed {
+            Ok(surveyed) => surveyed,
+            Err(miss) => return Ok(Err(miss)),
+        };
+        if unreserved != 0 {
+            plan.room = Some(self.reserve_pages(inode, pages_of(&plan.bytes), unreserved)?);
+        }
+        claim_touch(call, inode)?;
+        if !self.credentials.is_root() {
+            let access: Access = call.get(inode)?;
+            if without_privileges(access.mode) != access.mode {
+                let access: Access = call.get_for_update(inode)?;
+                plan.access = Some(Access { mode: without_privileges(access.mode), ..access });
+            }
+        }
+        Ok(Ok(plan))
+    }
+
+    fn reserve_pages(&self, inode: &Inode, pages: Range<u64>, unreserved: u64) -> crate::Result<Room> {
+        inode.mount.require_writable()?;
+        match (Room::reserve(&inode.mount, unreserved), self.changes()) {
+            // On a full disk it is worth asking which pages can simply be overwritten.
+            (Err(Errno::ENOSPC), None) => {
+                let mut needed = 0;
+                for index in pages {
+                    let (reserved, stored) = inode.content.with_committed(|content| {
+                        (content.cached.is_reserved(index), index < content.stored_pages)
+                    });
+                    needed +=
+                        u64::from(!(reserved || stored && inode.mount.store.is_allocated(inode.ino, index)?));
+                }
+                if needed == 0 {
+                    Ok(Room::none(inode.mount.clone()))
+                } else {
+                    Room::reserve(&inode.mount, needed)
+                }
+            }
+            // Shadow pages that have no disk to go to are pinned until the transaction ends.
+            (Ok(room), Some(scope)) if inode.mount.is_volatile() => {
+                scope.transaction.charge(unreserved as usize * PAGE_SIZE).map(|()| room)
+            }
+            (outcome, _) => outcome,
+        }
+    }
+
+    /// Runs `change`, which gives `None` if it ran out of memory before doing anything, and updates the
+    /// times and the mode to match.
+    pub(super) fn carry_out<R>(
+        &self,
+        sealed: &Sealed<'_, '_>,
+        inode: &Arc<Inode>,
+        plan: &mut Plan,
+        change: impl FnOnce(&mut Plan, Target<'_, Content>) -> Option<R>,
+    ) -> Result<R> {
+        let mut first_draft = false;
+        let result = sealed.update(inode, |mut target: Target<'_, Content>| {
+            if let Target::Shadow { shadow, .. } = &mut target {
+                first_draft = !core::mem::replace(&mut shadow.listed, true);
+            }
+            change(plan, target)
+        });
+        if let Some(scope) = self.changes().filter(|_| first_draft && !inode.mount.is_volatile()) {
+            scope.drafts.lock().push(inode.clone());
+        }
+        let result = result.flatten().ok_or(Errno::ENOMEM)?;
+        touch(sealed, inode, Touch::modified(now()));
+        if let Some(access) = plan.access {
+            sealed.set(inode, access);
+        }
+        Ok(result)
+    }
+}
+
+impl Plan {
+    fn take_base(&mut self, index: u64) -> Option<Page> {
+        let position = self.bases.iter().position(|(held, _)| *held == index)?;
+        Some(self.bases.swap_remove(position).1)
+    }
+
+    /// Writes the planned bytes, and gives the offset that it got to.
+    fn overwrite(&mut self, target: &mut Target<'_, Content>, fill: Fill<'_>) -> u64 {
+        let (Target::InPlace { committed, .. } | Target::Shadow { committed, .. }) = target;
+        committed.unmap(pages_of(&self.bytes));
+        let set = match target {
+            Target::InPlace { committed, .. } => &mut committed.cached,
+            Target::Shadow { shadow, .. } => &mut shadow.pages,
+        };
+        let failed_at = pages_of(&self.bytes).find(|&index| self.overwrite_page(set, index, fill).is_err());
+        let end = failed_at.map_or(self.bytes.end, |index| self.bytes.start.max(index * PAGE));
+        if let Target::InPlace { committed, others } = target {
+            others.for_each(|draft| committed.patch(draft, &(self.bytes.start..end)));
+        }
+        end
+    }
+
+    fn overwrite_page(
+        &mut self,
+        set: &mut PageSet,
+        index: u64,
+        fill: Fill<'_>,
+    ) -> core::result::Result<(), OutOfMemory> {
+        let part = part_of(index, &self.bytes);
+        let position = (index * PAGE + part.start as u64 - self.bytes.start) as usize;
+        let base = self.take_base(index);
+        let ready_made = match fill {
+            Fill::Data(data) if base.is_none() => data.page_in_place(position, &part),
+            _ => None,
+        };
+        let page = match (ready_made, base) {
+            (Some(page), _) => {
+                page.zero(0..part.start);
+                page.zero(part.end..PAGE_SIZE);
+                page.clone()
+            }
+            (None, None) => Page::zeroed()?,
+            (None, Some(base)) => exclusive(set, index, base)?,
+        };
+        match fill {
+            Fill::Data(_) if ready_made.is_some() => {}
+            Fill::Data(data) => data.copy_to(position, &page, part),
+            Fill::Zeros => page.zero(part),
+        }
+        let slot = set.modify(index, self.room.as_mut());
+        (slot.page, slot.mapped_writable) = (Some(page), false);
+        Ok(())
+    }
+
+    /// Makes the one planned page unsaved, for a program to store to in place, and gives it.
+    pub(super) fn open_for_stores(
+        &mut self,
+        target: Target<'_, Content>,
+    ) -> core::result::Result<Page, OutOfMemory> {
+        let index = self.bytes.start / PAGE;
+        let (committed, draft) = match target {
+            Target::InPlace { committed, .. } => (committed, None),
+            Target::Shadow { committed, shadow } => (committed, Some(shadow)),
+        };
+        let is_own = draft.as_ref().is_none_or(|draft| draft.pages.slots.contains_key(&index));
+        let page = match self.take_base(index) {
+            Some(base) if is_own => base,
+            base => {
+                committed.unmap(index..index + 1);
+                base.map_or_else(Page::zeroed, |base| base.duplicate())?
+            }
+        };
+        let slot =
+            draft.map_or(&mut committed.cached, |draft| &mut draft.pages).modify(index, self.room.as_mut());
+        (slot.page, slot.mapped_writable) = (Some(page.clone()), true);
+        Ok(page)
+    }
+}
+
+/// `base` itself if only `set` holds it, and otherwise a copy.
+fn exclusive(set: &mut PageSet, index: u64, base: Page) -> core::result::Result<Page, OutOfMemory> {
+    let Some(held) =
+        set.slots.get(&index).and_then(|slot| slot.page.as_ref()).filter(|held| held.is_same(&base))
+    else {
+        return base.duplicate();
+    };
+    drop(base);
+    if held.is_unique() { Ok(held.clone()) } else { held.duplicate() }
+}

@@ -1,0 +1,45 @@
+//! A use of an inode that outlasts a call.
+
+use alloc::sync::Arc;
+use core::ops::Deref;
+use core::sync::atomic::Ordering::SeqCst;
+
+use crate::Inode;
+use crate::directory::Entry;
+
+/// An open file, a mapping or a working directory. A file with no name keeps its blocks while it has one.
+///
+/// The first handle is made inside the call that found the inode, so an unlink that comes between the
+/// lookup and the count restarts that call.
+pub struct Handle {
+    inode: Arc<Inode>,
+    /// The name that it was opened by.
+    pub(crate) entry: Option<Arc<Entry>>,
+}
+
+impl Handle {
+    pub(crate) fn new(inode: Arc<Inode>, entry: Option<Arc<Entry>>) -> Self {
+        inode.handles.fetch_add(1, SeqCst);
+        Self { inode, entry }
+    }
+}
+
+impl Deref for Handle {
+    type Target = Arc<Inode>;
+
+    fn deref(&self) -> &Arc<Inode> {
+        &self.inode
+    }
+}
+
+impl Clone for Handle {
+    fn clone(&self) -> Self {
+        Self::new(self.inode.clone(), self.entry.clone())
+    }
+}
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        self.inode.handles.fetch_sub(1, SeqCst);
+    }
+}

@@ -1,0 +1,212 @@
+//! The stable header of a file, directory or other node.
+//!
+//! References point down the tree only: a directory holds its entries, and an entry its inode. An inode
+//! with unsaved changes is also held by its mount, and one that a transaction has used by the workset.
+
+mod handle;
+mod payloads;
+
+use alloc::boxed::Box;
+use alloc::sync::{Arc, Weak};
+use alloc::vec::Vec;
+use core::any::Any;
+use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
+
+use escrow_store::{Device, Ino, Kind, StoredInode, Timestamp, Usage};
+use escrow_sync::SpinLock;
+use escrow_txn::{Has, Object, Versioned};
+pub use handle::Handle;
+pub(crate) use payloads::{Access, Links, Listing, Place, Times, Touch, Xattrs, claim_touch, touch};
+
+use crate::directory::Directory;
+use crate::file::Content;
+use crate::{Mount, Synthetic};
+
+pub struct Inode {
+    pub mount: Arc<Mount>,
+    pub ino: Ino,
+    pub kind: Kind,
+    pub device: Device,
+    pub(crate) born: Timestamp,
+    pub(crate) immutable: bool,
+    pub append_only: bool,
+    pub(crate) body: Body,
+
+    pub(crate) access: Versioned<Access>,
+    pub(crate) links: Versioned<Links>,
+    pub(crate) times: Versioned<Times>,
+    pub(crate) xattrs: Versioned<Xattrs>,
+    pub(crate) place: Versioned<Place>,
+    pub(crate) listing: Versioned<Listing>,
+    pub(crate) content: Versioned<Content>,
+
+    /// The number of [`Handle`]s.
+    pub(crate) handles: AtomicUsize,
+    /// It is on its mount's list of unsaved inodes.
+    pub(crate) unsaved: AtomicBool,
+    /// The batch or transaction that has reserved room to store it.
+    pub(crate) paid_by: AtomicU64,
+    pub(crate) on_disk: SpinLock<OnDisk>,
+    attachment: SpinLock<Option<Arc<dyn Any + Send + Sync>>>,
+}
+
+pub(crate) enum Body {
+    /// A regular file, whose data is a payload, or a node that has none.
+    None,
+    Directory(Box<Directory>),
+    Symlink(Arc<[u8]>),
+    /// Nothing else holds the directory that a synthetic node was found in.
+    Synthetic {
+        source: Arc<dyn Synthetic>,
+        _parent: Option<Arc<Inode>>,
+    },
+}
+
+/// What the file system knows of an inode.
+#[derive(Clone, Copy)]
+pub(crate) enum OnDisk {
+    /// Its number is reserved.
+    NotYet,
+    Stored {
+        usage: Usage,
+        parent: Ino,
+    },
+    /// It has been freed, or is synthetic.
+    Never,
+}
+
+impl Inode {
+    pub(crate) fn new(
+        mount: Arc<Mount>,
+        ino: Ino,
+        stored: &StoredInode,
+        place: Place,
+        body: Body,
+        on_disk: OnDisk,
+    ) -> Self {
+        let attributes = &stored.attributes;
+        let is_directory = attributes.kind == Kind::Directory;
+        let size = if attributes.kind == Kind::File { attributes.size } else { 0 };
+        Self {
+            ino,
+            kind: attributes.kind,
+            device: attributes.device,
+            born: attributes.born,
+            immutable: stored.immutable,
+            append_only: stored.append_only,
+            body,
+            access: Versioned::new(Access {
+                mode: attributes.mode,
+                uid: attributes.uid,
+                gid: attributes.gid,
+            }),
+            links: Versioned::new(Links(if is_directory {
+                attributes.links.min(1)
+            } else {
+                attributes.links
+            })),
+            times: Versioned::new(Times {
+                accessed: attributes.accessed,
+                modified: attributes.modified,
+                changed: attributes.changed,
+                subdirectories: (attributes.links != 1).then(|| attributes.links.saturating_sub(2)),
+            }),
+            xattrs: Versioned::new(Xattrs { set: None, on_disk_only: stored.has_xattrs, unsaved: false }),
+            place: Versioned::new(place),
+            listing: Versioned::new(Listing),
+            content: Versioned::new(Content::new(mount.clone(), size)),
+            handles: AtomicUsize::new(0),
+            unsaved: AtomicBool::new(false),
+            paid_by: AtomicU64::new(u64::MAX),
+            on_disk: SpinLock::new(on_disk),
+            attachment: SpinLock::new(None),
+            mount,
+        }
+    }
+
+    #[inline]
+    pub fn is_directory(&self) -> bool {
+        self.kind == Kind::Directory
+    }
+
+    pub fn synthetic(&self) -> Option<&Arc<dyn Synthetic>> {
+        match &self.body {
+            Body::Synthetic { source, .. } => Some(source),
+            _ => None,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn directory(&self) -> Option<&Directory> {
+        match &self.body {
+            Body::Directory(directory) => Some(directory),
+            _ => None,
+        }
+    }
+
+    /// State that the kernel keeps with an inode, such as its locks. All callers use one type.
+    pub fn attachment<T: Any + Default + Send + Sync>(&self) -> Arc<T> {
+        let attached = self.attachment.lock().get_or_insert_with(|| Arc::new(T::default())).clone();
+        attached.downcast().unwrap_or_default()
+    }
+
+    pub fn existing_attachment<T: Any + Send + Sync>(&self) -> Option<Arc<T>> {
+        self.attachment.lock().clone()?.downcast().ok()
+    }
+
+    /// The committed path, from the root of all mounts, or from `/` of the mount marked as the system's.
+    pub fn committed_path(&self) -> Vec<u8> {
+        let mut names = Vec::new();
+        let mut place = self.place.with_committed(|place| place.clone());
+        let mut at_root = self.mount.is_system_root(self);
+        // The limit ends a walk that races with renames.
+        while let Some(parent) = Weak::upgrade(&place.parent).filter(|_| !at_root && names.len() < 2048) {
+            names.push(place.name);
+            place = parent.place.with_committed(|place| place.clone());
+            at_root = parent.mount.is_system_root(&parent);
+        }
+        crate::walk::join_reversed(&names)
+    }
+
+    fn note_unsaved(self: &Arc<Self>) {
+        if !self.mount.is_volatile() && !self.unsaved.load(SeqCst) && !self.unsaved.swap(true, SeqCst) {
+            self.mount.unsaved.lock().inodes.push(self.clone());
+        }
+    }
+}
+
+impl Drop for Inode {
+    fn drop(&mut self) {
+        match *self.on_disk.get_mut() {
+            OnDisk::NotYet => self.mount.store.release_ino(self.ino),
+            OnDisk::Stored { .. } => self.mount.forget(self),
+            OnDisk::Never => {}
+        }
+    }
+}
+
+impl Object for Inode {
+    fn describe(&self) -> Vec<u8> {
+        self.committed_path()
+    }
+}
+
+macro_rules! stored_payloads {
+    ($($field:ident: $payload:ty),*) => {$(
+        impl Has<$payload> for Inode {
+            #[inline]
+            fn versioned(&self) -> &Versioned<$payload> {
+                &self.$field
+            }
+
+            #[inline]
+            fn changed(inode: &Arc<Self>) {
+                inode.note_unsaved();
+            }
+        }
+    )*};
+}
+
+stored_payloads!(
+    access: Access, links: Links, times: Times, xattrs: Xattrs, place: Place, listing: Listing, content: Content
+);

@@ -1,0 +1,141 @@
+//! The parts of an inode that are versioned apart, because different calls use them.
+
+use alloc::sync::{Arc, Weak};
+
+use escrow_store::{Timestamp, Xattr};
+use escrow_txn::{Call, Mode, Modes, Payload, Result, Sealed, Shadows, Target, Value};
+
+use crate::Inode;
+
+/// What a permission check reads.
+#[derive(Clone, Copy)]
+pub(crate) struct Access {
+    pub mode: u16,
+    pub uid: u32,
+    pub gid: u32,
+}
+
+/// The number of names. A directory has 1 until it is removed.
+#[derive(Clone, Copy)]
+pub(crate) struct Links(pub u32);
+
+/// Where a directory is, and so what `..` means. For other inodes, the name last given.
+#[derive(Clone, Default)]
+pub(crate) struct Place {
+    pub parent: Weak<Inode>,
+    pub name: Arc<[u8]>,
+}
+
+#[derive(Clone)]
+pub(crate) struct Xattrs {
+    pub set: Option<Arc<[Xattr]>>,
+    /// `set` has not been read yet.
+    pub on_disk_only: bool,
+    pub unsaved: bool,
+}
+
+/// A directory's set of names as a whole. Listing reads it, and every change to an entry commutes on it.
+#[derive(Clone)]
+pub(crate) struct Listing;
+
+impl Value for Access {}
+impl Value for Links {}
+impl Value for Place {}
+impl Value for Xattrs {}
+impl Value for Listing {}
+
+/// What changes as a side effect, in ways that commute.
+#[derive(Clone, Copy)]
+pub(crate) struct Times {
+    pub accessed: Timestamp,
+    pub modified: Timestamp,
+    pub changed: Timestamp,
+    /// `None` where the disk has stopped counting.
+    pub subdirectories: Option<u32>,
+}
+
+/// A change to [`Times`]. A transaction's shadow is the sum of its changes.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Touch {
+    pub accessed: Option<Timestamp>,
+    pub modified: Option<Timestamp>,
+    pub changed: Timestamp,
+    /// The times were chosen by the caller, not read from the clock.
+    pub explicit: bool,
+    pub subdirectories: i32,
+}
+
+impl Touch {
+    pub fn changed(now: Timestamp) -> Self {
+        Self { changed: now, ..Self::default() }
+    }
+
+    pub fn modified(now: Timestamp) -> Self {
+        Self { modified: Some(now), ..Self::changed(now) }
+    }
+
+    pub fn with_subdirectories(self, subdirectories: i32) -> Self {
+        Self { subdirectories, ..self }
+    }
+
+    fn then(&mut self, later: Self) {
+        *self = Self {
+            accessed: later.accessed.or(self.accessed),
+            modified: later.modified.or(self.modified),
+            changed: later.changed,
+            explicit: self.explicit || later.explicit,
+            subdirectories: self.subdirectories + later.subdirectories,
+        };
+    }
+}
+
+impl Times {
+    fn apply(&mut self, touch: &Touch) {
+        self.accessed = touch.accessed.unwrap_or(self.accessed);
+        self.modified = touch.modified.unwrap_or(self.modified);
+        self.changed = touch.changed;
+        self.subdirectories =
+            self.subdirectories.map(|count| count.saturating_add_signed(touch.subdirectories));
+    }
+
+    /// As a transaction with this shadow sees them. Time never runs backwards for another's sake: where
+    /// someone else has touched the inode since, and not in the future, theirs stands.
+    pub fn with(mut self, shadow: Option<&Touch>) -> Self {
+        let Some(touch) = shadow else { return self };
+        let theirs = self;
+        self.apply(touch);
+        if theirs.changed > touch.changed && theirs.changed <= crate::context::now() {
+            self.changed = theirs.changed;
+            if !touch.explicit {
+                self.modified = self.modified.max(theirs.modified);
+            }
+        }
+        self
+    }
+}
+
+impl Payload for Times {
+    type Footprint = Modes;
+    type Shadow = Touch;
+
+    fn shadow(&self) -> Touch {
+        Touch::default()
+    }
+
+    fn publish(&mut self, shadow: Touch, _: &Modes, _: Shadows<'_, Self>) {
+        *self = self.with(Some(&shadow));
+    }
+}
+
+#[inline]
+pub(crate) fn claim_touch(call: &mut Call<'_>, inode: &Arc<Inode>) -> Result<()> {
+    call.claim(inode, |_: &Times, _| Mode::Commute, |_, _| ())
+}
+
+#[inline]
+pub(crate) fn touch(sealed: &Sealed<'_, '_>, inode: &Arc<Inode>, touch: Touch) {
+    sealed.update(inode, |target: Target<'_, Times>| match target {
+        Target::InPlace { committed, .. } => committed.apply(&touch),
+        Target::Shadow { shadow, .. } => shadow.then(touch),
+    });
+}

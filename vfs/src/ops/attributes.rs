@@ -1,0 +1,198 @@
+//! Reading and setting an inode's mode, owner and times.
+
+use alloc::sync::Arc;
+
+use escrow_abi::Errno;
+use escrow_store::{Attributes, Device, Ino, Kind, Timestamp, Usage};
+use escrow_sync::PAGE_SIZE;
+use escrow_txn::{Call, Mode, RangeUse, Result};
+
+use crate::bill::Bill;
+use crate::context::now;
+use crate::file::{Content, SIZE, size_of};
+use crate::inode::{Access, Body, Links, OnDisk, Times, Touch, claim_touch, touch};
+use crate::permission::{SET_GID, without_privileges};
+use crate::{Context, Inode, Path, Rights};
+
+const SECTORS_PER_PAGE: u64 = PAGE_SIZE as u64 / 512;
+
+pub struct Stat {
+    /// Of the file system.
+    pub device: Device,
+    pub ino: Ino,
+    pub attributes: Attributes,
+    pub sectors: u64,
+    pub is_mount_root: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum SetTime {
+    Keep,
+    Now,
+    To(Timestamp),
+}
+
+impl Inode {
+    pub(crate) fn attributes(&self, access: Access, links: u32, times: Times, size: u64) -> Attributes {
+        let with_subdirectories = times.subdirectories.and_then(|count| count.checked_add(2));
+        let links = match self.kind {
+            Kind::Directory if links != 0 => {
+                with_subdirectories.filter(|&links| links <= self.mount.limits.max_links).unwrap_or(1)
+            }
+            _ => links,
+        };
+        let (Access { mode, uid, gid }, Times { accessed, modified, changed, .. }) = (access, times);
+        Attributes {
+            kind: self.kind,
+            mode,
+            uid,
+            gid,
+            links,
+            size,
+            device: self.device,
+            accessed,
+            modified,
+            changed,
+            born: self.born,
+        }
+    }
+
+    /// Whether its mode, owner and times can be changed at all.
+    pub(super) fn require_changeable(&self) -> Result<()> {
+        self.mount.require_writable()?;
+        let is_generated = self.synthetic().is_some_and(|source| source.label().is_none());
+        if self.immutable || self.append_only || is_generated { Err(Errno::EPERM.into()) } else { Ok(()) }
+    }
+}
+
+impl Context<'_> {
+    pub fn stat(&self, path: Path<'_>, follow: bool) -> crate::Result<Stat> {
+        self.run(|call| {
+            let inode = self.resolve(call, path, follow)?;
+            // The times of a directory, and the data of a file left outside, change without conflicts.
+            let is_outside = self.scope.is_some_and(|scope| scope.is_outside(&inode));
+            let view = |times: &mut Times, shadow: Option<&Touch>| times.with(shadow);
+            let times = match inode.kind {
+                Kind::File | Kind::Symlink if !is_outside => call.read(&inode, |_, _| Mode::Read, view)?,
+                _ => call.peek(&inode, view),
+            };
+            let (size, sectors) = self.usage(call, &inode, is_outside)?;
+            let Links(links) = call.get(&inode)?;
+            let attributes = inode.attributes(call.get(&inode)?, links, times, size);
+            let is_mount_root = inode.mount.is_root(&inode);
+            Ok(Stat { device: inode.mount.device, ino: inode.ino, attributes, sectors, is_mount_root })
+        })
+    }
+
+    /// The size, and the sectors that the disk counts plus an upper bound for what is not stored yet.
+    fn usage(&self, call: &mut Call<'_>, inode: &Arc<Inode>, is_outside: bool) -> Result<(u64, u64)> {
+        let stored = match *inode.on_disk.lock() {
+            OnDisk::Stored { usage, .. } => usage,
+            _ => Usage::default(),
+        };
+        let of_file = |content: &mut Content, draft: Option<&_>| {
+            let (size, unsaved) = (size_of(content, draft), content.unsaved_pages(draft) * SECTORS_PER_PAGE);
+            let kept = if content.is_emptied(draft) { 0 } else { stored.sectors };
+            let dense = size.div_ceil(PAGE_SIZE as u64) * SECTORS_PER_PAGE;
+            (size, (kept + unsaved).min(dense.max(kept)))
+        };
+        Ok(match &inode.body {
+            Body::Symlink(target) => (target.len() as u64, stored.sectors),
+            Body::Directory(_) if stored.size == 0 && !inode.mount.is_volatile() => {
+                (PAGE_SIZE as u64, SECTORS_PER_PAGE)
+            }
+            Body::None if inode.kind == Kind::File && is_outside => call.peek(inode, of_file),
+            Body::None if inode.kind == Kind::File => {
+                call.read(inode, |_, _| RangeUse::Read(SIZE), of_file)?
+            }
+            _ => (stored.size, stored.sectors),
+        })
+    }
+
+    pub fn set_mode(&self, path: Path<'_>, follow: bool, mode: u16) -> crate::Result<()> {
+        self.change_access(path, follow, |inode, access| match () {
+            _ if inode.kind == Kind::Symlink => Err(Errno::EOPNOTSUPP),
+            _ if !self.credentials.owns(&access) => Err(Errno::EPERM),
+            _ if self.credentials.may_set_gid_bit(access.gid) => Ok(Access { mode, ..access }),
+            _ => Ok(Access { mode: mode & !SET_GID, ..access }),
+        })
+    }
+
+    pub fn set_owner(
+        &self,
+        path: Path<'_>,
+        follow: bool,
+        uid: Option<u32>,
+        gid: Option<u32>,
+    ) -> crate::Result<()> {
+        let caller = &self.credentials;
+        self.change_access(path, follow, |inode, old| {
+            let mode = if inode.is_directory() { old.mode } else { without_privileges(old.mode) };
+            let new = Access { mode, uid: uid.unwrap_or(old.uid), gid: gid.unwrap_or(old.gid) };
+            let changes_nothing = uid.is_none() && gid.is_none() && mode == old.mode;
+            let owner_may = caller.uid == old.uid
+                && new.uid == old.uid
+                && (new.gid == old.gid || caller.in_group(new.gid));
+            if caller.is_root() || owner_may || changes_nothing { Ok(new) } else { Err(Errno::EPERM) }
+        })
+    }
+
+    fn change_access(
+        &self,
+        path: Path<'_>,
+        follow: bool,
+        change: impl Fn(&Inode, Access) -> crate::Result<Access>,
+    ) -> crate::Result<()> {
+        self.run(|call| {
+            let inode = self.resolve(call, path, follow)?;
+            inode.require_changeable()?;
+            // Checked before the claim, so that a caller with no right to the change blocks nobody.
+            let access = change(&inode, call.get(&inode)?)?;
+            call.get_for_update::<Access, _>(&inode)?;
+            claim_touch(call, &inode)?;
+            let mut bill = Bill::new(self, &inode.mount)?;
+            bill.inode(&inode);
+
+            let sealed = bill.seal(call)?;
+            sealed.set(&inode, access);
+            touch(&sealed, &inode, Touch::changed(now()));
+            Ok(())
+        })
+    }
+
+    pub fn set_times(
+        &self,
+        path: Path<'_>,
+        follow: bool,
+        accessed: SetTime,
+        modified: SetTime,
+    ) -> crate::Result<()> {
+        self.run(|call| {
+            let inode = self.resolve(call, path, follow)?;
+            inode.require_changeable()?;
+            if !self.credentials.is_root() && !self.credentials.owns(&call.get(&inode)?) {
+                if (accessed, modified) != (SetTime::Now, SetTime::Now) {
+                    return Err(Errno::EPERM.into());
+                }
+                self.require(call, &inode, Rights::WRITE)?;
+            }
+            let mode = if inode.is_directory() { Mode::Commute } else { Mode::Write };
+            call.claim(&inode, |_: &Times, _| mode, |_, _| ())?;
+            let mut bill = Bill::new(self, &inode.mount)?;
+            bill.inode(&inode);
+
+            let (sealed, now, limits) = (bill.seal(call)?, now(), &inode.mount.limits);
+            let storable = |time| match time {
+                SetTime::Keep => None,
+                SetTime::Now => Some(now),
+                SetTime::To(Timestamp { seconds, nanoseconds }) => Some(Timestamp {
+                    seconds: seconds.clamp(limits.seconds.0, limits.seconds.1),
+                    nanoseconds: if limits.nanoseconds { nanoseconds } else { 0 },
+                }),
+            };
+            let (accessed, modified) = (storable(accessed), storable(modified));
+            touch(&sealed, &inode, Touch { accessed, modified, explicit: true, ..Touch::changed(now) });
+            Ok(())
+        })
+    }
+}

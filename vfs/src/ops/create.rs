@@ -1,0 +1,176 @@
+//! Making names: new inodes and hard links.
+
+use alloc::sync::Arc;
+
+use escrow_abi::Errno;
+use escrow_store::{Device, Kind, Need};
+use escrow_txn::{Call, Result};
+
+use super::claim_name;
+use crate::bill::Bill;
+use crate::context::now;
+use crate::directory::{Binding, Directory, Entry};
+use crate::inode::{Access, Body, Links, OnDisk, Place, Times, Touch, claim_touch, touch};
+use crate::permission::SET_GID;
+use crate::tmpfs::blank_inode;
+use crate::walk::Found;
+use crate::{Context, Handle, Inode, Path, Rights};
+
+#[derive(Clone, Copy)]
+pub enum NewNode<'a> {
+    File,
+    Directory,
+    Symlink(&'a [u8]),
+    /// A device, a FIFO or a socket.
+    Special(Kind, Device),
+}
+
+impl Context<'_> {
+    /// `mode` has the umask applied already.
+    pub fn create(&self, path: Path<'_>, node: NewNode<'_>, mode: u16) -> crate::Result<Handle> {
+        self.run(|call| {
+            let found = self.find(call, path, false)?;
+            let entry = vacant(&found, matches!(node, NewNode::Directory))?;
+            self.create_at(call, &found.dir, Some(entry), node, mode)
+        })
+    }
+
+    /// Ends a call by making an inode in `dir`, with a name or without.
+    pub(super) fn create_at(
+        &self,
+        call: &mut Call<'_>,
+        dir: &Arc<Inode>,
+        entry: Option<&Arc<Entry>>,
+        node: NewNode<'_>,
+        mode: u16,
+    ) -> Result<Handle> {
+        self.require_room_for_a_name(call, dir)?;
+        let inode;
+        let mut bill = Bill::new(self, &dir.mount)?;
+        let (kind, device, body) = match node {
+            NewNode::File => (Kind::File, Device::default(), Body::None),
+            NewNode::Directory => {
+                self.require_room_for_a_subdirectory(call, dir)?;
+                (Kind::Directory, Device::default(), Body::Directory(Directory::new(true)))
+            }
+            NewNode::Symlink([]) => return Err(Errno::ENOENT.into()),
+            NewNode::Symlink(target) if target.len() > dir.mount.limits.max_link_target => {
+                return Err(Errno::ENAMETOOLONG.into());
+            }
+            NewNode::Symlink(target) => {
+                bill.need.side_blocks += u64::from(target.len() > Need::SHORT_LINK);
+                (Kind::Symlink, Device::default(), Body::Symlink(target.into()))
+            }
+            NewNode::Special(Kind::CharDevice | Kind::BlockDevice, _) if !self.credentials.is_root() => {
+                return Err(Errno::EPERM.into());
+            }
+            NewNode::Special(kind, device) => (kind, device, Body::None),
+        };
+        let access = self.access_of_new(call.get(dir)?, kind, mode);
+        let blank = blank_inode(kind, access.mode, access.uid, access.gid, device);
+        let place = entry.map_or_else(
+            || Place { parent: Arc::downgrade(dir), name: Arc::default() },
+            |entry| entry.place(),
+        );
+        if let Some(entry) = entry {
+            claim_name(call, &mut bill, dir, entry)?;
+        }
+        let ino = dir.mount.store.reserve_ino(dir.ino, kind)?;
+        // Its committed state has no links, so it exists only once the change to that is committed.
+        inode = Arc::new(Inode::new(dir.mount.clone(), ino, &blank, place, body, OnDisk::NotYet));
+        let handle = Handle::new(inode.clone(), entry.cloned());
+        call.get_for_update::<Links, _>(&inode)?;
+        bill.new_inode(&inode);
+
+        let sealed = bill.seal(call)?;
+        sealed.set(&inode, Links(entry.is_some().into()));
+        if let Some(entry) = entry {
+            sealed.set(entry, Binding::Inode(inode.clone()));
+            touch(&sealed, dir, Touch::modified(inode.born).with_subdirectories(inode.is_directory().into()));
+        }
+        Ok(handle)
+    }
+
+    fn access_of_new(&self, of_dir: Access, kind: Kind, mut mode: u16) -> Access {
+        let inherits = of_dir.mode & SET_GID != 0;
+        let gid = if inherits { of_dir.gid } else { self.credentials.gid };
+        if kind == Kind::Directory {
+            mode |= of_dir.mode & SET_GID;
+        } else if !self.credentials.may_set_gid_bit(gid) {
+            mode &= !SET_GID;
+        }
+        Access { mode, uid: self.credentials.uid, gid }
+    }
+
+    pub(super) fn require_room_for_a_name(&self, call: &mut Call<'_>, dir: &Arc<Inode>) -> Result<()> {
+        if let Links(0) = call.get(dir)? {
+            return Err(Errno::ENOENT.into());
+        }
+        self.require(call, dir, Rights::WRITE | Rights::EXECUTE)
+    }
+
+    pub(super) fn require_room_for_a_subdirectory(
+        &self,
+        call: &mut Call<'_>,
+        dir: &Arc<Inode>,
+    ) -> Result<()> {
+        let limits = &dir.mount.limits;
+        let is_full = |times: &mut Times, shadow: Option<&Touch>| {
+            times.with(shadow).subdirectories.is_some_and(|count| count.saturating_add(2) >= limits.max_links)
+        };
+        if !limits.unlimited_subdirectories && call.peek(dir, is_full) {
+            Err(Errno::EMLINK.into())
+        } else {
+            Ok(())
+        }
+    }
+
+    pub fn link(&self, existing: Path<'_>, follow: bool, new: Path<'_>) -> crate::Result<()> {
+        self.run(|call| {
+            let inode = self.resolve(call, existing, follow)?;
+            let found = self.find(call, new, false)?;
+            let (dir, entry) = (&found.dir, vacant(&found, false)?);
+            let mut bill = Bill::new(self, &dir.mount)?;
+            if !Arc::ptr_eq(&inode.mount, &dir.mount) {
+                return Err(Errno::EXDEV.into());
+            }
+            self.require_room_for_a_name(call, dir)?;
+            if inode.is_directory() || inode.immutable || inode.append_only {
+                return Err(Errno::EPERM.into());
+            }
+            let Links(links) = call.get_for_update(&inode)?;
+            // A file can get a name if it has one, or has never had one.
+            let never_named = links == 0 && call.get_for_update::<Place, _>(&inode)?.name.is_empty();
+            if links == 0 && !never_named {
+                return Err(Errno::ENOENT.into());
+            }
+            if links >= dir.mount.limits.max_links {
+                return Err(Errno::EMLINK.into());
+            }
+            claim_touch(call, &inode)?;
+            bill.inode(&inode);
+            claim_name(call, &mut bill, dir, entry)?;
+
+            let (sealed, now) = (bill.seal(call)?, now());
+            sealed.set(entry, Binding::Inode(inode.clone()));
+            sealed.set(&inode, Links(links + 1));
+            if never_named {
+                sealed.set(&inode, entry.place());
+            }
+            touch(&sealed, &inode, Touch::changed(now));
+            touch(&sealed, dir, Touch::modified(now));
+            Ok(())
+        })
+    }
+}
+
+/// The entry of a name that is free to be made.
+fn vacant(found: &Found, for_directory: bool) -> Result<&Arc<Entry>> {
+    match &found.entry {
+        Some(_) if found.inode.is_none() && found.trailing_slash && !for_directory => {
+            Err(Errno::ENOENT.into())
+        }
+        Some(entry) if found.inode.is_none() => Ok(entry),
+        _ => Err(Errno::EEXIST.into()),
+    }
+}

@@ -1,0 +1,114 @@
+//! Listing a directory.
+
+use alloc::sync::Arc;
+use alloc::vec::Vec;
+use core::ops::ControlFlow;
+
+use escrow_abi::Errno;
+use escrow_store::{Ino, Kind};
+use escrow_txn::{Call, Result};
+
+use crate::inode::{Body, Links, Listing};
+use crate::{At, Context, Inode, Position};
+
+#[derive(Clone)]
+pub struct Listed {
+    pub position: u64,
+    pub name: Arc<[u8]>,
+    pub ino: Ino,
+    pub kind: Kind,
+}
+
+impl Context<'_> {
+    /// The next entries of `dir`, for as long as their `cost` fits in `room`. `EINVAL` if not even one does.
+    pub fn list(
+        &self,
+        dir: &Arc<Inode>,
+        position: &Arc<Position>,
+        room: usize,
+        cost: impl Fn(&[u8]) -> usize,
+    ) -> crate::Result<Vec<Listed>> {
+        let at = At::Position(position);
+        self.run(|call| {
+            if let Links(0) = call.get(dir)? {
+                return Err(Errno::ENOENT.into());
+            }
+            let start = at.claim(self, call)?;
+            let (mut listed, mut room) = (Vec::new(), room);
+            let stopped =
+                self.visit_all(call, dir, start, |entry| match room.checked_sub(cost(&entry.name)) {
+                    Some(left) => {
+                        room = left;
+                        listed.push(entry);
+                        ControlFlow::Continue(())
+                    }
+                    None => ControlFlow::Break(()),
+                })?;
+            match listed.last() {
+                Some(last) => at.move_to(self, &call.seal()?, last.position + 1),
+                None if stopped.is_break() => return Err(Errno::EINVAL.into()),
+                None => {}
+            }
+            Ok(listed)
+        })
+    }
+
+    pub(super) fn is_empty(&self, call: &mut Call<'_>, dir: &Arc<Inode>) -> Result<bool> {
+        Ok(self.visit_names(call, dir, 0, |_| ControlFlow::Break(()))?.is_continue())
+    }
+
+    fn visit_all(
+        &self,
+        call: &mut Call<'_>,
+        dir: &Arc<Inode>,
+        start: u64,
+        mut visit: impl FnMut(Listed) -> ControlFlow<()>,
+    ) -> Result<ControlFlow<()>> {
+        for (position, name) in
+            [(0, &b"."[..]), (1, b"..")].into_iter().filter(|(position, _)| *position >= start)
+        {
+            let ino = if position == 0 || dir.mount.is_root(dir) {
+                dir.ino
+            } else {
+                self.parent(call, dir.clone())?.ino
+            };
+            if visit(Listed { position, name: name.into(), ino, kind: Kind::Directory }).is_break() {
+                return Ok(ControlFlow::Break(()));
+            }
+        }
+        self.visit_names(call, dir, start, visit)
+    }
+
+    fn visit_names(
+        &self,
+        call: &mut Call<'_>,
+        dir: &Arc<Inode>,
+        start: u64,
+        mut visit: impl FnMut(Listed) -> ControlFlow<()>,
+    ) -> Result<ControlFlow<()>> {
+        let directory = match &dir.body {
+            Body::Directory(directory) => directory,
+            Body::Synthetic { source, .. } if dir.is_directory() => {
+                return Ok(source
+                    .list(self)?
+                    .into_iter()
+                    .filter(|entry| entry.position >= start)
+                    .try_for_each(visit));
+            }
+            _ => return Err(Errno::ENOTDIR.into()),
+        };
+        // This one read stands for all the entries, since a change to any of them claims it.
+        call.get::<Listing, _>(dir)?;
+        self.vfs.load_entries(dir, directory)?;
+        let transaction = call.transaction().map(|transaction| &**transaction);
+        Ok(directory.table.lock().by_position.range(start..).try_for_each(|(&position, entry)| {
+            match entry
+                .binding
+                .with_shadow(transaction, |committed, own| own.map_or(committed, |own| own.0).visible())
+            {
+                Some((ino, kind)) => visit(Listed { position, name: entry.name.clone(), ino, kind }),
+                None => ControlFlow::Continue(()),
+            }
+        }))
+    }
+}

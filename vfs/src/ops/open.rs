@@ -1,0 +1,115 @@
+//! Getting a handle on an inode.
+
+use escrow_abi::Errno;
+use escrow_store::Kind;
+use escrow_txn::{Call, Result};
+
+use crate::inode::Access;
+use crate::{Context, Handle, NewNode, Path, Rights};
+
+#[derive(Clone, Copy, Default)]
+pub struct OpenOptions {
+    /// Empty for a handle that only names the inode.
+    pub rights: Rights,
+    pub follow: bool,
+    pub directory: bool,
+    /// The mode to make it with, if it is absent.
+    pub create: Option<u16>,
+    pub exclusive: bool,
+    pub truncate: bool,
+    pub append: bool,
+}
+
+impl Context<'_> {
+    pub fn open(&self, path: Path<'_>, options: OpenOptions) -> crate::Result<Handle> {
+        let (handle, truncate_outside) = self.run(|call| self.open_step(call, path, options))?;
+        if truncate_outside {
+            self.set_size(&handle, 0)?;
+        }
+        Ok(handle)
+    }
+
+    /// Also says whether the file, which the transaction has left outside, is yet to be emptied.
+    fn open_step(&self, call: &mut Call<'_>, path: Path<'_>, options: OpenOptions) -> Result<(Handle, bool)> {
+        let exclusive = options.exclusive && options.create.is_some();
+        let mut found = self.find_target(call, path, options.follow && !exclusive)?;
+        match (options.create, &found.inode, &found.entry) {
+            (Some(_), ..) if found.trailing_slash => return Err(Errno::EISDIR.into()),
+            (Some(mode), None, Some(entry)) => {
+                return Ok((self.create_at(call, &found.dir, Some(entry), NewNode::File, mode)?, false));
+            }
+            (_, Some(_), _) if exclusive => return Err(Errno::EEXIST.into()),
+            _ => {}
+        }
+        let inode = found.existing()?;
+        let rights = options.rights | if options.truncate { Rights::WRITE } else { Rights::empty() };
+        let writes = rights.contains(Rights::WRITE);
+        match inode.kind {
+            Kind::Directory if writes || options.create.is_some() => return Err(Errno::EISDIR.into()),
+            Kind::Directory => {}
+            _ if options.directory => return Err(Errno::ENOTDIR.into()),
+            _ if rights.is_empty() => {}
+            Kind::Symlink => return Err(Errno::ELOOP.into()),
+            Kind::CharDevice | Kind::BlockDevice if inode.mount.options.no_devices => {
+                return Err(Errno::EACCES.into());
+            }
+            _ => {}
+        }
+        if !rights.is_empty() {
+            self.require(call, &inode, rights)?;
+        }
+        if writes && inode.append_only && !options.append {
+            return Err(Errno::EPERM.into());
+        }
+        let handle = Handle::new(inode, found.entry);
+        let truncates = options.truncate && handle.kind == Kind::File && handle.synthetic().is_none();
+        let is_outside = truncates && self.for_data_of(&handle).live != self.live;
+        if truncates && !is_outside {
+            self.empty(call, &handle)?;
+        }
+        Ok((handle, is_outside))
+    }
+
+    /// A new file on the file system of `dir` that has no name, and may be linked later.
+    pub fn open_unnamed(&self, dir: Path<'_>, mode: u16) -> crate::Result<Handle> {
+        self.run(|call| {
+            let dir = self.resolve(call, dir, true)?;
+            match dir.directory() {
+                Some(_) => self.create_at(call, &dir, None, NewNode::File, mode),
+                None if dir.is_directory() => Err(Errno::EOPNOTSUPP.into()),
+                None => Err(Errno::ENOTDIR.into()),
+            }
+        })
+    }
+
+    /// A directory that the caller may enter.
+    pub fn open_to_enter(&self, path: Path<'_>) -> crate::Result<Handle> {
+        self.open(
+            path,
+            OpenOptions { rights: Rights::EXECUTE, follow: true, directory: true, ..OpenOptions::default() },
+        )
+    }
+
+    /// A program that the caller may run, with its mode, owner and group at that same instant.
+    pub fn open_to_execute(&self, path: Path<'_>, follow: bool) -> crate::Result<(Handle, u16, u32, u32)> {
+        self.run(|call| {
+            let mut found = self.find_target(call, path, follow)?;
+            let inode = found.existing()?;
+            match inode.kind {
+                Kind::File if !inode.mount.options.no_execute && inode.synthetic().is_none() => {}
+                Kind::Symlink => return Err(Errno::ELOOP.into()),
+                _ => return Err(Errno::EACCES.into()),
+            }
+            self.require(call, &inode, Rights::EXECUTE)?;
+            let Access { mode, uid, gid } = call.get(&inode)?;
+            Ok((Handle::new(inode, found.entry), mode, uid, gid))
+        })
+    }
+
+    pub fn access(&self, path: Path<'_>, follow: bool, rights: Rights) -> crate::Result<()> {
+        self.run(|call| {
+            let inode = self.resolve(call, path, follow)?;
+            if rights.is_empty() { Ok(()) } else { self.require(call, &inode, rights) }
+        })
+    }
+}

@@ -1,0 +1,89 @@
+//! Removing names.
+
+use alloc::sync::Arc;
+
+use escrow_abi::Errno;
+use escrow_store::Timestamp;
+use escrow_txn::{Call, Result, Sealed};
+
+use super::claim_name;
+use crate::bill::Bill;
+use crate::context::now;
+use crate::directory::Binding;
+use crate::inode::{Links, Touch, claim_touch, touch};
+use crate::walk::{Found, Last};
+use crate::{Context, Inode, Path};
+
+/// An inode that is about to lose one name.
+pub(super) struct Unlinking<'b> {
+    inode: &'b Arc<Inode>,
+    links: u32,
+}
+
+impl Context<'_> {
+    pub fn unlink(&self, path: Path<'_>) -> crate::Result<()> {
+        self.run(|call| {
+            let found = self.find(call, path, false)?;
+            match found.last {
+                Last::Fixed if found.dir.synthetic().is_some() => Err(Errno::EPERM.into()),
+                Last::Name => self.remove(call, found, false),
+                _ => Err(Errno::EISDIR.into()),
+            }
+        })
+    }
+
+    pub fn remove_directory(&self, path: Path<'_>) -> crate::Result<()> {
+        self.run(|call| {
+            let found = self.find(call, path, false)?;
+            match found.last {
+                Last::Name => self.remove(call, found, true),
+                Last::Dot => Err(Errno::EINVAL.into()),
+                Last::DotDot => Err(Errno::ENOTEMPTY.into()),
+                Last::MountPoint | Last::Fixed => Err(Errno::EBUSY.into()),
+            }
+        })
+    }
+
+    fn remove(&self, call: &mut Call<'_>, mut found: Found, is_directory: bool) -> Result<()> {
+        found.dir.mount.require_writable()?;
+        let inode = found.existing()?;
+        let (dir, entry) = (&found.dir, found.entry.as_ref().ok_or(Errno::EBUSY)?);
+        self.require_removable(call, dir, &inode)?;
+        let mut bill = Bill::new(self, &dir.mount)?;
+        let unlinking = self.claim_unlink(call, &mut bill, &inode, is_directory)?;
+        claim_name(call, &mut bill, dir, entry)?;
+
+        let (sealed, now) = (bill.seal(call)?, now());
+        sealed.set(entry, Binding::Absent);
+        unlinking.finish(&sealed, now);
+        touch(&sealed, dir, Touch::modified(now).with_subdirectories(-i32::from(is_directory)));
+        Ok(())
+    }
+
+    /// Checks that `inode` is what the caller takes it for, and can go.
+    pub(super) fn claim_unlink<'b>(
+        &self,
+        call: &mut Call<'_>,
+        bill: &mut Bill<'b>,
+        inode: &'b Arc<Inode>,
+        is_directory: bool,
+    ) -> Result<Unlinking<'b>> {
+        match (is_directory, inode.is_directory()) {
+            (true, false) => return Err(Errno::ENOTDIR.into()),
+            (false, true) => return Err(Errno::EISDIR.into()),
+            (true, true) if !self.is_empty(call, inode)? => return Err(Errno::ENOTEMPTY.into()),
+            _ => {}
+        }
+        let Links(links) = call.get_for_update(inode)?;
+        claim_touch(call, inode)?;
+        bill.inode(inode);
+        Ok(Unlinking { inode, links })
+    }
+}
+
+impl Unlinking<'_> {
+    pub fn finish(self, sealed: &Sealed<'_, '_>, now: Timestamp) {
+        sealed.set(self.inode, Links(self.links.saturating_sub(1)));
+        touch(sealed, self.inode, Touch::changed(now));
+    }
+}

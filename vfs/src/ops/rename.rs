@@ -1,0 +1,136 @@
+//! Moving a name.
+
+use alloc::sync::Arc;
+
+use escrow_abi::Errno;
+use escrow_txn::{Call, Result};
+
+use super::claim_name;
+use crate::bill::Bill;
+use crate::context::now;
+use crate::directory::Binding;
+use crate::inode::{Place, Touch, claim_touch, touch};
+use crate::walk::{Found, Last};
+use crate::{Context, Inode, Path, Rights};
+
+/// No real tree is this deep. A walk up that gets so far has met renames, and will be restarted.
+const MAX_DEPTH: usize = 1 << 16;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum RenameMode {
+    Replace,
+    NoReplace,
+    Exchange,
+}
+
+impl Context<'_> {
+    pub fn rename(&self, from: Path<'_>, to: Path<'_>, mode: RenameMode) -> crate::Result<()> {
+        self.run(|call| {
+            let (from, to) = (self.find(call, from, false)?, self.find(call, to, false)?);
+            self.rename_found(call, from, to, mode)
+        })
+    }
+
+    fn rename_found(&self, call: &mut Call<'_>, mut from: Found, to: Found, mode: RenameMode) -> Result<()> {
+        let exchange = mode == RenameMode::Exchange;
+        if !Arc::ptr_eq(&from.dir.mount, &to.dir.mount) {
+            return Err(Errno::EXDEV.into());
+        }
+        if from.last != Last::Name || to.last != Last::Name {
+            let exists = from.last == Last::Name && mode == RenameMode::NoReplace;
+            return Err(if exists { Errno::EEXIST } else { Errno::EBUSY }.into());
+        }
+        from.dir.mount.require_writable()?;
+        let moved = from.existing()?;
+        let (Some(from_entry), Some(to_entry)) = (&from.entry, &to.entry) else {
+            return Err(Errno::EBUSY.into());
+        };
+        let other = to.inode.as_ref();
+        match other {
+            Some(_) if mode == RenameMode::NoReplace => return Err(Errno::EEXIST.into()),
+            None if exchange => return Err(Errno::ENOENT.into()),
+            _ if to.trailing_slash && !other.filter(|_| exchange).unwrap_or(&moved).is_directory() => {
+                return Err(Errno::ENOTDIR.into());
+            }
+            Some(other) if Arc::ptr_eq(other, &moved) => return Ok(()),
+            _ => {}
+        }
+        let crosses = !Arc::ptr_eq(&from.dir, &to.dir);
+        if crosses && self.contains(call, &moved, &to.dir)? {
+            return Err(Errno::EINVAL.into());
+        }
+        if let Some(other) = other
+            && crosses
+            && self.contains(call, other, &from.dir)?
+        {
+            return Err(if exchange { Errno::EINVAL } else { Errno::ENOTEMPTY }.into());
+        }
+        self.require_removable(call, &from.dir, &moved)?;
+        match other {
+            Some(other) => self.require_removable(call, &to.dir, other)?,
+            None => self.require_room_for_a_name(call, &to.dir)?,
+        }
+
+        let mut bill = Bill::new(self, &from.dir.mount)?;
+        let (swapped, replaced) = (other.filter(|_| exchange), other.filter(|_| !exchange));
+        let replaced = replaced
+            .map(|other| self.claim_unlink(call, &mut bill, other, moved.is_directory()))
+            .transpose()?;
+        let directories =
+            |inode: Option<&Arc<Inode>>| i32::from(inode.is_some_and(|inode| inode.is_directory()));
+        let gain_of_target = directories(Some(&moved)) - directories(other);
+        let gain_of_source = directories(swapped) - directories(Some(&moved));
+        for (dir, gain) in [(&to.dir, gain_of_target), (&from.dir, gain_of_source)] {
+            if crosses && gain > 0 {
+                self.require_room_for_a_subdirectory(call, dir)?;
+            }
+        }
+        for inode in [Some(&moved), swapped].into_iter().flatten() {
+            if crosses && inode.is_directory() {
+                self.require(call, inode, Rights::WRITE)?;
+            }
+            call.get_for_update::<Place, _>(inode)?;
+            claim_touch(call, inode)?;
+            bill.inode(inode);
+            // Its `..` is a name that changes.
+            bill.need.changed_names += u64::from(crosses && inode.is_directory());
+        }
+        claim_name(call, &mut bill, &from.dir, from_entry)?;
+        claim_name(call, &mut bill, &to.dir, to_entry)?;
+
+        let (sealed, now) = (bill.seal(call)?, now());
+        for (entry, inode) in [(to_entry, Some(&moved)), (from_entry, swapped)] {
+            sealed.set(entry, inode.map_or(Binding::Absent, |inode| Binding::Inode(inode.clone())));
+            if let Some(inode) = inode {
+                sealed.set(inode, entry.place());
+                touch(&sealed, inode, Touch::changed(now));
+            }
+        }
+        if let Some(replaced) = replaced {
+            replaced.finish(&sealed, now);
+        }
+        touch(&sealed, &to.dir, Touch::modified(now).with_subdirectories(gain_of_target));
+        touch(&sealed, &from.dir, Touch::modified(now).with_subdirectories(gain_of_source));
+        Ok(())
+    }
+
+    /// Whether `dir` is `ancestor` or lies below it. It reads the place of every directory on the way up,
+    /// so two moves that would together make a cycle conflict.
+    fn contains(&self, call: &mut Call<'_>, ancestor: &Arc<Inode>, dir: &Arc<Inode>) -> Result<bool> {
+        if !ancestor.is_directory() {
+            return Ok(false);
+        }
+        let mut dir = dir.clone();
+        for _ in 0..MAX_DEPTH {
+            if Arc::ptr_eq(&dir, ancestor) {
+                return Ok(true);
+            }
+            if dir.mount.is_root(&dir) {
+                return Ok(false);
+            }
+            let place: Place = call.get(&dir)?;
+            dir = place.parent.upgrade().ok_or(Errno::ENOENT)?;
+        }
+        Err(Errno::ELOOP.into())
+    }
+}

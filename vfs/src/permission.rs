@@ -1,0 +1,106 @@
+//! Who may do what to an inode.
+
+use alloc::sync::Arc;
+
+use escrow_abi::Errno;
+use escrow_store::Kind;
+use escrow_txn::{Call, Result};
+
+use crate::inode::Access;
+use crate::{Context, Inode};
+
+pub(crate) const SET_UID: u16 = 0o4000;
+pub(crate) const SET_GID: u16 = 0o2000;
+const STICKY: u16 = 0o1000;
+const GROUP_EXECUTE: u16 = 0o010;
+
+/// The ids that file permissions are checked against.
+#[derive(Clone, Copy, Default)]
+pub struct Credentials<'a> {
+    pub uid: u32,
+    pub gid: u32,
+    pub groups: &'a [u32],
+}
+
+bitflags::bitflags! {
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    pub struct Rights: u16 {
+        const READ = 4;
+        const WRITE = 2;
+        const EXECUTE = 1;
+    }
+}
+
+impl Credentials<'_> {
+    pub fn is_root(&self) -> bool {
+        self.uid == 0
+    }
+
+    pub fn in_group(&self, gid: u32) -> bool {
+        self.gid == gid || self.groups.contains(&gid)
+    }
+
+    pub(crate) fn owns(&self, access: &Access) -> bool {
+        self.is_root() || self.uid == access.uid
+    }
+
+    pub(crate) fn may_set_gid_bit(&self, gid: u32) -> bool {
+        self.is_root() || self.in_group(gid)
+    }
+}
+
+/// The mode of a file after it is written to or given away.
+pub(crate) fn without_privileges(mode: u16) -> u16 {
+    // Without group execute, the set-group bit grants nothing, and stays.
+    mode & !(SET_UID | if mode & GROUP_EXECUTE != 0 { SET_GID } else { 0 })
+}
+
+impl Context<'_> {
+    /// Root's answer does not depend on the mode, so root leaves no mark on it.
+    #[inline]
+    pub(crate) fn require(&self, call: &mut Call<'_>, inode: &Arc<Inode>, wanted: Rights) -> Result<()> {
+        if wanted.contains(Rights::WRITE) {
+            if matches!(inode.kind, Kind::File | Kind::Directory | Kind::Symlink) {
+                inode.mount.require_writable()?;
+            }
+            if inode.immutable {
+                return Err(Errno::EPERM.into());
+            }
+        }
+        let caller = &self.credentials;
+        if caller.is_root() && (inode.is_directory() || !wanted.contains(Rights::EXECUTE)) {
+            return Ok(());
+        }
+        let access: Access = call.get(inode)?;
+        let granted = match () {
+            _ if caller.is_root() && access.mode & 0o111 != 0 => Rights::all().bits(),
+            _ if caller.uid == access.uid => access.mode >> 6,
+            _ if caller.in_group(access.gid) => access.mode >> 3,
+            _ => access.mode,
+        };
+        if Rights::from_bits_truncate(granted).contains(wanted) { Ok(()) } else { Err(Errno::EACCES.into()) }
+    }
+
+    /// Whether the caller may take the name of `victim` out of `dir`.
+    pub(crate) fn require_removable(
+        &self,
+        call: &mut Call<'_>,
+        dir: &Arc<Inode>,
+        victim: &Arc<Inode>,
+    ) -> Result<()> {
+        self.require(call, dir, Rights::WRITE | Rights::EXECUTE)?;
+        if dir.append_only || victim.append_only || victim.immutable {
+            return Err(Errno::EPERM.into());
+        }
+        if !self.credentials.is_root() {
+            let of_dir: Access = call.get(dir)?;
+            if of_dir.mode & STICKY != 0
+                && !self.credentials.owns(&of_dir)
+                && !self.credentials.owns(&call.get(victim)?)
+            {
+                return Err(Errno::EPERM.into());
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,55 @@
+//! Giving memory back. The caller is in no call and holds no lock.
+
+use alloc::sync::{Arc, Weak};
+use alloc::vec::Vec;
+use core::sync::atomic::Ordering::SeqCst;
+
+use crate::directory::Binding;
+use crate::{Inode, Result, Scope, Vfs};
+
+impl Vfs {
+    fn loaded_inodes(&self) -> impl Iterator<Item = Arc<Inode>> {
+        let all: Vec<_> = self.disks().iter().flat_map(|mount| mount.loaded_inodes()).collect();
+        all.into_iter().filter_map(|inode| Weak::upgrade(&inode))
+    }
+
+    /// Drops up to about `wanted` cached pages that a disk also has. Those not used since the last pass go first.
+    pub fn evict_pages(&self, wanted: usize) -> usize {
+        let mut freed = 0;
+        for inode in self.loaded_inodes().chain(core::iter::once(()).flat_map(|()| self.loaded_inodes())) {
+            if freed >= wanted {
+                break;
+            }
+            freed += inode.content.with_committed(|content| content.evict(wanted - freed));
+        }
+        freed
+    }
+
+    /// Drops the names and inodes that nothing uses and a disk also has, leaves first.
+    pub fn evict_names(&self) {
+        let is_unused = |inode: &Arc<Inode>| {
+            Arc::strong_count(inode) == 1
+                && inode.directory().is_none_or(|directory| directory.table.lock().by_position.is_empty())
+        };
+        for dir in self.loaded_inodes() {
+            let Some(directory) = dir.directory() else { continue };
+            // Positions must hold still for whoever may be listing it, and a removed one has no disk.
+            let is_open = || dir.handles.load(SeqCst) != 0;
+            self.evict(|| {
+                directory.table.lock().sweep(|binding| match binding {
+                    Binding::Absent => true,
+                    Binding::Stored(..) => !is_open(),
+                    Binding::Inode(inode) => !is_open() && is_unused(inode),
+                    Binding::Mounted { .. } => false,
+                });
+            });
+        }
+    }
+
+    /// Moves the shadow pages of an open transaction to fresh blocks, and gives the number freed.
+    pub fn stage(&self, scope: &Scope) -> Result<usize> {
+        let _only_writer = self.store_lock.lock();
+        let drafts = scope.drafts.lock().clone();
+        drafts.iter().try_fold(0, |freed, inode| Ok(freed + crate::file::stage(inode, &scope.transaction)?))
+    }
+}

@@ -1,0 +1,66 @@
+//! Nodes that the kernel makes up on each lookup, as in `/proc`. They are neither cached nor versioned.
+
+use alloc::sync::Arc;
+use alloc::vec::Vec;
+use core::any::Any;
+
+use escrow_abi::Errno;
+use escrow_store::{Device, Ino, Kind};
+
+use crate::inode::{Body, OnDisk, Place};
+use crate::tmpfs::blank_inode;
+use crate::{Context, Handle, Inode, Listed, Mount, Result};
+
+/// These run inside a call, so they may not make one.
+pub trait Synthetic: Any + Send + Sync {
+    fn lookup(&self, _caller: &Context<'_>, _name: &[u8]) -> Result<Node> {
+        Err(Errno::ENOENT)
+    }
+
+    /// Without `.` and `..`, in ascending positions from 2 on.
+    fn list(&self, _caller: &Context<'_>) -> Result<Vec<Listed>> {
+        Ok(Vec::new())
+    }
+
+    fn link(&self, _caller: &Context<'_>) -> Result<Link> {
+        Err(Errno::EINVAL)
+    }
+
+    /// What to show in place of a path, for a node that is in no directory: `pipe:[7]`.
+    fn label(&self) -> Option<Vec<u8>> {
+        None
+    }
+}
+
+pub enum Link {
+    Path(Vec<u8>),
+    /// Leads to an open file, whatever its name is by now.
+    Direct(Handle),
+}
+
+#[derive(Clone)]
+pub struct Node {
+    pub ino: Ino,
+    pub kind: Kind,
+    pub mode: u16,
+    pub uid: u32,
+    pub gid: u32,
+    pub source: Arc<dyn Synthetic>,
+}
+
+impl Node {
+    /// An inode on `mount` that is in no directory, such as a pipe's.
+    pub fn into_handle(self, mount: &Arc<Mount>) -> Handle {
+        Handle::new(self.into_inode(mount, None), None)
+    }
+
+    pub(crate) fn into_inode(self, mount: &Arc<Mount>, found_as: Option<(&Arc<Inode>, &[u8])>) -> Arc<Inode> {
+        let mut stored = blank_inode(self.kind, self.mode, self.uid, self.gid, Device::default());
+        stored.attributes.links = 1;
+        let place =
+            found_as.map(|(parent, name)| Place { parent: Arc::downgrade(parent), name: name.into() });
+        let body =
+            Body::Synthetic { source: self.source, _parent: found_as.map(|(parent, _)| parent.clone()) };
+        Arc::new(Inode::new(mount.clone(), self.ino, &stored, place.unwrap_or_default(), body, OnDisk::Never))
+    }
+}

@@ -1,0 +1,168 @@
+//! A file system that lives in the VFS's own caches. All that is left to it is to count.
+
+use alloc::sync::Arc;
+use alloc::vec::Vec;
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use escrow_abi::Errno;
+use escrow_store::{
+    Attributes, ChangeSet, Device, Ino, Kind, Limits, Need, Result, Staged, Statistics, Store, StoredInode,
+    Usage, Xattr,
+};
+use escrow_sync::{PAGE_SIZE, Page};
+
+const ROOT: Ino = 1;
+const TMPFS_MAGIC: u64 = 0x0102_1994;
+
+pub struct Tmpfs {
+    magic: u64,
+    root_mode: u16,
+    /// The most pages, and also the most inodes.
+    capacity: u64,
+    pages: AtomicU64,
+    inodes: AtomicU64,
+    next_ino: AtomicU64,
+}
+
+impl Tmpfs {
+    pub fn new(pages: u64, root_mode: u16) -> Arc<Self> {
+        Self::with_magic(pages, root_mode, TMPFS_MAGIC)
+    }
+
+    /// Stands in for the store of a synthetic file system.
+    pub(crate) fn empty(magic: u64) -> Arc<Self> {
+        Self::with_magic(0, 0, magic)
+    }
+
+    fn with_magic(capacity: u64, root_mode: u16, magic: u64) -> Arc<Self> {
+        let (pages, inodes, next_ino) = (AtomicU64::new(0), AtomicU64::new(0), AtomicU64::new(ROOT + 1));
+        Arc::new(Self { magic, root_mode, capacity, pages, inodes, next_ino })
+    }
+
+    fn take(&self, used: &AtomicU64, count: u64) -> Result<()> {
+        let within = |used: u64| used.checked_add(count).filter(|&total| total <= self.capacity);
+        used.fetch_update(Relaxed, Relaxed, within).map(drop).map_err(|_| Errno::ENOSPC)
+    }
+}
+
+/// A new inode, as it is before its first link.
+pub(crate) fn blank_inode(kind: Kind, mode: u16, uid: u32, gid: u32, device: Device) -> StoredInode {
+    let now = crate::context::now();
+    let attributes = Attributes {
+        kind,
+        mode,
+        uid,
+        gid,
+        links: 0,
+        size: 0,
+        device,
+        accessed: now,
+        modified: now,
+        changed: now,
+        born: now,
+    };
+    StoredInode { attributes, sectors: 0, immutable: false, append_only: false, has_xattrs: false }
+}
+
+/// The store holds an empty root and never changes, so whatever needs more than that is `EINVAL`.
+impl Store for Tmpfs {
+    fn root(&self) -> Ino {
+        ROOT
+    }
+
+    fn limits(&self) -> Limits {
+        Limits {
+            max_file_size: i64::MAX as u64,
+            max_links: u32::MAX,
+            unlimited_subdirectories: true,
+            max_link_target: PAGE_SIZE - 1,
+            xattr_room: PAGE_SIZE,
+            seconds: (i64::MIN, i64::MAX),
+            nanoseconds: true,
+            atomic: true,
+        }
+    }
+
+    fn statistics(&self) -> Statistics {
+        let free_blocks = self.capacity - self.pages.load(Relaxed);
+        Statistics {
+            magic: self.magic,
+            id: 0,
+            block_size: PAGE_SIZE as u64,
+            blocks: self.capacity,
+            free_blocks,
+            available_blocks: free_blocks,
+            inodes: self.capacity,
+            free_inodes: self.capacity - self.inodes.load(Relaxed),
+        }
+    }
+
+    fn is_read_only(&self) -> bool {
+        false
+    }
+
+    fn read_inode(&self, _: Ino) -> Result<StoredInode> {
+        let mut root = blank_inode(Kind::Directory, self.root_mode, 0, 0, Device::default());
+        root.attributes.links = 2;
+        Ok(root)
+    }
+
+    fn lookup(&self, _: Ino, _: &[u8]) -> Result<Option<(Ino, Kind)>> {
+        Ok(None)
+    }
+
+    fn list(&self, _: Ino, _: &mut dyn FnMut(&[u8], Ino, Kind)) -> Result<()> {
+        Ok(())
+    }
+
+    fn read_link(&self, _: Ino) -> Result<Vec<u8>> {
+        Err(Errno::EINVAL)
+    }
+
+    fn read_xattrs(&self, _: Ino) -> Result<Vec<Xattr>> {
+        Ok(Vec::new())
+    }
+
+    fn read_pages(&self, _: Ino, _: u64, _: &[Page]) -> Result<()> {
+        Err(Errno::EINVAL)
+    }
+
+    fn is_allocated(&self, _: Ino, _: u64) -> Result<bool> {
+        Ok(false)
+    }
+
+    fn reserve_ino(&self, _: Ino, _: Kind) -> Result<Ino> {
+        self.take(&self.inodes, 1)?;
+        Ok(self.next_ino.fetch_add(1, Relaxed))
+    }
+
+    fn release_ino(&self, _: Ino) {
+        self.inodes.fetch_sub(1, Relaxed);
+    }
+
+    fn reserve(&self, need: Need) -> Result<()> {
+        self.take(&self.pages, need.pages)
+    }
+
+    fn release(&self, need: Need) {
+        self.pages.fetch_sub(need.pages, Relaxed);
+    }
+
+    fn stage(&self, _: Ino, _: &[Page]) -> Result<Vec<Staged>> {
+        Err(Errno::EINVAL)
+    }
+
+    fn read_staged(&self, _: Staged, _: &Page) -> Result<()> {
+        Err(Errno::EINVAL)
+    }
+
+    fn unstage(&self, _: Staged) {}
+
+    fn commit(&self, _: &ChangeSet) -> Result<Vec<Usage>> {
+        Err(Errno::EINVAL)
+    }
+
+    fn unmount(&self) -> Result<()> {
+        Ok(())
+    }
+}

@@ -1,0 +1,251 @@
+//! From a path to an inode, and back.
+
+use alloc::sync::Arc;
+use alloc::vec::Vec;
+
+use escrow_abi::Errno;
+use escrow_store::Kind;
+use escrow_txn::{Call, Result};
+
+use crate::directory::{Binding, Entry};
+use crate::inode::{Body, Links, Place};
+use crate::{Context, Handle, Inode, Link, Rights};
+
+const MAX_NAME: usize = 255;
+const MAX_SYMLINKS: u32 = 40;
+const MAX_PATH: usize = 4096;
+
+#[derive(Clone, Copy)]
+pub struct Path<'a> {
+    /// Where a relative path starts.
+    pub start: &'a Handle,
+    /// `None` means `start` itself, as for a call on a descriptor.
+    pub bytes: Option<&'a [u8]>,
+}
+
+impl<'a> Path<'a> {
+    pub fn new(start: &'a Handle, bytes: &'a [u8]) -> Self {
+        Self { start, bytes: Some(bytes) }
+    }
+
+    pub fn of(handle: &'a Handle) -> Self {
+        Self { start: handle, bytes: None }
+    }
+}
+
+/// The kind of a path's last component.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Last {
+    Name,
+    MountPoint,
+    Dot,
+    DotDot,
+    /// The root, an open file, or a synthetic node: nothing that can be made or removed.
+    Fixed,
+}
+
+/// Where a walk ended.
+pub(crate) struct Found {
+    /// The directory that the last component was looked up in.
+    pub dir: Arc<Inode>,
+    /// For [`Last::Name`] and [`Last::MountPoint`], and for an open file that has one.
+    pub entry: Option<Arc<Entry>>,
+    pub inode: Option<Arc<Inode>>,
+    pub last: Last,
+    pub trailing_slash: bool,
+}
+
+impl Found {
+    fn at(inode: Arc<Inode>, last: Last) -> Self {
+        Self { dir: inode.clone(), entry: None, inode: Some(inode), last, trailing_slash: false }
+    }
+
+    fn at_handle(handle: &Handle) -> Self {
+        Self { entry: handle.entry.clone(), ..Self::at(Arc::clone(handle), Last::Fixed) }
+    }
+
+    #[inline]
+    pub fn existing(&mut self) -> Result<Arc<Inode>> {
+        match self.inode.take() {
+            Some(inode) if self.trailing_slash && !inode.is_directory() => Err(Errno::ENOTDIR.into()),
+            Some(inode) => Ok(inode),
+            None => Err(Errno::ENOENT.into()),
+        }
+    }
+}
+
+impl Context<'_> {
+    /// Walks `path`, whose last name need not exist. Every name on the way is read, found or not.
+    #[inline]
+    pub(crate) fn find(&self, call: &mut Call<'_>, path: Path<'_>, follow: bool) -> Result<Found> {
+        match path.bytes {
+            Some(bytes) => self.walk(call, path.start, bytes, follow, &mut 0),
+            None => Ok(Found::at_handle(path.start)),
+        }
+    }
+
+    /// As `find`, for a call on what the path leads to, where a trailing slash follows a link.
+    #[inline]
+    pub(crate) fn find_target(&self, call: &mut Call<'_>, path: Path<'_>, follow: bool) -> Result<Found> {
+        self.find(call, path, follow || path.bytes.is_some_and(|bytes| bytes.ends_with(b"/")))
+    }
+
+    #[inline]
+    pub(crate) fn resolve(&self, call: &mut Call<'_>, path: Path<'_>, follow: bool) -> Result<Arc<Inode>> {
+        self.find_target(call, path, follow)?.existing()
+    }
+
+    fn walk(
+        &self,
+        call: &mut Call<'_>,
+        start: &Arc<Inode>,
+        path: &[u8],
+        follow: bool,
+        hops: &mut u32,
+    ) -> Result<Found> {
+        let mut dir = match path.first() {
+            None => return Err(Errno::ENOENT.into()),
+            Some(b'/') => self.root.clone(),
+            Some(_) => start.clone(),
+        };
+        let mut names = path.split(|&byte| byte == b'/').filter(|name| !name.is_empty()).peekable();
+        while let Some(name) = names.next() {
+            let is_last = names.peek().is_none();
+            let mut found = self.step(call, dir, name)?;
+            if let Some(link) = found.inode.as_ref().filter(|inode| inode.kind == Kind::Symlink)
+                && (follow || !is_last)
+            {
+                found = self.follow(call, &found.dir, link, hops)?;
+            }
+            if is_last {
+                found.trailing_slash |= path.ends_with(b"/");
+                return Ok(found);
+            }
+            dir = found.existing()?;
+        }
+        Ok(Found::at(dir, Last::Fixed))
+    }
+
+    #[inline]
+    fn step(&self, call: &mut Call<'_>, dir: Arc<Inode>, name: &[u8]) -> Result<Found> {
+        if !dir.is_directory() {
+            return Err(Errno::ENOTDIR.into());
+        }
+        self.require(call, &dir, Rights::EXECUTE)?;
+        match (name, &dir.body) {
+            (b".", _) => Ok(Found::at(dir, Last::Dot)),
+            (b"..", _) => Ok(Found::at(self.parent(call, dir)?, Last::DotDot)),
+            _ if name.len() > MAX_NAME => Err(Errno::ENAMETOOLONG.into()),
+            (_, Body::Directory(directory)) => {
+                let entry = self.vfs.entry(&dir, directory, name)?;
+                let (inode, mounted) = self.vfs.bound(call, &dir, &entry)?;
+                let last = if mounted { Last::MountPoint } else { Last::Name };
+                Ok(Found { dir, entry: Some(entry), inode, last, trailing_slash: false })
+            }
+            (_, Body::Synthetic { source, .. }) => {
+                let inode = source.lookup(self, name)?.into_inode(&dir.mount, Some((&dir, name)));
+                Ok(Found { dir, entry: None, inode: Some(inode), last: Last::Fixed, trailing_slash: false })
+            }
+            _ => Err(Errno::ENOTDIR.into()),
+        }
+    }
+
+    pub(crate) fn parent(&self, call: &mut Call<'_>, dir: Arc<Inode>) -> Result<Arc<Inode>> {
+        if Arc::ptr_eq(&dir, self.root) {
+            return Ok(dir);
+        }
+        let place: Place = call.get(&dir)?;
+        match place.parent.upgrade() {
+            Some(parent) => Ok(parent),
+            None if dir.mount.is_root(&dir) => Ok(dir),
+            None => Err(Errno::ENOENT.into()),
+        }
+    }
+
+    fn follow(&self, call: &mut Call<'_>, dir: &Arc<Inode>, link: &Inode, hops: &mut u32) -> Result<Found> {
+        *hops += 1;
+        if *hops > MAX_SYMLINKS {
+            return Err(Errno::ELOOP.into());
+        }
+        match &link.body {
+            Body::Symlink(target) => self.walk(call, dir, target, true, hops),
+            Body::Synthetic { source, .. } => match source.link(self)? {
+                Link::Path(target) => self.walk(call, dir, &target, true, hops),
+                Link::Direct(handle) => Ok(Found::at_handle(&handle)),
+            },
+            _ => Err(Errno::EINVAL.into()),
+        }
+    }
+
+    pub fn read_link(&self, path: Path<'_>) -> crate::Result<Vec<u8>> {
+        self.run(|call| match &self.resolve(call, path, false)?.body {
+            Body::Symlink(target) => Ok(target.to_vec()),
+            Body::Synthetic { source, .. } => match source.link(self)? {
+                Link::Path(target) => Ok(target),
+                Link::Direct(handle) => self.name_of(call, &handle),
+            },
+            _ => Err(Errno::EINVAL.into()),
+        })
+    }
+
+    /// The path of a directory, as for `getcwd`. `ENOENT` if it is removed or out of the caller's reach.
+    pub fn directory_path(&self, dir: &Handle) -> crate::Result<Vec<u8>> {
+        self.run(|call| {
+            let Links(links) = call.get(dir)?;
+            self.path_below(call, dir, Vec::new())?.filter(|_| links != 0).ok_or(Errno::ENOENT.into())
+        })
+    }
+
+    /// What `/proc` shows for an open file.
+    pub fn display_name(&self, handle: &Handle) -> crate::Result<Vec<u8>> {
+        self.run(|call| self.name_of(call, handle))
+    }
+
+    fn name_of(&self, call: &mut Call<'_>, handle: &Handle) -> Result<Vec<u8>> {
+        if let Some(label) = handle.synthetic().and_then(|source| source.label()) {
+            return Ok(label);
+        }
+        let leads_here = |committed: &mut Binding, shadow: Option<&Binding>| matches!(shadow.unwrap_or(committed), Binding::Inode(inode) if Arc::ptr_eq(inode, handle));
+        let place = match &handle.entry {
+            Some(entry) if call.peek(entry, leads_here) => entry.place(),
+            _ => call.peek(handle, |committed: &mut Place, shadow| shadow.unwrap_or(committed).clone()),
+        };
+        let path = match place.parent.upgrade() {
+            Some(parent) if !Arc::ptr_eq(handle, self.root) => {
+                self.path_below(call, &parent, alloc::vec![place.name])?
+            }
+            _ => None,
+        };
+        let mut path = path.unwrap_or_else(|| b"/".to_vec());
+        if call.peek(handle, |committed: &mut Links, shadow| shadow.unwrap_or(committed).0) == 0 {
+            path.extend_from_slice(b" (deleted)");
+        }
+        Ok(path)
+    }
+
+    /// The path of `dir` followed by `names`, last first. `None` if `dir` is not below the caller's root.
+    fn path_below(
+        &self,
+        call: &mut Call<'_>,
+        dir: &Arc<Inode>,
+        mut names: Vec<Arc<[u8]>>,
+    ) -> Result<Option<Vec<u8>>> {
+        let (mut dir, mut length) = (dir.clone(), 0);
+        while !Arc::ptr_eq(&dir, self.root) {
+            let place: Place = call.get(&dir)?;
+            let Some(parent) = place.parent.upgrade() else { return Ok(None) };
+            length += place.name.len() + 1;
+            if length >= MAX_PATH {
+                return Err(Errno::ENAMETOOLONG.into());
+            }
+            names.push(place.name);
+            dir = parent;
+        }
+        Ok(Some(join_reversed(&names)))
+    }
+}
+
+pub(crate) fn join_reversed(names: &[Arc<[u8]>]) -> Vec<u8> {
+    let path: Vec<u8> = names.iter().rev().flat_map(|name| b"/".iter().chain(name.iter())).copied().collect();
+    if path.is_empty() { b"/".to_vec() } else { path }
+}
