@@ -1,6 +1,7 @@
 //! The `escrow` command: boots the kernel in QEMU, makes disk images, and runs power-off trials.
 
 mod cli;
+mod crash;
 mod disk;
 mod image;
 mod vm;

@@ -4,7 +4,12 @@
 #![forbid(unsafe_code)]
 
 pub mod debian;
+mod debugfs;
+pub mod fsck;
 pub mod program;
+pub mod sparse;
+pub mod survey;
+pub mod tree;
 
 use std::path::PathBuf;
 

@@ -1,12 +1,13 @@
 //! Builds the kernel, the guest's programs, and the launcher that holds them all.
 
-use std::path::{Path, PathBuf};
+use std::fs;
+use std::path::PathBuf;
 
 use anyhow::Result;
-use escrow_host::program::Checked;
+use escrow_host::program::{AR, CC, Checked};
 
-use crate::target_dir;
 use crate::toolchain::{bare_metal_cargo, cargo};
+use crate::{target_dir, workspace};
 
 /// Naming the target keeps the flags below away from build scripts and macros.
 const GUEST: &str = "x86_64-unknown-linux-gnu";
@@ -14,12 +15,8 @@ const GUEST_FLAGS: &str = "-Ctarget-feature=+crt-static\x1f-Crelocation-model=st
 
 /// The finished launcher.
 pub fn escrow() -> Result<PathBuf> {
-    escrow_with(&bare_metal(&["--package", "escrow-kernel"])?.join("escrow-kernel"))
-}
-
-/// The launcher, holding the given kernel.
-pub fn escrow_with(kernel: &Path) -> Result<PathBuf> {
-    let programs = guest_programs("escrow-userspace")?;
+    let kernel = bare_metal(&["--package", "escrow-kernel"])?.join("escrow-kernel");
+    let programs = static_linux("guest", &["--package", "escrow-userspace", "--bins"])?;
     cargo("build")
         .args(["--release", "--package", "escrow", "--features", "built-in"])
         .env("ESCROW_KERNEL", kernel)
@@ -35,11 +32,21 @@ pub fn bare_metal(selection: &[&str]) -> Result<PathBuf> {
     Ok(dir.join("kernel"))
 }
 
-/// Builds a package's programs as static Linux binaries, and returns the folder that holds them.
-pub fn guest_programs(package: &str) -> Result<PathBuf> {
-    cargo("build")
-        .args(["--profile", "guest", "--target", GUEST, "--package", package, "--bins"])
-        .env("CARGO_ENCODED_RUSTFLAGS", GUEST_FLAGS)
-        .run()?;
-    Ok(target_dir().join(GUEST).join("guest"))
+/// Builds what `selection` names as static Linux binaries, and returns the folder that holds them.
+pub fn static_linux(profile: &str, selection: &[&str]) -> Result<PathBuf> {
+    let mut cargo = cargo("build");
+    cargo.args(["--profile", profile, "--target", GUEST]).args(selection);
+    cargo.env("CARGO_ENCODED_RUSTFLAGS", GUEST_FLAGS).run()?;
+    Ok(target_dir().join(GUEST).join(profile))
+}
+
+/// Builds `libtx.a`, and returns the folder that holds it and `tx.h`.
+pub fn c_library() -> Result<PathBuf> {
+    let (sources, dir) = (workspace().join("libtx/c"), target_dir().join("release/libtx"));
+    fs::create_dir_all(&dir)?;
+    fs::copy(sources.join("tx.h"), dir.join("tx.h"))?;
+    let options = ["-std=c11", "-O2", "-fPIC", "-Wall", "-Wextra", "-Werror", "-c"];
+    CC.command()?.current_dir(&dir).args(options).arg(sources.join("tx.c")).run()?;
+    AR.command()?.current_dir(&dir).args(["rcs", "libtx.a", "tx.o"]).run()?;
+    Ok(dir)
 }

@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 pub mod build;
+pub mod fixtures;
 pub mod setup;
 pub mod toolchain;
 

@@ -12,6 +12,7 @@ use clap::{Args, Parser, Subcommand};
 
 use self::guest::GuestArgs;
 use crate::BuiltIn;
+use crate::crash::Trial;
 use crate::image::{self, Source};
 use crate::vm::{self, Ending, Streams, Writes};
 
@@ -27,6 +28,7 @@ enum Cli {
     /// Make disk images
     #[command(subcommand)]
     Image(ImageCommand),
+    CrashTest(CrashTestArgs),
 }
 
 /// Boot in QEMU, run a command or a shell, flush the disks and power off
@@ -52,6 +54,23 @@ struct RunArgs {
     command: Vec<OsString>,
 }
 
+/// Cut the power during a command, many times, and judge what is left. Works on copies of the disks
+#[derive(Args)]
+#[command(after_help = "\
+Exit status: 0 if every cut recovers to the tree from before or after the command; 1 if not; 125 if escrow failed.
+
+Example:
+  escrow crash-test --disk debian.img --share pkgs -- tx dpkg -i /run/share/hello.deb")]
+struct CrashTestArgs {
+    #[command(flatten)]
+    trial: Trial,
+    #[command(flatten)]
+    guest: GuestArgs,
+    /// The command and its arguments
+    #[arg(trailing_var_arg = true, required = true)]
+    command: Vec<OsString>,
+}
+
 #[derive(Subcommand)]
 enum ImageCommand {
     /// Make an ext4 image of a Debian root, or of a given tree. Never overwrites
@@ -73,6 +92,7 @@ enum ImageCommand {
 pub fn main(built_in: Option<BuiltIn>) -> ExitCode {
     let outcome = match Cli::try_parse() {
         Ok(Cli::Run(args)) => run(args, built_in),
+        Ok(Cli::CrashTest(args)) => crash_test(args, built_in),
         Ok(Cli::Image(ImageCommand::Create { image, from, include, size })) => {
             image::create(&image, from.as_deref().map_or(Source::Debian(&include), Source::Tree), size)
                 .map(|()| 0)
@@ -104,4 +124,12 @@ fn run(args: RunArgs, built_in: Option<BuiltIn>) -> Result<u8> {
     };
     eprintln!("escrow: {message}");
     Ok(status)
+}
+
+fn crash_test(args: CrashTestArgs, built_in: Option<BuiltIn>) -> Result<u8> {
+    let job = args.guest.job(args.command);
+    let guest = args.guest.prepare(built_in, Writes::Discard)?;
+    let tally = args.trial.run(&guest.machine, &job)?;
+    println!("{tally}");
+    Ok((tally.torn + tally.damaged > 0).into())
 }

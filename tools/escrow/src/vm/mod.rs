@@ -34,8 +34,8 @@ pub enum Writes {
     Refuse,
     /// To the image, but its flushes stop at the host's cache. For copies that nobody will miss.
     KeepUnsynced,
-    /// As `KeepUnsynced`, and every write and flush also goes to this log.
-    Record(PathBuf),
+    /// To the NBD server on this socket, which stands in for the image.
+    Served(PathBuf),
 }
 
 #[derive(Clone)]

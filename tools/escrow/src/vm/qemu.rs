@@ -111,20 +111,21 @@ fn kvm_works() -> bool {
 }
 
 fn drive(index: usize, disk: &Disk) -> OsString {
-    let mut options = OsString::from(format!("if=none,id=disk{index},"));
-    options.push(match &disk.writes {
-        Writes::Keep => "driver=raw",
-        Writes::Discard => "driver=raw,snapshot=on",
-        Writes::Refuse => "driver=raw,read-only=on",
-        Writes::KeepUnsynced => "driver=raw,cache=unsafe",
-        Writes::Record(_) => "driver=blklogwrites,file.cache.no-flush=on,log.cache.no-flush=on",
-    });
-    if let Writes::Record(log) = &disk.writes {
-        options.push(with_path(",log.driver=file,log.filename=", log));
-    }
-    options.push(if disk.image.is_file() { ",file.driver=file" } else { ",file.driver=host_device" });
-    options.push(with_path(",file.filename=", &disk.image));
-    options
+    let common = format!("if=none,id=disk{index},driver=raw");
+    let mode = match &disk.writes {
+        Writes::Keep => "cache=writeback",
+        Writes::Discard => "snapshot=on",
+        Writes::Refuse => "read-only=on",
+        Writes::KeepUnsynced => "cache=unsafe",
+        Writes::Served(socket) => {
+            return with_path(
+                format!("{common},file.driver=nbd,file.server.type=unix,file.server.path="),
+                socket,
+            );
+        }
+    };
+    let driver = if disk.image.is_file() { "file" } else { "host_device" };
+    with_path(format!("{common},{mode},file.driver={driver},file.filename="), &disk.image)
 }
 
 /// In a QEMU option, a comma in a value is written twice.

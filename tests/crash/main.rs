@@ -1,0 +1,92 @@
+//! Short power-off trials, and the controls that show that a trial can fail.
+
+use escrow_host::fsck;
+use escrow_tests::{Disk, INSTALL_SSH, Output};
+
+const SEED: &str = "1";
+const COPY_AND_REMOVE: &str = "cp -r /usr/share/perl5 /srv && rm -r /etc/apt";
+
+#[derive(Debug)]
+struct Tally {
+    before: u32,
+    after: u32,
+    torn: u32,
+    damaged: u32,
+}
+
+#[track_caller]
+fn tally(output: &Output, status: i32) -> Tally {
+    let line = output.exits(status);
+    let numbers: Vec<u32> = line.split_whitespace().filter_map(|word| word.parse().ok()).collect();
+    let [cuts, before, after, torn, damaged] = numbers[..] else { panic!("{output}") };
+    assert_eq!(
+        line,
+        format!("{cuts} cuts: {before} before, {after} after, {torn} torn, {damaged} damaged\n")
+    );
+    assert_eq!(cuts, before + after + torn + damaged);
+    Tally { before, after, torn, damaged }
+}
+
+/// Both outcomes must occur, or the cuts have missed the commit.
+#[track_caller]
+fn assert_atomic(output: &Output) {
+    let tally = tally(output, 0);
+    assert!(tally.before > 0 && tally.after > 0 && tally.torn + tally.damaged == 0, "{output}");
+}
+
+#[test]
+fn an_install_is_whole_or_absent_after_any_cut() {
+    let disk = Disk::debian();
+    let before = disk.state();
+    assert_atomic(&disk.crash_test(24).option("--seed", SEED).shell(&format!("tx {INSTALL_SSH}")));
+    disk.assert_state(&before);
+}
+
+#[test]
+fn an_install_is_whole_or_absent_after_qemu_is_killed() {
+    let output = Disk::debian().crash_test(20).flag("--kill").shell(&format!("tx {INSTALL_SSH}"));
+    assert!(tally(&output, 0).before > 0, "{output}");
+}
+
+#[test]
+fn control_without_tx_an_install_tears_but_the_disk_stays_sound() {
+    for mode in [&[][..], &["--kill"]] {
+        let disk = Disk::debian();
+        let trial =
+            mode.iter().fold(disk.crash_test(6).option("--seed", SEED), |trial, flag| trial.flag(flag));
+        let output = trial.shell(INSTALL_SSH);
+        let tally = tally(&output, 1);
+        assert!(tally.torn > 0 && tally.damaged == 0, "{output}");
+
+        let [kept] = &disk.kept_images()[..] else { panic!("expected one kept image\n{output}") };
+        assert_eq!(fsck::replay_journal(kept).unwrap(), None);
+    }
+}
+
+#[test]
+fn control_without_the_flush_before_the_commit_block_a_transaction_tears() {
+    let disk = Disk::debian();
+    let trial = disk.crash_test(40).option("--seed", SEED).flag("--drop-commit-flush");
+    let tally = tally(&trial.command(["tx", "sh", "-c", COPY_AND_REMOVE]), 1);
+    assert!(tally.torn + tally.damaged > 0, "{tally:?}");
+}
+
+#[test]
+fn control_without_tx_a_cut_falls_between_two_disks() {
+    let (root, other) = (Disk::debian(), Disk::empty("-t ext4", "32M"));
+    let trial = root.crash_test(24).option("--seed", SEED).option("--disk", other.at("/mnt"));
+    let output = trial.shell("mkdir /srv/first && sync && mkdir /mnt/second");
+    assert_eq!(tally(&output, 1).damaged, 0, "{output}");
+    assert!(output.stderr.contains("one disk is as before, and another as after"), "{output}");
+}
+
+#[test]
+fn a_check_decides_about_trees_in_between() {
+    let disk = Disk::debian();
+    let trial = |check| {
+        let trial = disk.crash_test(12).option("--seed", SEED).option("--check", check);
+        trial.shell("mkdir /srv/first && sync && mkdir /srv/second")
+    };
+    assert!(trial("test -e /srv/first").succeeds().ends_with(" passed the check\n"));
+    assert!(tally(&trial("test -e /srv/second"), 1).torn > 0);
+}

@@ -1,0 +1,7 @@
+//! `escrow run` and `escrow image create`, as their users see them.
+
+mod guest;
+mod images;
+mod lifetime;
+mod refusals;
+mod streams;

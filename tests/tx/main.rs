@@ -1,0 +1,6 @@
+//! The `tx` command and `libtx`, as their users see them.
+
+mod isolation;
+mod library;
+mod options;
+mod outcomes;

@@ -1,0 +1,123 @@
+//! The disks of a trial: a pristine copy of each, and for each worker a rig of copies to ruin.
+//!
+//! A cut changes few blocks, so a rig is put back, and surveyed, by finding the blocks that differ.
+
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, bail};
+use escrow_host::survey::Survey;
+use escrow_host::tree::Tree;
+use escrow_host::{fsck, sparse};
+use memmap2::Mmap;
+use tempfile::NamedTempFile;
+
+use super::recording::{Recording, Write};
+use crate::vm::{Machine, Writes};
+
+const COMPARED_LEN: usize = 4096;
+
+/// A private copy of an image, which goes away with the value.
+struct Copy {
+    file: NamedTempFile,
+    bytes: Mmap,
+}
+
+impl Copy {
+    fn of(image: &Path) -> Result<Self> {
+        let file = tempfile::Builder::new().prefix("escrow-crash-").tempfile()?;
+        sparse::copy(image, file.path())?;
+        // SAFETY: the file is ours and keeps its size. It is written only while no slice of the map is
+        // in use: by the thread that owns it, or by a program that the thread waits for.
+        let bytes = unsafe { Mmap::map(file.as_file()) }?;
+        Ok(Self { file, bytes })
+    }
+}
+
+/// A disk as it was before the command.
+pub struct Pristine {
+    copy: Copy,
+    survey: Survey,
+}
+
+impl Pristine {
+    pub fn new(image: &Path) -> Result<Self> {
+        let copy = Copy::of(image)?;
+        let path = copy.file.path();
+        if let Some(damage) = fsck::replay_journal(path)?.or(fsck::check(path)?) {
+            bail!("{} is damaged before any cut: {damage}", image.display());
+        }
+        Ok(Self { survey: Survey::new(path)?, copy })
+    }
+
+    pub fn tree(&self) -> Tree {
+        self.survey.tree()
+    }
+}
+
+pub struct Rig<'a> {
+    disks: Vec<(&'a Pristine, Copy)>,
+    /// Boots from the copies.
+    pub machine: Machine,
+}
+
+impl<'a> Rig<'a> {
+    /// `pristine` matches the first disks of `machine`.
+    pub fn new(machine: &Machine, pristine: &'a [Pristine]) -> Result<Self> {
+        let mut rig = Self { disks: Vec::new(), machine: machine.clone() };
+        for (disk, pristine) in rig.machine.disks.iter_mut().zip(pristine) {
+            let copy = Copy::of(pristine.copy.file.path())?;
+            (disk.image, disk.writes) = (copy.file.path().into(), Writes::KeepUnsynced);
+            rig.disks.push((pristine, copy));
+        }
+        Ok(rig)
+    }
+
+    pub fn images(&self) -> Vec<PathBuf> {
+        self.disks.iter().map(|(_, copy)| copy.file.path().into()).collect()
+    }
+
+    pub fn reset(&self) -> Result<()> {
+        for (pristine, copy) in &self.disks {
+            for range in differences(pristine, copy)? {
+                let bytes = &pristine.copy.bytes[range.start as usize..range.end as usize];
+                copy.file.as_file().write_all_at(bytes, range.start)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn apply(&self, recording: &Recording, writes: &[Write]) -> Result<()> {
+        for write in writes {
+            self.disks[write.disk].1.file.as_file().write_all_at(&recording.bytes(write)?, write.offset)?;
+        }
+        Ok(())
+    }
+
+    /// The tree of each disk, or the first damage that `e2fsck` finds.
+    pub fn trees(&self) -> Result<Result<Vec<Tree>, fsck::Damage>> {
+        let mut trees = Vec::new();
+        for (pristine, copy) in &self.disks {
+            if let Some(damage) = fsck::check(copy.file.path())? {
+                return Ok(Err(damage));
+            }
+            trees.push(pristine.survey.again(copy.file.path(), &differences(pristine, copy)?)?.tree());
+        }
+        Ok(Ok(trees))
+    }
+}
+
+/// Nothing punches holes in a copy, so where it has one the pristine disk has zeros too.
+fn differences(pristine: &Pristine, copy: &Copy) -> Result<Vec<Range<u64>>> {
+    let mut differences = Vec::new();
+    for range in sparse::data_ranges(copy.file.as_file())? {
+        for start in (range.start as usize..range.end as usize).step_by(COMPARED_LEN) {
+            let end = (start + COMPARED_LEN).min(range.end as usize);
+            if copy.bytes[start..end] != pristine.copy.bytes[start..end] {
+                differences.push(start as u64..end as u64);
+            }
+        }
+    }
+    Ok(differences)
+}

@@ -1,0 +1,135 @@
+//! What the tests, the demo and the benchmarks run on. Each is made once, and kept in the user's cache.
+//!
+//! Packages come from the image's own Debian sources, so they fit it on any host.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result};
+use escrow_host::program::{APT_CACHE, APT_GET, Checked, DEBUGFS, DPKG_DEB, Program};
+
+use crate::cached;
+use crate::setup::DEBIAN_KEYRING;
+
+/// With these, `dpkg -i` of openssh-client needs nothing else.
+const SSH_DEPENDENCIES: &str = "libedit2,libfido2-1,libgssapi-krb5-2,libssl3";
+const LINUX_PACKAGE: &str = "linux-image-cloud-amd64";
+
+/// Later versions of openssh-client, and the line that ends each one's `postinst`.
+const UPGRADES: [(&str, &str); 3] =
+    [("upgrade", "exit 0"), ("failing-upgrade", "exit 1"), ("killed-upgrade", "kill -KILL $PPID")];
+
+pub struct Fixtures {
+    pub escrow: PathBuf,
+    /// A Debian root without openssh-client. Never written: work on a copy, or with `--snapshot`.
+    pub image: PathBuf,
+    /// Has Debian's `openssh-client.deb` and `hello.deb`, and a `NAME.deb` for each of [`UPGRADES`].
+    pub packages: PathBuf,
+}
+
+impl Fixtures {
+    /// Does all set-up, and builds the launcher unless `ESCROW` names one.
+    pub fn prepare() -> Result<Self> {
+        crate::setup::guest_tools()?;
+        let escrow = std::env::var_os("ESCROW").map_or_else(crate::build::escrow, |path| Ok(path.into()))?;
+        let image = cached("debian.img", |image| {
+            Command::new(&escrow).args(["image", "create", "--include", SSH_DEPENDENCIES]).arg(image).run()
+        })?;
+        let packages = cached("packages", |dir| make_packages(&image, dir))?;
+        Ok(Self { escrow, image, packages })
+    }
+
+    /// Debian's Linux, unpacked, for `escrow run --linux`.
+    pub fn linux(&self) -> Result<PathBuf> {
+        cached("linux", |dir| {
+            let apt = Apt::new(&self.image)?;
+            let depends = apt.command(APT_CACHE)?.args(["depends", LINUX_PACKAGE]).read()?;
+            let name = depends.lines().find_map(|line| line.trim().strip_prefix("Depends: "));
+            let package = dir.with_file_name("linux.deb");
+            apt.download(name.context("Debian has no cloud kernel")?, &package)?;
+            DPKG_DEB.command()?.arg("--extract").arg(package).arg(dir).run()
+        })
+    }
+
+    /// `escrow SUBCOMMAND` on `disk`, with the packages at `/run/share`.
+    pub fn escrow(&self, subcommand: &str, disk: &Path) -> Command {
+        let mut command = Command::new(&self.escrow);
+        command.arg(subcommand).arg("--disk").arg(disk).arg("--share").arg(&self.packages);
+        command.stdin(std::process::Stdio::null());
+        command
+    }
+
+    /// A copy of the image, at `path`.
+    pub fn fresh_disk(&self, path: PathBuf) -> Result<PathBuf> {
+        escrow_host::sparse::copy(&self.image, &path).map(|()| path)
+    }
+}
+
+fn make_packages(image: &Path, dir: &Path) -> Result<()> {
+    fs::create_dir(dir)?;
+    let apt = Apt::new(image)?;
+    for name in ["openssh-client", "hello"] {
+        apt.download(name, &dir.join(format!("{name}.deb")))?;
+    }
+    for (name, last_line) in UPGRADES {
+        let tree = dir.with_file_name(name);
+        DPKG_DEB.command()?.arg("--raw-extract").arg(dir.join("openssh-client.deb")).arg(&tree).run()?;
+        edit(&tree.join("DEBIAN/control"), |text| text.replacen("\nVersion: 1:", "\nVersion: 2:", 1))?;
+        edit(&tree.join("DEBIAN/postinst"), |text| {
+            format!("{}\n{last_line}\n", text.trim_end().trim_end_matches("exit 0"))
+        })?;
+        fs::write(tree.join("usr/share/doc/openssh-client/upgraded"), name)?;
+        let options = ["--root-owner-group", "-Zgzip", "--build"];
+        DPKG_DEB.command()?.args(options).arg(tree).arg(dir.join(format!("{name}.deb"))).read()?;
+    }
+    Ok(())
+}
+
+fn edit(file: &Path, change: impl FnOnce(&str) -> String) -> Result<()> {
+    Ok(fs::write(file, change(&fs::read_to_string(file)?))?)
+}
+
+/// The host's apt, with its proxy settings, but with an image's sources and with lists of its own.
+struct Apt(tempfile::TempDir);
+
+impl Apt {
+    fn new(image: &Path) -> Result<Self> {
+        let apt = Self(tempfile::tempdir()?);
+        let dir = apt.0.path();
+        let sources = DEBUGFS.command()?.args(["-R", "cat /etc/apt/sources.list"]).arg(image).read()?;
+        fs::write(dir.join("sources.list"), sources)?;
+        fs::write(dir.join("status"), "")?;
+        for folder in ["lists/partial", "empty", "keys"] {
+            fs::create_dir_all(dir.join(folder))?;
+        }
+        fs::copy(DEBIAN_KEYRING, dir.join("keys/debian.gpg"))?;
+        apt.command(APT_GET)?.arg("update").read()?;
+        Ok(apt)
+    }
+
+    fn command(&self, program: Program) -> Result<Command> {
+        let mut command = program.command()?;
+        for (option, path) in [
+            ("Etc::SourceList", "sources.list"),
+            ("Etc::SourceParts", "empty"),
+            ("Etc::PreferencesParts", "empty"),
+            ("Etc::TrustedParts", "keys"),
+            ("State::Lists", "lists"),
+            ("State::Status", "status"),
+            ("Cache", ""),
+        ] {
+            command.args(["-o", &format!("Dir::{option}={}", self.0.path().join(path).display())]);
+        }
+        command.args(["-o", "APT::Architecture=amd64", "-o", "APT::Architectures=amd64"]);
+        Ok(command)
+    }
+
+    fn download(&self, package: &str, to: &Path) -> Result<()> {
+        let dir = tempfile::tempdir_in(self.0.path())?;
+        self.command(APT_GET)?.current_dir(&dir).args(["download", package]).read()?;
+        let file = fs::read_dir(&dir)?.next().with_context(|| format!("apt-get fetched no {package}"))??;
+        fs::copy(file.path(), to)?;
+        Ok(())
+    }
+}
