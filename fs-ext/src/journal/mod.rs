@@ -1,0 +1,174 @@
+//! The JBD2 journal: a file whose first block is a superblock, and whose others are a ring.
+//!
+//! Transactions are appended from the start of the ring until it, or the cache, is full. A checkpoint then
+//! empties all of it, so only a log that Linux wrote ever wraps.
+
+mod records;
+mod replay;
+mod superblock;
+
+use alloc::borrow::Cow;
+use alloc::vec::Vec;
+
+use escrow_store::{Kind, SECTOR_SIZE};
+use records::{Shape, Tag};
+pub use replay::Replay;
+use superblock::{FIRST, JournalSuperblock, LEN, SEQUENCE, START, USUAL_LEN};
+
+use crate::disk::{Batch, Disk};
+use crate::error::{MountError, Result, ensure};
+use crate::format::bytes::Fields;
+use crate::format::geometry::Geometry;
+use crate::format::inode::Inode;
+use crate::map::{self, Run};
+use crate::view::View;
+
+const MAGIC: u32 = 0xc03b_3998;
+
+pub struct Journal {
+    pub ino: u32,
+    /// The whole file, which has no hole.
+    pub runs: Vec<Run>,
+    block_size: usize,
+    sb: JournalSuperblock,
+    /// Where the next block of the log goes.
+    head: u32,
+    /// Of the next transaction.
+    sequence: u32,
+}
+
+impl Journal {
+    pub fn open(view: View, ino: u32) -> core::result::Result<Self, MountError> {
+        if ino == 0 {
+            return Err(MountError::Unsupported("an external journal".into()));
+        }
+        let (inode, block_size) = (Inode::read_named(view, ino)?, view.geometry.block_size);
+        let blocks = inode.size() / block_size as u64;
+        let sound =
+            inode.kind == Kind::File && inode.has_map() && (1..view.geometry.blocks).contains(&blocks);
+        ensure(sound, "the journal's inode is impossible")?;
+        let runs = map::runs(view, &inode, blocks)?;
+        ensure(runs.iter().map(|run| run.len).sum::<u64>() == blocks, "the journal has a hole")?;
+        let sb = JournalSuperblock::read(view.disk(), view.offset(runs[0].physical), block_size, blocks)?;
+        Ok(Self { ino, runs, block_size, head: sb.get(FIRST), sequence: sb.get(SEQUENCE), sb })
+    }
+
+    fn shape(&self) -> Shape {
+        Shape::new(&self.sb, self.block_size)
+    }
+
+    fn offset(&self, position: u32) -> u64 {
+        let run = self.runs[self.runs.partition_point(|run| run.end() <= position.into())];
+        (run.physical + u64::from(position) - run.logical) * self.block_size as u64
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.sb.get(START) == 0
+    }
+
+    /// Takes over a journal whose log lacks `sequence`. Pieces of that transaction may be lying in the
+    /// ring, so its number is skipped.
+    pub fn resume(&mut self, disk: Disk, geometry: &Geometry, sequence: u32) -> Result<()> {
+        self.sequence = sequence.wrapping_add(1);
+        self.clear(disk)?;
+        self.sb.choose_features(geometry);
+        Ok(())
+    }
+
+    /// Empties the log, durably. All its blocks must be durable at home.
+    pub fn clear(&mut self, disk: Disk) -> Result<()> {
+        self.head = self.sb.get(FIRST);
+        if self.is_empty() {
+            return Ok(());
+        }
+        self.sb.set(START, 0);
+        self.store_superblock(disk)
+    }
+
+    fn store_superblock(&mut self, disk: Disk) -> Result<()> {
+        if self.is_empty() {
+            self.sb.set(SEQUENCE, self.sequence);
+        }
+        self.sb.write(disk)?;
+        disk.flush()
+    }
+
+    /// The length that the journal has when it is not stretched.
+    pub fn usual_len(&self) -> u64 {
+        self.sb.get(if self.is_stretched() { USUAL_LEN } else { LEN }).into()
+    }
+
+    pub fn is_stretched(&self) -> bool {
+        self.sb.get(USUAL_LEN) != 0
+    }
+
+    /// Sets, durably, how much of the file an empty log may use, and the length to go back to.
+    pub fn set_len(&mut self, disk: Disk, len: u64, usual: Option<u64>) -> Result<()> {
+        self.sb.set(LEN, len as u32);
+        self.sb.set(USUAL_LEN, usual.unwrap_or(0) as u32);
+        self.store_superblock(disk)
+    }
+
+    /// The blocks of the ring, when it is not stretched.
+    pub fn capacity(&self) -> u64 {
+        self.usual_len() - u64::from(self.sb.get(FIRST))
+    }
+
+    /// How many blocks the ring lacks for a transaction.
+    pub fn shortfall(&self, blocks: usize, revokes: usize) -> u64 {
+        // Linux never lets the head of the log touch its tail.
+        (u64::from(self.head) + self.shape().len(blocks, revokes) + 1)
+            .saturating_sub(self.sb.log_end().into())
+    }
+
+    fn put(&mut self, batch: &mut Batch, block: &[u8]) -> Result<()> {
+        ensure(self.head < self.sb.log_end(), "the journal is too small")?;
+        self.head += 1;
+        batch.push_bytes(self.offset(self.head - 1), block)
+    }
+
+    /// Adds a transaction to `batch`, with zeros where its commit block will go.
+    pub fn append<'a>(
+        &mut self,
+        batch: &mut Batch,
+        blocks: impl Iterator<Item = (u64, &'a [u8])>,
+        revoked: &[u64],
+    ) -> Result<()> {
+        let (shape, sequence, mut blocks) = (self.shape(), self.sequence, blocks.peekable());
+        while blocks.peek().is_some() {
+            let (mut tags, mut copies) = (Vec::new(), Vec::new());
+            for (home, block) in blocks.by_ref().take(shape.tags_per_block()) {
+                let (mut copy, escaped) = (Cow::Borrowed(block), block.be32(0) == MAGIC);
+                if escaped {
+                    copy.to_mut().set_be32(0, 0);
+                }
+                tags.push(Tag { home, escaped, checksum: shape.tag_checksum(sequence, &copy) });
+                copies.push(copy);
+            }
+            self.put(batch, &shape.descriptor(sequence, &tags))?;
+            copies.iter().try_for_each(|copy| self.put(batch, copy))?;
+        }
+        for homes in revoked.chunks(shape.revokes_per_block()) {
+            self.put(batch, &shape.revoke(sequence, homes))?;
+        }
+        self.put(batch, &alloc::vec![0; self.block_size])
+    }
+
+    /// Makes the superblock point to the log, from the next flush on.
+    pub fn start(&mut self, disk: Disk) -> Result<()> {
+        if !self.is_empty() {
+            return Ok(());
+        }
+        self.sb.set(START, self.sb.get(FIRST));
+        self.sb.set(SEQUENCE, self.sequence);
+        self.sb.write(disk)
+    }
+
+    /// Ends the appended transaction. The rest of its commit block is zeros already, so the block cannot
+    /// tear, which Linux and e2fsck would take for corruption.
+    pub fn write_commit(&mut self, disk: Disk) -> Result<()> {
+        let block = self.shape().commit(self.sequence);
+        self.sequence = self.sequence.wrapping_add(1);
+        disk.write_bytes(self.offset(self.head - 1), &block[..SECTOR_SIZE])
+    }
+}

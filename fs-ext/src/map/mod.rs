@@ -1,0 +1,153 @@
+//! Block maps: where each block of a file is on the disk. An inode has an extent tree or indirect blocks.
+
+pub mod extent;
+pub mod indirect;
+
+use alloc::vec::Vec;
+use core::ops::Range;
+
+use crate::error::{Result, ensure};
+use crate::format::features::Features;
+use crate::format::geometry::Geometry;
+use crate::format::inode::{BODY, EXTENTS, Inode};
+use crate::view::View;
+use crate::write::Draft;
+
+/// One past the last block number in a file.
+pub const END: u64 = 1 << 32;
+
+/// Consecutive blocks of a file that are consecutive on the disk, or a hole.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Run {
+    pub logical: u64,
+    pub len: u64,
+    /// Zero in a hole.
+    pub physical: u64,
+}
+
+impl Run {
+    pub fn hole(logical: Range<u64>) -> Self {
+        Self { logical: logical.start, len: logical.end - logical.start, physical: 0 }
+    }
+
+    pub fn single(logical: u64, physical: u64) -> Self {
+        Self { logical, len: 1, physical }
+    }
+
+    pub fn is_hole(self) -> bool {
+        self.physical == 0
+    }
+
+    pub fn end(self) -> u64 {
+        self.logical + self.len
+    }
+
+    pub fn blocks(self) -> Range<u64> {
+        self.physical..self.physical + self.len
+    }
+
+    /// The part within `span`, which must overlap it.
+    pub fn clip(self, span: Range<u64>) -> Self {
+        let logical = self.logical.max(span.start);
+        let physical = if self.is_hole() { 0 } else { self.physical + (logical - self.logical) };
+        Self { logical, len: self.end().min(span.end) - logical, physical }
+    }
+
+    fn leads_to(self, next: Self) -> bool {
+        self.end() == next.logical && self.blocks().end == next.physical
+    }
+
+    /// Adds a run that is no hole to the end of a list, joining it to the last if it can.
+    pub fn append_to(self, runs: &mut Vec<Self>) {
+        match runs.last_mut() {
+            Some(last) if last.leads_to(self) => last.len += self.len,
+            _ => runs.push(self),
+        }
+    }
+}
+
+/// The ordered `runs` that overlap `span`.
+fn overlapping(runs: &[Run], span: Range<u64>) -> &[Run] {
+    let runs = &runs[runs.partition_point(|run| run.end() <= span.start)..];
+    &runs[..runs.partition_point(|run| run.logical < span.end)]
+}
+
+/// Gives the inode an empty map.
+pub fn init(geometry: &Geometry, inode: &mut Inode) {
+    inode.raw[BODY].fill(0);
+    inode.set_flag(EXTENTS, geometry.has(Features::EXTENT));
+    if inode.has(EXTENTS) {
+        extent::init(inode);
+    }
+}
+
+/// The run that starts at `logical`. An unwritten extent is a hole.
+pub fn find(view: View, inode: &Inode, logical: u64) -> Result<Run> {
+    if logical >= END {
+        return Ok(Run::hole(logical..u64::MAX));
+    }
+    let run = if inode.has(EXTENTS) {
+        extent::find(view, inode, logical)
+    } else {
+        indirect::find(view, inode, logical)
+    }?;
+    if !run.is_hole() {
+        view.check_owned(run.blocks())?;
+    }
+    Ok(run)
+}
+
+/// The runs of the first `blocks` blocks, less the holes.
+pub fn runs(view: View, inode: &Inode, blocks: u64) -> Result<Vec<Run>> {
+    let (mut runs, mut logical, mut steps) = (Vec::new(), 0, 0);
+    while logical < blocks {
+        let run = find(view, inode, logical)?.clip(0..blocks);
+        if !run.is_hole() {
+            run.append_to(&mut runs);
+        }
+        logical = run.end();
+        steps += 1;
+        ensure(steps <= 2 * view.geometry.blocks, "a file has more blocks than the disk")?;
+    }
+    Ok(runs)
+}
+
+/// Maps each of the ordered `edits`, and frees the blocks that they displace.
+pub fn replace(draft: &mut Draft, inode: &mut Inode, edits: &[Run]) -> Result<()> {
+    let geometry = draft.geometry;
+    let mapped = || edits.iter().filter(|edit| !edit.is_hole());
+    let too_far = |edit: &Run| edit.end() > indirect::reach(geometry.block_size) || edit.blocks().end > END;
+    if !inode.has(EXTENTS) && geometry.has(Features::EXTENT) && mapped().any(too_far) {
+        let runs = runs(draft.view(), inode, inode.size().div_ceil(geometry.block_size as u64))?;
+        rebuild(draft, inode, &runs, &runs)?;
+    }
+    inode.add_blocks(geometry, mapped().map(|edit| edit.len as i64).sum());
+    if inode.has(EXTENTS) {
+        extent::replace(draft, inode, edits)
+    } else {
+        indirect::replace(draft, inode, edits)
+    }
+}
+
+/// Frees every block from `first` on.
+pub fn truncate(draft: &mut Draft, inode: &mut Inode, first: u64) -> Result<()> {
+    if first < END { replace(draft, inode, &[Run::hole(first..END)]) } else { Ok(()) }
+}
+
+/// Gives the inode a map of `runs` on fresh blocks. Of the blocks that it had, only `kept` are not freed.
+pub fn rebuild(draft: &mut Draft, inode: &mut Inode, kept: &[Run], runs: &[Run]) -> Result<()> {
+    truncate(draft, inode, 0)?;
+    kept.iter().for_each(|run| draft.keep(run.blocks()));
+    init(draft.geometry, inode);
+    replace(draft, inode, runs)
+}
+
+/// An upper bound on the blocks that the map itself takes.
+pub fn node_bound(geometry: &Geometry, inode: &Inode) -> u64 {
+    let bound = match inode.has(EXTENTS) {
+        _ if !inode.has_map() => 0,
+        true => extent::node_bound(geometry, inode),
+        false => indirect::node_bound(geometry, inode),
+    };
+    bound.min(inode.sectors(geometry) / (geometry.block_size as u64 / 512))
+}

@@ -1,0 +1,186 @@
+//! Promises of room: no commit of changes within the promised total runs out of blocks.
+//!
+//! The bounds hold for the worst layout of free space and of the files changed. What keeps them tight is
+//! that the VFS reads an inode before it changes it, so only metadata that has been *seen* can be touched.
+
+use core::ops::AddAssign;
+
+use escrow_abi::Errno;
+use escrow_store::{Kind, Need};
+
+use crate::dir::change::MOST_BLOCKS_TO_INDEX;
+use crate::format::features::Features;
+use crate::format::geometry::Geometry;
+use crate::format::inode::{EXTENTS, INLINE, Inode};
+use crate::map::extent;
+use crate::{dir, map};
+
+/// Upper bounds on what belongs to the inodes that have been read or written since mount.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Seen {
+    pub map_nodes: u64,
+    pub directory_blocks: u64,
+    /// Those of `directory_blocks` that would be rewritten to give their directory an index.
+    pub unindexed_blocks: u64,
+    pub xattr_blocks: u64,
+    pub inline_inodes: u64,
+    pub indirect_inodes: u64,
+}
+
+impl Seen {
+    pub fn of(geometry: &Geometry, inode: &Inode) -> Self {
+        let blocks =
+            if inode.kind == Kind::Directory { inode.size().div_ceil(geometry.block_size as u64) } else { 0 };
+        let unindexed = (2..=MOST_BLOCKS_TO_INDEX).contains(&blocks)
+            && geometry.has(Features::DIR_INDEX)
+            && !dir::is_indexed(geometry, inode);
+        Self {
+            map_nodes: map::node_bound(geometry, inode),
+            directory_blocks: blocks,
+            unindexed_blocks: if unindexed { blocks } else { 0 },
+            xattr_blocks: inode.xattr_block(geometry).is_some().into(),
+            inline_inodes: inode.has(INLINE).into(),
+            indirect_inodes: (inode.has_map() && !inode.has(EXTENTS)).into(),
+        }
+    }
+}
+
+impl AddAssign for Seen {
+    fn add_assign(&mut self, other: Self) {
+        for (sum, more) in [
+            (&mut self.map_nodes, other.map_nodes),
+            (&mut self.directory_blocks, other.directory_blocks),
+            (&mut self.unindexed_blocks, other.unindexed_blocks),
+            (&mut self.xattr_blocks, other.xattr_blocks),
+            (&mut self.inline_inodes, other.inline_inodes),
+            (&mut self.indirect_inodes, other.indirect_inodes),
+        ] {
+            *sum = (*sum + more).min(HUGE);
+        }
+    }
+}
+
+/// More of anything than a disk holds, and small enough that no bound overflows.
+const HUGE: u64 = 1 << 48;
+const DEPTH: u64 = extent::MAX_DEPTH as u64;
+
+pub struct Room {
+    /// In the committed state.
+    pub free_blocks: u64,
+    pub free_inodes: u64,
+    pub reserved_inodes: u64,
+    pub seen: Seen,
+    promised: Need,
+    /// Never promised. Earlier commits can raise what a promise already made will cost, by a little.
+    pub slack: u64,
+    blocks_per_page: u64,
+    pointers_per_block: u64,
+    /// The base-2 logarithms, rounded down, of the blocks that a new extent node maps at least, and of the
+    /// bytes that a directory block takes in between two splits.
+    log_blocks_per_node: u32,
+    log_bytes_per_split: u32,
+    has_extents: bool,
+    table_blocks: u64,
+    /// The superblock, and all bitmaps and descriptors.
+    group_blocks: u64,
+    /// How many blocks a transaction can carry without stretching the journal.
+    journal_blocks: u64,
+}
+
+impl Room {
+    pub fn new(
+        geometry: &Geometry,
+        free_blocks: u64,
+        free_inodes: u64,
+        journal_capacity: Option<u64>,
+    ) -> Self {
+        let group_blocks = 2 * u64::from(geometry.groups) + geometry.descriptor_blocks() + 2;
+        let journal_blocks = journal_capacity.map_or(u64::MAX, |capacity| capacity - capacity / 32 - 4);
+        Self {
+            free_blocks,
+            free_inodes,
+            reserved_inodes: 0,
+            seen: Seen::default(),
+            promised: Need::default(),
+            slack: (geometry.blocks / 128).min(1024) + 2 * group_blocks.saturating_sub(journal_blocks),
+            blocks_per_page: geometry.blocks_per_page(),
+            pointers_per_block: geometry.block_size as u64 / 4,
+            // A block can split an extent, so it makes two; a node that splits keeps half.
+            log_blocks_per_node: (extent::capacity(geometry.block_size) / 5).ilog2(),
+            // Half a block, less what the longest names can skew a split and leave unused.
+            log_bytes_per_split: (geometry.block_size / 2 - 400).ilog2(),
+            has_extents: geometry.has(Features::EXTENT),
+            table_blocks: geometry.table_blocks() * u64::from(geometry.groups),
+            group_blocks,
+            journal_blocks,
+        }
+    }
+
+    /// The blocks that directories can grow by.
+    fn directory_growth(&self, need: &Need) -> u64 {
+        let (names, seen) = (need.new_names, &self.seen);
+        let splits = names
+            .min(seen.directory_blocks + ((need.new_name_bytes + 11 * names) >> self.log_bytes_per_split));
+        let index_nodes = (3 * splits).min((seen.directory_blocks + 2 * splits) / 16);
+        // The first split of a directory also takes a block for the root of its index.
+        2 * splits + index_nodes + 5 * seen.unindexed_blocks.min(names * MOST_BLOCKS_TO_INDEX)
+    }
+
+    /// The blocks that maps can grow by, to hold `mapped` new ones.
+    fn map_growth(&self, need: &Need, mapped: u64) -> u64 {
+        if self.has_extents && self.seen.indirect_inodes == 0 {
+            let from_roots = need.changed_inodes.min(mapped) + need.new_inodes.min(mapped / 5);
+            return from_roots
+                + (mapped >> self.log_blocks_per_node)
+                + self.seen.map_nodes.min(DEPTH * mapped);
+        }
+        // In a sparse file, each page can need pointer blocks of its own.
+        let (inodes, pieces) =
+            (need.changed_inodes + need.new_inodes, mapped - need.pages * (self.blocks_per_page - 1));
+        pieces + pieces.min(inodes.saturating_mul(self.pointers_per_block + 1)) + pieces.min(inodes)
+    }
+
+    /// The blocks that a commit keeps, and those by which it must stretch the journal for a while.
+    fn cost(&self, need: &Need) -> (u64, u64) {
+        let (changed, seen) = (need.changed_inodes, &self.seen);
+        let mapped =
+            need.pages * self.blocks_per_page + self.directory_growth(need) + changed.min(seen.inline_inodes);
+        let kept = mapped + self.map_growth(need, mapped) + need.new_directories + need.side_blocks;
+        // A changed inode may also touch its neighbour on the orphan list, and its last block or its `..`.
+        let logged = self.group_blocks
+            + (2 * changed + need.new_inodes).min(self.table_blocks)
+            + changed
+            + changed.min(seen.xattr_blocks)
+            + (need.changed_names + 4 * need.new_names).min(seen.directory_blocks)
+            + (DEPTH * (mapped + changed)).min(seen.map_nodes);
+        let excess = logged.saturating_sub(self.journal_blocks);
+        (kept, if excess == 0 { 0 } else { excess + excess / 8 + 16 })
+    }
+
+    pub fn promised_blocks(&self) -> u64 {
+        self.cost(&self.promised).0
+    }
+
+    pub fn reserve(&mut self, need: Need) -> Result<(), Errno> {
+        let growth = need.new_inodes | need.new_directories | need.side_blocks | need.new_names | need.pages;
+        if growth | need.new_name_bytes | need.changed_inodes | need.changed_names >= HUGE {
+            return Err(Errno::ENOSPC);
+        }
+        let mut total = self.promised;
+        total += need;
+        let (kept, borrowed) = self.cost(&total);
+        let granted = match growth {
+            0 => (borrowed == 0 && self.seen.inline_inodes == 0) || kept + borrowed <= self.free_blocks,
+            _ => kept + borrowed + self.slack <= self.free_blocks,
+        };
+        if !granted {
+            return Err(Errno::ENOSPC);
+        }
+        self.promised = total;
+        Ok(())
+    }
+
+    pub fn release(&mut self, need: Need) {
+        self.promised -= need;
+    }
+}

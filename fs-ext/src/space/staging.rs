@@ -1,0 +1,91 @@
+//! Pages written ahead of their commit, to blocks that are free on the disk and taken in memory.
+//!
+//! A page's ticket is the number of its first block. Only a page of small blocks that are not adjacent
+//! needs a record.
+
+use alloc::collections::BTreeMap;
+use alloc::vec::Vec;
+
+use escrow_store::{Ino, Staged};
+use escrow_sync::Page;
+
+use super::Goal;
+use crate::Ext;
+use crate::error::Result;
+use crate::format::groups::Resource;
+
+const MOST_BLOCKS: usize = 4;
+
+#[derive(Default)]
+pub struct Staging {
+    scattered: BTreeMap<u64, [u64; MOST_BLOCKS]>,
+    /// Where to continue some of the files staged lately.
+    recent: [(Ino, Goal); 16],
+}
+
+impl Ext {
+    pub(crate) fn stage_pages(&self, ino: Ino, pages: &[Page]) -> Result<Vec<Staged>> {
+        let (view, per_page) = (self.view(), self.volume.geometry.blocks_per_page() as usize);
+        let (size, wanted) = (view.geometry.block_size, pages.len() * per_page);
+        let mut goal = self.staging_goal(ino);
+        let mut blocks = Vec::with_capacity(wanted);
+        let mut write = || {
+            while blocks.len() < wanted {
+                let taken = self.take_blocks(goal, (wanted - blocks.len()) as u64)?;
+                goal = Goal { block: taken.end, grown: goal.grown + taken.end - taken.start };
+                blocks.extend(taken);
+            }
+            let mut batch = view.disk().writes();
+            for (index, &block) in blocks.iter().enumerate() {
+                let at = index % per_page * size;
+                batch.push(view.offset(block), &pages[index / per_page], at..at + size)?;
+            }
+            batch.submit()
+        };
+        if let Err(fault) = write() {
+            blocks.iter().for_each(|&block| self.space.release(Resource::Blocks, block..block + 1));
+            return Err(fault);
+        }
+        let mut staging = self.space.staging.lock();
+        let slot = ino as usize % staging.recent.len();
+        staging.recent[slot] = (ino, goal);
+        for blocks in
+            blocks.chunks(per_page).filter(|blocks| blocks.windows(2).any(|pair| pair[0] + 1 != pair[1]))
+        {
+            staging.scattered.insert(blocks[0], core::array::from_fn(|index| blocks[index % per_page]));
+        }
+        Ok(blocks.iter().step_by(per_page).map(|&first| Staged(first)).collect())
+    }
+
+    pub(crate) fn is_scattered(&self, Staged(first): Staged) -> bool {
+        self.space.staging.lock().scattered.contains_key(&first)
+    }
+
+    /// Where the file's last staged pages end.
+    fn staging_goal(&self, ino: Ino) -> Goal {
+        let staging = self.space.staging.lock();
+        let (last, goal) = staging.recent[ino as usize % staging.recent.len()];
+        if last == ino { goal } else { Goal::default() }
+    }
+
+    /// The blocks of a staged page. With `used_up`, the ticket means nothing afterwards.
+    pub(crate) fn staged_blocks(
+        &self,
+        Staged(first): Staged,
+        used_up: bool,
+    ) -> impl Iterator<Item = u64> + use<> {
+        let scattered = &mut self.space.staging.lock().scattered;
+        let blocks = if used_up { scattered.remove(&first) } else { scattered.get(&first).copied() };
+        let adjacent = || core::array::from_fn(|index| first + index as u64);
+        blocks.unwrap_or_else(adjacent).into_iter().take(self.volume.geometry.blocks_per_page() as usize)
+    }
+
+    pub(crate) fn read_staged_page(&self, staged: Staged, page: &Page) -> Result<()> {
+        let (view, size) = (self.view(), self.volume.geometry.block_size);
+        let mut batch = view.disk().reads();
+        for (index, block) in self.staged_blocks(staged, false).enumerate() {
+            batch.push(view.offset(block), page, index * size..(index + 1) * size)?;
+        }
+        batch.submit()
+    }
+}

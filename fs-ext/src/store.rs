@@ -1,0 +1,166 @@
+//! The interface to the VFS. Damage found anywhere ends here, as `EUCLEAN` and a read-only file system.
+
+use alloc::vec::Vec;
+use core::sync::atomic::Ordering::Relaxed;
+
+use escrow_abi::Errno;
+use escrow_store::{
+    ChangeSet, Ino, Kind, Limits, Need, Result, Staged, Statistics, Store, StoredInode, Usage, Xattr,
+};
+use escrow_sync::Page;
+
+use crate::error::{self, Fault};
+use crate::format::bytes::Fields;
+use crate::format::geometry::ROOT;
+use crate::format::groups::Resource;
+use crate::format::inode::Inode;
+use crate::format::superblock;
+use crate::space::Seen;
+use crate::view::View;
+use crate::{Ext, dir, file, xattr};
+
+impl Ext {
+    /// Turns read-only for good, and says why the first time.
+    pub(crate) fn stop_writing(&self, fault: Fault) -> Errno {
+        let first = !self.read_only.swap(true, Relaxed);
+        match fault {
+            Fault::Damage(what) if first => {
+                log::error!("ext: {what}; the file system is now read-only; run e2fsck")
+            }
+            Fault::Damage(what) => log::debug!("ext: {what}"),
+            Fault::Errno(errno) => {
+                log::error!("ext: writing failed with {errno}; the file system is now read-only")
+            }
+        }
+        if let Fault::Errno(errno) = fault { errno } else { Errno::EUCLEAN }
+    }
+
+    fn report(&self, fault: Fault) -> Errno {
+        if let Fault::Errno(errno) = fault { errno } else { self.stop_writing(fault) }
+    }
+
+    pub(crate) fn require_writable(&self) -> Result<()> {
+        if self.is_read_only() { Err(Errno::EROFS) } else { Ok(()) }
+    }
+
+    /// Checks that a file can have this inode number.
+    pub(crate) fn number(&self, ino: Ino) -> error::Result<u32> {
+        let geometry = &self.volume.geometry;
+        let ordinary = |&ino: &u32| ino == ROOT || (geometry.first_inode..=geometry.inodes).contains(&ino);
+        Ok(u32::try_from(ino).ok().filter(ordinary).ok_or(Errno::ESTALE)?)
+    }
+
+    fn read<T>(&self, ino: Ino, read: impl FnOnce(View, &Inode) -> error::Result<T>) -> Result<T> {
+        let (_published, view) = (self.published.read(), self.view());
+        let inode = self.number(ino).and_then(|ino| Inode::read(view, ino));
+        inode.and_then(|inode| read(view, &inode)).map_err(|fault| self.report(fault))
+    }
+}
+
+impl Store for Ext {
+    fn root(&self) -> Ino {
+        ROOT.into()
+    }
+
+    fn limits(&self) -> Limits {
+        self.volume.geometry.limits()
+    }
+
+    fn statistics(&self) -> Statistics {
+        let (geometry, room) = (&self.volume.geometry, self.space.room.lock());
+        let free_blocks = room.free_blocks.saturating_sub(room.promised_blocks());
+        Statistics {
+            magic: superblock::MAGIC.into(),
+            id: geometry.uuid.le64(0) ^ geometry.uuid.le64(8),
+            block_size: geometry.block_size as u64,
+            blocks: geometry.blocks,
+            free_blocks,
+            available_blocks: free_blocks.saturating_sub(geometry.root_blocks.max(room.slack)),
+            inodes: geometry.inodes.into(),
+            free_inodes: room.free_inodes.saturating_sub(room.reserved_inodes),
+        }
+    }
+
+    fn is_read_only(&self) -> bool {
+        self.read_only.load(Relaxed)
+    }
+
+    fn read_inode(&self, ino: Ino) -> Result<StoredInode> {
+        self.read(ino, |view, inode| {
+            let seen = Seen::of(view.geometry, inode);
+            if seen != Seen::default() {
+                self.space.room.lock().seen += seen;
+            }
+            Ok(inode.describe(view.geometry))
+        })
+    }
+
+    fn lookup(&self, dir: Ino, name: &[u8]) -> Result<Option<(Ino, Kind)>> {
+        self.read(dir, |view, dir| dir::lookup(view, dir, name))
+    }
+
+    fn list(&self, dir: Ino, visit: &mut dyn FnMut(&[u8], Ino, Kind)) -> Result<()> {
+        self.read(dir, |view, dir| dir::list(view, dir, visit))
+    }
+
+    fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
+        self.read(ino, file::read_link)
+    }
+
+    fn read_xattrs(&self, ino: Ino) -> Result<Vec<Xattr>> {
+        self.read(ino, xattr::read)
+    }
+
+    fn read_pages(&self, ino: Ino, first: u64, pages: &[Page]) -> Result<()> {
+        self.read(ino, |view, inode| file::read_pages(view, inode, first, pages))
+    }
+
+    fn is_allocated(&self, ino: Ino, page: u64) -> Result<bool> {
+        self.read(ino, |view, inode| file::is_allocated(view, inode, page))
+    }
+
+    fn reserve_ino(&self, parent: Ino, _: Kind) -> Result<Ino> {
+        self.require_writable()?;
+        self.take_inode(parent as u32).map_err(|fault| self.report(fault))
+    }
+
+    fn release_ino(&self, ino: Ino) {
+        self.release_inode(ino);
+    }
+
+    fn reserve(&self, need: Need) -> Result<()> {
+        self.require_writable()?;
+        self.space.room.lock().reserve(need)
+    }
+
+    fn release(&self, need: Need) {
+        self.space.room.lock().release(need);
+    }
+
+    fn stage(&self, ino: Ino, pages: &[Page]) -> Result<Vec<Staged>> {
+        self.require_writable()?;
+        self.stage_pages(ino, pages).map_err(|fault| self.report(fault))
+    }
+
+    fn read_staged(&self, staged: Staged, page: &Page) -> Result<()> {
+        self.read_staged_page(staged, page).map_err(|fault| self.report(fault))
+    }
+
+    fn unstage(&self, staged: Staged) {
+        self.staged_blocks(staged, true)
+            .for_each(|block| self.space.release(Resource::Blocks, block..block + 1));
+    }
+
+    fn commit(&self, changes: &ChangeSet) -> Result<Vec<Usage>> {
+        if changes.is_empty() {
+            return Ok(Vec::new());
+        }
+        let mut writer = self.writer.lock();
+        self.require_writable()?;
+        writer.commit(self, changes).map_err(|fault| self.stop_writing(fault))
+    }
+
+    fn unmount(&self) -> Result<()> {
+        self.writer.lock().close(self).map_err(|fault| self.stop_writing(fault))
+    }
+}

@@ -1,0 +1,190 @@
+//! One consistent state of the file system, block by block: the committed one, or a draft on top of it.
+
+use alloc::boxed::Box;
+use alloc::collections::BTreeMap;
+use alloc::vec::Vec;
+use core::ops::Range;
+
+use escrow_store::BlockDevice;
+
+use crate::cache::{Block, Buffer, Cache};
+use crate::disk::{Disk, Region};
+use crate::error::{Fault, Result, ensure};
+use crate::format::bytes::Fields;
+use crate::format::geometry::Geometry;
+use crate::format::groups::Layout;
+use crate::journal::Replay;
+use crate::{dir, map, xattr};
+
+/// The most blocks that one miss reads.
+const READ_AHEAD: usize = 32;
+
+/// What a block is used for, which decides its checksum. Some carry the seed of the inode that owns them.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    /// A block of a group's own structures, whose parts have their own checksums.
+    Fixed,
+    /// Owned by an inode, with no checksum.
+    Plain,
+    Directory(u32),
+    Extents(u32),
+    Xattrs,
+}
+
+impl Role {
+    pub fn tag(self) -> u64 {
+        match self {
+            Self::Fixed | Self::Plain => 0,
+            Self::Xattrs => 1,
+            Self::Directory(seed) => 2 << 32 | u64::from(seed),
+            Self::Extents(seed) => 3 << 32 | u64::from(seed),
+        }
+    }
+
+    /// Where the block keeps its checksum, and what that should be.
+    pub fn checksum(self, geometry: &Geometry, number: u64, bytes: &[u8]) -> Result<Option<(usize, u32)>> {
+        let Some(volume_seed) = geometry.seed else { return Ok(None) };
+        let found = match self {
+            Self::Fixed | Self::Plain => return Ok(None),
+            Self::Xattrs => Some(xattr::checksum(volume_seed, number, bytes)),
+            Self::Directory(seed) => dir::checksum(seed, bytes),
+            Self::Extents(seed) => map::extent::checksum(seed, bytes),
+        };
+        found.map(Some).ok_or(self.damage())
+    }
+
+    fn damage(self) -> Fault {
+        Fault::Damage(match self {
+            Self::Directory(_) => "wrong checksum in a directory",
+            Self::Extents(_) => "wrong checksum in an extent tree",
+            _ => "wrong checksum in a block of extended attributes",
+        })
+    }
+}
+
+/// A block that a draft has changed. Its checksum is not yet computed.
+pub struct Changed {
+    pub block: Block,
+    pub role: Role,
+}
+
+#[derive(Default)]
+pub struct Overlay {
+    /// In use in the committed state, so they go through the journal.
+    pub logged: BTreeMap<u64, Changed>,
+    /// Unused in the committed state, so they go straight home.
+    pub fresh: BTreeMap<u64, Changed>,
+}
+
+pub struct Volume {
+    pub region: Region,
+    pub geometry: Geometry,
+    pub layout: Layout,
+    pub cache: Cache,
+    /// What the journal holds and has not been written home. After mount, empty unless read-only.
+    pub replay: Replay,
+}
+
+impl Volume {
+    pub fn open(disk: Disk, geometry: Geometry, replay: Replay) -> Result<Self> {
+        let mut volume = Self {
+            region: disk.volume,
+            geometry,
+            layout: Layout::default(),
+            cache: Cache::default(),
+            replay,
+        };
+        volume.layout = Layout::read(volume.view(disk.device))?;
+        Ok(volume)
+    }
+
+    pub fn view<'a>(&'a self, device: &'a dyn BlockDevice) -> View<'a> {
+        View { device, volume: self, geometry: &self.geometry, overlay: None }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct View<'a> {
+    device: &'a dyn BlockDevice,
+    pub volume: &'a Volume,
+    pub geometry: &'a Geometry,
+    overlay: Option<&'a Overlay>,
+}
+
+impl<'a> View<'a> {
+    pub fn with(self, overlay: &'a Overlay) -> Self {
+        Self { overlay: Some(overlay), ..self }
+    }
+
+    pub fn disk(self) -> Disk<'a> {
+        Disk { device: self.device, volume: self.volume.region }
+    }
+
+    pub fn offset(self, block: u64) -> u64 {
+        block.saturating_mul(self.geometry.block_size as u64)
+    }
+
+    /// Checks that an inode may own these blocks.
+    pub fn check_owned(self, blocks: Range<u64>) -> Result<()> {
+        let inside = blocks.start > self.geometry.first_block && blocks.end <= self.geometry.blocks;
+        ensure(
+            inside && !self.volume.layout.zones.overlaps(blocks),
+            "an inode claims a block that no file may own",
+        )
+    }
+
+    fn changed(self, number: u64) -> Option<&'a Changed> {
+        self.overlay.and_then(|overlay| overlay.fresh.get(&number).or_else(|| overlay.logged.get(&number)))
+    }
+
+    /// A block whose checksum is its reader's business. A miss also reads those of `ahead`.
+    pub fn unchecked_block(self, number: u64, ahead: Range<u64>) -> Result<Block> {
+        match self.changed(number) {
+            Some(changed) => Ok(changed.block.clone()),
+            None => self.committed(number, ahead),
+        }
+    }
+
+    /// A block that an inode owns.
+    pub fn block(self, number: u64, role: Role, ahead: Range<u64>) -> Result<Block> {
+        if let Some(changed) = self.changed(number) {
+            ensure(changed.role == role, "a block is used twice")?;
+            return Ok(changed.block.clone());
+        }
+        self.check_owned(number..number + 1)?;
+        let block = self.committed(number, ahead)?;
+        if !block.is_trusted_as(role.tag()) {
+            if role.checksum(self.geometry, number, &block)?.is_some_and(|(at, sum)| block.le32(at) != sum) {
+                return Err(role.damage());
+            }
+            block.trust_as(role.tag());
+        }
+        Ok(block)
+    }
+
+    /// A committed block of file data. Such blocks are overwritten behind the cache, so it keeps none.
+    pub fn data_block(self, number: u64) -> Result<Box<[u8]>> {
+        match self.volume.cache.pinned(number..number + 1, 1).pop() {
+            Some((_, block)) => Ok(block[..].into()),
+            None => Ok(self.fetch(&[number])?.remove(0)),
+        }
+    }
+
+    fn committed(self, number: u64, ahead: Range<u64>) -> Result<Block> {
+        let cache = &self.volume.cache;
+        if let Some(block) = cache.get(number) {
+            return Ok(block);
+        }
+        let ahead = ahead.take(READ_AHEAD).filter(|&other| other < self.geometry.blocks);
+        let mut numbers: Vec<_> = ahead.filter(|&other| other != number && !cache.contains(other)).collect();
+        let wanted = numbers.partition_point(|&other| other < number);
+        numbers.insert(wanted, number);
+        let blocks: Vec<_> = self.fetch(&numbers)?.into_iter().map(Buffer::new).collect();
+        numbers.iter().zip(&blocks).for_each(|(&number, block)| cache.insert(number, block.clone()));
+        Ok(blocks[wanted].clone())
+    }
+
+    fn fetch(self, numbers: &[u64]) -> Result<Vec<Box<[u8]>>> {
+        self.volume.replay.read(self.disk(), self.geometry.block_size, numbers)
+    }
+}

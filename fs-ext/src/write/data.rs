@@ -1,0 +1,255 @@
+//! Writing the contents of files.
+//!
+//! The bytes of a file's last block past its size are zeros on the disk. Where making them so changes a
+//! block that the committed file still shows, that block goes through the journal.
+
+use alloc::boxed::Box;
+use alloc::vec::Vec;
+
+use escrow_abi::Errno;
+use escrow_store::{InodeChange, PageChange, PageData, Staged};
+use escrow_sync::{PAGE_SIZE, Page};
+
+use super::Draft;
+use crate::error::Result;
+use crate::format::features::Features;
+use crate::format::inode::{BODY, INLINE, Inode};
+use crate::map::{self, Run};
+use crate::space::Goal;
+use crate::view::Role;
+use crate::{file, xattr};
+
+/// How many pages get their blocks together, and how many runs enter the map together.
+const CHUNK: usize = 1024;
+
+pub fn write(draft: &mut Draft, inode: &mut Inode, change: &InodeChange) -> Result<()> {
+    let (old_size, size, block_size) =
+        (inode.size(), change.attributes.size, draft.geometry.block_size as u64);
+    let ordered = change.pages.is_sorted_by(|a, b| a.index < b.index);
+    if !ordered || change.pages.last().is_some_and(|page| page.index >= size.div_ceil(PAGE_SIZE as u64)) {
+        return Err(Errno::EINVAL.into());
+    }
+    if size > old_size.max(i32::MAX as u64) {
+        if size > draft.geometry.limits().max_file_size {
+            return Err(Errno::EFBIG.into());
+        }
+        draft.superblock.set_feature(Features::LARGE_FILE, true);
+    }
+    let kept = change.truncated_to.unwrap_or(u64::MAX).min(old_size).min(size);
+    let is_rewritten =
+        |byte: u64| change.pages.binary_search_by_key(&(byte / PAGE_SIZE as u64), |page| page.index).is_ok();
+    if inode.has(INLINE) {
+        resize_inline(draft, inode, if is_rewritten(0) { 0 } else { kept }, size, !change.pages.is_empty())?;
+    } else if kept < old_size || change.truncated_to.is_some() {
+        map::truncate(draft, inode, kept.div_ceil(block_size))?;
+    }
+    // Growth clears the tail too: a crash may have left bytes of an append there.
+    if (kept < old_size || size > old_size) && inode.has_map() && !is_rewritten(kept) {
+        clear_tail(draft, inode, kept)?;
+    }
+    if !change.pages.is_empty() {
+        let cut_block = (kept < old_size).then_some(kept / block_size);
+        let mut writer =
+            PageWriter { draft, inode, size, cut_block, goal: Goal::default(), edits: Vec::new() };
+        writer.write(&change.pages, kept / block_size)?;
+    }
+    inode.set_size(size);
+    Ok(())
+}
+
+/// Drops the bytes from `size` on, in a file that keeps its size.
+pub fn finish_truncation(draft: &mut Draft, inode: &mut Inode) -> Result<()> {
+    map::truncate(draft, inode, inode.size().div_ceil(draft.geometry.block_size as u64))?;
+    clear_tail(draft, inode, inode.size())
+}
+
+fn clear_tail(draft: &mut Draft, inode: &Inode, from: u64) -> Result<()> {
+    let (logical, at) = (from / draft.geometry.block_size as u64, from as usize % draft.geometry.block_size);
+    if at == 0 {
+        return Ok(());
+    }
+    let run = map::find(draft.view(), inode, logical)?;
+    if run.is_hole() || draft.overlay.fresh.contains_key(&run.physical) {
+        return Ok(());
+    }
+    let mut bytes = draft.view().data_block(run.physical)?;
+    if bytes[at..].iter().all(|&byte| byte == 0) {
+        return Ok(());
+    }
+    bytes[at..].fill(0);
+    draft.log(run.physical, Role::Plain, bytes)
+}
+
+/// Keeps the first `kept` bytes of an inline file, and moves them to a block if it outgrows the inode.
+fn resize_inline(draft: &mut Draft, inode: &mut Inode, kept: u64, size: u64, written: bool) -> Result<()> {
+    if size == inode.size() && kept == size && !written {
+        return Ok(());
+    }
+    let mut bytes = file::inline_bytes(inode)?;
+    bytes.truncate(kept as usize);
+    if !written && size <= BODY.len() as u64 {
+        bytes.resize(BODY.len(), 0);
+        inode.raw[BODY].copy_from_slice(&bytes);
+        return xattr::empty_inline_data(inode);
+    }
+    xattr::drop_inline_data(inode)?;
+    map::init(draft.geometry, inode);
+    if bytes.is_empty() { Ok(()) } else { write_first_block(draft, inode, &bytes) }
+}
+
+fn write_first_block(draft: &mut Draft, inode: &mut Inode, bytes: &[u8]) -> Result<()> {
+    let number = draft.new_block(0, Role::Plain)?;
+    draft.edit(number, Role::Plain)?[..bytes.len()].copy_from_slice(bytes);
+    map::replace(draft, inode, &[Run::single(0, number)])
+}
+
+pub fn write_link(draft: &mut Draft, inode: &mut Inode, target: &[u8]) -> Result<()> {
+    if !(1..draft.geometry.block_size).contains(&target.len()) {
+        return Err(Errno::ENAMETOOLONG.into());
+    }
+    inode.set_size(target.len() as u64);
+    if !inode.has_map() {
+        inode.raw[BODY][..target.len()].copy_from_slice(target);
+        return Ok(());
+    }
+    map::init(draft.geometry, inode);
+    write_first_block(draft, inode, target)
+}
+
+struct PageWriter<'a, 'b> {
+    draft: &'a mut Draft<'b>,
+    inode: &'a mut Inode,
+    size: u64,
+    /// The block that a truncation cut through.
+    cut_block: Option<u64>,
+    goal: Goal,
+    /// Not yet in the map.
+    edits: Vec<Run>,
+}
+
+impl PageWriter<'_, '_> {
+    fn block_size(&self) -> usize {
+        self.draft.geometry.block_size
+    }
+
+    /// How much of a block lies within the file.
+    fn live_bytes(&self, logical: u64) -> usize {
+        self.size.saturating_sub(logical * self.block_size() as u64).min(self.block_size() as u64) as usize
+    }
+
+    fn write(&mut self, pages: &[PageChange], old_blocks: u64) -> Result<()> {
+        let per_page = self.draft.geometry.blocks_per_page();
+        if let Some(before) = (pages[0].index * per_page).checked_sub(1) {
+            let run = map::find(self.draft.view(), self.inode, before)?;
+            if !run.is_hole() {
+                self.goal = Goal {
+                    block: run.physical + 1,
+                    grown: if before + 1 >= old_blocks { before } else { 0 },
+                };
+            }
+        }
+        let mut stored = Run::default();
+        for pages in pages.chunks(CHUNK) {
+            let mut homeless = Vec::new();
+            for PageChange { index, data } in pages {
+                let (page, in_place) = match data {
+                    PageData::Fresh(page) => (page, false),
+                    PageData::InPlace(page) => (page, true),
+                    PageData::Staged(staged) => {
+                        self.adopt(index * per_page, *staged)?;
+                        continue;
+                    }
+                };
+                for logical in index * per_page
+                    ..((index + 1) * per_page).min(self.size.div_ceil(self.block_size() as u64))
+                {
+                    if in_place && logical >= stored.end() {
+                        stored = map::find(self.draft.view(), self.inode, logical)?;
+                    }
+                    match in_place && !stored.is_hole() {
+                        true => self.overwrite(logical, stored.clip(logical..logical + 1).physical, page)?,
+                        false => homeless.push((logical, page)),
+                    }
+                }
+            }
+            self.allocate(&homeless)?;
+            if self.edits.len() >= CHUNK {
+                self.update_map()?;
+            }
+        }
+        self.update_map()
+    }
+
+    fn copy(&self, logical: u64, page: &Page) -> Box<[u8]> {
+        let mut bytes = self.draft.zeros();
+        page.read(logical as usize * self.block_size() % PAGE_SIZE, &mut bytes[..self.live_bytes(logical)]);
+        bytes
+    }
+
+    fn send(&mut self, logical: u64, physical: u64, page: &Page) -> Result<()> {
+        let (size, live, offset) =
+            (self.block_size(), self.live_bytes(logical), self.draft.view().offset(physical));
+        let at = logical as usize * size % PAGE_SIZE;
+        if live == size {
+            return self.draft.out.push(offset, page, at..at + size);
+        }
+        let trimmed = Page::unfilled()?;
+        trimmed.copy_from(0, page, at..at + live);
+        trimmed.zero(live..size);
+        self.draft.out.push(offset, &trimmed, 0..size)
+    }
+
+    fn overwrite(&mut self, logical: u64, physical: u64, page: &Page) -> Result<()> {
+        // A replay would undo a plain write to a block that is in the log.
+        let in_log = !self.draft.ext.volume.cache.pinned(physical..physical + 1, 1).is_empty();
+        if in_log || self.cut_block == Some(logical) {
+            return self.draft.log(physical, Role::Plain, self.copy(logical, page));
+        }
+        self.send(logical, physical, page)
+    }
+
+    fn allocate(&mut self, mut homeless: &[(u64, &Page)]) -> Result<()> {
+        while !homeless.is_empty() {
+            let blocks = self.draft.allocate(self.goal, homeless.len() as u64)?;
+            self.goal.block = blocks.end;
+            for (&(logical, page), physical) in homeless.iter().zip(blocks.clone()) {
+                self.send(logical, physical, page)?;
+                Run::single(logical, physical).append_to(&mut self.edits);
+            }
+            homeless = &homeless[(blocks.end - blocks.start) as usize..];
+        }
+        Ok(())
+    }
+
+    fn adopt(&mut self, first: u64, staged: Staged) -> Result<()> {
+        let view = self.draft.ext.view();
+        if view.geometry.block_size < PAGE_SIZE && self.draft.ext.is_scattered(staged) {
+            self.draft.tickets.push(staged);
+        }
+        for (logical, physical) in (first..).zip(self.draft.ext.staged_blocks(staged, false)) {
+            self.draft.gain(physical..physical + 1)?;
+            let live = self.live_bytes(logical);
+            if live == 0 {
+                self.draft.blocks.lost.insert(physical..physical + 1);
+                continue;
+            }
+            if live < self.block_size() {
+                let mut bytes = view.data_block(physical)?;
+                bytes[live..].fill(0);
+                self.draft.out.push_bytes(view.offset(physical), &bytes)?;
+            }
+            Run::single(logical, physical).append_to(&mut self.edits);
+            self.goal.block = physical + 1;
+        }
+        Ok(())
+    }
+
+    fn update_map(&mut self) -> Result<()> {
+        if !self.edits.is_empty() {
+            self.edits.sort_unstable_by_key(|run| run.logical);
+            map::replace(self.draft, self.inode, &self.edits)?;
+            self.edits.clear();
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,123 @@
+//! The last step of a draft: entering what it gained and lost in bitmaps, descriptors and the superblock.
+
+use alloc::collections::BTreeSet;
+
+use super::Draft;
+use super::draft::Turnover;
+use crate::error::{Result, ensure};
+use crate::format::groups::{DIRECTORIES, Descriptor, Resource, UNUSED_INODES, set_bits};
+use crate::format::superblock;
+use crate::space::by_group;
+use crate::view::Role;
+
+const RESOURCES: [Resource; 2] = [Resource::Blocks, Resource::Inodes];
+
+impl Draft<'_> {
+    fn turnover(&self, resource: Resource) -> &Turnover {
+        if resource == Resource::Blocks { &self.blocks } else { &self.inodes }
+    }
+
+    fn touched_groups(&self) -> BTreeSet<u32> {
+        let groups_of = |resource: Resource| {
+            let (Turnover { gained, lost }, geometry) = (self.turnover(resource), self.geometry);
+            let split =
+                move |numbers| by_group(numbers, resource.first(geometry), resource.per_group(geometry));
+            gained.iter().chain(lost.iter()).flat_map(split).map(|(group, _)| group)
+        };
+        RESOURCES.into_iter().flat_map(groups_of).collect()
+    }
+
+    /// At most how many blocks will go through the journal, once [`Self::account`] has added its own.
+    pub fn logged_bound(&self) -> usize {
+        let groups = self.touched_groups().len();
+        self.overlay.logged.len() + 2 * groups + groups.min(self.geometry.descriptor_blocks() as usize) + 1
+    }
+
+    /// The free blocks and inodes that there will be.
+    pub fn free_counts(&self) -> (u64, u64) {
+        let after = |free: u64, turnover: &Turnover| {
+            (free + turnover.lost.count()).saturating_sub(turnover.gained.count())
+        };
+        let (blocks, inodes) = {
+            let room = self.ext.space.room.lock();
+            (room.free_blocks, room.free_inodes)
+        };
+        (after(blocks, &self.blocks), after(inodes, &self.inodes))
+    }
+
+    pub fn account(&mut self) -> Result<()> {
+        let geometry = self.geometry;
+        for group in self.touched_groups() {
+            let mut descriptor = Descriptor::read(self.ext.view(), group)?;
+            self.begin_inodes(&mut descriptor)?;
+            RESOURCES.into_iter().try_for_each(|resource| self.update_bitmap(&mut descriptor, resource))?;
+            let directories = self.directories.get(&group).map_or(0, |&change| change);
+            descriptor.set(DIRECTORIES, descriptor.get(DIRECTORIES).saturating_add_signed(directories));
+            descriptor.seal(geometry);
+            let (number, at) = geometry.descriptor_place(group);
+            self.edit(number, Role::Fixed)?[at..][..geometry.descriptor_size]
+                .copy_from_slice(&descriptor.raw);
+        }
+        let ((blocks, inodes), mut sb) = (self.free_counts(), self.superblock.clone());
+        sb.set_free(blocks, inodes);
+        sb.seal();
+        let at = superblock::OFFSET as usize % geometry.block_size;
+        self.edit(geometry.superblock_block(), Role::Fixed)?[at..][..superblock::SIZE].copy_from_slice(&sb);
+        self.superblock = sb;
+        Ok(())
+    }
+
+    fn update_bitmap(&mut self, descriptor: &mut Descriptor, resource: Resource) -> Result<()> {
+        let (geometry, Turnover { gained, lost }) = (self.geometry, self.turnover(resource));
+        let start = resource.first(geometry) + u64::from(descriptor.group) * resource.per_group(geometry);
+        let numbers = start..start + resource.per_group(geometry);
+        // As on Linux, a group with inodes in use has a block bitmap.
+        let due = resource == Resource::Blocks && descriptor.is_uninitialised(geometry, resource);
+        if !due && !gained.overlaps(numbers.clone()) && !lost.overlaps(numbers.clone()) {
+            return Ok(());
+        }
+        let (mut bitmap, mut free) =
+            (descriptor.bitmap(self.ext.view(), resource)?, descriptor.get(resource.free()));
+        for (runs, used) in [(gained, true), (lost, false)] {
+            for run in runs.within(numbers.clone()) {
+                let flipped = set_bits(&mut bitmap, run.start - start..run.end - start, used);
+                ensure(flipped, "a block or inode in use is marked free")?;
+                let len = (run.end - run.start) as i32;
+                free = free.saturating_add_signed(if used { -len } else { len });
+            }
+        }
+        descriptor.set(resource.free(), free);
+        descriptor.adopt_bitmap(geometry, resource, &bitmap);
+        self.log(descriptor.bitmap_block(resource), Role::Fixed, bitmap)
+    }
+
+    /// Moves the mark of unused inodes past the new ones. Blocks of the table that it passes over, because
+    /// their inodes are only reserved, must hold no junk.
+    fn begin_inodes(&mut self, descriptor: &mut Descriptor) -> Result<()> {
+        let (geometry, view) = (self.geometry, self.ext.view());
+        let (per_group, begun) =
+            (u64::from(geometry.inodes_per_group), u64::from(descriptor.inodes_begun(geometry)));
+        let first = 1 + u64::from(descriptor.group) * per_group;
+        let Some(last) = self
+            .inodes
+            .gained
+            .within(first..first + per_group)
+            .next()
+            .filter(|last| last.end > first + begun)
+        else {
+            return Ok(());
+        };
+        descriptor.set(UNUSED_INODES, (first + per_group - last.end) as u32);
+        let (table, per_block) = (
+            view.volume.layout.tables[descriptor.group as usize],
+            (geometry.block_size / geometry.inode_size) as u64,
+        );
+        for number in table + begun.div_ceil(per_block)..table + (last.end - first).div_ceil(per_block) {
+            if !descriptor.is_table_zeroed() && !self.overlay.logged.contains_key(&number) {
+                self.out.push_bytes(view.offset(number), &self.zeros())?;
+                self.cleared.insert(number..number + 1);
+            }
+        }
+        Ok(())
+    }
+}

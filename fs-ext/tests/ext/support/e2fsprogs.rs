@@ -1,0 +1,79 @@
+//! The outside judges.
+
+use std::path::Path;
+use std::process::Command;
+
+use tempfile::NamedTempFile;
+
+use super::Image;
+
+/// Returns the exit status and all that was printed.
+fn run(program: &str, arguments: &[&str], image: &Path, last: &[&str]) -> (i32, String) {
+    let path = format!("{}:/usr/sbin:/sbin", std::env::var("PATH").unwrap_or_default());
+    let output = Command::new(program)
+        .env("PATH", path)
+        .env("E2FSCK_CONFIG", "/dev/null")
+        .args(arguments)
+        .arg(image)
+        .args(last)
+        .output();
+    let output = output.unwrap_or_else(|error| panic!("cannot run {program} ({error}); install e2fsprogs"));
+    (
+        output.status.code().unwrap_or(-1),
+        String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into(),
+    )
+}
+
+/// Memory where there is some, since the tools flush often.
+fn scratch() -> NamedTempFile {
+    NamedTempFile::new_in("/dev/shm").or_else(|_| NamedTempFile::new()).unwrap()
+}
+
+pub fn mke2fs(options: &str, size: &str) -> Image {
+    let file = scratch();
+    let options: Vec<_> = ["-q", "-F"].into_iter().chain(options.split_whitespace()).collect();
+    let (status, output) = run("mke2fs", &options, file.path(), &[size]);
+    assert_eq!(status, 0, "{output}");
+    Image::load(file.path())
+}
+
+impl Image {
+    /// Runs a tool on the image, and keeps its changes.
+    pub fn run(&mut self, program: &str, arguments: &[&str]) -> (i32, String) {
+        let file = scratch();
+        self.save(file.path());
+        let outcome = run(program, arguments, file.path(), &[]);
+        *self = Self::load(file.path());
+        outcome
+    }
+
+    pub fn debugfs(&mut self, commands: &str) -> String {
+        let script = scratch();
+        std::fs::write(&script, commands).unwrap();
+        self.run("debugfs", &["-w", "-f", script.path().to_str().unwrap()]).1
+    }
+
+    /// What `e2fsck -fn` has to say, if it is more than that a tree could be smaller.
+    pub fn complaints(&self) -> Option<String> {
+        let file = scratch();
+        self.save(file.path());
+        let (status, output) = run("e2fsck", &["-fn"], file.path(), &[]);
+        let harmless = ["Pass ", " files (", "e2fsck 1", "Optimize? no"];
+        let quiet =
+            output.lines().all(|line| line.is_empty() || harmless.iter().any(|text| line.contains(text)));
+        (status != 0 || !quiet).then_some(output)
+    }
+
+    #[track_caller]
+    pub fn assert_clean(&self) {
+        if let Some(complaints) = self.complaints() {
+            panic!("e2fsck complains:\n{complaints}");
+        }
+    }
+
+    /// Has e2fsck replay the journal and free the orphans, and returns what it printed if that went wrong.
+    pub fn replay_with_e2fsck(&mut self) -> Option<String> {
+        let (status, output) = self.run("e2fsck", &["-p", "-E", "journal_only"]);
+        (status != 0 || output.contains("corrupt") || output.contains("checksum")).then_some(output)
+    }
+}

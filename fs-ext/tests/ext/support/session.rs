@@ -1,0 +1,265 @@
+//! A small VFS: it changes a model, and commits the difference to a real file system.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use escrow_fs_ext::Ext;
+use escrow_store::*;
+use escrow_sync::{PAGE_SIZE, Page};
+
+use super::model::{Node, Tree, assert_shows, read_tree};
+use super::{Disk, Image};
+
+pub const ROOT: Ino = 2;
+pub const PAGE: u64 = PAGE_SIZE as u64;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Way {
+    Fresh,
+    InPlace,
+    Staged,
+}
+
+#[derive(Default)]
+struct Touched {
+    truncated_to: Option<u64>,
+    pages: BTreeMap<u64, Way>,
+    parent: Option<Ino>,
+}
+
+pub struct Session {
+    pub disk: Arc<Disk>,
+    pub ext: Arc<Ext>,
+    pub committed: Tree,
+    pub tree: Tree,
+    touched: BTreeMap<Ino, Touched>,
+}
+
+pub fn mount(image: &Image) -> Ext {
+    Ext::mount(Disk::new(image), false).unwrap()
+}
+
+impl Session {
+    pub fn new(image: &Image) -> Self {
+        let disk = Disk::new(image);
+        let ext = Arc::new(Ext::mount(disk.clone(), false).unwrap());
+        let tree = read_tree(&*ext).unwrap();
+        Self { disk, ext, committed: tree.clone(), tree, touched: BTreeMap::new() }
+    }
+
+    pub fn node(&mut self, ino: Ino) -> &mut Node {
+        self.touched.entry(ino).or_default();
+        self.tree.get_mut(&ino).unwrap()
+    }
+
+    pub fn find(&self, path: &str) -> Ino {
+        path.split('/').fold(ROOT, |dir, name| self.tree[&dir].entries[name.as_bytes()])
+    }
+
+    pub fn create(&mut self, dir: Ino, name: impl AsRef<[u8]>, kind: Kind) -> Ino {
+        let (ino, time) = (self.ext.reserve_ino(dir, kind).unwrap(), Timestamp::default());
+        let (links, device) = ((kind == Kind::Directory).into(), Device::default());
+        let (accessed, modified, changed, born) = (time, time, time, time);
+        let attributes = Attributes {
+            kind,
+            mode: 0o644,
+            uid: 0,
+            gid: 0,
+            links,
+            size: 0,
+            device,
+            accessed,
+            modified,
+            changed,
+            born,
+        };
+        assert!(self.tree.insert(ino, Node::new(attributes)).is_none());
+        self.link(dir, name, ino);
+        ino
+    }
+
+    pub fn create_file(&mut self, dir: Ino, name: impl AsRef<[u8]>, bytes: &[u8]) -> Ino {
+        let ino = self.create(dir, name, Kind::File);
+        self.write(ino, 0, bytes, Way::Fresh);
+        ino
+    }
+
+    pub fn link(&mut self, dir: Ino, name: impl AsRef<[u8]>, ino: Ino) {
+        assert!(self.node(dir).entries.insert(name.as_ref().into(), ino).is_none());
+        self.node(ino).attributes.links += 1;
+        if self.tree[&ino].attributes.kind == Kind::Directory {
+            self.node(dir).attributes.links += 1;
+            self.touched.get_mut(&ino).unwrap().parent = Some(dir);
+        }
+    }
+
+    /// Takes a name away, and leaves its inode for the caller to link elsewhere, keep open or forget.
+    pub fn detach(&mut self, dir: Ino, name: impl AsRef<[u8]>) -> Ino {
+        let ino = self.node(dir).entries.remove(name.as_ref()).unwrap();
+        self.node(ino).attributes.links -= 1;
+        if self.tree[&ino].attributes.kind == Kind::Directory {
+            self.node(dir).attributes.links -= 1;
+        }
+        ino
+    }
+
+    /// Removes a name, and all that is left with none.
+    pub fn remove(&mut self, dir: Ino, name: impl AsRef<[u8]>) {
+        let ino = self.detach(dir, name);
+        for name in self.tree[&ino].entries.clone().keys() {
+            self.remove(ino, name);
+        }
+        let Attributes { kind, links, .. } = self.tree[&ino].attributes;
+        if links == 0 || kind == Kind::Directory {
+            self.forget(ino);
+        }
+    }
+
+    pub fn forget(&mut self, ino: Ino) {
+        self.tree.remove(&ino);
+        if !self.committed.contains_key(&ino) {
+            self.ext.release_ino(ino);
+            self.touched.remove(&ino);
+        } else {
+            self.touched.entry(ino).or_default();
+        }
+    }
+
+    pub fn write(&mut self, ino: Ino, mut offset: u64, mut bytes: &[u8], way: Way) {
+        while !bytes.is_empty() {
+            let (node, index, at) = (self.node(ino), offset / PAGE, (offset % PAGE) as usize);
+            let part = bytes.split_off(..bytes.len().min(PAGE_SIZE - at)).unwrap();
+            let mut page = node.pages.remove(&index).unwrap_or_else(|| vec![0; PAGE_SIZE]);
+            page[at..at + part.len()].copy_from_slice(part);
+            node.set_page(index, page);
+            offset += part.len() as u64;
+            node.attributes.size = node.attributes.size.max(offset);
+            self.touched.get_mut(&ino).unwrap().pages.insert(index, way);
+        }
+    }
+
+    pub fn truncate(&mut self, ino: Ino, size: u64) {
+        let node = self.node(ino);
+        let shrinks = size < std::mem::replace(&mut node.attributes.size, size);
+        if let Some(mut page) = node.pages.split_off(&(size / PAGE)).remove(&(size / PAGE)) {
+            page[(size % PAGE) as usize..].fill(0);
+            node.set_page(size / PAGE, page);
+        }
+        let touched = self.touched.get_mut(&ino).unwrap();
+        touched.pages.split_off(&size.div_ceil(PAGE));
+        if shrinks {
+            touched.truncated_to = Some(touched.truncated_to.map_or(size, |before| before.min(size)));
+        }
+    }
+
+    fn page_change(&self, ino: Ino, index: u64, way: Way) -> Result<PageChange> {
+        let (node, page) = (&self.tree[&ino], Page::zeroed().unwrap());
+        node.pages.get(&index).inspect(|bytes| page.write(0, bytes));
+        let live = (node.attributes.size - index * PAGE).min(PAGE) as usize;
+        page.write(live, &[0xee; PAGE_SIZE][live..]);
+        let data = match way {
+            Way::Fresh => PageData::Fresh(page),
+            Way::InPlace => PageData::InPlace(page),
+            Way::Staged => PageData::Staged(self.ext.stage(ino, &[page])?[0]),
+        };
+        Ok(PageChange { index, data })
+    }
+
+    /// The difference from the committed tree, and a bound on it.
+    pub fn changes(&self) -> Result<(ChangeSet, Need)> {
+        let (mut changes, mut need) = (ChangeSet::default(), Need::default());
+        for (&ino, touched) in &self.touched {
+            let old = self.committed.get(&ino);
+            *if old.is_some() { &mut need.changed_inodes } else { &mut need.new_inodes } += 1;
+            let Some(new) = self.tree.get(&ino) else {
+                changes.freed.push(ino);
+                continue;
+            };
+            let blank = Node::new(new.attributes);
+            let (created, old) = (old.is_none(), old.unwrap_or(&blank));
+            for name in old.entries.keys().chain(new.entries.keys()).collect::<BTreeSet<_>>() {
+                let (before, after) = (old.entries.get(name), new.entries.get(name));
+                if before != after {
+                    let target = after.map(|ino| (*ino, self.tree[ino].attributes.kind));
+                    changes.names.push(NameChange {
+                        dir: ino,
+                        name: name[..].into(),
+                        existed: before.is_some(),
+                        target,
+                    });
+                    *if before.is_some() { &mut need.changed_names } else { &mut need.new_names } += 1;
+                    need.new_name_bytes += if before.is_some() { 0 } else { name.len() as u64 };
+                }
+            }
+            let xattrs =
+                new.xattrs.iter().map(|(name, value)| Xattr { name: name.clone(), value: value.clone() });
+            need.new_directories += u64::from(created && new.attributes.kind == Kind::Directory);
+            need.side_blocks += u64::from(new.xattrs != old.xattrs)
+                + u64::from(created && new.target.len() > Need::SHORT_LINK);
+            need.pages += touched.pages.len() as u64;
+            changes.inodes.push(InodeChange {
+                ino,
+                created,
+                attributes: new.attributes,
+                parent: touched.parent,
+                link_target: (new.target != old.target).then(|| new.target[..].into()),
+                xattrs: (new.xattrs != old.xattrs).then(|| xattrs.collect()),
+                truncated_to: touched.truncated_to,
+                pages: touched
+                    .pages
+                    .iter()
+                    .map(|(&index, &way)| self.page_change(ino, index, way))
+                    .collect::<Result<_>>()?,
+            });
+        }
+        Ok((changes, need))
+    }
+
+    pub fn mark_committed(&mut self) {
+        for ino in std::mem::take(&mut self.touched).into_keys() {
+            match self.tree.get(&ino) {
+                Some(node) => self.committed.insert(ino, node.clone()),
+                None => self.committed.remove(&ino),
+            };
+        }
+    }
+
+    /// Also checks that the commit takes no more blocks than were promised for it.
+    pub fn try_commit(&mut self) -> Result<()> {
+        let (changes, need) = self.changes()?;
+        self.ext.reserve(need)?;
+        let floor = self.ext.statistics().free_blocks;
+        let outcome = self.ext.commit(&changes);
+        self.ext.release(need);
+        assert_eq!(outcome?.len(), changes.inodes.len());
+        assert!(
+            self.ext.is_read_only() || self.ext.statistics().free_blocks >= floor,
+            "{need:?} was not enough"
+        );
+        self.mark_committed();
+        Ok(())
+    }
+
+    #[track_caller]
+    pub fn commit(&mut self) {
+        self.try_commit().unwrap();
+    }
+
+    /// Commits, closes the orphans, unmounts, and has both e2fsck and a new mount judge the disk.
+    #[track_caller]
+    pub fn finish(mut self) -> Image {
+        self.commit();
+        assert_shows(&*self.ext, &self.tree);
+        let orphans: Vec<_> =
+            self.tree.iter().filter(|(_, node)| node.attributes.links == 0).map(|(&ino, _)| ino).collect();
+        orphans.into_iter().for_each(|ino| self.forget(ino));
+        self.commit();
+        self.ext.unmount().unwrap();
+        let image = self.disk.image();
+        image.assert_clean();
+        let again = mount(&image);
+        assert_shows(&again, &self.tree);
+        assert_eq!(again.statistics(), self.ext.statistics());
+        image
+    }
+}
