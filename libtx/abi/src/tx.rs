@@ -44,6 +44,14 @@ pub mod op {
     pub const INVITE: u32 = 4;
     /// `xctl(JOIN, id)`: makes the calling thread a member, until its own `xend`.
     pub const JOIN: u32 = 5;
+    /// `xctl(CHANGES, buffer, len)`: the net changes to files so far. It returns the length of the whole
+    /// list, and writes nothing if that is over `len`. Each record is `A`, `M`, `D` or `R`, the file's
+    /// `d_type`, and an absolute path that ends in a NUL. `R` has the old path, then the new.
+    pub const CHANGES: u32 = 6;
+    /// `xctl(OPEN_COMMITTED, path)`: a descriptor that reads the file as it is outside the transaction.
+    pub const OPEN_COMMITTED: u32 = 7;
+    /// `xctl(DETACH)`: the owner's `xend` will not wait for other members, which then carry on outside.
+    pub const DETACH: u32 = 8;
 }
 
 /// The answer to [`op::STATUS`]. All zero outside a transaction.
