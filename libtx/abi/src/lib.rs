@@ -3,6 +3,7 @@
 #![no_std]
 #![forbid(unsafe_code)]
 
+pub mod calls;
 mod errno;
 pub mod launch;
 pub mod tx;

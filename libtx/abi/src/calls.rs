@@ -1,0 +1,260 @@
+//! The call table. Dispatch, tracing, `docs/syscalls.md` and the roll-back tests all come from it.
+//!
+//! A call that is not here fails with `ENOSYS`.
+
+/// What a call does inside a transaction.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Behaviour {
+    /// It uses no state that a transaction covers, and works as it does outside.
+    Neutral,
+    /// It changes nothing, and sees the transaction's own changes.
+    Reads,
+    /// An abort undoes it. What it sends to the outside is held until the commit.
+    RollsBack,
+    /// It changes the caller's own memory or thread, and is undone along with them.
+    RollsBackWithMemory,
+    /// It acts at once on members, and on anything else at the commit.
+    Deferred,
+    /// It cannot be rolled back, so the flags of `xbegin` decide.
+    Unsupported,
+    /// It is one of the transaction calls.
+    Controls,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Call {
+    pub name: &'static str,
+    pub number: u32,
+    pub behaviour: Behaviour,
+    /// How it falls short of Linux's, if it does.
+    pub limit: Option<&'static str>,
+}
+
+/// Hands every row, `number name Behaviour "limit";`, to the macro `$with`.
+#[macro_export]
+macro_rules! for_all_calls {
+    ($with:ident) => {
+        $with! {
+            0 read RollsBack;
+            1 write RollsBack;
+            2 open RollsBack;
+            3 close RollsBack;
+            4 stat Reads;
+            5 fstat Reads;
+            6 lstat Reads;
+            7 poll Reads;
+            8 lseek RollsBack;
+            9 mmap RollsBackWithMemory "no huge pages";
+            10 mprotect RollsBackWithMemory;
+            11 munmap RollsBackWithMemory;
+            12 brk RollsBackWithMemory;
+            13 rt_sigaction RollsBack;
+            14 rt_sigprocmask RollsBackWithMemory;
+            15 rt_sigreturn Neutral;
+            16 ioctl RollsBack "descriptor, pipe and terminal requests";
+            17 pread64 Reads;
+            18 pwrite64 RollsBack;
+            19 readv RollsBack;
+            20 writev RollsBack;
+            21 access Reads;
+            22 pipe RollsBack;
+            23 select Reads;
+            24 sched_yield Neutral;
+            25 mremap RollsBackWithMemory "no `MREMAP_DONTUNMAP`";
+            26 msync Reads;
+            27 mincore Neutral "reports the pages that this process has mapped";
+            28 madvise RollsBackWithMemory "`MADV_DONTNEED`, `MADV_FREE` and the pure hints";
+            32 dup RollsBack;
+            33 dup2 RollsBack;
+            34 pause Neutral;
+            35 nanosleep Neutral;
+            36 getitimer Reads "`ITIMER_REAL`";
+            37 alarm RollsBack;
+            38 setitimer RollsBack "`ITIMER_REAL`";
+            39 getpid Neutral;
+            40 sendfile RollsBack;
+            56 clone RollsBack "no namespaces or pidfds";
+            57 fork RollsBack;
+            58 vfork RollsBack;
+            59 execve RollsBack;
+            60 exit Neutral;
+            61 wait4 RollsBack;
+            62 kill Deferred;
+            63 uname Neutral;
+            72 fcntl RollsBack "no leases, seals or `SIGIO`";
+            73 flock RollsBack;
+            74 fsync Reads;
+            75 fdatasync Reads;
+            76 truncate RollsBack;
+            77 ftruncate RollsBack;
+            78 getdents RollsBack;
+            79 getcwd Reads;
+            80 chdir RollsBack;
+            81 fchdir RollsBack;
+            82 rename RollsBack;
+            83 mkdir RollsBack;
+            84 rmdir RollsBack;
+            85 creat RollsBack;
+            86 link RollsBack;
+            87 unlink RollsBack;
+            88 symlink RollsBack;
+            89 readlink Reads;
+            90 chmod RollsBack;
+            91 fchmod RollsBack;
+            92 chown RollsBack;
+            93 fchown RollsBack;
+            94 lchown RollsBack;
+            95 umask RollsBack;
+            96 gettimeofday Neutral;
+            97 getrlimit Neutral;
+            98 getrusage Neutral "all CPU time counts as user time";
+            99 sysinfo Neutral "no load averages";
+            100 times Neutral "all CPU time counts as user time";
+            102 getuid Neutral;
+            104 getgid Neutral;
+            105 setuid RollsBack;
+            106 setgid RollsBack;
+            107 geteuid Neutral;
+            108 getegid Neutral;
+            109 setpgid RollsBack;
+            110 getppid Neutral;
+            111 getpgrp Neutral;
+            112 setsid RollsBack;
+            113 setreuid RollsBack;
+            114 setregid RollsBack;
+            115 getgroups Neutral;
+            116 setgroups RollsBack;
+            117 setresuid RollsBack;
+            118 getresuid Neutral;
+            119 setresgid RollsBack;
+            120 getresgid Neutral;
+            121 getpgid Neutral;
+            122 setfsuid RollsBack;
+            123 setfsgid RollsBack;
+            124 getsid Neutral;
+            127 rt_sigpending Neutral;
+            128 rt_sigtimedwait RollsBack;
+            129 rt_sigqueueinfo Deferred;
+            130 rt_sigsuspend Neutral;
+            131 sigaltstack RollsBackWithMemory;
+            132 utime RollsBack;
+            133 mknod RollsBack;
+            137 statfs Reads;
+            138 fstatfs Reads;
+            140 getpriority Neutral;
+            141 setpriority RollsBack;
+            143 sched_getparam Neutral;
+            145 sched_getscheduler Neutral;
+            146 sched_get_priority_max Neutral;
+            147 sched_get_priority_min Neutral;
+            157 prctl RollsBack "name, parent-death signal, dumpable, no new privileges";
+            158 arch_prctl RollsBackWithMemory "the FS and GS bases";
+            160 setrlimit RollsBack;
+            161 chroot RollsBack;
+            162 sync Reads;
+            164 settimeofday Unsupported;
+            165 mount Unsupported "ext2/3/4, tmpfs, proc, devtmpfs, devpts, 9p; no bind, move or remount";
+            169 reboot Unsupported "every command powers off";
+            170 sethostname Unsupported;
+            186 gettid Neutral;
+            187 readahead Reads;
+            188 setxattr RollsBack;
+            189 lsetxattr RollsBack;
+            190 fsetxattr RollsBack;
+            191 getxattr Reads;
+            192 lgetxattr Reads;
+            193 fgetxattr Reads;
+            194 listxattr Reads;
+            195 llistxattr Reads;
+            196 flistxattr Reads;
+            197 removexattr RollsBack;
+            198 lremovexattr RollsBack;
+            199 fremovexattr RollsBack;
+            200 tkill Deferred;
+            201 time Neutral;
+            202 futex Neutral "no priority inheritance";
+            203 sched_setaffinity RollsBack;
+            204 sched_getaffinity Neutral;
+            217 getdents64 RollsBack;
+            218 set_tid_address RollsBackWithMemory;
+            221 fadvise64 Reads;
+            227 clock_settime Unsupported;
+            228 clock_gettime Neutral;
+            229 clock_getres Neutral;
+            230 clock_nanosleep Neutral "not on CPU-time clocks";
+            231 exit_group Neutral;
+            234 tgkill Deferred;
+            235 utimes RollsBack;
+            247 waitid RollsBack "no pidfds";
+            257 openat RollsBack;
+            258 mkdirat RollsBack;
+            259 mknodat RollsBack;
+            260 fchownat RollsBack;
+            261 futimesat RollsBack;
+            262 newfstatat Reads;
+            263 unlinkat RollsBack;
+            264 renameat RollsBack;
+            265 linkat RollsBack;
+            266 symlinkat RollsBack;
+            267 readlinkat Reads;
+            268 fchmodat RollsBack;
+            269 faccessat Reads;
+            270 pselect6 Reads;
+            271 ppoll Reads;
+            273 set_robust_list RollsBackWithMemory;
+            277 sync_file_range Reads;
+            280 utimensat RollsBack;
+            292 dup3 RollsBack;
+            293 pipe2 RollsBack "no packet mode";
+            295 preadv Reads;
+            296 pwritev RollsBack;
+            297 rt_tgsigqueueinfo Deferred;
+            302 prlimit64 RollsBack "enforces the limits on files, file size, stack, processes and address space";
+            306 syncfs Reads;
+            309 getcpu Neutral;
+            316 renameat2 RollsBack "no whiteouts";
+            318 getrandom Neutral;
+            319 memfd_create RollsBack "no seals";
+            322 execveat RollsBack;
+            326 copy_file_range RollsBack;
+            332 statx Reads;
+            435 clone3 RollsBack "no namespaces or pidfds";
+            436 close_range RollsBack;
+            439 faccessat2 Reads;
+            1000 xbegin Controls;
+            1001 xend Controls;
+            1002 xabort Controls;
+            1003 xctl Controls;
+        }
+    };
+}
+
+macro_rules! rows {
+    (@limit) => { None };
+    (@limit $limit:literal) => { Some($limit) };
+    ($($number:literal $name:ident $behaviour:ident $($limit:literal)?;)*) => {
+        /// In the order of their numbers.
+        pub static CALLS: &[Call] = &[$(Call {
+            name: stringify!($name),
+            number: $number,
+            behaviour: Behaviour::$behaviour,
+            limit: rows!(@limit $($limit)?),
+        }),*];
+    };
+}
+
+for_all_calls!(rows);
+
+pub fn find(number: u32) -> Option<&'static Call> {
+    CALLS.binary_search_by_key(&number, |call| call.number).ok().map(|index| &CALLS[index])
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn rows_are_in_the_order_of_their_numbers() {
+        assert!(CALLS.is_sorted_by(|a, b| a.number < b.number));
+    }
+}
