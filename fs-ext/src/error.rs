@@ -4,6 +4,7 @@ use alloc::string::String;
 use core::fmt;
 
 use escrow_abi::Errno;
+use escrow_store::DiskId;
 use escrow_sync::OutOfMemory;
 
 pub type Result<T> = core::result::Result<T, Fault>;
@@ -48,7 +49,11 @@ pub enum MountError {
     FastCommits,
     /// A commit over several disks was cut short, and the disk with this UUID knows how it ended.
     InDoubt {
-        peer: [u8; 16],
+        peer: DiskId,
+    },
+    /// As `InDoubt`, but Linux or e2fsck has recovered that disk, and it no longer knows.
+    Overruled {
+        peer: DiskId,
     },
     Damaged(&'static str),
     Device(Errno),
@@ -61,7 +66,7 @@ impl MountError {
                 Errno::EINVAL
             }
             Self::FastCommits | Self::Damaged(_) => Errno::EUCLEAN,
-            Self::InDoubt { .. } => Errno::EBUSY,
+            Self::InDoubt { .. } | Self::Overruled { .. } => Errno::EBUSY,
             Self::Device(errno) => *errno,
         }
     }
@@ -88,13 +93,17 @@ impl fmt::Display for MountError {
             Self::FastCommits => {
                 write!(f, "the journal holds pending fast commits (fast_commit); run e2fsck to replay them")
             }
-            Self::InDoubt { peer } => {
-                write!(f, "a commit over several disks is in doubt; attach the disk with UUID ")?;
-                for (at, byte) in peer.iter().enumerate() {
-                    write!(f, "{}{byte:02x}", if matches!(at, 4 | 6 | 8 | 10) { "-" } else { "" })?;
-                }
-                write!(f, " as well, to settle it")
-            }
+            Self::InDoubt { peer } => write!(
+                f,
+                "a commit over several disks is in doubt; attach the disk with UUID {} as well, to settle it",
+                Uuid(peer)
+            ),
+            Self::Overruled { peer } => write!(
+                f,
+                "a commit over several disks is in doubt, and another system has recovered the disk with \
+                 UUID {}; run e2fsck on the others, which drops the commit there",
+                Uuid(peer)
+            ),
             Self::Damaged(what) => write!(f, "damaged file system: {what}; run e2fsck"),
             Self::Device(errno) => write!(f, "cannot use the disk: {errno}"),
         }
@@ -102,3 +111,12 @@ impl fmt::Display for MountError {
 }
 
 impl core::error::Error for MountError {}
+
+struct Uuid<'a>(&'a DiskId);
+
+impl fmt::Display for Uuid<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let dash = |at| if matches!(at, 4 | 6 | 8 | 10) { "-" } else { "" };
+        self.0.iter().enumerate().try_for_each(|(at, byte)| write!(f, "{}{byte:02x}", dash(at)))
+    }
+}

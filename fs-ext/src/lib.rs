@@ -21,6 +21,7 @@ mod journal;
 mod map;
 mod mount;
 mod partition;
+mod settle;
 mod space;
 mod store;
 mod view;
@@ -34,6 +35,7 @@ pub use error::MountError;
 use escrow_store::BlockDevice;
 use escrow_sync::{Mutex, RwLock};
 pub use mount::inspect;
+pub use settle::settle;
 
 /// A mounted file system.
 pub struct Ext {

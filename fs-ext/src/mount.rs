@@ -73,7 +73,7 @@ fn survey(device: &dyn BlockDevice) -> Result<Survey, MountError> {
     Ok(Survey { volume, superblock, space, journal })
 }
 
-/// Says whether [`Ext::mount`] would refuse the disk, and never writes to it.
+/// Says whether [`Ext::mount`] would refuse the disk once [`crate::settle`] has succeeded. It never writes.
 pub fn inspect(device: &dyn BlockDevice) -> Result<(), MountError> {
     survey(device).map(drop)
 }
@@ -82,6 +82,10 @@ impl Ext {
     /// Replays the journal and frees orphans. A read-only mount writes nothing: it reads through the journal.
     pub fn mount(device: Arc<dyn BlockDevice>, read_only: bool) -> Result<Self, MountError> {
         let Survey { mut volume, mut superblock, space, mut journal } = survey(&*device)?;
+        let pledge = journal.as_ref().and_then(|(journal, _)| journal.pledge());
+        if let Some(pledge) = pledge.filter(|pledge| pledge.binding) {
+            return Err(MountError::InDoubt { peer: pledge.link.next });
+        }
         let unwritable = superblock.features().unwritable();
         if let Some(names) = unwritable.as_ref().filter(|_| !read_only) {
             log::warn!("ext: mounting read-only, since writing is not supported with {names}");

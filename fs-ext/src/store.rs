@@ -1,11 +1,13 @@
 //! The interface to the VFS. Damage found anywhere ends here, as `EUCLEAN` and a read-only file system.
 
+use alloc::boxed::Box;
 use alloc::vec::Vec;
 use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_abi::Errno;
 use escrow_store::{
-    ChangeSet, Ino, Kind, Limits, Need, Result, Staged, Statistics, Store, StoredInode, Usage, Xattr,
+    ChangeSet, DiskId, Ino, Kind, Limits, Need, Participant, Result, Staged, Statistics, Store, StoredInode,
+    Usage, Xattr,
 };
 use escrow_sync::Page;
 
@@ -17,6 +19,7 @@ use crate::format::inode::Inode;
 use crate::format::superblock;
 use crate::space::Seen;
 use crate::view::View;
+use crate::write::Part;
 use crate::{Ext, dir, file, xattr};
 
 impl Ext {
@@ -158,6 +161,16 @@ impl Store for Ext {
         let mut writer = self.writer.lock();
         self.require_writable()?;
         writer.commit(self, changes).map_err(|fault| self.stop_writing(fault))
+    }
+
+    fn disk_id(&self) -> Option<DiskId> {
+        self.limits().atomic.then_some(self.volume.geometry.uuid)
+    }
+
+    fn join<'a>(&'a self, changes: &'a ChangeSet) -> Result<Box<dyn Participant + 'a>> {
+        let writer = self.writer.lock();
+        self.require_writable()?;
+        Ok(Box::new(Part::new(self, writer, changes)))
     }
 
     fn unmount(&self) -> Result<()> {

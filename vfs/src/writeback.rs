@@ -26,6 +26,7 @@ pub(crate) struct Picture {
     /// Dropped with the picture, when writers are no longer paused.
     dead: Vec<Arc<Inode>>,
     reserved: Need,
+    /// It holds part of a transaction over several disks, so it is stored together with the others.
     entangled: bool,
 }
 
@@ -46,7 +47,15 @@ impl Vfs {
         let pictures: Vec<_> =
             mounts.into_iter().map(|mount| (Picture::take(&mount, &frozen), mount)).collect();
         drop(frozen);
-        for (picture, mount) in pictures {
+        let (entangled, apart): (Vec<_>, Vec<_>) =
+            pictures.into_iter().partition(|(picture, _)| picture.entangled);
+        let parts: Vec<_> =
+            entangled.iter().map(|(picture, mount)| (&*mount.store, &picture.changes)).collect();
+        let outcomes = escrow_store::commit_together(&parts);
+        for ((picture, mount), outcome) in entangled.into_iter().zip(outcomes) {
+            picture.finish(&mount, outcome);
+        }
+        for (picture, mount) in apart {
             let outcome = if picture.changes.is_empty() {
                 Ok(Vec::new())
             } else {

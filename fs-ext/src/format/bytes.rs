@@ -4,6 +4,7 @@
 
 macro_rules! fields {
     ($($get:ident $set:ident $int:ident $from:ident $to:ident;)*) => {
+        #[allow(dead_code, reason = "every width gets both a getter and a setter")]
         pub trait Fields {
             $(fn $get(&self, at: usize) -> $int;
             fn $set(&mut self, at: usize, value: $int);)*

@@ -3,6 +3,7 @@
 //! Transactions are appended from the start of the ring until it, or the cache, is full. A checkpoint then
 //! empties all of it, so only a log that Linux wrote ever wraps.
 
+mod pledge;
 mod records;
 mod replay;
 mod superblock;
@@ -11,6 +12,7 @@ use alloc::borrow::Cow;
 use alloc::vec::Vec;
 
 use escrow_store::{Kind, SECTOR_SIZE};
+pub use pledge::Pledge;
 use records::{Shape, Tag};
 pub use replay::Replay;
 use superblock::{FIRST, JournalSuperblock, LEN, SEQUENCE, START, USUAL_LEN};

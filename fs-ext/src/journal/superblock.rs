@@ -1,10 +1,11 @@
 //! The journal's superblock, in its first block. All that changes is in one sector, so an update is atomic.
 //!
-//! Escrow keeps three things in its padding, which Linux and e2fsck preserve: the usual length of a journal
-//! that has been stretched, and both sides of a commit over several disks.
+//! Escrow keeps two things in its padding, which Linux and e2fsck preserve: the usual length of a journal
+//! that has been stretched, and the pledge of a commit over several disks.
 
 use alloc::boxed::Box;
 use alloc::format;
+use core::ops::Range;
 
 use escrow_store::SECTOR_SIZE;
 
@@ -30,6 +31,7 @@ const INCOMPAT: usize = 0x28;
 const RO_COMPAT: usize = 0x2c;
 /// Zero unless the journal has been stretched.
 pub const USUAL_LEN: usize = 0x60;
+pub const PLEDGE: Range<usize> = 0x64..0x90;
 const CHECKSUM: usize = 0xfc;
 
 const COMPAT_CHECKSUM: u32 = 1;
@@ -85,6 +87,14 @@ impl JournalSuperblock {
 
     pub fn set(&mut self, field: usize, value: u32) {
         self.raw.set_be32(field, value);
+    }
+
+    pub fn bytes(&self, field: Range<usize>) -> &[u8] {
+        &self.raw[field]
+    }
+
+    pub fn bytes_mut(&mut self, field: Range<usize>) -> &mut [u8] {
+        &mut self.raw[field]
     }
 
     pub fn has(&self, feature: u32) -> bool {

@@ -11,6 +11,7 @@ mod data;
 mod draft;
 mod groups;
 mod orphans;
+mod participant;
 mod stretch;
 mod tree;
 
@@ -20,6 +21,7 @@ use core::mem;
 pub use draft::Draft;
 use escrow_store::{ChangeSet, Usage};
 use orphans::Orphans;
+pub use participant::Part;
 
 use crate::Ext;
 use crate::cache::Buffer;

@@ -13,7 +13,9 @@ mod block;
 mod change;
 mod inode;
 mod room;
+mod together;
 
+use alloc::boxed::Box;
 use alloc::vec::Vec;
 
 pub use block::{BlockDevice, SECTOR_SIZE, Transfer};
@@ -22,6 +24,7 @@ use escrow_abi::Errno;
 use escrow_sync::Page;
 pub use inode::{Attributes, Device, Ino, Kind, StoredInode, Timestamp, Xattr};
 pub use room::{Limits, Need, Statistics};
+pub use together::{DiskId, Link, Participant, commit_together};
 
 /// `EIO` means that the disk failed, `EUCLEAN` that what it holds is damaged.
 pub type Result<T> = core::result::Result<T, Errno>;
@@ -89,6 +92,16 @@ pub trait Store: Send + Sync {
     /// Only pages marked `in_place` may reach the disk on their own. The result has one item for each
     /// of `changes.inodes`.
     fn commit(&self, changes: &ChangeSet) -> Result<Vec<Usage>>;
+
+    /// Names the store, if it can take part in a commit over several. See [`commit_together`].
+    fn disk_id(&self) -> Option<DiskId> {
+        None
+    }
+
+    /// Begins a commit in two phases, in a store that has a `disk_id`.
+    fn join<'a>(&'a self, _changes: &'a ChangeSet) -> Result<Box<dyn Participant + 'a>> {
+        Err(Errno::EOPNOTSUPP)
+    }
 
     /// Leaves the disk clean, with nothing to replay. A store that never committed has written nothing.
     fn unmount(&self) -> Result<()>;

@@ -1,0 +1,79 @@
+//! One commit over several disks.
+//!
+//! The disks form a ring, in which each knows the next. The commit has happened if, and only if, every disk
+//! of the ring has prepared. No disk commits before that, and none forgets the ring before all have committed.
+
+use alloc::boxed::Box;
+use alloc::vec::Vec;
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use crate::{ChangeSet, Result, Store, Usage};
+
+/// The UUID of a file system.
+pub type DiskId = [u8; 16];
+
+/// A disk's place in the ring of one commit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Link {
+    /// The same on every disk of the ring, and on no disk of another.
+    pub commit: u64,
+    /// Copies of one image have one UUID, so places tell the disks apart.
+    pub place: u32,
+    pub next_place: u32,
+    pub next: DiskId,
+}
+
+/// One store's part in a commit over several. Dropping it unfinished is a failed commit.
+pub trait Participant {
+    /// Makes the changes and `link` durable, so that recovery can either complete them or drop them.
+    fn prepare(&mut self, link: Link) -> Result<()>;
+
+    /// Makes the changes durable for good.
+    fn commit(&mut self) -> Result<()>;
+
+    /// Durably forgets the link, and returns as [`Store::commit`] does.
+    fn finish(self: Box<Self>) -> Result<Vec<Usage>>;
+}
+
+/// As [`Store::commit`] on each store, none of which is named twice, with one result for each. A crash
+/// leaves the changes on all of the stores that have a [`Store::disk_id`], or on none. If one of those
+/// fails before all have committed, all fail.
+pub fn commit_together(parts: &[(&dyn Store, &ChangeSet)]) -> Vec<Result<Vec<Usage>>> {
+    let member =
+        |&(store, changes): &(&dyn Store, &ChangeSet)| store.disk_id().filter(|_| !changes.is_empty());
+    let ring: Vec<_> = parts.iter().filter_map(member).collect();
+    let mut prepared = (ring.len() > 1).then(|| {
+        let members = parts.iter().filter(|part| member(part).is_some());
+        commit_ring(&ring, members.map(|(store, changes)| store.join(changes)).collect()).map(Vec::into_iter)
+    });
+    let outcome = |part @ (store, changes): &(&dyn Store, &ChangeSet)| match &mut prepared {
+        _ if changes.is_empty() => Ok(Vec::new()),
+        Some(Ok(committed)) if member(part).is_some() => {
+            committed.next().map_or(Ok(Vec::new()), |one| one.finish())
+        }
+        Some(Err(errno)) if member(part).is_some() => Err(*errno),
+        _ => store.commit(changes),
+    };
+    parts.iter().map(outcome).collect()
+}
+
+type Joined<'a> = Box<dyn Participant + 'a>;
+
+/// Every store has joined before the first failure is seen, so that it reaches all of them.
+fn commit_ring<'a>(ring: &[DiskId], joined: Vec<Result<Joined<'a>>>) -> Result<Vec<Joined<'a>>> {
+    static COMMITS: AtomicU64 = AtomicU64::new(0);
+    let commit =
+        (escrow_sync::machine::get().wall_clock() as u64).wrapping_add(COMMITS.fetch_add(1, Relaxed));
+    let mut participants = joined.into_iter().collect::<Result<Vec<_>>>()?;
+    for (place, participant) in participants.iter_mut().enumerate() {
+        let next = (place + 1) % ring.len();
+        participant.prepare(Link {
+            commit,
+            place: place as u32,
+            next_place: next as u32,
+            next: ring[next],
+        })?;
+    }
+    participants.iter_mut().try_for_each(|participant| participant.commit())?;
+    Ok(participants)
+}
