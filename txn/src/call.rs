@@ -244,6 +244,8 @@ impl<'a> Call<'a> {
         {
             return Ok(own);
         }
+        // One that may take nothing more must not get as far as aborting the holder.
+        transaction.require_active()?;
         self.check_marks(object, header, &wanted)?;
         transaction.enlist::<T, O>(own.is_none().then_some(object))?;
         let own = own.unwrap_or_else(|| {
@@ -268,6 +270,10 @@ impl<'a> Call<'a> {
         header: &Header<T>,
         wanted: &Use<T>,
     ) -> Result<()> {
+        #[cfg(feature = "sabotage")]
+        if self.domain.ignores_conflicts {
+            return Ok(());
+        }
         let is_own = |mark: &Mark<T>| self.actor.member_of.is_some_and(|own| mark.is_of(own));
         let in_the_way = |mark: &&Mark<T>| {
             mark.footprint.conflicts_with(wanted) && !is_own(mark) && !mark.holder.is_aborted()
@@ -281,7 +287,9 @@ impl<'a> Call<'a> {
         }
     }
 
-    fn reads_hold(&self) -> bool {
+    /// Whether all that the call has seen is still so. A call checks this before it caches what it has
+    /// worked out from that, since a restart does not take the cached thing back.
+    pub fn reads_hold(&self) -> bool {
         let claimed = self.claims.iter().map(|claim| (claim.stripe, claim.version));
         self.reads
             .iter()

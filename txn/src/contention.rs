@@ -8,7 +8,7 @@ use escrow_abi::Errno;
 use escrow_abi::tx::Cause;
 use escrow_sync::{Woken, machine};
 
-use crate::{Abort, Actor, Contender, Domain, Object, Party, Transaction};
+use crate::{Abort, Actor, Contender, Domain, Object, Party, State, Transaction};
 
 /// How often a waiter looks again at the policy, the bound, and whom the holder sleeps on.
 const REVIEW_NANOS: u64 = 50_000_000;
@@ -85,8 +85,8 @@ impl Domain {
             actor.member_of.map_or(Contender { party: actor.party, since, losses: 0 }, |own| own.contender);
         let same_user = asker.party.user == holder.contender.party.user;
         // Or any user could undo another's work at will. The bound below breaks the cycles this allows.
-        let may_abort = same_user || asker.party.user == 0;
-        if !same_user && holder.contender.party.user != 0 && now - since >= self.hold_bound() {
+        let may_abort = (same_user || asker.party.user == 0) && holder.state() != State::Prepared;
+        if !same_user && holder.contender.party.user != 0 && now.saturating_sub(since) >= self.hold_bound() {
             Some(Cause::HeldUpOtherUser)
         } else if may_abort && self.policy().beats(&asker, &holder.contender) {
             Some(Cause::Conflict)

@@ -29,6 +29,9 @@ pub struct Domain {
     /// An index into `POLICIES`.
     policy: AtomicUsize,
     hold_bound: AtomicU64,
+    /// No use conflicts with any other. It is the control for tests of isolation.
+    #[cfg(feature = "sabotage")]
+    pub ignores_conflicts: bool,
 }
 
 impl Default for Domain {
@@ -40,6 +43,8 @@ impl Default for Domain {
             next_id: AtomicU64::new(1),
             policy: AtomicUsize::new(0),
             hold_bound: AtomicU64::new(DEFAULT_HOLD_BOUND_NANOS),
+            #[cfg(feature = "sabotage")]
+            ignores_conflicts: false,
         }
     }
 }

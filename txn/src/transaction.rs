@@ -174,15 +174,19 @@ impl Transaction {
         (workset.entries.len(), workset.charge.bytes())
     }
 
+    pub(crate) fn require_active(&self) -> Result<(), Errno> {
+        match self.state() {
+            State::Active => Ok(()),
+            State::Prepared => Err(Errno::EBUSY),
+            _ => Err(Errno::ECANCELED),
+        }
+    }
+
     /// Lets it widen a mark, or with `object` make a new one. The state is read under the workset's lock,
     /// so nothing is added behind a roll-back that has emptied it.
     pub(crate) fn enlist<T: Payload, O: Has<T>>(&self, object: Option<&Arc<O>>) -> Result<(), Errno> {
         let mut workset = self.workset.lock();
-        match self.state() {
-            State::Active => {}
-            State::Prepared => return Err(Errno::EBUSY),
-            _ => return Err(Errno::ECANCELED),
-        }
+        self.require_active()?;
         if let Some(object) = object {
             workset.charge.grow(BYTES_PER_MARK)?;
             workset.entries.push(Entry { object: object.clone(), settle: settle::<T, O> });

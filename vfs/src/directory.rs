@@ -235,12 +235,19 @@ impl Vfs {
             Binding::Absent => Ok((None, false)),
             Binding::Inode(inode) => Ok((Some(inode), false)),
             Binding::Mounted { root, .. } => Ok((Some(root), true)),
-            Binding::Stored(ino, kind) => Ok((Some(self.load_bound(dir, entry, ino, kind)?), false)),
+            Binding::Stored(ino, kind) => Ok((Some(self.load_bound(call, dir, entry, ino, kind)?), false)),
         }
     }
 
-    fn load_bound(&self, dir: &Arc<Inode>, entry: &Entry, ino: Ino, kind: Kind) -> Result<Arc<Inode>> {
-        let inode = self.load_inode(&dir.mount, ino, entry.place())?;
+    fn load_bound(
+        &self,
+        call: &Call<'_>,
+        dir: &Arc<Inode>,
+        entry: &Entry,
+        ino: Ino,
+        kind: Kind,
+    ) -> Result<Arc<Inode>> {
+        let inode = self.load_inode(call, &dir.mount, ino, entry.place())?;
         let is_here = |place: &mut Place| place.parent.ptr_eq(&entry.dir) && place.name == entry.name;
         // A directory with two names would put a cycle in the tree.
         if inode.kind != kind || inode.is_directory() && !inode.place.with_committed(is_here) {

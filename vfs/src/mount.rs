@@ -9,7 +9,7 @@ use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use escrow_abi::Errno;
 use escrow_store::{Device, Ino, Kind, Limits, Need, Statistics, Store, Usage};
 use escrow_sync::SpinLock;
-use escrow_txn::{Error, Result};
+use escrow_txn::{Call, Error, Result};
 use hashbrown::HashMap;
 
 use crate::directory::{Binding, Directory, Entry};
@@ -49,6 +49,8 @@ pub struct Mount {
     system_root: AtomicBool,
     /// The stored inodes that are in memory, so that all names of one file lead to one header.
     loaded: SpinLock<HashMap<Ino, Weak<Inode>>>,
+    /// Counts the inodes that have left `loaded`, by the low bits of their numbers.
+    departures: [AtomicU64; 32],
     pub(crate) unsaved: SpinLock<Unsaved>,
     /// Pages that are reserved, which is to say waiting to be stored.
     pub(crate) reserved_pages: AtomicU64,
@@ -114,7 +116,12 @@ impl Mount {
         let mut loaded = self.loaded.lock();
         if loaded.get(&inode.ino).is_some_and(|known| core::ptr::eq(known.as_ptr(), inode)) {
             loaded.remove(&inode.ino);
+            self.departures_like(inode.ino).fetch_add(1, SeqCst);
         }
+    }
+
+    fn departures_like(&self, ino: Ino) -> &AtomicU64 {
+        &self.departures[ino as usize % self.departures.len()]
     }
 
     pub(crate) fn loaded_inodes(&self) -> Vec<Weak<Inode>> {
@@ -142,6 +149,7 @@ impl Vfs {
             root_ino,
             system_root: AtomicBool::new(false),
             loaded: SpinLock::default(),
+            departures: Default::default(),
             unsaved: SpinLock::default(),
             reserved_pages: AtomicU64::new(0),
             stranded: SpinLock::default(),
@@ -150,7 +158,7 @@ impl Vfs {
             Source::Synthetic(root, _) => root.into_inode(&mount, None),
             _ => self
                 .domain
-                .run(Default::default(), |_| self.load_inode(&mount, root_ino, Place::default()))?,
+                .run(Default::default(), |call| self.load_inode(call, &mount, root_ino, Place::default()))?,
         };
         if root.is_directory() { Ok(Handle::new(root, None)) } else { Err(Errno::EUCLEAN) }
     }
@@ -165,8 +173,14 @@ impl Vfs {
         self.roots.lock().iter().map(|root| Handle::new(root.clone(), None)).collect()
     }
 
-    pub(crate) fn load_inode(&self, mount: &Arc<Mount>, ino: Ino, place: Place) -> Result<Arc<Inode>> {
-        let evictions = self.evictions.load(SeqCst);
+    pub(crate) fn load_inode(
+        &self,
+        call: &Call<'_>,
+        mount: &Arc<Mount>,
+        ino: Ino,
+        place: Place,
+    ) -> Result<Arc<Inode>> {
+        let departures = mount.departures_like(ino).load(SeqCst);
         let known = mount.loaded.lock().get(&ino).and_then(Weak::upgrade);
         if let Some(inode) = known {
             return Ok(inode);
@@ -188,7 +202,8 @@ impl Vfs {
             drop(loaded);
             return Ok(known);
         }
-        if self.evictions.load(SeqCst) != evictions {
+        // It could have been loaded, changed, stored and dropped since the disk answered.
+        if mount.departures_like(ino).load(SeqCst) != departures || !call.reads_hold() {
             drop(loaded);
             return Err(Error::Stale);
         }

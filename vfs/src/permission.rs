@@ -11,7 +11,7 @@ use crate::{Context, Inode};
 
 pub(crate) const SET_UID: u16 = 0o4000;
 pub(crate) const SET_GID: u16 = 0o2000;
-const STICKY: u16 = 0o1000;
+pub(crate) const STICKY: u16 = 0o1000;
 const GROUP_EXECUTE: u16 = 0o010;
 
 /// The ids that file permissions are checked against.

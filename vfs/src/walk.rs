@@ -31,6 +31,10 @@ impl<'a> Path<'a> {
     pub fn of(handle: &'a Handle) -> Self {
         Self { start: handle, bytes: None }
     }
+
+    pub(crate) fn has_trailing_slash(&self) -> bool {
+        self.bytes.is_some_and(|bytes| bytes.ends_with(b"/"))
+    }
 }
 
 /// The kind of a path's last component.
@@ -87,7 +91,7 @@ impl Context<'_> {
     /// As `find`, for a call on what the path leads to, where a trailing slash follows a link.
     #[inline]
     pub(crate) fn find_target(&self, call: &mut Call<'_>, path: Path<'_>, follow: bool) -> Result<Found> {
-        self.find(call, path, follow || path.bytes.is_some_and(|bytes| bytes.ends_with(b"/")))
+        self.find(call, path, follow || path.has_trailing_slash())
     }
 
     #[inline]

@@ -26,7 +26,7 @@ pub(super) type Attempt<R> = escrow_txn::Result<core::result::Result<R, Miss>>;
 
 impl<'a> Context<'a> {
     /// Runs `body` as one call, loading what it misses in between.
-    pub(crate) fn run_on_data<R>(
+    pub(super) fn run_on_data<R>(
         &self,
         inode: &Arc<Inode>,
         mut body: impl FnMut(&mut Call<'a>) -> Attempt<R>,

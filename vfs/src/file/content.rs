@@ -132,8 +132,9 @@ impl Content {
         if core::mem::take(&mut self.recently_used) || self.cached.room.mount.is_volatile() {
             return 0;
         }
-        self.generation += 1;
-        self.cached.evict(wanted)
+        let freed = self.cached.evict(wanted);
+        self.generation += freed as u64;
+        freed
     }
 
     /// Hands over what is unsaved. The picture holds the pages, which keeps them in the cache.

@@ -21,7 +21,7 @@ use crate::bill::Bill;
 use crate::context::now;
 use crate::inode::{Access, Touch, claim_touch, touch};
 use crate::permission::without_privileges;
-use crate::{Context, Inode, Path, Rights};
+use crate::{Context, Handle, Inode, Path, Rights};
 
 /// What a change to a file covers, given its size at the time.
 pub(super) struct Extent {
@@ -107,7 +107,11 @@ impl Context<'_> {
                     _ => return Err(Errno::EINVAL.into()),
                 }
                 self.require(call, &inode, Rights::WRITE)?;
-                Ok(self.resize(call, &inode, size)?.err().map(|Miss(index)| (inode, index)))
+                // The handle keeps the file on the disk while the page is read.
+                Ok(self
+                    .resize(call, &inode, size)?
+                    .err()
+                    .map(|Miss(index)| (Handle::new(inode, None), index)))
             })?;
             let Some((inode, index)) = missed else { return Ok(()) };
             self.load(&inode, index, &mut loaded)?;

@@ -32,7 +32,10 @@ impl Context<'_> {
     /// Also says whether the file, which the transaction has left outside, is yet to be emptied.
     fn open_step(&self, call: &mut Call<'_>, path: Path<'_>, options: OpenOptions) -> Result<(Handle, bool)> {
         let exclusive = options.exclusive && options.create.is_some();
-        let mut found = self.find_target(call, path, options.follow && !exclusive)?;
+        let mut found = match options.create {
+            Some(_) => self.find(call, path, options.follow && !exclusive && !path.has_trailing_slash())?,
+            None => self.find_target(call, path, options.follow)?,
+        };
         match (options.create, &found.inode, &found.entry) {
             (Some(_), ..) if found.trailing_slash => return Err(Errno::EISDIR.into()),
             (Some(mode), None, Some(entry)) => {

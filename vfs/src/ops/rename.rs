@@ -9,14 +9,14 @@ use super::claim_name;
 use crate::bill::Bill;
 use crate::context::now;
 use crate::directory::Binding;
-use crate::inode::{Place, Touch, claim_touch, touch};
+use crate::inode::{Links, Place, Touch, claim_touch, touch};
 use crate::walk::{Found, Last};
 use crate::{Context, Inode, Path, Rights};
 
 /// No real tree is this deep. A walk up that gets so far has met renames, and will be restarted.
 const MAX_DEPTH: usize = 1 << 16;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RenameMode {
     Replace,
     NoReplace,
@@ -41,14 +41,15 @@ impl Context<'_> {
             return Err(if exists { Errno::EEXIST } else { Errno::EBUSY }.into());
         }
         from.dir.mount.require_writable()?;
-        let moved = from.existing()?;
+        let moved = from.inode.take().ok_or(Errno::ENOENT)?;
         let (Some(from_entry), Some(to_entry)) = (&from.entry, &to.entry) else {
             return Err(Errno::EBUSY.into());
         };
         let other = to.inode.as_ref();
         match other {
             Some(_) if mode == RenameMode::NoReplace => return Err(Errno::EEXIST.into()),
-            None if exchange => return Err(Errno::ENOENT.into()),
+            None if exchange || call.get::<Links, _>(&to.dir)?.0 == 0 => return Err(Errno::ENOENT.into()),
+            _ if from.trailing_slash && !moved.is_directory() => return Err(Errno::ENOTDIR.into()),
             _ if to.trailing_slash && !other.filter(|_| exchange).unwrap_or(&moved).is_directory() => {
                 return Err(Errno::ENOTDIR.into());
             }

@@ -9,10 +9,12 @@ use escrow_txn::{Call, Result};
 
 use crate::bill::Bill;
 use crate::context::now;
-use crate::inode::{Touch, Xattrs, claim_touch, touch};
+use crate::inode::{Access, Touch, Xattrs, claim_touch, touch};
+use crate::permission::STICKY;
 use crate::{Context, Inode, Path, Rights};
 
 const BYTES_PER_XATTR: usize = 16;
+const MAX_NAME: usize = 255;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum XattrMode {
@@ -58,7 +60,9 @@ impl Context<'_> {
             let old = xattrs(call, &inode)?;
             match (old.iter().any(|xattr| xattr.name == name), mode) {
                 (true, XattrMode::Create) => return Err(Errno::EEXIST.into()),
-                (false, XattrMode::Replace) => return Err(Errno::ENODATA.into()),
+                (false, _) if mode == XattrMode::Replace || value.is_none() => {
+                    return Err(Errno::ENODATA.into());
+                }
                 _ => {}
             }
             let new = value.map(|value| Xattr { name: name.to_vec(), value: value.to_vec() });
@@ -94,9 +98,16 @@ impl Context<'_> {
         let refused = Err(if writes { Errno::EPERM } else { Errno::ENODATA }.into());
         let namespace = name.split_inclusive(|&byte| byte == b'.').next().unwrap_or_default();
         match namespace {
+            _ if name.is_empty() || name.len() > MAX_NAME => Err(Errno::ERANGE.into()),
             _ if inode.synthetic().is_some() => Err(Errno::EOPNOTSUPP.into()),
             b"user." | b"trusted." | b"security." if name == namespace => Err(Errno::EINVAL.into()),
             b"user." if matches!(inode.kind, Kind::File | Kind::Directory) => {
+                if writes && inode.is_directory() && !self.credentials.is_root() {
+                    let access: Access = call.get(inode)?;
+                    if access.mode & STICKY != 0 && !self.credentials.owns(&access) {
+                        return refused;
+                    }
+                }
                 self.require(call, inode, rights)
             }
             b"trusted." | b"security." if self.credentials.is_root() => Ok(()),

@@ -1,0 +1,5 @@
+//! The VFS with real threads, on tmpfs and on ext4 images that e2fsck judges.
+
+#![allow(dead_code)]
+mod random;
+mod support;

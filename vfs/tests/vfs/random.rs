@@ -1,0 +1,115 @@
+//! Random calls from one thread, in and out of transactions, against the model.
+
+use fastrand::Rng;
+
+use crate::support::linux::Linux;
+use crate::support::model::Model;
+use crate::support::op::Op;
+use crate::support::{Disk, Process, System, seeds};
+
+#[test]
+fn the_model_agrees_with_linux() {
+    for seed in seeds(40) {
+        let (mut rng, mut model, mut linux) = (Rng::with_seed(seed), Model::new(1), Linux::new());
+        for _ in 0..1000 {
+            let op = Op::random(&mut rng);
+            assert_eq!(model.apply(0, &op), linux.apply(&op), "{op:?} in {:?}", model.tree());
+        }
+    }
+}
+
+fn call_at_random(rng: &mut Rng, process: &mut Process<'_>, model: &mut Model) {
+    let vfs = &process.system.vfs;
+    for _ in 0..rng.usize(1..30) {
+        let op = Op::random(rng);
+        assert_eq!(process.apply(&op), model.apply(0, &op), "{op:?} in {:?}", model.tree());
+        match rng.u8(..40) {
+            0 => vfs.sync(),
+            1 => drop(vfs.evict_pages(rng.usize(1..20))),
+            2 => vfs.evict_names(),
+            3 => process.system.forget(),
+            4 | 5 => process.scope.iter().for_each(|scope| _ = vfs.stage(scope).unwrap()),
+            _ => {}
+        }
+    }
+}
+
+fn run_between_boots(rng: &mut Rng, system: &System, model: &mut Model) {
+    let (mut process, outsider) = (system.process(), system.process());
+    for _ in 0..40 {
+        if rng.bool() {
+            call_at_random(rng, &mut process, model);
+            continue;
+        }
+        let (free, mut draft) = (rng.bool().then(|| system.free()), model.clone());
+        process.begin();
+        call_at_random(rng, &mut process, &mut draft);
+        if rng.u8(..4) == 0 {
+            assert_eq!(process.tree(), draft.tree(), "inside the transaction");
+            assert_eq!(outsider.tree(), model.tree(), "outside the transaction");
+        }
+        if let Some(free) = free {
+            process.abort();
+            assert_eq!(system.free(), free, "free blocks and inodes after an abort");
+        } else {
+            process.commit().unwrap();
+            *model = draft;
+        }
+        assert_eq!(system.budget.used(), 0);
+    }
+    assert_eq!(outsider.tree(), model.tree());
+    model.close_all();
+}
+
+fn follows_the_model(count: u64, boot: impl Fn() -> System) {
+    for seed in seeds(count) {
+        let (mut rng, mut model, mut system) = (Rng::with_seed(seed), Model::new(1), boot());
+        let empty = system.free();
+        for _ in 0..3 {
+            run_between_boots(&mut rng, &system, &mut model);
+            let free = system.free();
+            system = system.reboot();
+            assert_eq!(system.free(), free, "free blocks and inodes after a reboot");
+            assert_eq!(system.process().tree(), model.tree(), "after a reboot");
+        }
+        for path in model.tree().keys().rev() {
+            let process = system.process();
+            process.unlink(path).or_else(|_| process.rmdir(path)).unwrap();
+        }
+        system.process().set_xattr("/", crate::support::op::XATTR, None).ok();
+        assert_eq!(system.free(), empty, "free blocks and inodes once all is removed");
+        system.reboot();
+    }
+}
+
+#[test]
+fn tmpfs_follows_the_model() {
+    follows_the_model(60, System::tmpfs);
+}
+
+#[test]
+fn ext4_follows_the_model() {
+    follows_the_model(20, System::ext4);
+}
+
+#[test]
+fn ext3_with_small_blocks_follows_the_model() {
+    follows_the_model(8, || System::on(Disk::format("-t ext3 -b 1024", 16 << 20)));
+}
+
+#[test]
+fn a_power_cut_leaves_the_tree_of_the_last_durable_commit() {
+    for seed in seeds(4) {
+        let (mut rng, mut model, system) = (Rng::with_seed(seed), Model::new(1), System::ext4());
+        let mut process = system.process();
+        for _ in 0..6 {
+            let contender = escrow_txn::Contender { party: process.party, since: 0, losses: 0 };
+            let before = model.tree();
+            process.begin_as(contender, true);
+            (0..4).for_each(|_| call_at_random(&mut rng, &mut process, &mut model));
+            assert_eq!(system.after_power_cut().reboot().process().tree(), before);
+            process.commit().unwrap();
+            assert_eq!(system.after_power_cut().reboot().process().tree(), model.tree());
+        }
+    }
+}

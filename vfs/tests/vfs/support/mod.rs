@@ -1,0 +1,24 @@
+mod disk;
+pub mod linux;
+pub mod model;
+pub mod op;
+mod process;
+mod system;
+
+pub use disk::Disk;
+pub use escrow_abi::Errno;
+pub use process::Process;
+pub use system::System;
+
+pub const PAGE: usize = escrow_sync::PAGE_SIZE;
+
+/// A number from the environment, for repeating a failure or making a trial longer.
+pub fn setting(name: &str) -> Option<u64> {
+    std::env::var(name).ok().map(|text| text.parse().unwrap_or_else(|_| panic!("{name} is not a number")))
+}
+
+/// `count` seeds from `ESCROW_SEED` on. Each is printed as it is taken.
+pub fn seeds(count: u64) -> impl Iterator<Item = u64> {
+    let first = setting("ESCROW_SEED").unwrap_or(0);
+    (first..first + setting("ESCROW_SEEDS").unwrap_or(count)).inspect(|seed| println!("ESCROW_SEED={seed}"))
+}

@@ -1,0 +1,92 @@
+//! A VFS with a root, in place of a booted kernel.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+
+use escrow_fs_ext::Ext;
+use escrow_txn::{Budget, Party};
+use escrow_vfs::{Handle, MountOptions, Source, Tmpfs, Vfs};
+
+use super::{Disk, Process};
+
+pub struct System {
+    pub vfs: Vfs,
+    pub root: Handle,
+    pub budget: Arc<Budget>,
+    pub disk: Option<Arc<Disk>>,
+    processes: AtomicU32,
+}
+
+impl Disk {
+    pub fn source(self: &Arc<Self>) -> Source {
+        Source::Disk(Arc::new(Ext::mount(self.clone(), false).unwrap()), Default::default())
+    }
+}
+
+impl System {
+    fn new(source: Source, disk: Option<Arc<Disk>>) -> Self {
+        let vfs = Vfs::default();
+        let root = vfs.new_mount(source, MountOptions::default()).unwrap();
+        vfs.register(&root);
+        Self { vfs, root, budget: Budget::new(1 << 30), disk, processes: AtomicU32::new(0) }
+    }
+
+    pub fn tmpfs() -> Self {
+        Self::tmpfs_of(1 << 16)
+    }
+
+    pub fn tmpfs_of(pages: u64) -> Self {
+        Self::new(Source::Memory(Tmpfs::new(pages, 0o755)), None)
+    }
+
+    pub fn ext4() -> Self {
+        Self::on(Disk::ext4())
+    }
+
+    pub fn on(disk: Arc<Disk>) -> Self {
+        Self::new(disk.source(), Some(disk))
+    }
+
+    pub fn of_each_kind() -> [Self; 2] {
+        [Self::tmpfs(), Self::ext4()]
+    }
+
+    /// A process of root.
+    pub fn process(&self) -> Process<'_> {
+        self.process_of(0)
+    }
+
+    /// A process whose user and group are both `user`.
+    pub fn process_of(&self, user: u32) -> Process<'_> {
+        let pid = self.processes.fetch_add(1, SeqCst) + 1;
+        Process::new(self, Party { pid, thread: pid, user, nice: 0 })
+    }
+
+    /// The free blocks and inodes, once all is stored.
+    pub fn free(&self) -> (u64, u64) {
+        self.vfs.sync();
+        let statistics = self.root.mount.statistics();
+        (statistics.free_blocks, statistics.free_inodes)
+    }
+
+    /// Drops all that can be read again.
+    pub fn forget(&self) {
+        self.vfs.sync();
+        self.vfs.evict_pages(usize::MAX);
+        (0..4).for_each(|_| self.vfs.evict_names());
+    }
+
+    /// Shuts a disk down, has e2fsck judge it, and mounts it afresh. A tmpfs stays as it is.
+    #[track_caller]
+    pub fn reboot(self) -> Self {
+        let Some(disk) = self.disk.clone() else { return self };
+        self.vfs.shut_down().unwrap();
+        disk.assert_clean();
+        Self::on(disk)
+    }
+
+    /// What would boot if the power failed now.
+    pub fn after_power_cut(&self) -> Self {
+        Self::on(self.disk.as_ref().unwrap().copy())
+    }
+}
