@@ -2,17 +2,44 @@
 
 use crate::support::*;
 
+/// It starts from a tree that `mke2fs` has packed, so it also changes structures that Escrow never makes.
 fn matches_the_model(options: &str) {
-    let (mut rng, mut image) = (seeded(options.bytes().map(u64::from).sum()), mke2fs(options, "64M"));
-    for _ in 0..2 {
-        let mut session = Session::new(&image);
-        for _ in 0..25 {
-            let steps = rng.usize(1..24);
-            session.change_randomly(&mut rng, steps, true);
-            session.commit();
+    let mut rng = seeded(options.bytes().map(u64::from).sum());
+    let source = Source::new(&mut rng);
+    let packed = source.pack(options, "64M");
+    source.assert_is(&read_tree(&mount(&packed)).unwrap());
+    for _ in 0..rounds(2) {
+        let mut image = packed.clone();
+        for _ in 0..2 {
+            let mut session = Session::new(&image);
+            for _ in 0..25 {
+                let steps = rng.usize(1..24);
+                session.change_randomly(&mut rng, steps, true);
+                session.commit();
+            }
+            image = session.finish();
         }
-        image = session.finish();
     }
+}
+
+fn debugfs_reads_what_was_written(options: &str) {
+    let mut rng = seeded(1);
+    let mut session = Session::new(&Source::new(&mut rng).pack(options, "64M"));
+    for (size, way) in [(0, Way::Fresh), (59, Way::InPlace), (120, Way::Staged), (300_000, Way::InPlace)] {
+        let file = session.find(&format!("file{size}"));
+        session.write(file, size / 2, &random::bytes(&mut rng, 70_000), way);
+    }
+    for (name, size) in [("file1", 5000), ("file60", 7), ("file61", 100), ("file4097", 1), ("sparse", 30_000)]
+    {
+        session.truncate(session.find(name), size);
+    }
+    for dir in ["dir2", "dir200"].map(|name| session.find(name)) {
+        (0..300).for_each(|n| _ = session.create_file(dir, format!("new-ü{n}"), &random::bytes(&mut rng, n)));
+    }
+    let moved = session.detach(ROOT, "dir5");
+    session.link(session.find("dir0"), "moved", moved);
+    let tree = session.tree.clone();
+    Source::unpack(&session.finish()).assert_is(&tree);
 }
 
 macro_rules! formats {
@@ -21,6 +48,11 @@ macro_rules! formats {
             #[test]
             fn matches_the_model() {
                 super::matches_the_model($options);
+            }
+
+            #[test]
+            fn debugfs_reads_what_was_written() {
+                super::debugfs_reads_what_was_written($options);
             }
         })*
     };
@@ -46,4 +78,6 @@ formats! {
     sparse_super2: "-t ext4 -b 1024 -g 1024 -O sparse_super2",
     fast_commit: "-t ext4 -b 4096 -O fast_commit",
     inline_data: "-t ext4 -b 4096 -O inline_data",
+    inline_data_in_large_inodes: "-t ext4 -b 1024 -I 512 -O inline_data",
+    revision_0: "-t ext2 -b 1024 -r 0",
 }

@@ -1,4 +1,15 @@
 //! The file system against a model, and against e2fsprogs.
 
+mod crashes;
+mod faults;
 mod formats;
+mod full;
+mod fuzz;
+mod journal;
+mod large;
+mod metadata;
+mod partitions;
+mod refusals;
+mod samples;
 mod support;
+mod together;

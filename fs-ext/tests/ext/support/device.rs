@@ -1,4 +1,5 @@
-//! A disk in memory that records what is done to it, and can be made to fail.
+//! A disk in memory that records what is done to it, and can be made to fail. What it holds
+//! does not count towards the memory of the file system.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -7,6 +8,7 @@ use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 
+use allocation_counter::opt_out;
 use escrow_abi::Errno;
 use escrow_store::{BlockDevice, Result, SECTOR_SIZE, Transfer};
 use fastrand::Rng;
@@ -71,6 +73,10 @@ impl Image {
             }
             offset += part.len() as u64;
         }
+    }
+
+    pub fn flip(&mut self, offset: u64) {
+        self.write(offset, &[!self.read(offset, 1)[0]]);
     }
 
     pub fn copy_in(&mut self, start: u64, other: &Image) {
@@ -139,7 +145,7 @@ impl Disk {
     /// Holds a request to the contract of a block device.
     fn admit(&self, transfers: &[Transfer]) -> Result<()> {
         for Transfer { disk_offset, range, .. } in transfers {
-            assert!(*disk_offset as usize % SECTOR_SIZE == 0 && range.len() % SECTOR_SIZE == 0);
+            assert!((*disk_offset as usize | range.len()).is_multiple_of(SECTOR_SIZE));
             assert!(disk_offset + range.len() as u64 <= self.size());
         }
         if self.requests.fetch_add(1, SeqCst) == self.failing_request.load(SeqCst) {
@@ -162,8 +168,10 @@ impl BlockDevice for Disk {
     fn read(&self, transfers: &[Transfer]) -> Result<()> {
         self.admit(transfers)?;
         for Transfer { disk_offset, page, range } in transfers {
-            page.write(range.start, &self.image.lock().unwrap().read(*disk_offset, range.len()));
-            self.reads.lock().unwrap().push(*disk_offset);
+            opt_out(|| {
+                page.write(range.start, &self.image.lock().unwrap().read(*disk_offset, range.len()));
+                self.reads.lock().unwrap().push(*disk_offset);
+            });
         }
         Ok(())
     }
@@ -174,10 +182,12 @@ impl BlockDevice for Disk {
         for Transfer { disk_offset, page, range } in
             transfers.iter().step_by(if outcome.is_ok() { 1 } else { 2 })
         {
-            let mut bytes = vec![0; range.len()];
-            page.read(range.start, &mut bytes);
-            self.image.lock().unwrap().write(*disk_offset, &bytes);
-            self.events.lock().unwrap().push(Event::Write(*disk_offset, bytes));
+            opt_out(|| {
+                let mut bytes = vec![0; range.len()];
+                page.read(range.start, &mut bytes);
+                self.image.lock().unwrap().write(*disk_offset, &bytes);
+                self.events.lock().unwrap().push(Event::Write(*disk_offset, bytes));
+            });
         }
         outcome
     }
@@ -185,7 +195,7 @@ impl BlockDevice for Disk {
     fn flush(&self) -> Result<()> {
         self.admit(&[])?;
         self.on_flush.lock().unwrap().iter().for_each(|hook| hook());
-        self.events.lock().unwrap().push(Event::Flush);
+        opt_out(|| self.events.lock().unwrap().push(Event::Flush));
         Ok(())
     }
 }

@@ -53,6 +53,32 @@ impl Image {
         self.run("debugfs", &["-w", "-f", script.path().to_str().unwrap()]).1
     }
 
+    /// Where a block of a file is, in bytes. The journal is `<8>`.
+    pub fn offset_of(&self, file: &str, block: u64) -> u64 {
+        let output = self.clone().debugfs(&format!("bmap {file} {block}"));
+        let number = output.lines().find_map(|line| line.parse::<u64>().ok());
+        number.unwrap_or_else(|| panic!("{output}")) * self.block_size()
+    }
+
+    /// Where an inode is, in bytes.
+    pub fn offset_of_inode(&self, file: &str) -> u64 {
+        let output = self.clone().debugfs(&format!("imap {file}"));
+        let (_, place) = output.split_once("located at block ").unwrap_or_else(|| panic!("{output}"));
+        let (block, offset) = place.lines().next().unwrap().split_once(", offset 0x").unwrap();
+        block.parse::<u64>().unwrap() * self.block_size() + u64::from_str_radix(offset, 16).unwrap()
+    }
+
+    pub fn block_size(&self) -> u64 {
+        1024 << self.read(1024 + 0x18, 1)[0]
+    }
+
+    /// A line of `dumpe2fs -h`.
+    pub fn field(&self, name: &str) -> String {
+        let (_, output) = self.clone().run("dumpe2fs", &["-h"]);
+        let value = output.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'));
+        value.unwrap_or_else(|| panic!("{output}")).trim().into()
+    }
+
     /// What `e2fsck -fn` has to say, if it is more than that a tree could be smaller.
     pub fn complaints(&self) -> Option<String> {
         let file = scratch();

@@ -1,18 +1,25 @@
 //! What the tests share.
 
+pub mod bulk;
 mod device;
 mod e2fsprogs;
+mod history;
 mod model;
 pub mod random;
 mod session;
+mod source;
 
 pub use device::{Disk, Event, Image};
 pub use e2fsprogs::mke2fs;
+pub use history::{History, recovered};
 pub use model::{Tree, assert_shows, read_node, read_page, read_tree, visible};
-pub use random::seeded;
-pub use session::{PAGE, ROOT, Session, Way, mount};
+pub use random::{rounds, seeded};
+pub use session::{PAGE, ROOT, Session, Way, mount, refusal};
+pub use source::Source;
 
 /// What `mke2fs` makes on a disk of ordinary size.
 pub const DEFAULT: &str = "-t ext4 -T default";
 /// Small blocks, groups and journal, so that little work reaches deep trees and many checkpoints.
 pub const CRAMPED: &str = "-t ext4 -b 1024 -g 1024 -J size=1";
+/// Bytes can be changed with no checksum to mend.
+pub const UNCHECKED: &str = "-t ext4 -b 1024 -O ^metadata_csum";

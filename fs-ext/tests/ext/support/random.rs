@@ -13,6 +13,13 @@ pub fn seeded(usual: u64) -> Rng {
     Rng::with_seed(seed)
 }
 
+/// `ESCROW_ROUNDS` multiplies the usual number of rounds.
+pub fn rounds(usual: usize) -> usize {
+    usual
+        * std::env::var("ESCROW_ROUNDS")
+            .map_or(1, |factor| factor.parse().expect("ESCROW_ROUNDS is a number"))
+}
+
 pub fn bytes(rng: &mut Rng, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
     rng.fill(&mut bytes);

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use escrow_fs_ext::Ext;
+use escrow_fs_ext::{Ext, inspect};
 use escrow_store::*;
 use escrow_sync::{PAGE_SIZE, Page};
 
@@ -37,6 +37,15 @@ pub struct Session {
 
 pub fn mount(image: &Image) -> Ext {
     Ext::mount(Disk::new(image), false).unwrap()
+}
+
+/// Why a disk is refused. Both ways of asking must agree, and leave it untouched.
+#[track_caller]
+pub fn refusal(image: &Image) -> String {
+    let disk = Disk::new(image);
+    let error = Ext::mount(disk.clone(), false).err().expect("the disk is accepted");
+    assert_eq!((inspect(&*disk), disk.event_count()), (Err(error.clone()), 0));
+    error.to_string()
 }
 
 impl Session {
@@ -167,6 +176,15 @@ impl Session {
 
     /// The difference from the committed tree, and a bound on it.
     pub fn changes(&self) -> Result<(ChangeSet, Need)> {
+        self.difference(|way| way)
+    }
+
+    /// The bound alone, with nothing staged.
+    pub fn need(&self) -> Need {
+        self.difference(|_| Way::Fresh).unwrap().1
+    }
+
+    fn difference(&self, choose: impl Fn(Way) -> Way) -> Result<(ChangeSet, Need)> {
         let (mut changes, mut need) = (ChangeSet::default(), Need::default());
         for (&ino, touched) in &self.touched {
             let old = self.committed.get(&ino);
@@ -208,11 +226,29 @@ impl Session {
                 pages: touched
                     .pages
                     .iter()
-                    .map(|(&index, &way)| self.page_change(ino, index, way))
+                    .map(|(&index, &way)| self.page_change(ino, index, choose(way)))
                     .collect::<Result<_>>()?,
             });
         }
         Ok((changes, need))
+    }
+
+    pub fn roll_back(&mut self) {
+        for ino in std::mem::take(&mut self.touched).into_keys() {
+            match self.committed.get(&ino) {
+                Some(node) => _ = self.tree.insert(ino, node.clone()),
+                None => {
+                    self.tree.remove(&ino);
+                    self.ext.release_ino(ino);
+                }
+            }
+        }
+    }
+
+    /// Leaves a stored orphan out of the model.
+    pub fn hide(&mut self, ino: Ino) {
+        self.tree.remove(&ino);
+        self.committed.remove(&ino);
     }
 
     pub fn mark_committed(&mut self) {

@@ -1,0 +1,117 @@
+//! Running out of blocks and inodes. It is the reservation that fails, never the commit.
+
+use escrow_abi::Errno;
+use escrow_store::{Kind, Need, Store};
+use escrow_sync::Page;
+
+use crate::support::*;
+
+/// Adds pages to a new file for as long as there is room for them.
+pub fn fill(session: &mut Session, rng: &mut fastrand::Rng) {
+    let (file, mut pages) = (session.create(ROOT, "filler", Kind::File), 1 << 12);
+    session.commit();
+    while pages > 0 {
+        let need = Need { changed_inodes: 1, pages, ..Need::default() };
+        if session.ext.reserve(need).is_err() {
+            pages /= 2;
+            continue;
+        }
+        session.ext.release(need);
+        let size = session.tree[&file].attributes.size;
+        session.write(file, size, &random::bytes(rng, (pages * PAGE) as usize), Way::Fresh);
+        session.commit();
+    }
+}
+
+#[test]
+fn a_disk_fills_almost_to_the_end_and_can_still_be_emptied() {
+    for options in [DEFAULT, CRAMPED, "-t ext3 -b 1024", "-t ext4 -O inline_data"] {
+        let mut rng = seeded(8);
+        let mut session = Session::new(&Source::new(&mut rng).pack(options, "16M"));
+        fill(&mut session, &mut rng);
+        let full = session.ext.statistics();
+        assert!(full.free_blocks < full.blocks / 100 + 20, "{options}: {full:?}");
+        session.remove(ROOT, "dir5");
+        session.truncate(session.find("file300000"), 100);
+        session.remove(ROOT, "filler");
+        session.commit();
+        assert!(session.ext.statistics().free_blocks > full.blocks / 2);
+        session.finish();
+    }
+}
+
+#[test]
+fn whatever_is_promised_on_a_nearly_full_and_fragmented_disk_commits() {
+    for options in [CRAMPED, "-t ext3 -b 1024", "-t ext4 -b 4096 -O inline_data"] {
+        let mut rng = seeded(9);
+        let mut session = Session::new(&Source::new(&mut rng).pack(&format!("{options} -N 2048"), "12M"));
+        let block = session.ext.statistics().block_size as usize;
+        (0..600).for_each(|n| _ = session.create_file(ROOT, n.to_string(), &random::bytes(&mut rng, block)));
+        fill(&mut session, &mut rng);
+        for n in (0..600).step_by(2) {
+            session.remove(ROOT, n.to_string());
+            session.commit();
+        }
+        // As an orphan it keeps its blocks whatever the random changes are.
+        let filler = session.detach(ROOT, "filler");
+        session.commit();
+        session.hide(filler);
+        let (mut granted, mut refused) = (0, 0);
+        for _ in 0..rounds(150) {
+            session.change_randomly(&mut rng, 3, true);
+            match session.ext.reserve(session.need()) {
+                Ok(()) => {
+                    session.ext.release(session.need());
+                    session.commit();
+                    granted += 1;
+                }
+                Err(errno) => {
+                    assert_eq!(errno, Errno::ENOSPC);
+                    session.roll_back();
+                    refused += 1;
+                }
+            }
+        }
+        assert!(granted > 0 && refused > 0, "{options}: {granted} granted, {refused} refused");
+        session.ext.unmount().unwrap();
+        assert!(recovered(&session.disk.image()).unwrap().0 == visible(&session.tree));
+    }
+}
+
+#[test]
+fn the_last_inode_is_followed_by_enospc_and_a_freed_one_is_used_again() {
+    let mut session = Session::new(&mke2fs(&format!("{CRAMPED} -N 128"), "8M"));
+    let free = session.ext.statistics().free_inodes;
+    (0..free).for_each(|n| _ = session.create(ROOT, n.to_string(), Kind::Directory));
+    assert_eq!(session.ext.reserve_ino(ROOT, Kind::File), Err(Errno::ENOSPC));
+    session.commit();
+    let freed = session.find("7");
+    session.remove(ROOT, "7");
+    assert_eq!(session.ext.reserve_ino(ROOT, Kind::File), Err(Errno::ENOSPC));
+    session.commit();
+    assert_eq!(session.create(ROOT, "new", Kind::File), freed);
+    assert_eq!(session.finish().field("Free inodes"), "0");
+}
+
+#[test]
+fn what_is_reserved_or_staged_and_never_committed_leaks_nothing() {
+    let start = mke2fs(CRAMPED, "8M");
+    let session = Session::new(&start);
+    let (ext, before) = (&session.ext, session.ext.statistics());
+    let need = Need { new_inodes: 1, pages: before.free_blocks / 4 * 3 / 4, ..Need::default() };
+    let page = Page::zeroed().unwrap();
+    page.write(0, b"staged");
+    // More than the disk holds in all.
+    for _ in 0..3 {
+        let ino = ext.reserve_ino(ROOT, Kind::File).unwrap();
+        ext.reserve(need).unwrap();
+        assert_eq!(ext.reserve(need), Err(Errno::ENOSPC));
+        let staged = ext.stage(ino, &vec![page.clone(); need.pages as usize]).unwrap();
+        assert_eq!(mount(&session.disk.image()).statistics(), before);
+        session.disk.image().assert_clean();
+        staged.into_iter().for_each(|staged| ext.unstage(staged));
+        ext.release(need);
+        ext.release_ino(ino);
+        assert_eq!(ext.statistics(), before);
+    }
+}
