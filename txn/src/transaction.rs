@@ -10,7 +10,7 @@ use escrow_abi::tx::Cause;
 use escrow_sync::{SpinLock, WaitQueue};
 
 use crate::stripes::StripeSet;
-use crate::{Budget, Charge, Contender, Has, Party, Payload};
+use crate::{Budget, Charge, Contender, Has, Object, Party, Payload};
 
 /// What a mark is taken to cost, with its shadow and its share of the object that it pins.
 const BYTES_PER_MARK: usize = 256;
@@ -172,6 +172,17 @@ impl Transaction {
     pub fn size(&self) -> (usize, usize) {
         let workset = self.workset.lock();
         (workset.entries.len(), workset.charge.bytes())
+    }
+
+    /// The objects of one type that it has used, each once.
+    pub fn objects<O: Object>(&self) -> Vec<Arc<O>> {
+        let workset = self.workset.lock();
+        let mut objects: Vec<Arc<O>> =
+            workset.entries.iter().filter_map(|entry| entry.object.clone().downcast().ok()).collect();
+        drop(workset);
+        objects.sort_unstable_by_key(Arc::as_ptr);
+        objects.dedup_by(|a, b| Arc::ptr_eq(a, b));
+        objects
     }
 
     pub(crate) fn require_active(&self) -> Result<(), Errno> {

@@ -144,6 +144,13 @@ impl<T: Payload> Versioned<T> {
     }
 }
 
+impl<T: Value> Versioned<T> {
+    /// The value as `transaction` sees it, or else as committed. For reports: it may change at once.
+    pub fn glance(&self, transaction: Option<&Transaction>) -> T {
+        self.with_shadow(transaction, |committed, own| own.map_or(committed, |own| own.0).clone())
+    }
+}
+
 impl<T: Payload> Mark<T> {
     #[inline]
     pub fn is_of(&self, transaction: &Transaction) -> bool {

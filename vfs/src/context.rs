@@ -32,6 +32,11 @@ impl<'a> Context<'a> {
         Self { live: self.live || self.scope.is_some_and(|scope| scope.is_outside(inode)), ..*self }
     }
 
+    /// The context of a member that sees what is committed, and acts at once.
+    pub fn outside(&self) -> Self {
+        Self { live: true, ..*self }
+    }
+
     /// Runs `body` as one atomic call.
     pub(crate) fn run<R>(&self, mut body: impl FnMut(&mut Call<'a>) -> escrow_txn::Result<R>) -> Result<R> {
         let member_of = self.scope.map(|scope| &scope.transaction);

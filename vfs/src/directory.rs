@@ -12,7 +12,7 @@ use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use escrow_abi::Errno;
 use escrow_store::{Ino, Kind};
 use escrow_sync::SpinLock;
-use escrow_txn::{Call, Error, Has, Object, Result, Value, Versioned};
+use escrow_txn::{Call, Error, Has, Object, Result, Transaction, Value, Versioned};
 use hashbrown::HashMap;
 
 use crate::inode::Place;
@@ -86,16 +86,21 @@ impl Entry {
     pub fn place(&self) -> Place {
         Place { parent: self.dir.clone(), name: self.name.clone() }
     }
-}
 
-impl Object for Entry {
-    fn describe(&self) -> Vec<u8> {
-        let mut path = self.dir.upgrade().map(|dir| dir.committed_path()).unwrap_or_default();
+    /// As [`Inode::path_for`].
+    pub fn path_for(&self, transaction: Option<&Transaction>) -> Vec<u8> {
+        let mut path = self.dir.upgrade().map(|dir| dir.path_for(transaction)).unwrap_or_default();
         if !path.ends_with(b"/") {
             path.push(b'/');
         }
         path.extend_from_slice(&self.name);
         path
+    }
+}
+
+impl Object for Entry {
+    fn describe(&self) -> Vec<u8> {
+        self.path_for(None)
     }
 }
 
@@ -248,7 +253,13 @@ impl Vfs {
         kind: Kind,
     ) -> Result<Arc<Inode>> {
         let inode = self.load_inode(call, &dir.mount, ino, entry.place())?;
-        let is_here = |place: &mut Place| place.parent.ptr_eq(&entry.dir) && place.name == entry.name;
+        let is_here = |place: &mut Place| {
+            // Someone may have held it while it and its parent were evicted.
+            if place.parent.strong_count() == 0 && place.name == entry.name {
+                place.parent = entry.dir.clone();
+            }
+            place.parent.ptr_eq(&entry.dir) && place.name == entry.name
+        };
         // A directory with two names would put a cycle in the tree.
         if inode.kind != kind || inode.is_directory() && !inode.place.with_committed(is_here) {
             return Err(Errno::EUCLEAN.into());

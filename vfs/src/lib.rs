@@ -13,6 +13,7 @@
 extern crate alloc;
 
 mod bill;
+mod changes;
 mod context;
 mod directory;
 mod file;
@@ -31,6 +32,7 @@ use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::sync::atomic::{AtomicU32, AtomicU64};
 
+pub use changes::{Change, Effect};
 pub use context::Context;
 use escrow_abi::Errno;
 pub use escrow_store as store;

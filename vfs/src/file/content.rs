@@ -188,6 +188,11 @@ pub(crate) struct ContentPicture {
 }
 
 impl Draft {
+    pub fn differs_from(&self, content: &Content) -> bool {
+        let cuts = self.truncated_to.is_some_and(|cut| cut < content.size);
+        cuts || !self.pages.slots.is_empty() || size_of(content, Some(self)) != content.size
+    }
+
     /// As [`Content::truncate`].
     pub(super) fn truncate(&mut self, content: &mut Content, size: u64) {
         if size < size_of(content, Some(self)) {

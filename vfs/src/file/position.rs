@@ -59,7 +59,7 @@ impl Position {
     /// The offset at this moment, with no promise that it holds.
     pub fn glance(&self, context: &Context<'_>) -> u64 {
         let transaction = context.changes().map(|scope| &*scope.transaction);
-        self.offset.with_shadow(transaction, |committed, own| own.map_or(committed.0, |(shadow, _)| shadow.0))
+        self.offset.glance(transaction).0
     }
 
     #[inline]

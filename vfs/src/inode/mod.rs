@@ -14,7 +14,7 @@ use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 
 use escrow_store::{Device, Ino, Kind, StoredInode, Timestamp, Usage};
 use escrow_sync::SpinLock;
-use escrow_txn::{Has, Object, Versioned};
+use escrow_txn::{Has, Object, Transaction, Versioned};
 pub use handle::Handle;
 pub(crate) use payloads::{Access, Links, Listing, Place, Times, Touch, Xattrs, claim_touch, touch};
 
@@ -156,13 +156,18 @@ impl Inode {
 
     /// The committed path, from the root of all mounts, or from `/` of the mount marked as the system's.
     pub fn committed_path(&self) -> Vec<u8> {
+        self.path_for(None)
+    }
+
+    /// As `committed_path`, with the renames of `transaction`.
+    pub(crate) fn path_for(&self, transaction: Option<&Transaction>) -> Vec<u8> {
         let mut names = Vec::new();
-        let mut place = self.place.with_committed(|place| place.clone());
+        let mut place = self.place.glance(transaction);
         let mut at_root = self.mount.is_system_root(self);
         // The limit ends a walk that races with renames.
         while let Some(parent) = Weak::upgrade(&place.parent).filter(|_| !at_root && names.len() < 2048) {
             names.push(place.name);
-            place = parent.place.with_committed(|place| place.clone());
+            place = parent.place.glance(transaction);
             at_root = parent.mount.is_system_root(&parent);
         }
         crate::walk::join_reversed(&names)

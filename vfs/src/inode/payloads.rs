@@ -8,7 +8,7 @@ use escrow_txn::{Call, Mode, Modes, Payload, Result, Sealed, Shadows, Target, Va
 use crate::Inode;
 
 /// What a permission check reads.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Access {
     pub mode: u16,
     pub uid: u32,

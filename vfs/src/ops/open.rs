@@ -85,6 +85,12 @@ impl Context<'_> {
         })
     }
 
+    /// Opens for reading what `path` leads to outside the caller's transaction. Use the handle through
+    /// [`Context::outside`], or it shows the transaction's changes to that file.
+    pub fn open_committed(&self, path: Path<'_>, follow: bool) -> crate::Result<Handle> {
+        self.outside().open(path, OpenOptions { rights: Rights::READ, follow, ..OpenOptions::default() })
+    }
+
     /// A directory that the caller may enter.
     pub fn open_to_enter(&self, path: Path<'_>) -> crate::Result<Handle> {
         self.open(

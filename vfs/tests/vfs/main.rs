@@ -1,5 +1,6 @@
 //! The VFS with real threads, on tmpfs and on ext4 images that e2fsck judges.
 
 #![allow(dead_code)]
+mod changes;
 mod random;
 mod support;
