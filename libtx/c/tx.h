@@ -26,7 +26,17 @@ extern "C" {
 
 /* The numbers behind the functions below. */
 enum { TX_SYS_XBEGIN = 1000, TX_SYS_XEND, TX_SYS_XABORT, TX_SYS_XCTL };
-enum { TX_OP_STATUS, TX_OP_LAST_ABORT, TX_OP_PREPARE, TX_OP_KEEP_OUTSIDE, TX_OP_INVITE, TX_OP_JOIN };
+enum {
+    TX_OP_STATUS,
+    TX_OP_LAST_ABORT,
+    TX_OP_PREPARE,
+    TX_OP_KEEP_OUTSIDE,
+    TX_OP_INVITE,
+    TX_OP_JOIN,
+    TX_OP_CHANGES,
+    TX_OP_OPEN_COMMITTED,
+    TX_OP_DETACH
+};
 
 /* Why a transaction rolled back. */
 enum tx_cause {
@@ -81,6 +91,14 @@ int tx_keep_outside(int fd);
 int tx_invite(pid_t pid);
 /* Makes the calling thread a member, until its own xend. */
 int tx_join(uint64_t id);
+/* The net changes to files so far. Returns the length of the whole list, and writes nothing if that is
+ * over len. Each record is 'A', 'M', 'D' or 'R', the file's d_type, and an absolute path that ends in a
+ * NUL. 'R' has the old path, then the new. */
+ssize_t tx_changes(void *buffer, size_t len);
+/* A descriptor that reads the file as it is outside the transaction. */
+int tx_open_committed(const char *path);
+/* The owner's xend will not wait for the other members, which then carry on outside. */
+int tx_detach(void);
 
 #ifdef __cplusplus
 }

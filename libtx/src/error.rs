@@ -38,7 +38,7 @@ impl fmt::Display for Abort {
             Cause::HeldUpOtherUser => write!(f, "held up {process} of another user for too long{over}"),
             Cause::Unsupported => write!(f, "{process} called {subject}, which cannot be rolled back"),
             Cause::OwnerDied => f.write_str("the thread that began the transaction ended"),
-            Cause::DiskFailed => f.write_str("a disk failed during the commit"),
+            Cause::DiskFailed => f.write_str("a disk failed before the commit"),
         }
     }
 }

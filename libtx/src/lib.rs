@@ -13,10 +13,12 @@
 //! # Ok::<(), libtx::Failure<std::io::Error>>(())
 //! ```
 
+mod change;
 mod closure;
 mod error;
 pub mod raw;
 
+pub use change::{Action, Change, FileKind};
 pub use closure::{Transaction, transact};
 pub use error::{Abort, Error, Failure};
 pub use escrow_abi::tx::{Cause, Flags, Status};

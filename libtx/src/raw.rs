@@ -3,16 +3,18 @@
 //! A rollback restores memory and registers together, so to the program `xbegin` returns once, and
 //! the lost attempt never ran. The kernel refuses such a transaction where there are other threads.
 
-use std::ffi::OsStr;
+use std::ffi::{CString, OsStr};
+use std::fs::File;
 use std::io;
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd};
 use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 
 use escrow_abi::Errno;
 use escrow_abi::tx::{AbortReport, Cause, Flags, SYS_XABORT, SYS_XBEGIN, SYS_XCTL, SYS_XEND, Status, op};
 use zerocopy::{FromBytes, IntoBytes};
 
-use crate::{Abort, Error};
+use crate::{Abort, Change, Error, change};
 
 /// Begins a transaction, and returns the number of attempts lost before this one.
 ///
@@ -68,6 +70,34 @@ pub fn invite(pid: u32) -> Result<(), Error> {
 /// Makes the calling thread a member of transaction `id`, until its own [`xend`].
 pub fn join(id: u64) -> Result<(), Error> {
     call(SYS_XCTL, op::JOIN, id).map(drop)
+}
+
+/// The owner's [`xend`] will not wait for the other members, which then carry on outside.
+pub fn detach() -> Result<(), Error> {
+    call(SYS_XCTL, op::DETACH, 0).map(drop)
+}
+
+/// The net changes that the caller's transaction has made to files, sorted by path.
+pub fn changes() -> Result<Vec<Change>, Error> {
+    let mut records = Vec::<u8>::new();
+    loop {
+        let (buffer, room) = (records.as_mut_ptr(), records.len());
+        // SAFETY: the kernel writes at most `room` bytes.
+        let len = decode(unsafe { libc::syscall(SYS_XCTL.into(), u64::from(op::CHANGES), buffer, room) })?;
+        records.resize(len as usize, 0);
+        if records.len() <= room {
+            return change::parse(&records).ok_or(Error::Os(io::ErrorKind::InvalidData.into()));
+        }
+    }
+}
+
+/// Opens a file for reading as it is outside the caller's transaction.
+pub fn open_committed(path: impl AsRef<Path>) -> Result<File, Error> {
+    let path = CString::new(path.as_ref().as_os_str().as_bytes()).map_err(|nul| Error::Os(nul.into()))?;
+    // SAFETY: the kernel only reads the path.
+    let fd = decode(unsafe { libc::syscall(SYS_XCTL.into(), u64::from(op::OPEN_COMMITTED), path.as_ptr()) })?;
+    // SAFETY: the descriptor is new, so nothing else owns it.
+    Ok(unsafe { File::from_raw_fd(fd as i32) })
 }
 
 /// For the calls whose arguments are plain numbers.
