@@ -29,18 +29,10 @@ pub fn fixtures() -> &'static Fixtures {
     &FIXTURES
 }
 
-/// A static build of one program of the workspace, for [`Run::program`].
-pub fn guest_binary(package: &str, name: &str) -> PathBuf {
-    build(&["--package", package, "--bin", name]).join(name)
-}
-
-/// The same for an example.
-pub fn guest_example(package: &str, name: &str) -> PathBuf {
-    build(&["--package", package, "--example", name]).join("examples").join(name)
-}
-
-fn build(selection: &[&str]) -> PathBuf {
-    xtask::build::static_linux("release", selection).unwrap()
+/// A static build of a program of `tests/guest`, or of `examples/NAME` of libtx, for [`Run::program`].
+pub fn guest_program(name: &str) -> PathBuf {
+    static FOLDER: LazyLock<PathBuf> = LazyLock::new(|| xtask::build::guest_tests().unwrap());
+    FOLDER.join(name)
 }
 
 /// Builds a C file of the workspace as the static program `binary`, with `tx.h` and `libtx.a`.

@@ -1,10 +1,10 @@
 //! The examples of `libtx`, in Rust and in C.
 
-use escrow_tests::{Run, compile_c, guest_example};
+use escrow_tests::{Run, compile_c, guest_program};
 
 fn with_accounts(script: &str) -> String {
     let script = format!("PATH=$PATH:/run/programs; cd /srv; echo 100 >a; echo 100 >b; {script}; cat a b");
-    Run::snapshot().program(&guest_example("libtx", "transfer")).shell(&script).succeeds()
+    Run::snapshot().program(&guest_program("examples/transfer")).shell(&script).succeeds()
 }
 
 #[test]

@@ -25,6 +25,14 @@ pub fn escrow() -> Result<PathBuf> {
     Ok(target_dir().join("release/escrow"))
 }
 
+/// Builds the programs of `tests/guest` and the examples of libtx, and returns the folder that holds them.
+pub fn guest_tests() -> Result<PathBuf> {
+    static_linux(
+        "guest-test",
+        &["--package", "escrow-guest-tests", "--package", "libtx", "--bins", "--examples"],
+    )
+}
+
 /// Builds what `selection` names as a kernel, and returns the folder that holds it.
 pub fn bare_metal(selection: &[&str]) -> Result<PathBuf> {
     let (mut cargo, dir) = bare_metal_cargo("build")?;
@@ -33,7 +41,7 @@ pub fn bare_metal(selection: &[&str]) -> Result<PathBuf> {
 }
 
 /// Builds what `selection` names as static Linux binaries, and returns the folder that holds them.
-pub fn static_linux(profile: &str, selection: &[&str]) -> Result<PathBuf> {
+fn static_linux(profile: &str, selection: &[&str]) -> Result<PathBuf> {
     let mut cargo = cargo("build");
     cargo.args(["--profile", profile, "--target", GUEST]).args(selection);
     cargo.env("CARGO_ENCODED_RUSTFLAGS", GUEST_FLAGS).run()?;

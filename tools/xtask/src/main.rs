@@ -5,6 +5,8 @@
 mod bench;
 mod check;
 mod demo;
+mod syscalls;
+mod tocttou;
 mod trials;
 
 use std::num::{NonZeroU32, NonZeroUsize};
@@ -12,11 +14,14 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::Parser;
+use xtask::fixtures::Fixtures;
 
 /// Every chore of the project. Each installs what it needs, and says so
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask")]
 enum Task {
+    /// Make the Debian image, the packages and the Linux peer that the tests use, and print their paths
+    Fixtures,
     /// Build target/release/escrow, with the kernel and the guest's programs inside, and the C library
     Build,
     /// Check the style, and run every test
@@ -29,6 +34,16 @@ enum Task {
         #[arg(long, default_value = "5")]
         rounds: NonZeroUsize,
     },
+    /// Play the check-then-use races with and without a transaction, and print the table
+    Tocttou {
+        /// Rounds in each arm of each race
+        #[arg(long, default_value = "10000")]
+        rounds: NonZeroU32,
+        /// The races to play [default: all]
+        races: Vec<String>,
+    },
+    /// Write the pages that are generated from the source
+    Docs,
     /// Run the long power-off trials and their controls
     Trials {
         /// Cuts for each workload
@@ -52,6 +67,17 @@ fn main() -> ExitCode {
 
 fn run(task: Task) -> Result<()> {
     match task {
+        Task::Fixtures => {
+            let fixtures = Fixtures::prepare()?;
+            let linux = fixtures.linux()?;
+            let Fixtures { escrow, image, packages } = fixtures;
+            for (name, path) in
+                [("escrow", escrow), ("image", image), ("packages", packages), ("linux", linux)]
+            {
+                println!("{name}={}", path.display());
+            }
+            Ok(())
+        }
         Task::Build => {
             xtask::build::c_library()?;
             xtask::build::escrow().map(|escrow| println!("{}", escrow.display()))
@@ -59,6 +85,8 @@ fn run(task: Task) -> Result<()> {
         Task::Test => check::run(),
         Task::Demo => demo::run(),
         Task::Bench { rounds } => bench::run(rounds.get()),
+        Task::Tocttou { rounds, races } => tocttou::run(rounds.get(), &races),
+        Task::Docs => syscalls::write(),
         Task::Trials { cuts, kills } => trials::run(cuts.get(), kills.get()),
     }
 }

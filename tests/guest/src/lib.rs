@@ -1,0 +1,19 @@
+//! The guest's side of the whole-system tests: a runner for many tests in one boot, and their tools.
+//! Anything that goes wrong in a tool fails the test.
+
+mod child;
+mod outsider;
+mod runner;
+pub mod sys;
+
+pub use child::{Child, fork};
+pub use outsider::{Outsider, pause};
+pub use runner::{Test, eventually, refuse_outside_a_guest, run};
+
+/// A slice of [`Test`]s, each named after its module and its function.
+#[macro_export]
+macro_rules! tests {
+    ($($name:ident),* $(,)?) => {
+        &[$($crate::Test { group: module_path!(), name: stringify!($name), body: $name }),*]
+    };
+}

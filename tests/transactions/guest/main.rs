@@ -1,0 +1,48 @@
+//! The semantics of transactions, tested through the system calls themselves.
+
+mod aborts;
+mod changes;
+mod conflicts;
+mod descriptors;
+mod flags;
+mod limits;
+mod locks;
+mod mappings;
+mod membership;
+mod nesting;
+mod pipes;
+mod proc;
+mod processes;
+mod signals;
+mod support;
+mod table;
+mod threads;
+
+use std::process::ExitCode;
+
+fn main() -> ExitCode {
+    table::exec::serve_as_new_image();
+    escrow_guest_tests::run(
+        &[
+            flags::TESTS,
+            aborts::TESTS,
+            nesting::TESTS,
+            changes::TESTS,
+            conflicts::TESTS,
+            processes::TESTS,
+            pipes::TESTS,
+            signals::TESTS,
+            descriptors::TESTS,
+            mappings::TESTS,
+            locks::TESTS,
+            threads::TESTS,
+            membership::TESTS,
+            proc::TESTS,
+            table::TESTS,
+            table::cases::TESTS,
+            table::exec::TESTS,
+            limits::TESTS,
+        ]
+        .concat(),
+    )
+}

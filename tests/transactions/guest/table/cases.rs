@@ -1,0 +1,180 @@
+//! One line for each call: `name(arguments) => the aspect that it changes`.
+//!
+//! `name { ... }` is for a case with more steps, and `after STEP` prepares outside the transaction.
+
+use std::arch::asm;
+
+use escrow_guest_tests::{Test, fork, sys};
+use libc::*;
+
+use super::check;
+use super::scene::*;
+use super::state::{Aspect, zombie};
+use crate::support::{NOBODY, PAGE, signal_set};
+
+macro_rules! cases {
+    ($number:ident, $scene:ident; $($name:ident $call:tt => $aspect:ident $(after $prepare:expr)?;)*) => {
+        pub const TESTS: &[Test] = &[$(Test {
+            group: module_path!(),
+            name: stringify!($name),
+            body: || {
+                let prepare = || { $(_ = $prepare;)? };
+                check(stringify!($name), Aspect::$aspect, prepare, |$number, $scene| {
+                    let _ = $scene;
+                    cases!(@make $number $call);
+                })
+            },
+        }),*];
+    };
+    (@make $number:ident ($($argument:expr),*)) => { sys!($number $(, $argument)*) };
+    (@make $number:ident $steps:block) => { $steps };
+}
+
+const HERE: i32 = AT_FDCWD;
+const READ_WRITE: i32 = PROT_READ | PROT_WRITE;
+const ARCH_SET_GS: i32 = 0x1001;
+/// Two `timeval`s or `timespec`s: long ago as times, and far off as an interval and a timer.
+const TIMES: &[i64; 4] = &[1000, 0, 1000, 0];
+const LIMITS: &[u64; 2] = &[100, 100];
+/// A `siginfo_t` as `sigqueue` makes it.
+const QUEUED: &[i32; 32] = &{
+    let mut info = [0; 32];
+    (info[0], info[2]) = (SIGUSR1, SI_QUEUE);
+    info
+};
+
+cases! { number, scene;
+    open(c"new", O_CREAT | O_WRONLY, 0o644) => Names;
+    openat(HERE, c"file", O_TRUNC | O_WRONLY) => Contents;
+    creat(c"new", 0o644) => Names;
+    mkdir(c"new", 0o755) => Names;
+    mkdirat(HERE, c"new", 0o755) => Names;
+    mknod(c"new", S_IFIFO | 0o644, 0) => Names;
+    mknodat(HERE, c"new", S_IFCHR | 0o644, 0x103) => Names;
+    link(c"file", c"new") => Names;
+    linkat(HERE, c"link", HERE, c"new", 0) => Names;
+    symlink(c"file", c"new") => Names;
+    symlinkat(c"file", HERE, c"new") => Names;
+    unlink(c"file") => Names;
+    unlinkat(HERE, c"dir", AT_REMOVEDIR) => Names;
+    rmdir(c"dir") => Names;
+    rename(c"file", c"other") => Names;
+    renameat(HERE, c"dir", HERE, c"new") => Names;
+    renameat2(HERE, c"file", HERE, c"dir", RENAME_EXCHANGE) => Names;
+
+    write(FILE, c"new", 3) => Contents;
+    pwrite64(FILE, c"new", 3, 20) => Contents;
+    writev(FILE, &[c"new".as_ptr() as usize, 3], 1) => Contents;
+    pwritev(FILE, &[c"new".as_ptr() as usize, 3], 1, 2, 0) => Contents;
+    sendfile(FILE, OTHER, 0, 3) => Contents;
+    copy_file_range(OTHER, 0, FILE, 0, 3, 0) => Contents;
+    truncate(c"file", 2) => Contents;
+    ftruncate(FILE, 20) => Contents;
+
+    chmod(c"file", 0o600) => Modes;
+    fchmod(FILE, 0o600) => Modes;
+    fchmodat(HERE, c"dir", 0o700) => Modes;
+    chown(c"file", NOBODY, -1) => Owners;
+    fchown(FILE, -1, NOBODY) => Owners;
+    lchown(c"link", NOBODY, NOBODY) => Owners;
+    fchownat(HERE, c"dir", NOBODY, NOBODY, 0) => Owners;
+    utime(c"file", &[1000i64, 1000]) => Times;
+    utimes(c"file", TIMES) => Times;
+    futimesat(HERE, c"dir", TIMES) => Times;
+    utimensat(HERE, c"link", TIMES, AT_SYMLINK_NOFOLLOW) => Times;
+    setxattr(c"link", c"user.new", c"1", 1, 0) => Attributes;
+    lsetxattr(c"dir", c"user.new", c"1", 1, 0) => Attributes;
+    fsetxattr(OTHER, c"user.new", c"1", 1, 0) => Attributes;
+    removexattr(c"link", OLD_ATTRIBUTE) => Attributes;
+    lremovexattr(c"file", OLD_ATTRIBUTE) => Attributes;
+    fremovexattr(FILE, OLD_ATTRIBUTE) => Attributes;
+    flock(FILE, LOCK_EX) => Lock;
+
+    read(FILE, [0u8; 4].as_mut_ptr(), 4) => Offsets;
+    readv(FILE, &[[0u8; 4].as_mut_ptr() as usize, 4], 1) => Offsets;
+    lseek(FILE, 4, SEEK_SET) => Offsets;
+    getdents(DIR, [0u8; 256].as_mut_ptr(), 256) => Offsets;
+    getdents64(DIR, [0u8; 256].as_mut_ptr(), 256) => Offsets;
+    close(FILE) => Descriptors;
+    close_range(FILE, DIR, 0) => Descriptors;
+    dup(FILE) => Descriptors;
+    dup2(DIR, FILE) => Descriptors;
+    dup3(FILE, FREE, O_CLOEXEC) => Descriptors;
+    fcntl(FILE, F_SETFL, O_APPEND) => Descriptors;
+    ioctl(FILE, FIOCLEX) => Descriptors;
+    pipe([0i32; 2].as_mut_ptr()) => Descriptors;
+    pipe2([0i32; 2].as_mut_ptr(), O_NONBLOCK) => Descriptors;
+    memfd_create(c"new", 0) => Descriptors;
+
+    chdir(c"dir") => Folder;
+    fchdir(DIR) => Folder;
+    chroot(c"dir") => Root;
+    umask(0o77) => Umask;
+    setuid(NOBODY) => Users;
+    setreuid(-1, NOBODY) => Users;
+    setresuid(-1, -1, NOBODY) => Users;
+    setfsuid(NOBODY) => Users;
+    setgid(NOBODY) => Groups;
+    setregid(-1, NOBODY) => Groups;
+    setresgid(-1, -1, NOBODY) => Groups;
+    setfsgid(NOBODY) => Groups;
+    setgroups(2, &[NOBODY, 1]) => Groups;
+    setpgid(0, 0) => ProcessGroup;
+    setsid() => Session;
+    setpriority(PRIO_PROCESS, 0, 5) => Priority;
+    sched_setaffinity(0, 8, &[1u64]) => Affinity;
+    setrlimit(RLIMIT_NOFILE, LIMITS) => Limit;
+    prlimit64(0, RLIMIT_NOFILE, LIMITS, 0) => Limit;
+    prctl(PR_SET_NAME, c"new") => Name;
+
+    rt_sigaction(SIGUSR2, &[SIG_IGN, 0, 0, 0], 0, 8) => Handler;
+    rt_sigprocmask(SIG_BLOCK, &signal_set(SIGUSR2), 0, 8) => Mask;
+    rt_sigtimedwait(&signal_set(SIGUSR1), 0, &[0i64; 2], 8) => Pending after sys!(SYS_kill, std::process::id(), SIGUSR1);
+    sigaltstack(&[MAPPED, 0, 1 << 16], 0) => SignalStack;
+    alarm(1000) => Timer;
+    setitimer(ITIMER_REAL, TIMES, 0) => Timer;
+    kill(scene.outsider.pid(), SIGUSR1) => OutsidersSignal;
+    tkill(scene.outsider.pid(), SIGUSR1) => OutsidersSignal;
+    tgkill(scene.outsider.pid(), scene.outsider.pid(), SIGUSR1) => OutsidersSignal;
+    rt_sigqueueinfo(scene.outsider.pid(), SIGUSR1, QUEUED) => OutsidersSignal;
+    rt_tgsigqueueinfo(scene.outsider.pid(), scene.outsider.pid(), SIGUSR1, QUEUED) => OutsidersSignal;
+
+    fork { make_zombie(number, 0, 0) } => Zombie;
+    vfork { make_zombie(number, 0, 0) } => Zombie;
+    clone { make_zombie(number, SIGCHLD as usize, 0) } => Zombie;
+    clone3 { make_zombie(number, [0, 0, 0, 0, SIGCHLD as u64, 0, 0, 0].as_ptr() as usize, 64) } => Zombie;
+    wait4(-1, 0, 0, 0) => Zombie after (fork(|| {}), zombie(0));
+    waitid(P_ALL, 0, [0u64; 16].as_mut_ptr(), WEXITED, 0) => Zombie after (fork(|| {}), zombie(0));
+
+    mmap(UNMAPPED, PAGE, READ_WRITE, PRIVATE_PAGE, -1, 0) => Memory;
+    munmap(MAPPED, PAGE) => Memory;
+    mprotect(MAPPED, PAGE, PROT_READ) => Memory;
+    mremap(MAPPED, PAGE, 2 * PAGE, 0) => Memory;
+    madvise(MAPPED, PAGE, MADV_DONTNEED) => Memory;
+    brk(sys!(SYS_brk, 0) + PAGE) => Break;
+    arch_prctl(ARCH_SET_GS, MAPPED) => SegmentBase;
+}
+
+/// Makes a child with call `number`, and waits until it has exited.
+fn make_zombie(number: i64, first: usize, second: usize) {
+    let pid: i64;
+    // SAFETY: the child exits at once, and touches no memory, which after `vfork` is the parent's.
+    unsafe {
+        asm!(
+            "syscall",
+            "test rax, rax",
+            "jnz 2f",
+            "mov eax, {exit}",
+            "syscall",
+            "2:",
+            exit = const SYS_exit,
+            inout("rax") number => pid,
+            in("rdi") first,
+            in("rsi") second,
+            out("rcx") _,
+            out("r11") _,
+        );
+    }
+    assert!(pid > 0, "error {}", -pid);
+    assert_eq!(zombie(0), Ok(pid as u32));
+}
