@@ -49,6 +49,12 @@ pub struct Ext {
 }
 
 impl Ext {
+    /// Makes every later commit unsafe, by leaving out the flush before its commit block. It is the control
+    /// of the crash trials, which must then find torn states.
+    pub fn omit_flush_before_commit(&self) {
+        self.writer.lock().omits_first_flush = true;
+    }
+
     fn view(&self) -> view::View<'_> {
         self.volume.view(&*self.device)
     }

@@ -111,6 +111,12 @@ impl Journal {
         self.store_superblock(disk)
     }
 
+    /// Carries on in another map of the file, which has the same log and a fresh first block.
+    pub fn move_to(&mut self, disk: Disk, runs: Vec<Run>) -> Result<()> {
+        self.runs = runs;
+        self.sb.move_to(disk, self.offset(0), self.block_size)
+    }
+
     /// The blocks of the ring, when it is not stretched.
     pub fn capacity(&self) -> u64 {
         self.usual_len() - u64::from(self.sb.get(FIRST))

@@ -130,6 +130,14 @@ impl JournalSuperblock {
         self.raw[0x50] = if geometry.seed.is_some() { CRC32C } else { 0 };
     }
 
+    /// Fills the block at `offset` with a copy, which the next [`Self::write`] brings up to date.
+    pub fn move_to(&mut self, disk: Disk, offset: u64, block_size: usize) -> Result<()> {
+        let mut block = self.raw.to_vec();
+        block.resize(block_size, 0);
+        self.offset = offset;
+        disk.write_bytes(offset, &block)
+    }
+
     /// Durable after the next flush.
     pub fn write(&mut self, disk: Disk) -> Result<()> {
         if self.seed().is_some() {

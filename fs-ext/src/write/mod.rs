@@ -19,6 +19,7 @@ use alloc::vec::Vec;
 use core::mem;
 
 pub use draft::Draft;
+use escrow_abi::Errno;
 use escrow_store::{ChangeSet, Usage};
 use orphans::Orphans;
 pub use participant::Part;
@@ -47,6 +48,7 @@ pub struct Writer {
     was_clean: bool,
     /// A commit has failed after it began to write the log, so what the disk holds is unknown.
     broken: bool,
+    pub omits_first_flush: bool,
 }
 
 impl Writer {
@@ -59,7 +61,12 @@ impl Writer {
             orphans: Orphans::default(),
             generation: (escrow_sync::machine::get().wall_clock() >> 10) as u32,
             broken: false,
+            omits_first_flush: false,
         }
+    }
+
+    fn journal(&mut self) -> Result<&mut Journal> {
+        Ok(self.journal.as_mut().ok_or(Errno::EOPNOTSUPP)?)
     }
 
     fn mark(&mut self, ext: &Ext, active: bool) -> Result<()> {
@@ -77,7 +84,7 @@ impl Writer {
     /// Leaves the disk clean.
     pub fn close(&mut self, ext: &Ext) -> Result<()> {
         if self.broken {
-            return Err(escrow_abi::Errno::EIO.into());
+            return Err(Errno::EIO.into());
         }
         if !self.active {
             return Ok(());
@@ -91,7 +98,7 @@ impl Writer {
     /// Deals with what a crash left over.
     pub fn recover(&mut self, ext: &Ext) -> Result<()> {
         self.unstretch(ext)?;
-        if self.superblock.first_orphan() != 0
+        while self.superblock.first_orphan() != 0
             || self.superblock.features().contains(Features::ORPHAN_PRESENT)
         {
             self.activate(ext)?;
@@ -162,7 +169,9 @@ impl Writer {
         let disk = draft.ext.view().disk();
         if let Some(journal) = &mut self.journal {
             journal.start(disk)?;
-            disk.flush()?;
+            if !self.omits_first_flush {
+                disk.flush()?;
+            }
             journal.write_commit(disk)?;
         } else {
             disk.flush()?;
@@ -172,20 +181,16 @@ impl Writer {
     }
 
     /// The commit is durable by now, so trouble in tidying up does not fail it.
-    fn publish(&mut self, mut draft: Draft) {
+    fn publish(&mut self, draft: Draft) {
         let ext = draft.ext;
-        {
-            let _published = ext.published.write();
-            self.swap_in(&mut draft);
-            draft.release();
-        }
+        self.swap_in(draft);
         if let Err(fault) = self.unstretch(ext) {
             ext.stop_writing(fault);
         }
     }
 
-    fn swap_in(&mut self, draft: &mut Draft) {
-        let cache = &draft.ext.volume.cache;
+    fn swap_in(&mut self, mut draft: Draft) {
+        let (cache, _published) = (&draft.ext.volume.cache, draft.ext.published.write());
         for (number, _) in draft.blocks.lost.iter().flat_map(|blocks| cache.pinned(blocks, usize::MAX)) {
             cache.unpin(number);
         }
@@ -200,6 +205,7 @@ impl Writer {
         }
         self.superblock = draft.superblock.clone();
         self.broken = false;
+        draft.release();
     }
 
     /// Writes the pinned blocks home, and empties the log.

@@ -18,6 +18,8 @@ use crate::format::inode::Inode;
 use crate::map;
 use crate::view::Role;
 
+const BLOCKS_PER_CLEAN_UP: usize = 128;
+
 #[derive(Default)]
 pub struct Orphans {
     listed: BTreeSet<u32>,
@@ -59,13 +61,14 @@ impl Orphans {
 }
 
 /// Frees the orphans that the last user of the disk left, and finishes the truncations that Linux began.
+/// Of a long list it takes only the start, since a full disk has no blocks to lend the journal.
 pub fn clean_up(draft: &mut Draft) -> Result<()> {
     // Each step clears the link that it follows, so a cycle ends too.
     let mut next = draft.superblock.first_orphan();
-    while next != 0 {
+    while next != 0 && draft.overlay.logged.len() < BLOCKS_PER_CLEAN_UP {
         next = settle(draft, next)?;
     }
-    draft.superblock.set_first_orphan(0);
+    draft.superblock.set_first_orphan(next);
     if draft.superblock.features().contains(Features::ORPHAN_FILE | Features::ORPHAN_PRESENT) {
         empty_orphan_file(draft)?;
     }

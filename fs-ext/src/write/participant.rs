@@ -28,7 +28,7 @@ impl<'a> Part<'a> {
     }
 
     fn with_journal(&mut self, step: impl FnOnce(&mut Journal, Disk) -> Result<()>) -> Result<()> {
-        step(self.writer.journal.as_mut().ok_or(Errno::EOPNOTSUPP)?, self.ext.view().disk())
+        step(self.writer.journal()?, self.ext.view().disk())
     }
 
     fn write_and_pledge(&mut self, link: Link) -> Result<()> {

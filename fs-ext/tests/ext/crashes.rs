@@ -45,7 +45,7 @@ fn a_commit_is_whole_or_absent_across_checkpoints() {
     let history = History::record(&session.finish(), 6, |session, commit| {
         files.iter().for_each(|&file| session.node(file).attributes.uid = 1 + commit as u32);
     });
-    assert!(history.cuts().len() / 2 >= 2 * 6 + 4 + 2 * 2, "the journal never filled");
+    assert!(history.cuts().len() > 2 * 6 + 4 + 2 * 2, "the journal never filled");
     history.assert_atomic(history.cuts(), &mut rng);
 }
 
@@ -53,29 +53,34 @@ fn is_commit_block(event: &Event) -> bool {
     matches!(event, Event::Write(_, bytes) if bytes.starts_with(&[0xc0, 0x3b, 0x39, 0x98, 0, 0, 0, 2]))
 }
 
-/// With the flush that is `shift` events from each commit block left out, counts the cuts that fail.
-fn failures_without_flush(shift: isize) -> usize {
-    let mut rng = seeded(3);
-    let mut history = random_history(DEFAULT, &mut rng);
-    let commits: Vec<_> =
-        (0..history.events.len()).filter(|&at| is_commit_block(&history.events[at])).collect();
-    for at in &commits {
-        let flush =
-            std::mem::replace(&mut history.events[at.strict_add_signed(shift)], Event::Write(0, Vec::new()));
-        assert!(matches!(flush, Event::Flush));
-    }
-    let cuts = commits.iter().flat_map(|at| [at + 1, at + 2]);
-    cuts.cycle().take(32).filter(|&cut| history.judge(cut, &mut rng).is_err()).count()
+fn commit_blocks(history: &History) -> Vec<usize> {
+    (0..history.events.len()).filter(|&at| is_commit_block(&history.events[at])).collect()
+}
+
+/// Whether a cut fails that comes `shift` events after some commit block.
+fn some_cut_fails(history: &History, shift: usize, rng: &mut Rng) -> bool {
+    commit_blocks(history).iter().cycle().take(32).any(|at| history.judge(at + shift, rng).is_err())
 }
 
 #[test]
 fn control_without_the_flush_before_the_commit_block_cuts_fail() {
-    assert!(failures_without_flush(-1) > 0);
+    let mut rng = seeded(3);
+    let history = History::record(&mke2fs(DEFAULT, "16M"), 8, |session, _| {
+        session.ext.omit_flush_before_commit();
+        session.change_randomly(&mut rng, 12, false);
+    });
+    assert!(some_cut_fails(&history, 1, &mut rng));
 }
 
 #[test]
 fn control_without_the_flush_after_the_commit_block_commits_are_lost() {
-    assert!(failures_without_flush(1) > 0);
+    let mut rng = seeded(3);
+    let mut history = random_history(DEFAULT, &mut rng);
+    for at in commit_blocks(&history) {
+        let flush = std::mem::replace(&mut history.events[at + 1], Event::Write(0, Vec::new()));
+        assert!(matches!(flush, Event::Flush));
+    }
+    assert!(some_cut_fails(&history, 2, &mut rng));
 }
 
 #[test]

@@ -1,12 +1,13 @@
-//! Transactions larger than the journal and than memory.
+//! Transactions larger than memory, and what they cost.
+
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, Instant};
 
 use allocation_counter::measure;
-use escrow_abi::Errno;
 use escrow_fs_ext::Ext;
-use escrow_store::{Kind, Need, Store};
+use escrow_store::{ChangeSet, Kind, Need, Result, Store};
 use escrow_sync::Page;
 
-use crate::full::fill;
 use crate::support::bulk::*;
 use crate::support::*;
 
@@ -57,67 +58,27 @@ fn a_hundred_thousand_files_roll_back_and_commit_through_a_journal_of_4_mib() {
     assert_eq!(image.field("Total journal blocks"), "1024");
 }
 
-/// A disk on which changing every file takes more than the journal holds.
-fn more_inodes_than_journal(options: &str, scattered: bool) -> (Image, Vec<u64>) {
-    let (mut session, mut rng) =
-        (Session::new(&mke2fs(&format!("{options} -I 1024 -N 1400"), "12M")), seeded(34));
-    let data = vec![1; if scattered { 4096 } else { 0 }];
-    let files: Vec<_> = (0..1300).map(|n| session.create_file(ROOT, n.to_string(), &data)).collect();
-    if scattered {
-        fill(&mut session, &mut rng);
-        // A few at a time, since a full disk has no blocks to lend the journal.
-        for files in files.chunks(200) {
-            files.iter().step_by(2).for_each(|&file| session.truncate(file, 0));
-            session.commit();
-        }
+/// Makes a transaction of some size.
+type Work = fn(&dyn Store, u64) -> Result<(ChangeSet, Need)>;
+
+/// Each kind of work, and a tenth of its largest size.
+const WORKS: [(&str, Work, u64); 2] = [("files", many_files, 10_000), ("pages", huge_file, 104_858)];
+
+/// Returns the requests for metadata and the allocations that a transaction takes, and its time.
+fn cost(work: Work, size: u64) -> ([u64; 2], Duration) {
+    let disk = ThinDisk::new(&mke2fs(DEFAULT, "4400M"));
+    let (ext, start) = (Ext::mount(disk.clone(), false).unwrap(), Instant::now());
+    let memory = measure(|| drop(ext.commit(&work(&ext, size).unwrap().0).unwrap()));
+    ([disk.rest.requests.load(SeqCst), memory.count_total], start.elapsed())
+}
+
+#[test]
+fn ten_times_the_size_takes_at_most_about_ten_times_the_work() {
+    for (unit, work, size) in WORKS {
+        let [(small, short), (large, long)] = [size, 10 * size].map(|size| cost(work, size));
+        println!("{size} {unit}: {small:?} in {short:.0?}; ten times as many: {large:?} in {long:.0?}");
+        assert!(small.iter().zip(large).all(|(small, large)| large <= 13 * small));
     }
-    (session.finish(), files)
-}
-
-fn outgrows_the_journal_atomically(options: &str, scattered: bool) {
-    let ((start, files), mut rng) = (more_inodes_than_journal(options, scattered), seeded(35));
-    let history = History::record(&start, 1, |session, _| {
-        files.iter().for_each(|&file| session.node(file).attributes.uid = 1);
-    });
-    let mut lengths = Vec::new();
-    for cut in history.cuts() {
-        let crashed = start.after_cut(&history.events[..cut], &mut rng);
-        lengths.push(crashed.field("Total journal blocks"));
-        assert_eq!(mount(&crashed).statistics(), mount(&start).statistics(), "cut {cut} leaks");
-    }
-    assert!(lengths.iter().any(|length| length != "1024") && lengths.last().unwrap() == "1024");
-    history.assert_atomic(history.cuts().repeat(rounds(1)), &mut rng);
-}
-
-#[test]
-fn metadata_that_outgrows_the_journal_is_whole_or_absent() {
-    outgrows_the_journal_atomically(CRAMPED, false);
-}
-
-#[test]
-fn the_journal_of_ext3_stretches_too() {
-    outgrows_the_journal_atomically("-t ext3 -b 1024 -J size=1", false);
-}
-
-#[test]
-fn the_journal_stretches_over_scattered_blocks() {
-    outgrows_the_journal_atomically(CRAMPED, true);
-}
-
-#[test]
-fn with_no_room_to_stretch_the_journal_the_call_is_refused_and_the_commit_is_not() {
-    let (start, files) = more_inodes_than_journal(CRAMPED, false);
-    let mut session = Session::new(&start);
-    fill(&mut session, &mut seeded(36));
-    let (one, mut granted) = (Need { changed_inodes: 1, ..Need::default() }, 0);
-    while granted < files.len() && session.ext.reserve(one).is_ok() {
-        session.node(files[granted]).attributes.uid = 1;
-        granted += 1;
-    }
-    assert_eq!(session.ext.reserve(one), Err(Errno::ENOSPC));
-    assert!((100..files.len()).contains(&granted));
-    (0..granted).for_each(|_| session.ext.release(one));
-    session.finish();
 }
 
 #[test]

@@ -11,5 +11,6 @@ mod metadata;
 mod partitions;
 mod refusals;
 mod samples;
+mod stretch;
 mod support;
 mod together;

@@ -14,6 +14,7 @@ use escrow_store::{BlockDevice, Result, SECTOR_SIZE, Transfer};
 use fastrand::Rng;
 
 const CHUNK: usize = 4096;
+const BUFFER: usize = 16 * CHUNK;
 const ZEROS: [u8; CHUNK] = [0; CHUNK];
 
 /// The contents of a disk. Sparse, and cheap to clone.
@@ -31,12 +32,14 @@ impl Image {
     pub fn load(path: &Path) -> Self {
         let file = File::open(path).unwrap();
         let mut image = Self::blank(file.metadata().unwrap().len());
-        let mut offset = 0;
+        let (mut offset, mut buffer) = (0, [0; BUFFER]);
         while let Ok(start) = rustix::fs::seek(&file, rustix::fs::SeekFrom::Data(offset)) {
             offset = rustix::fs::seek(&file, rustix::fs::SeekFrom::Hole(start)).unwrap();
-            let mut bytes = vec![0; (offset - start) as usize];
-            file.read_exact_at(&mut bytes, start).unwrap();
-            image.write(start, &bytes);
+            for at in (start..offset).step_by(buffer.len()) {
+                let bytes = &mut buffer[..(offset - at).min(BUFFER as u64) as usize];
+                file.read_exact_at(bytes, at).unwrap();
+                image.write(at, bytes);
+            }
         }
         image
     }
@@ -89,8 +92,12 @@ impl Image {
         let (mut image, survival) = (self.clone(), rng.choice([0.1, 0.5, 0.9, 0.99, 1.0]).unwrap());
         for (index, event) in events.iter().enumerate() {
             let Event::Write(offset, bytes) = event else { continue };
+            if index < flushed {
+                image.write(*offset, bytes);
+                continue;
+            }
             for (sector, bytes) in bytes.chunks(SECTOR_SIZE).enumerate() {
-                if index < flushed || rng.f64() < survival {
+                if rng.f64() < survival {
                     image.write(offset + (sector * SECTOR_SIZE) as u64, bytes);
                 }
             }

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 use std::process::Command;
+use std::time::UNIX_EPOCH;
 
 use tempfile::NamedTempFile;
 
@@ -10,9 +11,12 @@ use super::Image;
 /// Returns the exit status and all that was printed.
 fn run(program: &str, arguments: &[&str], image: &Path, last: &[&str]) -> (i32, String) {
     let path = format!("{}:/usr/sbin:/sbin", std::env::var("PATH").unwrap_or_default());
-    let output = Command::new(program)
-        .env("PATH", path)
+    // Setting `PATH` for the child would make each start copy this process's address space.
+    let found = std::env::split_paths(&path).map(|folder| folder.join(program)).find(|file| file.exists());
+    let output = Command::new(found.unwrap_or(program.into()))
         .env("E2FSCK_CONFIG", "/dev/null")
+        // Its own clock is coarse, and can lag behind the time of a write that has just been made.
+        .env("E2FSCK_TIME", UNIX_EPOCH.elapsed().unwrap().as_secs().to_string())
         .args(arguments)
         .arg(image)
         .args(last)
@@ -47,6 +51,13 @@ impl Image {
         outcome
     }
 
+    /// Runs a tool that changes nothing.
+    pub fn ask(&self, program: &str, arguments: &[&str]) -> (i32, String) {
+        let file = scratch();
+        self.save(file.path());
+        run(program, arguments, file.path(), &[])
+    }
+
     pub fn debugfs(&mut self, commands: &str) -> String {
         let script = scratch();
         std::fs::write(&script, commands).unwrap();
@@ -55,14 +66,14 @@ impl Image {
 
     /// Where a block of a file is, in bytes. The journal is `<8>`.
     pub fn offset_of(&self, file: &str, block: u64) -> u64 {
-        let output = self.clone().debugfs(&format!("bmap {file} {block}"));
+        let output = self.ask("debugfs", &["-R", &format!("bmap {file} {block}")]).1;
         let number = output.lines().find_map(|line| line.parse::<u64>().ok());
         number.unwrap_or_else(|| panic!("{output}")) * self.block_size()
     }
 
     /// Where an inode is, in bytes.
     pub fn offset_of_inode(&self, file: &str) -> u64 {
-        let output = self.clone().debugfs(&format!("imap {file}"));
+        let output = self.ask("debugfs", &["-R", &format!("imap {file}")]).1;
         let (_, place) = output.split_once("located at block ").unwrap_or_else(|| panic!("{output}"));
         let (block, offset) = place.lines().next().unwrap().split_once(", offset 0x").unwrap();
         block.parse::<u64>().unwrap() * self.block_size() + u64::from_str_radix(offset, 16).unwrap()
@@ -74,16 +85,14 @@ impl Image {
 
     /// A line of `dumpe2fs -h`.
     pub fn field(&self, name: &str) -> String {
-        let (_, output) = self.clone().run("dumpe2fs", &["-h"]);
+        let (_, output) = self.ask("dumpe2fs", &["-h"]);
         let value = output.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'));
         value.unwrap_or_else(|| panic!("{output}")).trim().into()
     }
 
     /// What `e2fsck -fn` has to say, if it is more than that a tree could be smaller.
     pub fn complaints(&self) -> Option<String> {
-        let file = scratch();
-        self.save(file.path());
-        let (status, output) = run("e2fsck", &["-fn"], file.path(), &[]);
+        let (status, output) = self.ask("e2fsck", &["-fn"]);
         let harmless = ["Pass ", " files (", "e2fsck 1", "Optimize? no"];
         let quiet =
             output.lines().all(|line| line.is_empty() || harmless.iter().any(|text| line.contains(text)));

@@ -44,10 +44,10 @@ impl History {
         Self { start: start.clone(), events: session.disk.events(), trees }
     }
 
-    /// The cuts just before and just after each flush.
+    /// The cuts just before each flush, where the most is in doubt, and just after the last.
     pub fn cuts(&self) -> Vec<usize> {
         let flushes = self.events.iter().enumerate().filter(|(_, event)| matches!(event, Event::Flush));
-        flushes.flat_map(|(at, _)| [at, at + 1]).collect()
+        flushes.map(|(at, _)| at).chain([self.events.len()]).collect()
     }
 
     /// Cuts the power after `cut` events, and returns the number of commits that survive. Every way of
