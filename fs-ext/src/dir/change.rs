@@ -164,7 +164,7 @@ fn build_index(draft: &mut Draft, dir: &mut Inode) -> Result<()> {
     contents.entries().try_for_each(|entry| add_indexed(draft, dir, entry))
 }
 
-fn move_out_of_inode(draft: &mut Draft, dir: &mut Inode) -> Result<()> {
+pub fn move_out_of_inode(draft: &mut Draft, dir: &mut Inode) -> Result<()> {
     let (geometry, contents) = (draft.geometry, Contents::read(draft, dir)?);
     xattr::drop_inline_data(dir)?;
     create(draft, dir, contents.parent)?;

@@ -7,7 +7,7 @@ use alloc::boxed::Box;
 use alloc::vec::Vec;
 
 use escrow_abi::Errno;
-use escrow_store::{InodeChange, PageChange, PageData, Staged};
+use escrow_store::{InodeChange, Kind, PageChange, PageData, Staged};
 use escrow_sync::{PAGE_SIZE, Page};
 
 use super::Draft;
@@ -95,6 +95,17 @@ fn resize_inline(draft: &mut Draft, inode: &mut Inode, kept: u64, size: u64, wri
     xattr::drop_inline_data(inode)?;
     map::init(draft.geometry, inode);
     if bytes.is_empty() { Ok(()) } else { write_first_block(draft, inode, &bytes) }
+}
+
+/// Ends the use of inline data by a file or a symbolic link.
+pub fn move_out_of_inode(draft: &mut Draft, inode: &mut Inode) -> Result<()> {
+    if inode.kind == Kind::File {
+        return resize_inline(draft, inode, inode.size(), inode.size(), true);
+    }
+    let target = file::read_link(draft.view(), inode)?;
+    xattr::drop_inline_data(inode)?;
+    inode.raw[BODY].fill(0);
+    write_link(draft, inode, &target)
 }
 
 fn write_first_block(draft: &mut Draft, inode: &mut Inode, bytes: &[u8]) -> Result<()> {

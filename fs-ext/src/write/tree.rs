@@ -8,7 +8,7 @@ use escrow_store::{ChangeSet, Ino, InodeChange, Kind, NameChange, Usage};
 use super::{Draft, Orphans, data};
 use crate::dir::{self, Target};
 use crate::error::Result;
-use crate::format::inode::Inode;
+use crate::format::inode::{INLINE, Inode};
 use crate::{map, xattr};
 
 /// Fresh blocks are written out, between inodes, once a draft holds this many.
@@ -104,7 +104,14 @@ fn update(draft: &mut Draft, inode: &mut Inode, change: &InodeChange) -> Result<
         }
         _ => {}
     }
-    change.xattrs.as_ref().map_or(Ok(()), |xattrs| xattr::write(draft, inode, xattrs))
+    let Some(xattrs) = &change.xattrs else { return Ok(()) };
+    // e2fsck 1.47.0 overlooks the attribute block of an inline symbolic link, and of an inline orphan.
+    match inode.kind {
+        _ if !inode.has(INLINE) => {}
+        Kind::Directory => dir::change::move_out_of_inode(draft, inode)?,
+        _ => data::move_out_of_inode(draft, inode)?,
+    }
+    xattr::write(draft, inode, xattrs)
 }
 
 fn rename(draft: &mut Draft, dir: &mut Inode, names: &[&NameChange]) -> Result<()> {

@@ -204,6 +204,20 @@ fn extended_attributes_are_those_of_debugfs_and_a_shared_block_is_copied() {
 }
 
 #[test]
+fn e2fsck_accounts_for_the_attribute_blocks_of_what_was_inline() {
+    let mut session = Session::new(&Source::new(&mut seeded(39)).pack("-t ext4 -O inline_data", "16M"));
+    for ino in ["link100", "file61", "file120", "dir2"].map(|name| session.find(name)) {
+        session.node(ino).xattrs.insert(b"trusted.large".into(), vec![1; 500]);
+    }
+    session.detach(ROOT, "file61");
+    session.commit();
+    let mut crashed = session.disk.image();
+    assert_eq!(crashed.replay_with_e2fsck(), None);
+    crashed.assert_clean();
+    session.finish();
+}
+
+#[test]
 fn an_extent_tree_grows_three_levels_deep_and_shrinks_again() {
     let (start, mut rng) = (mke2fs("-t ext4 -b 1024", "16M"), seeded(27));
     let mut session = Session::new(&start);
