@@ -71,7 +71,8 @@ struct tx_abort_report {
 
 /* Begins a transaction, and returns the number of attempts lost before this one. Unless flags has
  * TX_NO_USER_ROLLBACK, an abort comes back here with memory and registers as they were: as the next
- * attempt, or failing with ECANCELED or ENOTXSUPPORT. */
+ * attempt, or failing with ECANCELED or ENOTXSUPPORT. EOPNOTSUPP: the transaction is durable, and
+ * the root disk has no journal. */
 int xbegin(unsigned flags);
 
 /* Commits, once every other member has ended. ECANCELED: rolled back. EIO: the disk failed. */

@@ -49,6 +49,8 @@ impl fmt::Display for Abort {
 pub enum Error {
     /// This kernel has no transactions.
     NotSupported,
+    /// The transaction is durable, and the root disk has no journal.
+    NoJournal,
     RolledBack(Abort),
     /// Any other refusal, such as `EIO` from the disk or `EINVAL` outside a transaction.
     Os(io::Error),
@@ -58,6 +60,10 @@ impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::NotSupported => f.write_str("transactions are not supported by this kernel"),
+            Self::NoJournal => f.write_str(
+                "a durable transaction needs a journal, and the disk has none; \
+                 add one on the host with `tune2fs -j IMAGE`",
+            ),
             Self::RolledBack(abort) => write!(f, "rolled back: {abort}"),
             Self::Os(error) => error.fmt(f),
         }

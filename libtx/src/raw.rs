@@ -121,6 +121,7 @@ fn decode(result: libc::c_long) -> Result<u32, Error> {
     let error = io::Error::last_os_error();
     Err(match Errno(error.raw_os_error().unwrap_or_default() as u16) {
         Errno::ENOSYS => Error::NotSupported,
+        Errno::EOPNOTSUPP => Error::NoJournal,
         Errno::ECANCELED | Errno::ENOTXSUPPORT => Error::RolledBack(last_abort()?),
         _ => Error::Os(error),
     })

@@ -3,7 +3,7 @@
 //! Both have one thread, and use plain `fork` and pipes where `Command::spawn` would use sockets.
 
 use std::fmt;
-use std::io::{self, Read, Write};
+use std::io::{self, PipeReader, Read, Write};
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{Command, ExitStatus};
 
@@ -42,16 +42,39 @@ pub fn program_name(command: &Command) -> String {
     command.get_program().to_string_lossy().escape_debug().to_string()
 }
 
-/// Runs `prepare` and then `command` in a new process. The caller must have one thread.
-pub fn spawn(command: &mut Command, prepare: impl FnOnce() -> io::Result<()>) -> Result<Pid, SpawnError> {
-    fork_and_exec(command, prepare).map_err(|error| SpawnError {
-        program: program_name(command),
-        errno: error.try_into().unwrap_or(Errno::EINVAL),
-    })
+/// A new process, which may not have reached its program yet.
+pub struct Spawned {
+    pub pid: Pid,
+    program: String,
+    /// Has the error of `exec`, or ends.
+    failure: PipeReader,
 }
 
-fn fork_and_exec(command: &mut Command, prepare: impl FnOnce() -> io::Result<()>) -> io::Result<Pid> {
-    let (mut failure, mut report) = io::pipe()?;
+impl Spawned {
+    /// Waits until the process has reached its program, or has failed to.
+    pub fn confirm(mut self) -> Result<Pid, SpawnError> {
+        let mut errno = [0];
+        match self.failure.read_exact(&mut errno) {
+            Ok(()) => Err(SpawnError { program: self.program, errno: Errno::from_raw(errno[0].into()) }),
+            Err(_) => Ok(self.pid),
+        }
+    }
+}
+
+/// Runs `prepare` and then `command` in a new process. The caller must have one thread.
+pub fn spawn(command: &mut Command, prepare: impl FnOnce() -> io::Result<()>) -> Result<Spawned, SpawnError> {
+    let program = program_name(command);
+    match fork_and_exec(command, prepare) {
+        Ok((pid, failure)) => Ok(Spawned { pid, program, failure }),
+        Err(error) => Err(SpawnError { program, errno: error.try_into().unwrap_or(Errno::EINVAL) }),
+    }
+}
+
+fn fork_and_exec(
+    command: &mut Command,
+    prepare: impl FnOnce() -> io::Result<()>,
+) -> io::Result<(Pid, PipeReader)> {
+    let (failure, mut report) = io::pipe()?;
     // SAFETY: there is one thread, so the child inherits no lock that is held.
     let ForkResult::Parent { child } = (unsafe { fork() })? else {
         let error = prepare().err().unwrap_or_else(|| command.exec());
@@ -59,10 +82,7 @@ fn fork_and_exec(command: &mut Command, prepare: impl FnOnce() -> io::Result<()>
         // SAFETY: `_exit` has no preconditions.
         unsafe { libc::_exit(127) }
     };
-    drop(report);
-    let mut errno = Vec::new();
-    failure.read_to_end(&mut errno)?;
-    errno.first().map_or(Ok(child), |&errno| Err(io::Error::from_raw_os_error(errno.into())))
+    Ok((child, failure))
 }
 
 /// Reaps every child that has ended, and returns the status of `wanted` if it was among them.

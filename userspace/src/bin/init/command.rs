@@ -75,7 +75,8 @@ pub fn start(settings: &Settings) -> Result<Child> {
             unsafe { set_controlling_terminal(slave.as_raw_fd(), 0) }?;
         }
         if settings.user.is_some() { account.assume() } else { Ok(()) }
-    })?;
+    })?
+    .confirm()?;
     let (stdin, stdout) = (Some(non_blocking(stdin)?), Some(non_blocking(stdout)?));
     Ok(Child { pid, stdin, stdout, stderr, has_terminal: terminal.is_some() })
 }

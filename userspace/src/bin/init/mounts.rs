@@ -19,6 +19,12 @@ use crate::Kernel;
 use crate::settings::Settings;
 
 pub const TX_DIR: &str = "/run/escrow/bin";
+/// Both `man` and bash-completion look beside each folder on `PATH`.
+const TX_SHARE_DIR: &str = "/run/escrow/share";
+const TX_COMPANIONS: [(&str, &str); 2] = [
+    ("man/man1/tx.1", include_str!("../../../share/tx.1")),
+    ("bash-completion/completions/tx", include_str!("../../../share/tx.bash")),
+];
 /// Where the root disk mounts in the initrd.
 const NEW_ROOT: &str = "/disk";
 const NONE: Option<&str> = None;
@@ -99,6 +105,10 @@ impl Mounts {
         fs::create_dir_all(TX_DIR)?;
         let path = format!("{TX_DIR}/tx");
         fs::write(&path, tx)?;
+        for (name, text) in TX_COMPANIONS {
+            let path = Path::new(TX_SHARE_DIR).join(name);
+            fs::create_dir_all(path.parent().unwrap_or(&path)).and_then(|()| fs::write(&path, text))?;
+        }
         set_mode(&path, 0o755)
     }
 

@@ -1,24 +1,25 @@
 //! One attempt at the work, inside the transaction: the command, what it leaves running, the check.
 
 use std::fmt::Display;
+use std::os::fd::BorrowedFd;
 use std::os::unix::process::ExitStatusExt;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use escrow_userspace::{OWN_FAILURE, program_name, reap, shell_status, spawn};
+use escrow_userspace::{OWN_FAILURE, SpawnError, program_name, reap, shell_status, spawn};
 use libtx::raw;
 use nix::sys::signal::Signal;
 
+use crate::active;
 use crate::options::Options;
-use crate::say;
 use crate::signals::{KEYBOARD, Signals, TERMINATING};
+use crate::text::say;
 
 const TIMED_OUT: u8 = 124;
-/// How long leftover processes may run before `tx` says that it waits for them.
+/// How long `tx` waits for something before it says so.
 const PATIENCE: Duration = Duration::from_secs(1);
 /// Leftover processes are not children of `tx`, so no signal tells of their end.
 const MEMBER_POLL: Duration = Duration::from_millis(10);
-const CHILD_POLL: Duration = Duration::from_secs(3600);
 
 /// Why the transaction must roll back, and the status to exit with.
 pub struct Refusal {
@@ -29,6 +30,18 @@ pub struct Refusal {
 impl Refusal {
     pub fn own_failure(reason: impl Display) -> Self {
         Self { status: OWN_FAILURE, reason: reason.to_string() }
+    }
+}
+
+impl From<SpawnError> for Refusal {
+    fn from(error: SpawnError) -> Self {
+        Self { status: error.status(), reason: error.to_string() }
+    }
+}
+
+impl From<libtx::Error> for Refusal {
+    fn from(error: libtx::Error) -> Self {
+        Self::own_failure(error)
     }
 }
 
@@ -53,14 +66,17 @@ impl Attempt<'_> {
     }
 
     fn run_to_end(&self, command: &mut Command, name: &str) -> Result<(), Refusal> {
-        let child = spawn(command, || self.signals.release())
-            .map_err(|error| Refusal { status: error.status(), reason: error.to_string() })?;
+        let child = spawn(command, || self.signals.release())?;
+        let mut told = Vec::new();
         let ended = loop {
-            self.sleep(CHILD_POLL, &TERMINATING)?;
-            if let Some(ended) = reap(child) {
+            self.sleep(PATIENCE, None, &TERMINATING)?;
+            if let Some(ended) = reap(child.pid) {
                 break ended;
             }
+            self.tell_of_waits(&mut told)?;
         };
+        // Only now, since even `exec` may have to wait for another transaction.
+        child.confirm()?;
         let status = shell_status(ended);
         let reason = match ended.signal() {
             None if status == 0 => return self.wait_for_members(name),
@@ -73,30 +89,57 @@ impl Attempt<'_> {
         Err(Refusal { status, reason })
     }
 
-    /// `xend` would wait too, but deaf to the time-out and the keyboard.
-    fn wait_for_members(&self, name: &str) -> Result<(), Refusal> {
-        let mut silent_until = Some(Instant::now() + PATIENCE);
-        while !self.nested && raw::status().map_err(Refusal::own_failure)?.is_some_and(|s| s.members > 1) {
-            if silent_until.take_if(|until| *until <= Instant::now()).is_some() {
-                say(format_args!("waiting for what {name} left running; `tx --list` names the processes"));
+    /// Says for whom the members wait, once for each wait that is not yet in `told`.
+    fn tell_of_waits(&self, told: &mut Vec<String>) -> Result<(), Refusal> {
+        if let Some(status) = raw::status()?.filter(|_| !self.nested) {
+            for wait in active::waits(&active::read(), status.id) {
+                if !told.contains(&wait) {
+                    say(format_args!("waiting for {wait}"));
+                    told.push(wait);
+                }
             }
-            self.sleep(MEMBER_POLL, &[TERMINATING, KEYBOARD].concat())?;
         }
         Ok(())
     }
 
-    /// Sleeps until any signal or for `limit`. Refuses on a `fatal` signal, and once time has run out.
-    fn sleep(&self, mut limit: Duration, fatal: &[Signal]) -> Result<(), Refusal> {
+    /// `xend` would wait too, but deaf to the time-out and the keyboard.
+    fn wait_for_members(&self, name: &str) -> Result<(), Refusal> {
+        if self.nested || self.options.detach {
+            return Ok(());
+        }
+        let mut silent_until = Some(Instant::now() + PATIENCE);
+        while let Some(status) = raw::status()?.filter(|status| status.members > 1) {
+            if silent_until.take_if(|until| *until <= Instant::now()).is_some() {
+                let others = active::members(&active::read(), status.id, std::process::id()).join(", ");
+                say(format_args!("waiting for what {name} left running: {others}; --detach would not wait"));
+            }
+            self.idle(MEMBER_POLL, None)?;
+        }
+        Ok(())
+    }
+
+    /// Sleeps while no command runs, so that the keyboard's signals are for `tx`. True if `input` is ready.
+    pub fn idle(&self, limit: Duration, input: Option<BorrowedFd>) -> Result<bool, Refusal> {
+        self.sleep(limit, input, &[TERMINATING, KEYBOARD].concat())
+    }
+
+    /// As [`Signals::sleep`], but it refuses on a `fatal` signal, and once time has run out.
+    fn sleep(
+        &self,
+        mut limit: Duration,
+        input: Option<BorrowedFd>,
+        fatal: &[Signal],
+    ) -> Result<bool, Refusal> {
         if let Some(timeout) = self.options.timeout {
             let timed_out = || Refusal { status: TIMED_OUT, reason: format!("timed out after {timeout:?}") };
             limit = limit.min(timeout.checked_sub(self.started.elapsed()).ok_or_else(timed_out)?);
         }
-        self.signals.sleep(limit).map_err(Refusal::own_failure)?;
+        let is_ready = self.signals.sleep(limit, input).map_err(Refusal::own_failure)?;
         match self.signals.take(fatal) {
             Some(signal) => {
                 Err(Refusal { status: 128 + signal as u8, reason: format!("tx received {signal}") })
             }
-            None => Ok(()),
+            None => Ok(is_ready),
         }
     }
 }

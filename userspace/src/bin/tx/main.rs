@@ -3,22 +3,30 @@
 //! Memory rolls back with the transaction, so after a lost conflict `tx` is simply back at `xbegin`.
 //! For the same reason it rolls back by exiting: `xabort` would forget the status to exit with.
 
+mod active;
 mod attempt;
+mod diff;
 mod options;
+mod outcome;
+mod review;
 mod signals;
+mod text;
 
-use std::fmt::Display;
-use std::io::{self, ErrorKind, Write};
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::fd::AsFd;
 use std::process::ExitCode;
 use std::time::Instant;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, ensure};
 use escrow_userspace::OWN_FAILURE;
-use libtx::{Error, Flags, raw};
+use libtx::{Change, Error, Flags, raw};
 
 use crate::attempt::{Attempt, Refusal};
-use crate::options::{HELP, Options, Request};
+use crate::options::{HELP, Options, Request, Review};
+use crate::outcome::{Ending, Outcome};
 use crate::signals::Signals;
+use crate::text::{printable, say};
 
 fn main() -> ExitCode {
     let outcome = match options::parse(std::env::args_os().skip(1)) {
@@ -35,30 +43,89 @@ fn main() -> ExitCode {
 }
 
 fn run(options: &Options) -> Result<u8> {
-    let started = Instant::now();
-    let nested = raw::status()?.is_some();
+    let (started, nested) = (Instant::now(), raw::status()?.is_some());
+    ensure!(
+        !nested || options.review.is_none() && options.json.is_none() && !options.detach,
+        "inside another transaction, only the outermost tx can list changes, ask or detach"
+    );
+    let terminal = (options.review == Some(Review::Ask)).then(review::open_terminal).transpose()?;
+    let create = |path| File::create(path).with_context(|| format!("cannot create {}", printable(path)));
+    let json = options.json.as_ref().map(create).transpose()?;
     let signals = Signals::catch().context("cannot catch signals")?;
-    let mut flags = Flags::LIVE_STDIO | Flags::SPECULATIVE_SIGNALS;
-    flags.set(Flags::NONDURABLE, !options.durable);
-
-    let lost = raw::xbegin(flags)?;
     let attempt = Attempt { options, signals: &signals, started, nested };
-    let allowed = if lost == 0 || nested { Ok(()) } else { allow_rerun(options, lost) };
-    match allowed.and_then(|()| attempt.run()) {
-        Ok(()) => raw::xend().map(|()| 0).context("cannot commit"),
-        Err(refusal) => {
-            say(format_args!("rolled back: {}", refusal.reason));
-            if nested {
-                // The exit of a mere member would count as its consent to commit.
-                raw::xabort(true)?;
+
+    let outcome = transact(&attempt, terminal.as_ref(), json.as_ref());
+    match &outcome.ending {
+        Ending::Committed => {}
+        Ending::RolledBack(refusal) => say(format_args!("rolled back: {}", refusal.reason)),
+        Ending::Failed(reason) => say(reason),
+    }
+    if let Some(mut file) = json {
+        let failed = || format!("{}, but cannot write the JSON", outcome.ending.name());
+        file.write_all(outcome.to_json().as_bytes()).with_context(failed)?;
+    }
+    if nested && matches!(outcome.ending, Ending::RolledBack(_)) {
+        // The exit of a mere member would count as its consent to commit.
+        raw::xabort(true)?;
+    }
+    Ok(outcome.ending.status())
+}
+
+/// After a refusal it leaves the transaction open, for the exit to roll back.
+fn transact(attempt: &Attempt, terminal: Option<&File>, json: Option<&File>) -> Outcome {
+    let mut flags = Flags::LIVE_STDIO | Flags::SPECULATIVE_SIGNALS;
+    flags.set(Flags::NONDURABLE, attempt.options.no_sync);
+    let mut changes = None;
+    let ending = match raw::xbegin(flags).map(|lost| work(attempt, lost, terminal, json, &mut changes)) {
+        Ok(Ok(())) => match raw::xend() {
+            Ok(()) => Ending::Committed,
+            Err(error) => Ending::Failed(format!("cannot commit: {error}")),
+        },
+        Ok(Err(refusal)) => {
+            if !attempt.nested {
+                // A conflict must not start a new attempt once this one has been reported.
+                let _ = raw::prepare();
             }
-            Ok(refusal.status)
+            Ending::RolledBack(refusal)
+        }
+        Err(Error::RolledBack(abort)) => Ending::RolledBack(Refusal::own_failure(abort)),
+        Err(error) => Ending::Failed(error.to_string()),
+    };
+    Outcome { ending, changes }
+}
+
+/// Everything between `xbegin` and `xend`. It leaves the list in `changes`, if an option needs one.
+fn work(
+    attempt: &Attempt,
+    lost: u32,
+    terminal: Option<&File>,
+    json: Option<&File>,
+    changes: &mut Option<Vec<Change>>,
+) -> Result<(), Refusal> {
+    let options = attempt.options;
+    json.map_or(Ok(()), |file| raw::keep_outside(file.as_fd()))?;
+    if lost > 0 && !attempt.nested {
+        allow_rerun(options, lost)?;
+    }
+    let ran = attempt.run();
+    if options.review.is_some() || json.is_some() {
+        let changes = changes.insert(raw::changes()?);
+        if options.review.is_some_and(|review| ran.is_ok() || review == Review::DryRun) {
+            review::list(changes, options.diff);
         }
     }
+    ran?;
+    if options.review == Some(Review::DryRun) {
+        return Err(Refusal { status: 0, reason: "this was a dry run".into() });
+    }
+    if let Some((terminal, changes)) = terminal.zip(changes.as_ref()) {
+        review::ask(attempt, terminal, changes)?;
+    }
+    Ok(if options.detach { raw::detach() } else { Ok(()) }?)
 }
 
 fn allow_rerun(options: &Options, lost: u32) -> Result<(), Refusal> {
-    let abort = raw::last_abort().map_err(Refusal::own_failure)?;
+    let abort = raw::last_abort()?;
     if abort.consumed_input {
         return Err(Refusal::own_failure(format_args!("{abort}, and its input cannot be read again")));
     }
@@ -70,21 +137,11 @@ fn allow_rerun(options: &Options, lost: u32) -> Result<(), Refusal> {
 }
 
 fn list() -> Result<u8> {
-    match std::fs::read("/proc/tx/active") {
-        Err(error) if error.kind() == ErrorKind::NotFound && raw::status().is_err() => {
-            bail!(Error::NotSupported)
-        }
-        table => print(&table.context("cannot read /proc/tx/active")?),
-    }
+    raw::status()?;
+    print(&std::fs::read(active::PATH).with_context(|| format!("cannot read {}", active::PATH))?)
 }
 
 fn print(text: &[u8]) -> Result<u8> {
     io::stdout().write_all(text).context("cannot write to standard output")?;
     Ok(0)
-}
-
-/// One line in one write, so that it stays whole beside the command's output.
-fn say(message: impl Display) {
-    // A closed standard error must not change the outcome.
-    let _ = io::stderr().write_all(format!("tx: {message}\n").as_bytes());
 }

@@ -3,11 +3,12 @@
 //! They stay blocked except in [`Signals::sleep`], so none is missed between a check and a sleep.
 
 use std::io;
+use std::os::fd::BorrowedFd;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use nix::errno::Errno;
-use nix::poll::ppoll;
+use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, SigmaskHow, Signal, sigaction};
 
 /// Orders to `tx` itself.
@@ -47,12 +48,14 @@ impl Signals {
         Ok(self.inherited_mask.thread_set_mask()?)
     }
 
-    /// Returns when a signal arrives, or after `limit`.
-    pub fn sleep(&self, limit: Duration) -> io::Result<()> {
+    /// Returns when a signal arrives, after `limit`, or with true when `input` can be read.
+    pub fn sleep(&self, limit: Duration, input: Option<BorrowedFd>) -> io::Result<bool> {
         let mut mask = self.inherited_mask;
         mask.remove(Signal::SIGCHLD);
-        match ppoll(&mut [], Some(limit.into()), Some(mask)) {
-            Ok(_) | Err(Errno::EINTR) => Ok(()),
+        let mut watched = input.map(|fd| PollFd::new(fd, PollFlags::POLLIN));
+        match ppoll(watched.as_mut_slice(), Some(limit.into()), Some(mask)) {
+            Ok(ready) => Ok(ready > 0),
+            Err(Errno::EINTR) => Ok(false),
             Err(errno) => Err(errno.into()),
         }
     }
