@@ -53,6 +53,10 @@ impl WaitQueue {
         }
     }
 
+    pub fn has_waiters(&self) -> bool {
+        !self.waiters.lock().list.is_empty()
+    }
+
     /// Sleeps until `ready` gives a value. Nothing interrupts it.
     pub fn wait<T>(&self, mut ready: impl FnMut() -> Option<T>) -> T {
         if let Some(value) = ready() {

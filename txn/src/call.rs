@@ -6,12 +6,13 @@
 
 use alloc::boxed::Box;
 use alloc::sync::Arc;
-use core::sync::atomic::Ordering::SeqCst;
 
 use escrow_abi::Errno;
-use escrow_sync::{OutOfMemory, machine};
+use escrow_sync::OutOfMemory;
 use smallvec::SmallVec;
 
+use crate::platform::atomic::Ordering::SeqCst;
+use crate::platform::machine;
 use crate::stripes::StripeId;
 use crate::versioned::{Header, Mark};
 use crate::{Conflict, Domain, Footprint, Has, Mode, Party, Payload, Shadows, Target, Transaction, Value};

@@ -2,12 +2,13 @@
 
 use alloc::sync::Arc;
 use alloc::vec::Vec;
-use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_abi::Errno;
 use escrow_abi::tx::Cause;
-use escrow_sync::{Woken, machine};
+use escrow_sync::Woken;
 
+use crate::platform::atomic::Ordering::Relaxed;
+use crate::platform::machine;
 use crate::{Abort, Actor, Contender, Domain, Object, Party, State, Transaction};
 
 /// How often a waiter looks again at the policy, the bound, and whom the holder sleeps on.

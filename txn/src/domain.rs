@@ -2,12 +2,12 @@
 
 use alloc::sync::Arc;
 use alloc::vec::Vec;
-use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use escrow_abi::Errno;
 use escrow_abi::tx::Cause;
-use escrow_sync::SpinLock;
 
+use crate::platform::SpinLock;
+use crate::platform::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use crate::stripes::{StripeId, Stripes};
 use crate::{Budget, Contender, ContentionManager, Frozen, POLICIES, State, Transaction, Wait};
 

@@ -19,6 +19,7 @@ mod call;
 mod contention;
 mod domain;
 mod footprint;
+mod platform;
 mod policy;
 mod stripes;
 mod transaction;

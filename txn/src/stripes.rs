@@ -5,11 +5,9 @@
 //! for the few instructions of an update or a publish, and never across a sleep.
 
 use alloc::boxed::Box;
-use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use escrow_sync::{Mutex, MutexGuard, machine};
-
-const COUNT: usize = 1024;
+use crate::platform::atomic::{AtomicU64, Ordering::SeqCst};
+use crate::platform::{Mutex, MutexGuard, STRIPES, machine, stripe_of};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct StripeId(u16);
@@ -17,8 +15,7 @@ pub(crate) struct StripeId(u16);
 impl StripeId {
     #[inline]
     pub fn of<T>(object: &T) -> Self {
-        let hash = (core::ptr::from_ref(object).addr() as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        Self((hash >> (u64::BITS - COUNT.ilog2())) as u16)
+        Self(stripe_of(core::ptr::from_ref(object).addr()) as u16)
     }
 }
 
@@ -69,12 +66,12 @@ impl Stripe {
 }
 
 #[derive(Clone, Default)]
-pub(crate) struct StripeSet([u64; COUNT / 64]);
+pub(crate) struct StripeSet([u64; STRIPES.div_ceil(64)]);
 
 impl StripeSet {
     #[inline]
     pub fn insert(&mut self, id: StripeId) {
-        self.0[usize::from(id.0) % COUNT / 64] |= 1 << (id.0 % 64);
+        self.0[usize::from(id.0) % STRIPES / 64] |= 1 << (id.0 % 64);
     }
 
     /// In ascending order, which is the order for locking.
@@ -104,7 +101,7 @@ pub struct Frozen<'a> {
 
 impl Stripes {
     pub fn new() -> Self {
-        let table = (0..COUNT).map(|_| Stripe::default()).collect();
+        let table = (0..STRIPES).map(|_| Stripe::default()).collect();
         Self { table, gate: AtomicU64::new(0), gatekeeper: Mutex::new(()) }
     }
 

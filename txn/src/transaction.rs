@@ -3,12 +3,12 @@
 use alloc::sync::{Arc, Weak};
 use alloc::vec::Vec;
 use core::any::Any;
-use core::sync::atomic::{AtomicU8, Ordering::SeqCst};
 
 use escrow_abi::Errno;
 use escrow_abi::tx::Cause;
-use escrow_sync::{SpinLock, WaitQueue};
 
+use crate::platform::atomic::{AtomicU8, Ordering::SeqCst};
+use crate::platform::{SpinLock, WaitQueue};
 use crate::stripes::StripeSet;
 use crate::{Budget, Charge, Contender, Has, Object, Party, Payload};
 

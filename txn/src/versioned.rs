@@ -9,8 +9,7 @@ use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::any::Any;
 
-use escrow_sync::SpinLock;
-
+use crate::platform::SpinLock;
 use crate::{Footprint, Modes, Transaction};
 
 /// Data that transactions can change.

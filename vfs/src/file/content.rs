@@ -45,6 +45,8 @@ pub(crate) struct Draft {
     pub(super) pages: PageSet,
     /// It is on its scope's list of drafts.
     pub(super) listed: bool,
+    /// The most pages that it has had before a cut.
+    peak_pages: u64,
 }
 
 /// Where one version of one page is.
@@ -188,6 +190,11 @@ pub(crate) struct ContentPicture {
 }
 
 impl Draft {
+    /// How far below its peak it is.
+    pub(super) fn headroom(&self) -> u64 {
+        self.peak_pages.saturating_sub(self.pages.room.pages())
+    }
+
     pub fn differs_from(&self, content: &Content) -> bool {
         let cuts = self.truncated_to.is_some_and(|cut| cut < content.size);
         cuts || !self.pages.slots.is_empty() || size_of(content, Some(self)) != content.size
@@ -197,6 +204,7 @@ impl Draft {
     pub(super) fn truncate(&mut self, content: &mut Content, size: u64) {
         if size < size_of(content, Some(self)) {
             content.unmap(size / PAGE..END);
+            self.peak_pages = self.peak_pages.max(self.pages.room.pages());
             self.pages.cut(size.div_ceil(PAGE));
             lower(&mut self.truncated_to, size);
         }
@@ -214,6 +222,7 @@ impl Payload for Content {
             truncated_to: None,
             pages: PageSet::new(self.cached.room.mount.clone()),
             listed: false,
+            peak_pages: 0,
         }
     }
 

@@ -192,14 +192,18 @@ impl Context<'_> {
                     }
                 }
             }
-            Ok((plan, unreserved))
+            Ok((plan, unreserved, draft.map_or(0, Draft::headroom)))
         })?;
-        let (mut plan, unreserved) = match surveyed {
+        let (mut plan, unreserved, headroom) = match surveyed {
             Ok(surveyed) => surveyed,
             Err(miss) => return Ok(Err(miss)),
         };
         if unreserved != 0 {
             plan.room = Some(self.reserve_pages(inode, pages_of(&plan.bytes), unreserved)?);
+        }
+        // Shadow pages that have no disk to go to are pinned until the transaction ends.
+        if let Some(transaction) = call.transaction().filter(|_| inode.mount.is_volatile()) {
+            transaction.charge(unreserved.saturating_sub(headroom) as usize * PAGE_SIZE)?;
         }
         claim_touch(call, inode)?;
         if !self.credentials.is_root() {
@@ -230,10 +234,6 @@ impl Context<'_> {
                 } else {
                     Room::reserve(&inode.mount, needed)
                 }
-            }
-            // Shadow pages that have no disk to go to are pinned until the transaction ends.
-            (Ok(room), Some(scope)) if inode.mount.is_volatile() => {
-                scope.transaction.charge(unreserved as usize * PAGE_SIZE).map(|()| room)
             }
             (outcome, _) => outcome,
         }

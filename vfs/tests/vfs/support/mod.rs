@@ -22,3 +22,10 @@ pub fn seeds(count: u64) -> impl Iterator<Item = u64> {
     let first = setting("ESCROW_SEED").unwrap_or(0);
     (first..first + setting("ESCROW_SEEDS").unwrap_or(count)).inspect(|seed| println!("ESCROW_SEED={seed}"))
 }
+
+/// Waits for another thread to get somewhere.
+pub fn until(condition: impl Fn() -> bool) {
+    while !condition() {
+        std::thread::sleep(std::time::Duration::from_micros(50));
+    }
+}

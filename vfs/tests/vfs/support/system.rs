@@ -62,6 +62,15 @@ impl System {
         Process::new(self, Party { pid, thread: pid, user, nice: 0 })
     }
 
+    /// Whether that process sleeps until a transaction ends.
+    pub fn is_waiting(&self, pid: u32) -> bool {
+        self.vfs.domain.waits().iter().any(|wait| wait.waiter.pid == pid && !wait.holder.has_ended())
+    }
+
+    pub fn conflicts(&self) -> u64 {
+        self.vfs.domain.counters.conflicts.load(SeqCst)
+    }
+
     /// The free blocks and inodes, once all is stored.
     pub fn free(&self) -> (u64, u64) {
         self.vfs.sync();

@@ -1,0 +1,99 @@
+//! Loom's stand-ins for locks, waiting and time. Time stands still.
+
+pub use loom::sync::MutexGuard;
+
+pub mod atomic {
+    pub use loom::sync::atomic::{AtomicU8, AtomicUsize, Ordering};
+
+    /// Loom gives a `SeqCst` access no more than acquire and release, but models a `SeqCst` fence in full.
+    #[derive(Default)]
+    pub struct AtomicU64(loom::sync::atomic::AtomicU64);
+
+    impl AtomicU64 {
+        pub fn new(value: u64) -> Self {
+            Self(value.into())
+        }
+
+        pub fn load(&self, order: Ordering) -> u64 {
+            if order == Ordering::SeqCst {
+                loom::sync::atomic::fence(order);
+            }
+            self.0.load(order)
+        }
+    }
+
+    impl std::ops::Deref for AtomicU64 {
+        type Target = loom::sync::atomic::AtomicU64;
+
+        fn deref(&self) -> &Self::Target {
+            &self.0
+        }
+    }
+}
+
+pub const STRIPES: usize = 2;
+pub const STRIPE_BYTES: usize = 256;
+
+/// Loom must be able to repeat a run, so a stripe depends only on the place within an aligned object.
+pub fn stripe_of(address: usize) -> usize {
+    address / STRIPE_BYTES % STRIPES
+}
+
+#[derive(Default)]
+pub struct Mutex<T>(loom::sync::Mutex<T>);
+
+pub type SpinLock<T> = Mutex<T>;
+
+impl<T> Mutex<T> {
+    pub fn new(value: T) -> Self {
+        Self(loom::sync::Mutex::new(value))
+    }
+
+    pub fn lock(&self) -> MutexGuard<'_, T> {
+        self.0.lock().unwrap()
+    }
+}
+
+/// Waiters poll.
+pub struct WaitQueue;
+
+impl WaitQueue {
+    pub fn new() -> Self {
+        Self
+    }
+
+    pub fn register(&self) -> &Self {
+        self
+    }
+
+    pub fn wake_all(&self) {}
+
+    pub fn wait_interruptible<T>(
+        &self,
+        _deadline: Option<u64>,
+        mut ready: impl FnMut() -> Option<T>,
+    ) -> Result<T, escrow_sync::Woken> {
+        loop {
+            match ready() {
+                Some(value) => return Ok(value),
+                None => machine::relax(),
+            }
+        }
+    }
+}
+
+pub mod machine {
+    pub use loom::thread::yield_now as relax;
+
+    pub struct Clock;
+
+    pub fn get() -> Clock {
+        Clock
+    }
+
+    impl Clock {
+        pub fn now(&self) -> u64 {
+            1
+        }
+    }
+}
