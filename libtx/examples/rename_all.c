@@ -2,7 +2,7 @@
 #include <errno.h>
 #include <stdio.h>
 
-#include "tx.h"
+#include <tx.h>
 
 int main(int argc, char **argv)
 {

@@ -1,0 +1,79 @@
+//! A record store on plain files, with an index and no locks. Any number of clients may run at once.
+//!
+//!     records add NAME MAIL | mail NAME MAIL | remove NAME | find MAIL | verify
+//!
+//! `by-id/ID` is a record, and `by-name/NAME` and `by-mail/MAIL` hold its id. `next-id` counts.
+
+use std::error::Error;
+use std::fs::{self, File};
+use std::io::{self, Write};
+
+type Result<T> = std::result::Result<T, Box<dyn Error>>;
+
+/// Fails if the key is taken, which takes back whatever the transaction has done so far.
+fn index(folder: &str, key: &str, id: &str) -> Result<()> {
+    let mut file = File::create_new(format!("{folder}/{key}")).map_err(|error| format!("{key}: {error}"))?;
+    Ok(file.write_all(id.as_bytes())?)
+}
+
+/// The name and the mail address.
+fn load(id: &str) -> Result<(String, String)> {
+    let record = fs::read_to_string(format!("by-id/{id}"))?;
+    let (name, mail) = record.split_once('\n').ok_or("a garbled record")?;
+    Ok((name.into(), mail.into()))
+}
+
+fn add(name: &str, mail: &str) -> Result<()> {
+    ["by-id", "by-name", "by-mail"].iter().try_for_each(fs::create_dir_all)?;
+    let id = match fs::read_to_string("next-id") {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => "0".into(),
+        id => id?,
+    };
+    fs::write("next-id", (id.parse::<u64>()? + 1).to_string())?;
+    fs::write(format!("by-id/{id}"), format!("{name}\n{mail}"))?;
+    index("by-name", name, &id).and_then(|()| index("by-mail", mail, &id))
+}
+
+fn change_mail(name: &str, mail: &str) -> Result<()> {
+    let id = fs::read_to_string(format!("by-name/{name}"))?;
+    fs::remove_file(format!("by-mail/{}", load(&id)?.1))?;
+    fs::write(format!("by-id/{id}"), format!("{name}\n{mail}"))?;
+    index("by-mail", mail, &id)
+}
+
+fn remove(name: &str) -> Result<()> {
+    let id = fs::read_to_string(format!("by-name/{name}"))?;
+    let paths = [format!("by-mail/{}", load(&id)?.1), format!("by-name/{name}"), format!("by-id/{id}")];
+    Ok(paths.iter().try_for_each(fs::remove_file)?)
+}
+
+/// The number of records, if both indexes have exactly those.
+fn verify() -> Result<usize> {
+    let count = fs::read_dir("by-id")?.count();
+    let mut sound = fs::read_dir("by-name")?.count() == count && fs::read_dir("by-mail")?.count() == count;
+    for entry in fs::read_dir("by-id")? {
+        let id = entry?.file_name().to_string_lossy().into_owned();
+        let (name, mail) = load(&id)?;
+        sound &= fs::read_to_string(format!("by-name/{name}"))? == id;
+        sound &= fs::read_to_string(format!("by-mail/{mail}"))? == id;
+    }
+    if sound { Ok(count) } else { Err("the indexes do not match the records".into()) }
+}
+
+fn main() -> Result<()> {
+    let words: Vec<_> = std::env::args().skip(1).collect();
+    let words: Vec<_> = words.iter().map(String::as_str).collect();
+    if words.iter().any(|word| word.contains(['/', '\n'])) {
+        return Err("a key cannot have a slash or a newline".into());
+    }
+    let answer = libtx::transact(|| match words[..] {
+        ["add", name, mail] => add(name, mail).map(|()| None),
+        ["mail", name, mail] => change_mail(name, mail).map(|()| None),
+        ["remove", name] => remove(name).map(|()| None),
+        ["find", mail] => Ok(Some(load(&fs::read_to_string(format!("by-mail/{mail}"))?)?.0)),
+        ["verify"] => Ok(Some(format!("{} records", verify()?))),
+        _ => Err("usage: records add NAME MAIL | mail NAME MAIL | remove NAME | find MAIL | verify".into()),
+    })?;
+    answer.inspect(|answer| println!("{answer}"));
+    Ok(())
+}
