@@ -18,12 +18,13 @@ struct Tally {
 fn tally(output: &Output, status: i32) -> Tally {
     let line = output.exits(status);
     let numbers: Vec<u32> = line.split_whitespace().filter_map(|word| word.parse().ok()).collect();
-    let [cuts, before, after, torn, damaged] = numbers[..] else { panic!("{output}") };
+    let [cuts, before, after, torn, damaged, ref passed @ ..] = numbers[..] else { panic!("{output}") };
+    let rest: String = passed.iter().map(|passed| format!(", {passed} passed the check")).collect();
     assert_eq!(
         line,
-        format!("{cuts} cuts: {before} before, {after} after, {torn} torn, {damaged} damaged\n")
+        format!("{cuts} cuts: {before} before, {after} after, {torn} torn, {damaged} damaged{rest}\n")
     );
-    assert_eq!(cuts, before + after + torn + damaged);
+    assert_eq!(cuts, numbers[1..].iter().sum());
     Tally { before, after, torn, damaged }
 }
 
@@ -69,6 +70,59 @@ fn control_without_the_flush_before_the_commit_block_a_transaction_tears() {
     let trial = disk.crash_test(40).option("--seed", SEED).flag("--drop-commit-flush");
     let tally = tally(&trial.command(["tx", "sh", "-c", COPY_AND_REMOVE]), 1);
     assert!(tally.torn + tally.damaged > 0, "{tally:?}");
+}
+
+#[test]
+fn a_transaction_over_two_disks_is_on_both_or_on_neither() {
+    let (root, other) = (Disk::debian(), Disk::empty("-t ext4", "32M"));
+    let trial = root.crash_test(24).option("--seed", SEED).option("--disk", other.at("/mnt"));
+    assert_atomic(&trial.shell("tx mv /etc/apt /mnt"));
+}
+
+/// Runs `write`, and then leaves a receipt on another disk. No cut may have the receipt without the file.
+fn with_receipt(write: &str) -> Output {
+    let (root, other) = (Disk::debian(), Disk::empty("-t ext4", "32M"));
+    let trial = root.crash_test(16).option("--seed", SEED).option("--disk", other.at("/mnt"));
+    let trial = trial.option("--check", "test ! -e /mnt/receipt || cmp /bin/ls /srv/file");
+    trial.shell(&format!("{write} && touch /mnt/receipt && sync /mnt/receipt /mnt"))
+}
+
+#[test]
+fn a_durable_commit_that_has_returned_is_never_lost() {
+    with_receipt("tx cp /bin/ls /srv/file").succeeds();
+}
+
+#[test]
+fn outside_a_transaction_fsync_holds() {
+    with_receipt("cp /bin/ls /srv/file && sync /srv/file /srv").succeeds();
+}
+
+#[test]
+fn control_a_write_that_nobody_waited_for_can_be_lost() {
+    assert!(tally(&with_receipt("cp /bin/ls /srv/file"), 1).torn > 0);
+}
+
+#[test]
+fn a_commit_without_sync_is_whole_or_absent() {
+    let disk = Disk::debian();
+    let trial = disk.crash_test(12).option("--seed", SEED);
+    assert_atomic(&trial.command(["tx", "--no-sync", "sh", "-c", COPY_AND_REMOVE]));
+}
+
+#[test]
+fn outside_a_transaction_write_then_rename_never_leaves_an_empty_file() {
+    let disk = Disk::debian();
+    let check = "grep -q Debian /etc/issue || cmp /bin/ls /etc/issue";
+    let trial = disk.crash_test(12).option("--seed", SEED).option("--check", check);
+    trial.shell("cp /bin/ls /etc/new && mv /etc/new /etc/issue && sync /etc").succeeds();
+}
+
+#[test]
+fn qcow2_and_partitioned_disks_can_be_tried() {
+    let (root, other) = (Disk::debian().into_qcow2(), Disk::empty("-t ext4", "32M").into_partition());
+    let trial = root.crash_test(6).option("--seed", SEED).option("--disk", other.at("/mnt"));
+    let output = trial.shell("tx touch /mnt/file");
+    assert_atomic(&output);
 }
 
 #[test]

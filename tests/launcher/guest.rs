@@ -50,3 +50,11 @@ fn a_disk_needs_no_mount_points_and_gains_none() {
     assert!(disk.run().command(["tx", "--version"]).succeeds().starts_with("tx "));
     disk.assert_state(&before);
 }
+
+#[test]
+fn trace_and_verbose_go_to_standard_error() {
+    let traced = Run::snapshot().flag("--trace").command(["mkdir", "/srv/traced"]);
+    assert!(traced.succeeds().is_empty() && traced.stderr.contains("mkdir("), "{traced}");
+    let verbose = Run::snapshot().flag("--verbose").command(["true"]);
+    assert!(verbose.succeeds().is_empty() && verbose.stderr.contains("INFO"), "{verbose}");
+}

@@ -1,5 +1,6 @@
 //! `escrow run` and `escrow image create`, as their users see them.
 
+mod dist;
 mod guest;
 mod images;
 mod lifetime;

@@ -2,12 +2,10 @@
 
 use std::ffi::OsStr;
 use std::fs::File;
-use std::io::{Read, Write};
 use std::os::unix::ffi::OsStrExt;
 
-use escrow_tests::Run;
-use nix::pty::openpty;
-use nix::sys::termios::tcgetattr;
+use escrow_tests::{Run, Terminal};
+use nix::sys::signal::Signal;
 
 const NO_COMMAND: [&str; 0] = [];
 
@@ -63,24 +61,30 @@ fn with_no_command_bash_runs_coreutils_pipelines_and_redirections() {
 
 #[test]
 fn at_a_terminal_the_shell_prompts_and_the_terminal_is_restored() {
-    let pty = openpty(None, None).unwrap();
-    let modes = tcgetattr(&pty.master).unwrap();
-    let running = Run::snapshot().start(NO_COMMAND, |launcher| {
-        let slave = || pty.slave.try_clone().unwrap();
-        launcher.stdin(slave()).stdout(slave()).stderr(slave());
-    });
-    drop(pty.slave);
-    let mut master = File::from(pty.master);
-    let expect = |mut master: &File, text: &str| {
-        let (mut seen, mut byte) = (Vec::new(), [0]);
-        while !seen.ends_with(text.as_bytes()) {
-            assert!(master.read_exact(&mut byte).is_ok(), "no `{text}` in {}", seen.escape_ascii());
-            seen.extend(byte);
-        }
-    };
-    expect(&master, "# ");
-    master.write_all(b"echo $((6 * 7)); exit 3\n").unwrap();
-    expect(&master, "42\r\n");
-    running.finish().exits(3);
-    assert_eq!(tcgetattr(&master).unwrap(), modes);
+    let mut terminal = Terminal::start(Run::snapshot(), NO_COMMAND);
+    terminal.answer("# ", "echo $((6 * 7)); exit 3\n");
+    terminal.expect("42\r\n");
+    terminal.finish().exits(3);
+}
+
+#[test]
+fn at_a_terminal_there_is_job_control_and_a_window_size() {
+    let mut terminal = Terminal::start(Run::snapshot(), NO_COMMAND);
+    terminal.answer("# ", "stty size; sh -c 'echo $((6 * 7)); exec cat'\n");
+    terminal.expect("24 100\r\n");
+    terminal.answer("42\r\n", "\x1a");
+    terminal.expect("Stopped");
+    terminal.answer("# ", "fg\n");
+    terminal.answer("exec cat'\r\n", "typed\n");
+    terminal.answer("typed\r\ntyped\r\n", "\x03");
+    terminal.answer("# ", "exit $?\n");
+    terminal.finish().exits(130);
+}
+
+#[test]
+fn the_terminal_is_restored_after_a_signal() {
+    let mut terminal = Terminal::shell(Run::snapshot(), "echo ready; exec sleep 600");
+    terminal.expect("ready");
+    terminal.launcher.signal(Signal::SIGTERM);
+    terminal.finish().exits(143);
 }

@@ -1,9 +1,11 @@
 //! A scratch disk, and what e2fsprogs says about it from outside the kernel.
 
+use std::fs;
 use std::path::{Path, PathBuf};
 
 use escrow_host::fsck::{self, FreeCounts};
-use escrow_host::program::{Checked, DEBUGFS, MKE2FS};
+use escrow_host::partition;
+use escrow_host::program::{Checked, DEBUGFS, E2IMAGE, MKE2FS};
 use escrow_host::tree::Tree;
 use tempfile::TempDir;
 
@@ -32,6 +34,32 @@ impl Disk {
         let disk = Self::unmade();
         let mut mke2fs = MKE2FS.command().unwrap();
         mke2fs.args(mke2fs_options.split_whitespace()).arg(&disk.path).arg(size).read().unwrap();
+        disk
+    }
+
+    /// The same file system in a qcow2 image, which e2fsprogs writes.
+    pub fn into_qcow2(self) -> Self {
+        let disk = Self::unmade();
+        E2IMAGE.command().unwrap().arg("-Qa").arg(&self.path).arg(&disk.path).read().unwrap();
+        disk
+    }
+
+    /// The same file system as the one partition of an MBR, at an offset that is not aligned to a page.
+    pub fn into_partition(self) -> Self {
+        const FIRST_SECTOR: u32 = 63;
+        let (disk, file_system) = (Self::unmade(), fs::read(&self.path).unwrap());
+        let mut image = vec![0; FIRST_SECTOR as usize * 512];
+        let entry = [0, 0x83, FIRST_SECTOR, (file_system.len() / 512) as u32].map(u32::to_le_bytes);
+        image[446..462].copy_from_slice(entry.as_flattened());
+        image[510..512].copy_from_slice(&[0x55, 0xaa]);
+        fs::write(&disk.path, [image, file_system].concat()).unwrap();
+        disk
+    }
+
+    /// A raw copy of the bare file system, which e2fsprogs can judge.
+    pub fn unpacked(&self) -> Self {
+        let disk = Self::unmade();
+        partition::extract_file_system(&self.path, &disk.path).unwrap();
         disk
     }
 

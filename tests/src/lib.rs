@@ -14,12 +14,15 @@
 
 mod disk;
 mod run;
+mod terminal;
 
 use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 
 pub use disk::{Disk, State};
+use escrow_host::program::{CC, Checked, PKG_CONFIG};
 pub use run::{Output, Run, Running};
+pub use terminal::Terminal;
 use xtask::fixtures::Fixtures;
 
 pub const INSTALL_SSH: &str = "dpkg -i /run/share/openssh-client.deb";
@@ -35,12 +38,19 @@ pub fn guest_program(name: &str) -> PathBuf {
     FOLDER.join(name)
 }
 
-/// Builds a C file of the workspace as the static program `binary`, with `tx.h` and `libtx.a`.
-pub fn compile_c(source: &str, binary: &Path) {
-    use escrow_host::program::{CC, Checked};
+/// The prefix that holds the C library.
+pub fn c_library() -> &'static Path {
+    static PREFIX: LazyLock<PathBuf> = LazyLock::new(|| xtask::build::c_library().unwrap());
+    &PREFIX
+}
 
-    static LIBRARY: LazyLock<PathBuf> = LazyLock::new(|| xtask::build::c_library().unwrap());
+/// Builds a C example of libtx as a static program in `dir`, with what pkg-config finds under `prefix`.
+pub fn compile_c_example(name: &str, prefix: &Path, dir: &Path) -> PathBuf {
+    let mut pkg_config = PKG_CONFIG.command().unwrap();
+    pkg_config.env("PKG_CONFIG_LIBDIR", prefix.join("lib/pkgconfig")).args(["--cflags", "--libs", "libtx"]);
+    let (source, program) = (xtask::workspace().join(format!("libtx/examples/{name}.c")), dir.join(name));
     let mut cc = CC.command().unwrap();
-    cc.args(["-static", "-O2", "-Wall", "-Werror"]).arg(xtask::workspace().join(source));
-    cc.arg("-I").arg(&*LIBRARY).arg(LIBRARY.join("libtx.a")).arg("-o").arg(binary).read().unwrap();
+    cc.args(["-static", "-O2", "-Wall", "-Werror", "-o"]).arg(&program).arg(source);
+    cc.args(pkg_config.read().unwrap().split_whitespace()).read().unwrap();
+    program
 }

@@ -28,26 +28,37 @@ fn control_without_tx_they_see_the_new_state_at_once() {
     assert_eq!(look_during_and_after("env"), "new file made program 0\n".repeat(2));
 }
 
-/// Two loops each add one to a file five times, pausing between the read and the write.
-fn count_to_ten(wrapper: &str) -> u32 {
+/// Four shells each add one to a file ten times, pausing between the read and the write.
+fn count_to_forty(wrapper: &str) -> u32 {
     let script = format!(
         r#"
         cd /srv; echo 0 >n
-        count() {{ for i in 1 2 3 4 5; do {wrapper} sh -c 'n=$(cat n); sleep 0.2; echo $((n + 1)) >n' || return; done; }}
-        count & other=$!
-        count && wait $other && cat n"#
+        count() {{ for i in {{1..10}}; do {wrapper} sh -c 'read n <n; sleep 0.05; echo $((n + 1)) >n'; done; }}
+        count & count & count & count & wait; cat n"#
     );
     Run::snapshot().shell(&script).succeeds().trim().parse().unwrap()
 }
 
 #[test]
-fn two_transactions_that_rewrite_one_file_lose_no_update() {
-    assert_eq!(count_to_ten("tx"), 10);
+fn four_shells_that_each_add_one_ten_times_end_at_forty() {
+    assert_eq!(count_to_forty("tx"), 40);
 }
 
 #[test]
 fn control_without_tx_updates_are_lost() {
-    assert!(count_to_ten("") < 10);
+    assert!(count_to_forty("") < 40);
+}
+
+#[test]
+fn a_transaction_that_waits_says_for_whom_and_on_which_path() {
+    let script = r#"
+        cd /srv; echo none >file
+        coproc { exec tx sh -c 'echo older >file; echo begun; read go'; }
+        older=$COPROC_PID; read -u ${COPROC[0]}; exec 3>&${COPROC[1]}
+        tx sh -c 'echo younger >>file' 2>&1 | { read message; echo go >&3; echo "${message/$older/PID}"; cat; }
+        cat file"#;
+    let message = "tx: waiting for the transaction of process PID, which holds /srv/file";
+    assert_eq!(Run::snapshot().shell(script).succeeds(), format!("{message}\nolder\nyounger\n"));
 }
 
 /// The older transaction starts first, and writes a file once the younger has written it. The younger

@@ -4,3 +4,5 @@ mod isolation;
 mod library;
 mod options;
 mod outcomes;
+mod review;
+mod terminal;

@@ -33,3 +33,13 @@ fn the_list_shows_a_transaction_only_while_it_is_open() {
     let counts = in_empty_folder(script).succeeds();
     assert!(!counts.starts_with('0') && counts.ends_with("\n0\n"), "{counts}");
 }
+
+#[test]
+fn detach_commits_at_once_and_the_daemon_goes_on_outside() {
+    let daemon = "until test -e go; do sleep 0.1; done; touch late";
+    let script = format!(
+        "tx --detach sh -c 'touch made; ({daemon}) &' && echo * && tx --list
+        touch go; until test -e late; do sleep 0.1; done"
+    );
+    assert_eq!(in_empty_folder(&script).succeeds(), "made\ngo\nlate\nmade\n");
+}

@@ -61,7 +61,7 @@ fn an_inner_failure_aborts_the_whole() {
 #[test]
 fn it_waits_for_what_the_command_left_running() {
     let output = in_empty_folder("tx sh -c '(sleep 3; touch late) &'");
-    output.complains(0, "waiting for what sh left running");
+    output.complains(0, "waiting for what sh left running: sh (");
     assert_eq!(output.succeeds(), "late\n");
 }
 
@@ -84,4 +84,17 @@ fn killing_tx_itself_rolls_back() {
         );
         assert_eq!(in_empty_folder(&script).exits(status), "");
     }
+}
+
+#[test]
+fn su_and_chown_work_inside() {
+    let script = "tx sh -c 'useradd al && mkdir own && chown al own && su al -c \"touch own/file\"' && stat -c %U own/*";
+    assert_eq!(in_empty_folder(script).succeeds(), "al\nown\n");
+}
+
+#[test]
+fn a_call_that_cannot_be_rolled_back_is_named() {
+    let output = in_empty_folder("tx sh -c 'touch made; hostname other'");
+    output.complains(125, "called sethostname, which cannot be rolled back");
+    assert_eq!(output.stdout, b"");
 }

@@ -6,7 +6,9 @@
 pub mod debian;
 mod debugfs;
 pub mod fsck;
+pub mod partition;
 pub mod program;
+pub mod qcow2;
 pub mod sparse;
 pub mod survey;
 pub mod tree;

@@ -1,7 +1,9 @@
 //! The host programs that Escrow relies on. A missing one is named with the package that has it.
 
+use std::ffi::OsString;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::PermissionsExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
@@ -17,6 +19,8 @@ pub const QEMU: Program = Program { name: "qemu-system-x86_64", package: "qemu-s
 pub const MKE2FS: Program = Program { name: "mke2fs", package: "e2fsprogs" };
 pub const E2FSCK: Program = Program { name: "e2fsck", package: "e2fsprogs" };
 pub const DEBUGFS: Program = Program { name: "debugfs", package: "e2fsprogs" };
+pub const E2IMAGE: Program = Program { name: "e2image", package: "e2fsprogs" };
+pub const PARTX: Program = Program { name: "partx", package: "util-linux" };
 pub const MMDEBSTRAP: Program = Program { name: "mmdebstrap", package: "mmdebstrap" };
 pub const FAKEROOT: Program = Program { name: "fakeroot", package: "fakeroot" };
 pub const TAR: Program = Program { name: "tar", package: "tar" };
@@ -25,6 +29,8 @@ pub const APT_CACHE: Program = Program { name: "apt-cache", package: "apt" };
 pub const APT_CONFIG: Program = Program { name: "apt-config", package: "apt" };
 pub const DPKG_DEB: Program = Program { name: "dpkg-deb", package: "dpkg" };
 pub const CC: Program = Program { name: "cc", package: "gcc" };
+pub const GZIP: Program = Program { name: "gzip", package: "gzip" };
+pub const PKG_CONFIG: Program = Program { name: "pkg-config", package: "pkg-config" };
 pub const AR: Program = Program { name: "ar", package: "binutils" };
 
 impl Program {
@@ -75,6 +81,15 @@ impl Checked for Command {
         ensure!(output.status.success(), "{name} failed ({}): {}", output.status, complaint.trim());
         Ok(String::from_utf8_lossy(&output.stdout).into())
     }
+}
+
+/// `options`, and then `path` as the value of the last. In a QEMU option, a comma in a value is written twice.
+pub fn qemu_option(options: impl Into<Vec<u8>>, path: &Path) -> OsString {
+    let mut bytes = options.into();
+    for &byte in path.as_os_str().as_bytes() {
+        bytes.extend(std::iter::repeat_n(byte, if byte == b',' { 2 } else { 1 }));
+    }
+    OsString::from_vec(bytes)
 }
 
 pub fn is_root() -> bool {

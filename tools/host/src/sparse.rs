@@ -26,13 +26,19 @@ pub fn data_ranges(mut file: &File) -> io::Result<Vec<Range<u64>>> {
 
 /// Makes `to` a copy of `from`, with the same holes.
 pub fn copy(from: &Path, to: &Path) -> Result<()> {
+    copy_part(from, 0..u64::MAX, to)
+}
+
+/// The same for those bytes of `from` that are in `part`.
+pub fn copy_part(from: &Path, part: Range<u64>, to: &Path) -> Result<()> {
     let copy = || -> io::Result<()> {
         let (mut source, mut target) = (File::open(from)?, File::create(to)?);
-        target.set_len(source.seek(SeekFrom::End(0))?)?;
+        target.set_len(source.seek(SeekFrom::End(0))?.min(part.end).saturating_sub(part.start))?;
         for range in data_ranges(&source)? {
-            source.seek(SeekFrom::Start(range.start))?;
-            target.seek(SeekFrom::Start(range.start))?;
-            io::copy(&mut (&source).take(range.end - range.start), &mut target)?;
+            let (start, end) = (range.start.max(part.start), range.end.min(part.end));
+            source.seek(SeekFrom::Start(start))?;
+            target.seek(SeekFrom::Start(start - part.start))?;
+            io::copy(&mut (&source).take(end.saturating_sub(start)), &mut target)?;
         }
         Ok(())
     };

@@ -7,21 +7,26 @@ use anyhow::Result;
 use escrow_host::program::{AR, CC, Checked};
 
 use crate::toolchain::{bare_metal_cargo, cargo};
-use crate::{target_dir, workspace};
+use crate::{VERSION, target_dir, workspace};
 
 /// Naming the target keeps the flags below away from build scripts and macros.
 const GUEST: &str = "x86_64-unknown-linux-gnu";
 const GUEST_FLAGS: &str = "-Ctarget-feature=+crt-static\x1f-Crelocation-model=static";
 
-/// The finished launcher.
-pub fn escrow() -> Result<PathBuf> {
+/// What goes inside the launcher, by the variables that its build script reads.
+pub fn payload() -> Result<[(&'static str, PathBuf); 3]> {
     let kernel = bare_metal(&["--package", "escrow-kernel"])?.join("escrow-kernel");
     let programs = static_linux("guest", &["--package", "escrow-userspace", "--bins"])?;
-    cargo("build")
-        .args(["--release", "--package", "escrow", "--features", "built-in"])
-        .env("ESCROW_KERNEL", kernel)
-        .envs([("ESCROW_INIT", programs.join("init")), ("ESCROW_TX", programs.join("tx"))])
-        .run()?;
+    Ok([
+        ("ESCROW_KERNEL", kernel),
+        ("ESCROW_INIT", programs.join("init")),
+        ("ESCROW_TX", programs.join("tx")),
+    ])
+}
+
+/// The finished launcher.
+pub fn escrow() -> Result<PathBuf> {
+    cargo("build").args(["--release", "--package", "escrow"]).envs(payload()?).run()?;
     Ok(target_dir().join("release/escrow"))
 }
 
@@ -48,13 +53,18 @@ fn static_linux(profile: &str, selection: &[&str]) -> Result<PathBuf> {
     Ok(target_dir().join(GUEST).join(profile))
 }
 
-/// Builds `libtx.a`, and returns the folder that holds it and `tx.h`.
+/// Builds the C library, and returns a prefix with `include/tx.h`, `lib/libtx.a` and `lib/pkgconfig`.
 pub fn c_library() -> Result<PathBuf> {
-    let (sources, dir) = (workspace().join("libtx/c"), target_dir().join("release/libtx"));
-    fs::create_dir_all(&dir)?;
-    fs::copy(sources.join("tx.h"), dir.join("tx.h"))?;
+    let (sources, prefix) = (workspace().join("libtx/c"), target_dir().join("release/libtx"));
+    for folder in ["include", "lib/pkgconfig"] {
+        fs::create_dir_all(prefix.join(folder))?;
+    }
+    fs::copy(sources.join("tx.h"), prefix.join("include/tx.h"))?;
+    let description = fs::read_to_string(sources.join("libtx.pc.in"))?.replace("@VERSION@", VERSION);
+    fs::write(prefix.join("lib/pkgconfig/libtx.pc"), description)?;
+    let scratch = tempfile::tempdir()?;
     let options = ["-std=c11", "-O2", "-fPIC", "-Wall", "-Wextra", "-Werror", "-c"];
-    CC.command()?.current_dir(&dir).args(options).arg(sources.join("tx.c")).run()?;
-    AR.command()?.current_dir(&dir).args(["rcs", "libtx.a", "tx.o"]).run()?;
-    Ok(dir)
+    CC.command()?.current_dir(&scratch).args(options).arg(sources.join("tx.c")).run()?;
+    AR.command()?.current_dir(&scratch).arg("rcs").arg(prefix.join("lib/libtx.a")).arg("tx.o").run()?;
+    Ok(prefix)
 }

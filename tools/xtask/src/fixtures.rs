@@ -24,7 +24,7 @@ pub struct Fixtures {
     pub escrow: PathBuf,
     /// A Debian root without openssh-client. Never written: work on a copy, or with `--snapshot`.
     pub image: PathBuf,
-    /// Has Debian's `openssh-client.deb` and `hello.deb`, and a `NAME.deb` for each of [`UPGRADES`].
+    /// Has Debian's `openssh-client.deb`, `hello.deb` and `nano.deb`, and a package for each of [`UPGRADES`].
     pub packages: PathBuf,
 }
 
@@ -69,7 +69,7 @@ impl Fixtures {
 fn make_packages(image: &Path, dir: &Path) -> Result<()> {
     fs::create_dir(dir)?;
     let apt = Apt::new(image)?;
-    for name in ["openssh-client", "hello"] {
+    for name in ["openssh-client", "hello", "nano"] {
         apt.download(name, &dir.join(format!("{name}.deb")))?;
     }
     for (name, last_line) in UPGRADES {

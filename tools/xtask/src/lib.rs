@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 pub mod build;
+pub mod dist;
 pub mod fixtures;
 pub mod setup;
 pub mod toolchain;
@@ -11,6 +12,8 @@ use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+
+pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 
 pub fn workspace() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).ancestors().nth(2).expect("xtask is two folders down")

@@ -5,6 +5,7 @@
 mod bench;
 mod check;
 mod demo;
+mod scale;
 mod syscalls;
 mod tocttou;
 mod trials;
@@ -24,6 +25,11 @@ enum Task {
     Fixtures,
     /// Build target/release/escrow, with the kernel and the guest's programs inside, and the C library
     Build,
+    /// Build what goes inside the launcher, for its build script
+    #[command(hide = true)]
+    Payload,
+    /// Make a tarball and a Debian package in target/dist
+    Dist,
     /// Check the style, and run every test
     Test,
     /// Show an install that commits, one that fails, and one that loses power
@@ -44,6 +50,12 @@ enum Task {
     },
     /// Write the pages that are generated from the source
     Docs,
+    /// Commit and roll back 4 GiB and 100,000 files in a 512 MiB guest, and a tenth of each
+    Scale {
+        /// Divide the sizes by this
+        #[arg(long, default_value = "1")]
+        divisor: NonZeroU32,
+    },
     /// Run the long power-off trials and their controls
     Trials {
         /// Cuts for each workload
@@ -82,11 +94,21 @@ fn run(task: Task) -> Result<()> {
             xtask::build::c_library()?;
             xtask::build::escrow().map(|escrow| println!("{}", escrow.display()))
         }
+        Task::Payload => {
+            xtask::build::payload()?.iter().for_each(|(name, path)| println!("{name}={}", path.display()));
+            Ok(())
+        }
+        Task::Dist => {
+            let dist = xtask::dist::make(&xtask::build::escrow()?, &xtask::target_dir().join("dist"))?;
+            println!("{}\n{}", dist.tarball.display(), dist.deb.display());
+            Ok(())
+        }
         Task::Test => check::run(),
         Task::Demo => demo::run(),
         Task::Bench { rounds } => bench::run(rounds.get()),
         Task::Tocttou { rounds, races } => tocttou::run(rounds.get(), &races),
         Task::Docs => syscalls::write(),
+        Task::Scale { divisor } => scale::run(divisor.get()),
         Task::Trials { cuts, kills } => trials::run(cuts.get(), kills.get()),
     }
 }

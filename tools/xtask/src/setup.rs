@@ -3,14 +3,15 @@
 use std::path::Path;
 use std::process::Command;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use escrow_host::program::{self, APT_GET, Checked, Program};
 
 pub const DEBIAN_KEYRING: &str = "/usr/share/keyrings/debian-archive-keyring.gpg";
 
 /// Everything that booting and judging a Debian guest takes.
 pub fn guest_tools() -> Result<()> {
-    let mut programs = vec![program::QEMU, program::E2FSCK, program::MMDEBSTRAP, program::CC];
+    let mut programs =
+        vec![program::QEMU, program::E2FSCK, program::MMDEBSTRAP, program::CC, program::PKG_CONFIG];
     if !program::is_root() {
         // mmdebstrap works in a user namespace where it may, and otherwise with fakechroot.
         programs.extend([
@@ -34,6 +35,11 @@ pub fn install(packages: &[&str]) -> Result<()> {
     let Ok(apt_get) = APT_GET.find() else {
         bail!("install your system's counterparts of these Debian packages, and try again: {names}");
     };
+    // Cargo hides what a build script prints, so nobody would see this, or sudo's question.
+    ensure!(
+        std::env::var_os("XTASK_IN_BUILD_SCRIPT").is_none(),
+        "as root, run `apt-get install {names}`, and try again"
+    );
     eprintln!("xtask: installing with apt-get: {names}");
     let apt = |arguments: &[&str]| {
         let mut command = Command::new(if program::is_root() { "env" } else { "sudo" });

@@ -5,12 +5,13 @@ use std::process::Stdio;
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
-use escrow_host::program::Checked;
+use escrow_host::program::{Checked, MKE2FS};
 use xtask::fixtures::Fixtures;
 use xtask::target_dir;
 
 const INSTALL: &str = "dpkg -i /run/share/openssh-client.deb";
 const REPLACE: &str = "cp /usr/bin/perl /etc/motd.new && mv /etc/motd.new /etc/motd";
+const MOVE: &str = "mv /etc/apt /mnt";
 
 #[derive(Clone, Copy, PartialEq)]
 enum Expect {
@@ -27,18 +28,24 @@ pub fn run(cuts: u32, kills: u32) -> Result<()> {
     std::fs::create_dir_all(&kept)?;
     let (bare, installed) = (&fixtures.image, &fixtures.fresh_disk(scratch.path().join("installed.img"))?);
     fixtures.escrow("run", installed).arg("--").args(INSTALL.split(' ')).read()?;
+    MKE2FS.command()?.current_dir(&scratch).args(["-t", "ext4", "second.img", "64M"]).read()?;
 
     let mut surprises = Vec::new();
     let mut trial = |name: &'static str, disk: &Path, options: &str, script: &str, expect: Expect| {
         let mut command = fixtures.escrow("crash-test", disk);
-        command.arg("--keep").arg(if expect == Expect::Whole { &kept } else { scratch.path() });
-        command.args(options.split(' ')).arg("--").args((expect != Expect::Torn).then_some("tx"));
+        command.current_dir(&scratch).arg("--keep").arg(if expect == Expect::Whole {
+            &kept
+        } else {
+            scratch.path()
+        });
+        command.args(options.split(' ')).args(["--", "sh", "-c", script]);
         let started = Instant::now();
-        let output = command.args(["sh", "-c", script]).stderr(Stdio::inherit()).output()?;
+        let output = command.stderr(Stdio::inherit()).output()?;
         let summary = String::from_utf8_lossy(&output.stdout);
         println!("| {name} | {} | {:.0?} |", summary.trim(), started.elapsed());
         let as_expected = match expect {
-            Expect::Whole => output.status.success(),
+            // A command that changes nothing would pass too.
+            Expect::Whole => output.status.success() && !summary.contains(" 0 after"),
             Expect::Torn => output.status.code() == Some(1) && summary.contains(" 0 damaged"),
             Expect::Caught => output.status.code() == Some(1),
         };
@@ -46,16 +53,21 @@ pub fn run(cuts: u32, kills: u32) -> Result<()> {
         anyhow::Ok(())
     };
 
-    let (replay, control) = (format!("--cuts {cuts}"), format!("--cuts {}", cuts.div_ceil(5)));
+    let tx = |script: &str| format!("tx sh -c '{script}'");
+    let (many, fewer) = (format!("--cuts {cuts}"), format!("--cuts {}", cuts.div_ceil(5)));
+    let (two_disks, careless) =
+        (format!("{fewer} --disk second.img:/mnt"), format!("{fewer} --drop-commit-flush"));
     println!("| Trial | Result | Time |\n|---|---|---|");
-    trial("Install", bare, &replay, INSTALL, Expect::Whole)?;
-    trial("Upgrade", installed, &replay, "dpkg -i /run/share/upgrade.deb", Expect::Whole)?;
-    trial("Purge", installed, &replay, "dpkg --purge openssh-client", Expect::Whole)?;
-    trial("Write and rename", bare, &replay, REPLACE, Expect::Whole)?;
-    trial("Install, QEMU killed", bare, &format!("--kill --cuts {kills}"), INSTALL, Expect::Whole)?;
-    trial("Control: install with no `tx`", bare, &control, INSTALL, Expect::Torn)?;
-    let careless = format!("{control} --drop-commit-flush");
-    trial("Control: no flush before the commit block", bare, &careless, INSTALL, Expect::Caught)?;
+    trial("Install", bare, &many, &tx(INSTALL), Expect::Whole)?;
+    trial("Upgrade", installed, &many, &tx("dpkg -i /run/share/upgrade.deb"), Expect::Whole)?;
+    trial("Purge", installed, &many, &tx("dpkg --purge openssh-client"), Expect::Whole)?;
+    trial("Write and rename", bare, &many, &tx(REPLACE), Expect::Whole)?;
+    trial("Install, QEMU killed", bare, &format!("--kill --cuts {kills}"), &tx(INSTALL), Expect::Whole)?;
+    trial("Install with `--no-sync`", bare, &fewer, &format!("tx --no-sync {INSTALL}"), Expect::Whole)?;
+    trial("A move between two disks", bare, &two_disks, &tx(MOVE), Expect::Whole)?;
+    trial("Control: install with no `tx`", bare, &fewer, INSTALL, Expect::Torn)?;
+    trial("Control: the move with no `tx`", bare, &two_disks, MOVE, Expect::Torn)?;
+    trial("Control: no flush before the commit block", bare, &careless, &tx(INSTALL), Expect::Caught)?;
     ensure!(surprises.is_empty(), "not as expected: {}", surprises.join("; "));
     Ok(())
 }

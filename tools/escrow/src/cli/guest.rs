@@ -7,6 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use escrow_host::program::QEMU;
+use escrow_host::qcow2;
 use tempfile::TempDir;
 
 use super::values::{self, Mapping};
@@ -21,7 +22,7 @@ const MAX_DEVICES: usize = 24;
 
 #[derive(clap::Args)]
 pub struct GuestArgs {
-    /// An ext2, ext3 or ext4 image. The first is /, the others mount at PATH [default: a cached Debian image]
+    /// An ext2, ext3 or ext4 image, raw or qcow2, bare or partitioned. The first is /, the others mount at PATH [default: a cached Debian image]
     #[arg(long = "disk", value_name = "IMG[:PATH]", value_parser = OsStringValueParser::new().map(values::mapping))]
     disks: Vec<Mapping>,
     /// A host folder, read-only in the guest, at PATH or /run/share
@@ -98,14 +99,17 @@ impl GuestArgs {
             bail!("two disks or shares would mount at {}; give each its own :PATH", pair[0].display());
         }
 
-        let claim = |disk: &Disk| {
+        let claim = |disk: &mut Disk| {
             let claim = Claim::new(&disk.image, matches!(writes, Writes::Keep))?;
-            if self.linux.is_none() {
+            disk.is_qcow2 = qcow2::size(&disk.image)?.is_some();
+            // Only QEMU can read qcow2, so there the kernel says what is wrong.
+            if self.linux.is_none() && !disk.is_qcow2 {
                 claim.inspect()?;
             }
             anyhow::Ok(claim)
         };
-        let claims = disks.iter().map(|disk| claim(disk).with_context(|| disk.image.display().to_string()));
+        let claims =
+            disks.iter_mut().map(|disk| claim(disk).with_context(|| disk.image.display().to_string()));
         let claims = claims.collect::<Result<_>>()?;
         let packed_shares = self.linux.as_ref().map(|_| pack_shares(&mut shares, &mut disks)).transpose()?;
 
@@ -148,7 +152,7 @@ fn disks(mut mappings: Vec<Mapping>, writes: &Writes) -> Result<Vec<Disk>> {
     let disk = |Mapping { host, guest }| {
         let target =
             guest.with_context(|| format!("{0} needs a mount point: --disk {0}:/PATH", host.display()))?;
-        Ok(Disk { image: host, target, writes: writes.clone() })
+        Ok(Disk { image: host, is_qcow2: false, target, writes: writes.clone() })
     };
     mappings.into_iter().map(disk).collect()
 }
@@ -159,7 +163,7 @@ fn pack_shares(shares: &mut Vec<Share>, disks: &mut Vec<Disk>) -> Result<TempDir
     for (index, share) in shares.drain(..).enumerate() {
         let image = scratch.path().join(format!("{index}.img"));
         image::create(&image, Source::Tree(&share.dir), None)?;
-        disks.push(Disk { image, target: share.target, writes: Writes::Refuse });
+        disks.push(Disk { image, is_qcow2: false, target: share.target, writes: Writes::Refuse });
     }
     Ok(scratch)
 }

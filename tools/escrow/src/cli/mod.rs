@@ -1,6 +1,7 @@
 //! The command line. A failure of `escrow` itself is one line on standard error, and status 125.
 
 mod guest;
+mod manual;
 mod values;
 
 use std::ffi::OsString;
@@ -8,7 +9,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, CommandFactory, Parser, Subcommand};
 
 use self::guest::GuestArgs;
 use crate::BuiltIn;
@@ -22,13 +23,32 @@ const PANICKED: u8 = 255;
 
 /// Run unmodified Linux programs on a kernel with system-call transactions
 #[derive(Parser)]
-#[command(version)]
+#[command(
+    name = "escrow",
+    version,
+    after_help = "\
+Examples:
+  escrow run
+  escrow image create debian.img
+  escrow run --disk debian.img --share pkgs -- tx dpkg -i /run/share/hello.deb
+  escrow crash-test --disk debian.img --share pkgs -- tx dpkg -i /run/share/hello.deb"
+)]
 enum Cli {
     Run(RunArgs),
     /// Make disk images
     #[command(subcommand)]
     Image(ImageCommand),
     CrashTest(CrashTestArgs),
+    /// Print the completions for a shell
+    #[command(after_help = "Example:\n  source <(escrow completions bash)")]
+    Completions {
+        shell: clap_complete::Shell,
+    },
+    /// Write the man pages of escrow into a folder
+    #[command(after_help = "Example:\n  escrow man-pages ~/.local/share/man/man1")]
+    ManPages {
+        dir: PathBuf,
+    },
 }
 
 /// Boot in QEMU, run a command or a shell, flush the disks and power off
@@ -74,6 +94,10 @@ struct CrashTestArgs {
 #[derive(Subcommand)]
 enum ImageCommand {
     /// Make an ext4 image of a Debian root, or of a given tree. Never overwrites
+    #[command(after_help = "\
+Examples:
+  escrow image create debian.img --include nano,less
+  escrow image create app.img --from container.tar --size 4G")]
     Create {
         #[arg(value_name = "IMG")]
         image: PathBuf,
@@ -97,6 +121,8 @@ pub fn main(built_in: Option<BuiltIn>) -> ExitCode {
             image::create(&image, from.as_deref().map_or(Source::Debian(&include), Source::Tree), size)
                 .map(|()| 0)
         }
+        Ok(Cli::Completions { shell }) => manual::print_completions(Cli::command(), shell).map(|()| 0),
+        Ok(Cli::ManPages { dir }) => manual::write_pages(Cli::command(), &dir).map(|()| 0),
         Err(usage) => {
             let _ = usage.print();
             Ok(if usage.use_stderr() { OWN_FAILURE } else { 0 })

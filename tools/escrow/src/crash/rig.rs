@@ -6,10 +6,10 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use escrow_host::survey::Survey;
 use escrow_host::tree::Tree;
-use escrow_host::{fsck, sparse};
+use escrow_host::{fsck, partition, sparse};
 use memmap2::Mmap;
 use tempfile::NamedTempFile;
 
@@ -25,9 +25,10 @@ struct Copy {
 }
 
 impl Copy {
-    fn of(image: &Path) -> Result<Self> {
+    /// `fill` writes the image to the path that it is given.
+    fn new(fill: impl FnOnce(&Path) -> Result<()>) -> Result<Self> {
         let file = tempfile::Builder::new().prefix("escrow-crash-").tempfile()?;
-        sparse::copy(image, file.path())?;
+        fill(file.path())?;
         // SAFETY: the file is ours and keeps its size. It is written only while no slice of the map is
         // in use: by the thread that owns it, or by a program that the thread waits for.
         let bytes = unsafe { Mmap::map(file.as_file()) }?;
@@ -43,7 +44,8 @@ pub struct Pristine {
 
 impl Pristine {
     pub fn new(image: &Path) -> Result<Self> {
-        let copy = Copy::of(image)?;
+        let copy = Copy::new(|path| partition::extract_file_system(image, path))
+            .with_context(|| image.display().to_string())?;
         let path = copy.file.path();
         if let Some(damage) = fsck::replay_journal(path)?.or(fsck::check(path)?) {
             bail!("{} is damaged before any cut: {damage}", image.display());
@@ -67,8 +69,8 @@ impl<'a> Rig<'a> {
     pub fn new(machine: &Machine, pristine: &'a [Pristine]) -> Result<Self> {
         let mut rig = Self { disks: Vec::new(), machine: machine.clone() };
         for (disk, pristine) in rig.machine.disks.iter_mut().zip(pristine) {
-            let copy = Copy::of(pristine.copy.file.path())?;
-            (disk.image, disk.writes) = (copy.file.path().into(), Writes::KeepUnsynced);
+            let copy = Copy::new(|path| sparse::copy(pristine.copy.file.path(), path))?;
+            (disk.image, disk.is_qcow2, disk.writes) = (copy.file.path().into(), false, Writes::KeepUnsynced);
             rig.disks.push((pristine, copy));
         }
         Ok(rig)

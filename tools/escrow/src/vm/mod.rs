@@ -41,6 +41,7 @@ pub enum Writes {
 #[derive(Clone)]
 pub struct Disk {
     pub image: PathBuf,
+    pub is_qcow2: bool,
     pub target: PathBuf,
     pub writes: Writes,
 }

@@ -7,13 +7,11 @@ use std::ffi::OsString;
 use std::fs::File;
 use std::io::{PipeReader, PipeWriter};
 use std::os::fd::{AsRawFd, BorrowedFd};
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::process::CommandExt;
-use std::path::Path;
 use std::process::{Child, Command, ExitStatus};
 
 use anyhow::{Context, Result};
-use escrow_host::program::QEMU;
+use escrow_host::program::{QEMU, qemu_option};
 use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 use nix::sys::prctl;
 use nix::sys::signal::Signal;
@@ -96,7 +94,7 @@ fn command_line(machine: &Machine, boot: &Boot) -> Result<Command> {
     for (index, share) in machine.shares.iter().enumerate() {
         let tag = share_tag(index);
         let options = format!("local,id={tag},security_model=none,readonly=on,multidevs=remap,path=");
-        qemu.arg("-fsdev").arg(with_path(options, &share.dir));
+        qemu.arg("-fsdev").arg(qemu_option(options, &share.dir));
         qemu.args(["-device", &format!("virtio-9p-pci,fsdev={tag},mount_tag={tag}")]);
     }
     qemu.args(&machine.qemu_args);
@@ -111,28 +109,19 @@ fn kvm_works() -> bool {
 }
 
 fn drive(index: usize, disk: &Disk) -> OsString {
-    let common = format!("if=none,id=disk{index},driver=raw");
+    let common = format!("if=none,id=disk{index},driver={}", if disk.is_qcow2 { "qcow2" } else { "raw" });
     let mode = match &disk.writes {
         Writes::Keep => "cache=writeback",
         Writes::Discard => "snapshot=on",
         Writes::Refuse => "read-only=on",
         Writes::KeepUnsynced => "cache=unsafe",
         Writes::Served(socket) => {
-            return with_path(
+            return qemu_option(
                 format!("{common},file.driver=nbd,file.server.type=unix,file.server.path="),
                 socket,
             );
         }
     };
     let driver = if disk.image.is_file() { "file" } else { "host_device" };
-    with_path(format!("{common},{mode},file.driver={driver},file.filename="), &disk.image)
-}
-
-/// In a QEMU option, a comma in a value is written twice.
-fn with_path(options: impl Into<Vec<u8>>, path: &Path) -> OsString {
-    let mut bytes = options.into();
-    for &byte in path.as_os_str().as_bytes() {
-        bytes.extend(std::iter::repeat_n(byte, if byte == b',' { 2 } else { 1 }));
-    }
-    OsString::from_vec(bytes)
+    qemu_option(format!("{common},{mode},file.driver={driver},file.filename="), &disk.image)
 }

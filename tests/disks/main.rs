@@ -1,0 +1,5 @@
+//! Disks as people really make them, disks that fill up, and disks that fail.
+
+mod errors;
+mod formats;
+mod space;
