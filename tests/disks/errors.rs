@@ -11,9 +11,11 @@ const EIO: u32 = 5;
 
 /// Attaches `disk`, unmounted, so that it fails for good at the `event` after `good` such events.
 fn attach_failing(run: Run, index: usize, disk: &Disk, event: &str, good: u32) -> Run {
-    let step =
-        |state| format!("[set-state]\nevent=\"{event}\"\nstate=\"{state}\"\nnew_state=\"{}\"\n", state + 1);
-    let failure = format!("[inject-error]\nevent=\"{event}\"\nstate=\"{}\"\nerrno=\"{EIO}\"\n", good + 1);
+    let step = |state| {
+        format!("[set-state]\nevent = \"{event}\"\nstate = \"{state}\"\nnew_state = \"{}\"\n", state + 1)
+    };
+    let failure =
+        format!("[inject-error]\nevent = \"{event}\"\nstate = \"{}\"\nerrno = \"{EIO}\"\n", good + 1);
     let rules = disk.path().with_file_name("rules");
     std::fs::write(&rules, (1..=good).map(step).collect::<String>() + &failure).unwrap();
     let mut drive =
