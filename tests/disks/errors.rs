@@ -8,6 +8,8 @@ use escrow_tests::{Disk, Run};
 
 const COMMITS: u32 = 4;
 const EIO: u32 = 5;
+/// The image has no `mount` program.
+const MOUNT: &str = "perl -e 'exit !!syscall 165, @ARGV, 0, 0'";
 
 /// Attaches `disk`, unmounted, so that it fails for good at the `event` after `good` such events.
 fn attach_failing(run: Run, index: usize, disk: &Disk, event: &str, good: u32) -> Run {
@@ -36,7 +38,7 @@ fn sweep(event: &str, points: impl Iterator<Item = u32>) {
     let script = format!(
         "for device in /dev/vd[b-z]; do
             dir=/run/${{device##*/}}; mkdir $dir
-            mount -t ext4 $device $dir && for n in $(seq {COMMITS}); do
+            {MOUNT} $device $dir ext4 && for n in $(seq {COMMITS}); do
                 tx sh -c \"cp /bin/ls $dir/$n.a && cp /bin/ls $dir/$n.b\" && echo -n \"$n \"
             done; echo
         done"
