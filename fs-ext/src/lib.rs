@@ -28,6 +28,7 @@ mod view;
 mod write;
 mod xattr;
 
+use alloc::string::String;
 use alloc::sync::Arc;
 use core::sync::atomic::AtomicBool;
 
@@ -49,6 +50,11 @@ pub struct Ext {
 }
 
 impl Ext {
+    /// The names of the features that make the disk read-only, if it has any.
+    pub fn read_only_features(&self) -> Option<String> {
+        self.volume.geometry.features.unwritable()
+    }
+
     /// Makes every later commit unsafe, by leaving out the flush before its commit block. It is the control
     /// of the crash trials, which must then find torn states.
     pub fn omit_flush_before_commit(&self) {

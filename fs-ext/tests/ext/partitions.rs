@@ -1,5 +1,6 @@
 //! File systems inside MBR and GPT partitions.
 
+use escrow_fs_ext::inspect;
 use escrow_store::Kind;
 
 use crate::support::*;
@@ -88,4 +89,25 @@ fn a_table_with_no_ext_partition_or_too_short_a_one_is_refused() {
     assert_eq!(refusal(&disk), "none of the partitions holds ext2, ext3 or ext4");
     boot_record(&mut disk, 0, &[(LINUX, 12, 7)]);
     assert!(refusal(&disk).starts_with("truncated image"));
+}
+
+#[test]
+fn a_damaged_table_is_refused_or_read_within_the_disk() {
+    let (mut rng, mut with_mbr) = (seeded(40), two_file_systems());
+    let mut with_gpt = with_mbr.clone();
+    boot_record(&mut with_mbr, 0, &[(LINUX, 1, 4), (0x05, 11, 20)]);
+    boot_record(&mut with_mbr, 11, &[(LINUX, 1, 8)]);
+    gpt(&mut with_gpt, &[(GPT_DATA, 1, 4), (GPT_ROOT, 12, 8)]);
+    let fields = [446..478, 512 + 72..512 + 88, 1024 + 32..1024 + 48, 11 * MIB + 446..11 * MIB + 478];
+    let accepts = |_: &usize| {
+        let mut disk = if rng.bool() { with_mbr.clone() } else { with_gpt.clone() };
+        for _ in 0..rng.u8(1..8) {
+            let (field, byte) = (rng.choice(&fields).unwrap().clone(), rng.u8(..));
+            let byte = rng.choice([0, 0x05, 0xff, byte]).unwrap();
+            disk.write(rng.u64(field), &vec![byte; 1 << rng.u8(..4)]);
+        }
+        inspect(&*Disk::new(&disk)).is_ok()
+    };
+    let accepted = (0..rounds(500)).filter(accepts).count();
+    assert!((1..rounds(500)).contains(&accepted));
 }

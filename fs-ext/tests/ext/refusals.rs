@@ -49,13 +49,12 @@ fn a_feature_that_is_only_readable_mounts_read_only() {
     let source = Source::new(&mut seeded(10));
     let mut unknown = source.pack(DEFAULT, "16M");
     unknown.debugfs("feature FEATURE_R30");
-    let known = ["quota", "bigalloc", "verity", "project"];
-    for image in
-        known.map(|name| source.pack(&format!("{DEFAULT} -O {name}"), "64M")).iter().chain([&unknown])
-    {
-        let disk = Disk::new(image);
+    let pack = |name| (name, source.pack(&format!("{DEFAULT} -O {name}"), "64M"));
+    let known = ["quota", "bigalloc", "verity", "project"].map(pack);
+    for (name, image) in known.into_iter().chain([("read-only bit 0x40000000", unknown)]) {
+        let disk = Disk::new(&image);
         let ext = Ext::mount(disk.clone(), false).unwrap();
-        assert!(ext.is_read_only());
+        assert!(ext.is_read_only() && ext.read_only_features().unwrap().contains(name), "{name}");
         source.assert_is(&read_tree(&ext).unwrap());
         assert_eq!(ext.reserve_ino(ROOT, Kind::File), Err(Errno::EROFS));
         assert_eq!((ext.unmount(), disk.event_count()), (Ok(()), 0));
