@@ -3,6 +3,7 @@
 use alloc::boxed::Box;
 use alloc::sync::Arc;
 use alloc::task::Wake;
+use core::cell::Cell;
 use core::ptr::NonNull;
 use core::task::Waker;
 use core::time::Duration;
@@ -14,6 +15,19 @@ use crate::machine::Machine;
 use crate::{PAGE_SIZE, PageHeader, PageSource};
 
 pub struct Host;
+
+std::thread_local! {
+    static SPARE_PAGES: Cell<usize> = const { Cell::new(usize::MAX) };
+}
+
+/// Lets the calling thread allocate only this many more pages than it frees, as on a small machine.
+pub fn set_spare_pages(pages: usize) {
+    SPARE_PAGES.set(pages);
+}
+
+pub fn spare_pages() -> usize {
+    SPARE_PAGES.get()
+}
 
 struct Unpark(thread::Thread);
 
@@ -60,12 +74,14 @@ impl Machine for Host {
 // SAFETY: each header and its bytes are fresh allocations that live until `free`.
 unsafe impl PageSource for Host {
     fn allocate(&self) -> Option<NonNull<PageHeader>> {
+        set_spare_pages(spare_pages().checked_sub(1)?);
         // Not zeros, so that a test notices a page that its user forgot to fill.
         let bytes = NonNull::from(Box::leak(Box::new([0xa5; PAGE_SIZE])));
         Some(NonNull::from(Box::leak(Box::new(PageHeader::new(bytes)))))
     }
 
     unsafe fn free(&self, header: NonNull<PageHeader>) {
+        set_spare_pages(spare_pages().saturating_add(1));
         // SAFETY: both boxes were leaked by `allocate`, and the caller held the last reference.
         unsafe { drop(Box::from_raw(Box::from_raw(header.as_ptr()).bytes().as_ptr())) }
     }

@@ -17,6 +17,8 @@ mod sleeping;
 mod spin_lock;
 mod wait;
 
+#[cfg(not(target_os = "none"))]
+pub use host::{set_spare_pages, spare_pages};
 pub use page::{OutOfMemory, PAGE_SIZE, Page, PageHeader, PageSource, install_page_source};
 pub use sleeping::{Mutex, MutexGuard, ReadGuard, RwLock, WriteGuard};
 pub use spin_lock::{SpinGuard, SpinLock};

@@ -42,8 +42,14 @@ impl Charge {
         Ok(())
     }
 
+    pub fn shrink(&mut self, bytes: usize) {
+        let bytes = bytes.min(self.bytes);
+        self.bytes -= bytes;
+        self.budget.used.fetch_sub(bytes, Relaxed);
+    }
+
     pub fn clear(&mut self) {
-        self.budget.used.fetch_sub(core::mem::take(&mut self.bytes), Relaxed);
+        self.shrink(self.bytes);
     }
 }
 

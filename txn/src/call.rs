@@ -330,7 +330,12 @@ impl<'a> Call<'a> {
     }
 }
 
-impl Sealed<'_, '_> {
+impl<'a> Sealed<'_, 'a> {
+    #[inline]
+    pub fn transaction(&self) -> Option<&'a Arc<Transaction>> {
+        self.0.transaction
+    }
+
     /// Changes a claimed payload: in place, or in a shadow made on first use. Gives `None`, having done
     /// nothing, if the transaction has been rolled back meanwhile.
     #[inline]

@@ -168,6 +168,11 @@ impl Transaction {
         self.workset.lock().charge.grow(bytes)
     }
 
+    /// Takes back part of a `charge`.
+    pub fn refund(&self, bytes: usize) {
+        self.workset.lock().charge.shrink(bytes);
+    }
+
     /// The number of payloads in the workset, and the bytes charged.
     pub fn size(&self) -> (usize, usize) {
         let workset = self.workset.lock();

@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 use core::sync::atomic::Ordering::SeqCst;
 
 use crate::directory::Binding;
-use crate::{Inode, Result, Scope, Vfs};
+use crate::{Inode, Vfs};
 
 impl Vfs {
     fn loaded_inodes(&self) -> impl Iterator<Item = Arc<Inode>> {
@@ -44,12 +44,5 @@ impl Vfs {
                 });
             });
         }
-    }
-
-    /// Moves the shadow pages of an open transaction to fresh blocks, and gives the number freed.
-    pub fn stage(&self, scope: &Scope) -> Result<usize> {
-        let _only_writer = self.store_lock.lock();
-        let drafts = scope.drafts.lock().clone();
-        drafts.iter().try_fold(0, |freed, inode| Ok(freed + crate::file::stage(inode, &scope.transaction)?))
     }
 }

@@ -190,9 +190,14 @@ pub(crate) struct ContentPicture {
 }
 
 impl Draft {
+    /// The pages that the budget has been charged for.
+    pub(super) fn charged_pages(&self) -> u64 {
+        self.peak_pages.max(self.pages.room.pages())
+    }
+
     /// How far below its peak it is.
     pub(super) fn headroom(&self) -> u64 {
-        self.peak_pages.saturating_sub(self.pages.room.pages())
+        self.charged_pages() - self.pages.room.pages()
     }
 
     pub fn differs_from(&self, content: &Content) -> bool {
@@ -200,11 +205,19 @@ impl Draft {
         cuts || !self.pages.slots.is_empty() || size_of(content, Some(self)) != content.size
     }
 
+    /// Forgets all that was written, and gives the pages that it was charged for.
+    pub(super) fn clear(&mut self) -> u64 {
+        let charged = self.charged_pages();
+        self.pages.cut(0);
+        self.peak_pages = 0;
+        charged
+    }
+
     /// As [`Content::truncate`].
     pub(super) fn truncate(&mut self, content: &mut Content, size: u64) {
         if size < size_of(content, Some(self)) {
             content.unmap(size / PAGE..END);
-            self.peak_pages = self.peak_pages.max(self.pages.room.pages());
+            self.peak_pages = self.charged_pages();
             self.pages.cut(size.div_ceil(PAGE));
             lower(&mut self.truncated_to, size);
         }

@@ -7,10 +7,10 @@ mod mapping;
 mod pages;
 mod position;
 mod read;
+mod stage;
 mod write;
 
 pub use buffer::{Incoming, MAX_ATOMIC_IO, Outgoing};
-pub(crate) use cache::stage;
 pub(crate) use content::{Content, ContentPicture, SIZE, size_of};
 use escrow_sync::PAGE_SIZE;
 pub use mapping::Mapper;

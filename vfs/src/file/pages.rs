@@ -3,6 +3,7 @@
 use alloc::collections::BTreeMap;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
+use core::ops::Range;
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use escrow_store::{Need, Staged};
@@ -89,11 +90,19 @@ pub(super) struct PageSet {
     /// Every unsaved index, unordered, with repeats and some that have since been cut off.
     pub unsaved: Vec<u64>,
     pub room: Room,
+    /// In a draft, covers every page that is in memory, so that staging need not look at the others.
+    pub recent: Range<u64>,
 }
 
 impl PageSet {
     pub fn new(mount: Arc<Mount>) -> Self {
-        Self { slots: BTreeMap::new(), unsaved: Vec::new(), room: Room::none(mount) }
+        Self { slots: BTreeMap::new(), unsaved: Vec::new(), room: Room::none(mount), recent: 0..0 }
+    }
+
+    #[inline]
+    pub fn note_recent(&mut self, index: u64) {
+        let Range { start, end } = if self.recent.is_empty() { index..index } else { self.recent.clone() };
+        self.recent = start.min(index)..end.max(index + 1);
     }
 
     pub fn is_reserved(&self, index: u64) -> bool {
@@ -102,6 +111,7 @@ impl PageSet {
 
     /// The slot for a page that is being changed, paid for from `room` while that lasts.
     pub fn modify(&mut self, index: u64, room: Option<&mut Room>) -> &mut Slot {
+        self.note_recent(index);
         let slot = self.slots.entry(index).or_default();
         if !core::mem::replace(&mut slot.unsaved, true) && !self.room.mount.is_volatile() {
             self.unsaved.push(index);

@@ -201,9 +201,8 @@ impl Context<'_> {
         if unreserved != 0 {
             plan.room = Some(self.reserve_pages(inode, pages_of(&plan.bytes), unreserved)?);
         }
-        // Shadow pages that have no disk to go to are pinned until the transaction ends.
-        if let Some(transaction) = call.transaction().filter(|_| inode.mount.is_volatile()) {
-            transaction.charge(unreserved.saturating_sub(headroom) as usize * PAGE_SIZE)?;
+        if let Some(transaction) = call.transaction().filter(|_| unreserved > headroom) {
+            transaction.charge(inode.mount.cost_of_shadow_pages(unreserved - headroom))?;
         }
         claim_touch(call, inode)?;
         if !self.credentials.is_root() {

@@ -85,5 +85,8 @@ impl Unlinking<'_> {
     pub fn finish(self, sealed: &Sealed<'_, '_>, now: Timestamp) {
         sealed.set(self.inode, Links(self.links.saturating_sub(1)));
         touch(sealed, self.inode, Touch::changed(now));
+        if let Some(transaction) = sealed.transaction() {
+            self.inode.drop_if_scratch(transaction);
+        }
     }
 }

@@ -4,6 +4,8 @@
 mod anomalies;
 mod changes;
 mod contention;
+mod faults;
+mod large;
 mod random;
 mod serializable;
 mod support;

@@ -103,9 +103,8 @@ fn a_power_cut_leaves_the_tree_of_the_last_durable_commit() {
         let (mut rng, mut model, system) = (Rng::with_seed(seed), Model::new(1), System::ext4());
         let mut process = system.process();
         for _ in 0..6 {
-            let contender = escrow_txn::Contender { party: process.party, since: 0, losses: 0 };
             let before = model.tree();
-            process.begin_as(contender, true);
+            process.begin_durable();
             (0..4).for_each(|_| call_at_random(&mut rng, &mut process, &mut model));
             assert_eq!(system.after_power_cut().reboot().process().tree(), before);
             process.commit().unwrap();

@@ -3,7 +3,7 @@
 use std::os::unix::fs::FileExt;
 use std::process::Command;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use escrow_store::{BlockDevice, Result, Transfer};
 use tempfile::NamedTempFile;
@@ -12,14 +12,16 @@ use super::Errno;
 
 pub struct Disk {
     image: NamedTempFile,
-    pub is_broken: AtomicBool,
+    /// After this many more transfers and flushes, writing fails.
+    pub writes_left: AtomicU64,
+    pub fails_reads: AtomicBool,
 }
 
 impl Disk {
     fn blank() -> Self {
         // Memory where there is some, since the tools flush often.
         let image = NamedTempFile::new_in("/dev/shm").or_else(|_| NamedTempFile::new()).unwrap();
-        Self { image, is_broken: AtomicBool::new(false) }
+        Self { image, writes_left: AtomicU64::new(u64::MAX), fails_reads: AtomicBool::new(false) }
     }
 
     pub fn format(options: &str, bytes: u64) -> Arc<Self> {
@@ -67,6 +69,9 @@ impl BlockDevice for Disk {
     }
 
     fn read(&self, transfers: &[Transfer]) -> Result<()> {
+        if self.fails_reads.load(SeqCst) {
+            return Err(Errno::EIO);
+        }
         for Transfer { disk_offset, page, range } in transfers {
             let mut bytes = vec![0; range.len()];
             self.image.as_file().read_exact_at(&mut bytes, *disk_offset).unwrap();
@@ -76,8 +81,8 @@ impl BlockDevice for Disk {
     }
 
     fn write(&self, transfers: &[Transfer]) -> Result<()> {
-        self.flush()?;
         for Transfer { disk_offset, page, range } in transfers {
+            self.flush()?;
             let mut bytes = vec![0; range.len()];
             page.read(range.start, &mut bytes);
             self.image.as_file().write_all_at(&bytes, *disk_offset).unwrap();
@@ -86,6 +91,9 @@ impl BlockDevice for Disk {
     }
 
     fn flush(&self) -> Result<()> {
-        if self.is_broken.load(SeqCst) { Err(Errno::EIO) } else { Ok(()) }
+        self.writes_left
+            .fetch_update(SeqCst, SeqCst, |left| left.checked_sub(1))
+            .map(drop)
+            .or(Err(Errno::EIO))
     }
 }

@@ -50,6 +50,10 @@ impl<'a> Process<'a> {
         self.begin_as(Contender { party: self.party, since: machine::get().now(), losses: 0 }, false);
     }
 
+    pub fn begin_durable(&mut self) {
+        self.begin_as(Contender { party: self.party, since: machine::get().now(), losses: 0 }, true);
+    }
+
     pub fn begin_as(&mut self, contender: Contender, durable: bool) {
         let transaction = self.system.vfs.domain.begin(contender, self.system.budget.clone());
         self.scope = Some(Scope::new(transaction, durable));
