@@ -93,15 +93,16 @@ impl Footprint for ByteRanges {
 }
 
 /// Ranges that neither overlap nor touch. Most sets are one range, which takes no allocation.
-#[derive(Default)]
-struct RangeSet {
+#[derive(Clone, Default)]
+pub struct RangeSet {
     first: Range<u64>,
     /// Start to end. Once there are two ranges, all are here and `first` is empty.
     many: BTreeMap<u64, u64>,
 }
 
 impl RangeSet {
-    fn within(&self, range: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+    /// The parts of `range` that are in the set, last first.
+    pub fn within(&self, range: Range<u64>) -> impl Iterator<Item = Range<u64>> {
         let many = self.many.range(..range.end).rev().map(|(&start, &end)| start..end);
         many.take_while(move |held| held.end > range.start)
             .chain([self.first.clone()])
@@ -113,11 +114,17 @@ impl RangeSet {
         self.within(range.clone()).next().is_some()
     }
 
-    fn contains(&self, range: &Range<u64>) -> bool {
+    pub fn contains(&self, range: &Range<u64>) -> bool {
         range.is_empty() || self.within(range.clone()).next().as_ref() == Some(range)
     }
 
-    fn insert(&mut self, mut range: Range<u64>) {
+    /// The first range that ends after `point`.
+    pub fn at_or_after(&self, point: u64) -> Option<Range<u64>> {
+        let near = self.many.range(..=point).next_back().into_iter().chain(self.many.range(point..).next());
+        near.map(|(&start, &end)| start..end).chain([self.first.clone()]).find(|held| held.end > point)
+    }
+
+    pub fn insert(&mut self, mut range: Range<u64>) {
         if range.is_empty() {
             return;
         }

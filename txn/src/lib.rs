@@ -29,7 +29,7 @@ pub use budget::{Budget, Charge};
 pub use call::{Actor, Call, Error, Result, Sealed};
 pub use contention::{Conflict, Wait};
 pub use domain::{Counters, Domain};
-pub use footprint::{ByteRanges, Footprint, Mode, Modes, RangeUse};
+pub use footprint::{ByteRanges, Footprint, Mode, Modes, RangeSet, RangeUse};
 pub use policy::{Contender, ContentionManager, POLICIES, Party};
 pub use stripes::Frozen;
 pub use transaction::{Abort, Members, State, Transaction};

@@ -11,7 +11,7 @@ use escrow_store::Kind;
 use escrow_txn::Transaction;
 
 use crate::directory::{Binding, Entry};
-use crate::inode::Xattrs;
+use crate::inode::{Access, Xattrs};
 use crate::{Inode, Scope};
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -157,7 +157,8 @@ impl Inode {
             let set = xattrs.set.unwrap_or_default();
             set.iter().map(|xattr| (xattr.name.clone(), xattr.value.clone())).collect()
         };
-        self.access.glance(None) != self.access.glance(own)
+        let owner_and_mode = |access: Access| (access.uid, access.gid, access.mode);
+        owner_and_mode(self.access.glance(None)) != owner_and_mode(self.access.glance(own))
             || sorted(self.xattrs.glance(None)) != sorted(self.xattrs.glance(own))
             || self
                 .content

@@ -153,6 +153,11 @@ impl Table {
         entry
     }
 
+    pub fn take_entries(&mut self) -> impl Iterator<Item = Arc<Entry>> + use<> {
+        self.by_name.clear();
+        core::mem::take(&mut self.by_position).into_values()
+    }
+
     /// Drops the entries that nothing else holds and whose binding `expendable` accepts. Unsaved entries
     /// and marked ones are held. The caller is inside [`Vfs::evict`].
     pub fn sweep(&mut self, mut expendable: impl FnMut(&Binding) -> bool) {

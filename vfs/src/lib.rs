@@ -12,6 +12,7 @@
 
 extern crate alloc;
 
+mod acl;
 mod bill;
 mod changes;
 mod context;
@@ -25,7 +26,9 @@ mod reclaim;
 mod scope;
 mod synthetic;
 mod tmpfs;
+mod unmount;
 mod walk;
+mod watch;
 mod writeback;
 
 use alloc::sync::Arc;
@@ -38,7 +41,7 @@ use escrow_abi::Errno;
 pub use escrow_store as store;
 use escrow_sync::{Mutex, SpinLock};
 use escrow_txn::Domain;
-pub use file::{At, Incoming, MAX_ATOMIC_IO, Mapper, Outgoing, Position, Whence};
+pub use file::{Allocation, At, Incoming, MAX_ATOMIC_IO, Mapper, Outgoing, Position, Whence};
 pub use inode::{Handle, Inode};
 pub use mount::{Mount, MountOptions, Source};
 pub use ops::{Listed, NewNode, OpenOptions, RenameMode, SetTime, Stat, XattrMode};
@@ -47,6 +50,7 @@ pub use scope::Scope;
 pub use synthetic::{Link, Node, Synthetic};
 pub use tmpfs::Tmpfs;
 pub use walk::Path;
+pub use watch::{Event, Events, Watch, Watcher};
 
 pub type Result<T> = core::result::Result<T, Errno>;
 
@@ -64,4 +68,6 @@ pub struct Vfs {
     /// again is a new one, whose changes a call that saw the old one would miss.
     evictions: AtomicU64,
     mounts_made: AtomicU32,
+    /// Numbers the renames, for watchers to pair their halves.
+    renames: AtomicU32,
 }

@@ -4,7 +4,7 @@ use alloc::boxed::Box;
 use alloc::string::String;
 use alloc::sync::{Arc, Weak};
 use alloc::vec::Vec;
-use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 
 use escrow_abi::Errno;
 use escrow_store::{Device, Ino, Kind, Limits, Need, Statistics, Store, Usage};
@@ -56,6 +56,10 @@ pub struct Mount {
     pub(crate) reserved_pages: AtomicU64,
     /// Changes that a commit failed to store. They stay pinned, as the only copy.
     pub(crate) stranded: SpinLock<Vec<Picture>>,
+    /// The number of its inodes that have a [`Handle`].
+    pub(crate) open_inodes: AtomicUsize,
+    pub(crate) watches: AtomicUsize,
+    pub(crate) is_unmounted: AtomicBool,
 }
 
 /// What has changed since the last picture.
@@ -79,7 +83,7 @@ impl Mount {
     }
 
     pub fn is_read_only(&self) -> bool {
-        self.options.read_only || self.store.is_read_only()
+        self.options.read_only || self.is_unmounted.load(SeqCst) || self.store.is_read_only()
     }
 
     pub fn statistics(&self) -> Statistics {
@@ -153,6 +157,9 @@ impl Vfs {
             unsaved: SpinLock::default(),
             reserved_pages: AtomicU64::new(0),
             stranded: SpinLock::default(),
+            open_inodes: AtomicUsize::new(0),
+            watches: AtomicUsize::new(0),
+            is_unmounted: AtomicBool::new(false),
         });
         let root = match source {
             Source::Synthetic(root, _) => root.into_inode(&mount, None),

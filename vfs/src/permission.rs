@@ -6,6 +6,7 @@ use escrow_abi::Errno;
 use escrow_store::Kind;
 use escrow_txn::{Call, Result};
 
+use crate::acl::{ACCESS_ACL, Acl};
 use crate::inode::Access;
 use crate::{Context, Inode};
 
@@ -44,8 +45,9 @@ impl Credentials<'_> {
         self.is_root() || self.uid == access.uid
     }
 
-    pub(crate) fn may_set_gid_bit(&self, gid: u32) -> bool {
-        self.is_root() || self.in_group(gid)
+    /// `mode` without the set-group bit, unless the caller may give that to a file of group `gid`.
+    pub(crate) fn allowed_mode(&self, mode: u16, gid: u32) -> u16 {
+        if self.is_root() || self.in_group(gid) { mode } else { mode & !SET_GID }
     }
 }
 
@@ -72,6 +74,13 @@ impl Context<'_> {
             return Ok(());
         }
         let access: Access = call.get(inode)?;
+        // Like Linux, it skips a list whose mask is empty.
+        if !caller.owns(&access)
+            && access.mode & 0o070 != 0
+            && let Some(acl) = Acl::of(call, inode, &access, ACCESS_ACL)?
+        {
+            return if acl.allows(caller, &access, wanted) { Ok(()) } else { Err(Errno::EACCES.into()) };
+        }
         let granted = match () {
             _ if caller.is_root() && access.mode & 0o111 != 0 => Rights::all().bits(),
             _ if caller.uid == access.uid => access.mode >> 6,

@@ -10,6 +10,7 @@ use escrow_store::Need;
 use escrow_sync::SpinLock;
 use escrow_txn::{Abort, Transaction};
 
+use crate::watch::Deferred;
 use crate::{Inode, Mount, Result, Vfs};
 
 pub struct Scope {
@@ -21,6 +22,7 @@ pub struct Scope {
     pub(crate) drafts: SpinLock<Vec<Arc<Inode>>>,
     outside: SpinLock<Vec<Arc<Inode>>>,
     has_outside: AtomicBool,
+    pub(crate) events: SpinLock<Deferred>,
 }
 
 impl Scope {
@@ -32,6 +34,7 @@ impl Scope {
             drafts: SpinLock::default(),
             outside: SpinLock::default(),
             has_outside: AtomicBool::new(false),
+            events: SpinLock::default(),
         }
     }
 
@@ -66,8 +69,15 @@ impl Scope {
         for (mount, need) in core::mem::take(&mut *self.reserved.lock()) {
             mount.store.release(need);
         }
-        let _dropped_unlocked =
-            (core::mem::take(&mut *self.drafts.lock()), core::mem::take(&mut *self.outside.lock()));
+        let _dropped_unlocked = (
+            core::mem::take(&mut *self.drafts.lock()),
+            core::mem::take(&mut *self.outside.lock()),
+            self.take_events(),
+        );
+    }
+
+    fn take_events(&self) -> Deferred {
+        core::mem::take(&mut *self.events.lock())
     }
 }
 
@@ -90,13 +100,16 @@ impl Vfs {
             scope.transaction.abort(Abort::new(Cause::DiskFailed, 0));
             return Err(Errno::EIO);
         }
+        let events = scope.take_events().into_events(&scope.transaction);
         self.domain.commit(&scope.transaction, || {
+            events.iter().for_each(|(inode, event)| inode.notify(event));
             for (mount, need) in core::mem::take(&mut *scope.reserved.lock()) {
                 let mut unsaved = mount.unsaved.lock();
                 unsaved.reserved += need;
                 unsaved.entangled |= disks.len() > 1;
             }
         })?;
+        drop(events);
         scope.release();
         if scope.durable && !disks.is_empty() {
             self.sync();

@@ -131,6 +131,10 @@ impl Store for Tmpfs {
         Ok(false)
     }
 
+    fn can_punch_holes(&self) -> bool {
+        true
+    }
+
     fn reserve_ino(&self, _: Ino, _: Kind) -> Result<Ino> {
         self.take(&self.inodes, 1)?;
         Ok(self.next_ino.fetch_add(1, Relaxed))

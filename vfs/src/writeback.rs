@@ -148,6 +148,9 @@ impl Picture {
             inode.mount.remember(&inode);
         }
         let mut content = inode.content.with_committed(|content| content.take_picture());
+        self.changes
+            .holes
+            .extend(content.holes.drain(..).filter(|_| !created).map(|pages| (inode.ino, pages)));
         let xattrs = inode.xattrs.with_committed(|xattrs| {
             core::mem::take(&mut xattrs.unsaved).then(|| xattrs.set.clone().unwrap_or_default())
         });

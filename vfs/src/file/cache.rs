@@ -65,11 +65,11 @@ impl<'a> Context<'a> {
         inode.content.with_committed(|content| {
             content.recently_used = true;
             for (index, page) in (index..).zip(&pages).filter(|_| content.generation == generation) {
-                content
-                    .cached
-                    .slots
-                    .entry(index)
-                    .or_insert_with(|| Slot { page: Some(page.clone()), ..Slot::default() });
+                content.cached.slots.entry(index).or_insert_with(|| Slot {
+                    page: Some(page.clone()),
+                    as_read: true,
+                    ..Slot::default()
+                });
             }
         });
         loaded.extend(pages);

@@ -8,6 +8,7 @@
 //! - A draft's page is complete. Where others change bytes of it that its owner has not marked, the
 //!   change is copied in, so a commit only ever swaps pages.
 
+use alloc::boxed::Box;
 use alloc::sync::{Arc, Weak};
 use alloc::vec::Vec;
 use core::ops::Range;
@@ -15,7 +16,7 @@ use core::sync::atomic::Ordering::SeqCst;
 
 use escrow_store::{PageChange, PageData};
 use escrow_sync::Page;
-use escrow_txn::{ByteRanges, Payload, Shadows};
+use escrow_txn::{ByteRanges, Payload, RangeSet, Shadows};
 
 use super::pages::{PageSet, Room, Slot, StagedPage};
 use super::{Mapper, PAGE, pages_of, part_of};
@@ -32,6 +33,7 @@ pub(crate) struct Content {
     pub(super) stored_pages: u64,
     /// The smallest size that the file has been cut to since the last picture.
     truncated_to: Option<u64>,
+    pub(super) punched: Option<Box<Punched>>,
     /// Counts the times that pages have left the cache, after which a read from the disk may be stale.
     pub(super) generation: u64,
     pub(super) recently_used: bool,
@@ -39,9 +41,18 @@ pub(crate) struct Content {
     pub(super) mappers: Vec<Weak<dyn Mapper>>,
 }
 
+/// Pages that the disk may have, though they are holes unless cached.
+#[derive(Default)]
+pub(super) struct Punched {
+    pub all: RangeSet,
+    since_the_last_picture: RangeSet,
+}
+
 pub(crate) struct Draft {
     pub(super) size: Option<u64>,
-    truncated_to: Option<u64>,
+    pub(super) truncated_to: Option<u64>,
+    /// Pages that are holes unless they are in `pages`.
+    pub(super) punched: Option<Box<RangeSet>>,
     pub(super) pages: PageSet,
     /// It is on its scope's list of drafts.
     pub(super) listed: bool,
@@ -74,6 +85,7 @@ impl Content {
             cached: PageSet::new(mount),
             stored_pages: size.div_ceil(PAGE),
             truncated_to: None,
+            punched: None,
             generation: 0,
             recently_used: false,
             mappers: Vec::new(),
@@ -82,16 +94,33 @@ impl Content {
 
     #[inline]
     pub(super) fn locate<'a>(&'a self, draft: Option<&'a Draft>, index: u64) -> Located<'a> {
-        let slot = match draft.map(|draft| (draft.pages.slots.get(&index), draft.truncated_to)) {
+        let slot = match draft.map(|draft| (draft.pages.slots.get(&index), draft)) {
             Some((Some(slot), _)) => Some(slot),
-            Some((None, Some(cut))) if index >= cut.div_ceil(PAGE) => return Located::Hole,
+            Some((None, draft)) if draft.hides(index) => return Located::Hole,
             _ => self.cached.slots.get(&index),
         };
         match slot {
             Some(Slot { page: Some(page), .. }) => Located::Memory(page),
             Some(Slot { staged: Some(staged), .. }) => Located::Staged(staged),
-            _ if index < self.stored_pages => Located::Disk,
+            _ if self.is_stored(index) => Located::Disk,
             _ => Located::Hole,
+        }
+    }
+
+    /// Whether what the disk has for this page counts, unless the page is cached.
+    pub(super) fn is_stored(&self, index: u64) -> bool {
+        index < self.stored_pages
+            && !self.punched.as_ref().is_some_and(|punched| punched.all.contains(&(index..index + 1)))
+    }
+
+    pub(super) fn punch(&mut self, pages: Range<u64>) {
+        self.unmap(pages.clone());
+        self.cached.remove(pages.clone());
+        self.generation += 1;
+        if !self.cached.room.mount.is_volatile() {
+            let punched = self.punched.get_or_insert_default();
+            punched.all.insert(pages.clone());
+            punched.since_the_last_picture.insert(pages);
         }
     }
 
@@ -163,11 +192,25 @@ impl Content {
         }
         let none = Room::none(self.cached.room.mount.clone());
         let room = core::mem::replace(&mut self.cached.room, none);
-        ContentPicture { size: self.size, truncated_to: self.truncated_to.take(), pages, staged, _room: room }
+        let holes = self.punched.as_mut().map(|punched| core::mem::take(&mut punched.since_the_last_picture));
+        let holes = holes.iter().flat_map(|holes| holes.within(0..self.size.div_ceil(PAGE))).collect();
+        ContentPicture {
+            size: self.size,
+            truncated_to: self.truncated_to.take(),
+            holes,
+            pages,
+            staged,
+            _room: room,
+        }
     }
 
     pub fn picture_stored(&mut self, picture: &ContentPicture) {
         self.stored_pages = picture.size.min(self.truncated_to.unwrap_or(END)).div_ceil(PAGE);
+        self.punched =
+            self.punched.take().filter(|punched| punched.since_the_last_picture.at_or_after(0).is_some());
+        if let Some(punched) = &mut self.punched {
+            punched.all = punched.since_the_last_picture.clone();
+        }
         for (index, staged) in &picture.staged {
             staged.committed.store(true, SeqCst);
             if let Some(slot) = self.cached.slots.get_mut(index)
@@ -184,12 +227,27 @@ impl Content {
 pub(crate) struct ContentPicture {
     pub size: u64,
     pub truncated_to: Option<u64>,
+    pub holes: Vec<Range<u64>>,
     pub pages: Vec<PageChange>,
     staged: Vec<(u64, Arc<StagedPage>)>,
     _room: Room,
 }
 
 impl Draft {
+    /// Whether the committed page is gone.
+    #[inline]
+    pub(super) fn hides(&self, index: u64) -> bool {
+        self.truncated_to.is_some_and(|cut| index >= cut.div_ceil(PAGE))
+            || self.punched.as_ref().is_some_and(|punched| punched.contains(&(index..index + 1)))
+    }
+
+    pub(super) fn punch(&mut self, content: &mut Content, pages: Range<u64>) {
+        content.unmap(pages.clone());
+        self.peak_pages = self.charged_pages();
+        self.pages.remove(pages.clone());
+        self.punched.get_or_insert_default().insert(pages);
+    }
+
     /// The pages that the budget has been charged for.
     pub(super) fn charged_pages(&self) -> u64 {
         self.peak_pages.max(self.pages.room.pages())
@@ -202,7 +260,9 @@ impl Draft {
 
     pub fn differs_from(&self, content: &Content) -> bool {
         let cuts = self.truncated_to.is_some_and(|cut| cut < content.size);
-        cuts || !self.pages.slots.is_empty() || size_of(content, Some(self)) != content.size
+        cuts || self.punched.is_some()
+            || !self.pages.slots.is_empty()
+            || size_of(content, Some(self)) != content.size
     }
 
     /// Forgets all that was written, and gives the pages that it was charged for.
@@ -233,6 +293,7 @@ impl Payload for Content {
         Draft {
             size: None,
             truncated_to: None,
+            punched: None,
             pages: PageSet::new(self.cached.room.mount.clone()),
             listed: false,
             peak_pages: 0,
@@ -245,6 +306,7 @@ impl Payload for Content {
             self.truncate(cut.min(self.size));
         }
         self.size = draft.size.unwrap_or(self.size);
+        draft.punched.iter().flat_map(|punched| punched.within(0..END)).for_each(|pages| self.punch(pages));
         let written: Vec<_> =
             draft.pages.slots.keys().copied().take(if others.is_empty() { 0 } else { usize::MAX }).collect();
         self.cached.absorb(draft.pages);

@@ -1,8 +1,10 @@
 //! The data of regular files: versioned by page, conflicting by byte range.
 
+mod allocate;
 mod buffer;
 mod cache;
 mod content;
+mod holes;
 mod mapping;
 mod pages;
 mod position;
@@ -10,6 +12,7 @@ mod read;
 mod stage;
 mod write;
 
+pub use allocate::Allocation;
 pub use buffer::{Incoming, MAX_ATOMIC_IO, Outgoing};
 pub(crate) use content::{Content, ContentPicture, SIZE, size_of};
 use escrow_sync::PAGE_SIZE;

@@ -83,6 +83,8 @@ pub(super) struct Slot {
     pub reserved: bool,
     /// A program may be storing to it through a mapping.
     pub mapped_writable: bool,
+    /// It was read from the disk and has not changed, so it may be a hole there.
+    pub as_read: bool,
 }
 
 pub(super) struct PageSet {
@@ -117,7 +119,7 @@ impl PageSet {
             self.unsaved.push(index);
         }
         slot.reserved = slot.reserved || room.is_some_and(|room| self.room.take(room, 1));
-        slot.staged = None;
+        (slot.staged, slot.as_read) = (None, false);
         slot
     }
 
@@ -128,6 +130,12 @@ impl PageSet {
         if self.slots.is_empty() {
             self.unsaved.clear();
         }
+    }
+
+    pub fn remove(&mut self, pages: Range<u64>) {
+        let gone = self.slots.extract_if(pages, |_, _| true);
+        let reserved = gone.filter(|(_, slot)| slot.reserved).count();
+        self.room.release(reserved as u64);
     }
 
     /// Takes over a transaction's pages.

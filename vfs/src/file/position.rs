@@ -33,7 +33,7 @@ pub enum Whence {
     Start,
     Current,
     End,
-    /// The whole file counts as data, as the call's contract allows.
+    /// The next data, or the next hole. Holes are whole pages, and the end of the file.
     Data,
     Hole,
 }
@@ -115,8 +115,9 @@ impl Context<'_> {
             };
             let target = match whence {
                 Whence::Data | Whence::Hole if distance as u64 >= base => return Err(Errno::ENXIO.into()),
-                Whence::Data => Some(distance as u64),
-                Whence::Hole => Some(base),
+                Whence::Data | Whence::Hole => {
+                    Some(context.seek_in_data(call, inode, distance as u64..base, whence == Whence::Hole)?)
+                }
                 _ => base.checked_add_signed(distance),
             };
             let limit = if inode.is_directory() { i64::MAX as u64 } else { inode.mount.limits.max_file_size };

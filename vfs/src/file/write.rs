@@ -21,7 +21,7 @@ use crate::bill::Bill;
 use crate::context::now;
 use crate::inode::{Access, Touch, claim_touch, touch};
 use crate::permission::without_privileges;
-use crate::{Context, Handle, Inode, Path, Rights};
+use crate::{Context, Events, Handle, Inode, Path, Rights};
 
 /// What a change to a file covers, given its size at the time.
 pub(super) struct Extent {
@@ -46,6 +46,8 @@ pub(super) struct Plan {
 pub(super) enum Fill<'a> {
     Data(&'a Incoming),
     Zeros,
+    /// What is there already, so that it gets blocks.
+    Same,
 }
 
 impl Context<'_> {
@@ -80,17 +82,10 @@ impl Context<'_> {
             let sealed = bill.seal(call)?;
             let end = context.carry_out(&sealed, inode, &mut plan, |plan, mut target| {
                 let end = plan.overwrite(&mut target, Fill::Data(data));
-                match target {
-                    _ if end == plan.bytes.start => {}
-                    Target::InPlace { committed, .. } => committed.size = committed.size.max(end),
-                    Target::Shadow { committed, shadow } if end > size_of(committed, Some(shadow)) => {
-                        shadow.size = Some(end)
-                    }
-                    Target::Shadow { .. } => {}
-                }
-                (end > plan.bytes.start).then_some(end)
+                (end > plan.bytes.start).then(|| grow(target, end)).map(|()| end)
             })?;
             at.move_to(&context, &sealed, end);
+            context.announce(inode, Events::MODIFY);
             Ok(Ok((end - plan.bytes.start) as usize))
         })
     }
@@ -148,16 +143,15 @@ impl Context<'_> {
         bill.inode(inode);
         let sealed = bill.seal(call)?;
         self.carry_out(&sealed, inode, &mut plan, |plan, mut target| {
-            // With no base the last page is a hole, and stays one.
-            if !plan.bases.is_empty() && plan.overwrite(&mut target, Fill::Zeros) != plan.bytes.end {
-                return None;
-            }
+            plan.zero_within_a_page(&mut target)?;
             match target {
                 Target::InPlace { committed, .. } => committed.truncate(size),
                 Target::Shadow { committed, shadow } => shadow.truncate(committed, size),
             }
-            Some(Ok(()))
-        })
+            Some(())
+        })?;
+        self.announce(inode, Events::MODIFY);
+        Ok(Ok(()))
     }
 
     pub(super) fn plan(
@@ -223,7 +217,7 @@ impl Context<'_> {
                 let mut needed = 0;
                 for index in pages {
                     let (reserved, stored) = inode.content.with_committed(|content| {
-                        (content.cached.is_reserved(index), index < content.stored_pages)
+                        (content.cached.is_reserved(index), content.is_stored(index))
                     });
                     needed +=
                         u64::from(!(reserved || stored && inode.mount.store.is_allocated(inode.ino, index)?));
@@ -272,8 +266,13 @@ impl Plan {
         Some(self.bases.swap_remove(position).1)
     }
 
+    /// `None` for want of memory. With no base the page is a hole, and stays one.
+    pub(super) fn zero_within_a_page(&mut self, target: &mut Target<'_, Content>) -> Option<()> {
+        (self.bases.is_empty() || self.overwrite(target, Fill::Zeros) == self.bytes.end).then_some(())
+    }
+
     /// Writes the planned bytes, and gives the offset that it got to.
-    fn overwrite(&mut self, target: &mut Target<'_, Content>, fill: Fill<'_>) -> u64 {
+    pub(super) fn overwrite(&mut self, target: &mut Target<'_, Content>, fill: Fill<'_>) -> u64 {
         let (Target::InPlace { committed, .. } | Target::Shadow { committed, .. }) = target;
         committed.unmap(pages_of(&self.bytes));
         let set = match target {
@@ -314,6 +313,7 @@ impl Plan {
             Fill::Data(_) if ready_made.is_some() => {}
             Fill::Data(data) => data.copy_to(position, &page, part),
             Fill::Zeros => page.zero(part),
+            Fill::Same => {}
         }
         let slot = set.modify(index, self.room.as_mut());
         (slot.page, slot.mapped_writable) = (Some(page), false);
@@ -342,6 +342,17 @@ impl Plan {
             draft.map_or(&mut committed.cached, |draft| &mut draft.pages).modify(index, self.room.as_mut());
         (slot.page, slot.mapped_writable) = (Some(page.clone()), true);
         Ok(page)
+    }
+}
+
+/// Makes the file at least `size` long.
+pub(super) fn grow(target: Target<'_, Content>, size: u64) {
+    match target {
+        Target::InPlace { committed, .. } => committed.size = committed.size.max(size),
+        Target::Shadow { committed, shadow } if size > size_of(committed, Some(shadow)) => {
+            shadow.size = Some(size)
+        }
+        Target::Shadow { .. } => {}
     }
 }
 

@@ -19,7 +19,9 @@ pub struct Handle {
 
 impl Handle {
     pub(crate) fn new(inode: Arc<Inode>, entry: Option<Arc<Entry>>) -> Self {
-        inode.handles.fetch_add(1, SeqCst);
+        if inode.handles.fetch_add(1, SeqCst) == 0 {
+            inode.mount.open_inodes.fetch_add(1, SeqCst);
+        }
         Self { inode, entry }
     }
 }
@@ -40,6 +42,8 @@ impl Clone for Handle {
 
 impl Drop for Handle {
     fn drop(&mut self) {
-        self.inode.handles.fetch_sub(1, SeqCst);
+        if self.inode.handles.fetch_sub(1, SeqCst) == 1 {
+            self.inode.mount.open_inodes.fetch_sub(1, SeqCst);
+        }
     }
 }

@@ -20,7 +20,7 @@ pub(crate) use payloads::{Access, Links, Listing, Place, Times, Touch, Xattrs, c
 
 use crate::directory::Directory;
 use crate::file::Content;
-use crate::{Mount, Synthetic};
+use crate::{Mount, Synthetic, Watcher};
 
 pub struct Inode {
     pub mount: Arc<Mount>,
@@ -47,6 +47,7 @@ pub struct Inode {
     /// The batch or transaction that has reserved room to store it.
     pub(crate) paid_by: AtomicU64,
     pub(crate) on_disk: SpinLock<OnDisk>,
+    pub(crate) watchers: SpinLock<Vec<Arc<dyn Watcher>>>,
     attachment: SpinLock<Option<Arc<dyn Any + Send + Sync>>>,
 }
 
@@ -99,6 +100,7 @@ impl Inode {
                 mode: attributes.mode,
                 uid: attributes.uid,
                 gid: attributes.gid,
+                may_have_acl: stored.has_xattrs,
             }),
             links: Versioned::new(Links(if is_directory {
                 attributes.links.min(1)
@@ -119,6 +121,7 @@ impl Inode {
             unsaved: AtomicBool::new(false),
             paid_by: AtomicU64::new(u64::MAX),
             on_disk: SpinLock::new(on_disk),
+            watchers: SpinLock::default(),
             attachment: SpinLock::new(None),
             mount,
         }

@@ -8,11 +8,13 @@ use escrow_txn::{Call, Mode, Modes, Payload, Result, Sealed, Shadows, Target, Va
 use crate::Inode;
 
 /// What a permission check reads.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy)]
 pub(crate) struct Access {
     pub mode: u16,
     pub uid: u32,
     pub gid: u32,
+    /// False only if it has no access control list of either kind.
+    pub may_have_acl: bool,
 }
 
 /// The number of names. A directory has 1 until it is removed.
@@ -32,6 +34,12 @@ pub(crate) struct Xattrs {
     /// `set` has not been read yet.
     pub on_disk_only: bool,
     pub unsaved: bool,
+}
+
+impl Xattrs {
+    pub fn changed_to(set: Arc<[Xattr]>) -> Self {
+        Self { set: Some(set), on_disk_only: false, unsaved: true }
+    }
 }
 
 /// A directory's set of names as a whole. Listing reads it, and every change to an entry commutes on it.

@@ -3,16 +3,18 @@
 use alloc::sync::Arc;
 
 use escrow_abi::Errno;
-use escrow_store::{Attributes, Device, Ino, Kind, Timestamp, Usage};
+use escrow_store::{Attributes, Device, Ino, Kind, Timestamp, Usage, Xattr};
 use escrow_sync::PAGE_SIZE;
 use escrow_txn::{Call, Mode, RangeUse, Result};
 
+use super::xattr::with_xattr;
+use crate::acl::{ACCESS_ACL, Acl};
 use crate::bill::Bill;
 use crate::context::now;
 use crate::file::{Content, SIZE, size_of};
-use crate::inode::{Access, Body, Links, OnDisk, Times, Touch, claim_touch, touch};
-use crate::permission::{SET_GID, without_privileges};
-use crate::{Context, Inode, Path, Rights};
+use crate::inode::{Access, Body, Links, OnDisk, Times, Touch, Xattrs, claim_touch, touch};
+use crate::permission::without_privileges;
+use crate::{Context, Events, Inode, Path, Rights};
 
 const SECTORS_PER_PAGE: u64 = PAGE_SIZE as u64 / 512;
 
@@ -41,7 +43,7 @@ impl Inode {
             }
             _ => links,
         };
-        let (Access { mode, uid, gid }, Times { accessed, modified, changed, .. }) = (access, times);
+        let (Access { mode, uid, gid, .. }, Times { accessed, modified, changed, .. }) = (access, times);
         Attributes {
             kind: self.kind,
             mode,
@@ -113,8 +115,7 @@ impl Context<'_> {
         self.change_access(path, follow, |inode, access| match () {
             _ if inode.kind == Kind::Symlink => Err(Errno::EOPNOTSUPP),
             _ if !self.credentials.owns(&access) => Err(Errno::EPERM),
-            _ if self.credentials.may_set_gid_bit(access.gid) => Ok(Access { mode, ..access }),
-            _ => Ok(Access { mode: mode & !SET_GID, ..access }),
+            _ => Ok(Access { mode: self.credentials.allowed_mode(mode, access.gid), ..access }),
         })
     }
 
@@ -128,7 +129,7 @@ impl Context<'_> {
         let caller = &self.credentials;
         self.change_access(path, follow, |inode, old| {
             let mode = if inode.is_directory() { old.mode } else { without_privileges(old.mode) };
-            let new = Access { mode, uid: uid.unwrap_or(old.uid), gid: gid.unwrap_or(old.gid) };
+            let new = Access { mode, uid: uid.unwrap_or(old.uid), gid: gid.unwrap_or(old.gid), ..old };
             let changes_nothing = uid.is_none() && gid.is_none() && mode == old.mode;
             let owner_may = caller.uid == old.uid
                 && new.uid == old.uid
@@ -147,17 +148,47 @@ impl Context<'_> {
             let inode = self.resolve(call, path, follow)?;
             inode.require_changeable()?;
             // Checked before the claim, so that a caller with no right to the change blocks nobody.
-            let access = change(&inode, call.get(&inode)?)?;
-            call.get_for_update::<Access, _>(&inode)?;
-            claim_touch(call, &inode)?;
-            let mut bill = Bill::new(self, &inode.mount)?;
-            bill.inode(&inode);
-
-            let sealed = bill.seal(call)?;
-            sealed.set(&inode, access);
-            touch(&sealed, &inode, Touch::changed(now()));
-            Ok(())
+            let old: Access = call.get(&inode)?;
+            let new = change(&inode, old)?;
+            let xattrs = match Acl::of(call, &inode, &old, ACCESS_ACL)? {
+                Some(acl) if (old.mode ^ new.mode) & 0o777 != 0 => {
+                    Some(with_xattr(call, &inode, ACCESS_ACL, Some(acl.with_mode(new.mode).encode()))?)
+                }
+                _ => None,
+            };
+            self.store_attributes(call, &inode, Some(new), xattrs)
         })
+    }
+
+    /// Ends a call by setting the mode and owner, the extended attributes, or both.
+    pub(super) fn store_attributes(
+        &self,
+        call: &mut Call<'_>,
+        inode: &Arc<Inode>,
+        access: Option<Access>,
+        xattrs: Option<Arc<[Xattr]>>,
+    ) -> Result<()> {
+        let mut bill = Bill::new(self, &inode.mount)?;
+        bill.inode(inode);
+        if access.is_some() {
+            call.get_for_update::<Access, _>(inode)?;
+        }
+        if let Some(set) = &xattrs {
+            call.get_for_update::<Xattrs, _>(inode)?;
+            bill.need.side_blocks += u64::from(!set.is_empty());
+        }
+        claim_touch(call, inode)?;
+
+        let sealed = bill.seal(call)?;
+        if let Some(access) = access {
+            sealed.set(inode, access);
+        }
+        if let Some(set) = xattrs {
+            sealed.set(inode, Xattrs::changed_to(set));
+        }
+        touch(&sealed, inode, Touch::changed(now()));
+        self.announce(inode, Events::ATTRIB);
+        Ok(())
     }
 
     pub fn set_times(
@@ -192,6 +223,7 @@ impl Context<'_> {
             };
             let (accessed, modified) = (storable(accessed), storable(modified));
             touch(&sealed, &inode, Touch { accessed, modified, explicit: true, ..Touch::changed(now) });
+            self.announce(&inode, Events::ATTRIB);
             Ok(())
         })
     }

@@ -1,20 +1,23 @@
 //! Making names: new inodes and hard links.
 
 use alloc::sync::Arc;
+use alloc::vec::Vec;
 
 use escrow_abi::Errno;
-use escrow_store::{Device, Kind, Need};
+use escrow_store::{Device, Kind, Need, StoredInode};
 use escrow_txn::{Call, Result};
 
 use super::claim_name;
+use super::xattr::require_fit;
+use crate::acl::{Acl, DEFAULT_ACL};
 use crate::bill::Bill;
 use crate::context::now;
 use crate::directory::{Binding, Directory, Entry};
-use crate::inode::{Access, Body, Links, OnDisk, Place, Times, Touch, claim_touch, touch};
+use crate::inode::{Access, Body, Links, OnDisk, Place, Times, Touch, Xattrs, claim_touch, touch};
 use crate::permission::SET_GID;
 use crate::tmpfs::blank_inode;
 use crate::walk::Found;
-use crate::{Context, Handle, Inode, Path, Rights};
+use crate::{Context, Events, Handle, Inode, Path, Rights};
 
 #[derive(Clone, Copy)]
 pub enum NewNode<'a> {
@@ -25,13 +28,31 @@ pub enum NewNode<'a> {
     Special(Kind, Device),
 }
 
+#[derive(Clone, Copy)]
+pub(super) enum Naming<'a> {
+    As(&'a Arc<Entry>),
+    MaybeLater,
+    Never,
+}
+
 impl Context<'_> {
     /// `mode` has the umask applied already.
     pub fn create(&self, path: Path<'_>, node: NewNode<'_>, mode: u16) -> crate::Result<Handle> {
+        self.create_masked(path, node, mode, 0)
+    }
+
+    /// Applies `umask`, unless the directory has a default access control list to take its place.
+    pub fn create_masked(
+        &self,
+        path: Path<'_>,
+        node: NewNode<'_>,
+        mode: u16,
+        umask: u16,
+    ) -> crate::Result<Handle> {
         self.run(|call| {
             let found = self.find(call, path, false)?;
             let entry = vacant(&found, matches!(node, NewNode::Directory))?;
-            self.create_at(call, &found.dir, Some(entry), node, mode)
+            self.create_at(call, &found.dir, Naming::As(entry), node, mode, umask)
         })
     }
 
@@ -40,9 +61,10 @@ impl Context<'_> {
         &self,
         call: &mut Call<'_>,
         dir: &Arc<Inode>,
-        entry: Option<&Arc<Entry>>,
+        naming: Naming<'_>,
         node: NewNode<'_>,
         mode: u16,
+        umask: u16,
     ) -> Result<Handle> {
         self.require_room_for_a_name(call, dir)?;
         let inode;
@@ -66,18 +88,32 @@ impl Context<'_> {
             }
             NewNode::Special(kind, device) => (kind, device, Body::None),
         };
-        let access = self.access_of_new(call.get(dir)?, kind, mode);
-        let blank = blank_inode(kind, access.mode, access.uid, access.gid, device);
-        let place = entry.map_or_else(
-            || Place { parent: Arc::downgrade(dir), name: Arc::default() },
-            |entry| entry.place(),
-        );
+        let of_dir: Access = call.get(dir)?;
+        let (mode, acls) = match Acl::of(call, dir, &of_dir, DEFAULT_ACL)? {
+            _ if kind == Kind::Symlink => (mode, Vec::new()),
+            Some(acl) => acl.hand_down(mode, kind == Kind::Directory),
+            None => (mode & !umask, Vec::new()),
+        };
+        require_fit(&dir.mount, &acls)?;
+        let mut blank = self.blank_in(of_dir, kind, mode, device);
+        blank.has_xattrs = !acls.is_empty();
+        bill.need.side_blocks += u64::from(blank.has_xattrs);
+        let nameless = |name: &[u8]| Place { parent: Arc::downgrade(dir), name: name.into() };
+        let (entry, place) = match naming {
+            Naming::As(entry) => (Some(entry), entry.place()),
+            Naming::MaybeLater => (None, nameless(b"")),
+            // It passes for a file that has lost its name.
+            Naming::Never => (None, nameless(b"#")),
+        };
         if let Some(entry) = entry {
             claim_name(call, &mut bill, dir, entry)?;
         }
         let ino = dir.mount.store.reserve_ino(dir.ino, kind)?;
         // Its committed state has no links, so it exists only once the change to that is committed.
         inode = Arc::new(Inode::new(dir.mount.clone(), ino, &blank, place, body, OnDisk::NotYet));
+        if blank.has_xattrs {
+            inode.xattrs.with_committed(|xattrs| *xattrs = Xattrs::changed_to(acls.into()));
+        }
         let handle = Handle::new(inode.clone(), entry.cloned());
         call.get_for_update::<Links, _>(&inode)?;
         bill.new_inode(&inode);
@@ -87,19 +123,19 @@ impl Context<'_> {
         if let Some(entry) = entry {
             sealed.set(entry, Binding::Inode(inode.clone()));
             touch(&sealed, dir, Touch::modified(inode.born).with_subdirectories(inode.is_directory().into()));
+            self.announce_name(dir, entry, &inode, Events::CREATE, 0);
         }
         Ok(handle)
     }
 
-    fn access_of_new(&self, of_dir: Access, kind: Kind, mut mode: u16) -> Access {
+    fn blank_in(&self, of_dir: Access, kind: Kind, mode: u16, device: Device) -> StoredInode {
         let inherits = of_dir.mode & SET_GID != 0;
         let gid = if inherits { of_dir.gid } else { self.credentials.gid };
-        if kind == Kind::Directory {
-            mode |= of_dir.mode & SET_GID;
-        } else if !self.credentials.may_set_gid_bit(gid) {
-            mode &= !SET_GID;
-        }
-        Access { mode, uid: self.credentials.uid, gid }
+        let mode = match kind {
+            Kind::Directory => mode | of_dir.mode & SET_GID,
+            _ => self.credentials.allowed_mode(mode, gid),
+        };
+        blank_inode(kind, mode, self.credentials.uid, gid, device)
     }
 
     pub(super) fn require_room_for_a_name(&self, call: &mut Call<'_>, dir: &Arc<Inode>) -> Result<()> {
@@ -159,6 +195,8 @@ impl Context<'_> {
             }
             touch(&sealed, &inode, Touch::changed(now));
             touch(&sealed, dir, Touch::modified(now));
+            self.announce_to_self(&inode, Events::ATTRIB);
+            self.announce_name(dir, entry, &inode, Events::CREATE, 0);
             Ok(())
         })
     }

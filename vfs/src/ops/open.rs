@@ -4,6 +4,7 @@ use escrow_abi::Errno;
 use escrow_store::Kind;
 use escrow_txn::{Call, Result};
 
+use super::create::Naming;
 use crate::inode::Access;
 use crate::{Context, Handle, NewNode, Path, Rights};
 
@@ -22,7 +23,12 @@ pub struct OpenOptions {
 
 impl Context<'_> {
     pub fn open(&self, path: Path<'_>, options: OpenOptions) -> crate::Result<Handle> {
-        let (handle, truncate_outside) = self.run(|call| self.open_step(call, path, options))?;
+        self.open_masked(path, options, 0)
+    }
+
+    /// With `umask` as for [`Context::create_masked`].
+    pub fn open_masked(&self, path: Path<'_>, options: OpenOptions, umask: u16) -> crate::Result<Handle> {
+        let (handle, truncate_outside) = self.run(|call| self.open_step(call, path, options, umask))?;
         if truncate_outside {
             self.set_size(&handle, 0)?;
         }
@@ -30,7 +36,13 @@ impl Context<'_> {
     }
 
     /// Also says whether the file, which the transaction has left outside, is yet to be emptied.
-    fn open_step(&self, call: &mut Call<'_>, path: Path<'_>, options: OpenOptions) -> Result<(Handle, bool)> {
+    fn open_step(
+        &self,
+        call: &mut Call<'_>,
+        path: Path<'_>,
+        options: OpenOptions,
+        umask: u16,
+    ) -> Result<(Handle, bool)> {
         let exclusive = options.exclusive && options.create.is_some();
         let mut found = match options.create {
             Some(_) => self.find(call, path, options.follow && !exclusive && !path.has_trailing_slash())?,
@@ -39,7 +51,10 @@ impl Context<'_> {
         match (options.create, &found.inode, &found.entry) {
             (Some(_), ..) if found.trailing_slash => return Err(Errno::EISDIR.into()),
             (Some(mode), None, Some(entry)) => {
-                return Ok((self.create_at(call, &found.dir, Some(entry), NewNode::File, mode)?, false));
+                return Ok((
+                    self.create_at(call, &found.dir, Naming::As(entry), NewNode::File, mode, umask)?,
+                    false,
+                ));
             }
             (_, Some(_), _) if exclusive => return Err(Errno::EEXIST.into()),
             _ => {}
@@ -75,10 +90,22 @@ impl Context<'_> {
 
     /// A new file on the file system of `dir` that has no name, and may be linked later.
     pub fn open_unnamed(&self, dir: Path<'_>, mode: u16) -> crate::Result<Handle> {
+        self.open_unnamed_masked(dir, mode, 0, false)
+    }
+
+    /// With `umask` as for [`Context::create_masked`]. An `exclusive` one can never be linked.
+    pub fn open_unnamed_masked(
+        &self,
+        dir: Path<'_>,
+        mode: u16,
+        umask: u16,
+        exclusive: bool,
+    ) -> crate::Result<Handle> {
+        let naming = if exclusive { Naming::Never } else { Naming::MaybeLater };
         self.run(|call| {
             let dir = self.resolve(call, dir, true)?;
             match dir.directory() {
-                Some(_) => self.create_at(call, &dir, None, NewNode::File, mode),
+                Some(_) => self.create_at(call, &dir, naming, NewNode::File, mode, umask),
                 None if dir.is_directory() => Err(Errno::EOPNOTSUPP.into()),
                 None => Err(Errno::ENOTDIR.into()),
             }
@@ -110,7 +137,7 @@ impl Context<'_> {
                 _ => return Err(Errno::EACCES.into()),
             }
             self.require(call, &inode, Rights::EXECUTE)?;
-            let Access { mode, uid, gid } = call.get(&inode)?;
+            let Access { mode, uid, gid, .. } = call.get(&inode)?;
             Ok((Handle::new(inode, found.entry), mode, uid, gid))
         })
     }

@@ -12,7 +12,7 @@ use crate::context::now;
 use crate::directory::Binding;
 use crate::inode::{Links, Touch, claim_touch, touch};
 use crate::walk::{Found, Last};
-use crate::{Context, Inode, Path};
+use crate::{Context, Events, Inode, Path};
 
 /// An inode that is about to lose one name.
 pub(super) struct Unlinking<'b> {
@@ -55,7 +55,8 @@ impl Context<'_> {
 
         let (sealed, now) = (bill.seal(call)?, now());
         sealed.set(entry, Binding::Absent);
-        unlinking.finish(&sealed, now);
+        unlinking.finish(self, &sealed, now);
+        self.announce_name(dir, entry, &inode, Events::DELETE, 0);
         touch(&sealed, dir, Touch::modified(now).with_subdirectories(-i32::from(is_directory)));
         Ok(())
     }
@@ -82,9 +83,15 @@ impl Context<'_> {
 }
 
 impl Unlinking<'_> {
-    pub fn finish(self, sealed: &Sealed<'_, '_>, now: Timestamp) {
+    pub fn finish(self, context: &Context<'_>, sealed: &Sealed<'_, '_>, now: Timestamp) {
         sealed.set(self.inode, Links(self.links.saturating_sub(1)));
         touch(sealed, self.inode, Touch::changed(now));
+        if !self.inode.is_directory() {
+            context.announce_to_self(self.inode, Events::ATTRIB);
+        }
+        if self.links <= 1 {
+            context.announce_to_self(self.inode, Events::DELETE_SELF);
+        }
         if let Some(transaction) = sealed.transaction() {
             self.inode.drop_if_scratch(transaction);
         }

@@ -1,6 +1,7 @@
 //! Moving a name.
 
 use alloc::sync::Arc;
+use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_abi::Errno;
 use escrow_txn::{Call, Result};
@@ -11,7 +12,7 @@ use crate::context::now;
 use crate::directory::Binding;
 use crate::inode::{Links, Place, Touch, claim_touch, touch};
 use crate::walk::{Found, Last};
-use crate::{Context, Inode, Path, Rights};
+use crate::{Context, Events, Inode, Path, Rights};
 
 /// No real tree is this deep. A walk up that gets so far has met renames, and will be restarted.
 const MAX_DEPTH: usize = 1 << 16;
@@ -100,15 +101,22 @@ impl Context<'_> {
         claim_name(call, &mut bill, &to.dir, to_entry)?;
 
         let (sealed, now) = (bill.seal(call)?, now());
-        for (entry, inode) in [(to_entry, Some(&moved)), (from_entry, swapped)] {
+        let (source, target) = ((&from.dir, from_entry), (&to.dir, to_entry));
+        for ((old_dir, old_entry), (dir, entry), inode) in
+            [(source, target, Some(&moved)), (target, source, swapped)]
+        {
             sealed.set(entry, inode.map_or(Binding::Absent, |inode| Binding::Inode(inode.clone())));
             if let Some(inode) = inode {
                 sealed.set(inode, entry.place());
                 touch(&sealed, inode, Touch::changed(now));
+                let cookie = self.vfs.renames.fetch_add(1, Relaxed).wrapping_add(1);
+                self.announce_name(old_dir, old_entry, inode, Events::MOVED_FROM, cookie);
+                self.announce_name(dir, entry, inode, Events::MOVED_TO, cookie);
+                self.announce_to_self(inode, Events::MOVE_SELF);
             }
         }
         if let Some(replaced) = replaced {
-            replaced.finish(&sealed, now);
+            replaced.finish(self, &sealed, now);
         }
         touch(&sealed, &to.dir, Touch::modified(now).with_subdirectories(gain_of_target));
         touch(&sealed, &from.dir, Touch::modified(now).with_subdirectories(gain_of_source));

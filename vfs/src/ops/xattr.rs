@@ -7,11 +7,10 @@ use escrow_abi::Errno;
 use escrow_store::{Kind, Xattr};
 use escrow_txn::{Call, Result};
 
-use crate::bill::Bill;
-use crate::context::now;
-use crate::inode::{Access, Touch, Xattrs, claim_touch, touch};
+use crate::acl::{ACCESS_ACL, Acl, DEFAULT_ACL};
+use crate::inode::{Access, Xattrs};
 use crate::permission::STICKY;
-use crate::{Context, Inode, Path, Rights};
+use crate::{Context, Inode, Mount, Path, Rights};
 
 const BYTES_PER_XATTR: usize = 16;
 const MAX_NAME: usize = 255;
@@ -57,34 +56,36 @@ impl Context<'_> {
             let inode = self.resolve(call, path, follow)?;
             inode.require_changeable()?;
             self.require_xattr(call, &inode, name, Rights::WRITE)?;
-            let old = xattrs(call, &inode)?;
-            match (old.iter().any(|xattr| xattr.name == name), mode) {
+            if is_acl(name) {
+                return self.set_acl(call, &inode, name, value.unwrap_or_default());
+            }
+            match (xattrs(call, &inode)?.iter().any(|xattr| xattr.name == name), mode) {
                 (true, XattrMode::Create) => return Err(Errno::EEXIST.into()),
                 (false, _) if mode == XattrMode::Replace || value.is_none() => {
                     return Err(Errno::ENODATA.into());
                 }
                 _ => {}
             }
-            let new = value.map(|value| Xattr { name: name.to_vec(), value: value.to_vec() });
-            let set: Arc<[Xattr]> =
-                old.iter().filter(|xattr| xattr.name != name).cloned().chain(new).collect();
-            let size = |xattr: &Xattr| {
-                BYTES_PER_XATTR + xattr.name.len().next_multiple_of(4) + xattr.value.len().next_multiple_of(4)
-            };
-            if value.is_some() && set.iter().map(size).sum::<usize>() > inode.mount.limits.xattr_room {
-                return Err(Errno::ENOSPC.into());
-            }
-            call.get_for_update::<Xattrs, _>(&inode)?;
-            claim_touch(call, &inode)?;
-            let mut bill = Bill::new(self, &inode.mount)?;
-            bill.inode(&inode);
-            bill.need.side_blocks += u64::from(!set.is_empty());
-
-            let sealed = bill.seal(call)?;
-            sealed.set(&inode, Xattrs { set: Some(set), on_disk_only: false, unsaved: true });
-            touch(&sealed, &inode, Touch::changed(now()));
-            Ok(())
+            let set = with_xattr(call, &inode, name, value.map(<[u8]>::to_vec))?;
+            self.store_attributes(call, &inode, None, Some(set))
         })
+    }
+
+    fn set_acl(&self, call: &mut Call<'_>, inode: &Arc<Inode>, name: &[u8], value: &[u8]) -> Result<()> {
+        if name == DEFAULT_ACL && !inode.is_directory() {
+            return if matches!(Acl::parse(value), Ok(None)) { Ok(()) } else { Err(Errno::EACCES.into()) };
+        }
+        let (mut acl, mut access) = (Acl::parse(value)?, call.get::<Access, _>(inode)?);
+        if !self.credentials.owns(&access) {
+            return Err(Errno::EPERM.into());
+        }
+        if let Some(new) = acl.as_ref().filter(|_| name == ACCESS_ACL) {
+            access.mode = self.credentials.allowed_mode(new.applied_to(access.mode), access.gid);
+            acl = acl.filter(Acl::is_extended);
+        }
+        let set = with_xattr(call, inode, name, acl.map(|acl| acl.encode()))?;
+        access.may_have_acl = set.iter().any(|xattr| is_acl(&xattr.name));
+        self.store_attributes(call, inode, Some(access), Some(set))
     }
 
     fn require_xattr(
@@ -113,23 +114,59 @@ impl Context<'_> {
             b"trusted." | b"security." if self.credentials.is_root() => Ok(()),
             b"security." if !writes => Ok(()),
             b"user." | b"trusted." | b"security." => refused,
-            // Access control lists are not enforced, so none may be set. Those on the disk are kept.
-            b"system." if !writes && name.starts_with(b"system.posix_acl_") => Ok(()),
+            _ if is_acl(name) && inode.kind != Kind::Symlink => Ok(()),
             _ => Err(Errno::EOPNOTSUPP.into()),
         }
     }
 }
 
+fn is_acl(name: &[u8]) -> bool {
+    name == ACCESS_ACL || name == DEFAULT_ACL
+}
+
 fn xattrs(call: &mut Call<'_>, inode: &Arc<Inode>) -> Result<Arc<[Xattr]>> {
-    let xattrs: Xattrs = call.get(inode)?;
-    if !xattrs.on_disk_only {
-        return Ok(xattrs.set.unwrap_or_default());
+    Ok(inode.load_xattrs(call.get(inode)?)?)
+}
+
+/// The set of `inode` with one attribute replaced, added or removed.
+pub(super) fn with_xattr(
+    call: &mut Call<'_>,
+    inode: &Arc<Inode>,
+    name: &[u8],
+    value: Option<Vec<u8>>,
+) -> Result<Arc<[Xattr]>> {
+    let (old, grows) = (xattrs(call, inode)?, value.is_some());
+    let new = value.map(|value| Xattr { name: name.to_vec(), value });
+    let set: Arc<[Xattr]> = old.iter().filter(|xattr| xattr.name != name).cloned().chain(new).collect();
+    if grows {
+        require_fit(&inode.mount, &set)?;
     }
-    let set: Arc<[Xattr]> = inode.mount.store.read_xattrs(inode.ino)?.into();
-    inode.xattrs.with_committed(|committed| {
-        if core::mem::take(&mut committed.on_disk_only) {
-            committed.set = Some(set.clone());
-        }
-    });
     Ok(set)
+}
+
+pub(super) fn require_fit(mount: &Mount, set: &[Xattr]) -> crate::Result<()> {
+    let size = |xattr: &Xattr| {
+        BYTES_PER_XATTR + xattr.name.len().next_multiple_of(4) + xattr.value.len().next_multiple_of(4)
+    };
+    if set.iter().map(size).sum::<usize>() > mount.limits.xattr_room { Err(Errno::ENOSPC) } else { Ok(()) }
+}
+
+impl Inode {
+    /// The caller's version, with no mark.
+    pub(crate) fn peek_xattrs(self: &Arc<Self>, call: &mut Call<'_>) -> crate::Result<Arc<[Xattr]>> {
+        self.load_xattrs(call.peek(self, |committed: &mut Xattrs, own| own.unwrap_or(committed).clone()))
+    }
+
+    fn load_xattrs(&self, version: Xattrs) -> crate::Result<Arc<[Xattr]>> {
+        if !version.on_disk_only {
+            return Ok(version.set.unwrap_or_default());
+        }
+        let set: Arc<[Xattr]> = self.mount.store.read_xattrs(self.ino)?.into();
+        self.xattrs.with_committed(|committed| {
+            if core::mem::take(&mut committed.on_disk_only) {
+                committed.set = Some(set.clone());
+            }
+        });
+        Ok(set)
+    }
 }

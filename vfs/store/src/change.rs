@@ -5,6 +5,7 @@
 
 use alloc::sync::Arc;
 use alloc::vec::Vec;
+use core::ops::Range;
 
 use escrow_sync::Page;
 
@@ -19,6 +20,9 @@ pub struct ChangeSet {
     /// Stored inodes that have no name and no user left, orphans or not. None is in `inodes`.
     /// A directory among them may still hold stored entries, which go with it.
     pub freed: Vec<Ino>,
+    /// Pages of files whose blocks are to be freed, before any of `inodes` is written. Each file is stored
+    /// already and is in `inodes`. Empty unless the store [`can_punch_holes`](crate::Store::can_punch_holes).
+    pub holes: Vec<(Ino, Range<u64>)>,
 }
 
 impl ChangeSet {

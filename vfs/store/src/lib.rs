@@ -63,6 +63,17 @@ pub trait Store: Send + Sync {
     /// Whether writing this page in place would take no new block. Asked only when space is short.
     fn is_allocated(&self, ino: Ino, page: u64) -> Result<bool>;
 
+    /// Whether this page of a file is a hole throughout, and a later page up to which all are alike.
+    /// To call a hole data is never wrong.
+    fn stretch_at(&self, _ino: Ino, _page: u64) -> Result<(bool, u64)> {
+        Ok((false, u64::MAX))
+    }
+
+    /// Whether `commit` heeds [`ChangeSet::holes`]. The VFS reserves one page for each. Never sleeps.
+    fn can_punch_holes(&self) -> bool {
+        false
+    }
+
     /// Takes an inode number in memory only, for a child of `parent`, which may itself be only reserved.
     /// It stays taken until a commit creates the inode, or until `release_ino`.
     fn reserve_ino(&self, parent: Ino, kind: Kind) -> Result<Ino>;

@@ -219,11 +219,16 @@ fn a_call_that_runs_out_of_memory_changes_nothing() {
         let (mut rng, mut model, mut process) = (Rng::with_seed(seed), Model::new(1), system.process());
         let mut failures = 0;
         for round in 0..2000 {
-            let op = Op::random(&mut rng);
+            let op = system.random_op(&mut rng);
             if round == 1000 {
                 process.begin();
             }
-            set_spare_pages(if matches!(op, Op::Write { .. }) { usize::MAX } else { 0 });
+            // These two may stop part of the way.
+            set_spare_pages(if matches!(op, Op::Write { .. } | Op::Allocate { .. }) {
+                usize::MAX
+            } else {
+                0
+            });
             let reply = process.apply(&op);
             set_spare_pages(usize::MAX);
             match reply {

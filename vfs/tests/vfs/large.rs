@@ -144,7 +144,7 @@ fn scratch_files_give_their_room_back_before_the_transaction_ends() {
 fn a_transaction_of_many_files_commits_and_rolls_back() {
     let count = setting("ESCROW_FILES").unwrap_or(5000);
     let options = format!("-t ext4 -b 4096 -N {} -J size=4", count + 1000);
-    let system = System::on(Disk::format(&options, 32 * MIB + count * 5000));
+    let system = System::on(Disk::format(&options, 32 * MIB + count * 12_000));
     let (mut process, free) = (system.process(), system.free());
     set_spare_pages(4000);
     for commits in [false, true] {

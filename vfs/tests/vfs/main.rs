@@ -1,11 +1,16 @@
 //! The VFS with real threads, on tmpfs and on ext4 images that e2fsck judges.
 
-#![allow(dead_code)]
+mod acl;
 mod anomalies;
 mod changes;
 mod contention;
 mod faults;
+mod holes;
 mod large;
+mod mapping;
+mod mounts;
+mod permissions;
 mod random;
 mod serializable;
 mod support;
+mod watches;

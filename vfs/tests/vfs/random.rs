@@ -21,7 +21,7 @@ fn the_model_agrees_with_linux() {
 fn call_at_random(rng: &mut Rng, process: &mut Process<'_>, model: &mut Model) {
     let vfs = &process.system.vfs;
     for _ in 0..rng.usize(1..30) {
-        let op = Op::random(rng);
+        let op = process.system.random_op(rng);
         assert_eq!(process.apply(&op), model.apply(0, &op), "{op:?} in {:?}", model.tree());
         match rng.u8(..40) {
             0 => vfs.sync(),

@@ -43,7 +43,7 @@ impl Clock {
 fn transact(rng: &mut Rng, clock: &Clock, process: &mut Process<'_>) -> Unit {
     let mut unit = Unit { calls: Vec::new(), during: clock.time(|| process.begin()).1, is_undone: true };
     for _ in 0..rng.usize(1..10) {
-        let op = Op::random(rng);
+        let op = process.system.random_op(rng);
         let (reply, during) = clock.time(|| process.apply(&op));
         if process.scope.as_ref().unwrap().transaction.is_aborted() {
             break;
@@ -70,7 +70,7 @@ fn call_at_random(mut rng: Rng, clock: &Clock, process: &mut Process<'_>) -> Vec
         let unit = if rng.u8(..4) == 0 {
             transact(&mut rng, clock, process)
         } else {
-            let op = Op::random(&mut rng);
+            let op = process.system.random_op(&mut rng);
             let (reply, during) = clock.time(|| process.apply(&op));
             Unit { calls: vec![(op, reply)], during, is_undone: false }
         };

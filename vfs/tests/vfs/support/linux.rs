@@ -4,7 +4,7 @@ use std::io::IoSlice;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use escrow_store::Kind;
-use escrow_vfs::RenameMode;
+use escrow_vfs::{Allocation, RenameMode};
 use rustix::fs::{self, AtFlags, Mode, OFlags, RenameFlags, XattrFlags};
 use rustix::io::{self, Errno, ReadWriteFlags, Result};
 use tempfile::TempDir;
@@ -14,7 +14,7 @@ use super::op::{DIRECTORY_SLOT, Op, Path, Reply, SLOTS, Where, XATTR, digest};
 pub struct Linux {
     root: OwnedFd,
     files: [Option<OwnedFd>; SLOTS],
-    _scratch: TempDir,
+    pub scratch: TempDir,
 }
 
 impl Linux {
@@ -23,7 +23,7 @@ impl Linux {
         let root = fs::open(scratch.path(), OFlags::DIRECTORY, Mode::empty()).unwrap();
         fs::fchmod(&root, Mode::from(0o755)).unwrap();
         rustix::process::umask(Mode::from(0o022));
-        Self { root, files: Default::default(), _scratch: scratch }
+        Self { root, files: Default::default(), scratch }
     }
 
     fn file(&self, slot: usize) -> Result<BorrowedFd<'_>> {
@@ -62,6 +62,12 @@ impl Linux {
                 return Ok(Reply::Data(digest(&bytes[..len])));
             }
             Op::Resize(slot, size) => fs::ftruncate(self.file(*slot)?, *size)?,
+            &Op::Allocate { slot, how, offset, len } => {
+                let mut flags = fs::FallocateFlags::empty();
+                flags.set(fs::FallocateFlags::KEEP_SIZE, how != Allocation::Extend);
+                flags.set(fs::FallocateFlags::PUNCH_HOLE, how == Allocation::PunchHole);
+                fs::fallocate(self.file(slot)?, flags, offset, len)?;
+            }
             Op::Truncate(path, size) => {
                 fs::ftruncate(
                     fs::openat(self.start(path)?, &path.text, OFlags::WRONLY, Mode::empty())?,

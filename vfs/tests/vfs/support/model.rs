@@ -5,7 +5,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::rc::Rc;
 
 use escrow_store::Kind;
-use escrow_vfs::{RenameMode, Result};
+use escrow_vfs::{Allocation, RenameMode, Result};
 
 use super::Errno;
 use super::op::{DIRECTORY_SLOT, Digest, Id, Op, Path, Reply, SLOTS, Summary, Tree, Where, digest};
@@ -290,6 +290,15 @@ impl Model {
                 return Ok(Reply::Data(digest(&rest[..rest.len().min(*len)])));
             }
             Op::Resize(slot, size) => self.resize(self.file(process, *slot)?, *size)?,
+            &Op::Allocate { slot, how, offset, len } => {
+                let (start, end) = (offset as usize, (offset + len) as usize);
+                self.node(self.file(process, slot)?).edit(|content| match how {
+                    Allocation::PunchHole => {
+                        content.iter_mut().take(end).skip(start).for_each(|byte| *byte = 0)
+                    }
+                    _ => content.resize(content.len().max(end), 0),
+                });
+            }
             Op::Truncate(path, size) => self.resize(self.resolve(process, path, true)?, *size)?,
             Op::Mkdir(path, id) => {
                 self.create(

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hasher};
 
 use escrow_store::Kind;
-use escrow_vfs::RenameMode;
+use escrow_vfs::{Allocation, RenameMode};
 use fastrand::Rng;
 
 use super::PAGE;
@@ -53,6 +53,7 @@ pub enum Op {
     Read { slot: usize, at: Where, len: usize },
     Resize(usize, u64),
     Truncate(Path, u64),
+    Allocate { slot: usize, how: Allocation, offset: u64, len: u64 },
     Mkdir(Path, Id),
     Symlink(Path, String, Id),
     Link(Path, Path),
@@ -154,7 +155,11 @@ impl Op {
             17 => Self::Close(rng.usize(..SLOTS)),
             18..29 => Self::Write { slot, at, data: Data { seed: id, len } },
             29..31 => Self::Write { slot, at: Where::End, data: Data { seed: id, len } },
-            31..42 => Self::Read { slot, at, len: len * 2 },
+            31..34 => {
+                let how = if rng.u8(..3) == 0 { Allocation::Extend } else { Allocation::PunchHole };
+                Self::Allocate { slot, how, offset: offset(rng), len: offset(rng).max(1) }
+            }
+            34..42 => Self::Read { slot, at, len: len * 2 },
             42..45 => Self::Resize(slot, offset(rng)),
             45..47 => Self::Truncate(path(rng), offset(rng)),
             47..54 => Self::Mkdir(path(rng), id),

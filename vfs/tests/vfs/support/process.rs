@@ -1,5 +1,6 @@
 //! A caller: its credentials, descriptors and transaction, with a short form for each call.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use escrow_abi::tx::Cause;
@@ -8,7 +9,7 @@ use escrow_sync::machine;
 use escrow_txn::{Abort, Contender, Party};
 use escrow_vfs::{
     At, Context, Credentials, Handle, Incoming, NewNode, OpenOptions, Path, Position, RenameMode, Result,
-    Rights, Scope, XattrMode,
+    Rights, Scope, Whence, XattrMode,
 };
 
 use super::op::{self, Op, Reply, SLOTS, Tree, Where};
@@ -125,6 +126,28 @@ impl<'a> Process<'a> {
         self.read_at(&self.open(path, Rights::READ)?, 0, usize::MAX)
     }
 
+    /// Where `SEEK_DATA` and `SEEK_HOLE` say that a file has data.
+    pub fn data_of(&self, file: &Handle) -> Vec<Range<u64>> {
+        let (context, mut ranges) = (self.context(), Vec::<Range<u64>>::new());
+        let position = Position::new(&context, file);
+        let seek = |whence, from: u64| context.seek(file, &position, whence, from as i64);
+        loop {
+            match seek(Whence::Data, ranges.last().map_or(0, |last| last.end)) {
+                Err(Errno::ENXIO) => return ranges,
+                start => ranges.push(start.unwrap()..seek(Whence::Hole, start.unwrap()).unwrap()),
+            }
+        }
+    }
+
+    fn copy_sparsely(&self, path: &str) -> Vec<u8> {
+        let file = self.open(path, Rights::READ).unwrap();
+        let mut bytes = vec![0; self.stat(path).unwrap().size as usize];
+        for Range { start, end } in self.data_of(&file) {
+            self.context().read_into(&file, start, &mut bytes[start as usize..end as usize]).unwrap();
+        }
+        bytes
+    }
+
     pub fn text(&self, path: &str) -> Result<String> {
         Ok(String::from_utf8(self.get(path)?).unwrap())
     }
@@ -195,7 +218,7 @@ impl<'a> Process<'a> {
                 let path = format!("{dir}/{name}");
                 let Attributes { kind, mode, links, .. } = self.stat(&path).unwrap();
                 let content = match kind {
-                    Kind::File => self.get(&path).unwrap(),
+                    Kind::File => self.copy_sparsely(&path),
                     Kind::Symlink => self.context().read_link(self.path(&path)).unwrap(),
                     _ => Vec::new(),
                 };
@@ -259,6 +282,9 @@ impl<'a> Process<'a> {
                 return Ok(Reply::Data(op::digest(&self.read(file, place(position, *at), *len)?)));
             }
             Op::Resize(slot, size) => context.set_size(&self.file(*slot)?.0, *size)?,
+            &Op::Allocate { slot, how, offset, len } => {
+                context.allocate(&self.file(slot)?.0, how, offset, len)?
+            }
             Op::Truncate(path, size) => context.truncate(self.at(path)?, *size)?,
             Op::Mkdir(path, _) => drop(context.create(self.at(path)?, NewNode::Directory, 0o755)?),
             Op::Symlink(path, target, _) => {

@@ -5,8 +5,10 @@ use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
 use escrow_fs_ext::Ext;
 use escrow_txn::{Budget, Party};
-use escrow_vfs::{Handle, MountOptions, Source, Tmpfs, Vfs};
+use escrow_vfs::{Allocation, Handle, MountOptions, Source, Tmpfs, Vfs};
+use fastrand::Rng;
 
+use super::op::Op;
 use super::{Disk, Process};
 
 pub struct System {
@@ -14,6 +16,7 @@ pub struct System {
     pub root: Handle,
     pub budget: Arc<Budget>,
     pub disk: Option<Arc<Disk>>,
+    pub can_punch_holes: bool,
     processes: AtomicU32,
 }
 
@@ -26,9 +29,10 @@ impl Disk {
 impl System {
     fn new(source: Source, disk: Option<Arc<Disk>>) -> Self {
         let vfs = Vfs::default();
+        let can_punch_holes = !matches!(&source, Source::Disk(store, _) if !store.can_punch_holes());
         let root = vfs.new_mount(source, MountOptions::default()).unwrap();
         vfs.register(&root);
-        Self { vfs, root, budget: Budget::new(1 << 30), disk, processes: AtomicU32::new(0) }
+        Self { vfs, root, budget: Budget::new(1 << 30), disk, can_punch_holes, processes: AtomicU32::new(0) }
     }
 
     pub fn tmpfs() -> Self {
@@ -49,6 +53,14 @@ impl System {
 
     pub fn of_each_kind() -> [Self; 2] {
         [Self::tmpfs(), Self::ext4()]
+    }
+
+    /// One that the root's file system supports.
+    pub fn random_op(&self, rng: &mut Rng) -> Op {
+        match Op::random(rng) {
+            Op::Allocate { how: Allocation::PunchHole, .. } if !self.can_punch_holes => self.random_op(rng),
+            op => op,
+        }
     }
 
     /// A process of root.

@@ -1,0 +1,73 @@
+//! Taking a file system out of the tree.
+
+use alloc::sync::Arc;
+use alloc::vec;
+use core::sync::atomic::Ordering::SeqCst;
+
+use escrow_abi::Errno;
+use escrow_txn::Call;
+
+use crate::directory::Binding;
+use crate::inode::Place;
+use crate::{Context, Event, Events, Inode, Path, Result};
+
+impl Context<'_> {
+    /// Stores all changes to the mount whose root is `target`, and leaves its disk clean. `EBUSY` while it
+    /// has a handle or holds another mount. Even after `EIO` it is gone. No transaction can do this.
+    pub fn unmount(&self, target: Path<'_>, follow: bool) -> Result<()> {
+        if self.changes().is_some() {
+            return Err(Errno::EOPNOTSUPP);
+        }
+        let root = self.run(|call| self.detach(call, target, follow))?;
+        let (vfs, mount) = (self.vfs, root.mount.clone());
+        vfs.sync();
+        let only_writer = vfs.store_lock.lock();
+        vfs.roots.lock().retain(|other| !Arc::ptr_eq(other, &root));
+        let outcome = mount.store.unmount().and(mount.health());
+        drop(only_writer);
+        // These hold inodes, which hold the mount.
+        let _stranded =
+            (core::mem::take(&mut *mount.stranded.lock()), core::mem::take(&mut *mount.unsaved.lock()));
+        dismantle(root);
+        outcome
+    }
+
+    fn detach(&self, call: &mut Call<'_>, target: Path<'_>, follow: bool) -> escrow_txn::Result<Arc<Inode>> {
+        let root = self.resolve(call, target, follow)?;
+        if !root.mount.is_root(&root) {
+            return Err(Errno::EINVAL.into());
+        }
+        let place: Place = call.get(&root)?;
+        let parent = place.parent.upgrade().ok_or(Errno::EBUSY)?;
+        let entry = self.vfs.entry(&parent, parent.directory().ok_or(Errno::EINVAL)?, &place.name)?;
+        let covered = match call.get_for_update(&entry)? {
+            Binding::Mounted { root: top, covered } if Arc::ptr_eq(&top, &root) => *covered,
+            _ => return Err(Errno::EBUSY.into()),
+        };
+        // From here on a walk through the name starts again, so no handle that is made later counts.
+        let sealed = call.seal()?;
+        let is_below = |other: &Arc<Inode>| {
+            other.place.glance(None).parent.upgrade().is_some_and(|dir| Arc::ptr_eq(&dir.mount, &root.mount))
+        };
+        if root.mount.open_inodes.load(SeqCst) != 0 || self.vfs.roots.lock().iter().any(is_below) {
+            return Err(Errno::EBUSY.into());
+        }
+        root.mount.is_unmounted.store(true, SeqCst);
+        sealed.set(&entry, covered);
+        Ok(root)
+    }
+}
+
+/// Drops a tree one directory at a time, since it may be deeper than any stack.
+fn dismantle(root: Arc<Inode>) {
+    let mut pending = vec![root];
+    while let Some(inode) = pending.pop() {
+        inode.notify(&Event::of_self(Events::UNMOUNT));
+        let entries = inode.directory().map(|directory| directory.table.lock().take_entries());
+        for entry in entries.into_iter().flatten() {
+            if let Binding::Inode(child) = entry.binding.glance(None) {
+                pending.push(child);
+            }
+        }
+    }
+}

@@ -1,0 +1,190 @@
+//! Telling watchers about changes, for `inotify`.
+//!
+//! A plain call reports while it is sealed, so events come in the order of the changes. A transaction keeps
+//! its events, watched or not, and reports them in the instant of its commit.
+
+use alloc::collections::BTreeSet;
+use alloc::sync::Arc;
+use alloc::vec::Vec;
+use core::sync::atomic::Ordering::SeqCst;
+
+use escrow_txn::Transaction;
+
+use crate::directory::Entry;
+use crate::{Context, Inode};
+
+/// Past this many, a transaction reports [`Events::OVERFLOW`] in place of the rest.
+const MOST_DEFERRED: usize = 1 << 15;
+
+bitflags::bitflags! {
+    /// The values are those of `inotify`.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+    pub struct Events: u32 {
+        const ACCESS = 0x1;
+        const MODIFY = 0x2;
+        const ATTRIB = 0x4;
+        const CLOSE_WRITE = 0x8;
+        const CLOSE_NOWRITE = 0x10;
+        const OPEN = 0x20;
+        const MOVED_FROM = 0x40;
+        const MOVED_TO = 0x80;
+        const CREATE = 0x100;
+        const DELETE = 0x200;
+        const DELETE_SELF = 0x400;
+        const MOVE_SELF = 0x800;
+        const UNMOUNT = 0x2000;
+        const OVERFLOW = 0x4000;
+        const IS_DIRECTORY = 0x4000_0000;
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Event {
+    pub what: Events,
+    /// The name in the watched directory, if it is not about the watched inode itself.
+    pub name: Option<Arc<[u8]>>,
+    /// The same for the two halves of a rename, and otherwise 0.
+    pub cookie: u32,
+}
+
+pub trait Watcher: Send + Sync {
+    /// It must not sleep, use the VFS, or drop a [`Watch`].
+    fn notify(&self, event: &Event);
+}
+
+/// Keeps its watcher informed until it is dropped. It does not count as a use of the file or the mount.
+pub struct Watch {
+    pub inode: Arc<Inode>,
+    watcher: Arc<dyn Watcher>,
+}
+
+impl Drop for Watch {
+    fn drop(&mut self) {
+        let mut watchers = self.inode.watchers.lock();
+        if let Some(index) = watchers.iter().position(|watcher| Arc::ptr_eq(watcher, &self.watcher)) {
+            watchers.swap_remove(index);
+        }
+        self.inode.mount.watches.fetch_sub(1, SeqCst);
+    }
+}
+
+impl Inode {
+    /// The caller has checked the right to read it.
+    pub fn watch(self: &Arc<Self>, watcher: Arc<dyn Watcher>) -> Watch {
+        self.mount.watches.fetch_add(1, SeqCst);
+        self.watchers.lock().push(watcher.clone());
+        Watch { inode: self.clone(), watcher }
+    }
+
+    #[inline]
+    fn may_be_watched(&self) -> bool {
+        self.mount.watches.load(SeqCst) != 0
+    }
+
+    pub(crate) fn notify(&self, event: &Event) {
+        if self.may_be_watched() {
+            self.watchers.lock().iter().for_each(|watcher| watcher.notify(event));
+        }
+    }
+
+    fn kind_of_event(&self, what: Events) -> Events {
+        if self.is_directory() { what | Events::IS_DIRECTORY } else { what }
+    }
+
+    /// The directory that it was last named in, on its own mount, and that name.
+    fn last_name(&self, transaction: Option<&Transaction>) -> Option<(Arc<Inode>, Arc<[u8]>)> {
+        let place = self.place.glance(transaction);
+        let parent =
+            place.parent.upgrade().filter(|_| !place.name.is_empty() && !self.mount.is_root(self))?;
+        Some((parent, place.name))
+    }
+}
+
+impl Event {
+    pub(crate) fn of_self(what: Events) -> Self {
+        Self { what, name: None, cookie: 0 }
+    }
+}
+
+/// The events of an open transaction, each with the inode whose watchers are to get it.
+#[derive(Default)]
+pub(crate) struct Deferred {
+    events: Vec<(Arc<Inode>, Event)>,
+    has_overflowed: bool,
+}
+
+impl Deferred {
+    fn push(&mut self, transaction: &Transaction, inode: &Arc<Inode>, event: Event) {
+        self.has_overflowed = self.has_overflowed
+            || self.events.len() == MOST_DEFERRED
+            || transaction.charge(size_of::<(Arc<Inode>, Event)>()).is_err();
+        if !self.has_overflowed {
+            self.events.push((inode.clone(), event));
+        }
+    }
+
+    /// All that the commit is to report. An overflow goes to whatever the transaction has used.
+    pub fn into_events(mut self, transaction: &Transaction) -> Vec<(Arc<Inode>, Event)> {
+        if self.has_overflowed {
+            let mut seen = BTreeSet::new();
+            for inode in transaction.objects::<Inode>().into_iter().filter(|inode| inode.may_be_watched()) {
+                let parent = inode.last_name(Some(transaction)).map(|(parent, _)| parent);
+                let new = parent.into_iter().chain([inode]).filter(|inode| seen.insert(Arc::as_ptr(inode)));
+                self.events.extend(new.map(|inode| (inode, Event::of_self(Events::OVERFLOW))));
+            }
+        }
+        self.events
+    }
+}
+
+impl Context<'_> {
+    /// Reports what only the kernel knows of: that a file was opened, read or closed.
+    pub fn report(&self, inode: &Arc<Inode>, what: Events) {
+        // What changes nothing is too common to keep for a watcher who may come before the commit.
+        if what == Events::CLOSE_WRITE || inode.may_be_watched() {
+            self.for_data_of(inode).announce(inode, what);
+        }
+    }
+
+    /// Tells the watchers of `inode` and of its directory.
+    #[inline]
+    pub(crate) fn announce(&self, inode: &Arc<Inode>, what: Events) {
+        let event = Event::of_self(inode.kind_of_event(what));
+        let repeats = |(last, sent): &(Arc<Inode>, Event)| Arc::ptr_eq(last, inode) && *sent == event;
+        let is_needed = match self.changes() {
+            Some(scope) => !scope.events.lock().events.last().is_some_and(repeats),
+            None => inode.may_be_watched(),
+        };
+        if is_needed {
+            if let Some((dir, name)) = inode.last_name(self.changes().map(|scope| &*scope.transaction)) {
+                self.send(&dir, Event { name: Some(name), ..event });
+            }
+            self.send(inode, event);
+        }
+    }
+
+    /// Tells the watchers of `dir` what has happened to a name of `inode`.
+    pub(crate) fn announce_name(
+        &self,
+        dir: &Arc<Inode>,
+        entry: &Entry,
+        inode: &Inode,
+        what: Events,
+        cookie: u32,
+    ) {
+        if self.changes().is_some() || dir.may_be_watched() {
+            self.send(dir, Event { what: inode.kind_of_event(what), name: Some(entry.name.clone()), cookie });
+        }
+    }
+
+    pub(crate) fn announce_to_self(&self, inode: &Arc<Inode>, what: Events) {
+        self.send(inode, Event::of_self(what));
+    }
+
+    fn send(&self, inode: &Arc<Inode>, event: Event) {
+        match self.changes() {
+            Some(scope) => scope.events.lock().push(&scope.transaction, inode, event),
+            None => inode.notify(&event),
+        }
+    }
+}
