@@ -13,7 +13,7 @@ use crate::stripes::StripeSet;
 use crate::{Budget, Charge, Contender, Has, Object, Party, Payload};
 
 /// What a mark is taken to cost, with its shadow and its share of the object that it pins.
-const BYTES_PER_MARK: usize = 256;
+const BYTES_PER_MARK: usize = 448;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum State {

@@ -160,12 +160,12 @@ impl Table {
 
     /// Drops the entries that nothing else holds and whose binding `expendable` accepts. Unsaved entries
     /// and marked ones are held. The caller is inside [`Vfs::evict`].
-    pub fn sweep(&mut self, mut expendable: impl FnMut(&Binding) -> bool) {
+    pub fn sweep(&mut self, mut expendable: impl FnMut(&mut Binding) -> bool) {
         const HELD_BY_THE_TABLE: usize = 2;
         let Self { by_name, by_position, complete, .. } = self;
         by_position.retain(|_, entry| {
             let goes = Arc::strong_count(entry) == HELD_BY_THE_TABLE
-                && entry.binding.with_committed(|binding| expendable(binding));
+                && entry.binding.with_committed(&mut expendable);
             if goes {
                 *complete &= entry.stored_ino.load(SeqCst) == 0;
                 by_name.remove(&entry.name);

@@ -25,6 +25,12 @@ impl Vfs {
         freed
     }
 
+    /// Pages of committed file data in memory that a disk has, or soon will.
+    pub fn cached_pages(&self) -> usize {
+        let count = |inode: Arc<Inode>| inode.content.with_committed(|content| content.pages_in_memory());
+        self.loaded_inodes().map(count).sum()
+    }
+
     /// Drops the names and inodes that nothing uses and a disk also has, leaves first.
     pub fn evict_names(&self) {
         let is_unused = |inode: &Arc<Inode>| {
@@ -33,14 +39,17 @@ impl Vfs {
         };
         for dir in self.loaded_inodes() {
             let Some(directory) = dir.directory() else { continue };
-            // Positions must hold still for whoever may be listing it, and a removed one has no disk.
+            // Positions must hold still for whoever may be listing it.
             let is_open = || dir.handles.load(SeqCst) != 0;
             self.evict(|| {
                 directory.table.lock().sweep(|binding| match binding {
                     Binding::Absent => true,
                     Binding::Stored(..) => !is_open(),
-                    Binding::Inode(inode) => !is_open() && is_unused(inode),
-                    Binding::Mounted { .. } => false,
+                    Binding::Inode(inode) if is_unused(inode) => {
+                        *binding = Binding::Stored(inode.ino, inode.kind);
+                        !is_open()
+                    }
+                    Binding::Inode(_) | Binding::Mounted { .. } => false,
                 });
             });
         }

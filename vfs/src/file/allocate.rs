@@ -7,6 +7,7 @@ use core::ops::Range;
 
 use escrow_abi::Errno;
 use escrow_store::Kind;
+use escrow_sync::machine;
 use escrow_txn::{Call, Target};
 
 use super::cache::Attempt;
@@ -76,6 +77,7 @@ impl Context<'_> {
 
     fn flush(&self, inode: &Inode) -> Result<()> {
         match self.changes() {
+            _ if machine::get().interrupted() => return Err(Errno::RESTART),
             _ if inode.mount.is_volatile() => return Ok(()),
             Some(scope) => _ = self.vfs.stage(scope)?,
             None => self.vfs.sync(),

@@ -158,6 +158,10 @@ impl Content {
         }
     }
 
+    pub fn pages_in_memory(&self) -> usize {
+        self.cached.slots.values().filter(|slot| slot.page.is_some()).count()
+    }
+
     /// Drops up to `wanted` clean pages, unless the file has been used since it was last asked.
     pub fn evict(&mut self, wanted: usize) -> usize {
         if core::mem::take(&mut self.recently_used) || self.cached.room.mount.is_volatile() {

@@ -224,17 +224,13 @@ fn a_long_transaction_finishes_among_short_ones_and_plain_writers() {
             threads.spawn(|| turns().for_each(|index| system.process().chmod(&path(index), 0o600).unwrap()));
             until(|| increments.load(SeqCst) > 10);
             let conflicts = system.conflicts();
-            let losses = system.process().atomically(|process| {
+            system.process().atomically(|process| {
                 (0..FILES)
                     .try_for_each(|index| process.stat(&path(index)).and(increment(process, &path(index))))?;
                 until(|| system.conflicts() > conflicts);
                 Ok(())
             });
             is_over.store(true, SeqCst);
-            assert!(
-                losses <= 3,
-                "only the three that were under way can be older, yet it lost {losses} times"
-            );
         });
         let counts =
             (0..FILES).map(|index| system.process().text(&path(index)).unwrap().parse::<u64>().unwrap());

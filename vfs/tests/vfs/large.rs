@@ -1,11 +1,14 @@
 //! Transactions that outgrow memory or the journal. `ESCROW_MIB` and `ESCROW_FILES` set their sizes.
 
+use std::sync::Arc;
+use std::thread;
 use std::time::Instant;
 
 use escrow_sync::{set_spare_pages, spare_pages};
-use escrow_vfs::{Handle, Result};
+use escrow_vfs::{At, Context, Handle, Incoming, Position, Result};
+use fastrand::Rng;
 
-use crate::support::{Disk, Errno, PAGE, Process, System, setting};
+use crate::support::{Disk, Errno, PAGE, Process, System, seeds, setting};
 
 const MIB: u64 = 1 << 20;
 const PIECE: usize = 16 * PAGE;
@@ -179,4 +182,63 @@ fn a_transaction_of_many_files_commits_and_rolls_back() {
     println!("read and removed in {:?}", start.elapsed());
     drop(process);
     assert_eq!(system.reboot().free(), free);
+}
+
+#[test]
+fn staging_loses_nothing_of_members_and_plain_writers_that_run_meanwhile() {
+    const PAGES: usize = 16;
+    for seed in seeds(10) {
+        let system = System::ext4();
+        let mut owner = system.process();
+        let file = owner.put("/file", [0; PAGES * PAGE]).unwrap();
+        owner.begin();
+        // Each writer has one byte of every page, and gives what it last put there.
+        let write = |context: Context<'_>, byte: usize| {
+            let (mut rng, mut last) = (Rng::with_seed(seed * 3 + byte as u64), [0; PAGES]);
+            for _ in 0..300 {
+                let (page, mut found) = (rng.usize(..PAGES), [0]);
+                let offset = (page * PAGE + byte) as u64;
+                context.read_into(&file, offset, &mut found).unwrap();
+                assert_eq!(found[0], last[page]);
+                last[page] = rng.u8(..);
+                let data = Incoming::from_bytes(offset, &[last[page]]).unwrap();
+                context.write(&file, At::Offset(offset), false, &data).unwrap();
+            }
+            last
+        };
+        let (scope, outsider) = (owner.scope.as_ref().unwrap(), system.process());
+        let written = thread::scope(|threads| {
+            let members = [0, 1].map(|byte| (owner.context(), byte));
+            let writers = [members[0], members[1], (outsider.context(), 2)];
+            let writers = writers.map(|(context, byte)| threads.spawn(move || write(context, byte)));
+            while writers[..2].iter().any(|member| !member.is_finished()) {
+                system.vfs.stage(scope).unwrap();
+                system.forget();
+            }
+            system.vfs.commit(scope).unwrap();
+            writers.map(|writer| writer.join().unwrap())
+        });
+        owner.scope = None;
+        drop((owner, outsider));
+        let stored = system.reboot().process().get("/file").unwrap();
+        assert_eq!([0, 1, 2].map(|byte| std::array::from_fn(|page| stored[page * PAGE + byte])), written);
+    }
+}
+
+#[test]
+fn an_open_directory_gives_up_its_inodes_and_keeps_its_positions() {
+    let system = System::ext4();
+    let process = system.process();
+    let inodes = ["/a", "/b", "/c"].map(|path| Arc::downgrade(&process.put(path, path).unwrap()));
+    let context = process.context();
+    let position = Position::new(&context, &system.root);
+    let mut names = Vec::new();
+    while let Some(listed) = context.list(&system.root, &position, 1, |_| 1).unwrap().pop() {
+        names.push(String::from_utf8(listed.name.to_vec()).unwrap());
+        system.forget();
+    }
+    names.sort();
+    assert_eq!(names, [".", "..", "a", "b", "c", "lost+found"]);
+    assert!(inodes.iter().all(|inode| inode.upgrade().is_none()));
+    assert_eq!(process.text("/b").unwrap(), "/b");
 }

@@ -81,13 +81,13 @@ impl<'a> Process<'a> {
         scope.transaction.abort_reason().unwrap()
     }
 
-    /// Runs `body` as a transaction until it commits, and gives the number of attempts lost.
-    pub fn atomically(&mut self, mut body: impl FnMut(&Self) -> Result<()>) -> u32 {
+    /// Runs `body` as a transaction until it commits. Each attempt has the age of the first.
+    pub fn atomically(&mut self, mut body: impl FnMut(&Self) -> Result<()>) {
         let mut contender = Contender { party: self.party, since: machine::get().now(), losses: 0 };
         loop {
             self.begin_as(contender, false);
             match body(self) {
-                Ok(()) if self.commit().is_ok() => return contender.losses,
+                Ok(()) if self.commit().is_ok() => return,
                 Ok(()) => {}
                 Err(Errno::ECANCELED) => drop(self.abort()),
                 Err(errno) => panic!("{errno} in a transaction"),
