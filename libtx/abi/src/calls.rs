@@ -154,6 +154,7 @@ macro_rules! for_all_calls {
             162 sync Reads;
             164 settimeofday Unsupported;
             165 mount Unsupported "ext2/3/4, tmpfs, proc, devtmpfs, devpts, 9p; no bind, move or remount";
+            166 umount2 Unsupported "no lazy or forced unmount";
             169 reboot Unsupported "every command powers off";
             170 sethostname Unsupported;
             186 gettid Neutral;
@@ -204,6 +205,7 @@ macro_rules! for_all_calls {
             273 set_robust_list RollsBackWithMemory;
             277 sync_file_range Reads;
             280 utimensat RollsBack;
+            285 fallocate RollsBack "it writes zeros; no `KEEP_SIZE` past the end on a disk, and no zero, collapse or insert range";
             292 dup3 RollsBack;
             293 pipe2 RollsBack "no packet mode";
             295 preadv Reads;

@@ -1,0 +1,68 @@
+//! From the hardware layer to the first program.
+
+mod initrd;
+mod options;
+
+use escrow_abi::Errno;
+use escrow_hal::{BootInfo, Initrd, cpu, devices, memory, time};
+use escrow_sync::SpinLock;
+use escrow_vfs::{Handle, MountOptions, Source, Tmpfs, Vfs};
+pub use options::Options;
+
+use crate::process::Caller;
+use crate::system::{self, System};
+use crate::{Result, clock, exec, random, sched};
+
+/// As on Linux, changes outside transactions reach the disk within about this long.
+const WRITE_BACK_NANOS: u64 = 5 * clock::NANOS_PER_SECOND;
+
+pub fn main(boot: BootInfo) -> ! {
+    let options = Options::parse(boot.command_line);
+    escrow_sync::machine::install(&sched::Scheduler);
+    let first_thread = move || {
+        if let Err(errno) = start(options, boot.initrd) {
+            log::error!("cannot start /init ({errno})");
+            escrow_hal::power_off();
+        }
+        loop {
+            sched::sleep_until(time::now() + WRITE_BACK_NANOS);
+            system::vfs().sync();
+        }
+    };
+    sched::spawn(first_thread).expect("there is memory for one thread");
+    cpu::start_others(sched::run);
+    sched::run()
+}
+
+fn start(options: Options, initrd: Initrd) -> Result<()> {
+    log::info!("Escrow on {} CPUs with {} MiB", cpu::count(), memory::total_pages() >> 8);
+    let devices = devices::probe();
+    if let Some(seed) = &devices.entropy {
+        random::add_entropy(seed);
+    }
+    let vfs = Vfs::default();
+    let (root, nameless) = (in_memory(&vfs, "rootfs", 0o755)?, in_memory(&vfs, "none", 0o1777)?);
+    system::install(System { options, vfs, devices, nameless, host_name: SpinLock::new(b"escrow".into()) });
+
+    let mut init = Caller::first(root)?;
+    initrd::unpack(&init, &initrd)?;
+    drop(initrd);
+    crate::files::devices::open_console_as_stdio(&init)?;
+    let runner = init.thread.runner.clone();
+    runner
+        .prepare(move || match exec::first_program(&mut init, b"/init") {
+            Ok(()) => init.run(),
+            Err(errno) => {
+                log::error!("cannot run /init ({errno})");
+                escrow_hal::power_off()
+            }
+        })
+        .map_err(|_| Errno::ENOMEM)?;
+    runner.start();
+    Ok(())
+}
+
+fn in_memory(vfs: &Vfs, name: &str, mode: u16) -> Result<Handle> {
+    let options = MountOptions { source_name: name.into(), type_name: "tmpfs".into(), ..Default::default() };
+    vfs.new_mount(Source::Memory(Tmpfs::new(memory::total_pages() as u64 / 2, mode)), options)
+}

@@ -1,0 +1,41 @@
+//! The kernel's command line: `NAME=VALUE` words.
+
+use log::LevelFilter;
+
+pub struct Options {
+    pub command_line: &'static str,
+    /// Log every call.
+    pub trace: bool,
+    /// Put stacks, libraries and programs at random addresses.
+    pub random_addresses: bool,
+    /// Breaks the journal on purpose, as the control for power-off trials.
+    pub omit_commit_flush: bool,
+}
+
+impl Options {
+    /// Also sets the log level.
+    pub fn parse(command_line: &'static str) -> Self {
+        let mut options =
+            Self { command_line, trace: false, random_addresses: true, omit_commit_flush: false };
+        log::set_max_level(LevelFilter::Warn);
+        for word in command_line.split_ascii_whitespace() {
+            if options.apply(word).is_none() {
+                log::error!("unknown kernel argument `{word}`");
+            }
+        }
+        options
+    }
+
+    fn apply(&mut self, word: &str) -> Option<()> {
+        let (name, value) = word.split_once('=')?;
+        let switch = || ["0", "1"].iter().position(|&known| known == value).map(|index| index == 1);
+        match name {
+            "log" => log::set_max_level(value.parse().ok()?),
+            "trace" => self.trace = switch()?,
+            "aslr" => self.random_addresses = switch()?,
+            "omit_commit_flush" => self.omit_commit_flush = switch()?,
+            _ => return None,
+        }
+        Some(())
+    }
+}

@@ -1,0 +1,105 @@
+//! Calls on a thread's user and groups. An abort gives a member back the credentials that it came with.
+
+use alloc::sync::Arc;
+
+use escrow_abi::Errno;
+use zerocopy::IntoBytes;
+
+use crate::Result;
+use crate::mm::user::Pointer;
+use crate::process::{Caller, Credentials, Ids, Settings};
+
+/// An id of -1 means "as it is".
+pub(super) fn unless_kept(id: u32) -> Option<u32> {
+    (id != u32::MAX).then_some(id)
+}
+
+fn change(caller: &mut Caller, change: impl FnOnce(&mut Credentials, bool) -> Result<()>) -> Result<()> {
+    let mut new = Credentials::clone(&caller.credentials);
+    change(&mut new, caller.credentials.is_privileged())?;
+    let acting =
+        |own: &Credentials| [own.user.effective, own.user.files, own.group.effective, own.group.files];
+    if acting(&new) != acting(&caller.credentials) {
+        // Its memory may hold what only the old user could read.
+        caller.change_settings(Settings { is_sealed: true, parent_death_signal: None })?;
+    }
+    caller.set_credentials(Arc::new(new));
+    Ok(())
+}
+
+macro_rules! calls_on {
+    ($ids:ident: $real:ident $effective:ident $all:ident, $set_one:ident $set_two:ident $set_three:ident $set_files:ident) => {
+        pub fn $real(caller: &mut Caller) -> Result<u32> {
+            Ok(caller.credentials.$ids.real)
+        }
+
+        pub fn $effective(caller: &mut Caller) -> Result<u32> {
+            Ok(caller.credentials.$ids.effective)
+        }
+
+        pub fn $all(
+            caller: &mut Caller,
+            real: Pointer<u32>,
+            effective: Pointer<u32>,
+            saved: Pointer<u32>,
+        ) -> Result<()> {
+            let ids = caller.credentials.$ids;
+            caller.write(real, &ids.real)?;
+            caller.write(effective, &ids.effective)?;
+            caller.write(saved, &ids.saved)
+        }
+
+        pub fn $set_one(caller: &mut Caller, id: u32) -> Result<()> {
+            let id = unless_kept(id).ok_or(Errno::EINVAL)?;
+            change(caller, |own, privileged| own.$ids.with_one(id, privileged).map(|new| own.$ids = new))
+        }
+
+        pub fn $set_two(caller: &mut Caller, real: u32, effective: u32) -> Result<()> {
+            let [real, effective] = [real, effective].map(unless_kept);
+            change(caller, |own, privileged| {
+                own.$ids.with_two(real, effective, privileged).map(|new| own.$ids = new)
+            })
+        }
+
+        pub fn $set_three(caller: &mut Caller, real: u32, effective: u32, saved: u32) -> Result<()> {
+            let ids = [real, effective, saved].map(unless_kept);
+            change(caller, |own, privileged| own.$ids.with_three(ids, privileged).map(|new| own.$ids = new))
+        }
+
+        /// It gives the old id, and has no way to report a refusal.
+        pub fn $set_files(caller: &mut Caller, id: u32) -> Result<u32> {
+            let old = caller.credentials.$ids;
+            change(caller, |own, privileged| {
+                let files = unless_kept(id).filter(|&id| privileged || old.holds(id)).unwrap_or(old.files);
+                own.$ids = Ids { files, ..old };
+                Ok(())
+            })?;
+            Ok(old.files)
+        }
+    };
+}
+
+calls_on!(user: getuid geteuid getresuid, setuid setreuid setresuid setfsuid);
+calls_on!(group: getgid getegid getresgid, setgid setregid setresgid setfsgid);
+
+pub fn getgroups(caller: &mut Caller, room: i32, into: u64) -> Result<usize> {
+    let groups = &caller.credentials.groups;
+    match room {
+        0 => Ok(groups.len()),
+        _ if i64::from(room) < groups.len() as i64 => Err(Errno::EINVAL),
+        _ => caller.write_bytes(into, groups.as_bytes()).map(|()| groups.len()),
+    }
+}
+
+pub fn setgroups(caller: &mut Caller, count: u32, list: Pointer<u32>) -> Result<()> {
+    caller.credentials.require_privilege()?;
+    if count as usize > Credentials::MAX_GROUPS {
+        return Err(Errno::EINVAL);
+    }
+    let mut groups = caller.read_array(list, count as usize)?;
+    groups.sort_unstable();
+    change(caller, |own, _| {
+        own.groups = groups;
+        Ok(())
+    })
+}

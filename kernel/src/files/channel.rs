@@ -1,0 +1,269 @@
+//! A one-way stream of bytes between processes, which transactions can use.
+//!
+//! The transaction that made the channel uses it directly, since an abort closes every end. Any
+//! other has a view. Its writes collect there, where its own members can read them, and join the rest at
+//! the commit. What it reads of the rest is remembered, and put back by an abort.
+
+use alloc::sync::Arc;
+use alloc::vec::Vec;
+
+use escrow_abi::Errno;
+use escrow_sync::{PAGE_SIZE, Page, SpinLock, WaitQueue};
+
+use super::queue::{Chunk, Queue};
+use super::{Io, Ready};
+use crate::Result;
+use crate::mm::no_memory;
+use crate::tx::Transaction;
+
+pub struct Channel {
+    born_in: u64,
+    state: SpinLock<State>,
+    pub events: Arc<WaitQueue>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Side {
+    Reading,
+    Writing,
+}
+
+struct State {
+    committed: Queue,
+    views: Vec<View>,
+    capacity: usize,
+    ends: [Ends; 2],
+}
+
+#[derive(Default)]
+struct Ends {
+    open: usize,
+    ever_opened: u64,
+    /// For each open end that a transaction has closed, that transaction.
+    closed_in: Vec<u64>,
+}
+
+#[derive(Default)]
+struct View {
+    transaction: u64,
+    written: Queue,
+    consumed: Queue,
+    pages_paid_for: usize,
+}
+
+impl State {
+    fn view(&self, id: u64) -> Option<&View> {
+        self.views.iter().find(|view| view.transaction == id)
+    }
+
+    fn is_open(&self, side: Side, view: u64) -> bool {
+        let ends = &self.ends[side as usize];
+        // Output that is held for a commit must not come after the end of the stream.
+        let is_held =
+            |other: &View| side == Side::Writing && other.transaction != view && !other.written.is_empty();
+        ends.open > ends.closed_in.iter().filter(|&&id| id == view).count() || self.views.iter().any(is_held)
+    }
+
+    fn available(&self, view: u64) -> usize {
+        self.committed.len() + self.view(view).map_or(0, |view| view.written.len())
+    }
+
+    fn room(&self) -> usize {
+        self.capacity.saturating_sub(self.committed.len())
+    }
+}
+
+impl Channel {
+    pub fn new(born_in: u64, capacity: usize, events: Arc<WaitQueue>) -> Arc<Self> {
+        let state =
+            State { committed: Queue::default(), views: Vec::new(), capacity, ends: Default::default() };
+        Arc::new(Self { born_in, state: SpinLock::new(state), events })
+    }
+
+    pub fn open(&self, side: Side) {
+        self.change_ends(side, |ends| (ends.open, ends.ever_opened) = (ends.open + 1, ends.ever_opened + 1));
+    }
+
+    /// `closed_in` is what [`Self::move_closing`] last set for this end.
+    pub fn close(&self, side: Side, closed_in: u64) {
+        self.change_ends(side, |ends| {
+            ends.open -= 1;
+            ends.forget_closing(closed_in);
+        });
+    }
+
+    /// An end counts as closed for the members of transaction `new`, and no longer for those of `old`.
+    pub fn move_closing(&self, side: Side, old: u64, new: u64) {
+        self.change_ends(side, |ends| {
+            ends.forget_closing(old);
+            ends.closed_in.extend((new != 0).then_some(new));
+        });
+    }
+
+    fn change_ends(&self, side: Side, change: impl FnOnce(&mut Ends)) {
+        change(&mut self.state.lock().ends[side as usize]);
+        self.events.wake_all();
+    }
+
+    /// Whether this side is open now, and how often it has been opened.
+    pub fn openings(&self, side: Side, view: u64) -> (bool, u64) {
+        let state = self.state.lock();
+        (state.is_open(side, view), state.ends[side as usize].ever_opened)
+    }
+
+    pub fn available(&self, view: u64) -> usize {
+        self.state.lock().available(view)
+    }
+
+    pub fn capacity(&self) -> usize {
+        self.state.lock().capacity
+    }
+
+    /// `EBUSY` if it holds more than that.
+    pub fn set_capacity(&self, capacity: usize) -> Result<()> {
+        let mut state = self.state.lock();
+        if state.committed.len() > capacity {
+            return Err(Errno::EBUSY);
+        }
+        state.capacity = capacity;
+        drop(state);
+        self.events.wake_all();
+        Ok(())
+    }
+
+    pub fn ready(&self, side: Side, view: u64) -> Ready {
+        let (state, mut ready) = (self.state.lock(), Ready::empty());
+        if side == Side::Reading {
+            ready.set(Ready::IN, state.available(view) != 0);
+            ready.set(Ready::HUNG_UP, !state.is_open(Side::Writing, view));
+        } else {
+            ready.set(Ready::OUT, state.room() >= PAGE_SIZE || ![0, self.born_in].contains(&view));
+            ready.set(Ready::ERROR, !state.is_open(Side::Reading, view));
+        }
+        ready
+    }
+
+    /// The transaction's view, with its user charged for one page more than it holds.
+    fn view<'s>(
+        self: &Arc<Self>,
+        views: &'s mut Vec<View>,
+        transaction: &Transaction,
+    ) -> Result<&'s mut View> {
+        let id = transaction.id();
+        let index = match views.iter().position(|view| view.transaction == id) {
+            Some(index) => index,
+            None => {
+                let channel = self.clone();
+                transaction.at_end(move |committed| channel.settle(id, committed))?;
+                views.push(View { transaction: id, ..View::default() });
+                views.len() - 1
+            }
+        };
+        let view = &mut views[index];
+        if view.written.pages() + view.consumed.pages() >= view.pages_paid_for {
+            transaction.scope.transaction.charge(PAGE_SIZE)?;
+            view.pages_paid_for += 1;
+        }
+        Ok(view)
+    }
+
+    fn settle(&self, transaction: u64, committed: bool) {
+        let mut guard = self.state.lock();
+        let state = &mut *guard;
+        for mut view in state.views.extract_if(.., |view| view.transaction == transaction) {
+            if committed {
+                state.committed.append(view.written);
+            } else {
+                view.consumed.append(core::mem::take(&mut state.committed));
+                state.committed = view.consumed;
+            }
+        }
+        drop(guard);
+        self.events.wake_all();
+    }
+
+    /// Reads what there is. `EAGAIN` if that is nothing and more may come.
+    pub fn read(self: &Arc<Self>, io: &mut Io<'_, '_>) -> Result<()> {
+        let (before, transaction) = (io.buffer.done(), io.transaction.filter(|own| own.id() != self.born_in));
+        while io.buffer.remaining() != 0 {
+            let mut guard = self.state.lock();
+            let state = &mut *guard;
+            let view = io.transaction.map_or(0, |own| own.id());
+            if state.available(view) == 0 {
+                let must_wait = io.buffer.done() == before && state.is_open(Side::Writing, view);
+                return if must_wait { Err(Errno::EAGAIN) } else { Ok(()) };
+            }
+            let (is_own, was_full) = (state.committed.is_empty(), state.room() < PAGE_SIZE);
+            let chunk = match transaction.map(|own| self.view(&mut state.views, own)).transpose()? {
+                Some(view) if is_own => view.written.pop_front(io.buffer.remaining()),
+                Some(view) => state
+                    .committed
+                    .pop_front(io.buffer.remaining())
+                    .inspect(|taken| view.consumed.push_back(taken.clone())),
+                None => state.committed.pop_front(io.buffer.remaining()),
+            };
+            drop(guard);
+            if was_full {
+                self.events.wake_all();
+            }
+            let (Some(mut chunk), start) = (chunk, io.buffer.done()) else { break };
+            if let Err(errno) = io.buffer.put_page(Some(&chunk.page), chunk.range.clone()) {
+                chunk.range.start += io.buffer.done() - start;
+                self.put_back(chunk, transaction.map(|own| own.id()), is_own);
+                return Err(errno);
+            }
+        }
+        Ok(())
+    }
+
+    #[cold]
+    fn put_back(&self, chunk: Chunk, view: Option<u64>, is_own: bool) {
+        let mut guard = self.state.lock();
+        let state = &mut *guard;
+        match state.views.iter_mut().find(|known| Some(known.transaction) == view) {
+            Some(view) if is_own => view.written.push_front(chunk),
+            view => {
+                view.into_iter().for_each(|view| view.consumed.drop_back(chunk.range.len()));
+                state.committed.push_front(chunk);
+            }
+        }
+        drop(guard);
+        self.events.wake_all();
+    }
+
+    /// Writes up to a page, all or nothing. `EAGAIN` if it does not fit, `EPIPE` if nobody will read it.
+    pub fn write(self: &Arc<Self>, io: &mut Io<'_, '_>) -> Result<()> {
+        let (before, len) = (io.buffer.done(), io.buffer.remaining().min(PAGE_SIZE));
+        if len == 0 {
+            return Ok(());
+        }
+        let chunk = Chunk { page: Page::unfilled().map_err(no_memory)?, range: 0..len };
+        let outcome =
+            io.buffer.take_to_page(&chunk.page, 0..len).and_then(|()| self.push(chunk, io.transaction));
+        outcome.inspect_err(|_| io.buffer.set_done(before))
+    }
+
+    fn push(self: &Arc<Self>, chunk: Chunk, transaction: Option<&Arc<Transaction>>) -> Result<()> {
+        let mut state = self.state.lock();
+        match transaction.filter(|own| own.id() != self.born_in) {
+            _ if !state.is_open(Side::Reading, transaction.map_or(0, |own| own.id())) => {
+                return Err(Errno::EPIPE);
+            }
+            // Its reader may be outside and so unable to make room, so only the user's budget bounds it.
+            Some(own) => self.view(&mut state.views, own)?.written.push_back(chunk),
+            None if state.room() < chunk.range.len() => return Err(Errno::EAGAIN),
+            None => state.committed.push_back(chunk),
+        }
+        drop(state);
+        self.events.wake_all();
+        Ok(())
+    }
+}
+
+impl Ends {
+    fn forget_closing(&mut self, transaction: u64) {
+        if let Some(index) = self.closed_in.iter().position(|&id| id == transaction) {
+            self.closed_in.swap_remove(index);
+        }
+    }
+}

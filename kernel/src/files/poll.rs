@@ -1,0 +1,41 @@
+//! Waiting for any of several files.
+
+use alloc::sync::Arc;
+use alloc::vec::Vec;
+
+use escrow_sync::{WaitQueue, Woken};
+
+use super::{OpenFile, Ready};
+use crate::Result;
+use crate::process::{Awaits, Caller};
+use crate::signal::RESTART_UNLESS_HANDLED;
+
+pub struct Watch {
+    /// With no file, `found` stays as it is.
+    pub file: Option<Arc<OpenFile>>,
+    pub wanted: Ready,
+    pub found: Ready,
+}
+
+impl Caller {
+    /// Sets `found` in each, once that is not empty in some or `deadline` has passed.
+    pub fn poll(&self, watches: &mut [Watch], deadline: Option<u64>) -> Result<()> {
+        let look = |watches: &mut [Watch]| {
+            for watch in watches.iter_mut() {
+                watch.found = watch.file.as_ref().map_or(watch.found, |file| file.ready(self) & watch.wanted);
+            }
+            watches.iter().any(|watch| !watch.found.is_empty()).then_some(())
+        };
+        if look(watches).is_some() {
+            return Ok(());
+        }
+        let files: Vec<_> = watches.iter().filter_map(|watch| watch.file.clone()).collect();
+        let _registered: Vec<_> =
+            files.iter().filter_map(|file| Some(file.stream.as_ref()?.events()?.register())).collect();
+        let _awaiting = self.awaiting(Awaits::AnyPeer(files.iter().filter_map(|file| file.wire()).collect()));
+        match self.wait(&WaitQueue::new(), deadline, || look(watches)) {
+            Err(Woken::Interrupted) => Err(RESTART_UNLESS_HANDLED),
+            _ => Ok(()),
+        }
+    }
+}

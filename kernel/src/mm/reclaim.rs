@@ -1,0 +1,111 @@
+//! What happens when memory runs short: caches shrink, changes go to disk, and last a process is killed.
+//!
+//! Threads do this work themselves as they enter the kernel, where they hold no lock. So whoever uses
+//! memory fastest is slowed, and the kernel's own small allocations never find the reserve gone.
+
+use core::sync::atomic::AtomicUsize;
+use core::sync::atomic::Ordering::Relaxed;
+
+use escrow_hal::memory::{free_pages, total_pages};
+use escrow_hal::time;
+use escrow_sync::Mutex;
+
+use super::PAGE;
+use crate::process::{self, Caller, ExitStatus};
+use crate::signal::Signal;
+use crate::{sched, system, tx};
+
+/// How long a victim gets to exit before its memory is looked for again.
+const VICTIM_NANOS: u64 = 2_000_000;
+
+/// Reclaim starts with fewer free pages than this. It drops after a poor pass, or every call would make one.
+static THRESHOLD: AtomicUsize = AtomicUsize::new(usize::MAX);
+static RECLAIMING: Mutex<()> = Mutex::new(());
+
+/// The hardware layer keeps 1/32 for the heap. A little above that, programs must stop growing.
+fn floor() -> usize {
+    total_pages() / 32 + total_pages() / 128
+}
+
+fn goal() -> usize {
+    total_pages() / 8
+}
+
+/// Refuses only what could not be backed even in an empty machine, as Linux does.
+pub fn could_ever_supply(bytes: u64) -> bool {
+    bytes / PAGE <= total_pages() as u64
+}
+
+#[inline]
+pub fn if_short(caller: &Caller) {
+    if free_pages() < THRESHOLD.load(Relaxed) {
+        relieve(caller, false);
+    }
+}
+
+/// Says whether an allocation that has failed is worth another try.
+pub fn after_failure(caller: &Caller) -> bool {
+    relieve(caller, true);
+    !caller.is_dying()
+}
+
+#[cold]
+fn relieve(caller: &Caller, has_failed: bool) {
+    let only_one = RECLAIMING.lock();
+    if has_failed || free_pages() < THRESHOLD.load(Relaxed) {
+        shrink_caches();
+    }
+    let free = free_pages();
+    THRESHOLD.store((floor() + free.min(goal()).saturating_sub(floor()) / 2).max(floor()), Relaxed);
+    if free < floor() && !caller.is_dying() {
+        kill_largest();
+        drop(only_one);
+        sched::sleep_until(time::now() + VICTIM_NANOS);
+    } else if has_failed && free >= floor() {
+        // The failure may have been a limit, not a shortage, so a loop of retries must let others run.
+        drop(only_one);
+        sched::yield_now(&caller.thread.runner);
+    }
+}
+
+fn shrink_caches() {
+    let vfs = system::vfs();
+    let is_enough = || {
+        let lacking = goal().saturating_sub(free_pages());
+        lacking == 0 || vfs.evict_pages(lacking) >= lacking && free_pages() >= goal() * 3 / 4
+    };
+    if is_enough() {
+        return;
+    }
+    vfs.sync();
+    for transaction in tx::open_transactions() {
+        // After a disk error the pages stay in memory, and the commit reports it.
+        let _ = vfs.stage(&transaction.scope);
+    }
+    if !is_enough() {
+        vfs.evict_names();
+    }
+}
+
+fn kill_largest() {
+    let pinned = |pid| {
+        tx::open_transactions()
+            .iter()
+            .filter(|open| open.owner_pid() == pid)
+            .map(|open| open.pinned_pages())
+            .sum::<usize>()
+    };
+    let sized =
+        process::table::processes().into_iter().filter(|process| process.pid != 1).filter_map(|process| {
+            let pages = process.space()?.usage().1 + pinned(process.pid);
+            Some((pages, process))
+        });
+    // One that is dying already will give its memory back.
+    if let Some((pages, victim)) =
+        sized.max_by_key(|(pages, process)| (process.exit_status().is_some(), *pages))
+        && victim.exit_status().is_none()
+    {
+        log::warn!("out of memory: killing process {}, which holds {} MiB", victim.pid, pages >> 8);
+        victim.terminate(ExitStatus::killed(Signal::KILL));
+    }
+}

@@ -1,0 +1,161 @@
+//! The kinds of file system that `mount` knows.
+
+use alloc::string::String;
+use alloc::sync::Arc;
+use alloc::vec::Vec;
+
+use escrow_abi::Errno;
+use escrow_fs_ext::Ext;
+use escrow_hal::memory;
+use escrow_store::{Device, Kind};
+use escrow_sync::{Mutex, PAGE_SIZE};
+use escrow_vfs::{Handle, MountOptions, Path, Source, Tmpfs};
+
+use crate::files::devices::{self, DISK_MAJOR, MINORS_PER_DISK};
+use crate::process::Caller;
+use crate::share::Share;
+use crate::{Result, procfs, system};
+
+/// Each with whether it needs a disk.
+pub const KINDS: &[(&str, bool)] = &[
+    ("ext2", true),
+    ("ext3", true),
+    ("ext4", true),
+    ("tmpfs", false),
+    ("devtmpfs", false),
+    ("proc", false),
+    ("9p", false),
+];
+
+/// The disks and shares that are mounted. Each is with its mount's device. It also keeps two mounts of one apart.
+static IN_USE: Mutex<Vec<(InUse, Device)>> = Mutex::new(Vec::new());
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum InUse {
+    Disk(usize),
+    Share(usize),
+}
+
+pub struct Request<'a> {
+    pub target: Path<'a>,
+    /// The target's last name need not exist.
+    pub phantom: bool,
+    pub options: MountOptions,
+    /// The options for this kind of file system, between commas.
+    pub data: &'a str,
+}
+
+pub fn mount(caller: &Caller, request: Request<'_>) -> Result<()> {
+    // Mounts are in no transaction.
+    let context = caller.context().outside();
+    let mut mounted = IN_USE.lock();
+    let in_use: Vec<_> = mounted.iter().map(|&(used, _)| used).collect();
+    let Request { target, phantom, options, data } = request;
+    let (source, claim) = match &*options.type_name {
+        "ext2" | "ext3" | "ext4" => {
+            disk(caller, &options, &in_use).map(|(source, claim)| (source, Some(claim)))?
+        }
+        "9p" => share(&options.source_name, &in_use).map(|(source, claim)| (source, Some(claim)))?,
+        "tmpfs" => (tmpfs(data, 0o1777)?, None),
+        "devtmpfs" => (tmpfs(data, 0o755)?, None),
+        "proc" => (procfs::source(), None),
+        _ => return Err(Errno::ENODEV),
+    };
+    let has_devices = options.type_name == "devtmpfs";
+    let attach = |root: Handle| {
+        if has_devices {
+            devices::populate(&context, &root)?;
+        }
+        context.mount(&root, target, phantom).map(|()| root)
+    };
+    let root = system::vfs().new_mount(source.clone(), options).and_then(attach).inspect_err(|_| {
+        if let Source::Disk(store, _) = &source {
+            // The caller hears of the first failure.
+            let _ = store.unmount();
+        }
+    })?;
+    if matches!(claim, Some(InUse::Disk(_))) && !in_use.iter().any(|used| matches!(used, InUse::Disk(_))) {
+        root.mount.make_system_root();
+    }
+    mounted.extend(claim.map(|claim| (claim, root.mount.device)));
+    Ok(())
+}
+
+pub fn unmount(caller: &Caller, target: Path<'_>, follow: bool) -> Result<()> {
+    let mut mounted = IN_USE.lock();
+    let outcome = caller.context().outside().unmount(target, follow);
+    let remaining = system::vfs().mounts();
+    mounted.retain(|(_, device)| remaining.iter().any(|root| root.mount.device == *device));
+    outcome
+}
+
+fn disk(caller: &Caller, options: &MountOptions, in_use: &[InUse]) -> Result<(Source, InUse)> {
+    let (name, disks) = (&options.source_name, &system::get().devices.disks);
+    let node = caller.context().stat(Path::new(&caller.place.directory, name.as_bytes()), true)?.attributes;
+    if node.kind != Kind::BlockDevice {
+        return Err(Errno::ENOTBLK);
+    }
+    let index = (node.device.minor / MINORS_PER_DISK) as usize;
+    let device = disks.get(index).filter(|_| node.device.major == DISK_MAJOR).ok_or(Errno::ENXIO)?;
+    if in_use.contains(&InUse::Disk(index)) {
+        return Err(Errno::EBUSY);
+    }
+    if !in_use.iter().any(|used| matches!(used, InUse::Disk(_))) {
+        // A disk that this cannot settle is refused when it is mounted.
+        escrow_fs_ext::settle(disks).unwrap_or_else(|error| log::error!("{error}"));
+    }
+    let store = Ext::mount(device.clone(), options.read_only).map_err(|error| {
+        log::error!("{name}: {error}");
+        error.errno()
+    })?;
+    if let Some(features) = store.read_only_features().filter(|_| !options.read_only) {
+        log::error!("{name} is mounted read-only, because Escrow cannot write with {features}");
+    }
+    if system::get().options.omit_commit_flush {
+        store.omit_flush_before_commit();
+    }
+    Ok((Source::Disk(Arc::new(store), node.device), InUse::Disk(index)))
+}
+
+fn share(tag: &str, in_use: &[InUse]) -> Result<(Source, InUse)> {
+    let shares = &system::get().devices.shares;
+    let index = shares.iter().position(|share| share.tag() == tag).ok_or(Errno::ENOENT)?;
+    if in_use.contains(&InUse::Share(index)) {
+        return Err(Errno::EBUSY);
+    }
+    Ok((
+        Source::Disk(Arc::new(Share::attach(shares[index].clone())?), Default::default()),
+        InUse::Share(index),
+    ))
+}
+
+/// It takes `mode=OCTAL` and `size=NUMBER[k|m|g|%]`.
+fn tmpfs(data: &str, mut mode: u16) -> Result<Source> {
+    let memory = (memory::total_pages() * PAGE_SIZE) as u64;
+    let bytes_in = |size: &str| {
+        let digits = size.trim_end_matches(|c: char| !c.is_ascii_digit());
+        let unit = [("", 1), ("k", 1 << 10), ("m", 1 << 20), ("g", 1 << 30), ("%", memory / 100)]
+            .into_iter()
+            .find(|(suffix, _)| suffix.eq_ignore_ascii_case(&size[digits.len()..]))?;
+        digits.parse::<u64>().ok()?.checked_mul(unit.1)
+    };
+    let mut bytes = memory / 2;
+    for option in data.split(',').filter(|option| !option.is_empty()) {
+        match option.split_once('=') {
+            Some(("mode", octal)) => {
+                mode = u16::from_str_radix(octal, 8).map_err(|_| Errno::EINVAL)? & 0o7777
+            }
+            Some(("size", size)) => bytes = bytes_in(size).ok_or(Errno::EINVAL)?,
+            _ => return Err(Errno::EINVAL),
+        }
+    }
+    Ok(Source::Memory(Tmpfs::new(bytes.div_ceil(PAGE_SIZE as u64), mode)))
+}
+
+/// The options as `/proc/mounts` gives them.
+pub fn describe(mount: &escrow_vfs::Mount) -> String {
+    let MountOptions { no_set_id, no_devices, no_execute, .. } = mount.options;
+    let flags = [(no_set_id, ",nosuid"), (no_devices, ",nodev"), (no_execute, ",noexec"), (true, ",noatime")];
+    let set = flags.into_iter().filter(|flag| flag.0).map(|flag| flag.1);
+    [if mount.is_read_only() { "ro" } else { "rw" }].into_iter().chain(set).collect()
+}

@@ -1,0 +1,193 @@
+//! A thread as it sees itself, while it makes a call.
+
+use alloc::sync::Arc;
+use core::cell::Cell;
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+use escrow_hal::time;
+use escrow_hal::user::Registers;
+use escrow_sync::{WaitQueue, Woken};
+use escrow_txn::Party;
+use escrow_vfs::{Context, Handle};
+
+use super::place::SharedPlace;
+use super::spawn::Vfork;
+use super::{Awaits, Credentials, Place, Process, Thread, table};
+use crate::files::Descriptors;
+use crate::mm::{AddressSpace, Landmarks};
+use crate::signal::{InterruptedCall, SignalSet, SignalStack};
+use crate::tx::{History, Membership};
+use crate::{Result, system};
+
+pub struct Caller {
+    pub thread: Arc<Thread>,
+    pub process: Arc<Process>,
+    pub registers: Registers,
+    pub space: Arc<AddressSpace>,
+    pub files: Arc<Descriptors>,
+    pub credentials: Arc<Credentials>,
+    pub place: Arc<Place>,
+    pub(super) shared_place: Arc<SharedPlace>,
+    pub(super) place_version: u64,
+    pub registered: Registered,
+    pub membership: Option<Membership>,
+    pub history: History,
+
+    /// The call that a signal has just cut short.
+    pub interrupted: Option<InterruptedCall>,
+    /// When that call was to time out, should it be made again.
+    pub resumed_deadline: Cell<Option<u64>>,
+    /// The mask from before that call, if it waited under another.
+    pub mask_to_restore: Option<SignalSet>,
+    /// Dropping it lets the parent go on.
+    pub vfork: Option<Vfork>,
+}
+
+/// Addresses that the thread has told the kernel about.
+#[derive(Clone, Copy, Default)]
+pub struct Registered {
+    /// Cleared, and woken as a futex, when it exits.
+    pub exit_word: u64,
+    pub robust_list: u64,
+    pub signal_stack: SignalStack,
+}
+
+/// Says who can wake the thread, until it is dropped.
+pub struct Awaiting<'a>(&'a Thread);
+
+impl Drop for Awaiting<'_> {
+    fn drop(&mut self) {
+        *self.0.awaits.lock() = Awaits::Nobody;
+    }
+}
+
+impl Caller {
+    /// Process 1, with no program yet.
+    pub fn first(root: Handle) -> Result<Self> {
+        let thread = Thread::new(table::reserve_id(None)?, Arc::default());
+        let space = AddressSpace::new(Landmarks::default())?;
+        let process = Process::new(thread.clone(), None, 0, space.clone());
+        let place = Arc::new(Place { directory: root.clone(), root, umask: 0o022 });
+        let first = Self::new(thread, process, space, Descriptors::empty(), SharedPlace::new(place, 0));
+        table::add(&first.process, &first.thread, None);
+        Ok(first)
+    }
+
+    pub(super) fn new(
+        thread: Arc<Thread>,
+        process: Arc<Process>,
+        space: Arc<AddressSpace>,
+        files: Arc<Descriptors>,
+        shared_place: Arc<SharedPlace>,
+    ) -> Self {
+        *thread.files.lock() = Arc::downgrade(&files);
+        *thread.place.lock() = Arc::downgrade(&shared_place);
+        thread.runner.set_page_table(Some(space.page_table.clone()));
+        let (place, place_version) = shared_place.current();
+        Self {
+            credentials: thread.credentials(),
+            thread,
+            process,
+            registers: Registers::default(),
+            space,
+            files,
+            place,
+            shared_place,
+            place_version,
+            registered: Registered::default(),
+            membership: None,
+            history: History::default(),
+            interrupted: None,
+            resumed_deadline: Cell::new(None),
+            mask_to_restore: None,
+            vfork: None,
+        }
+    }
+
+    #[inline]
+    pub fn party(&self) -> Party {
+        let nice = self.thread.runner.nice.load(Relaxed);
+        Party { pid: self.process.pid, thread: self.thread.id(), user: self.credentials.user.real, nice }
+    }
+
+    #[inline]
+    pub fn context(&self) -> Context<'_> {
+        Context {
+            vfs: system::vfs(),
+            party: self.party(),
+            credentials: self.credentials.for_files(),
+            root: &self.place.root,
+            scope: self.transaction().map(|transaction| &transaction.scope),
+            live: false,
+        }
+    }
+
+    /// A store to a shared file passes no call table, so here a cancelled transaction must still count.
+    pub fn context_for_faults(&self) -> Context<'_> {
+        Context { scope: self.membership.as_ref().map(|own| &own.transaction.scope), ..self.context() }
+    }
+
+    /// The caller must be the running thread, and its process's only one.
+    pub fn set_space(&mut self, space: Arc<AddressSpace>) {
+        self.thread.runner.set_page_table(Some(space.page_table.clone()));
+        space.page_table.activate();
+        *self.process.space.lock() = Some(space.clone());
+        self.space = space;
+    }
+
+    /// Gives the old table.
+    pub fn set_files(&mut self, files: Arc<Descriptors>) -> Arc<Descriptors> {
+        *self.thread.files.lock() = Arc::downgrade(&files);
+        core::mem::replace(&mut self.files, files)
+    }
+
+    pub fn set_credentials(&mut self, credentials: Arc<Credentials>) {
+        *self.thread.credentials.lock() = credentials.clone();
+        self.credentials = credentials;
+    }
+
+    pub fn is_dying(&self) -> bool {
+        self.thread.killed.load(SeqCst)
+            || self.process.exit_status().is_some()
+            || self.dies_with_transaction()
+    }
+
+    pub fn awaiting(&self, awaits: Awaits) -> Awaiting<'_> {
+        *self.thread.awaits.lock() = awaits;
+        Awaiting(&self.thread)
+    }
+
+    /// Sleeps until `ready` gives a value, `deadline` passes, or the thread has something to see to.
+    pub fn wait<T>(
+        &self,
+        queue: &WaitQueue,
+        deadline: Option<u64>,
+        mut ready: impl FnMut() -> Option<T>,
+    ) -> core::result::Result<T, Woken> {
+        loop {
+            match queue.wait_interruptible(deadline, &mut ready) {
+                Err(Woken::Interrupted) if !self.must_attend() => {}
+                Err(Woken::Interrupted) => {
+                    self.resumed_deadline.set(deadline);
+                    return Err(Woken::Interrupted);
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// When a call that may take `nanos` must end. One that is made again keeps its first deadline.
+    pub fn deadline_after(&self, nanos: u64) -> u64 {
+        self.resumed_deadline.take().unwrap_or_else(|| time::now().saturating_add(nanos))
+    }
+
+    /// Clears a false alarm: a signal that another thread took, or that must wait for a transaction.
+    pub fn must_attend(&self) -> bool {
+        self.thread.runner.set_attention(false);
+        let must = self.is_dying() || self.transaction_needs_attention() || self.has_signal_to_act_on();
+        if must {
+            self.thread.runner.set_attention(true);
+        }
+        must
+    }
+}

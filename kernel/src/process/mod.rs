@@ -1,0 +1,183 @@
+//! Processes and threads.
+//!
+//! A [`Thread`] and a [`Process`] hold what others may look at. What only the thread itself uses is in
+//! its [`Caller`], which lives on its kernel stack and needs no lock.
+
+mod caller;
+pub mod children;
+mod credentials;
+mod exit;
+mod limits;
+mod place;
+mod run;
+pub mod spawn;
+pub mod table;
+mod thread;
+
+use alloc::sync::Arc;
+use alloc::vec::Vec;
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+
+pub use caller::{Caller, Registered};
+pub use credentials::{Credentials, Ids};
+use escrow_hal::time;
+use escrow_sync::{SpinLock, WaitQueue};
+pub use limits::{Limit, Limits, Resource};
+pub use place::Place;
+pub use thread::{Awaits, Name, Thread};
+
+use crate::mm::AddressSpace;
+use crate::signal::{Alarm, Signal, Signals};
+
+pub type Pid = u32;
+
+pub const INIT: Pid = 1;
+
+pub struct Process {
+    pub pid: Pid,
+    /// The transaction that made it, or 0. An abort ends it, so what that one changes here needs no undo.
+    pub born_in: u64,
+    pub started: u64,
+    pub limits: Limits,
+    pub signals: Signals,
+    pub alarm: SpinLock<Alarm>,
+    pub settings: SpinLock<Settings>,
+    /// Woken when a child has news, or a thread has left.
+    pub family_events: WaitQueue,
+    /// Another process may be using its address space.
+    pub shares_memory: AtomicBool,
+    pub has_executed: AtomicBool,
+
+    // These change only under the table's lock.
+    parent: AtomicU32,
+    group: AtomicU32,
+    session: AtomicU32,
+
+    threads: SpinLock<Threads>,
+    space: SpinLock<Option<Arc<AddressSpace>>>,
+    /// An `ExitStatus` once every thread has been told to exit.
+    exit_status: AtomicU32,
+    /// CPU time of the children that it has waited for.
+    children_nanos: AtomicU64,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Settings {
+    pub parent_death_signal: Option<Signal>,
+    /// It has changed its user, so that user may not look inside it.
+    pub is_sealed: bool,
+}
+
+struct Threads {
+    live: Vec<Arc<Thread>>,
+    /// It speaks for the process, even after it has exited.
+    leader: Arc<Thread>,
+    departed_nanos: u64,
+}
+
+/// As `wait` reports it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct ExitStatus(pub u32);
+
+const STILL_RUNNING: u32 = u32::MAX;
+
+impl ExitStatus {
+    pub fn exited(code: u32) -> Self {
+        Self((code & 0xff) << 8)
+    }
+
+    pub fn killed(signal: Signal) -> Self {
+        Self(signal.number())
+    }
+}
+
+impl Process {
+    fn new(leader: Arc<Thread>, parent: Option<&Self>, born_in: u64, space: Arc<AddressSpace>) -> Arc<Self> {
+        let pid = leader.id();
+        let is_sealed = parent.is_some_and(|parent| parent.settings.lock().is_sealed);
+        Arc::new(Self {
+            pid,
+            born_in,
+            started: time::now(),
+            limits: parent.map_or_else(Limits::initial, |parent| parent.limits.copy()),
+            signals: parent.map_or_else(Signals::initial, |parent| parent.signals.for_child()),
+            alarm: SpinLock::default(),
+            settings: SpinLock::new(Settings { is_sealed, ..Settings::default() }),
+            family_events: WaitQueue::new(),
+            shares_memory: AtomicBool::new(false),
+            has_executed: AtomicBool::new(false),
+            parent: AtomicU32::new(parent.map_or(0, |parent| parent.pid)),
+            group: AtomicU32::new(parent.map_or(pid, Self::group)),
+            session: AtomicU32::new(parent.map_or(pid, Self::session)),
+            threads: SpinLock::new(Threads { live: Vec::new(), leader, departed_nanos: 0 }),
+            space: SpinLock::new(Some(space)),
+            exit_status: AtomicU32::new(STILL_RUNNING),
+            children_nanos: AtomicU64::new(0),
+        })
+    }
+
+    pub fn parent(&self) -> Pid {
+        self.parent.load(Relaxed)
+    }
+
+    pub fn group(&self) -> Pid {
+        self.group.load(Relaxed)
+    }
+
+    pub fn session(&self) -> Pid {
+        self.session.load(Relaxed)
+    }
+
+    pub fn leader(&self) -> Arc<Thread> {
+        self.threads.lock().leader.clone()
+    }
+
+    pub fn threads(&self) -> Vec<Arc<Thread>> {
+        self.threads.lock().live.clone()
+    }
+
+    /// `look` runs under the lock of the list.
+    pub fn with_threads<T>(&self, look: impl FnOnce(&[Arc<Thread>]) -> T) -> T {
+        look(&self.threads.lock().live)
+    }
+
+    pub fn thread_count(&self) -> usize {
+        self.with_threads(<[_]>::len)
+    }
+
+    /// `None` once it has exited.
+    pub fn space(&self) -> Option<Arc<AddressSpace>> {
+        self.space.lock().clone()
+    }
+
+    pub fn cpu_nanos(&self) -> u64 {
+        let threads = self.threads.lock();
+        threads.departed_nanos + threads.live.iter().map(|thread| thread.runner.cpu_nanos()).sum::<u64>()
+    }
+
+    pub fn children_cpu_nanos(&self) -> u64 {
+        self.children_nanos.load(Relaxed)
+    }
+
+    #[inline]
+    pub fn exit_status(&self) -> Option<ExitStatus> {
+        Some(self.exit_status.load(SeqCst)).filter(|&status| status != STILL_RUNNING).map(ExitStatus)
+    }
+
+    /// Has every thread exit. The first status given is the one that counts.
+    pub fn terminate(&self, status: ExitStatus) {
+        if self.exit_status.compare_exchange(STILL_RUNNING, status.0, SeqCst, SeqCst).is_ok() {
+            self.interrupt_threads();
+        }
+    }
+
+    pub fn interrupt_threads(&self) {
+        self.with_threads(|threads| threads.iter().for_each(|thread| thread.runner.interrupt()));
+    }
+
+    pub fn is_member_of(&self, transaction: u64) -> bool {
+        self.born_in == transaction
+            || self.with_threads(|threads| threads.iter().any(|thread| thread.transaction() == transaction))
+    }
+}

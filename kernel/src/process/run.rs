@@ -1,0 +1,79 @@
+//! A thread's life: run the program, handle its trap, see to whatever else has come up, and again.
+
+use escrow_abi::Errno;
+use escrow_hal::user::{self, Trap};
+use linux_raw_sys::general as linux;
+
+use super::Caller;
+use crate::mm::{FaultError, Touch};
+use crate::signal::{Info, Signal};
+use crate::{calls, sched};
+
+impl Caller {
+    pub fn run(mut self) {
+        loop {
+            while self.thread.runner.needs_attention() {
+                self.thread.runner.set_attention(false);
+                if self.is_dying() {
+                    return self.exit();
+                }
+                self.attend();
+            }
+            match user::run(&mut self.registers) {
+                Trap::Syscall => calls::dispatch(&mut self),
+                Trap::Interrupt => sched::tick(&self.thread.runner),
+                Trap::PageFault { address, write: true, .. } => self.page_fault(address, Touch::Write),
+                Trap::PageFault { address, execute: true, .. } => self.page_fault(address, Touch::Execute),
+                Trap::PageFault { address, .. } => self.page_fault(address, Touch::Read),
+                Trap::Exception { vector, .. } => self.force_signal(exception(vector, self.registers.rip)),
+            }
+        }
+    }
+
+    /// Sees to one thing, and asks to be called again unless there was none.
+    #[cold]
+    fn attend(&mut self) {
+        if self.transaction_needs_attention() {
+            self.attend_transaction();
+        } else if !self.attend_signal() {
+            return self.resume_interrupted_call();
+        }
+        self.thread.runner.set_attention(true);
+    }
+
+    fn page_fault(&mut self, address: u64, touch: Touch) {
+        let (signal, code) = match self.fault(address, touch) {
+            // The thread has been killed, or its transaction aborted, or it has a signal to take first.
+            Ok(()) | Err(FaultError::OutOfMemory | FaultError::File(Errno::RESTART | Errno::ECANCELED)) => {
+                return;
+            }
+            Err(FaultError::Unmapped) => (Signal::SEGV, linux::SEGV_MAPERR),
+            Err(FaultError::Denied) => (Signal::SEGV, linux::SEGV_ACCERR),
+            Err(FaultError::File(_)) => (Signal::BUS, linux::BUS_ADRERR),
+        };
+        log::debug!("process {}: fault at {address:#x} from {:#x}", self.process.pid, self.registers.rip);
+        self.force_signal(Info::fault(signal, code, address));
+    }
+}
+
+fn exception(vector: u8, address: u64) -> Info {
+    const DIVIDE: u8 = 0;
+    const DEBUG: u8 = 1;
+    const BREAKPOINT: u8 = 3;
+    const INVALID_OPCODE: u8 = 6;
+    const SEGMENT_ABSENT: u8 = 11;
+    const STACK_SEGMENT: u8 = 12;
+    const X87: u8 = 16;
+    const ALIGNMENT: u8 = 17;
+    const SIMD: u8 = 19;
+    match vector {
+        DIVIDE => Info::fault(Signal::FPE, linux::FPE_INTDIV, address),
+        X87 | SIMD => Info::fault(Signal::FPE, linux::FPE_FLTUNK, address),
+        DEBUG => Info::fault(Signal::TRAP, linux::TRAP_TRACE, address),
+        BREAKPOINT => Info::from_kernel(Signal::TRAP),
+        INVALID_OPCODE => Info::fault(Signal::ILL, linux::ILL_ILLOPN, address),
+        ALIGNMENT => Info::fault(Signal::BUS, linux::BUS_ADRALN, 0),
+        SEGMENT_ABSENT | STACK_SEGMENT => Info::from_kernel(Signal::BUS),
+        _ => Info::from_kernel(Signal::SEGV),
+    }
+}

@@ -1,0 +1,96 @@
+//! `/proc/tx`. `docs/transactions.md` gives the formats.
+
+use alloc::format;
+use alloc::string::{String, ToString};
+use alloc::vec::Vec;
+use core::sync::atomic::Ordering::Relaxed;
+
+use escrow_abi::tx::Cause;
+use escrow_hal::time;
+use escrow_txn::{State, Wait};
+
+use super::{Row, Subject, escaped, line};
+use crate::process::Caller;
+use crate::{Result, system, tx};
+
+pub(super) static ROWS: [Row; 3] = [
+    Row::file("active", active),
+    Row::file("stats", stats),
+    Row::setting(
+        "policy",
+        |_, _| line(system::vfs().domain.policy().name()),
+        |_, _, name| system::vfs().domain.set_policy(name),
+    ),
+];
+
+fn word(bytes: &[u8]) -> Vec<u8> {
+    escaped(bytes, |byte| format!("\\x{byte:02x}"))
+}
+
+fn active(caller: &Caller, _: Subject) -> Result<Vec<u8>> {
+    let (mut text, waits) = (Vec::new(), system::vfs().domain.waits());
+    for open in tx::open_transactions() {
+        let inner = &open.scope.transaction;
+        let state = match inner.state() {
+            State::Active => "active",
+            State::Prepared => "prepared",
+            State::Committing | State::Committed => "committing",
+            State::Aborted => "aborted",
+        };
+        let (id, owner, attempt, (objects, bytes)) =
+            (inner.id, inner.contender.party, inner.contender.losses, inner.size());
+        let age = time::now().saturating_sub(inner.contender.since) / 1_000_000;
+        text.extend(
+            format!("transaction {id} owner={} user={} state={state} ", owner.pid, owner.user).bytes(),
+        );
+        text.extend(
+            format!(
+                "age={}.{:03}s attempt={attempt} objects={objects} bytes={bytes}\n",
+                age / 1000,
+                age % 1000
+            )
+            .bytes(),
+        );
+        for member in open.members() {
+            let name = *member.thread.name.lock();
+            text.extend(
+                [
+                    format!("  member pid={} name=", member.process.pid).as_bytes(),
+                    &word(name.as_bytes()),
+                    b"\n",
+                ]
+                .concat(),
+            );
+        }
+        for Wait { waiter, member_of, subject, .. } in waits.iter().filter(|wait| wait.holder.id == id) {
+            // The path may lie in a directory that the reader cannot list.
+            let may_see = [0, owner.user, waiter.user].contains(&caller.credentials.user.effective);
+            let within = member_of.map_or("-".into(), |id| id.to_string());
+            let start = format!("  waiter pid={} transaction={within} path=", waiter.pid);
+            text.extend([start.as_bytes(), &word(if may_see { subject } else { b"?" }), b"\n"].concat());
+        }
+    }
+    Ok(text)
+}
+
+fn stats(_: &Caller, _: Subject) -> Result<Vec<u8>> {
+    let counters = &system::vfs().domain.counters;
+    let causes = [
+        (Cause::Requested, "requested"),
+        (Cause::Conflict, "conflict"),
+        (Cause::Deadlock, "deadlock"),
+        (Cause::HeldUpOtherUser, "held_up_other_user"),
+        (Cause::Unsupported, "unsupported"),
+        (Cause::OwnerDied, "owner_died"),
+        (Cause::DiskFailed, "disk_failed"),
+    ];
+    let aborts: String = causes
+        .map(|(cause, name)| format!("aborts_{name} {}\n", counters.aborts[cause as usize].load(Relaxed)))
+        .concat();
+    Ok(format!(
+        "commits {}\nconflicts {}\n{aborts}",
+        counters.commits.load(Relaxed),
+        counters.conflicts.load(Relaxed)
+    )
+    .into())
+}

@@ -1,0 +1,254 @@
+//! Running threads on CPUs.
+//!
+//! Each CPU takes turns among its own queue, and steals when that is empty. Programs are preempted by
+//! the timer. Kernel code runs until it sleeps.
+
+mod queues;
+pub mod timers;
+
+use alloc::boxed::Box;
+use alloc::sync::Arc;
+use alloc::task::Wake;
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
+use core::sync::atomic::{AtomicBool, AtomicI8, AtomicU8, AtomicU64, AtomicUsize};
+use core::task::Waker;
+
+use escrow_hal::paging::Handle;
+use escrow_hal::task::{self, Resumed, Task};
+use escrow_hal::{cpu, time};
+use escrow_sync::machine::Machine;
+use escrow_sync::{OutOfMemory, SpinLock};
+
+use self::queues::here;
+
+/// A wake-up has come since it last parked.
+const NOTIFIED: u8 = 1;
+/// It is on no CPU and in no queue, so the first to notify it must queue it.
+const PARKED: u8 = 2;
+/// A turn is this long for each step that the niceness is below 20.
+const TURN_STEP_NANOS: u64 = 200_000;
+
+/// A thread as the scheduler sees it.
+pub struct Runner {
+    task: SpinLock<Option<Task>>,
+    state: AtomicU8,
+    /// It suspended only to let others run.
+    yielded: AtomicBool,
+    /// It has something to see to before it next runs its program, and must not sleep interruptibly.
+    attention: AtomicBool,
+    page_table: SpinLock<Option<Handle>>,
+    cpu: AtomicUsize,
+    is_running: AtomicBool,
+    finished_turns_nanos: AtomicU64,
+    pub affinity: AtomicU64,
+    pub nice: AtomicI8,
+}
+
+impl Runner {
+    pub fn new() -> Arc<Self> {
+        Arc::new(Self {
+            task: SpinLock::new(None),
+            state: AtomicU8::new(0),
+            yielded: AtomicBool::new(false),
+            attention: AtomicBool::new(false),
+            page_table: SpinLock::new(None),
+            cpu: AtomicUsize::new(cpu::id()),
+            is_running: AtomicBool::new(false),
+            finished_turns_nanos: AtomicU64::new(0),
+            affinity: AtomicU64::new(all_cpus()),
+            nice: AtomicI8::new(0),
+        })
+    }
+
+    /// Gives it a stack and its work. It runs once it is started.
+    pub fn prepare(&self, body: impl FnOnce() + Send + 'static) -> Result<(), OutOfMemory> {
+        let task = Task::new(Box::new(body))?;
+        *self.task.lock() = Some(task);
+        Ok(())
+    }
+
+    pub fn start(self: &Arc<Self>) {
+        queues::add(self.clone());
+    }
+
+    /// Takes effect at its next turn.
+    pub fn set_page_table(&self, handle: Option<Handle>) {
+        let _dropped_unlocked = core::mem::replace(&mut *self.page_table.lock(), handle);
+    }
+
+    /// Brings it out of its program, or out of an interruptible sleep.
+    pub fn interrupt(self: &Arc<Self>) {
+        self.attention.store(true, SeqCst);
+        self.wake_by_ref();
+        let its_cpu = self.cpu.load(SeqCst);
+        if self.is_running.load(SeqCst) && its_cpu != cpu::id() {
+            cpu::kick(its_cpu);
+        }
+    }
+
+    #[inline]
+    pub fn needs_attention(&self) -> bool {
+        self.attention.load(SeqCst)
+    }
+
+    /// Only the thread itself calls this, and looks for the causes after clearing the flag.
+    pub fn set_attention(&self, needed: bool) {
+        self.attention.store(needed, SeqCst);
+    }
+
+    pub fn is_asleep(&self) -> bool {
+        self.state.load(Relaxed) == PARKED
+    }
+
+    pub fn last_cpu(&self) -> usize {
+        self.cpu.load(Relaxed)
+    }
+
+    pub fn cpu_nanos(&self) -> u64 {
+        let turn = || time::now().saturating_sub(queues::of(self.last_cpu()).turn_began.load(Relaxed));
+        self.finished_turns_nanos.load(Relaxed) + if self.is_running.load(Relaxed) { turn() } else { 0 }
+    }
+
+    fn turn_nanos(&self) -> u64 {
+        (20 - i64::from(self.nice.load(Relaxed))) as u64 * TURN_STEP_NANOS
+    }
+
+    fn may_run_on(&self, cpu: usize) -> bool {
+        self.affinity.load(Relaxed) & 1 << cpu != 0
+    }
+}
+
+impl Wake for Runner {
+    fn wake(self: Arc<Self>) {
+        self.wake_by_ref();
+    }
+
+    fn wake_by_ref(self: &Arc<Self>) {
+        if self.state.fetch_or(NOTIFIED, SeqCst) == PARKED {
+            queues::add(self.clone());
+        }
+    }
+}
+
+pub fn all_cpus() -> u64 {
+    u64::MAX >> (64 - cpu::count())
+}
+
+pub fn busy_nanos(cpu: usize) -> u64 {
+    let own = queues::of(cpu);
+    let turn = own.running.lock().is_some().then(|| time::now().saturating_sub(own.turn_began.load(Relaxed)));
+    own.busy_nanos.load(Relaxed) + turn.unwrap_or(0)
+}
+
+/// Starts a thread that runs no program.
+pub fn spawn(body: impl FnOnce() + Send + 'static) -> Result<(), OutOfMemory> {
+    let runner = Runner::new();
+    runner.prepare(body).map(|()| runner.start())
+}
+
+/// A CPU's life.
+pub fn run() -> ! {
+    loop {
+        let now = time::now();
+        timers::fire(now);
+        match queues::take_or_idle() {
+            Some(runner) => take_turn(runner, now),
+            None => continue,
+        }
+        cpu::poll_interrupts();
+    }
+}
+
+fn take_turn(runner: Arc<Runner>, began: u64) {
+    let Some(mut task) = runner.task.lock().take() else { return };
+    let own = here();
+    own.turn_began.store(began, Relaxed);
+    timers::ring_by(began + runner.turn_nanos(), began);
+    runner.cpu.store(cpu::id(), Relaxed);
+    runner.is_running.store(true, SeqCst);
+    if let Some(table) = &*runner.page_table.lock() {
+        table.activate();
+    }
+    *own.running.lock() = Some(runner);
+
+    let outcome = task.resume();
+
+    let Some(runner) = own.running.lock().take() else { return };
+    runner.is_running.store(false, Relaxed);
+    let length = time::now() - began;
+    runner.finished_turns_nanos.fetch_add(length, Relaxed);
+    own.busy_nanos.fetch_add(length, Relaxed);
+    if outcome == Resumed::Suspended {
+        *runner.task.lock() = Some(task);
+        if runner.yielded.load(Relaxed) || runner.state.compare_exchange(0, PARKED, SeqCst, SeqCst).is_err() {
+            queues::add(runner);
+        }
+    }
+}
+
+/// Called after an interrupt in a program: ends its turn if that is due.
+pub fn tick(runner: &Runner) {
+    let now = time::now();
+    timers::fire(now);
+    let (own, turn) = (here(), runner.turn_nanos());
+    let turn_ends = own.turn_began.load(Relaxed) + turn;
+    if now >= turn_ends && own.has_waiting() || !runner.may_run_on(cpu::id()) {
+        yield_now(runner);
+    } else {
+        timers::ring_by(if now < turn_ends { turn_ends } else { now + turn }, now);
+    }
+}
+
+pub fn yield_now(runner: &Runner) {
+    runner.yielded.store(true, Relaxed);
+    task::suspend();
+    runner.yielded.store(false, Relaxed);
+}
+
+/// Sleeps until `deadline`, whatever happens.
+pub fn sleep_until(deadline: u64) {
+    while time::now() < deadline {
+        Scheduler.park(Some(deadline));
+    }
+}
+
+fn current() -> Arc<Runner> {
+    here().running.lock().clone().expect("only threads wait")
+}
+
+pub struct Scheduler;
+
+impl Machine for Scheduler {
+    fn cpu(&self) -> usize {
+        cpu::id()
+    }
+
+    fn now(&self) -> u64 {
+        time::now()
+    }
+
+    fn wall_clock(&self) -> i64 {
+        crate::clock::wall()
+    }
+
+    fn waker(&self) -> Waker {
+        current().into()
+    }
+
+    fn park(&self, deadline: Option<u64>) {
+        let runner = current();
+        if runner.state.swap(0, SeqCst) == 0 {
+            let _alarm = deadline.map(|deadline| timers::at(deadline, runner.clone().into()));
+            task::suspend();
+            runner.state.store(0, SeqCst);
+        }
+    }
+
+    fn interrupted(&self) -> bool {
+        here().running.lock().as_ref().is_some_and(|runner| runner.needs_attention())
+    }
+
+    fn relax(&self) {
+        cpu::relax();
+    }
+}

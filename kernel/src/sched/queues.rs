@@ -1,0 +1,101 @@
+//! The threads that wait for a CPU.
+//!
+//! A waker queues a thread and then looks for an idle CPU. A CPU declares itself idle and then looks
+//! in every queue. In that order no thread waits while a CPU that could run it sleeps.
+
+use alloc::collections::VecDeque;
+use alloc::sync::Arc;
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
+use core::sync::atomic::{AtomicU64, AtomicUsize};
+
+use escrow_hal::{cpu, time};
+use escrow_sync::SpinLock;
+
+use super::{Runner, timers};
+
+#[repr(align(128))]
+pub struct Cpu {
+    waiting: SpinLock<VecDeque<Arc<Runner>>>,
+    /// The length of `waiting`, for a look that takes no lock.
+    count: AtomicUsize,
+    pub running: SpinLock<Option<Arc<Runner>>>,
+    pub turn_began: AtomicU64,
+    /// The length of the turns that have ended.
+    pub busy_nanos: AtomicU64,
+}
+
+static CPUS: [Cpu; cpu::MAX_CPUS] = [const {
+    Cpu {
+        waiting: SpinLock::new(VecDeque::new()),
+        count: AtomicUsize::new(0),
+        running: SpinLock::new(None),
+        turn_began: AtomicU64::new(0),
+        busy_nanos: AtomicU64::new(0),
+    }
+}; cpu::MAX_CPUS];
+
+static IDLE: AtomicU64 = AtomicU64::new(0);
+
+#[inline]
+pub fn here() -> &'static Cpu {
+    of(cpu::id())
+}
+
+#[inline]
+pub fn of(cpu: usize) -> &'static Cpu {
+    &CPUS[cpu]
+}
+
+impl Cpu {
+    pub fn has_waiting(&self) -> bool {
+        self.count.load(SeqCst) != 0
+    }
+
+    fn take_for(&self, cpu: usize) -> Option<Arc<Runner>> {
+        if !self.has_waiting() {
+            return None;
+        }
+        let mut waiting = self.waiting.lock();
+        // A thread whose affinity changed in the queue still leaves it by its own CPU.
+        let is_own = core::ptr::eq(self, of(cpu));
+        let index = waiting.iter().position(|runner| is_own || runner.may_run_on(cpu))?;
+        self.count.store(waiting.len() - 1, Relaxed);
+        waiting.remove(index)
+    }
+}
+
+pub fn add(runner: Arc<Runner>) {
+    let allowed = runner.affinity.load(Relaxed);
+    let last = runner.last_cpu();
+    let home = if runner.may_run_on(last) { last } else { allowed.trailing_zeros() as usize };
+    let mut waiting = of(home).waiting.lock();
+    waiting.push_back(runner);
+    of(home).count.store(waiting.len(), SeqCst);
+    drop(waiting);
+
+    let idle = IDLE.load(SeqCst) & allowed;
+    if idle != 0 {
+        // An idle CPU that gets here is in an interrupt handler, and about to look for work anyway.
+        let preferred = [cpu::id(), home].into_iter().find(|&cpu| idle & 1 << cpu != 0);
+        let chosen = preferred.unwrap_or(idle.trailing_zeros() as usize);
+        if IDLE.fetch_and(!(1 << chosen), SeqCst) & 1 << chosen != 0 && chosen != cpu::id() {
+            cpu::kick(chosen);
+        }
+    }
+}
+
+/// The next thread for this CPU. If there is none, it halts until an interrupt and gives `None`.
+pub fn take_or_idle() -> Option<Arc<Runner>> {
+    let (own, count) = (cpu::id(), cpu::count());
+    if let Some(runner) = here().take_for(own) {
+        return Some(runner);
+    }
+    IDLE.fetch_or(1 << own, SeqCst);
+    let found = (own..own + count).find_map(|other| of(other % count).take_for(own));
+    if found.is_none() {
+        timers::ring_by(u64::MAX, time::now());
+        cpu::idle();
+    }
+    IDLE.fetch_and(!(1 << own), SeqCst);
+    found
+}

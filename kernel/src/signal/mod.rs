@@ -1,0 +1,183 @@
+//! Signals.
+//!
+//! Each pending signal knows the transaction that sent it. A member takes those of its own transaction
+//! at once, and an abort discards them. Any other waits for the end, unless the transaction is speculative.
+
+mod alarm;
+mod deliver;
+mod frame;
+mod pending;
+
+pub use alarm::Alarm;
+pub use deliver::{InterruptedCall, RESTART_IF_ASKED, RESTART_UNLESS_HANDLED};
+use escrow_abi::Errno;
+pub use frame::SignalStack;
+use linux_raw_sys::general as linux;
+pub use pending::Signals;
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use crate::Result;
+use crate::process::Pid;
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Signal(u8);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Effect {
+    Terminate,
+    Ignore,
+    Stop,
+}
+
+macro_rules! named {
+    ($($name:ident = $number:ident),*) => { $(pub const $name: Self = Self(linux::$number as u8);)* };
+}
+
+impl Signal {
+    pub const COUNT: usize = 64;
+    named!(ILL = SIGILL, TRAP = SIGTRAP, BUS = SIGBUS, FPE = SIGFPE, KILL = SIGKILL, SEGV = SIGSEGV);
+    named!(PIPE = SIGPIPE, ALRM = SIGALRM, CHLD = SIGCHLD, CONT = SIGCONT, STOP = SIGSTOP, XFSZ = SIGXFSZ);
+
+    pub fn new(number: u32) -> Result<Self> {
+        Self::unless_zero(number)?.ok_or(Errno::EINVAL)
+    }
+
+    pub fn unless_zero(number: u32) -> Result<Option<Self>> {
+        if number as usize > Self::COUNT {
+            Err(Errno::EINVAL)
+        } else {
+            Ok((number != 0).then_some(Self(number as u8)))
+        }
+    }
+
+    pub fn number(self) -> u32 {
+        self.0.into()
+    }
+
+    pub fn can_be_caught(self) -> bool {
+        !SignalSet::UNBLOCKABLE.contains(self)
+    }
+
+    fn index(self) -> usize {
+        usize::from(self.0) - 1
+    }
+
+    /// Whether several can be pending at once.
+    fn queues(self) -> bool {
+        self.number() >= linux::SIGRTMIN
+    }
+
+    fn default_effect(self) -> Effect {
+        match self.number() {
+            linux::SIGCHLD | linux::SIGCONT | linux::SIGURG | linux::SIGWINCH => Effect::Ignore,
+            linux::SIGSTOP | linux::SIGTSTP | linux::SIGTTIN | linux::SIGTTOU => Effect::Stop,
+            _ => Effect::Terminate,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct SignalSet(pub u64);
+
+impl SignalSet {
+    const UNBLOCKABLE: Self = Self(Self::of(Signal::KILL).0 | Self::of(Signal::STOP).0);
+
+    pub const fn of(signal: Signal) -> Self {
+        Self(1 << (signal.0 - 1))
+    }
+
+    pub fn contains(self, signal: Signal) -> bool {
+        self.0 & Self::of(signal).0 != 0
+    }
+
+    pub fn blockable(self) -> Self {
+        Self(self.0 & !Self::UNBLOCKABLE.0)
+    }
+}
+
+/// The kernel's `struct sigaction`.
+#[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Action {
+    pub handler: u64,
+    pub flags: u64,
+    pub restorer: u64,
+    pub mask: SignalSet,
+}
+
+impl Action {
+    const DEFAULT: u64 = 0;
+    const IGNORE: u64 = 1;
+
+    fn has(&self, flag: u32) -> bool {
+        self.flags & u64::from(flag) != 0
+    }
+
+    pub fn is_ignore(&self) -> bool {
+        self.handler == Self::IGNORE
+    }
+
+    pub fn is_handler(&self) -> bool {
+        self.handler > Self::IGNORE
+    }
+
+    fn discards(&self, signal: Signal) -> bool {
+        self.is_ignore() || self.handler == Self::DEFAULT && signal.default_effect() == Effect::Ignore
+    }
+}
+
+/// What `siginfo_t` says.
+#[derive(Clone, Copy)]
+pub struct Info {
+    pub signal: Signal,
+    pub code: i32,
+    errno: i32,
+    fields: [u64; 4],
+}
+
+/// `siginfo_t` itself.
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct RawInfo {
+    head: [i32; 4],
+    fields: [u64; 4],
+    unused: [u64; 10],
+}
+
+impl Info {
+    pub fn from_kernel(signal: Signal) -> Self {
+        Self::fault(signal, linux::SI_KERNEL, 0)
+    }
+
+    pub fn fault(signal: Signal, code: u32, address: u64) -> Self {
+        Self { signal, code: code as i32, errno: 0, fields: [address, 0, 0, 0] }
+    }
+
+    pub fn from_process(signal: Signal, code: i32, pid: Pid, user: u32) -> Self {
+        Self { signal, code, errno: 0, fields: [u64::from(pid) | u64::from(user) << 32, 0, 0, 0] }
+    }
+
+    pub fn with_value(mut self, value: u64) -> Self {
+        self.fields[1] = value;
+        self
+    }
+
+    pub fn from_raw(signal: Signal, raw: &RawInfo) -> Self {
+        Self { signal, errno: raw.head[1], code: raw.code(), fields: raw.fields }
+    }
+
+    pub fn to_raw(self) -> RawInfo {
+        RawInfo {
+            head: [self.signal.0.into(), self.errno, self.code, 0],
+            fields: self.fields,
+            unused: [0; 10],
+        }
+    }
+}
+
+impl RawInfo {
+    pub fn code(&self) -> i32 {
+        self.head[2]
+    }
+}

@@ -1,0 +1,65 @@
+//! What there is one of: the file tree, the devices, the host's name.
+
+use alloc::sync::Arc;
+use alloc::vec::Vec;
+use core::sync::atomic::AtomicU64;
+use core::sync::atomic::Ordering::Relaxed;
+
+use escrow_hal::devices::Devices;
+use escrow_store::{Ino, Kind};
+use escrow_sync::SpinLock;
+use escrow_vfs::{Handle, Node, Synthetic, Vfs};
+use spin::Once;
+
+use crate::boot::Options;
+use crate::process::Caller;
+
+pub const RELEASE: &str = concat!("6.1.0-escrow-", env!("CARGO_PKG_VERSION"));
+
+pub struct System {
+    pub options: Options,
+    pub vfs: Vfs,
+    pub devices: Devices,
+    /// A tmpfs that is mounted nowhere, for pipes and other files with no name.
+    pub nameless: Handle,
+    pub host_name: SpinLock<Vec<u8>>,
+}
+
+static SYSTEM: Once<System> = Once::new();
+
+pub fn install(system: System) -> &'static System {
+    SYSTEM.call_once(|| system)
+}
+
+#[inline]
+pub fn get() -> &'static System {
+    SYSTEM.get().expect("the system is set up before any program runs")
+}
+
+#[inline]
+pub fn vfs() -> &'static Vfs {
+    &get().vfs
+}
+
+/// A number for [`nameless_node`]. It is above those of the files that the same tmpfs holds.
+pub fn nameless_ino() -> Ino {
+    static NEXT: AtomicU64 = AtomicU64::new(1 << 31);
+    NEXT.fetch_add(1, Relaxed)
+}
+
+/// An inode for a pipe or the like, which belongs to the caller.
+pub fn nameless_node(caller: &Caller, ino: Ino, kind: Kind, source: Arc<dyn Synthetic>) -> Handle {
+    let (uid, gid) = (caller.credentials.user.files, caller.credentials.group.files);
+    Node { ino, kind, mode: 0o600, uid, gid, source }.into_handle(&get().nameless.mount)
+}
+
+/// Leaves the disks clean, and turns the machine off.
+pub fn power_off() -> ! {
+    if let Err(errno) = vfs().shut_down() {
+        log::error!("a disk could not be closed cleanly ({errno})");
+    }
+    if let Some(channel) = &get().devices.host_channel {
+        channel.drain();
+    }
+    escrow_hal::power_off()
+}

@@ -1,0 +1,196 @@
+//! Beginning a transaction, and beginning it again.
+//!
+//! A retry puts the thread back at its `xbegin` instruction, outside any transaction. So signals that
+//! had to wait are delivered between attempts.
+
+use alloc::boxed::Box;
+use alloc::collections::BTreeMap;
+use alloc::sync::{Arc, Weak};
+use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::Relaxed;
+
+use escrow_abi::Errno;
+use escrow_abi::tx::{Cause, Flags, SYS_XBEGIN};
+use escrow_hal::task::{self, FpuState};
+use escrow_hal::user::Registers;
+use escrow_hal::{memory, time};
+use escrow_sync::{PAGE_SIZE, SpinLock, WaitQueue, Woken};
+use escrow_txn::{Abort, Budget, Contender, Members};
+use escrow_vfs::Scope;
+
+use super::member::Role;
+use super::{OPEN, Transaction};
+use crate::mm::AddressSpace;
+use crate::process::{Caller, Registered};
+use crate::signal::SignalSet;
+use crate::{Result, system};
+
+/// How often a loser that waits for the winner checks that the winner is not waiting for it.
+const REVIEW_NANOS: u64 = 50_000_000;
+/// After losing to a call outside any transaction, it leaves that call this long for each attempt lost.
+const BACK_OFF_NANOS: u64 = 1_000_000;
+const MAX_BACK_OFF_NANOS: u64 = 100_000_000;
+/// A handler that jumps out of an attempt leaves its record behind.
+const MAX_REMEMBERED_RETRIES: usize = 8;
+
+static BUDGETS: SpinLock<BTreeMap<u32, Weak<Budget>>> = SpinLock::new(BTreeMap::new());
+
+/// A thread and its memory as they were at `xbegin`.
+pub(super) struct Checkpoint {
+    space: Arc<AddressSpace>,
+    registers: Registers,
+    fpu: FpuState,
+    segment_bases: (u64, u64),
+    mask: SignalSet,
+    registered: Registered,
+}
+
+#[derive(Clone)]
+pub(super) struct Retry {
+    /// The instruction and stack pointers of the `xbegin` that it is for.
+    site: (u64, u64),
+    since: u64,
+    losses: u32,
+    winner: Option<u64>,
+    not_before: u64,
+}
+
+/// A user's transactions may together pin a quarter of memory, and root's half.
+fn budget_of(user: u32) -> Arc<Budget> {
+    let mut budgets = BUDGETS.lock();
+    budgets.get(&user).and_then(Weak::upgrade).unwrap_or_else(|| {
+        let budget = Budget::new(memory::total_pages() * PAGE_SIZE / if user == 0 { 2 } else { 4 });
+        budgets.retain(|_, budget| budget.strong_count() != 0);
+        budgets.insert(user, Arc::downgrade(&budget));
+        budget
+    })
+}
+
+impl Caller {
+    /// Gives the number of attempts lost so far.
+    pub fn begin(&mut self, flags: Flags) -> Result<u32> {
+        if let Some(own) = &mut self.membership {
+            if own.is_cancelled {
+                return Err(Errno::ECANCELED);
+            }
+            own.depth = own.depth.checked_add(1).ok_or(Errno::EOVERFLOW)?;
+            return Ok(own.transaction.scope.transaction.contender.losses);
+        }
+        let rolls_memory_back = !flags.contains(Flags::NO_USER_ROLLBACK);
+        if rolls_memory_back && (self.process.thread_count() > 1 || self.process.shares_memory.load(Relaxed))
+        {
+            return Err(Errno::EINVAL);
+        }
+        let (durable, root) = (!flags.contains(Flags::NONDURABLE), &self.place.root.mount);
+        if durable && !root.limits.atomic && !root.is_volatile() && !root.is_read_only() {
+            return Err(Errno::EOPNOTSUPP);
+        }
+        let (since, losses) = self.await_turn()?;
+        let checkpoint = rolls_memory_back.then(|| self.checkpoint()).transpose()?;
+
+        let party = self.party();
+        let inner = system::vfs().domain.begin(Contender { party, since, losses }, budget_of(party.user));
+        let transaction = Arc::new(Transaction {
+            scope: Scope::new(inner.clone(), durable),
+            flags,
+            roster: SpinLock::default(),
+            hooks: SpinLock::default(),
+            live: SpinLock::default(),
+            consumed_input: AtomicBool::new(false),
+            is_detaching: AtomicBool::new(false),
+            is_settled: AtomicBool::new(false),
+            progress: WaitQueue::new(),
+        });
+        inner.set_members(Arc::downgrade(&transaction) as Weak<dyn Members>);
+        if flags.contains(Flags::LIVE_STDIO) {
+            (0..3)
+                .filter_map(|fd| self.file(fd).ok())
+                .try_for_each(|file| transaction.keep_outside(&file.handle))?;
+        }
+        transaction.roster.lock().add(&transaction, &self.process, &self.thread);
+        OPEN.lock().insert(inner.id, transaction.clone());
+        let mut membership = self.new_membership(transaction, Role::Owner);
+        membership.checkpoint = checkpoint;
+        self.membership = Some(membership);
+        self.space.forget_shared_pages();
+        Ok(losses)
+    }
+
+    /// On a retry, waits until the same conflict is unlikely. Gives the transaction's age and its losses.
+    fn await_turn(&mut self) -> Result<(u64, u32)> {
+        let site = (self.registers.rip, self.registers.rsp);
+        let Some(index) = self.history.retries.iter().rposition(|retry| retry.site == site) else {
+            return Ok((time::now(), 0));
+        };
+        let retry = self.history.retries[index].clone();
+        let sleep =
+            |queue: &WaitQueue, until, is_over: &dyn Fn() -> bool| match self
+                .wait(queue, Some(until), || is_over().then_some(()))
+            {
+                Err(Woken::Interrupted) => Err(Errno::RESTART),
+                _ => Ok(()),
+            };
+        sleep(&WaitQueue::new(), retry.not_before, &|| false)?;
+        if let Some(winner) = retry.winner.and_then(super::find) {
+            let inner = &winner.scope.transaction;
+            // Another user's transaction holds nobody up for longer than the bound, and the conflict sees to that.
+            let patience =
+                if [0, self.party().user].contains(&inner.contender.party.user) { u32::MAX } else { 1 };
+            for _ in (0..patience).take_while(|_| !inner.has_ended() && !winner.depend_on(&self.party())) {
+                sleep(&inner.ended, time::now() + REVIEW_NANOS, &|| inner.has_ended())?;
+            }
+        }
+        self.history.retries.truncate(index);
+        Ok((retry.since, retry.losses))
+    }
+
+    fn checkpoint(&self) -> Result<Box<Checkpoint>> {
+        Ok(Box::new(Checkpoint {
+            space: self.space.fork()?,
+            registers: self.registers,
+            fpu: FpuState::save(),
+            segment_bases: (task::fs_base(), task::gs_base()),
+            mask: self.thread.mask(),
+            registered: self.registered,
+        }))
+    }
+
+    /// Puts the thread back at its `xbegin`, which then starts a new attempt or returns an error.
+    pub(super) fn rewind(
+        &mut self,
+        checkpoint: Checkpoint,
+        lost: &Transaction,
+        reason: &Abort,
+        may_retry: bool,
+    ) {
+        self.set_space(checkpoint.space);
+        self.process.shares_memory.store(false, Relaxed);
+        (self.registers, self.registered) = (checkpoint.registers, checkpoint.registered);
+        (self.interrupted, self.mask_to_restore) = (None, None);
+        self.resumed_deadline.set(None);
+        checkpoint.fpu.load();
+        task::set_fs_base(checkpoint.segment_bases.0);
+        task::set_gs_base(checkpoint.segment_bases.1);
+        self.set_mask(checkpoint.mask);
+
+        let errno = match reason.cause {
+            Cause::Unsupported => Errno::ENOTXSUPPORT,
+            _ if !may_retry || lost.flags.contains(Flags::NO_AUTO_RETRY) => Errno::ECANCELED,
+            _ => return self.plan_retry(&lost.scope.transaction.contender, reason),
+        };
+        self.registers.rax = u64::from(errno.0).wrapping_neg();
+    }
+
+    fn plan_retry(&mut self, lost: &Contender, reason: &Abort) {
+        let winner = reason.winner.as_ref().and_then(Weak::upgrade).map(|winner| winner.id);
+        let losses = lost.losses.saturating_add(1).min(i32::MAX as u32);
+        let lost_to_a_call = reason.cause != Cause::Requested && reason.winner.is_none();
+        let back_off =
+            if lost_to_a_call { (BACK_OFF_NANOS * u64::from(losses)).min(MAX_BACK_OFF_NANOS) } else { 0 };
+        let site = (self.registers.rip, self.registers.rsp);
+        let retries = &mut self.history.retries;
+        retries.drain(..retries.len().saturating_sub(MAX_REMEMBERED_RETRIES));
+        retries.push(Retry { site, since: lost.since, losses, winner, not_before: time::now() + back_off });
+        self.repeat_call(SYS_XBEGIN.into());
+    }
+}

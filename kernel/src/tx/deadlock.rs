@@ -1,0 +1,64 @@
+//! Whether a transaction sleeps on somebody who is waiting for it.
+//!
+//! Each sleeping thread says who can wake it. The search follows that from the members outwards.
+
+use alloc::collections::BTreeSet;
+use alloc::vec::Vec;
+
+use escrow_txn::Party;
+
+use super::Transaction;
+use crate::files::Wire;
+use crate::process::{Awaits, Pid, Thread, children, table};
+use crate::system;
+
+pub fn depends_on(transaction: &Transaction, waiter: &Party) -> bool {
+    let members = transaction.members();
+    // A member that acts outside its own transaction is not the outside world.
+    if members.iter().any(|member| member.thread.id() == waiter.thread) {
+        return false;
+    }
+    let mut to_visit: Vec<Pid> =
+        members.iter().flat_map(|member| wakers(member.process.pid, &member.thread, true)).collect();
+    let mut seen = BTreeSet::new();
+    while let Some(pid) = to_visit.pop() {
+        if pid == waiter.pid {
+            return true;
+        }
+        if seen.insert(pid) {
+            let outside = table::process(pid).map(|process| process.threads()).unwrap_or_default();
+            let outside = outside.iter().filter(|thread| thread.transaction() != transaction.id());
+            to_visit.extend(outside.flat_map(|thread| wakers(pid, thread, false)));
+        }
+    }
+    false
+}
+
+/// An outsider that waits for any of several things, as a relay does, is not stuck on each of them.
+fn wakers(pid: Pid, thread: &Thread, is_member: bool) -> Vec<Pid> {
+    let awaits = thread.awaits.lock().clone();
+    match awaits {
+        Awaits::Peer(wire) => far_ends(&[wire]),
+        Awaits::AnyPeer(wires) if is_member => far_ends(&wires),
+        Awaits::Children => children::of(pid),
+        Awaits::Process(other) | Awaits::Lock(other) => [other].into(),
+        Awaits::AnyPeer(_) => Vec::new(),
+        Awaits::Nobody => {
+            let waits =
+                system::vfs().domain.waits().into_iter().filter(|wait| wait.waiter.thread == thread.id());
+            let holders = waits.filter_map(|wait| super::find(wait.holder.id)).filter(|_| !is_member);
+            holders.flat_map(|holder| holder.members()).map(|member| member.process.pid).collect()
+        }
+    }
+}
+
+fn far_ends(wires: &[Wire]) -> Vec<Pid> {
+    let holds_one = |thread: &Thread| {
+        let files = thread.files().map(|files| files.list()).unwrap_or_default();
+        files.iter().filter_map(|(_, file)| file.wire()).any(|end| wires.iter().any(|wire| wire.faces(end)))
+    };
+    let holders = table::processes()
+        .into_iter()
+        .filter(|process| process.threads().first().is_some_and(|first| holds_one(first)));
+    holders.map(|process| process.pid).collect()
+}
