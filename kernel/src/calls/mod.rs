@@ -15,6 +15,7 @@ mod processes;
 mod resources;
 mod signals;
 mod signature;
+mod sockets;
 mod status;
 mod threads;
 mod transactions;
@@ -45,6 +46,7 @@ mod handlers {
     pub use super::processes::*;
     pub use super::resources::*;
     pub use super::signals::*;
+    pub use super::sockets::*;
     pub use super::status::*;
     pub use super::threads::*;
     pub use super::transactions::*;

@@ -5,7 +5,7 @@ use core::sync::atomic::Ordering::SeqCst;
 
 use super::table::TABLE;
 use super::{Caller, ExitStatus, INIT, children};
-use crate::signal::{Alarm, Signal};
+use crate::signal::Signal;
 use crate::{futex, system};
 
 impl Caller {
@@ -65,7 +65,7 @@ impl Caller {
                 system::power_off();
             }
             let space = process.space.lock().take();
-            let alarm = core::mem::replace(&mut *process.alarm.lock(), Alarm::default());
+            let alarm = core::mem::take(&mut *process.alarm.lock());
             drop((space, alarm));
             children::retire(&process, status, if process.born_in == origin { origin } else { 0 });
         } else {

@@ -110,7 +110,7 @@ impl Session {
                 self.known.insert(*ino, fid);
                 self.next_fid += 1;
             }
-            _ => drop(self.connection.ask(Type::Forget, &[Field::U32(fid)])?),
+            _ => _ = self.connection.ask(Type::Forget, &[Field::U32(fid)])?,
         }
         found.map(|(ino, stored)| Some((ino, stored.attributes.kind)))
     }

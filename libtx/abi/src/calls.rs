@@ -73,6 +73,7 @@ macro_rules! for_all_calls {
             38 setitimer RollsBack "`ITIMER_REAL`";
             39 getpid Neutral;
             40 sendfile RollsBack;
+            41 socket Neutral "no address family is built";
             56 clone RollsBack "no namespaces or pidfds";
             57 fork RollsBack;
             58 vfork RollsBack;
