@@ -106,10 +106,17 @@ pub fn dispatch(caller: &mut Caller) {
 
 #[inline]
 fn run(caller: &mut Caller, number: u32) -> Result<u64> {
-    if caller.membership.is_some() {
-        admit_in_transaction(caller, number)?;
+    let handler = handler(number).ok_or_else(|| unknown(caller, number))?;
+    if caller.membership.is_none() {
+        return handler(caller);
     }
-    handler(number).ok_or_else(|| unknown(caller, number))?(caller)
+    admit_in_transaction(caller, number)?;
+    let outcome = handler(caller);
+    // The call may have seen an abort whose news has yet to reach this thread.
+    if caller.transaction_needs_attention() {
+        caller.thread.runner.set_attention(true);
+    }
+    outcome
 }
 
 #[cold]

@@ -103,6 +103,10 @@ impl Context<'_> {
     ) -> crate::Result<u64> {
         let (context, at) = (self.for_data_of(inode), At::Position(position));
         context.run(|call| {
+            // Asking where the offset is only reads it, and so never waits outside a transaction.
+            if (whence, distance) == (Whence::Current, 0) && !position.is_private(&context) {
+                return Ok(call.get::<Offset, _>(position)?.0);
+            }
             let current = at.claim(&context, call)?;
             let base = match whence {
                 Whence::Start => 0,
