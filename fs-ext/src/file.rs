@@ -88,6 +88,17 @@ pub fn is_allocated(view: View, inode: &Inode, page: u64) -> Result<bool> {
         .try_fold(true, |all, logical| Ok(all && !map::find(view, inode, logical)?.is_hole()))
 }
 
+pub fn stretch_at(view: View, inode: &Inode, page: u64) -> Result<(bool, u64)> {
+    require_file(inode)?;
+    if inode.has(INLINE) {
+        return Ok(if page == 0 { (false, 1) } else { (true, u64::MAX) });
+    }
+    let per_page = view.geometry.blocks_per_page();
+    let run = map::find(view, inode, page * per_page)?;
+    let end = run.end() / per_page;
+    Ok((run.is_hole() && end > page, end.max(page + 1)))
+}
+
 pub fn read_link(view: View, inode: &Inode) -> Result<Vec<u8>> {
     const MALFORMED: &str = "a symbolic link is malformed";
     if inode.kind != Kind::Symlink {

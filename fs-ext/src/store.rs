@@ -122,6 +122,14 @@ impl Store for Ext {
         self.read(ino, |view, inode| file::is_allocated(view, inode, page))
     }
 
+    fn stretch_at(&self, ino: Ino, page: u64) -> Result<(bool, u64)> {
+        self.read(ino, |view, inode| file::stretch_at(view, inode, page))
+    }
+
+    fn can_punch_holes(&self) -> bool {
+        true
+    }
+
     fn reserve_ino(&self, parent: Ino, _: Kind) -> Result<Ino> {
         self.require_writable()?;
         self.take_inode(parent as u32).map_err(|fault| self.report(fault))

@@ -5,6 +5,7 @@
 
 use alloc::boxed::Box;
 use alloc::vec::Vec;
+use core::ops::Range;
 
 use escrow_abi::Errno;
 use escrow_store::{InodeChange, Kind, PageChange, PageData, Staged};
@@ -55,6 +56,15 @@ pub fn write(draft: &mut Draft, inode: &mut Inode, change: &InodeChange) -> Resu
     }
     inode.set_size(size);
     Ok(())
+}
+
+pub fn punch(draft: &mut Draft, inode: &mut Inode, pages: &Range<u64>) -> Result<()> {
+    if inode.has(INLINE) {
+        return if pages.start == 0 { resize_inline(draft, inode, 0, inode.size(), true) } else { Ok(()) };
+    }
+    let block = |page: u64| page.saturating_mul(draft.geometry.blocks_per_page()).min(map::END);
+    let blocks = block(pages.start)..block(pages.end);
+    if blocks.is_empty() { Ok(()) } else { map::replace(draft, inode, &[Run::hole(blocks)]) }
 }
 
 /// Drops the bytes from `size` on, in a file that keeps its size.

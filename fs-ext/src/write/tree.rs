@@ -26,12 +26,19 @@ pub fn apply(
     let mut directories: Vec<_> =
         names.chunk_by(|a, b| a.dir == b.dir).map(|names| (names[0].dir, names)).collect();
 
+    let mut holes: Vec<_> = changes.holes.iter().collect();
+    holes.sort_by_key(|(ino, _)| *ino);
+
     let mut usage = Vec::with_capacity(changes.inodes.len());
     for change in &changes.inodes {
         let mut inode = match change.created {
             true => create(draft, change, generation)?,
             false => Inode::read(draft.view(), number(draft, change.ino)?)?,
         };
+        let own_holes = holes[holes.partition_point(|(ino, _)| *ino < change.ino)..].iter();
+        for (_, pages) in own_holes.take_while(|(ino, _)| *ino == change.ino) {
+            data::punch(draft, &mut inode, pages)?;
+        }
         update(draft, &mut inode, change)?;
         if let Ok(index) = directories.binary_search_by_key(&change.ino, |&(dir, _)| dir) {
             rename(draft, &mut inode, core::mem::take(&mut directories[index].1))?;
