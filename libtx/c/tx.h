@@ -84,7 +84,8 @@ int xabort(int no_restart);
 int tx_get_status(struct tx_status *status);
 /* Why the calling thread's last transaction rolled back. */
 int tx_last_abort(struct tx_abort_report *report);
-/* From now on the transaction wins every conflict, so xend will commit. */
+/* From now on the transaction wins every conflict, so xend will commit. A call that would use
+ * anything new fails with EBUSY. */
 int tx_prepare(void);
 /* What fd refers to stays outside: no buffering, no rollback. */
 int tx_keep_outside(int fd);

@@ -26,6 +26,9 @@ fn add_user(name: &str) -> Result<()> {
     append("/etc/passwd", name, &format!("x:{id}:{id}::{home}:/bin/sh"))?;
     append("/etc/shadow", name, "!:::::::")?;
     append("/etc/group", name, &format!("x:{id}:"))?;
+    if fs::exists("/etc/gshadow")? {
+        append("/etc/gshadow", name, "!::")?;
+    }
     fs::create_dir(&home)?;
     Ok(chown(home, Some(id), Some(id))?)
 }

@@ -8,8 +8,9 @@ int main(int argc, char **argv)
 {
     /* xabort(1) comes back here, and then xbegin fails with ECANCELED. */
     if (xbegin(0) < 0) {
+        int status = errno == ECANCELED ? 1 : 2;
         perror("rename_all");
-        return errno == ECANCELED ? 1 : 2;
+        return status;
     }
     for (int i = 1; i < argc; i += 2) {
         if (i + 1 == argc || rename(argv[i], argv[i + 1]) < 0)

@@ -3,6 +3,8 @@
 //! Only kernel state rolls back, so that the closure's error or panic survives, and so that the
 //! program may have other threads. No way out of the closure leaves the transaction open.
 
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+
 use escrow_abi::tx::{Cause, Flags};
 
 use crate::{Error, Failure, raw};
@@ -47,6 +49,8 @@ impl Transaction {
     /// After a lost conflict `body` runs again, and finds memory as it left it. A rollback closes the
     /// descriptors that `body` opened, so it must not keep them in captured variables or in its error.
     /// Inside another transaction, that one commits and retries, and an `Err` aborts the whole.
+    ///
+    /// A panic's message rolls back like any other output, unless there is [`Flags::LIVE_STDIO`].
     pub fn run<T, E>(self, mut body: impl FnMut() -> Result<T, E>) -> Result<T, Failure<E>> {
         let may_retry = !self.flags.contains(Flags::NO_AUTO_RETRY) && raw::status()?.is_none();
         let mut retries = if may_retry { self.retries } else { 0 };
@@ -64,33 +68,20 @@ impl Transaction {
 
     fn attempt<T, E>(self, body: impl FnOnce() -> Result<T, E>) -> Result<T, Failure<E>> {
         raw::xbegin(self.flags)?;
-        let open = AbortOnDrop;
-        match body() {
-            Ok(value) => {
-                std::mem::forget(open);
-                raw::xend()?;
-                Ok(value)
-            }
-            Err(error) => {
-                // After an abort every call fails, so then the closure's error is only a symptom.
-                let aborted = raw::status()?.is_some_and(|status| status.cause != Cause::None as u32);
-                drop(open);
-                Err(if aborted {
-                    Error::RolledBack(raw::last_abort()?).into()
-                } else {
-                    Failure::Closure(error)
-                })
-            }
-        }
-    }
-}
-
-struct AbortOnDrop;
-
-impl Drop for AbortOnDrop {
-    fn drop(&mut self) {
+        let failure = match catch_unwind(AssertUnwindSafe(body)) {
+            Ok(Ok(value)) => return Ok(raw::xend().map(|()| value)?),
+            Ok(Err(error)) => Ok(error),
+            Err(panic) => Err(panic),
+        };
+        let aborted = matches!(raw::status(), Ok(Some(status)) if status.cause != Cause::None as u32);
         // It fails only if the closure has already ended the transaction.
         let _ = raw::xabort(true);
+        match failure {
+            // After an abort every call fails, so the closure's error or panic is only a symptom.
+            _ if aborted => Err(Error::RolledBack(raw::last_abort()?).into()),
+            Ok(error) => Err(Failure::Closure(error)),
+            Err(panic) => resume_unwind(panic),
+        }
     }
 }
 

@@ -52,7 +52,8 @@ pub fn last_abort() -> Result<Abort, Error> {
     })
 }
 
-/// From now on the transaction wins every conflict, so [`xend`] will commit.
+/// From now on the transaction wins every conflict, so [`xend`] will commit. A call that would
+/// use anything new fails with `EBUSY`.
 pub fn prepare() -> Result<(), Error> {
     call(SYS_XCTL, op::PREPARE, 0).map(drop)
 }
