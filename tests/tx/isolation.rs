@@ -55,8 +55,9 @@ fn a_transaction_that_waits_says_for_whom_and_on_which_path() {
         cd /srv; echo none >file
         coproc { exec tx sh -c 'echo older >file; echo begun; read go'; }
         older=$COPROC_PID; read -u ${COPROC[0]}; exec 3>&${COPROC[1]}
-        tx sh -c 'echo younger >>file' 2>&1 | { read message; echo go >&3; echo "${message/$older/PID}"; cat; }
-        cat file"#;
+        tx sh -c 'echo younger >>file' 2>/tmp/log 3>&- &
+        until test -s /tmp/log; do sleep 0.1; done
+        echo go >&3; wait; sed "s/ $older,/ PID,/" /tmp/log; cat file"#;
     let message = "tx: waiting for the transaction of process PID, which holds /srv/file";
     assert_eq!(Run::snapshot().shell(script).succeeds(), format!("{message}\nolder\nyounger\n"));
 }

@@ -2,7 +2,7 @@
 
 use escrow_abi::tx::{SYS_XCTL, SYS_XEND, op};
 use escrow_guest_tests::sys::Errno;
-use escrow_guest_tests::{Outsider, Test, fork, pause, tests, try_sys};
+use escrow_guest_tests::{Outsider, Test, eventually, fork, pause, tests, try_sys};
 use libtx::{Flags, raw};
 
 use crate::support::*;
@@ -62,19 +62,20 @@ fn a_guests_work_rolls_back_and_the_guest_lives() {
     let guest = Outsider::start();
     aborted(PLAIN, || {
         host(&guest, Err(Errno::ECANCELED));
-        escrow_guest_tests::eventually("the guest has ended", || status().members == 1);
+        eventually("the guest has ended", || status().members == 1);
     });
     guest.finish();
     assert_eq!(names("."), [""; 0]);
 }
 
 fn a_prepared_transaction_beats_a_more_urgent_writer() {
-    let rival = rival();
+    let (rival, watcher) = (rival(), Outsider::start());
     committed(PLAIN, || {
         write(CONTESTED, "prepared");
         raw::prepare().unwrap();
         rival.begin(|| write(CONTESTED, "rival"));
-        await_waiter(&rival);
+        assert_eq!(errno(std::fs::write("more", "")), Some(Errno::EBUSY), "it could lose a new conflict");
+        watcher.run(|| eventually("the rival waits", || read("/proc/tx/active").contains("waiter")));
     });
     rival.finish();
 }

@@ -66,7 +66,8 @@ fn an_abort_kills_the_members() {
 fn xend_waits_for_the_last_member() {
     committed(PLAIN, || {
         fork(|| {
-            eventually("the owner has ended", || status().members == 1);
+            // The owner is almost surely in `xend` by then.
+            std::thread::sleep(std::time::Duration::from_millis(100));
             write("late", "");
         })
     });

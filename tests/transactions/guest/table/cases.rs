@@ -70,6 +70,7 @@ cases! { number, scene;
     copy_file_range(OTHER, 0, FILE, 0, 3, 0) => Contents;
     truncate(c"file", 2) => Contents;
     ftruncate(FILE, 20) => Contents;
+    fallocate(FILE, 0, 0, 20) => Contents;
 
     chmod(c"file", 0o600) => Modes;
     fchmod(FILE, 0o600) => Modes;
