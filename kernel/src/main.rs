@@ -25,6 +25,7 @@ mod sched;
 mod share;
 mod signal;
 mod system;
+mod tty;
 mod tx;
 
 type Result<T> = core::result::Result<T, escrow_abi::Errno>;

@@ -14,7 +14,7 @@ use escrow_vfs::{Handle, MountOptions, Path, Source, Tmpfs};
 use crate::files::devices::{self, DISK_MAJOR, MINORS_PER_DISK};
 use crate::process::Caller;
 use crate::share::Share;
-use crate::{Result, procfs, system};
+use crate::{Result, procfs, system, tty};
 
 /// Each with whether it needs a disk.
 pub const KINDS: &[(&str, bool)] = &[
@@ -23,6 +23,7 @@ pub const KINDS: &[(&str, bool)] = &[
     ("ext4", true),
     ("tmpfs", false),
     ("devtmpfs", false),
+    ("devpts", false),
     ("proc", false),
     ("9p", false),
 ];
@@ -58,6 +59,8 @@ pub fn mount(caller: &Caller, request: Request<'_>) -> Result<()> {
         "9p" => share(&options.source_name, &in_use).map(|(source, claim)| (source, Some(claim)))?,
         "tmpfs" => (tmpfs(data, 0o1777)?, None),
         "devtmpfs" => (tmpfs(data, 0o755)?, None),
+        "devpts" if data.is_empty() => (tty::pts::source(), None),
+        "devpts" => return Err(Errno::EINVAL),
         "proc" => (procfs::source(), None),
         _ => return Err(Errno::ENODEV),
     };

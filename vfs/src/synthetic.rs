@@ -17,6 +17,15 @@ pub trait Synthetic: Any + Send + Sync {
         Err(Errno::ENOENT)
     }
 
+    /// An inode that the kernel keeps, so that changes to its owner and mode last. It is tried before `lookup`.
+    fn lasting(&self, _caller: &Context<'_>, _name: &[u8]) -> Option<Handle> {
+        None
+    }
+
+    fn device(&self) -> Device {
+        Device::default()
+    }
+
     /// Without `.` and `..`, in ascending positions from 2 on.
     fn list(&self, _caller: &Context<'_>) -> Result<Vec<Listed>> {
         Ok(Vec::new())
@@ -55,7 +64,7 @@ impl Node {
     }
 
     pub(crate) fn into_inode(self, mount: &Arc<Mount>, found_as: Option<(&Arc<Inode>, &[u8])>) -> Arc<Inode> {
-        let mut stored = blank_inode(self.kind, self.mode, self.uid, self.gid, Device::default());
+        let mut stored = blank_inode(self.kind, self.mode, self.uid, self.gid, self.source.device());
         stored.attributes.links = 1;
         let place =
             found_as.map(|(parent, name)| Place { parent: Arc::downgrade(parent), name: name.into() });

@@ -147,7 +147,10 @@ impl Context<'_> {
                 Ok(Found { dir, entry: Some(entry), inode, last, trailing_slash: false })
             }
             (_, Body::Synthetic { source, .. }) => {
-                let inode = source.lookup(self, name)?.into_inode(&dir.mount, Some((&dir, name)));
+                let inode = match source.lasting(self, name) {
+                    Some(handle) => Arc::clone(&handle),
+                    None => source.lookup(self, name)?.into_inode(&dir.mount, Some((&dir, name))),
+                };
                 Ok(Found { dir, entry: None, inode: Some(inode), last: Last::Fixed, trailing_slash: false })
             }
             _ => Err(Errno::ENOTDIR.into()),

@@ -21,7 +21,8 @@ fn change(caller: &mut Caller, change: impl FnOnce(&mut Credentials, bool) -> Re
         |own: &Credentials| [own.user.effective, own.user.files, own.group.effective, own.group.files];
     if acting(&new) != acting(&caller.credentials) {
         // Its memory may hold what only the old user could read.
-        caller.change_settings(Settings { is_sealed: true, parent_death_signal: None })?;
+        let old = *caller.process.settings.lock();
+        caller.change_settings(Settings { is_sealed: true, parent_death_signal: None, ..old })?;
     }
     caller.set_credentials(Arc::new(new));
     Ok(())

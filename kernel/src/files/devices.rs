@@ -13,7 +13,7 @@ use escrow_vfs::{Context, Handle, NewNode, Path, Whence};
 
 use super::{Io, OpenFile, OpenFlags, Ready, Stream};
 use crate::process::Caller;
-use crate::{Result, random, system};
+use crate::{Result, random, system, tty};
 
 pub const DISK_MAJOR: u32 = 254;
 pub const MINORS_PER_DISK: u32 = 16;
@@ -28,15 +28,19 @@ static DEVICES: &[(&str, Device, u16, Open)] = &[
     ("full", Device { major: 1, minor: 7 }, 0o666, |_, _| Ok(Box::new(Memory::Full))),
     ("random", Device { major: 1, minor: 8 }, 0o666, |_, _| Ok(Box::new(Memory::Random))),
     ("urandom", Device { major: 1, minor: 9 }, 0o666, |_, _| Ok(Box::new(Memory::Random))),
-    ("tty", Device { major: 5, minor: 0 }, 0o666, |_, _| Err(Errno::ENXIO)),
+    ("tty", Device { major: 5, minor: 0 }, 0o666, tty::sessions::open_own),
+    ("ptmx", Device { major: 5, minor: 2 }, 0o666, tty::pts::open_master),
     ("console", CONSOLE, 0o600, |_, _| Ok(Box::new(Console))),
     ("hvc0", Device { major: 229, minor: 0 }, 0o600, |_, _| {
         Ok(Box::new(Host(system::get().devices.host_channel.clone().ok_or(Errno::ENXIO)?)))
     }),
 ];
 
-pub fn open(caller: &Caller, device: Device, flags: OpenFlags) -> Result<Box<dyn Stream>> {
-    let (.., open) = DEVICES.iter().find(|known| known.1 == device).ok_or(Errno::ENXIO)?;
+pub fn open(caller: &Caller, node: &Handle, flags: OpenFlags) -> Result<Box<dyn Stream>> {
+    if node.device.major == tty::pts::SLAVE_MAJOR {
+        return tty::pts::open_slave(caller, node, flags);
+    }
+    let (.., open) = DEVICES.iter().find(|known| known.1 == node.device).ok_or(Errno::ENXIO)?;
     open(caller, flags)
 }
 

@@ -19,7 +19,7 @@ impl Caller {
             Kind::File if handle.synthetic().is_some() => Some(procfs::open(self, &handle, flags)?),
             Kind::File | Kind::Directory => None,
             Kind::Fifo => Some(pipe::open_fifo(self, &handle, flags)?),
-            Kind::CharDevice => Some(devices::open(self, handle.device, flags)?),
+            Kind::CharDevice => Some(devices::open(self, &handle, flags)?),
             Kind::BlockDevice | Kind::Socket | Kind::Symlink => return Err(Errno::ENXIO),
         };
         Ok(OpenFile::new(self, handle, flags, stream))

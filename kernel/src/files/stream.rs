@@ -36,6 +36,8 @@ pub struct Io<'a, 'b> {
     pub transaction: Option<&'a Arc<Transaction>>,
     /// Of `pread` or `pwrite`, which only reach a stream that can seek.
     pub offset: Option<u64>,
+    /// The file is not `O_NONBLOCK`, so a stream with timers of its own may sleep.
+    pub may_wait: bool,
 }
 
 /// One end of a connection between processes.

@@ -80,12 +80,11 @@ impl OpenFile {
         if offset.is_some() {
             stream.seek(Whence::Current, 0)?;
         }
-        let mut io = Io { caller, buffer, transaction: self.transaction(caller), offset };
+        let may_wait = !self.flags().contains(OpenFlags::NON_BLOCKING);
+        let mut io = Io { caller, buffer, transaction: self.transaction(caller), offset, may_wait };
         loop {
             match step(&mut io) {
-                Err(Errno::EAGAIN) if !self.flags().contains(OpenFlags::NON_BLOCKING) => {
-                    self.wait_until(caller, wanted, None)?
-                }
+                Err(Errno::EAGAIN) if may_wait => self.wait_until(caller, wanted, None)?,
                 outcome => return outcome,
             }
         }

@@ -9,8 +9,8 @@ use linux_raw_sys::general as linux;
 
 use super::table::{Entry, TABLE};
 use super::{Awaits, Caller, ExitStatus, INIT, Pid, Process};
-use crate::Result;
 use crate::signal::{Info, RESTART_IF_ASKED, Signal};
+use crate::{Result, tty};
 
 #[derive(Clone, Copy)]
 pub enum News {
@@ -98,6 +98,7 @@ pub(super) fn retire(process: &Process, status: ExitStatus, origin: u64) {
     }
     drop(table);
 
+    tty::note_exit(process, parent.as_deref(), orphans.iter().map(|(orphan, _)| &**orphan), origin);
     for (orphan, news) in orphans {
         let death_signal = orphan.settings.lock().parent_death_signal;
         match (news, &init, death_signal) {

@@ -67,6 +67,8 @@ pub struct Settings {
     pub parent_death_signal: Option<Signal>,
     /// It has changed its user, so that user may not look inside it.
     pub is_sealed: bool,
+    /// The session whose terminal it has given up, or 0.
+    pub left_terminal_of: Pid,
 }
 
 struct Threads {
@@ -95,7 +97,8 @@ impl ExitStatus {
 impl Process {
     fn new(leader: Arc<Thread>, parent: Option<&Self>, born_in: u64, space: Arc<AddressSpace>) -> Arc<Self> {
         let pid = leader.id();
-        let is_sealed = parent.is_some_and(|parent| parent.settings.lock().is_sealed);
+        let Settings { is_sealed, left_terminal_of, .. } =
+            parent.map(|parent| *parent.settings.lock()).unwrap_or_default();
         Arc::new(Self {
             pid,
             born_in,
@@ -103,7 +106,7 @@ impl Process {
             limits: parent.map_or_else(Limits::initial, |parent| parent.limits.copy()),
             signals: parent.map_or_else(Signals::initial, |parent| parent.signals.for_child()),
             alarm: SpinLock::default(),
-            settings: SpinLock::new(Settings { is_sealed, ..Settings::default() }),
+            settings: SpinLock::new(Settings { is_sealed, left_terminal_of, ..Settings::default() }),
             family_events: WaitQueue::new(),
             shares_memory: AtomicBool::new(false),
             has_executed: AtomicBool::new(false),

@@ -8,15 +8,16 @@ use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_abi::Errno;
+use escrow_store::Device;
 use escrow_vfs::{Context, Handle, Link};
 
 use super::{Numbered, Row, Subject, line, system};
-use crate::Result;
 use crate::clock::NANOS_PER_TICK;
 use crate::files::{Descriptors, Fd};
 use crate::mm::{AddressSpace, Backing, Landmarks, PAGE};
 use crate::process::{Caller, Ids, Pid, Process, Thread, table};
 use crate::signal::Action;
+use crate::{Result, tty};
 
 pub(super) const ALL: Numbered = Numbered {
     each: &PROCESS,
@@ -172,8 +173,12 @@ fn stat(_: &Caller, subject: Subject) -> Result<Vec<u8>> {
         .map(|nanos| nanos / NANOS_PER_TICK);
     let [pending, blocked, ignored, caught] = signal_sets(&process, &thread).map(|set| set & 0x7fff_ffff);
     let (nice, name) = (thread.runner.nice.load(Relaxed), *thread.name.lock());
+    let (terminal, foreground) = tty::sessions::of_process(&process).map_or((0, -1), |control| {
+        let Device { major, minor } = control.terminal.device;
+        (minor & 0xff | major << 8 | (minor & !0xff) << 12, i64::from(control.foreground))
+    });
     let family = format!(
-        ") {} {} {} {} 0 -1 0 0 0 0 0 ",
+        ") {} {} {} {} {terminal} {foreground} 0 0 0 0 0 ",
         &state(&process, &thread)[..1],
         process.parent(),
         process.group(),

@@ -6,9 +6,9 @@ use linux_raw_sys::general as linux;
 
 use super::pending::Pending;
 use super::{Action, Effect, Info, Signal, SignalSet};
-use crate::Result;
 use crate::process::children::{self, News};
 use crate::process::{Caller, ExitStatus, INIT};
+use crate::{Result, tty};
 
 /// Within the kernel only: `EINTR` if a handler without `SA_RESTART` runs, and otherwise the same call again.
 pub const RESTART_IF_ASKED: Errno = Errno(512);
@@ -96,15 +96,22 @@ impl Caller {
             return true;
         }
         let is_init = self.process.pid == INIT;
-        let Some((taken, action)) = signals.take(&self.thread, !is_init, |pending| self.may_act_on(pending))
-        else {
-            return false;
+        let is_job_stop = |pending: &Pending| {
+            [Signal::TSTP, Signal::TTIN, Signal::TTOU].contains(&pending.info.signal)
+                && self.may_act_on(pending)
+        };
+        // Nobody would continue an orphaned job.
+        let is_futile = signals.has(&self.thread, is_job_stop) && tty::is_orphaned(self.process.group());
+        let is_next =
+            |pending: &Pending| if is_futile { is_job_stop(pending) } else { self.may_act_on(pending) };
+        let Some((taken, action)) = signals.take(&self.thread, !is_init && !is_futile, is_next) else {
+            return is_futile;
         };
         self.put_back_on_abort(&taken);
         let signal = taken.info.signal;
         match signal.default_effect() {
             _ if action.is_handler() => self.run_handler(taken.info, action),
-            _ if action.is_ignore() || is_init => {}
+            _ if action.is_ignore() || is_init || is_futile => {}
             Effect::Ignore => {}
             Effect::Terminate => self.process.terminate(ExitStatus::killed(signal)),
             Effect::Stop => {
