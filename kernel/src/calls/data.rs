@@ -20,7 +20,7 @@ const COPY_STEP: usize = 128 << 10;
 /// It returns short after this much, so that a signal need not wait long.
 const MAX_COPY: usize = 64 << 20;
 
-fn segments(caller: &Caller, array: Pointer<Segment>, count: usize) -> Result<Vec<Segment>> {
+pub(super) fn segments(caller: &Caller, array: Pointer<Segment>, count: usize) -> Result<Vec<Segment>> {
     if count > linux::UIO_MAXIOV as usize { Err(Errno::EINVAL) } else { caller.read_array(array, count) }
 }
 

@@ -38,8 +38,8 @@ struct Before {
     held: Option<(Arc<OpenFile>, bool)>,
 }
 
-struct Descriptor {
-    file: Arc<OpenFile>,
+pub(super) struct Descriptor {
+    pub file: Arc<OpenFile>,
     close_on_exec: bool,
 }
 
@@ -47,7 +47,7 @@ struct Descriptor {
 type Displaced = (Option<Descriptor>, Option<Before>);
 
 impl Descriptor {
-    fn new(file: Arc<OpenFile>, close_on_exec: bool) -> Self {
+    pub fn new(file: Arc<OpenFile>, close_on_exec: bool) -> Self {
         if file.descriptors.fetch_add(1, SeqCst) == 0 && file.kept_by.swap(0, SeqCst) != 0 {
             file.stream.iter().for_each(|stream| stream.set_closed_in(0));
         }

@@ -7,12 +7,18 @@ pub mod channel;
 mod descriptors;
 pub mod devices;
 pub mod locks;
+mod mailbox;
+mod nameless;
+mod nesting;
 mod open;
 pub mod pipe;
 pub mod poll;
 mod queue;
+pub mod quota;
+pub mod socket;
 mod stream;
 mod transfer;
+mod undo;
 
 use alloc::boxed::Box;
 use alloc::sync::{Arc, Weak};
@@ -88,6 +94,7 @@ pub struct OpenFile {
 struct Attached {
     locks: locks::Locks,
     fifo: SpinLock<Weak<pipe::Pipe>>,
+    socket: SpinLock<Weak<socket::Socket>>,
 }
 
 impl OpenFile {
@@ -142,6 +149,11 @@ impl OpenFile {
 
     pub fn is_terminal(&self) -> bool {
         self.stream.as_ref().is_some_and(|stream| stream.is_terminal())
+    }
+
+    /// When a wait for `wanted` that starts now must end.
+    fn deadline(&self, caller: &Caller, wanted: Ready) -> Option<u64> {
+        Some(caller.deadline_after(self.stream.as_ref()?.time_limit(wanted)?))
     }
 
     pub fn wire(&self) -> Option<Wire> {

@@ -102,7 +102,7 @@ impl PipeEnd {
 
     /// `EBADF` if it is no pipe.
     pub fn of(file: &OpenFile) -> Result<&Self> {
-        file.stream.as_deref().and_then(|stream| (stream as &dyn Any).downcast_ref()).ok_or(Errno::EBADF)
+        file.stream_as().ok_or(Errno::EBADF)
     }
 
     fn sides(&self) -> impl Iterator<Item = Side> + use<> {

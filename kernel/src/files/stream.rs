@@ -71,6 +71,11 @@ pub trait Stream: Any + Send + Sync {
         None
     }
 
+    /// For how many nanoseconds a read or a write may wait.
+    fn time_limit(&self, _wanted: Ready) -> Option<u64> {
+        None
+    }
+
     fn seek(&self, _whence: Whence, _distance: i64) -> Result<u64> {
         Err(Errno::ESPIPE)
     }

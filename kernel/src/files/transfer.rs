@@ -84,7 +84,9 @@ impl OpenFile {
         let mut io = Io { caller, buffer, transaction: self.transaction(caller), offset, may_wait };
         loop {
             match step(&mut io) {
-                Err(Errno::EAGAIN) if may_wait => self.wait_until(caller, wanted, None)?,
+                Err(Errno::EAGAIN) if may_wait => {
+                    self.wait_until(caller, wanted, self.deadline(caller, wanted))?
+                }
                 outcome => return outcome,
             }
         }

@@ -82,7 +82,7 @@ pub fn open_transactions() -> Vec<Arc<Transaction>> {
     OPEN.lock().values().cloned().collect()
 }
 
-fn find(id: u64) -> Option<Arc<Transaction>> {
+pub fn find(id: u64) -> Option<Arc<Transaction>> {
     OPEN.lock().get(&id).cloned()
 }
 

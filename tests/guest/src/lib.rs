@@ -4,6 +4,7 @@
 mod child;
 mod outsider;
 mod runner;
+pub mod sockets;
 pub mod sys;
 
 pub use child::{Child, fork};

@@ -14,6 +14,7 @@ mod pipes;
 mod proc;
 mod processes;
 mod signals;
+mod sockets;
 mod support;
 mod table;
 mod threads;
@@ -31,6 +32,7 @@ fn main() -> ExitCode {
             conflicts::TESTS,
             processes::TESTS,
             pipes::TESTS,
+            sockets::TESTS,
             signals::TESTS,
             descriptors::TESTS,
             mappings::TESTS,
@@ -41,6 +43,7 @@ fn main() -> ExitCode {
             table::TESTS,
             table::cases::TESTS,
             table::exec::TESTS,
+            table::streams::TESTS,
             limits::TESTS,
         ]
         .concat(),

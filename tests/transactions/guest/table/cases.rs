@@ -29,6 +29,7 @@ macro_rules! cases {
     (@make $number:ident ($($argument:expr),*)) => { sys!($number $(, $argument)*) };
     (@make $number:ident $steps:block) => { $steps };
 }
+pub(super) use cases;
 
 const HERE: i32 = AT_FDCWD;
 const READ_WRITE: i32 = PROT_READ | PROT_WRITE;

@@ -8,6 +8,7 @@ pub mod cases;
 pub mod exec;
 mod scene;
 mod state;
+pub mod streams;
 
 use escrow_abi::calls::{Behaviour, CALLS};
 use escrow_guest_tests::{Test, fork, tests};
@@ -20,7 +21,8 @@ pub const TESTS: &[Test] = tests![every_call_that_needs_a_case_has_one];
 
 fn every_call_that_needs_a_case_has_one() {
     use Behaviour::{Deferred, RollsBack, RollsBackWithMemory};
-    let has_case = |name| cases::TESTS.iter().chain(exec::TESTS).any(|test| test.name == name);
+    let has_case =
+        |name| cases::TESTS.iter().chain(exec::TESTS).chain(streams::TESTS).any(|test| test.name == name);
     let needy =
         CALLS.iter().filter(|call| matches!(call.behaviour, RollsBack | RollsBackWithMemory | Deferred));
     let missing: Vec<_> = needy.map(|call| call.name).filter(|name| !has_case(*name)).collect();

@@ -47,6 +47,7 @@ aspects! { scene;
     Lock => File::open("file").map(|file| try_sys!(SYS_flock, &file, LOCK_EX | LOCK_NB)).ok(),
     Descriptors => each_descriptor(|fd| (try_sys!(SYS_fcntl, fd, F_GETFD), try_sys!(SYS_fcntl, fd, F_GETFL))),
     Offsets => each_descriptor(|fd| try_sys!(SYS_lseek, fd, 0, SEEK_CUR)),
+    Streams => super::streams::observe(),
     Folder => fs::metadata(".").map(|status| status.ino()).ok(),
     Root => fs::metadata("/").map(|status| status.ino()).ok(),
     Umask => try_sys!(SYS_umask, 0).inspect(|&mask| _ = try_sys!(SYS_umask, mask)),
