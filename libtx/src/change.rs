@@ -2,7 +2,7 @@
 
 use std::ffi::{CStr, OsStr};
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Change {
@@ -30,17 +30,16 @@ pub enum FileKind {
 }
 
 impl Change {
-    /// Where the file is outside the transaction, unless it is new.
-    pub fn old_path(&self) -> Option<&PathBuf> {
+    /// What lists are sorted by: the old path of a rename, and otherwise the only one.
+    pub fn first_path(&self) -> &Path {
         match &self.action {
-            Action::Added => None,
-            Action::Modified | Action::Deleted => Some(&self.path),
-            Action::Renamed { from } => Some(from),
+            Action::Renamed { from } => from,
+            _ => &self.path,
         }
     }
 }
 
-/// Decodes the kernel's records, and sorts them by the first path in each.
+/// Decodes the kernel's records, and sorts them.
 pub fn parse(mut records: &[u8]) -> Option<Vec<Change>> {
     let mut changes = Vec::new();
     while !records.is_empty() {
@@ -60,7 +59,7 @@ pub fn parse(mut records: &[u8]) -> Option<Vec<Change>> {
         };
         changes.push(Change { action, kind, path: take_path(&mut records)? });
     }
-    changes.sort_by(|a, b| a.old_path().unwrap_or(&a.path).cmp(b.old_path().unwrap_or(&b.path)));
+    changes.sort_by(|a, b| a.first_path().cmp(b.first_path()));
     Some(changes)
 }
 

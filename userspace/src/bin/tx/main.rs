@@ -5,6 +5,7 @@
 
 mod active;
 mod attempt;
+mod backups;
 mod diff;
 mod options;
 mod outcome;
@@ -109,7 +110,7 @@ fn work(
     }
     let ran = attempt.run();
     if options.review.is_some() || json.is_some() {
-        let changes = changes.insert(raw::changes()?);
+        let changes = changes.insert(backups::as_modifications(raw::changes()?));
         if options.review.is_some_and(|review| ran.is_ok() || review == Review::DryRun) {
             review::list(changes, options.diff);
         }
