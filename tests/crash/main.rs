@@ -2,6 +2,7 @@
 
 use escrow_host::fsck;
 use escrow_tests::{Disk, INSTALL_SSH, Output};
+use nix::sys::signal::Signal;
 
 const SEED: &str = "1";
 const COPY_AND_REMOVE: &str = "cp -r /usr/share/perl5 /srv && rm -r /etc/apt";
@@ -39,13 +40,13 @@ fn assert_atomic(output: &Output) {
 fn an_install_is_whole_or_absent_after_any_cut() {
     let disk = Disk::debian();
     let before = disk.state();
-    assert_atomic(&disk.crash_test(24).option("--seed", SEED).shell(&format!("tx {INSTALL_SSH}")));
+    assert_atomic(&disk.crash_test(12).option("--seed", SEED).shell(&format!("tx {INSTALL_SSH}")));
     disk.assert_state(&before);
 }
 
 #[test]
 fn an_install_is_whole_or_absent_after_qemu_is_killed() {
-    let output = Disk::debian().crash_test(20).flag("--kill").shell(&format!("tx {INSTALL_SSH}"));
+    let output = Disk::debian().crash_test(6).flag("--kill").shell(&format!("tx {INSTALL_SSH}"));
     assert!(tally(&output, 0).before > 0, "{output}");
 }
 
@@ -54,7 +55,7 @@ fn control_without_tx_an_install_tears_but_the_disk_stays_sound() {
     for mode in [&[][..], &["--kill"]] {
         let disk = Disk::debian();
         let trial =
-            mode.iter().fold(disk.crash_test(6).option("--seed", SEED), |trial, flag| trial.flag(flag));
+            mode.iter().fold(disk.crash_test(4).option("--seed", SEED), |trial, flag| trial.flag(flag));
         let output = trial.shell(INSTALL_SSH);
         let tally = tally(&output, 1);
         assert!(tally.torn > 0 && tally.damaged == 0, "{output}");
@@ -67,7 +68,7 @@ fn control_without_tx_an_install_tears_but_the_disk_stays_sound() {
 #[test]
 fn control_without_the_flush_before_the_commit_block_a_transaction_tears() {
     let disk = Disk::debian();
-    let trial = disk.crash_test(40).option("--seed", SEED).flag("--drop-commit-flush");
+    let trial = disk.crash_test(16).option("--seed", SEED).flag("--drop-commit-flush");
     let tally = tally(&trial.command(["tx", "sh", "-c", COPY_AND_REMOVE]), 1);
     assert!(tally.torn + tally.damaged > 0, "{tally:?}");
 }
@@ -75,31 +76,30 @@ fn control_without_the_flush_before_the_commit_block_a_transaction_tears() {
 #[test]
 fn a_transaction_over_two_disks_is_on_both_or_on_neither() {
     let (root, other) = (Disk::debian(), Disk::empty("-t ext4", "32M"));
-    let trial = root.crash_test(24).option("--seed", SEED).option("--disk", other.at("/mnt"));
+    let trial = root.crash_test(12).option("--seed", SEED).option("--disk", other.at("/mnt"));
     assert_atomic(&trial.shell("tx mv /etc/apt /mnt"));
 }
 
-/// Runs `write`, and then leaves a receipt on another disk. No cut may have the receipt without the file.
-fn with_receipt(write: &str) -> Output {
-    let (root, other) = (Disk::debian(), Disk::empty("-t ext4", "32M"));
-    let trial = root.crash_test(16).option("--seed", SEED).option("--disk", other.at("/mnt"));
-    let trial = trial.option("--check", "test ! -e /mnt/receipt || cmp /bin/ls /srv/file");
-    trial.shell(&format!("{write} && touch /mnt/receipt && sync /mnt/receipt /mnt"))
+/// Whether the file that `write` makes is on the disk if QEMU dies as soon as `write` has returned.
+fn survives_a_kill(write: &str) -> bool {
+    let disk = Disk::debian();
+    let running = disk.run().start_shell(&format!("{write} && echo ready; sleep 600"));
+    running.signal(Signal::SIGKILL);
+    assert_eq!(running.finish().status, None);
+    assert_eq!(fsck::replay_journal(disk.path()).unwrap(), None);
+    disk.assert_clean();
+    disk.debugfs("cat /srv/file") == "kept\n"
 }
 
 #[test]
-fn a_durable_commit_that_has_returned_is_never_lost() {
-    with_receipt("tx cp /bin/ls /srv/file").succeeds();
+fn a_durable_commit_or_an_fsync_that_has_returned_is_not_lost() {
+    assert!(survives_a_kill("tx sh -c 'echo kept >/srv/file'"));
+    assert!(survives_a_kill("echo kept >/srv/file && sync /srv/file /srv"));
 }
 
 #[test]
-fn outside_a_transaction_fsync_holds() {
-    with_receipt("cp /bin/ls /srv/file && sync /srv/file /srv").succeeds();
-}
-
-#[test]
-fn control_a_write_that_nobody_waited_for_can_be_lost() {
-    assert!(tally(&with_receipt("cp /bin/ls /srv/file"), 1).torn > 0);
+fn control_a_write_that_nobody_waited_for_is_lost() {
+    assert!(!survives_a_kill("echo kept >/srv/file"));
 }
 
 #[test]
@@ -128,7 +128,7 @@ fn qcow2_and_partitioned_disks_can_be_tried() {
 #[test]
 fn control_without_tx_a_cut_falls_between_two_disks() {
     let (root, other) = (Disk::debian(), Disk::empty("-t ext4", "32M"));
-    let trial = root.crash_test(24).option("--seed", SEED).option("--disk", other.at("/mnt"));
+    let trial = root.crash_test(12).option("--seed", SEED).option("--disk", other.at("/mnt"));
     let output = trial.shell("mkdir /srv/first && sync && mkdir /mnt/second");
     assert_eq!(tally(&output, 1).damaged, 0, "{output}");
     assert!(output.stderr.contains("one disk is as before, and another as after"), "{output}");

@@ -130,9 +130,9 @@ impl Trial {
         let (writes, flushes) = (recording.writes().count(), recording.flushes());
         let both = pristine.iter().map(Pristine::tree).zip(after);
         let (source, expected): (_, Vec<_>) = if self.kill {
-            // At another date, every file that holds a time shows itself.
+            // At another date, every file that holds a time shows itself. e2fsck objects to the future.
             let mut machine = rig.machine.clone();
-            machine.qemu_args.extend(["-rtc", "base=2033-03-03T03:03:03"].map(Into::into));
+            machine.qemu_args.extend(["-rtc", "base=2013-03-03T03:03:03"].map(Into::into));
             let (again, _, trees) = run_whole(rig, &machine, job)?;
             let expected =
                 both.zip(trees).map(|((before, after), again)| Expected::across_runs(before, after, again));

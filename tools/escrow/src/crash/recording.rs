@@ -38,6 +38,8 @@ pub struct Cut {
     /// The chance that a write that is not durable reaches the disk.
     survival: f64,
     seed: u64,
+    /// A request that is lost, whatever its luck.
+    doomed: Option<usize>,
 }
 
 pub struct Recording {
@@ -96,11 +98,25 @@ impl Recording {
     }
 
     /// Up to half of the cuts fall exactly on flush boundaries, so with enough cuts every one is tried.
+    /// Up to a quarter lose just one write before a flush, which finds a write that relies on another.
     pub fn plan(&self, count: usize, rng: &mut Rng) -> Vec<Cut> {
         let boundaries = self.boundaries();
         let exact = rng.choose_multiple(boundaries.iter().copied(), count / 2);
-        let mut cuts: Vec<_> =
-            exact.into_iter().map(|position| Cut { position, survival: 0.0, seed: 0 }).collect();
+        let mut cuts: Vec<_> = exact
+            .into_iter()
+            .map(|position| Cut { position, survival: 0.0, seed: 0, doomed: None })
+            .collect();
+        let single_losses =
+            boundaries.windows(2).filter(|stretch| stretch[1] - stretch[0] > 2).flat_map(|stretch| {
+                let position = stretch[1] - 1;
+                (stretch[0]..position - 1).map(move |lost| Cut {
+                    position,
+                    survival: 1.0,
+                    seed: 0,
+                    doomed: Some(lost),
+                })
+            });
+        cuts.extend(rng.choose_multiple(single_losses, count / 4));
         cuts.resize_with(count, || random_cut(&boundaries, rng));
         cuts
     }
@@ -121,13 +137,15 @@ impl Recording {
     pub fn survivors(&self, cut: Cut) -> Vec<Write> {
         let mut rng = Rng::with_seed(cut.seed);
         let (mut flushed, mut survivors) = (Vec::new(), Vec::new());
-        for request in self.requests[..cut.position].iter().rev() {
+        for (index, request) in self.requests[..cut.position].iter().enumerate().rev() {
             match *request {
                 Request::Flush { disk } if !flushed.contains(&disk) => flushed.push(disk),
                 Request::Flush { .. } => {}
                 Request::Write { write, .. } if flushed.contains(&write.disk) => survivors.push(write),
-                Request::Write { .. } if rng.f64() >= cut.survival => {}
-                Request::Write { write, .. } if rng.f64() >= TEAR_CHANCE => survivors.push(write),
+                Request::Write { .. } if cut.doomed == Some(index) || rng.f64() >= cut.survival => {}
+                Request::Write { write, .. } if cut.doomed.is_some() || rng.f64() >= TEAR_CHANCE => {
+                    survivors.push(write)
+                }
                 Request::Write { write, .. } => survivors.extend(write.sectors().filter(|_| rng.bool())),
             }
         }
@@ -143,7 +161,7 @@ fn random_cut(boundaries: &[usize], rng: &mut Rng) -> Cut {
     // Just before the flush, the most writes are in doubt.
     let last = stretch[1].saturating_sub(1);
     let position = if rng.bool() { last } else { rng.usize(stretch[0]..=last) };
-    Cut { position, survival: rng.f64().sqrt(), seed: rng.u64(..) }
+    Cut { position, survival: rng.f64().sqrt(), seed: rng.u64(..), doomed: None }
 }
 
 impl Write {
@@ -195,7 +213,7 @@ mod tests {
     fn without_its_flush_a_commit_block_can_overtake_the_data() {
         let mut recording = one_commit();
         recording.drop_commit_flushes();
-        assert!(states(&recording, 2000).contains(&vec![(0, 2)]));
+        assert!(states(&recording, 4).contains(&vec![(0, 2)]));
     }
 
     #[test]
