@@ -10,7 +10,6 @@ use crate::{Race, SECRET};
 const BLIND_SPREAD: Duration = WINDOW.saturating_mul(3);
 
 pub fn run(race: &Race, victim: u32, seed: u32) {
-    assert!(std::fs::read(SECRET).is_err(), "the attacker must need the victim");
     let mut random = fastrand::Rng::with_seed(seed.into());
     let (mut last_round, mut cue) = (0, [0; _]);
     while io::stdin().read_exact(&mut cue).is_ok() {
@@ -18,6 +17,8 @@ pub fn run(race: &Race, victim: u32, seed: u32) {
         if std::mem::replace(&mut last_round, round) == round {
             continue;
         }
+        // Only by its first cue has the victim locked the vault.
+        assert!(round > 1 || std::fs::read(SECRET).is_err(), "the attacker must need the victim");
         if is_blind(round) {
             // A sleep would be too coarse.
             let until = Instant::now() + BLIND_SPREAD.mul_f64(random.f64());
