@@ -116,7 +116,13 @@ impl Recording {
                     doomed: Some(lost),
                 })
             });
-        cuts.extend(rng.choose_multiple(single_losses, count / 4));
+        let mut single_losses: Vec<_> = single_losses.collect();
+        rng.shuffle(&mut single_losses);
+        // A commit block relies on every write before it, so those come first.
+        single_losses.sort_by_key(|cut| {
+            !matches!(self.requests[cut.position - 1], Request::Write { has_commit_block: true, .. })
+        });
+        cuts.extend(single_losses.into_iter().take(count / 4));
         cuts.resize_with(count, || random_cut(&boundaries, rng));
         cuts
     }
