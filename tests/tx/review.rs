@@ -30,10 +30,10 @@ fn the_list_of_an_install_is_what_debugfs_finds_changed() {
             _ => {}
         }
     }
-    // A folder's times and links follow from its entries, and are not listed.
+    // Times that change as a side effect are not listed, nor are a folder's links.
     let is_folder =
         |path: &str| before.tree.get(path).is_some_and(|node| node.attributes.starts_with("directory"));
-    let changes = before.tree.changes(&after.tree);
+    let changes = before.tree.clone().without_times().changes(&after.tree.without_times());
     let missed =
         |change: &&String| !listed.contains(&&change[2..]) && !is_folder(change[2..].trim_end_matches('/'));
     assert_eq!(changes.iter().filter(missed).collect::<Vec<_>>(), [""; 0]);
