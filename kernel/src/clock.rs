@@ -27,6 +27,7 @@ pub fn wall_at_boot() -> i64 {
 
 pub fn set_wall(nanos: u64) {
     ADJUSTMENT.store(nanos as i64 - time::boot_wall_clock() - time::now() as i64, Relaxed);
+    crate::system::get().vdso.set_wall_clock_at_boot(wall_at_boot());
 }
 
 /// The time since boot at which the wall clock will read `nanos`.

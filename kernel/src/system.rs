@@ -6,6 +6,7 @@ use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_hal::devices::Devices;
+use escrow_hal::user::Vdso;
 use escrow_store::{Ino, Kind};
 use escrow_sync::SpinLock;
 use escrow_vfs::{Handle, Node, Synthetic, Vfs};
@@ -20,6 +21,7 @@ pub struct System {
     pub options: Options,
     pub vfs: Vfs,
     pub devices: Devices,
+    pub vdso: Vdso,
     /// A tmpfs that is mounted nowhere, for pipes and other files with no name.
     pub nameless: Handle,
     pub host_name: SpinLock<Vec<u8>>,

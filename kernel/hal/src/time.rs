@@ -50,6 +50,11 @@ pub fn boot_wall_clock() -> i64 {
     BOOT_WALL_CLOCK.load(Relaxed)
 }
 
+/// The counter at boot, and the nanoseconds in one of its ticks with 32 fractional bits.
+pub(crate) fn scale() -> [u64; 2] {
+    [TSC_AT_BOOT.load(Relaxed), NANOS_PER_TSC_TICK.0.load(Relaxed)]
+}
+
 #[inline]
 pub(crate) fn tsc() -> u64 {
     // SAFETY: neither has an effect. The fence keeps the read after earlier loads.

@@ -4,11 +4,13 @@ mod initrd;
 mod options;
 
 use escrow_abi::Errno;
+use escrow_hal::user::Vdso;
 use escrow_hal::{BootInfo, Initrd, cpu, devices, memory, time};
 use escrow_sync::SpinLock;
 use escrow_vfs::{Handle, MountOptions, Source, Tmpfs, Vfs};
 pub use options::Options;
 
+use crate::mm::no_memory;
 use crate::process::Caller;
 use crate::system::{self, System};
 use crate::{Result, clock, exec, random, sched};
@@ -29,7 +31,15 @@ pub fn main(boot: BootInfo) -> ! {
             system::vfs().sync();
         }
     };
-    sched::spawn(first_thread).expect("there is memory for one thread");
+    let keep_load = || {
+        loop {
+            sched::sleep_until(time::now() + sched::load::SAMPLE_NANOS);
+            sched::load::sample();
+        }
+    };
+    sched::spawn(first_thread)
+        .and_then(|()| sched::spawn(keep_load))
+        .expect("there is memory for two threads");
     cpu::start_others(sched::run);
     sched::run()
 }
@@ -42,7 +52,15 @@ fn start(options: Options, initrd: Initrd) -> Result<()> {
     }
     let vfs = Vfs::default();
     let (root, nameless) = (in_memory(&vfs, "rootfs", 0o755)?, in_memory(&vfs, "none", 0o1777)?);
-    system::install(System { options, vfs, devices, nameless, host_name: SpinLock::new(b"escrow".into()) });
+    let vdso = Vdso::new().map_err(no_memory)?;
+    system::install(System {
+        options,
+        vfs,
+        devices,
+        vdso,
+        nameless,
+        host_name: SpinLock::new(b"escrow".into()),
+    });
 
     let mut init = Caller::first(root)?;
     initrd::unpack(&init, &initrd)?;

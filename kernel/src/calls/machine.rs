@@ -15,7 +15,7 @@ use crate::files::{self, Buffer, Segment};
 use crate::mm::PAGE;
 use crate::mm::user::Pointer;
 use crate::process::{Caller, table};
-use crate::{Result, mounts, system};
+use crate::{Result, mounts, sched, system};
 
 const MAX_NAME_LEN: usize = 64;
 
@@ -43,8 +43,8 @@ pub fn sysinfo(caller: &mut Caller, into: Pointer<[u64; 14]>) -> Result<()> {
     let (up, threads) =
         (time::now().div_ceil(NANOS_PER_SECOND), table::thread_count().min(u16::MAX.into()) as u64);
     let [total, free] = [memory::total_pages(), memory::free_pages()].map(|pages| pages as u64 * PAGE);
-    let (loads, unit) = (0, 1);
-    caller.write(into, &[up, loads, loads, loads, total, free, 0, 0, 0, 0, threads, 0, 0, unit])
+    let ([minute, five, fifteen], unit) = (sched::load::averages(), 1);
+    caller.write(into, &[up, minute, five, fifteen, total, free, 0, 0, 0, 0, threads, 0, 0, unit])
 }
 
 /// The generator is seeded before any program runs, so it never has to wait.

@@ -3,6 +3,7 @@
 //! The new address space is built whole beside the old one, so a failure leaves the caller as it was.
 
 mod elf;
+mod headers;
 mod stack;
 
 use alloc::sync::Arc;
@@ -10,6 +11,7 @@ use alloc::vec::Vec;
 use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_abi::Errno;
+use escrow_hal::paging::Access;
 use escrow_hal::task::{self, FpuState};
 use escrow_hal::user::{Registers, USER_END};
 use escrow_vfs::{Handle, Path};
@@ -17,7 +19,7 @@ use linux_raw_sys::general as linux;
 pub use stack::Strings;
 
 use self::elf::Program;
-use crate::mm::{AddressSpace, Landmarks, PAGE};
+use crate::mm::{AddressSpace, Backing, Landmarks, PAGE, Placement, Region};
 use crate::process::{Caller, Credentials, Ids, Name, Registered, Resource, Settings, table};
 use crate::{Result, futex, random, system};
 
@@ -132,10 +134,11 @@ fn load_binary(
         let (file, ..): (Handle, _, _, _) =
             context.open_to_execute(Path::new(&caller.place.directory, path), true)?;
         let head = elf::read_head(&context, &file)?;
-        Program::parse(&context, file, &head)
+        // As on Linux, only the program itself is kept from being written.
+        Program::parse(&context, file.clone(), &head)
             .map_err(|errno| if errno == Errno::ENOEXEC { Errno::ELIBBAD } else { errno })
     };
-    let interpreter = program.interpreter.as_ref().map(open_interpreter).transpose()?;
+    let interpreter = program.headers.interpreter.as_ref().map(open_interpreter).transpose()?;
 
     let stack_top = USER_END - slide(22);
     let stack_room =
@@ -146,11 +149,18 @@ fn load_binary(
     let space = AddressSpace::new(landmarks)?;
     let loaded = program.map(caller, &space, Some(PROGRAM_BASE + slide(28)))?;
     let interpreter = interpreter.map(|interpreter| interpreter.map(caller, &space, None)).transpose()?;
+    let code = Access { write: false, ..Region::EVERYTHING };
+    let vdso = space.map(
+        Placement::Near(0),
+        PAGE,
+        Region { allowed: code, ..Region::new(Backing::Vdso, code) },
+        u64::MAX,
+    )?;
     let heap = loaded.end.next_multiple_of(PAGE) + slide(13);
     space.set_landmarks(|landmarks| landmarks.heap = heap..heap);
 
     let facts =
-        stack::Facts { program: &loaded, interpreter: interpreter.as_ref(), credentials: &credentials };
+        stack::Facts { program: &loaded, interpreter: interpreter.as_ref(), credentials: &credentials, vdso };
     let rsp = stack::build(&space, stack_top, request, &facts)?;
     let registers = Registers { rip: interpreter.unwrap_or(loaded).entry, rsp, ..Registers::default() };
     let name = Name::new(request.name.rsplit(|&byte| byte == b'/').next().unwrap_or_default());

@@ -9,7 +9,7 @@ use linux_raw_sys::auxvec as aux;
 use zerocopy::IntoBytes;
 
 use super::Request;
-use super::elf::{HEADER_LEN, Loaded};
+use super::headers::{HEADER_LEN, Loaded};
 use crate::mm::user::Pointer;
 use crate::mm::{AddressSpace, Backing, PAGE, Placement, Region, no_memory};
 use crate::process::{Caller, Credentials, Resource};
@@ -30,6 +30,7 @@ pub struct Facts<'a> {
     pub program: &'a Loaded,
     pub interpreter: Option<&'a Loaded>,
     pub credentials: &'a Credentials,
+    pub vdso: u64,
 }
 
 impl Strings {
@@ -81,8 +82,9 @@ pub fn build(space: &AddressSpace, top: u64, request: &Request<'_>, facts: &Fact
         next - part.len() as u64
     });
 
-    let Facts { program, interpreter, credentials } = *facts;
+    let Facts { program, interpreter, credentials, vdso } = *facts;
     let vector = [
+        (aux::AT_SYSINFO_EHDR, vdso),
         (aux::AT_PAGESZ, PAGE),
         (aux::AT_CLKTCK, clock::NANOS_PER_SECOND / clock::NANOS_PER_TICK),
         (aux::AT_PHDR, program.headers),

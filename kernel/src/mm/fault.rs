@@ -14,6 +14,7 @@ use escrow_vfs::{Context, Handle, Mapper};
 use smallvec::SmallVec;
 
 use super::{AddressSpace, Backing, Layout, PAGE, Region, SharedFile, no_memory};
+use crate::system;
 
 /// A read of a file's page also maps its cached neighbours, in an aligned run of this many.
 const PAGES_AROUND: u64 = 32;
@@ -100,6 +101,8 @@ impl AddressSpace {
         let fault = FileFault { address, index, shown, access, write, version: layout.version };
         match region.backing.clone() {
             Backing::Zeros | Backing::Stack => Ok(table.map(address, Page::zeroed()?, access)?),
+            Backing::Vdso if index != 0 => Err(FaultError::Denied),
+            Backing::Vdso => Ok(table.map(address, system::get().vdso.page().clone(), access)?),
             Backing::SharedMemory(pages) => {
                 let page = match pages.lock().entry(index) {
                     Entry::Occupied(known) => known.get().clone(),

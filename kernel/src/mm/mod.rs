@@ -116,6 +116,12 @@ impl AddressSpace {
         (layout.size, layout.table.mapped_pages())
     }
 
+    /// About how many pages would be freed with it.
+    pub fn weight(&self) -> usize {
+        let layout = self.layout.lock();
+        layout.table.mapped_pages() + layout.regions.len() * 2 * size_of::<Region>() / PAGE_SIZE
+    }
+
     /// Whether each page of `range` is mapped now. `ENOMEM` if the range has a gap.
     pub fn residence(&self, range: Range<u64>) -> Result<Vec<u8>> {
         let layout = self.layout.lock();

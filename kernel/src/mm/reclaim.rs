@@ -97,7 +97,7 @@ fn kill_largest() {
     };
     let sized =
         process::table::processes().into_iter().filter(|process| process.pid != 1).filter_map(|process| {
-            let pages = process.space()?.usage().1 + pinned(process.pid);
+            let pages = process.space()?.weight() + pinned(process.pid);
             Some((pages, process))
         });
     // One that is dying already will give its memory back.

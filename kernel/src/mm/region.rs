@@ -30,6 +30,8 @@ pub enum Backing {
     Stack,
     PrivateFile(Arc<Handle>),
     SharedFile(Arc<SharedFile>),
+    /// The one page of the vDSO.
+    Vdso,
     /// Anonymous pages that outlast a `fork`. No transaction covers them.
     SharedMemory(Arc<SpinLock<BTreeMap<u64, Page>>>),
 }

@@ -59,7 +59,9 @@ pub(super) fn reserve_id(quota: Option<(u32, u64)>) -> Result<Pid> {
             && threads.chain(zombies).filter(|thread| thread.credentials().user.real == user).count() as u64
                 >= limit
     };
-    if table.threads.len().max(table.processes.len()) >= capacity() || quota.is_some_and(exceeds) {
+    // Root keeps an eighth, with which to clear up after a user.
+    let room = capacity() - quota.map_or(0, |_| capacity() / 8);
+    if table.threads.len().max(table.processes.len()) >= room || quota.is_some_and(exceeds) {
         return Err(Errno::EAGAIN);
     }
     loop {
@@ -124,6 +126,10 @@ pub fn processes_where(wanted: impl Fn(&Process) -> bool) -> Vec<Arc<Process>> {
     let table = TABLE.lock();
     let entries = table.processes.values().filter(|entry| !entry.is_reaped && wanted(&entry.process));
     entries.map(|entry| entry.process.clone()).collect()
+}
+
+pub fn last_id() -> Pid {
+    TABLE.lock().last_id
 }
 
 pub fn thread_count() -> usize {

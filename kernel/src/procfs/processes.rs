@@ -15,7 +15,7 @@ use super::{Numbered, Row, Subject, line, system};
 use crate::clock::NANOS_PER_TICK;
 use crate::files::{Descriptors, Fd};
 use crate::mm::{AddressSpace, Backing, Landmarks, PAGE};
-use crate::process::{Caller, Ids, Pid, Process, Thread, table};
+use crate::process::{Caller, Ids, Limit, Pid, Process, Resource, Thread, table};
 use crate::signal::Action;
 use crate::{Result, tty};
 
@@ -30,7 +30,7 @@ static DESCRIPTOR: Row = Row::link("", |caller, subject| {
     Ok(direct(&descriptors(caller, subject)?.get(subject.number as Fd).map_err(|_| Errno::ENOENT)?.handle))
 });
 
-static ROWS: [Row; 14] = [
+static ROWS: [Row; 15] = [
     Row::file("cmdline", |_, subject| Ok(strings(&find(subject.pid)?.0, |landmarks| landmarks.arguments))),
     Row::file("comm", |_, subject| Ok([find(subject.pid)?.1.name.lock().as_bytes(), b"\n"].concat())),
     Row::link("cwd", |caller, subject| {
@@ -63,6 +63,7 @@ static ROWS: [Row; 14] = [
             },
         }),
     ),
+    Row::file("limits", limits),
     Row::file("maps", maps),
     Row::file("mountinfo", system::mount_info),
     Row::file("mounts", system::mounts),
@@ -232,6 +233,24 @@ fn status(_: &Caller, subject: Subject) -> Result<Vec<u8>> {
     Ok(rows.map(|(name, value)| format!("{name}:\t{value}\n")).concat().into())
 }
 
+fn limits(_: &Caller, subject: Subject) -> Result<Vec<u8>> {
+    const NAMES: &str = "cpu time:seconds,file size:bytes,data size:bytes,stack size:bytes,core file size:bytes,\
+        resident set:bytes,processes:processes,open files:files,locked memory:bytes,address space:bytes,\
+        file locks:locks,pending signals:signals,msgqueue size:bytes,nice priority:,realtime priority:,\
+        realtime timeout:us";
+    let row = |name: &str, soft: &str, hard: &str, unit: &str| {
+        format!("{name:<25} {soft:<20} {hard:<20} {unit:<10}\n")
+    };
+    let (process, mut text) = (find(subject.pid)?.0, row("Limit", "Soft Limit", "Hard Limit", "Units"));
+    for (number, (name, unit)) in (0..).zip(NAMES.split(',').filter_map(|both| both.split_once(':'))) {
+        let Limit { current, maximum } = process.limits.get(Resource::new(number)?);
+        let [soft, hard] = [current, maximum]
+            .map(|value| if value == Limit::NONE { "unlimited".into() } else { format!("{value}") });
+        text += &row(&format!("Max {name}"), &soft, &hard, unit);
+    }
+    Ok(text.into())
+}
+
 fn maps(caller: &Caller, subject: Subject) -> Result<Vec<u8>> {
     let space: Option<Arc<AddressSpace>> = inspect(&caller.context(), subject)?.0.space();
     let (heap, regions) = space.map(|space| (space.landmarks().heap, space.regions())).unwrap_or_default();
@@ -245,6 +264,7 @@ fn maps(caller: &Caller, subject: Subject) -> Result<Vec<u8>> {
             .unwrap_or_default();
         let name = match (region.file(), &region.backing) {
             (Some(file), _) => caller.context().display_name(file)?,
+            (_, Backing::Vdso) => b"[vdso]".into(),
             (_, Backing::Stack) => b"[stack]".into(),
             _ if start < heap.end && heap.start < region.end => b"[heap]".into(),
             _ => Vec::new(),

@@ -15,7 +15,7 @@ use crate::{Result, mounts, random, sched, system};
 
 pub(super) static ROOT: Row = Row::directory("", &TOP, Some(processes::ALL));
 
-static TOP: [Row; 12] = [
+static TOP: [Row; 13] = [
     Row::link("self", |caller, _| Ok(Link::Path(format!("{}", caller.party.pid).into()))),
     Row::link("thread-self", |caller, _| {
         Ok(Link::Path(format!("{}/task/{}", caller.party.pid, caller.party.thread).into()))
@@ -24,6 +24,7 @@ static TOP: [Row; 12] = [
     Row::file("cmdline", |_, _| line(system::get().options.command_line)),
     Row::file("cpuinfo", cpu_info),
     Row::file("filesystems", file_systems),
+    Row::file("loadavg", load_averages),
     Row::file("meminfo", memory_info),
     Row::file("stat", statistics),
     Row::file("uptime", uptime),
@@ -75,6 +76,17 @@ fn file_systems(_: &Caller, _: Subject) -> Result<Vec<u8>> {
         .iter()
         .map(|(name, needs_disk)| format!("{}\t{name}\n", if *needs_disk { "" } else { "nodev" }));
     Ok(lines.collect::<String>().into())
+}
+
+fn load_averages(_: &Caller, _: Subject) -> Result<Vec<u8>> {
+    let hundredths = sched::load::averages().map(|load| load * 100 / sched::load::ONE);
+    let averages = hundredths.map(|load| format!("{}.{:02}", load / 100, load % 100)).join(" ");
+    line(format_args!(
+        "{averages} {}/{} {}",
+        sched::load::runnable(),
+        table::thread_count(),
+        table::last_id()
+    ))
 }
 
 fn memory_info(_: &Caller, _: Subject) -> Result<Vec<u8>> {

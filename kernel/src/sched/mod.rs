@@ -3,6 +3,7 @@
 //! Each CPU takes turns among its own queue, and steals when that is empty. Programs are preempted by
 //! the timer. Kernel code runs until it sleeps.
 
+pub mod load;
 mod queues;
 pub mod timers;
 
@@ -19,7 +20,7 @@ use escrow_hal::{cpu, time};
 use escrow_sync::machine::Machine;
 use escrow_sync::{OutOfMemory, SpinLock};
 
-use self::queues::here;
+use self::queues::{Line, here};
 
 /// A wake-up has come since it last parked.
 const NOTIFIED: u8 = 1;
@@ -68,7 +69,7 @@ impl Runner {
     }
 
     pub fn start(self: &Arc<Self>) {
-        queues::add(self.clone());
+        queues::add(self.clone(), Line::Busy);
     }
 
     /// Takes effect at its next turn.
@@ -125,7 +126,7 @@ impl Wake for Runner {
 
     fn wake_by_ref(self: &Arc<Self>) {
         if self.state.fetch_or(NOTIFIED, SeqCst) == PARKED {
-            queues::add(self.clone());
+            queues::add(self.clone(), Line::Woken);
         }
     }
 }
@@ -180,8 +181,10 @@ fn take_turn(runner: Arc<Runner>, began: u64) {
     own.busy_nanos.fetch_add(length, Relaxed);
     if outcome == Resumed::Suspended {
         *runner.task.lock() = Some(task);
-        if runner.yielded.load(Relaxed) || runner.state.compare_exchange(0, PARKED, SeqCst, SeqCst).is_err() {
-            queues::add(runner);
+        if runner.yielded.load(Relaxed) {
+            queues::add(runner, Line::Busy);
+        } else if runner.state.compare_exchange(0, PARKED, SeqCst, SeqCst).is_err() {
+            queues::add(runner, Line::Woken);
         }
     }
 }

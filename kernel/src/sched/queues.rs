@@ -13,10 +13,25 @@ use escrow_sync::SpinLock;
 
 use super::{Runner, timers};
 
+/// After this many threads that had slept, one that had not gets a turn.
+const MAX_WOKEN_IN_A_ROW: u32 = 8;
+
+/// Threads that had slept go first, so that a shell answers however many others compute.
+#[derive(Clone, Copy)]
+pub enum Line {
+    Woken,
+    Busy,
+}
+
+struct Waiting {
+    lines: [VecDeque<Arc<Runner>>; 2],
+    woken_in_a_row: u32,
+}
+
 #[repr(align(128))]
 pub struct Cpu {
-    waiting: SpinLock<VecDeque<Arc<Runner>>>,
-    /// The length of `waiting`, for a look that takes no lock.
+    waiting: SpinLock<Waiting>,
+    /// The number waiting, for a look that takes no lock.
     count: AtomicUsize,
     pub running: SpinLock<Option<Arc<Runner>>>,
     pub turn_began: AtomicU64,
@@ -26,7 +41,7 @@ pub struct Cpu {
 
 static CPUS: [Cpu; cpu::MAX_CPUS] = [const {
     Cpu {
-        waiting: SpinLock::new(VecDeque::new()),
+        waiting: SpinLock::new(Waiting { lines: [VecDeque::new(), VecDeque::new()], woken_in_a_row: 0 }),
         count: AtomicUsize::new(0),
         running: SpinLock::new(None),
         turn_began: AtomicU64::new(0),
@@ -51,6 +66,11 @@ impl Cpu {
         self.count.load(SeqCst) != 0
     }
 
+    /// The threads that it is running, or that wait for it.
+    pub fn load(&self) -> usize {
+        self.count.load(Relaxed) + usize::from(self.running.lock().is_some())
+    }
+
     fn take_for(&self, cpu: usize) -> Option<Arc<Runner>> {
         if !self.has_waiting() {
             return None;
@@ -58,19 +78,29 @@ impl Cpu {
         let mut waiting = self.waiting.lock();
         // A thread whose affinity changed in the queue still leaves it by its own CPU.
         let is_own = core::ptr::eq(self, of(cpu));
-        let index = waiting.iter().position(|runner| is_own || runner.may_run_on(cpu))?;
-        self.count.store(waiting.len() - 1, Relaxed);
-        waiting.remove(index)
+        let order = if waiting.woken_in_a_row < MAX_WOKEN_IN_A_ROW {
+            [Line::Woken, Line::Busy]
+        } else {
+            [Line::Busy, Line::Woken]
+        };
+        let first_in = |line: Line| {
+            waiting.lines[line as usize].iter().position(|runner| is_own || runner.may_run_on(cpu))
+        };
+        let (line, index) = order.into_iter().find_map(|line| Some((line, first_in(line)?)))?;
+        waiting.woken_in_a_row =
+            if let Line::Woken = line { waiting.woken_in_a_row.saturating_add(1) } else { 0 };
+        self.count.fetch_sub(1, Relaxed);
+        waiting.lines[line as usize].remove(index)
     }
 }
 
-pub fn add(runner: Arc<Runner>) {
+pub fn add(runner: Arc<Runner>, line: Line) {
     let allowed = runner.affinity.load(Relaxed);
     let last = runner.last_cpu();
     let home = if runner.may_run_on(last) { last } else { allowed.trailing_zeros() as usize };
     let mut waiting = of(home).waiting.lock();
-    waiting.push_back(runner);
-    of(home).count.store(waiting.len(), SeqCst);
+    waiting.lines[line as usize].push_back(runner);
+    of(home).count.fetch_add(1, SeqCst);
     drop(waiting);
 
     let idle = IDLE.load(SeqCst) & allowed;

@@ -123,7 +123,7 @@ macro_rules! for_all_calls {
             96 gettimeofday Neutral;
             97 getrlimit Neutral;
             98 getrusage Neutral "all CPU time counts as user time";
-            99 sysinfo Neutral "no load averages";
+            99 sysinfo Neutral;
             100 times Neutral "all CPU time counts as user time";
             102 getuid Neutral;
             104 getgid Neutral;

@@ -102,6 +102,7 @@ impl Context<'_> {
                     _ => return Err(Errno::EINVAL.into()),
                 }
                 self.require(call, &inode, Rights::WRITE)?;
+                inode.require_not_running()?;
                 // The handle keeps the file on the disk while the page is read.
                 Ok(self
                     .resize(call, &inode, size)?

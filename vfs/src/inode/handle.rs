@@ -15,6 +15,8 @@ pub struct Handle {
     inode: Arc<Inode>,
     /// The name that it was opened by.
     pub(crate) entry: Option<Arc<Entry>>,
+    /// A process is running the file, which must not be written meanwhile. A clone is not.
+    executes: bool,
 }
 
 impl Handle {
@@ -22,7 +24,14 @@ impl Handle {
         if inode.handles.fetch_add(1, SeqCst) == 0 {
             inode.mount.open_inodes.fetch_add(1, SeqCst);
         }
-        Self { inode, entry }
+        Self { inode, entry, executes: false }
+    }
+
+    pub(crate) fn to_execute(inode: Arc<Inode>, entry: Option<Arc<Entry>>) -> Self {
+        let mut handle = Self::new(inode, entry);
+        handle.inode.executions.fetch_add(1, SeqCst);
+        handle.executes = true;
+        handle
     }
 }
 
@@ -42,6 +51,9 @@ impl Clone for Handle {
 
 impl Drop for Handle {
     fn drop(&mut self) {
+        if self.executes {
+            self.inode.executions.fetch_sub(1, SeqCst);
+        }
         if self.inode.handles.fetch_sub(1, SeqCst) == 1 {
             self.inode.mount.open_inodes.fetch_sub(1, SeqCst);
         }

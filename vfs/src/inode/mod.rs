@@ -10,7 +10,7 @@ use alloc::boxed::Box;
 use alloc::sync::{Arc, Weak};
 use alloc::vec::Vec;
 use core::any::Any;
-use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, Ordering::SeqCst};
 
 use escrow_store::{Device, Ino, Kind, StoredInode, Timestamp, Usage};
 use escrow_sync::SpinLock;
@@ -42,6 +42,8 @@ pub struct Inode {
 
     /// The number of [`Handle`]s.
     pub(crate) handles: AtomicUsize,
+    /// How many of those are for running it.
+    executions: AtomicU32,
     /// It is on its mount's list of unsaved inodes.
     pub(crate) unsaved: AtomicBool,
     /// The batch or transaction that has reserved room to store it.
@@ -118,6 +120,7 @@ impl Inode {
             listing: Versioned::new(Listing),
             content: Versioned::new(Content::new(mount.clone(), size)),
             handles: AtomicUsize::new(0),
+            executions: AtomicU32::new(0),
             unsaved: AtomicBool::new(false),
             paid_by: AtomicU64::new(u64::MAX),
             on_disk: SpinLock::new(on_disk),
@@ -130,6 +133,14 @@ impl Inode {
     #[inline]
     pub fn is_directory(&self) -> bool {
         self.kind == Kind::Directory
+    }
+
+    pub(crate) fn require_not_running(&self) -> crate::Result<()> {
+        if self.executions.load(core::sync::atomic::Ordering::SeqCst) == 0 {
+            Ok(())
+        } else {
+            Err(escrow_abi::Errno::ETXTBSY)
+        }
     }
 
     pub fn synthetic(&self) -> Option<&Arc<dyn Synthetic>> {

@@ -76,6 +76,9 @@ impl Context<'_> {
         if !rights.is_empty() {
             self.require(call, &inode, rights)?;
         }
+        if writes {
+            inode.require_not_running()?;
+        }
         if writes && inode.append_only && !options.append {
             return Err(Errno::EPERM.into());
         }
@@ -138,7 +141,7 @@ impl Context<'_> {
             }
             self.require(call, &inode, Rights::EXECUTE)?;
             let Access { mode, uid, gid, .. } = call.get(&inode)?;
-            Ok((Handle::new(inode, found.entry), mode, uid, gid))
+            Ok((Handle::to_execute(inode, found.entry), mode, uid, gid))
         })
     }
 

@@ -1,11 +1,13 @@
 //! Running a program, and reaching its memory. No register values and no addresses can harm the kernel.
 
 mod copy;
+mod vdso;
 
 pub(crate) use copy::recovery_for;
 pub use copy::{
     Fault, compare_exchange_u32, load_u32, read, read_string, read_to_page, write, write_from_page,
 };
+pub use vdso::Vdso;
 use x86_64::VirtAddr;
 use x86_64::registers::control::Cr2;
 use x86_64::registers::rflags::RFlags;

@@ -1,0 +1,193 @@
+//! Arguments that are mostly plausible, and now and then wild.
+
+use std::ffi::CStr;
+
+use escrow_guest_tests::{sys, try_sys};
+use fastrand::Rng;
+use libc::*;
+
+const PAGE: usize = 4096;
+/// Calls read and write this memory. Its first page holds pairs of a pointer and a length.
+const ARENA: usize = 0x3000_0000_0000;
+const ARENA_LEN: usize = 8 * PAGE;
+/// Calls map and unmap these addresses, which nothing else uses.
+const PLAYGROUND: usize = 0x2000_0000_0000;
+const PLAYGROUND_PAGES: usize = 48;
+const WILD: [usize; 10] = [
+    0,
+    1,
+    0xfff,
+    0x7fff_ffff,
+    0xffff_ffff,
+    0x7fff_ffff_f000,
+    1 << 63,
+    (1 << 63) - 1,
+    0xffff_ffff_8010_0000,
+    usize::MAX,
+];
+
+const PATHS: &[&CStr] = &[
+    c"a",
+    c"b",
+    c"c",
+    c"a",
+    c"b",
+    c"c",
+    c"d",
+    c"d/a",
+    c"d/b",
+    c"d/d",
+    c"a/a",
+    c"d/",
+    c".",
+    c"..",
+    c"",
+    c"d/../a",
+    c"/dev/shm/fuzz/a",
+    c"/dev/shm/fuzz/d",
+    c"/dev/shm/fuzz",
+    c"/srv/protected",
+    c"/srv/protected/a",
+    c"/srv/protected/b",
+    c"/srv/protected/c",
+    c"/srv/protected/d",
+    c"/srv/protected/d/a",
+    c"/srv/protected/new",
+];
+/// Only opened, so that root's workers leave the machine able to go on.
+const SPECIAL_PATHS: &[&CStr] = &[
+    c"/dev/zero",
+    c"/dev/urandom",
+    c"/dev/ptmx",
+    c"/dev/pts/0",
+    c"/dev/tty",
+    c"/proc/self/maps",
+    c"/proc/self/fd",
+    c"/proc/self/fd/1",
+    c"/proc/self/stat",
+    c"/proc/tx/active",
+    c"/proc/self/mountinfo",
+    c"/proc/self/cwd",
+];
+const OPEN_FLAGS: [i32; 10] =
+    [O_CREAT, O_CREAT, O_TRUNC, O_APPEND, O_EXCL, O_CLOEXEC, O_DIRECTORY, O_NOFOLLOW, O_PATH, O_TMPFILE];
+const FCNTL_COMMANDS: [i32; 14] = [0, 1, 2, 3, 4, 5, 6, 7, 36, 37, 38, 1030, 1031, 1032];
+
+#[derive(Clone, Copy)]
+pub struct Arguments {
+    arena: usize,
+}
+
+fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
+    choices[rng.usize(..choices.len())]
+}
+
+fn text(rng: &mut Rng, choices: &[&CStr]) -> usize {
+    pick(rng, choices).as_ptr().expose_provenance()
+}
+
+impl Arguments {
+    pub fn new(rng: &mut Rng) -> Self {
+        let new = Self {
+            arena: sys!(
+                SYS_mmap,
+                ARENA,
+                ARENA_LEN,
+                PROT_READ | PROT_WRITE,
+                MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED,
+                -1,
+                0
+            ),
+        };
+        (0..ARENA_LEN / 16).for_each(|pair| new.fill(pair, rng));
+        // Earlier workers may have made any of these impossible.
+        for path in [text(rng, PATHS), text(rng, SPECIAL_PATHS), text(rng, SPECIAL_PATHS)] {
+            let _ = try_sys!(SYS_open, path, O_RDWR | O_NONBLOCK)
+                .or_else(|_| try_sys!(SYS_open, path, O_NONBLOCK));
+        }
+        new
+    }
+
+    fn fill(self, pair: usize, rng: &mut Rng) {
+        let kinds: &[u8] = if pair < PAGE / 16 { b"bbbvn" } else { b"0000sssfntbW" };
+        let words = [self.choose(pick(rng, kinds), rng), self.choose(pick(rng, b"00ssn"), rng)];
+        // SAFETY: the pair is in the arena, which holds only plain words. Other threads may race to it.
+        unsafe {
+            std::ptr::with_exposed_provenance_mut::<[usize; 2]>(self.arena).add(pair).write_volatile(words)
+        };
+    }
+
+    /// Makes up for what calls have written over.
+    pub fn refresh(self, rng: &mut Rng) {
+        (0..4).for_each(|_| self.fill(rng.usize(..ARENA_LEN / 16), rng));
+    }
+
+    pub fn choose(self, kind: u8, rng: &mut Rng) -> usize {
+        let flags = |rng: &mut Rng, all: &[i32]| {
+            all.iter().filter(|_| rng.u8(..5) == 0).fold(0, |set, flag| set | flag) as usize
+        };
+        match kind {
+            // Never another process, since root could kill the one that watches.
+            b'P' => pick(
+                rng,
+                &[0, try_sys!(SYS_getpid).unwrap_or(0), try_sys!(SYS_gettid).unwrap_or(0), 0x7fff_0000],
+            ),
+            b'0' => 0,
+            _ if rng.u8(..50) == 0 => pick(rng, &WILD),
+            b'W' => pick(rng, &WILD),
+            b's' => rng.usize(..) % pick(rng, &[1, 2, 4, 8, 20]),
+            b'n' => rng.usize(..) % pick(rng, &[16, 300, 3 * PAGE]),
+            b'N' => rng.usize(..3) * PAGE,
+            b'E' => size_of::<u64>(),
+            b'f' => rng.usize(..12),
+            b'd' => {
+                if rng.u8(..4) == 0 {
+                    self.choose(b'f', rng)
+                } else {
+                    AT_FDCWD as usize
+                }
+            }
+            b'p' => text(rng, PATHS),
+            b'x' => text(
+                rng,
+                &[
+                    c"user.a",
+                    c"user.b",
+                    c"trusted.a",
+                    c"system.posix_acl_access",
+                    c"system.posix_acl_default",
+                ],
+            ),
+            b'F' => text(rng, &[c"tmpfs", c"proc", c"ext4"]),
+            b'S' => text(rng, &[c"\x01\x01a", c"\x01"]),
+            b'b' if rng.u8(..8) == 0 => self.choose(b'a', rng),
+            b'b' => self.arena + PAGE + rng.usize(..(ARENA_LEN - PAGE) / 16) * 16,
+            b'B' => {
+                if rng.bool() {
+                    self.choose(b'b', rng)
+                } else {
+                    0
+                }
+            }
+            b'v' => self.arena + rng.usize(..PAGE / 16) * 16,
+            b't' | b'T' => pick(rng, &[&[0usize; 4], &[0, 1000, 0, 1000]]).as_ptr().expose_provenance(),
+            b'a' => PLAYGROUND + rng.usize(..PLAYGROUND_PAGES) * PAGE,
+            b'm' => {
+                (pick(rng, &[MAP_SHARED, MAP_PRIVATE]) | MAP_FIXED) as usize | flags(rng, &[MAP_ANONYMOUS])
+            }
+            b'o' => {
+                pick(rng, &[O_RDONLY, O_RDWR, O_RDWR, O_WRONLY]) as usize | O_NONBLOCK as usize | {
+                    let likely = rng.usize(4..=OPEN_FLAGS.len());
+                    flags(rng, &OPEN_FLAGS[..likely])
+                }
+            }
+            b'M' => pick(rng, &[0o777, 0o777, 0o6777, 0o755, 0o010777, 0]),
+            b'A' => flags(rng, &[AT_SYMLINK_NOFOLLOW, AT_EMPTY_PATH, AT_REMOVEDIR]),
+            b'u' => pick(rng, &[0, 1000, 65534, u32::MAX as usize]),
+            b'U' => AF_UNIX as usize,
+            b'c' => pick(rng, &FCNTL_COMMANDS) as usize,
+            b'I' => 0x5401 + rng.usize(..0x52),
+            _ => self.choose(pick(rng, b"sssssffnbbbBvpatW"), rng),
+        }
+    }
+}

@@ -1,0 +1,140 @@
+//! `fuzz SEED CALLS USER`: makes random system calls as that user, and says what came of it.
+//!
+//! The calls come from workers, which soon crash or block and are then replaced. This process, as root,
+//! fails if a worker cannot be killed or a transaction outlives them all.
+
+mod arguments;
+mod signatures;
+mod worker;
+
+use std::ffi::CString;
+use std::fs::{self, Permissions};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
+use std::path::Path;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use escrow_guest_tests::{refuse_outside_a_guest, sys, try_sys};
+use libc::*;
+
+const HOME: &str = "/srv/fuzz";
+/// Root's own. Workers know these paths too.
+const PROTECTED: &str = "/srv/protected";
+/// Far from anything that a call could run on from.
+const COUNTERS: usize = 0x1000_0000_0000;
+const CALLS_PER_ROUND: u64 = 4000;
+const WORKERS: usize = 2;
+const POLL: Duration = Duration::from_millis(4);
+/// After this many polls with no call made, the workers are replaced.
+const PATIENCE: u32 = 5;
+/// A killed process that is still there after this long has hung.
+const HANG: Duration = Duration::from_secs(60);
+
+/// In memory that all processes share, and that no transaction rolls back.
+pub struct Counters {
+    pub started: AtomicU64,
+    pub succeeded: AtomicU64,
+    pub in_transactions: AtomicU64,
+}
+
+fn main() {
+    refuse_outside_a_guest();
+    let numbers: Vec<u64> = std::env::args().skip(1).map(|word| word.parse().unwrap()).collect();
+    let &[seed, calls, user] = &numbers[..] else { panic!("usage: fuzz SEED CALLS USER") };
+    let page =
+        sys!(SYS_mmap, COUNTERS, 4096, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS | MAP_FIXED, -1, 0);
+    // SAFETY: the page is zeroed, aligned, and never unmapped.
+    let counters: &Counters = unsafe { &*std::ptr::with_exposed_provenance(page) };
+    furnish();
+    let (before, available) = (describe(Path::new(PROTECTED)), available_kibibytes());
+
+    while counters.started.load(Relaxed) < calls {
+        let until = calls.min(counters.started.load(Relaxed) + CALLS_PER_ROUND);
+        for _ in 0..WORKERS {
+            if sys!(SYS_fork) == 0 {
+                worker::run(seed, user as u32, until, counters);
+            }
+        }
+        watch(counters, until);
+        kill_workers();
+    }
+    assert_eq!(fs::read_to_string("/proc/tx/active").unwrap_or_default(), "");
+    let [started, succeeded, in_transactions] =
+        [&counters.started, &counters.succeeded, &counters.in_transactions].map(|count| count.load(Relaxed));
+    let fate = if describe(Path::new(PROTECTED)) == before { "are as they were" } else { "have changed" };
+    println!(
+        "{started} calls, {succeeded} succeeded, {in_transactions} in transactions; root's files {fate}"
+    );
+    eprintln!("available memory went from {available} to {} KiB", available_kibibytes());
+}
+
+fn furnish() {
+    for folder in [HOME, "/dev/shm/fuzz"] {
+        fs::create_dir_all(folder).unwrap();
+        fs::set_permissions(folder, Permissions::from_mode(0o1777)).unwrap();
+    }
+    fs::create_dir_all(format!("{PROTECTED}/d")).unwrap();
+    for name in ["a", "b", "d/a"] {
+        fs::write(format!("{PROTECTED}/{name}"), name.repeat(5000)).unwrap();
+    }
+    symlink("a", format!("{PROTECTED}/c")).unwrap();
+}
+
+/// Everything about a tree that only its owner may change.
+fn describe(path: &Path) -> String {
+    let Ok(about) = fs::symlink_metadata(path) else { return "gone".into() };
+    let mut names = [0u8; 256];
+    let name = CString::new(path.as_os_str().as_bytes()).unwrap();
+    let attributes = try_sys!(SYS_llistxattr, name.as_c_str(), names.as_mut_ptr(), names.len());
+    let facts = (
+        about.ino(),
+        about.mode(),
+        about.uid(),
+        about.gid(),
+        about.size(),
+        about.mtime(),
+        about.mtime_nsec(),
+    );
+    let contents = if about.is_dir() {
+        let mut paths: Vec<_> = fs::read_dir(path).unwrap().map(|entry| entry.unwrap().path()).collect();
+        paths.sort();
+        paths.iter().map(|path| describe(path)).collect()
+    } else {
+        format!("{:?}", (about.is_file() && about.size() < 1 << 20).then(|| fs::read(path).ok()))
+    };
+    format!("{path:?} {facts:?} {attributes:?} {contents}\n")
+}
+
+fn available_kibibytes() -> u64 {
+    let info = fs::read_to_string("/proc/meminfo").unwrap();
+    info.split_whitespace().skip_while(|word| *word != "MemAvailable:").nth(1).unwrap().parse().unwrap()
+}
+
+/// Returns when the round is over or has stalled. Signals from outside shake workers out of their sleeps.
+fn watch(counters: &Counters, until: u64) {
+    let (mut last, mut stalled) = (0, 0);
+    while last < until && stalled < PATIENCE {
+        std::thread::sleep(POLL);
+        let now = counters.started.load(Relaxed);
+        (last, stalled) = (now, if now == last { stalled + 1 } else { 0 });
+        // Either fails only if every worker has gone.
+        let _ = try_sys!(SYS_kill, -1, SIGCONT);
+        let _ = try_sys!(SYS_kill, -1, SIGURG);
+    }
+}
+
+fn kill_workers() {
+    let since = Instant::now();
+    while try_sys!(SYS_kill, -1, SIGKILL).is_ok() {
+        if try_sys!(SYS_wait4, -1, 0, WNOHANG | __WALL, 0).unwrap_or(0) == 0 {
+            assert!(
+                since.elapsed() < HANG,
+                "a worker cannot be killed\n{:?}",
+                fs::read_to_string("/proc/tx/active")
+            );
+            std::thread::sleep(POLL / 8);
+        }
+    }
+}

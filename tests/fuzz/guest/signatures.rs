@@ -1,0 +1,45 @@
+//! What each call's arguments should look like, to get past its first checks. [`crate::arguments`] has the
+//! letters. A call that is not named here gets arguments of any kind.
+
+use std::collections::HashMap;
+use std::sync::LazyLock;
+
+/// These tend to end the worker, to put it to sleep, or to wait for the disk.
+pub const RARE: &str = "exit exit_group execve execveat fork vfork clone clone3 rt_sigreturn arch_prctl pause \
+    rt_sigsuspend rt_sigaction chroot setrlimit prlimit64 close_range brk sync syncfs fsync fdatasync xbegin \
+    setuid setreuid setresuid setfsuid kill tkill tgkill rt_sigqueueinfo rt_tgsigqueueinfo nanosleep clock_nanosleep \
+    rt_sigtimedwait mount sched_setaffinity";
+
+/// These make the objects that the others need.
+pub const FAVOURITES: &str =
+    "open openat close read write pwrite64 pipe2 socket socketpair mkdir rename unlink link mmap";
+
+const SIGNATURES: &str = "\
+    fbn: read write getdents getdents64 readahead flistxattr|fbnn: pread64 pwrite64|fvs: readv writev vmsplice|\
+    fvsn: preadv pwritev|fvsnss: preadv2 pwritev2|poM: open|dpoM: openat|pM: creat mkdir chmod|pMs: mknod|\
+    dpMs: mknodat|dpMA: mkdirat fchmodat fchmodat2|fM: fchmod|pb: stat lstat statfs utime utimes|\
+    fb: fstat fstatfs|dpbA: newfstatat utimensat futimesat|dpAsb: statx|ps: access umount2|dpsA: faccessat faccessat2|\
+    p: chdir rmdir unlink chroot|dpA: unlinkat|pp: rename link symlink|dpdpA: renameat linkat|dpdps: renameat2|\
+    pdp: symlinkat|pbn: readlink listxattr llistxattr|dpbn: readlinkat|puu: chown lchown|fuu: fchown|dpuuA: fchownat|\
+    pn: truncate|fn: ftruncate|fsnn: fallocate|fns: lseek|pxbns: setxattr lsetxattr|fxbns: fsetxattr|\
+    pxbn: getxattr lgetxattr|fxbn: fgetxattr|px: removexattr lremovexattr|fx: fremovexattr|\
+    f: close dup fchdir fsync fdatasync syncfs|ffs: dup2 dup3|fcB: fcntl|fs: flock listen shutdown|fIb: ioctl|\
+    bo: pipe pipe2|ffBn: sendfile|fBfBns: copy_file_range splice|ffns: tee|fnns: fadvise64 sync_file_range|\
+    ansmfN: mmap|ans: mprotect madvise msync munmap mlock munlock mlock2|annsa: mremap|anb: mincore|\
+    bss: poll|bstBs: ppoll|sBBBt: select|sBBBtB: pselect6|bssTbs: futex|tB: nanosleep|sstB: clock_nanosleep|\
+    Ps: kill tkill|PPs: tgkill|Psb: rt_sigqueueinfo|PPsb: rt_tgsigqueueinfo|sbBE: rt_sigaction rt_sigprocmask|\
+    bE: rt_sigpending rt_sigsuspend|bBtE: rt_sigtimedwait|PsBB: prlimit64|sPs: setpriority getpriority|\
+    PEb: sched_setaffinity sched_getaffinity|PP: setpgid|PBsB: wait4|sPBsB: waitid|uuu: setuid setgid setreuid setregid \
+    setresuid setresgid setfsuid setfsgid|pvv: execve|dpvvA: execveat|ppFsB: mount|sBn: xctl|ps: memfd_create|\
+    Ussb: socket socketpair|fSs: bind connect|fBBo: accept accept4 getsockname getpeername|fbnsSs: sendto|fbnsBB: recvfrom|\
+    fvs: sendmsg recvmsg|fvsst: sendmmsg recvmmsg|fUsbE: setsockopt|fUsbb: getsockopt|fsfb: epoll_ctl|\
+    fbssBE: epoll_wait epoll_pwait|so: eventfd eventfd2 timerfd_create|o: epoll_create1 inotify_init1|fstB: timerfd_settime|\
+    dbEo: signalfd signalfd4|fpn: inotify_add_watch";
+
+pub fn signature(name: &str) -> &'static str {
+    static BY_NAME: LazyLock<HashMap<&str, &str>> = LazyLock::new(|| {
+        let groups = SIGNATURES.split('|').map(|group| group.split_once(": ").unwrap());
+        groups.flat_map(|(letters, names)| names.split(' ').map(move |name| (name, letters))).collect()
+    });
+    BY_NAME.get(name).copied().unwrap_or_default()
+}
