@@ -9,14 +9,17 @@ extern crate alloc;
 #[cfg(not(target_os = "none"))]
 extern crate std;
 
+mod clh;
 #[cfg(not(target_os = "none"))]
 mod host;
 pub mod machine;
 mod page;
+mod platform;
 mod sleeping;
 mod spin_lock;
 mod wait;
 
+pub use clh::ClhLock;
 #[cfg(not(target_os = "none"))]
 pub use host::{set_spare_pages, spare_pages};
 pub use page::{OutOfMemory, PAGE_SIZE, Page, PageHeader, PageSource, install_page_source};

@@ -1,4 +1,4 @@
-//! The ACPI tables: which CPUs exist, where the reference timer is, and how to turn the power off.
+//! The ACPI tables: which CPUs and nodes exist, where the reference timer is, and how to turn the power off.
 
 use alloc::vec::Vec;
 use core::pin::Pin;
@@ -8,16 +8,18 @@ use acpi::AcpiTable;
 use acpi::fadt::Fadt;
 use acpi::madt::{Madt, MadtEntry};
 use acpi::rsdp::Rsdp;
-use acpi::sdt::SdtHeader;
+use acpi::sdt::{SdtHeader, Signature};
 use spin::Once;
 use x86_64::instructions::port::Port;
 
 use crate::cpu::{self, MAX_CPUS};
 use crate::memory::direct;
+use crate::numa::Topology;
 
 pub struct Firmware {
     /// By CPU index. The first is the CPU that booted.
     pub apic_ids: Vec<u8>,
+    pub(crate) topology: Topology,
     pub timer_port: u16,
     control_port: u16,
     dsdt: u64,
@@ -44,8 +46,12 @@ pub unsafe fn init(root: u64) {
         MadtEntry::LocalApic(cpu) if cpu.flags & ENABLED != 0 && cpu.apic_id != own => Some(cpu.apic_id),
         _ => None,
     });
+    let apic_ids: Vec<_> = [own].into_iter().chain(others).take(MAX_CPUS).collect();
+    // SAFETY: as above.
+    let affinities = unsafe { address_of(root, Signature::SRAT).map(|table| body(table)) };
     FIRMWARE.call_once(|| Firmware {
-        apic_ids: [own].into_iter().chain(others).take(MAX_CPUS).collect(),
+        topology: Topology::parse(affinities.unwrap_or_default(), &apic_ids),
+        apic_ids,
         timer_port: fadt.pm_timer_block().ok().flatten().expect("ACPI names a PM timer").address as u16,
         control_port: fadt.pm1a_control_block().expect("ACPI names a control block").address as u16,
         dsdt: fadt.dsdt_address().expect("ACPI names a DSDT") as u64,
@@ -55,18 +61,29 @@ pub unsafe fn init(root: u64) {
 /// # Safety
 /// As for [`init`].
 unsafe fn find<T: AcpiTable>(root: u64) -> &'static T {
-    // SAFETY: each address comes from the firmware, and the signature gives the table's type.
+    // SAFETY: the signature gives the table's type.
+    unsafe {
+        &*direct(
+            address_of(root, T::SIGNATURE)
+                .unwrap_or_else(|| panic!("the ACPI table {} is missing", T::SIGNATURE)),
+        )
+    }
+}
+
+/// # Safety
+/// As for [`init`].
+unsafe fn address_of(root: u64, signature: Signature) -> Option<u64> {
+    // SAFETY: each address comes from the firmware.
     unsafe {
         let root = &*direct::<Rsdp>(root);
         let (list, width) = match root.revision() {
             0 => (u64::from(root.rsdt_address()), 4),
             _ => (root.xsdt_address(), 8),
         };
-        let table = body(list)
+        body(list)
             .chunks_exact(width)
             .map(|entry| entry.iter().rev().fold(0, |address, &byte| address << 8 | u64::from(byte)))
-            .find(|&table| { (*direct::<SdtHeader>(table)).signature } == T::SIGNATURE);
-        &*direct(table.unwrap_or_else(|| panic!("the ACPI table {} is missing", T::SIGNATURE)))
+            .find(|&table| { (*direct::<SdtHeader>(table)).signature } == signature)
     }
 }
 

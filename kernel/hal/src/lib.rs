@@ -18,6 +18,7 @@ pub mod cpu;
 pub mod devices;
 mod firmware;
 pub mod memory;
+pub mod numa;
 pub mod paging;
 #[cfg(target_os = "none")]
 mod panic;

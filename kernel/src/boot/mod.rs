@@ -21,6 +21,9 @@ const WRITE_BACK_NANOS: u64 = 5 * clock::NANOS_PER_SECOND;
 pub fn main(boot: BootInfo) -> ! {
     let options = Options::parse(boot.command_line);
     escrow_sync::machine::install(&sched::Scheduler);
+    if options.big_lock {
+        sched::big_lock::enable();
+    }
     let first_thread = move || {
         if let Err(errno) = start(options, boot.initrd) {
             log::error!("cannot start /init ({errno})");

@@ -8,6 +8,8 @@ pub struct Options {
     pub trace: bool,
     /// Put stacks, libraries and programs at random addresses.
     pub random_addresses: bool,
+    /// One lock around the whole kernel.
+    pub big_lock: bool,
     /// Breaks the journal on purpose, as the control for power-off trials.
     pub omit_commit_flush: bool,
 }
@@ -15,8 +17,13 @@ pub struct Options {
 impl Options {
     /// Also sets the log level.
     pub fn parse(command_line: &'static str) -> Self {
-        let mut options =
-            Self { command_line, trace: false, random_addresses: true, omit_commit_flush: false };
+        let mut options = Self {
+            command_line,
+            trace: false,
+            random_addresses: true,
+            big_lock: false,
+            omit_commit_flush: false,
+        };
         log::set_max_level(LevelFilter::Warn);
         for word in command_line.split_ascii_whitespace() {
             if options.apply(word).is_none() {
@@ -33,6 +40,7 @@ impl Options {
             "log" => log::set_max_level(value.parse().ok()?),
             "trace" => self.trace = switch()?,
             "aslr" => self.random_addresses = switch()?,
+            "locking" if ["fine", "big"].contains(&value) => self.big_lock = value == "big",
             "omit_commit_flush" => self.omit_commit_flush = switch()?,
             _ => return None,
         }

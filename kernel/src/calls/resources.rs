@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_abi::Errno;
-use escrow_hal::{cpu, time};
+use escrow_hal::{cpu, numa, time};
 use linux_raw_sys::general as linux;
 use zerocopy::{Immutable, IntoBytes};
 
@@ -174,8 +174,9 @@ pub fn sched_setaffinity(caller: &mut Caller, id: Pid, len: u32, set: u64) -> Re
 }
 
 pub fn getcpu(caller: &mut Caller, into: Pointer<u32>, node: Pointer<u32>) -> Result<()> {
-    caller.write_unless_null(into, &(cpu::id() as u32))?;
-    caller.write_unless_null(node, &0)
+    let own = cpu::id();
+    caller.write_unless_null(into, &(own as u32))?;
+    caller.write_unless_null(node, &(numa::of_cpu(own) as u32))
 }
 
 /// Every thread is under the ordinary policy, which has the one priority 0.

@@ -19,7 +19,7 @@ impl Caller {
                 }
                 self.attend();
             }
-            match user::run(&mut self.registers) {
+            match sched::big_lock::outside(|| user::run(&mut self.registers)) {
                 Trap::Syscall => calls::dispatch(&mut self),
                 Trap::Interrupt => sched::tick(&self.thread.runner),
                 Trap::PageFault { address, write: true, .. } => self.page_fault(address, Touch::Write),

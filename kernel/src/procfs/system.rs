@@ -4,7 +4,7 @@ use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
 
-use escrow_hal::{cpu, memory, time};
+use escrow_hal::{cpu, memory, numa, time};
 use escrow_vfs::{Handle, Link};
 use spin::Once;
 
@@ -15,7 +15,7 @@ use crate::{Result, mounts, random, sched, system};
 
 pub(super) static ROOT: Row = Row::directory("", &TOP, Some(processes::ALL));
 
-static TOP: [Row; 13] = [
+static TOP: [Row; 14] = [
     Row::link("self", |caller, _| Ok(Link::Path(format!("{}", caller.party.pid).into()))),
     Row::link("thread-self", |caller, _| {
         Ok(Link::Path(format!("{}/task/{}", caller.party.pid, caller.party.thread).into()))
@@ -26,6 +26,7 @@ static TOP: [Row; 13] = [
     Row::file("filesystems", file_systems),
     Row::file("loadavg", load_averages),
     Row::file("meminfo", memory_info),
+    Row::file("nodes", nodes),
     Row::file("stat", statistics),
     Row::file("uptime", uptime),
     Row::file("version", |_, _| line(format_args!("Linux version {} (Escrow)", system::RELEASE))),
@@ -103,6 +104,13 @@ fn memory_info(_: &Caller, _: Subject) -> Result<Vec<u8>> {
         ("Dirty:", dirty),
     ];
     Ok(rows.map(|(name, pages)| format!("{name:<16}{:>8} kB\n", pages * 4)).concat().into())
+}
+
+fn nodes(_: &Caller, _: Subject) -> Result<Vec<u8>> {
+    let row = |node| {
+        format!("node {node} cpus={:x} free={} kB\n", numa::cpus_of(node), memory::free_pages_on(node) * 4)
+    };
+    Ok((0..numa::count()).map(row).collect::<String>().into())
 }
 
 /// Each CPU's busy and idle ticks.

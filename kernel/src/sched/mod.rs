@@ -3,6 +3,7 @@
 //! Each CPU takes turns among its own queue, and steals when that is empty. Programs are preempted by
 //! the timer. Kernel code runs until it sleeps.
 
+pub mod big_lock;
 pub mod load;
 mod queues;
 pub mod timers;
@@ -149,6 +150,7 @@ pub fn spawn(body: impl FnOnce() + Send + 'static) -> Result<(), OutOfMemory> {
 
 /// A CPU's life.
 pub fn run() -> ! {
+    big_lock::enter();
     loop {
         let now = time::now();
         timers::fire(now);

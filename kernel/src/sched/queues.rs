@@ -8,10 +8,10 @@ use alloc::sync::Arc;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use core::sync::atomic::{AtomicU64, AtomicUsize};
 
-use escrow_hal::{cpu, time};
+use escrow_hal::{cpu, numa, time};
 use escrow_sync::SpinLock;
 
-use super::{Runner, timers};
+use super::{Runner, big_lock, timers};
 
 /// After this many threads that had slept, one that had not gets a turn.
 const MAX_WOKEN_IN_A_ROW: u32 = 8;
@@ -106,8 +106,10 @@ pub fn add(runner: Arc<Runner>, line: Line) {
     let idle = IDLE.load(SeqCst) & allowed;
     if idle != 0 {
         // An idle CPU that gets here is in an interrupt handler, and about to look for work anyway.
-        let preferred = [cpu::id(), home].into_iter().find(|&cpu| idle & 1 << cpu != 0);
-        let chosen = preferred.unwrap_or(idle.trailing_zeros() as usize);
+        let own = Some(cpu::id()).filter(|_| numa::here() == numa::of_cpu(home));
+        let preferred = own.into_iter().chain([home]).find(|&cpu| idle & 1 << cpu != 0);
+        let near = idle & numa::cpus_of(numa::of_cpu(home));
+        let chosen = preferred.unwrap_or(if near != 0 { near } else { idle }.trailing_zeros() as usize);
         if IDLE.fetch_and(!(1 << chosen), SeqCst) & 1 << chosen != 0 && chosen != cpu::id() {
             cpu::kick(chosen);
         }
@@ -121,10 +123,14 @@ pub fn take_or_idle() -> Option<Arc<Runner>> {
         return Some(runner);
     }
     IDLE.fetch_or(1 << own, SeqCst);
-    let found = (own..own + count).find_map(|other| of(other % count).take_for(own));
+    // A thread's memory is mostly on the node where it has been running.
+    let (near, all) = (numa::cpus_of(numa::here()), (own..own + count).map(|other| other % count));
+    let in_order =
+        all.clone().filter(|other| near >> other & 1 != 0).chain(all.filter(|other| near >> other & 1 == 0));
+    let found = in_order.map(of).find_map(|other| other.take_for(own));
     if found.is_none() {
         timers::ring_by(u64::MAX, time::now());
-        cpu::idle();
+        big_lock::outside(cpu::idle);
     }
     IDLE.fetch_and(!(1 << own), SeqCst);
     found

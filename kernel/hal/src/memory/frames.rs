@@ -1,4 +1,4 @@
-//! The pool of physical frames, behind a small cache on each CPU.
+//! Physical frames: a pool for each NUMA node, behind a small cache on each CPU.
 //!
 //! Every frame has a slot in one array. The slot is its `PageHeader` while it is a `Page`, and its link
 //! while it is on the free list. Frames never yet used are kept as ranges, so boot touches neither.
@@ -13,6 +13,7 @@ use escrow_sync::{OutOfMemory, Page, PageHeader, PageSource, SpinLock};
 
 use super::{PAGE, direct};
 use crate::cpu::{self, local};
+use crate::numa::{self, MAX_NODES};
 
 const MAX_CACHED: usize = 64;
 /// One part in this many of memory is left for the heap, whose callers cannot handle failure.
@@ -25,7 +26,9 @@ pub enum Reserve {
     Use,
 }
 
+#[repr(align(128))]
 struct Pool {
+    len: usize,
     /// The first frame of the free list, or zero.
     recycled: u64,
     fresh: Vec<Range<u64>>,
@@ -36,8 +39,9 @@ pub struct Cache {
     frames: [Cell<u64>; MAX_CACHED],
 }
 
-static POOL: SpinLock<Pool> = SpinLock::new(Pool { recycled: 0, fresh: Vec::new() });
-/// How many frames the pool has. Written under its lock.
+static POOLS: [SpinLock<Pool>; MAX_NODES] =
+    [const { SpinLock::new(Pool { len: 0, recycled: 0, fresh: Vec::new() }) }; MAX_NODES];
+/// How many frames the pools have. A frame is counted before it goes in, and until it is out.
 static POOLED: AtomicUsize = AtomicUsize::new(0);
 static TOTAL: AtomicUsize = AtomicUsize::new(0);
 /// How many frames move between a cache and the pool at once: half of what a cache may hold.
@@ -55,6 +59,10 @@ pub fn free_pages() -> usize {
     POOLED.load(Relaxed) + local::get().frames.len.get()
 }
 
+pub fn free_pages_on(node: usize) -> usize {
+    POOLS[node].lock().len
+}
+
 /// # Safety
 /// Called once. `free` is unused memory below `end`, in whole pages and in rising order.
 pub unsafe fn init(mut free: Vec<Range<u64>>, end: u64) {
@@ -68,7 +76,15 @@ pub unsafe fn init(mut free: Vec<Range<u64>>, end: u64) {
     POOLED.store(total, Relaxed);
     // All the caches together hold at most a quarter of the reserve.
     BATCH.store((total / RESERVE_SHARE / 8 / cpu::count()).clamp(1, MAX_CACHED / 2), Relaxed);
-    POOL.lock().fresh = free;
+    for mut range in free {
+        while !range.is_empty() {
+            let (node, limit) = numa::of_memory(range.start);
+            let (mut pool, end) = (POOLS[node].lock(), range.end.min(limit).next_multiple_of(PAGE));
+            pool.len += ((end - range.start) / PAGE) as usize;
+            pool.fresh.push(range.start..end);
+            range.start = end;
+        }
+    }
     escrow_sync::install_page_source(&Source);
 }
 
@@ -77,12 +93,17 @@ pub unsafe fn init(mut free: Vec<Range<u64>>, end: u64) {
 /// # Safety
 /// `range` is whole pages of usable memory that nothing uses and that the pool never had.
 pub unsafe fn donate(range: Range<u64>) {
-    let count = ((range.end - range.start) / PAGE) as usize;
-    let mut pool = POOL.lock();
+    TOTAL.fetch_add(((range.end - range.start) / PAGE) as usize, Relaxed);
     // SAFETY: the caller gives these frames up.
-    range.step_by(PAGE as usize).for_each(|frame| unsafe { pool.put(frame) });
-    POOLED.fetch_add(count, Relaxed);
-    TOTAL.fetch_add(count, Relaxed);
+    range.step_by(PAGE as usize).for_each(|frame| unsafe { send_home(frame) });
+}
+
+/// # Safety
+/// Nothing uses `frame` any more.
+unsafe fn send_home(frame: u64) {
+    POOLED.fetch_add(1, Relaxed);
+    // SAFETY: the caller says so.
+    unsafe { POOLS[numa::of_memory(frame).0].lock().put(frame) }
 }
 
 #[inline]
@@ -98,6 +119,7 @@ fn frame_of(header: NonNull<PageHeader>) -> u64 {
 impl Pool {
     /// Fresh frames come lowest first, so the first ones are within reach of the boot tables.
     fn take(&mut self) -> Option<u64> {
+        self.len = self.len.checked_sub(1)?;
         let frame = self.recycled;
         if frame != 0 {
             // SAFETY: `put` wrote the link.
@@ -114,15 +136,21 @@ impl Pool {
     unsafe fn put(&mut self, frame: u64) {
         // SAFETY: the slot of an unused frame is unused too.
         unsafe { slot(frame).cast::<u64>().write(self.recycled) };
-        self.recycled = frame;
+        (self.recycled, self.len) = (frame, self.len + 1);
     }
 }
 
 impl Cache {
+    /// Takes from this node's pool, or if that is empty from the next that is not.
     #[cold]
     fn refill(&self) {
-        let mut pool = POOL.lock();
-        let count = BATCH.load(Relaxed).min(POOLED.load(Relaxed));
+        let (own, nodes) = (numa::here(), numa::count());
+        let Some(mut pool) =
+            (own..own + nodes).map(|node| POOLS[node % nodes].lock()).find(|pool| pool.len != 0)
+        else {
+            return;
+        };
+        let count = BATCH.load(Relaxed).min(pool.len);
         // Filled from the top, so that neighbours are handed out in rising order and merge in DMA.
         for cached in self.frames[..count].iter().rev() {
             cached.set(pool.take().expect("the pool has as many frames as it counts"));
@@ -135,10 +163,13 @@ impl Cache {
     fn spill(&self) {
         let keep = BATCH.load(Relaxed);
         let extra = &self.frames[keep..self.len.replace(keep)];
-        let mut pool = POOL.lock();
-        // SAFETY: cached frames are unused.
-        extra.iter().for_each(|frame| unsafe { pool.put(frame.get()) });
         POOLED.fetch_add(extra.len(), Relaxed);
+        // Only those that a refill borrowed from another node are not this one's.
+        for run in extra.chunk_by(|a, b| numa::of_memory(a.get()).0 == numa::of_memory(b.get()).0) {
+            let mut pool = POOLS[numa::of_memory(run[0].get()).0].lock();
+            // SAFETY: cached frames are unused.
+            run.iter().for_each(|frame| unsafe { pool.put(frame.get()) });
+        }
     }
 }
 
@@ -168,6 +199,10 @@ pub fn allocate_zeroed(reserve: Reserve) -> Result<u64, OutOfMemory> {
 /// `frame` came from [`allocate`], and nothing uses it any more.
 #[inline]
 pub unsafe fn free(frame: u64) {
+    if numa::count() > 1 && numa::of_memory(frame).0 != numa::here() {
+        // SAFETY: the caller says so.
+        return unsafe { send_home(frame) };
+    }
     let cache = &local::get().frames;
     if cache.len.get() == 2 * BATCH.load(Relaxed) {
         cache.spill();

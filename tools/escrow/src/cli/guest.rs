@@ -29,8 +29,11 @@ pub struct GuestArgs {
     #[arg(long = "share", value_name = "DIR[:PATH]", value_parser = OsStringValueParser::new().map(values::mapping))]
     shares: Vec<Mapping>,
     /// The number of CPUs
-    #[arg(long, value_name = "N", default_value_t = 2, value_parser = clap::value_parser!(u32).range(1..=255))]
+    #[arg(long, value_name = "N", default_value_t = 2, value_parser = clap::value_parser!(u32).range(1..=64))]
     cpus: u32,
+    /// Divide the CPUs and the memory evenly among this many NUMA nodes
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=16))]
+    numa: u32,
     /// The guest's memory
     #[arg(long, value_name = "SIZE", default_value = "1G", value_parser = values::size)]
     memory: u64,
@@ -113,6 +116,7 @@ impl GuestArgs {
         let claims = claims.collect::<Result<_>>()?;
         let packed_shares = self.linux.as_ref().map(|_| pack_shares(&mut shares, &mut disks)).transpose()?;
 
+        anyhow::ensure!(self.numa <= self.cpus, "--numa {} needs at least as many --cpus", self.numa);
         let mut kernel_args = self.kernel_args;
         if self.trace {
             kernel_args.insert(0, "trace=1".into());
@@ -127,6 +131,7 @@ impl GuestArgs {
             disks,
             shares,
             cpus: self.cpus,
+            nodes: self.numa,
             memory: self.memory,
             accelerator: self.accel,
             icount: self.icount,

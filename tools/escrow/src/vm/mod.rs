@@ -63,6 +63,8 @@ pub struct Machine {
     pub disks: Vec<Disk>,
     pub shares: Vec<Share>,
     pub cpus: u32,
+    /// NUMA nodes. There are no more than CPUs.
+    pub nodes: u32,
     /// In bytes.
     pub memory: u64,
     pub accelerator: Accelerator,

@@ -72,7 +72,8 @@ impl Drop for Qemu {
 fn command_line(machine: &Machine, boot: &Boot) -> Result<Command> {
     let mut qemu = QEMU.command()?;
     qemu.args(["-machine", MACHINE, "-cpu", "max", "-nodefaults", "-no-user-config", "-no-reboot"]);
-    qemu.args(["-display", "none", "-smp", &machine.cpus.to_string()]);
+    qemu.args(["-display", "none", "-smp", &format!("{0},sockets={0}", machine.cpus)]);
+    qemu.args(nodes(machine));
     qemu.args(["-m", &format!("{}M", machine.memory >> 20)]);
     qemu.args(match machine.accelerator {
         _ if machine.icount => &["-accel", "tcg", "-icount", "shift=0"][..],
@@ -99,6 +100,21 @@ fn command_line(machine: &Machine, boot: &Boot) -> Result<Command> {
     }
     qemu.args(&machine.qemu_args);
     Ok(qemu)
+}
+
+fn nodes(machine: &Machine) -> Vec<String> {
+    let share = |total: u64, node: u64| total * node / u64::from(machine.nodes);
+    let describe = |node: u64| {
+        let mebibytes = share(machine.memory >> 20, node + 1) - share(machine.memory >> 20, node);
+        let [first, end] = [node, node + 1].map(|node| share(machine.cpus.into(), node));
+        [
+            "-object".into(),
+            format!("memory-backend-ram,id=node{node},size={mebibytes}M"),
+            "-numa".into(),
+            format!("node,nodeid={node},cpus={first}-{},memdev=node{node}", end - 1),
+        ]
+    };
+    (0..machine.nodes.into()).filter(|_| machine.nodes > 1).flat_map(describe).collect()
 }
 
 /// Some cloud machines offer a `/dev/kvm` with no hardware behind it, which runs only guests made for it.

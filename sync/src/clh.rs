@@ -1,0 +1,52 @@
+//! The CLH queue lock. Waiters get it in order, and each spins on a cache line that only one other writes.
+//!
+//! There is one more flag than there are contenders. A contender raises the flag that it owns, makes it the
+//! tail, and waits for the old tail to drop. It releases by dropping its own, and takes over the old tail.
+
+use alloc::boxed::Box;
+
+use crate::platform::{AtomicBool, AtomicUsize, Ordering, relax};
+
+#[repr(align(128))]
+struct OwnLine<T>(T);
+
+struct Contender {
+    own: AtomicUsize,
+    ahead: AtomicUsize,
+}
+
+pub struct ClhLock {
+    tail: OwnLine<AtomicUsize>,
+    flags: Box<[OwnLine<AtomicBool>]>,
+    contenders: Box<[OwnLine<Contender>]>,
+}
+
+/// Each contender, such as a CPU, has a number of its own, and calls `acquire` and `release` in turn.
+impl ClhLock {
+    pub fn new(contenders: usize) -> Self {
+        let contender =
+            |index| OwnLine(Contender { own: AtomicUsize::new(index), ahead: AtomicUsize::new(0) });
+        Self {
+            tail: OwnLine(AtomicUsize::new(contenders)),
+            flags: (0..=contenders).map(|_| OwnLine(AtomicBool::new(false))).collect(),
+            contenders: (0..contenders).map(contender).collect(),
+        }
+    }
+
+    pub fn acquire(&self, contender: usize) {
+        let contender = &self.contenders[contender].0;
+        let own = contender.own.load(Ordering::Relaxed);
+        self.flags[own].0.store(true, Ordering::Relaxed);
+        let ahead = self.tail.0.swap(own, Ordering::AcqRel);
+        contender.ahead.store(ahead, Ordering::Relaxed);
+        while self.flags[ahead].0.load(Ordering::Acquire) {
+            relax();
+        }
+    }
+
+    pub fn release(&self, contender: usize) {
+        let contender = &self.contenders[contender].0;
+        let own = contender.own.swap(contender.ahead.load(Ordering::Relaxed), Ordering::Relaxed);
+        self.flags[own].0.store(false, Ordering::Release);
+    }
+}
