@@ -11,7 +11,7 @@ use zerocopy::IntoBytes;
 use super::Request;
 use super::headers::{HEADER_LEN, Loaded};
 use crate::mm::user::Pointer;
-use crate::mm::{AddressSpace, Backing, PAGE, Placement, Region, no_memory};
+use crate::mm::{AddressSpace, Backing, PAGE, Placement, Region, no_memory, reclaim};
 use crate::process::{Caller, Credentials, Resource};
 use crate::{Result, clock, random};
 
@@ -36,8 +36,10 @@ pub struct Facts<'a> {
 impl Strings {
     /// Reads a program's arguments and environment. `E2BIG` if they would crowd its stack.
     pub fn read_both(caller: &Caller, arrays: [Pointer<u64>; 2]) -> Result<[Self; 2]> {
-        let mut room =
-            (caller.process.limits.current(Resource::STACK) / 4).clamp(TOTAL_LEN.0, TOTAL_LEN.1) as usize;
+        let mut room = (caller.process.limits.current(Resource::STACK) / 4)
+            .min(TOTAL_LEN.1)
+            .min(reclaim::most_for_one_call() as u64)
+            .max(TOTAL_LEN.0) as usize;
         let mut both = [Self::default(), Self::default()];
         for (array, Self(bytes)) in arrays.into_iter().zip(&mut both).filter(|(array, _)| !array.is_null()) {
             for index in 0.. {

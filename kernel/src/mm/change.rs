@@ -15,6 +15,7 @@ use crate::Result;
 
 /// A null pointer, with any likely offset, must fault.
 const LOWEST_ADDRESS: u64 = 0x1_0000;
+/// A small machine allows fewer, since `fork` copies them all in one call.
 const MAX_REGIONS: usize = 65530;
 
 #[derive(Clone, Copy)]
@@ -163,7 +164,9 @@ impl AddressSpace {
 
 impl Layout {
     fn require_room(&self, bytes: u64, limit: u64) -> Result<()> {
-        let fits = self.regions.len() < MAX_REGIONS && self.size.saturating_add(bytes) <= limit;
+        let fits = self.regions.len()
+            < MAX_REGIONS.min(super::reclaim::most_for_one_call() / size_of::<Region>())
+            && self.size.saturating_add(bytes) <= limit;
         if fits { Ok(()) } else { Err(Errno::ENOMEM) }
     }
 

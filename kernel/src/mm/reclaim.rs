@@ -17,6 +17,8 @@ use crate::{sched, system, tx};
 
 /// How long a victim gets to exit before its memory is looked for again.
 const VICTIM_NANOS: u64 = 2_000_000;
+/// The victim may be waiting for the caller, as an owner does for its members.
+const MAX_WAITS_FOR_VICTIMS: usize = 100;
 
 /// Reclaim starts with fewer free pages than this. It drops after a poor pass, or every call would make one.
 static THRESHOLD: AtomicUsize = AtomicUsize::new(usize::MAX);
@@ -49,21 +51,31 @@ pub fn after_failure(caller: &Caller) -> bool {
     !caller.is_dying()
 }
 
+/// The most that one call may take from the heap, whose reserve must cover a few such calls at once.
+pub fn most_for_one_call() -> usize {
+    total_pages() * PAGE as usize / 256
+}
+
+/// Returns once there is memory to go on with, or the caller is dying, or nobody else will die.
 #[cold]
-fn relieve(caller: &Caller, has_failed: bool) {
-    let only_one = RECLAIMING.lock();
-    if has_failed || free_pages() < THRESHOLD.load(Relaxed) {
-        shrink_caches();
-    }
-    let free = free_pages();
-    THRESHOLD.store((floor() + free.min(goal()).saturating_sub(floor()) / 2).max(floor()), Relaxed);
-    if free < floor() && !caller.is_dying() {
-        kill_largest();
+fn relieve(caller: &Caller, mut has_failed: bool) {
+    for _ in 0..MAX_WAITS_FOR_VICTIMS {
+        let only_one = RECLAIMING.lock();
+        if has_failed || free_pages() < THRESHOLD.load(Relaxed) {
+            shrink_caches();
+        }
+        let free = free_pages();
+        THRESHOLD.store((floor() + free.min(goal()).saturating_sub(floor()) / 2).max(floor()), Relaxed);
+        let awaits_victim = free < floor() && !caller.is_dying() && kill_largest();
         drop(only_one);
+        if !awaits_victim {
+            break;
+        }
         sched::sleep_until(time::now() + VICTIM_NANOS);
-    } else if has_failed && free >= floor() {
+        has_failed = false;
+    }
+    if has_failed {
         // The failure may have been a limit, not a shortage, so a loop of retries must let others run.
-        drop(only_one);
         sched::yield_now(&caller.thread.runner);
     }
 }
@@ -87,7 +99,8 @@ fn shrink_caches() {
     }
 }
 
-fn kill_largest() {
+/// False if there is nobody to kill.
+fn kill_largest() -> bool {
     let pinned = |pid| {
         tx::open_transactions()
             .iter()
@@ -101,11 +114,10 @@ fn kill_largest() {
             Some((pages, process))
         });
     // One that is dying already will give its memory back.
-    if let Some((pages, victim)) =
-        sized.max_by_key(|(pages, process)| (process.exit_status().is_some(), *pages))
-        && victim.exit_status().is_none()
-    {
+    let largest = sized.max_by_key(|(pages, process)| (process.exit_status().is_some(), *pages));
+    if let Some((pages, victim)) = largest.as_ref().filter(|(_, victim)| victim.exit_status().is_none()) {
         log::warn!("out of memory: killing process {}, which holds {} MiB", victim.pid, pages >> 8);
         victim.terminate(ExitStatus::killed(Signal::KILL));
     }
+    largest.is_some()
 }
