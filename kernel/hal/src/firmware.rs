@@ -20,6 +20,8 @@ pub struct Firmware {
     /// By CPU index. The first is the CPU that booted.
     pub apic_ids: Vec<u8>,
     pub(crate) topology: Topology,
+    /// The physical address of the I/O APIC that has the ISA interrupts.
+    pub io_apic: Option<u64>,
     pub timer_port: u16,
     control_port: u16,
     dsdt: u64,
@@ -52,6 +54,12 @@ pub unsafe fn init(root: u64) {
     FIRMWARE.call_once(|| Firmware {
         topology: Topology::parse(affinities.unwrap_or_default(), &apic_ids),
         apic_ids,
+        io_apic: madt.entries().find_map(|entry| match entry {
+            MadtEntry::IoApic(chip) if chip.global_system_interrupt_base == 0 => {
+                Some(chip.io_apic_address.into())
+            }
+            _ => None,
+        }),
         timer_port: fadt.pm_timer_block().ok().flatten().expect("ACPI names a PM timer").address as u16,
         control_port: fadt.pm1a_control_block().expect("ACPI names a control block").address as u16,
         dsdt: fadt.dsdt_address().expect("ACPI names a DSDT") as u64,

@@ -29,6 +29,7 @@ static DEVICES: &[(&str, Device, u16, Open)] = &[
     ("random", Device { major: 1, minor: 8 }, 0o666, |_, _| Ok(Box::new(Memory::Random))),
     ("urandom", Device { major: 1, minor: 9 }, 0o666, |_, _| Ok(Box::new(Memory::Random))),
     ("tty", Device { major: 5, minor: 0 }, 0o666, tty::sessions::open_own),
+    ("tty1", tty::window::DEVICE, 0o600, tty::window::open),
     ("ptmx", Device { major: 5, minor: 2 }, 0o666, tty::pts::open_master),
     ("console", CONSOLE, 0o600, |_, _| Ok(Box::new(Console))),
     ("hvc0", Device { major: 229, minor: 0 }, 0o600, |_, _| {

@@ -36,6 +36,11 @@ impl Discipline {
         CAPACITY.saturating_sub(self.input.len(0))
     }
 
+    /// For a master that cannot wait. The interrupt key makes its own room.
+    pub fn accepts(&self, byte: u8) -> bool {
+        self.room() != 0 || self.modes.local(ISIG) && !self.modes.local(NOFLSH) && self.modes.is(VINTR, byte)
+    }
+
     pub fn set_modes(&mut self, modes: Modes) {
         self.modes = modes;
         self.output.is_stopped &= modes.input(IXON);

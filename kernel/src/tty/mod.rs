@@ -13,6 +13,7 @@ mod output;
 pub mod pts;
 mod requests;
 pub mod sessions;
+pub mod window;
 
 use alloc::sync::Arc;
 use alloc::vec::Vec;

@@ -38,6 +38,8 @@ pub enum Kind {
     Share,
     /// The command wants a terminal. The number is nonzero if standard error goes there too.
     Terminal,
+    /// The command runs on the machine's own screen and keyboard.
+    Screen,
 
     // From the launcher, as settings or after `Started`.
     /// A number: rows in the high half, columns in the low.

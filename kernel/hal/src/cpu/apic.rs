@@ -149,3 +149,19 @@ pub fn stop_others() {
 pub fn message_address(cpu: usize) -> u32 {
     0xfee0_0000 | u32::from(firmware::get().apic_ids[cpu]) << 12
 }
+
+/// Has the I/O APIC send an ISA interrupt to the first CPU as `vector`. `None` if there is no I/O APIC.
+pub fn route_line(line: u8, vector: u8) -> Option<()> {
+    const FIRST_ROUTE: u32 = 0x10;
+    const WINDOW: usize = 0x10;
+    let (firmware, route) = (firmware::get(), FIRST_ROUTE + 2 * u32::from(line));
+    let selector = mapped::device(firmware.io_apic?, 2 * WINDOW).cast::<u32>();
+    for (register, value) in [(route + 1, u32::from(firmware.apic_ids[0]) << 24), (route, vector.into())] {
+        // SAFETY: these are the I/O APIC's two registers, and this line's route is all that changes.
+        unsafe {
+            selector.write_volatile(register);
+            selector.byte_add(WINDOW).write_volatile(value);
+        }
+    }
+    Some(())
+}

@@ -1,12 +1,14 @@
-//! Drivers for virtio devices on PCI. They sleep, so they are used only from tasks.
+//! Drivers for virtio devices on PCI, a screen and a keyboard. They sleep, so they are used only from tasks.
 
 mod block;
 mod channel;
 mod entropy;
+mod keyboard;
 mod nine_p;
 mod pci;
 mod requests;
 mod ring;
+mod screen;
 mod virtio;
 
 use alloc::sync::Arc;
@@ -15,7 +17,9 @@ use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 pub use channel::HostChannel;
 use escrow_store::BlockDevice;
+pub use keyboard::Keyboard;
 pub use nine_p::NineP;
+pub use screen::Screen;
 use virtio::{Setup, SetupError};
 use virtio_drivers::transport::DeviceType;
 
@@ -28,13 +32,15 @@ pub struct Devices {
     pub host_channel: Option<Arc<HostChannel>>,
     pub shares: Vec<Arc<NineP>>,
     pub entropy: Option<[u8; 32]>,
+    pub window: Option<(Screen, Keyboard)>,
 }
 
 /// Finds and starts the devices. One that fails is logged and left out. A second call panics.
 pub fn probe() -> Devices {
     static PROBED: AtomicBool = AtomicBool::new(false);
     assert!(!PROBED.swap(true, Relaxed), "the devices already have drivers");
-    let mut devices = Devices::default();
+    let window = Screen::find().and_then(|screen| Some((screen, Keyboard::find()?)));
+    let mut devices = Devices { window, ..Devices::default() };
     for (function, kind) in pci::virtio_functions() {
         if let Err(error) = devices.attach(function, kind) {
             log::error!("virtio {kind:?} device at {function}: {error}");

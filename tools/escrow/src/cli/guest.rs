@@ -138,6 +138,7 @@ impl GuestArgs {
             kernel_args,
             qemu_args: self.qemu_args,
             show_log: self.verbose || self.trace,
+            has_window: false,
         };
         Ok(Guest { machine, _claims: claims, _packed_shares: packed_shares })
     }

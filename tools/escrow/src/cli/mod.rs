@@ -66,6 +66,9 @@ struct RunArgs {
     /// Discard all writes
     #[arg(long)]
     snapshot: bool,
+    /// Run the command in a window, with a text screen and a keyboard
+    #[arg(long, conflicts_with = "linux")]
+    window: bool,
     /// Wait for a debugger on 127.0.0.1:1234
     #[arg(long)]
     gdb: bool,
@@ -138,6 +141,7 @@ fn run(args: RunArgs, built_in: Option<BuiltIn>) -> Result<u8> {
     let job = args.guest.job(args.command);
     let mut guest =
         args.guest.prepare(built_in, if args.snapshot { Writes::Discard } else { Writes::Keep })?;
+    guest.machine.has_window = args.window;
     if args.gdb {
         guest.machine.qemu_args.extend(["-S", "-gdb", "tcp:127.0.0.1:1234"].map(OsString::from));
         eprintln!("escrow: waiting for a debugger; in gdb: target remote 127.0.0.1:1234");

@@ -72,6 +72,8 @@ pub struct Machine {
     pub kernel_args: Vec<String>,
     pub qemu_args: Vec<OsString>,
     pub show_log: bool,
+    /// It has a screen and a keyboard, and the command runs on those.
+    pub has_window: bool,
 }
 
 #[derive(Clone, Default)]

@@ -11,7 +11,7 @@ use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, ExitStatus};
 
 use anyhow::{Context, Result};
-use escrow_host::program::{QEMU, qemu_option};
+use escrow_host::program::{Checked, QEMU, qemu_option};
 use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 use nix::sys::prctl;
 use nix::sys::signal::Signal;
@@ -72,7 +72,7 @@ impl Drop for Qemu {
 fn command_line(machine: &Machine, boot: &Boot) -> Result<Command> {
     let mut qemu = QEMU.command()?;
     qemu.args(["-machine", MACHINE, "-cpu", "max", "-nodefaults", "-no-user-config", "-no-reboot"]);
-    qemu.args(["-display", "none", "-smp", &format!("{0},sockets={0}", machine.cpus)]);
+    qemu.args(["-display", &display(machine)?, "-smp", &format!("{0},sockets={0}", machine.cpus)]);
     qemu.args(nodes(machine));
     qemu.args(["-m", &format!("{}M", machine.memory >> 20)]);
     qemu.args(match machine.accelerator {
@@ -98,6 +98,9 @@ fn command_line(machine: &Machine, boot: &Boot) -> Result<Command> {
         qemu.arg("-fsdev").arg(qemu_option(options, &share.dir));
         qemu.args(["-device", &format!("virtio-9p-pci,fsdev={tag},mount_tag={tag}")]);
     }
+    if machine.has_window {
+        qemu.args(["-device", "VGA"]);
+    }
     qemu.args(&machine.qemu_args);
     Ok(qemu)
 }
@@ -115,6 +118,18 @@ fn nodes(machine: &Machine) -> Vec<String> {
         ]
     };
     (0..machine.nodes.into()).filter(|_| machine.nodes > 1).flat_map(describe).collect()
+}
+
+/// Left to choose, a QEMU that cannot show windows would serve the screen over VNC, to any user of the host.
+fn display(machine: &Machine) -> Result<String> {
+    if !machine.has_window || machine.qemu_args.iter().any(|argument| argument == "-display") {
+        return Ok("none".into());
+    }
+    let kinds = QEMU.command()?.args(["-display", "help"]).read()?;
+    let kind = kinds.lines().find(|kind| ["gtk", "sdl"].contains(kind));
+    let kind = kind.context("--window needs a QEMU that can show windows; install qemu-system-gui")?;
+    // Closing the window would cut the power.
+    Ok(format!("{kind},window-close=off"))
 }
 
 /// Some cloud machines offer a `/dev/kvm` with no hardware behind it, which runs only guests made for it.

@@ -36,7 +36,11 @@ pub fn run(machine: &Machine, job: &Job, streams: Streams) -> Result<Outcome> {
     let (from_guest, console_output) = io::pipe()?;
     let (log_pipe, log) = io::pipe()?;
 
-    let mut settings = if streams == Streams::Attached { terminal::settings() } else { Vec::new() };
+    let mut settings = match streams {
+        _ if machine.has_window => terminal::settings_for_window(),
+        Streams::Attached => terminal::settings(),
+        Streams::Captured => Vec::new(),
+    };
     settings.extend(boot::settings(machine, job));
     launch::encode(Kind::OutputCredit, &output_credit(&from_guest)?.to_le_bytes(), &mut settings);
     let boot = Boot::new(machine, &elf, &settings)?;

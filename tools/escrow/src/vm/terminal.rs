@@ -22,6 +22,13 @@ pub fn settings() -> Vec<u8> {
     frames
 }
 
+pub fn settings_for_window() -> Vec<u8> {
+    let mut frames = Vec::new();
+    launch::encode(Kind::Screen, &[], &mut frames);
+    launch::encode(Kind::Variable, b"TERM=linux", &mut frames);
+    frames
+}
+
 /// As in a `WindowSize` frame. Zero means unknown.
 pub fn window_size() -> u32 {
     let mut size = libc::winsize { ws_row: 0, ws_col: 0, ws_xpixel: 0, ws_ypixel: 0 };

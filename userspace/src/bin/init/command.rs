@@ -1,4 +1,4 @@
-//! Starts the command in a session of its own, on a pseudo-terminal or on pipes.
+//! Starts the command in a session of its own, on a pseudo-terminal, on the screen or on pipes.
 
 use std::fs::File;
 use std::io;
@@ -7,7 +7,7 @@ use std::os::unix::fs::{OpenOptionsExt, fchown};
 use std::path::Path;
 use std::process::Command;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use escrow_userspace::spawn;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::libc;
@@ -42,11 +42,28 @@ pub fn start(settings: &Settings) -> Result<Child> {
         .env("PATH", format!("{TX_DIR}:{SYSTEM_PATH}"))
         .envs([("HOME", &account.home), ("USER", &account.name), ("LOGNAME", &account.name)])
         .envs(settings.variables.iter().cloned());
+    let launch = |mut command: Command, terminal: Option<&File>| -> Result<Pid> {
+        let prepare = || {
+            setsid()?;
+            if let Some(terminal) = terminal {
+                fchown(terminal, Some(account.uid.as_raw()), None)?;
+                // SAFETY: the request takes a number, not a pointer.
+                unsafe { set_controlling_terminal(terminal.as_raw_fd(), 0) }?;
+            }
+            if settings.user.is_some() { account.assume() } else { Ok(()) }
+        };
+        Ok(spawn(&mut command, prepare)?.confirm()?)
+    };
+    if settings.on_screen {
+        let screen = open("/dev/tty1").context("cannot open the screen")?;
+        command.stdin(screen.try_clone()?).stdout(screen.try_clone()?).stderr(screen.try_clone()?);
+        let pid = launch(command, Some(&screen))?;
+        return Ok(Child { pid, stdin: None, stdout: None, stderr: None, has_terminal: false });
+    }
 
     let terminal = settings.terminal.as_ref().and_then(|_| open_terminal(settings.window_size).ok());
     let (stdin, stdout) = match &terminal {
         Some((master, slave)) => {
-            fchown(slave, Some(account.uid.as_raw()), None)?;
             command.stdin(slave.try_clone()?).stdout(slave.try_clone()?);
             (master.try_clone()?.into(), master.try_clone()?.into())
         }
@@ -68,15 +85,7 @@ pub fn start(settings: &Settings) -> Result<Child> {
         }
     };
 
-    let pid = spawn(&mut command, || {
-        setsid()?;
-        if let Some((_, slave)) = &terminal {
-            // SAFETY: the request takes a number, not a pointer.
-            unsafe { set_controlling_terminal(slave.as_raw_fd(), 0) }?;
-        }
-        if settings.user.is_some() { account.assume() } else { Ok(()) }
-    })?
-    .confirm()?;
+    let pid = launch(command, terminal.as_ref().map(|(_, slave)| slave))?;
     let (stdin, stdout) = (Some(non_blocking(stdin)?), Some(non_blocking(stdout)?));
     Ok(Child { pid, stdin, stdout, stderr, has_terminal: terminal.is_some() })
 }
@@ -93,9 +102,12 @@ fn command_line(settings: &Settings) -> Command {
     shell
 }
 
+fn open(terminal: &str) -> io::Result<File> {
+    File::options().read(true).write(true).custom_flags(libc::O_NOCTTY).open(terminal)
+}
+
 /// The master and slave sides of a new pseudo-terminal.
 fn open_terminal(window_size: u32) -> io::Result<(File, File)> {
-    let open = |path: &str| File::options().read(true).write(true).custom_flags(libc::O_NOCTTY).open(path);
     let master = open("/dev/ptmx")?;
     let mut number = 0;
     // SAFETY: each request gets a pointer to the type that it expects.

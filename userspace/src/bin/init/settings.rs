@@ -27,6 +27,7 @@ pub struct Settings {
     /// Tag and mount point.
     pub shares: Vec<(OsString, OsString)>,
     pub terminal: Option<Terminal>,
+    pub on_screen: bool,
     pub window_size: u32,
     pub output_credit: usize,
 }
@@ -47,6 +48,7 @@ impl Settings {
                 Kind::ReadOnlyDisk => settings.disks.push(Disk { target: text.into(), read_only: true }),
                 Kind::Share => settings.shares.push(split(frame.payload, 0)?),
                 Kind::Terminal => settings.terminal = Some(Terminal { takes_stderr: frame.number()? != 0 }),
+                Kind::Screen => settings.on_screen = true,
                 Kind::WindowSize => settings.window_size = frame.number()?,
                 Kind::OutputCredit => settings.output_credit = frame.number()? as usize,
                 _ => bail!(Malformed),
