@@ -68,7 +68,7 @@ fn control_without_tx_an_install_tears_but_the_disk_stays_sound() {
 #[test]
 fn control_without_the_flush_before_the_commit_block_a_transaction_tears() {
     let disk = Disk::debian();
-    let trial = disk.crash_test(16).option("--seed", SEED).flag("--drop-commit-flush");
+    let trial = disk.crash_test(48).option("--seed", SEED).option("--kernel-arg", "omit_commit_flush=1");
     let tally = tally(&trial.command(["tx", "sh", "-c", COPY_AND_REMOVE]), 1);
     assert!(tally.torn + tally.damaged > 0, "{tally:?}");
 }

@@ -2,4 +2,5 @@
 
 mod errors;
 mod formats;
+mod journals;
 mod space;

@@ -101,6 +101,11 @@ impl Disk {
         DEBUGFS.command().unwrap().args(["-w", "-R", request]).arg(&self.path).read().unwrap()
     }
 
+    /// The answer to a request that only reads, with no replay of the journal.
+    pub fn debugfs_as_it_lies(&self, request: &str) -> String {
+        DEBUGFS.command().unwrap().args(["-c", "-R", request]).arg(&self.path).read().unwrap()
+    }
+
     #[track_caller]
     pub fn assert_clean(&self) {
         assert_eq!(fsck::check(&self.path).unwrap(), None, "e2fsck finds damage");

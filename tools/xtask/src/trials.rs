@@ -56,7 +56,7 @@ pub fn run(cuts: u32, kills: u32) -> Result<()> {
     let tx = |script: &str| format!("tx sh -c '{script}'");
     let (many, fewer) = (format!("--cuts {cuts}"), format!("--cuts {}", cuts.div_ceil(5)));
     let (two_disks, careless) =
-        (format!("{fewer} --disk second.img:/mnt"), format!("{fewer} --drop-commit-flush"));
+        (format!("{fewer} --disk second.img:/mnt"), format!("{fewer} --kernel-arg omit_commit_flush=1"));
     println!("| Trial | Result | Time |\n|---|---|---|");
     trial("Install", bare, &many, &tx(INSTALL), Expect::Whole)?;
     trial("Upgrade", installed, &many, &tx("dpkg -i /run/share/upgrade.deb"), Expect::Whole)?;

@@ -8,6 +8,7 @@ mod recovery;
 mod rig;
 mod verdict;
 
+use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
@@ -22,7 +23,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use self::recorder::record;
-use self::recording::{Cut, Recording};
+use self::recording::{Cut, Recording, Write};
 use self::recovery::{CrashState, Judge, complaint};
 use self::rig::{Pristine, Rig};
 pub use self::verdict::Tally;
@@ -53,9 +54,6 @@ pub struct Trial {
     /// Where to keep the image of the first torn cut and of the first damaged one
     #[arg(long, value_name = "DIR", default_value = ".")]
     keep: PathBuf,
-    /// A control that should fail: ignore the flush before each journal commit block
-    #[arg(long, conflicts_with = "kill")]
-    drop_commit_flush: bool,
 }
 
 /// Where the crash states come from.
@@ -74,6 +72,9 @@ struct Run<'a> {
     next_cut: AtomicUsize,
     stop: &'a AtomicBool,
     tally: Mutex<Tally>,
+    /// By the writes that survived. Many cuts around a commit block leave the very same disks.
+    judged: Mutex<HashMap<Vec<Write>, Verdict>>,
+    repeats: AtomicUsize,
     progress: ProgressBar,
 }
 
@@ -108,6 +109,8 @@ impl Trial {
             next_cut: AtomicUsize::new(0),
             stop,
             tally: Mutex::default(),
+            judged: Mutex::default(),
+            repeats: AtomicUsize::new(0),
             progress: ProgressBar::new(self.cuts.into()).with_style(style),
         };
         let outcome = thread::scope(|scope| {
@@ -115,17 +118,19 @@ impl Trial {
             workers.into_iter().try_for_each(|worker| worker.join().expect("a worker does not panic"))
         });
         run.progress.finish_and_clear();
+        if let repeats @ 1.. = run.repeats.load(Ordering::Relaxed) {
+            eprintln!(
+                "escrow: {repeats} of the cuts left the same disks as an earlier one, and share its verdict"
+            );
+        }
         outcome.map(|()| run.tally.into_inner().expect("a worker does not panic"))
     }
 
     /// Runs the command undisturbed, to learn what it does.
     fn rehearse(&self, rig: &Rig, pristine: &[Pristine], job: &Job) -> Result<(Source, Vec<Expected>)> {
-        let (outcome, mut recording, after) = run_whole(rig, &rig.machine, job)?;
+        let (outcome, recording, after) = run_whole(rig, &rig.machine, job)?;
         if let Some(complaint) = complaint(&outcome) {
             eprintln!("escrow: note: the command fails even with no cut: {complaint}");
-        }
-        if self.drop_commit_flush {
-            recording.drop_commit_flushes();
         }
         let (writes, flushes) = (recording.writes().count(), recording.flushes());
         let both = pristine.iter().map(Pristine::tree).zip(after);
@@ -206,8 +211,22 @@ impl Run<'_> {
         if index % RECOVERY_CUT_PERIOD == RECOVERY_CUT_PERIOD - 1 {
             state.cut_recovery(rig, &mut rng)?;
         }
-        let verdict = self.judge.judge(&state, rig)?;
+        let verdict = self.verdict_on(&state, rig)?;
         if self.stop.load(Ordering::Relaxed) { Ok(()) } else { self.report(index, &verdict, &state, rig) }
+    }
+
+    fn verdict_on(&self, state: &CrashState, rig: &Rig) -> Result<Verdict> {
+        if self.trial.kill || state.second_cut.is_some() {
+            return self.judge.judge(state, rig);
+        }
+        let judged = || self.judged.lock().expect("a worker does not panic");
+        if let Some(verdict) = judged().get(&state.survivors) {
+            self.repeats.fetch_add(1, Ordering::Relaxed);
+            return Ok(verdict.clone());
+        }
+        self.judge
+            .judge(state, rig)
+            .inspect(|verdict| _ = judged().insert(state.survivors.clone(), verdict.clone()))
     }
 
     fn run_and_kill(&self, rig: &Rig, after: Duration) -> Result<Recording> {

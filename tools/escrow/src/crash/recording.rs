@@ -16,7 +16,7 @@ const COMMIT_BLOCK: [u8; 8] = [0xc0, 0x3b, 0x39, 0x98, 0, 0, 0, 2];
 const TEAR_CHANCE: f64 = 0.1;
 
 /// Bytes for a disk, and where the recording keeps them.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Write {
     pub disk: usize,
     pub offset: u64,
@@ -80,21 +80,6 @@ impl Recording {
 
     pub fn flushes(&self) -> usize {
         self.requests.len() - self.writes().count()
-    }
-
-    /// Makes it the recording of a kernel that forgets the flush before each commit block.
-    pub fn drop_commit_flushes(&mut self) {
-        let mut kept: Vec<Request> = Vec::new();
-        for request in self.requests.drain(..) {
-            if let Request::Write { write, has_commit_block: true } = request {
-                let is_its_flush = |r: &Request| matches!(r, Request::Flush { disk } if *disk == write.disk);
-                if let Some(at) = kept.iter().rposition(is_its_flush) {
-                    kept.remove(at);
-                }
-            }
-            kept.push(request);
-        }
-        self.requests = kept;
     }
 
     /// Up to half of the cuts fall exactly on flush boundaries, so with enough cuts every one is tried.
@@ -218,7 +203,7 @@ mod tests {
     #[test]
     fn without_its_flush_a_commit_block_can_overtake_the_data() {
         let mut recording = one_commit();
-        recording.drop_commit_flushes();
+        recording.requests.remove(1);
         assert!(states(&recording, 4).contains(&vec![(0, 2)]));
     }
 
