@@ -38,8 +38,10 @@ fn memory_comes_from_the_node_that_asks_until_that_has_none() {
     let output = on_nodes(Run::snapshot(), 2, 2).option("--memory", "256M").shell(script).succeeds();
     let mebibytes: Vec<i64> =
         output.split_whitespace().map(|kibibytes| kibibytes.parse::<i64>().unwrap() >> 10).collect();
-    let taken = |step: usize| [0, 1].map(|node| mebibytes[2 * step + node] - mebibytes[2 * step + 2 + node]);
-    assert!(matches!([taken(0), taken(1), taken(3)], [[..8, 30..], [30.., ..8], [16.., _]]), "{output}");
+    let taken = |step: usize| {
+        <(i64, i64)>::from([0, 1].map(|node| mebibytes[2 * step + node] - mebibytes[2 * step + 2 + node]))
+    };
+    assert!(matches!((taken(0), taken(1), taken(3)), ((..8, 30..), (30.., ..8), (16.., _))), "{output}");
 }
 
 #[test]
