@@ -39,12 +39,23 @@ impl WaitQueue {
 
     /// Has the calling thread woken by every `wake_all` from now on. For waiting on several queues.
     pub fn register(&self) -> Registration<'_> {
-        let waker = machine::get().waker();
+        Registration { queue: self, ticket: self.subscribe(machine::get().waker()) }
+    }
+
+    /// Has `waker` run, under the queue's lock, by every `wake_all` until its ticket is handed back.
+    pub fn subscribe(&self, waker: Waker) -> u64 {
         let mut waiters = self.waiters.lock();
         let ticket = waiters.next_ticket;
         waiters.next_ticket += 1;
         waiters.list.push((ticket, waker));
-        Registration { queue: self, ticket }
+        ticket
+    }
+
+    pub fn unsubscribe(&self, ticket: u64) {
+        let mut waiters = self.waiters.lock();
+        if let Some(index) = waiters.list.iter().position(|(known, _)| *known == ticket) {
+            waiters.list.swap_remove(index);
+        }
     }
 
     pub fn wake_all(&self) {
@@ -99,9 +110,6 @@ impl WaitQueue {
 
 impl Drop for Registration<'_> {
     fn drop(&mut self) {
-        let mut waiters = self.queue.waiters.lock();
-        if let Some(index) = waiters.list.iter().position(|(ticket, _)| *ticket == self.ticket) {
-            waiters.list.swap_remove(index);
-        }
+        self.queue.unsubscribe(self.ticket);
     }
 }

@@ -7,7 +7,7 @@ use escrow_store::Timestamp;
 use escrow_sync::machine;
 use escrow_txn::{Actor, Call, Party};
 
-use crate::{Credentials, Inode, Result, Scope, Vfs};
+use crate::{Confinement, Credentials, Inode, Result, Scope, Vfs};
 
 #[derive(Clone, Copy)]
 pub struct Context<'a> {
@@ -19,6 +19,7 @@ pub struct Context<'a> {
     pub scope: Option<&'a Scope>,
     /// Act outside `scope`, as for a log that must survive a roll-back.
     pub live: bool,
+    pub confinement: Confinement,
 }
 
 impl<'a> Context<'a> {

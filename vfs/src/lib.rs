@@ -49,7 +49,7 @@ pub use permission::{Credentials, Rights};
 pub use scope::Scope;
 pub use synthetic::{Link, Node, Synthetic};
 pub use tmpfs::Tmpfs;
-pub use walk::Path;
+pub use walk::{Confinement, Path};
 pub use watch::{Event, Events, Watch, Watcher};
 
 pub type Result<T> = core::result::Result<T, Errno>;

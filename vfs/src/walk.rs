@@ -15,6 +15,30 @@ const MAX_NAME: usize = 255;
 const MAX_SYMLINKS: u32 = 40;
 const MAX_PATH: usize = 4096;
 
+bitflags::bitflags! {
+    /// What a walk may not do. The values are those of `openat2`.
+    #[derive(Clone, Copy, Default, PartialEq, Eq)]
+    pub struct Confinement: u64 {
+        const ONE_MOUNT = 0x1;
+        /// A [`Link::Direct`] is refused.
+        const NO_DIRECT_LINKS = 0x2;
+        const NO_LINKS = 0x4;
+        /// Naming the context's root, or its parent, is refused.
+        const BENEATH = 0x8;
+        /// Nothing may lead out of the context's root.
+        const IN_ROOT = 0x10;
+    }
+}
+
+impl Confinement {
+    pub const SCOPED: Self = Self::BENEATH.union(Self::IN_ROOT);
+
+    #[inline]
+    fn refuse(self, any_of: Self, errno: Errno) -> Result<()> {
+        if self.intersects(any_of) { Err(errno.into()) } else { Ok(()) }
+    }
+}
+
 #[derive(Clone, Copy)]
 pub struct Path<'a> {
     /// Where a relative path starts.
@@ -109,13 +133,22 @@ impl Context<'_> {
     ) -> Result<Found> {
         let mut dir = match path.first() {
             None => return Err(Errno::ENOENT.into()),
-            Some(b'/') => self.root.clone(),
+            Some(b'/') => {
+                self.confinement.refuse(Confinement::BENEATH, Errno::EXDEV)?;
+                if *hops != 0 {
+                    self.confine_step(start, Some(self.root))?;
+                }
+                self.root.clone()
+            }
             Some(_) => start.clone(),
         };
         let mut names = path.split(|&byte| byte == b'/').filter(|name| !name.is_empty()).peekable();
         while let Some(name) = names.next() {
             let is_last = names.peek().is_none();
-            let mut found = self.step(call, dir, name)?;
+            let mut found = match self.confinement.is_empty() {
+                true => self.step(call, dir, name)?,
+                false => self.confined_step(call, dir, name)?,
+            };
             if let Some(link) = found.inode.as_ref().filter(|inode| inode.kind == Kind::Symlink)
                 && (follow || !is_last)
             {
@@ -128,6 +161,20 @@ impl Context<'_> {
             dir = found.existing()?;
         }
         Ok(Found::at(dir, Last::Fixed))
+    }
+
+    #[cold]
+    fn confined_step(&self, call: &mut Call<'_>, dir: Arc<Inode>, name: &[u8]) -> Result<Found> {
+        if name == b".." && Arc::ptr_eq(&dir, self.root) {
+            self.confinement.refuse(Confinement::BENEATH, Errno::EXDEV)?;
+        }
+        let found = self.step(call, dir.clone(), name)?;
+        self.confine_step(&dir, found.inode.as_ref()).map(|()| found)
+    }
+
+    fn confine_step(&self, from: &Inode, to: Option<&Arc<Inode>>) -> Result<()> {
+        let stays = to.is_none_or(|to| Arc::ptr_eq(&from.mount, &to.mount));
+        if stays { Ok(()) } else { self.confinement.refuse(Confinement::ONE_MOUNT, Errno::EXDEV) }
     }
 
     #[inline]
@@ -170,6 +217,7 @@ impl Context<'_> {
     }
 
     fn follow(&self, call: &mut Call<'_>, dir: &Arc<Inode>, link: &Inode, hops: &mut u32) -> Result<Found> {
+        self.confinement.refuse(Confinement::NO_LINKS, Errno::ELOOP)?;
         *hops += 1;
         if *hops > MAX_SYMLINKS {
             return Err(Errno::ELOOP.into());
@@ -178,7 +226,11 @@ impl Context<'_> {
             Body::Symlink(target) => self.walk(call, dir, target, true, hops),
             Body::Synthetic { source, .. } => match source.link(self)? {
                 Link::Path(target) => self.walk(call, dir, &target, true, hops),
-                Link::Direct(handle) => Ok(Found::at_handle(&handle)),
+                Link::Direct(handle) => {
+                    self.confinement.refuse(Confinement::NO_DIRECT_LINKS, Errno::ELOOP)?;
+                    self.confinement.refuse(Confinement::SCOPED, Errno::EXDEV)?;
+                    self.confine_step(dir, Some(&handle)).map(|()| Found::at_handle(&handle))
+                }
             },
             _ => Err(Errno::EINVAL.into()),
         }

@@ -23,7 +23,12 @@ pub fn fchmod(caller: &mut Caller, fd: Fd, mode: u16) -> Result<()> {
 }
 
 pub fn fchmodat(caller: &mut Caller, dir: Fd, path: Text, mode: u16) -> Result<()> {
-    set_mode(&caller.target(dir, path, 0)?, mode)
+    fchmodat2(caller, dir, path, mode, 0)
+}
+
+pub fn fchmodat2(caller: &mut Caller, dir: Fd, path: Text, mode: u16, flags: u32) -> Result<()> {
+    require_only(flags, NO_FOLLOW | EMPTY_PATH)?;
+    set_mode(&caller.target(dir, path, flags)?, mode)
 }
 
 fn set_mode(target: &Target<'_>, mode: u16) -> Result<()> {

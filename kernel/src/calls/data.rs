@@ -24,7 +24,7 @@ pub(super) fn segments(caller: &Caller, array: Pointer<Segment>, count: usize) -
     if count > linux::UIO_MAXIOV as usize { Err(Errno::EINVAL) } else { caller.read_array(array, count) }
 }
 
-fn offset(raw: i64) -> Result<u64> {
+pub(super) fn offset(raw: i64) -> Result<u64> {
     raw.try_into().map_err(|_| Errno::EINVAL)
 }
 

@@ -93,7 +93,7 @@ pub fn times(caller: &mut Caller, into: Pointer<[u64; 4]>) -> Result<u64> {
 type Found = (Arc<Process>, Arc<Thread>);
 
 /// Zero stands for the caller.
-fn thread_named(caller: &Caller, id: Pid) -> Result<Found> {
+pub(super) fn thread_named(caller: &Caller, id: Pid) -> Result<Found> {
     if id == 0 {
         Ok((caller.process.clone(), caller.thread.clone()))
     } else {

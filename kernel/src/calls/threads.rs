@@ -37,6 +37,14 @@ pub fn set_robust_list(caller: &mut Caller, head: u64, len: usize) -> Result<()>
     Ok(())
 }
 
+/// Only a thread itself knows where its list is.
+pub fn get_robust_list(caller: &mut Caller, id: Pid, head: Pointer<u64>, len: Pointer<usize>) -> Result<()> {
+    if !Arc::ptr_eq(&super::resources::thread_named(caller, id)?.1, &caller.thread) {
+        return Err(Errno::EPERM);
+    }
+    caller.write(len, &ROBUST_LIST_HEAD_LEN).and_then(|()| caller.write(head, &caller.registered.robust_list))
+}
+
 pub fn arch_prctl(caller: &mut Caller, command: u32, address: u64) -> Result<()> {
     match command {
         ARCH_SET_FS | ARCH_SET_GS if address >= USER_END => return Err(Errno::EPERM),
@@ -54,6 +62,8 @@ pub fn prctl(caller: &mut Caller, command: u32, argument: u64) -> Result<u32> {
     match (command, argument) {
         (option::PR_GET_DUMPABLE, _) => return Ok((!settings.is_sealed).into()),
         (option::PR_GET_NO_NEW_PRIVS, 0) => return Ok(caller.credentials.no_new_privileges.into()),
+        (option::PR_CAPBSET_READ, _) if argument <= linux::CAP_LAST_CAP.into() => return Ok(1),
+        (option::PR_GET_KEEPCAPS | option::PR_GET_SECUREBITS, _) => {}
         (option::PR_GET_NAME, _) => caller.write(Pointer::new(argument), &name.0)?,
         (option::PR_GET_PDEATHSIG, _) => {
             caller.write(Pointer::new(argument), &settings.parent_death_signal.map_or(0, Signal::number))?

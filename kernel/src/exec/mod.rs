@@ -179,6 +179,7 @@ impl Caller {
             process.signals.restore_actions(old.0);
             (*process.settings.lock(), *thread.name.lock()) = (old.1, old.2);
         })?;
+        self.delete_timers()?;
         if !self.end_other_threads() {
             return Err(Errno::RESTART);
         }

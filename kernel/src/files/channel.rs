@@ -11,6 +11,7 @@ use escrow_abi::Errno;
 use escrow_sync::{PAGE_SIZE, Page, SpinLock, WaitQueue};
 
 use super::queue::{Chunk, Queue};
+use super::undo::{Within, unless_maker, view_of};
 use super::{Io, Ready};
 use crate::Result;
 use crate::mm::no_memory;
@@ -184,36 +185,59 @@ impl Channel {
 
     /// Reads what there is. `EAGAIN` if that is nothing and more may come.
     pub fn read(self: &Arc<Self>, io: &mut Io<'_, '_>) -> Result<()> {
-        let (before, transaction) = (io.buffer.done(), io.transaction.filter(|own| own.id() != self.born_in));
-        while io.buffer.remaining() != 0 {
+        self.drain(io.transaction, io.buffer.remaining(), |chunk| {
+            let start = io.buffer.done();
+            let outcome = io.buffer.put_page(Some(&chunk.page), chunk.range.clone());
+            chunk.range.start += io.buffer.done() - start;
+            outcome
+        })
+    }
+
+    /// As [`Self::read`]. `deliver` moves the start of each chunk past what it uses, and the rest goes back.
+    pub(super) fn drain(
+        self: &Arc<Self>,
+        within: Within<'_>,
+        limit: usize,
+        mut deliver: impl FnMut(&mut Chunk) -> Result<()>,
+    ) -> Result<()> {
+        let (mut left, transaction) = (limit, unless_maker(within, self.born_in));
+        while left != 0 {
             let mut guard = self.state.lock();
             let state = &mut *guard;
-            let view = io.transaction.map_or(0, |own| own.id());
+            let view = view_of(within);
             if state.available(view) == 0 {
-                let must_wait = io.buffer.done() == before && state.is_open(Side::Writing, view);
+                let must_wait = left == limit && state.is_open(Side::Writing, view);
                 return if must_wait { Err(Errno::EAGAIN) } else { Ok(()) };
             }
             let (is_own, was_full) = (state.committed.is_empty(), state.room() < PAGE_SIZE);
             let chunk = match transaction.map(|own| self.view(&mut state.views, own)).transpose()? {
-                Some(view) if is_own => view.written.pop_front(io.buffer.remaining()),
-                Some(view) => state
-                    .committed
-                    .pop_front(io.buffer.remaining())
-                    .inspect(|taken| view.consumed.push_back(taken.clone())),
-                None => state.committed.pop_front(io.buffer.remaining()),
+                Some(view) if is_own => view.written.pop_front(left),
+                Some(view) => {
+                    state.committed.pop_front(left).inspect(|taken| view.consumed.push_back(taken.clone()))
+                }
+                None => state.committed.pop_front(left),
             };
             drop(guard);
             if was_full {
                 self.events.wake_all();
             }
-            let (Some(mut chunk), start) = (chunk, io.buffer.done()) else { break };
-            if let Err(errno) = io.buffer.put_page(Some(&chunk.page), chunk.range.clone()) {
-                chunk.range.start += io.buffer.done() - start;
+            let Some(mut chunk) = chunk else { break };
+            left -= chunk.range.len();
+            let outcome = deliver(&mut chunk);
+            if !chunk.range.is_empty() {
                 self.put_back(chunk, transaction.map(|own| own.id()), is_own);
-                return Err(errno);
+                return outcome;
             }
         }
         Ok(())
+    }
+
+    /// Up to `limit` of the bytes that a read would give.
+    pub fn peek(&self, view: u64, limit: usize) -> Vec<u8> {
+        let state = self.state.lock();
+        let chunks =
+            state.committed.chunks().chain(state.view(view).into_iter().flat_map(|own| own.written.chunks()));
+        chunks.flat_map(Chunk::to_vec).take(limit).collect()
     }
 
     #[cold]
@@ -238,12 +262,36 @@ impl Channel {
             return Ok(());
         }
         let chunk = Chunk { page: Page::unfilled().map_err(no_memory)?, range: 0..len };
-        let outcome =
-            io.buffer.take_to_page(&chunk.page, 0..len).and_then(|()| self.push(chunk, io.transaction));
+        let outcome = io
+            .buffer
+            .take_to_page(&chunk.page, 0..len)
+            .and_then(|()| self.push(chunk, io.transaction, false));
         outcome.inspect_err(|_| io.buffer.set_done(before))
     }
 
-    fn push(self: &Arc<Self>, chunk: Chunk, transaction: Option<&Arc<Transaction>>) -> Result<()> {
+    /// How much a writer may add. It fails as [`Self::write`] would.
+    pub fn room(&self, view: u64) -> Result<usize> {
+        let state = self.state.lock();
+        match state.room() {
+            _ if !state.is_open(Side::Reading, view) => Err(Errno::EPIPE),
+            _ if ![0, self.born_in].contains(&view) => Ok(state.capacity),
+            ..PAGE_SIZE => Err(Errno::EAGAIN),
+            room => Ok(room),
+        }
+    }
+
+    /// Writes bytes for which there was room, even if another writer has taken that since.
+    pub fn fill(self: &Arc<Self>, within: Within<'_>, bytes: &[u8]) -> Result<usize> {
+        let mut done = 0;
+        let outcome = bytes.chunks(PAGE_SIZE).try_for_each(|part| {
+            let chunk = Chunk { page: Page::unfilled().map_err(no_memory)?, range: 0..part.len() };
+            chunk.page.write(0, part);
+            self.push(chunk, within, true).map(|()| done += part.len())
+        });
+        if done == 0 { outcome.map(|()| 0) } else { Ok(done) }
+    }
+
+    fn push(self: &Arc<Self>, chunk: Chunk, transaction: Within<'_>, may_overfill: bool) -> Result<()> {
         let mut state = self.state.lock();
         match transaction.filter(|own| own.id() != self.born_in) {
             _ if !state.is_open(Side::Reading, transaction.map_or(0, |own| own.id())) => {
@@ -251,7 +299,7 @@ impl Channel {
             }
             // Its reader may be outside and so unable to make room, so only the user's budget bounds it.
             Some(own) => self.view(&mut state.views, own)?.written.push_back(chunk),
-            None if state.room() < chunk.range.len() => return Err(Errno::EAGAIN),
+            None if state.room() < chunk.range.len() && !may_overfill => return Err(Errno::EAGAIN),
             None => state.committed.push_back(chunk),
         }
         drop(state);

@@ -4,19 +4,25 @@
 
 mod buffer;
 pub mod channel;
+pub mod counter;
 mod descriptors;
 pub mod devices;
+pub mod epoll;
 pub mod locks;
 mod mailbox;
 mod nameless;
 mod nesting;
+pub mod notify;
 mod open;
 pub mod pipe;
 pub mod poll;
 mod queue;
 pub mod quota;
+pub mod signals;
 pub mod socket;
+pub mod splice;
 mod stream;
+pub mod timer;
 mod transfer;
 mod undo;
 
@@ -28,9 +34,10 @@ use core::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 pub use buffer::{Buffer, Segment};
 pub use descriptors::{Descriptors, Fd};
 use escrow_store::Kind;
-use escrow_sync::SpinLock;
+use escrow_sync::{SpinLock, WaitQueue};
 use escrow_vfs::{Context, Handle, Position};
 use linux_raw_sys::general as linux;
+pub use nameless::Label;
 pub use stream::{Io, Ready, Stream, Wire};
 
 use crate::process::Caller;
@@ -87,6 +94,7 @@ pub struct OpenFile {
     descriptors: AtomicUsize,
     /// The last transaction to keep it open only so that an abort can give a descriptor back.
     kept_by: AtomicU64,
+    subscribers: epoll::Subscribers,
 }
 
 /// What the kernel keeps with an inode.
@@ -113,6 +121,7 @@ impl OpenFile {
             flags: AtomicU32::new((flags - only_for_opening).bits()),
             descriptors: AtomicUsize::new(0),
             kept_by: AtomicU64::new(0),
+            subscribers: epoll::Subscribers::default(),
         }
     }
 
@@ -151,6 +160,17 @@ impl OpenFile {
         self.stream.as_ref().is_some_and(|stream| stream.is_terminal())
     }
 
+    /// A file that is always ready has none.
+    pub fn events(&self) -> Option<&WaitQueue> {
+        self.stream.as_ref()?.events()
+    }
+
+    /// Whether it is open only so that an abort of the caller's transaction can give a descriptor back.
+    fn is_closed_for(&self, caller: &Caller) -> bool {
+        self.descriptors.load(Relaxed) == 0
+            && caller.transaction().is_some_and(|own| own.id() == self.kept_by.load(Relaxed))
+    }
+
     /// When a wait for `wanted` that starts now must end.
     fn deadline(&self, caller: &Caller, wanted: Ready) -> Option<u64> {
         Some(caller.deadline_after(self.stream.as_ref()?.time_limit(wanted)?))
@@ -164,5 +184,7 @@ impl OpenFile {
 impl Drop for OpenFile {
     fn drop(&mut self) {
         locks::release(None, &self.handle, locks::Owner::of_file(self));
+        self.subscribers.dismiss(self.stream.as_ref().and_then(|stream| stream.events()));
+        self.report_close();
     }
 }

@@ -17,12 +17,14 @@ use crate::system;
 #[derive(Clone, Copy)]
 pub enum Label {
     Socket(Ino),
+    Other(&'static str),
 }
 
 impl Synthetic for Label {
     fn label(&self) -> Option<Vec<u8>> {
         Some(match self {
             Self::Socket(ino) => format!("socket:[{ino}]").into(),
+            Self::Other(kind) => format!("anon_inode:{kind}").into(),
         })
     }
 }
@@ -32,6 +34,7 @@ impl OpenFile {
     pub fn nameless(caller: &Caller, label: Label, flags: OpenFlags, stream: impl Stream) -> Self {
         let (ino, kind) = match label {
             Label::Socket(ino) => (ino, Kind::Socket),
+            Label::Other(_) => (system::nameless_ino(), Kind::File),
         };
         let handle = system::nameless_node(caller, ino, kind, Arc::new(label));
         Self::new(

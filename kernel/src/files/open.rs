@@ -2,7 +2,7 @@
 
 use escrow_abi::Errno;
 use escrow_store::Kind;
-use escrow_vfs::{Context, Handle, OpenOptions, Path, Rights};
+use escrow_vfs::{Context, Events, Handle, OpenOptions, Path, Rights};
 
 use super::{OpenFile, OpenFlags, devices, pipe};
 use crate::process::Caller;
@@ -10,10 +10,21 @@ use crate::{Result, procfs};
 
 impl Caller {
     pub fn open(&self, path: Path<'_>, flags: OpenFlags, mode: u16) -> Result<OpenFile> {
+        self.open_in(&self.context(), path, flags, mode)
+    }
+
+    /// `context` is the caller's, perhaps with another root or a confinement.
+    pub fn open_in(
+        &self,
+        context: &Context<'_>,
+        path: Path<'_>,
+        flags: OpenFlags,
+        mode: u16,
+    ) -> Result<OpenFile> {
         let kept_by_path = OpenFlags::PATH | OpenFlags::DIRECTORY | OpenFlags::NO_FOLLOW;
         let flags =
             if flags.contains(OpenFlags::PATH) { flags & kept_by_path } else { flags | OpenFlags::LARGE };
-        let handle = find(&self.context(), path, flags, mode & 0o7777, self.place.umask)?;
+        let handle = find(context, path, flags, mode & 0o7777, self.place.umask)?;
         let stream = match handle.kind {
             _ if flags.contains(OpenFlags::PATH) => None,
             Kind::File if handle.synthetic().is_some() => Some(procfs::open(self, &handle, flags)?),
@@ -22,6 +33,9 @@ impl Caller {
             Kind::CharDevice => Some(devices::open(self, &handle, flags)?),
             Kind::BlockDevice | Kind::Socket | Kind::Symlink => return Err(Errno::ENXIO),
         };
+        if !flags.contains(OpenFlags::PATH) {
+            context.report(&handle, Events::OPEN);
+        }
         Ok(OpenFile::new(self, handle, flags, stream))
     }
 

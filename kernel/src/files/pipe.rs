@@ -111,6 +111,10 @@ impl PipeEnd {
             .flatten()
     }
 
+    pub fn channel(&self) -> &Arc<Channel> {
+        &self.pipe.channel
+    }
+
     pub fn capacity(&self) -> usize {
         self.pipe.channel.capacity()
     }

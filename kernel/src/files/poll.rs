@@ -30,8 +30,7 @@ impl Caller {
             return Ok(());
         }
         let files: Vec<_> = watches.iter().filter_map(|watch| watch.file.clone()).collect();
-        let _registered: Vec<_> =
-            files.iter().filter_map(|file| Some(file.stream.as_ref()?.events()?.register())).collect();
+        let _registered: Vec<_> = files.iter().filter_map(|file| Some(file.events()?.register())).collect();
         let _awaiting = self.awaiting(Awaits::AnyPeer(files.iter().filter_map(|file| file.wire()).collect()));
         match self.wait(&WaitQueue::new(), deadline, || look(watches)) {
             Err(Woken::Interrupted) => Err(RESTART_UNLESS_HANDLED),

@@ -1,6 +1,7 @@
 //! Bytes in order, held in pages, so that they are copied to and from programs with no lock held.
 
 use alloc::collections::VecDeque;
+use alloc::vec::Vec;
 use core::ops::Range;
 
 use escrow_sync::{PAGE_SIZE, Page};
@@ -9,6 +10,14 @@ use escrow_sync::{PAGE_SIZE, Page};
 pub struct Chunk {
     pub page: Page,
     pub range: Range<usize>,
+}
+
+impl Chunk {
+    pub fn to_vec(&self) -> Vec<u8> {
+        let mut bytes = alloc::vec![0; self.range.len()];
+        self.page.read(self.range.start, &mut bytes);
+        bytes
+    }
 }
 
 #[derive(Default)]
@@ -28,6 +37,10 @@ impl Queue {
 
     pub fn pages(&self) -> usize {
         self.chunks.len()
+    }
+
+    pub fn chunks(&self) -> impl Iterator<Item = &Chunk> {
+        self.chunks.iter()
     }
 
     pub fn push_back(&mut self, chunk: Chunk) {

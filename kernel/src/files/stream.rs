@@ -40,6 +40,13 @@ pub struct Io<'a, 'b> {
     pub may_wait: bool,
 }
 
+impl Io<'_, '_> {
+    /// `EINVAL` unless the buffer holds a whole record of `len` bytes.
+    pub fn require_room(&self, len: usize) -> Result<()> {
+        if self.buffer.remaining() < len { Err(Errno::EINVAL) } else { Ok(()) }
+    }
+}
+
 /// One end of a connection between processes.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Wire {
@@ -64,6 +71,11 @@ pub trait Stream: Any + Send + Sync {
     /// It never sleeps.
     fn ready(&self, _view: u64) -> Ready {
         Ready::IN | Ready::OUT
+    }
+
+    /// The same, for a stream whose answer depends on who asks.
+    fn ready_for(&self, _caller: &Caller, view: u64) -> Ready {
+        self.ready(view)
     }
 
     /// Woken whenever `ready` may have changed.

@@ -3,7 +3,7 @@
 use alloc::sync::Arc;
 
 use escrow_abi::Errno;
-use escrow_vfs::{At, Context, Incoming, MAX_ATOMIC_IO, Path, Whence};
+use escrow_vfs::{At, Context, Events, Incoming, MAX_ATOMIC_IO, Path, Whence};
 
 use super::{Buffer, Io, OpenFile, OpenFlags, Ready, Stream};
 use crate::mm::reclaim;
@@ -23,7 +23,9 @@ impl OpenFile {
     }
 
     pub fn ready(&self, caller: &Caller) -> Ready {
-        self.stream.as_ref().map_or(Ready::IN | Ready::OUT, |stream| stream.ready(self.view(caller)))
+        self.stream
+            .as_ref()
+            .map_or(Ready::IN | Ready::OUT, |stream| stream.ready_for(caller, self.view(caller)))
     }
 
     /// With no `offset` it reads at the file's position, and moves that.
@@ -37,6 +39,9 @@ impl OpenFile {
             None if self.handle.is_directory() => Err(Errno::EISDIR),
             None => self.read_regular(&self.context(caller), buffer, offset),
         };
+        if self.stream.is_none() && buffer.done() != 0 {
+            caller.context().report(&self.handle, Events::ACCESS);
+        }
         if let Some(transaction) = caller
             .transaction()
             .filter(|_| buffer.done() != 0 && offset.is_none() && caller.keeps_outside(self))
@@ -94,7 +99,7 @@ impl OpenFile {
 
     /// `EAGAIN` once `deadline` has passed.
     pub fn wait_until(&self, caller: &Caller, wanted: Ready, deadline: Option<u64>) -> Result<()> {
-        let Some(events) = self.stream.as_ref().and_then(|stream| stream.events()) else { return Ok(()) };
+        let Some(events) = self.events() else { return Ok(()) };
         let _awaiting = caller.awaiting(self.wire().map_or(Awaits::Nobody, Awaits::Peer));
         let is_ready = || self.ready(caller).intersects(wanted | Ready::ERROR | Ready::HUNG_UP).then_some(());
         caller.wait(events, deadline, is_ready).map_err(|why| match why {

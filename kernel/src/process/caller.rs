@@ -119,6 +119,7 @@ impl Caller {
             root: &self.place.root,
             scope: self.transaction().map(|transaction| &transaction.scope),
             live: false,
+            confinement: Default::default(),
         }
     }
 

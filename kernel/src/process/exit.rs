@@ -66,7 +66,8 @@ impl Caller {
             }
             let space = process.space.lock().take();
             let alarm = core::mem::take(&mut *process.alarm.lock());
-            drop((space, alarm));
+            let timers = core::mem::take(&mut *process.timers.lock());
+            drop((space, alarm, timers));
             children::retire(&process, status, if process.born_in == origin { origin } else { 0 });
         } else {
             process.family_events.wake_all();

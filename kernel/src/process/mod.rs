@@ -28,7 +28,7 @@ pub use place::Place;
 pub use thread::{Awaits, Name, Thread};
 
 use crate::mm::AddressSpace;
-use crate::signal::{Alarm, Signal, Signals};
+use crate::signal::{Alarm, Signal, Signals, Timers};
 
 pub type Pid = u32;
 
@@ -42,6 +42,7 @@ pub struct Process {
     pub limits: Limits,
     pub signals: Signals,
     pub alarm: SpinLock<Alarm>,
+    pub timers: SpinLock<Timers>,
     pub settings: SpinLock<Settings>,
     /// Woken when a child has news, or a thread has left.
     pub family_events: WaitQueue,
@@ -106,6 +107,7 @@ impl Process {
             limits: parent.map_or_else(Limits::initial, |parent| parent.limits.copy()),
             signals: parent.map_or_else(Signals::initial, |parent| parent.signals.for_child()),
             alarm: SpinLock::default(),
+            timers: SpinLock::default(),
             settings: SpinLock::new(Settings { is_sealed, left_terminal_of, ..Settings::default() }),
             family_events: WaitQueue::new(),
             shares_memory: AtomicBool::new(false),

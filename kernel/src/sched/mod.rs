@@ -111,7 +111,7 @@ impl Runner {
         self.finished_turns_nanos.load(Relaxed) + if self.is_running.load(Relaxed) { turn() } else { 0 }
     }
 
-    fn turn_nanos(&self) -> u64 {
+    pub fn turn_nanos(&self) -> u64 {
         (20 - i64::from(self.nice.load(Relaxed))) as u64 * TURN_STEP_NANOS
     }
 

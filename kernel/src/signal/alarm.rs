@@ -11,7 +11,7 @@ use crate::process::{Caller, Process};
 use crate::sched::timers::{self, Timer};
 
 /// A shorter interval would leave no time for anything else.
-const SHORTEST_INTERVAL_NANOS: u64 = 100_000;
+pub(super) const SHORTEST_INTERVAL_NANOS: u64 = 100_000;
 
 #[derive(Default)]
 pub struct Alarm {

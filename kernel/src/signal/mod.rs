@@ -7,13 +7,17 @@ mod alarm;
 mod deliver;
 mod frame;
 mod pending;
+mod record;
+mod timers;
 
 pub use alarm::Alarm;
 pub use deliver::{InterruptedCall, RESTART_IF_ASKED, RESTART_UNLESS_HANDLED};
 use escrow_abi::Errno;
 pub use frame::SignalStack;
 use linux_raw_sys::general as linux;
-pub use pending::Signals;
+pub use pending::{ARRIVALS, Signals};
+pub use record::Record;
+pub use timers::{Notification, Timers};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::Result;

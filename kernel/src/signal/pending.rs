@@ -16,6 +16,9 @@ use crate::process::{Caller, ExitStatus, INIT, Process, Resource, Thread};
 
 pub type Actions = Arc<[Action; Signal::COUNT]>;
 
+/// Woken when any process gets a signal, since any process may be reading a given `signalfd`.
+pub static ARRIVALS: WaitQueue = WaitQueue::new();
+
 pub struct Signals {
     state: SpinLock<State>,
     any_pending: AtomicBool,
@@ -136,6 +139,16 @@ impl Signals {
         Some((taken, action))
     }
 
+    /// Gives the new count of overruns, if the timer has a signal pending.
+    pub(super) fn add_overruns(&self, timer: u32, more: u32) -> Option<u32> {
+        let mut state = self.state.lock();
+        let is_own = |info: &&mut Info| info.code == linux::SI_TIMER && info.fields[0] as u32 == timer;
+        let info = state.pending.iter_mut().map(|pending| &mut pending.info).find(is_own)?;
+        let overruns = ((info.fields[0] >> 32) as u32).saturating_add(more).min(i32::MAX as u32);
+        info.fields[0] = u64::from(timer) | u64::from(overruns) << 32;
+        Some(overruns)
+    }
+
     pub fn forget_thread(&self, thread: &Arc<Thread>) {
         self.discard(|pending| pending.thread.is_some() && pending.is_for(thread));
     }
@@ -212,6 +225,7 @@ impl Process {
             takers.for_each(|thread| thread.runner.interrupt());
         });
         signals.events.wake_all();
+        ARRIVALS.wake_all();
         Ok(())
     }
 }

@@ -2,6 +2,7 @@
 //! Anything that goes wrong in a tool fails the test.
 
 mod child;
+pub mod events;
 mod outsider;
 mod runner;
 pub mod sockets;

@@ -1,9 +1,12 @@
 //! Tests of Linux's behaviour. Each passes on Linux too.
 
+mod events;
+mod files;
 mod sockets;
+mod threads;
 
 use std::process::ExitCode;
 
 fn main() -> ExitCode {
-    escrow_guest_tests::run(&[sockets::TESTS].concat())
+    escrow_guest_tests::run(&[sockets::TESTS, events::TESTS, files::TESTS, threads::TESTS].concat())
 }

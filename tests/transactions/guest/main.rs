@@ -4,6 +4,7 @@ mod aborts;
 mod changes;
 mod conflicts;
 mod descriptors;
+mod events;
 mod flags;
 mod limits;
 mod locks;
@@ -33,6 +34,7 @@ fn main() -> ExitCode {
             processes::TESTS,
             pipes::TESTS,
             sockets::TESTS,
+            events::TESTS,
             signals::TESTS,
             descriptors::TESTS,
             mappings::TESTS,

@@ -345,3 +345,8 @@ impl Drop for PageTable {
         }
     }
 }
+
+/// Returns once every CPU has passed a full memory barrier, as each does to answer a flush.
+pub fn fence_every_cpu() {
+    tlb::flush_everywhere();
+}

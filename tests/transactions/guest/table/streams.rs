@@ -1,7 +1,8 @@
-//! The cases for sockets and other files with no name, in the form of [`super::cases`].
+//! The cases for sockets, pipes, timers and the files that report events, in the form of [`super::cases`].
 
 use std::fmt::Debug;
 
+use escrow_guest_tests::events::*;
 use escrow_guest_tests::sockets::{
     address, bind, connect, listener, name, option, pair, readiness, send, socket,
 };
@@ -10,11 +11,18 @@ use libc::*;
 
 use super::cases::cases;
 use super::check;
+use super::scene::FILE;
 use super::state::Aspect;
+use crate::support::signal_set;
 
 /// The descriptors that a case prepares.
 const NEAR: i32 = 16;
 const FAR: i32 = 17;
+const NOTIFIER: i32 = 18;
+const SOURCE: i32 = 19;
+/// The id of a process's first timer, and of a notifier's first watch.
+const TIMER: i32 = 0;
+const WATCH: i32 = 1;
 
 cases! { number, scene;
     socket(AF_UNIX, SOCK_STREAM, 0) => Descriptors;
@@ -32,13 +40,42 @@ cases! { number, scene;
     recvfrom(NEAR, [0u8; 4].as_mut_ptr(), 4, 0, 0, 0) => Streams after with_input(SOCK_STREAM);
     recvmsg { transfer(number, 0) } => Streams after with_input(SOCK_SEQPACKET);
     recvmmsg { transfer(number, 1) } => Streams after with_input(SOCK_DGRAM);
+
+    epoll_create(1) => Descriptors;
+    epoll_create1(EPOLL_CLOEXEC) => Descriptors;
+    epoll_ctl(NEAR, EPOLL_CTL_ADD, FAR, &[EPOLLIN, 0, 0]) => Streams after place([epoll(&[], 0), counter(1)]);
+    epoll_wait(NEAR, [0; 3].as_mut_ptr(), 1, 0) => Streams after with_one_shot();
+    epoll_pwait(NEAR, [0; 3].as_mut_ptr(), 1, 0, 0, 8) => Streams after with_one_shot();
+    epoll_pwait2(NEAR, [0; 3].as_mut_ptr(), 1, &[0i64; 2], 0, 8) => Streams after with_one_shot();
+    eventfd(0) => Descriptors;
+    eventfd2(0, EFD_SEMAPHORE) => Descriptors;
+    signalfd(-1, &signal_set(SIGUSR1), 8) => Descriptors;
+    signalfd4(NEAR, &signal_set(SIGUSR1), 8, 0) => Streams after with_unwanted_signal();
+    timerfd_create(CLOCK_MONOTONIC, 0) => Descriptors;
+    timerfd_settime(NEAR, 0, &schedule(HOUR, 0), 0) => Streams after place([timer_file()]);
+    timer_create(CLOCK_MONOTONIC, 0, [0].as_mut_ptr()) => Streams;
+    timer_settime(TIMER, 0, &schedule(HOUR, 0), 0) => Streams after timer(SIGUSR1);
+    timer_delete(TIMER) => Streams after timer(SIGUSR1);
+    inotify_init() => Descriptors;
+    inotify_init1(IN_CLOEXEC) => Descriptors;
+    inotify_add_watch(NOTIFIER, c"file", IN_MODIFY) => Streams after place_notifier();
+    inotify_rm_watch(NOTIFIER, WATCH) => Streams after (place_notifier(), watch(NOTIFIER, c"file", IN_MODIFY));
+
+    splice(NEAR, 0, FILE, 0, 3, 0) => Contents after sys!(SYS_write, place_pipe(), c"new", 3);
+    tee(SOURCE, FAR, 3, 0) => Streams after with_two_pipes();
+    vmsplice(FAR, &[c"new".as_ptr() as usize, 3], 1, 0) => Streams after place_pipe();
 }
 
 pub fn observe() -> impl Debug {
-    [NEAR, FAR].map(|fd| {
+    let describe = |fd| {
         let names = [SYS_getsockname, SYS_getpeername].map(|number| name(number, fd));
-        (readiness(fd), names, [SO_ACCEPTCONN, SO_PASSCRED].map(|name| option::<1>(fd, name)))
-    })
+        let options = [SO_ACCEPTCONN, SO_PASSCRED].map(|name| option::<1>(fd, name));
+        (readiness(fd), names, options, is_set(SYS_timerfd_gettime, fd))
+    };
+    // The only way to ask whether a watch exists is to try to make it.
+    let is_watched = watch(NOTIFIER, c"file", IN_MODIFY | IN_MASK_CREATE)
+        .map(|id| _ = sys!(SYS_inotify_rm_watch, NOTIFIER, id));
+    ([NEAR, FAR].map(describe), is_set(SYS_timer_gettime, TIMER), is_watched)
 }
 
 /// Makes them [`NEAR`] and [`FAR`].
@@ -60,4 +97,32 @@ fn transfer(number: i64, third: usize) {
     let mut bytes = *b"new";
     let segment = [bytes.as_mut_ptr() as usize, bytes.len()];
     sys!(number, NEAR, [0, 0, segment.as_ptr() as usize, 1, 0, 0, 0, 0].as_mut_ptr(), third, 0, 0);
+}
+
+fn with_one_shot() {
+    place([epoll(&[counter(1)], EPOLLIN | EPOLLONESHOT)]);
+}
+
+fn with_unwanted_signal() {
+    place([sys!(SYS_signalfd, -1, &signal_set(SIGUSR2), 8) as i32]);
+    sys!(SYS_kill, std::process::id(), SIGUSR1);
+}
+
+fn place_notifier() {
+    sys!(SYS_dup2, notifier(), NOTIFIER);
+}
+
+/// Gives the end to write.
+fn place_pipe() -> i32 {
+    let mut ends = [0; 2];
+    sys!(SYS_pipe, &raw mut ends);
+    place(ends);
+    FAR
+}
+
+/// [`SOURCE`] has input, and the pipe in the usual place is empty.
+fn with_two_pipes() {
+    sys!(SYS_write, place_pipe(), c"new", 3);
+    sys!(SYS_dup2, NEAR, SOURCE);
+    place_pipe();
 }

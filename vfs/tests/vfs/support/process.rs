@@ -40,6 +40,7 @@ impl<'a> Process<'a> {
             root: &self.system.root,
             scope: self.scope.as_ref(),
             live: false,
+            confinement: Default::default(),
         }
     }
 

@@ -1,0 +1,82 @@
+//! Locked memory, capabilities, and other things that a thread may ask about itself.
+
+use escrow_guest_tests::sys::Errno;
+use escrow_guest_tests::{Test, sys, tests, try_sys};
+use libc::*;
+
+pub const TESTS: &[Test] = tests![
+    locking_brings_pages_in,
+    capabilities_follow_the_user,
+    the_ordinary_policy_is_granted_and_real_time_is_not,
+    the_robust_list_reads_back,
+    barriers_are_offered_and_the_personality_is_plain,
+];
+
+const PAGE: usize = 4096;
+
+fn locking_brings_pages_in() {
+    let start = sys!(SYS_mmap, 0, 4 * PAGE, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    let resident = || {
+        let mut pages = [0u8; 3];
+        sys!(SYS_mincore, start, 3 * PAGE, &raw mut pages);
+        pages
+    };
+    sys!(SYS_munmap, start + 3 * PAGE, PAGE);
+    sys!(SYS_mlock2, start, PAGE, MLOCK_ONFAULT);
+    sys!(SYS_mlock, start + PAGE + 1, 1);
+    assert_eq!(resident(), [0, 1, 0]);
+    sys!(SYS_mlockall, MCL_CURRENT);
+    assert_eq!(resident(), [1; 3]);
+    assert_eq!(try_sys!(SYS_munlock, start, 4 * PAGE), Err(Errno::ENOMEM));
+    assert_eq!(try_sys!(SYS_mlockall, MCL_ONFAULT), Err(Errno::EINVAL));
+}
+
+fn capabilities_follow_the_user() {
+    let mut header = [0u32; 2];
+    sys!(SYS_capget, &raw mut header, 0);
+    assert_eq!(header, [0x2008_0522, 0]);
+    let own = || {
+        let mut sets = [0u32; 6];
+        sys!(SYS_capget, &header, &raw mut sets);
+        sets
+    };
+    let bounds = [0, 1000].map(|capability| try_sys!(SYS_prctl, PR_CAPBSET_READ, capability));
+    assert_eq!((bounds, sys!(SYS_prctl, PR_GET_KEEPCAPS)), ([Ok(1), Err(Errno::EINVAL)], 0));
+    let of_root = own();
+    assert_eq!(of_root[..3], [u32::MAX, u32::MAX, 0]);
+    sys!(SYS_capset, &header, &of_root);
+    sys!(SYS_setresuid, 0, 1, 0);
+    assert_eq!(own()[..3], [0, u32::MAX, 0]);
+    sys!(SYS_setresuid, 1, 1, 1);
+    assert_eq!(own(), [0; 6]);
+    assert_eq!(try_sys!(SYS_capset, &header, &of_root), Err(Errno::EPERM));
+}
+
+fn the_ordinary_policy_is_granted_and_real_time_is_not() {
+    sys!(SYS_setuid, 1);
+    sys!(SYS_sched_setscheduler, 0, SCHED_OTHER, &[0]);
+    assert_eq!(try_sys!(SYS_sched_setscheduler, 0, SCHED_FIFO, &[1]), Err(Errno::EPERM));
+    assert_eq!(
+        [0, 1].map(|priority| try_sys!(SYS_sched_setparam, 0, &[priority])),
+        [Ok(0), Err(Errno::EINVAL)]
+    );
+    let mut turn = [-1i64; 2];
+    sys!(SYS_sched_rr_get_interval, 0, &raw mut turn);
+    assert!(turn[0] == 0 && turn[1] >= 0, "{turn:?}");
+}
+
+fn the_robust_list_reads_back() {
+    let (list, mut found) = (Box::leak(Box::new([0usize; 3])).as_ptr(), [0usize; 2]);
+    sys!(SYS_set_robust_list, list, 24);
+    sys!(SYS_get_robust_list, 0, &raw mut found[0], &raw mut found[1]);
+    assert_eq!(found, [list as usize, 24]);
+}
+
+fn barriers_are_offered_and_the_personality_is_plain() {
+    let offered = sys!(SYS_membarrier, MEMBARRIER_CMD_QUERY, 0) as i32;
+    for command in [MEMBARRIER_CMD_REGISTER_PRIVATE_EXPEDITED, MEMBARRIER_CMD_PRIVATE_EXPEDITED] {
+        assert_eq!((offered & command, try_sys!(SYS_membarrier, command, 0)), (command, Ok(0)));
+    }
+    assert_eq!(try_sys!(SYS_membarrier, 3, 0), Err(Errno::EINVAL));
+    assert_eq!(sys!(SYS_personality, u32::MAX), 0);
+}
