@@ -67,6 +67,7 @@ fn run_one(test: &Test) -> (bool, String) {
     let folder = Path::new(SCRATCH).join(test.full_name());
     fs::create_dir_all(&folder).unwrap();
     let (mut reader, writer) = io::pipe().unwrap();
+    sys!(SYS_fcntl, &reader, F_SETFL, O_NONBLOCK);
     let child = fork(|| {
         sys!(SYS_setpgid, 0, 0);
         sys!(SYS_dup2, &writer, 1);
@@ -76,7 +77,6 @@ fn run_one(test: &Test) -> (bool, String) {
         (test.body)();
         assert!(!matches!(raw::status(), Ok(Some(_))), "the test left a transaction open");
     });
-    sys!(SYS_fcntl, &reader, F_SETFL, O_NONBLOCK);
     let mut output = Vec::new();
     let status = poll_until(TIME_LIMIT, || {
         let status = child.try_wait();
