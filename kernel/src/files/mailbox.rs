@@ -57,6 +57,13 @@ pub struct Taken<T> {
 
 pub type Letters<'a, T> = Chain<vec_deque::Iter<'a, T>, vec_deque::Iter<'a, T>>;
 
+/// Only letters are paid for, so a queue that was once long must not keep its room.
+fn trim<T>(line: &mut VecDeque<T>) {
+    if line.capacity() > 4 * line.len().max(2) {
+        line.shrink_to(2 * line.len());
+    }
+}
+
 impl<T: Letter> State<T> {
     fn has_room(&mut self, capacity: usize) -> bool {
         self.was_found_full |= self.weight >= capacity;
@@ -160,6 +167,7 @@ impl<T: Letter> Mailbox<T> {
                 state.weight + rest.as_ref().map_or(0, T::weight) - whole.as_ref().map_or(0, T::weight);
         }
         rest.into_iter().for_each(|rest| line.push_front(rest));
+        trim(line);
         state.taken_so_far += 1;
         let (number, view) = (state.taken_so_far, own.as_ref().map_or(0, |own| own.transaction));
         if let Some(own) = own.filter(|_| was_committed) {
@@ -191,6 +199,7 @@ impl<T: Letter> Mailbox<T> {
         let mut state = self.state.lock();
         state.committed.retain(|letter| !is_unwanted(letter));
         state.views.iter_mut().for_each(|view| view.consumed.retain(|(_, letter)| !is_unwanted(letter)));
+        trim(&mut state.committed);
         state.weight = state.committed.iter().map(T::weight).sum();
     }
 

@@ -51,7 +51,6 @@ impl Socket {
         peer: &Arc<Self>,
         who: Option<Identity>,
     ) -> Result<()> {
-        peer.add_sender(self);
         self.change(within, |settings| match settings.link {
             Link::Listening { .. } => Err(Errno::EINVAL),
             Link::Peer(_) if self.style != Style::Datagram => Err(Errno::EISCONN),

@@ -10,7 +10,8 @@ mod message;
 mod names;
 mod transfer;
 
-use alloc::sync::{Arc, Weak};
+use alloc::collections::BTreeMap;
+use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::sync::atomic::Ordering::SeqCst;
 use core::sync::atomic::{AtomicBool, AtomicU64};
@@ -70,8 +71,8 @@ pub struct Socket {
     events: Arc<WaitQueue>,
     /// Woken when a sender or a connector may be able to go on.
     room: WaitQueue,
-    /// The sockets that are, or were, connected to it.
-    senders: SpinLock<Vec<Weak<Socket>>>,
+    /// The `events` of the sockets that are connected to it.
+    senders: SpinLock<BTreeMap<Ino, Arc<WaitQueue>>>,
     quota: Quota,
     _charge: Charge,
 }
@@ -108,6 +109,15 @@ pub struct Options {
 
 /// Keeps a socket open. Peers only keep it in memory.
 struct Opened(Arc<Socket>);
+
+impl Settings {
+    fn peer(&self) -> Option<&Arc<Socket>> {
+        match &self.link {
+            Link::Peer(peer) => Some(peer),
+            _ => None,
+        }
+    }
+}
 
 impl Socket {
     fn open(caller: &Caller, style: Style, born_in: u64) -> Result<Arc<Opened>> {
@@ -148,14 +158,27 @@ impl Socket {
     ) -> Result<T> {
         let (socket, old) = (self.clone(), self.settings.lock().clone());
         self.undo.save(within, move || {
-            let mut settings = socket.settings.lock();
-            if !socket.is_closed.load(SeqCst) {
-                *settings = old;
-            }
-            drop(settings);
+            socket.update(|settings| {
+                if !socket.is_closed.load(SeqCst) {
+                    *settings = old;
+                }
+            });
             socket.events.wake_all();
         })?;
-        change(&mut self.settings.lock())
+        self.update(change)
+    }
+
+    /// Keeps the socket among the senders of its peer, and of no other.
+    fn update<T>(self: &Arc<Self>, change: impl FnOnce(&mut Settings) -> T) -> T {
+        let mut settings = self.settings.lock();
+        let (old, value) = (settings.clone(), change(&mut settings));
+        let [before, after] = [&old, &*settings].map(Settings::peer);
+        if before.map(Arc::as_ptr) != after.map(Arc::as_ptr) {
+            before.inspect(|peer| _ = peer.senders.lock().remove(&self.ino));
+            after.inspect(|peer| _ = peer.senders.lock().insert(self.ino, self.events.clone()));
+        }
+        drop(settings);
+        value
     }
 
     pub fn options(&self) -> Options {
@@ -188,10 +211,7 @@ impl Socket {
     }
 
     pub fn peer(&self) -> Option<Arc<Self>> {
-        match &self.settings.lock().link {
-            Link::Peer(peer) => Some(peer.clone()),
-            _ => None,
-        }
+        self.settings.lock().peer().cloned()
     }
 
     /// The peer whose shutdown or close ends the conversation.
@@ -272,16 +292,8 @@ impl Socket {
         target.inbox.has_room(view, self.options().send_buffer) || self.is_output_over(target, view)
     }
 
-    fn add_sender(&self, sender: &Arc<Self>) {
-        let mut senders = self.senders.lock();
-        senders.retain(|known| known.strong_count() != 0 && known.as_ptr() != Arc::as_ptr(sender));
-        senders.push(Arc::downgrade(sender));
-    }
-
     fn wake_senders(&self) {
-        let senders: smallvec::SmallVec<[_; 1]> =
-            self.senders.lock().iter().filter_map(Weak::upgrade).collect();
-        senders.iter().for_each(|sender| sender.events.wake_all());
+        self.senders.lock().values().for_each(|events| events.wake_all());
         self.room.wake_all();
     }
 
@@ -299,9 +311,6 @@ impl Drop for Opened {
         socket.is_closed.store(true, SeqCst);
         socket.arrivals.close();
         socket.wake_both_ends();
-        let mut settings = socket.settings.lock();
-        let released = (settings.binding.take(), core::mem::replace(&mut settings.link, Link::None));
-        drop(settings);
-        drop(released);
+        socket.update(|settings| (settings.binding, settings.link) = (None, Link::None));
     }
 }
