@@ -3,7 +3,8 @@
 use escrow_tests::{Disk, Run};
 use nix::sys::signal::Signal;
 
-const WORK: &str = "cp -a /usr/share/perl5 /srv/copy && rm -r /etc/apt && mv /etc/issue /srv && sync /srv";
+const WORK: &str = "cp -a /usr/share/perl5 /srv/copy && rm -r /etc/apt && mv /etc/issue /srv \
+    && find /srv -type f -o -type d | xargs sync";
 const CHECK: &str = "diff -r /usr/share/perl5 /srv/copy && test ! -e /etc/apt && grep -q Debian /srv/issue";
 
 /// Kills `writer` once its changes are in the journal, and has `reader` boot the same disk.
