@@ -2,7 +2,7 @@
 
 use alloc::sync::Arc;
 
-use escrow_abi::Errno;
+use escrow_abi::{Capabilities, Errno};
 use escrow_store::Kind;
 use escrow_txn::{Call, Result};
 
@@ -15,12 +15,13 @@ pub(crate) const SET_GID: u16 = 0o2000;
 pub(crate) const STICKY: u16 = 0o1000;
 const GROUP_EXECUTE: u16 = 0o010;
 
-/// The ids that file permissions are checked against.
+/// What file permissions are checked against.
 #[derive(Clone, Copy, Default)]
 pub struct Credentials<'a> {
     pub uid: u32,
     pub gid: u32,
     pub groups: &'a [u32],
+    pub capabilities: Capabilities,
 }
 
 bitflags::bitflags! {
@@ -33,8 +34,8 @@ bitflags::bitflags! {
 }
 
 impl Credentials<'_> {
-    pub fn is_root(&self) -> bool {
-        self.uid == 0
+    pub fn has(&self, capability: Capabilities) -> bool {
+        self.capabilities.contains(capability)
     }
 
     pub fn in_group(&self, gid: u32) -> bool {
@@ -42,12 +43,12 @@ impl Credentials<'_> {
     }
 
     pub(crate) fn owns(&self, access: &Access) -> bool {
-        self.is_root() || self.uid == access.uid
+        self.has(Capabilities::FOWNER) || self.uid == access.uid
     }
 
     /// `mode` without the set-group bit, unless the caller may give that to a file of group `gid`.
     pub(crate) fn allowed_mode(&self, mode: u16, gid: u32) -> u16 {
-        if self.is_root() || self.in_group(gid) { mode } else { mode & !SET_GID }
+        if self.has(Capabilities::FSETID) || self.in_group(gid) { mode } else { mode & !SET_GID }
     }
 }
 
@@ -70,19 +71,27 @@ impl Context<'_> {
             }
         }
         let caller = &self.credentials;
-        if caller.is_root() && (inode.is_directory() || !wanted.contains(Rights::EXECUTE)) {
+        let overridden = match () {
+            _ if caller.has(Capabilities::DAC_OVERRIDE) => Rights::READ | Rights::WRITE,
+            _ if caller.has(Capabilities::DAC_READ_SEARCH) => Rights::READ,
+            _ => Rights::empty(),
+        };
+        let searches = inode.is_directory() && !overridden.is_empty();
+        if overridden.contains(if searches { wanted - Rights::EXECUTE } else { wanted }) {
             return Ok(());
         }
         let access: Access = call.get(inode)?;
+        if caller.has(Capabilities::DAC_OVERRIDE) && access.mode & 0o111 != 0 {
+            return Ok(());
+        }
         // Like Linux, it skips a list whose mask is empty.
-        if !caller.owns(&access)
+        if caller.uid != access.uid
             && access.mode & 0o070 != 0
             && let Some(acl) = Acl::of(call, inode, &access, ACCESS_ACL)?
         {
             return if acl.allows(caller, &access, wanted) { Ok(()) } else { Err(Errno::EACCES.into()) };
         }
         let granted = match () {
-            _ if caller.is_root() && access.mode & 0o111 != 0 => Rights::all().bits(),
             _ if caller.uid == access.uid => access.mode >> 6,
             _ if caller.in_group(access.gid) => access.mode >> 3,
             _ => access.mode,
@@ -101,7 +110,7 @@ impl Context<'_> {
         if dir.append_only || victim.append_only || victim.immutable {
             return Err(Errno::EPERM.into());
         }
-        if !self.credentials.is_root() {
+        if !self.credentials.has(Capabilities::FOWNER) {
             let of_dir: Access = call.get(dir)?;
             if of_dir.mode & STICKY != 0
                 && !self.credentials.owns(&of_dir)

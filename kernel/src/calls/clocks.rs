@@ -1,6 +1,6 @@
 //! Calls that read and set clocks, sleep, and set the alarm.
 
-use escrow_abi::Errno;
+use escrow_abi::{Capabilities, Errno};
 use escrow_hal::time as hardware;
 use escrow_sync::{WaitQueue, Woken};
 use linux_raw_sys::general as linux;
@@ -80,7 +80,7 @@ fn set_wall(caller: &Caller, nanos: u64) -> Result<()> {
     if nanos > i64::MAX as u64 - (30 * 365 * 86_400) * NANOS_PER_SECOND {
         return Err(Errno::EINVAL);
     }
-    caller.credentials.require_privilege().map(|()| clock::set_wall(nanos))
+    caller.credentials.require(Capabilities::SYS_TIME).map(|()| clock::set_wall(nanos))
 }
 
 pub fn clock_settime(caller: &mut Caller, id: u32, new: Pointer<Timespec>) -> Result<()> {
@@ -96,7 +96,7 @@ pub fn settimeofday(caller: &mut Caller, new: Pointer<Timeval>, zone: Pointer<[i
     match (caller.read_unless_null(new)?, caller.read_unless_null(zone)?) {
         (_, Some(zone)) if zone != [0; 2] => Err(Errno::EINVAL),
         (Some(new), _) => set_wall(caller, new.to_nanos()?),
-        (None, _) => caller.credentials.require_privilege(),
+        (None, _) => caller.credentials.require(Capabilities::SYS_TIME),
     }
 }
 

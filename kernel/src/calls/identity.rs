@@ -2,7 +2,7 @@
 
 use alloc::sync::Arc;
 
-use escrow_abi::Errno;
+use escrow_abi::{Capabilities, Errno};
 use zerocopy::IntoBytes;
 
 use crate::Result;
@@ -14,9 +14,13 @@ pub(super) fn unless_kept(id: u32) -> Option<u32> {
     (id != u32::MAX).then_some(id)
 }
 
-fn change(caller: &mut Caller, change: impl FnOnce(&mut Credentials, bool) -> Result<()>) -> Result<()> {
+pub(super) fn change<T>(
+    caller: &mut Caller,
+    change: impl FnOnce(&mut Credentials) -> Result<T>,
+) -> Result<T> {
     let mut new = Credentials::clone(&caller.credentials);
-    change(&mut new, caller.credentials.is_privileged())?;
+    let answer = change(&mut new)?;
+    new.capabilities.follow_user(caller.credentials.user, new.user);
     let acting =
         |own: &Credentials| [own.user.effective, own.user.files, own.group.effective, own.group.files];
     if acting(&new) != acting(&caller.credentials) {
@@ -25,11 +29,11 @@ fn change(caller: &mut Caller, change: impl FnOnce(&mut Credentials, bool) -> Re
         caller.change_settings(Settings { is_sealed: true, parent_death_signal: None, ..old })?;
     }
     caller.set_credentials(Arc::new(new));
-    Ok(())
+    Ok(answer)
 }
 
 macro_rules! calls_on {
-    ($ids:ident: $real:ident $effective:ident $all:ident, $set_one:ident $set_two:ident $set_three:ident $set_files:ident) => {
+    ($ids:ident, $right:ident: $real:ident $effective:ident $all:ident, $set_one:ident $set_two:ident $set_three:ident $set_files:ident) => {
         pub fn $real(caller: &mut Caller) -> Result<u32> {
             Ok(caller.credentials.$ids.real)
         }
@@ -52,26 +56,32 @@ macro_rules! calls_on {
 
         pub fn $set_one(caller: &mut Caller, id: u32) -> Result<()> {
             let id = unless_kept(id).ok_or(Errno::EINVAL)?;
-            change(caller, |own, privileged| own.$ids.with_one(id, privileged).map(|new| own.$ids = new))
+            change(caller, |own| {
+                own.$ids.with_one(id, own.has(Capabilities::$right)).map(|new| own.$ids = new)
+            })
         }
 
         pub fn $set_two(caller: &mut Caller, real: u32, effective: u32) -> Result<()> {
             let [real, effective] = [real, effective].map(unless_kept);
-            change(caller, |own, privileged| {
-                own.$ids.with_two(real, effective, privileged).map(|new| own.$ids = new)
+            change(caller, |own| {
+                own.$ids.with_two(real, effective, own.has(Capabilities::$right)).map(|new| own.$ids = new)
             })
         }
 
         pub fn $set_three(caller: &mut Caller, real: u32, effective: u32, saved: u32) -> Result<()> {
             let ids = [real, effective, saved].map(unless_kept);
-            change(caller, |own, privileged| own.$ids.with_three(ids, privileged).map(|new| own.$ids = new))
+            change(caller, |own| {
+                own.$ids.with_three(ids, own.has(Capabilities::$right)).map(|new| own.$ids = new)
+            })
         }
 
         /// It gives the old id, and has no way to report a refusal.
         pub fn $set_files(caller: &mut Caller, id: u32) -> Result<u32> {
             let old = caller.credentials.$ids;
-            change(caller, |own, privileged| {
-                let files = unless_kept(id).filter(|&id| privileged || old.holds(id)).unwrap_or(old.files);
+            change(caller, |own| {
+                let files = unless_kept(id)
+                    .filter(|&id| own.has(Capabilities::$right) || old.holds(id))
+                    .unwrap_or(old.files);
                 own.$ids = Ids { files, ..old };
                 Ok(())
             })?;
@@ -80,8 +90,8 @@ macro_rules! calls_on {
     };
 }
 
-calls_on!(user: getuid geteuid getresuid, setuid setreuid setresuid setfsuid);
-calls_on!(group: getgid getegid getresgid, setgid setregid setresgid setfsgid);
+calls_on!(user, SETUID: getuid geteuid getresuid, setuid setreuid setresuid setfsuid);
+calls_on!(group, SETGID: getgid getegid getresgid, setgid setregid setresgid setfsgid);
 
 pub fn getgroups(caller: &mut Caller, room: i32, into: u64) -> Result<usize> {
     let groups = &caller.credentials.groups;
@@ -93,13 +103,13 @@ pub fn getgroups(caller: &mut Caller, room: i32, into: u64) -> Result<usize> {
 }
 
 pub fn setgroups(caller: &mut Caller, count: u32, list: Pointer<u32>) -> Result<()> {
-    caller.credentials.require_privilege()?;
+    caller.credentials.require(Capabilities::SETGID)?;
     if count as usize > Credentials::MAX_GROUPS {
         return Err(Errno::EINVAL);
     }
     let mut groups = caller.read_array(list, count as usize)?;
     groups.sort_unstable();
-    change(caller, |own, _| {
+    change(caller, |own| {
         own.groups = groups;
         Ok(())
     })

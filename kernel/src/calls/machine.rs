@@ -2,7 +2,7 @@
 
 use alloc::string::String;
 
-use escrow_abi::{Errno, MS_PHANTOM_TARGET};
+use escrow_abi::{Capabilities, Errno, MS_PHANTOM_TARGET};
 use escrow_hal::{memory, time};
 use escrow_vfs::MountOptions;
 use linux_raw_sys::general as linux;
@@ -30,7 +30,7 @@ pub fn uname(caller: &mut Caller, into: Pointer<[[u8; MAX_NAME_LEN + 1]; 6]>) ->
 }
 
 pub fn sethostname(caller: &mut Caller, name: Pointer<u8>, len: u32) -> Result<()> {
-    caller.credentials.require_privilege()?;
+    caller.credentials.require(Capabilities::SYS_ADMIN)?;
     if len as usize > MAX_NAME_LEN {
         return Err(Errno::EINVAL);
     }
@@ -63,7 +63,7 @@ pub fn getrandom(caller: &mut Caller, address: u64, len: u64, flags: u32) -> Res
 pub fn reboot(caller: &mut Caller, first_magic: u32, second_magic: u32, command: u32) -> Result<()> {
     const MAGIC: (u32, [u32; 4]) = (0xfee1_dead, [0x2812_1969, 0x0512_1996, 0x1604_1998, 0x2011_2000]);
     const RESTART_HALT_OR_POWER_OFF: [u32; 3] = [0x0123_4567, 0xcdef_0123, 0x4321_fedc];
-    caller.credentials.require_privilege()?;
+    caller.credentials.require(Capabilities::SYS_BOOT)?;
     if first_magic == MAGIC.0
         && MAGIC.1.contains(&second_magic)
         && RESTART_HALT_OR_POWER_OFF.contains(&command)
@@ -75,7 +75,7 @@ pub fn reboot(caller: &mut Caller, first_magic: u32, second_magic: u32, command:
 
 pub fn umount2(caller: &mut Caller, target: Text, flags: u32) -> Result<()> {
     const NO_FOLLOW: u32 = 8;
-    caller.credentials.require_privilege()?;
+    caller.credentials.require(Capabilities::SYS_ADMIN)?;
     require_only(flags, NO_FOLLOW)?;
     mounts::unmount(caller, caller.target(HERE, target, 0)?.path(), flags == 0)
 }
@@ -91,7 +91,7 @@ pub fn mount(
     /// Access times are never updated by reading, which is one of the ways to honour each of these.
     const OF_NO_EFFECT: u32 =
         linux::MS_NOATIME | linux::MS_NODIRATIME | linux::MS_RELATIME | linux::MS_SILENT;
-    caller.credentials.require_privilege()?;
+    caller.credentials.require(Capabilities::SYS_ADMIN)?;
     let text = |text: Text| match text.0 {
         0 => Ok(String::new()),
         address => String::from_utf8(caller.read_string(address, linux::PATH_MAX as usize)?)

@@ -2,7 +2,7 @@
 
 use alloc::vec::Vec;
 
-use escrow_abi::Errno;
+use escrow_abi::{Capabilities, Errno};
 use escrow_hal::time;
 use linux_raw_sys::{general as linux, net};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
@@ -63,10 +63,12 @@ impl Header {
 /// Only root may speak for somebody else.
 fn claimed_identity(caller: &Caller, data: &[u8]) -> Result<Identity> {
     let (claim, own) = (Identity::read_from_bytes(data).map_err(|_| Errno::EINVAL)?, &caller.credentials);
-    if claim.pid != caller.process.pid || !own.user.holds(claim.user) || !own.group.holds(claim.group) {
-        own.require_privilege()?;
-        table::process(claim.pid).ok_or(Errno::ESRCH)?;
-    }
+    let mut needed = Capabilities::empty();
+    needed.set(Capabilities::SYS_ADMIN, claim.pid != caller.process.pid);
+    needed.set(Capabilities::SETUID, !own.user.holds(claim.user));
+    needed.set(Capabilities::SETGID, !own.group.holds(claim.group));
+    own.require(needed)?;
+    table::process(claim.pid).ok_or(Errno::ESRCH)?;
     Ok(claim)
 }
 

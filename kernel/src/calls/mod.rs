@@ -2,6 +2,7 @@
 //! arguments are decoded.
 
 mod attributes;
+mod capabilities;
 mod clocks;
 mod data;
 mod descriptors;
@@ -43,6 +44,7 @@ use crate::{Result, system};
 
 mod handlers {
     pub use super::attributes::*;
+    pub use super::capabilities::*;
     pub use super::clocks::*;
     pub use super::data::*;
     pub use super::descriptors::*;

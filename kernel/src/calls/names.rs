@@ -2,7 +2,7 @@
 
 use alloc::vec::Vec;
 
-use escrow_abi::Errno;
+use escrow_abi::{Capabilities, Errno};
 use escrow_store::Kind;
 use escrow_vfs::{Handle, Listed, NewNode, Path, RenameMode};
 use linux_raw_sys::general as linux;
@@ -80,7 +80,7 @@ pub fn link(caller: &mut Caller, old: Text, new: Text) -> Result<()> {
 
 pub fn linkat(caller: &mut Caller, old_dir: Fd, old: Text, new_dir: Fd, new: Text, flags: u32) -> Result<()> {
     require_only(flags, linux::AT_SYMLINK_FOLLOW | EMPTY_PATH)?;
-    if flags & EMPTY_PATH != 0 && !caller.credentials.is_privileged() {
+    if flags & EMPTY_PATH != 0 && !caller.credentials.has(Capabilities::DAC_READ_SEARCH) {
         return Err(Errno::ENOENT);
     }
     let (old, new) = (caller.target(old_dir, old, flags)?, caller.target(new_dir, new, 0)?);
@@ -167,7 +167,7 @@ pub fn fchdir(caller: &mut Caller, fd: Fd) -> Result<()> {
 
 pub fn chroot(caller: &mut Caller, path: Text) -> Result<()> {
     let root = enter(caller, path)?;
-    caller.credentials.require_privilege()?;
+    caller.credentials.require(Capabilities::SYS_CHROOT)?;
     caller.set_place(|place| &mut place.root, root)
 }
 

@@ -4,7 +4,7 @@ use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::sync::atomic::Ordering::Relaxed;
 
-use escrow_abi::Errno;
+use escrow_abi::{Capabilities, Errno};
 use escrow_hal::{cpu, numa, time};
 use linux_raw_sys::general as linux;
 use zerocopy::{Immutable, IntoBytes};
@@ -48,7 +48,7 @@ pub fn prlimit64(
     old: Pointer<Limit>,
 ) -> Result<()> {
     let (process, resource) = (process_named(caller, pid)?, Resource::new(resource)?);
-    if process.pid != caller.process.pid && !caller.credentials.is_privileged() {
+    if process.pid != caller.process.pid && !caller.credentials.has(Capabilities::SYS_RESOURCE) {
         let (own, theirs) = (&caller.credentials, process.leader().credentials());
         if !theirs.user.are_all(own.user.real) || !theirs.group.are_all(own.group.real) {
             return Err(Errno::EPERM);
@@ -66,7 +66,7 @@ fn set_limit(caller: &Caller, process: &Arc<Process>, resource: Resource, new: L
     } else if resource == Resource::DESCRIPTORS && new.maximum > Limit::MOST_DESCRIPTORS {
         return Err(Errno::EPERM);
     } else if new.maximum > old.maximum {
-        caller.credentials.require_privilege()?;
+        caller.credentials.require(Capabilities::SYS_RESOURCE)?;
     }
     caller.on_abort(process.born_in, move || changed.limits.set(resource, old))?;
     process.limits.set(resource, new);
@@ -131,8 +131,8 @@ pub fn setpriority(caller: &mut Caller, kind: u32, id: u32, nice: i32) -> Result
     let (own, nice) = (&caller.credentials, nice.clamp(-NICE_BIAS, NICE_BIAS - 1));
     let set = |(process, thread): Found| {
         let (runner, old) = (thread.runner.clone(), thread.runner.nice.load(Relaxed));
-        let may_raise =
-            own.is_privileged() || (NICE_BIAS - nice) as u64 <= process.limits.current(Resource::NICENESS);
+        let may_raise = own.has(Capabilities::SYS_NICE)
+            || (NICE_BIAS - nice) as u64 <= process.limits.current(Resource::NICENESS);
         if !own.may_schedule(&thread.credentials()) {
             return Err(Errno::EPERM);
         } else if nice < old.into() && !may_raise {

@@ -2,7 +2,7 @@
 
 use alloc::vec::Vec;
 
-use escrow_abi::Errno;
+use escrow_abi::{Capabilities, Errno};
 use linux_raw_sys::net;
 use zerocopy::{FromBytes, IntoBytes};
 
@@ -79,7 +79,7 @@ pub fn setsockopt(caller: &mut Caller, fd: Fd, level: u32, name: u32, value: u64
         net::SO_SNDBUF | net::SO_RCVBUF => Ok(((number as usize).min(BUFFER_SIZE) * 2).max(smallest)),
         _ => caller
             .credentials
-            .require_privilege()
+            .require(Capabilities::NET_ADMIN)
             .map(|()| (number as usize * 2).clamp(smallest, LARGEST_BUFFER)),
     };
     match name {

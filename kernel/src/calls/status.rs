@@ -3,7 +3,7 @@
 use escrow_abi::Errno;
 use escrow_store::{Device, Statistics, Timestamp};
 use escrow_sync::PAGE_SIZE;
-use escrow_vfs::{Context, Credentials, Mount, OpenOptions, Rights, Stat};
+use escrow_vfs::{Context, Mount, OpenOptions, Rights, Stat};
 use linux_raw_sys::general as linux;
 use zerocopy::{FromZeros, Immutable, IntoBytes};
 
@@ -146,9 +146,8 @@ pub fn faccessat2(caller: &mut Caller, dir: Fd, path: Text, rights: u32, flags: 
     require_only(rights, Rights::all().bits().into())?;
     require_only(flags, linux::AT_EACCESS | NO_FOLLOW | EMPTY_PATH)?;
     let (own, target) = (&caller.credentials, caller.target(dir, path, flags)?);
-    let real = Credentials { uid: own.user.real, gid: own.group.real, ..own.for_files() };
     let context = if flags & linux::AT_EACCESS == 0 {
-        Context { credentials: real, ..caller.context() }
+        Context { credentials: own.real_for_files(), ..caller.context() }
     } else {
         caller.context()
     };

@@ -57,13 +57,18 @@ pub fn arch_prctl(caller: &mut Caller, command: u32, address: u64) -> Result<()>
     Ok(())
 }
 
-pub fn prctl(caller: &mut Caller, command: u32, argument: u64) -> Result<u32> {
+pub fn prctl(
+    caller: &mut Caller,
+    command: u32,
+    argument: u64,
+    third: u64,
+    fourth: u64,
+    fifth: u64,
+) -> Result<u32> {
     let (settings, name) = (*caller.process.settings.lock(), *caller.thread.name.lock());
     match (command, argument) {
         (option::PR_GET_DUMPABLE, _) => return Ok((!settings.is_sealed).into()),
         (option::PR_GET_NO_NEW_PRIVS, 0) => return Ok(caller.credentials.no_new_privileges.into()),
-        (option::PR_CAPBSET_READ, _) if argument <= linux::CAP_LAST_CAP.into() => return Ok(1),
-        (option::PR_GET_KEEPCAPS | option::PR_GET_SECUREBITS, _) => {}
         (option::PR_GET_NAME, _) => caller.write(Pointer::new(argument), &name.0)?,
         (option::PR_GET_PDEATHSIG, _) => {
             caller.write(Pointer::new(argument), &settings.parent_death_signal.map_or(0, Signal::number))?
@@ -91,7 +96,7 @@ pub fn prctl(caller: &mut Caller, command: u32, argument: u64) -> Result<u32> {
             caller.on_abort(caller.process.born_in, move || *thread.name.lock() = name)?;
             *caller.thread.name.lock() = Name::new(&new);
         }
-        _ => return Err(Errno::EINVAL),
+        _ => return super::capabilities::control(caller, command, [argument, third, fourth, fifth]),
     }
     Ok(0)
 }

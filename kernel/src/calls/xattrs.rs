@@ -2,7 +2,7 @@
 
 use alloc::vec::Vec;
 
-use escrow_abi::Errno;
+use escrow_abi::{Capabilities, Errno};
 use escrow_vfs::XattrMode;
 use linux_raw_sys::general as linux;
 
@@ -11,7 +11,7 @@ use super::signature::Text;
 use crate::Result;
 use crate::files::Fd;
 use crate::mm::user::Pointer;
-use crate::process::Caller;
+use crate::process::{Caller, FileCapabilities};
 
 macro_rules! three_ways {
     ($work:ident($($argument:ident: $type:ty),*) -> $value:ty: $by_path:ident $by_link:ident $by_fd:ident) => {
@@ -69,13 +69,11 @@ fn set(
     if len > linux::XATTR_SIZE_MAX as usize {
         return Err(Errno::E2BIG);
     }
-    caller.context().set_xattr(
-        target.path(),
-        target.follow,
-        &name,
-        Some(&caller.read_array(value, len)?),
-        mode,
-    )
+    let value = caller.read_array(value, len)?;
+    if name == Capabilities::XATTR {
+        FileCapabilities::parse(&value)?;
+    }
+    caller.context().set_xattr(target.path(), target.follow, &name, Some(&value), mode)
 }
 
 fn get(caller: &Caller, target: &Target<'_>, name: Text, buffer: u64, room: usize) -> Result<usize> {

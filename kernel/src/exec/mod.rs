@@ -10,7 +10,7 @@ use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::sync::atomic::Ordering::Relaxed;
 
-use escrow_abi::Errno;
+use escrow_abi::{Capabilities, Errno};
 use escrow_hal::paging::Access;
 use escrow_hal::task::{self, FpuState};
 use escrow_hal::user::{Registers, USER_END};
@@ -20,7 +20,9 @@ pub use stack::Strings;
 
 use self::elf::Program;
 use crate::mm::{AddressSpace, Backing, Landmarks, PAGE, Placement, Region};
-use crate::process::{Caller, Credentials, Ids, Name, Registered, Resource, Settings, table};
+use crate::process::{
+    Caller, Credentials, FileCapabilities, Ids, Name, Registered, Resource, Settings, table,
+};
 use crate::{Result, futex, random, system};
 
 /// A script's interpreter may be a script, this many times over.
@@ -65,12 +67,7 @@ pub fn load(caller: &Caller, mut request: Request<'_>) -> Result<Image> {
         let (file, mode, user, group) = found;
         let head = elf::read_head(&context, &file)?;
         let Some(line) = head.strip_prefix(b"#!") else {
-            let credentials = credentials_for(
-                &caller.credentials,
-                if file.mount.options.no_set_id { 0 } else { mode },
-                user,
-                group,
-            );
+            let credentials = credentials_for(caller, &file, mode.into(), user, group)?;
             return load_binary(caller, &request, Program::parse(&context, file, &head)?, credentials);
         };
         let (interpreter, argument) = parse_script_line(line)?;
@@ -103,19 +100,36 @@ fn parse_script_line(text: &[u8]) -> Result<(&[u8], Option<&[u8]>)> {
     }
 }
 
-fn credentials_for(old: &Credentials, mode: u16, user: u32, group: u32) -> Credentials {
-    let has = |bits: u32| u32::from(mode) & bits == bits && !old.no_new_privileges;
+fn credentials_for(caller: &Caller, file: &Handle, mode: u32, user: u32, group: u32) -> Result<Credentials> {
+    let (old, grants) = (&*caller.credentials, !file.mount.options.no_set_id);
+    let has = |bits: u32| mode & bits == bits && grants && !old.no_new_privileges;
     let ids = |old: Ids, new: Option<u32>| Ids { real: old.real, ..Ids::all(new.unwrap_or(old.effective)) };
-    Credentials {
+    let mut new = Credentials {
         user: ids(old.user, has(linux::S_ISUID).then_some(user)),
         group: ids(old.group, has(linux::S_ISGID | linux::S_IXGRP).then_some(group)),
         ..old.clone()
-    }
+    };
+    // A write does not take a file's capabilities away, so they count only if root alone can write to it.
+    let is_trusted = grants && user == 0 && mode & (linux::S_IWGRP | linux::S_IWOTH) == 0;
+    let of_file =
+        match is_trusted.then(|| caller.context().get_xattr(Path::of(file), true, Capabilities::XATTR)) {
+            None | Some(Err(Errno::ENODATA | Errno::EOPNOTSUPP)) => None,
+            Some(value) => FileCapabilities::parse(&value?)?,
+        };
+    new.capabilities =
+        old.capabilities.after_exec(new.user, of_file, is_set_id(&new), !old.no_new_privileges)?;
+    Ok(new)
 }
 
 fn is_set_id(credentials: &Credentials) -> bool {
     credentials.user.effective != credentials.user.real
         || credentials.group.effective != credentials.group.real
+}
+
+/// Whether a program starts with rights that its user lacks, and so must not trust its environment.
+fn is_raised(credentials: &Credentials) -> bool {
+    let sets = &credentials.capabilities;
+    is_set_id(credentials) || credentials.user.real != 0 && !sets.ambient.contains(sets.permitted)
 }
 
 /// A random number of pages, below `1 << bits`, in bytes.
@@ -192,7 +206,7 @@ impl Caller {
         self.process.signals.forget_handlers();
         self.process.shares_memory.store(false, Relaxed);
         self.process.has_executed.store(true, Relaxed);
-        let is_sealed = is_set_id(&image.credentials);
+        let is_sealed = is_raised(&image.credentials);
         *self.process.settings.lock() =
             Settings { is_sealed, ..if is_sealed { Settings::default() } else { old.1 } };
         *self.thread.name.lock() = image.name;

@@ -99,7 +99,7 @@ pub fn build(space: &AddressSpace, top: u64, request: &Request<'_>, facts: &Fact
         (aux::AT_EUID, credentials.user.effective.into()),
         (aux::AT_GID, credentials.group.real.into()),
         (aux::AT_EGID, credentials.group.effective.into()),
-        (aux::AT_SECURE, super::is_set_id(credentials).into()),
+        (aux::AT_SECURE, super::is_raised(credentials).into()),
         (aux::AT_RANDOM, seed),
         (aux::AT_EXECFN, name),
         (aux::AT_PLATFORM, platform),

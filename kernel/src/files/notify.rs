@@ -278,7 +278,7 @@ impl OpenFile {
         if transaction.as_ref().is_none_or(|own| !own.is_aborted()) {
             let scope = scope.filter(|scope| !scope.transaction.has_ended());
             let what = if self.flags().writes() { Events::CLOSE_WRITE } else { Events::CLOSE_NOWRITE };
-            let credentials = Credentials { uid: 0, gid: 0, groups: &[] };
+            let credentials = Credentials::default();
             let closer = Context {
                 vfs: system::vfs(),
                 party: Party::default(),

@@ -1,9 +1,10 @@
-//! Users and groups. Root has every privilege, and nobody else has any.
+//! Users, groups and capabilities.
 
 use alloc::vec::Vec;
 
-use escrow_abi::Errno;
+use escrow_abi::{Capabilities, Errno};
 
+use super::{CapabilitySets, Rules};
 use crate::Result;
 
 #[derive(Clone, Default)]
@@ -11,7 +12,8 @@ pub struct Credentials {
     pub user: Ids,
     pub group: Ids,
     pub groups: Vec<u32>,
-    /// `exec` ignores set-id bits.
+    pub capabilities: CapabilitySets,
+    /// `exec` grants nothing that the thread lacks.
     pub no_new_privileges: bool,
 }
 
@@ -27,27 +29,51 @@ pub struct Ids {
 impl Credentials {
     pub const MAX_GROUPS: usize = 65536;
 
-    pub fn is_privileged(&self) -> bool {
-        self.user.effective == 0
+    pub fn has(&self, capability: Capabilities) -> bool {
+        self.capabilities.effective.contains(capability)
     }
 
-    pub fn require_privilege(&self) -> Result<()> {
-        if self.is_privileged() { Ok(()) } else { Err(Errno::EPERM) }
+    pub fn require(&self, capability: Capabilities) -> Result<()> {
+        if self.has(capability) { Ok(()) } else { Err(Errno::EPERM) }
     }
 
     #[inline]
     pub fn for_files(&self) -> escrow_vfs::Credentials<'_> {
-        escrow_vfs::Credentials { uid: self.user.files, gid: self.group.files, groups: &self.groups }
+        escrow_vfs::Credentials {
+            uid: self.user.files,
+            gid: self.group.files,
+            groups: &self.groups,
+            capabilities: self.capabilities.effective,
+        }
+    }
+
+    /// What `access` checks against: the user who started a set-id program.
+    pub fn real_for_files(&self) -> escrow_vfs::Credentials<'_> {
+        let capabilities = match self.user.real {
+            _ if self.capabilities.rules.contains(Rules::IGNORE_CHANGE_OF_USER) => {
+                self.capabilities.effective
+            }
+            0 => self.capabilities.permitted,
+            _ => Capabilities::empty(),
+        };
+        escrow_vfs::Credentials {
+            uid: self.user.real,
+            gid: self.group.real,
+            groups: &self.groups,
+            capabilities,
+        }
     }
 
     pub fn may_signal(&self, target: &Self) -> bool {
         let is_target = |user| user == target.user.real || user == target.user.saved;
-        self.is_privileged() || is_target(self.user.real) || is_target(self.user.effective)
+        self.has(Capabilities::KILL) || is_target(self.user.real) || is_target(self.user.effective)
     }
 
     /// Whether it may change how `target` is scheduled.
     pub fn may_schedule(&self, target: &Self) -> bool {
-        self.is_privileged() || [target.user.real, target.user.effective].contains(&self.user.effective)
+        self.has(Capabilities::SYS_NICE)
+            || [target.user.real, target.user.effective].contains(&self.user.effective)
+                && self.capabilities.permitted.contains(target.capabilities.permitted)
     }
 }
 

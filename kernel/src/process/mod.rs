@@ -4,6 +4,7 @@
 //! its [`Caller`], which lives on its kernel stack and needs no lock.
 
 mod caller;
+mod capabilities;
 pub mod children;
 mod credentials;
 mod exit;
@@ -20,6 +21,7 @@ use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
 pub use caller::{Caller, Registered};
+pub use capabilities::{CapabilitySets, FileCapabilities, Rules};
 pub use credentials::{Credentials, Ids};
 use escrow_hal::time;
 use escrow_sync::{SpinLock, WaitQueue};

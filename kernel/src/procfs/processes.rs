@@ -7,7 +7,7 @@ use alloc::vec::Vec;
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
-use escrow_abi::Errno;
+use escrow_abi::{Capabilities, Errno};
 use escrow_store::Device;
 use escrow_vfs::{Context, Handle, Link};
 
@@ -109,13 +109,15 @@ fn find(id: Pid) -> Result<(Arc<Process>, Arc<Thread>)> {
 fn inspect(caller: &Context<'_>, subject: Subject) -> Result<(Arc<Process>, Arc<Thread>)> {
     let (process, thread) = find(subject.pid)?;
     let (own, theirs) = (&caller.credentials, thread.credentials());
-    let is_same_user =
-        theirs.user.are_all(own.uid) && theirs.group.are_all(own.gid) && !process.settings.lock().is_sealed;
+    let is_same_user = theirs.user.are_all(own.uid)
+        && theirs.group.are_all(own.gid)
+        && own.has(theirs.capabilities.permitted)
+        && !process.settings.lock().is_sealed;
     let is_inside = |thread: &Arc<Thread>| {
         [0, caller.scope.map_or(0, |scope| scope.transaction.id)].contains(&thread.transaction())
     };
     let may = process.pid == caller.party.pid
-        || (own.is_root() || is_same_user) && process.threads().iter().all(is_inside);
+        || (own.has(Capabilities::SYS_PTRACE) || is_same_user) && process.threads().iter().all(is_inside);
     if may { Ok((process, thread)) } else { Err(Errno::EACCES) }
 }
 
@@ -209,6 +211,7 @@ fn status(_: &Caller, subject: Subject) -> Result<Vec<u8>> {
     let (credentials, name, (bytes, resident)) = (thread.credentials(), *thread.name.lock(), usage(&process));
     let ids = |Ids { real, effective, saved, files }| format!("{real}\t{effective}\t{saved}\t{files}");
     let [pending, blocked, ignored, caught] = signal_sets(&process, &thread).map(|set| format!("{set:016x}"));
+    let (sets, bits) = (credentials.capabilities, |set: Capabilities| format!("{:016x}", set.bits()));
     let rows: [(&str, String); _] = [
         ("Name", format!("{}", name.as_bytes().escape_ascii())),
         ("Umask", format!("{:04o}", thread.place().map_or(0, |place| place.umask))),
@@ -227,6 +230,11 @@ fn status(_: &Caller, subject: Subject) -> Result<Vec<u8>> {
         ("SigBlk", blocked),
         ("SigIgn", ignored),
         ("SigCgt", caught),
+        ("CapInh", bits(sets.inheritable)),
+        ("CapPrm", bits(sets.permitted)),
+        ("CapEff", bits(sets.effective)),
+        ("CapBnd", bits(sets.bounding)),
+        ("CapAmb", bits(sets.ambient)),
         ("NoNewPrivs", format!("{}", u8::from(credentials.no_new_privileges))),
         ("Cpus_allowed", format!("{:x}", thread.runner.affinity.load(Relaxed))),
     ];

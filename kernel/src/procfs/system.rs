@@ -36,7 +36,8 @@ static TOP: [Row; 14] = [
 
 static SETTINGS: [Row; 1] = [Row::directory("kernel", &KERNEL, None)];
 
-static KERNEL: [Row; 7] = [
+static KERNEL: [Row; 8] = [
+    Row::file("cap_last_cap", |_, _| line(linux_raw_sys::general::CAP_LAST_CAP)),
     Row::file("hostname", |_, _| Ok([&system::get().host_name.lock()[..], b"\n"].concat())),
     Row::file("ngroups_max", |_, _| line(Credentials::MAX_GROUPS)),
     Row::file("osrelease", |_, _| line(system::RELEASE)),

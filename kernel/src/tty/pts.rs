@@ -11,7 +11,7 @@ use alloc::sync::{Arc, Weak};
 use alloc::vec::Vec;
 use core::any::Any;
 
-use escrow_abi::Errno;
+use escrow_abi::{Capabilities, Errno};
 use escrow_store::{Device, Kind};
 use escrow_sync::SpinLock;
 use escrow_vfs::{Context, Handle, Listed, Node, Source, Synthetic};
@@ -44,7 +44,8 @@ pub fn source() -> Source {
 
 pub fn open_master(caller: &Caller, _: OpenFlags) -> Result<Box<dyn Stream>> {
     let mut open = OPEN.lock();
-    let has_room = caller.credentials.is_privileged() || open.len() + RESERVED < MAX_TERMINALS as usize;
+    let has_room =
+        caller.credentials.has(Capabilities::SYS_RESOURCE) || open.len() + RESERVED < MAX_TERMINALS as usize;
     let minor =
         (0..MAX_TERMINALS).find(|minor| has_room && !open.contains_key(minor)).ok_or(Errno::ENOSPC)?;
     let terminal = Arc::new(Terminal {

@@ -2,7 +2,7 @@
 
 use alloc::sync::Arc;
 
-use escrow_abi::Errno;
+use escrow_abi::{Capabilities, Errno};
 use linux_raw_sys::general as linux;
 use linux_raw_sys::ioctl::*;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
@@ -202,7 +202,7 @@ impl<'a> Request<'a> {
         if is_leader && self.own_control().is_ok() {
             return Ok(());
         }
-        let steals = self.argument == 1 && self.caller.credentials.is_privileged();
+        let steals = self.argument == 1 && self.caller.credentials.has(Capabilities::SYS_ADMIN);
         if let Some(other) = sessions::of_terminal(self.terminal)
             && steals
             && is_leader

@@ -147,8 +147,8 @@ macro_rules! for_all_calls {
             122 setfsuid RollsBack;
             123 setfsgid RollsBack;
             124 getsid Neutral;
-            125 capget Neutral "root has every capability, and others none";
-            126 capset Neutral "any change is `EPERM`";
+            125 capget Neutral;
+            126 capset RollsBack "a file's capabilities count only if nobody but root may write to it";
             127 rt_sigpending Neutral;
             128 rt_sigtimedwait RollsBack;
             129 rt_sigqueueinfo Deferred;
@@ -172,7 +172,7 @@ macro_rules! for_all_calls {
             150 munlock Neutral;
             151 mlockall Neutral "later mappings come in on their first touch, as with `MCL_ONFAULT`";
             152 munlockall Neutral;
-            157 prctl RollsBack "name, parent-death signal, dumpable, no new privileges; capability settings can only be read";
+            157 prctl RollsBack "name, parent-death signal, dumpable, no new privileges, capabilities";
             158 arch_prctl RollsBackWithMemory "the FS and GS bases";
             160 setrlimit RollsBack;
             161 chroot RollsBack;

@@ -4,10 +4,12 @@
 #![forbid(unsafe_code)]
 
 pub mod calls;
+mod capabilities;
 mod errno;
 pub mod launch;
 pub mod tx;
 
+pub use capabilities::Capabilities;
 pub use errno::Errno;
 
 /// A `mount` flag: the last name of the target need not exist, and nothing is written to make it.

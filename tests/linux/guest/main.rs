@@ -1,5 +1,6 @@
 //! Tests of Linux's behaviour. Each passes on Linux too.
 
+mod capabilities;
 mod events;
 mod files;
 mod sockets;
@@ -8,5 +9,7 @@ mod threads;
 use std::process::ExitCode;
 
 fn main() -> ExitCode {
-    escrow_guest_tests::run(&[sockets::TESTS, events::TESTS, files::TESTS, threads::TESTS].concat())
+    escrow_guest_tests::run(
+        &[sockets::TESTS, events::TESTS, files::TESTS, threads::TESTS, capabilities::TESTS].concat(),
+    )
 }

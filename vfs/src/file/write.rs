@@ -7,7 +7,7 @@
 use alloc::sync::Arc;
 use core::ops::Range;
 
-use escrow_abi::Errno;
+use escrow_abi::{Capabilities, Errno};
 use escrow_store::Kind;
 use escrow_sync::{OutOfMemory, PAGE_SIZE, Page};
 use escrow_txn::{Call, RangeUse, Result, Sealed, Target};
@@ -200,7 +200,7 @@ impl Context<'_> {
             transaction.charge(inode.mount.cost_of_shadow_pages(unreserved - headroom))?;
         }
         claim_touch(call, inode)?;
-        if !self.credentials.is_root() {
+        if !self.credentials.has(Capabilities::FSETID) {
             let access: Access = call.get(inode)?;
             if without_privileges(access.mode) != access.mode {
                 let access: Access = call.get_for_update(inode)?;

@@ -2,12 +2,12 @@
 
 use alloc::sync::Arc;
 
-use escrow_abi::Errno;
+use escrow_abi::{Capabilities, Errno};
 use escrow_store::{Attributes, Device, Ino, Kind, Timestamp, Usage, Xattr};
 use escrow_sync::PAGE_SIZE;
 use escrow_txn::{Call, Mode, RangeUse, Result};
 
-use super::xattr::with_xattr;
+use super::xattr::{with_xattr, xattrs};
 use crate::acl::{ACCESS_ACL, Acl};
 use crate::bill::Bill;
 use crate::context::now;
@@ -112,7 +112,7 @@ impl Context<'_> {
     }
 
     pub fn set_mode(&self, path: Path<'_>, follow: bool, mode: u16) -> crate::Result<()> {
-        self.change_access(path, follow, |inode, access| match () {
+        self.change_access(path, follow, false, |inode, access| match () {
             _ if inode.kind == Kind::Symlink => Err(Errno::EOPNOTSUPP),
             _ if !self.credentials.owns(&access) => Err(Errno::EPERM),
             _ => Ok(Access { mode: self.credentials.allowed_mode(mode, access.gid), ..access }),
@@ -127,14 +127,15 @@ impl Context<'_> {
         gid: Option<u32>,
     ) -> crate::Result<()> {
         let caller = &self.credentials;
-        self.change_access(path, follow, |inode, old| {
+        self.change_access(path, follow, uid.is_some() || gid.is_some(), |inode, old| {
             let mode = if inode.is_directory() { old.mode } else { without_privileges(old.mode) };
             let new = Access { mode, uid: uid.unwrap_or(old.uid), gid: gid.unwrap_or(old.gid), ..old };
-            let changes_nothing = uid.is_none() && gid.is_none() && mode == old.mode;
+            let names_nobody = uid.is_none() && gid.is_none();
             let owner_may = caller.uid == old.uid
                 && new.uid == old.uid
                 && (new.gid == old.gid || caller.in_group(new.gid));
-            if caller.is_root() || owner_may || changes_nothing { Ok(new) } else { Err(Errno::EPERM) }
+            let may = caller.has(Capabilities::CHOWN) || owner_may || names_nobody;
+            if may && (mode == old.mode || caller.owns(&old)) { Ok(new) } else { Err(Errno::EPERM) }
         })
     }
 
@@ -142,6 +143,7 @@ impl Context<'_> {
         &self,
         path: Path<'_>,
         follow: bool,
+        drops_capabilities: bool,
         change: impl Fn(&Inode, Access) -> crate::Result<Access>,
     ) -> crate::Result<()> {
         self.run(|call| {
@@ -153,6 +155,12 @@ impl Context<'_> {
             let xattrs = match Acl::of(call, &inode, &old, ACCESS_ACL)? {
                 Some(acl) if (old.mode ^ new.mode) & 0o777 != 0 => {
                     Some(with_xattr(call, &inode, ACCESS_ACL, Some(acl.with_mode(new.mode).encode()))?)
+                }
+                _ if drops_capabilities
+                    && inode.kind == Kind::File
+                    && xattrs(call, &inode)?.iter().any(|xattr| xattr.name == Capabilities::XATTR) =>
+                {
+                    Some(with_xattr(call, &inode, Capabilities::XATTR, None)?)
                 }
                 _ => None,
             };
@@ -201,7 +209,7 @@ impl Context<'_> {
         self.run(|call| {
             let inode = self.resolve(call, path, follow)?;
             inode.require_changeable()?;
-            if !self.credentials.is_root() && !self.credentials.owns(&call.get(&inode)?) {
+            if !self.credentials.has(Capabilities::FOWNER) && !self.credentials.owns(&call.get(&inode)?) {
                 if (accessed, modified) != (SetTime::Now, SetTime::Now) {
                     return Err(Errno::EPERM.into());
                 }

@@ -3,7 +3,7 @@
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 
-use escrow_abi::Errno;
+use escrow_abi::{Capabilities, Errno};
 use escrow_store::{Device, Kind, Need, StoredInode};
 use escrow_txn::{Call, Result};
 
@@ -83,7 +83,9 @@ impl Context<'_> {
                 bill.need.side_blocks += u64::from(target.len() > Need::SHORT_LINK);
                 (Kind::Symlink, Device::default(), Body::Symlink(target.into()))
             }
-            NewNode::Special(Kind::CharDevice | Kind::BlockDevice, _) if !self.credentials.is_root() => {
+            NewNode::Special(Kind::CharDevice | Kind::BlockDevice, _)
+                if !self.credentials.has(Capabilities::MKNOD) =>
+            {
                 return Err(Errno::EPERM.into());
             }
             NewNode::Special(kind, device) => (kind, device, Body::None),

@@ -3,7 +3,7 @@
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 
-use escrow_abi::Errno;
+use escrow_abi::{Capabilities, Errno};
 use escrow_store::{Kind, Xattr};
 use escrow_txn::{Call, Result};
 
@@ -37,8 +37,8 @@ impl Context<'_> {
         self.run(|call| {
             let inode = self.resolve(call, path, follow)?;
             let set = xattrs(call, &inode)?;
-            let visible =
-                set.iter().filter(|xattr| self.credentials.is_root() || !xattr.name.starts_with(b"trusted."));
+            let sees_all = self.credentials.has(Capabilities::SYS_ADMIN);
+            let visible = set.iter().filter(|xattr| sees_all || !xattr.name.starts_with(b"trusted."));
             Ok(visible.flat_map(|xattr| xattr.name.iter().chain(b"\0")).copied().collect())
         })
     }
@@ -103,7 +103,7 @@ impl Context<'_> {
             _ if inode.synthetic().is_some() => Err(Errno::EOPNOTSUPP.into()),
             b"user." | b"trusted." | b"security." if name == namespace => Err(Errno::EINVAL.into()),
             b"user." if matches!(inode.kind, Kind::File | Kind::Directory) => {
-                if writes && inode.is_directory() && !self.credentials.is_root() {
+                if writes && inode.is_directory() && !self.credentials.has(Capabilities::FOWNER) {
                     let access: Access = call.get(inode)?;
                     if access.mode & STICKY != 0 && !self.credentials.owns(&access) {
                         return refused;
@@ -111,7 +111,14 @@ impl Context<'_> {
                 }
                 self.require(call, inode, rights)
             }
-            b"trusted." | b"security." if self.credentials.is_root() => Ok(()),
+            _ if writes && name == Capabilities::XATTR => {
+                if self.credentials.has(Capabilities::SETFCAP) {
+                    Ok(())
+                } else {
+                    refused
+                }
+            }
+            b"trusted." | b"security." if self.credentials.has(Capabilities::SYS_ADMIN) => Ok(()),
             b"security." if !writes => Ok(()),
             b"user." | b"trusted." | b"security." => refused,
             _ if is_acl(name) && inode.kind != Kind::Symlink => Ok(()),
@@ -124,7 +131,7 @@ fn is_acl(name: &[u8]) -> bool {
     name == ACCESS_ACL || name == DEFAULT_ACL
 }
 
-fn xattrs(call: &mut Call<'_>, inode: &Arc<Inode>) -> Result<Arc<[Xattr]>> {
+pub(super) fn xattrs(call: &mut Call<'_>, inode: &Arc<Inode>) -> Result<Arc<[Xattr]>> {
     Ok(inode.load_xattrs(call.get(inode)?)?)
 }
 

@@ -9,7 +9,7 @@ use libc::*;
 
 use super::check;
 use super::scene::*;
-use super::state::{Aspect, zombie};
+use super::state::{Aspect, CAPABILITY_HEADER, zombie};
 use crate::support::{NOBODY, PAGE, signal_set};
 
 macro_rules! cases {
@@ -125,6 +125,7 @@ cases! { number, scene;
     setresgid(-1, -1, NOBODY) => Groups;
     setfsgid(NOBODY) => Groups;
     setgroups(2, &[NOBODY, 1]) => Groups;
+    capset(CAPABILITY_HEADER, &[0u32; 6]) => Capabilities;
     setpgid(0, 0) => ProcessGroup;
     setsid() => Session;
     setpriority(PRIO_PROCESS, 0, 5) => Priority;

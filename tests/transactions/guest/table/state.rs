@@ -53,6 +53,7 @@ aspects! { scene;
     Umask => try_sys!(SYS_umask, 0).inspect(|&mask| _ = try_sys!(SYS_umask, mask)),
     Users => (ids(SYS_getresuid), try_sys!(SYS_setfsuid, -1)),
     Groups => (ids(SYS_getresgid), try_sys!(SYS_setfsgid, -1), try_sys!(SYS_getgroups, 0, 0)),
+    Capabilities => written::<3>(|out| try_sys!(SYS_capget, CAPABILITY_HEADER, out)),
     ProcessGroup => try_sys!(SYS_getpgid, 0),
     Session => try_sys!(SYS_getsid, 0),
     Priority => try_sys!(SYS_getpriority, PRIO_PROCESS, 0),
@@ -71,6 +72,7 @@ aspects! { scene;
     OutsidersSignal => scene.outsider.ask(|| is_pending(SIGUSR1)),
 }
 
+pub const CAPABILITY_HEADER: &[u32; 2] = &[0x2008_0522, 0];
 const ARCH_GET_GS: i32 = 0x1004;
 
 fn each_file<T: Debug>(look: impl Fn(&str, &Metadata) -> T) -> Vec<(&'static str, Option<T>)> {

@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use escrow_abi::Capabilities;
 use escrow_abi::tx::Cause;
 use escrow_store::{Attributes, Kind};
 use escrow_sync::machine;
@@ -36,7 +37,12 @@ impl<'a> Process<'a> {
         Context {
             vfs: &self.system.vfs,
             party: self.party,
-            credentials: Credentials { uid: self.party.user, gid: self.party.user, groups: &self.groups },
+            credentials: Credentials {
+                uid: self.party.user,
+                gid: self.party.user,
+                groups: &self.groups,
+                capabilities: if self.party.user == 0 { Capabilities::all() } else { Capabilities::empty() },
+            },
             root: &self.system.root,
             scope: self.scope.as_ref(),
             live: false,

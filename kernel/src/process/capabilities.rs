@@ -1,0 +1,142 @@
+//! A thread's sets of capabilities, and how they follow a change of user or of program.
+//!
+//! The effective set is always within the permitted one, and the ambient set within both that and the
+//! inheritable one.
+
+use escrow_abi::{Capabilities, Errno};
+use linux_raw_sys::general as linux;
+
+use super::Ids;
+use crate::Result;
+
+#[derive(Clone, Copy)]
+pub struct CapabilitySets {
+    pub effective: Capabilities,
+    pub permitted: Capabilities,
+    pub inheritable: Capabilities,
+    pub ambient: Capabilities,
+    pub bounding: Capabilities,
+    pub rules: Rules,
+}
+
+bitflags::bitflags! {
+    /// Linux's "securebits". The bit above each one locks it.
+    #[derive(Clone, Copy, PartialEq, Eq)]
+    pub struct Rules: u32 {
+        const ROOT_GAINS_NOTHING = 1;
+        const IGNORE_CHANGE_OF_USER = 1 << 2;
+        const KEEP_PERMITTED = 1 << 4;
+        const NO_RAISING_AMBIENT = 1 << 6;
+        const LOCKS = 0xaa;
+    }
+}
+
+/// What a program's file grants.
+#[derive(Clone, Copy, Default)]
+pub struct FileCapabilities {
+    permitted: Capabilities,
+    inheritable: Capabilities,
+    /// The program knows nothing of capabilities, and starts with them in effect.
+    is_effective: bool,
+}
+
+impl Default for CapabilitySets {
+    /// Those of process 1.
+    fn default() -> Self {
+        let (all, none) = (Capabilities::all(), Capabilities::empty());
+        let rules = Rules::empty();
+        Self { effective: all, permitted: all, inheritable: none, ambient: none, bounding: all, rules }
+    }
+}
+
+impl CapabilitySets {
+    /// `capset`
+    pub fn set(&mut self, [effective, permitted, inheritable]: [Capabilities; 3]) -> Result<()> {
+        let may_add_any = self.effective.contains(Capabilities::SETPCAP);
+        let addable = if may_add_any { self.bounding } else { self.bounding & self.permitted };
+        if !(self.inheritable | addable).contains(inheritable)
+            || !self.permitted.contains(permitted)
+            || !permitted.contains(effective)
+        {
+            return Err(Errno::EPERM);
+        }
+        let ambient = self.ambient & permitted & inheritable;
+        *self = Self { effective, permitted, inheritable, ambient, ..*self };
+        Ok(())
+    }
+
+    pub fn set_rules(&mut self, new: Rules) -> Result<()> {
+        let locks = (self.rules & Rules::LOCKS).bits();
+        if (self.rules ^ new).bits() & (locks | locks >> 1) != 0 {
+            return Err(Errno::EPERM);
+        }
+        self.rules = new;
+        Ok(())
+    }
+
+    pub fn follow_user(&mut self, old: Ids, new: Ids) {
+        if self.rules.contains(Rules::IGNORE_CHANGE_OF_USER) {
+            return;
+        }
+        if old.holds(0) && !new.holds(0) {
+            self.ambient = Capabilities::empty();
+            if !self.rules.contains(Rules::KEEP_PERMITTED) {
+                (self.permitted, self.effective) = Default::default();
+            }
+        }
+        self.follow(Capabilities::all(), old.effective, new.effective);
+        if (Ids { files: old.files, ..new }) == old {
+            self.follow(Capabilities::OVER_FILES, old.files, new.files);
+        }
+    }
+
+    fn follow(&mut self, affected: Capabilities, old_user: u32, new_user: u32) {
+        match (old_user, new_user) {
+            (0, 1..) => self.effective -= affected,
+            (1.., 0) => self.effective |= self.permitted & affected,
+            _ => {}
+        }
+    }
+
+    /// The sets with which `user` starts a program.
+    pub fn after_exec(
+        &self,
+        user: Ids,
+        file: Option<FileCapabilities>,
+        is_set_id: bool,
+        may_gain: bool,
+    ) -> Result<Self> {
+        let granted = file.unwrap_or_default();
+        let mut permitted = self.bounding & granted.permitted | self.inheritable & granted.inheritable;
+        let mut is_effective = granted.is_effective;
+        if is_effective && !permitted.contains(granted.permitted) {
+            return Err(Errno::EPERM);
+        }
+        // A set-user-id program that names its capabilities gets only those.
+        let is_root = user.real == 0 || user.effective == 0 && file.is_none();
+        if is_root && !self.rules.contains(Rules::ROOT_GAINS_NOTHING) {
+            permitted = self.bounding | self.inheritable;
+            is_effective |= user.effective == 0;
+        }
+        let ambient = if is_set_id || file.is_some() { Capabilities::empty() } else { self.ambient };
+        let permitted = ambient | if may_gain { permitted } else { permitted & self.permitted };
+        let effective = if is_effective { permitted } else { ambient };
+        Ok(Self { effective, permitted, ambient, rules: self.rules - Rules::KEEP_PERMITTED, ..*self })
+    }
+}
+
+impl FileCapabilities {
+    /// From the value of [`Capabilities::XATTR`]. `None` if it is for the root of a user namespace.
+    pub fn parse(value: &[u8]) -> Result<Option<Self>> {
+        let word = |index| value.as_chunks().0.get(index).copied().map_or(0, u32::from_le_bytes);
+        let set =
+            |low| Capabilities::from_bits_truncate(u64::from(word(low + 2)) << 32 | u64::from(word(low)));
+        match (word(0) & !linux::VFS_CAP_FLAGS_EFFECTIVE, value.len()) {
+            (linux::VFS_CAP_REVISION_2, 20) | (linux::VFS_CAP_REVISION_3, 24) => {
+                let is_effective = word(0) & linux::VFS_CAP_FLAGS_EFFECTIVE != 0;
+                Ok((word(5) == 0).then(|| Self { permitted: set(1), inheritable: set(2), is_effective }))
+            }
+            _ => Err(Errno::EINVAL),
+        }
+    }
+}
