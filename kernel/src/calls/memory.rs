@@ -52,6 +52,19 @@ pub fn mmap(
     fd: Fd,
     offset: u64,
 ) -> Result<u64> {
+    let file = (flags & linux::MAP_ANONYMOUS == 0).then(|| caller.file(fd)).transpose()?;
+    map(caller, hint, len, protection, flags, file, offset)
+}
+
+pub(super) fn map(
+    caller: &Caller,
+    hint: u64,
+    len: u64,
+    protection: u32,
+    flags: u32,
+    file: Option<Arc<OpenFile>>,
+    offset: u64,
+) -> Result<u64> {
     let has = |flag| flags & flag != 0;
     let is_shared = match flags & linux::MAP_TYPE {
         linux::MAP_SHARED_VALIDATE if has(linux::MAP_SYNC) => return Err(Errno::EOPNOTSUPP),
@@ -59,7 +72,6 @@ pub fn mmap(
         linux::MAP_PRIVATE => false,
         _ => return Err(Errno::EINVAL),
     };
-    let file = (!has(linux::MAP_ANONYMOUS)).then(|| caller.file(fd)).transpose()?;
     let is_fixed = has(linux::MAP_FIXED | linux::MAP_FIXED_NOREPLACE);
     if len == 0 || !offset.is_multiple_of(PAGE) || is_fixed && !hint.is_multiple_of(PAGE) {
         return Err(Errno::EINVAL);

@@ -19,6 +19,7 @@ mod polling;
 mod processes;
 mod residence;
 mod resources;
+mod shared_memory;
 mod signals;
 mod signature;
 mod socket_options;
@@ -60,6 +61,7 @@ mod handlers {
     pub use super::processes::*;
     pub use super::residence::*;
     pub use super::resources::*;
+    pub use super::shared_memory::*;
     pub use super::signals::*;
     pub use super::socket_options::*;
     pub use super::sockets::*;

@@ -64,6 +64,9 @@ macro_rules! for_all_calls {
             26 msync Reads;
             27 mincore Neutral "reports the pages that this process has mapped";
             28 madvise RollsBackWithMemory "`MADV_DONTNEED`, `MADV_FREE` and the pure hints";
+            29 shmget RollsBack "no huge pages";
+            30 shmat RollsBackWithMemory "a removed segment cannot be attached again";
+            31 shmctl RollsBack "`IPC_STAT`, with no times of use, `IPC_SET` and `IPC_RMID`";
             32 dup RollsBack;
             33 dup2 RollsBack;
             34 pause Neutral;
@@ -96,6 +99,7 @@ macro_rules! for_all_calls {
             61 wait4 RollsBack;
             62 kill Deferred;
             63 uname Neutral;
+            67 shmdt RollsBackWithMemory;
             72 fcntl RollsBack "no leases, seals or `SIGIO`";
             73 flock RollsBack;
             74 fsync Reads;

@@ -3,6 +3,7 @@
 mod capabilities;
 mod events;
 mod files;
+mod shared_memory;
 mod sockets;
 mod threads;
 
@@ -10,6 +11,14 @@ use std::process::ExitCode;
 
 fn main() -> ExitCode {
     escrow_guest_tests::run(
-        &[sockets::TESTS, events::TESTS, files::TESTS, threads::TESTS, capabilities::TESTS].concat(),
+        &[
+            sockets::TESTS,
+            events::TESTS,
+            files::TESTS,
+            threads::TESTS,
+            capabilities::TESTS,
+            shared_memory::TESTS,
+        ]
+        .concat(),
     )
 }

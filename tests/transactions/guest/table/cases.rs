@@ -9,7 +9,7 @@ use libc::*;
 
 use super::check;
 use super::scene::*;
-use super::state::{Aspect, CAPABILITY_HEADER, zombie};
+use super::state::{Aspect, CAPABILITY_HEADER, segment_key, zombie};
 use crate::support::{NOBODY, PAGE, signal_set};
 
 macro_rules! cases {
@@ -158,8 +158,16 @@ cases! { number, scene;
     mprotect(MAPPED, PAGE, PROT_READ) => Memory;
     mremap(MAPPED, PAGE, 2 * PAGE, 0) => Memory;
     madvise(MAPPED, PAGE, MADV_DONTNEED) => Memory;
+    shmget(segment_key(), PAGE, IPC_CREAT | 0o600) => Segment;
+    shmctl(segment(), IPC_RMID, 0) => Segment after segment();
+    shmat(segment(), UNMAPPED, 0) => Memory after segment();
+    shmdt(UNMAPPED) => Memory after sys!(SYS_shmat, segment(), UNMAPPED, 0);
     brk(sys!(SYS_brk, 0) + PAGE) => Break;
     arch_prctl(ARCH_SET_GS, MAPPED) => SegmentBase;
+}
+
+fn segment() -> usize {
+    sys!(SYS_shmget, segment_key(), PAGE, IPC_CREAT | 0o600)
 }
 
 /// Debian's Linux, on which the cases are checked, is older than some calls.

@@ -67,6 +67,7 @@ aspects! { scene;
     Timer => written::<4>(|out| try_sys!(SYS_getitimer, ITIMER_REAL, out)).map(|timer| timer[2] != 0),
     Zombie => zombie(WNOHANG).map(|pid| pid != 0),
     Memory => [MAPPED, UNMAPPED].map(page),
+    Segment => try_sys!(SYS_shmget, segment_key(), 0, 0).is_ok(),
     Break => try_sys!(SYS_brk, 0),
     SegmentBase => written::<1>(|out| try_sys!(SYS_arch_prctl, ARCH_GET_GS, out)),
     OutsidersSignal => scene.outsider.ask(|| is_pending(SIGUSR1)),
@@ -74,6 +75,11 @@ aspects! { scene;
 
 pub const CAPABILITY_HEADER: &[u32; 2] = &[0x2008_0522, 0];
 const ARCH_GET_GS: i32 = 0x1004;
+
+/// Segments outlive a case, so each case has a key of its own.
+pub fn segment_key() -> u32 {
+    std::process::id()
+}
 
 fn each_file<T: Debug>(look: impl Fn(&str, &Metadata) -> T) -> Vec<(&'static str, Option<T>)> {
     let names = [".", "file", "other", "dir", "link", "new"];
