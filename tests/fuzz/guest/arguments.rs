@@ -71,6 +71,7 @@ const SPECIAL_PATHS: &[&CStr] = &[
 ];
 const OPEN_FLAGS: [i32; 10] =
     [O_CREAT, O_CREAT, O_TRUNC, O_APPEND, O_EXCL, O_CLOEXEC, O_DIRECTORY, O_NOFOLLOW, O_PATH, O_TMPFILE];
+const CAPABILITY_HEADER: &[u32; 2] = &[0x2008_0522, 0];
 const FCNTL_COMMANDS: [i32; 14] = [0, 1, 2, 3, 4, 5, 6, 7, 36, 37, 38, 1030, 1031, 1032];
 
 #[derive(Clone, Copy)]
@@ -186,6 +187,10 @@ impl Arguments {
             b'u' => pick(rng, &[0, 1000, 65534, u32::MAX as usize]),
             b'U' => AF_UNIX as usize,
             b'c' => pick(rng, &FCNTL_COMMANDS) as usize,
+            b'K' => flags(rng, &[IPC_CREAT, IPC_CREAT, IPC_EXCL, SHM_RDONLY, SHM_REMAP]) | 0o600,
+            b'H' => try_sys!(SYS_shmget, rng.u32(1..20), 0, 0).unwrap_or(0),
+            b'C' => CAPABILITY_HEADER.as_ptr().expose_provenance(),
+            b'R' => rng.usize(..64),
             b'I' => 0x5401 + rng.usize(..0x52),
             _ => self.choose(pick(rng, b"sssssffnbbbBvpatW"), rng),
         }

@@ -47,6 +47,7 @@ fn main() {
         sys!(SYS_mmap, COUNTERS, 4096, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS | MAP_FIXED, -1, 0);
     // SAFETY: the page is zeroed, aligned, and never unmapped.
     let counters: &Counters = unsafe { &*std::ptr::with_exposed_provenance(page) };
+    let menu = Box::leak(Box::new(signatures::Menu::new()));
     furnish();
     let (before, available) = (describe(Path::new(PROTECTED)), available_kibibytes());
 
@@ -54,7 +55,7 @@ fn main() {
         let until = calls.min(counters.started.load(Relaxed) + CALLS_PER_ROUND);
         for _ in 0..WORKERS {
             if sys!(SYS_fork) == 0 {
-                worker::run(seed, user as u32, until, counters);
+                worker::run(seed, user as u32, until, counters, menu);
             }
         }
         watch(counters, until);

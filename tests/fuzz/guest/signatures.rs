@@ -1,17 +1,17 @@
 //! What each call's arguments should look like, to get past its first checks. [`crate::arguments`] has the
 //! letters. A call that is not named here gets arguments of any kind.
 
-use std::collections::HashMap;
-use std::sync::LazyLock;
+use escrow_abi::calls::{CALLS, Call};
+use fastrand::Rng;
 
 /// These tend to end the worker, to put it to sleep, or to wait for the disk.
-pub const RARE: &str = "exit exit_group execve execveat fork vfork clone clone3 rt_sigreturn arch_prctl pause \
+const RARE: &str = "exit exit_group execve execveat fork vfork clone clone3 rt_sigreturn arch_prctl pause \
     rt_sigsuspend rt_sigaction chroot setrlimit prlimit64 close_range brk sync syncfs fsync fdatasync xbegin \
     setuid setreuid setresuid setfsuid kill tkill tgkill rt_sigqueueinfo rt_tgsigqueueinfo nanosleep clock_nanosleep \
-    rt_sigtimedwait mount sched_setaffinity";
+    rt_sigtimedwait mount sched_setaffinity capset";
 
 /// These make the objects that the others need.
-pub const FAVOURITES: &str =
+const FAVOURITES: &str =
     "open openat close read write pwrite64 pipe2 socket socketpair mkdir rename unlink link mmap";
 
 const SIGNATURES: &str = "\
@@ -34,12 +34,28 @@ const SIGNATURES: &str = "\
     Ussb: socket socketpair|fSs: bind connect|fBBo: accept accept4 getsockname getpeername|fbnsSs: sendto|fbnsBB: recvfrom|\
     fvs: sendmsg recvmsg|fvsst: sendmmsg recvmmsg|fUsbE: setsockopt|fUsbb: getsockopt|fsfb: epoll_ctl|\
     fbssBE: epoll_wait epoll_pwait|so: eventfd eventfd2 timerfd_create|o: epoll_create1 inotify_init1|fstB: timerfd_settime|\
-    dbEo: signalfd signalfd4|fpn: inotify_add_watch";
+    dbEo: signalfd signalfd4|fpn: inotify_add_watch|snK: shmget|HaK: shmat|Hsb: shmctl|a: shmdt|Cb: capget capset|Rss00: prctl";
 
-pub fn signature(name: &str) -> &'static str {
-    static BY_NAME: LazyLock<HashMap<&str, &str>> = LazyLock::new(|| {
-        let groups = SIGNATURES.split('|').map(|group| group.split_once(": ").unwrap());
-        groups.flat_map(|(letters, names)| names.split(' ').map(move |name| (name, letters))).collect()
-    });
-    BY_NAME.get(name).copied().unwrap_or_default()
+/// Each call with its letters, as many times over as it is likelier than the rarest.
+pub struct Menu(Vec<(&'static Call, &'static str)>);
+
+impl Menu {
+    pub fn new() -> Self {
+        let entries = CALLS.iter().flat_map(|call| {
+            let is_in = |list: &str| list.split(' ').any(|name| name == call.name);
+            let mut groups = SIGNATURES.split('|').map(|group| group.split_once(": ").unwrap());
+            let letters = groups.find(|group| is_in(group.1)).map_or("", |group| group.0);
+            let weight = match () {
+                _ if is_in(RARE) => 1,
+                _ if is_in(FAVOURITES) => 400,
+                _ => 100,
+            };
+            std::iter::repeat_n((call, letters), weight)
+        });
+        Self(entries.collect())
+    }
+
+    pub fn choose(&self, rng: &mut Rng) -> (&'static Call, &'static str) {
+        self.0[rng.usize(..self.0.len())]
+    }
 }

@@ -2,7 +2,6 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use escrow_abi::calls::CALLS;
 use escrow_abi::tx::{Flags, SYS_XABORT, SYS_XBEGIN, SYS_XEND};
 use escrow_guest_tests::sys::call;
 use escrow_guest_tests::{sys, try_sys};
@@ -10,7 +9,7 @@ use fastrand::Rng;
 use libc::*;
 
 use crate::arguments::Arguments;
-use crate::signatures::{FAVOURITES, RARE, signature};
+use crate::signatures::Menu;
 use crate::{Counters, HOME};
 
 /// No file grows past this, so that the disk's speed does not set the pace.
@@ -22,6 +21,7 @@ struct Worker {
     seed: u64,
     until: u64,
     counters: &'static Counters,
+    menu: &'static Menu,
     arguments: Arguments,
     /// How many threads or children lie between it and the first.
     depth: u32,
@@ -29,7 +29,7 @@ struct Worker {
 
 extern "C" fn ignore(_: i32) {}
 
-pub fn run(seed: u64, user: u32, until: u64, counters: &'static Counters) -> ! {
+pub fn run(seed: u64, user: u32, until: u64, counters: &'static Counters, menu: &'static Menu) -> ! {
     sys!(SYS_setsid);
     std::env::set_current_dir(HOME).ok();
     sys!(SYS_close_range, 0, u32::MAX, 0);
@@ -49,7 +49,7 @@ pub fn run(seed: u64, user: u32, until: u64, counters: &'static Counters) -> ! {
         };
     }
     let arguments = Arguments::new(&mut Rng::with_seed(seed ^ until));
-    Worker { seed, until, counters, arguments, depth: 0 }.work(u64::MAX);
+    Worker { seed, until, counters, menu, arguments, depth: 0 }.work(u64::MAX);
     exit_now()
 }
 
@@ -97,21 +97,8 @@ impl Worker {
     }
 
     fn random_call(&self, rng: &mut Rng) -> bool {
-        let chosen = loop {
-            let chosen = &CALLS[rng.usize(..CALLS.len())];
-            let is_in = |list: &str| list.split_whitespace().any(|name| name == chosen.name);
-            let odds = if is_in(RARE) {
-                400
-            } else if is_in(FAVOURITES) {
-                1
-            } else {
-                4
-            };
-            if rng.u32(..odds) == 0 {
-                break chosen;
-            }
-        };
-        let mut kinds = signature(chosen.name).bytes();
+        let (chosen, letters) = self.menu.choose(rng);
+        let mut kinds = letters.bytes();
         let words: [usize; 6] =
             std::array::from_fn(|_| self.arguments.choose(kinds.next().unwrap_or(b'?'), rng));
         self.arguments.refresh(rng);
