@@ -32,6 +32,8 @@ pub const CC: Program = Program { name: "cc", package: "gcc" };
 pub const GZIP: Program = Program { name: "gzip", package: "gzip" };
 pub const PKG_CONFIG: Program = Program { name: "pkg-config", package: "pkg-config" };
 pub const AR: Program = Program { name: "ar", package: "binutils" };
+pub const NM: Program = Program { name: "nm", package: "binutils" };
+pub const ADDR2LINE: Program = Program { name: "addr2line", package: "binutils" };
 
 impl Program {
     /// Searches `PATH`, and the folders that only root's `PATH` has.

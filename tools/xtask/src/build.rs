@@ -15,13 +15,18 @@ const GUEST_FLAGS: &str = "-Ctarget-feature=+crt-static\x1f-Crelocation-model=st
 
 /// What goes inside the launcher, by the variables that its build script reads.
 pub fn payload() -> Result<[(&'static str, PathBuf); 3]> {
-    let kernel = bare_metal(&["--package", "escrow-kernel"])?.join("escrow-kernel");
+    let kernel = kernel()?;
     let programs = static_linux("guest", &["--package", "escrow-userspace", "--bins"])?;
     Ok([
         ("ESCROW_KERNEL", kernel),
         ("ESCROW_INIT", programs.join("init")),
         ("ESCROW_TX", programs.join("tx")),
     ])
+}
+
+/// The kernel's ELF file, with its symbols.
+pub fn kernel() -> Result<PathBuf> {
+    Ok(bare_metal(&["--package", "escrow-kernel"])?.join("escrow-kernel"))
 }
 
 /// The finished launcher.
@@ -36,6 +41,11 @@ pub fn guest_tests() -> Result<PathBuf> {
         "guest-test",
         &["--package", "escrow-guest-tests", "--package", "libtx", "--bins", "--examples"],
     )
+}
+
+/// Builds one program of `tests/guest`.
+pub fn guest_program(name: &str) -> Result<PathBuf> {
+    Ok(static_linux("guest-test", &["--quiet", "--package", "escrow-guest-tests", "--bin", name])?.join(name))
 }
 
 /// Builds what `selection` names as a kernel, and returns the folder that holds it.

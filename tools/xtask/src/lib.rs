@@ -5,6 +5,7 @@
 pub mod build;
 pub mod dist;
 pub mod fixtures;
+pub mod lines;
 pub mod setup;
 pub mod toolchain;
 

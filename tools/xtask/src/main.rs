@@ -6,6 +6,7 @@ mod bench;
 mod check;
 mod demo;
 mod scale;
+mod scaling;
 mod syscalls;
 mod tocttou;
 mod trials;
@@ -35,10 +36,13 @@ enum Task {
     /// Show an install that commits, one that fails, and one that loses power
     Demo,
     /// Measure Escrow beside Linux
+    #[command(args_conflicts_with_subcommands = true)]
     Bench {
         /// Runs of each timed measurement
         #[arg(long, default_value = "5")]
         rounds: NonZeroUsize,
+        #[command(subcommand)]
+        suite: Option<Suite>,
     },
     /// Play the check-then-use races with and without a transaction, and print the table
     Tocttou {
@@ -65,6 +69,12 @@ enum Task {
         #[arg(long, default_value = "100")]
         kills: NonZeroU32,
     },
+}
+
+#[derive(clap::Subcommand)]
+enum Suite {
+    /// Measure what limits scaling: cache lines that move, the speed on two CPUs, and the cost on one
+    Scale(scaling::Options),
 }
 
 fn main() -> ExitCode {
@@ -105,7 +115,8 @@ fn run(task: Task) -> Result<()> {
         }
         Task::Test => check::run(),
         Task::Demo => demo::run(),
-        Task::Bench { rounds } => bench::run(rounds.get()),
+        Task::Bench { rounds, suite: None } => bench::run(rounds.get()),
+        Task::Bench { suite: Some(Suite::Scale(options)), .. } => scaling::run(options),
         Task::Tocttou { rounds, races } => tocttou::run(rounds.get(), &races),
         Task::Docs => syscalls::write(),
         Task::Scale { divisor } => scale::run(divisor.get()),
