@@ -4,7 +4,7 @@ use alloc::string::String;
 use core::fmt;
 
 use escrow_abi::Errno;
-use escrow_store::DiskId;
+use escrow_store::{DiskId, Unsettled};
 use escrow_sync::OutOfMemory;
 
 pub type Result<T> = core::result::Result<T, Fault>;
@@ -81,6 +81,16 @@ impl From<Fault> for MountError {
     }
 }
 
+impl From<Unsettled> for MountError {
+    fn from(unsettled: Unsettled) -> Self {
+        match unsettled {
+            Unsettled::InDoubt { peer } => Self::InDoubt { peer },
+            Unsettled::Overruled { peer } => Self::Overruled { peer },
+            Unsettled::Failed(errno) => Self::Device(errno),
+        }
+    }
+}
+
 impl fmt::Display for MountError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
@@ -93,17 +103,8 @@ impl fmt::Display for MountError {
             Self::FastCommits => {
                 write!(f, "the journal holds pending fast commits (fast_commit); run e2fsck to replay them")
             }
-            Self::InDoubt { peer } => write!(
-                f,
-                "a commit over several disks is in doubt; attach the disk with UUID {} as well, to settle it",
-                Uuid(peer)
-            ),
-            Self::Overruled { peer } => write!(
-                f,
-                "a commit over several disks is in doubt, and another system has recovered the disk with \
-                 UUID {}; run e2fsck on the others, which drops the commit there",
-                Uuid(peer)
-            ),
+            &Self::InDoubt { peer } => Unsettled::InDoubt { peer }.fmt(f),
+            &Self::Overruled { peer } => Unsettled::Overruled { peer }.fmt(f),
             Self::Damaged(what) => write!(f, "damaged file system: {what}; run e2fsck"),
             Self::Device(errno) => write!(f, "cannot use the disk: {errno}"),
         }
@@ -111,12 +112,3 @@ impl fmt::Display for MountError {
 }
 
 impl core::error::Error for MountError {}
-
-struct Uuid<'a>(&'a DiskId);
-
-impl fmt::Display for Uuid<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let dash = |at| if matches!(at, 4 | 6 | 8 | 10) { "-" } else { "" };
-        self.0.iter().enumerate().try_for_each(|(at, byte)| write!(f, "{}{byte:02x}", dash(at)))
-    }
-}

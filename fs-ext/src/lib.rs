@@ -36,7 +36,7 @@ pub use error::MountError;
 use escrow_store::BlockDevice;
 use escrow_sync::{Mutex, RwLock};
 pub use mount::inspect;
-pub use settle::settle;
+pub use settle::{member, settle};
 
 /// A mounted file system.
 pub struct Ext {

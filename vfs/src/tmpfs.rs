@@ -6,8 +6,7 @@ use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use escrow_abi::Errno;
 use escrow_store::{
-    Attributes, ChangeSet, Device, Ino, Kind, Limits, Need, Result, Staged, Statistics, Store, StoredInode,
-    Usage, Xattr,
+    Attributes, Device, Ino, Kind, Limits, Need, Result, Statistics, Store, StoredInode, Xattr,
 };
 use escrow_sync::{PAGE_SIZE, Page};
 
@@ -64,7 +63,7 @@ pub(crate) fn blank_inode(kind: Kind, mode: u16, uid: u32, gid: u32, device: Dev
     StoredInode { attributes, sectors: 0, immutable: false, append_only: false, has_xattrs: false }
 }
 
-/// The store holds an empty root and never changes, so whatever needs more than that is `EINVAL`.
+/// The store holds an empty root and never changes, so whatever needs more than that fails.
 impl Store for Tmpfs {
     fn root(&self) -> Ino {
         ROOT
@@ -150,23 +149,5 @@ impl Store for Tmpfs {
 
     fn release(&self, need: Need) {
         self.pages.fetch_sub(need.pages, Relaxed);
-    }
-
-    fn stage(&self, _: Ino, _: &[Page]) -> Result<Vec<Staged>> {
-        Err(Errno::EINVAL)
-    }
-
-    fn read_staged(&self, _: Staged, _: &Page) -> Result<()> {
-        Err(Errno::EINVAL)
-    }
-
-    fn unstage(&self, _: Staged) {}
-
-    fn commit(&self, _: &ChangeSet) -> Result<Vec<Usage>> {
-        Err(Errno::EINVAL)
-    }
-
-    fn unmount(&self) -> Result<()> {
-        Ok(())
     }
 }

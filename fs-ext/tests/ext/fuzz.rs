@@ -168,7 +168,7 @@ fn fuzz(options: &str, crashed: bool) {
         session.commit();
     }
     if !crashed {
-        session.ext.unmount().unwrap();
+        session.store.unmount().unwrap();
     }
     let sound = session.disk.image();
     let (targets, mut found) = (targets(&sound), 0);

@@ -246,5 +246,5 @@ fn a_commit_takes_two_flushes() {
         session.disk.events()[before..].iter().filter(|event| matches!(event, Event::Flush)).count(),
         2
     );
-    assert!(!session.ext.is_read_only());
+    assert!(!session.store.is_read_only());
 }

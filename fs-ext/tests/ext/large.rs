@@ -84,7 +84,7 @@ fn ten_times_the_size_takes_at_most_about_ten_times_the_work() {
 #[test]
 fn a_directory_stops_counting_past_65000_subdirectories() {
     let mut session = Session::new(&mke2fs("-t ext4 -b 1024 -I 128 -N 66000", "200M"));
-    assert!(session.ext.limits().unlimited_subdirectories);
+    assert!(session.store.limits().unlimited_subdirectories);
     let dir = session.create(ROOT, "dir", Kind::Directory);
     (0..65_001).for_each(|n| _ = session.create(dir, n.to_string(), Kind::Directory));
     session.commit();

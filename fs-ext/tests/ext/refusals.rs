@@ -80,5 +80,5 @@ fn a_damaged_superblock_descriptor_or_journal_is_refused() {
 #[test]
 fn a_mount_that_commits_nothing_writes_nothing() {
     let session = Session::new(&Source::new(&mut seeded(11)).pack(DEFAULT, "16M"));
-    assert_eq!((session.ext.unmount(), session.disk.event_count()), (Ok(()), 0));
+    assert_eq!((session.store.unmount(), session.disk.event_count()), (Ok(()), 0));
 }

@@ -81,13 +81,13 @@ fn with_no_room_to_stretch_the_journal_the_call_is_refused_and_the_commit_is_not
     let mut session = Session::new(&start);
     fill(&mut session, &mut seeded(36));
     let (one, mut granted) = (Need { changed_inodes: 1, ..Need::default() }, 0);
-    while granted < files.len() && session.ext.reserve(one).is_ok() {
+    while granted < files.len() && session.store.reserve(one).is_ok() {
         session.node(files[granted]).attributes.uid = 1;
         granted += 1;
     }
-    assert_eq!(session.ext.reserve(one), Err(Errno::ENOSPC));
+    assert_eq!(session.store.reserve(one), Err(Errno::ENOSPC));
     assert!((100..files.len()).contains(&granted));
-    (0..granted).for_each(|_| session.ext.release(one));
+    (0..granted).for_each(|_| session.store.release(one));
     session.finish();
 }
 
@@ -116,6 +116,6 @@ fn more_orphans_than_the_journal_holds_are_freed_on_a_full_disk() {
     fill(&mut session, &mut seeded(38));
     let (tree, image) = recovered(&session.disk.image()).unwrap();
     assert!(tree == visible(&session.tree));
-    let freed = mount(&image).statistics().free_inodes - session.ext.statistics().free_inodes;
+    let freed = mount(&image).statistics().free_inodes - session.store.statistics().free_inodes;
     assert_eq!(freed, files.len() as u64);
 }

@@ -9,10 +9,7 @@ use alloc::vec::Vec;
 
 use escrow_abi::Errno;
 use escrow_hal::devices::NineP;
-use escrow_store::{
-    Attributes, ChangeSet, Ino, Kind, Limits, Need, Staged, Statistics, Store, StoredInode, Timestamp, Usage,
-    Xattr,
-};
+use escrow_store::{Attributes, Ino, Kind, Limits, Need, Statistics, Store, StoredInode, Timestamp, Xattr};
 use escrow_sync::{Mutex, PAGE_SIZE, Page};
 use hashbrown::HashMap;
 
@@ -239,22 +236,4 @@ impl Store for Share {
     }
 
     fn release(&self, _: Need) {}
-
-    fn stage(&self, _: Ino, _: &[Page]) -> Result<Vec<Staged>> {
-        Err(Errno::EROFS)
-    }
-
-    fn read_staged(&self, _: Staged, _: &Page) -> Result<()> {
-        Err(Errno::EROFS)
-    }
-
-    fn unstage(&self, _: Staged) {}
-
-    fn commit(&self, _: &ChangeSet) -> Result<Vec<Usage>> {
-        Err(Errno::EROFS)
-    }
-
-    fn unmount(&self) -> Result<()> {
-        Ok(())
-    }
 }

@@ -12,7 +12,9 @@ extern crate alloc;
 mod block;
 mod change;
 mod inode;
+mod memory;
 mod room;
+mod settle;
 mod together;
 
 use alloc::boxed::Box;
@@ -23,7 +25,9 @@ pub use change::{ChangeSet, InodeChange, NameChange, PageChange, PageData, Stage
 use escrow_abi::Errno;
 use escrow_sync::Page;
 pub use inode::{Attributes, Device, Ino, Kind, StoredInode, Timestamp, Xattr};
+pub use memory::{CACHE_LINE, PersistentMemory};
 pub use room::{Limits, Need, Statistics};
+pub use settle::{Member, Pledge, Unsettled, settle};
 pub use together::{DiskId, Link, Participant, commit_together};
 
 /// `EIO` means that the disk failed, `EUCLEAN` that what it holds is damaged.
@@ -33,7 +37,8 @@ pub type Result<T> = core::result::Result<T, Errno>;
 ///
 /// Methods may be called from many threads at once, and may sleep unless they say otherwise. Only one
 /// `commit` runs at a time. A read that overlaps it sees the state before or the state after, and gets
-/// `ESTALE`, with no damage reported, for an inode that has been freed.
+/// `ESTALE`, with no damage reported, for an inode that has been freed. The defaults are those of a store that
+/// is never written.
 pub trait Store: Send + Sync {
     fn root(&self) -> Ino;
 
@@ -92,17 +97,34 @@ pub trait Store: Send + Sync {
 
     /// Writes consecutive pages of a file to fresh blocks, ahead of their commit, to free their memory.
     /// The blocks are taken in memory only. The pages' reservation stays in force, and covers them.
-    fn stage(&self, ino: Ino, pages: &[Page]) -> Result<Vec<Staged>>;
+    fn stage(&self, _ino: Ino, _pages: &[Page]) -> Result<Vec<Staged>> {
+        Err(Errno::EROFS)
+    }
 
-    fn read_staged(&self, staged: Staged, page: &Page) -> Result<()>;
+    fn read_staged(&self, _staged: Staged, _page: &Page) -> Result<()> {
+        Err(Errno::EROFS)
+    }
 
     /// Gives back a staged page that no commit will use. Never sleeps.
-    fn unstage(&self, staged: Staged);
+    fn unstage(&self, _staged: Staged) {}
 
     /// Stores `changes` so that a crash leaves all of them or none, and returns once they are durable.
     /// Only pages marked `in_place` may reach the disk on their own. The result has one item for each
     /// of `changes.inodes`.
-    fn commit(&self, changes: &ChangeSet) -> Result<Vec<Usage>>;
+    fn commit(&self, _changes: &ChangeSet) -> Result<Vec<Usage>> {
+        Err(Errno::EROFS)
+    }
+
+    /// Whether `write_through` works. Never sleeps.
+    fn can_write_through(&self) -> bool {
+        false
+    }
+
+    /// Durably replaces consecutive pages of a stored file, all or none, and changes nothing else. They are
+    /// reserved, and start below its stored size. Many threads may be in it at once, and beside a `commit`.
+    fn write_through(&self, _ino: Ino, _first: u64, _pages: &[Page]) -> Result<()> {
+        Err(Errno::EOPNOTSUPP)
+    }
 
     /// Names the store, if it can take part in a commit over several. See [`commit_together`].
     fn disk_id(&self) -> Option<DiskId> {
@@ -115,5 +137,7 @@ pub trait Store: Send + Sync {
     }
 
     /// Leaves the disk clean, with nothing to replay. A store that never committed has written nothing.
-    fn unmount(&self) -> Result<()>;
+    fn unmount(&self) -> Result<()> {
+        Ok(())
+    }
 }

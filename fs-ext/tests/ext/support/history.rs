@@ -40,7 +40,7 @@ impl History {
             session.commit();
             trees.push((session.disk.event_count(), visible(&session.tree)));
         }
-        session.ext.unmount().unwrap();
+        session.store.unmount().unwrap();
         Self { start: start.clone(), events: session.disk.events(), trees }
     }
 

@@ -4,8 +4,12 @@ pub mod bulk;
 mod device;
 mod e2fsprogs;
 mod history;
+#[path = "../../../../vfs/store/testing/model.rs"]
 mod model;
+mod mounting;
+#[path = "../../../../vfs/store/testing/random.rs"]
 pub mod random;
+#[path = "../../../../vfs/store/testing/session.rs"]
 mod session;
 mod source;
 
@@ -13,9 +17,13 @@ pub use device::{Disk, Event, Image};
 pub use e2fsprogs::mke2fs;
 pub use history::{History, recovered};
 pub use model::{Tree, assert_shows, read_node, read_page, read_tree, visible};
+pub use mounting::{mount, refusal};
 pub use random::{rounds, seeded};
-pub use session::{PAGE, ROOT, Session, Way, mount, refusal};
+pub use session::{PAGE, Session, Way};
 pub use source::Source;
+
+type FileSystem = escrow_fs_ext::Ext;
+pub const ROOT: u64 = 2;
 
 /// What `mke2fs` makes on a disk of ordinary size.
 pub const DEFAULT: &str = "-t ext4 -T default";

@@ -1,16 +1,16 @@
 //! A small VFS: it changes a model, and commits the difference to a real file system.
+//!
+//! The tests of each file system include this folder, and name their `Disk`, `FileSystem` and `ROOT`.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use escrow_fs_ext::{Ext, inspect};
 use escrow_store::*;
 use escrow_sync::{PAGE_SIZE, Page};
 
-use super::model::{Node, Tree, assert_shows, read_tree};
-use super::{Disk, Image};
+use super::model::{Node, Tree, read_tree};
+use super::{Disk, FileSystem, ROOT};
 
-pub const ROOT: Ino = 2;
 pub const PAGE: u64 = PAGE_SIZE as u64;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -29,31 +29,16 @@ struct Touched {
 
 pub struct Session {
     pub disk: Arc<Disk>,
-    pub ext: Arc<Ext>,
+    pub store: Arc<FileSystem>,
     pub committed: Tree,
     pub tree: Tree,
     touched: BTreeMap<Ino, Touched>,
 }
 
-pub fn mount(image: &Image) -> Ext {
-    Ext::mount(Disk::new(image), false).unwrap()
-}
-
-/// Why a disk is refused. Both ways of asking must agree, and leave it untouched.
-#[track_caller]
-pub fn refusal(image: &Image) -> String {
-    let disk = Disk::new(image);
-    let error = Ext::mount(disk.clone(), false).err().expect("the disk is accepted");
-    assert_eq!((inspect(&*disk), disk.event_count()), (Err(error.clone()), 0));
-    error.to_string()
-}
-
 impl Session {
-    pub fn new(image: &Image) -> Self {
-        let disk = Disk::new(image);
-        let ext = Arc::new(Ext::mount(disk.clone(), false).unwrap());
-        let tree = read_tree(&*ext).unwrap();
-        Self { disk, ext, committed: tree.clone(), tree, touched: BTreeMap::new() }
+    pub fn on(disk: Arc<Disk>, store: FileSystem) -> Self {
+        let tree = read_tree(&store).unwrap();
+        Self { disk, store: Arc::new(store), committed: tree.clone(), tree, touched: BTreeMap::new() }
     }
 
     pub fn node(&mut self, ino: Ino) -> &mut Node {
@@ -66,7 +51,7 @@ impl Session {
     }
 
     pub fn create(&mut self, dir: Ino, name: impl AsRef<[u8]>, kind: Kind) -> Ino {
-        let (ino, time) = (self.ext.reserve_ino(dir, kind).unwrap(), Timestamp::default());
+        let (ino, time) = (self.store.reserve_ino(dir, kind).unwrap(), Timestamp::default());
         let (links, device) = ((kind == Kind::Directory).into(), Device::default());
         let (accessed, modified, changed, born) = (time, time, time, time);
         let attributes = Attributes {
@@ -127,7 +112,7 @@ impl Session {
     pub fn forget(&mut self, ino: Ino) {
         self.tree.remove(&ino);
         if !self.committed.contains_key(&ino) {
-            self.ext.release_ino(ino);
+            self.store.release_ino(ino);
             self.touched.remove(&ino);
         } else {
             self.touched.entry(ino).or_default();
@@ -169,7 +154,7 @@ impl Session {
         let data = match way {
             Way::Fresh => PageData::Fresh(page),
             Way::InPlace => PageData::InPlace(page),
-            Way::Staged => PageData::Staged(self.ext.stage(ino, &[page])?[0]),
+            Way::Staged => PageData::Staged(self.store.stage(ino, &[page])?[0]),
         };
         Ok(PageChange { index, data })
     }
@@ -239,7 +224,7 @@ impl Session {
                 Some(node) => _ = self.tree.insert(ino, node.clone()),
                 None => {
                     self.tree.remove(&ino);
-                    self.ext.release_ino(ino);
+                    self.store.release_ino(ino);
                 }
             }
         }
@@ -263,13 +248,13 @@ impl Session {
     /// Also checks that the commit takes no more blocks than were promised for it.
     pub fn try_commit(&mut self) -> Result<()> {
         let (changes, need) = self.changes()?;
-        self.ext.reserve(need)?;
-        let floor = self.ext.statistics().free_blocks;
-        let outcome = self.ext.commit(&changes);
-        self.ext.release(need);
+        self.store.reserve(need)?;
+        let floor = self.store.statistics().free_blocks;
+        let outcome = self.store.commit(&changes);
+        self.store.release(need);
         assert_eq!(outcome?.len(), changes.inodes.len());
         assert!(
-            self.ext.is_read_only() || self.ext.statistics().free_blocks >= floor,
+            self.store.is_read_only() || self.store.statistics().free_blocks >= floor,
             "{need:?} was not enough"
         );
         self.mark_committed();
@@ -279,23 +264,5 @@ impl Session {
     #[track_caller]
     pub fn commit(&mut self) {
         self.try_commit().unwrap();
-    }
-
-    /// Commits, closes the orphans, unmounts, and has both e2fsck and a new mount judge the disk.
-    #[track_caller]
-    pub fn finish(mut self) -> Image {
-        self.commit();
-        assert_shows(&*self.ext, &self.tree);
-        let orphans: Vec<_> =
-            self.tree.iter().filter(|(_, node)| node.attributes.links == 0).map(|(&ino, _)| ino).collect();
-        orphans.into_iter().for_each(|ino| self.forget(ino));
-        self.commit();
-        self.ext.unmount().unwrap();
-        let image = self.disk.image();
-        image.assert_clean();
-        let again = mount(&image);
-        assert_shows(&again, &self.tree);
-        assert_eq!(again.statistics(), self.ext.statistics());
-        image
     }
 }

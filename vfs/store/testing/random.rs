@@ -3,7 +3,8 @@
 use escrow_store::{Device, Ino, Kind, Store, Timestamp};
 use fastrand::Rng;
 
-use super::session::{PAGE, ROOT, Session, Way};
+use super::ROOT;
+use super::session::{PAGE, Session, Way};
 
 /// `ESCROW_SEED` replaces the usual seed.
 pub fn seeded(usual: u64) -> Rng {
@@ -129,7 +130,7 @@ impl Session {
     }
 
     fn describe_randomly(&mut self, rng: &mut Rng, ino: Ino) {
-        let (limits, node) = (self.ext.limits(), self.node(ino));
+        let (limits, node) = (self.store.limits(), self.node(ino));
         let attributes = &mut node.attributes;
         (attributes.mode, attributes.uid, attributes.gid) = (rng.u16(..0o10000), rng.u32(..), rng.u32(..));
         for time in [&mut attributes.accessed, &mut attributes.modified, &mut attributes.changed] {
