@@ -1,5 +1,7 @@
 //! Machines with many CPUs and several NUMA nodes, and the big kernel lock.
 
+mod lines;
+
 use escrow_tests::{Disk, INSTALL_SSH, Run};
 
 const INCREMENT_IN_PARALLEL: &str = "echo 0 >/srv/n

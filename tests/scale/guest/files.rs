@@ -11,14 +11,14 @@ use libtx::{Flags, Transaction};
 
 use crate::team::Worker;
 
-const SHARED: &CStr = c"one/two/three/file";
+const SHARED: &str = "one/two/three/file";
 const BLOCK: usize = 4096;
 /// The distance between the blocks that two workers overwrite.
 const RANGE: usize = 256 << 10;
 
 pub fn prepare(workers: usize) {
     fs::create_dir_all("one/two/three").unwrap();
-    fs::write(SHARED.to_str().unwrap(), vec![1; workers * RANGE]).unwrap();
+    fs::write(SHARED, vec![1; workers * RANGE]).unwrap();
     fs::create_dir("together").unwrap();
     for worker in 0..workers {
         fs::create_dir(format!("apart{worker}")).unwrap();
@@ -27,25 +27,26 @@ pub fn prepare(workers: usize) {
 }
 
 pub fn stat(worker: &Worker) {
-    let mut status = MaybeUninit::<libc::stat>::uninit();
-    worker.repeat(|| _ = sys!(SYS_newfstatat, AT_FDCWD, SHARED, status.as_mut_ptr(), 0));
+    let (path, mut status) = (absolute(SHARED), MaybeUninit::<libc::stat>::uninit());
+    worker.repeat(|| _ = sys!(SYS_newfstatat, AT_FDCWD, path.as_c_str(), status.as_mut_ptr(), 0));
 }
 
 pub fn open(worker: &Worker) {
+    let path = absolute(SHARED);
     worker.repeat(|| {
-        let file = open_file(SHARED, O_RDONLY);
+        let file = open_file(&path, O_RDONLY);
         worker.pass_turn();
         sys!(SYS_close, file);
     });
 }
 
 pub fn pread(worker: &Worker) {
-    let (file, mut block) = (open_file(SHARED, O_RDONLY), [0_u8; BLOCK]);
+    let (file, mut block) = (open_file(&absolute(SHARED), O_RDONLY), [0_u8; BLOCK]);
     worker.repeat(|| assert_eq!(sys!(SYS_pread64, file, block.as_mut_ptr(), BLOCK, 0), BLOCK));
 }
 
 pub fn read(worker: &Worker) {
-    let (file, mut block) = (open_file(SHARED, O_RDONLY), [0_u8; BLOCK]);
+    let (file, mut block) = (open_file(&absolute(SHARED), O_RDONLY), [0_u8; BLOCK]);
     worker.repeat(|| {
         assert_eq!(sys!(SYS_read, file, block.as_mut_ptr(), BLOCK), BLOCK);
         worker.pass_turn();
@@ -54,20 +55,20 @@ pub fn read(worker: &Worker) {
 }
 
 pub fn overwrite(worker: &Worker) {
-    let file = open_file(SHARED, O_WRONLY);
+    let file = open_file(&absolute(SHARED), O_WRONLY);
     worker.repeat(|| write_block(file, worker.index * RANGE));
 }
 
 pub fn create_apart(worker: &Worker) {
-    create_and_unlink(worker, format!("apart{}/new", worker.index));
+    create_and_unlink(worker, &format!("apart{}/new", worker.index));
 }
 
 pub fn create_together(worker: &Worker) {
-    create_and_unlink(worker, format!("together/new{}", worker.index));
+    create_and_unlink(worker, &format!("together/new{}", worker.index));
 }
 
 pub fn transaction(worker: &Worker) {
-    let path = CString::new(format!("together/own{}", worker.index)).unwrap();
+    let path = absolute(&format!("together/own{}", worker.index));
     let file = open_file(&path, O_WRONLY);
     let body = || {
         worker.pass_turn();
@@ -78,8 +79,8 @@ pub fn transaction(worker: &Worker) {
     worker.repeat(|| Transaction::new().flags(Flags::NONDURABLE).run(body).unwrap());
 }
 
-fn create_and_unlink(worker: &Worker, path: String) {
-    let path = CString::new(path).unwrap();
+fn create_and_unlink(worker: &Worker, path: &str) {
+    let path = absolute(path);
     worker.repeat(|| {
         let file = open_file(&path, O_WRONLY | O_CREAT | O_EXCL);
         worker.pass_turn();
@@ -87,6 +88,11 @@ fn create_and_unlink(worker: &Worker, path: String) {
         worker.pass_turn();
         sys!(SYS_unlinkat, AT_FDCWD, path.as_c_str(), 0);
     });
+}
+
+/// So that a walk passes the root and any mount, as most programs' walks do.
+fn absolute(path: &str) -> CString {
+    CString::new(std::path::absolute(path).unwrap().into_os_string().into_encoded_bytes()).unwrap()
 }
 
 fn open_file(path: &CStr, flags: i32) -> usize {

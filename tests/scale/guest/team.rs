@@ -19,12 +19,13 @@ const MOST_WORKERS: usize = 64;
 /// The warm-up has at least this many operations in all, and this many for each worker.
 const WARM_UP: u64 = 2048;
 const WARM_UP_EACH: u64 = 256;
+const MOST_GROWTH: f64 = 8.0;
 
 #[derive(Clone, Copy)]
 pub enum Measure {
     /// A window of `operations` in all, in which a worker passes the turn after every `turn` of its own.
     Marked { operations: u64, turn: u64 },
-    /// At full speed, for about this long.
+    /// At full speed, for at least this long.
     Timed(Duration),
 }
 
@@ -77,10 +78,9 @@ pub fn run(workload: &Workload, count: usize, measure: Measure) -> f64 {
 impl Worker {
     /// Warms up, and measures.
     pub fn repeat(&self, mut operation: impl FnMut()) {
-        let share = |operations: u64| operations.div_ceil(self.count as u64);
-        let warm_up = share(WARM_UP).max(WARM_UP_EACH);
         match self.measure {
             Measure::Marked { operations, turn } => {
+                let share = |operations: u64| operations.div_ceil(self.count as u64);
                 let mut take_turns = |operations| {
                     self.phase(operations, |done| {
                         operation();
@@ -91,17 +91,16 @@ impl Worker {
                     })
                 };
                 self.once(mark::<{ marks::WARM_UP }>);
-                take_turns(warm_up);
+                take_turns(share(WARM_UP).max(WARM_UP_EACH));
                 self.once(mark::<{ marks::START }>);
                 take_turns(share(operations));
                 self.once(mark::<{ marks::STOP }>);
             }
             Measure::Timed(duration) => {
-                let (mut operations, mut took) = (warm_up, self.phase(warm_up, |_| operation()));
-                // The first phase is cold, so the second gives the size of the third.
-                for goal in [duration / 8, duration] {
-                    operations = (operations as f64 * goal.div_duration_f64(took)).ceil() as u64;
-                    took = self.phase(operations, |_| operation());
+                // Phases grow until one is long enough. Those before it are the warm-up.
+                let mut operations = 1;
+                while let part @ ..1.0 = self.phase(operations, |_| operation()).div_duration_f64(duration) {
+                    operations = (operations as f64 * (1.25 / part).min(MOST_GROWTH)).ceil() as u64;
                 }
             }
         }

@@ -6,7 +6,10 @@ use anyhow::{Result, bail};
 
 use super::Bench;
 
-const MILLISECONDS: &str = "250";
+const MILLISECONDS: &str = "200";
+/// It shares nothing and makes no calls, so it shows what the host allows.
+const UNSHARED: &str = "counter-own";
+const IDLE_HOST: f64 = 1.7;
 
 pub fn run(bench: &Bench) -> Result<()> {
     let (kernels, rounds) = (&bench.options.kernels, bench.options.rounds);
@@ -36,6 +39,13 @@ pub fn run(bench: &Bench) -> Result<()> {
     });
     let title = "Thousands of operations a second, on one CPU and on two";
     bench.table(title, &titles().collect::<Vec<_>>(), |row| cells(row, medians).collect());
+    let ceilings = speeds.iter().filter_map(|speeds| speeds.get(UNSHARED)).flatten();
+    let ceilings: Vec<_> = ceilings.map(|[one, two]| two / one).collect();
+    if !ceilings.is_empty() && spread(ceilings.into_iter())[1] < IDLE_HOST {
+        println!(
+            "Even `{UNSHARED}` gained less than {IDLE_HOST} times, so the host had no two free cores.\n"
+        );
+    }
     Ok(())
 }
 

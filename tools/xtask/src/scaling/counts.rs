@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, ensure};
 use xtask::lines::{Plugin, Window};
 
-use super::{Bench, Kernel};
+use super::{Bench, Kernel, plot};
 
 const CPUS_IN_A_NODE: u32 = 4;
 
@@ -60,6 +60,9 @@ pub fn lines(bench: &Bench) -> Result<()> {
     let least =
         all.iter().flat_map(|series| &series.windows).map(|window| window.interleaving).fold(1.0, f64::min);
     println!("Each figure is for one operation. The least interleaving in any window was {least:.2}.\n");
+    let file = bench.options.plot.clone().unwrap_or(xtask::target_dir().join("scaling.svg"));
+    plot::write(bench, &all, &file).with_context(|| format!("cannot write {}", file.display()))?;
+    eprintln!("xtask: wrote {}", file.display());
     Ok(())
 }
 
@@ -83,7 +86,7 @@ pub fn format(figure: f64) -> String {
     match figure {
         0.0 => "0".into(),
         ..0.001 => "<0.001".into(),
-        ..1.0 => format!("{figure:.3}"),
+        ..0.9995 => format!("{figure:.3}"),
         ..10.0 => format!("{figure:.2}"),
         _ => format!("{figure:.1}"),
     }

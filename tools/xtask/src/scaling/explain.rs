@@ -11,17 +11,18 @@ use super::Bench;
 use super::counts::{self, Series, format};
 
 const LINE_BYTES: u64 = 64;
-const MOST_LINES: usize = 16;
+const MOST_LINES: usize = 24;
 const MOST_SITES_OF_A_LINE: usize = 6;
 const MOST_INSTRUCTIONS: usize = 24;
 const MOST_FRAMES: usize = 5;
+/// Of a line's moves. Rarer sites are mostly those of calls that the timer cut in two.
+const LEAST_SHARE: f64 = 0.01;
 
 pub fn run(bench: &Bench, elf: Option<PathBuf>) -> Result<()> {
     let elf = elf.map_or_else(built_in_kernel, Ok)?;
     let symbols = NM.command()?.args(["--demangle", "--print-size", "--defined-only"]).arg(&elf).read()?;
     let cpus = *bench.options.cpus.last().context("--cpus is empty")?;
     let series = Series::measure(bench, &Plugin::build()?, counts::kernels(bench)?[0], cpus)?;
-    let places = |sites: &[(u64, bool)]| describe(&elf, sites);
     for (workload, window) in bench.workloads.iter().zip(&series.windows) {
         let [moves, crossings, interrupts] =
             [window.cpu_moves, window.node_moves, window.interrupts].map(format);
@@ -38,14 +39,16 @@ pub fn run(bench: &Bench, elf: Option<PathBuf>) -> Result<()> {
         let sites: Vec<_> =
             lines.iter().map(|&(line, _)| rank(sites_of(line), MOST_SITES_OF_A_LINE)).collect();
         let instructions = rank(window.sites.iter().map(|site| (code(site), site.moves)), MOST_INSTRUCTIONS);
-        let places =
-            places(&sites.iter().flatten().chain(&instructions).map(|(code, _)| *code).collect::<Vec<_>>())?;
+        let places = describe(
+            &elf,
+            &sites.iter().flatten().chain(&instructions).map(|(code, _)| *code).collect::<Vec<_>>(),
+        )?;
         let print =
             |(code, count): &((u64, bool), f64)| println!("    {:>6} {}", format(*count), places[code]);
 
         for (&(line, moves), sites) in lines.iter().zip(&sites) {
             println!("\n{} moves of line {line:#x} {}", format(moves), statics_in(&symbols, line).join(", "));
-            sites.iter().for_each(print);
+            sites.iter().filter(|(_, transfers)| *transfers >= moves * LEAST_SHARE).for_each(print);
         }
         println!("\nMoves of all lines, by instruction");
         instructions.iter().for_each(print);
@@ -95,13 +98,16 @@ fn describe(elf: &Path, sites: &[(u64, bool)]) -> Result<BTreeMap<(u64, bool), S
         let shown = shown.take(MOST_FRAMES).map(|[function, place]| {
             let place =
                 place.strip_prefix(&root).unwrap_or_else(|| place.rsplit('/').next().unwrap_or(place));
-            format!(
-                "{} ({place})",
-                function.split_once('<').filter(|(name, _)| !name.is_empty()).map_or(*function, |s| s.0)
-            )
+            format!("{} ({place})", without_type_arguments(function))
         });
         let verb = if is_write { "write" } else { "read " };
         ((address, is_write), format!("{verb} {}", shown.collect::<Vec<_>>().join(" < ")))
     };
     Ok(sites.iter().zip(text.split("\n0x").skip(1)).map(describe).collect())
+}
+
+/// A `<` that begins a part of a path, as in `a::<impl B>::c`, stays.
+fn without_type_arguments(function: &str) -> &str {
+    let name = function.split('<').next().unwrap_or(function);
+    if name.is_empty() || name.ends_with(':') { function } else { name }
 }

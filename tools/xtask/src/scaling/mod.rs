@@ -3,6 +3,7 @@
 mod clock;
 mod counts;
 mod explain;
+mod plot;
 
 use std::ffi::OsString;
 use std::fs;
@@ -45,6 +46,9 @@ pub struct Options {
     /// An argument for `escrow run`, such as another disk
     #[arg(long = "run-arg", value_name = "ARG", allow_hyphen_values = true)]
     run_args: Vec<OsString>,
+    /// Where the plot of lines moved goes [default: target/scaling.svg]
+    #[arg(long, value_name = "SVG")]
+    plot: Option<PathBuf>,
     /// In place of the tables, show the lines that move most and the code that moves them, for the first
     /// of --kernels on the last of --cpus. ELF is the kernel that ESCROW boots, if that is set
     #[arg(long, value_name = "ELF", require_equals = true)]
