@@ -7,6 +7,7 @@
 mod caches;
 mod marks;
 mod qemu;
+mod recent;
 mod window;
 
 use std::error::Error;
@@ -19,6 +20,7 @@ use std::sync::{Mutex, MutexGuard, OnceLock};
 
 use caches::{Caches, LINE_BYTES};
 use qemu::*;
+use recent::Recent;
 use window::{Site, Window};
 
 const KERNEL_HALF: u64 = 0xffff_8000_0000_0000;
@@ -33,6 +35,7 @@ struct Plugin {
     keeps_sites: bool,
     report: BufWriter<File>,
     caches: Caches,
+    recent: Recent,
     window: Option<Window>,
 }
 
@@ -83,6 +86,7 @@ impl Plugin {
             keeps_sites: value("sites=")?.parse()?,
             report: BufWriter::new(File::create(value("report=")?)?),
             caches: Caches::new(cpus, nodes),
+            recent: Recent::new(),
             window: None,
         })
     }
@@ -138,6 +142,7 @@ unsafe extern "C" fn on_translation(_id: u64, block: Block) {
 
 extern "C" fn on_mark(cpu: c_uint, mark: usize) {
     let (plugin, instructions) = (&mut *Plugin::get(), KERNEL_INSTRUCTIONS.load(Relaxed));
+    plugin.recent.clear();
     match mark as u32 {
         marks::WARM_UP => {
             plugin.caches.clear();
@@ -166,25 +171,30 @@ unsafe extern "C" fn on_kernel_access(cpu: c_uint, info: AccessInfo, address: u6
 /// # Safety
 /// `cpu` has just made this access, on this thread.
 unsafe extern "C" fn on_access(cpu: c_uint, info: AccessInfo, address: u64, instruction: usize) {
+    let (plugin, is_write) = (&mut *Plugin::get(), qemu_plugin_mem_is_store(info));
+    // QEMU does not say where the next page is, so an access ends with its first.
+    let bytes = (1 << qemu_plugin_mem_size_shift(info)).min(PAGE_BYTES - address % PAGE_BYTES);
+    let (first, lines) = (address / LINE_BYTES, (address % LINE_BYTES + bytes).div_ceil(LINE_BYTES));
+    if plugin.recent.covers(cpu as usize, first, is_write) && lines == 1 {
+        return;
+    }
     // SAFETY: the caller's promise. The location lasts until the next access.
     let (physical, is_device) = unsafe {
         let location = qemu_plugin_get_hwaddr(info, address);
         assert!(!location.is_null(), "QEMU cannot locate {address:#x}");
         (qemu_plugin_hwaddr_phys_addr(location), qemu_plugin_hwaddr_is_io(location))
     };
-    let (plugin, is_write) = (&mut *Plugin::get(), qemu_plugin_mem_is_store(info));
     if is_device {
         if let Some(window) = &mut plugin.window {
             window.interrupts += u64::from(is_write && physical == APIC_COMMAND);
         }
         return;
     }
-    // QEMU does not say where the next page is, so an access ends with its first.
-    let bytes = (1 << qemu_plugin_mem_size_shift(info)).min(PAGE_BYTES - address % PAGE_BYTES);
-    for index in 0..(address % LINE_BYTES + bytes).div_ceil(LINE_BYTES) {
+    plugin.recent.add(first, is_write);
+    for index in 0..lines {
         let transfer = plugin.caches.access(cpu as usize, physical / LINE_BYTES + index, is_write);
         if let (Some(transfer), Some(window)) = (transfer, &mut plugin.window) {
-            let line = (address / LINE_BYTES + index) * LINE_BYTES;
+            let line = (first + index) * LINE_BYTES;
             let site = Site { line, instruction: instruction as u64, is_write };
             window.count_transfer(transfer, plugin.keeps_sites.then_some(site));
         }
