@@ -15,6 +15,7 @@ mod host;
 pub mod machine;
 mod page;
 mod platform;
+pub mod radix;
 mod sleeping;
 mod spin_lock;
 mod wait;

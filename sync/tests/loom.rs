@@ -4,6 +4,11 @@ extern crate alloc;
 
 #[path = "../src/clh.rs"]
 mod clh;
+#[allow(dead_code, reason = "the test uses only part of it")]
+#[path = "../src/radix/mod.rs"]
+mod radix;
+#[path = "loom/radix_tree.rs"]
+mod radix_tree;
 
 mod platform {
     pub use loom::sync::atomic::{AtomicBool, AtomicUsize, Ordering};

@@ -1,5 +1,6 @@
 //! Machines with many CPUs and several NUMA nodes, and the big kernel lock.
 
+mod address_spaces;
 mod lines;
 
 use escrow_tests::{Disk, INSTALL_SSH, Run};

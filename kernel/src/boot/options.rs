@@ -1,5 +1,6 @@
 //! The kernel's command line: `NAME=VALUE` words.
 
+use escrow_hal::paging::Replication;
 use log::LevelFilter;
 
 pub struct Options {
@@ -10,6 +11,8 @@ pub struct Options {
     pub random_addresses: bool,
     /// One lock around the whole kernel.
     pub big_lock: bool,
+    /// Which CPUs share a page table, in a process with several threads.
+    pub page_tables: Replication,
     /// Breaks the journal on purpose, as the control for power-off trials.
     pub omit_commit_flush: bool,
 }
@@ -22,6 +25,7 @@ impl Options {
             trace: false,
             random_addresses: true,
             big_lock: false,
+            page_tables: Replication::Core,
             omit_commit_flush: false,
         };
         log::set_max_level(LevelFilter::Warn);
@@ -41,6 +45,14 @@ impl Options {
             "trace" => self.trace = switch()?,
             "aslr" => self.random_addresses = switch()?,
             "locking" if ["fine", "big"].contains(&value) => self.big_lock = value == "big",
+            "pagetables" => {
+                self.page_tables = match value {
+                    "core" => Replication::Core,
+                    "node" => Replication::Node,
+                    "shared" => Replication::Shared,
+                    _ => return None,
+                }
+            }
             "omit_commit_flush" => self.omit_commit_flush = switch()?,
             _ => return None,
         }

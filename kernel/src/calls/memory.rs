@@ -10,7 +10,7 @@ use linux_raw_sys::general as linux;
 
 use super::require_only;
 use crate::files::{Fd, OpenFile, devices};
-use crate::mm::{Backing, PAGE, Placement, Region, Remap, SharedFile, reclaim};
+use crate::mm::{Backing, PAGE, Placement, Region, Remap, reclaim};
 use crate::process::{Caller, Resource};
 use crate::{Result, system};
 
@@ -116,11 +116,7 @@ fn region_of_file(
         _ if is_shared => {}
         _ => caller.context().will_map(&handle, bytes.clone())?,
     }
-    let backing = if is_shared {
-        Backing::SharedFile(SharedFile::new(&caller.space, handle))
-    } else {
-        Backing::PrivateFile(handle)
-    };
+    let backing = if is_shared { Backing::SharedFile(handle) } else { Backing::PrivateFile(handle) };
     Ok(Region {
         allowed,
         first_page: bytes.start / PAGE,

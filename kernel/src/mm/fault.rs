@@ -1,11 +1,10 @@
 //! Page faults.
 //!
 //! A file is never used under the address space's lock. So a fault on one lets go, gets the page, and
-//! installs it only if the regions have not changed meanwhile. Otherwise the access simply faults again.
+//! installs it only if the same is still mapped there. Otherwise the access simply faults again.
 
 use alloc::collections::btree_map::Entry;
 use alloc::sync::{Arc, Weak};
-use core::ops::Range;
 
 use escrow_abi::Errno;
 use escrow_hal::paging::Access;
@@ -13,7 +12,9 @@ use escrow_sync::{OutOfMemory, Page};
 use escrow_vfs::{Context, Handle, Mapper};
 use smallvec::SmallVec;
 
-use super::{AddressSpace, Backing, Layout, PAGE, Region, SharedFile, no_memory};
+use super::region::{Mapping, STACK, Source, access_of};
+use super::{AddressSpace, Backing, PAGE, SHARED, no_memory};
+use crate::process::Limit;
 use crate::system;
 
 /// A read of a file's page also maps its cached neighbours, in an aligned run of this many.
@@ -54,144 +55,139 @@ impl From<Errno> for FaultError {
 type Result<T> = core::result::Result<T, FaultError>;
 
 /// What a fault on a file remembers while it holds no lock.
-struct FileFault {
+struct FileFault<'a> {
     address: u64,
-    index: u64,
-    /// The pages of the file that the region shows.
-    shown: Range<u64>,
+    mapping: &'a Mapping,
+    source: &'a Arc<Source>,
     access: Access,
     write: bool,
-    version: u64,
 }
 
 impl AddressSpace {
-    /// Makes the next try at `touch` likely to succeed.
+    /// Makes the next try at `touch` on this CPU likely to succeed.
     pub fn fault(&self, context: &Context<'_>, address: u64, touch: Touch, stack_limit: u64) -> Result<()> {
         let address = address & !(PAGE - 1);
-        let mut guard = self.layout.lock();
-        let layout = &mut *guard;
-        let (start, region) = match layout.regions.range(..=address).next_back() {
-            Some((&start, region)) if address < region.end => (start, region),
-            _ => return layout.grow_stack(address, stack_limit),
+        let mut layout = self.lock_page(address).ok_or(FaultError::Unmapped)?;
+        let Some(mapping) = layout.mapping_at(address) else {
+            drop(layout);
+            return self.grow_stack(address, stack_limit);
         };
-        let access = Access { read: region.access.read || region.access.write, ..region.access };
-        let write = touch == Touch::Write;
+        let asked = access_of(mapping.tag);
+        let (access, write) = (Access { read: asked.read || asked.write, ..asked }, touch == Touch::Write);
         match touch {
             Touch::Read if access.read || access.execute => {}
             Touch::Write if access.write => {}
             Touch::Execute if access.execute => {}
             _ => return Err(FaultError::Denied),
         }
-        let table = &mut layout.table;
-        if table.is_mapped(address) {
-            if !write {
-                return Ok(());
+        layout.tree.isolate(address / PAGE);
+        let (mut table, is_private) = (layout.table(), mapping.tag & SHARED == 0);
+        if let Some(granted) = table.access(address) {
+            if !write || granted.write || is_private && table.make_writable_if_unique(address) {
+                return Ok(table.use_here(address)?);
             }
-            if !region.is_shared() {
-                if !table.make_writable_if_unique(address)
-                    && let Some((page, _)) = table.get(address)
-                {
-                    table.map(address, page.duplicate()?, access)?;
-                }
-                return Ok(());
+            if is_private && let Some((page, _)) = table.get(address) {
+                return Ok(table.map(address, page.duplicate()?, access)?);
             }
         }
-        let index = region.first_page + (address - start) / PAGE;
-        let shown = region.first_page..region.first_page + (region.end - start) / PAGE;
-        let fault = FileFault { address, index, shown, access, write, version: layout.version };
-        match region.backing.clone() {
-            Backing::Zeros | Backing::Stack => Ok(table.map(address, Page::zeroed()?, access)?),
-            Backing::Vdso if index != 0 => Err(FaultError::Denied),
-            Backing::Vdso => Ok(table.map(address, system::get().vdso.page().clone(), access)?),
-            Backing::SharedMemory(pages) => {
-                let page = match pages.lock().entry(index) {
-                    Entry::Occupied(known) => known.get().clone(),
-                    Entry::Vacant(new) => new.insert(Page::zeroed()?).clone(),
-                };
-                Ok(table.map(address, page, access)?)
+        let Some(source) = &mapping.object else { return Ok(table.map(address, Page::zeroed()?, access)?) };
+        let page = match &source.backing {
+            Backing::Zeros | Backing::Stack => Page::zeroed()?,
+            Backing::Vdso if source.page_at(address) != 0 => return Err(FaultError::Denied),
+            Backing::Vdso => system::get().vdso.page().clone(),
+            Backing::SharedMemory(pages) => match pages.lock().entry(source.page_at(address)) {
+                Entry::Occupied(known) => known.get().clone(),
+                Entry::Vacant(new) => new.insert(Page::zeroed()?).clone(),
+            },
+            Backing::PrivateFile(file) | Backing::SharedFile(file) => {
+                drop(table);
+                drop(layout);
+                let fault = FileFault { address, mapping: &mapping, source, access, write };
+                let map = if is_private { Self::map_private } else { Self::map_shared };
+                return map(self, context, file, &fault);
             }
-            Backing::PrivateFile(handle) => {
-                drop(guard);
-                self.map_private(context, &handle, &fault)
-            }
-            Backing::SharedFile(file) => {
-                drop(guard);
-                self.map_shared(context, &file, &fault)
-            }
-        }
+        };
+        Ok(table.map(address, page, access)?)
     }
 
-    fn map_private(&self, context: &Context<'_>, file: &Handle, fault: &FileFault) -> Result<()> {
-        let run = (fault.address / PAGE) % PAGES_AROUND;
-        let around = fault.index.saturating_sub(run).max(fault.shown.start)
-            ..(fault.index + PAGES_AROUND - run).min(fault.shown.end);
+    fn map_private(&self, context: &Context<'_>, file: &Handle, fault: &FileFault<'_>) -> Result<()> {
+        let &FileFault { address, source, .. } = fault;
+        let (run, extent) = (address - address % (PAGES_AROUND * PAGE), source.extent());
         // Pages of a writable region are mostly about to be written, which would only replace them.
-        let around = if fault.access.write { 0..0 } else { around };
+        let around = match fault.access.write {
+            true => address..address + PAGE,
+            false => run.max(extent.start)..(run + PAGES_AROUND * PAGE).min(extent.end),
+        };
+        let (index, indices) =
+            (source.page_at(address), source.page_at(around.start)..source.page_at(around.end));
         let mut pages = SmallVec::<[(u64, Option<Page>); PAGES_AROUND as usize]>::new();
-        context
-            .pages_for_private_mapping(file, fault.index, around, |index, page| pages.push((index, page)))?;
+        context.pages_for_private_mapping(file, index, indices.clone(), |index, page| {
+            pages.push((around.start + (index - indices.start) * PAGE, page));
+        })?;
 
-        let mut layout = self.layout.lock();
-        if layout.version != fault.version {
+        let layout = self.lock(around.clone());
+        let mut regions = layout.overlapping(around).filter(|(run, _)| run.contains(&address));
+        let Some((shown, _)) = regions.next().filter(|(_, mapping)| mapping == fault.mapping) else {
             return Ok(());
-        }
-        for (index, page) in pages.drain(..) {
-            let address = fault.address.wrapping_add(index.wrapping_sub(fault.index).wrapping_mul(PAGE));
-            if !layout.table.is_mapped(address) {
+        };
+        let mut table = layout.table();
+        for (address, page) in pages.drain(..) {
+            if shown.contains(&address) && !table.is_mapped(address) {
                 let page = match page {
                     Some(page) if fault.write => page.duplicate()?,
                     Some(page) => page,
                     None => Page::zeroed()?,
                 };
-                layout.table.map(address, page, Access { write: fault.write, ..fault.access })?;
+                table.map(address, page, Access { write: fault.write, ..fault.access })?;
             }
         }
         Ok(())
     }
 
-    fn map_shared(&self, context: &Context<'_>, file: &Arc<SharedFile>, fault: &FileFault) -> Result<()> {
-        let mapper = Arc::downgrade(file) as Weak<dyn Mapper>;
+    fn map_shared(&self, context: &Context<'_>, file: &Handle, fault: &FileFault<'_>) -> Result<()> {
+        let &FileFault { address, source, write, .. } = fault;
+        let mapper = Arc::downgrade(source) as Weak<dyn Mapper>;
         let install = |page| {
-            let mut layout = self.layout.lock();
-            if layout.version != fault.version {
+            let layout = self.lock(address..address + PAGE);
+            if layout.mapping_at(address).as_ref() != Some(fault.mapping) {
                 return Ok(());
             }
-            layout
-                .table
-                .map(fault.address, page, Access { write: fault.write, ..fault.access })
-                .map_err(no_memory)
+            layout.table().map(address, page, Access { write, ..fault.access }).map_err(no_memory)
         };
-        Ok(context.map_shared(&file.handle, fault.index, fault.write, &mapper, install)?)
+        Ok(context.map_shared(file, source.page_at(address), write, &mapper, install)?)
     }
 
     /// The page that is mapped at `address` now.
     pub fn page_at(&self, address: u64) -> Option<Page> {
-        self.layout.lock().table.get(address).map(|(page, _)| page)
+        self.lock_page(address)?.table().get(address).map(|(page, _)| page)
     }
 
     /// Puts a page that the kernel has filled into a private, writable region.
     pub fn install(&self, address: u64, page: Page) -> crate::Result<()> {
-        let mut layout = self.layout.lock();
-        let (_, &Region { access, .. }) = layout.region_at(address).ok_or(Errno::EFAULT)?;
-        layout.table.map(address, page, access).map_err(no_memory)
+        let layout = self.lock_page(address).ok_or(Errno::EFAULT)?;
+        let access = access_of(layout.mapping_at(address).ok_or(Errno::EFAULT)?.tag);
+        layout.table().map(address, page, access).map_err(no_memory)
     }
-}
 
-impl Layout {
     #[cold]
-    fn grow_stack(&mut self, address: u64, limit: u64) -> Result<()> {
-        let (&start, above) = self.regions.range(address..).next().ok_or(FaultError::Unmapped)?;
-        let below = self.regions.range(..address).next_back().map_or(0, |(_, region)| region.end);
-        let floor =
-            (below + STACK_GAP).max(self.landmarks.stack_top.saturating_sub(limit)).next_multiple_of(PAGE);
-        if !matches!(above.backing, Backing::Stack) || address < floor {
+    fn grow_stack(&self, address: u64, limit: u64) -> Result<()> {
+        let top = self.landmarks.lock().stack_top;
+        if !(top.saturating_sub(limit)..top).contains(&address) {
             return Err(FaultError::Unmapped);
         }
-        let new_start = address.saturating_sub(STACK_STEP).max(floor);
-        if let Some(stack) = self.regions.remove(&start) {
-            self.regions.insert(new_start, stack);
-            self.size += start - new_start;
+        let mut layout = self.lock_all();
+        let (above, stack) = layout.first_in(address..top).ok_or(FaultError::Unmapped)?;
+        if above.start == address {
+            // Another thread has mapped it meanwhile.
+            return Ok(());
         }
+        let near = address.saturating_sub(STACK_STEP + STACK_GAP)..address;
+        let below = layout.overlapping(near).last().map_or(0, |(run, _)| run.end);
+        let floor = (below + STACK_GAP).max(top.saturating_sub(limit)).next_multiple_of(PAGE);
+        if stack.tag & STACK == 0 || address < floor || layout.require_room(0, Limit::NONE).is_err() {
+            return Err(FaultError::Unmapped);
+        }
+        layout.set(address.saturating_sub(STACK_STEP).max(floor)..above.start, &stack);
         Ok(())
     }
 }

@@ -1,48 +1,55 @@
-//! Address spaces.
+//! Address spaces, after RadixVM.
 //!
-//! A region says what belongs at some addresses. The page table holds what has been touched so far, and
+//! A radix tree says what belongs at each page. The page table holds what has been touched so far, and
 //! is the only record of private pages. An entry is writable only while its page may be written in
 //! place, so the first store after a `fork` or an `mprotect` faults and decides.
+//!
+//! A call locks only the pages that it is about, in the tree and the table alike. The few that are about
+//! the whole space, such as `fork`, lock it all.
 
+mod arenas;
 mod change;
 mod fault;
+mod layout;
 pub mod reclaim;
 mod region;
 pub mod user;
 
-use alloc::collections::BTreeMap;
-use alloc::sync::Arc;
+use alloc::sync::{Arc, Weak};
 use alloc::vec::Vec;
 use core::ops::Range;
+use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::Relaxed;
 
+use arenas::Arenas;
 pub use change::{Placement, Remap};
 use escrow_abi::Errno;
-use escrow_hal::paging::{Handle, PageTable};
+use escrow_hal::cpu;
+use escrow_hal::paging::{Handle, PageTable, Space};
+use escrow_hal::user::USER_END;
+use escrow_sync::radix::{NODE_BYTES, RadixTree};
 use escrow_sync::{OutOfMemory, PAGE_SIZE, SpinLock};
 pub use fault::{FaultError, Touch};
-pub use region::{Backing, Region, SharedFile};
+use layout::Layout;
+pub use region::{Backing, Region};
+use region::{SHARED, Source};
 
-use crate::Result;
+use crate::{Result, system};
 
 pub const PAGE: u64 = PAGE_SIZE as u64;
+/// A null pointer, with any likely offset, must fault.
+const LOWEST_ADDRESS: u64 = 0x1_0000;
+const EVERYWHERE: Range<u64> = 0..USER_END;
 
 pub struct AddressSpace {
     pub page_table: Handle,
-    layout: SpinLock<Layout>,
-}
-
-struct Layout {
-    /// By start address.
-    regions: BTreeMap<u64, Region>,
-    table: PageTable,
-    /// Counts changes to `regions`, for a fault that had to let go of the lock.
-    version: u64,
-    /// The sum of the regions' lengths.
-    size: u64,
-    /// No gap above this is worth searching.
-    search_from: u64,
-    shared_files: bool,
-    landmarks: Landmarks,
+    memory: Space<Source>,
+    arenas: Arenas,
+    this: Weak<Self>,
+    /// It may have had one only in the past.
+    has_shared_files: AtomicBool,
+    /// It is locked before any page is.
+    landmarks: SpinLock<Landmarks>,
 }
 
 /// Where `exec` put things.
@@ -64,130 +71,127 @@ pub fn no_memory(_: OutOfMemory) -> Errno {
 
 impl AddressSpace {
     pub fn new(landmarks: Landmarks) -> Result<Arc<Self>> {
-        let table = PageTable::new().map_err(no_memory)?;
-        let page_table = table.handle();
-        let layout = Layout {
-            regions: BTreeMap::new(),
-            table,
-            version: 0,
-            size: 0,
-            search_from: landmarks.mappings_top,
-            shared_files: false,
-            landmarks,
-        };
-        Ok(Arc::new(Self { page_table, layout: SpinLock::new(layout) }))
+        let memory = Space::new(RadixTree::default(), PageTable::new().map_err(no_memory)?);
+        Ok(Self::with(memory, Arenas::below(landmarks.mappings_top), landmarks))
+    }
+
+    fn with(memory: Space<Source>, arenas: Arenas, landmarks: Landmarks) -> Arc<Self> {
+        Arc::new_cyclic(|this| Self {
+            page_table: memory.handle(),
+            memory,
+            arenas,
+            this: this.clone(),
+            has_shared_files: AtomicBool::new(false),
+            landmarks: SpinLock::new(landmarks),
+        })
+    }
+
+    /// The running thread calls it before it starts another here. A space that never has two pays for no
+    /// slot locks and no replicas.
+    pub fn expect_threads(&self) {
+        if cpu::count() > 1 {
+            self.memory.spread(system::get().options.page_tables);
+            self.arenas.spread();
+            self.page_table.activate();
+        }
     }
 
     /// A copy that shares pages until either side writes to them.
     pub fn fork(&self) -> Result<Arc<Self>> {
-        let child = Self::new(self.landmarks())?;
-        let (own, theirs) = (&mut *self.layout.lock(), &mut *child.layout.lock());
-        let mut regions = own.regions.clone();
-        let shared = regions.iter_mut().try_for_each(|(&start, region)| match &mut region.backing {
-            // Only a fault may map a file's own page, since the file must know of it.
-            Backing::SharedFile(file) => {
-                *file = SharedFile::new(&child, file.handle.clone());
-                Ok(())
-            }
-            Backing::SharedMemory(_) => Ok(()),
-            _ => own.table.share_with(&mut theirs.table, start..region.end, true),
+        let mut theirs = PageTable::new().map_err(no_memory)?;
+        let landmarks = self.landmarks.lock();
+        let own = self.lock_all();
+        let (mut table, mut private, mut shared) = (own.table(), 0..0, Ok(()));
+        let mut share = |pages| {
+            shared = shared.and_then(|()| table.share_with(&mut theirs, layout::bytes(pages), true));
+        };
+        // Only a fault may map a shared page, since its file must know of it.
+        let tree = own.tree.copy(|pages, tag| match () {
+            _ if tag & SHARED != 0 => {}
+            _ if pages.start == private.end => private.end = pages.end,
+            _ => share(core::mem::replace(&mut private, pages)),
         });
-        own.table.flush();
-        (theirs.regions, theirs.size) = (regions, own.size);
-        (theirs.search_from, theirs.shared_files) = (own.search_from, own.shared_files);
-        shared.map(|()| child.clone()).map_err(no_memory)
+        share(private);
+        drop(table);
+        let child = Self::with(Space::new(tree, theirs), self.arenas.for_child(), landmarks.clone());
+        drop((landmarks, own));
+        shared.map_err(no_memory)?;
+
+        if self.has_shared_files.load(Relaxed) {
+            child.lock_all().change_each(EVERYWHERE, |layout, run, mapping| {
+                if mapping.object.as_deref().and_then(Source::shared_file).is_some() {
+                    layout.insert(run.clone(), Region::of(run, &mapping));
+                }
+            });
+        }
+        Ok(child)
     }
 
     pub fn landmarks(&self) -> Landmarks {
-        self.layout.lock().landmarks.clone()
+        self.landmarks.lock().clone()
     }
 
     pub fn set_landmarks(&self, change: impl FnOnce(&mut Landmarks)) {
-        change(&mut self.layout.lock().landmarks);
+        change(&mut self.landmarks.lock());
     }
 
     pub fn regions(&self) -> Vec<(u64, Region)> {
-        self.layout.lock().regions.iter().map(|(&start, region)| (start, region.clone())).collect()
+        let layout = self.lock_all();
+        layout.overlapping(EVERYWHERE).map(|(run, mapping)| (run.start, Region::of(run, &mapping))).collect()
     }
 
     /// The bytes that regions cover, and the pages that are mapped.
     pub fn usage(&self) -> (u64, usize) {
-        let layout = self.layout.lock();
-        (layout.size, layout.table.mapped_pages())
+        (self.lock_all().tree.usage().keys * PAGE, self.memory.mapped_pages())
     }
 
     /// About how many pages would be freed with it.
     pub fn weight(&self) -> usize {
-        let layout = self.layout.lock();
-        layout.table.mapped_pages() + layout.regions.len() * 2 * size_of::<Region>() / PAGE_SIZE
+        let usage = self.lock_all().tree.usage();
+        let tree_bytes = usage.nodes * NODE_BYTES + usage.runs * size_of::<Source>();
+        self.memory.mapped_pages() + self.memory.table_pages() + tree_bytes / PAGE_SIZE
     }
 
     /// Whether each page of `range` is mapped now. `ENOMEM` if the range has a gap.
     pub fn residence(&self, range: Range<u64>) -> Result<Vec<u8>> {
-        let layout = self.layout.lock();
-        layout.require_covered(&range)?;
-        Ok(range.step_by(PAGE_SIZE).map(|address| layout.table.is_mapped(address).into()).collect())
+        let layout = self.lock(range.clone());
+        layout.require_covered(range.clone())?;
+        let table = layout.table();
+        Ok(range.step_by(PAGE_SIZE).map(|address| table.is_mapped(address).into()).collect())
     }
 
     /// The files that `range` shares. `ENOMEM` if the range has a gap.
     pub fn shared_files_in(&self, range: Range<u64>) -> Result<Vec<Arc<escrow_vfs::Handle>>> {
-        let layout = self.layout.lock();
-        layout.require_covered(&range)?;
-        let shared = layout.overlapping(&range).filter_map(|(_, region)| match &region.backing {
-            Backing::SharedFile(file) => Some(file.handle.clone()),
-            _ => None,
-        });
-        Ok(shared.collect())
+        let layout = self.lock(range.clone());
+        layout.require_covered(range.clone())?;
+        Ok(layout
+            .overlapping(range)
+            .filter_map(|(_, mapping)| mapping.object?.shared_file().cloned())
+            .collect())
     }
 
     /// Makes the next touch of any shared file fault, to get the version that the thread should see then.
     pub fn forget_shared_pages(&self) {
-        let Layout { regions, table, shared_files, .. } = &mut *self.layout.lock();
-        for (&start, region) in regions.iter().take_while(|_| *shared_files) {
-            if let Backing::SharedFile(_) = region.backing {
-                table.unmap(start..region.end);
-            }
+        if self.has_shared_files.load(Relaxed) {
+            self.lock_all().drop_pages(EVERYWHERE, |source| source.shared_file().is_some());
         }
     }
 
     /// What names the memory at `address` alike in every process that shares it.
     pub fn shared_identity(&self, address: u64) -> Option<(usize, u64)> {
-        let layout = self.layout.lock();
-        let (start, region) = layout.region_at(address)?;
-        let object = match &region.backing {
-            Backing::SharedFile(file) => Arc::as_ptr(&**file.handle).addr(),
+        let layout = self.lock_page(address)?;
+        let source = layout.mapping_at(address)?.object?;
+        let object = match &source.backing {
+            Backing::SharedFile(file) => Arc::as_ptr(&***file).addr(),
             Backing::SharedMemory(memory) => Arc::as_ptr(memory).addr(),
             _ => return None,
         };
-        Some((object, region.first_page * PAGE + (address - start)))
+        Some((object, source.page_at(address) * PAGE + address % PAGE))
     }
-}
 
-impl Layout {
+    /// `None` if no program could have a page there.
     #[inline]
-    fn region_at(&self, address: u64) -> Option<(u64, &Region)> {
-        let (&start, region) = self.regions.range(..=address).next_back()?;
-        (address < region.end).then_some((start, region))
-    }
-
-    /// Highest first.
-    fn overlapping(&self, range: &Range<u64>) -> impl Iterator<Item = (u64, &Region)> {
-        let floor = range.start;
-        let below_end = self.regions.range(..range.end).rev().map(|(&start, region)| (start, region));
-        below_end.take_while(move |(_, region)| region.end > floor)
-    }
-
-    fn is_free(&self, range: &Range<u64>) -> bool {
-        self.overlapping(range).next().is_none()
-    }
-
-    fn require_covered(&self, range: &Range<u64>) -> Result<()> {
-        let mut covered_from = range.end;
-        for (start, region) in self.overlapping(range) {
-            if region.end >= covered_from {
-                covered_from = start;
-            }
-        }
-        if covered_from <= range.start { Ok(()) } else { Err(Errno::ENOMEM) }
+    fn lock_page(&self, address: u64) -> Option<Layout<'_>> {
+        (address < USER_END).then(|| self.lock(address..address + PAGE))
     }
 }

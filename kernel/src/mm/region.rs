@@ -1,14 +1,26 @@
-//! A run of addresses with one kind of contents and one protection.
+//! A run of addresses with one kind of contents and one protection, and how the tree stores it.
+//!
+//! Each page has a value that does not depend on where the page lies in its region, so a region folds,
+//! and splits and joins by itself. Private zeros are only a tag. All else also points to a [`Source`].
 
 use alloc::collections::BTreeMap;
 use alloc::sync::{Arc, Weak};
 use core::ops::Range;
+use core::sync::atomic::AtomicU64;
+use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_hal::paging::Access;
+use escrow_sync::radix::Value;
 use escrow_sync::{Page, SpinLock};
 use escrow_vfs::{Handle, Mapper};
 
-use super::{AddressSpace, Layout, PAGE};
+use super::{AddressSpace, PAGE};
+
+const READ: u8 = 1;
+const WRITE: u8 = 2;
+const EXECUTE: u8 = 4;
+pub(super) const STACK: u8 = 8;
+pub(super) const SHARED: u8 = 16;
 
 #[derive(Clone)]
 pub struct Region {
@@ -29,17 +41,41 @@ pub enum Backing {
     /// Zeros that grow downwards when touched.
     Stack,
     PrivateFile(Arc<Handle>),
-    SharedFile(Arc<SharedFile>),
+    SharedFile(Arc<Handle>),
     /// The one page of the vDSO.
     Vdso,
     /// Anonymous pages that outlast a `fork`. No transaction covers them.
     SharedMemory(Arc<SpinLock<BTreeMap<u64, Page>>>),
 }
 
-/// One `mmap` of a file, in one address space.
-pub struct SharedFile {
-    pub handle: Arc<Handle>,
+/// One `mmap` of something other than private zeros. Parts of it may have been unmapped since.
+pub(super) struct Source {
+    pub backing: Backing,
+    pub allowed: Access,
+    pub made_in: u64,
+    /// The page of the backing at `start`.
+    first_page: u64,
+    start: u64,
+    /// `mremap` may raise it.
+    pub end: AtomicU64,
+    /// Only a shared file has one, and is in no other.
     space: Weak<AddressSpace>,
+}
+
+pub(super) type Mapping = Value<Source>;
+
+#[inline]
+pub(super) fn access_of(tag: u8) -> Access {
+    Access { read: tag & READ != 0, write: tag & WRITE != 0, execute: tag & EXECUTE != 0 }
+}
+
+#[inline]
+pub(super) fn with_access(tag: u8, access: Access) -> u8 {
+    let when = |wanted: bool, bit| if wanted { bit } else { 0 };
+    tag & (STACK | SHARED)
+        | when(access.read, READ)
+        | when(access.write, WRITE)
+        | when(access.execute, EXECUTE)
 }
 
 impl Region {
@@ -53,8 +89,7 @@ impl Region {
 
     pub fn file(&self) -> Option<&Arc<Handle>> {
         match &self.backing {
-            Backing::PrivateFile(handle) => Some(handle),
-            Backing::SharedFile(file) => Some(&file.handle),
+            Backing::PrivateFile(handle) | Backing::SharedFile(handle) => Some(handle),
             _ => None,
         }
     }
@@ -63,29 +98,59 @@ impl Region {
         matches!(self.backing, Backing::SharedFile(_) | Backing::SharedMemory(_))
     }
 
-    /// Whether the two would be one region if they were next to each other.
-    pub(super) fn joins(&self, other: &Self) -> bool {
-        matches!((&self.backing, &other.backing), (Backing::Zeros, Backing::Zeros))
-            && self.access == other.access
+    /// The region that has `mapping` all over `range`.
+    pub(super) fn of(range: Range<u64>, mapping: &Mapping) -> Self {
+        let (end, access) = (range.end, access_of(mapping.tag));
+        match mapping.object.as_deref() {
+            Some(source @ &Source { allowed, made_in, .. }) => {
+                let (backing, first_page) = (source.backing.clone(), source.page_at(range.start));
+                Self { end, access, allowed, backing, first_page, made_in }
+            }
+            None if mapping.tag & STACK != 0 => Self { end, ..Self::new(Backing::Stack, access) },
+            None => Self { end, ..Self::new(Backing::Zeros, access) },
+        }
+    }
+
+    /// What each of its pages has if it is put at `range` of `space`.
+    #[inline]
+    pub(super) fn placed(self, range: Range<u64>, space: &Weak<AddressSpace>) -> Mapping {
+        let tag = with_access(if self.is_shared() { SHARED } else { 0 }, self.access);
+        let space = match self.backing {
+            Backing::Zeros => return Mapping { tag, object: None },
+            Backing::Stack => return Mapping { tag: tag | STACK, object: None },
+            Backing::SharedFile(_) => space.clone(),
+            _ => Weak::new(),
+        };
+        let Self { backing, allowed, made_in, first_page, .. } = self;
+        let (start, end) = (range.start, range.end.into());
+        let source = Source { backing, allowed, made_in, first_page, start, end, space };
+        Mapping { tag, object: Some(Arc::new(source)) }
     }
 }
 
-impl SharedFile {
-    pub fn new(space: &Arc<AddressSpace>, handle: Arc<Handle>) -> Arc<Self> {
-        Arc::new(Self { handle, space: Arc::downgrade(space) })
+impl Source {
+    /// The page of the backing that belongs at `address`.
+    #[inline]
+    pub fn page_at(&self, address: u64) -> u64 {
+        self.first_page + (address - self.start) / PAGE
+    }
+
+    /// Where it is, or has ever been.
+    pub fn extent(&self) -> Range<u64> {
+        self.start..self.end.load(Relaxed)
+    }
+
+    pub fn shared_file(&self) -> Option<&Arc<Handle>> {
+        if let Backing::SharedFile(handle) = &self.backing { Some(handle) } else { None }
     }
 }
 
-impl Mapper for SharedFile {
+impl Mapper for Source {
     fn unmap(&self, pages: Range<u64>) {
         let Some(space) = self.space.upgrade() else { return };
-        let Layout { regions, table, .. } = &mut *space.layout.lock();
-        for (&start, region) in regions.iter() {
-            if matches!(&region.backing, Backing::SharedFile(file) if core::ptr::eq(&**file, self)) {
-                let count = (region.end - start) / PAGE;
-                let address = |page: u64| start + page.saturating_sub(region.first_page).min(count) * PAGE;
-                table.unmap(address(pages.start)..address(pages.end));
-            }
-        }
+        let count = (self.extent().end - self.start) / PAGE;
+        let address = |page: u64| self.start + page.saturating_sub(self.first_page).min(count) * PAGE;
+        let range = address(pages.start)..address(pages.end.max(pages.start));
+        space.lock(range.clone()).drop_pages(range, |source| core::ptr::eq(source, self));
     }
 }

@@ -120,6 +120,9 @@ impl Caller {
         thread.runner.affinity.store(self.thread.runner.affinity.load(Relaxed), Relaxed);
 
         let born_in = self.transaction_id();
+        if has(Sharing::MEMORY) && !has(Sharing::VFORK) {
+            self.space.expect_threads();
+        }
         let space = if has(Sharing::MEMORY) { self.space.clone() } else { self.space.fork()? };
         let files = if has(Sharing::FILES) { self.files.clone() } else { self.files.copy(born_in) };
         let place = if has(Sharing::PLACE) {

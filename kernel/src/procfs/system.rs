@@ -4,7 +4,7 @@ use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
 
-use escrow_hal::{cpu, memory, numa, time};
+use escrow_hal::{cpu, memory, numa, paging, time};
 use escrow_vfs::{Handle, Link};
 use spin::Once;
 
@@ -15,7 +15,7 @@ use crate::{Result, mounts, random, sched, system};
 
 pub(super) static ROOT: Row = Row::directory("", &TOP, Some(processes::ALL));
 
-static TOP: [Row; 14] = [
+static TOP: [Row; 15] = [
     Row::link("self", |caller, _| Ok(Link::Path(format!("{}", caller.party.pid).into()))),
     Row::link("thread-self", |caller, _| {
         Ok(Link::Path(format!("{}/task/{}", caller.party.pid, caller.party.thread).into()))
@@ -24,6 +24,7 @@ static TOP: [Row; 14] = [
     Row::file("cmdline", |_, _| line(system::get().options.command_line)),
     Row::file("cpuinfo", cpu_info),
     Row::file("filesystems", file_systems),
+    Row::file("interrupts", interrupts),
     Row::file("loadavg", load_averages),
     Row::file("meminfo", memory_info),
     Row::file("nodes", nodes),
@@ -105,6 +106,14 @@ fn memory_info(_: &Caller, _: Subject) -> Result<Vec<u8>> {
         ("Dirty:", dirty),
     ];
     Ok(rows.map(|(name, pages)| format!("{name:<16}{:>8} kB\n", pages * 4)).concat().into())
+}
+
+/// Of Linux's rows, it has only the one for shootdowns.
+fn interrupts(_: &Caller, _: Subject) -> Result<Vec<u8>> {
+    let names: String = (0..cpu::count()).map(|cpu| format!(" {:>10}", format!("CPU{cpu}"))).collect();
+    let counts: String =
+        (0..cpu::count()).map(|cpu| format!(" {:>10}", paging::shootdowns_of(cpu))).collect();
+    line(format_args!("    {names}\nTLB:{counts}   TLB shootdowns"))
 }
 
 fn nodes(_: &Caller, _: Subject) -> Result<Vec<u8>> {

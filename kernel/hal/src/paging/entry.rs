@@ -2,7 +2,7 @@
 
 use core::ops::Range;
 use core::sync::atomic::AtomicU64;
-use core::sync::atomic::Ordering::{Relaxed, Release};
+use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 
 use escrow_sync::OutOfMemory;
 
@@ -24,6 +24,8 @@ pub const OWNED: u64 = 1 << 9;
 /// Ours: the rights asked for, which the hardware cannot always tell apart.
 pub const READABLE: u64 = 1 << 10;
 pub const EXECUTABLE: u64 = 1 << 11;
+/// Ours: the replicas that may have a copy. Zero for none, one more than its number for one, or all ones.
+pub const USERS: u64 = 0x7f << 52;
 pub const ADDRESS: u64 = 0x000f_ffff_ffff_f000;
 
 pub const KERNEL_TABLE: u64 = PRESENT | WRITABLE | ACCESSED;
@@ -76,7 +78,7 @@ pub unsafe fn find<'a>(root: u64, address: u64) -> Option<&'a AtomicU64> {
     let mut frame = root;
     for level in [3, 2, 1] {
         // SAFETY: the frame is the root, or came from a present entry.
-        let value = unsafe { slot(frame, address, level) }.load(Relaxed);
+        let value = unsafe { slot(frame, address, level) }.load(Acquire);
         frame = (value != 0).then_some(value & ADDRESS)?;
     }
     // SAFETY: as above.
@@ -86,7 +88,7 @@ pub unsafe fn find<'a>(root: u64, address: u64) -> Option<&'a AtomicU64> {
 /// The entry for `address` at `level`, after making any missing tables with `flags`.
 ///
 /// # Safety
-/// As for [`find`], and nobody else is changing the tree.
+/// As for [`find`].
 #[inline]
 pub unsafe fn create<'a>(
     root: u64,
@@ -95,14 +97,36 @@ pub unsafe fn create<'a>(
     flags: u64,
     reserve: Reserve,
 ) -> Result<&'a AtomicU64, OutOfMemory> {
+    // SAFETY: the caller's promise.
+    unsafe { create_noting(root, address, level, flags, reserve, || {}) }
+}
+
+/// Calls `made` for each new table.
+///
+/// # Safety
+/// As for [`find`].
+#[inline]
+pub unsafe fn create_noting<'a>(
+    root: u64,
+    address: u64,
+    level: u32,
+    flags: u64,
+    reserve: Reserve,
+    made: impl Fn(),
+) -> Result<&'a AtomicU64, OutOfMemory> {
     let mut frame = root;
     for above in (level + 1..TOP + 1).rev() {
         // SAFETY: the frame is the root, or came from a present entry.
         let slot = unsafe { slot(frame, address, above) };
         if slot.load(Relaxed) == 0 {
-            slot.store(frames::allocate_zeroed(reserve)? | flags, Release);
+            let table = frames::allocate_zeroed(reserve)?;
+            match slot.compare_exchange(0, table | flags, AcqRel, Acquire) {
+                Ok(_) => made(),
+                // SAFETY: another CPU was first, so nothing has seen this table.
+                Err(_) => unsafe { frames::free(table) },
+            }
         }
-        frame = slot.load(Relaxed) & ADDRESS;
+        frame = slot.load(Acquire) & ADDRESS;
     }
     // SAFETY: as above.
     Ok(unsafe { slot(frame, address, level) })
@@ -112,8 +136,8 @@ pub unsafe fn create<'a>(
 /// An entry comes after all those below it, and empty subtrees are skipped.
 ///
 /// # Safety
-/// `frame` is a table of `level` in a user tree that nobody else is changing. `range` is not empty and
-/// lies within what the table covers.
+/// `frame` is a table of `level` in a user tree, where nobody else is changing the pages of `range`. That
+/// is not empty, and lies within what the table covers.
 pub unsafe fn walk<E>(
     frame: u64,
     level: u32,
@@ -132,7 +156,7 @@ pub unsafe fn walk<E>(
             continue;
         }
         for (offset, slot) in group.iter().enumerate() {
-            let value = slot.load(Relaxed);
+            let value = slot.load(Acquire);
             if value == 0 {
                 continue;
             }

@@ -12,8 +12,8 @@ use alloc::vec::Vec;
 use core::arch::asm;
 use core::cell::Cell;
 use core::ops::Range;
-use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use core::sync::atomic::{AtomicU64, fence};
 
 use escrow_sync::{OutOfMemory, SpinLock};
 use x86_64::VirtAddr;
@@ -28,6 +28,7 @@ use crate::memory::{PAGE, direct, kernel_space};
 const MOST_SINGLE_FLUSHES: u64 = 32;
 
 /// The top table of an address space. Every CPU that has it loaded holds a reference.
+#[repr(align(64))]
 pub struct Root {
     pub frame: u64,
     generation: AtomicU64,
@@ -92,7 +93,8 @@ impl Root {
         if self.is_loaded_here() { stop_being_lazy() } else { self.switch_to() }
     }
 
-    fn switch_to(self: &Arc<Self>) {
+    /// Loads it afresh, even if this CPU has it already.
+    pub fn switch_to(self: &Arc<Self>) {
         go_lazy();
         let (local, own) = (&local::get().tlb, 1 << cpu::id());
         self.loaded.fetch_or(own, SeqCst);
@@ -102,15 +104,34 @@ impl Root {
         let old = local.root.replace(Arc::into_raw(self.clone()));
         // SAFETY: the root maps the kernel, and this CPU now keeps it alive.
         unsafe { load_root(self.frame) };
-        if !old.is_null() {
-            // SAFETY: this is the reference that the previous switch took.
-            unsafe { Arc::from_raw(old) }.loaded.fetch_and(!own, SeqCst);
+        // SAFETY: this is the reference that the previous switch took.
+        let old = (!old.is_null()).then(|| unsafe { Arc::from_raw(old) });
+        if let Some(old) = old.filter(|old| !Arc::ptr_eq(old, self)) {
+            old.loaded.fetch_and(!own, SeqCst);
         }
     }
 
-    /// Returns once no CPU can use an old translation in `range`. With `tables_too`, none can walk a
-    /// table that has been detached either, which takes flushing the lazy CPUs as well.
-    pub fn shoot_down(&self, range: Range<u64>, tables_too: bool) {
+    /// Whether a change just made concerns any CPU, if those that are lazy flush anyway as they wake.
+    #[inline]
+    pub fn is_needed(&self, tables_too: bool) -> bool {
+        fence(SeqCst);
+        (if tables_too { &self.loaded } else { &self.using }).load(SeqCst) != 0
+    }
+
+    /// Whether other CPUs have it loaded, and all of them are lazy.
+    pub fn is_only_lazy_elsewhere(&self) -> bool {
+        let others = !(1 << cpu::id());
+        self.loaded.load(Relaxed) & others != 0 && self.using.load(Relaxed) & others == 0
+    }
+
+    pub fn outdate_lazy_cpus(&self) {
+        self.generation.fetch_add(1, SeqCst);
+    }
+
+    /// Gives the other CPUs that must flush before none can use an old translation in `range`. With
+    /// `tables_too`, none may walk a table that has been detached either, which takes in the lazy ones.
+    #[must_use]
+    pub fn outdate(&self, range: Range<u64>, tables_too: bool) -> u64 {
         let previous = self.generation.fetch_add(1, SeqCst);
         let targets = if tables_too { &self.loaded } else { &self.using }.load(SeqCst);
         let (local, own) = (&local::get().tlb, 1 << cpu::id());
@@ -125,9 +146,7 @@ impl Root {
                 local.generation.set(previous + 1);
             }
         }
-        if targets & !own != 0 {
-            flush_others(targets & !own);
-        }
+        targets & !own
     }
 }
 
@@ -190,7 +209,19 @@ pub fn answer() {
     }
 }
 
-fn flush_others(targets: u64) {
+/// How many times `cpu` has been interrupted to flush.
+pub fn shootdowns_of(cpu: usize) -> u64 {
+    MAILBOXES[cpu].asked.load(Relaxed)
+}
+
+#[inline]
+pub fn flush_others(targets: u64) {
+    if targets != 0 {
+        interrupt_and_wait(targets);
+    }
+}
+
+fn interrupt_and_wait(targets: u64) {
     let mut tickets = [0; MAX_CPUS];
     for cpu in cpu::members(targets) {
         tickets[cpu] = MAILBOXES[cpu].asked.fetch_add(1, SeqCst) + 1;
@@ -205,7 +236,7 @@ fn flush_others(targets: u64) {
 
 /// Flushes all but global entries from every TLB.
 pub fn flush_everywhere() {
-    core::sync::atomic::fence(SeqCst);
+    fence(SeqCst);
     tlb::flush_all();
     flush_others(smp::online() & !(1 << cpu::id()));
 }

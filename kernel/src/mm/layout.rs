@@ -1,0 +1,155 @@
+//! A locked range of an address space: its regions, and its entries in the page table.
+//!
+//! Nothing sleeps while it is locked. Removed regions are dropped after the lock is, because the last use
+//! of a file may go with them.
+
+use core::ops::Range;
+use core::sync::atomic::Ordering::Relaxed;
+
+use escrow_abi::Errno;
+use escrow_hal::paging::Window;
+use escrow_sync::radix::{Guard, NODE_BYTES};
+
+use super::region::{Mapping, Source};
+use super::{AddressSpace, Backing, PAGE, Region, reclaim};
+use crate::Result;
+use crate::process::Limit;
+
+/// A small machine allows fewer, since one call may list them all.
+const MAX_REGIONS: usize = 65530;
+
+pub(super) struct Layout<'a> {
+    pub space: &'a AddressSpace,
+    /// By page number.
+    pub tree: Guard<'a, Source>,
+}
+
+#[inline]
+pub(super) fn pages(range: Range<u64>) -> Range<u64> {
+    range.start / PAGE..range.end / PAGE
+}
+
+#[inline]
+pub(super) fn bytes(pages: Range<u64>) -> Range<u64> {
+    pages.start * PAGE..pages.end * PAGE
+}
+
+impl AddressSpace {
+    /// `range` is whole pages of a program's half of the addresses.
+    #[inline]
+    pub(super) fn lock(&self, range: Range<u64>) -> Layout<'_> {
+        Layout { space: self, tree: self.memory.lock(pages(range)) }
+    }
+
+    pub(super) fn lock_all(&self) -> Layout<'_> {
+        Layout { space: self, tree: self.memory.lock_all() }
+    }
+
+    /// For a change that may add regions, and adds `added` bytes. `limit` bounds the size of the space.
+    #[inline]
+    pub(super) fn lock_with_room(&self, range: Range<u64>, added: u64, limit: u64) -> Result<Layout<'_>> {
+        // No CPU knows the exact size by itself.
+        if limit == Limit::NONE {
+            let layout = self.lock(range);
+            if layout.has_room() {
+                return Ok(layout);
+            }
+        }
+        let mut layout = self.lock_all();
+        layout.require_room(added, limit).map(|()| layout)
+    }
+}
+
+impl Layout<'_> {
+    #[inline]
+    pub fn table(&self) -> Window<'_> {
+        self.space.memory.window(&self.tree)
+    }
+
+    /// The nodes are bounded as well as the regions, since `fork` copies them all in one call.
+    #[inline]
+    pub fn has_room(&self) -> bool {
+        let (usage, most) = (self.tree.usage(), reclaim::most_for_one_call());
+        usage.runs < MAX_REGIONS.min(most / size_of::<Region>()) && usage.nodes < most / NODE_BYTES
+    }
+
+    /// The whole space is locked.
+    pub fn require_room(&mut self, added: u64, limit: u64) -> Result<()> {
+        if !self.has_room() {
+            self.tree.tidy();
+        }
+        let fits = self.has_room() && (self.tree.usage().keys * PAGE).saturating_add(added) <= limit;
+        if fits { Ok(()) } else { Err(Errno::ENOMEM) }
+    }
+
+    #[inline]
+    pub fn mapping_at(&self, address: u64) -> Option<Mapping> {
+        self.tree.get(address / PAGE)
+    }
+
+    /// The lowest region in `range`, cut to fit it.
+    #[inline]
+    pub fn first_in(&self, range: Range<u64>) -> Option<(Range<u64>, Mapping)> {
+        self.tree.first_run(pages(range)).map(|(run, mapping)| (bytes(run), mapping))
+    }
+
+    /// Lowest first, and cut to fit.
+    pub fn overlapping(&self, mut range: Range<u64>) -> impl Iterator<Item = (Range<u64>, Mapping)> {
+        core::iter::from_fn(move || self.first_in(range.clone()).inspect(|(run, _)| range.start = run.end))
+    }
+
+    /// Lets `change` do what it likes to each region in `range`, lowest first.
+    pub fn change_each(
+        &mut self,
+        mut range: Range<u64>,
+        mut change: impl FnMut(&mut Self, Range<u64>, Mapping),
+    ) {
+        while let Some((run, mapping)) = self.first_in(range.clone()) {
+            range.start = run.end;
+            change(self, run, mapping);
+        }
+    }
+
+    #[inline]
+    pub fn is_free(&self, range: Range<u64>) -> bool {
+        self.first_in(range).is_none()
+    }
+
+    pub fn require_covered(&self, range: Range<u64>) -> Result<()> {
+        let covered: u64 = self.overlapping(range.clone()).map(|(run, _)| run.end - run.start).sum();
+        if covered == range.end - range.start { Ok(()) } else { Err(Errno::ENOMEM) }
+    }
+
+    /// Leaves the page table as it is. Says whether anything was there.
+    #[inline]
+    pub fn set(&mut self, range: Range<u64>, mapping: &Mapping) -> bool {
+        self.tree.set(pages(range), Some(mapping)) != 0
+    }
+
+    /// In place of whatever is there.
+    #[inline]
+    pub fn insert(&mut self, range: Range<u64>, region: Region) {
+        if matches!(region.backing, Backing::SharedFile(_)) && !self.space.has_shared_files.load(Relaxed) {
+            self.space.has_shared_files.store(true, Relaxed);
+        }
+        if self.set(range.clone(), &region.placed(range.clone(), &self.space.this)) {
+            self.table().unmap(range);
+        }
+    }
+
+    pub fn remove(&mut self, range: Range<u64>) {
+        if self.tree.set(pages(range.clone()), None) != 0 {
+            self.space.arenas.note_free(range.end);
+            self.table().unmap(range);
+        }
+    }
+
+    /// Takes the pages of some sources out of the page table.
+    pub fn drop_pages(&self, range: Range<u64>, is_meant: impl Fn(&Source) -> bool) {
+        for (run, mapping) in self.overlapping(range) {
+            if mapping.object.as_deref().is_some_and(&is_meant) {
+                self.table().unmap(run);
+            }
+        }
+    }
+}

@@ -1,0 +1,267 @@
+//! A locked range of keys.
+//!
+//! A guard that came in by its own lane holds exactly the slots that stand for its keys, folded or not.
+//! One that took every lane holds no slot, and needs none.
+
+use alloc::sync::Arc;
+use core::marker::PhantomData;
+use core::ops::ControlFlow::{Break, Continue};
+use core::ops::Range;
+
+use smallvec::SmallVec;
+
+use super::lane::Lane;
+use super::node::{self, BITS, EMPTY, LOCKED, Level};
+use super::{KEYS, RadixTree, Usage, Value};
+use crate::platform::Ordering::{Acquire, Release};
+
+pub struct Guard<'a, T> {
+    tree: &'a RadixTree<T>,
+    /// With none, it has them all.
+    lane: Option<&'a Lane>,
+    keys: Range<u64>,
+    /// The lowest node that covered all the keys when they were locked.
+    top: Level<'a, T>,
+    has_changed: bool,
+    /// Dropped after the locks are, since the end of an object may sleep.
+    removed: SmallVec<[Arc<T>; 2]>,
+    stays_on_its_cpu: PhantomData<*const ()>,
+}
+
+/// One `set`, on its way from left to right.
+struct Change {
+    word: usize,
+    /// The old word of the key before.
+    previous: usize,
+    old_keys: u64,
+    old_runs: isize,
+}
+
+#[inline]
+fn starts_run(previous: usize, word: usize) -> isize {
+    (word != EMPTY && word != previous).into()
+}
+
+impl<'a, T> Guard<'a, T> {
+    #[inline]
+    pub(super) fn new(tree: &'a RadixTree<T>, lane: Option<&'a Lane>, keys: Range<u64>) -> Self {
+        let mut top = tree.root();
+        if !keys.is_empty() {
+            let differing = keys.start ^ (keys.end - 1);
+            while differing >> top.shift == 0
+                && let Some(child) = top.below(top.slot(keys.start).load(Acquire))
+            {
+                top = child;
+            }
+            if lane.is_some() {
+                top.lock(keys.clone());
+            }
+        }
+        let (removed, stays_on_its_cpu) = Default::default();
+        Self { tree, lane, keys, top, has_changed: false, removed, stays_on_its_cpu }
+    }
+
+    /// The keys that it holds. Unless a method says otherwise, it panics on any other.
+    #[inline]
+    pub fn keys(&self) -> Range<u64> {
+        self.keys.clone()
+    }
+
+    #[inline]
+    pub fn is_of(&self, tree: &RadixTree<T>) -> bool {
+        core::ptr::eq(self.tree, tree)
+    }
+
+    /// Exact if the whole tree is locked. Otherwise it supposes that every lane has done as this one has,
+    /// so a bound that each lane keeps to holds for the tree.
+    #[inline]
+    pub fn usage(&self) -> Usage {
+        let main = &self.tree.main;
+        self.lane.map_or_else(|| main.plus(main, 0), |lane| main.plus(lane, self.tree.lanes().len()))
+    }
+
+    #[inline]
+    pub fn get(&self, key: u64) -> Option<Value<T>> {
+        assert!(self.keys.contains(&key), "the key is not locked");
+        self.value(self.top.word_at(key))
+    }
+
+    /// The lowest run in `keys`, cut to fit them.
+    pub fn first_run(&self, keys: Range<u64>) -> Option<(Range<u64>, Value<T>)> {
+        let (mut run, mut found) = (0..0, EMPTY);
+        if self.holds_some(&keys) {
+            let _ = self.top.walk(keys, &mut |_, part, word| {
+                match found {
+                    EMPTY => (run, found) = (part, word),
+                    _ if word == found => run.end = part.end,
+                    _ => return Break(()),
+                }
+                Continue(())
+            });
+        }
+        self.value(found).map(|value| (run, value))
+    }
+
+    /// The start of the highest `len` empty keys within `keys`. They need not be locked, but if they are
+    /// not, the answer is only a hint.
+    pub fn find_gap(&self, keys: Range<u64>, len: u64) -> Option<u64> {
+        let keys = keys.start..keys.end.min(KEYS);
+        let mut top = keys.end;
+        let is_found = !keys.is_empty() && self.level_over(&keys).find_gap(keys, &mut top, len);
+        is_found.then(|| top - len)
+    }
+
+    /// Gives how many of the keys had a value.
+    pub fn set(&mut self, keys: Range<u64>, value: Option<&Value<T>>) -> u64 {
+        if !self.holds_some(&keys) {
+            return 0;
+        }
+        let word = value.map_or(EMPTY, node::word_of);
+        let (before, after) = (self.peek(keys.start.wrapping_sub(1)), self.peek(keys.end));
+        let mut change = Change { word, previous: before, old_keys: 0, old_runs: 0 };
+        self.store(self.top, keys.clone(), &mut change);
+
+        let (counts, new_keys) = (self.counts(), if word == EMPTY { 0 } else { keys.end - keys.start });
+        let old_runs = change.old_runs + starts_run(change.previous, after);
+        counts.runs.add(starts_run(before, word) + starts_run(word, after) - old_runs);
+        counts.keys.add(new_keys as isize - change.old_keys as isize);
+        self.has_changed = true;
+        change.old_keys
+    }
+
+    /// Gives `key` a slot of its own, so that those who lock keys near it from now on need not meet.
+    #[inline]
+    pub fn isolate(&mut self, key: u64) {
+        assert!(self.keys.contains(&key), "the key is not locked");
+        let mut level = self.top;
+        while self.lane.is_some() && level.shift != 0 {
+            level = level.below(level.slot(key).load(Acquire)).unwrap_or_else(|| self.unfold(level, key));
+        }
+    }
+
+    /// Frees the nodes that are empty or can be folded, and counts afresh. It takes the whole tree.
+    pub fn tidy(&mut self) {
+        let (tree, mut previous, mut runs) = (self.whole_tree(), EMPTY, 0);
+        // SAFETY: this guard has every lane, and its own `top` is the root.
+        let nodes = unsafe { tree.root.fold() } as isize;
+        let _ = tree.root().walk(0..KEYS, &mut |_, _, word| {
+            runs += starts_run(core::mem::replace(&mut previous, word), word);
+            Continue(())
+        });
+        [&tree.main.nodes, &tree.tidied_nodes].iter().for_each(|count| count.set(nodes));
+        [&tree.main.runs, &tree.tidied_runs].iter().for_each(|count| count.set(runs));
+    }
+
+    /// A tree with the same values, and one lane. `visit` sees the keys and the tag of each slot in use,
+    /// in rising order. It takes the whole tree.
+    pub fn copy(&self, mut visit: impl FnMut(Range<u64>, u8)) -> RadixTree<T> {
+        let tree = self.whole_tree();
+        // SAFETY: this guard has every lane.
+        let root = unsafe { tree.root().copy(0, &mut |keys, word| visit(keys, node::tag_of(word))) };
+        let copy = RadixTree::with_root(root, self.usage());
+        copy.tidied_runs.set(tree.tidied_runs.get());
+        copy.tidied_nodes.set(tree.tidied_nodes.get());
+        copy
+    }
+
+    fn whole_tree(&self) -> &'a RadixTree<T> {
+        assert!(self.lane.is_none() && self.keys == (0..KEYS), "the whole tree is not locked");
+        self.tree
+    }
+
+    #[inline]
+    fn holds_some(&self, keys: &Range<u64>) -> bool {
+        let is_held = self.keys.start <= keys.start && keys.end <= self.keys.end;
+        assert!(is_held || keys.is_empty(), "the keys are not locked");
+        !keys.is_empty()
+    }
+
+    #[inline]
+    fn counts(&self) -> &'a Lane {
+        self.lane.unwrap_or(&self.tree.main)
+    }
+
+    /// A node that covers `keys`, which need not be locked.
+    #[inline]
+    fn level_over(&self, keys: &Range<u64>) -> Level<'a, T> {
+        let differing = (keys.start ^ self.keys.start) | ((keys.end - 1) ^ self.keys.start);
+        if differing >> (self.top.shift + BITS) == 0 { self.top } else { self.tree.root() }
+    }
+
+    /// The word of any key, only to be compared.
+    #[inline]
+    fn peek(&self, key: u64) -> usize {
+        if key < KEYS { self.level_over(&(key..key + 1)).word_at(key) } else { EMPTY }
+    }
+
+    /// `word` is from a slot that this guard holds.
+    #[inline]
+    fn value(&self, word: usize) -> Option<Value<T>> {
+        // SAFETY: the slot keeps the object alive, and the value gets a reference of its own.
+        (word != EMPTY).then(|| unsafe {
+            node::retain::<T>(word);
+            Value { tag: node::tag_of(word), object: node::object_of(word) }
+        })
+    }
+
+    fn unfold(&mut self, level: Level<'a, T>, key: u64) -> Level<'a, T> {
+        self.counts().nodes.add(1);
+        self.has_changed = true;
+        // SAFETY: both callers found a folded slot for a key that this guard holds.
+        unsafe { level.unfold(key, &self.keys) }
+    }
+
+    fn store(&mut self, level: Level<'a, T>, keys: Range<u64>, change: &mut Change) {
+        for (slot, part) in level.parts(keys) {
+            let found = slot.load(Acquire);
+            let (old, len) = (found & !LOCKED, part.end - part.start);
+            let splits = len != 1 << level.shift && old != change.word;
+            if let Some(child) = level.below(found).or_else(|| splits.then(|| self.unfold(level, part.start)))
+            {
+                self.store(child, part, change);
+                continue;
+            }
+            if old != change.word {
+                // SAFETY: the caller of `set` keeps the new object alive. The old one's reference leaves
+                // the slot, which this guard holds.
+                let object = unsafe {
+                    node::retain::<T>(change.word);
+                    node::object_of::<T>(old)
+                };
+                slot.store(change.word | found & LOCKED, Release);
+                // One reference is enough to put off an object's end.
+                if let Some(object) = object
+                    && !self.removed.last().is_some_and(|last| Arc::ptr_eq(last, &object))
+                {
+                    self.removed.push(object);
+                }
+            }
+            if old != EMPTY {
+                change.old_keys += len;
+                change.old_runs += starts_run(change.previous, old);
+            }
+            change.previous = old;
+        }
+    }
+}
+
+impl<T> Drop for Guard<'_, T> {
+    fn drop(&mut self) {
+        let is_untidy = self.has_changed && self.tree.is_untidy(self.usage());
+        match self.lane {
+            Some(lane) => {
+                if !self.keys.is_empty() {
+                    let _ = self.top.walk(self.keys(), &mut |slot, _, word| {
+                        slot.store(word, Release);
+                        Continue(())
+                    });
+                }
+                lane.leave();
+            }
+            None => self.tree.leave_all(),
+        }
+        if is_untidy {
+            self.tree.lock_all().tidy();
+        }
+    }
+}

@@ -1,0 +1,135 @@
+//! The radix tree of RadixVM: a value for each key, where CPUs that lock separate ranges of keys write
+//! to no common cache line.
+//!
+//! A range with one value is *folded* into the highest slots that it fills. Each slot has a lock bit,
+//! and the way down to a slot only reads.
+//!
+//! What keeps a node alive under a reader is the reader's *lane*, a lock that belongs to its CPU. Whoever
+//! takes every lane has the tree to itself, needs no slot locks, and may free nodes. That happens once
+//! the tree has doubled or its contents have halved, so a range that is set and cleared over and over
+//! keeps its nodes. Until [`RadixTree::spread`] there is only one lane.
+
+mod guard;
+mod lane;
+mod node;
+
+use alloc::boxed::Box;
+use alloc::sync::Arc;
+use core::ops::Range;
+
+pub use guard::Guard;
+use lane::{Count, Lane};
+use node::{BITS, EMPTY, Level, Node, ROOT_SHIFT};
+use spin::Once;
+
+/// Keys are below this.
+pub const KEYS: u64 = 1 << (ROOT_SHIFT + BITS);
+pub const NODE_BYTES: usize = size_of::<Node<()>>();
+/// This many nodes for each lane are not worth stopping the others for.
+pub const SPARE_NODES: usize = 256;
+
+/// Two are equal if they have the same tag and the very same object. One with no object is only bits in
+/// a slot, so its copies share nothing.
+pub struct Value<T> {
+    pub tag: u8,
+    pub object: Option<Arc<T>>,
+}
+
+impl<T> PartialEq for Value<T> {
+    fn eq(&self, other: &Self) -> bool {
+        node::word_of(self) == node::word_of(other)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Usage {
+    /// Those that have a value.
+    pub keys: u64,
+    /// Longest ranges with one value. Changes that race on adjacent keys may miscount until the next tidy.
+    pub runs: usize,
+    pub nodes: usize,
+}
+
+pub struct RadixTree<T> {
+    root: Box<Node<T>>,
+    /// It is taken first by whoever takes them all, and has the counts as of then.
+    main: Lane,
+    lanes: Once<Box<[Lane]>>,
+    tidied_runs: Count,
+    tidied_nodes: Count,
+}
+
+impl<T> Default for RadixTree<T> {
+    fn default() -> Self {
+        Self::with_root(Node::filled(EMPTY), Usage { keys: 0, runs: 0, nodes: 1 })
+    }
+}
+
+impl<T> RadixTree<T> {
+    fn with_root(root: Box<Node<T>>, usage: Usage) -> Self {
+        let (tidied_runs, tidied_nodes) = Default::default();
+        let tree = Self { root, main: Lane::default(), lanes: Once::new(), tidied_runs, tidied_nodes };
+        tree.main.keys.set(usage.keys as isize);
+        tree.main.runs.set(usage.runs as isize);
+        tree.main.nodes.set(usage.nodes as isize);
+        tree
+    }
+
+    /// Lets this many CPUs in at once. Only the first call counts.
+    pub fn spread(&self, lanes: usize) {
+        self.main.enter();
+        self.lanes.call_once(|| (0..lanes).map(|_| Lane::default()).collect());
+        self.main.leave();
+    }
+
+    /// Locks `keys`, and perhaps some around them. The caller holds no other guard of this tree, and
+    /// does not sleep while it has this one.
+    #[inline]
+    pub fn lock(&self, lane: usize, keys: Range<u64>) -> Guard<'_, T> {
+        assert!(keys.start <= keys.end && keys.end <= KEYS, "keys out of range");
+        let own = self.lanes().get(lane);
+        match own {
+            Some(own) => own.enter(),
+            None => self.enter_all(),
+        }
+        Guard::new(self, own, keys)
+    }
+
+    /// Waits for every other guard to go, and keeps new ones out.
+    pub fn lock_all(&self) -> Guard<'_, T> {
+        self.enter_all();
+        Guard::new(self, None, 0..KEYS)
+    }
+
+    #[inline]
+    fn lanes(&self) -> &[Lane] {
+        self.lanes.get().map_or(&[], |lanes| lanes)
+    }
+
+    #[inline]
+    fn root(&self) -> Level<'_, T> {
+        Level { node: &self.root, shift: ROOT_SHIFT }
+    }
+
+    #[inline]
+    fn enter_all(&self) {
+        self.main.enter();
+        for lane in self.lanes() {
+            lane.enter();
+            self.main.take_counts_of(lane);
+        }
+    }
+
+    #[inline]
+    fn leave_all(&self) {
+        self.lanes().iter().for_each(Lane::leave);
+        self.main.leave();
+    }
+
+    #[inline]
+    fn is_untidy(&self, usage: Usage) -> bool {
+        let spare = SPARE_NODES * self.lanes().len().max(1);
+        let (runs, nodes) = (self.tidied_runs.get() as usize, self.tidied_nodes.get() as usize);
+        usage.nodes > nodes + nodes.max(spare) || nodes > spare && usage.runs < runs / 2
+    }
+}

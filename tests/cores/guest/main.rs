@@ -1,0 +1,13 @@
+//! Threads of one process, on CPUs of their own, that change its address space.
+
+mod interrupts;
+mod limits;
+mod memory;
+mod random;
+mod stale;
+
+use std::process::ExitCode;
+
+fn main() -> ExitCode {
+    escrow_guest_tests::run(&[stale::TESTS, interrupts::TESTS, random::TESTS, limits::TESTS].concat())
+}
