@@ -347,7 +347,7 @@ impl<'a> Sealed<'_, 'a> {
         let mut header = object.versioned().header.lock();
         let Header { committed, marks } = &mut *header;
         let Some(transaction) = self.0.transaction else {
-            let result = change(Target::InPlace { committed, others: Shadows(marks.iter_mut()) });
+            let result = change(Target::InPlace { committed, others: Shadows(marks) });
             drop(header);
             O::changed(object);
             return Some(result);

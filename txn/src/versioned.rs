@@ -80,19 +80,15 @@ pub enum Target<'a, T: Payload> {
 }
 
 /// Other transactions' shadows of a payload.
-pub struct Shadows<'a, T: Payload>(pub(crate) core::slice::IterMut<'a, Mark<T>>);
+pub struct Shadows<'a, T: Payload>(pub(crate) &'a [Mark<T>]);
 
 impl<T: Payload> Shadows<'_, T> {
     pub fn is_empty(&self) -> bool {
-        self.0.as_slice().iter().all(|mark| mark.shadow.is_none())
+        self.0.iter().all(|mark| mark.shadow.is_none())
     }
-}
 
-impl<'a, T: Payload> Iterator for Shadows<'a, T> {
-    type Item = &'a mut T::Shadow;
-
-    fn next(&mut self) -> Option<Self::Item> {
-        self.0.find_map(|mark| mark.shadow.as_deref_mut())
+    pub fn iter(&self) -> impl Iterator<Item = &T::Shadow> {
+        self.0.iter().filter_map(|mark| mark.shadow.as_deref())
     }
 }
 
@@ -135,7 +131,7 @@ impl<T: Payload> Versioned<T> {
         }
         let Some(shadow) = mark.shadow else { return false };
         if publish {
-            committed.publish(*shadow, &mark.footprint, Shadows(marks.iter_mut()));
+            committed.publish(*shadow, &mark.footprint, Shadows(marks));
         } else {
             committed.discard(*shadow);
         }

@@ -315,7 +315,7 @@ impl Payload for Content {
             draft.pages.slots.keys().copied().take(if others.is_empty() { 0 } else { usize::MAX }).collect();
         self.cached.absorb(draft.pages);
         // A claim may be wider than what was written, but those bytes are as committed in the draft too.
-        for other in others {
+        for other in others.iter() {
             for &index in &written {
                 footprint
                     .written_within(index * PAGE..(index + 1) * PAGE)

@@ -283,7 +283,7 @@ impl Plan {
         let failed_at = pages_of(&self.bytes).find(|&index| self.overwrite_page(set, index, fill).is_err());
         let end = failed_at.map_or(self.bytes.end, |index| self.bytes.start.max(index * PAGE));
         if let Target::InPlace { committed, others } = target {
-            others.for_each(|draft| committed.patch(draft, &(self.bytes.start..end)));
+            others.iter().for_each(|draft| committed.patch(draft, &(self.bytes.start..end)));
         }
         end
     }

@@ -21,6 +21,21 @@ fn holes_are_found_in_what_is_not_stored_yet() {
 }
 
 #[test]
+fn both_edges_of_a_hole_reach_the_pages_that_a_transaction_has_copied() {
+    for system in System::of_each_kind().into_iter().filter(|system| system.can_punch_holes) {
+        let (mut process, outsider) = (system.process(), system.process());
+        let file = process.put("/file", [1; 2 * PAGE]).unwrap();
+        process.begin();
+        for offset in [0, 2 * P - 1] {
+            process.write_at(&file, offset, [1]).unwrap();
+        }
+        outsider.context().allocate(&file, PunchHole, P - 2, 4).unwrap();
+        process.commit().unwrap();
+        assert_eq!(process.read_at(&file, P - 3, 6).unwrap(), [1, 0, 0, 0, 0, 1]);
+    }
+}
+
+#[test]
 fn a_punched_hole_gives_its_room_back() {
     for system in System::of_each_kind() {
         let mut process = system.process();

@@ -135,7 +135,11 @@ fn explain(history: &[Vec<Unit>], tree: impl Fn() -> Tree) -> std::result::Resul
             }
         }
     }
-    let stuck = next(furthest.0).map(|(thread, unit)| format!("thread {thread}: {unit:?}\n"));
+    let stuck = next(furthest.0).map(|(thread, unit)| {
+        let mut model = furthest.1.clone();
+        let expected: Vec<_> = unit.calls.iter().map(|(op, _)| model.apply(thread, op)).collect();
+        format!("thread {thread}: {unit:?}\nwhere the model gives {expected:?}\n")
+    });
     Err(format!("no serial order goes on from {:?} with:\n{}", furthest.1.tree(), stuck.collect::<String>()))
 }
 
