@@ -5,10 +5,8 @@
 
 use alloc::boxed::Box;
 
+use crate::per_cpu::OwnLine;
 use crate::platform::{AtomicBool, AtomicUsize, Ordering, relax};
-
-#[repr(align(128))]
-struct OwnLine<T>(T);
 
 struct Contender {
     own: AtomicUsize,

@@ -1,10 +1,13 @@
 //! The machine of host programs and tests: threads and memory from `std`.
+//!
+//! It has four CPUs on two nodes, which threads are dealt in turn, so that tests meet every replica and cache.
 
 use alloc::boxed::Box;
 use alloc::sync::Arc;
 use alloc::task::Wake;
 use core::cell::Cell;
 use core::ptr::NonNull;
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use core::task::Waker;
 use core::time::Duration;
 use std::sync::LazyLock;
@@ -16,8 +19,19 @@ use crate::{PAGE_SIZE, PageHeader, PageSource};
 
 pub struct Host;
 
+const CPUS: usize = 4;
+const NODES: usize = 2;
+
+static THREADS: AtomicUsize = AtomicUsize::new(0);
+
 std::thread_local! {
+    static CPU: Cell<usize> = Cell::new(THREADS.fetch_add(1, Relaxed) % CPUS);
     static SPARE_PAGES: Cell<usize> = const { Cell::new(usize::MAX) };
+}
+
+/// Has the calling thread pass for this CPU, counted round the four.
+pub fn set_cpu(cpu: usize) {
+    CPU.set(cpu % CPUS);
 }
 
 /// Lets the calling thread allocate only this many more pages than it frees, as on a small machine.
@@ -39,7 +53,19 @@ impl Wake for Unpark {
 
 impl Machine for Host {
     fn cpu(&self) -> usize {
-        0
+        CPU.get()
+    }
+
+    fn cpus(&self) -> usize {
+        CPUS
+    }
+
+    fn node(&self) -> usize {
+        CPU.get() % NODES
+    }
+
+    fn nodes(&self) -> usize {
+        NODES
     }
 
     fn now(&self) -> u64 {

@@ -1,4 +1,4 @@
-//! Locks, wait queues and shared pages.
+//! Locks, wait queues, shared pages, and the structures that let many CPUs share data.
 //!
 //! Everything here reaches the hardware through [`machine`], so the crates above run unchanged in the
 //! kernel and in host tests with real threads.
@@ -12,18 +12,32 @@ extern crate std;
 mod clh;
 #[cfg(not(target_os = "none"))]
 mod host;
+mod lists;
 pub mod machine;
 mod page;
+mod per_cpu;
 mod platform;
 pub mod radix;
+mod range_lock;
+mod read_mostly;
+pub mod refcache;
+mod replication;
 mod sleeping;
 mod spin_lock;
+mod turns;
 mod wait;
 
 pub use clh::ClhLock;
 #[cfg(not(target_os = "none"))]
-pub use host::{set_spare_pages, spare_pages};
+pub use host::{set_cpu, set_spare_pages, spare_pages};
+pub use lists::{Link, Linked, Lists, Section, Snapshot};
 pub use page::{OutOfMemory, PAGE_SIZE, Page, PageHeader, PageSource, install_page_source};
+pub use per_cpu::{OwnLine, PerCpu};
+pub use platform::Once;
+pub use range_lock::{RangeGuard, RangeLock};
+pub use read_mostly::{Exclusive, ReadMostly, Shared};
+pub use refcache::{AnyRef, Ref, Weak};
+pub use replication::{Replicated, Sequential};
 pub use sleeping::{Mutex, MutexGuard, ReadGuard, RwLock, WriteGuard};
 pub use spin_lock::{SpinGuard, SpinLock};
 pub use wait::{Registration, WaitQueue, Woken};

@@ -7,6 +7,19 @@ use spin::Once;
 pub trait Machine: Sync {
     /// The index of the CPU that the caller runs on. It holds until the caller next sleeps.
     fn cpu(&self) -> usize;
+    /// The number of CPUs, at most 64.
+    fn cpus(&self) -> usize;
+    /// The NUMA node of [`Machine::cpu`].
+    fn node(&self) -> usize {
+        0
+    }
+    fn nodes(&self) -> usize {
+        1
+    }
+    /// Runs `work`, which must not sleep, with the memory that it allocates coming from `node`.
+    fn on_node(&self, _node: usize, work: &mut dyn FnMut()) {
+        work();
+    }
     /// Nanoseconds since boot.
     fn now(&self) -> u64;
     /// Nanoseconds since the Unix epoch.
@@ -30,18 +43,42 @@ pub fn install(machine: &'static dyn Machine) {
 }
 
 #[inline]
-pub fn get() -> &'static dyn Machine {
+fn installed() -> Option<&'static dyn Machine> {
     #[cfg(not(target_os = "none"))]
     install(&crate::host::Host);
-    *MACHINE.get().expect("the machine is installed before anything waits")
+    MACHINE.get().copied()
+}
+
+#[inline]
+pub fn get() -> &'static dyn Machine {
+    installed().expect("the machine is installed before anything waits")
 }
 
 /// [`Machine::relax`], usable before a machine is installed.
 pub fn relax() {
-    #[cfg(not(target_os = "none"))]
-    install(&crate::host::Host);
-    match MACHINE.get() {
-        Some(machine) => machine.relax(),
-        None => core::hint::spin_loop(),
-    }
+    installed().map_or_else(core::hint::spin_loop, Machine::relax);
+}
+
+/// [`Machine::cpu`]. Until a machine is installed only the first runs.
+#[inline]
+pub fn cpu() -> usize {
+    installed().map_or(0, Machine::cpu)
+}
+
+pub fn cpus() -> usize {
+    get().cpus()
+}
+
+#[inline]
+pub fn node() -> usize {
+    get().node()
+}
+
+pub fn nodes() -> usize {
+    get().nodes()
+}
+
+#[inline]
+pub fn on_node(node: usize, mut work: impl FnMut()) {
+    get().on_node(node, &mut work);
 }

@@ -5,9 +5,10 @@
 
 use core::ops::Range;
 use core::ptr::{self, NonNull};
-use core::sync::atomic::{AtomicUsize, Ordering, fence};
 
 use spin::Once;
+
+use crate::refcache::Count;
 
 pub const PAGE_SIZE: usize = 4096;
 
@@ -15,15 +16,17 @@ pub const PAGE_SIZE: usize = 4096;
 pub struct OutOfMemory;
 
 /// The count of references to a page, kept apart from its bytes.
+#[repr(C)]
 pub struct PageHeader {
-    references: AtomicUsize,
+    references: Count,
     bytes: NonNull<[u8; PAGE_SIZE]>,
 }
 
 impl PageHeader {
     /// A header with one reference.
-    pub const fn new(bytes: NonNull<[u8; PAGE_SIZE]>) -> Self {
-        Self { references: AtomicUsize::new(1), bytes }
+    #[inline]
+    pub fn new(bytes: NonNull<[u8; PAGE_SIZE]>) -> Self {
+        Self { references: Count::one(), bytes }
     }
 
     pub fn bytes(&self) -> NonNull<[u8; PAGE_SIZE]> {
@@ -110,10 +113,10 @@ impl Page {
         unsafe { self.span(range.start, range.len()).write_bytes(0, range.len()) }
     }
 
-    /// Whether this is the only reference.
+    /// Whether this is known to be the only reference. It never is while CPUs take turns on the count.
     #[inline]
     pub fn is_unique(&self) -> bool {
-        self.header().references.load(Ordering::Acquire) == 1
+        self.header().references.is_one()
     }
 
     #[inline]
@@ -156,7 +159,8 @@ impl Page {
 impl Clone for Page {
     #[inline]
     fn clone(&self) -> Self {
-        self.header().references.fetch_add(1, Ordering::Relaxed);
+        // SAFETY: this is a reference, and any thread may free a page.
+        unsafe { Count::increment(self.0.cast(), free) };
         Self(self.0)
     }
 }
@@ -164,10 +168,17 @@ impl Clone for Page {
 impl Drop for Page {
     #[inline]
     fn drop(&mut self) {
-        if self.header().references.fetch_sub(1, Ordering::Release) == 1 {
-            fence(Ordering::Acquire);
-            // SAFETY: the header came from the source, and this was its last reference.
-            unsafe { source().free(self.0) }
+        if self.header().references.decrement() {
+            // SAFETY: this was the last reference.
+            unsafe { free(self.0.cast()) }
         }
     }
+}
+
+/// # Safety
+/// `references` is that of a page, and has just reached zero.
+#[inline]
+unsafe fn free(references: NonNull<Count>) {
+    // SAFETY: the count is the first field of a header that came from the source.
+    unsafe { source().free(references.cast()) }
 }

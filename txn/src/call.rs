@@ -8,7 +8,7 @@ use alloc::boxed::Box;
 use alloc::sync::Arc;
 
 use escrow_abi::Errno;
-use escrow_sync::OutOfMemory;
+use escrow_sync::{OutOfMemory, Ref};
 use smallvec::SmallVec;
 
 use crate::platform::atomic::Ordering::SeqCst;
@@ -143,37 +143,50 @@ impl<'a> Call<'a> {
     #[inline]
     pub fn read<T: Payload, O: Has<T>, R>(
         &mut self,
-        object: &Arc<O>,
+        object: &Ref<O>,
         choose: impl FnOnce(&T, Option<&T::Shadow>) -> Use<T>,
         visit: impl FnOnce(&mut T, Option<&T::Shadow>) -> R,
     ) -> Result<R> {
-        let stripe = self.observe(object.versioned());
+        let stripe = self.observe(object.stripe());
         let header = &mut *object.versioned().header.lock();
         let Some(transaction) = self.transaction else { return Ok(visit(&mut header.committed, None)) };
         let own = self.mark(object, header, stripe, transaction, choose)?;
         Ok(visit(&mut header.committed, header.marks[own].shadow.as_deref()))
     }
 
-    /// Like `read`, but leaves no mark: for data that is not serializable, or is guarded by another mark.
+    /// Like `read`, but only to look. Plain calls do that together, and write no shared memory.
+    #[inline]
+    pub fn view<T: Payload, O: Has<T>, R>(
+        &mut self,
+        object: &Ref<O>,
+        choose: impl FnOnce(&T, Option<&T::Shadow>) -> Use<T>,
+        visit: impl FnOnce(&T, Option<&T::Shadow>) -> R,
+    ) -> Result<R> {
+        match self.transaction {
+            Some(_) => self.read(object, choose, |committed, shadow| visit(committed, shadow)),
+            None => Ok(self.peek(object, visit)),
+        }
+    }
+
+    /// Like `view`, but leaves no mark: for data that is not serializable, or is guarded by another mark.
     #[inline]
     pub fn peek<T: Payload, O: Has<T>, R>(
         &mut self,
-        object: &Arc<O>,
-        visit: impl FnOnce(&mut T, Option<&T::Shadow>) -> R,
+        object: &Ref<O>,
+        visit: impl FnOnce(&T, Option<&T::Shadow>) -> R,
     ) -> R {
-        self.observe(object.versioned());
-        let transaction = self.transaction.map(|transaction| &**transaction);
-        object.versioned().with_shadow(transaction, |committed, own| visit(committed, own.map(|own| &*own.0)))
+        self.observe(object.stripe());
+        object.versioned().view(self.transaction.map(|transaction| &**transaction), visit)
     }
 
     /// Like `read`, for a payload that the call is going to update.
     pub fn claim<T: Payload, O: Has<T>, R>(
         &mut self,
-        object: &Arc<O>,
+        object: &Ref<O>,
         choose: impl FnOnce(&T, Option<&T::Shadow>) -> Use<T>,
         visit: impl FnOnce(&mut T, Option<&T::Shadow>) -> R,
     ) -> Result<R> {
-        let stripe = self.claim_unversioned(object.versioned());
+        let stripe = self.claim_stripe(object.stripe());
         let header = &mut *object.versioned().header.lock();
         if let Some(transaction) = self.transaction {
             let own = self.mark(object, header, stripe, transaction, choose)?;
@@ -187,37 +200,41 @@ impl<'a> Call<'a> {
 
     /// The caller's version of a value.
     #[inline]
-    pub fn get<T: Value, O: Has<T>>(&mut self, object: &Arc<O>) -> Result<T> {
-        self.read(object, |_: &T, _| Mode::Read, |committed, shadow| shadow.unwrap_or(committed).clone())
+    pub fn get<T: Value, O: Has<T>>(&mut self, object: &Ref<O>) -> Result<T> {
+        self.view(object, |_: &T, _| Mode::Read, |committed, shadow| shadow.unwrap_or(committed).clone())
     }
 
     /// The caller's version of a value that the call is going to `set`.
     #[inline]
-    pub fn get_for_update<T: Value, O: Has<T>>(&mut self, object: &Arc<O>) -> Result<T> {
+    pub fn get_for_update<T: Value, O: Has<T>>(&mut self, object: &Ref<O>) -> Result<T> {
         self.claim(object, |_: &T, _| Mode::Write, |committed, shadow| shadow.unwrap_or(committed).clone())
     }
 
     /// Makes the call depend on `data`, which no transaction versions. Read it after this.
     #[inline]
     pub fn depend_on<D>(&mut self, data: &D) {
-        self.observe(data);
+        self.observe(StripeId::of(data));
     }
 
-    /// Lets the call change `data`, which no transaction versions, once it is sealed. Read it after this.
+    /// Makes the call depend on a payload that it will reach by other means. Read that after this.
     #[inline]
-    pub fn will_change<D>(&mut self, data: &D) {
-        self.claim_unversioned(data);
+    pub fn depend_on_stripe(&mut self, stripe: StripeId) {
+        self.observe(stripe);
+    }
+
+    /// Lets the call change the committed data of a payload, once it is sealed. Read it after this.
+    #[inline]
+    pub fn will_change(&mut self, stripe: StripeId) {
+        self.claim_stripe(stripe);
     }
 
     #[inline]
-    fn observe<D>(&mut self, data: &D) -> StripeId {
-        let stripe = StripeId::of(data);
+    fn observe(&mut self, stripe: StripeId) -> StripeId {
         self.reads.push((stripe, self.domain.stripes.get(stripe).stable_version()));
         stripe
     }
 
-    fn claim_unversioned<D>(&mut self, data: &D) -> StripeId {
-        let id = StripeId::of(data);
+    fn claim_stripe(&mut self, id: StripeId) -> StripeId {
         if self.claims.iter().all(|claim| claim.stripe != id) {
             let stripe = self.domain.stripes.get(id);
             self.claims.push(Claim {
@@ -232,7 +249,7 @@ impl<'a> Call<'a> {
     /// Widens the transaction's mark to the chosen use, and gives its index.
     fn mark<T: Payload, O: Has<T>>(
         &self,
-        object: &Arc<O>,
+        object: &Ref<O>,
         header: &mut Header<T>,
         stripe: StripeId,
         transaction: &Arc<Transaction>,
@@ -267,7 +284,7 @@ impl<'a> Call<'a> {
 
     fn check_marks<T: Payload, O: Has<T>>(
         &self,
-        object: &Arc<O>,
+        object: &Ref<O>,
         header: &Header<T>,
         wanted: &Use<T>,
     ) -> Result<()> {
@@ -282,7 +299,7 @@ impl<'a> Call<'a> {
         match header.marks.iter().find(in_the_way) {
             Some(mark) => Err(Error::Conflict(Box::new(Conflict {
                 holder: mark.holder.clone(),
-                object: object.clone(),
+                object: Box::new(object.clone()),
             }))),
             None => Ok(()),
         }
@@ -341,7 +358,7 @@ impl<'a> Sealed<'_, 'a> {
     #[inline]
     pub fn update<T: Payload, O: Has<T>, R>(
         &self,
-        object: &Arc<O>,
+        object: &Ref<O>,
         change: impl FnOnce(Target<'_, T>) -> R,
     ) -> Option<R> {
         let mut header = object.versioned().header.lock();
@@ -358,7 +375,7 @@ impl<'a> Sealed<'_, 'a> {
     }
 
     #[inline]
-    pub fn set<T: Value, O: Has<T>>(&self, object: &Arc<O>, value: T) {
+    pub fn set<T: Value, O: Has<T>>(&self, object: &Ref<O>, value: T) {
         // The old value is dropped here, outside the object's lock.
         self.update(object, |target: Target<'_, T>| match target {
             Target::InPlace { committed: version, .. } | Target::Shadow { shadow: version, .. } => {

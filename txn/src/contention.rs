@@ -1,5 +1,6 @@
 //! What happens after a conflict: the loser waits, and a holder that loses is aborted.
 
+use alloc::boxed::Box;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 
@@ -16,7 +17,7 @@ const REVIEW_NANOS: u64 = 50_000_000;
 
 pub struct Conflict {
     pub(crate) holder: Arc<Transaction>,
-    pub(crate) object: Arc<dyn Object>,
+    pub(crate) object: Box<dyn Object>,
 }
 
 /// A thread that sleeps until a transaction ends.

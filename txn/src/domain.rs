@@ -87,6 +87,13 @@ impl Domain {
         }
     }
 
+    /// A stripe for a payload that is often written and seldom shared. It is none that a lookup reads, and
+    /// none that another of the first sixteen CPUs gives out.
+    #[inline]
+    pub fn private_stripe(&self) -> StripeId {
+        self.stripes.deal()
+    }
+
     /// Pauses every writer, so that the committed data of many objects can be read as one state.
     /// A call that was under way starts again afterwards.
     pub fn freeze(&self) -> Frozen<'_> {

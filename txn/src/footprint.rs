@@ -3,7 +3,7 @@
 use alloc::collections::BTreeMap;
 use core::ops::Range;
 
-pub trait Footprint: Default + Send {
+pub trait Footprint: Default + Send + Sync {
     type Use: Clone;
 
     /// Whether someone else's `wanted` must wait for, or abort, the holder of this footprint.

@@ -31,6 +31,6 @@ pub use contention::{Conflict, Wait};
 pub use domain::{Counters, Domain};
 pub use footprint::{ByteRanges, Footprint, Mode, Modes, RangeSet, RangeUse};
 pub use policy::{Contender, ContentionManager, POLICIES, Party};
-pub use stripes::Frozen;
+pub use stripes::{Frozen, StripeId};
 pub use transaction::{Abort, Members, State, Transaction};
-pub use versioned::{Has, Object, Payload, Shadows, Target, Value, Versioned};
+pub use versioned::{Has, Object, Payload, Shadows, Target, Unmarked, Value, Versioned};

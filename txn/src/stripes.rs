@@ -1,21 +1,33 @@
 //! Version counters that make each call atomic, and the gate that pauses all writers.
 //!
-//! Objects share a fixed table of stripes, chosen by address. A call remembers stripes, not objects, so
+//! Objects share a fixed table of stripes, mostly by address. A call remembers stripes, not objects, so
 //! checking its reads needs no reference to them and writes no shared memory. A stripe is locked only
 //! for the few instructions of an update or a publish, and never across a sleep.
 
 use alloc::boxed::Box;
+use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
+
+use escrow_sync::PerCpu;
 
 use crate::platform::atomic::{AtomicU64, Ordering::SeqCst};
-use crate::platform::{Mutex, MutexGuard, STRIPES, machine, stripe_of};
+use crate::platform::{DEALT_STRIPES, HASHED_STRIPES, Mutex, MutexGuard, machine, stripe_of};
+
+const STRIPES: usize = HASHED_STRIPES + DEALT_STRIPES;
+/// The stripes that a CPU deals out in turn.
+const HAND: usize = 16;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct StripeId(u16);
+pub struct StripeId(u16);
 
 impl StripeId {
     #[inline]
     pub fn of<T>(object: &T) -> Self {
-        Self(stripe_of(core::ptr::from_ref(object).addr()) as u16)
+        Self::of_key(core::ptr::from_ref(object).addr())
+    }
+
+    #[inline]
+    pub fn of_key(key: usize) -> Self {
+        Self(stripe_of(key) as u16)
     }
 }
 
@@ -90,6 +102,7 @@ pub(crate) struct Stripes {
     /// Odd while the gate is closed.
     gate: AtomicU64,
     gatekeeper: Mutex<()>,
+    dealt: PerCpu<AtomicU8>,
 }
 
 /// Proof that no call or commit is changing anything, and that none can until this is dropped.
@@ -102,7 +115,15 @@ pub struct Frozen<'a> {
 impl Stripes {
     pub fn new() -> Self {
         let table = (0..STRIPES).map(|_| Stripe::default()).collect();
-        Self { table, gate: AtomicU64::new(0), gatekeeper: Mutex::new(()) }
+        Self { table, gate: AtomicU64::new(0), gatekeeper: Mutex::new(()), dealt: PerCpu::default() }
+    }
+
+    #[inline]
+    pub fn deal(&self) -> StripeId {
+        let cpu = escrow_sync::machine::cpu();
+        let turn = self.dealt.of(cpu).load(Relaxed);
+        self.dealt.of(cpu).store(turn.wrapping_add(1), Relaxed);
+        StripeId((HASHED_STRIPES + (cpu * HAND + usize::from(turn) % HAND) % DEALT_STRIPES) as u16)
     }
 
     #[inline]

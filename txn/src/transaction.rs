@@ -2,10 +2,10 @@
 
 use alloc::sync::{Arc, Weak};
 use alloc::vec::Vec;
-use core::any::Any;
 
 use escrow_abi::Errno;
 use escrow_abi::tx::Cause;
+use escrow_sync::{AnyRef, Ref};
 
 use crate::platform::atomic::{AtomicU8, Ordering::SeqCst};
 use crate::platform::{SpinLock, WaitQueue};
@@ -72,25 +72,21 @@ pub(crate) struct Workset {
 
 /// One payload of one object, with its types erased.
 pub(crate) struct Entry {
-    object: Arc<dyn Any + Send + Sync>,
-    settle: fn(Arc<dyn Any + Send + Sync>, &Transaction, bool),
+    object: AnyRef,
+    settle: fn(&AnyRef, &Transaction, bool),
 }
 
 impl Entry {
     pub fn settle(self, transaction: &Transaction, publish: bool) {
-        (self.settle)(self.object, transaction, publish);
+        (self.settle)(&self.object, transaction, publish);
     }
 }
 
-fn settle<T: Payload, O: Has<T>>(
-    object: Arc<dyn Any + Send + Sync>,
-    transaction: &Transaction,
-    publish: bool,
-) {
-    if let Ok(object) = object.downcast::<O>()
+fn settle<T: Payload, O: Has<T>>(object: &AnyRef, transaction: &Transaction, publish: bool) {
+    if let Some(object) = object.downcast::<O>()
         && object.versioned().settle(transaction, publish)
     {
-        O::changed(&object);
+        O::changed(object);
     }
 }
 
@@ -180,13 +176,13 @@ impl Transaction {
     }
 
     /// The objects of one type that it has used, each once.
-    pub fn objects<O: Object>(&self) -> Vec<Arc<O>> {
+    pub fn objects<O: Object>(&self) -> Vec<Ref<O>> {
         let workset = self.workset.lock();
-        let mut objects: Vec<Arc<O>> =
-            workset.entries.iter().filter_map(|entry| entry.object.clone().downcast().ok()).collect();
+        let mut objects: Vec<Ref<O>> =
+            workset.entries.iter().filter_map(|entry| entry.object.downcast().cloned()).collect();
         drop(workset);
-        objects.sort_unstable_by_key(Arc::as_ptr);
-        objects.dedup_by(|a, b| Arc::ptr_eq(a, b));
+        objects.sort_unstable_by_key(Ref::as_ptr);
+        objects.dedup_by(|a, b| Ref::ptr_eq(a, b));
         objects
     }
 
@@ -200,12 +196,12 @@ impl Transaction {
 
     /// Lets it widen a mark, or with `object` make a new one. The state is read under the workset's lock,
     /// so nothing is added behind a roll-back that has emptied it.
-    pub(crate) fn enlist<T: Payload, O: Has<T>>(&self, object: Option<&Arc<O>>) -> Result<(), Errno> {
+    pub(crate) fn enlist<T: Payload, O: Has<T>>(&self, object: Option<&Ref<O>>) -> Result<(), Errno> {
         let mut workset = self.workset.lock();
         self.require_active()?;
         if let Some(object) = object {
             workset.charge.grow(BYTES_PER_MARK)?;
-            workset.entries.push(Entry { object: object.clone(), settle: settle::<T, O> });
+            workset.entries.push(Entry { object: AnyRef::new(object.clone()), settle: settle::<T, O> });
         }
         Ok(())
     }

@@ -8,15 +8,18 @@ use alloc::boxed::Box;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::any::Any;
+use core::ops::Deref;
 
-use crate::platform::SpinLock;
-use crate::{Footprint, Modes, Transaction};
+use escrow_sync::Ref;
+
+use crate::platform::{ReadMostly, Shared};
+use crate::{Footprint, Modes, StripeId, Transaction};
 
 /// Data that transactions can change.
-pub trait Payload: Send + Sized + 'static {
+pub trait Payload: Send + Sync + Sized + 'static {
     type Footprint: Footprint;
     /// A transaction's private version: a copy, or the difference from the committed data.
-    type Shadow: Send;
+    type Shadow: Send + Sync;
 
     fn shadow(&self) -> Self::Shadow;
 
@@ -27,7 +30,7 @@ pub trait Payload: Send + Sized + 'static {
 }
 
 /// A payload that is small, and is versioned by copying it whole.
-pub trait Value: Clone + Send + 'static {}
+pub trait Value: Clone + Send + Sync + 'static {}
 
 impl<T: Value> Payload for T {
     type Footprint = Modes;
@@ -48,16 +51,28 @@ pub trait Object: Any + Send + Sync {
     fn describe(&self) -> Vec<u8>;
 }
 
+impl<O: Object> Object for Ref<O> {
+    fn describe(&self) -> Vec<u8> {
+        O::describe(self)
+    }
+}
+
 /// An object has one payload of each type. Uses of different payloads never conflict.
 pub trait Has<T: Payload>: Object + Sized {
     fn versioned(&self) -> &Versioned<T>;
 
+    /// It must be the same for the object's whole life.
+    #[inline]
+    fn stripe(&self) -> StripeId {
+        StripeId::of(self.versioned())
+    }
+
     /// The committed data has just changed, in place or by a commit. It must not sleep.
-    fn changed(_object: &Arc<Self>) {}
+    fn changed(_object: &Ref<Self>) {}
 }
 
 pub struct Versioned<T: Payload> {
-    pub(crate) header: SpinLock<Header<T>>,
+    pub(crate) header: ReadMostly<Header<T>>,
 }
 
 pub(crate) struct Header<T: Payload> {
@@ -69,6 +84,18 @@ pub(crate) struct Mark<T: Payload> {
     pub holder: Arc<Transaction>,
     pub footprint: T::Footprint,
     pub shadow: Option<Box<T::Shadow>>,
+}
+
+/// Committed data that no transaction has used. Until this is dropped none can, and nobody can update it.
+pub struct Unmarked<'a, T: Payload>(Shared<'a, Header<T>>);
+
+impl<T: Payload> Deref for Unmarked<'_, T> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        &self.0.committed
+    }
 }
 
 /// Where an update goes.
@@ -94,7 +121,7 @@ impl<T: Payload> Shadows<'_, T> {
 
 impl<T: Payload> Versioned<T> {
     pub fn new(committed: T) -> Self {
-        Self { header: SpinLock::new(Header { committed, marks: Vec::new() }) }
+        Self { header: ReadMostly::new(Header { committed, marks: Vec::new() }) }
     }
 
     /// Reaches the committed data outside any call: to fill or trim what it caches, or to read it for a
@@ -116,9 +143,31 @@ impl<T: Payload> Versioned<T> {
         visit(committed, mark.and_then(|mark| Some((mark.shadow.as_deref_mut()?, &mark.footprint))))
     }
 
+    /// Like `with_shadow`, but only to look, which CPUs can do together.
+    #[inline]
+    pub fn view<R>(
+        &self,
+        transaction: Option<&Transaction>,
+        visit: impl FnOnce(&T, Option<&T::Shadow>) -> R,
+    ) -> R {
+        let Header { committed, marks } = &*self.header.read();
+        let mark = transaction.and_then(|transaction| marks.iter().find(|mark| mark.is_of(transaction)));
+        visit(committed, mark.and_then(|mark| mark.shadow.as_deref()))
+    }
+
+    pub fn has_shadow(&self, transaction: &Transaction) -> bool {
+        self.view(Some(transaction), |_, shadow| shadow.is_some())
+    }
+
+    /// Its holder must not sleep, or wait for a stripe.
+    #[inline]
+    pub fn unmarked(&self) -> Option<Unmarked<'_, T>> {
+        Some(self.header.read()).filter(|header| header.marks.is_empty()).map(Unmarked)
+    }
+
     /// Whether any transaction has this in its workset.
     pub fn is_marked(&self) -> bool {
-        !self.header.lock().marks.is_empty()
+        self.unmarked().is_none()
     }
 
     /// Removes the mark of `transaction`, and says whether that changed the committed data.
@@ -142,7 +191,7 @@ impl<T: Payload> Versioned<T> {
 impl<T: Value> Versioned<T> {
     /// The value as `transaction` sees it, or else as committed. For reports: it may change at once.
     pub fn glance(&self, transaction: Option<&Transaction>) -> T {
-        self.with_shadow(transaction, |committed, own| own.map_or(committed, |own| own.0).clone())
+        self.view(transaction, |committed, own| own.unwrap_or(committed).clone())
     }
 }
 

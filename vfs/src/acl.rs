@@ -3,11 +3,11 @@
 //! The mode's three classes always equal the list's owner, mask and other entries. Whatever changes a list
 //! also writes the inode's [`Access`], so a permission check need mark only that.
 
-use alloc::sync::Arc;
 use alloc::vec::Vec;
 
 use escrow_abi::Errno;
 use escrow_store::Xattr;
+use escrow_sync::Ref;
 use escrow_txn::Call;
 
 use crate::inode::Access;
@@ -132,11 +132,11 @@ impl Acl {
 
     /// One of the lists of `inode`, whose `access` the call has read.
     #[inline]
-    pub fn of(call: &mut Call<'_>, inode: &Arc<Inode>, access: &Access, name: &[u8]) -> Result<Option<Self>> {
+    pub fn of(call: &mut Call<'_>, inode: &Ref<Inode>, access: &Access, name: &[u8]) -> Result<Option<Self>> {
         if !access.may_have_acl {
             return Ok(None);
         }
-        let set = inode.peek_xattrs(call)?;
+        let set = Inode::peek_xattrs(call, inode)?;
         let stored = set.iter().find(|xattr| xattr.name == name);
         stored.map_or(Ok(None), |xattr| Self::parse(&xattr.value).or(Err(Errno::EUCLEAN)))
     }

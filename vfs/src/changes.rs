@@ -4,10 +4,10 @@
 //! transaction's own. A directory that is renamed takes what it holds along, which is not listed.
 
 use alloc::collections::{BTreeMap, BTreeSet};
-use alloc::sync::Arc;
 use alloc::vec::Vec;
 
 use escrow_store::Kind;
+use escrow_sync::Ref;
 use escrow_txn::Transaction;
 
 use crate::directory::{Binding, Entry};
@@ -50,8 +50,8 @@ impl Change {
 
 /// A name that an inode has lost or gained.
 struct Name {
-    entry: Arc<Entry>,
-    inode: Arc<Inode>,
+    entry: Ref<Entry>,
+    inode: Ref<Inode>,
     path: Vec<u8>,
 }
 
@@ -74,7 +74,7 @@ impl Scope {
                 _ => None,
             };
             match (name(None), name(own)) {
-                (Some(old), Some(new)) if Arc::ptr_eq(&old.inode, &new.inode) => kept.push(new),
+                (Some(old), Some(new)) if Ref::ptr_eq(&old.inode, &new.inode) => kept.push(new),
                 (old, new) => {
                     lost.extend(old);
                     gained.extend(new);
@@ -84,7 +84,7 @@ impl Scope {
         lost.sort_unstable_by(|a, b| b.path.cmp(&a.path));
         gained.sort_unstable_by(|a, b| a.path.cmp(&b.path));
 
-        let (renamed, deleted, added) = pair_up(lost, gained, |name| Arc::as_ptr(&name.inode));
+        let (renamed, deleted, added) = pair_up(lost, gained, |name| Ref::as_ptr(&name.inode));
         let moved_directories: BTreeSet<_> = (renamed.iter().flat_map(|(old, new)| [old, new]))
             .filter_map(|name| name.inode.is_directory().then_some(name.path.clone()))
             .collect();
@@ -94,7 +94,7 @@ impl Scope {
         };
         let (replaced, deleted, added) = pair_up(deleted, added, |name| {
             let place =
-                if has_moved(&name.path) { Err(Arc::as_ptr(&name.entry)) } else { Ok(name.path.clone()) };
+                if has_moved(&name.path) { Err(Ref::as_ptr(&name.entry)) } else { Ok(name.path.clone()) };
             (place, name.inode.kind as u8)
         });
 
@@ -116,9 +116,9 @@ impl Scope {
     fn modifications(&self, mut names: Vec<Name>) -> Vec<Change> {
         let transaction = &*self.transaction;
         names.retain(|name| name.inode.is_modified_by(transaction));
-        let named: BTreeSet<_> = names.iter().map(|name| Arc::as_ptr(&name.inode)).collect();
+        let named: BTreeSet<_> = names.iter().map(|name| Ref::as_ptr(&name.inode)).collect();
         let mut others = transaction.objects::<Inode>();
-        others.retain(|inode| !named.contains(&Arc::as_ptr(inode)) && inode.is_modified_by(transaction));
+        others.retain(|inode| !named.contains(&Ref::as_ptr(inode)) && inode.is_modified_by(transaction));
         let unnamed = others.into_iter().map(|inode| Change {
             path: inode.path_for(Some(transaction)),
             effect: Effect::Modified,
@@ -165,7 +165,7 @@ impl Inode {
                 .with_shadow(own, |content, draft| draft.is_some_and(|own| own.0.differs_from(content)))
             || self.times.with_shadow(own, |times, touch| {
                 touch.is_some_and(|(touch, _)| {
-                    touch.explicit && touch.modified.is_some_and(|to| to != times.modified)
+                    touch.explicit && touch.modified.is_some_and(|to| to != times.with(None).modified)
                 })
             })
     }

@@ -1,10 +1,8 @@
 //! Who is asking: the caller's credentials, root directory and transaction.
 
-use alloc::sync::Arc;
-
 use escrow_abi::Errno;
 use escrow_store::Timestamp;
-use escrow_sync::machine;
+use escrow_sync::{Ref, machine};
 use escrow_txn::{Actor, Call, Party};
 
 use crate::{Confinement, Credentials, Inode, Result, Scope, Vfs};
@@ -14,7 +12,7 @@ pub struct Context<'a> {
     pub vfs: &'a Vfs,
     pub party: Party,
     pub credentials: Credentials<'a>,
-    pub root: &'a Arc<Inode>,
+    pub root: &'a Ref<Inode>,
     /// The caller's transaction.
     pub scope: Option<&'a Scope>,
     /// Act outside `scope`, as for a log that must survive a roll-back.
@@ -61,7 +59,10 @@ impl<'a> Context<'a> {
 }
 
 pub(crate) fn now() -> Timestamp {
-    let nanoseconds = machine::get().wall_clock();
+    timestamp(machine::get().wall_clock())
+}
+
+pub(crate) fn timestamp(nanoseconds: i64) -> Timestamp {
     Timestamp {
         seconds: nanoseconds.div_euclid(1_000_000_000),
         nanoseconds: nanoseconds.rem_euclid(1_000_000_000) as u32,

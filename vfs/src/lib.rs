@@ -4,8 +4,8 @@
 //! changes only memory, having first reserved the room to store the change. [`Vfs::sync`] later takes one
 //! consistent picture of all that has changed, and hands each file system its part as a change set.
 //!
-//! Lock order: the store lock, then the locks of `escrow_txn`, then a directory's table, then a payload,
-//! then an address space or a mount's lists.
+//! Lock order: the store lock, a file's ranges, the stripes of `escrow_txn`, a directory's census, its lists,
+//! a payload, then the name table, an address space or a mount's lists.
 
 #![no_std]
 #![forbid(unsafe_code)]
@@ -20,6 +20,8 @@ mod directory;
 mod file;
 mod inode;
 mod mount;
+mod mount_table;
+mod names;
 mod ops;
 mod permission;
 mod reclaim;
@@ -32,18 +34,18 @@ mod watch;
 mod writeback;
 
 use alloc::sync::Arc;
-use alloc::vec::Vec;
 use core::sync::atomic::{AtomicU32, AtomicU64};
 
 pub use changes::{Change, Effect};
 pub use context::Context;
 use escrow_abi::Errno;
 pub use escrow_store as store;
-use escrow_sync::{Mutex, SpinLock};
+use escrow_sync::Mutex;
 use escrow_txn::Domain;
 pub use file::{Allocation, At, Incoming, MAX_ATOMIC_IO, Mapper, Outgoing, Position, Whence};
 pub use inode::{Handle, Inode};
 pub use mount::{Mount, MountOptions, Source};
+pub use names::ReplicaSummary;
 pub use ops::{Listed, NewNode, OpenOptions, RenameMode, SetTime, Stat, XattrMode};
 pub use permission::{Credentials, Rights};
 pub use scope::Scope;
@@ -58,8 +60,8 @@ pub type Result<T> = core::result::Result<T, Errno>;
 #[derive(Default)]
 pub struct Vfs {
     pub domain: Domain,
-    /// The root directory of each mount, in the order mounted.
-    roots: SpinLock<Vec<Arc<Inode>>>,
+    names: Arc<names::Names>,
+    mount_table: mount_table::MountTable,
     /// Held while a file system commits or stages, so that there is one writer to the disks.
     store_lock: Mutex<()>,
     /// Counts the pictures that `sync` has taken.

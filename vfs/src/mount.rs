@@ -2,18 +2,19 @@
 
 use alloc::boxed::Box;
 use alloc::string::String;
-use alloc::sync::{Arc, Weak};
+use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 
 use escrow_abi::Errno;
 use escrow_store::{Device, Ino, Kind, Limits, Need, Statistics, Store, Usage};
-use escrow_sync::SpinLock;
+use escrow_sync::{Ref, SpinLock, Weak};
 use escrow_txn::{Call, Error, Result};
 use hashbrown::HashMap;
 
 use crate::directory::{Binding, Directory, Entry};
-use crate::inode::{Body, OnDisk, Place};
+use crate::inode::{Body, OnDisk, Place, Uses};
+use crate::names::Names;
 use crate::writeback::Picture;
 use crate::{Context, Handle, Inode, Node, Path, Tmpfs, Vfs};
 
@@ -56,8 +57,9 @@ pub struct Mount {
     pub(crate) reserved_pages: AtomicU64,
     /// Changes that a commit failed to store. They stay pinned, as the only copy.
     pub(crate) stranded: SpinLock<Vec<Picture>>,
-    /// The number of its inodes that have a [`Handle`].
-    pub(crate) open_inodes: AtomicUsize,
+    /// Those of all its inodes.
+    pub(crate) handles: Uses,
+    pub(crate) names: Arc<Names>,
     pub(crate) watches: AtomicUsize,
     pub(crate) is_unmounted: AtomicBool,
 }
@@ -65,11 +67,11 @@ pub struct Mount {
 /// What has changed since the last picture.
 #[derive(Default)]
 pub(crate) struct Unsaved {
-    pub inodes: Vec<Arc<Inode>>,
+    pub inodes: Vec<Ref<Inode>>,
     /// Each with its directory.
-    pub entries: Vec<(Arc<Inode>, Arc<Entry>)>,
+    pub entries: Vec<(Ref<Inode>, Ref<Entry>)>,
     /// Stored files with no name, to be freed when their last handle goes.
-    pub orphans: Vec<Arc<Inode>>,
+    pub orphans: Vec<Ref<Inode>>,
     pub reserved: Need,
     /// Among the changes is a transaction that also changed another disk.
     pub entangled: bool,
@@ -112,8 +114,8 @@ impl Mount {
         if self.is_read_only() { Err(Errno::EROFS) } else { Ok(()) }
     }
 
-    pub(crate) fn remember(&self, inode: &Arc<Inode>) {
-        self.loaded.lock().insert(inode.ino, Arc::downgrade(inode));
+    pub(crate) fn remember(&self, inode: &Ref<Inode>) {
+        self.loaded.lock().insert(inode.ino, Ref::downgrade(inode));
     }
 
     pub(crate) fn forget(&self, inode: &Inode) {
@@ -157,7 +159,8 @@ impl Vfs {
             unsaved: SpinLock::default(),
             reserved_pages: AtomicU64::new(0),
             stranded: SpinLock::default(),
-            open_inodes: AtomicUsize::new(0),
+            handles: Uses::default(),
+            names: self.names.clone(),
             watches: AtomicUsize::new(0),
             is_unmounted: AtomicBool::new(false),
         });
@@ -172,12 +175,12 @@ impl Vfs {
 
     /// Has `sync` and the list of mounts take in a mount from `new_mount`.
     pub fn register(&self, root: &Handle) {
-        self.roots.lock().push(Arc::clone(root));
+        self.mount_table.add(root);
     }
 
     /// The root directory of every mount.
     pub fn mounts(&self) -> Vec<Handle> {
-        self.roots.lock().iter().map(|root| Handle::new(root.clone(), None)).collect()
+        self.mount_table.roots().into_iter().map(|root| Handle::new(root, None)).collect()
     }
 
     pub(crate) fn load_inode(
@@ -186,7 +189,7 @@ impl Vfs {
         mount: &Arc<Mount>,
         ino: Ino,
         place: Place,
-    ) -> Result<Arc<Inode>> {
+    ) -> Result<Ref<Inode>> {
         let departures = mount.departures_like(ino).load(SeqCst);
         let known = mount.loaded.lock().get(&ino).and_then(Weak::upgrade);
         if let Some(inode) = known {
@@ -202,7 +205,7 @@ impl Vfs {
             usage: Usage { size: stored.attributes.size, sectors: stored.sectors },
             parent: place.parent.upgrade().map_or(ino, |parent| parent.ino),
         };
-        let inode = Arc::new(Inode::new(mount.clone(), ino, &stored, place, body, on_disk));
+        let inode = Ref::new(Inode::new(mount.clone(), ino, &stored, place, body, on_disk));
         let mut loaded = mount.loaded.lock();
         // Dropping an inode takes this lock, so each early return lets go of it first.
         if let Some(known) = loaded.get(&ino).and_then(Weak::upgrade) {
@@ -214,7 +217,7 @@ impl Vfs {
             drop(loaded);
             return Err(Error::Stale);
         }
-        loaded.insert(ino, Arc::downgrade(&inode));
+        loaded.insert(ino, Ref::downgrade(&inode));
         drop(loaded);
         Ok(inode)
     }
@@ -234,7 +237,10 @@ impl Context<'_> {
             let covered: Binding = call.get_for_update(&entry)?;
             let sealed = call.seal()?;
             root.place.with_committed(|place| *place = entry.place());
-            sealed.set(&entry, Binding::Mounted { root: Arc::clone(root), covered: Box::new(covered) });
+            self.bind(
+                &sealed,
+                [(&entry, Binding::Mounted { root: Ref::clone(root), covered: Box::new(covered) })],
+            );
             Ok(())
         })?;
         self.vfs.register(root);

@@ -1,9 +1,8 @@
 //! Who may do what to an inode.
 
-use alloc::sync::Arc;
-
 use escrow_abi::{Capabilities, Errno};
 use escrow_store::Kind;
+use escrow_sync::Ref;
 use escrow_txn::{Call, Result};
 
 use crate::acl::{ACCESS_ACL, Acl};
@@ -61,7 +60,7 @@ pub(crate) fn without_privileges(mode: u16) -> u16 {
 impl Context<'_> {
     /// Root's answer does not depend on the mode, so root leaves no mark on it.
     #[inline]
-    pub(crate) fn require(&self, call: &mut Call<'_>, inode: &Arc<Inode>, wanted: Rights) -> Result<()> {
+    pub(crate) fn require(&self, call: &mut Call<'_>, inode: &Ref<Inode>, wanted: Rights) -> Result<()> {
         if wanted.contains(Rights::WRITE) {
             if matches!(inode.kind, Kind::File | Kind::Directory | Kind::Symlink) {
                 inode.mount.require_writable()?;
@@ -103,8 +102,8 @@ impl Context<'_> {
     pub(crate) fn require_removable(
         &self,
         call: &mut Call<'_>,
-        dir: &Arc<Inode>,
-        victim: &Arc<Inode>,
+        dir: &Ref<Inode>,
+        victim: &Ref<Inode>,
     ) -> Result<()> {
         self.require(call, dir, Rights::WRITE | Rights::EXECUTE)?;
         if dir.append_only || victim.append_only || victim.immutable {

@@ -1,16 +1,16 @@
 //! Giving memory back. The caller is in no call and holds no lock.
 
-use alloc::sync::{Arc, Weak};
 use alloc::vec::Vec;
-use core::sync::atomic::Ordering::SeqCst;
+
+use escrow_sync::Ref;
 
 use crate::directory::Binding;
 use crate::{Inode, Vfs};
 
 impl Vfs {
-    fn loaded_inodes(&self) -> impl Iterator<Item = Arc<Inode>> {
+    fn loaded_inodes(&self) -> impl Iterator<Item = Ref<Inode>> {
         let all: Vec<_> = self.disks().iter().flat_map(|mount| mount.loaded_inodes()).collect();
-        all.into_iter().filter_map(|inode| Weak::upgrade(&inode))
+        all.into_iter().filter_map(|inode| inode.upgrade())
     }
 
     /// Drops up to about `wanted` cached pages that a disk also has. Those not used since the last pass go first.
@@ -27,31 +27,30 @@ impl Vfs {
 
     /// Pages of committed file data in memory that a disk has, or soon will.
     pub fn cached_pages(&self) -> usize {
-        let count = |inode: Arc<Inode>| inode.content.with_committed(|content| content.pages_in_memory());
+        let count = |inode: Ref<Inode>| inode.content.with_committed(|content| content.pages_in_memory());
         self.loaded_inodes().map(count).sum()
     }
 
     /// Drops the names and inodes that nothing uses and a disk also has, leaves first.
     pub fn evict_names(&self) {
-        let is_unused = |inode: &Arc<Inode>| {
-            Arc::strong_count(inode) == 1
-                && inode.directory().is_none_or(|directory| directory.table.lock().by_position.is_empty())
+        let is_unused = |inode: &Ref<Inode>| {
+            Ref::strong_count(inode) == 1
+                && inode.directory().is_none_or(|directory| !directory.has_entries())
         };
         for dir in self.loaded_inodes() {
             let Some(directory) = dir.directory() else { continue };
             // Positions must hold still for whoever may be listing it.
-            let is_open = || dir.handles.load(SeqCst) != 0;
-            self.evict(|| {
-                directory.table.lock().sweep(|binding| match binding {
-                    Binding::Absent => true,
-                    Binding::Stored(..) => !is_open(),
-                    Binding::Inode(inode) if is_unused(inode) => {
-                        *binding = Binding::Stored(inode.ino, inode.kind);
-                        !is_open()
-                    }
-                    Binding::Inode(_) | Binding::Mounted { .. } => false,
-                });
+            let is_open = || dir.handles.exist();
+            self.sweep(directory, |binding| match binding {
+                Binding::Absent => true,
+                Binding::Stored(..) => !is_open(),
+                Binding::Inode(inode) if is_unused(inode) => {
+                    *binding = Binding::Stored(inode.ino, inode.kind);
+                    !is_open()
+                }
+                Binding::Inode(_) | Binding::Mounted { .. } => false,
             });
         }
+        self.names.catch_up_everywhere();
     }
 }

@@ -7,9 +7,10 @@ use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use escrow_abi::Errno;
 use escrow_abi::tx::Cause;
 use escrow_store::Need;
-use escrow_sync::SpinLock;
+use escrow_sync::{Ref, SpinLock};
 use escrow_txn::{Abort, Transaction};
 
+use crate::directory::Entry;
 use crate::watch::Deferred;
 use crate::{Inode, Mount, Result, Vfs};
 
@@ -19,8 +20,10 @@ pub struct Scope {
     /// Room reserved for metadata on each disk. File data carries its own.
     reserved: SpinLock<Vec<(Arc<Mount>, Need)>>,
     /// Files with shadow pages on a disk, which can be staged there.
-    pub(crate) drafts: SpinLock<Vec<Arc<Inode>>>,
-    outside: SpinLock<Vec<Arc<Inode>>>,
+    pub(crate) drafts: SpinLock<Vec<Ref<Inode>>>,
+    /// The names that it has changed.
+    pub(crate) rebound: SpinLock<Vec<Ref<Entry>>>,
+    outside: SpinLock<Vec<Ref<Inode>>>,
     has_outside: AtomicBool,
     pub(crate) events: SpinLock<Deferred>,
 }
@@ -32,6 +35,7 @@ impl Scope {
             durable,
             reserved: SpinLock::default(),
             drafts: SpinLock::default(),
+            rebound: SpinLock::default(),
             outside: SpinLock::default(),
             has_outside: AtomicBool::new(false),
             events: SpinLock::default(),
@@ -40,8 +44,8 @@ impl Scope {
 
     /// From now on members read and write the data of `inode` as if they were in no transaction.
     /// `EBUSY` if the transaction has written to it already.
-    pub fn keep_outside(&self, inode: &Arc<Inode>) -> Result<()> {
-        if inode.content.with_shadow(Some(&self.transaction), |_, draft| draft.is_some()) {
+    pub fn keep_outside(&self, inode: &Ref<Inode>) -> Result<()> {
+        if inode.content.has_shadow(&self.transaction) {
             return Err(Errno::EBUSY);
         }
         if !self.is_outside(inode) {
@@ -71,6 +75,7 @@ impl Scope {
         }
         let _dropped_unlocked = (
             core::mem::take(&mut *self.drafts.lock()),
+            core::mem::take(&mut *self.rebound.lock()),
             core::mem::take(&mut *self.outside.lock()),
             self.take_events(),
         );
@@ -101,7 +106,9 @@ impl Vfs {
             return Err(Errno::EIO);
         }
         let events = scope.take_events().into_events(&scope.transaction);
+        let rebound = core::mem::take(&mut *scope.rebound.lock());
         self.domain.commit(&scope.transaction, || {
+            self.publish_names(&rebound);
             events.iter().for_each(|(inode, event)| inode.notify(event));
             for (mount, need) in core::mem::take(&mut *scope.reserved.lock()) {
                 let mut unsaved = mount.unsaved.lock();
@@ -109,7 +116,7 @@ impl Vfs {
                 unsaved.entangled |= disks.len() > 1;
             }
         })?;
-        drop(events);
+        drop((events, rebound));
         scope.release();
         if scope.durable && !disks.is_empty() {
             self.sync();

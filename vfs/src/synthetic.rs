@@ -6,6 +6,7 @@ use core::any::Any;
 
 use escrow_abi::Errno;
 use escrow_store::{Device, Ino, Kind};
+use escrow_sync::Ref;
 
 use crate::inode::{Body, OnDisk, Place};
 use crate::tmpfs::blank_inode;
@@ -63,13 +64,13 @@ impl Node {
         Handle::new(self.into_inode(mount, None), None)
     }
 
-    pub(crate) fn into_inode(self, mount: &Arc<Mount>, found_as: Option<(&Arc<Inode>, &[u8])>) -> Arc<Inode> {
+    pub(crate) fn into_inode(self, mount: &Arc<Mount>, found_as: Option<(&Ref<Inode>, &[u8])>) -> Ref<Inode> {
         let mut stored = blank_inode(self.kind, self.mode, self.uid, self.gid, self.source.device());
         stored.attributes.links = 1;
         let place =
-            found_as.map(|(parent, name)| Place { parent: Arc::downgrade(parent), name: name.into() });
+            found_as.map(|(parent, name)| Place { parent: Ref::downgrade(parent), name: name.into() });
         let body =
             Body::Synthetic { source: self.source, _parent: found_as.map(|(parent, _)| parent.clone()) };
-        Arc::new(Inode::new(mount.clone(), self.ino, &stored, place.unwrap_or_default(), body, OnDisk::Never))
+        Ref::new(Inode::new(mount.clone(), self.ino, &stored, place.unwrap_or_default(), body, OnDisk::Never))
     }
 }

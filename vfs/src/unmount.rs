@@ -5,6 +5,7 @@ use alloc::vec;
 use core::sync::atomic::Ordering::SeqCst;
 
 use escrow_abi::Errno;
+use escrow_sync::Ref;
 use escrow_txn::Call;
 
 use crate::directory::Binding;
@@ -22,7 +23,7 @@ impl Context<'_> {
         let (vfs, mount) = (self.vfs, root.mount.clone());
         vfs.sync();
         let only_writer = vfs.store_lock.lock();
-        vfs.roots.lock().retain(|other| !Arc::ptr_eq(other, &root));
+        vfs.mount_table.remove(&root);
         let outcome = mount.store.unmount().and(mount.health());
         drop(only_writer);
         // These hold inodes, which hold the mount.
@@ -32,42 +33,47 @@ impl Context<'_> {
         outcome
     }
 
-    fn detach(&self, call: &mut Call<'_>, target: Path<'_>, follow: bool) -> escrow_txn::Result<Arc<Inode>> {
+    fn detach(&self, call: &mut Call<'_>, target: Path<'_>, follow: bool) -> escrow_txn::Result<Ref<Inode>> {
         let root = self.resolve(call, target, follow)?;
         if !root.mount.is_root(&root) {
             return Err(Errno::EINVAL.into());
         }
         let place: Place = call.get(&root)?;
         let parent = place.parent.upgrade().ok_or(Errno::EBUSY)?;
-        let entry = self.vfs.entry(&parent, parent.directory().ok_or(Errno::EINVAL)?, &place.name)?;
+        let directory = parent.directory().ok_or(Errno::EINVAL)?;
+        let entry =
+            self.vfs.look_up(call, &parent, directory, &place.name, true)?.entry.ok_or(Errno::EINVAL)?;
         let covered = match call.get_for_update(&entry)? {
-            Binding::Mounted { root: top, covered } if Arc::ptr_eq(&top, &root) => *covered,
+            Binding::Mounted { root: top, covered } if Ref::ptr_eq(&top, &root) => *covered,
             _ => return Err(Errno::EBUSY.into()),
         };
         // From here on a walk through the name starts again, so no handle that is made later counts.
         let sealed = call.seal()?;
-        let is_below = |other: &Arc<Inode>| {
+        let is_below = |other: &Ref<Inode>| {
             other.place.glance(None).parent.upgrade().is_some_and(|dir| Arc::ptr_eq(&dir.mount, &root.mount))
         };
-        if root.mount.open_inodes.load(SeqCst) != 0 || self.vfs.roots.lock().iter().any(is_below) {
+        if root.mount.handles.exist() || self.vfs.mount_table.roots().iter().any(is_below) {
             return Err(Errno::EBUSY.into());
         }
         root.mount.is_unmounted.store(true, SeqCst);
-        sealed.set(&entry, covered);
+        self.bind(&sealed, [(&entry, covered)]);
         Ok(root)
     }
 }
 
 /// Drops a tree one directory at a time, since it may be deeper than any stack.
-fn dismantle(root: Arc<Inode>) {
+fn dismantle(root: Ref<Inode>) {
     let mut pending = vec![root];
     while let Some(inode) = pending.pop() {
         inode.notify(&Event::of_self(Events::UNMOUNT));
-        let entries = inode.directory().map(|directory| directory.table.lock().take_entries());
-        for entry in entries.into_iter().flatten() {
+        Ref::retire(&inode);
+        let Some(directory) = inode.directory() else { continue };
+        directory.remove_where(&inode.mount.names, |entry| {
+            Ref::retire(entry);
             if let Binding::Inode(child) = entry.binding.glance(None) {
                 pending.push(child);
             }
-        }
+            true
+        });
     }
 }

@@ -5,7 +5,8 @@ use alloc::vec::Vec;
 
 use escrow_abi::Errno;
 use escrow_store::Kind;
-use escrow_txn::{Call, Result};
+use escrow_sync::Ref;
+use escrow_txn::{Call, Mode, Result};
 
 use crate::directory::{Binding, Entry};
 use crate::inode::{Body, Links, Place};
@@ -75,25 +76,25 @@ pub(crate) enum Last {
 /// Where a walk ended.
 pub(crate) struct Found {
     /// The directory that the last component was looked up in.
-    pub dir: Arc<Inode>,
+    pub dir: Ref<Inode>,
     /// For [`Last::Name`] and [`Last::MountPoint`], and for an open file that has one.
-    pub entry: Option<Arc<Entry>>,
-    pub inode: Option<Arc<Inode>>,
+    pub entry: Option<Ref<Entry>>,
+    pub inode: Option<Ref<Inode>>,
     pub last: Last,
     pub trailing_slash: bool,
 }
 
 impl Found {
-    fn at(inode: Arc<Inode>, last: Last) -> Self {
+    fn at(inode: Ref<Inode>, last: Last) -> Self {
         Self { dir: inode.clone(), entry: None, inode: Some(inode), last, trailing_slash: false }
     }
 
     fn at_handle(handle: &Handle) -> Self {
-        Self { entry: handle.entry.clone(), ..Self::at(Arc::clone(handle), Last::Fixed) }
+        Self { entry: handle.entry.clone(), ..Self::at(Ref::clone(handle), Last::Fixed) }
     }
 
     #[inline]
-    pub fn existing(&mut self) -> Result<Arc<Inode>> {
+    pub fn existing(&mut self) -> Result<Ref<Inode>> {
         match self.inode.take() {
             Some(inode) if self.trailing_slash && !inode.is_directory() => Err(Errno::ENOTDIR.into()),
             Some(inode) => Ok(inode),
@@ -119,14 +120,14 @@ impl Context<'_> {
     }
 
     #[inline]
-    pub(crate) fn resolve(&self, call: &mut Call<'_>, path: Path<'_>, follow: bool) -> Result<Arc<Inode>> {
+    pub(crate) fn resolve(&self, call: &mut Call<'_>, path: Path<'_>, follow: bool) -> Result<Ref<Inode>> {
         self.find_target(call, path, follow)?.existing()
     }
 
     fn walk(
         &self,
         call: &mut Call<'_>,
-        start: &Arc<Inode>,
+        start: &Ref<Inode>,
         path: &[u8],
         follow: bool,
         hops: &mut u32,
@@ -146,7 +147,7 @@ impl Context<'_> {
         while let Some(name) = names.next() {
             let is_last = names.peek().is_none();
             let mut found = match self.confinement.is_empty() {
-                true => self.step(call, dir, name)?,
+                true => self.step(call, dir, name, is_last)?,
                 false => self.confined_step(call, dir, name)?,
             };
             if let Some(link) = found.inode.as_ref().filter(|inode| inode.kind == Kind::Symlink)
@@ -164,21 +165,21 @@ impl Context<'_> {
     }
 
     #[cold]
-    fn confined_step(&self, call: &mut Call<'_>, dir: Arc<Inode>, name: &[u8]) -> Result<Found> {
-        if name == b".." && Arc::ptr_eq(&dir, self.root) {
+    fn confined_step(&self, call: &mut Call<'_>, dir: Ref<Inode>, name: &[u8]) -> Result<Found> {
+        if name == b".." && Ref::ptr_eq(&dir, self.root) {
             self.confinement.refuse(Confinement::BENEATH, Errno::EXDEV)?;
         }
-        let found = self.step(call, dir.clone(), name)?;
+        let found = self.step(call, dir.clone(), name, true)?;
         self.confine_step(&dir, found.inode.as_ref()).map(|()| found)
     }
 
-    fn confine_step(&self, from: &Inode, to: Option<&Arc<Inode>>) -> Result<()> {
+    fn confine_step(&self, from: &Inode, to: Option<&Ref<Inode>>) -> Result<()> {
         let stays = to.is_none_or(|to| Arc::ptr_eq(&from.mount, &to.mount));
         if stays { Ok(()) } else { self.confinement.refuse(Confinement::ONE_MOUNT, Errno::EXDEV) }
     }
 
     #[inline]
-    fn step(&self, call: &mut Call<'_>, dir: Arc<Inode>, name: &[u8]) -> Result<Found> {
+    fn step(&self, call: &mut Call<'_>, dir: Ref<Inode>, name: &[u8], is_last: bool) -> Result<Found> {
         if !dir.is_directory() {
             return Err(Errno::ENOTDIR.into());
         }
@@ -188,14 +189,13 @@ impl Context<'_> {
             (b"..", _) => Ok(Found::at(self.parent(call, dir)?, Last::DotDot)),
             _ if name.len() > MAX_NAME => Err(Errno::ENAMETOOLONG.into()),
             (_, Body::Directory(directory)) => {
-                let entry = self.vfs.entry(&dir, directory, name)?;
-                let (inode, mounted) = self.vfs.bound(call, &dir, &entry)?;
-                let last = if mounted { Last::MountPoint } else { Last::Name };
-                Ok(Found { dir, entry: Some(entry), inode, last, trailing_slash: false })
+                let bound = self.vfs.look_up(call, &dir, directory, name, is_last)?;
+                let last = if bound.is_mounted { Last::MountPoint } else { Last::Name };
+                Ok(Found { dir, entry: bound.entry, inode: bound.inode, last, trailing_slash: false })
             }
             (_, Body::Synthetic { source, .. }) => {
                 let inode = match source.lasting(self, name) {
-                    Some(handle) => Arc::clone(&handle),
+                    Some(handle) => Ref::clone(&handle),
                     None => source.lookup(self, name)?.into_inode(&dir.mount, Some((&dir, name))),
                 };
                 Ok(Found { dir, entry: None, inode: Some(inode), last: Last::Fixed, trailing_slash: false })
@@ -204,19 +204,19 @@ impl Context<'_> {
         }
     }
 
-    pub(crate) fn parent(&self, call: &mut Call<'_>, dir: Arc<Inode>) -> Result<Arc<Inode>> {
-        if Arc::ptr_eq(&dir, self.root) {
+    pub(crate) fn parent(&self, call: &mut Call<'_>, dir: Ref<Inode>) -> Result<Ref<Inode>> {
+        if Ref::ptr_eq(&dir, self.root) {
             return Ok(dir);
         }
-        let place: Place = call.get(&dir)?;
-        match place.parent.upgrade() {
+        let parent = |committed: &Place, shadow: Option<&Place>| shadow.unwrap_or(committed).parent.upgrade();
+        match call.view(&dir, |_, _| Mode::Read, parent)? {
             Some(parent) => Ok(parent),
             None if dir.mount.is_root(&dir) => Ok(dir),
             None => Err(Errno::ENOENT.into()),
         }
     }
 
-    fn follow(&self, call: &mut Call<'_>, dir: &Arc<Inode>, link: &Inode, hops: &mut u32) -> Result<Found> {
+    fn follow(&self, call: &mut Call<'_>, dir: &Ref<Inode>, link: &Inode, hops: &mut u32) -> Result<Found> {
         self.confinement.refuse(Confinement::NO_LINKS, Errno::ELOOP)?;
         *hops += 1;
         if *hops > MAX_SYMLINKS {
@@ -264,19 +264,19 @@ impl Context<'_> {
         if let Some(label) = handle.synthetic().and_then(|source| source.label()) {
             return Ok(label);
         }
-        let leads_here = |committed: &mut Binding, shadow: Option<&Binding>| matches!(shadow.unwrap_or(committed), Binding::Inode(inode) if Arc::ptr_eq(inode, handle));
+        let leads_here = |committed: &Binding, shadow: Option<&Binding>| matches!(shadow.unwrap_or(committed), Binding::Inode(inode) if Ref::ptr_eq(inode, handle));
         let place = match &handle.entry {
             Some(entry) if call.peek(entry, leads_here) => entry.place(),
-            _ => call.peek(handle, |committed: &mut Place, shadow| shadow.unwrap_or(committed).clone()),
+            _ => call.peek(handle, |committed: &Place, shadow| shadow.unwrap_or(committed).clone()),
         };
         let path = match place.parent.upgrade() {
-            Some(parent) if !Arc::ptr_eq(handle, self.root) => {
+            Some(parent) if !Ref::ptr_eq(handle, self.root) => {
                 self.path_below(call, &parent, alloc::vec![place.name])?
             }
             _ => None,
         };
         let mut path = path.unwrap_or_else(|| b"/".to_vec());
-        if call.peek(handle, |committed: &mut Links, shadow| shadow.unwrap_or(committed).0) == 0 {
+        if call.peek(handle, |committed: &Links, shadow| shadow.unwrap_or(committed).0) == 0 {
             path.extend_from_slice(b" (deleted)");
         }
         Ok(path)
@@ -286,11 +286,11 @@ impl Context<'_> {
     fn path_below(
         &self,
         call: &mut Call<'_>,
-        dir: &Arc<Inode>,
+        dir: &Ref<Inode>,
         mut names: Vec<Arc<[u8]>>,
     ) -> Result<Option<Vec<u8>>> {
         let (mut dir, mut length) = (dir.clone(), 0);
-        while !Arc::ptr_eq(&dir, self.root) {
+        while !Ref::ptr_eq(&dir, self.root) {
             let place: Place = call.get(&dir)?;
             let Some(parent) = place.parent.upgrade() else { return Ok(None) };
             length += place.name.len() + 1;

@@ -8,6 +8,7 @@ use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::sync::atomic::Ordering::SeqCst;
 
+use escrow_sync::Ref;
 use escrow_txn::Transaction;
 
 use crate::directory::Entry;
@@ -54,7 +55,7 @@ pub trait Watcher: Send + Sync {
 
 /// Keeps its watcher informed until it is dropped. It does not count as a use of the file or the mount.
 pub struct Watch {
-    pub inode: Arc<Inode>,
+    pub inode: Ref<Inode>,
     watcher: Arc<dyn Watcher>,
 }
 
@@ -68,14 +69,16 @@ impl Drop for Watch {
     }
 }
 
-impl Inode {
+impl Watch {
     /// The caller has checked the right to read it.
-    pub fn watch(self: &Arc<Self>, watcher: Arc<dyn Watcher>) -> Watch {
-        self.mount.watches.fetch_add(1, SeqCst);
-        self.watchers.lock().push(watcher.clone());
-        Watch { inode: self.clone(), watcher }
+    pub fn new(inode: &Ref<Inode>, watcher: Arc<dyn Watcher>) -> Self {
+        inode.mount.watches.fetch_add(1, SeqCst);
+        inode.watchers.lock().push(watcher.clone());
+        Self { inode: inode.clone(), watcher }
     }
+}
 
+impl Inode {
     #[inline]
     fn may_be_watched(&self) -> bool {
         self.mount.watches.load(SeqCst) != 0
@@ -92,7 +95,7 @@ impl Inode {
     }
 
     /// The directory that it was last named in, on its own mount, and that name.
-    fn last_name(&self, transaction: Option<&Transaction>) -> Option<(Arc<Inode>, Arc<[u8]>)> {
+    fn last_name(&self, transaction: Option<&Transaction>) -> Option<(Ref<Inode>, Arc<[u8]>)> {
         let place = self.place.glance(transaction);
         let parent =
             place.parent.upgrade().filter(|_| !place.name.is_empty() && !self.mount.is_root(self))?;
@@ -109,27 +112,27 @@ impl Event {
 /// The events of an open transaction, each with the inode whose watchers are to get it.
 #[derive(Default)]
 pub(crate) struct Deferred {
-    events: Vec<(Arc<Inode>, Event)>,
+    events: Vec<(Ref<Inode>, Event)>,
     has_overflowed: bool,
 }
 
 impl Deferred {
-    fn push(&mut self, transaction: &Transaction, inode: &Arc<Inode>, event: Event) {
+    fn push(&mut self, transaction: &Transaction, inode: &Ref<Inode>, event: Event) {
         self.has_overflowed = self.has_overflowed
             || self.events.len() == MOST_DEFERRED
-            || transaction.charge(size_of::<(Arc<Inode>, Event)>()).is_err();
+            || transaction.charge(size_of::<(Ref<Inode>, Event)>()).is_err();
         if !self.has_overflowed {
             self.events.push((inode.clone(), event));
         }
     }
 
     /// All that the commit is to report. An overflow goes to whatever the transaction has used.
-    pub fn into_events(mut self, transaction: &Transaction) -> Vec<(Arc<Inode>, Event)> {
+    pub fn into_events(mut self, transaction: &Transaction) -> Vec<(Ref<Inode>, Event)> {
         if self.has_overflowed {
             let mut seen = BTreeSet::new();
             for inode in transaction.objects::<Inode>().into_iter().filter(|inode| inode.may_be_watched()) {
                 let parent = inode.last_name(Some(transaction)).map(|(parent, _)| parent);
-                let new = parent.into_iter().chain([inode]).filter(|inode| seen.insert(Arc::as_ptr(inode)));
+                let new = parent.into_iter().chain([inode]).filter(|inode| seen.insert(Ref::as_ptr(inode)));
                 self.events.extend(new.map(|inode| (inode, Event::of_self(Events::OVERFLOW))));
             }
         }
@@ -139,7 +142,7 @@ impl Deferred {
 
 impl Context<'_> {
     /// Reports what only the kernel knows of: that a file was opened, read or closed.
-    pub fn report(&self, inode: &Arc<Inode>, what: Events) {
+    pub fn report(&self, inode: &Ref<Inode>, what: Events) {
         // What changes nothing is too common to keep for a watcher who may come before the commit.
         if what == Events::CLOSE_WRITE || inode.may_be_watched() {
             self.for_data_of(inode).announce(inode, what);
@@ -148,9 +151,9 @@ impl Context<'_> {
 
     /// Tells the watchers of `inode` and of its directory.
     #[inline]
-    pub(crate) fn announce(&self, inode: &Arc<Inode>, what: Events) {
+    pub(crate) fn announce(&self, inode: &Ref<Inode>, what: Events) {
         let event = Event::of_self(inode.kind_of_event(what));
-        let repeats = |(last, sent): &(Arc<Inode>, Event)| Arc::ptr_eq(last, inode) && *sent == event;
+        let repeats = |(last, sent): &(Ref<Inode>, Event)| Ref::ptr_eq(last, inode) && *sent == event;
         let is_needed = match self.changes() {
             Some(scope) => !scope.events.lock().events.last().is_some_and(repeats),
             None => inode.may_be_watched(),
@@ -166,7 +169,7 @@ impl Context<'_> {
     /// Tells the watchers of `dir` what has happened to a name of `inode`.
     pub(crate) fn announce_name(
         &self,
-        dir: &Arc<Inode>,
+        dir: &Ref<Inode>,
         entry: &Entry,
         inode: &Inode,
         what: Events,
@@ -177,11 +180,11 @@ impl Context<'_> {
         }
     }
 
-    pub(crate) fn announce_to_self(&self, inode: &Arc<Inode>, what: Events) {
+    pub(crate) fn announce_to_self(&self, inode: &Ref<Inode>, what: Events) {
         self.send(inode, Event::of_self(what));
     }
 
-    fn send(&self, inode: &Arc<Inode>, event: Event) {
+    fn send(&self, inode: &Ref<Inode>, event: Event) {
         match self.changes() {
             Some(scope) => scope.events.lock().push(&scope.transaction, inode, event),
             None => inode.notify(&event),

@@ -9,6 +9,7 @@ use alloc::vec::Vec;
 use core::sync::atomic::Ordering::SeqCst;
 
 use escrow_store::{Attributes, ChangeSet, InodeChange, Kind, NameChange, Need, Usage};
+use escrow_sync::Ref;
 use escrow_txn::Frozen;
 
 use crate::directory::Entry;
@@ -21,10 +22,10 @@ use crate::{Inode, Mount, Result, Vfs};
 pub(crate) struct Picture {
     changes: ChangeSet,
     /// Parallel to `changes.inodes`.
-    inodes: Vec<(Arc<Inode>, ContentPicture)>,
-    _entries: Vec<(Arc<Inode>, Arc<Entry>)>,
+    inodes: Vec<(Ref<Inode>, ContentPicture)>,
+    _entries: Vec<(Ref<Inode>, Ref<Entry>)>,
     /// Dropped with the picture, when writers are no longer paused.
-    dead: Vec<Arc<Inode>>,
+    dead: Vec<Ref<Inode>>,
     reserved: Need,
     /// It holds part of a transaction over several disks, so it is stored together with the others.
     entangled: bool,
@@ -78,7 +79,12 @@ impl Vfs {
     }
 
     pub(crate) fn disks(&self) -> Vec<Arc<Mount>> {
-        self.roots.lock().iter().map(|root| root.mount.clone()).filter(|mount| !mount.is_volatile()).collect()
+        self.mount_table
+            .roots()
+            .iter()
+            .map(|root| root.mount.clone())
+            .filter(|mount| !mount.is_volatile())
+            .collect()
     }
 }
 
@@ -88,7 +94,7 @@ impl Mount {
         !unsaved.inodes.is_empty()
             || !unsaved.entries.is_empty()
             || unsaved.reserved != Need::default()
-            || unsaved.orphans.iter().any(|orphan| orphan.handles.load(SeqCst) == 0)
+            || unsaved.orphans.iter().any(|orphan| !orphan.handles.exist())
     }
 }
 
@@ -123,7 +129,7 @@ impl Picture {
         Self { _entries: unsaved.entries, ..picture }
     }
 
-    fn free(&mut self, inode: Arc<Inode>) {
+    fn free(&mut self, inode: Ref<Inode>) {
         let mut on_disk = inode.on_disk.lock();
         if matches!(*on_disk, OnDisk::Stored { .. }) {
             *on_disk = OnDisk::Never;
@@ -135,7 +141,7 @@ impl Picture {
         self.dead.push(inode);
     }
 
-    fn add_inode(&mut self, inode: Arc<Inode>) {
+    fn add_inode(&mut self, inode: Ref<Inode>) {
         let parent =
             inode.place.with_committed(|place| place.parent.upgrade()).map_or(0, |parent| parent.ino);
         let before = *inode.on_disk.lock();
@@ -214,13 +220,13 @@ impl Inode {
     /// Whether the disk can forget it. Only a regular file needs the disk once it has no name, and an
     /// open transaction may be giving it a new one.
     fn is_dead(&self) -> bool {
-        let in_use = self.handles.load(SeqCst) != 0 || self.links.is_marked();
+        let in_use = self.handles.exist() || self.links.is_marked();
         self.committed_links() == 0 && (self.kind != Kind::File || !in_use)
     }
 
     fn committed_attributes(&self, size: u64) -> Attributes {
         let access = self.access.with_committed(|access| *access);
-        let times = self.times.with_committed(|times| *times);
+        let times = self.times.with_committed(|stamps| stamps.with(None));
         self.attributes(access, self.committed_links(), times, size)
     }
 }

@@ -6,14 +6,14 @@ mod options;
 use escrow_abi::Errno;
 use escrow_hal::user::Vdso;
 use escrow_hal::{BootInfo, Initrd, cpu, devices, memory, time};
-use escrow_sync::SpinLock;
+use escrow_sync::{RangeLock, SpinLock, refcache};
 use escrow_vfs::{Handle, MountOptions, Source, Tmpfs, Vfs};
 pub use options::Options;
 
 use crate::mm::no_memory;
 use crate::process::Caller;
 use crate::system::{self, System};
-use crate::{Result, clock, exec, random, sched};
+use crate::{Result, clock, exec, process, random, sched};
 
 /// As on Linux, changes outside transactions reach the disk within about this long.
 const WRITE_BACK_NANOS: u64 = 5 * clock::NANOS_PER_SECOND;
@@ -24,6 +24,9 @@ pub fn main(boot: BootInfo) -> ! {
     if options.big_lock {
         sched::big_lock::enable();
     }
+    if !options.range_locks {
+        RangeLock::never_split();
+    }
     let first_thread = move || {
         if let Err(errno) = start(options, boot.initrd) {
             log::error!("cannot start /init ({errno})");
@@ -32,6 +35,8 @@ pub fn main(boot: BootInfo) -> ! {
         loop {
             sched::sleep_until(time::now() + WRITE_BACK_NANOS);
             system::vfs().sync();
+            process::index::catch_up_everywhere();
+            refcache::review();
         }
     };
     let keep_load = || {

@@ -13,6 +13,8 @@ pub struct Options {
     pub big_lock: bool,
     /// Which CPUs share a page table, in a process with several threads.
     pub page_tables: Replication,
+    /// Without them a file has one lock, as the baseline.
+    pub range_locks: bool,
     /// Breaks the journal on purpose, as the control for power-off trials.
     pub omit_commit_flush: bool,
 }
@@ -26,6 +28,7 @@ impl Options {
             random_addresses: true,
             big_lock: false,
             page_tables: Replication::Core,
+            range_locks: true,
             omit_commit_flush: false,
         };
         log::set_max_level(LevelFilter::Warn);
@@ -53,6 +56,7 @@ impl Options {
                     _ => return None,
                 }
             }
+            "range_locks" => self.range_locks = switch()?,
             "omit_commit_flush" => self.omit_commit_flush = switch()?,
             _ => return None,
         }

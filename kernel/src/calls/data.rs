@@ -5,6 +5,7 @@ use alloc::vec::Vec;
 
 use escrow_abi::Errno;
 use escrow_store::Kind;
+use escrow_sync::Ref;
 use escrow_vfs::{At, MAX_ATOMIC_IO, Whence};
 use linux_raw_sys::general as linux;
 
@@ -112,7 +113,7 @@ pub fn copy_file_range(
     } else if !from.flags().reads() || !to.flags().writes() || to.flags().contains(OpenFlags::APPEND) {
         return Err(Errno::EBADF);
     }
-    if alloc::sync::Arc::ptr_eq(&**from.handle, &**to.handle) {
+    if Ref::ptr_eq(&**from.handle, &**to.handle) {
         let (source, target) = (start(caller, &from, from_at)?, start(caller, &to, to_at)?);
         let size = caller.context().stat(escrow_vfs::Path::of(&from.handle), false)?.attributes.size;
         if source.abs_diff(target) < size.saturating_sub(source).min(len as u64) {

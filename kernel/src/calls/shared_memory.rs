@@ -110,7 +110,8 @@ impl Segment {
 
     fn describe(&self) -> Description {
         let is_attachment = |region: &Region| {
-            region.first_page == 0 && region.file().is_some_and(|file| Arc::ptr_eq(&**file, &*self.file))
+            region.first_page == 0
+                && region.file().is_some_and(|file| escrow_sync::Ref::ptr_eq(&**file, &*self.file))
         };
         let attachments = |process: &Arc<Process>| {
             process

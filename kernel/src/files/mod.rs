@@ -34,7 +34,7 @@ use core::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 pub use buffer::{Buffer, Segment};
 pub use descriptors::{Descriptors, Fd};
 use escrow_store::Kind;
-use escrow_sync::{SpinLock, WaitQueue};
+use escrow_sync::{Ref, SpinLock, WaitQueue};
 use escrow_vfs::{Context, Handle, Position};
 use linux_raw_sys::general as linux;
 pub use nameless::Label;
@@ -85,7 +85,7 @@ impl OpenFlags {
 /// What `open` makes, and `dup` and `fork` share.
 pub struct OpenFile {
     pub handle: Arc<Handle>,
-    pub position: Arc<Position>,
+    pub position: Ref<Position>,
     pub stream: Option<Box<dyn Stream>>,
     pub born_in: u64,
     /// It shows the committed version, even to a member of a transaction.

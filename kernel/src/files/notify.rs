@@ -10,7 +10,7 @@ use core::sync::atomic::Ordering::SeqCst;
 use core::sync::atomic::{AtomicBool, AtomicI32, AtomicU32, AtomicU64};
 
 use escrow_abi::Errno;
-use escrow_sync::{SpinLock, WaitQueue};
+use escrow_sync::{Ref, SpinLock, WaitQueue};
 use escrow_txn::Party;
 use escrow_vfs::{Context, Credentials, Event, Events, Inode, Watch, Watcher};
 use linux_raw_sys::general as linux;
@@ -151,7 +151,7 @@ impl Watches {
     fn remove(&self, id: i32) {
         let removed = self.by_id.lock().remove(&id);
         if let Some((_, watch, _)) = removed {
-            self.by_inode.lock().remove(&(Arc::as_ptr(&watch.inode).addr(), id));
+            self.by_inode.lock().remove(&(Ref::as_ptr(&watch.inode).addr(), id));
         }
     }
 }
@@ -173,9 +173,9 @@ impl Notifier {
     }
 
     /// Adds a watch, or changes the mask of the one that `inode` has.
-    pub fn watch(&self, within: Within<'_>, inode: &Arc<Inode>, mask: u32) -> Result<i32> {
+    pub fn watch(&self, within: Within<'_>, inode: &Ref<Inode>, mask: u32) -> Result<i32> {
         self.sweep();
-        let (address, undo) = (Arc::as_ptr(inode).addr(), Undo::new(self.born_in));
+        let (address, undo) = (Ref::as_ptr(inode).addr(), Undo::new(self.born_in));
         let mut by_inode = self.watches.by_inode.lock();
         let mut marks = by_inode.range((address, 0)..=(address, i32::MAX)).map(|(_, mark)| mark);
         if let Some(mark) = marks.find(|mark| mark.exists_for(view_of(within))) {
@@ -204,7 +204,7 @@ impl Notifier {
             queue,
         });
         by_inode.insert((address, id), mark.clone());
-        self.watches.by_id.lock().insert(id, (mark.clone(), inode.watch(mark), charge));
+        self.watches.by_id.lock().insert(id, (mark.clone(), Watch::new(inode, mark), charge));
         Ok(id)
     }
 

@@ -28,7 +28,7 @@ use escrow_hal::cpu;
 use escrow_hal::paging::{Handle, PageTable, Space};
 use escrow_hal::user::USER_END;
 use escrow_sync::radix::{NODE_BYTES, RadixTree};
-use escrow_sync::{OutOfMemory, PAGE_SIZE, SpinLock};
+use escrow_sync::{OutOfMemory, PAGE_SIZE, Ref, SpinLock};
 pub use fault::{FaultError, Touch};
 use layout::Layout;
 pub use region::{Backing, Region};
@@ -182,7 +182,7 @@ impl AddressSpace {
         let layout = self.lock_page(address)?;
         let source = layout.mapping_at(address)?.object?;
         let object = match &source.backing {
-            Backing::SharedFile(file) => Arc::as_ptr(&***file).addr(),
+            Backing::SharedFile(file) => Ref::as_ptr(&***file).addr(),
             Backing::SharedMemory(memory) => Arc::as_ptr(memory).addr(),
             _ => return None,
         };

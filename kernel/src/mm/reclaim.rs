@@ -8,7 +8,7 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_hal::memory::{free_pages, total_pages};
 use escrow_hal::time;
-use escrow_sync::Mutex;
+use escrow_sync::{Mutex, refcache};
 
 use super::PAGE;
 use crate::process::{self, Caller, ExitStatus};
@@ -81,6 +81,9 @@ fn relieve(caller: &Caller, mut has_failed: bool) {
 }
 
 fn shrink_caches() {
+    // A page whose count is cached can be neither freed nor evicted.
+    refcache::flush();
+    process::index::catch_up_everywhere();
     let vfs = system::vfs();
     let is_enough = || {
         let lacking = goal().saturating_sub(free_pages());

@@ -7,6 +7,7 @@ use core::sync::atomic::Ordering::Relaxed;
 use escrow_abi::Errno;
 use linux_raw_sys::general as linux;
 
+use super::index::{self, Change};
 use super::table::{Entry, TABLE};
 use super::{Awaits, Caller, ExitStatus, INIT, Pid, Process};
 use crate::signal::{Info, RESTART_IF_ASKED, Signal};
@@ -179,7 +180,10 @@ impl Caller {
                     .children_nanos
                     .fetch_add(child.cpu_nanos() + child.children_cpu_nanos(), Relaxed);
                 match entry.filter(|_| transaction.is_some()) {
-                    Some(entry) => entry.is_reaped = true,
+                    Some(entry) => {
+                        entry.is_reaped = true;
+                        index::write(Change::RemoveProcess(child.pid));
+                    }
                     None => table.remove(child.pid),
                 }
             }
@@ -196,6 +200,7 @@ fn settle_news(pid: Pid, news: News, committed: bool) {
     match table.processes.get_mut(&pid) {
         Some(entry) if !committed => {
             (entry.is_reaped, entry.news) = (false, entry.news.or(Some(news)));
+            index::write(Change::RestoreProcess(entry.process.clone()));
             let parent = entry.process.parent();
             table.processes.get(&parent).inspect(|parent| parent.process.family_events.wake_all());
         }

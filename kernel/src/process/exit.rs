@@ -3,6 +3,7 @@
 use alloc::sync::Arc;
 use core::sync::atomic::Ordering::SeqCst;
 
+use super::index::{self, Change};
 use super::table::TABLE;
 use super::{Caller, ExitStatus, INIT, children};
 use crate::signal::Signal;
@@ -43,8 +44,8 @@ impl Caller {
         thread.runner.set_page_table(None);
         process.signals.forget_thread(&thread);
 
-        let mut table = TABLE.lock();
-        table.threads.remove(&thread.id());
+        let table = TABLE.lock();
+        index::write(Change::RemoveThread(thread.id()));
         let mut threads = process.threads.lock();
         threads.live.retain(|other| !Arc::ptr_eq(other, &thread));
         threads.departed_nanos += thread.runner.cpu_nanos();

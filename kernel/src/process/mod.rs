@@ -8,6 +8,7 @@ mod capabilities;
 pub mod children;
 mod credentials;
 mod exit;
+pub mod index;
 mod limits;
 mod place;
 mod run;

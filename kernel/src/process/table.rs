@@ -1,4 +1,6 @@
-//! Every process and thread by its id, and who is whose child.
+//! Finding processes and threads, giving out their ids, and who is whose child.
+//!
+//! Lookups read their node's replica of the [`index`]. It changes only under the lock of the family tree.
 
 use alloc::collections::BTreeMap;
 use alloc::sync::Arc;
@@ -10,6 +12,7 @@ use escrow_hal::memory;
 use escrow_sync::SpinLock;
 
 use super::children::News;
+use super::index::{self, Change};
 use super::{Pid, Process, Thread};
 use crate::Result;
 use crate::signal::Signal;
@@ -18,16 +21,11 @@ pub const MAX_PID: Pid = 1 << 22;
 /// A thread's kernel stack and page tables take about half of this.
 const PAGES_PER_THREAD: usize = 96;
 
-pub(super) static TABLE: SpinLock<Table> = SpinLock::new(Table {
-    processes: BTreeMap::new(),
-    threads: BTreeMap::new(),
-    last_id: 0,
-    has_wrapped: false,
-});
+pub(super) static TABLE: SpinLock<Table> =
+    SpinLock::new(Table { processes: BTreeMap::new(), last_id: 0, has_wrapped: false });
 
 pub(super) struct Table {
     pub processes: BTreeMap<Pid, Entry>,
-    pub threads: BTreeMap<Pid, (Arc<Process>, Arc<Thread>)>,
     last_id: Pid,
     has_wrapped: bool,
 }
@@ -51,17 +49,18 @@ pub fn capacity() -> usize {
 /// An id for a new thread. `quota` is a user, and the number of threads that it may have.
 pub(super) fn reserve_id(quota: Option<(u32, u64)>) -> Result<Pid> {
     let mut table = TABLE.lock();
+    let threads = thread_count();
     let exceeds = |(user, limit): (u32, u64)| {
-        let threads = table.threads.values().map(|(_, thread)| thread.clone());
+        let is_its = |thread: &Thread| thread.credentials().user.real == user;
+        let live =
+            || index::read(|index| index.threads.values().filter(|(_, thread)| is_its(thread)).count());
         let zombies =
-            table.processes.values().filter(|entry| entry.is_zombie()).map(|entry| entry.process.leader());
-        (table.threads.len() + table.processes.len()) as u64 >= limit
-            && threads.chain(zombies).filter(|thread| thread.credentials().user.real == user).count() as u64
-                >= limit
+            table.processes.values().filter(|entry| entry.is_zombie() && is_its(&entry.process.leader()));
+        (threads + table.processes.len()) as u64 >= limit && (live() + zombies.count()) as u64 >= limit
     };
     // Root keeps an eighth, with which to clear up after a user.
     let room = capacity() - quota.map_or(0, |_| capacity() / 8);
-    if table.threads.len().max(table.processes.len()) >= room || quota.is_some_and(exceeds) {
+    if threads.max(table.processes.len()) >= room || quota.is_some_and(exceeds) {
         return Err(Errno::EAGAIN);
     }
     loop {
@@ -78,7 +77,6 @@ pub(super) fn reserve_id(quota: Option<(u32, u64)>) -> Result<Pid> {
 /// Adds a thread, and with its first thread a process.
 pub(super) fn add(process: &Arc<Process>, thread: &Arc<Thread>, exit_signal: Option<Signal>) {
     let mut table = TABLE.lock();
-    table.threads.insert(thread.id(), (process.clone(), thread.clone()));
     process.threads.lock().live.push(thread.clone());
     if thread.id() == process.pid {
         // With `CLONE_PARENT` the parent may have exited since it was chosen.
@@ -97,24 +95,23 @@ pub(super) fn add(process: &Arc<Process>, thread: &Arc<Thread>, exit_signal: Opt
         };
         table.processes.insert(process.pid, entry);
     }
+    index::write(Change::AddThread(thread.id(), process.clone(), thread.clone()));
 }
 
 /// Gives the only thread of a process the process's own id.
 pub fn make_leader(process: &Arc<Process>, thread: &Arc<Thread>) {
-    let mut table = TABLE.lock();
-    table.threads.remove(&thread.id());
-    thread.id.store(process.pid, Relaxed);
-    table.threads.insert(process.pid, (process.clone(), thread.clone()));
+    let _table = TABLE.lock();
+    index::write(Change::Lead(thread.id.swap(process.pid, Relaxed)));
     process.threads.lock().leader = thread.clone();
 }
 
 /// It may be a zombie.
 pub fn process(pid: Pid) -> Option<Arc<Process>> {
-    TABLE.lock().processes.get(&pid).filter(|entry| !entry.is_reaped).map(|entry| entry.process.clone())
+    index::read(|index| index.processes.get(&pid).cloned())
 }
 
 pub fn thread(id: Pid) -> Option<(Arc<Process>, Arc<Thread>)> {
-    TABLE.lock().threads.get(&id).cloned()
+    index::read(|index| index.threads.get(&id).cloned())
 }
 
 /// In the order of their ids, zombies included.
@@ -123,9 +120,10 @@ pub fn processes() -> Vec<Arc<Process>> {
 }
 
 pub fn processes_where(wanted: impl Fn(&Process) -> bool) -> Vec<Arc<Process>> {
-    let table = TABLE.lock();
-    let entries = table.processes.values().filter(|entry| !entry.is_reaped && wanted(&entry.process));
-    entries.map(|entry| entry.process.clone()).collect()
+    let mut found: Vec<_> =
+        index::read(|index| index.processes.values().filter(|process| wanted(process)).cloned().collect());
+    found.sort_unstable_by_key(|process| process.pid);
+    found
 }
 
 pub fn last_id() -> Pid {
@@ -133,7 +131,7 @@ pub fn last_id() -> Pid {
 }
 
 pub fn thread_count() -> usize {
-    TABLE.lock().threads.len()
+    index::read(|index| index.threads.len())
 }
 
 pub fn set_group_and_session(process: &Process, group: Pid, session: Pid) {
@@ -151,11 +149,12 @@ impl Entry {
 impl Table {
     fn is_in_use(&self, id: Pid) -> bool {
         let names = |process: &Process| [process.pid, process.group(), process.session()].contains(&id);
-        self.threads.contains_key(&id) || self.processes.values().any(|entry| names(&entry.process))
+        thread(id).is_some() || self.processes.values().any(|entry| names(&entry.process))
     }
 
     /// Forgets a zombie.
     pub fn remove(&mut self, pid: Pid) {
+        index::write(Change::RemoveProcess(pid));
         if let Some(entry) = self.processes.remove(&pid)
             && let Some(parent) = self.processes.get_mut(&entry.process.parent())
         {

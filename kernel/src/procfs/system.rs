@@ -5,17 +5,17 @@ use alloc::string::String;
 use alloc::vec::Vec;
 
 use escrow_hal::{cpu, memory, numa, paging, time};
-use escrow_vfs::{Handle, Link};
+use escrow_vfs::{Handle, Link, ReplicaSummary};
 use spin::Once;
 
 use super::{Row, Subject, escaped, line, processes, transactions};
 use crate::clock::{self, NANOS_PER_SECOND, NANOS_PER_TICK};
-use crate::process::{Caller, Credentials, table};
+use crate::process::{Caller, Credentials, index, table};
 use crate::{Result, mounts, random, sched, system};
 
 pub(super) static ROOT: Row = Row::directory("", &TOP, Some(processes::ALL));
 
-static TOP: [Row; 15] = [
+static TOP: [Row; 16] = [
     Row::link("self", |caller, _| Ok(Link::Path(format!("{}", caller.party.pid).into()))),
     Row::link("thread-self", |caller, _| {
         Ok(Link::Path(format!("{}/task/{}", caller.party.pid, caller.party.thread).into()))
@@ -28,6 +28,7 @@ static TOP: [Row; 15] = [
     Row::file("loadavg", load_averages),
     Row::file("meminfo", memory_info),
     Row::file("nodes", nodes),
+    Row::file("replicas", replicas),
     Row::file("stat", statistics),
     Row::file("uptime", uptime),
     Row::file("version", |_, _| line(format_args!("Linux version {} (Escrow)", system::RELEASE))),
@@ -121,6 +122,22 @@ fn nodes(_: &Caller, _: Subject) -> Result<Vec<u8>> {
         format!("node {node} cpus={:x} free={} kB\n", numa::cpus_of(node), memory::free_pages_on(node) * 4)
     };
     Ok((0..numa::count()).map(row).collect::<String>().into())
+}
+
+fn replicas(_: &Caller, _: Subject) -> Result<Vec<u8>> {
+    let row = |(node, ReplicaSummary { names, bytes, mounts, digest })| {
+        let [processes, threads] = index::ids_on(node);
+        let digest = processes
+            .iter()
+            .chain(&threads)
+            .fold(digest, |digest, &id| digest.rotate_left(7) ^ u64::from(id));
+        let (processes, threads) = (processes.len(), threads.len());
+        format!(
+            "node {node} bytes={bytes} names={names} mounts={mounts} processes={processes} threads={threads} \
+             digest={digest:016x}\n"
+        )
+    };
+    Ok(system::vfs().replicas().into_iter().enumerate().map(row).collect::<String>().into())
 }
 
 /// Each CPU's busy and idle ticks.

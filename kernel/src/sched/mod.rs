@@ -17,7 +17,7 @@ use core::task::Waker;
 
 use escrow_hal::paging::Handle;
 use escrow_hal::task::{self, Resumed, Task};
-use escrow_hal::{cpu, time};
+use escrow_hal::{cpu, memory, numa, time};
 use escrow_sync::machine::Machine;
 use escrow_sync::{OutOfMemory, SpinLock};
 
@@ -226,6 +226,22 @@ pub struct Scheduler;
 impl Machine for Scheduler {
     fn cpu(&self) -> usize {
         cpu::id()
+    }
+
+    fn cpus(&self) -> usize {
+        cpu::count()
+    }
+
+    fn node(&self) -> usize {
+        numa::here()
+    }
+
+    fn nodes(&self) -> usize {
+        numa::count()
+    }
+
+    fn on_node(&self, node: usize, work: &mut dyn FnMut()) {
+        memory::on_node(node, work);
     }
 
     fn now(&self) -> u64 {

@@ -7,6 +7,7 @@ use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use escrow_abi::Errno;
 use escrow_abi::tx::{Cause, Flags, Status};
+use escrow_sync::Ref;
 use escrow_txn::Abort;
 
 use super::Transaction;
@@ -100,7 +101,7 @@ impl Caller {
     /// Whether the caller is in a transaction that has left `file` outside.
     pub fn keeps_outside(&self, file: &OpenFile) -> bool {
         let Some(Membership { transaction, is_cancelled, .. }) = &self.membership else { return false };
-        let is_listed = || transaction.live.lock().iter().any(|live| Arc::ptr_eq(live, &file.handle));
+        let is_listed = || transaction.live.lock().iter().any(|live| Ref::ptr_eq(live, &file.handle));
         transaction.flags.contains(Flags::LIVE_STDIO) && file.is_terminal()
             || if *is_cancelled { is_listed() } else { transaction.scope.is_outside(&file.handle) }
     }

@@ -17,7 +17,7 @@ use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use escrow_abi::tx::Flags;
-use escrow_sync::{PAGE_SIZE, SpinLock, WaitQueue};
+use escrow_sync::{PAGE_SIZE, Ref, SpinLock, WaitQueue};
 use escrow_txn::{Members, Party};
 use escrow_vfs::{Inode, Scope};
 pub use member::{History, Membership};
@@ -36,7 +36,7 @@ pub struct Transaction {
     roster: SpinLock<Roster>,
     hooks: SpinLock<Vec<Hook>>,
     /// The files that stay outside. The scope forgets them in a roll-back, and a cancelled member must not.
-    live: SpinLock<Vec<Arc<Inode>>>,
+    live: SpinLock<Vec<Ref<Inode>>>,
     consumed_input: AtomicBool,
     /// The owner is committing without waiting for the others to end.
     is_detaching: AtomicBool,
@@ -130,7 +130,7 @@ impl Transaction {
         })
     }
 
-    pub fn keep_outside(&self, inode: &Arc<Inode>) -> Result<()> {
+    pub fn keep_outside(&self, inode: &Ref<Inode>) -> Result<()> {
         if !self.scope.is_outside(inode) {
             self.scope.keep_outside(inode)?;
             self.live.lock().push(inode.clone());

@@ -31,18 +31,21 @@ pub mod atomic {
     }
 }
 
-pub const STRIPES: usize = 2;
+pub const HASHED_STRIPES: usize = 2;
+pub const DEALT_STRIPES: usize = 2;
 pub const STRIPE_BYTES: usize = 256;
 
 /// Loom must be able to repeat a run, so a stripe depends only on the place within an aligned object.
 pub fn stripe_of(address: usize) -> usize {
-    address / STRIPE_BYTES % STRIPES
+    address / STRIPE_BYTES % HASHED_STRIPES
 }
 
 #[derive(Default)]
 pub struct Mutex<T>(loom::sync::Mutex<T>);
 
 pub type SpinLock<T> = Mutex<T>;
+pub type ReadMostly<T> = Mutex<T>;
+pub type Shared<'a, T> = MutexGuard<'a, T>;
 
 impl<T> Mutex<T> {
     pub fn new(value: T) -> Self {
@@ -51,6 +54,10 @@ impl<T> Mutex<T> {
 
     pub fn lock(&self) -> MutexGuard<'_, T> {
         self.0.lock().unwrap()
+    }
+
+    pub fn read(&self) -> MutexGuard<'_, T> {
+        self.lock()
     }
 }
 

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex};
 
 use escrow_abi::tx::Cause;
+use escrow_sync::Ref;
 use loom::thread;
 
 use crate::platform::STRIPE_BYTES;
@@ -45,7 +46,7 @@ impl Has<Count<1>> for Pair {
 #[derive(Clone)]
 struct World {
     domain: Arc<Domain>,
-    pair: Arc<Pair>,
+    pair: Ref<Pair>,
 }
 
 impl World {
@@ -53,7 +54,7 @@ impl World {
         let mut domain = Domain::default();
         domain.ignores_conflicts = ignores_conflicts;
         let pair = Pair(InItsOwnStripe(Versioned::new(Count(0))), InItsOwnStripe(Versioned::new(Count(0))));
-        Self { domain: Arc::new(domain), pair: Arc::new(pair) }
+        Self { domain: Arc::new(domain), pair: Ref::new(pair) }
     }
 
     /// One that loses every conflict with a plain call, which therefore never has to wait for long.

@@ -2,12 +2,11 @@
 //!
 //! A page gets its blocks by being written as it is, so a later write outside a transaction needs no more.
 
-use alloc::sync::Arc;
 use core::ops::Range;
 
 use escrow_abi::Errno;
 use escrow_store::Kind;
-use escrow_sync::machine;
+use escrow_sync::{Ref, machine};
 use escrow_txn::{Call, Target};
 
 use super::cache::Attempt;
@@ -33,7 +32,7 @@ pub enum Allocation {
 
 impl Context<'_> {
     /// For a file that is open for writing. After `ENOSPC` a first part of the range may have its blocks.
-    pub fn allocate(&self, inode: &Arc<Inode>, how: Allocation, offset: u64, len: u64) -> Result<()> {
+    pub fn allocate(&self, inode: &Ref<Inode>, how: Allocation, offset: u64, len: u64) -> Result<()> {
         let context = self.for_data_of(inode);
         let end = offset.checked_add(len).filter(|&end| end <= inode.mount.limits.max_file_size);
         let bytes = match inode.kind {
@@ -53,7 +52,7 @@ impl Context<'_> {
         }
     }
 
-    fn give_blocks(&self, inode: &Arc<Inode>, bytes: &Range<u64>, extends: bool) -> Result<()> {
+    fn give_blocks(&self, inode: &Ref<Inode>, bytes: &Range<u64>, extends: bool) -> Result<()> {
         let transaction = self.changes().map(|scope| &*scope.transaction);
         let size = inode
             .content
@@ -83,7 +82,7 @@ impl Context<'_> {
             None => self.vfs.sync(),
         }
         inode.content.with_committed(|content| {
-            content.recently_used = false;
+            content.set_recently_used(false);
             content.evict(usize::MAX)
         });
         Ok(())
@@ -92,7 +91,7 @@ impl Context<'_> {
     fn rewrite(
         &self,
         call: &mut Call<'_>,
-        inode: &Arc<Inode>,
+        inode: &Ref<Inode>,
         bytes: &Range<u64>,
         extends: bool,
     ) -> Attempt<()> {
@@ -131,8 +130,8 @@ impl Context<'_> {
     }
 
     /// The size, with no mark: the claim that follows covers as much as depends on it.
-    fn size_for(&self, call: &mut Call<'_>, inode: &Arc<Inode>) -> u64 {
-        call.peek(inode, |content: &mut Content, draft| size_of(content, draft))
+    fn size_for(&self, call: &mut Call<'_>, inode: &Ref<Inode>) -> u64 {
+        call.peek(inode, |content: &Content, draft| size_of(content, draft))
     }
 
     fn has_blocks(&self, inode: &Inode, index: u64) -> Result<bool> {
@@ -146,7 +145,7 @@ impl Context<'_> {
         known.map_or_else(|| inode.mount.store.is_allocated(inode.ino, index), Ok)
     }
 
-    fn punch(&self, call: &mut Call<'_>, inode: &Arc<Inode>, bytes: &Range<u64>) -> Attempt<()> {
+    fn punch(&self, call: &mut Call<'_>, inode: &Ref<Inode>, bytes: &Range<u64>) -> Attempt<()> {
         let size = self.size_for(call, inode);
         // What lies past the end is zeros, so the last page can go whole.
         let (claimed, end) = match bytes.end >= size {

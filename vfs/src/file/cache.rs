@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 use core::sync::atomic::Ordering::SeqCst;
 
 use escrow_abi::Errno;
-use escrow_sync::Page;
+use escrow_sync::{Page, Ref};
 use escrow_txn::Call;
 
 use super::content::Located;
@@ -26,7 +26,7 @@ impl<'a> Context<'a> {
     /// Runs `body` as one call, loading what it misses in between.
     pub(super) fn run_on_data<R>(
         &self,
-        inode: &Arc<Inode>,
+        inode: &Ref<Inode>,
         mut body: impl FnMut(&mut Call<'a>) -> Attempt<R>,
     ) -> Result<R> {
         // Held, so that eviction cannot undo each load before the call gets to use it.
@@ -63,7 +63,7 @@ impl<'a> Context<'a> {
         }
         inode.mount.store.read_pages(inode.ino, index, &pages)?;
         inode.content.with_committed(|content| {
-            content.recently_used = true;
+            content.set_recently_used(true);
             for (index, page) in (index..).zip(&pages).filter(|_| content.generation == generation) {
                 content.cached.slots.entry(index).or_insert_with(|| Slot {
                     page: Some(page.clone()),

@@ -12,7 +12,8 @@ use alloc::boxed::Box;
 use alloc::sync::{Arc, Weak};
 use alloc::vec::Vec;
 use core::ops::Range;
-use core::sync::atomic::Ordering::SeqCst;
+use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use escrow_store::{PageChange, PageData};
 use escrow_sync::Page;
@@ -36,7 +37,7 @@ pub(crate) struct Content {
     pub(super) punched: Option<Box<Punched>>,
     /// Counts the times that pages have left the cache, after which a read from the disk may be stale.
     pub(super) generation: u64,
-    pub(super) recently_used: bool,
+    recently_used: AtomicBool,
     /// The address spaces that have shared mappings of it.
     pub(super) mappers: Vec<Weak<dyn Mapper>>,
 }
@@ -87,7 +88,7 @@ impl Content {
             truncated_to: None,
             punched: None,
             generation: 0,
-            recently_used: false,
+            recently_used: AtomicBool::new(false),
             mappers: Vec::new(),
         }
     }
@@ -162,9 +163,17 @@ impl Content {
         self.cached.slots.values().filter(|slot| slot.page.is_some()).count()
     }
 
+    /// Spares it from the next `evict`, or with `false` no longer. It writes only if that is news.
+    #[inline]
+    pub(super) fn set_recently_used(&self, is_used: bool) {
+        if self.recently_used.load(Relaxed) != is_used {
+            self.recently_used.store(is_used, Relaxed);
+        }
+    }
+
     /// Drops up to `wanted` clean pages, unless the file has been used since it was last asked.
     pub fn evict(&mut self, wanted: usize) -> usize {
-        if core::mem::take(&mut self.recently_used) || self.cached.room.mount.is_volatile() {
+        if core::mem::take(self.recently_used.get_mut()) || self.cached.room.mount.is_volatile() {
             return 0;
         }
         let freed = self.cached.evict(wanted);

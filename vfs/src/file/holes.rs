@@ -1,9 +1,9 @@
 //! Finding where a file has holes.
 
-use alloc::sync::Arc;
 use core::ops::Range;
 
 use escrow_abi::Errno;
+use escrow_sync::Ref;
 use escrow_txn::{Call, RangeSet, RangeUse, Result};
 
 use super::content::{Draft, END, Located};
@@ -44,7 +44,7 @@ impl Context<'_> {
     pub(super) fn seek_in_data(
         &self,
         call: &mut Call<'_>,
-        inode: &Arc<Inode>,
+        inode: &Ref<Inode>,
         bytes: Range<u64>,
         wants_hole: bool,
     ) -> Result<u64> {

@@ -5,12 +5,12 @@
 //! entry, which only a fault that has claimed the page gets, and which is revoked when a transaction
 //! uses the page or the page is saved.
 
-use alloc::sync::{Arc, Weak};
+use alloc::sync::Weak;
 use alloc::vec::Vec;
 use core::ops::Range;
 
 use escrow_abi::Errno;
-use escrow_sync::{PAGE_SIZE, Page};
+use escrow_sync::{PAGE_SIZE, Page, Ref};
 use escrow_txn::{RangeUse, Target};
 
 use super::cache::Miss;
@@ -73,7 +73,7 @@ impl Content {
 
 impl Context<'_> {
     /// Marks bytes as read, for a private mapping, whose faults then need no call.
-    pub fn will_map(&self, inode: &Arc<Inode>, bytes: Range<u64>) -> Result<()> {
+    pub fn will_map(&self, inode: &Ref<Inode>, bytes: Range<u64>) -> Result<()> {
         let context = self.for_data_of(inode);
         if context.changes().is_none() {
             return Ok(());
@@ -95,10 +95,9 @@ impl Context<'_> {
         let transaction = context.changes().map(|scope| &*scope.transaction);
         let mut loaded = Vec::new();
         loop {
-            let outcome = inode.content.with_shadow(transaction, |content, draft| {
-                let draft = draft.map(|(draft, _)| &*draft);
+            let outcome = inode.content.view(transaction, |content, draft| {
                 let end = size_of(content, draft).div_ceil(PAGE);
-                content.recently_used = true;
+                content.set_recently_used(true);
                 match content.locate(draft, wanted) {
                     _ if wanted >= end => return Some(Err(Errno::EFAULT)),
                     Located::Staged(_) | Located::Disk => return None,
@@ -123,7 +122,7 @@ impl Context<'_> {
     /// the file's lock. `EFAULT` past the end of the file.
     pub fn map_shared(
         &self,
-        inode: &Arc<Inode>,
+        inode: &Ref<Inode>,
         index: u64,
         store: bool,
         mapper: &Weak<dyn Mapper>,

@@ -6,6 +6,7 @@ mod cache;
 mod content;
 mod holes;
 mod mapping;
+mod overwrite;
 mod pages;
 mod position;
 mod read;

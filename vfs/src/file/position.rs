@@ -1,10 +1,10 @@
 //! The offset of an open file. It moves in the same atomic step as the read or write, and rolls back.
 
-use alloc::sync::{Arc, Weak};
 use alloc::vec::Vec;
 
 use escrow_abi::Errno;
-use escrow_txn::{Call, Has, Object, RangeUse, Result, Sealed, Value, Versioned};
+use escrow_sync::{Ref, Weak};
+use escrow_txn::{Call, Has, Object, RangeUse, Result, Sealed, StripeId, Value, Versioned};
 
 use super::{Content, SIZE, size_of};
 use crate::{Context, Inode};
@@ -14,8 +14,11 @@ struct Offset(u64);
 
 impl Value for Offset {}
 
+/// Every read writes to it, so it has its cache lines to itself.
+#[repr(align(64))]
 pub struct Position {
     offset: Versioned<Offset>,
+    stripe: StripeId,
     /// The transaction that opened the file. An abort closes it, so that one needs no shadow.
     opened_in: Option<u64>,
     inode: Weak<Inode>,
@@ -25,7 +28,7 @@ pub struct Position {
 #[derive(Clone, Copy)]
 pub enum At<'a> {
     Offset(u64),
-    Position(&'a Arc<Position>),
+    Position(&'a Ref<Position>),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -48,12 +51,17 @@ impl Has<Offset> for Position {
     fn versioned(&self) -> &Versioned<Offset> {
         &self.offset
     }
+
+    fn stripe(&self) -> StripeId {
+        self.stripe
+    }
 }
 
 impl Position {
-    pub fn new(context: &Context<'_>, inode: &Arc<Inode>) -> Arc<Self> {
+    pub fn new(context: &Context<'_>, inode: &Ref<Inode>) -> Ref<Self> {
         let opened_in = context.scope.map(|scope| scope.transaction.id);
-        Arc::new(Self { offset: Versioned::new(Offset(0)), opened_in, inode: Arc::downgrade(inode) })
+        let stripe = context.vfs.domain.private_stripe();
+        Ref::new(Self { offset: Versioned::new(Offset(0)), stripe, opened_in, inode: Ref::downgrade(inode) })
     }
 
     /// The offset at this moment, with no promise that it holds.
@@ -74,7 +82,7 @@ impl At<'_> {
         match *self {
             At::Offset(offset) => Ok(offset),
             At::Position(position) if position.is_private(context) => {
-                call.will_change(&position.offset);
+                call.will_change(position.stripe);
                 Ok(position.offset.with_committed(|offset| offset.0))
             }
             At::Position(position) => Ok(call.get_for_update::<Offset, _>(position)?.0),
@@ -96,8 +104,8 @@ impl At<'_> {
 impl Context<'_> {
     pub fn seek(
         &self,
-        inode: &Arc<Inode>,
-        position: &Arc<Position>,
+        inode: &Ref<Inode>,
+        position: &Ref<Position>,
         whence: Whence,
         distance: i64,
     ) -> crate::Result<u64> {
@@ -111,11 +119,7 @@ impl Context<'_> {
             let base = match whence {
                 Whence::Start => 0,
                 Whence::Current => current,
-                _ => call.read(
-                    inode,
-                    |_: &Content, _| RangeUse::Read(SIZE),
-                    |content, draft| size_of(content, draft),
-                )?,
+                _ => call.view(inode, |_: &Content, _| RangeUse::Read(SIZE), size_of)?,
             };
             let target = match whence {
                 Whence::Data | Whence::Hole if distance as u64 >= base => return Err(Errno::ENXIO.into()),

@@ -1,7 +1,6 @@
 //! Reading a file.
 
-use alloc::sync::Arc;
-
+use escrow_sync::Ref;
 use escrow_txn::RangeUse;
 
 use super::cache::Miss;
@@ -11,7 +10,7 @@ use crate::{Context, Inode, Result};
 
 impl Context<'_> {
     /// Reads up to `len` bytes, and at most [`MAX_ATOMIC_IO`], as they were at one instant.
-    pub fn read(&self, inode: &Arc<Inode>, at: At<'_>, len: usize) -> Result<Outgoing> {
+    pub fn read(&self, inode: &Ref<Inode>, at: At<'_>, len: usize) -> Result<Outgoing> {
         let context = self.for_data_of(inode);
         let marks = context.changes().is_some();
         context.run_on_data(inode, |call| {
@@ -25,12 +24,11 @@ impl Context<'_> {
                     start..end
                 })
             };
-            let data = call.read(inode, used, |content, draft| {
-                let bytes = start..end.min(size_of(content, draft)).max(start);
-                if marks {
-                    content.revoke_stores(pages_of(&bytes));
-                }
-                content.recently_used = true;
+            let within =
+                |content: &Content, draft: Option<&Draft>| start..end.min(size_of(content, draft)).max(start);
+            let gather = |content: &Content, draft: Option<&Draft>| {
+                let bytes = within(content, draft);
+                content.set_recently_used(true);
                 let len = (bytes.end - start) as usize;
                 let mut data = Outgoing { skew: (start % PAGE) as usize, len, ..Outgoing::default() };
                 for index in pages_of(&bytes) {
@@ -41,7 +39,16 @@ impl Context<'_> {
                     });
                 }
                 Ok(data)
-            })?;
+            };
+            // A transaction's mark keeps writers off these bytes. A plain call has the range lock for that.
+            let _range = (!marks).then(|| inode.ranges.read(start..end));
+            let data = match marks {
+                true => call.read(inode, used, |content, draft| {
+                    content.revoke_stores(pages_of(&within(content, draft)));
+                    gather(content, draft)
+                })?,
+                false => call.peek(inode, gather),
+            };
             if let (Ok(data), At::Position(_)) = (&data, at)
                 && !data.is_empty()
             {
@@ -52,7 +59,7 @@ impl Context<'_> {
     }
 
     /// Fills as much of `into` as the file has from `offset` on, and gives that length.
-    pub fn read_into(&self, inode: &Arc<Inode>, offset: u64, into: &mut [u8]) -> Result<usize> {
+    pub fn read_into(&self, inode: &Ref<Inode>, offset: u64, into: &mut [u8]) -> Result<usize> {
         let mut done = 0;
         while done < into.len() {
             let data = self.read(inode, At::Offset(offset.saturating_add(done as u64)), into.len() - done)?;

@@ -6,9 +6,9 @@
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::ops::Range;
-use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use core::sync::atomic::AtomicBool;
 
-use escrow_sync::{PAGE_SIZE, Page};
+use escrow_sync::{PAGE_SIZE, Page, Ref};
 use escrow_txn::{Actor, ByteRanges, Domain, RangeUse, Transaction};
 
 use super::pages::StagedPage;
@@ -50,7 +50,7 @@ impl Vfs {
     }
 
     /// Widens the transaction's claims to the pages that it has written, wherever nobody is in the way.
-    fn claim_whole_pages(&self, inode: &Arc<Inode>, transaction: &Arc<Transaction>) {
+    fn claim_whole_pages(&self, inode: &Ref<Inode>, transaction: &Arc<Transaction>) {
         let partial: Vec<_> = inode.content.with_shadow(Some(transaction), |_, draft| {
             let Some((draft, footprint)) = draft else { return Vec::new() };
             let recent = draft.pages.slots.range(draft.pages.recent.clone());
@@ -77,7 +77,7 @@ impl Inode {
         let is_scratch = self.links.glance(None).0 == 0
             && !self.place.glance(Some(transaction)).name.is_empty()
             && self.links.glance(Some(transaction)).0 == 0
-            && self.handles.load(SeqCst) == 0;
+            && !self.handles.exist();
         if is_scratch {
             let pages =
                 self.content.with_shadow(Some(transaction), |_, draft| draft.map_or(0, |own| own.0.clear()));

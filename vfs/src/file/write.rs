@@ -4,12 +4,11 @@
 //! reserves room. Carrying a plan out can then fail only for want of memory, and only before it changes
 //! a page, which makes a short write.
 
-use alloc::sync::Arc;
 use core::ops::Range;
 
 use escrow_abi::{Capabilities, Errno};
 use escrow_store::Kind;
-use escrow_sync::{OutOfMemory, PAGE_SIZE, Page};
+use escrow_sync::{OutOfMemory, PAGE_SIZE, Page, Ref};
 use escrow_txn::{Call, RangeUse, Result, Sealed, Target};
 use smallvec::SmallVec;
 
@@ -54,7 +53,7 @@ impl Context<'_> {
     /// Writes `data`, at the end of the file if `append`, and gives the length written.
     pub fn write(
         &self,
-        inode: &Arc<Inode>,
+        inode: &Ref<Inode>,
         at: At<'_>,
         append: bool,
         data: &Incoming,
@@ -66,6 +65,9 @@ impl Context<'_> {
         }
         context.run_on_data(inode, |call| {
             let offset = at.claim(&context, call)?;
+            if !append && context.overwrite_in_parallel(call, inode, at, offset, data)? {
+                return Ok(Ok(data.len()));
+            }
             let extent = |size: u64| {
                 let start = if append { size } else { offset }.min(limit);
                 let bytes = start..start.saturating_add(data.len() as u64).min(limit);
@@ -115,17 +117,17 @@ impl Context<'_> {
     }
 
     /// `truncate` of a file that is open for writing.
-    pub fn set_size(&self, inode: &Arc<Inode>, size: u64) -> crate::Result<()> {
+    pub fn set_size(&self, inode: &Ref<Inode>, size: u64) -> crate::Result<()> {
         let context = self.for_data_of(inode);
         context.run_on_data(inode, |call| context.resize(call, inode, size))
     }
 
     /// Empties a file, as the last step of a call.
-    pub(crate) fn empty(&self, call: &mut Call<'_>, inode: &Arc<Inode>) -> Result<()> {
+    pub(crate) fn empty(&self, call: &mut Call<'_>, inode: &Ref<Inode>) -> Result<()> {
         self.resize(call, inode, 0)?.map_err(|_| Errno::EIO.into())
     }
 
-    fn resize(&self, call: &mut Call<'_>, inode: &Arc<Inode>, size: u64) -> Attempt<()> {
+    fn resize(&self, call: &mut Call<'_>, inode: &Ref<Inode>, size: u64) -> Attempt<()> {
         if inode.append_only || inode.immutable {
             return Err(Errno::EPERM.into());
         }
@@ -158,7 +160,7 @@ impl Context<'_> {
     pub(super) fn plan(
         &self,
         call: &mut Call<'_>,
-        inode: &Arc<Inode>,
+        inode: &Ref<Inode>,
         extent: impl Fn(u64) -> Extent,
     ) -> Attempt<Plan> {
         let in_transaction = call.transaction().is_some();
@@ -200,14 +202,26 @@ impl Context<'_> {
             transaction.charge(inode.mount.cost_of_shadow_pages(unreserved - headroom))?;
         }
         claim_touch(call, inode)?;
-        if !self.credentials.has(Capabilities::FSETID) {
-            let access: Access = call.get(inode)?;
-            if without_privileges(access.mode) != access.mode {
-                let access: Access = call.get_for_update(inode)?;
-                plan.access = Some(Access { mode: without_privileges(access.mode), ..access });
-            }
+        plan.access = self.access_after_write(call, inode)?;
+        if plan.access.is_some() {
+            call.get_for_update::<Access, _>(inode)?;
         }
         Ok(Ok(plan))
+    }
+
+    /// The mode and owner to set, if a write takes away set-id bits.
+    #[inline]
+    pub(super) fn access_after_write(
+        &self,
+        call: &mut Call<'_>,
+        inode: &Ref<Inode>,
+    ) -> Result<Option<Access>> {
+        if self.credentials.has(Capabilities::FSETID) {
+            return Ok(None);
+        }
+        let access: Access = call.get(inode)?;
+        let mode = without_privileges(access.mode);
+        Ok((mode != access.mode).then_some(Access { mode, ..access }))
     }
 
     fn reserve_pages(&self, inode: &Inode, pages: Range<u64>, unreserved: u64) -> crate::Result<Room> {
@@ -238,7 +252,7 @@ impl Context<'_> {
     pub(super) fn carry_out<R>(
         &self,
         sealed: &Sealed<'_, '_>,
-        inode: &Arc<Inode>,
+        inode: &Ref<Inode>,
         plan: &mut Plan,
         change: impl FnOnce(&mut Plan, Target<'_, Content>) -> Option<R>,
     ) -> Result<R> {

@@ -1,8 +1,9 @@
 //! A use of an inode that outlasts a call.
 
-use alloc::sync::Arc;
 use core::ops::Deref;
 use core::sync::atomic::Ordering::SeqCst;
+
+use escrow_sync::{Once, Ref};
 
 use crate::Inode;
 use crate::directory::Entry;
@@ -12,22 +13,36 @@ use crate::directory::Entry;
 /// The first handle is made inside the call that found the inode, so an unlink that comes between the
 /// lookup and the count restarts that call.
 pub struct Handle {
-    inode: Arc<Inode>,
+    inode: Ref<Inode>,
     /// The name that it was opened by.
-    pub(crate) entry: Option<Arc<Entry>>,
+    pub(crate) entry: Option<Ref<Entry>>,
     /// A process is running the file, which must not be written meanwhile. A clone is not.
     executes: bool,
+    /// Its part in the inode's and the mount's [`Uses`].
+    _uses: [Ref<()>; 2],
+}
+
+/// A count of handles. It is that of a `Ref`, so that CPUs which open one file together share no cache line.
+#[derive(Default)]
+pub(crate) struct Uses(Once<Ref<()>>);
+
+impl Uses {
+    #[inline]
+    fn add(&self) -> Ref<()> {
+        self.0.call_once(Ref::default).clone()
+    }
+
+    pub fn exist(&self) -> bool {
+        self.0.get().is_some_and(|count| Ref::strong_count(count) > 1)
+    }
 }
 
 impl Handle {
-    pub(crate) fn new(inode: Arc<Inode>, entry: Option<Arc<Entry>>) -> Self {
-        if inode.handles.fetch_add(1, SeqCst) == 0 {
-            inode.mount.open_inodes.fetch_add(1, SeqCst);
-        }
-        Self { inode, entry, executes: false }
+    pub(crate) fn new(inode: Ref<Inode>, entry: Option<Ref<Entry>>) -> Self {
+        Self { _uses: [inode.handles.add(), inode.mount.handles.add()], inode, entry, executes: false }
     }
 
-    pub(crate) fn to_execute(inode: Arc<Inode>, entry: Option<Arc<Entry>>) -> Self {
+    pub(crate) fn to_execute(inode: Ref<Inode>, entry: Option<Ref<Entry>>) -> Self {
         let mut handle = Self::new(inode, entry);
         handle.inode.executions.fetch_add(1, SeqCst);
         handle.executes = true;
@@ -36,9 +51,9 @@ impl Handle {
 }
 
 impl Deref for Handle {
-    type Target = Arc<Inode>;
+    type Target = Ref<Inode>;
 
-    fn deref(&self) -> &Arc<Inode> {
+    fn deref(&self) -> &Ref<Inode> {
         &self.inode
     }
 }
@@ -53,9 +68,6 @@ impl Drop for Handle {
     fn drop(&mut self) {
         if self.executes {
             self.inode.executions.fetch_sub(1, SeqCst);
-        }
-        if self.inode.handles.fetch_sub(1, SeqCst) == 1 {
-            self.inode.mount.open_inodes.fetch_sub(1, SeqCst);
         }
     }
 }

@@ -7,16 +7,17 @@ mod handle;
 mod payloads;
 
 use alloc::boxed::Box;
-use alloc::sync::{Arc, Weak};
+use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::any::Any;
-use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, Ordering::SeqCst};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::SeqCst};
 
 use escrow_store::{Device, Ino, Kind, StoredInode, Timestamp, Usage};
-use escrow_sync::SpinLock;
+use escrow_sync::{Once, RangeLock, ReadMostly, Ref, SpinLock};
 use escrow_txn::{Has, Object, Transaction, Versioned};
 pub use handle::Handle;
-pub(crate) use payloads::{Access, Links, Listing, Place, Times, Touch, Xattrs, claim_touch, touch};
+pub(crate) use handle::Uses;
+pub(crate) use payloads::{Access, Links, Listing, Place, Stamps, Times, Touch, Xattrs, claim_touch, touch};
 
 use crate::directory::Directory;
 use crate::file::Content;
@@ -34,23 +35,24 @@ pub struct Inode {
 
     pub(crate) access: Versioned<Access>,
     pub(crate) links: Versioned<Links>,
-    pub(crate) times: Versioned<Times>,
+    pub(crate) times: Versioned<Stamps>,
     pub(crate) xattrs: Versioned<Xattrs>,
     pub(crate) place: Versioned<Place>,
     pub(crate) listing: Versioned<Listing>,
     pub(crate) content: Versioned<Content>,
 
-    /// The number of [`Handle`]s.
-    pub(crate) handles: AtomicUsize,
-    /// How many of those are for running it.
+    /// Held by plain calls that read the data, or overwrite it in place.
+    pub(crate) ranges: RangeLock,
+    pub(crate) handles: Uses,
+    /// How many handles are for running it.
     executions: AtomicU32,
     /// It is on its mount's list of unsaved inodes.
     pub(crate) unsaved: AtomicBool,
     /// The batch or transaction that has reserved room to store it.
     pub(crate) paid_by: AtomicU64,
-    pub(crate) on_disk: SpinLock<OnDisk>,
+    pub(crate) on_disk: ReadMostly<OnDisk>,
     pub(crate) watchers: SpinLock<Vec<Arc<dyn Watcher>>>,
-    attachment: SpinLock<Option<Arc<dyn Any + Send + Sync>>>,
+    attachment: Once<Arc<dyn Any + Send + Sync>>,
 }
 
 pub(crate) enum Body {
@@ -61,7 +63,7 @@ pub(crate) enum Body {
     /// Nothing else holds the directory that a synthetic node was found in.
     Synthetic {
         source: Arc<dyn Synthetic>,
-        _parent: Option<Arc<Inode>>,
+        _parent: Option<Ref<Inode>>,
     },
 }
 
@@ -109,23 +111,24 @@ impl Inode {
             } else {
                 attributes.links
             })),
-            times: Versioned::new(Times {
+            times: Versioned::new(Stamps::new(Times {
                 accessed: attributes.accessed,
                 modified: attributes.modified,
                 changed: attributes.changed,
                 subdirectories: (attributes.links != 1).then(|| attributes.links.saturating_sub(2)),
-            }),
+            })),
             xattrs: Versioned::new(Xattrs { set: None, on_disk_only: stored.has_xattrs, unsaved: false }),
             place: Versioned::new(place),
             listing: Versioned::new(Listing),
             content: Versioned::new(Content::new(mount.clone(), size)),
-            handles: AtomicUsize::new(0),
+            ranges: RangeLock::new(),
+            handles: Uses::default(),
             executions: AtomicU32::new(0),
             unsaved: AtomicBool::new(false),
             paid_by: AtomicU64::new(u64::MAX),
-            on_disk: SpinLock::new(on_disk),
+            on_disk: ReadMostly::new(on_disk),
             watchers: SpinLock::default(),
-            attachment: SpinLock::new(None),
+            attachment: Once::new(),
             mount,
         }
     }
@@ -160,12 +163,12 @@ impl Inode {
 
     /// State that the kernel keeps with an inode, such as its locks. All callers use one type.
     pub fn attachment<T: Any + Default + Send + Sync>(&self) -> Arc<T> {
-        let attached = self.attachment.lock().get_or_insert_with(|| Arc::new(T::default())).clone();
+        let attached = self.attachment.call_once(|| Arc::new(T::default())).clone();
         attached.downcast().unwrap_or_default()
     }
 
     pub fn existing_attachment<T: Any + Send + Sync>(&self) -> Option<Arc<T>> {
-        self.attachment.lock().clone()?.downcast().ok()
+        self.attachment.get()?.clone().downcast().ok()
     }
 
     /// The committed path, from the root of all mounts, or from `/` of the mount marked as the system's.
@@ -179,7 +182,7 @@ impl Inode {
         let mut place = self.place.glance(transaction);
         let mut at_root = self.mount.is_system_root(self);
         // The limit ends a walk that races with renames.
-        while let Some(parent) = Weak::upgrade(&place.parent).filter(|_| !at_root && names.len() < 2048) {
+        while let Some(parent) = place.parent.upgrade().filter(|_| !at_root && names.len() < 2048) {
             names.push(place.name);
             place = parent.place.glance(transaction);
             at_root = parent.mount.is_system_root(&parent);
@@ -187,15 +190,24 @@ impl Inode {
         crate::walk::join_reversed(&names)
     }
 
-    fn note_unsaved(self: &Arc<Self>) {
-        if !self.mount.is_volatile() && !self.unsaved.load(SeqCst) && !self.unsaved.swap(true, SeqCst) {
-            self.mount.unsaved.lock().inodes.push(self.clone());
+    fn note_unsaved(inode: &Ref<Self>) {
+        if !inode.mount.is_volatile() && !inode.unsaved.load(SeqCst) && !inode.unsaved.swap(true, SeqCst) {
+            inode.mount.unsaved.lock().inodes.push(inode.clone());
         }
+    }
+
+    fn note_links(inode: &Ref<Self>) {
+        // Its room must come back with its last handle, and not at a later review of its count.
+        if inode.links.glance(None).0 == 0 {
+            Ref::retire(inode);
+        }
+        Self::note_unsaved(inode);
     }
 }
 
 impl Drop for Inode {
     fn drop(&mut self) {
+        self.directory().inspect(|directory| _ = directory.remove_where(&self.mount.names, |_| true));
         match *self.on_disk.get_mut() {
             OnDisk::NotYet => self.mount.store.release_ino(self.ino),
             OnDisk::Stored { .. } => self.mount.forget(self),
@@ -211,7 +223,7 @@ impl Object for Inode {
 }
 
 macro_rules! stored_payloads {
-    ($($field:ident: $payload:ty),*) => {$(
+    ($($field:ident: $payload:ty => $changed:ident),*) => {$(
         impl Has<$payload> for Inode {
             #[inline]
             fn versioned(&self) -> &Versioned<$payload> {
@@ -219,13 +231,19 @@ macro_rules! stored_payloads {
             }
 
             #[inline]
-            fn changed(inode: &Arc<Self>) {
-                inode.note_unsaved();
+            fn changed(inode: &Ref<Self>) {
+                Self::$changed(inode);
             }
         }
     )*};
 }
 
 stored_payloads!(
-    access: Access, links: Links, times: Times, xattrs: Xattrs, place: Place, listing: Listing, content: Content
+    access: Access => note_unsaved,
+    links: Links => note_links,
+    times: Stamps => note_unsaved,
+    xattrs: Xattrs => note_unsaved,
+    place: Place => note_unsaved,
+    listing: Listing => note_unsaved,
+    content: Content => note_unsaved
 );

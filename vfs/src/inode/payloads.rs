@@ -1,11 +1,14 @@
 //! The parts of an inode that are versioned apart, because different calls use them.
 
-use alloc::sync::{Arc, Weak};
+use alloc::sync::Arc;
+use core::sync::atomic::{AtomicI64, Ordering::Relaxed};
 
 use escrow_store::{Timestamp, Xattr};
+use escrow_sync::{PerCpu, Ref, Weak, machine};
 use escrow_txn::{Call, Mode, Modes, Payload, Result, Sealed, Shadows, Target, Value};
 
 use crate::Inode;
+use crate::context::timestamp;
 
 /// What a permission check reads.
 #[derive(Clone, Copy)]
@@ -62,6 +65,15 @@ pub(crate) struct Times {
     pub subdirectories: Option<u32>,
 }
 
+/// The payload that holds the [`Times`].
+pub(crate) struct Stamps {
+    times: Times,
+    /// When each CPU last overwrote data in place, if that was since `times` changed.
+    overwritten: Option<PerCpu<AtomicI64>>,
+}
+
+const NEVER: i64 = i64::MIN;
+
 /// A change to [`Times`]. A transaction's shadow is the sum of its changes.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Touch {
@@ -108,7 +120,7 @@ impl Times {
 
     /// As a transaction with this shadow sees them. Time never runs backwards for another's sake: where
     /// someone else has touched the inode since, and not in the future, theirs stands.
-    pub fn with(mut self, shadow: Option<&Touch>) -> Self {
+    fn with(mut self, shadow: Option<&Touch>) -> Self {
         let Some(touch) = shadow else { return self };
         let theirs = self;
         self.apply(touch);
@@ -122,7 +134,42 @@ impl Times {
     }
 }
 
-impl Payload for Times {
+impl Stamps {
+    pub fn new(times: Times) -> Self {
+        Self { times, overwritten: None }
+    }
+
+    /// As the holder of `shadow` sees them.
+    #[inline]
+    pub fn with(&self, shadow: Option<&Touch>) -> Times {
+        let mut times = self.times;
+        let latest =
+            self.overwritten.as_ref().and_then(|lanes| lanes.iter().map(|at| at.load(Relaxed)).max());
+        if let Some(latest) = latest.filter(|&latest| latest != NEVER) {
+            times.apply(&Touch::modified(timestamp(latest)));
+        }
+        times.with(shadow)
+    }
+
+    fn set(&mut self, times: Times) {
+        let lanes = self.overwritten.iter().flat_map(PerCpu::iter);
+        lanes.filter(|at| at.load(Relaxed) != NEVER).for_each(|at| at.store(NEVER, Relaxed));
+        self.times = times;
+    }
+
+    pub fn allow_overwrites(&mut self) {
+        self.overwritten.get_or_insert_with(|| PerCpu::new(|| AtomicI64::new(NEVER)));
+    }
+
+    /// What sets the time of modification to the present, with no cache line shared. `None` until allowed.
+    #[inline]
+    pub fn overwrite_stamp(&self) -> Option<impl FnOnce()> {
+        let lane = self.overwritten.as_ref()?.here();
+        Some(|| _ = lane.fetch_max(machine::get().wall_clock(), Relaxed))
+    }
+}
+
+impl Payload for Stamps {
     type Footprint = Modes;
     type Shadow = Touch;
 
@@ -131,19 +178,23 @@ impl Payload for Times {
     }
 
     fn publish(&mut self, shadow: Touch, _: &Modes, _: Shadows<'_, Self>) {
-        *self = self.with(Some(&shadow));
+        self.set(self.with(Some(&shadow)));
     }
 }
 
 #[inline]
-pub(crate) fn claim_touch(call: &mut Call<'_>, inode: &Arc<Inode>) -> Result<()> {
-    call.claim(inode, |_: &Times, _| Mode::Commute, |_, _| ())
+pub(crate) fn claim_touch(call: &mut Call<'_>, inode: &Ref<Inode>) -> Result<()> {
+    call.claim(inode, |_: &Stamps, _| Mode::Commute, |_, _| ())
 }
 
 #[inline]
-pub(crate) fn touch(sealed: &Sealed<'_, '_>, inode: &Arc<Inode>, touch: Touch) {
-    sealed.update(inode, |target: Target<'_, Times>| match target {
-        Target::InPlace { committed, .. } => committed.apply(&touch),
+pub(crate) fn touch(sealed: &Sealed<'_, '_>, inode: &Ref<Inode>, touch: Touch) {
+    sealed.update(inode, |target: Target<'_, Stamps>| match target {
+        Target::InPlace { committed, .. } => {
+            let mut times = committed.with(None);
+            times.apply(&touch);
+            committed.set(times);
+        }
         Target::Shadow { shadow, .. } => shadow.then(touch),
     });
 }

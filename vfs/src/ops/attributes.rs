@@ -4,7 +4,7 @@ use alloc::sync::Arc;
 
 use escrow_abi::{Capabilities, Errno};
 use escrow_store::{Attributes, Device, Ino, Kind, Timestamp, Usage, Xattr};
-use escrow_sync::PAGE_SIZE;
+use escrow_sync::{PAGE_SIZE, Ref};
 use escrow_txn::{Call, Mode, RangeUse, Result};
 
 use super::xattr::{with_xattr, xattrs};
@@ -12,7 +12,7 @@ use crate::acl::{ACCESS_ACL, Acl};
 use crate::bill::Bill;
 use crate::context::now;
 use crate::file::{Content, SIZE, size_of};
-use crate::inode::{Access, Body, Links, OnDisk, Times, Touch, Xattrs, claim_touch, touch};
+use crate::inode::{Access, Body, Links, OnDisk, Stamps, Times, Touch, Xattrs, claim_touch, touch};
 use crate::permission::without_privileges;
 use crate::{Context, Events, Inode, Path, Rights};
 
@@ -73,9 +73,9 @@ impl Context<'_> {
             let inode = self.resolve(call, path, follow)?;
             // The times of a directory, and the data of a file left outside, change without conflicts.
             let is_outside = self.scope.is_some_and(|scope| scope.is_outside(&inode));
-            let view = |times: &mut Times, shadow: Option<&Touch>| times.with(shadow);
+            let view = |times: &Stamps, shadow: Option<&Touch>| times.with(shadow);
             let times = match inode.kind {
-                Kind::File | Kind::Symlink if !is_outside => call.read(&inode, |_, _| Mode::Read, view)?,
+                Kind::File | Kind::Symlink if !is_outside => call.view(&inode, |_, _| Mode::Read, view)?,
                 _ => call.peek(&inode, view),
             };
             let (size, sectors) = self.usage(call, &inode, is_outside)?;
@@ -87,12 +87,12 @@ impl Context<'_> {
     }
 
     /// The size, and the sectors that the disk counts plus an upper bound for what is not stored yet.
-    fn usage(&self, call: &mut Call<'_>, inode: &Arc<Inode>, is_outside: bool) -> Result<(u64, u64)> {
-        let stored = match *inode.on_disk.lock() {
+    fn usage(&self, call: &mut Call<'_>, inode: &Ref<Inode>, is_outside: bool) -> Result<(u64, u64)> {
+        let stored = match *inode.on_disk.read() {
             OnDisk::Stored { usage, .. } => usage,
             _ => Usage::default(),
         };
-        let of_file = |content: &mut Content, draft: Option<&_>| {
+        let of_file = |content: &Content, draft: Option<&_>| {
             let (size, unsaved) = (size_of(content, draft), content.unsaved_pages(draft) * SECTORS_PER_PAGE);
             let kept = if content.is_emptied(draft) { 0 } else { stored.sectors };
             let dense = size.div_ceil(PAGE_SIZE as u64) * SECTORS_PER_PAGE;
@@ -105,7 +105,7 @@ impl Context<'_> {
             }
             Body::None if inode.kind == Kind::File && is_outside => call.peek(inode, of_file),
             Body::None if inode.kind == Kind::File => {
-                call.read(inode, |_, _| RangeUse::Read(SIZE), of_file)?
+                call.view(inode, |_, _| RangeUse::Read(SIZE), of_file)?
             }
             _ => (stored.size, stored.sectors),
         })
@@ -172,7 +172,7 @@ impl Context<'_> {
     pub(super) fn store_attributes(
         &self,
         call: &mut Call<'_>,
-        inode: &Arc<Inode>,
+        inode: &Ref<Inode>,
         access: Option<Access>,
         xattrs: Option<Arc<[Xattr]>>,
     ) -> Result<()> {
@@ -216,7 +216,7 @@ impl Context<'_> {
                 self.require(call, &inode, Rights::WRITE)?;
             }
             let mode = if inode.is_directory() { Mode::Commute } else { Mode::Write };
-            call.claim(&inode, |_: &Times, _| mode, |_, _| ())?;
+            call.claim(&inode, |_: &Stamps, _| mode, |_, _| ())?;
             let mut bill = Bill::new(self, &inode.mount)?;
             bill.inode(&inode);
 

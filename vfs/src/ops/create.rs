@@ -5,6 +5,7 @@ use alloc::vec::Vec;
 
 use escrow_abi::{Capabilities, Errno};
 use escrow_store::{Device, Kind, Need, StoredInode};
+use escrow_sync::Ref;
 use escrow_txn::{Call, Result};
 
 use super::claim_name;
@@ -13,7 +14,7 @@ use crate::acl::{Acl, DEFAULT_ACL};
 use crate::bill::Bill;
 use crate::context::now;
 use crate::directory::{Binding, Directory, Entry};
-use crate::inode::{Access, Body, Links, OnDisk, Place, Times, Touch, Xattrs, claim_touch, touch};
+use crate::inode::{Access, Body, Links, OnDisk, Place, Stamps, Touch, Xattrs, claim_touch, touch};
 use crate::permission::SET_GID;
 use crate::tmpfs::blank_inode;
 use crate::walk::Found;
@@ -30,7 +31,7 @@ pub enum NewNode<'a> {
 
 #[derive(Clone, Copy)]
 pub(super) enum Naming<'a> {
-    As(&'a Arc<Entry>),
+    As(&'a Ref<Entry>),
     MaybeLater,
     Never,
 }
@@ -60,7 +61,7 @@ impl Context<'_> {
     pub(super) fn create_at(
         &self,
         call: &mut Call<'_>,
-        dir: &Arc<Inode>,
+        dir: &Ref<Inode>,
         naming: Naming<'_>,
         node: NewNode<'_>,
         mode: u16,
@@ -100,7 +101,7 @@ impl Context<'_> {
         let mut blank = self.blank_in(of_dir, kind, mode, device);
         blank.has_xattrs = !acls.is_empty();
         bill.need.side_blocks += u64::from(blank.has_xattrs);
-        let nameless = |name: &[u8]| Place { parent: Arc::downgrade(dir), name: name.into() };
+        let nameless = |name: &[u8]| Place { parent: Ref::downgrade(dir), name: name.into() };
         let (entry, place) = match naming {
             Naming::As(entry) => (Some(entry), entry.place()),
             Naming::MaybeLater => (None, nameless(b"")),
@@ -112,7 +113,7 @@ impl Context<'_> {
         }
         let ino = dir.mount.store.reserve_ino(dir.ino, kind)?;
         // Its committed state has no links, so it exists only once the change to that is committed.
-        inode = Arc::new(Inode::new(dir.mount.clone(), ino, &blank, place, body, OnDisk::NotYet));
+        inode = Ref::new(Inode::new(dir.mount.clone(), ino, &blank, place, body, OnDisk::NotYet));
         if blank.has_xattrs {
             inode.xattrs.with_committed(|xattrs| *xattrs = Xattrs::changed_to(acls.into()));
         }
@@ -123,7 +124,7 @@ impl Context<'_> {
         let sealed = bill.seal(call)?;
         sealed.set(&inode, Links(entry.is_some().into()));
         if let Some(entry) = entry {
-            sealed.set(entry, Binding::Inode(inode.clone()));
+            self.bind(&sealed, [(entry, Binding::Inode(inode.clone()))]);
             touch(&sealed, dir, Touch::modified(inode.born).with_subdirectories(inode.is_directory().into()));
             self.announce_name(dir, entry, &inode, Events::CREATE, 0);
         }
@@ -140,7 +141,7 @@ impl Context<'_> {
         blank_inode(kind, mode, self.credentials.uid, gid, device)
     }
 
-    pub(super) fn require_room_for_a_name(&self, call: &mut Call<'_>, dir: &Arc<Inode>) -> Result<()> {
+    pub(super) fn require_room_for_a_name(&self, call: &mut Call<'_>, dir: &Ref<Inode>) -> Result<()> {
         if let Links(0) = call.get(dir)? {
             return Err(Errno::ENOENT.into());
         }
@@ -150,10 +151,10 @@ impl Context<'_> {
     pub(super) fn require_room_for_a_subdirectory(
         &self,
         call: &mut Call<'_>,
-        dir: &Arc<Inode>,
+        dir: &Ref<Inode>,
     ) -> Result<()> {
         let limits = &dir.mount.limits;
-        let is_full = |times: &mut Times, shadow: Option<&Touch>| {
+        let is_full = |times: &Stamps, shadow: Option<&Touch>| {
             times.with(shadow).subdirectories.is_some_and(|count| count.saturating_add(2) >= limits.max_links)
         };
         if !limits.unlimited_subdirectories && call.peek(dir, is_full) {
@@ -190,7 +191,7 @@ impl Context<'_> {
             claim_name(call, &mut bill, dir, entry)?;
 
             let (sealed, now) = (bill.seal(call)?, now());
-            sealed.set(entry, Binding::Inode(inode.clone()));
+            self.bind(&sealed, [(entry, Binding::Inode(inode.clone()))]);
             sealed.set(&inode, Links(links + 1));
             if never_named {
                 sealed.set(&inode, entry.place());
@@ -205,7 +206,7 @@ impl Context<'_> {
 }
 
 /// The entry of a name that is free to be made.
-fn vacant(found: &Found, for_directory: bool) -> Result<&Arc<Entry>> {
+fn vacant(found: &Found, for_directory: bool) -> Result<&Ref<Entry>> {
     match &found.entry {
         Some(_) if found.inode.is_none() && found.trailing_slash && !for_directory => {
             Err(Errno::ENOENT.into())

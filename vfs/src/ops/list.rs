@@ -6,6 +6,7 @@ use core::ops::ControlFlow;
 
 use escrow_abi::Errno;
 use escrow_store::{Ino, Kind};
+use escrow_sync::Ref;
 use escrow_txn::{Call, Result};
 
 use crate::inode::{Body, Links, Listing};
@@ -23,8 +24,8 @@ impl Context<'_> {
     /// The next entries of `dir`, for as long as their `cost` fits in `room`. `EINVAL` if not even one does.
     pub fn list(
         &self,
-        dir: &Arc<Inode>,
-        position: &Arc<Position>,
+        dir: &Ref<Inode>,
+        position: &Ref<Position>,
         room: usize,
         cost: impl Fn(&[u8]) -> usize,
     ) -> crate::Result<Vec<Listed>> {
@@ -53,14 +54,14 @@ impl Context<'_> {
         })
     }
 
-    pub(super) fn is_empty(&self, call: &mut Call<'_>, dir: &Arc<Inode>) -> Result<bool> {
+    pub(super) fn is_empty(&self, call: &mut Call<'_>, dir: &Ref<Inode>) -> Result<bool> {
         Ok(self.visit_names(call, dir, 0, |_| ControlFlow::Break(()))?.is_continue())
     }
 
     fn visit_all(
         &self,
         call: &mut Call<'_>,
-        dir: &Arc<Inode>,
+        dir: &Ref<Inode>,
         start: u64,
         mut visit: impl FnMut(Listed) -> ControlFlow<()>,
     ) -> Result<ControlFlow<()>> {
@@ -82,7 +83,7 @@ impl Context<'_> {
     fn visit_names(
         &self,
         call: &mut Call<'_>,
-        dir: &Arc<Inode>,
+        dir: &Ref<Inode>,
         start: u64,
         mut visit: impl FnMut(Listed) -> ControlFlow<()>,
     ) -> Result<ControlFlow<()>> {
@@ -101,11 +102,8 @@ impl Context<'_> {
         call.get::<Listing, _>(dir)?;
         self.vfs.load_entries(dir, directory)?;
         let transaction = call.transaction().map(|transaction| &**transaction);
-        Ok(directory.table.lock().by_position.range(start..).try_for_each(|(&position, entry)| {
-            match entry
-                .binding
-                .with_shadow(transaction, |committed, own| own.map_or(committed, |own| own.0).visible())
-            {
+        Ok(directory.visit_from(start, |position, entry| {
+            match entry.binding.view(transaction, |committed, own| own.unwrap_or(committed).visible()) {
                 Some((ino, kind)) => visit(Listed { position, name: entry.name.clone(), ino, kind }),
                 None => ControlFlow::Continue(()),
             }

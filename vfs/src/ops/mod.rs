@@ -8,10 +8,9 @@ mod remove;
 mod rename;
 mod xattr;
 
-use alloc::sync::Arc;
-
 pub use attributes::{SetTime, Stat};
 pub use create::NewNode;
+use escrow_sync::Ref;
 use escrow_txn::{Call, Mode, Result};
 pub use list::Listed;
 pub use open::OpenOptions;
@@ -27,8 +26,8 @@ use crate::inode::{Listing, claim_touch};
 fn claim_name<'b>(
     call: &mut Call<'_>,
     bill: &mut Bill<'b>,
-    dir: &'b Arc<Inode>,
-    entry: &'b Arc<Entry>,
+    dir: &'b Ref<Inode>,
+    entry: &'b Ref<Entry>,
 ) -> Result<()> {
     call.claim(entry, |_: &Binding, _| Mode::Write, |_, _| ())?;
     call.claim(dir, |_: &Listing, _| Mode::Commute, |_, _| ())?;

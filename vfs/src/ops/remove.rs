@@ -1,9 +1,8 @@
 //! Removing names.
 
-use alloc::sync::Arc;
-
 use escrow_abi::Errno;
 use escrow_store::Timestamp;
+use escrow_sync::Ref;
 use escrow_txn::{Call, Result, Sealed};
 
 use super::claim_name;
@@ -16,7 +15,7 @@ use crate::{Context, Events, Inode, Path};
 
 /// An inode that is about to lose one name.
 pub(super) struct Unlinking<'b> {
-    inode: &'b Arc<Inode>,
+    inode: &'b Ref<Inode>,
     links: u32,
 }
 
@@ -54,7 +53,7 @@ impl Context<'_> {
         claim_name(call, &mut bill, dir, entry)?;
 
         let (sealed, now) = (bill.seal(call)?, now());
-        sealed.set(entry, Binding::Absent);
+        self.bind(&sealed, [(entry, Binding::Absent)]);
         unlinking.finish(self, &sealed, now);
         self.announce_name(dir, entry, &inode, Events::DELETE, 0);
         touch(&sealed, dir, Touch::modified(now).with_subdirectories(-i32::from(is_directory)));
@@ -66,7 +65,7 @@ impl Context<'_> {
         &self,
         call: &mut Call<'_>,
         bill: &mut Bill<'b>,
-        inode: &'b Arc<Inode>,
+        inode: &'b Ref<Inode>,
         is_directory: bool,
     ) -> Result<Unlinking<'b>> {
         match (is_directory, inode.is_directory()) {

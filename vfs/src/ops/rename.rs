@@ -4,6 +4,7 @@ use alloc::sync::Arc;
 use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_abi::Errno;
+use escrow_sync::Ref;
 use escrow_txn::{Call, Result};
 
 use super::claim_name;
@@ -54,10 +55,10 @@ impl Context<'_> {
             _ if to.trailing_slash && !other.filter(|_| exchange).unwrap_or(&moved).is_directory() => {
                 return Err(Errno::ENOTDIR.into());
             }
-            Some(other) if Arc::ptr_eq(other, &moved) => return Ok(()),
+            Some(other) if Ref::ptr_eq(other, &moved) => return Ok(()),
             _ => {}
         }
-        let crosses = !Arc::ptr_eq(&from.dir, &to.dir);
+        let crosses = !Ref::ptr_eq(&from.dir, &to.dir);
         if crosses && self.contains(call, &moved, &to.dir)? {
             return Err(Errno::EINVAL.into());
         }
@@ -79,7 +80,7 @@ impl Context<'_> {
             .map(|other| self.claim_unlink(call, &mut bill, other, moved.is_directory()))
             .transpose()?;
         let directories =
-            |inode: Option<&Arc<Inode>>| i32::from(inode.is_some_and(|inode| inode.is_directory()));
+            |inode: Option<&Ref<Inode>>| i32::from(inode.is_some_and(|inode| inode.is_directory()));
         let gain_of_target = directories(Some(&moved)) - directories(other);
         let gain_of_source = directories(swapped) - directories(Some(&moved));
         for (dir, gain) in [(&to.dir, gain_of_target), (&from.dir, gain_of_source)] {
@@ -101,11 +102,12 @@ impl Context<'_> {
         claim_name(call, &mut bill, &to.dir, to_entry)?;
 
         let (sealed, now) = (bill.seal(call)?, now());
+        let left_behind = swapped.map_or(Binding::Absent, |inode| Binding::Inode(inode.clone()));
+        self.bind(&sealed, [(to_entry, Binding::Inode(moved.clone())), (from_entry, left_behind)]);
         let (source, target) = ((&from.dir, from_entry), (&to.dir, to_entry));
         for ((old_dir, old_entry), (dir, entry), inode) in
             [(source, target, Some(&moved)), (target, source, swapped)]
         {
-            sealed.set(entry, inode.map_or(Binding::Absent, |inode| Binding::Inode(inode.clone())));
             if let Some(inode) = inode {
                 sealed.set(inode, entry.place());
                 touch(&sealed, inode, Touch::changed(now));
@@ -125,13 +127,13 @@ impl Context<'_> {
 
     /// Whether `dir` is `ancestor` or lies below it. It reads the place of every directory on the way up,
     /// so two moves that would together make a cycle conflict.
-    fn contains(&self, call: &mut Call<'_>, ancestor: &Arc<Inode>, dir: &Arc<Inode>) -> Result<bool> {
+    fn contains(&self, call: &mut Call<'_>, ancestor: &Ref<Inode>, dir: &Ref<Inode>) -> Result<bool> {
         if !ancestor.is_directory() {
             return Ok(false);
         }
         let mut dir = dir.clone();
         for _ in 0..MAX_DEPTH {
-            if Arc::ptr_eq(&dir, ancestor) {
+            if Ref::ptr_eq(&dir, ancestor) {
                 return Ok(true);
             }
             if dir.mount.is_root(&dir) {

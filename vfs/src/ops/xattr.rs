@@ -5,6 +5,7 @@ use alloc::vec::Vec;
 
 use escrow_abi::{Capabilities, Errno};
 use escrow_store::{Kind, Xattr};
+use escrow_sync::Ref;
 use escrow_txn::{Call, Result};
 
 use crate::acl::{ACCESS_ACL, Acl, DEFAULT_ACL};
@@ -71,7 +72,7 @@ impl Context<'_> {
         })
     }
 
-    fn set_acl(&self, call: &mut Call<'_>, inode: &Arc<Inode>, name: &[u8], value: &[u8]) -> Result<()> {
+    fn set_acl(&self, call: &mut Call<'_>, inode: &Ref<Inode>, name: &[u8], value: &[u8]) -> Result<()> {
         if name == DEFAULT_ACL && !inode.is_directory() {
             return if matches!(Acl::parse(value), Ok(None)) { Ok(()) } else { Err(Errno::EACCES.into()) };
         }
@@ -91,7 +92,7 @@ impl Context<'_> {
     fn require_xattr(
         &self,
         call: &mut Call<'_>,
-        inode: &Arc<Inode>,
+        inode: &Ref<Inode>,
         name: &[u8],
         rights: Rights,
     ) -> Result<()> {
@@ -131,14 +132,14 @@ fn is_acl(name: &[u8]) -> bool {
     name == ACCESS_ACL || name == DEFAULT_ACL
 }
 
-pub(super) fn xattrs(call: &mut Call<'_>, inode: &Arc<Inode>) -> Result<Arc<[Xattr]>> {
+pub(super) fn xattrs(call: &mut Call<'_>, inode: &Ref<Inode>) -> Result<Arc<[Xattr]>> {
     Ok(inode.load_xattrs(call.get(inode)?)?)
 }
 
 /// The set of `inode` with one attribute replaced, added or removed.
 pub(super) fn with_xattr(
     call: &mut Call<'_>,
-    inode: &Arc<Inode>,
+    inode: &Ref<Inode>,
     name: &[u8],
     value: Option<Vec<u8>>,
 ) -> Result<Arc<[Xattr]>> {
@@ -160,8 +161,8 @@ pub(super) fn require_fit(mount: &Mount, set: &[Xattr]) -> crate::Result<()> {
 
 impl Inode {
     /// The caller's version, with no mark.
-    pub(crate) fn peek_xattrs(self: &Arc<Self>, call: &mut Call<'_>) -> crate::Result<Arc<[Xattr]>> {
-        self.load_xattrs(call.peek(self, |committed: &mut Xattrs, own| own.unwrap_or(committed).clone()))
+    pub(crate) fn peek_xattrs(call: &mut Call<'_>, inode: &Ref<Self>) -> crate::Result<Arc<[Xattr]>> {
+        inode.load_xattrs(call.peek(inode, |committed: &Xattrs, own| own.unwrap_or(committed).clone()))
     }
 
     fn load_xattrs(&self, version: Xattrs) -> crate::Result<Arc<[Xattr]>> {

@@ -1,10 +1,9 @@
 //! Transactions that outgrow memory or the journal. `ESCROW_MIB` and `ESCROW_FILES` set their sizes.
 
-use std::sync::Arc;
 use std::thread;
 use std::time::Instant;
 
-use escrow_sync::{set_spare_pages, spare_pages};
+use escrow_sync::{Ref, set_spare_pages, spare_pages};
 use escrow_vfs::{At, Context, Handle, Incoming, Position, Result};
 use fastrand::Rng;
 
@@ -229,7 +228,7 @@ fn staging_loses_nothing_of_members_and_plain_writers_that_run_meanwhile() {
 fn an_open_directory_gives_up_its_inodes_and_keeps_its_positions() {
     let system = System::ext4();
     let process = system.process();
-    let inodes = ["/a", "/b", "/c"].map(|path| Arc::downgrade(&process.put(path, path).unwrap()));
+    let inodes = ["/a", "/b", "/c"].map(|path| Ref::downgrade(&process.put(path, path).unwrap()));
     let context = process.context();
     let position = Position::new(&context, &system.root);
     let mut names = Vec::new();

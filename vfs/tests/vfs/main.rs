@@ -9,6 +9,7 @@ mod holes;
 mod large;
 mod mapping;
 mod mounts;
+mod parallel;
 mod permissions;
 mod random;
 mod serializable;

@@ -151,6 +151,8 @@ fn is_serializable(calls: u64, boot: fn() -> System) {
         conflicts += system.conflicts();
         commits += system.vfs.domain.counters.commits.load(SeqCst);
         assert_eq!(system.budget.used(), 0);
+        let replicas = system.vfs.replicas();
+        assert_eq!((replicas[0].names, replicas[0].digest), (replicas[1].names, replicas[1].digest));
         let free = system.free();
         let system = system.reboot();
         assert_eq!(system.free(), free, "free blocks and inodes after a reboot");

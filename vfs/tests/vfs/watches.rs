@@ -23,7 +23,7 @@ impl Watcher for Recorder {
 impl Recorder {
     pub fn on(inode: &Handle) -> (Arc<Self>, Watch) {
         let recorder = Arc::new(Self::default());
-        (recorder.clone(), inode.watch(recorder))
+        (recorder.clone(), Watch::new(inode, recorder))
     }
 
     pub fn take(&self) -> Vec<(Events, String)> {

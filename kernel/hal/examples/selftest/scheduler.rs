@@ -44,6 +44,10 @@ impl Machine for Scheduler {
         cpu::id()
     }
 
+    fn cpus(&self) -> usize {
+        cpu::count()
+    }
+
     fn now(&self) -> u64 {
         time::now()
     }

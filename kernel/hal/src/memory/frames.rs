@@ -37,6 +37,8 @@ struct Pool {
 pub struct Cache {
     len: Cell<usize>,
     frames: [Cell<u64>; MAX_CACHED],
+    /// One more than the other node that this CPU is allocating for, or zero.
+    elsewhere: Cell<usize>,
 }
 
 static POOLS: [SpinLock<Pool>; MAX_NODES] =
@@ -173,12 +175,34 @@ impl Cache {
     }
 }
 
+/// Runs `work`, which must not suspend, with new frames coming from `node` while that has any. Heap blocks of
+/// up to 2 KiB still come from this CPU's lists.
+pub fn on_node(node: usize, work: &mut dyn FnMut()) {
+    let elsewhere = &local::get().frames.elsewhere;
+    let outer = elsewhere.replace(if node == numa::here() { 0 } else { node + 1 });
+    work();
+    elsewhere.set(outer);
+}
+
+#[inline]
+pub fn is_allocating_elsewhere() -> bool {
+    local::get().frames.elsewhere.get() != 0
+}
+
+#[cold]
+fn take_from(node: usize) -> Option<u64> {
+    POOLS[node].lock().take().inspect(|_| _ = POOLED.fetch_sub(1, Relaxed))
+}
+
 /// The physical address of a frame with stale contents.
 #[inline]
 pub fn allocate(reserve: Reserve) -> Result<u64, OutOfMemory> {
     let cache = &local::get().frames;
     if reserve == Reserve::Keep && POOLED.load(Relaxed) + cache.len.get() <= total_pages() / RESERVE_SHARE {
         return Err(OutOfMemory);
+    }
+    if let Some(frame) = cache.elsewhere.get().checked_sub(1).and_then(take_from) {
+        return Ok(frame);
     }
     if cache.len.get() == 0 {
         cache.refill();

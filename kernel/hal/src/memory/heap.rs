@@ -114,7 +114,8 @@ fn batch_len(class: usize) -> usize {
 }
 
 fn spare(pages: usize) -> Option<&'static Cell<*mut u8>> {
-    local::get().heap.spares.get(pages.next_power_of_two().ilog2() as usize - 1)
+    let spare = local::get().heap.spares.get(pages.next_power_of_two().ilog2() as usize - 1);
+    spare.filter(|_| !frames::is_allocating_elsewhere())
 }
 
 impl List {

@@ -1,12 +1,11 @@
 //! A caller: its credentials, descriptors and transaction, with a short form for each call.
 
 use std::ops::Range;
-use std::sync::Arc;
 
 use escrow_abi::Capabilities;
 use escrow_abi::tx::Cause;
 use escrow_store::{Attributes, Kind};
-use escrow_sync::machine;
+use escrow_sync::{Ref, machine};
 use escrow_txn::{Abort, Contender, Party};
 use escrow_vfs::{
     At, Context, Credentials, Handle, Incoming, NewNode, OpenOptions, Path, Position, RenameMode, Result,
@@ -16,7 +15,7 @@ use escrow_vfs::{
 use super::op::{self, Op, Reply, SLOTS, Tree, Where};
 use super::{Errno, System};
 
-type Files = [Option<(Handle, Arc<Position>)>; SLOTS];
+type Files = [Option<(Handle, Ref<Position>)>; SLOTS];
 
 pub struct Process<'a> {
     pub system: &'a System,
@@ -237,7 +236,7 @@ impl<'a> Process<'a> {
         tree
     }
 
-    fn file(&self, slot: usize) -> Result<&(Handle, Arc<Position>)> {
+    fn file(&self, slot: usize) -> Result<&(Handle, Ref<Position>)> {
         self.files[slot].as_ref().ok_or(Errno::EBADF)
     }
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
 use escrow_fs_ext::Ext;
+use escrow_sync::refcache;
 use escrow_txn::{Budget, Party};
 use escrow_vfs::{Allocation, Handle, MountOptions, Source, Tmpfs, Vfs};
 use fastrand::Rng;
@@ -93,6 +94,7 @@ impl System {
     /// Drops all that can be read again.
     pub fn forget(&self) {
         self.vfs.sync();
+        refcache::flush();
         self.vfs.evict_pages(usize::MAX);
         (0..4).for_each(|_| self.vfs.evict_names());
     }

@@ -1,0 +1,169 @@
+//! A spinning reader-writer lock of one word, whose readers stop writing to it once CPUs take turns reading.
+//!
+//! It is then *biased*, as in *BRAVO: Biased Locking for Reader-Writer Locks*: a reader names the lock in a
+//! slot of its own CPU, and the next writer ends the bias and waits for those slots to clear. A waiting
+//! writer keeps new readers out, so a reader must not take the same lock twice. No holder may sleep.
+
+use core::ops::{Deref, DerefMut};
+
+use crate::per_cpu::PerCpu;
+use crate::platform::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use crate::platform::{AtomicU64, AtomicUsize, UnsafeCell, global, relax};
+use crate::turns::{self, TICK};
+
+const READERS: u64 = u32::MAX as u64;
+const WRITER: u64 = 1 << 32;
+const BIASED: u64 = 1 << 33;
+
+// A reader that finds its CPU's slots full is counted in the word.
+global!(fn slots() -> PerCpu<[AtomicUsize; 8]> = PerCpu::default());
+
+#[derive(Default)]
+pub struct ReadMostly<T> {
+    word: AtomicU64,
+    value: UnsafeCell<T>,
+}
+
+// SAFETY: the lock admits many readers or one writer.
+unsafe impl<T: Send + Sync> Sync for ReadMostly<T> {}
+
+pub struct Shared<'a, T> {
+    lock: &'a ReadMostly<T>,
+    slot: Option<&'static AtomicUsize>,
+}
+
+pub struct Exclusive<'a, T>(&'a ReadMostly<T>);
+
+impl<T> ReadMostly<T> {
+    pub fn new(value: T) -> Self {
+        Self { word: AtomicU64::new(0), value: UnsafeCell::new(value) }
+    }
+
+    pub fn get_mut(&mut self) -> &mut T {
+        // SAFETY: nobody else can reach the lock.
+        self.value.with_mut(|value| unsafe { &mut *value })
+    }
+
+    #[inline]
+    pub fn read(&self) -> Shared<'_, T> {
+        let word = self.word.load(Relaxed);
+        let is_counted = word & (WRITER | BIASED) == 0 && !turns::is_due(word) && self.count_reader(word);
+        Shared { lock: self, slot: if is_counted { None } else { self.read_otherwise() } }
+    }
+
+    #[inline]
+    fn count_reader(&self, word: u64) -> bool {
+        self.word.compare_exchange(word, word.wrapping_add(1 + TICK), Acquire, Relaxed).is_ok()
+    }
+
+    #[inline(never)]
+    fn read_otherwise(&self) -> Option<&'static AtomicUsize> {
+        loop {
+            let word = self.word.load(Relaxed);
+            if word & WRITER != 0 {
+                relax();
+                continue;
+            }
+            let take = |slot: &&AtomicUsize| slot.compare_exchange(0, self.name(), SeqCst, Relaxed).is_ok();
+            if word & BIASED != 0
+                && let Some(slot) = slots().here().iter().find(take)
+            {
+                // A writer sets its bit and then looks at the slots, so one of the two sees the other.
+                if self.word.load(SeqCst) & (WRITER | BIASED) == BIASED {
+                    return Some(slot);
+                }
+                slot.store(0, Release);
+            } else if self.count_reader(word) {
+                if turns::is_due(word) && turns::are_taken(&self.word) {
+                    self.bias();
+                }
+                return None;
+            }
+        }
+    }
+
+    pub(crate) fn bias(&self) {
+        _ = self.word.fetch_update(Relaxed, Relaxed, |word| (word & WRITER == 0).then_some(word | BIASED));
+    }
+
+    #[inline]
+    pub fn lock(&self) -> Exclusive<'_, T> {
+        let idle = self.word.load(Relaxed) & !(READERS | WRITER | BIASED);
+        if self.word.compare_exchange(idle, WRITER, Acquire, Relaxed).is_err() {
+            self.lock_otherwise();
+        }
+        Exclusive(self)
+    }
+
+    #[cold]
+    fn lock_otherwise(&self) {
+        let claim = |word: u64| (word & WRITER == 0).then_some(word | WRITER);
+        let before = loop {
+            match self.word.fetch_update(SeqCst, Relaxed, claim) {
+                Ok(before) => break before,
+                Err(_) => relax(),
+            }
+        };
+        while self.word.load(Acquire) & READERS != 0 {
+            relax();
+        }
+        if before & BIASED != 0 {
+            for slot in slots().iter().flatten() {
+                while slot.load(SeqCst) == self.name() {
+                    relax();
+                }
+            }
+        }
+    }
+
+    #[inline]
+    fn name(&self) -> usize {
+        core::ptr::from_ref(&self.word).addr()
+    }
+}
+
+impl<T> Deref for Shared<'_, T> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        // SAFETY: there is no writer while this guard exists.
+        self.lock.value.with(|value| unsafe { &*value })
+    }
+}
+
+impl<T> Drop for Shared<'_, T> {
+    #[inline]
+    fn drop(&mut self) {
+        match self.slot {
+            Some(slot) => slot.store(0, Release),
+            None => _ = self.lock.word.fetch_sub(1, Release),
+        }
+    }
+}
+
+impl<T> Deref for Exclusive<'_, T> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        // SAFETY: this is the only guard.
+        self.0.value.with(|value| unsafe { &*value })
+    }
+}
+
+impl<T> DerefMut for Exclusive<'_, T> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut T {
+        // SAFETY: this is the only guard.
+        self.0.value.with_mut(|value| unsafe { &mut *value })
+    }
+}
+
+impl<T> Drop for Exclusive<'_, T> {
+    /// It also forgets the readers' turns, so a lock that is often written never gets a bias.
+    #[inline]
+    fn drop(&mut self) {
+        self.0.word.store(0, Release);
+    }
+}

@@ -1,0 +1,75 @@
+//! Moves between two lists.
+
+use std::sync::Arc;
+
+use crate::lists::{Link, Lists};
+use crate::refcache::Ref;
+use crate::{outcomes, together};
+
+struct Item {
+    number: usize,
+    link: Link,
+}
+
+crate::linked!(Item, link);
+
+struct World {
+    lists: Lists<Item, 2>,
+    items: [Ref<Item>; 2],
+}
+
+impl World {
+    /// Each item is on the list of its own number.
+    fn new() -> Arc<Self> {
+        let items = [0, 1].map(|number| Ref::new(Item { number, link: Link::default() }));
+        let world = Self { lists: Lists::default(), items };
+        world.put(&[(0, 0), (1, 1)]);
+        Arc::new(world)
+    }
+
+    fn put(&self, moves: &[(usize, usize)]) {
+        self.lists
+            .write(|section| moves.iter().for_each(|&(item, list)| section.put(&self.items[item], list)));
+    }
+
+    fn picture(&self) -> String {
+        let (snapshot, mut picture) = (self.lists.read(), String::new());
+        snapshot.for_each(0, |item| picture += &item.number.to_string());
+        picture += "|";
+        snapshot.for_each(1, |item| picture += &item.number.to_string());
+        picture
+    }
+}
+
+#[test]
+fn a_reader_sees_all_of_a_section_or_none() {
+    let composed =
+        outcomes(|| together(&World::new(), |world| world.put(&[(0, 1), (1, 0)]), World::picture).1);
+    assert_eq!(composed, ["0|1", "1|0"]);
+    let one_by_one = |world: &World| [(0, 1), (1, 0)].into_iter().for_each(|one| world.put(&[one]));
+    let apart = outcomes(move || together(&World::new(), one_by_one, World::picture).1);
+    assert_eq!(apart, ["0|1", "1|0", "|10"], "the control");
+}
+
+#[test]
+fn writers_that_collide_both_take_effect() {
+    let ends = outcomes(|| {
+        let world = World::new();
+        together(&world, |world| world.put(&[(0, 1)]), |world| world.put(&[(1, 0)]));
+        world.picture()
+    });
+    assert_eq!(ends, ["1|0"]);
+}
+
+#[test]
+fn a_removed_item_is_not_let_go_while_a_reader_can_reach_it() {
+    let counts = outcomes(|| {
+        let count = |world: &World| {
+            let mut count = None;
+            world.lists.read().for_each(0, |item| count = Some(Ref::strong_count(item)));
+            count
+        };
+        together(&World::new(), |world| world.lists.write(|section| section.remove(&world.items[0])), count).1
+    });
+    assert_eq!(counts, [None, Some(2)]);
+}

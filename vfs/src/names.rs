@@ -1,0 +1,232 @@
+//! The name table: what each cached name stands for, as committed. Every NUMA node has a replica.
+//!
+//! Changes to different names commute, so a name's hash chooses its log. All the changes of one call or one
+//! commit are one operation. A replica's references are weak, so one that lags keeps no file alive.
+
+use alloc::sync::Arc;
+use alloc::vec::Vec;
+use core::hash::{BuildHasher, Hasher};
+
+use escrow_sync::{Ref, Replicated, Sequential, Weak};
+use escrow_txn::StripeId;
+use hashbrown::{DefaultHashBuilder, HashTable};
+use smallvec::SmallVec;
+
+use crate::directory::{Binding, Entry};
+use crate::{Inode, Vfs};
+
+const LOGS: usize = 8;
+
+pub(crate) struct Names {
+    table: Replicated<Partition>,
+    hasher: DefaultHashBuilder,
+}
+
+/// A name in a directory.
+pub(crate) struct Key<'a> {
+    dir: *const Inode,
+    name: &'a [u8],
+    pub hash: NameHash,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct NameHash(u64);
+
+#[derive(Default)]
+struct Partition(HashTable<Record>);
+
+pub(crate) struct Record {
+    hash: NameHash,
+    /// Its address. A directory's names leave the table before that can be used again.
+    dir: usize,
+    name: SmallVec<[u8; 24]>,
+    pub entry: Weak<Entry>,
+    pub target: Target,
+}
+
+#[derive(Clone)]
+pub(crate) enum Target {
+    Absent,
+    /// Only the entry knows.
+    Unloaded,
+    Inode {
+        inode: Weak<Inode>,
+        is_mounted: bool,
+    },
+}
+
+pub(crate) struct Update {
+    hash: NameHash,
+    entry: Weak<Entry>,
+    action: Action,
+}
+
+enum Action {
+    Add { dir: usize, name: Arc<[u8]>, target: Target },
+    Bind(Target),
+    Forget,
+}
+
+/// What one replica holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct ReplicaSummary {
+    pub names: usize,
+    pub bytes: usize,
+    pub mounts: usize,
+    /// Equal for replicas that are.
+    pub digest: u64,
+}
+
+impl NameHash {
+    /// The tables use the lowest bits and the highest.
+    #[inline]
+    fn log(self) -> usize {
+        (self.0 >> 40) as usize % LOGS
+    }
+
+    /// The stripe of the name's binding, which a lookup knows before it has found the entry.
+    #[inline]
+    pub fn stripe(self) -> StripeId {
+        StripeId::of_key(self.0 as usize)
+    }
+}
+
+impl Target {
+    fn of(binding: &Binding) -> Self {
+        match binding {
+            Binding::Absent => Self::Absent,
+            Binding::Stored(..) => Self::Unloaded,
+            Binding::Inode(inode) => Self::Inode { inode: Ref::downgrade(inode), is_mounted: false },
+            Binding::Mounted { root, .. } => Self::Inode { inode: Ref::downgrade(root), is_mounted: true },
+        }
+    }
+}
+
+impl Update {
+    fn new(entry: &Ref<Entry>, action: Action) -> Self {
+        Self { hash: entry.hash, entry: Ref::downgrade(entry), action }
+    }
+
+    /// The name must not be in the table.
+    pub fn add(entry: &Ref<Entry>, binding: &Binding) -> Self {
+        let (dir, name) = (entry.dir.as_ptr().addr(), entry.name.clone());
+        Self::new(entry, Action::Add { dir, name, target: Target::of(binding) })
+    }
+
+    pub fn bind(entry: &Ref<Entry>, binding: &Binding) -> Self {
+        Self::new(entry, Action::Bind(Target::of(binding)))
+    }
+
+    pub fn forget(entry: &Ref<Entry>) -> Self {
+        Self::new(entry, Action::Forget)
+    }
+}
+
+impl Sequential for Partition {
+    type Operation = SmallVec<[Update; 1]>;
+
+    fn apply(&mut self, updates: &Self::Operation) {
+        let hash_of = |record: &Record| record.hash.0;
+        for &Update { hash, ref entry, ref action } in updates {
+            let is_its = |record: &Record| record.entry.ptr_eq(entry);
+            match action {
+                &Action::Add { dir, ref name, ref target } => {
+                    let (name, entry, target) = (SmallVec::from_slice(name), entry.clone(), target.clone());
+                    self.0.insert_unique(hash.0, Record { hash, dir, name, entry, target }, hash_of);
+                }
+                Action::Bind(target) => {
+                    if let Some(record) = self.0.find_mut(hash.0, is_its) {
+                        record.target = target.clone();
+                    }
+                }
+                Action::Forget => {
+                    _ = self.0.find_entry(hash.0, is_its).map(|found| found.remove().0);
+                    if self.0.capacity() > 4 * self.0.len().max(64) {
+                        self.0.shrink_to(2 * self.0.len(), hash_of);
+                    }
+                }
+            }
+        }
+    }
+}
+
+impl Default for Names {
+    fn default() -> Self {
+        Self { table: Replicated::with_logs(LOGS), hasher: DefaultHashBuilder::default() }
+    }
+}
+
+impl Names {
+    #[inline]
+    pub fn key<'a>(&self, dir: &Inode, name: &'a [u8]) -> Key<'a> {
+        let (dir, mut hasher) = (core::ptr::from_ref(dir), self.hasher.build_hasher());
+        hasher.write_usize(dir.addr());
+        hasher.write(name);
+        Key { dir, name, hash: NameHash(hasher.finish()) }
+    }
+
+    /// `look` must drop no reference, since the last one to a directory comes back here.
+    #[inline]
+    pub fn find<R>(&self, key: &Key<'_>, look: impl FnOnce(&Record) -> R) -> Option<R> {
+        let is_wanted = |record: &Record| record.dir == key.dir.addr() && *record.name == *key.name;
+        self.table.read(key.hash.log(), |partition| partition.0.find(key.hash.0, is_wanted).map(look))
+    }
+
+    #[inline]
+    pub fn update(&self, update: Update) {
+        self.table.write(update.hash.log(), SmallVec::from_buf([update]));
+    }
+
+    /// No replica shows some of them without the rest.
+    pub fn update_together(&self, updates: impl IntoIterator<Item = Update>) {
+        let mut parts = SmallVec::<[(usize, SmallVec<[Update; 1]>); 2]>::new();
+        for update in updates {
+            let log = update.hash.log();
+            match parts.binary_search_by_key(&log, |(log, _)| *log) {
+                Ok(index) => parts[index].1.push(update),
+                Err(index) => parts.insert(index, (log, SmallVec::from_buf([update]))),
+            }
+        }
+        self.table.write_across(parts);
+    }
+
+    pub fn catch_up_everywhere(&self) {
+        self.table.catch_up_everywhere();
+    }
+
+    fn summary(&self, node: usize) -> ReplicaSummary {
+        let mut summary = ReplicaSummary::default();
+        for log in 0..LOGS {
+            self.table.read_on(node, log, |Partition(records)| {
+                summary.names += records.len();
+                summary.bytes += records.allocation_size();
+                for Record { dir, name, entry, target, .. } in records {
+                    let target = match target {
+                        Target::Absent => (0, false),
+                        Target::Unloaded => (0, true),
+                        Target::Inode { inode, is_mounted } => (inode.as_ptr().addr(), *is_mounted),
+                    };
+                    summary.bytes += if name.spilled() { name.capacity() } else { 0 };
+                    summary.digest ^= self.hasher.hash_one((dir, &**name, entry.as_ptr(), target));
+                }
+            });
+        }
+        summary
+    }
+}
+
+impl Vfs {
+    /// Each node's replicas of the name table and the mount table, brought up to date.
+    pub fn replicas(&self) -> Vec<ReplicaSummary> {
+        let of_node = |node| {
+            let roots: Vec<_> = self.mount_table.roots_on(node).iter().map(Ref::as_ptr).collect();
+            let names = self.names.summary(node);
+            ReplicaSummary {
+                mounts: roots.len(),
+                digest: names.digest ^ self.names.hasher.hash_one(roots),
+                ..names
+            }
+        };
+        (0..self.names.table.nodes()).map(of_node).collect()
+    }
+}
