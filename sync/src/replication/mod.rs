@@ -109,14 +109,17 @@ impl<S: Sequential> Replicated<S> {
         count: usize,
         own: Option<&Combiner<'_, S>>,
     ) -> impl Iterator<Item = Reserved<'_, S::Operation>> + use<'_, S> {
+        let mut has_helped = false;
         loop {
             if let Some(reserved) = self.logs[log].reserve(count) {
                 return reserved;
             }
+            if core::mem::replace(&mut has_helped, true) {
+                relax();
+            }
             own.inspect(|own| own.apply(&self.logs[log]));
             let others = self.replicas.iter().filter_map(|of_node| of_node[log].try_combine());
             others.for_each(|combiner| combiner.apply(&self.logs[log]));
-            relax();
         }
     }
 

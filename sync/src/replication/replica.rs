@@ -55,7 +55,8 @@ impl<S: Sequential> Replica<S> {
 
     #[inline]
     pub fn try_combine(&self) -> Option<Combiner<'_, S>> {
-        let is_free = !self.has_combiner.load(Relaxed) && !self.has_combiner.swap(true, Acquire);
+        let is_free = !self.has_combiner.load(Relaxed)
+            && self.has_combiner.compare_exchange(false, true, Acquire, Relaxed).is_ok();
         is_free.then(|| Combiner(self))
     }
 
