@@ -6,12 +6,13 @@ use alloc::vec::Vec;
 
 use escrow_abi::Errno;
 use escrow_fs_ext::Ext;
-use escrow_hal::memory;
+use escrow_fs_pmem::Pmem;
+use escrow_hal::{cpu, memory};
 use escrow_store::{Device, Kind};
 use escrow_sync::{Mutex, PAGE_SIZE};
 use escrow_vfs::{Handle, MountOptions, Path, Source, Tmpfs};
 
-use crate::files::devices::{self, DISK_MAJOR, MINORS_PER_DISK};
+use crate::files::devices::{self, DISK_MAJOR, MINORS_PER_DISK, PMEM_MAJOR};
 use crate::process::Caller;
 use crate::share::Share;
 use crate::{Result, procfs, system, tty};
@@ -21,6 +22,7 @@ pub const KINDS: &[(&str, bool)] = &[
     ("ext2", true),
     ("ext3", true),
     ("ext4", true),
+    ("pmemfs", true),
     ("tmpfs", false),
     ("devtmpfs", false),
     ("devpts", false),
@@ -34,7 +36,14 @@ static IN_USE: Mutex<Vec<(InUse, Device)>> = Mutex::new(Vec::new());
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum InUse {
     Disk(usize),
+    Pmem(usize),
     Share(usize),
+}
+
+impl InUse {
+    fn is_storage(&self) -> bool {
+        !matches!(self, Self::Share(_))
+    }
 }
 
 pub struct Request<'a> {
@@ -56,6 +65,7 @@ pub fn mount(caller: &Caller, request: Request<'_>) -> Result<()> {
         "ext2" | "ext3" | "ext4" => {
             disk(caller, &options, &in_use).map(|(source, claim)| (source, Some(claim)))?
         }
+        "pmemfs" => pmem(caller, &options, &in_use).map(|(source, claim)| (source, Some(claim)))?,
         "9p" => share(&options.source_name, &in_use).map(|(source, claim)| (source, Some(claim)))?,
         "tmpfs" => (tmpfs(data, 0o1777)?, None),
         "devtmpfs" => (tmpfs(data, 0o755)?, None),
@@ -77,7 +87,7 @@ pub fn mount(caller: &Caller, request: Request<'_>) -> Result<()> {
             let _ = store.unmount();
         }
     })?;
-    if matches!(claim, Some(InUse::Disk(_))) && !in_use.iter().any(|used| matches!(used, InUse::Disk(_))) {
+    if claim.as_ref().is_some_and(InUse::is_storage) && !in_use.iter().any(InUse::is_storage) {
         root.mount.make_system_root();
     }
     mounted.extend(claim.map(|claim| (claim, root.mount.device)));
@@ -92,21 +102,32 @@ pub fn unmount(caller: &Caller, target: Path<'_>, follow: bool) -> Result<()> {
     outcome
 }
 
-fn disk(caller: &Caller, options: &MountOptions, in_use: &[InUse]) -> Result<(Source, InUse)> {
-    let (name, disks) = (&options.source_name, &system::get().devices.disks);
+fn block_device(caller: &Caller, name: &str) -> Result<Device> {
     let node = caller.context().stat(Path::new(&caller.place.directory, name.as_bytes()), true)?.attributes;
-    if node.kind != Kind::BlockDevice {
-        return Err(Errno::ENOTBLK);
-    }
-    let index = (node.device.minor / MINORS_PER_DISK) as usize;
-    let device = disks.get(index).filter(|_| node.device.major == DISK_MAJOR).ok_or(Errno::ENXIO)?;
-    if in_use.contains(&InUse::Disk(index)) {
+    if node.kind == Kind::BlockDevice { Ok(node.device) } else { Err(Errno::ENOTBLK) }
+}
+
+/// Before the first of all is mounted, it settles any commit over several that a crash cut short.
+fn claim_storage(claim: InUse, in_use: &[InUse]) -> Result<InUse> {
+    if in_use.contains(&claim) {
         return Err(Errno::EBUSY);
     }
-    if !in_use.iter().any(|used| matches!(used, InUse::Disk(_))) {
-        // A disk that this cannot settle is refused when it is mounted.
-        escrow_fs_ext::settle(disks).unwrap_or_else(|error| log::error!("{error}"));
+    if !in_use.iter().any(InUse::is_storage) {
+        let devices = &system::get().devices;
+        let disks = devices.disks.iter().filter_map(|disk| escrow_fs_ext::member(&**disk));
+        let others = devices.persistent_memory.iter().cloned().filter_map(escrow_fs_pmem::member);
+        // One that this cannot settle is refused when it is mounted.
+        escrow_store::settle(disks.chain(others)).unwrap_or_else(|error| log::error!("{error}"));
     }
+    Ok(claim)
+}
+
+fn disk(caller: &Caller, options: &MountOptions, in_use: &[InUse]) -> Result<(Source, InUse)> {
+    let (name, disks) = (&options.source_name, &system::get().devices.disks);
+    let number = block_device(caller, name)?;
+    let index = (number.minor / MINORS_PER_DISK) as usize;
+    let device = disks.get(index).filter(|_| number.major == DISK_MAJOR).ok_or(Errno::ENXIO)?;
+    let claim = claim_storage(InUse::Disk(index), in_use)?;
     let store = Ext::mount(device.clone(), options.read_only).map_err(|error| {
         log::error!("{name}: {error}");
         error.errno()
@@ -117,7 +138,23 @@ fn disk(caller: &Caller, options: &MountOptions, in_use: &[InUse]) -> Result<(So
     if system::get().options.omit_commit_flush {
         store.omit_flush_before_commit();
     }
-    Ok((Source::Disk(Arc::new(store), node.device), InUse::Disk(index)))
+    Ok((Source::Disk(Arc::new(store), number), claim))
+}
+
+fn pmem(caller: &Caller, options: &MountOptions, in_use: &[InUse]) -> Result<(Source, InUse)> {
+    let (name, devices) = (&options.source_name, &system::get().devices.persistent_memory);
+    let number = block_device(caller, name)?;
+    let device =
+        devices.get(number.minor as usize).filter(|_| number.major == PMEM_MAJOR).ok_or(Errno::ENXIO)?;
+    let claim = claim_storage(InUse::Pmem(number.minor as usize), in_use)?;
+    // The indexes cannot be reclaimed, so together they get a quarter of the memory.
+    let memory = (memory::total_pages() * PAGE_SIZE / 4 / devices.len()) as u64;
+    let options = escrow_fs_pmem::Options { read_only: options.read_only, cpus: cpu::count(), memory };
+    let store = Pmem::mount(device.clone(), options).map_err(|error| {
+        log::error!("{name}: {error}");
+        error.errno()
+    })?;
+    Ok((Source::Disk(Arc::new(store), number), claim))
 }
 
 fn share(tag: &str, in_use: &[InUse]) -> Result<(Source, InUse)> {

@@ -80,6 +80,15 @@ fn a_transaction_over_two_disks_is_on_both_or_on_neither() {
     assert_atomic(&trial.shell("tx mv /etc/apt /mnt"));
 }
 
+#[test]
+fn a_transaction_over_ext4_and_pmem_is_on_both_or_on_neither_after_qemu_is_killed() {
+    let (root, dir) = (Disk::debian(), tempfile::tempdir().unwrap());
+    let trial = || root.crash_test(4).option("--pmem", format!("{}/pmem:/mnt", dir.path().display()));
+    trial().command(["true"]).complains(125, "--pmem needs --kill");
+    let output = trial().flag("--kill").shell("tx mv /etc/apt /mnt");
+    assert!(tally(&output, 0).before > 0, "{output}");
+}
+
 /// Whether the file that `write` makes is on the disk if QEMU dies as soon as `write` has returned.
 fn survives_a_kill(write: &str) -> bool {
     let disk = Disk::debian();

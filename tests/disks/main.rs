@@ -3,4 +3,5 @@
 mod errors;
 mod formats;
 mod journals;
+mod pmem;
 mod space;

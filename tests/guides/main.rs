@@ -94,6 +94,11 @@ fn crash_trials() {
 }
 
 #[test]
+fn pmem() {
+    check_on_host("pmem.md");
+}
+
+#[test]
 fn libtx() {
     check_on_host("libtx.md");
     check_in_guest("libtx.md", Run::snapshot().program(&guest_program("examples/transfer")));

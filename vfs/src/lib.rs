@@ -34,13 +34,13 @@ mod watch;
 mod writeback;
 
 use alloc::sync::Arc;
-use core::sync::atomic::{AtomicU32, AtomicU64};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
 pub use changes::{Change, Effect};
 pub use context::Context;
 use escrow_abi::Errno;
 pub use escrow_store as store;
-use escrow_sync::Mutex;
+use escrow_sync::RwLock;
 use escrow_txn::Domain;
 pub use file::{Allocation, At, Incoming, MAX_ATOMIC_IO, Mapper, Outgoing, Position, Whence};
 pub use inode::{Handle, Inode};
@@ -62,8 +62,11 @@ pub struct Vfs {
     pub domain: Domain,
     names: Arc<names::Names>,
     mount_table: mount_table::MountTable,
-    /// Held while a file system commits or stages, so that there is one writer to the disks.
-    store_lock: Mutex<()>,
+    /// Held while a file system commits or stages, so that there is one writer to the disks. Writes that
+    /// go through to a file system share it.
+    store_lock: RwLock<()>,
+    /// A transaction has committed changes to a disk since the last picture.
+    has_unsaved_commit: AtomicBool,
     /// Counts the pictures that `sync` has taken.
     batch: AtomicU64,
     /// Counts evictions of names and inodes. Every call depends on it, since an object that is loaded

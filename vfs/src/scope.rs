@@ -109,6 +109,9 @@ impl Vfs {
         let rebound = core::mem::take(&mut *scope.rebound.lock());
         self.domain.commit(&scope.transaction, || {
             self.publish_names(&rebound);
+            if !disks.is_empty() && !self.has_unsaved_commit.load(SeqCst) {
+                self.has_unsaved_commit.store(true, SeqCst);
+            }
             events.iter().for_each(|(inode, event)| inode.notify(event));
             for (mount, need) in core::mem::take(&mut *scope.reserved.lock()) {
                 let mut unsaved = mount.unsaved.lock();

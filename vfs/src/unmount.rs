@@ -22,7 +22,7 @@ impl Context<'_> {
         let root = self.run(|call| self.detach(call, target, follow))?;
         let (vfs, mount) = (self.vfs, root.mount.clone());
         vfs.sync();
-        let only_writer = vfs.store_lock.lock();
+        let only_writer = vfs.store_lock.write();
         vfs.mount_table.remove(&root);
         let outcome = mount.store.unmount().and(mount.health());
         drop(only_writer);

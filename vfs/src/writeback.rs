@@ -35,7 +35,7 @@ impl Vfs {
     /// Returns once everything that was changed before it is durable, or has failed: see [`Mount::health`].
     pub fn sync(&self) {
         let wanted = self.batch.load(SeqCst);
-        let _only_writer = self.store_lock.lock();
+        let _only_writer = self.store_lock.write();
         if self.batch.load(SeqCst) != wanted {
             return;
         }
@@ -45,6 +45,7 @@ impl Vfs {
         }
         let frozen = self.domain.freeze();
         self.batch.fetch_add(1, SeqCst);
+        self.has_unsaved_commit.store(false, SeqCst);
         let pictures: Vec<_> =
             mounts.into_iter().map(|mount| (Picture::take(&mount, &frozen), mount)).collect();
         drop(frozen);
@@ -69,7 +70,7 @@ impl Vfs {
     /// Stores everything and leaves the disks clean. Nothing may change afterwards.
     pub fn shut_down(&self) -> Result<()> {
         self.sync();
-        let _only_writer = self.store_lock.lock();
+        let _only_writer = self.store_lock.write();
         self.disks().iter().map(|mount| mount.store.unmount().and(mount.health())).fold(Ok(()), Result::and)
     }
 

@@ -1,6 +1,8 @@
-//! The ACPI tables: which CPUs and nodes exist, where the reference timer is, and how to turn the power off.
+//! The ACPI tables: which CPUs, nodes and persistent memory exist, where the reference timer is, and how to
+//! turn the power off.
 
 use alloc::vec::Vec;
+use core::ops::Range;
 use core::pin::Pin;
 use core::slice;
 
@@ -13,6 +15,7 @@ use spin::Once;
 use x86_64::instructions::port::Port;
 
 use crate::cpu::{self, MAX_CPUS};
+use crate::devices::nvdimm;
 use crate::memory::direct;
 use crate::numa::Topology;
 
@@ -20,6 +23,7 @@ pub struct Firmware {
     /// By CPU index. The first is the CPU that booted.
     pub apic_ids: Vec<u8>,
     pub(crate) topology: Topology,
+    pub(crate) persistent_memory: Vec<Range<u64>>,
     /// The physical address of the I/O APIC that has the ISA interrupts.
     pub io_apic: Option<u64>,
     pub timer_port: u16,
@@ -50,9 +54,10 @@ pub unsafe fn init(root: u64) {
     });
     let apic_ids: Vec<_> = [own].into_iter().chain(others).take(MAX_CPUS).collect();
     // SAFETY: as above.
-    let affinities = unsafe { address_of(root, Signature::SRAT).map(|table| body(table)) };
+    let optional = |signature| unsafe { address_of(root, signature).map_or(&[][..], |table| body(table)) };
     FIRMWARE.call_once(|| Firmware {
-        topology: Topology::parse(affinities.unwrap_or_default(), &apic_ids),
+        topology: Topology::parse(optional(Signature::SRAT), &apic_ids),
+        persistent_memory: nvdimm::ranges(optional(Signature::NFIT)),
         apic_ids,
         io_apic: madt.entries().find_map(|entry| match entry {
             MadtEntry::IoApic(chip) if chip.global_system_interrupt_base == 0 => {

@@ -17,6 +17,7 @@ use crate::{Result, random, system, tty};
 
 pub const DISK_MAJOR: u32 = 254;
 pub const MINORS_PER_DISK: u32 = 16;
+pub const PMEM_MAJOR: u32 = 259;
 const CONSOLE: Device = Device { major: 5, minor: 1 };
 
 type Open = fn(&Caller, OpenFlags) -> Result<Box<dyn Stream>>;
@@ -60,6 +61,9 @@ pub fn populate(context: &Context<'_>, directory: &Handle) -> Result<()> {
             Device { major: DISK_MAJOR, minor: index * MINORS_PER_DISK },
             0o660,
         )?;
+    }
+    for minor in 0..system::get().devices.persistent_memory.len() as u32 {
+        make(&format!("pmem{minor}"), Kind::BlockDevice, Device { major: PMEM_MAJOR, minor }, 0o660)?;
     }
     Ok(())
 }

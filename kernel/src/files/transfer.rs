@@ -167,7 +167,10 @@ impl OpenFile {
             reclaim::if_short(caller);
         }
         if flags.contains(OpenFlags::DATA_SYNC) {
-            self.sync(caller).inspect_err(|_| buffer.set_done(0))?;
+            // Only here is it known where the bytes went, and that the times may wait.
+            let start = offset.filter(|_| !appends && !flags.contains(OpenFlags::SYNC));
+            self.sync_part(caller, start.map(|start| start..start + buffer.done() as u64))
+                .inspect_err(|_| buffer.set_done(0))?;
         }
         Ok(())
     }
@@ -179,10 +182,17 @@ impl OpenFile {
         }
     }
 
-    /// Inside a transaction it returns at once, since the commit does the work.
     pub fn sync(&self, caller: &Caller) -> Result<()> {
+        self.sync_part(caller, None)
+    }
+
+    /// Inside a transaction it returns at once, since the commit does the work.
+    fn sync_part(&self, caller: &Caller, bytes: Option<core::ops::Range<u64>>) -> Result<()> {
         if self.transaction(caller).is_none() && !self.handle.mount.is_volatile() {
-            system::vfs().sync();
+            match bytes {
+                Some(bytes) => system::vfs().sync_data(&self.handle, bytes),
+                None => system::vfs().sync(),
+            }
         }
         self.handle.mount.health()
     }

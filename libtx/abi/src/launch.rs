@@ -64,6 +64,9 @@ pub enum Kind {
     Failed,
     /// A number: the status to exit with, as a shell would give it.
     Exited,
+
+    /// A setting: where the next device of persistent memory mounts.
+    Pmem,
 }
 
 /// The bytes are no frame, so the rest of the stream cannot be trusted.

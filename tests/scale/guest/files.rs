@@ -59,6 +59,22 @@ pub fn overwrite(worker: &Worker) {
     worker.repeat(|| write_block(file, worker.index * RANGE));
 }
 
+pub fn read_apart(worker: &Worker) {
+    let (file, mut block) = (open_file(&absolute(SHARED), O_RDONLY), [0_u8; BLOCK]);
+    worker.repeat(|| {
+        assert_eq!(sys!(SYS_pread64, file, block.as_mut_ptr(), BLOCK, worker.index * RANGE), BLOCK)
+    });
+}
+
+pub fn overwrite_durably(worker: &Worker) {
+    let file = open_file(&absolute(SHARED), O_WRONLY | O_DSYNC);
+    worker.repeat(|| write_block(file, worker.index * RANGE));
+}
+
+pub fn mix(worker: &Worker) {
+    if worker.index.is_multiple_of(2) { overwrite_durably(worker) } else { read_apart(worker) }
+}
+
 pub fn create_apart(worker: &Worker) {
     create_and_unlink(worker, &format!("apart{}/new", worker.index));
 }
@@ -68,6 +84,14 @@ pub fn create_together(worker: &Worker) {
 }
 
 pub fn transaction(worker: &Worker) {
+    overwrite_own(worker, Flags::NONDURABLE);
+}
+
+pub fn durable_transaction(worker: &Worker) {
+    overwrite_own(worker, Flags::empty());
+}
+
+fn overwrite_own(worker: &Worker, flags: Flags) {
     let path = absolute(&format!("together/own{}", worker.index));
     let file = open_file(&path, O_WRONLY);
     let body = || {
@@ -76,7 +100,7 @@ pub fn transaction(worker: &Worker) {
         worker.pass_turn();
         Ok::<_, Infallible>(())
     };
-    worker.repeat(|| Transaction::new().flags(Flags::NONDURABLE).run(body).unwrap());
+    worker.repeat(|| Transaction::new().flags(flags).run(body).unwrap());
 }
 
 fn create_and_unlink(worker: &Worker, path: &str) {

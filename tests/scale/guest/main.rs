@@ -23,6 +23,7 @@ use escrow_guest_tests::{refuse_outside_a_guest, sys};
 use team::{Measure, Worker};
 
 const DEFAULT_FOLDER: &str = "/srv";
+const PMEM_FOLDER: &str = "/pmem";
 
 struct Workload {
     name: &'static str,
@@ -31,6 +32,7 @@ struct Workload {
     /// The workers are threads of one process, and not processes.
     has_threads: bool,
     needs_transactions: bool,
+    folder: &'static str,
     /// Runs first, in an empty working directory, given the number of workers.
     prepare: fn(usize),
     /// Sets one worker up, and passes its operation to [`Worker::repeat`].
@@ -39,11 +41,24 @@ struct Workload {
 
 impl Workload {
     const fn new(name: &'static str, work: fn(&Worker)) -> Self {
-        Self { name, commutes: true, has_threads: false, needs_transactions: false, prepare: |_| {}, work }
+        Self {
+            name,
+            commutes: true,
+            has_threads: false,
+            needs_transactions: false,
+            folder: DEFAULT_FOLDER,
+            prepare: |_| {},
+            work,
+        }
     }
 
     const fn on_files(name: &'static str, work: fn(&Worker)) -> Self {
         Self { prepare: files::prepare, ..Self::new(name, work) }
+    }
+
+    /// `cargo xtask bench scale` knows them by their names, which start with `pmem-`.
+    const fn on_pmem(name: &'static str, work: fn(&Worker)) -> Self {
+        Self { folder: PMEM_FOLDER, ..Self::on_files(name, work) }
     }
 
     const fn in_threads(name: &'static str, work: fn(&Worker)) -> Self {
@@ -66,6 +81,14 @@ const WORKLOADS: &[Workload] = &[
     Workload { commutes: false, ..Workload::in_threads("map-pipeline", memory::pipeline) },
     Workload { commutes: false, ..Workload::in_threads("map-global", memory::global) },
     Workload { needs_transactions: true, ..Workload::on_files("transaction", files::transaction) },
+    Workload::on_pmem("pmem-write", files::overwrite_durably),
+    Workload::on_pmem("pmem-read", files::read_apart),
+    Workload::on_pmem("pmem-mix", files::mix),
+    Workload {
+        commutes: false,
+        needs_transactions: true,
+        ..Workload::on_pmem("pmem-transaction", files::durable_transaction)
+    },
 ];
 
 fn main() {
@@ -95,10 +118,12 @@ fn main() {
 /// Returns the operations a second, or `None` if this kernel cannot run the workload.
 fn run(name_and_folder: &str, workers: usize, measure: Measure) -> Option<f64> {
     refuse_outside_a_guest();
-    let (name, parent) = name_and_folder.split_once('@').unwrap_or((name_and_folder, DEFAULT_FOLDER));
+    let (name, parent) =
+        name_and_folder.split_once('@').map_or((name_and_folder, None), |(name, at)| (name, Some(at)));
     let workload = WORKLOADS.iter().find(|workload| workload.name == name);
     let workload = workload.unwrap_or_else(|| fail(&format!("there is no workload {name}")));
-    if workload.needs_transactions && libtx::raw::status().is_err() {
+    let parent = parent.unwrap_or(workload.folder);
+    if (workload.needs_transactions || parent == PMEM_FOLDER) && libtx::raw::status().is_err() {
         return None;
     }
     let folder = Path::new(parent).join("scale");

@@ -1,13 +1,17 @@
-//! Makes ext4 images. An image appears whole under its name or not at all, and never replaces a file.
+//! Makes ext4 images, and checks images. A new one appears whole under its name or not at all, and never replaces a file.
 
 use std::fs::{self, File, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Context, Result, ensure};
-use escrow_host::debian;
+use anyhow::{Context, Result, bail, ensure};
+use escrow_fs_ext::MountError;
 use escrow_host::program::{Checked, FAKEROOT, MKE2FS, MMDEBSTRAP, Program, TAR, is_root};
+use escrow_host::{debian, fsck, partition, qcow2};
+
+use crate::disk::Claim;
+use crate::pmem;
 
 /// What a shell user and most maintainer scripts expect, beyond Debian's minimum.
 const BASE_PACKAGES: &str = "adduser,passwd,procps";
@@ -56,6 +60,27 @@ pub fn default_image() -> Result<PathBuf> {
         create(&image, Source::Debian(&[]), None)?;
     }
     Ok(image)
+}
+
+/// What a sound image holds, or the damage. It never writes.
+pub fn check(image: &Path) -> Result<Result<String, fsck::Damage>> {
+    let claim = Claim::new(image, false)?;
+    if let Some(finding) = pmem::check(image)? {
+        return Ok(finding);
+    }
+    match qcow2::size(image)?.map_or_else(|| escrow_fs_ext::inspect(&claim), |_| Ok(())) {
+        Err(MountError::NotExt) => bail!("not an image of ext2, ext3, ext4 or persistent memory"),
+        Err(error @ (MountError::Damaged(_) | MountError::Truncated { .. })) => {
+            return Ok(Err(error.to_string()));
+        }
+        Err(error @ MountError::NoExtPartition) => bail!(error),
+        // e2fsck knows features that Escrow lacks.
+        _ => {}
+    }
+    let copy = tempfile::NamedTempFile::new()?;
+    partition::extract_file_system(image, copy.path())?;
+    let damage = fsck::replay_journal(copy.path())?.or(fsck::check(copy.path())?);
+    Ok(damage.map_or(Ok("sound, by e2fsck".into()), |damage| Err(format!("damaged file system: {damage}"))))
 }
 
 fn bootstrap(packages: &[String], archive: &Path) -> Result<()> {

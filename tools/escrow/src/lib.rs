@@ -4,6 +4,7 @@ mod cli;
 mod crash;
 mod disk;
 mod image;
+mod pmem;
 mod vm;
 
 pub use cli::main;

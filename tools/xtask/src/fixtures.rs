@@ -20,6 +20,10 @@ const LINUX_PACKAGE: &str = "linux-image-cloud-amd64";
 const UPGRADES: [(&str, &str); 3] =
     [("upgrade", "exit 0"), ("failing-upgrade", "exit 1"), ("killed-upgrade", "kill -KILL $PPID")];
 
+/// A command for the guest, whose image has no `mount`.
+pub const TMPFS_OVER_VAR_TMP: &str =
+    "perl -e '@names = qw(tmpfs /var/tmp tmpfs); syscall(165, @names, 0, 0) and die $!'";
+
 pub struct Fixtures {
     pub escrow: PathBuf,
     /// A Debian root without openssh-client. Never written: work on a copy, or with `--snapshot`.

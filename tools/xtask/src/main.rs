@@ -5,6 +5,8 @@
 mod bench;
 mod check;
 mod demo;
+mod durable;
+mod file_systems;
 mod scale;
 mod scaling;
 mod syscalls;
@@ -60,6 +62,8 @@ enum Task {
         #[arg(long, default_value = "1")]
         divisor: NonZeroU32,
     },
+    /// Run the tests of files, transactions and races on each of ext4, tmpfs and persistent memory
+    FileSystems,
     /// Run the long power-off trials and their controls
     Trials {
         /// Cuts for each workload
@@ -68,6 +72,9 @@ enum Task {
         /// Live kills of QEMU
         #[arg(long, default_value = "100")]
         kills: NonZeroU32,
+        /// Run only the trials with this text in their names
+        #[arg(long, value_name = "TEXT", default_value = "", hide_default_value = true)]
+        only: String,
     },
 }
 
@@ -75,6 +82,12 @@ enum Task {
 enum Suite {
     /// Measure what limits scaling: cache lines that move, the speed on two CPUs, and the cost on one
     Scale(scaling::Options),
+    /// Time a small durable transaction on persistent memory and on ext4
+    Durable {
+        /// Runs of each timed measurement
+        #[arg(long, default_value = "5")]
+        rounds: NonZeroUsize,
+    },
 }
 
 fn main() -> ExitCode {
@@ -117,9 +130,11 @@ fn run(task: Task) -> Result<()> {
         Task::Demo => demo::run(),
         Task::Bench { rounds, suite: None } => bench::run(rounds.get()),
         Task::Bench { suite: Some(Suite::Scale(options)), .. } => scaling::run(options),
+        Task::Bench { suite: Some(Suite::Durable { rounds }), .. } => durable::run(rounds.get()),
         Task::Tocttou { rounds, races } => tocttou::run(rounds.get(), &races),
         Task::Docs => syscalls::write(),
         Task::Scale { divisor } => scale::run(divisor.get()),
-        Task::Trials { cuts, kills } => trials::run(cuts.get(), kills.get()),
+        Task::Trials { cuts, kills, only } => trials::run(cuts.get(), kills.get(), &only),
+        Task::FileSystems => file_systems::run(),
     }
 }

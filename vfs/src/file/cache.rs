@@ -83,7 +83,7 @@ impl<'a> Context<'a> {
         staged: &Arc<StagedPage>,
         loaded: &mut Vec<Page>,
     ) -> Result<()> {
-        let _no_commit = self.vfs.store_lock.lock();
+        let _no_commit = self.vfs.store_lock.write();
         if staged.committed.load(SeqCst) {
             return Ok(());
         }

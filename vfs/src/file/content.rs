@@ -33,7 +33,7 @@ pub(crate) struct Content {
     /// A page that is not cached is on the disk if it is below this index, and a hole otherwise.
     pub(super) stored_pages: u64,
     /// The smallest size that the file has been cut to since the last picture.
-    truncated_to: Option<u64>,
+    pub(super) truncated_to: Option<u64>,
     pub(super) punched: Option<Box<Punched>>,
     /// Counts the times that pages have left the cache, after which a read from the disk may be stale.
     pub(super) generation: u64,

@@ -11,6 +11,7 @@ mod pages;
 mod position;
 mod read;
 mod stage;
+mod through;
 mod write;
 
 pub use allocate::Allocation;

@@ -45,7 +45,7 @@ impl Vfs {
             inode.drop_if_scratch(transaction);
             self.claim_whole_pages(inode, transaction);
         }
-        let _only_writer = self.store_lock.lock();
+        let _only_writer = self.store_lock.write();
         drafts.iter().try_fold(0, |freed, inode| Ok(freed + inode.stage(&self.domain, transaction)?))
     }
 

@@ -19,6 +19,7 @@ mod together;
 
 use alloc::boxed::Box;
 use alloc::vec::Vec;
+use core::ops::Range;
 
 pub use block::{BlockDevice, SECTOR_SIZE, Transfer};
 pub use change::{ChangeSet, InodeChange, NameChange, PageChange, PageData, Staged, Usage};
@@ -32,6 +33,9 @@ pub use together::{DiskId, Link, Participant, commit_together};
 
 /// `EIO` means that the disk failed, `EUCLEAN` that what it holds is damaged.
 pub type Result<T> = core::result::Result<T, Errno>;
+
+/// Gives the pages for [`Store::write_through`], or `None` to call it off. It must not sleep.
+pub type Fetch<'a> = &'a mut dyn FnMut() -> Option<Vec<Page>>;
 
 /// A mounted file system.
 ///
@@ -120,9 +124,10 @@ pub trait Store: Send + Sync {
         false
     }
 
-    /// Durably replaces consecutive pages of a stored file, all or none, and changes nothing else. They are
-    /// reserved, and start below its stored size. Many threads may be in it at once, and beside a `commit`.
-    fn write_through(&self, _ino: Ino, _first: u64, _pages: &[Page]) -> Result<()> {
+    /// Durably replaces pages that start within a stored file, and changes nothing else. A crash leaves all
+    /// or none. It needs no reservation, and many threads may be in it at once, also beside a `commit`. Writes
+    /// of one page take effect in the order of their calls of `fetch`. After an error nothing has changed.
+    fn write_through(&self, _ino: Ino, _indexes: Range<u64>, _fetch: Fetch<'_>) -> Result<()> {
         Err(Errno::EOPNOTSUPP)
     }
 

@@ -82,7 +82,9 @@ fn allocated_room_is_there_when_the_disk_is_full() {
 
 #[test]
 fn room_past_the_end_is_kept_in_memory_and_refused_on_a_disk() {
-    for (system, outcome) in System::of_each_kind().into_iter().zip([Ok(()), Err(Errno::EOPNOTSUPP)]) {
+    for (system, outcome) in
+        System::of_each_kind().into_iter().zip([Ok(()), Err(Errno::EOPNOTSUPP), Err(Errno::EOPNOTSUPP)])
+    {
         let process = system.process();
         let (file, (free, _)) = (process.put("/file", "x").unwrap(), system.free());
         assert_eq!(process.context().allocate(&file, KeepSize, 0, 3 * P), outcome);

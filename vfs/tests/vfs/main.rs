@@ -14,4 +14,5 @@ mod permissions;
 mod random;
 mod serializable;
 mod support;
+mod through;
 mod watches;

@@ -18,7 +18,7 @@ fn contended_file(process: &Process<'_>) -> Handle {
 
 #[test]
 fn a_read_never_sees_half_of_a_write() {
-    for (system, seed) in System::of_each_kind().iter().zip(seeds(2)) {
+    for (system, seed) in System::of_each_kind().iter().zip(seeds(3)) {
         let file = &contended_file(&system.process());
         thread::scope(|threads| {
             for thread in 0..4 {

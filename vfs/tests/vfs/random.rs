@@ -93,14 +93,20 @@ fn ext4_follows_the_model() {
 }
 
 #[test]
+fn pmem_follows_the_model() {
+    follows_the_model(20, System::pmem);
+}
+
+#[test]
 fn ext3_with_small_blocks_follows_the_model() {
     follows_the_model(8, || System::on(Disk::format("-t ext3 -b 1024", 16 << 20)));
 }
 
 #[test]
 fn a_power_cut_leaves_the_tree_of_the_last_durable_commit() {
-    for seed in seeds(4) {
-        let (mut rng, mut model, system) = (Rng::with_seed(seed), Model::new(1), System::ext4());
+    for (seed, system) in seeds(4).flat_map(|seed| [(seed, System::ext4()), (seed, System::pmem_of(4 << 20))])
+    {
+        let (mut rng, mut model) = (Rng::with_seed(seed), Model::new(1));
         let mut process = system.process();
         for _ in 0..6 {
             let before = model.tree();

@@ -1,10 +1,11 @@
-//! Drivers for virtio devices on PCI, a screen and a keyboard. They sleep, so they are used only from tasks.
+//! Drivers for virtio devices on PCI, persistent memory, a screen and a keyboard. Most sleep, so they are used only from tasks.
 
 mod block;
 mod channel;
 mod entropy;
 mod keyboard;
 mod nine_p;
+pub(crate) mod nvdimm;
 mod pci;
 mod requests;
 mod ring;
@@ -16,7 +17,7 @@ use alloc::vec::Vec;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 pub use channel::HostChannel;
-use escrow_store::BlockDevice;
+use escrow_store::{BlockDevice, PersistentMemory};
 pub use keyboard::Keyboard;
 pub use nine_p::NineP;
 pub use screen::Screen;
@@ -29,6 +30,8 @@ pub use crate::serial::write_serial;
 #[derive(Default)]
 pub struct Devices {
     pub disks: Vec<Arc<dyn BlockDevice>>,
+    /// In the order of their addresses.
+    pub persistent_memory: Vec<Arc<dyn PersistentMemory>>,
     pub host_channel: Option<Arc<HostChannel>>,
     pub shares: Vec<Arc<NineP>>,
     pub entropy: Option<[u8; 32]>,
@@ -40,7 +43,8 @@ pub fn probe() -> Devices {
     static PROBED: AtomicBool = AtomicBool::new(false);
     assert!(!PROBED.swap(true, Relaxed), "the devices already have drivers");
     let window = Screen::find().and_then(|screen| Some((screen, Keyboard::find()?)));
-    let mut devices = Devices { window, ..Devices::default() };
+    let persistent_memory = nvdimm::Nvdimm::all().map(|device| Arc::new(device) as _).collect();
+    let mut devices = Devices { window, persistent_memory, ..Devices::default() };
     for (function, kind) in pci::virtio_functions() {
         if let Err(error) = devices.attach(function, kind) {
             log::error!("virtio {kind:?} device at {function}: {error}");

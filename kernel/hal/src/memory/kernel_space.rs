@@ -3,6 +3,7 @@
 //! The top-level entries are fixed at boot, so every address space can copy them once. Tables below
 //! them are never freed.
 
+use core::ops::Range;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use escrow_sync::OutOfMemory;
@@ -37,7 +38,11 @@ pub unsafe fn init(image: &Image, memory_end: u64) {
         unsafe { entry::create(root, address, level, KERNEL_TABLE, Reserve::Use) }.expect("too little memory")
     };
     let (common, no_execute) = (PRESENT | GLOBAL | USED, entry::no_execute());
-    for physical in (0..memory_end.max(FIRMWARE_END)).step_by(entry::span(1) as usize) {
+    let memory = 0..memory_end.max(FIRMWARE_END);
+    let huge_pages = |range: &Range<u64>| {
+        (range.start & !(entry::span(1) - 1)..range.end).step_by(entry::span(1) as usize)
+    };
+    for physical in crate::firmware::get().persistent_memory.iter().chain([&memory]).flat_map(huge_pages) {
         slot(DIRECT_BASE + physical, 1).store(physical | common | HUGE | WRITABLE | no_execute, Relaxed);
     }
     for (part, rights) in [

@@ -18,6 +18,8 @@ pub(crate) use stack::Stack;
 pub(crate) const PAGE: u64 = escrow_sync::PAGE_SIZE as u64;
 const DIRECT_BASE: u64 = 0xffff_8000_0000_0000;
 const MAPPED_BASE: u64 = 0xffff_c000_0000_0000;
+/// The direct map has room for physical addresses below this.
+pub(crate) const DIRECT_END: u64 = MAPPED_BASE - DIRECT_BASE;
 pub(crate) const IMAGE_BASE: u64 = 0xffff_ffff_8000_0000;
 
 #[cfg(target_os = "none")]

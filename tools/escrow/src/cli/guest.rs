@@ -11,10 +11,10 @@ use escrow_host::qcow2;
 use tempfile::TempDir;
 
 use super::values::{self, Mapping};
-use crate::BuiltIn;
 use crate::disk::Claim;
 use crate::image::{self, Source};
 use crate::vm::{Accelerator, Disk, Job, Machine, Share, Writes};
+use crate::{BuiltIn, pmem};
 
 const DEFAULT_SHARE: &str = "/run/share";
 /// Each takes a slot on the PCI bus, and disks are named `vda` to `vdz`.
@@ -25,6 +25,12 @@ pub struct GuestArgs {
     /// An ext2, ext3 or ext4 image, raw or qcow2, bare or partitioned. The first is /, the others mount at PATH [default: a cached Debian image]
     #[arg(long = "disk", value_name = "IMG[:PATH]", value_parser = OsStringValueParser::new().map(values::mapping))]
     disks: Vec<Mapping>,
+    /// A file system on persistent memory, at PATH. A file that is missing, empty or all zeros is formatted
+    #[arg(long = "pmem", value_name = "FILE:PATH", conflicts_with = "linux", value_parser = OsStringValueParser::new().map(values::mapping))]
+    pmems: Vec<Mapping>,
+    /// The size for a --pmem file that is missing or empty
+    #[arg(long, value_name = "SIZE", default_value = "256M", requires = "pmems", value_parser = values::size)]
+    pmem_size: u64,
     /// A host folder, read-only in the guest, at PATH or /run/share
     #[arg(long = "share", value_name = "DIR[:PATH]", value_parser = OsStringValueParser::new().map(values::mapping))]
     shares: Vec<Mapping>,
@@ -76,10 +82,22 @@ pub struct GuestArgs {
 pub struct Guest {
     pub machine: Machine,
     _claims: Vec<Claim>,
+    pmems: Vec<pmem::Attached>,
     _packed_shares: Option<TempDir>,
 }
 
+impl Guest {
+    /// Has the host store what the guest left in persistent memory.
+    pub fn close(self) -> Result<()> {
+        self.pmems.iter().try_for_each(pmem::Attached::sync)
+    }
+}
+
 impl GuestArgs {
+    pub fn has_pmem(&self) -> bool {
+        !self.pmems.is_empty()
+    }
+
     pub fn job(&self, command: Vec<OsString>) -> Job {
         let (variables, user) = (self.variables.clone(), self.user.clone());
         Job { command, variables, user, timeout: self.timeout, power_cut: None }
@@ -90,13 +108,15 @@ impl GuestArgs {
             built_in.context("this escrow has no kernel inside; build it with `cargo xtask build`")?;
         QEMU.find()?;
         ensure!(
-            self.disks.len() + self.shares.len() <= MAX_DEVICES,
+            self.disks.len() + self.pmems.len() + self.shares.len() <= MAX_DEVICES,
             "at most {MAX_DEVICES} disks and shares fit"
         );
         let mut shares = self.shares.into_iter().map(share).collect::<Result<Vec<_>>>()?;
         let mut disks = disks(self.disks, &writes)?;
-        let mut targets: Vec<_> =
-            disks.iter().map(|d| &d.target).chain(shares.iter().map(|s| &s.target)).collect();
+        let pmems =
+            self.pmems.into_iter().map(|mapping| with_target("pmem", mapping)).collect::<Result<Vec<_>>>()?;
+        let targets = disks.iter().map(|d| &d.target).chain(shares.iter().map(|s| &s.target));
+        let mut targets: Vec<_> = targets.chain(pmems.iter().map(|(_, target)| target)).collect();
         targets.sort();
         if let Some(pair) = targets.windows(2).find(|pair| pair[0] == pair[1]) {
             bail!("two disks or shares would mount at {}; give each its own :PATH", pair[0].display());
@@ -117,6 +137,11 @@ impl GuestArgs {
         let packed_shares = self.linux.as_ref().map(|_| pack_shares(&mut shares, &mut disks)).transpose()?;
 
         anyhow::ensure!(self.numa <= self.cpus, "--numa {} needs at least as many --cpus", self.numa);
+        let attach = |(file, target): (PathBuf, PathBuf)| {
+            pmem::Attached::new(&file, target, self.pmem_size, matches!(writes, Writes::Keep))
+                .with_context(|| file.display().to_string())
+        };
+        let pmems = pmems.into_iter().map(attach).collect::<Result<Vec<_>>>()?;
         let mut kernel_args = self.kernel_args;
         if self.trace {
             kernel_args.insert(0, "trace=1".into());
@@ -129,6 +154,7 @@ impl GuestArgs {
             kernel: self.kernel,
             linux: self.linux,
             disks,
+            nvdimms: pmems.iter().map(|attached| attached.nvdimm.clone()).collect(),
             shares,
             cpus: self.cpus,
             nodes: self.numa,
@@ -140,7 +166,7 @@ impl GuestArgs {
             show_log: self.verbose || self.trace,
             has_window: false,
         };
-        Ok(Guest { machine, _claims: claims, _packed_shares: packed_shares })
+        Ok(Guest { machine, _claims: claims, pmems, _packed_shares: packed_shares })
     }
 }
 
@@ -149,15 +175,20 @@ fn share(mapping: Mapping) -> Result<Share> {
     Ok(Share { dir: mapping.host.canonicalize()?, target: mapping.guest.unwrap_or(DEFAULT_SHARE.into()) })
 }
 
+fn with_target(option: &str, Mapping { host, guest }: Mapping) -> Result<(PathBuf, PathBuf)> {
+    let target =
+        guest.with_context(|| format!("{0} needs a mount point: --{option} {0}:/PATH", host.display()))?;
+    Ok((host, target))
+}
+
 fn disks(mut mappings: Vec<Mapping>, writes: &Writes) -> Result<Vec<Disk>> {
     if mappings.is_empty() {
         mappings.push(Mapping { host: image::default_image()?, guest: None });
     }
     let root = mappings[0].guest.get_or_insert("/".into());
     ensure!(root.parent().is_none(), "the first disk is the root, and cannot mount at {}", root.display());
-    let disk = |Mapping { host, guest }| {
-        let target =
-            guest.with_context(|| format!("{0} needs a mount point: --disk {0}:/PATH", host.display()))?;
+    let disk = |mapping| {
+        let (host, target) = with_target("disk", mapping)?;
         Ok(Disk { image: host, is_qcow2: false, target, writes: writes.clone() })
     };
     mappings.into_iter().map(disk).collect()

@@ -5,10 +5,10 @@ mod manual;
 mod values;
 
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Context, Result, ensure};
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
 use self::guest::GuestArgs;
@@ -35,7 +35,7 @@ Examples:
 )]
 enum Cli {
     Run(RunArgs),
-    /// Make disk images
+    /// Make and check disk images
     #[command(subcommand)]
     Image(ImageCommand),
     CrashTest(CrashTestArgs),
@@ -114,6 +114,16 @@ Examples:
         #[arg(long, value_parser = values::size)]
         size: Option<u64>,
     },
+    /// Verify an image of persistent memory, or one of ext with e2fsck. Never writes
+    #[command(after_help = "\
+Exit status: 0 if the image is sound; 1 if it is damaged; 125 if it cannot be checked.
+
+Example:
+  escrow image check data.pmem")]
+    Check {
+        #[arg(value_name = "IMG")]
+        image: PathBuf,
+    },
 }
 
 pub fn main(built_in: Option<BuiltIn>) -> ExitCode {
@@ -124,6 +134,7 @@ pub fn main(built_in: Option<BuiltIn>) -> ExitCode {
             image::create(&image, from.as_deref().map_or(Source::Debian(&include), Source::Tree), size)
                 .map(|()| 0)
         }
+        Ok(Cli::Image(ImageCommand::Check { image })) => check(&image),
         Ok(Cli::Completions { shell }) => manual::print_completions(Cli::command(), shell).map(|()| 0),
         Ok(Cli::ManPages { dir }) => manual::write_pages(Cli::command(), &dir).map(|()| 0),
         Err(usage) => {
@@ -146,7 +157,9 @@ fn run(args: RunArgs, built_in: Option<BuiltIn>) -> Result<u8> {
         guest.machine.qemu_args.extend(["-S", "-gdb", "tcp:127.0.0.1:1234"].map(OsString::from));
         eprintln!("escrow: waiting for a debugger; in gdb: target remote 127.0.0.1:1234");
     }
-    let (status, message) = match vm::run(&guest.machine, &job, Streams::Attached)?.ending {
+    let ending = vm::run(&guest.machine, &job, Streams::Attached)?.ending;
+    guest.close()?;
+    let (status, message) = match ending {
         Ending::Exited(status) => return Ok(status),
         Ending::Failed { status, reason } => (status, reason),
         Ending::TimedOut | Ending::PowerCut => (TIMED_OUT, "timed out".into()),
@@ -156,7 +169,17 @@ fn run(args: RunArgs, built_in: Option<BuiltIn>) -> Result<u8> {
     Ok(status)
 }
 
+fn check(image: &Path) -> Result<u8> {
+    let finding = image::check(image).with_context(|| image.display().to_string())?;
+    println!("{}: {}", image.display(), finding.as_ref().unwrap_or_else(|damage| damage));
+    Ok(finding.is_err().into())
+}
+
 fn crash_test(args: CrashTestArgs, built_in: Option<BuiltIn>) -> Result<u8> {
+    ensure!(
+        args.trial.kill || !args.guest.has_pmem(),
+        "--pmem needs --kill, since stores to memory cannot be recorded"
+    );
     let job = args.guest.job(args.command);
     let guest = args.guest.prepare(built_in, Writes::Discard)?;
     let tally = args.trial.run(&guest.machine, &job)?;

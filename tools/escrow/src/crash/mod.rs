@@ -50,7 +50,7 @@ pub struct Trial {
     check: Option<std::ffi::OsString>,
     /// Run the command for each cut and kill QEMU, in place of replaying one recording
     #[arg(long)]
-    kill: bool,
+    pub kill: bool,
     /// Where to keep the image of the first torn cut and of the first damaged one
     #[arg(long, value_name = "DIR", default_value = ".")]
     keep: PathBuf,
@@ -75,6 +75,8 @@ struct Run<'a> {
     /// By the writes that survived. Many cuts around a commit block leave the very same disks.
     judged: Mutex<HashMap<Vec<Write>, Verdict>>,
     repeats: AtomicUsize,
+    /// Kills that left persistent memory between the two phases of a commit.
+    in_doubt: AtomicUsize,
     progress: ProgressBar,
 }
 
@@ -90,7 +92,9 @@ impl Trial {
 
     fn run_until(&self, stop: &AtomicBool, machine: &Machine, job: &Job) -> Result<Tally> {
         let on_trial = machine.disks.iter().take_while(|disk| !matches!(disk.writes, Writes::Refuse));
-        let pristine = on_trial.map(|disk| Pristine::new(&disk.image)).collect::<Result<Vec<_>>>()?;
+        let pmems = machine.nvdimms.iter().map(|nvdimm| Pristine::of_pmem(&nvdimm.image));
+        let pristine =
+            on_trial.map(|disk| Pristine::new(&disk.image)).chain(pmems).collect::<Result<Vec<_>>>()?;
         let mut rigs = vec![Rig::new(machine, &pristine)?];
         let (source, expected) = self.rehearse(&rigs[0], &pristine, job)?;
 
@@ -111,6 +115,7 @@ impl Trial {
             tally: Mutex::default(),
             judged: Mutex::default(),
             repeats: AtomicUsize::new(0),
+            in_doubt: AtomicUsize::new(0),
             progress: ProgressBar::new(self.cuts.into()).with_style(style),
         };
         let outcome = thread::scope(|scope| {
@@ -123,6 +128,9 @@ impl Trial {
                 "escrow: {repeats} of the cuts left the same disks as an earlier one, and share its verdict"
             );
         }
+        if let in_doubt @ 1.. = run.in_doubt.load(Ordering::Relaxed) {
+            eprintln!("escrow: {in_doubt} of the kills came in the middle of a commit over several disks");
+        }
         outcome.map(|()| run.tally.into_inner().expect("a worker does not panic"))
     }
 
@@ -133,7 +141,7 @@ impl Trial {
             eprintln!("escrow: note: the command fails even with no cut: {complaint}");
         }
         let (writes, flushes) = (recording.writes().count(), recording.flushes());
-        let both = pristine.iter().map(Pristine::tree).zip(after);
+        let both = pristine.iter().map(Pristine::tree).collect::<Result<Vec<_>>>()?.into_iter().zip(after);
         let (source, expected): (_, Vec<_>) = if self.kill {
             // At another date, every file that holds a time shows itself. e2fsck objects to the future.
             let mut machine = rig.machine.clone();
@@ -164,7 +172,7 @@ impl Trial {
 
 fn run_whole(rig: &Rig, machine: &Machine, job: &Job) -> Result<(Outcome, Recording, Vec<Tree>)> {
     rig.reset()?;
-    let (outcome, recording) = record(machine, rig.images().len(), job)?;
+    let (outcome, recording) = record(machine, rig.block_devices(), job)?;
     if !matches!(outcome.ending, Ending::Exited(_)) {
         bail!("the command does not run to its end: {}", complaint(&outcome).unwrap_or_default());
     }
@@ -208,7 +216,8 @@ impl Run<'_> {
             }
         };
         let mut state = CrashState { recording, survivors, second_cut: None };
-        if index % RECOVERY_CUT_PERIOD == RECOVERY_CUT_PERIOD - 1 {
+        // That takes a recording, which would lack the stores to persistent memory.
+        if index % RECOVERY_CUT_PERIOD == RECOVERY_CUT_PERIOD - 1 && !rig.has_pmem() {
             state.cut_recovery(rig, &mut rng)?;
         }
         let verdict = self.verdict_on(&state, rig)?;
@@ -232,7 +241,8 @@ impl Run<'_> {
     fn run_and_kill(&self, rig: &Rig, after: Duration) -> Result<Recording> {
         rig.reset()?;
         let job = Job { power_cut: Some(after), ..self.job.clone() };
-        let (outcome, recording) = record(&rig.machine, rig.images().len(), &job)?;
+        let (outcome, mut recording) = record(&rig.machine, rig.block_devices(), &job)?;
+        self.in_doubt.fetch_add(rig.record_pmem(&mut recording)?.into(), Ordering::Relaxed);
         match outcome.ending {
             Ending::PowerCut | Ending::Exited(_) => Ok(recording),
             _ => bail!("the command failed before the cut: {}", complaint(&outcome).unwrap_or_default()),

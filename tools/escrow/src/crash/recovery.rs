@@ -32,7 +32,7 @@ impl CrashState<'_> {
 
     pub fn cut_recovery(&mut self, rig: &Rig, rng: &mut Rng) -> Result<()> {
         self.build(rig)?;
-        let (outcome, recording) = record(&rig.machine, rig.images().len(), &boot_only())?;
+        let (outcome, recording) = record(&rig.machine, rig.block_devices(), &boot_only())?;
         // Otherwise the state stays as it is, for the judge to see the same failure.
         if complaint(&outcome).is_none() {
             let survivors = recording.survivors(recording.random_cut(rng));
@@ -87,6 +87,10 @@ impl Judge<'_> {
         };
         let Verdict::Torn(mut how) = verdict else { return Ok(verdict) };
         if let Some(check) = &self.check {
+            // The check needs a guest, which refuses persistent memory whose peer e2fsck has recovered.
+            if recoverer == Recoverer::E2fsck && rig.has_pmem() {
+                return Ok(Verdict::Before);
+            }
             match complaint(&vm::run(&rig.machine, check, Streams::Captured)?) {
                 None => return Ok(Verdict::PassedCheck),
                 Some(complaint) => how = format!("the check failed: {complaint}"),
@@ -97,7 +101,10 @@ impl Judge<'_> {
 }
 
 fn replay_journals(rig: &Rig) -> Result<Option<Damage>> {
-    rig.images().iter().find_map(|image| fsck::replay_journal(image).transpose()).transpose()
+    rig.images()[..rig.block_devices()]
+        .iter()
+        .find_map(|image| fsck::replay_journal(image).transpose())
+        .transpose()
 }
 
 /// Mounts the disks, and runs the one program that every guest has.

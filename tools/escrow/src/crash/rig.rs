@@ -1,6 +1,7 @@
 //! The disks of a trial: a pristine copy of each, and for each worker a rig of copies to ruin.
 //!
 //! A cut changes few blocks, so a rig is put back, and surveyed, by finding the blocks that differ.
+//! Images of persistent memory count as disks, and come after the others.
 
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
@@ -14,6 +15,7 @@ use memmap2::Mmap;
 use tempfile::NamedTempFile;
 
 use super::recording::{Recording, Write};
+use crate::pmem;
 use crate::vm::{Machine, Writes};
 
 const COMPARED_LEN: usize = 4096;
@@ -39,7 +41,8 @@ impl Copy {
 /// A disk as it was before the command.
 pub struct Pristine {
     copy: Copy,
-    survey: Survey,
+    /// `None` for persistent memory.
+    survey: Option<Survey>,
 }
 
 impl Pristine {
@@ -50,11 +53,17 @@ impl Pristine {
         if let Some(damage) = fsck::replay_journal(path)?.or(fsck::check(path)?) {
             bail!("{} is damaged before any cut: {damage}", image.display());
         }
-        Ok(Self { survey: Survey::new(path)?, copy })
+        Ok(Self { survey: Some(Survey::new(path)?), copy })
     }
 
-    pub fn tree(&self) -> Tree {
-        self.survey.tree()
+    pub fn of_pmem(image: &Path) -> Result<Self> {
+        Ok(Self { copy: Copy::new(|path| sparse::copy(image, path))?, survey: None })
+    }
+
+    pub fn tree(&self) -> Result<Tree> {
+        self.survey
+            .as_ref()
+            .map_or_else(|| pmem::inspect(self.copy.file.path())??.tree(), |survey| Ok(survey.tree()))
     }
 }
 
@@ -65,19 +74,48 @@ pub struct Rig<'a> {
 }
 
 impl<'a> Rig<'a> {
-    /// `pristine` matches the first disks of `machine`.
+    /// `pristine` matches the first disks of `machine`, and then its persistent memory.
     pub fn new(machine: &Machine, pristine: &'a [Pristine]) -> Result<Self> {
-        let mut rig = Self { disks: Vec::new(), machine: machine.clone() };
-        for (disk, pristine) in rig.machine.disks.iter_mut().zip(pristine) {
-            let copy = Copy::new(|path| sparse::copy(pristine.copy.file.path(), path))?;
-            (disk.image, disk.is_qcow2, disk.writes) = (copy.file.path().into(), false, Writes::KeepUnsynced);
-            rig.disks.push((pristine, copy));
+        let copy = |pristine: &'a Pristine| {
+            Ok((pristine, Copy::new(|path| sparse::copy(pristine.copy.file.path(), path))?))
+        };
+        let mut rig =
+            Self { disks: pristine.iter().map(copy).collect::<Result<_>>()?, machine: machine.clone() };
+        let (count, images) = (rig.block_devices(), rig.images());
+        for (disk, image) in rig.machine.disks.iter_mut().zip(&images[..count]) {
+            (disk.image, disk.is_qcow2, disk.writes) = (image.clone(), false, Writes::KeepUnsynced);
         }
+        rig.machine
+            .nvdimms
+            .iter_mut()
+            .zip(&images[count..])
+            .for_each(|(nvdimm, image)| nvdimm.image = image.clone());
         Ok(rig)
     }
 
     pub fn images(&self) -> Vec<PathBuf> {
         self.disks.iter().map(|(_, copy)| copy.file.path().into()).collect()
+    }
+
+    /// How many of the images are not persistent memory.
+    pub fn block_devices(&self) -> usize {
+        self.disks.len() - self.machine.nvdimms.len()
+    }
+
+    pub fn has_pmem(&self) -> bool {
+        !self.machine.nvdimms.is_empty()
+    }
+
+    /// Adds what a guest has left in persistent memory, and says whether a commit there is in doubt.
+    pub fn record_pmem(&self, recording: &mut Recording) -> Result<bool> {
+        let mut in_doubt = false;
+        for (disk, (pristine, copy)) in self.disks.iter().enumerate().skip(self.block_devices()) {
+            for range in differences(pristine, copy)? {
+                recording.write(disk, range.start, &copy.bytes[range.start as usize..range.end as usize])?;
+            }
+            in_doubt |= pmem::inspect(copy.file.path())?.is_ok_and(|inspected| inspected.awaits.is_some());
+        }
+        Ok(in_doubt)
     }
 
     pub fn reset(&self) -> Result<()> {
@@ -97,14 +135,21 @@ impl<'a> Rig<'a> {
         Ok(())
     }
 
-    /// The tree of each disk, or the first damage that `e2fsck` finds.
+    /// The tree of each disk, or the first damage that `e2fsck` or `escrow image check` finds.
     pub fn trees(&self) -> Result<Result<Vec<Tree>, fsck::Damage>> {
         let mut trees = Vec::new();
         for (pristine, copy) in &self.disks {
+            let Some(survey) = &pristine.survey else {
+                match pmem::inspect(copy.file.path())? {
+                    Ok(inspected) => trees.push(inspected.tree()?),
+                    Err(damage) => return Ok(Err(damage.to_string())),
+                }
+                continue;
+            };
             if let Some(damage) = fsck::check(copy.file.path())? {
                 return Ok(Err(damage));
             }
-            trees.push(pristine.survey.again(copy.file.path(), &differences(pristine, copy)?)?.tree());
+            trees.push(survey.again(copy.file.path(), &differences(pristine, copy)?)?.tree());
         }
         Ok(Ok(trees))
     }

@@ -73,6 +73,7 @@ pub fn settings(machine: &Machine, job: &Job) -> Vec<u8> {
         let kind = if matches!(disk.writes, Writes::Refuse) { Kind::ReadOnlyDisk } else { Kind::Disk };
         add(kind, disk.target.as_os_str().as_bytes());
     }
+    machine.nvdimms.iter().for_each(|nvdimm| add(Kind::Pmem, nvdimm.target.as_os_str().as_bytes()));
     for (index, share) in machine.shares.iter().enumerate() {
         add(Kind::Share, &[share_tag(index).as_bytes(), b"\0", share.target.as_os_str().as_bytes()].concat());
     }

@@ -46,6 +46,15 @@ pub struct Disk {
     pub writes: Writes,
 }
 
+/// A file that the guest sees as persistent memory.
+#[derive(Clone)]
+pub struct Nvdimm {
+    pub image: PathBuf,
+    /// In bytes, and whole pages.
+    pub size: u64,
+    pub target: PathBuf,
+}
+
 #[derive(Clone)]
 pub struct Share {
     pub dir: PathBuf,
@@ -61,6 +70,7 @@ pub struct Machine {
     pub linux: Option<PathBuf>,
     /// The first is the root.
     pub disks: Vec<Disk>,
+    pub nvdimms: Vec<Nvdimm>,
     pub shares: Vec<Share>,
     pub cpus: u32,
     /// NUMA nodes. There are no more than CPUs.

@@ -18,7 +18,7 @@ use nix::sys::signal::Signal;
 use nix::unistd::{getpid, getppid};
 
 use super::boot::{Boot, share_tag};
-use super::{Accelerator, Disk, Machine, Writes};
+use super::{Accelerator, Disk, Machine, Nvdimm, Writes};
 
 /// The firmware spends time on each of these devices, and the guest uses none.
 const MACHINE: &str = "q35,sata=off,smbus=off,usb=off,vmport=off,smm=off";
@@ -74,7 +74,7 @@ fn command_line(machine: &Machine, boot: &Boot) -> Result<Command> {
     qemu.args(["-machine", MACHINE, "-cpu", "max", "-nodefaults", "-no-user-config", "-no-reboot"]);
     qemu.args(["-display", &display(machine)?, "-smp", &format!("{0},sockets={0}", machine.cpus)]);
     qemu.args(nodes(machine));
-    qemu.args(["-m", &format!("{}M", machine.memory >> 20)]);
+    qemu.args(memory(machine));
     qemu.args(match machine.accelerator {
         _ if machine.icount => &["-accel", "tcg", "-icount", "shift=0"][..],
         Accelerator::Kvm => &["-accel", "kvm"],
@@ -103,6 +103,27 @@ fn command_line(machine: &Machine, boot: &Boot) -> Result<Command> {
     }
     qemu.args(&machine.qemu_args);
     Ok(qemu)
+}
+
+/// The guest's stores to an NVDIMM go straight to the host's cache of its file, so they outlive QEMU.
+fn memory(machine: &Machine) -> Vec<OsString> {
+    let (mebibytes, slots) = (machine.memory >> 20, machine.nvdimms.len());
+    if slots == 0 {
+        return vec!["-m".into(), format!("{mebibytes}M").into()];
+    }
+    let most = mebibytes + machine.nvdimms.iter().map(|nvdimm| nvdimm.size.div_ceil(1 << 20)).sum::<u64>();
+    let sizes = format!("{mebibytes}M,slots={slots},maxmem={most}M");
+    let device = |(index, Nvdimm { image, size, .. }): (usize, &Nvdimm)| {
+        let backend = format!("memory-backend-file,id=pmem{index},share=on,size={size},mem-path=");
+        [
+            "-object".into(),
+            qemu_option(backend, image),
+            "-device".into(),
+            format!("nvdimm,memdev=pmem{index}").into(),
+        ]
+    };
+    let devices = machine.nvdimms.iter().enumerate().flat_map(device);
+    ["-machine", "nvdimm=on", "-m", &sizes].map(OsString::from).into_iter().chain(devices).collect()
 }
 
 fn nodes(machine: &Machine) -> Vec<String> {

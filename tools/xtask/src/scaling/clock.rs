@@ -60,7 +60,7 @@ fn medians(rounds: &[[f64; 2]]) -> String {
 }
 
 /// The least, the median and the most.
-fn spread(samples: impl Iterator<Item = f64>) -> [f64; 3] {
+pub fn spread(samples: impl Iterator<Item = f64>) -> [f64; 3] {
     let mut samples: Vec<_> = samples.collect();
     samples.sort_by(f64::total_cmp);
     [0, samples.len() / 2, samples.len() - 1].map(|index| samples[index])

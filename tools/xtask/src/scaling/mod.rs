@@ -15,6 +15,8 @@ use anyhow::{Context, Result, ensure};
 use escrow_host::program::Checked;
 use xtask::fixtures::Fixtures;
 
+pub use self::clock::spread;
+
 const PROGRAM: &str = "scale";
 const PROGRAMS: &str = "/run/programs";
 
@@ -26,7 +28,7 @@ pub struct Options {
     #[arg(long, value_delimiter = ',', default_value = "lines,clock,instructions")]
     parts: Vec<Part>,
     /// The kernels to measure. Linux is only timed
-    #[arg(long, value_delimiter = ',', default_value = "escrow,big,linux")]
+    #[arg(long, value_delimiter = ',', default_value = "escrow,big,whole-file,linux")]
     kernels: Vec<Kernel>,
     /// The machines on which lines are counted
     #[arg(long, value_delimiter = ',', default_value = "2,4,8,16", value_parser = clap::value_parser!(u32).range(2..=64))]
@@ -70,6 +72,8 @@ enum Kernel {
     Escrow,
     /// Escrow with locking=big
     Big,
+    /// Escrow with range_locks=0, so that each range lock covers its whole file
+    WholeFile,
     Linux,
 }
 
@@ -78,6 +82,7 @@ impl Kernel {
         match self {
             Self::Escrow => "Escrow",
             Self::Big => "Big lock",
+            Self::WholeFile => "Whole-file lock",
             Self::Linux => "Linux",
         }
     }
@@ -136,7 +141,15 @@ impl Bench {
         if kernel == Kernel::Linux {
             run.arg("--linux").arg(self.fixtures.linux()?);
         } else {
-            let locking = (kernel == Kernel::Big).then_some("locking=big");
+            let locking = match kernel {
+                Kernel::Big => Some("locking=big"),
+                Kernel::WholeFile => Some("range_locks=0"),
+                _ => None,
+            };
+            if self.workloads.iter().any(|workload| workload.name.contains("pmem")) {
+                // With --snapshot, the file is never made.
+                run.arg("--pmem").arg(format!("{}:/pmem", self.programs.path().join("pmem").display()));
+            }
             let arguments = self.options.kernel_args.iter().map(String::as_str).chain(locking);
             run.args(arguments.flat_map(|argument| ["--kernel-arg", argument]));
         }

@@ -34,8 +34,11 @@ pub fn write(bench: &Bench, all: &[Series], file: &Path) -> Result<()> {
             .build_cartesian_2d(0..(cpus.len() - 1).max(1), 0.0..most * 1.1)?;
         let label = |place: &usize| cpus.get(*place).map_or(String::new(), u32::to_string);
         chart.configure_mesh().disable_mesh().y_labels(5).x_label_formatter(&label).draw()?;
-        for (kernel, colour) in [(Kernel::Big, RGBColor(213, 94, 0)), (Kernel::Escrow, RGBColor(0, 114, 178))]
-        {
+        for (kernel, colour) in [
+            (Kernel::Big, RGBColor(213, 94, 0)),
+            (Kernel::WholeFile, RGBColor(0, 158, 115)),
+            (Kernel::Escrow, RGBColor(0, 114, 178)),
+        ] {
             let of_kernel = all.iter().filter(|series| series.kernel == kernel);
             let mut points: Vec<_> =
                 of_kernel.map(|series| (place(series), series.windows[row].cpu_moves)).collect();

@@ -65,6 +65,9 @@ impl Mounts {
                 self.writable_disks.push(disk.target.clone());
             }
         }
+        for (index, target) in settings.pmems.iter().enumerate() {
+            self.mount("pmemfs", format!("/dev/pmem{index}").as_ref(), target, MsFlags::empty())?;
+        }
         for (tag, target) in &settings.shares {
             self.mount("9p", tag, target.as_ref(), MsFlags::MS_RDONLY)?;
         }

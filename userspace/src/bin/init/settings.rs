@@ -24,6 +24,8 @@ pub struct Settings {
     pub user: Option<String>,
     /// In device order. The first is the root.
     pub disks: Vec<Disk>,
+    /// The mount points of persistent memory, in device order.
+    pub pmems: Vec<PathBuf>,
     /// Tag and mount point.
     pub shares: Vec<(OsString, OsString)>,
     pub terminal: Option<Terminal>,
@@ -46,6 +48,7 @@ impl Settings {
                 Kind::User => settings.user = Some(text.to_string_lossy().into()),
                 Kind::Disk => settings.disks.push(Disk { target: text.into(), read_only: false }),
                 Kind::ReadOnlyDisk => settings.disks.push(Disk { target: text.into(), read_only: true }),
+                Kind::Pmem => settings.pmems.push(text.into()),
                 Kind::Share => settings.shares.push(split(frame.payload, 0)?),
                 Kind::Terminal => settings.terminal = Some(Terminal { takes_stderr: frame.number()? != 0 }),
                 Kind::Screen => settings.on_screen = true,

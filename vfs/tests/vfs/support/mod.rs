@@ -1,5 +1,6 @@
 mod disk;
 pub mod linux;
+mod memory;
 pub mod model;
 pub mod op;
 mod process;

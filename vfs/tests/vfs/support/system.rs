@@ -9,6 +9,7 @@ use escrow_txn::{Budget, Party};
 use escrow_vfs::{Allocation, Handle, MountOptions, Source, Tmpfs, Vfs};
 use fastrand::Rng;
 
+use super::memory::Memory;
 use super::op::Op;
 use super::{Disk, Process};
 
@@ -17,6 +18,7 @@ pub struct System {
     pub root: Handle,
     pub budget: Arc<Budget>,
     pub disk: Option<Arc<Disk>>,
+    memory: Option<Arc<Memory>>,
     pub can_punch_holes: bool,
     processes: AtomicU32,
 }
@@ -33,7 +35,15 @@ impl System {
         let can_punch_holes = !matches!(&source, Source::Disk(store, _) if !store.can_punch_holes());
         let root = vfs.new_mount(source, MountOptions::default()).unwrap();
         vfs.register(&root);
-        Self { vfs, root, budget: Budget::new(1 << 30), disk, can_punch_holes, processes: AtomicU32::new(0) }
+        Self {
+            vfs,
+            root,
+            budget: Budget::new(1 << 30),
+            disk,
+            memory: None,
+            can_punch_holes,
+            processes: AtomicU32::new(0),
+        }
     }
 
     pub fn tmpfs() -> Self {
@@ -52,8 +62,20 @@ impl System {
         Self::new(disk.source(), Some(disk))
     }
 
-    pub fn of_each_kind() -> [Self; 2] {
-        [Self::tmpfs(), Self::ext4()]
+    pub fn pmem() -> Self {
+        Self::pmem_of(32 << 20)
+    }
+
+    pub fn pmem_of(bytes: usize) -> Self {
+        Self::in_memory(Memory::format(bytes))
+    }
+
+    fn in_memory(memory: Arc<Memory>) -> Self {
+        Self { memory: Some(memory.clone()), ..Self::new(memory.source(), None) }
+    }
+
+    pub fn of_each_kind() -> [Self; 3] {
+        [Self::tmpfs(), Self::ext4(), Self::pmem()]
     }
 
     /// One that the root's file system supports.
@@ -102,6 +124,10 @@ impl System {
     /// Shuts a disk down, has e2fsck judge it, and mounts it afresh. A tmpfs stays as it is.
     #[track_caller]
     pub fn reboot(self) -> Self {
+        if let Some(memory) = self.memory.clone() {
+            self.vfs.shut_down().unwrap();
+            return Self::in_memory(memory);
+        }
         let Some(disk) = self.disk.clone() else { return self };
         self.vfs.shut_down().unwrap();
         disk.assert_clean();
@@ -110,6 +136,9 @@ impl System {
 
     /// What would boot if the power failed now.
     pub fn after_power_cut(&self) -> Self {
-        Self::on(self.disk.as_ref().unwrap().copy())
+        match &self.memory {
+            Some(memory) => Self::in_memory(memory.copy()),
+            None => Self::on(self.disk.as_ref().unwrap().copy()),
+        }
     }
 }

@@ -1,0 +1,75 @@
+//! Giving the pages of logs back. One word of the inode table switches to a cleaned log, or to none.
+
+use core::mem;
+
+use escrow_store::{Ino, Result};
+use escrow_sync::WriteGuard;
+
+use crate::Pmem;
+use crate::format::entry::Entry;
+use crate::format::head_of;
+use crate::inodes::Inode;
+use crate::log::Log;
+use crate::medium::Fence;
+use crate::space::{Holding, most_log_pages};
+
+impl Inode {
+    /// A log grows to about twice its live lines between cleanings, so each entry pays for one copy.
+    pub fn is_due_for_cleaning(&self, coming: &[Entry]) -> bool {
+        let most = most_log_pages(self.index.read().live_lines());
+        let log = self.log.lock();
+        !log.pages.is_empty() && log.pages_with(coming) > most
+    }
+}
+
+impl Pmem {
+    /// [`Self::clean_for`], for a caller that does not hold `appenders`.
+    pub(crate) fn make_room(&self, ino: Ino, inode: &Inode, coming: &[Entry]) -> Result<()> {
+        match inode.is_due_for_cleaning(coming) {
+            true => self.clean_for(ino, inode, coming, &inode.appenders.write()),
+            false => Ok(()),
+        }
+    }
+
+    /// Replaces the log with one of only its live entries, if `coming` would make it too long.
+    pub(crate) fn clean_for(
+        &self,
+        ino: Ino,
+        inode: &Inode,
+        coming: &[Entry],
+        _alone: &WriteGuard<()>,
+    ) -> Result<()> {
+        if inode.is_due_for_cleaning(coming) {
+            let _only_cleaner = self.cleaner.lock();
+            // After a failed commit the index may lack entries that recovery would find committed.
+            self.require_writable()?;
+            let cleaned = Log::write(self, inode.index.read().live_entries())?;
+            self.replace_log(ino, inode, cleaned);
+        }
+        Ok(())
+    }
+
+    /// Follows a commit, with no lock held. That is durable by now, so trouble here does not fail it.
+    pub(crate) fn tidy(&self, ino: Ino, inode: &Inode, lost_lines: u64) {
+        self.make_room(ino, inode, &[]).unwrap_or_else(|errno| _ = self.stop_writing(errno));
+        if lost_lines != 0 {
+            self.charge(Holding::default(), Holding { lines: lost_lines, ..Holding::default() });
+        }
+    }
+
+    /// Frees an inode that is durably without links, and that nobody is using.
+    pub(crate) fn free(&self, ino: Ino, inode: &Inode) {
+        let index = mem::take(&mut *inode.index.lock());
+        self.replace_log(ino, inode, Log::default());
+        index.pages().for_each(|pages| self.pools.give(pages));
+        self.charge(Holding::default(), index.holding());
+        self.room.lock().give_number(ino);
+    }
+
+    fn replace_log(&self, ino: Ino, inode: &Inode, new: Log) {
+        self.medium.put_word(head_of(ino), new.pages.first().copied().unwrap_or(0));
+        self.medium.fence(Fence::Head);
+        let old = mem::replace(&mut *inode.log.lock(), new);
+        old.pages.into_iter().for_each(|page| self.pools.give(page..page + 1));
+    }
+}

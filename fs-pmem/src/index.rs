@@ -1,0 +1,146 @@
+//! What an inode's committed entries add up to, in DRAM. A commit and a mount both get there by [`Index::apply`].
+
+use alloc::collections::BTreeMap;
+use alloc::sync::Arc;
+use alloc::vec::Vec;
+use core::ops::Range;
+
+use escrow_store::{Attributes, Ino, Kind, Usage};
+use rangemap::RangeMap;
+
+use crate::format::entry::{ATTRIBUTE_LINES, Entry, name_lines};
+use crate::format::side::Side;
+use crate::format::{PAGE, offset_of};
+use crate::log::LINES_IN_A_FULL_PAGE;
+use crate::space::Holding;
+
+#[derive(Default)]
+pub struct Index {
+    /// `None` where there is no such inode.
+    pub attributes: Option<Attributes>,
+    pub names: BTreeMap<Arc<[u8]>, (Ino, Kind)>,
+    name_lines: u64,
+    /// For bytes of the file, what to add to their offset, with wrapping, to find them on the device. So
+    /// neighbours on both merge. Each extent starts a page.
+    extents: RangeMap<u64, u64>,
+    data_pages: u64,
+    /// A short or a long link.
+    pub target: Option<Entry>,
+    pub xattrs: Option<Side>,
+}
+
+/// The device's pages that start within these bytes of an extent.
+fn pages_at(bytes: Range<u64>, shift: u64) -> Range<u32> {
+    let page = |offset: u64| offset.wrapping_add(shift).div_ceil(PAGE) as u32;
+    page(bytes.start)..page(bytes.end)
+}
+
+impl Index {
+    /// Adds the pages that it no longer needs to `freed`.
+    pub fn apply(&mut self, entry: Entry, freed: &mut Vec<Range<u32>>) {
+        match entry {
+            Entry::Attributes(attributes) => self.attributes = Some(attributes),
+            Entry::Name(name, target) => {
+                let lines = name_lines(&name);
+                let old = match target {
+                    Some(target) => self.names.insert(name, target),
+                    None => self.names.remove(&name),
+                };
+                self.name_lines += lines * u64::from(target.is_some());
+                self.name_lines -= lines * u64::from(old.is_some());
+            }
+            Entry::Data(bytes, page) => {
+                self.clear(bytes.start..bytes.end.next_multiple_of(PAGE), freed);
+                self.data_pages += (bytes.end - bytes.start).div_ceil(PAGE);
+                self.extents.insert(bytes.clone(), offset_of(page).wrapping_sub(bytes.start));
+            }
+            Entry::Clear(bytes) => self.clear(bytes, freed),
+            Entry::ShortLink(_) | Entry::LongLink(_) => self.target = Some(entry),
+            Entry::Xattrs(side) => freed.extend(
+                core::mem::replace(&mut self.xattrs, side)
+                    .map(|old| old.page()..old.page().saturating_add(1)),
+            ),
+        }
+    }
+
+    fn clear(&mut self, bytes: Range<u64>, freed: &mut Vec<Range<u32>>) {
+        let before = freed.len();
+        let mut overlaps = false;
+        for (extent, &shift) in self.extents.overlapping(&bytes) {
+            overlaps = true;
+            let pages = pages_at(extent.start.max(bytes.start)..extent.end.min(bytes.end), shift);
+            freed.extend(Some(pages).filter(|pages| !pages.is_empty()));
+        }
+        if overlaps {
+            self.data_pages -= freed[before..].iter().map(|pages| pages.len() as u64).sum::<u64>();
+            self.extents.remove(bytes);
+        }
+    }
+
+    /// The fewest entries that add up to it.
+    pub fn live_entries(&self) -> impl Iterator<Item = Entry> {
+        let names = self.names.iter().map(|(name, &target)| Entry::Name(name.clone(), Some(target)));
+        let data = self
+            .extents
+            .iter()
+            .map(|(bytes, &shift)| Entry::Data(bytes.clone(), pages_at(bytes.clone(), shift).start));
+        let own = [
+            self.attributes.map(Entry::Attributes),
+            self.target.clone(),
+            self.xattrs.map(|side| Entry::Xattrs(Some(side))),
+        ];
+        own.into_iter().flatten().chain(names).chain(data)
+    }
+
+    /// The lines of `live_entries`.
+    pub fn live_lines(&self) -> u64 {
+        let small = self.target.as_ref().map_or(0, Entry::lines) + u64::from(self.xattrs.is_some());
+        ATTRIBUTE_LINES + small + self.name_lines + self.extents.len() as u64
+    }
+
+    fn sides(&self) -> impl Iterator<Item = Side> {
+        let link = if let Some(Entry::LongLink(side)) = self.target { Some(side) } else { None };
+        link.into_iter().chain(self.xattrs)
+    }
+
+    /// Every page but the log's.
+    pub fn pages(&self) -> impl Iterator<Item = Range<u32>> {
+        let data = self.extents.iter().map(|(bytes, &shift)| pages_at(bytes.clone(), shift));
+        data.chain(self.sides().map(|side| side.page()..side.page().saturating_add(1)))
+    }
+
+    pub fn holding(&self) -> Holding {
+        let pages = self.data_pages + self.sides().count() as u64;
+        self.attributes.map_or_else(Holding::default, |_| Holding {
+            inodes: 1,
+            pages,
+            lines: self.live_lines(),
+        })
+    }
+
+    /// Only a directory counts its log.
+    pub fn usage(&self) -> Usage {
+        let (size, pages) =
+            match (self.attributes.map(|attributes| (attributes.kind, attributes.size)), &self.target) {
+                (Some((Kind::Directory, _)), _) => {
+                    let log = self.live_lines().div_ceil(LINES_IN_A_FULL_PAGE);
+                    (log * PAGE, log)
+                }
+                (_, Some(Entry::ShortLink(target))) => (target.len() as u64, 0),
+                (_, Some(Entry::LongLink(side))) => (side.len() as u64, 0),
+                (other, _) => (other.map_or(0, |(_, size)| size), 0),
+            };
+        Usage { size, sectors: (pages + self.holding().pages) * (PAGE / 512) }
+    }
+
+    /// Where the page of the file that starts at `offset` is on the device, and how many of its bytes count.
+    pub fn locate(&self, offset: u64) -> Option<(u64, usize)> {
+        let (extent, &shift) = self.extents.get_key_value(&offset)?;
+        Some((offset.wrapping_add(shift), (extent.end - offset).min(PAGE) as usize))
+    }
+
+    /// The first extent that has any of `bytes`.
+    pub fn data_within(&self, bytes: &Range<u64>) -> Option<Range<u64>> {
+        self.extents.overlapping(bytes).next().map(|(extent, _)| extent.clone())
+    }
+}

@@ -1,0 +1,143 @@
+//! Promises of room: no commit of changes within the promised total runs out of pages.
+//!
+//! Each live line of a log is charged three times: for itself, for the entry that will replace or remove it,
+//! and for its copy while the log is cleaned. A log that would outgrow the first two is cleaned first. So a
+//! change that only removes names and updates inodes has been paid for, however large it is.
+
+use core::ops::{Add, Sub};
+
+use escrow_abi::Errno;
+use escrow_store::{Ino, Need, Result};
+use rangemap::RangeSet;
+
+use crate::format::entry::ATTRIBUTE_LINES;
+use crate::inodes::Inode;
+use crate::log::LINES_IN_A_FULL_PAGE;
+
+/// Never promised: the copy of a log takes up to a page more than it is charged for.
+const SLACK: u64 = 1;
+/// Upper bounds on the DRAM of the index.
+const BYTES_PER_INODE: u64 = size_of::<Inode>() as u64 + 640;
+const BYTES_PER_LINE: u64 = 160;
+/// More of anything than a device holds, and small enough that no sum overflows.
+const HUGE: u64 = 1 << 48;
+
+/// The pages that a log may have, with room to replace each of its live lines and to cut its file short.
+pub fn most_log_pages(live_lines: u64) -> u64 {
+    (2 * live_lines + 1).div_ceil(LINES_IN_A_FULL_PAGE)
+}
+
+/// How many inodes fit in this much DRAM.
+pub fn most_inodes(memory: u64) -> u64 {
+    memory / BYTES_PER_INODE
+}
+
+/// What some inodes take.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct Holding {
+    pub inodes: u64,
+    /// All but those of logs.
+    pub pages: u64,
+    /// The live lines of logs.
+    pub lines: u64,
+}
+
+impl Holding {
+    fn promised(need: &Need) -> Self {
+        // A new inode may be a short link. A name takes another line for each 44 bytes or more. A page can
+        // split an extent.
+        let lines = (ATTRIBUTE_LINES + 2) * need.new_inodes
+            + (need.new_names + need.new_name_bytes / 44)
+            + need.side_blocks
+            + 2 * need.pages;
+        Self { inodes: need.new_inodes, pages: need.pages + need.side_blocks, lines }
+    }
+
+    fn charge(self) -> u64 {
+        self.pages + self.inodes + (3 * self.lines).div_ceil(LINES_IN_A_FULL_PAGE)
+    }
+
+    pub fn memory(self) -> u64 {
+        self.inodes * BYTES_PER_INODE + self.lines * BYTES_PER_LINE
+    }
+}
+
+impl Add for Holding {
+    type Output = Self;
+
+    fn add(self, more: Self) -> Self {
+        Self {
+            inodes: self.inodes + more.inodes,
+            pages: self.pages + more.pages,
+            lines: self.lines + more.lines,
+        }
+    }
+}
+
+impl Sub for Holding {
+    type Output = Self;
+
+    fn sub(self, less: Self) -> Self {
+        Self {
+            inodes: self.inodes - less.inodes,
+            pages: self.pages - less.pages,
+            lines: self.lines - less.lines,
+        }
+    }
+}
+
+pub struct Room {
+    pub pages: u64,
+    /// The most DRAM for the index.
+    memory: u64,
+    /// In the committed state.
+    pub held: Holding,
+    promised: Need,
+    free_numbers: RangeSet<Ino>,
+    pub free_inodes: u64,
+}
+
+impl Room {
+    pub fn new(pages: u64, memory: u64, held: Holding, free_numbers: RangeSet<Ino>) -> Self {
+        let free_inodes = free_numbers.iter().map(|numbers| numbers.end - numbers.start).sum();
+        Self { pages: pages - SLACK, memory, held, promised: Need::default(), free_numbers, free_inodes }
+    }
+
+    pub fn free_pages(&self) -> u64 {
+        self.pages.saturating_sub((self.held + Holding::promised(&self.promised)).charge())
+    }
+
+    pub fn reserve(&mut self, need: Need) -> Result<()> {
+        let growth = need.new_inodes | need.side_blocks | need.new_names | need.new_name_bytes | need.pages;
+        if growth | need.new_directories | need.changed_inodes | need.changed_names >= HUGE {
+            return Err(Errno::ENOSPC);
+        }
+        let mut promised = self.promised;
+        promised += need;
+        let total = self.held + Holding::promised(&promised);
+        // Pages count towards the memory once they are stored: most of them join an extent, and take none.
+        let memory = (self.held + Holding::promised(&Need { pages: 0, ..promised })).memory();
+        if growth != 0 && (total.charge() > self.pages || memory > self.memory) {
+            return Err(Errno::ENOSPC);
+        }
+        self.promised = promised;
+        Ok(())
+    }
+
+    pub fn release(&mut self, need: Need) {
+        self.promised -= need;
+    }
+
+    /// The lowest, which keeps the inodes in DRAM close together.
+    pub fn take_number(&mut self) -> Result<Ino> {
+        let ino = self.free_numbers.first().ok_or(Errno::ENOSPC)?.start;
+        self.free_numbers.remove(ino..ino + 1);
+        self.free_inodes -= 1;
+        Ok(ino)
+    }
+
+    pub fn give_number(&mut self, ino: Ino) {
+        self.free_numbers.insert(ino..ino + 1);
+        self.free_inodes += 1;
+    }
+}

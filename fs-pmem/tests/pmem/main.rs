@@ -1,0 +1,10 @@
+//! The file system against a model of its tree, on a model of the caches in front of persistent memory.
+
+mod crashes;
+mod fuzz;
+mod refusals;
+mod space;
+mod support;
+mod together;
+mod trees;
+mod writers;
