@@ -6,7 +6,7 @@
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed;
 
-use escrow_hal::memory::{free_pages, total_pages};
+use escrow_hal::memory::{PLENTY_SHARE, free_pages, has_plenty, total_pages};
 use escrow_hal::time;
 use escrow_sync::{Mutex, refcache};
 
@@ -30,7 +30,7 @@ fn floor() -> usize {
 }
 
 fn goal() -> usize {
-    total_pages() / 8
+    total_pages() / PLENTY_SHARE
 }
 
 /// Refuses only what could not be backed even in an empty machine, as Linux does.
@@ -40,7 +40,7 @@ pub fn could_ever_supply(bytes: u64) -> bool {
 
 #[inline]
 pub fn if_short(caller: &Caller) {
-    if free_pages() < THRESHOLD.load(Relaxed) {
+    if !has_plenty() && free_pages() < THRESHOLD.load(Relaxed) {
         relieve(caller, false);
     }
 }

@@ -18,6 +18,8 @@ use crate::numa::{self, MAX_NODES};
 const MAX_CACHED: usize = 64;
 /// One part in this many of memory is left for the heap, whose callers cannot handle failure.
 const RESERVE_SHARE: usize = 32;
+/// With more than one part in this many free, nobody needs to know how much is.
+pub const PLENTY_SHARE: usize = 8;
 
 /// Whether an allocation may use the heap's reserve.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -25,6 +27,12 @@ pub enum Reserve {
     Keep,
     Use,
 }
+
+#[repr(C, align(64))]
+struct OwnLine<T>(T);
+
+/// Neighbouring frames end up on different CPUs, which must not share a line for that.
+type Slot = OwnLine<PageHeader>;
 
 #[repr(align(128))]
 struct Pool {
@@ -43,12 +51,14 @@ pub struct Cache {
 
 static POOLS: [SpinLock<Pool>; MAX_NODES] =
     [const { SpinLock::new(Pool { len: 0, recycled: 0, fresh: Vec::new() }) }; MAX_NODES];
-/// How many frames the pools have. A frame is counted before it goes in, and until it is out.
-static POOLED: AtomicUsize = AtomicUsize::new(0);
+/// How many frames each pool has, for readers without its lock.
+static POOLED: [OwnLine<AtomicUsize>; MAX_NODES] = [const { OwnLine(AtomicUsize::new(0)) }; MAX_NODES];
+/// The nodes that have less than their part of plenty. It seldom changes, so every CPU can keep it cached.
+static SCARCE: OwnLine<AtomicUsize> = OwnLine(AtomicUsize::new(0));
 static TOTAL: AtomicUsize = AtomicUsize::new(0);
 /// How many frames move between a cache and the pool at once: half of what a cache may hold.
 static BATCH: AtomicUsize = AtomicUsize::new(0);
-static SLOTS: AtomicPtr<PageHeader> = AtomicPtr::new(core::ptr::null_mut());
+static SLOTS: AtomicPtr<Slot> = AtomicPtr::new(core::ptr::null_mut());
 
 #[inline]
 pub fn total_pages() -> usize {
@@ -58,32 +68,53 @@ pub fn total_pages() -> usize {
 /// It counts the heap's reserve, and leaves out the few frames that other CPUs have cached.
 #[inline]
 pub fn free_pages() -> usize {
-    POOLED.load(Relaxed) + local::get().frames.len.get()
+    (0..numa::count()).map(free_pages_on).sum::<usize>() + local::get().frames.len.get()
+}
+
+/// If so, more than one part in [`PLENTY_SHARE`] is free. Unlike [`free_pages`], it reads nothing that
+/// other CPUs keep writing.
+#[inline]
+pub fn has_plenty() -> bool {
+    SCARCE.0.load(Relaxed) == 0
 }
 
 pub fn free_pages_on(node: usize) -> usize {
-    POOLS[node].lock().len
+    POOLED[node].0.load(Relaxed)
+}
+
+/// Every change to a pool goes through here, to be counted.
+fn with_pool<T>(node: usize, change: impl FnOnce(&mut Pool) -> T) -> T {
+    let mut pool = POOLS[node].lock();
+    let outcome = change(&mut pool);
+    POOLED[node].0.store(pool.len, Relaxed);
+    let is_scarce = pool.len * numa::count() <= total_pages() / PLENTY_SHARE;
+    if is_scarce != (SCARCE.0.load(Relaxed) & 1 << node != 0) {
+        SCARCE.0.fetch_xor(1 << node, Relaxed);
+    }
+    outcome
 }
 
 /// # Safety
 /// Called once. `free` is unused memory below `end`, in whole pages and in rising order.
 pub unsafe fn init(mut free: Vec<Range<u64>>, end: u64) {
-    let size = (end / PAGE * size_of::<PageHeader>() as u64).next_multiple_of(PAGE);
+    let size = (end / PAGE * size_of::<Slot>() as u64).next_multiple_of(PAGE);
     let home = free.iter_mut().rfind(|range| range.end - range.start >= size).expect("too little memory");
     home.end -= size;
     SLOTS.store(direct(home.end), Relaxed);
 
     let total = free.iter().map(|range| ((range.end - range.start) / PAGE) as usize).sum();
     TOTAL.store(total, Relaxed);
-    POOLED.store(total, Relaxed);
+    SCARCE.0.store((1 << numa::count()) - 1, Relaxed);
     // All the caches together hold at most a quarter of the reserve.
     BATCH.store((total / RESERVE_SHARE / 8 / cpu::count()).clamp(1, MAX_CACHED / 2), Relaxed);
     for mut range in free {
         while !range.is_empty() {
             let (node, limit) = numa::of_memory(range.start);
-            let (mut pool, end) = (POOLS[node].lock(), range.end.min(limit).next_multiple_of(PAGE));
-            pool.len += ((end - range.start) / PAGE) as usize;
-            pool.fresh.push(range.start..end);
+            let end = range.end.min(limit).next_multiple_of(PAGE);
+            with_pool(node, |pool| {
+                pool.len += ((end - range.start) / PAGE) as usize;
+                pool.fresh.push(range.start..end);
+            });
             range.start = end;
         }
     }
@@ -103,19 +134,18 @@ pub unsafe fn donate(range: Range<u64>) {
 /// # Safety
 /// Nothing uses `frame` any more.
 unsafe fn send_home(frame: u64) {
-    POOLED.fetch_add(1, Relaxed);
     // SAFETY: the caller says so.
-    unsafe { POOLS[numa::of_memory(frame).0].lock().put(frame) }
+    with_pool(numa::of_memory(frame).0, |pool| unsafe { pool.put(frame) });
 }
 
 #[inline]
 fn slot(frame: u64) -> *mut PageHeader {
-    SLOTS.load(Relaxed).wrapping_add((frame / PAGE) as usize)
+    SLOTS.load(Relaxed).wrapping_add((frame / PAGE) as usize).cast()
 }
 
 #[inline]
 fn frame_of(header: NonNull<PageHeader>) -> u64 {
-    ((header.addr().get() - SLOTS.load(Relaxed).addr()) / size_of::<PageHeader>()) as u64 * PAGE
+    ((header.addr().get() - SLOTS.load(Relaxed).addr()) / size_of::<Slot>()) as u64 * PAGE
 }
 
 impl Pool {
@@ -147,30 +177,28 @@ impl Cache {
     #[cold]
     fn refill(&self) {
         let (own, nodes) = (numa::here(), numa::count());
-        let Some(mut pool) =
-            (own..own + nodes).map(|node| POOLS[node % nodes].lock()).find(|pool| pool.len != 0)
-        else {
-            return;
+        let fill = |pool: &mut Pool| {
+            let count = BATCH.load(Relaxed).min(pool.len);
+            // Filled from the top, so that neighbours are handed out in rising order and merge in DMA.
+            for cached in self.frames[..count].iter().rev() {
+                cached.set(pool.take().expect("the pool has as many frames as it counts"));
+            }
+            count
         };
-        let count = BATCH.load(Relaxed).min(pool.len);
-        // Filled from the top, so that neighbours are handed out in rising order and merge in DMA.
-        for cached in self.frames[..count].iter().rev() {
-            cached.set(pool.take().expect("the pool has as many frames as it counts"));
-        }
-        self.len.set(count);
-        POOLED.fetch_sub(count, Relaxed);
+        let mut counts = (own..own + nodes).map(|node| with_pool(node % nodes, fill));
+        self.len.set(counts.find(|&count| count != 0).unwrap_or(0));
     }
 
     #[cold]
     fn spill(&self) {
         let keep = BATCH.load(Relaxed);
         let extra = &self.frames[keep..self.len.replace(keep)];
-        POOLED.fetch_add(extra.len(), Relaxed);
         // Only those that a refill borrowed from another node are not this one's.
         for run in extra.chunk_by(|a, b| numa::of_memory(a.get()).0 == numa::of_memory(b.get()).0) {
-            let mut pool = POOLS[numa::of_memory(run[0].get()).0].lock();
-            // SAFETY: cached frames are unused.
-            run.iter().for_each(|frame| unsafe { pool.put(frame.get()) });
+            with_pool(numa::of_memory(run[0].get()).0, |pool| {
+                // SAFETY: cached frames are unused.
+                run.iter().for_each(|frame| unsafe { pool.put(frame.get()) });
+            });
         }
     }
 }
@@ -191,14 +219,14 @@ pub fn is_allocating_elsewhere() -> bool {
 
 #[cold]
 fn take_from(node: usize) -> Option<u64> {
-    POOLS[node].lock().take().inspect(|_| _ = POOLED.fetch_sub(1, Relaxed))
+    with_pool(node, Pool::take)
 }
 
 /// The physical address of a frame with stale contents.
 #[inline]
 pub fn allocate(reserve: Reserve) -> Result<u64, OutOfMemory> {
     let cache = &local::get().frames;
-    if reserve == Reserve::Keep && POOLED.load(Relaxed) + cache.len.get() <= total_pages() / RESERVE_SHARE {
+    if reserve == Reserve::Keep && !has_plenty() && free_pages() <= total_pages() / RESERVE_SHARE {
         return Err(OutOfMemory);
     }
     if let Some(frame) = cache.elsewhere.get().checked_sub(1).and_then(take_from) {

@@ -12,7 +12,7 @@ pub(crate) mod kernel_space;
 pub(crate) mod mapped;
 mod stack;
 
-pub use frames::{free_pages, free_pages_on, on_node, total_pages};
+pub use frames::{PLENTY_SHARE, free_pages, free_pages_on, has_plenty, on_node, total_pages};
 pub(crate) use stack::Stack;
 
 pub(crate) const PAGE: u64 = escrow_sync::PAGE_SIZE as u64;
