@@ -59,7 +59,7 @@ fn agrees_with_the_model(keeps_lock: bool) -> bool {
             let seen = contents(&guard, keys.clone());
             if guard.keys() != keys {
                 guard.tidy();
-                assert_eq!(contents(&guard.copy(|_, _| {}).lock_all(), keys.clone()), seen);
+                assert_eq!(contents(&guard.copy().lock_all(), keys.clone()), seen);
             } else if !keeps_lock {
                 drop(guard);
                 thread::yield_now();
@@ -124,6 +124,33 @@ fn counts_and_gaps_agree_with_the_model() {
         let found = tree.lock(0, 0..0).find_gap(FIRST..FIRST + top as u64, len as u64);
         assert_eq!(found, gap.map(|gap| FIRST + gap as u64));
     }
+}
+
+#[test]
+fn copies_go_their_own_ways() {
+    let (object, mut random) = (Arc::new(0), Rng::with_seed(1));
+    let mut trees = vec![(RadixTree::default(), vec![None; LEN as usize])];
+    for _ in 0..STEPS {
+        let index = random.usize(..trees.len());
+        let ((tree, model), keys, tag) = (&mut trees[index], random_keys(&mut random), random.u8(..));
+        assert_eq!(contents(&tree.lock_all(), FIRST..FIRST + LEN), *model);
+        match random.u8(..12) {
+            0..4 => {
+                let copy = (tree.lock_all().copy(), model.clone());
+                trees.push(copy);
+            }
+            4..8 if index != 0 => drop(trees.swap_remove(index)),
+            8 if index != 0 => tree.spread(1),
+            9 => tree.lock_all().tidy(),
+            _ => {
+                tree.lock(0, keys.clone())
+                    .set(keys.clone(), Some(&Value { tag, object: Some(object.clone()) }));
+                model[(keys.start - FIRST) as usize..(keys.end - FIRST) as usize].fill(Some((tag, Some(0))));
+            }
+        }
+    }
+    drop(trees);
+    assert_eq!(Arc::strong_count(&object), 1);
 }
 
 #[test]

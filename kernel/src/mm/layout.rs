@@ -129,8 +129,13 @@ impl Layout<'_> {
     /// In place of whatever is there.
     #[inline]
     pub fn insert(&mut self, range: Range<u64>, region: Region) {
-        if matches!(region.backing, Backing::SharedFile(_)) && !self.space.has_shared_files.load(Relaxed) {
-            self.space.has_shared_files.store(true, Relaxed);
+        let has_such = match region.backing {
+            Backing::SharedFile(_) => Some(&self.space.has_shared_files),
+            Backing::SharedMemory(_) => Some(&self.space.has_shared_memory),
+            _ => None,
+        };
+        if let Some(flag) = has_such.filter(|flag| !flag.load(Relaxed)) {
+            flag.store(true, Relaxed);
         }
         if self.set(range.clone(), &region.placed(range.clone(), &self.space.this)) {
             self.table().unmap(range);

@@ -46,8 +46,9 @@ pub struct AddressSpace {
     memory: Space<Source>,
     arenas: Arenas,
     this: Weak<Self>,
-    /// It may have had one only in the past.
+    /// These two stay set when the region goes.
     has_shared_files: AtomicBool,
+    has_shared_memory: AtomicBool,
     /// It is locked before any page is.
     landmarks: SpinLock<Landmarks>,
 }
@@ -82,6 +83,7 @@ impl AddressSpace {
             arenas,
             this: this.clone(),
             has_shared_files: AtomicBool::new(false),
+            has_shared_memory: AtomicBool::new(false),
             landmarks: SpinLock::new(landmarks),
         })
     }
@@ -101,23 +103,24 @@ impl AddressSpace {
         let mut theirs = PageTable::new().map_err(no_memory)?;
         let landmarks = self.landmarks.lock();
         let own = self.lock_all();
-        let (mut table, mut private, mut shared) = (own.table(), 0..0, Ok(()));
-        let mut share = |pages| {
-            shared = shared.and_then(|()| table.share_with(&mut theirs, layout::bytes(pages), true));
-        };
+        let (files, memory) = (self.has_shared_files.load(Relaxed), self.has_shared_memory.load(Relaxed));
+        let mut table = own.table();
+        let mut share = |range| table.share_with(&mut theirs, range, true);
         // Only a fault may map a shared page, since its file must know of it.
-        let tree = own.tree.copy(|pages, tag| match () {
-            _ if tag & SHARED != 0 => {}
-            _ if pages.start == private.end => private.end = pages.end,
-            _ => share(core::mem::replace(&mut private, pages)),
-        });
-        share(private);
+        let shared = if files || memory {
+            let mut private = own.overlapping(EVERYWHERE).filter(|(_, mapping)| mapping.tag & SHARED == 0);
+            private.try_for_each(|(run, _)| share(run))
+        } else {
+            share(EVERYWHERE)
+        };
         drop(table);
-        let child = Self::with(Space::new(tree, theirs), self.arenas.for_child(), landmarks.clone());
+        let child =
+            Self::with(Space::new(own.tree.copy(), theirs), self.arenas.for_child(), landmarks.clone());
         drop((landmarks, own));
         shared.map_err(no_memory)?;
 
-        if self.has_shared_files.load(Relaxed) {
+        child.has_shared_memory.store(memory, Relaxed);
+        if files {
             child.lock_all().change_each(EVERYWHERE, |layout, run, mapping| {
                 if mapping.object.as_deref().and_then(Source::shared_file).is_some() {
                     layout.insert(run.clone(), Region::of(run, &mapping));

@@ -45,20 +45,34 @@ fn starts_run(previous: usize, word: usize) -> isize {
 impl<'a, T> Guard<'a, T> {
     #[inline]
     pub(super) fn new(tree: &'a RadixTree<T>, lane: Option<&'a Lane>, keys: Range<u64>) -> Self {
-        let mut top = tree.root();
-        if !keys.is_empty() {
-            let differing = keys.start ^ (keys.end - 1);
-            while differing >> top.shift == 0
-                && let Some(child) = top.below(top.slot(keys.start).load(Acquire))
-            {
-                top = child;
-            }
-            if lane.is_some() {
-                top.lock(keys.clone());
-            }
+        let top = Self::top_of(tree, &keys);
+        if lane.is_some() && !keys.is_empty() {
+            top.lock(keys.clone());
         }
         let (removed, stays_on_its_cpu) = Default::default();
         Self { tree, lane, keys, top, has_changed: false, removed, stays_on_its_cpu }
+    }
+
+    /// The caller is in a lane.
+    #[inline]
+    fn top_of(tree: &'a RadixTree<T>, keys: &Range<u64>) -> Level<'a, T> {
+        let (mut top, differing) = (tree.root(), keys.start ^ keys.end.wrapping_sub(1));
+        while !keys.is_empty()
+            && differing >> top.shift == 0
+            && let Some(child) = top.below(top.slot(keys.start).load(Acquire))
+        {
+            top = child;
+        }
+        top
+    }
+
+    /// Comes before any change that a tree with one lane can have.
+    #[inline]
+    fn own_the_nodes(&mut self) {
+        // SAFETY: this guard has every lane, and looks for its `top` again.
+        if self.lane.is_none() && unsafe { self.tree.stop_sharing() } {
+            self.top = Self::top_of(self.tree, &self.keys);
+        }
     }
 
     /// The keys that it holds. Unless a method says otherwise, it panics on any other.
@@ -116,6 +130,7 @@ impl<'a, T> Guard<'a, T> {
         if !self.holds_some(&keys) {
             return 0;
         }
+        self.own_the_nodes();
         let word = value.map_or(EMPTY, node::word_of);
         let (before, after) = (self.peek(keys.start.wrapping_sub(1)), self.peek(keys.end));
         let mut change = Change { word, previous: before, old_keys: 0, old_runs: 0 };
@@ -141,9 +156,10 @@ impl<'a, T> Guard<'a, T> {
 
     /// Frees the nodes that are empty or can be folded, and counts afresh. It takes the whole tree.
     pub fn tidy(&mut self) {
+        self.own_the_nodes();
         let (tree, mut previous, mut runs) = (self.whole_tree(), EMPTY, 0);
         // SAFETY: this guard has every lane, and its own `top` is the root.
-        let nodes = unsafe { tree.root.fold() } as isize;
+        let nodes = unsafe { tree.root().node.fold() } as isize;
         let _ = tree.root().walk(0..KEYS, &mut |_, _, word| {
             runs += starts_run(core::mem::replace(&mut previous, word), word);
             Continue(())
@@ -152,12 +168,14 @@ impl<'a, T> Guard<'a, T> {
         [&tree.main.runs, &tree.tidied_runs].iter().for_each(|count| count.set(runs));
     }
 
-    /// A tree with the same values, and one lane. `visit` sees the keys and the tag of each slot in use,
-    /// in rising order. It takes the whole tree.
-    pub fn copy(&self, mut visit: impl FnMut(Range<u64>, u8)) -> RadixTree<T> {
+    /// A tree with the same values, and one lane. If this has one lane too, the two share their nodes
+    /// until either changes. It takes the whole tree.
+    pub fn copy(&self) -> RadixTree<T> {
         let tree = self.whole_tree();
         // SAFETY: this guard has every lane.
-        let root = unsafe { tree.root().copy(0, &mut |keys, word| visit(keys, node::tag_of(word))) };
+        let root = unsafe {
+            if tree.lanes().is_empty() { (*tree.root.get()).clone() } else { tree.root().node.copy().into() }
+        };
         let copy = RadixTree::with_root(root, self.usage());
         copy.tidied_runs.set(tree.tidied_runs.get());
         copy.tidied_nodes.set(tree.tidied_nodes.get());

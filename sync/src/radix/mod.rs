@@ -15,7 +15,9 @@ mod node;
 
 use alloc::boxed::Box;
 use alloc::sync::Arc;
+use core::cell::UnsafeCell;
 use core::ops::Range;
+use core::sync::atomic::{Ordering, fence};
 
 pub use guard::Guard;
 use lane::{Count, Lane};
@@ -51,7 +53,8 @@ pub struct Usage {
 }
 
 pub struct RadixTree<T> {
-    root: Box<Node<T>>,
+    /// Trees that have one lane may share it, and then only read it.
+    root: UnsafeCell<Arc<Node<T>>>,
     /// It is taken first by whoever takes them all, and has the counts as of then.
     main: Lane,
     lanes: Once<Box<[Lane]>>,
@@ -59,15 +62,18 @@ pub struct RadixTree<T> {
     tidied_nodes: Count,
 }
 
+// SAFETY: the root is read only from a lane, and replaced only by one who has them all.
+unsafe impl<T: Send + Sync> Sync for RadixTree<T> {}
+
 impl<T> Default for RadixTree<T> {
     fn default() -> Self {
-        Self::with_root(Node::filled(EMPTY), Usage { keys: 0, runs: 0, nodes: 1 })
+        Self::with_root(Node::filled(EMPTY).into(), Usage { keys: 0, runs: 0, nodes: 1 })
     }
 }
 
 impl<T> RadixTree<T> {
-    fn with_root(root: Box<Node<T>>, usage: Usage) -> Self {
-        let (tidied_runs, tidied_nodes) = Default::default();
+    fn with_root(root: Arc<Node<T>>, usage: Usage) -> Self {
+        let (root, (tidied_runs, tidied_nodes)) = (root.into(), Default::default());
         let tree = Self { root, main: Lane::default(), lanes: Once::new(), tidied_runs, tidied_nodes };
         tree.main.keys.set(usage.keys as isize);
         tree.main.runs.set(usage.runs as isize);
@@ -78,7 +84,11 @@ impl<T> RadixTree<T> {
     /// Lets this many CPUs in at once. Only the first call counts.
     pub fn spread(&self, lanes: usize) {
         self.main.enter();
-        self.lanes.call_once(|| (0..lanes).map(|_| Lane::default()).collect());
+        self.lanes.call_once(|| {
+            // SAFETY: the main lane is still the only one.
+            unsafe { self.stop_sharing() };
+            (0..lanes).map(|_| Lane::default()).collect()
+        });
         self.main.leave();
     }
 
@@ -106,9 +116,29 @@ impl<T> RadixTree<T> {
         self.lanes.get().map_or(&[], |lanes| lanes)
     }
 
+    /// Only for one who is in a lane.
     #[inline]
     fn root(&self) -> Level<'_, T> {
-        Level { node: &self.root, shift: ROOT_SHIFT }
+        // SAFETY: the root is replaced only by one who has every lane.
+        Level { node: unsafe { &*self.root.get() }, shift: ROOT_SHIFT }
+    }
+
+    /// Copies the nodes if another tree has them too, and says whether it did.
+    ///
+    /// # Safety
+    /// The caller has every lane. After a copy it uses no `Level` from before.
+    #[inline]
+    unsafe fn stop_sharing(&self) -> bool {
+        // SAFETY: the caller's promise.
+        let root = unsafe { &mut *self.root.get() };
+        let is_shared = Arc::strong_count(root) != 1;
+        if is_shared {
+            // SAFETY: nobody changes nodes that are shared.
+            *root = unsafe { root.copy() }.into();
+        }
+        // As in `Arc::get_mut`: a tree that has let go of them has finished reading them.
+        fence(Ordering::Acquire);
+        is_shared
     }
 
     #[inline]

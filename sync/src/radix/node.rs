@@ -55,14 +55,15 @@ pub unsafe fn object_of<T>(word: usize) -> Option<Arc<T>> {
     (address != 0).then(|| unsafe { Arc::from_raw(ptr::with_exposed_provenance(address)) })
 }
 
-/// Takes one more reference to the word's object.
+/// Takes one more reference to the word's object, and gives the word.
 ///
 /// # Safety
 /// `word` is no link, and something keeps its object alive.
 #[inline]
-pub unsafe fn retain<T>(word: usize) {
+pub unsafe fn retain<T>(word: usize) -> usize {
     // SAFETY: neither the borrowed reference nor the new one is dropped.
     let _ = ManuallyDrop::new(unsafe { ManuallyDrop::new(object_of::<T>(word)) }.as_ref().cloned());
+    word
 }
 
 #[repr(align(64))]
@@ -117,6 +118,26 @@ impl<T> Node<T> {
         }
     }
 
+    /// # Safety
+    /// Nobody is changing the tree.
+    pub unsafe fn copy(&self) -> Box<Self> {
+        let copy = Self::filled(EMPTY);
+        for (own, theirs) in self.slots.iter().zip(&copy.slots) {
+            let word = own.load(Relaxed);
+            if word != EMPTY {
+                // SAFETY: the slot keeps its child or its object alive, as the caller promises.
+                let copied = unsafe {
+                    match Self::linked(word) {
+                        Some(child) => (*child).copy().into_link(),
+                        None => retain::<T>(word),
+                    }
+                };
+                theirs.store(copied, Relaxed);
+            }
+        }
+        copy
+    }
+
     /// Folds each node below whose slots are all alike into its parent's slot. Gives how many nodes are
     /// left, this one included.
     ///
@@ -131,8 +152,7 @@ impl<T> Node<T> {
             unsafe {
                 let (below, first) = ((*child).fold(), (*child).slots[0].load(Relaxed));
                 if below == 1 && (*child).slots.iter().all(|slot| slot.load(Relaxed) == first) {
-                    retain::<T>(first);
-                    slot.store(first, Relaxed);
+                    slot.store(retain::<T>(first), Relaxed);
                     Self::release(link);
                 } else {
                     nodes += below;
@@ -230,7 +250,7 @@ impl<'a, T> Level<'a, T> {
         let word = slot.load(Relaxed);
         let child = Node::<T>::filled(word & !LOCKED);
         // SAFETY: the slot's own reference keeps the object alive, and passes to the first new slot.
-        (1..FANOUT).for_each(|_| unsafe { retain::<T>(word) });
+        (1..FANOUT).for_each(|_| _ = unsafe { retain::<T>(word) });
         if word & LOCKED != 0 {
             let part = held.start.max(first)..held.end.min(first + (1 << self.shift));
             let level = Level { node: &*child, shift: self.shift - BITS };
@@ -253,31 +273,5 @@ impl<'a, T> Level<'a, T> {
             }
             *top - part.start >= len
         })
-    }
-
-    /// Copies the subtree, whose first key is `first`, and shows `visit` each value in rising order.
-    ///
-    /// # Safety
-    /// Nobody else is in the tree.
-    pub unsafe fn copy(self, first: u64, visit: &mut impl FnMut(Range<u64>, usize)) -> Box<Node<T>> {
-        let copy = Node::filled(EMPTY);
-        for (index, slot) in self.node.slots.iter().enumerate() {
-            let mut word = slot.load(Relaxed);
-            if word == EMPTY {
-                continue;
-            }
-            let start = first + ((index as u64) << self.shift);
-            // SAFETY: the caller's promise, which also keeps the slot's object alive.
-            unsafe {
-                if let Some(child) = self.below(word) {
-                    word = child.copy(start, visit).into_link();
-                } else {
-                    retain::<T>(word);
-                    visit(start..start + (1 << self.shift), word);
-                }
-            }
-            copy.slots[index].store(word, Relaxed);
-        }
-        copy
     }
 }

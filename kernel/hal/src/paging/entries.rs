@@ -10,7 +10,7 @@ use core::sync::atomic::Ordering::{Relaxed, Release};
 use escrow_sync::{OutOfMemory, Page};
 use smallvec::SmallVec;
 
-use super::entry::{self, ADDRESS, PRESENT, TOP, USERS, WRITABLE};
+use super::entry::{self, ADDRESS, EIGHTH, PRESENT, USERS, WRITABLE};
 use super::replicas::{Stale, Tables};
 use super::{Access, PageTable};
 use crate::memory::{PAGE, frames};
@@ -130,7 +130,7 @@ impl<T: Deref<Target = Tables>> Entries<T> {
         for root in tables.replicas(self.stale.replicas).map(|(_, replica)| replica).chain([&*tables.primary])
         {
             // SAFETY: the range is in reach.
-            let Ok(()) = unsafe { entry::walk(root.frame, TOP, range.clone(), &mut detach) };
+            let Ok(()) = unsafe { entry::walk(root.frame, range.clone(), &mut detach) };
         }
         if !detached.is_empty() {
             tables.shoot_down(mem::take(&mut self.stale), true);
@@ -155,17 +155,18 @@ impl<T: Deref<Target = Tables>> Entries<T> {
         range: Range<u64>,
         copy_on_write: bool,
     ) -> Result<(), OutOfMemory> {
-        // The child's last-level table in use, by its number in the address space.
+        // The eighth of a last-level table that the child is filling, by its number in the address space.
+        const PART: u64 = EIGHTH as u64 * PAGE;
         let (mut current, mut added): (Option<(u64, *const AtomicU64)>, _) = (None, 0);
         let result = self.each_page(range, |address, mut entry| {
             if copy_on_write && entry & WRITABLE != 0 {
                 entry = Access { write: false, ..Access::of(entry) }.entry_for(entry & ADDRESS);
             }
-            let number = address / entry::span(1);
+            let number = address / PART;
             let table = match current {
                 Some((known, table)) if known == number => table,
                 _ => {
-                    let first = PageTable::create(&child.tables, &child.reach, number * entry::span(1))?;
+                    let first = PageTable::create(&child.tables, &child.reach, number * PART)?;
                     current.insert((number, first)).1
                 }
             };
@@ -173,7 +174,7 @@ impl<T: Deref<Target = Tables>> Entries<T> {
             // map, and mapping frees no table.
             let (page, target) = unsafe {
                 let table = table.expose_provenance() as *const AtomicU64;
-                (Page::clone(&borrow(entry)), &*table.add(entry::index(address, 0)))
+                (Page::clone(&borrow(entry)), &*table.add(entry::index(address, 0) % EIGHTH))
             };
             if target.load(Relaxed) != 0 {
                 return child.map(address, page, Access::of(entry)).map(|()| entry);
@@ -278,7 +279,7 @@ impl<T: Deref<Target = Tables>> Entries<T> {
         };
         let frame = tables.primary.frame;
         // SAFETY: the range is in reach.
-        if range.is_empty() { Ok(()) } else { unsafe { entry::walk(frame, TOP, range, &mut change) } }
+        if range.is_empty() { Ok(()) } else { unsafe { entry::walk(frame, range, &mut change) } }
     }
 }
 

@@ -26,6 +26,8 @@ pub const READABLE: u64 = 1 << 10;
 pub const EXECUTABLE: u64 = 1 << 11;
 /// Ours: the replicas that may have a copy. Zero for none, one more than its number for one, or all ones.
 pub const USERS: u64 = 0x7f << 52;
+/// Ours, in an entry for a user table: a bit for each eighth of that table that has ever been used.
+const EIGHTHS: u64 = 0xff << 52;
 pub const ADDRESS: u64 = 0x000f_ffff_ffff_f000;
 
 pub const KERNEL_TABLE: u64 = PRESENT | WRITABLE | ACCESSED;
@@ -33,6 +35,8 @@ pub const USER_TABLE: u64 = KERNEL_TABLE | USER;
 
 pub const TOP: u32 = 3;
 pub const ENTRIES: usize = 512;
+/// The entries in an eighth of a table.
+pub const EIGHTH: usize = ENTRIES / 8;
 
 pub type Table = [AtomicU64; ENTRIES];
 
@@ -67,6 +71,12 @@ pub unsafe fn table<'a>(frame: u64) -> &'a Table {
 pub unsafe fn slot<'a>(frame: u64, address: u64, level: u32) -> &'a AtomicU64 {
     // SAFETY: the caller's promise.
     unsafe { &table(frame)[index(address, level)] }
+}
+
+/// The bit of [`EIGHTHS`] for an entry's index.
+#[inline]
+fn eighth_of(index: usize) -> u64 {
+    1 << (EIGHTHS.trailing_zeros() as usize + index / EIGHTH)
 }
 
 /// The level-0 entry for `address`, if its tables exist.
@@ -105,7 +115,7 @@ pub unsafe fn create<'a>(
 ///
 /// # Safety
 /// As for [`find`].
-#[inline]
+#[inline(always)]
 pub unsafe fn create_noting<'a>(
     root: u64,
     address: u64,
@@ -126,7 +136,11 @@ pub unsafe fn create_noting<'a>(
                 Err(_) => unsafe { frames::free(table) },
             }
         }
-        frame = slot.load(Acquire) & ADDRESS;
+        let (value, eighth) = (slot.load(Acquire), eighth_of(index(address, above - 1)));
+        if flags & USER != 0 && value & eighth == 0 {
+            slot.fetch_or(eighth, Relaxed);
+        }
+        frame = value & ADDRESS;
     }
     // SAFETY: as above.
     Ok(unsafe { slot(frame, address, level) })
@@ -136,21 +150,40 @@ pub unsafe fn create_noting<'a>(
 /// An entry comes after all those below it, and empty subtrees are skipped.
 ///
 /// # Safety
-/// `frame` is a table of `level` in a user tree, where nobody else is changing the pages of `range`. That
-/// is not empty, and lies within what the table covers.
+/// `root` is a user tree, where nobody else is changing the pages of `range`. That is not empty, and lies
+/// in the user half.
+#[inline]
 pub unsafe fn walk<E>(
-    frame: u64,
+    root: u64,
+    range: Range<u64>,
+    visit: &mut impl FnMut(u32, u64, &AtomicU64) -> Result<(), E>,
+) -> Result<(), E> {
+    // SAFETY: the caller's promise.
+    unsafe { walk_below(root | EIGHTHS, TOP, range, visit) }
+}
+
+/// # Safety
+/// As for [`walk`], where `entry` leads to a table of `level` that covers `range`.
+pub unsafe fn walk_below<E>(
+    entry: u64,
     level: u32,
     range: Range<u64>,
     visit: &mut impl FnMut(u32, u64, &AtomicU64) -> Result<(), E>,
 ) -> Result<(), E> {
-    let first = index(range.start, level);
-    // SAFETY: the caller's promise.
-    let slots = &unsafe { table(frame) }[first..=index(range.end - 1, level)];
-    let base = range.start & !(span(level) - 1);
     const GROUP: usize = 8;
-    for (group_index, group) in slots.chunks(GROUP).enumerate() {
-        // Most of a table is empty, and testing entries in groups takes far fewer branches.
+    // SAFETY: the caller's promise.
+    let slots = unsafe { table(entry & ADDRESS) };
+    let (mut next, end) = (index(range.start, level), index(range.end - 1, level) + 1);
+    let base = range.start & !(span(level + 1) - 1);
+    // Most of a table is empty, so whole eighths and groups are passed over where they can be.
+    while next < end {
+        let first = next;
+        if entry & eighth_of(first) == 0 {
+            next = (first / EIGHTH + 1) * EIGHTH;
+            continue;
+        }
+        next = end.min((first / GROUP + 1) * GROUP);
+        let group = &slots[first..next];
         let whole = <&[AtomicU64; GROUP]>::try_from(group);
         if whole.is_ok_and(|group| group.iter().fold(0, |all, slot| all | slot.load(Relaxed)) == 0) {
             continue;
@@ -160,11 +193,11 @@ pub unsafe fn walk<E>(
             if value == 0 {
                 continue;
             }
-            let start = base + (group_index * GROUP + offset) as u64 * span(level);
+            let start = base + (first + offset) as u64 * span(level);
             if level > 0 {
                 let part = range.start.max(start)..range.end.min(start + span(level));
                 // SAFETY: the entry points to the table that covers `part`.
-                unsafe { walk(value & ADDRESS, level - 1, part, visit)? };
+                unsafe { walk_below(value, level - 1, part, visit)? };
             }
             visit(level, start, slot)?;
         }

@@ -94,7 +94,7 @@ impl Drop for Owned {
 fn empty(root: &Root, mut release: impl FnMut(u64)) {
     let mut subtrees = SmallVec::<[u64; 4]>::new();
     for slot in root.table()[..ENTRIES / 2].iter().filter(|slot| slot.load(Relaxed) != 0) {
-        subtrees.push(slot.swap(0, Release) & ADDRESS);
+        subtrees.push(slot.swap(0, Release));
     }
     // This CPU is likely to switch tables next, which makes a flush now a waste.
     if root.is_loaded_here() {
@@ -114,8 +114,8 @@ fn empty(root: &Root, mut release: impl FnMut(u64)) {
             Ok::<(), Infallible>(())
         };
         // SAFETY: the subtree is detached, and ours alone.
-        let Ok(()) = unsafe { entry::walk(subtree, TOP - 1, 0..entry::span(TOP), &mut visit) };
-        retired.push(subtree);
+        let Ok(()) = unsafe { entry::walk_below(subtree, TOP - 1, 0..entry::span(TOP), &mut visit) };
+        retired.push(subtree & ADDRESS);
     }
 }
 
