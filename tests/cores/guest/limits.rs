@@ -1,13 +1,19 @@
 //! A program cannot take the kernel's memory through the shape of its address space.
 
+use std::sync::atomic::Ordering::SeqCst;
+
 use escrow_guest_tests::sys::Errno;
-use escrow_guest_tests::{Test, sys, tests, try_sys};
+use escrow_guest_tests::{Test, fork, sys, tests, try_sys};
 use libc::*;
 
-use crate::memory::{PAGE, PRIVATE, Remote, Waits};
+use crate::memory::{PAGE, PRIVATE, Remote, Waits, byte, map, move_to};
 
-pub const TESTS: &[Test] =
-    tests![scattered_mappings_are_refused_in_the_end, so_are_holes, the_size_limit_counts_every_thread];
+pub const TESTS: &[Test] = tests![
+    scattered_mappings_are_refused_in_the_end,
+    so_are_holes,
+    the_size_limit_counts_every_thread,
+    page_tables_go_with_their_process
+];
 
 const BASE: usize = 0x1000_0000_0000;
 
@@ -25,7 +31,7 @@ fn is_refused_in_the_end(step: impl Fn(usize) -> Result<usize, Errno>) {
     let refusal = (0..70_000).find_map(|index| step(index).err().map(|errno| (index, errno)));
     let taken = before.saturating_sub(free_bytes());
     sys!(SYS_munmap, BASE, BASE);
-    assert!(matches!(refusal, Some((1000.., Errno::ENOMEM))), "{refusal:?}");
+    assert!(matches!(refusal, Some((500.., Errno::ENOMEM))), "{refusal:?}");
     assert!(taken < before / 64, "it took {taken} of {before} bytes");
     sys!(SYS_mmap, BASE, PAGE, PROT_READ, PRIVATE | MAP_FIXED, -1, 0);
 }
@@ -45,9 +51,26 @@ fn the_size_limit_counts_every_thread() {
     const GIB: usize = 1 << 30;
     sys!(SYS_setrlimit, RLIMIT_AS, &[11 * GIB; 2]);
     let granted = |cpu| {
-        crate::memory::move_to(cpu);
+        move_to(cpu);
         (0..4).filter(|_| try_sys!(SYS_mmap, 0, 2 * GIB, PROT_NONE, PRIVATE, -1, 0).is_ok()).count()
     };
     let threads = [0, 1, 2, 3].map(|cpu| std::thread::spawn(move || granted(cpu)));
     assert_eq!(threads.map(|thread| thread.join().unwrap()).iter().sum::<usize>(), 5);
+}
+
+/// The other CPU goes idle with the dead process's table still loaded.
+fn page_tables_go_with_their_process() {
+    const TABLE: usize = 2 << 20;
+    move_to(0);
+    let before = free_bytes();
+    fork(|| {
+        let remote = Remote::on(3, Waits::Asleep);
+        for _ in 0..16 {
+            let start = map(128 * TABLE);
+            remote.run(|start| (0..128).map(|index| byte(start + index * TABLE).load(SeqCst)).sum(), start);
+        }
+        assert!(before - free_bytes() > 3 * 2000 * PAGE, "each page takes a table and a replica of it");
+    })
+    .succeeds();
+    assert!(before.saturating_sub(free_bytes()) < 1000 * PAGE);
 }

@@ -65,7 +65,7 @@ impl Remote {
         remote
     }
 
-    fn run(&self, job: fn(usize) -> u8, address: usize) -> u8 {
+    pub fn run(&self, job: fn(usize) -> u8, address: usize) -> u8 {
         *self.job.lock().unwrap() = Some((job, address));
         self.is_busy.store(1, SeqCst);
         while self.is_busy.load(SeqCst) != 0 {

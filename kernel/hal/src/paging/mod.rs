@@ -29,6 +29,9 @@ pub use tlb::shootdowns_of;
 use crate::memory::frames;
 use crate::user::USER_END;
 
+/// An idle CPU may keep a dead root for ever, so more of its tables than this are worth an interrupt.
+const MOST_RETIRED: usize = 64;
+
 /// With all three false, the page stays in the table but nothing can touch it, not even a user copy.
 /// Otherwise the hardware allows reading, whatever `read` says.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -116,6 +119,11 @@ fn empty(root: &Root, mut release: impl FnMut(u64)) {
         // SAFETY: the subtree is detached, and ours alone.
         let Ok(()) = unsafe { entry::walk_below(subtree, TOP - 1, 0..entry::span(TOP), &mut visit) };
         retired.push(subtree & ADDRESS);
+    }
+    if retired.len() > MOST_RETIRED {
+        tlb::flush_others(root.outdate(0..USER_END, true));
+        // SAFETY: the tables are detached, and every CPU has forgotten them.
+        core::mem::take(&mut *retired).into_iter().for_each(|frame| unsafe { frames::free(frame) });
     }
 }
 

@@ -28,9 +28,11 @@ use crate::memory::{PAGE, direct, kernel_space};
 const MOST_SINGLE_FLUSHES: u64 = 32;
 
 /// The top table of an address space. Every CPU that has it loaded holds a reference.
-#[repr(align(64))]
+#[repr(C, align(64))]
 pub struct Root {
     pub frame: u64,
+    /// Whoever looks for a page's users reads `frame`, so it keeps off the line that shootdowns write.
+    rest_of_line: [u64; 7],
     generation: AtomicU64,
     /// The CPUs that have it loaded, and those of them that are not lazy.
     loaded: AtomicU64,
@@ -76,7 +78,14 @@ impl Root {
             table.add(HALF).copy_from_nonoverlapping(direct::<u64>(kernel_space::root()).add(HALF), HALF);
         }
         let [generation, loaded, using] = [0; 3].map(AtomicU64::new);
-        Ok(Arc::new(Self { frame, generation, loaded, using, retired: SpinLock::default() }))
+        Ok(Arc::new(Self {
+            frame,
+            rest_of_line: [0; 7],
+            generation,
+            loaded,
+            using,
+            retired: SpinLock::default(),
+        }))
     }
 
     pub fn table(&self) -> &entry::Table {
