@@ -25,6 +25,9 @@ escrow_vdso_start:
     .quad 10, .Lnames_end - .Lnames                 // DT_STRSZ
     .quad 11, 24                                    // DT_SYMENT
     .quad 14, .Lown_name - .Lnames                  // DT_SONAME
+    .quad 0x6ffffff0, .Lsymbol_versions - .Lbase    // DT_VERSYM
+    .quad 0x6ffffffc, .Lversions - .Lbase           // DT_VERDEF, without which Go's runtime crashes
+    .quad 0x6ffffffd, 2                             // DT_VERDEFNUM
     .quad 0, 0
 
 .macro vdso_symbol name, code
@@ -46,9 +49,17 @@ escrow_vdso_facts:
 
 .Lhash:
     .long 1, 4, 1, 0, 2, 3, 0                       // One bucket, whose chain has every symbol
+.Lversions:
+    .short 1, 1, 1, 1                               // The object itself
+    .long 0x0deebfa1, 20, 28, .Lown_name - .Lnames, 0
+    .short 1, 0, 2, 1                               // Number 2. Each name comes with its ELF hash
+    .long 0x03ae75f6, 20, 0, .Lversion_name - .Lnames, 0
+.Lsymbol_versions:
+    .short 0, 2, 2, 2
 .Lnames:
     .byte 0
 .Lown_name: .asciz "linux-vdso.so.1"
+.Lversion_name: .asciz "LINUX_2.6"
 .Lclock_gettime_name: .asciz "__vdso_clock_gettime"
 .Lgettimeofday_name: .asciz "__vdso_gettimeofday"
 .Ltime_name: .asciz "__vdso_time"
