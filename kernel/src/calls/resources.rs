@@ -145,6 +145,34 @@ pub fn setpriority(caller: &mut Caller, kind: u32, id: u32, nice: i32) -> Result
     threads_named(caller, kind, id)?.into_iter().map(set).fold(Ok(()), Result::and)
 }
 
+/// `kind` counts from 1, where that of `getpriority` counts from 0.
+pub fn ioprio_get(caller: &mut Caller, kind: u32, id: u32) -> Result<u32> {
+    let threads = threads_named(caller, kind.wrapping_sub(1), id)?;
+    threads.iter().map(|(_, thread)| thread.disk_priority.load(Relaxed)).min().ok_or(Errno::ESRCH)
+}
+
+pub fn ioprio_set(caller: &mut Caller, kind: u32, id: u32, priority: u32) -> Result<()> {
+    const REAL_TIME: u32 = 1;
+    const IDLE: u32 = 3;
+    let own = &caller.credentials;
+    match (priority >> 13, priority & 0x1fff) {
+        (REAL_TIME, _) if !own.has(Capabilities::SYS_NICE) && !own.has(Capabilities::SYS_ADMIN) => {
+            return Err(Errno::EPERM);
+        }
+        (0, 0) | (REAL_TIME..=IDLE, _) => {}
+        _ => return Err(Errno::EINVAL),
+    }
+    threads_named(caller, kind.wrapping_sub(1), id)?.into_iter().try_for_each(|(process, thread)| {
+        if !own.may_schedule(&thread.credentials()) {
+            return Err(Errno::EPERM);
+        }
+        let (changed, old) = (thread.clone(), thread.disk_priority.load(Relaxed));
+        caller.on_abort(process.born_in, move || changed.disk_priority.store(old, Relaxed))?;
+        thread.disk_priority.store(priority, Relaxed);
+        Ok(())
+    })
+}
+
 pub fn sched_yield(caller: &mut Caller) -> Result<()> {
     sched::yield_now(&caller.thread.runner);
     Ok(())

@@ -116,6 +116,7 @@ impl Caller {
         let thread = Thread::new(table::reserve_id(quota)?, self.credentials.clone());
         thread.swap_mask(self.thread.mask());
         *thread.name.lock() = *self.thread.name.lock();
+        thread.disk_priority.store(self.thread.disk_priority.load(Relaxed), Relaxed);
         thread.runner.nice.store(self.thread.runner.nice.load(Relaxed), Relaxed);
         thread.runner.affinity.store(self.thread.runner.affinity.load(Relaxed), Relaxed);
 

@@ -21,6 +21,8 @@ pub struct Thread {
     mask: AtomicU64,
     /// The id of its transaction, or 0.
     transaction: AtomicU64,
+    /// Its class and level, as `ioprio_set` takes them.
+    pub disk_priority: AtomicU32,
     pub name: SpinLock<Name>,
     pub awaits: SpinLock<Awaits>,
 
@@ -69,6 +71,7 @@ impl Thread {
             killed: AtomicBool::new(false),
             mask: AtomicU64::new(0),
             transaction: AtomicU64::new(0),
+            disk_priority: AtomicU32::new(0),
             name: SpinLock::default(),
             awaits: SpinLock::default(),
             credentials: SpinLock::new(credentials),

@@ -4,6 +4,7 @@ use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
 
+use escrow_abi::Errno;
 use escrow_hal::{cpu, memory, numa, paging, time};
 use escrow_vfs::{Handle, Link, ReplicaSummary};
 use spin::Once;
@@ -36,7 +37,9 @@ static TOP: [Row; 16] = [
     Row::directory("tx", &transactions::ROWS, None),
 ];
 
-static SETTINGS: [Row; 1] = [Row::directory("kernel", &KERNEL, None)];
+static SETTINGS: [Row; 2] = [Row::directory("kernel", &KERNEL, None), Row::directory("vm", &MEMORY, None)];
+
+static MEMORY: [Row; 1] = [Row::setting("drop_caches", |_, _| line(0), drop_caches)];
 
 static KERNEL: [Row; 8] = [
     Row::file("cap_last_cap", |_, _| line(linux_raw_sys::general::CAP_LAST_CAP)),
@@ -56,6 +59,18 @@ static RANDOM: [Row; 2] = [
     }),
     Row::file("uuid", |_, _| line(uuid())),
 ];
+
+/// 1 is for clean pages, 2 for names and inodes, and 3 for both.
+fn drop_caches(_: &Caller, _: Subject, choice: &[u8]) -> Result<()> {
+    let &[choice @ b'1'..=b'3'] = choice else { return Err(Errno::EINVAL) };
+    if choice != b'2' {
+        system::vfs().evict_pages(usize::MAX);
+    }
+    if choice != b'1' {
+        system::vfs().evict_names();
+    }
+    Ok(())
+}
 
 /// Of version 4.
 fn uuid() -> String {
@@ -105,6 +120,7 @@ fn memory_info(_: &Caller, _: Subject) -> Result<Vec<u8>> {
         ("SwapTotal:", 0),
         ("SwapFree:", 0),
         ("Dirty:", dirty),
+        ("SlabFree:", memory::spare_heap_pages()),
     ];
     Ok(rows.map(|(name, pages)| format!("{name:<16}{:>8} kB\n", pages * 4)).concat().into())
 }

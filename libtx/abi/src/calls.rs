@@ -91,7 +91,7 @@ macro_rules! for_all_calls {
             53 socketpair RollsBack "`AF_UNIX` only";
             54 setsockopt RollsBack "buffer sizes, time limits, `SO_PASSCRED`, and the switches that Unix sockets ignore";
             55 getsockopt Reads "those of `setsockopt`, the socket's kind and error, and `SO_PEERCRED`";
-            56 clone RollsBack "no namespaces or pidfds";
+            56 clone RollsBack "no namespaces or pidfds; only threads share signal handlers";
             57 fork RollsBack;
             58 vfork RollsBack;
             59 execve RollsBack;
@@ -224,6 +224,8 @@ macro_rules! for_all_calls {
             234 tgkill Deferred;
             235 utimes RollsBack;
             247 waitid RollsBack "no pidfds";
+            251 ioprio_set RollsBack "it is kept and inherited, but disks serve requests as they come";
+            252 ioprio_get Neutral;
             253 inotify_init RollsBack;
             254 inotify_add_watch RollsBack "events wait for the commit, even for members; a listing is no `IN_ACCESS`";
             255 inotify_rm_watch RollsBack;
@@ -281,7 +283,7 @@ macro_rules! for_all_calls {
             327 preadv2 RollsBack "no `RWF_NOWAIT` or `RWF_APPEND`";
             328 pwritev2 RollsBack "no `RWF_NOWAIT` or `RWF_APPEND`";
             332 statx Reads;
-            435 clone3 RollsBack "no namespaces or pidfds";
+            435 clone3 RollsBack "as `clone`";
             436 close_range RollsBack;
             437 openat2 RollsBack "`RESOLVE_CACHED` is always `EAGAIN`";
             439 faccessat2 Reads;

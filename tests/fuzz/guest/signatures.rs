@@ -28,7 +28,7 @@ const SIGNATURES: &str = "\
     ansmfN: mmap|ans: mprotect madvise msync munmap mlock munlock mlock2|annsa: mremap|anb: mincore|\
     bss: poll|bstBs: ppoll|sBBBt: select|sBBBtB: pselect6|bssTbs: futex|tB: nanosleep|sstB: clock_nanosleep|\
     Ps: kill tkill|PPs: tgkill|Psb: rt_sigqueueinfo|PPsb: rt_tgsigqueueinfo|sbBE: rt_sigaction rt_sigprocmask|\
-    bE: rt_sigpending rt_sigsuspend|bBtE: rt_sigtimedwait|PsBB: prlimit64|sPs: setpriority getpriority|\
+    bE: rt_sigpending rt_sigsuspend|bBtE: rt_sigtimedwait|PsBB: prlimit64|sPs: setpriority getpriority ioprio_set ioprio_get|\
     PEb: sched_setaffinity sched_getaffinity|PP: setpgid|PBsB: wait4|sPBsB: waitid|uuu: setuid setgid setreuid setregid \
     setresuid setresgid setfsuid setfsgid|pvv: execve|dpvvA: execveat|ppFsB: mount|sBn: xctl|ps: memfd_create|\
     Ussb: socket socketpair|fSs: bind connect|fBBo: accept accept4 getsockname getpeername|fbnsSs: sendto|fbnsBB: recvfrom|\

@@ -1,14 +1,16 @@
 //! Locked memory, capabilities, and other things that a thread may ask about itself.
 
 use escrow_guest_tests::sys::Errno;
-use escrow_guest_tests::{Test, sys, tests, try_sys};
+use escrow_guest_tests::{Test, fork, sys, tests, try_sys};
 use libc::*;
 
 pub const TESTS: &[Test] = tests![
     locking_brings_pages_in,
     capabilities_follow_the_user,
     the_ordinary_policy_is_granted_and_real_time_is_not,
+    a_disk_priority_is_inherited_and_real_time_is_for_root,
     the_robust_list_reads_back,
+    the_vdso_defines_the_version_that_go_looks_for,
     barriers_are_offered_and_the_personality_is_plain,
 ];
 
@@ -65,11 +67,31 @@ fn the_ordinary_policy_is_granted_and_real_time_is_not() {
     assert!(turn[0] == 0 && turn[1] >= 0, "{turn:?}");
 }
 
+fn a_disk_priority_is_inherited_and_real_time_is_for_root() {
+    let set = |class: u32, level: u32| try_sys!(SYS_ioprio_set, 1, 0, class << 13 | level);
+    set(1, 3).unwrap();
+    sys!(SYS_setuid, 1);
+    fork(|| assert_eq!(sys!(SYS_ioprio_get, 1, 0), 1 << 13 | 3)).succeeds();
+    assert_eq!([set(1, 0), set(5, 0), set(3, 0)], [Err(Errno::EPERM), Err(Errno::EINVAL), Ok(0)]);
+}
+
 fn the_robust_list_reads_back() {
     let (list, mut found) = (Box::leak(Box::new([0usize; 3])).as_ptr(), [0usize; 2]);
     sys!(SYS_set_robust_list, list, 24);
     sys!(SYS_get_robust_list, 0, &raw mut found[0], &raw mut found[1]);
     assert_eq!(found, [list as usize, 24]);
+}
+
+fn the_vdso_defines_the_version_that_go_looks_for() {
+    const DT_VERDEF: usize = 0x6fff_fffc;
+    // SAFETY: the vDSO is at least a page, and stays mapped.
+    let image = unsafe { &*(getauxval(AT_SYSINFO_EHDR) as *const [u8; PAGE]) };
+    let word = |at: usize| u32::from_le_bytes(*image[at..].first_chunk().unwrap()) as usize;
+    let segment = (word(32)..).step_by(56).find(|&at| word(at) == PT_DYNAMIC as usize).unwrap();
+    let mut tags = (word(segment + 8)..).step_by(16).take_while(|&at| word(at) != 0);
+    let first = word(tags.find(|&at| word(at) == DT_VERDEF).expect("a list of versions") + 8);
+    let hash_of_linux_2_6 = 0x03ae_75f6;
+    assert_eq!(word(first + word(first + 16) + 8), hash_of_linux_2_6);
 }
 
 fn barriers_are_offered_and_the_personality_is_plain() {

@@ -12,7 +12,7 @@
 use core::alloc::{GlobalAlloc, Layout};
 use core::cell::Cell;
 use core::ptr::{self, NonNull};
-use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use escrow_sync::{PAGE_SIZE, SpinLock};
 use linked_list_allocator::Heap;
@@ -67,6 +67,8 @@ struct Depot(*mut Free);
 unsafe impl Send for Depot {}
 
 static DEPOTS: [SpinLock<Depot>; CLASSES] = [const { SpinLock::new(Depot(ptr::null_mut())) }; CLASSES];
+/// The batches in all depots.
+static DEPOSITED: AtomicUsize = AtomicUsize::new(0);
 static EARLY: SpinLock<Heap> = SpinLock::new(Heap::empty());
 static IS_EARLY: AtomicBool = AtomicBool::new(true);
 
@@ -81,6 +83,11 @@ pub unsafe fn init_early() {
 /// Moves on to the frame pool.
 pub fn finish_early() {
     IS_EARLY.store(false, Relaxed);
+}
+
+/// The pages' worth of small blocks that are free, which only the heap can use again.
+pub fn spare_heap_pages() -> usize {
+    DEPOSITED.load(Relaxed)
 }
 
 #[derive(PartialEq)]
@@ -135,6 +142,7 @@ impl List {
         } else {
             // SAFETY: the depot holds batches of free blocks.
             depot.0 = unsafe { (*first).next_batch };
+            DEPOSITED.fetch_sub(1, Relaxed);
         }
         self.first.set(first);
         self.room.set(batch_len(class));
@@ -155,6 +163,7 @@ impl List {
             let mut depot = DEPOTS[class].lock();
             (*first).next_batch = depot.0;
             depot.0 = first;
+            DEPOSITED.fetch_add(1, Relaxed);
         }
         self.room.set(batch_len(class));
     }

@@ -13,6 +13,7 @@ pub(crate) mod mapped;
 mod stack;
 
 pub use frames::{PLENTY_SHARE, free_pages, free_pages_on, has_plenty, on_node, total_pages};
+pub use heap::spare_heap_pages;
 pub(crate) use stack::Stack;
 
 pub(crate) const PAGE: u64 = escrow_sync::PAGE_SIZE as u64;

@@ -129,6 +129,7 @@ cases! { number, scene;
     setpgid(0, 0) => ProcessGroup;
     setsid() => Session;
     setpriority(PRIO_PROCESS, 0, 5) => Priority;
+    ioprio_set(1, 0, 3 << 13) => DiskPriority;
     sched_setaffinity(0, 8, &[1u64]) => Affinity;
     setrlimit(RLIMIT_NOFILE, LIMITS) => Limit;
     prlimit64(0, RLIMIT_NOFILE, LIMITS, 0) => Limit;

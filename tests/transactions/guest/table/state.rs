@@ -57,6 +57,7 @@ aspects! { scene;
     ProcessGroup => try_sys!(SYS_getpgid, 0),
     Session => try_sys!(SYS_getsid, 0),
     Priority => try_sys!(SYS_getpriority, PRIO_PROCESS, 0),
+    DiskPriority => try_sys!(SYS_ioprio_get, 1, 0),
     Affinity => written::<1>(|out| try_sys!(SYS_sched_getaffinity, 0, 8, out)),
     Limit => written::<2>(|out| try_sys!(SYS_getrlimit, RLIMIT_NOFILE, out)),
     Name => written::<2>(|out| try_sys!(SYS_prctl, PR_GET_NAME, out)),
