@@ -2,6 +2,8 @@
 //!
 //! `ESCROW_CALLS` sets the number of calls, and `ESCROW_SEED` repeats their choice, though not their timing.
 
+use std::process::{Command, Stdio};
+
 use escrow_host::fsck;
 use escrow_tests::{Disk, guest_program};
 
@@ -14,16 +16,18 @@ fn fuzz(user: u32) -> String {
         setting("ESCROW_SEED").unwrap_or(fastrand::u64(..1 << 32)),
         setting("ESCROW_CALLS").unwrap_or(DEFAULT_CALLS),
     );
-    println!("ESCROW_SEED={seed}");
+    println!("user {user}: ESCROW_SEED={seed}");
     let disk = Disk::debian();
     let run = disk
         .run()
         .program(&guest_program("fuzz"))
         .time_limit((calls / CALLS_PER_SECOND_AT_WORST + 120) as u32);
-    let report = run
-        .command(["/run/programs/fuzz".into(), seed.to_string(), calls.to_string(), user.to_string()])
-        .succeeds();
-    println!("{report}");
+    let words = ["/run/programs/fuzz".into(), seed.to_string(), calls.to_string(), user.to_string()];
+    // A long run shows its progress.
+    let show =
+        |launcher: &mut Command| _ = (calls > DEFAULT_CALLS).then(|| launcher.stderr(Stdio::inherit()));
+    let report = run.start(words, show).finish().succeeds();
+    println!("user {user}: {report}");
     assert_eq!(fsck::check(disk.path()).unwrap(), None);
     let counts: Vec<u64> = report.split(' ').filter_map(|word| word.parse().ok()).collect();
     assert!(

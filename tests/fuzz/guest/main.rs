@@ -25,6 +25,7 @@ const PROTECTED: &str = "/srv/protected";
 /// Far from anything that a call could run on from.
 const COUNTERS: usize = 0x1000_0000_0000;
 const CALLS_PER_ROUND: u64 = 4000;
+const CALLS_PER_REPORT: u64 = 500_000;
 const WORKERS: usize = 2;
 const POLL: Duration = Duration::from_millis(4);
 /// After this many polls with no call made, the workers are replaced.
@@ -50,7 +51,9 @@ fn main() {
     let menu = Box::leak(Box::new(signatures::Menu::new()));
     furnish();
     let (before, available) = (describe(Path::new(PROTECTED)), available_kibibytes());
+    let fate = || if describe(Path::new(PROTECTED)) == before { "are as they were" } else { "have changed" };
 
+    let mut reports = 0;
     while counters.started.load(Relaxed) < calls {
         let until = calls.min(counters.started.load(Relaxed) + CALLS_PER_ROUND);
         for _ in 0..WORKERS {
@@ -60,11 +63,19 @@ fn main() {
         }
         watch(counters, until);
         kill_workers();
+        if until / CALLS_PER_REPORT > reports {
+            reports += 1;
+            eprintln!(
+                "user {user}: {until} calls; root's files {}; {} KiB available",
+                fate(),
+                available_kibibytes()
+            );
+        }
     }
     assert_eq!(fs::read_to_string("/proc/tx/active").unwrap_or_default(), "");
     let [started, succeeded, in_transactions] =
         [&counters.started, &counters.succeeded, &counters.in_transactions].map(|count| count.load(Relaxed));
-    let fate = if describe(Path::new(PROTECTED)) == before { "are as they were" } else { "have changed" };
+    let fate = fate();
     println!(
         "{started} calls, {succeeded} succeeded, {in_transactions} in transactions; root's files {fate}"
     );

@@ -28,6 +28,7 @@ pub const APT_GET: Program = Program { name: "apt-get", package: "apt" };
 pub const APT_CACHE: Program = Program { name: "apt-cache", package: "apt" };
 pub const APT_CONFIG: Program = Program { name: "apt-config", package: "apt" };
 pub const DPKG_DEB: Program = Program { name: "dpkg-deb", package: "dpkg" };
+pub const DPKG_SCANPACKAGES: Program = Program { name: "dpkg-scanpackages", package: "dpkg-dev" };
 pub const CC: Program = Program { name: "cc", package: "gcc" };
 pub const GZIP: Program = Program { name: "gzip", package: "gzip" };
 pub const PKG_CONFIG: Program = Program { name: "pkg-config", package: "pkg-config" };

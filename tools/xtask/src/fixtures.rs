@@ -6,8 +6,8 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Context, Result};
-use escrow_host::program::{APT_CACHE, APT_GET, Checked, DEBUGFS, DPKG_DEB, Program};
+use anyhow::{Context, Result, bail};
+use escrow_host::program::{APT_CACHE, APT_GET, Checked, DEBUGFS, DPKG_DEB, DPKG_SCANPACKAGES, Program};
 
 use crate::cached;
 use crate::setup::DEBIAN_KEYRING;
@@ -23,6 +23,17 @@ const UPGRADES: [(&str, &str); 3] =
 /// A command for the guest, whose image has no `mount`.
 pub const TMPFS_OVER_VAR_TMP: &str =
     "perl -e '@names = qw(tmpfs /var/tmp tmpfs); syscall(165, @names, 0, 0) and die $!'";
+
+/// Services with users of their own, alternatives, set-id programs, file capabilities, Python modules, triggers.
+pub const POPULAR_PACKAGES: &str = "acl anacron at bash-completion bc busybox bzip2 ca-certificates cron \
+    curl dbus ed file fontconfig gawk git htop install-info iputils-ping jq less logrotate lsof lua5.4 \
+    make man-db memcached nano netcat-openbsd nginx-light openssh-server patch plocate psmisc python3 \
+    python3-jinja2 python3-requests python3-yaml redis-server rsync rsyslog screen sqlite3 sudo tmux tree \
+    unzip vim-tiny wget zstd";
+
+/// The command that makes [`Fixtures::repository`], shared with a guest, apt's only source.
+pub const USE_REPOSITORY: &str =
+    "echo 'deb [trusted=yes] file:/run/share ./' >/etc/apt/sources.list; apt-get update";
 
 pub struct Fixtures {
     pub escrow: PathBuf,
@@ -56,6 +67,38 @@ impl Fixtures {
         })
     }
 
+    /// A larger Debian root, with compilers, interpreters, `stress-ng` and `fio`.
+    pub fn workbench(&self) -> Result<PathBuf> {
+        let packages = format!("{SSH_DEPENDENCIES},{},fio,stress-ng", crate::programs::PACKAGES);
+        cached("workbench.img", |image| {
+            Command::new(&self.escrow).args(["image", "create", "--include", &packages]).arg(image).run()
+        })
+    }
+
+    /// An apt repository of [`POPULAR_PACKAGES`], and all that they need beyond the image.
+    pub fn repository(&self) -> Result<PathBuf> {
+        cached("repository", |dir| {
+            if DPKG_SCANPACKAGES.find().is_err() {
+                crate::setup::install(&[DPKG_SCANPACKAGES.package])?;
+            }
+            let apt = Apt::new(&self.image)?;
+            fs::write(apt.0.path().join("status"), read_file(&self.image, "/var/lib/dpkg/status")?)?;
+            fs::create_dir_all(dir.join("partial"))?;
+            let mut download = apt.command(APT_GET)?;
+            download.args(["-o", &format!("Dir::Cache::Archives={}", dir.display())]);
+            download.args(["install", "--download-only", "--yes", "--no-install-recommends"]);
+            download.args(POPULAR_PACKAGES.split(' ')).read()?;
+            // apt would take the `%3a` in a file's name for an escape.
+            for file in fs::read_dir(dir)?.collect::<Result<Vec<_>, _>>()? {
+                fs::rename(file.path(), dir.join(file.file_name().to_string_lossy().replace('%', "_")))?;
+            }
+            Ok(fs::write(
+                dir.join("Packages"),
+                DPKG_SCANPACKAGES.command()?.current_dir(dir).arg(".").read()?,
+            )?)
+        })
+    }
+
     /// `escrow SUBCOMMAND` on `disk`, with the packages at `/run/share`.
     pub fn escrow(&self, subcommand: &str, disk: &Path) -> Command {
         let mut command = Command::new(&self.escrow);
@@ -68,6 +111,17 @@ impl Fixtures {
     pub fn fresh_disk(&self, path: PathBuf) -> Result<PathBuf> {
         escrow_host::sparse::copy(&self.image, &path).map(|()| path)
     }
+}
+
+pub fn require_clean(disk: &Path) -> Result<()> {
+    match escrow_host::fsck::check(disk)? {
+        Some(damage) => bail!("e2fsck finds damage: {damage}"),
+        None => Ok(()),
+    }
+}
+
+fn read_file(image: &Path, path: &str) -> Result<String> {
+    DEBUGFS.command()?.args(["-R", &format!("cat {path}")]).arg(image).read()
 }
 
 fn make_packages(image: &Path, dir: &Path) -> Result<()> {
@@ -101,8 +155,7 @@ impl Apt {
     fn new(image: &Path) -> Result<Self> {
         let apt = Self(tempfile::tempdir()?);
         let dir = apt.0.path();
-        let sources = DEBUGFS.command()?.args(["-R", "cat /etc/apt/sources.list"]).arg(image).read()?;
-        fs::write(dir.join("sources.list"), sources)?;
+        fs::write(dir.join("sources.list"), read_file(image, "/etc/apt/sources.list")?)?;
         fs::write(dir.join("status"), "")?;
         for folder in ["lists/partial", "empty", "keys"] {
             fs::create_dir_all(dir.join(folder))?;

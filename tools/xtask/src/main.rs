@@ -7,8 +7,11 @@ mod check;
 mod demo;
 mod durable;
 mod file_systems;
+mod fuzz;
+mod packages;
 mod scale;
 mod scaling;
+mod stress;
 mod syscalls;
 mod tocttou;
 mod trials;
@@ -64,6 +67,28 @@ enum Task {
     },
     /// Run the tests of files, transactions and races on each of ext4, tmpfs and persistent memory
     FileSystems,
+    /// Run apt, a compiler, pip, git and other real programs: rolled back, committed and plain
+    Programs {
+        /// The cases to run [default: all]
+        cases: Vec<String>,
+    },
+    /// Install and purge fifty popular packages under tx, and compare the files with Linux's
+    Packages,
+    /// Run stress-ng and fio on two CPUs, and look for wrong data, leaks and damage
+    Stress {
+        /// How long to go on
+        #[arg(long, default_value = "600")]
+        seconds: u32,
+    },
+    /// Make random system calls, as a user and then as root
+    Fuzz {
+        /// Calls by each of the two
+        #[arg(long, default_value = "10000000")]
+        calls: u64,
+        /// Repeat the choices of an earlier run
+        #[arg(long)]
+        seed: Option<u64>,
+    },
     /// Run the long power-off trials and their controls
     Trials {
         /// Cuts for each workload
@@ -136,5 +161,12 @@ fn run(task: Task) -> Result<()> {
         Task::Scale { divisor } => scale::run(divisor.get()),
         Task::Trials { cuts, kills, only } => trials::run(cuts.get(), kills.get(), &only),
         Task::FileSystems => file_systems::run(),
+        Task::Programs { cases } => {
+            let cases = xtask::programs::select(&cases)?;
+            xtask::programs::run(&Fixtures::prepare()?, &cases)
+        }
+        Task::Packages => packages::run(),
+        Task::Stress { seconds } => stress::run(seconds),
+        Task::Fuzz { calls, seed } => fuzz::run(calls, seed),
     }
 }

@@ -1,0 +1,13 @@
+//! `cargo xtask fuzz`: the long run of the system-call fuzzer, whose short run is among the tests.
+
+use anyhow::Result;
+use escrow_host::program::Checked;
+use xtask::fixtures::Fixtures;
+use xtask::toolchain::cargo;
+
+pub fn run(calls: u64, seed: Option<u64>) -> Result<()> {
+    let mut tests = cargo("test");
+    tests.args(["--package", "escrow-tests", "--test", "fuzz", "--", "--nocapture"]);
+    tests.env("ESCROW", Fixtures::prepare()?.escrow).env("ESCROW_CALLS", calls.to_string());
+    tests.envs(seed.map(|seed| ("ESCROW_SEED", seed.to_string()))).run()
+}

@@ -1,0 +1,96 @@
+//! `cargo xtask programs`: real programs, rolled back, committed and plain.
+//!
+//! Each of those ways has one boot for all the cases. Then e2fsprogs judges the disk, and Linux checks the results.
+
+mod cases;
+
+use std::path::Path;
+
+use anyhow::{Result, ensure};
+pub use cases::{CASES, Case, PACKAGES};
+use escrow_host::fsck;
+use escrow_host::program::Checked;
+use escrow_host::tree::Tree;
+
+use crate::fixtures::{Fixtures, USE_REPOSITORY, require_clean};
+
+/// The status with which a case that has worked asks to be rolled back.
+const WORKED: u32 = 42;
+const SECONDS_PER_CASE: usize = 600;
+
+/// The cases of those `names`, or all.
+pub fn select(names: &[String]) -> Result<Vec<&'static Case>> {
+    let known: Vec<_> = CASES.iter().map(|case| case.name).collect();
+    for name in names {
+        ensure!(known.contains(&name.as_str()), "`{name}` is not one of: {}", known.join(", "));
+    }
+    Ok(CASES.iter().filter(|case| names.is_empty() || names.iter().any(|name| name == case.name)).collect())
+}
+
+pub fn run(fixtures: &Fixtures, cases: &[&Case]) -> Result<()> {
+    let (image, share) = match cases.iter().all(|case| case.is_basic) {
+        true => (fixtures.image.clone(), fixtures.packages.clone()),
+        false => (fixtures.workbench()?, fixtures.repository()?),
+    };
+    let fixtures = &Fixtures { escrow: fixtures.escrow.clone(), image, packages: share };
+    std::thread::scope(|scope| {
+        let kept = [("committed", r#"tx bash -ec "$work""#), ("plain", r#"bash -ec "$work""#)]
+            .map(|(way, step)| scope.spawn(move || keep(fixtures, cases, way, step)));
+        let outcomes = [roll_back(fixtures, cases)].into_iter();
+        outcomes.chain(kept.map(|thread| thread.join().expect("it does not panic"))).collect()
+    })
+}
+
+fn roll_back(fixtures: &Fixtures, cases: &[&Case]) -> Result<()> {
+    let scratch = tempfile::tempdir()?;
+    let disk = &fixtures.fresh_disk(scratch.path().join("disk.img"))?;
+    // The last part is also the control: the check must fail where the work is not done.
+    let step = format!(
+        r#"tx bash -ec "$work; (cd $dir; $check); exit {WORKED}"; test $? = {WORKED} && ! bash -ec "cd $dir; $check""#
+    );
+    each_case(fixtures, disk, cases, "rolled back", &step, None)?;
+    let traces = Tree::read(&fixtures.image)?.changes(&Tree::read(disk)?);
+    ensure!(traces.is_empty(), "the roll-backs left: {}", traces.join(", "));
+    let (before, after) = (fsck::free_counts(&fixtures.image)?, fsck::free_counts(disk)?);
+    ensure!(before == after, "the roll-backs turned {before:?} into {after:?}");
+    println!("The roll-backs left every file, and the free blocks and inodes, as they were");
+    Ok(())
+}
+
+fn keep(fixtures: &Fixtures, cases: &[&Case], way: &str, step: &str) -> Result<()> {
+    let scratch = tempfile::tempdir()?;
+    let disk = &fixtures.fresh_disk(scratch.path().join("disk.img"))?;
+    each_case(fixtures, disk, cases, way, step, None)?;
+    let (way, check) = (format!("{way}, checked on Linux"), r#"bash -ec "cd $dir; $check""#);
+    each_case(fixtures, disk, cases, &way, check, Some(&fixtures.linux()?))
+}
+
+/// Runs `step` for each case, which it knows as `$dir`, `$work` and `$check`.
+fn each_case(
+    fixtures: &Fixtures,
+    disk: &Path,
+    cases: &[&Case],
+    way: &str,
+    step: &str,
+    linux: Option<&Path>,
+) -> Result<()> {
+    let script = format!(
+        r#"use_repository() {{ {USE_REPOSITORY}; }}; export -f use_repository; failures=0
+        while (($#)); do
+            dir=/srv/$1 check=$3 SECONDS=0
+            work="mkdir $dir; cd $dir; $2"
+            if ({step}) &>/run/log; then outcome=ok; else outcome=FAILED failures=1; tail -n 30 /run/log; fi
+            echo "$1, {way}: $outcome in $SECONDS s"
+            shift 3
+        done
+        exit $failures"#
+    );
+    let mut run = fixtures.escrow("run", disk);
+    run.args(["--kernel-arg", "aslr=0", "--timeout", &(SECONDS_PER_CASE * cases.len()).to_string()]);
+    run.args(linux.into_iter().flat_map(|linux| [Path::new("--linux"), linux]));
+    run.args(["--", "bash", "-c", &script, "programs"]);
+    for case in cases {
+        run.args([case.name, case.work, case.check]);
+    }
+    run.run().and_then(|()| require_clean(disk))
+}
