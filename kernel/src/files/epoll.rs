@@ -28,6 +28,14 @@ use crate::signal::RESTART_UNLESS_HANDLED;
 
 /// What an interest and its entries in lists are taken to cost.
 const INTEREST_BYTES: usize = 512;
+/// All that an exclusive interest may ask for.
+const WITH_EXCLUSIVE: u32 = linux::EPOLLEXCLUSIVE
+    | linux::EPOLLIN
+    | linux::EPOLLOUT
+    | linux::EPOLLERR
+    | linux::EPOLLHUP
+    | linux::EPOLLWAKEUP
+    | linux::EPOLLET;
 
 /// `struct epoll_event`
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
@@ -35,6 +43,12 @@ const INTEREST_BYTES: usize = 512;
 pub struct Event {
     pub events: u32,
     pub data: u64,
+}
+
+impl Event {
+    fn is_exclusive(self) -> bool {
+        self.events & linux::EPOLLEXCLUSIVE != 0
+    }
 }
 
 /// A descriptor, and the address of the file that it led to.
@@ -248,6 +262,11 @@ impl Epoll {
         wanted: Event,
     ) -> Result<()> {
         let (events, key) = (file.events().ok_or(Errno::EPERM)?, (fd, Arc::as_ptr(file).addr()));
+        if wanted.is_exclusive()
+            && (wanted.events & !WITH_EXCLUSIVE != 0 || file.stream_as::<Self>().is_some())
+        {
+            return Err(Errno::EINVAL);
+        }
         if self.interest(fd, file).is_ok() {
             return Err(Errno::EEXIST);
         }
@@ -281,7 +300,10 @@ impl Epoll {
     }
 
     pub fn modify(&self, within: Within<'_>, fd: Fd, file: &Arc<OpenFile>, wanted: Event) -> Result<()> {
-        let interest = self.interest(fd, file)?;
+        let interest = if wanted.is_exclusive() { Err(Errno::EINVAL) } else { self.interest(fd, file) }?;
+        if interest.setting.lock().wanted.is_exclusive() {
+            return Err(Errno::EINVAL);
+        }
         interest.save(within)?;
         *interest.setting.lock() = Setting::new(wanted);
         interest.bell.wake_by_ref();

@@ -19,6 +19,7 @@ pub const TESTS: &[Test] = tests![
     ready_files_take_turns,
     an_interest_lasts_as_long_as_its_file,
     epoll_refuses_misuse,
+    an_exclusive_interest_cannot_change_or_nest,
     a_signal_ends_a_wait_under_its_mask,
     a_counter_sums_and_a_semaphore_counts_down,
     a_timer_file_counts_its_expiries,
@@ -117,6 +118,16 @@ fn epoll_refuses_misuse() {
     assert_eq!(control(fd, EPOLL_CTL_ADD, set, EPOLLIN), Err(Errno::EINVAL));
     assert_eq!([(); 2].map(|()| control(set, EPOLL_CTL_DEL, fd, 0)), [Ok(0), Err(Errno::ENOENT)]);
     assert_eq!(try_sys!(SYS_epoll_wait, set, &[0; 3], 0, 0), Err(Errno::EINVAL));
+}
+
+fn an_exclusive_interest_cannot_change_or_nest() {
+    let (plain, exclusive, wanted) = (counter(0), counter(0), EPOLLIN | EPOLLEXCLUSIVE);
+    let set = epoll(&[plain], EPOLLIN);
+    assert_eq!(control(set, EPOLL_CTL_ADD, epoll(&[], 0), wanted), Err(Errno::EINVAL));
+    assert_eq!(control(set, EPOLL_CTL_ADD, exclusive, wanted | EPOLLONESHOT), Err(Errno::EINVAL));
+    control(set, EPOLL_CTL_ADD, exclusive, wanted).unwrap();
+    assert_eq!(control(set, EPOLL_CTL_MOD, exclusive, EPOLLIN), Err(Errno::EINVAL));
+    assert_eq!(control(set, EPOLL_CTL_MOD, plain, wanted), Err(Errno::EINVAL));
 }
 
 fn a_signal_ends_a_wait_under_its_mask() {
