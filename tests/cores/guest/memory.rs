@@ -2,9 +2,8 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicU8, AtomicUsize};
-use std::sync::{Arc, Mutex};
-use std::thread;
-use std::time::Duration;
+use std::sync::{Arc, Mutex, OnceLock};
+use std::thread::{self, Thread};
 
 use escrow_guest_tests::sys;
 use libc::*;
@@ -34,42 +33,52 @@ pub enum Waits {
     Asleep,
 }
 
-type Job = (fn(usize) -> u8, usize);
+/// What to do, at which address, and who waits for it.
+type Job = (fn(usize) -> u8, usize, Thread);
 
 /// A thread on another CPU, which lasts as long as the process.
 pub struct Remote {
     job: Mutex<Option<Job>>,
+    thread: OnceLock<Thread>,
     is_busy: AtomicUsize,
     result: AtomicU8,
 }
 
 impl Remote {
     pub fn on(cpu: usize, waits: Waits) -> Arc<Self> {
-        let remote = Arc::new(Self { job: Mutex::new(None), is_busy: 0.into(), result: 0.into() });
+        let remote = Arc::new(Self {
+            job: Mutex::new(None),
+            thread: OnceLock::new(),
+            is_busy: 0.into(),
+            result: 0.into(),
+        });
         let own = remote.clone();
-        thread::spawn(move || {
+        let spawned = thread::spawn(move || {
             move_to(cpu);
             loop {
                 while own.is_busy.load(SeqCst) == 0 {
                     match waits {
                         Waits::Spinning => std::hint::spin_loop(),
-                        Waits::Asleep => thread::sleep(Duration::from_millis(1)),
+                        Waits::Asleep => thread::park(),
                     }
                 }
-                let (job, address) = own.job.lock().unwrap().take().unwrap();
+                let (job, address, asker) = own.job.lock().unwrap().take().unwrap();
                 own.result.store(job(address), SeqCst);
                 own.is_busy.store(0, SeqCst);
+                asker.unpark();
             }
         });
+        remote.thread.get_or_init(|| spawned.thread().clone());
         remote.run(|_| 0, 0);
         remote
     }
 
     pub fn run(&self, job: fn(usize) -> u8, address: usize) -> u8 {
-        *self.job.lock().unwrap() = Some((job, address));
+        *self.job.lock().unwrap() = Some((job, address, thread::current()));
         self.is_busy.store(1, SeqCst);
+        self.thread.wait().unpark();
         while self.is_busy.load(SeqCst) != 0 {
-            thread::sleep(Duration::from_micros(100));
+            thread::park();
         }
         self.result.load(SeqCst)
     }

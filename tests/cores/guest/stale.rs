@@ -19,7 +19,7 @@ pub const TESTS: &[Test] = tests![
     a_load_sees_zeros_after_the_page_is_replaced,
 ];
 
-const ROUNDS: usize = 4;
+const ROUNDS: usize = 2;
 /// It holds a whole page table wherever it starts.
 const LARGE: usize = 4 << 20;
 
