@@ -42,6 +42,10 @@ impl Member for Unmounted<'_> {
         self.disk.device.is_read_only()
     }
 
+    fn has_own_recovery(&self) -> bool {
+        true
+    }
+
     fn has_honoured(&self) -> Result<bool> {
         let (journal, pledge) = self.pledged().ok_or(Errno::EINVAL)?;
         journal.has_honoured(self.disk, pledge).map_err(report)

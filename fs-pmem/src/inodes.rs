@@ -4,8 +4,7 @@ use alloc::boxed::Box;
 
 use escrow_abi::Errno;
 use escrow_store::{Ino, Result};
-use escrow_sync::{RangeLock, ReadMostly, RwLock, SpinLock};
-use spin::Once;
+use escrow_sync::{Once, RangeLock, ReadMostly, RwLock, SpinLock};
 
 use crate::index::Index;
 use crate::log::Log;

@@ -32,7 +32,7 @@ mod verify;
 use core::sync::atomic::AtomicBool;
 
 pub use error::MountError;
-use escrow_sync::{Mutex, SpinLock};
+use escrow_sync::{Mutex, Once, SpinLock};
 pub use format::{SMALLEST_DEVICE, format};
 pub use medium::Fence;
 pub use mount::Options;
@@ -49,7 +49,7 @@ pub struct Pmem {
     /// One log is cleaned at a time, so the page that a small one takes meanwhile is kept back only once.
     cleaner: Mutex<()>,
     /// Set by the first write since mounting, which breaks the seal.
-    written: spin::Once,
+    written: Once<()>,
     read_only: AtomicBool,
 }
 

@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 use core::sync::atomic::AtomicBool;
 
 use escrow_store::{DiskId, Ino, PersistentMemory};
-use escrow_sync::{Mutex, PAGE_SIZE, SpinLock};
+use escrow_sync::{Mutex, Once, PAGE_SIZE, SpinLock};
 use rangemap::RangeSet;
 
 use crate::error::{MountError, Result, damaged, ensure};
@@ -140,7 +140,7 @@ impl Pmem {
             room: SpinLock::new(Room::new(geometry.heap().len() as u64, options.memory, held, free_numbers)),
             journal: Mutex::new(journal),
             cleaner: Mutex::new(()),
-            written: spin::Once::new(),
+            written: Once::new(),
             read_only: AtomicBool::new(options.read_only),
         };
         Ok((fs, unmarked, peer))

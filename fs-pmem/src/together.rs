@@ -84,6 +84,10 @@ impl Member for Unmounted {
         false
     }
 
+    fn has_own_recovery(&self) -> bool {
+        false
+    }
+
     fn has_honoured(&self) -> Result<bool> {
         Ok(self.journal.state == State::Honoured)
     }

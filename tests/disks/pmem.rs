@@ -71,6 +71,8 @@ fn only_a_file_that_holds_nothing_is_formatted() {
     fs::write(&file, vec![0; 2 << 20]).unwrap();
     with_pmem(root.run(), &file, "/mnt").command(["touch", "/mnt/file"]).succeeds();
     assert!(check(&file).1.contains("sound, with 2 inodes"));
+    let settle = Command::new(&fixtures().escrow).args(["image", "settle"]).arg(&file).output().unwrap();
+    assert!(String::from_utf8_lossy(&settle.stderr).contains("no commit is in doubt"));
     // The root's word in the inode table.
     fs::File::options().write(true).open(&file).unwrap().write_all_at(&[0xff], 4096 + 8).unwrap();
     let damage = "damaged file system: inode 1: wrong checksum in the inode table";

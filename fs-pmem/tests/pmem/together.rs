@@ -3,7 +3,7 @@
 use std::sync::{Arc, Mutex};
 
 use escrow_fs_pmem::{MountError, Pmem, member};
-use escrow_store::{Store, Unsettled, commit_together, settle};
+use escrow_store::{DiskId, Member, Pledge, Store, Unsettled, commit_together, settle};
 use fastrand::Rng;
 
 use crate::support::*;
@@ -108,4 +108,48 @@ fn a_device_in_doubt_is_refused_without_its_peer() {
     assert_eq!(settle(member(alone.clone())), Err(Unsettled::InDoubt { peer }));
     assert_eq!(Pmem::mount(alone.clone(), OPTIONS).err(), Some(MountError::InDoubt { peer }));
     assert_eq!((Pmem::inspect(alone.clone()).unwrap().1, alone.now()), (Some(peer), 0));
+}
+
+/// A disk whose pledge e2fsck has ignored.
+struct Recovered(Box<dyn Member>);
+
+impl Member for Recovered {
+    fn id(&self) -> DiskId {
+        self.0.id()
+    }
+
+    fn pledge(&self) -> Option<Pledge> {
+        self.0.pledge().map(|pledge| Pledge { binding: false, ..pledge })
+    }
+
+    fn is_read_only(&self) -> bool {
+        false
+    }
+
+    fn has_own_recovery(&self) -> bool {
+        true
+    }
+
+    fn has_honoured(&self) -> escrow_store::Result<bool> {
+        self.0.has_honoured()
+    }
+
+    fn honour(&mut self) -> escrow_store::Result<()> {
+        panic!("it has decided alone")
+    }
+
+    fn drop_pledge(&mut self) -> escrow_store::Result<()> {
+        self.0.drop_pledge()
+    }
+}
+
+#[test]
+fn a_device_does_as_its_peer_did_when_another_system_recovered_that() {
+    let run = Run::new(&[1, 2], true, &mut seeded(15));
+    for images in &run.states {
+        let disks: Vec<_> = images.iter().map(Disk::new).collect();
+        let recovered = Box::new(Recovered(member(disks[0].clone()).unwrap())) as Box<dyn Member>;
+        settle([recovered, member(disks[1].clone()).unwrap()]).unwrap();
+        assert!(run.verdict(&disks.iter().map(|disk| disk.image()).collect::<Vec<_>>()).is_some());
+    }
 }

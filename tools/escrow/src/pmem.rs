@@ -101,6 +101,15 @@ pub fn check(path: &Path) -> Result<Option<Result<String, Damage>>> {
     ))))
 }
 
+/// Ends the doubt about a commit over several disks without the others, as e2fsck does for ext.
+pub fn settle_alone(path: &Path) -> Result<()> {
+    let _claim = Claim::new(path, true)?;
+    ensure!(inspect(path)??.awaits.is_some(), "no commit is in doubt");
+    let image = Image::new(File::options().read(true).write(true).open(path)?)?;
+    escrow_fs_pmem::member(image.clone()).context("cannot read its journal")?.drop_pledge()?;
+    Ok(image.outcome()?)
+}
+
 impl Inspected {
     pub fn tree(&self) -> Result<Tree> {
         let (mut tree, mut pending) = (Tree::default(), vec![(OsString::new(), self.fs.root())]);

@@ -28,6 +28,9 @@ pub trait Member {
 
     fn is_read_only(&self) -> bool;
 
+    /// Whether a tool such as e2fsck can recover it alone, so that it can be refused until one has.
+    fn has_own_recovery(&self) -> bool;
+
     fn has_honoured(&self) -> Result<bool>;
 
     /// Durably commits what is pledged, and keeps the pledge.
@@ -112,16 +115,21 @@ fn follow(members: &Members, start: usize, mut link: Link) -> Ring {
     }
 }
 
-/// Has every member of a closed ring commit, unless another system has had its say.
+/// Has every member of a closed ring commit, unless another system has had its say. Then one that no tool
+/// could help does as that system did.
 fn complete(members: &mut Members, ring: &[usize]) -> Outcome {
     let (bound, free): (Vec<usize>, Vec<usize>) =
         ring.iter().partition(|&&index| members[index].pledge().is_some_and(|pledge| pledge.binding));
     let overruled = free.first().map(|&index| members[index].id());
+    // Only a hint: that system may have gone on to reuse the journal.
+    let others_kept_it = free.iter().any(|&index| members[index].has_honoured() == Ok(true));
     for index in bound {
         match overruled {
             None => members[index].honour()?,
             Some(_) if members[index].has_honoured()? => {}
-            Some(peer) => return Err(Unsettled::Overruled { peer }),
+            Some(peer) if members[index].has_own_recovery() => return Err(Unsettled::Overruled { peer }),
+            Some(_) if others_kept_it => members[index].honour()?,
+            Some(_) => {}
         }
     }
     if overruled.is_some() {

@@ -12,10 +12,10 @@ use anyhow::{Context, Result, ensure};
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
 use self::guest::GuestArgs;
-use crate::BuiltIn;
 use crate::crash::Trial;
 use crate::image::{self, Source};
 use crate::vm::{self, Ending, Streams, Writes};
+use crate::{BuiltIn, pmem};
 
 const TIMED_OUT: u8 = 124;
 pub const OWN_FAILURE: u8 = 125;
@@ -124,6 +124,12 @@ Example:
         #[arg(value_name = "IMG")]
         image: PathBuf,
     },
+    /// Let persistent memory stop waiting for a disk that is lost. It drops a commit that it had only prepared
+    #[command(after_help = "Example:\n  escrow image settle data.pmem")]
+    Settle {
+        #[arg(value_name = "IMG")]
+        image: PathBuf,
+    },
 }
 
 pub fn main(built_in: Option<BuiltIn>) -> ExitCode {
@@ -135,6 +141,9 @@ pub fn main(built_in: Option<BuiltIn>) -> ExitCode {
                 .map(|()| 0)
         }
         Ok(Cli::Image(ImageCommand::Check { image })) => check(&image),
+        Ok(Cli::Image(ImageCommand::Settle { image })) => {
+            pmem::settle_alone(&image).map(|()| 0).with_context(|| image.display().to_string())
+        }
         Ok(Cli::Completions { shell }) => manual::print_completions(Cli::command(), shell).map(|()| 0),
         Ok(Cli::ManPages { dir }) => manual::write_pages(Cli::command(), &dir).map(|()| 0),
         Err(usage) => {

@@ -87,10 +87,6 @@ impl Judge<'_> {
         };
         let Verdict::Torn(mut how) = verdict else { return Ok(verdict) };
         if let Some(check) = &self.check {
-            // The check needs a guest, which refuses persistent memory whose peer e2fsck has recovered.
-            if recoverer == Recoverer::E2fsck && rig.has_pmem() {
-                return Ok(Verdict::Before);
-            }
             match complaint(&vm::run(&rig.machine, check, Streams::Captured)?) {
                 None => return Ok(Verdict::PassedCheck),
                 Some(complaint) => how = format!("the check failed: {complaint}"),
