@@ -3,7 +3,7 @@
 mod address_spaces;
 mod lines;
 
-use escrow_tests::{Disk, INSTALL_SSH, Run};
+use escrow_tests::{Disk, INSTALL_SSH, Run, guest_program};
 
 const INCREMENT_IN_PARALLEL: &str = "echo 0 >/srv/n
     for shell in 1 2 3; do
@@ -26,11 +26,34 @@ fn an_install_commits_on_sixteen_cpus_in_four_nodes() {
     assert!(disk.state().tree.get("/usr/bin/ssh").is_some());
 }
 
+/// `cargo xtask test -- OPTIONS` runs the whole suite on such a machine.
+fn passes_the_short_set(run: Run) {
+    let groups = "aborts:: conflicts:: processes:: mappings:: threads::";
+    let script = format!("/run/programs/transactions {groups} >&2 || exit; {INCREMENT_IN_PARALLEL}");
+    assert_eq!(run.program(&guest_program("transactions")).time_limit(600).shell(&script).succeeds(), "9\n");
+}
+
 #[test]
-fn no_update_is_lost_across_nodes_or_under_the_big_lock() {
-    for run in [on_nodes(Run::snapshot(), 4, 2), Run::snapshot().option("--kernel-arg", "locking=big")] {
-        assert_eq!(run.time_limit(600).shell(INCREMENT_IN_PARALLEL).succeeds(), "9\n");
-    }
+fn transactions_hold_on_four_cpus_in_two_nodes() {
+    passes_the_short_set(on_nodes(Run::snapshot(), 4, 2));
+}
+
+#[test]
+fn transactions_hold_under_the_big_lock() {
+    passes_the_short_set(Run::snapshot().option("--kernel-arg", "locking=big"));
+}
+
+#[test]
+fn all_replicas_are_equal_after_random_calls_and_transactions() {
+    let seed = std::env::var("ESCROW_SEED").unwrap_or(fastrand::u32(..).to_string());
+    println!("ESCROW_SEED={seed}");
+    let show = "cut -d' ' -f4- /proc/replicas";
+    let script = format!("{show}; /run/programs/fuzz {seed} 4000 1000 >&2 || exit; {show}");
+    let run = on_nodes(Run::snapshot(), 4, 2).program(&guest_program("fuzz")).time_limit(600);
+    let output = run.shell(&script).succeeds();
+    let [before, _, first, second] = output.lines().collect::<Vec<_>>()[..] else { panic!("{output}") };
+    assert_eq!(first, second);
+    assert_ne!(before, first, "the report does not follow the tables");
 }
 
 #[test]

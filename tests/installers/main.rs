@@ -38,11 +38,7 @@ fn assert_rolls_back(disk: &Disk, command: &str, status: i32, victim: &str) {
 fn an_install_commits_and_linux_and_e2fsck_agree() {
     let disk = Disk::debian();
     disk.run().shell(AUDIT).exits(127);
-    disk.run()
-        .option("--cpus", "2")
-        .option("--memory", "512M")
-        .shell(&format!("tx {INSTALL_SSH}"))
-        .succeeds();
+    disk.run().option("--memory", "512M").shell(&format!("tx {INSTALL_SSH}")).succeeds();
     disk.assert_clean();
     assert_whole(&disk.run().shell(AUDIT).succeeds());
     assert_whole(&disk.run().on_linux().shell(AUDIT).succeeds());

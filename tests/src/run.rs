@@ -88,12 +88,25 @@ impl Run {
         running
     }
 
+    /// A test that chooses its own machine keeps it.
+    fn add_options_of_the_suite(&mut self) {
+        let shapes_machine = |word: &OsStr| word == "--cpus" || word == "--numa";
+        let has_own_machine = self.launcher.get_args().any(shapes_machine);
+        let options = std::env::var(xtask::TEST_OPTIONS).unwrap_or_default();
+        for option in options.split_whitespace().collect::<Vec<_>>().chunks(2) {
+            if !(self.on_linux || has_own_machine && shapes_machine(option[0].as_ref())) {
+                self.launcher.args(option);
+            }
+        }
+    }
+
     /// `adjust` may replace the launcher's streams, which are pipes, or change its environment.
     pub fn start(
         mut self,
         words: impl IntoIterator<Item: AsRef<OsStr>>,
         adjust: impl FnOnce(&mut Command),
     ) -> Running {
+        self.add_options_of_the_suite();
         if self.on_linux {
             self.launcher.arg("--linux").arg(fixtures().linux().unwrap());
         }

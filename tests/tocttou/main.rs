@@ -6,7 +6,7 @@ const ROUNDS: &str = "100";
 
 #[test]
 fn the_attacker_wins_every_race_without_a_transaction_and_none_with_one() {
-    let run = Run::snapshot().option("--cpus", "2").program(&guest_program("tocttou"));
+    let run = Run::snapshot().program(&guest_program("tocttou"));
     let table = run.command(["/run/programs/tocttou", ROUNDS]).succeeds();
     assert!(table.lines().filter(|line| line.starts_with("| ")).count() > 7, "{table}");
 }

@@ -5,6 +5,7 @@ use alloc::vec::Vec;
 
 use escrow_abi::Errno;
 use escrow_abi::tx::Cause;
+use escrow_sync::OwnLine;
 
 use crate::platform::SpinLock;
 use crate::platform::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
@@ -23,9 +24,9 @@ pub struct Counters {
 
 pub struct Domain {
     pub(crate) stripes: Stripes,
-    pub counters: Counters,
+    pub counters: OwnLine<Counters>,
     pub(crate) waits: SpinLock<Vec<Wait>>,
-    next_id: AtomicU64,
+    next_id: OwnLine<AtomicU64>,
     /// An index into `POLICIES`.
     policy: AtomicUsize,
     hold_bound: AtomicU64,
@@ -38,9 +39,9 @@ impl Default for Domain {
     fn default() -> Self {
         Self {
             stripes: Stripes::new(),
-            counters: Counters::default(),
+            counters: OwnLine::default(),
             waits: SpinLock::default(),
-            next_id: AtomicU64::new(1),
+            next_id: OwnLine(AtomicU64::new(1)),
             policy: AtomicUsize::new(0),
             hold_bound: AtomicU64::new(DEFAULT_HOLD_BOUND_NANOS),
             #[cfg(feature = "sabotage")]

@@ -40,7 +40,7 @@ pub use changes::{Change, Effect};
 pub use context::Context;
 use escrow_abi::Errno;
 pub use escrow_store as store;
-use escrow_sync::RwLock;
+use escrow_sync::{OwnLine, RwLock};
 use escrow_txn::Domain;
 pub use file::{Allocation, At, Incoming, MAX_ATOMIC_IO, Mapper, Outgoing, Position, Whence};
 pub use inode::{Handle, Inode};
@@ -74,5 +74,5 @@ pub struct Vfs {
     evictions: AtomicU64,
     mounts_made: AtomicU32,
     /// Numbers the renames, for watchers to pair their halves.
-    renames: AtomicU32,
+    renames: OwnLine<AtomicU32>,
 }

@@ -33,6 +33,13 @@ pub fn run() -> Result<()> {
     })
 }
 
+pub fn in_guests_with(options: &[String]) -> Result<()> {
+    let fixtures = Fixtures::prepare()?;
+    let mut tests = cargo("test");
+    tests.args(["--package", "escrow-tests", "--no-fail-fast"]).env("ESCROW", &fixtures.escrow);
+    tests.env(xtask::TEST_OPTIONS, options.join(" ")).run()
+}
+
 fn step<T>(name: &str, work: impl FnOnce() -> Result<T>) -> Result<T> {
     eprintln!("xtask: {name}");
     let started = Instant::now();

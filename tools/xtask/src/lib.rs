@@ -16,6 +16,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");
+/// The variable that holds options of `escrow run`, each with its value, for every guest of the tests.
+pub const TEST_OPTIONS: &str = "ESCROW_TEST_OPTIONS";
 
 pub fn workspace() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).ancestors().nth(2).expect("xtask is two folders down")

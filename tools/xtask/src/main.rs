@@ -37,7 +37,11 @@ enum Task {
     /// Make a tarball and a Debian package in target/dist
     Dist,
     /// Check the style, and run every test
-    Test,
+    Test {
+        /// Run only the whole-system tests, with these options of `escrow run`, such as `--cpus 4 --numa 2`
+        #[arg(last = true, value_name = "OPTION VALUE")]
+        options: Vec<String>,
+    },
     /// Show an install that commits, one that fails, and one that loses power
     Demo,
     /// Measure Escrow beside Linux
@@ -151,7 +155,8 @@ fn run(task: Task) -> Result<()> {
             println!("{}\n{}", dist.tarball.display(), dist.deb.display());
             Ok(())
         }
-        Task::Test => check::run(),
+        Task::Test { options } if options.is_empty() => check::run(),
+        Task::Test { options } => check::in_guests_with(&options),
         Task::Demo => demo::run(),
         Task::Bench { rounds, suite: None } => bench::run(rounds.get()),
         Task::Bench { suite: Some(Suite::Scale(options)), .. } => scaling::run(options),
