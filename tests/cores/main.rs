@@ -11,6 +11,14 @@ const INCREMENT_IN_PARALLEL: &str = "echo 0 >/srv/n
     done
     wait; cat /srv/n";
 
+/// It takes a seed, and fails one time in three.
+const CHANGE_NAMES_AT_RANDOM: &str = r#"srand shift;
+    sub path() { join "/", "/srv", map { int rand 4 } 0 .. rand 3 }
+    @calls = (sub { mkdir path }, sub { rmdir path }, sub { unlink path }, sub { open F, ">", path },
+        sub { rename path, path }, sub { link path, path });
+    $calls[rand @calls]->() for 1 .. 300;
+    exit(rand(3) < 1)"#;
+
 fn on_nodes(run: Run, cpus: u32, nodes: u32) -> Run {
     run.option("--cpus", cpus.to_string()).option("--numa", nodes.to_string())
 }
@@ -48,9 +56,16 @@ fn all_replicas_are_equal_after_random_calls_and_transactions() {
     let seed = std::env::var("ESCROW_SEED").unwrap_or(fastrand::u32(..).to_string());
     println!("ESCROW_SEED={seed}");
     let show = "cut -d' ' -f4- /proc/replicas";
-    let script = format!("{show}; /run/programs/fuzz {seed} 4000 1000 >&2 || exit; {show}");
-    let run = on_nodes(Run::snapshot(), 4, 2).program(&guest_program("fuzz")).time_limit(600);
-    let output = run.shell(&script).succeeds();
+    let script = format!(
+        "{show}
+        for cpu in 0 1 2 3; do
+            for how in '' tx tx tx; do
+                taskset -c $cpu $how perl -e '{CHANGE_NAMES_AT_RANDOM}' $(({seed} + 10 * cpu + ++round))
+            done &
+        done
+        wait; {show}"
+    );
+    let output = on_nodes(Run::snapshot(), 4, 2).option("--kernel-arg", "aslr=0").shell(&script).succeeds();
     let [before, _, first, second] = output.lines().collect::<Vec<_>>()[..] else { panic!("{output}") };
     assert_eq!(first, second);
     assert_ne!(before, first, "the report does not follow the tables");

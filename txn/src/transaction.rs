@@ -86,7 +86,7 @@ fn settle<T: Payload, O: Has<T>>(object: &AnyRef, transaction: &Transaction, pub
     if let Some(object) = object.downcast::<O>()
         && object.versioned().settle(transaction, publish)
     {
-        O::changed(object);
+        if publish { O::changed(object) } else { O::discarded(object) }
     }
 }
 

@@ -69,6 +69,9 @@ pub trait Has<T: Payload>: Object + Sized {
 
     /// The committed data has just changed, in place or by a commit. It must not sleep.
     fn changed(_object: &Ref<Self>) {}
+
+    /// An aborted transaction's shadow has just been dropped. It must not sleep.
+    fn discarded(_object: &Ref<Self>) {}
 }
 
 pub struct Versioned<T: Payload> {
@@ -170,7 +173,7 @@ impl<T: Payload> Versioned<T> {
         self.unmarked().is_none()
     }
 
-    /// Removes the mark of `transaction`, and says whether that changed the committed data.
+    /// Removes the mark of `transaction`, and says whether it had a shadow.
     pub(crate) fn settle(&self, transaction: &Transaction, publish: bool) -> bool {
         let Header { committed, marks } = &mut *self.header.lock();
         let Some(index) = marks.iter().position(|mark| mark.is_of(transaction)) else { return false };
@@ -184,7 +187,7 @@ impl<T: Payload> Versioned<T> {
         } else {
             committed.discard(*shadow);
         }
-        publish
+        true
     }
 }
 

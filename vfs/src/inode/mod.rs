@@ -196,12 +196,11 @@ impl Inode {
         }
     }
 
-    fn note_links(inode: &Ref<Self>) {
-        // Its room must come back with its last handle, and not at a later review of its count.
+    /// With no name, its room must come back with its last handle, and not at a later review of its count.
+    fn retire_if_nameless(inode: &Ref<Self>) {
         if inode.links.glance(None).0 == 0 {
             Ref::retire(inode);
         }
-        Self::note_unsaved(inode);
     }
 }
 
@@ -223,7 +222,7 @@ impl Object for Inode {
 }
 
 macro_rules! stored_payloads {
-    ($($field:ident: $payload:ty => $changed:ident),*) => {$(
+    ($($field:ident: $payload:ty),*) => {$(
         impl Has<$payload> for Inode {
             #[inline]
             fn versioned(&self) -> &Versioned<$payload> {
@@ -232,18 +231,26 @@ macro_rules! stored_payloads {
 
             #[inline]
             fn changed(inode: &Ref<Self>) {
-                Self::$changed(inode);
+                Self::note_unsaved(inode);
             }
         }
     )*};
 }
 
-stored_payloads!(
-    access: Access => note_unsaved,
-    links: Links => note_links,
-    times: Stamps => note_unsaved,
-    xattrs: Xattrs => note_unsaved,
-    place: Place => note_unsaved,
-    listing: Listing => note_unsaved,
-    content: Content => note_unsaved
-);
+stored_payloads!(access: Access, times: Stamps, xattrs: Xattrs, place: Place, listing: Listing, content: Content);
+
+impl Has<Links> for Inode {
+    #[inline]
+    fn versioned(&self) -> &Versioned<Links> {
+        &self.links
+    }
+
+    fn changed(inode: &Ref<Self>) {
+        Self::retire_if_nameless(inode);
+        Self::note_unsaved(inode);
+    }
+
+    fn discarded(inode: &Ref<Self>) {
+        Self::retire_if_nameless(inode);
+    }
+}

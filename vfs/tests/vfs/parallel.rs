@@ -70,14 +70,20 @@ fn an_overwrite_waits_for_a_transaction_that_has_read_those_bytes() {
 }
 
 #[test]
-fn a_file_that_every_cpu_uses_gives_its_room_back_as_it_is_removed() {
-    let system = System::tmpfs();
-    let (process, free) = (system.process(), system.free());
-    process.put("/file", [0; PAGE]).unwrap();
-    for cpu in 0..500 {
-        set_cpu(cpu);
-        process.get("/file").unwrap();
+fn a_file_that_every_cpu_uses_gives_its_room_back_as_it_is_removed_or_rolled_back() {
+    for is_rolled_back in [false, true] {
+        let system = System::tmpfs();
+        let (mut process, free) = (system.process(), system.free());
+        is_rolled_back.then(|| process.begin());
+        process.put("/file", [0; PAGE]).unwrap();
+        for cpu in 0..500 {
+            set_cpu(cpu);
+            process.get("/file").unwrap();
+        }
+        match is_rolled_back {
+            true => drop(process.abort()),
+            false => process.unlink("/file").unwrap(),
+        }
+        assert_eq!(system.free(), free);
     }
-    process.unlink("/file").unwrap();
-    assert_eq!(system.free(), free);
 }
