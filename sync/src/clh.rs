@@ -32,14 +32,25 @@ impl ClhLock {
     }
 
     pub fn acquire(&self, contender: usize) {
+        self.join_queue(contender);
+        while !self.is_granted(contender) {
+            relax();
+        }
+    }
+
+    /// The first half of `acquire`, for a contender that waits in its own way.
+    pub fn join_queue(&self, contender: usize) {
         let contender = &self.contenders[contender].0;
         let own = contender.own.load(Ordering::Relaxed);
         self.flags[own].0.store(true, Ordering::Relaxed);
         let ahead = self.tail.0.swap(own, Ordering::AcqRel);
         contender.ahead.store(ahead, Ordering::Relaxed);
-        while self.flags[ahead].0.load(Ordering::Acquire) {
-            relax();
-        }
+    }
+
+    /// Whether a contender in the queue now holds the lock.
+    pub fn is_granted(&self, contender: usize) -> bool {
+        let ahead = self.contenders[contender].ahead.load(Ordering::Relaxed);
+        !self.flags[ahead].load(Ordering::Acquire)
     }
 
     pub fn release(&self, contender: usize) {

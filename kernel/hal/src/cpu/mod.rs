@@ -38,6 +38,15 @@ pub fn idle() {
     unsafe { asm!("sti", "hlt", "cli") }
 }
 
+/// Like [`idle`], for a CPU that keeps its address space. Says whether its timer rang meanwhile.
+pub fn doze() -> bool {
+    let is_armed = || local::get().timer_deadline.get() != 0;
+    let was_armed = is_armed();
+    // SAFETY: as in `idle`.
+    unsafe { asm!("sti", "hlt", "cli") }
+    was_armed && !is_armed()
+}
+
 /// Handles pending interrupts. The caller holds no spin lock.
 #[inline]
 pub fn poll_interrupts() {
