@@ -132,7 +132,9 @@ impl Item {
 impl Synthetic for Item {
     fn lookup(&self, caller: &Context<'_>, name: &[u8]) -> Result<Node> {
         let Content::Directory(rows, numbered) = &self.row.content else { return Err(Errno::ENOTDIR) };
-        if let Some(row) = rows.iter().find(|row| row.name.as_bytes() == name) {
+        if let Some(row) =
+            rows.iter().find(|row| row.name.as_bytes() == name && processes::is_shown(self.row, row))
+        {
             return Ok(Item { row, ..*self }.node());
         }
         let number = str::from_utf8(name)
@@ -150,8 +152,11 @@ impl Synthetic for Item {
             ino: item.ino(),
             kind: item.kind(),
         };
-        let mut all: Vec<_> =
-            (0..).zip(*rows).map(|(index, row)| listed(index, row.name, Item { row, ..*self })).collect();
+        let mut all: Vec<_> = (0..)
+            .zip(*rows)
+            .filter(|(_, row)| processes::is_shown(self.row, row))
+            .map(|(index, row)| listed(index, row.name, Item { row, ..*self }))
+            .collect();
         if let Some(Numbered { each: row, all: numbers, find }) = *numbered {
             for number in numbers(caller, self.subject)? {
                 if let Ok(subject) = find(caller, self.subject, number) {

@@ -26,6 +26,7 @@ pub(super) const ALL: Numbered = Numbered {
 };
 
 static PROCESS: Row = Row::directory("", &ROWS, None);
+static THREAD: Row = Row::directory("", &ROWS, None);
 static DESCRIPTOR: Row = Row::link("", |caller, subject| {
     Ok(direct(&descriptors(caller, subject)?.get(subject.number as Fd).map_err(|_| Errno::ENOENT)?.handle))
 });
@@ -80,7 +81,7 @@ static ROWS: [Row; 15] = [
         "task",
         &[],
         Some(Numbered {
-            each: &PROCESS,
+            each: &THREAD,
             all: |_, subject| {
                 let mut ids: Vec<_> =
                     find(subject.pid)?.0.threads().iter().map(|thread| thread.id()).collect();
@@ -97,6 +98,11 @@ static ROWS: [Row; 15] = [
         }),
     ),
 ];
+
+/// A thread's directory has no `task`, or the tree would have no bottom.
+pub(super) fn is_shown(directory: &Row, row: &Row) -> bool {
+    !(core::ptr::eq(directory, &THREAD) && row.name == "task")
+}
 
 fn find(id: Pid) -> Result<(Arc<Process>, Arc<Thread>)> {
     let with_leader = |process: Arc<Process>| {

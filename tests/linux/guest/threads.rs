@@ -9,6 +9,7 @@ pub const TESTS: &[Test] = tests![
     capabilities_follow_the_user,
     the_ordinary_policy_is_granted_and_real_time_is_not,
     a_disk_priority_is_inherited_and_real_time_is_for_root,
+    a_threads_folder_in_proc_has_no_threads_of_its_own,
     the_robust_list_reads_back,
     the_vdso_defines_the_version_that_go_looks_for,
     barriers_are_offered_and_the_personality_is_plain,
@@ -73,6 +74,14 @@ fn a_disk_priority_is_inherited_and_real_time_is_for_root() {
     sys!(SYS_setuid, 1);
     fork(|| assert_eq!(sys!(SYS_ioprio_get, 1, 0), 1 << 13 | 3)).succeeds();
     assert_eq!([set(1, 0), set(5, 0), set(3, 0)], [Err(Errno::EPERM), Err(Errno::EINVAL), Ok(0)]);
+}
+
+fn a_threads_folder_in_proc_has_no_threads_of_its_own() {
+    let lists =
+        |folder, name| std::fs::read_dir(folder).unwrap().any(|entry| entry.unwrap().file_name() == name);
+    assert!(lists("/proc/self", "task") && lists("/proc/thread-self", "status"));
+    assert!(!lists("/proc/thread-self", "task"));
+    assert_eq!(try_sys!(SYS_chdir, c"/proc/thread-self/task"), Err(Errno::ENOENT));
 }
 
 fn the_robust_list_reads_back() {
