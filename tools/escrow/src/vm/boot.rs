@@ -26,7 +26,7 @@ const LINUX_MODULES: [&str; 7] = [
     "block/virtio_blk.ko",
     "char/virtio_console.ko",
 ];
-const LINUX_ARGS: &str = "console=ttyS0 quiet mitigations=off panic=-1";
+const LINUX_ARGS: &str = "console=ttyS0 quiet mitigations=off no_timer_check panic=-1";
 const DIRECTORY: u32 = 0o040755;
 const FILE: u32 = 0o100755;
 
