@@ -85,3 +85,10 @@ fn an_upgrade_and_a_purge_commit() {
     disk.run().shell("tx dpkg --purge openssh-client").succeeds();
     assert!(disk.state().tree.get("/usr/bin/ssh").is_none());
 }
+
+/// The part of `cargo xtask programs` that needs no larger image.
+#[test]
+fn useradd_su_and_perl_work_rolled_back_committed_and_plain() {
+    let basic: Vec<_> = xtask::programs::CASES.iter().filter(|case| case.is_basic).collect();
+    xtask::programs::run(escrow_tests::fixtures(), &basic).unwrap();
+}
