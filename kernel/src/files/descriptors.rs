@@ -18,6 +18,8 @@ use crate::process::{Caller, Resource};
 
 pub type Fd = i32;
 
+/// Every call on a descriptor takes its lock, so it shares no cache line.
+#[repr(align(64))]
 pub struct Descriptors {
     pub(super) born_in: u64,
     slots: SpinLock<Slots>,

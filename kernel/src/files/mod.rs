@@ -82,7 +82,8 @@ impl OpenFlags {
     }
 }
 
-/// What `open` makes, and `dup` and `fork` share.
+/// What `open` makes, and `dup` and `fork` share. Every call on it writes its count, so it shares no cache line.
+#[repr(align(64))]
 pub struct OpenFile {
     pub handle: Arc<Handle>,
     pub position: Ref<Position>,

@@ -144,7 +144,8 @@ impl Caller {
     }
 
     pub fn read_string(&self, address: u64, limit: usize) -> Result<Vec<u8>> {
-        let mut string = Vec::new();
+        // A block of this size has its cache lines to itself, and a smaller one may share one with another CPU.
+        let mut string = Vec::with_capacity(128);
         self.append_string(address, limit, &mut string).map(|()| string)
     }
 }
