@@ -59,10 +59,18 @@ pub fn relax() {
     installed().map_or_else(core::hint::spin_loop, Machine::relax);
 }
 
-/// [`Machine::cpu`]. Until a machine is installed only the first runs.
+/// [`Machine::cpu`]. Every use of a cached count asks, so in the kernel the linker binds it, and it is one load.
 #[inline]
 pub fn cpu() -> usize {
-    installed().map_or(0, Machine::cpu)
+    #[cfg(target_os = "none")]
+    // SAFETY: the hardware layer defines it with this signature.
+    unsafe extern "Rust" {
+        safe fn escrow_current_cpu() -> usize;
+    }
+    #[cfg(target_os = "none")]
+    return escrow_current_cpu();
+    #[cfg(not(target_os = "none"))]
+    get().cpu()
 }
 
 pub fn cpus() -> usize {

@@ -48,7 +48,24 @@ impl<T> ReadMostly<T> {
     pub fn read(&self) -> Shared<'_, T> {
         let word = self.word.load(Relaxed);
         let is_counted = word & (WRITER | BIASED) == 0 && !turns::is_due(word) && self.count_reader(word);
-        Shared { lock: self, slot: if is_counted { None } else { self.read_otherwise() } }
+        let slot = if is_counted { None } else { self.take_slot(word).or_else(|| self.read_otherwise()) };
+        Shared { lock: self, slot }
+    }
+
+    /// Enters by the bias, if `word` has one.
+    #[inline(always)]
+    fn take_slot(&self, word: u64) -> Option<&'static AtomicUsize> {
+        if word & (WRITER | BIASED) != BIASED {
+            return None;
+        }
+        let take = |slot: &&AtomicUsize| slot.compare_exchange(0, self.name(), SeqCst, Relaxed).is_ok();
+        let slot = slots().here().iter().find(take)?;
+        // A writer sets its bit and then looks at the slots, so one of the two sees the other.
+        if self.word.load(SeqCst) & (WRITER | BIASED) == BIASED {
+            return Some(slot);
+        }
+        slot.store(0, Release);
+        None
     }
 
     #[inline]
@@ -62,17 +79,8 @@ impl<T> ReadMostly<T> {
             let word = self.word.load(Relaxed);
             if word & WRITER != 0 {
                 relax();
-                continue;
-            }
-            let take = |slot: &&AtomicUsize| slot.compare_exchange(0, self.name(), SeqCst, Relaxed).is_ok();
-            if word & BIASED != 0
-                && let Some(slot) = slots().here().iter().find(take)
-            {
-                // A writer sets its bit and then looks at the slots, so one of the two sees the other.
-                if self.word.load(SeqCst) & (WRITER | BIASED) == BIASED {
-                    return Some(slot);
-                }
-                slot.store(0, Release);
+            } else if let Some(slot) = self.take_slot(word) {
+                return Some(slot);
             } else if self.count_reader(word) {
                 if turns::is_due(word) && turns::are_taken(&self.word) {
                     self.bias();

@@ -134,6 +134,7 @@ impl Count {
         self.0.load(Relaxed) & CACHED != 0 && self.adjust_delta_under_lock(change)
     }
 
+    #[inline(always)]
     fn adjust_delta_under_lock(&self, change: i32) -> bool {
         let mut deltas = cache().deltas.here().lock();
         // `gather` clears the flag before it takes this lock.

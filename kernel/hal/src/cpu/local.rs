@@ -62,6 +62,13 @@ pub fn id() -> usize {
     word::<{ offset_of!(Local, id) }>()
 }
 
+/// For `escrow_sync::machine::cpu`.
+// SAFETY: nothing else has this name.
+#[unsafe(no_mangle)]
+fn escrow_current_cpu() -> usize {
+    id()
+}
+
 #[inline]
 fn word<const OFFSET: usize>() -> usize {
     let value;
