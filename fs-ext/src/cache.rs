@@ -137,6 +137,16 @@ impl Cache {
         }
     }
 
+    pub fn len(&self) -> usize {
+        let shelves = self.0.lock();
+        shelves.young.len() + shelves.old.len() + shelves.pinned.len()
+    }
+
+    pub fn drop_unpinned(&self) {
+        let mut shelves = self.0.lock();
+        (shelves.young, shelves.old) = Default::default();
+    }
+
     pub fn pinned_count(&self) -> usize {
         self.0.lock().pinned.len()
     }

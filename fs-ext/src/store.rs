@@ -88,6 +88,14 @@ impl Store for Ext {
         self.read_only.load(Relaxed)
     }
 
+    fn cached_bytes(&self) -> u64 {
+        self.volume.cache.len() as u64 * self.volume.geometry.block_size as u64
+    }
+
+    fn drop_cache(&self) {
+        self.volume.cache.drop_unpinned();
+    }
+
     fn read_inode(&self, ino: Ino) -> Result<StoredInode> {
         self.read(ino, |view, inode| {
             let seen = Seen::of(view.geometry, inode);

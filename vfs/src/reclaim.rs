@@ -31,8 +31,14 @@ impl Vfs {
         self.loaded_inodes().map(count).sum()
     }
 
+    /// Bytes in the file systems' own caches of metadata.
+    pub fn cached_metadata(&self) -> u64 {
+        self.disks().iter().map(|mount| mount.store.cached_bytes()).sum()
+    }
+
     /// Drops the names and inodes that nothing uses and a disk also has, leaves first.
     pub fn evict_names(&self) {
+        self.disks().iter().for_each(|mount| mount.store.drop_cache());
         let is_unused = |inode: &Ref<Inode>| {
             Ref::strong_count(inode) == 1
                 && inode.directory().is_none_or(|directory| !directory.has_entries())

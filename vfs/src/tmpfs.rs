@@ -10,6 +10,8 @@ use escrow_store::{
 };
 use escrow_sync::{PAGE_SIZE, Page};
 
+use crate::Inode;
+
 const ROOT: Ino = 1;
 const TMPFS_MAGIC: u64 = 0x0102_1994;
 
@@ -41,6 +43,25 @@ impl Tmpfs {
     fn take(&self, used: &AtomicU64, count: u64) -> Result<()> {
         let within = |used: u64| used.checked_add(count).filter(|&total| total <= self.capacity);
         used.fetch_update(Relaxed, Relaxed, within).map(drop).map_err(|_| Errno::ENOSPC)
+    }
+}
+
+/// As on Linux, each name but the first of a file in memory counts as an inode, since it takes memory too.
+impl Inode {
+    pub(crate) fn hold_extra_names(&self, count: u32) -> Result<()> {
+        while self.mount.is_volatile() && self.extra_names.load(Relaxed) < count {
+            self.mount.store.reserve_ino(self.ino, self.kind)?;
+            self.extra_names.fetch_add(1, Relaxed);
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub(crate) fn release_extra_names(&self, kept: u32) {
+        if self.extra_names.load(Relaxed) > kept {
+            (kept..self.extra_names.fetch_min(kept, Relaxed))
+                .for_each(|_| self.mount.store.release_ino(self.ino));
+        }
     }
 }
 

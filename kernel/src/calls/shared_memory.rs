@@ -9,6 +9,7 @@ use alloc::sync::Arc;
 
 use escrow_abi::{Capabilities, Errno};
 use escrow_store::Attributes;
+use escrow_sync::Ref;
 use escrow_vfs::{Context, Handle, OpenOptions, Path, Rights, XattrMode};
 use linux_raw_sys::general as linux;
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
@@ -110,8 +111,7 @@ impl Segment {
 
     fn describe(&self) -> Description {
         let is_attachment = |region: &Region| {
-            region.first_page == 0
-                && region.file().is_some_and(|file| escrow_sync::Ref::ptr_eq(&**file, &*self.file))
+            region.first_page == 0 && region.file().is_some_and(|file| Ref::ptr_eq(&**file, &*self.file))
         };
         let attachments = |process: &Arc<Process>| {
             process

@@ -6,7 +6,7 @@
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed;
 
-use escrow_hal::memory::{PLENTY_SHARE, free_pages, has_plenty, total_pages};
+use escrow_hal::memory::{self, PLENTY_SHARE, free_pages, has_plenty, total_pages};
 use escrow_hal::time;
 use escrow_sync::{Mutex, refcache};
 
@@ -80,10 +80,29 @@ fn relieve(caller: &Caller, mut has_failed: bool) {
     }
 }
 
-fn shrink_caches() {
-    // A page whose count is cached can be neither freed nor evicted.
-    refcache::flush();
+/// Frees what nothing refers to any more. A page whose count is cached can be neither freed nor evicted.
+fn collect_garbage() {
     process::index::catch_up_everywhere();
+    refcache::flush();
+    memory::free_spare_stacks();
+}
+
+/// Drops all clean pages, all unused names and inodes, or both.
+pub fn drop_caches(pages: bool, names: bool) {
+    collect_garbage();
+    if pages {
+        system::vfs().evict_pages(usize::MAX);
+    }
+    if names {
+        system::vfs().evict_names();
+        memory::trim_heap(0);
+    }
+}
+
+fn shrink_caches() {
+    let trim_heap = || memory::trim_heap(total_pages() / 256);
+    collect_garbage();
+    trim_heap();
     let vfs = system::vfs();
     let is_enough = || {
         let lacking = goal().saturating_sub(free_pages());
@@ -99,6 +118,7 @@ fn shrink_caches() {
     }
     if !is_enough() {
         vfs.evict_names();
+        trim_heap();
     }
 }
 

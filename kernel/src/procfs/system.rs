@@ -11,6 +11,7 @@ use spin::Once;
 
 use super::{Row, Subject, escaped, line, processes, transactions};
 use crate::clock::{self, NANOS_PER_SECOND, NANOS_PER_TICK};
+use crate::mm::{PAGE, reclaim};
 use crate::process::{Caller, Credentials, index, table};
 use crate::{Result, mounts, random, sched, system};
 
@@ -63,12 +64,7 @@ static RANDOM: [Row; 2] = [
 /// 1 is for clean pages, 2 for names and inodes, and 3 for both.
 fn drop_caches(_: &Caller, _: Subject, choice: &[u8]) -> Result<()> {
     let &[choice @ b'1'..=b'3'] = choice else { return Err(Errno::EINVAL) };
-    if choice != b'2' {
-        system::vfs().evict_pages(usize::MAX);
-    }
-    if choice != b'1' {
-        system::vfs().evict_names();
-    }
+    reclaim::drop_caches(choice != b'2', choice != b'1');
     Ok(())
 }
 
@@ -115,7 +111,7 @@ fn memory_info(_: &Caller, _: Subject) -> Result<Vec<u8>> {
         ("MemTotal:", memory::total_pages()),
         ("MemFree:", free),
         ("MemAvailable:", free + cached),
-        ("Buffers:", 0),
+        ("Buffers:", (system::vfs().cached_metadata() / PAGE) as usize),
         ("Cached:", cached),
         ("SwapTotal:", 0),
         ("SwapFree:", 0),

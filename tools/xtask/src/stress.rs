@@ -28,7 +28,7 @@ const TOLERATED_KIBIBYTES: i64 = 4096;
 const SCRIPT: &str = r#"
     held() {
         sync; echo 3 >/proc/sys/vm/drop_caches
-        awk '/^MemTotal/ { n = $2 } /^(MemFree|Cached|SlabFree):/ { n -= $2 } END { print n }' /proc/meminfo
+        awk '/^MemTotal/ { n = $2 } /^(MemFree|Buffers|Cached|SlabFree):/ { n -= $2 } END { print n }' /proc/meminfo
     }
     processes() { set -- /proc/[0-9]*; echo $#; }
     fail() { echo "$1" >&2; exit 1; }

@@ -46,6 +46,7 @@ pub struct Inode {
     pub(crate) handles: Uses,
     /// How many handles are for running it.
     executions: AtomicU32,
+    pub(crate) extra_names: AtomicU32,
     /// It is on its mount's list of unsaved inodes.
     pub(crate) unsaved: AtomicBool,
     /// The batch or transaction that has reserved room to store it.
@@ -124,6 +125,7 @@ impl Inode {
             ranges: RangeLock::new(),
             handles: Uses::default(),
             executions: AtomicU32::new(0),
+            extra_names: AtomicU32::new(0),
             unsaved: AtomicBool::new(false),
             paid_by: AtomicU64::new(u64::MAX),
             on_disk: ReadMostly::new(on_disk),
@@ -197,8 +199,10 @@ impl Inode {
     }
 
     /// With no name, its room must come back with its last handle, and not at a later review of its count.
-    fn retire_if_nameless(inode: &Ref<Self>) {
-        if inode.links.glance(None).0 == 0 {
+    fn settle_links(inode: &Ref<Self>) {
+        let Links(links) = inode.links.glance(None);
+        inode.release_extra_names(links.saturating_sub(1));
+        if links == 0 {
             Ref::retire(inode);
         }
     }
@@ -207,6 +211,7 @@ impl Inode {
 impl Drop for Inode {
     fn drop(&mut self) {
         self.directory().inspect(|directory| _ = directory.remove_where(&self.mount.names, |_| true));
+        self.release_extra_names(0);
         match *self.on_disk.get_mut() {
             OnDisk::NotYet => self.mount.store.release_ino(self.ino),
             OnDisk::Stored { .. } => self.mount.forget(self),
@@ -246,11 +251,11 @@ impl Has<Links> for Inode {
     }
 
     fn changed(inode: &Ref<Self>) {
-        Self::retire_if_nameless(inode);
+        Self::settle_links(inode);
         Self::note_unsaved(inode);
     }
 
     fn discarded(inode: &Ref<Self>) {
-        Self::retire_if_nameless(inode);
+        Self::settle_links(inode);
     }
 }

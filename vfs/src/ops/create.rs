@@ -189,6 +189,7 @@ impl Context<'_> {
             claim_touch(call, &inode)?;
             bill.inode(&inode);
             claim_name(call, &mut bill, dir, entry)?;
+            inode.hold_extra_names(links)?;
 
             let (sealed, now) = (bill.seal(call)?, now());
             self.bind(&sealed, [(entry, Binding::Inode(inode.clone()))]);

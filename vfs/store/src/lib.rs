@@ -54,6 +54,14 @@ pub trait Store: Send + Sync {
     /// Never sleeps. It turns true for good after a failed commit, or when damage is found.
     fn is_read_only(&self) -> bool;
 
+    /// The memory that its copies of the disk's metadata take. Never sleeps.
+    fn cached_bytes(&self) -> u64 {
+        0
+    }
+
+    /// Drops those that it can read again.
+    fn drop_cache(&self) {}
+
     fn read_inode(&self, ino: Ino) -> Result<StoredInode>;
 
     /// `name` is never `.` or `..`.

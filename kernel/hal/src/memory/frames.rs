@@ -143,6 +143,11 @@ fn slot(frame: u64) -> *mut PageHeader {
     SLOTS.load(Relaxed).wrapping_add((frame / PAGE) as usize).cast()
 }
 
+/// A word for the use of whoever has `frame` from [`allocate`]. It starts with stale contents.
+pub fn tally(frame: u64) -> *mut usize {
+    slot(frame).cast()
+}
+
 #[inline]
 fn frame_of(header: NonNull<PageHeader>) -> u64 {
     ((header.addr().get() - SLOTS.load(Relaxed).addr()) / size_of::<Slot>()) as u64 * PAGE

@@ -13,8 +13,9 @@ pub(crate) mod mapped;
 mod stack;
 
 pub use frames::{PLENTY_SHARE, free_pages, free_pages_on, has_plenty, on_node, total_pages};
-pub use heap::spare_heap_pages;
+pub use heap::{spare_heap_pages, trim_heap};
 pub(crate) use stack::Stack;
+pub use stack::free_spare_stacks;
 
 pub(crate) const PAGE: u64 = escrow_sync::PAGE_SIZE as u64;
 const DIRECT_BASE: u64 = 0xffff_8000_0000_0000;

@@ -23,6 +23,12 @@ unsafe impl Send for Block {}
 /// Stacks of finished tasks. Reusing one maps nothing.
 static SPARE: SpinLock<Vec<Block>> = SpinLock::new(Vec::new());
 
+pub fn free_spare_stacks() {
+    let spare = core::mem::take(&mut *SPARE.lock());
+    // SAFETY: each came from `allocate`, and the list was its only owner.
+    spare.into_iter().for_each(|block| unsafe { mapped::free(block.0, TASK_PAGES) });
+}
+
 impl Stack {
     pub fn new() -> Result<Self, OutOfMemory> {
         let spare = SPARE.lock().pop();

@@ -2,12 +2,14 @@
 //!
 //! | Size | Comes from | Goes back to |
 //! |---|---|---|
-//! | Up to 2 KiB | A frame cut into one size class | This CPU's list, and in batches to a shared depot |
+//! | Up to 2 KiB | A frame cut into one size class | This CPU's list, in batches to a shared depot, and on [`trim_heap`] to the frame pool |
 //! | Up to a page | A frame | The frame pool |
 //! | More | Frames mapped side by side | The frame pool, but for one spare of each small size per CPU |
 //!
 //! A block of up to a page is therefore physically contiguous. Until the frame pool exists, a small
 //! static heap serves everything.
+
+mod trim;
 
 use core::alloc::{GlobalAlloc, Layout};
 use core::cell::Cell;
@@ -17,6 +19,7 @@ use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use escrow_sync::{PAGE_SIZE, SpinLock};
 use linked_list_allocator::Heap;
 
+pub use self::trim::trim_heap;
 use super::frames::{self, Reserve};
 use super::{IMAGE_BASE, direct, mapped, physical_of_direct};
 use crate::cpu::local;
@@ -85,7 +88,7 @@ pub fn finish_early() {
     IS_EARLY.store(false, Relaxed);
 }
 
-/// The pages' worth of small blocks that are free, which only the heap can use again.
+/// The pages' worth of small blocks that are free.
 pub fn spare_heap_pages() -> usize {
     DEPOSITED.load(Relaxed)
 }
@@ -168,6 +171,18 @@ impl List {
         self.room.set(batch_len(class));
     }
 
+    /// # Safety
+    /// `block` is of this list's `class`, and nothing uses it any more.
+    #[inline]
+    unsafe fn push(&self, block: *mut Free, class: usize) {
+        if self.room.get() == 0 {
+            self.make_room(class);
+        }
+        self.room.set(self.room.get() - 1);
+        // SAFETY: the caller's promise.
+        unsafe { (*block).next = self.first.replace(block) };
+    }
+
     #[inline]
     fn pop(&self) -> Option<NonNull<u8>> {
         let block = NonNull::new(self.first.get())?;
@@ -243,13 +258,8 @@ unsafe impl GlobalAlloc for Allocator {
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
         match Kind::of(layout) {
             Kind::Small { class } if !is_early(block) => {
-                let list = &local::get().heap.lists[class];
-                if list.room.get() == 0 {
-                    list.make_room(class);
-                }
-                list.room.set(list.room.get() - 1);
                 // SAFETY: the caller gives the block up.
-                unsafe { (*block.cast::<Free>()).next = list.first.replace(block.cast()) };
+                unsafe { local::get().heap.lists[class].push(block.cast(), class) }
             }
             // SAFETY: the caller's promise.
             _ => unsafe { free_slowly(block, layout) },
