@@ -63,5 +63,6 @@ pub fn power_off() -> ! {
     if let Some(channel) = &get().devices.host_channel {
         channel.drain();
     }
+    escrow_hal::profile::report();
     escrow_hal::power_off()
 }

@@ -13,6 +13,7 @@ extern crate alloc;
 #[cfg(not(target_os = "none"))]
 extern crate std;
 
+mod backtrace;
 mod boot;
 pub mod cpu;
 pub mod devices;
@@ -22,6 +23,7 @@ pub mod numa;
 pub mod paging;
 #[cfg(target_os = "none")]
 mod panic;
+pub mod profile;
 mod serial;
 pub mod task;
 pub mod time;

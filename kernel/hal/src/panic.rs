@@ -7,13 +7,12 @@ use core::sync::atomic::Ordering::SeqCst;
 
 use x86_64::instructions::port::Port;
 
+use crate::backtrace;
 use crate::cpu::{self, interrupts::PANICS};
-use crate::memory::kernel_space;
 use crate::serial::Serial;
 
 const DEBUG_EXIT_PORT: u16 = 0xf4;
 const DEBUG_EXIT_VALUE: u32 = 0x7f;
-const MAX_FRAMES: usize = 64;
 
 #[panic_handler]
 fn panic(info: &PanicInfo) -> ! {
@@ -39,20 +38,11 @@ fn report(info: &PanicInfo) {
         None => writeln!(serial),
     };
 
-    let mut frame: u64;
+    let frame: u64;
     // SAFETY: it only reads a register.
     unsafe { asm!("mov {}, rbp", out(reg) frame, options(nomem, nostack)) };
-    for _ in 0..MAX_FRAMES {
-        let readable = |address| kernel_space::physical(address).is_some();
-        if !frame.is_multiple_of(8) || !readable(frame) || !readable(frame.wrapping_add(8)) {
-            break;
-        }
-        // SAFETY: both words are mapped.
-        let [caller, return_address] = unsafe { (frame as *const [u64; 2]).read_volatile() };
-        if return_address == 0 {
-            break;
-        }
-        let _ = writeln!(serial, "  frame {return_address:#x}");
-        frame = caller;
+    // SAFETY: the frame is this function's own.
+    for address in unsafe { backtrace::return_addresses(frame) } {
+        let _ = writeln!(serial, "  frame {address:#x}");
     }
 }

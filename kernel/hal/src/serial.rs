@@ -52,6 +52,11 @@ pub fn write_serial(bytes: &[u8]) {
     SERIAL.lock().send(bytes);
 }
 
+pub(crate) fn write_line(text: fmt::Arguments) {
+    // Only a failing `Display` can fail this, and there is nowhere else to report it.
+    let _ = writeln!(SERIAL.lock(), "{text}");
+}
+
 struct Logger;
 
 impl log::Log for Logger {
@@ -62,8 +67,7 @@ impl log::Log for Logger {
     fn log(&self, record: &log::Record) {
         let micros = time::now() / 1000;
         let (seconds, micros) = (micros / 1_000_000, micros % 1_000_000);
-        // Only a failing `Display` can fail this, and there is nowhere else to report it.
-        let _ = writeln!(SERIAL.lock(), "[{seconds}.{micros:06}] {} {}", record.level(), record.args());
+        write_line(format_args!("[{seconds}.{micros:06}] {} {}", record.level(), record.args()));
     }
 
     fn flush(&self) {}

@@ -5,7 +5,7 @@ mod options;
 
 use escrow_abi::Errno;
 use escrow_hal::user::Vdso;
-use escrow_hal::{BootInfo, Initrd, cpu, devices, memory, time};
+use escrow_hal::{BootInfo, Initrd, cpu, devices, memory, profile, time};
 use escrow_sync::{RangeLock, SpinLock, refcache};
 use escrow_vfs::{Handle, MountOptions, Source, Tmpfs, Vfs};
 pub use options::Options;
@@ -27,6 +27,7 @@ pub fn main(boot: BootInfo) -> ! {
     if !options.range_locks {
         RangeLock::never_split();
     }
+    let profile_rate = options.profile;
     let first_thread = move || {
         if let Err(errno) = start(options, boot.initrd) {
             log::error!("cannot start /init ({errno})");
@@ -49,6 +50,9 @@ pub fn main(boot: BootInfo) -> ! {
         .and_then(|()| sched::spawn(keep_load))
         .expect("there is memory for two threads");
     cpu::start_others(sched::run);
+    if profile_rate.is_some_and(|rate| profile::start(rate).is_none()) {
+        log::error!("cannot profile on a machine with no I/O APIC");
+    }
     sched::run()
 }
 

@@ -1,12 +1,15 @@
 //! The kernel's command line: `NAME=VALUE` words.
 
 use escrow_hal::paging::Replication;
+use escrow_hal::profile::RATES;
 use log::LevelFilter;
 
 pub struct Options {
     pub command_line: &'static str,
     /// Log every call.
     pub trace: bool,
+    /// Sample every CPU this many times a second.
+    pub profile: Option<u32>,
     /// Put stacks, libraries and programs at random addresses.
     pub random_addresses: bool,
     /// One lock around the whole kernel.
@@ -25,6 +28,7 @@ impl Options {
         let mut options = Self {
             command_line,
             trace: false,
+            profile: None,
             random_addresses: true,
             big_lock: false,
             page_tables: Replication::Core,
@@ -46,6 +50,7 @@ impl Options {
         match name {
             "log" => log::set_max_level(value.parse().ok()?),
             "trace" => self.trace = switch()?,
+            "profile" => self.profile = Some(value.parse().ok().filter(|rate| RATES.contains(rate))?),
             "aslr" => self.random_addresses = switch()?,
             "locking" if ["fine", "big"].contains(&value) => self.big_lock = value == "big",
             "pagetables" => {

@@ -9,8 +9,8 @@ use std::process::Command;
 use anyhow::{Context, Result, bail};
 use escrow_host::program::{APT_CACHE, APT_GET, Checked, DEBUGFS, DPKG_DEB, DPKG_SCANPACKAGES, Program};
 
-use crate::cached;
 use crate::setup::DEBIAN_KEYRING;
+use crate::{cached, fingerprint};
 
 /// With these, `dpkg -i` of openssh-client needs nothing else.
 const SSH_DEPENDENCIES: &str = "libedit2,libfido2-1,libgssapi-krb5-2,libssl3";
@@ -67,10 +67,10 @@ impl Fixtures {
         })
     }
 
-    /// A larger Debian root, with compilers, interpreters, `stress-ng` and `fio`.
+    /// A larger Debian root, with compilers, interpreters, `stress-ng`, `fio` and Postmark.
     pub fn workbench(&self) -> Result<PathBuf> {
-        let packages = format!("{SSH_DEPENDENCIES},{},fio,stress-ng", crate::programs::PACKAGES);
-        cached("workbench.img", |image| {
+        let packages = format!("{SSH_DEPENDENCIES},{},fio,postmark,stress-ng", crate::programs::PACKAGES);
+        cached(&format!("workbench-{}.img", fingerprint(&packages)), |image| {
             Command::new(&self.escrow).args(["image", "create", "--include", &packages]).arg(image).run()
         })
     }

@@ -11,6 +11,7 @@ pub mod setup;
 pub mod toolchain;
 
 use std::fs::{self, File};
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
@@ -25,6 +26,11 @@ pub fn workspace() -> &'static Path {
 
 pub fn target_dir() -> PathBuf {
     workspace().join(std::env::var_os("CARGO_TARGET_DIR").unwrap_or("target".into()))
+}
+
+/// A part for a name in the cache, which changes with what the entry is made from.
+pub fn fingerprint(recipe: impl Hash) -> String {
+    format!("{:x}", BuildHasherDefault::<DefaultHasher>::default().hash_one(recipe))
 }
 
 /// The file or folder `name` in the user's cache. If it is missing, `make` builds it at the path that

@@ -47,9 +47,8 @@ enum Task {
     /// Measure Escrow beside Linux
     #[command(args_conflicts_with_subcommands = true)]
     Bench {
-        /// Runs of each timed measurement
-        #[arg(long, default_value = "5")]
-        rounds: NonZeroUsize,
+        #[command(flatten)]
+        options: bench::Options,
         #[command(subcommand)]
         suite: Option<Suite>,
     },
@@ -158,7 +157,7 @@ fn run(task: Task) -> Result<()> {
         Task::Test { options } if options.is_empty() => check::run(),
         Task::Test { options } => check::in_guests_with(&options),
         Task::Demo => demo::run(),
-        Task::Bench { rounds, suite: None } => bench::run(rounds.get()),
+        Task::Bench { options, suite: None } => bench::run(options),
         Task::Bench { suite: Some(Suite::Scale(options)), .. } => scaling::run(options),
         Task::Bench { suite: Some(Suite::Durable { rounds }), .. } => durable::run(rounds.get()),
         Task::Tocttou { rounds, races } => tocttou::run(rounds.get(), &races),

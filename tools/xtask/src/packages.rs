@@ -1,7 +1,6 @@
 //! `cargo xtask packages`: fifty popular packages, installed and purged under `tx`, and the same on Linux.
 
 use std::fs;
-use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::Path;
 use std::time::Instant;
 
@@ -34,8 +33,7 @@ pub fn run() -> Result<()> {
     ];
 
     // Linux's part is slow and does not change, so it is kept.
-    let mut hasher = DefaultHasher::new();
-    (&steps, fs::read(fixtures.packages.join("Packages"))?).hash(&mut hasher);
+    let recipe = xtask::fingerprint((&steps, fs::read(fixtures.packages.join("Packages"))?));
     let (linux, scratch) = (fixtures.linux()?, tempfile::tempdir()?);
     let list = |dir: &Path, linux: Option<&Path>| {
         fs::create_dir(dir)?;
@@ -45,8 +43,7 @@ pub fn run() -> Result<()> {
             anyhow::Ok(fs::write(dir.join(name), listing.join("\n"))?)
         })
     };
-    let (found, kept_as) =
-        (scratch.path().join("escrow"), format!("packages-on-linux-{:x}", hasher.finish()));
+    let (found, kept_as) = (scratch.path().join("escrow"), format!("packages-on-linux-{recipe}"));
     let (expected, outcome) = std::thread::scope(|scope| {
         let on_linux = scope.spawn(|| xtask::cached(&kept_as, |dir| list(dir, Some(&linux))));
         let outcome = list(&found, None).inspect_err(|error| eprintln!("xtask: on Escrow: {error:#}"));

@@ -36,6 +36,7 @@ const NMI: u32 = 4 << 8;
 const INIT: u32 = 5 << 8;
 const STARTUP: u32 = 6 << 8;
 const ASSERT: u32 = 1 << 14;
+const EVERY_CPU: u8 = 0xff;
 
 /// Null with x2APIC.
 static REGISTERS: AtomicPtr<u8> = AtomicPtr::new(core::ptr::null_mut());
@@ -152,11 +153,20 @@ pub fn message_address(cpu: usize) -> u32 {
 
 /// Has the I/O APIC send an ISA interrupt to the first CPU as `vector`. `None` if there is no I/O APIC.
 pub fn route_line(line: u8, vector: u8) -> Option<()> {
+    route(line, firmware::get().apic_ids[0], vector.into())
+}
+
+/// The same as an NMI, to every CPU.
+pub fn route_line_as_nmi(line: u8) -> Option<()> {
+    route(line, EVERY_CPU, NMI)
+}
+
+fn route(line: u8, target: u8, delivery: u32) -> Option<()> {
     const FIRST_ROUTE: u32 = 0x10;
     const WINDOW: usize = 0x10;
-    let (firmware, route) = (firmware::get(), FIRST_ROUTE + 2 * u32::from(line));
-    let selector = mapped::device(firmware.io_apic?, 2 * WINDOW).cast::<u32>();
-    for (register, value) in [(route + 1, u32::from(firmware.apic_ids[0]) << 24), (route, vector.into())] {
+    let route = FIRST_ROUTE + 2 * u32::from(line);
+    let selector = mapped::device(firmware::get().io_apic?, 2 * WINDOW).cast::<u32>();
+    for (register, value) in [(route + 1, u32::from(target) << 24), (route, delivery)] {
         // SAFETY: these are the I/O APIC's two registers, and this line's route is all that changes.
         unsafe {
             selector.write_volatile(register);

@@ -99,6 +99,17 @@ escrow_vectors:
 .Lnmi:
     cmp dword ptr [rip + {panics}], 0
     jne 2f
+    .irp name, rax, rcx, rdx, rsi, rdi, r8, r9, r10, r11
+    push \name
+    .endr
+    mov rdi, [rsp + 72]
+    mov rsi, [rsp + 80]
+    mov rdx, rbp
+    cld
+    call {sample}
+    .irp name, r11, r10, r9, r8, rdi, rsi, rdx, rcx, rax
+    pop \name
+    .endr
     iretq
 2:  hlt
     jmp 2b
@@ -148,5 +159,8 @@ escrow_vectors:
     .endr
     add rsp, 16
     iretq
+
+.global escrow_entry_end
+escrow_entry_end:
 
 .popsection

@@ -3,6 +3,7 @@
 use alloc::sync::Arc;
 use core::arch::global_asm;
 use core::mem::offset_of;
+use core::ops::Range;
 use core::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
 
 use escrow_sync::WaitQueue;
@@ -52,6 +53,7 @@ global_asm!(
     syscall = const SYSCALL,
     panics = sym PANICS,
     kernel_trap = sym kernel_trap,
+    sample = sym crate::profile::sample,
 );
 
 #[repr(C)]
@@ -70,6 +72,11 @@ unsafe extern "sysv64" {
     pub fn escrow_enter_user(registers: &mut Registers, by_sysret: bool) -> Cause;
     fn escrow_syscall();
     fn escrow_vectors();
+    fn escrow_entry_end();
+}
+
+pub fn entry_code() -> Range<u64> {
+    escrow_enter_user as *const () as u64..escrow_entry_end as *const () as u64
 }
 
 pub fn syscall_address() -> u64 {

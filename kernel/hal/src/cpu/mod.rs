@@ -32,6 +32,8 @@ pub fn relax() {
 }
 
 /// Halts until an interrupt has been handled. One that is already pending counts.
+// A profile shows it by name.
+#[inline(never)]
 pub fn idle() {
     tlb::go_lazy();
     // SAFETY: handlers preserve all registers. `sti` takes effect only after `hlt` has begun.

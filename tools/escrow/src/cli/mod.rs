@@ -5,6 +5,7 @@ mod manual;
 mod values;
 
 use std::ffi::OsString;
+use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -14,12 +15,14 @@ use clap::{Args, CommandFactory, Parser, Subcommand};
 use self::guest::GuestArgs;
 use crate::crash::Trial;
 use crate::image::{self, Source};
-use crate::vm::{self, Ending, Streams, Writes};
+use crate::vm::{self, Ending, Outcome, Streams, Writes};
 use crate::{BuiltIn, pmem};
 
 const TIMED_OUT: u8 = 124;
 pub const OWN_FAILURE: u8 = 125;
 const PANICKED: u8 = 255;
+/// A prime, so that samples do not fall in step with a timer.
+const PROFILE_HERTZ: u32 = 997;
 
 /// Run unmodified Linux programs on a kernel with system-call transactions
 #[derive(Parser)]
@@ -72,6 +75,9 @@ struct RunArgs {
     /// Wait for a debugger on 127.0.0.1:1234
     #[arg(long)]
     gdb: bool,
+    /// Sample the kernel, and write a flame graph if FILE ends in .svg, or else folded stacks
+    #[arg(long, value_name = "FILE", conflicts_with = "linux")]
+    profile: Option<PathBuf>,
     /// The command and its arguments [default: a shell]
     #[arg(trailing_var_arg = true)]
     command: Vec<OsString>,
@@ -166,8 +172,20 @@ fn run(args: RunArgs, built_in: Option<BuiltIn>) -> Result<u8> {
         guest.machine.qemu_args.extend(["-S", "-gdb", "tcp:127.0.0.1:1234"].map(OsString::from));
         eprintln!("escrow: waiting for a debugger; in gdb: target remote 127.0.0.1:1234");
     }
-    let ending = vm::run(&guest.machine, &job, Streams::Attached)?.ending;
+    if let Some(path) = &args.profile {
+        // A bad path should not cost a whole run.
+        File::create(path).with_context(|| format!("cannot write {}", path.display()))?;
+        guest.machine.kernel_args.insert(0, format!("profile={PROFILE_HERTZ}"));
+    }
+    let Outcome { ending, profile, .. } = vm::run(&guest.machine, &job, Streams::Attached)?;
     guest.close()?;
+    match &args.profile {
+        Some(_) if profile.is_empty() => {
+            eprintln!("escrow: there is no profile, since the kernel did not power off")
+        }
+        Some(path) => profile.write(path).with_context(|| format!("cannot write {}", path.display()))?,
+        None => {}
+    }
     let (status, message) = match ending {
         Ending::Exited(status) => return Ok(status),
         Ending::Failed { status, reason } => (status, reason),

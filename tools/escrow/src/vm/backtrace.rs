@@ -1,49 +1,75 @@
-//! Turns the return addresses of a kernel panic into function names and source lines.
+//! Turns the kernel's addresses into function names and source lines.
 
 use addr2line::gimli::{Dwarf, EndianSlice, LittleEndian, SectionId};
-use object::{Object, ObjectSection};
+use object::{Object, ObjectSection, ObjectSymbol, SymbolMap, SymbolMapName};
 
 type Lines<'a> = addr2line::Context<EndianSlice<'a, LittleEndian>>;
 
+pub struct Symbols<'a> {
+    functions: SymbolMap<SymbolMapName<'a>>,
+    lines: Option<Lines<'a>>,
+}
+
+pub struct Source {
+    pub function: String,
+    pub file: String,
+    line: u32,
+}
+
+impl<'a> Symbols<'a> {
+    pub fn new(elf: &'a [u8]) -> Option<Self> {
+        let file = object::File::parse(elf).ok()?;
+        let section = |id: SectionId| {
+            let data = file.section_by_name(id.name()).and_then(|section| section.data().ok());
+            Ok(EndianSlice::new(data.unwrap_or_default(), LittleEndian))
+        };
+        // `symbol_map` would leave out the labels of assembly code.
+        let placed = file.symbols().filter(|symbol| symbol.section_index().is_some());
+        let named =
+            placed.filter_map(|symbol| Some(SymbolMapName::new(symbol.address(), symbol.name().ok()?)));
+        Some(Self {
+            functions: SymbolMap::new(named.collect()),
+            lines: Dwarf::load(section).and_then(Lines::from_dwarf).ok(),
+        })
+    }
+
+    pub fn function(&self, address: u64) -> String {
+        let symbol = self.functions.get(address);
+        symbol.map_or("?".into(), |symbol| addr2line::demangle_auto(symbol.name().into(), None).into())
+    }
+
+    /// One for each function that was inlined at `address`, innermost first, and last the one that holds them.
+    pub fn sources(&self, address: u64) -> Vec<Source> {
+        let mut sources = Vec::new();
+        let frames = self.lines.as_ref().and_then(|lines| lines.find_frames(address).skip_all_loads().ok());
+        let Some(mut frames) = frames else { return sources };
+        while let Ok(Some(frame)) = frames.next() {
+            let name = frame.function.as_ref().and_then(|function| function.demangle().ok());
+            if let Some(addr2line::Location { file: Some(file), line, .. }) = frame.location {
+                let function = name.map_or("?".into(), String::from);
+                sources.push(Source { function, file: file.into(), line: line.unwrap_or(0) });
+            }
+        }
+        sources
+    }
+}
+
 /// The panic's lines, with what `elf` knows about each `frame 0xADDRESS` among them.
 pub fn resolve(panic: &[String], elf: &[u8]) -> String {
-    let Ok(file) = object::File::parse(elf) else { return panic.join("\n") };
-    let symbols = file.symbol_map();
-    let section = |id: SectionId| {
-        let data = file.section_by_name(id.name()).and_then(|section| section.data().ok());
-        Ok(EndianSlice::new(data.unwrap_or_default(), LittleEndian))
-    };
-    let lines = Dwarf::load(section).and_then(Lines::from_dwarf).ok();
-
+    let Some(symbols) = Symbols::new(elf) else { return panic.join("\n") };
     let describe = |line: &String| {
         let address = line.trim().strip_prefix("frame 0x").and_then(|hex| u64::from_str_radix(hex, 16).ok());
         // A return address is just past its call, and may belong to the next line or function.
         let Some(call) = address.and_then(|address| address.checked_sub(1)) else { return line.clone() };
-        let function =
-            symbols.get(call).map_or("?".into(), |s| addr2line::demangle_auto(s.name().into(), None));
-        let sources = lines.as_ref().map(|lines| sources(lines, call)).unwrap_or_default();
-        format!("{line} {function}{sources}")
+        let place = |Source { function, file, line }| format!("\n      {function} at {file}:{line}");
+        let places: String = symbols.sources(call).into_iter().map(place).collect();
+        format!("{line} {}{places}", symbols.function(call))
     };
     panic.iter().map(describe).collect::<Vec<_>>().join("\n")
 }
 
-/// One line for each function that was inlined at `address`, innermost first.
-fn sources(lines: &Lines, address: u64) -> String {
-    let mut text = String::new();
-    let Ok(mut frames) = lines.find_frames(address).skip_all_loads() else { return text };
-    while let Ok(Some(frame)) = frames.next() {
-        let name = frame.function.as_ref().and_then(|function| function.demangle().ok());
-        if let Some(addr2line::Location { file: Some(file), line: Some(line), .. }) = frame.location {
-            text += &format!("\n      {} at {file}:{line}", name.unwrap_or("?".into()));
-        }
-    }
-    text
-}
-
 #[cfg(test)]
 mod tests {
-    use object::ObjectSymbol;
-
     use super::*;
 
     #[test]

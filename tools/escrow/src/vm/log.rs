@@ -5,6 +5,8 @@ use std::io::{self, BufRead, BufReader, PipeReader, Write};
 
 use escrow_host::program::QEMU;
 
+use super::profile::Sites;
+
 const KEPT_LINES: usize = 8;
 const KEPT_PANIC_LINES: usize = 200;
 
@@ -15,6 +17,7 @@ pub struct Log {
     qemu_errors: VecDeque<String>,
     /// From the panic's first line on.
     pub panic: Vec<String>,
+    pub sites: Sites,
 }
 
 impl Log {
@@ -23,6 +26,9 @@ impl Log {
         let mut log = Self::default();
         for line in BufReader::new(pipe).split(b'\n').map_while(Result::ok) {
             let line = String::from_utf8_lossy(&line);
+            if log.sites.note(&line).is_some() {
+                continue;
+            }
             if show {
                 // The terminal may be raw.
                 let ending = if io::IsTerminal::is_terminal(&io::stderr()) { "\r\n" } else { "\n" };

@@ -4,6 +4,7 @@ mod backtrace;
 mod boot;
 mod link;
 mod log;
+mod profile;
 mod qemu;
 mod session;
 mod terminal;
@@ -12,6 +13,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
+pub use profile::Profile;
 pub use session::run;
 
 use crate::BuiltIn;
@@ -125,4 +127,6 @@ pub struct Outcome {
     pub output: Vec<u8>,
     /// From the command's start until QEMU ended.
     pub run_time: Duration,
+    /// Empty unless the kernel was told to sample itself.
+    pub profile: Profile,
 }

@@ -18,7 +18,7 @@ use super::link::{Event, FromGuest, ToGuest, forward_input};
 use super::log::Log;
 use super::qemu::{Pipes, Qemu};
 use super::terminal::{self, RawMode};
-use super::{Ending, Job, Machine, Outcome, Streams, backtrace};
+use super::{Ending, Job, Machine, Outcome, Profile, Streams, backtrace};
 
 /// How long a guest has to close its disks after its command is killed.
 const GRACE: Duration = Duration::from_secs(10);
@@ -70,7 +70,7 @@ pub fn run(machine: &Machine, job: &Job, streams: Streams) -> Result<Outcome> {
         true => session.ending(exit, &log)?,
         false => Ending::Panicked(backtrace::resolve(&log.panic, &elf)),
     };
-    Ok(Outcome { ending, output: session.output, run_time })
+    Ok(Outcome { ending, output: session.output, run_time, profile: Profile::new(&log.sites, &elf) })
 }
 
 /// An amount of output that surely fits in the pipe, whose pages may each be only half full.

@@ -13,6 +13,18 @@ pub struct Case {
 pub const PACKAGES: &str = "acl,age,attr,gcc,git,libc6-dev,libltdl-dev,libtool,make,musl-tools,perl,\
     python3-venv,python3-wheel-whl,rsync,sqlite3";
 
+// The copies get one time, so that `make` does not run autoconf again.
+macro_rules! configure_libltdl {
+    () => {
+        "mkdir libltdl; cp -rL /usr/share/libtool/* libltdl; mv libltdl/build-aux .; mkdir m4
+        cp /usr/share/aclocal/l[it]*.m4 m4; find . -exec touch -r . {} +; cd libltdl
+        ./configure --enable-ltdl-install --prefix=/opt/ltdl"
+    };
+}
+
+/// Sets up a real autoconf project in `libltdl`, and goes there.
+pub const CONFIGURE_LIBLTDL: &str = configure_libltdl!();
+
 pub const CASES: &[Case] = &[
     Case {
         name: "apt-get",
@@ -25,10 +37,7 @@ pub const CASES: &[Case] = &[
     Case {
         name: "autoconf",
         is_basic: false,
-        // The copies get one time, so that `make` does not run autoconf again.
-        work: "mkdir libltdl; cp -rL /usr/share/libtool/* libltdl; mv libltdl/build-aux .; mkdir m4
-            cp /usr/share/aclocal/l[it]*.m4 m4; find . -exec touch -r . {} +; cd libltdl
-            ./configure --enable-ltdl-install --prefix=/opt/ltdl; make -j2; make install",
+        work: concat!(configure_libltdl!(), "; make -j2; make install"),
         check: "test -f /opt/ltdl/include/ltdl.h; nm -D /opt/ltdl/lib/libltdl.so | grep -q 'T lt_dlopen$'",
     },
     Case {

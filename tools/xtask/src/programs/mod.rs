@@ -7,7 +7,7 @@ mod cases;
 use std::path::Path;
 
 use anyhow::{Result, ensure};
-pub use cases::{CASES, Case, PACKAGES};
+pub use cases::{CASES, CONFIGURE_LIBLTDL, Case, PACKAGES};
 use escrow_host::fsck;
 use escrow_host::program::Checked;
 use escrow_host::tree::Tree;

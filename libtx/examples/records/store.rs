@@ -1,14 +1,10 @@
-//! A record store on plain files, with an index and no locks. Any number of clients may run at once.
-//!
-//!     records add NAME MAIL | mail NAME MAIL | remove NAME | find MAIL | verify
-//!
 //! `by-id/ID` is a record, and `by-name/NAME` and `by-mail/MAIL` hold its id. `next-id` counts.
 
 use std::error::Error;
 use std::fs::{self, File};
 use std::io::{self, Write};
 
-type Result<T> = std::result::Result<T, Box<dyn Error>>;
+pub type Result<T> = std::result::Result<T, Box<dyn Error>>;
 
 /// Fails if the key is taken, which takes back whatever the transaction has done so far.
 fn index(folder: &str, key: &str, id: &str) -> Result<()> {
@@ -23,7 +19,7 @@ fn load(id: &str) -> Result<(String, String)> {
     Ok((name.into(), mail.into()))
 }
 
-fn add(name: &str, mail: &str) -> Result<()> {
+pub fn add(name: &str, mail: &str) -> Result<()> {
     ["by-id", "by-name", "by-mail"].iter().try_for_each(fs::create_dir_all)?;
     let id = match fs::read_to_string("next-id") {
         Err(error) if error.kind() == io::ErrorKind::NotFound => "0".into(),
@@ -34,21 +30,26 @@ fn add(name: &str, mail: &str) -> Result<()> {
     index("by-name", name, &id).and_then(|()| index("by-mail", mail, &id))
 }
 
-fn change_mail(name: &str, mail: &str) -> Result<()> {
+pub fn change_mail(name: &str, mail: &str) -> Result<()> {
     let id = fs::read_to_string(format!("by-name/{name}"))?;
     fs::remove_file(format!("by-mail/{}", load(&id)?.1))?;
     fs::write(format!("by-id/{id}"), format!("{name}\n{mail}"))?;
     index("by-mail", mail, &id)
 }
 
-fn remove(name: &str) -> Result<()> {
+pub fn remove(name: &str) -> Result<()> {
     let id = fs::read_to_string(format!("by-name/{name}"))?;
     let paths = [format!("by-mail/{}", load(&id)?.1), format!("by-name/{name}"), format!("by-id/{id}")];
     Ok(paths.iter().try_for_each(fs::remove_file)?)
 }
 
+/// The name that has this address.
+pub fn find(mail: &str) -> Result<String> {
+    Ok(load(&fs::read_to_string(format!("by-mail/{mail}"))?)?.0)
+}
+
 /// The number of records, if both indexes have exactly those.
-fn verify() -> Result<usize> {
+pub fn verify() -> Result<usize> {
     let count = fs::read_dir("by-id")?.count();
     let mut sound = fs::read_dir("by-name")?.count() == count && fs::read_dir("by-mail")?.count() == count;
     for entry in fs::read_dir("by-id")? {
@@ -58,22 +59,4 @@ fn verify() -> Result<usize> {
         sound &= fs::read_to_string(format!("by-mail/{mail}"))? == id;
     }
     if sound { Ok(count) } else { Err("the indexes do not match the records".into()) }
-}
-
-fn main() -> Result<()> {
-    let words: Vec<_> = std::env::args().skip(1).collect();
-    let words: Vec<_> = words.iter().map(String::as_str).collect();
-    if words.iter().any(|word| word.contains(['/', '\n'])) {
-        return Err("a key cannot have a slash or a newline".into());
-    }
-    let answer = libtx::transact(|| match words[..] {
-        ["add", name, mail] => add(name, mail).map(|()| None),
-        ["mail", name, mail] => change_mail(name, mail).map(|()| None),
-        ["remove", name] => remove(name).map(|()| None),
-        ["find", mail] => Ok(Some(load(&fs::read_to_string(format!("by-mail/{mail}"))?)?.0)),
-        ["verify"] => Ok(Some(format!("{} records", verify()?))),
-        _ => Err("usage: records add NAME MAIL | mail NAME MAIL | remove NAME | find MAIL | verify".into()),
-    })?;
-    answer.inspect(|answer| println!("{answer}"));
-    Ok(())
 }

@@ -1,0 +1,54 @@
+//! What it takes to run at all: the time to launch, and memory.
+
+use std::process::Command;
+use std::time::Instant;
+
+use anyhow::{Context, Result};
+use escrow_host::program::Checked;
+
+use super::guest::{Bench, Kernel};
+use super::report::{KERNELS, Row, Table};
+
+const TIME_LIMIT: [&str; 2] = ["--timeout", "60"];
+/// In MiB. The search for the least memory goes up to the limit in these steps.
+const MEMORY_STEP: u32 = 4;
+const MEMORY_LIMIT: u32 = 256;
+
+pub fn launch(bench: &Bench) -> Result<Table> {
+    let time = |kernel| {
+        let mut run = Command::new(&bench.fixtures.escrow);
+        run.args(["run", "--snapshot", "--disk"]).arg(&bench.fixtures.image).args(TIME_LIMIT);
+        let started = Instant::now();
+        bench.select(kernel, run).args(["--", "true"]).read()?;
+        anyhow::Ok(started.elapsed().as_secs_f64())
+    };
+    let samples = (0..bench.rounds).map(|_| Ok([time(Kernel::Escrow)?, time(Kernel::Linux)?]));
+    let row = Row {
+        name: "escrow run -- true".into(),
+        samples: samples.collect::<Result<_>>()?,
+        target: Some(0.1),
+    };
+    Ok(Table { title: "Launch to exit", unit: "s", sides: KERNELS, rows: vec![row] })
+}
+
+pub fn least_memory(bench: &Bench) -> Result<Table> {
+    let samples = vec![[bisect(bench, Kernel::Escrow)?.into(), bisect(bench, Kernel::Linux)?.into()]];
+    let row = Row { name: "tx dpkg -i".into(), samples, target: Some(0.5) };
+    Ok(Table { title: "Least memory", unit: "MiB", sides: KERNELS, rows: vec![row] })
+}
+
+fn bisect(bench: &Bench, kernel: Kernel) -> Result<u32> {
+    let attempt = |mebibytes: u32| -> Result<Result<String>> {
+        let mut run = bench.on_copy_of(&bench.fixtures.image, kernel)?;
+        run.args(TIME_LIMIT).args(["--memory", &format!("{mebibytes}M"), "--"]);
+        run.args((kernel == Kernel::Escrow).then_some("tx"));
+        Ok(run.args(["dpkg", "-i", "/run/share/openssh-client.deb"]).read())
+    };
+    attempt(MEMORY_LIMIT)?.with_context(|| format!("the install fails even in {MEMORY_LIMIT} MiB"))?;
+    let (mut too_little, mut enough) = (0, MEMORY_LIMIT);
+    while enough - too_little > MEMORY_STEP {
+        let middle = too_little.midpoint(enough);
+        *(if attempt(middle)?.is_ok() { &mut enough } else { &mut too_little }) = middle;
+    }
+    Ok(enough)
+}

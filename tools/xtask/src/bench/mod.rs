@@ -1,0 +1,89 @@
+//! `cargo xtask bench`: Escrow beside Debian's Linux. `docs/performance.md` has the method.
+
+mod calls;
+mod footprint;
+mod growth;
+mod guest;
+mod plot;
+mod report;
+mod workloads;
+
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::ValueEnum;
+
+use self::guest::Bench;
+use self::report::Table;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// What to measure [default: all]
+    parts: Vec<Part>,
+    /// Runs of each timed measurement
+    #[arg(long, default_value = "5")]
+    rounds: NonZeroUsize,
+    /// The folder for bench.json and bench.svg [default: target]
+    #[arg(long, value_name = "DIR")]
+    output: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Part {
+    /// System calls, in instructions: plain, in transactions, and beside one
+    Instructions,
+    /// Plain system calls, in time
+    Calls,
+    Install,
+    Make,
+    Postmark,
+    LfsSmall,
+    LfsLarge,
+    Andrew,
+    /// The record store, against the same with locks and fsync
+    Records,
+    Launch,
+    /// The least memory for the install
+    Memory,
+    /// Commits, aborts and lookups at ten times the size
+    Growth,
+}
+
+impl Part {
+    fn measure(self, bench: &Bench) -> Result<Vec<Table>> {
+        let table = match self {
+            Self::Instructions => return calls::instructions(bench),
+            Self::Calls => calls::times(bench),
+            Self::Install => workloads::INSTALL.measure(bench),
+            Self::Make => workloads::MAKE.measure(bench),
+            Self::Postmark => workloads::POSTMARK.measure(bench),
+            Self::LfsSmall => workloads::LFS_SMALL.measure(bench),
+            Self::LfsLarge => workloads::LFS_LARGE.measure(bench),
+            Self::Andrew => workloads::ANDREW.measure(bench),
+            Self::Records => workloads::RECORDS.measure(bench),
+            Self::Launch => footprint::launch(bench),
+            Self::Memory => footprint::least_memory(bench),
+            Self::Growth => growth::measure(bench),
+        };
+        Ok(vec![table?])
+    }
+}
+
+pub fn run(Options { parts, rounds, output }: Options) -> Result<()> {
+    let (bench, output) = (Bench::new(rounds.get())?, output.unwrap_or_else(xtask::target_dir));
+    std::fs::create_dir_all(&output)?;
+    let mut tables = Vec::new();
+    for part in if parts.is_empty() { Part::value_variants() } else { &parts } {
+        for table in part.measure(&bench)? {
+            println!("{table}");
+            tables.push(table);
+        }
+    }
+    println!("{}", report::summary(&tables));
+    let [json, svg] = ["bench.json", "bench.svg"].map(|name| output.join(name));
+    std::fs::write(&json, report::json(&tables))?;
+    plot::write(&tables, &svg)?;
+    eprintln!("xtask: wrote {} and {}", json.display(), svg.display());
+    Ok(())
+}
