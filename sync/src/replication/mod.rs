@@ -130,10 +130,6 @@ impl<S: Sequential> Replicated<S> {
         }
     }
 
-    pub fn logs(&self) -> usize {
-        self.logs.len()
-    }
-
     pub fn nodes(&self) -> usize {
         self.replicas.len()
     }

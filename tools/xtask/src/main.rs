@@ -109,7 +109,7 @@ enum Task {
 #[derive(clap::Subcommand)]
 enum Suite {
     /// Measure what limits scaling: cache lines that move, the speed on two CPUs, and the cost on one
-    Scale(scaling::Options),
+    Scale(Box<scaling::Options>),
     /// Time a small durable transaction on persistent memory and on ext4
     Durable {
         /// Runs of each timed measurement
@@ -158,7 +158,7 @@ fn run(task: Task) -> Result<()> {
         Task::Test { options } => check::in_guests_with(&options),
         Task::Demo => demo::run(),
         Task::Bench { options, suite: None } => bench::run(options),
-        Task::Bench { suite: Some(Suite::Scale(options)), .. } => scaling::run(options),
+        Task::Bench { suite: Some(Suite::Scale(options)), .. } => scaling::run(*options),
         Task::Bench { suite: Some(Suite::Durable { rounds }), .. } => durable::run(rounds.get()),
         Task::Tocttou { rounds, races } => tocttou::run(rounds.get(), &races),
         Task::Docs => syscalls::write(),
