@@ -82,19 +82,19 @@ impl Profile {
 fn functions_at(symbols: &Symbols, address: u64) -> String {
     let is_ours = |source: &Source| !LIBRARY_FOLDERS.iter().any(|folder| source.file.contains(folder));
     let inlined = symbols.sources(address).into_iter().rev().skip(1).filter(is_ours);
-    let all = [symbols.function(address)]
-        .into_iter()
-        .chain(inlined.map(|source| without_generics(source.function)));
+    let all = [symbols.function(address)].into_iter().chain(inlined.map(with_module));
     // The type of an array holds the separator.
     all.map(|name| name.replace(';', ",")).collect::<Vec<_>>().join(";")
 }
 
-/// An inlined function has a bare name, followed by arguments that can fill a screen.
-fn without_generics(name: String) -> String {
-    match name.split_once('<') {
-        Some((bare, _)) if !bare.is_empty() && !bare.contains("::") => bare.into(),
-        _ => name,
+/// An inlined function may have only a bare name, and generic arguments that fill a screen.
+fn with_module(Source { function, file, .. }: Source) -> String {
+    let bare = function.split('<').next().unwrap_or_default();
+    if bare.is_empty() || bare.contains("::") {
+        return function;
     }
+    let module = file.trim_end_matches(".rs").trim_end_matches("/mod");
+    format!("{}::{bare}", module.rsplit('/').next().unwrap_or_default())
 }
 
 #[cfg(test)]
