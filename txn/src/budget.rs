@@ -1,5 +1,6 @@
 //! The cap on memory that one user's transactions may pin.
 
+use alloc::collections::BTreeMap;
 use alloc::sync::Arc;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -17,6 +18,24 @@ impl Budget {
 
     pub fn used(&self) -> usize {
         self.used.load(Relaxed)
+    }
+}
+
+/// A budget for each user. Those that nobody holds go when a new user comes.
+#[derive(Default)]
+pub struct Budgets(BTreeMap<u32, Arc<Budget>>);
+
+impl Budgets {
+    pub const fn new() -> Self {
+        Self(BTreeMap::new())
+    }
+
+    /// `limit` is for a user who has no budget yet.
+    pub fn of(&mut self, user: u32, limit: usize) -> Arc<Budget> {
+        self.0.get(&user).cloned().unwrap_or_else(|| {
+            self.0.retain(|_, budget| Arc::strong_count(budget) > 1);
+            self.0.entry(user).or_insert(Budget::new(limit)).clone()
+        })
     }
 }
 

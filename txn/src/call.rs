@@ -267,12 +267,11 @@ impl<'a> Call<'a> {
         self.check_marks(object, header, &wanted)?;
         transaction.enlist::<T, O>(own.is_none().then_some(object))?;
         let own = own.unwrap_or_else(|| {
-            header.marks.reserve_exact(1);
-            header.marks.push(Mark {
-                holder: transaction.clone(),
-                footprint: Default::default(),
-                shadow: None,
-            });
+            let mark = Mark { holder: transaction.clone(), footprint: Default::default(), shadow: None };
+            match header.marks.capacity() {
+                0 => header.marks = alloc::vec![mark],
+                _ => header.marks.push(mark),
+            }
             header.marks.len() - 1
         });
         header.marks[own].footprint.add(wanted);

@@ -25,7 +25,7 @@ mod stripes;
 mod transaction;
 mod versioned;
 
-pub use budget::{Budget, Charge};
+pub use budget::{Budget, Budgets, Charge};
 pub use call::{Actor, Call, Error, Result, Sealed};
 pub use contention::{Conflict, Wait};
 pub use domain::{Counters, Domain};

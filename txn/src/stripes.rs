@@ -78,22 +78,35 @@ impl Stripe {
 }
 
 #[derive(Clone, Default)]
-pub(crate) struct StripeSet([u64; STRIPES.div_ceil(64)]);
+pub(crate) struct StripeSet {
+    words: [u64; STRIPES.div_ceil(64)],
+    /// A bit for each word that is not zero.
+    occupied: u64,
+}
+
+const _: () = assert!(STRIPES <= 64 * 64);
 
 impl StripeSet {
     #[inline]
     pub fn insert(&mut self, id: StripeId) {
-        self.0[usize::from(id.0) % STRIPES / 64] |= 1 << (id.0 % 64);
+        let word = usize::from(id.0) % STRIPES / 64;
+        self.words[word] |= 1 << (id.0 % 64);
+        self.occupied |= 1 << word;
     }
 
     /// In ascending order, which is the order for locking.
     pub fn for_each(&self, mut visit: impl FnMut(StripeId)) {
-        for (word, mut bits) in self.0.into_iter().enumerate() {
-            while bits != 0 {
-                visit(StripeId(word as u16 * 64 + bits.trailing_zeros() as u16));
-                bits &= bits - 1;
-            }
-        }
+        for_each_bit(self.occupied, |word| {
+            for_each_bit(self.words[usize::from(word)], |bit| visit(StripeId(word * 64 + bit)))
+        });
+    }
+}
+
+#[inline]
+fn for_each_bit(mut bits: u64, mut visit: impl FnMut(u16)) {
+    while bits != 0 {
+        visit(bits.trailing_zeros() as u16);
+        bits &= bits - 1;
     }
 }
 

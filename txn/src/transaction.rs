@@ -14,6 +14,8 @@ use crate::{Budget, Charge, Contender, Has, Object, Party, Payload};
 
 /// What a mark is taken to cost, with its shadow and its share of the object that it pins.
 const BYTES_PER_MARK: usize = 448;
+/// Enough for most, so that a short transaction never moves its workset.
+const MARKS_OF_ONE_CALL: usize = 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum State {
@@ -92,8 +94,11 @@ fn settle<T: Payload, O: Has<T>>(object: &AnyRef, transaction: &Transaction, pub
 
 impl Transaction {
     pub(crate) fn new(id: u64, contender: Contender, budget: Arc<Budget>) -> Self {
-        let workset =
-            Workset { entries: Vec::new(), written: StripeSet::default(), charge: Charge::new(budget) };
+        let workset = Workset {
+            entries: Vec::with_capacity(MARKS_OF_ONE_CALL),
+            written: StripeSet::default(),
+            charge: Charge::new(budget),
+        };
         Self {
             id,
             contender,

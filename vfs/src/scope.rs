@@ -89,7 +89,7 @@ impl Scope {
 /// A call that was under way during a roll-back may have reserved more since.
 impl Drop for Scope {
     fn drop(&mut self) {
-        self.release();
+        self.reserved.get_mut().iter().for_each(|(mount, need)| mount.store.release(*need));
     }
 }
 
@@ -108,7 +108,9 @@ impl Vfs {
         let events = scope.take_events().into_events(&scope.transaction);
         let rebound = core::mem::take(&mut *scope.rebound.lock());
         self.domain.commit(&scope.transaction, || {
-            self.publish_names(&rebound);
+            if !rebound.is_empty() {
+                self.publish_names(&rebound);
+            }
             if !disks.is_empty() && !self.has_unsaved_commit.load(SeqCst) {
                 self.has_unsaved_commit.store(true, SeqCst);
             }

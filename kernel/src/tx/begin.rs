@@ -4,7 +4,6 @@
 //! had to wait are delivered between attempts.
 
 use alloc::boxed::Box;
-use alloc::collections::BTreeMap;
 use alloc::sync::{Arc, Weak};
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
@@ -15,7 +14,7 @@ use escrow_hal::task::{self, FpuState};
 use escrow_hal::user::Registers;
 use escrow_hal::{memory, time};
 use escrow_sync::{PAGE_SIZE, SpinLock, WaitQueue, Woken};
-use escrow_txn::{Abort, Budget, Contender, Members};
+use escrow_txn::{Abort, Budget, Budgets, Contender, Members};
 use escrow_vfs::Scope;
 
 use super::member::Role;
@@ -33,7 +32,7 @@ const MAX_BACK_OFF_NANOS: u64 = 100_000_000;
 /// A handler that jumps out of an attempt leaves its record behind.
 const MAX_REMEMBERED_RETRIES: usize = 8;
 
-static BUDGETS: SpinLock<BTreeMap<u32, Weak<Budget>>> = SpinLock::new(BTreeMap::new());
+static BUDGETS: SpinLock<Budgets> = SpinLock::new(Budgets::new());
 
 /// A thread and its memory as they were at `xbegin`.
 pub(super) struct Checkpoint {
@@ -57,13 +56,7 @@ pub(super) struct Retry {
 
 /// A user's transactions may together pin a quarter of memory, and root's half.
 fn budget_of(user: u32) -> Arc<Budget> {
-    let mut budgets = BUDGETS.lock();
-    budgets.get(&user).and_then(Weak::upgrade).unwrap_or_else(|| {
-        let budget = Budget::new(memory::total_pages() * PAGE_SIZE / if user == 0 { 2 } else { 4 });
-        budgets.retain(|_, budget| budget.strong_count() != 0);
-        budgets.insert(user, Arc::downgrade(&budget));
-        budget
-    })
+    BUDGETS.lock().of(user, memory::total_pages() * PAGE_SIZE / if user == 0 { 2 } else { 4 })
 }
 
 impl Caller {
