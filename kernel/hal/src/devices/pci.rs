@@ -1,11 +1,11 @@
-//! PCI configuration space, on the first bus. The firmware has already given every device its addresses.
+//! PCI configuration space, on the first bus.
 
 use alloc::vec::Vec;
 use core::ptr::NonNull;
 
 use virtio_drivers::transport::DeviceType;
 pub use virtio_drivers::transport::pci::bus::DeviceFunction as Function;
-use virtio_drivers::transport::pci::bus::{CapabilityInfo, Command, ConfigurationAccess, PciRoot};
+use virtio_drivers::transport::pci::bus::{BarInfo, CapabilityInfo, Command, ConfigurationAccess, PciRoot};
 use virtio_drivers::transport::pci::virtio_device_type;
 use x86_64::instructions::port::Port;
 
@@ -15,6 +15,10 @@ use crate::memory::mapped;
 const ADDRESS_PORT: u16 = 0xcf8;
 const DATA_PORT: u16 = 0xcfc;
 const FIRST_BAR: u8 = 0x10;
+/// Below 4 GiB, and above all of q35's memory and configuration space there.
+const DEVICE_WINDOW: u32 = 0xc000_0000;
+/// Far more than any BAR of a virtio device needs.
+const BAR_ROOM: u32 = 128 << 10;
 const MSI_X: u8 = 0x11;
 const MSI_X_ENABLE: u32 = 1 << 31;
 
@@ -60,6 +64,16 @@ pub fn virtio_functions() -> Vec<(Function, DeviceType)> {
 
 pub fn capability(function: Function, wanted: impl Fn(&CapabilityInfo) -> bool) -> Option<u8> {
     root().capabilities(function).find(wanted).map(|capability| capability.offset)
+}
+
+/// Gives an address to each memory BAR that the firmware has left without. The device is disabled.
+pub fn place_bars(function: Function) {
+    let first = u32::from(function.device << 3 | function.function) * 8;
+    for (index, bar) in (0..).zip(root().bars(function).unwrap_or_default()) {
+        if matches!(bar, Some(BarInfo::Memory { address: 0, size, .. }) if size <= BAR_ROOM.into()) {
+            root().set_bar_32(function, index, DEVICE_WINDOW + (first + u32::from(index)) * BAR_ROOM);
+        }
+    }
 }
 
 /// Maps `len` bytes at `offset` in a memory BAR.

@@ -76,6 +76,7 @@ impl Setup {
     pub fn new(function: Function) -> Result<Self, SetupError> {
         // The transport sizes a BAR four times. On an enabled device, each makes QEMU rebuild its memory map.
         pci::disable(function);
+        pci::place_bars(function);
         let transport = PciTransport::new::<Dma, _>(&mut pci::root(), function).map_err(SetupError::Pci)?;
         let mut transport = ManuallyDrop::new(transport);
         pci::enable(function);

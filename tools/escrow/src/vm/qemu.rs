@@ -8,6 +8,7 @@ use std::fs::File;
 use std::io::{PipeReader, PipeWriter};
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus};
 
 use anyhow::{Context, Result};
@@ -73,6 +74,9 @@ fn command_line(machine: &Machine, boot: &Boot) -> Result<Command> {
     let mut qemu = QEMU.command()?;
     qemu.args(["-machine", MACHINE, "-cpu", "max", "-nodefaults", "-no-user-config", "-no-reboot"]);
     qemu.args(["-display", &display(machine)?, "-smp", &format!("{0},sockets={0}", machine.cpus)]);
+    if let Some(firmware) = quick_firmware().filter(|_| !machine.has_window) {
+        qemu.arg("-bios").arg(firmware);
+    }
     qemu.args(nodes(machine));
     qemu.args(memory(machine));
     qemu.args(match machine.accelerator {
@@ -103,6 +107,12 @@ fn command_line(machine: &Machine, boot: &Boot) -> Result<Command> {
     }
     qemu.args(&machine.qemu_args);
     Ok(qemu)
+}
+
+/// qboot, if this QEMU has it. It starts sooner than the default, since it sets up no device, not even a screen.
+fn quick_firmware() -> Option<PathBuf> {
+    let qemu = QEMU.find().ok()?.canonicalize().ok()?;
+    Some(qemu.parent()?.with_file_name("share/qemu/qboot.rom")).filter(|file| file.is_file())
 }
 
 /// The guest's stores to an NVDIMM go straight to the host's cache of its file, so they outlive QEMU.

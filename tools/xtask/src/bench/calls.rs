@@ -7,7 +7,6 @@ use super::report::{KERNELS, Row, Table};
 
 const COUNTED_BATCH: u32 = 50;
 const TIMED_BATCH: u32 = 100;
-const WORST_PLAIN_CALL: f64 = 1.1;
 
 pub fn instructions(bench: &Bench) -> Result<Vec<Table>> {
     let count = |kernel, mode| {
@@ -24,15 +23,20 @@ pub fn instructions(bench: &Bench) -> Result<Vec<Table>> {
     let (linux, plain) = (count(Kernel::Linux, "plain")?, count(Kernel::Escrow, "plain")?);
     let [batch, each, beside] = ["batch", "each", "beside"].map(|mode| count(Kernel::Escrow, mode));
 
-    let mut first = table("Plain calls", KERNELS, [plain.clone(), linux.clone()], 0.6)?;
-    let worst = first.rows.iter_mut().max_by(|a, b| a.ratios()[1].total_cmp(&b.ratios()[1]));
-    worst.expect("there are rows").target = Some(WORST_PLAIN_CALL);
+    let plain_calls = table("Plain calls", KERNELS, [plain.clone(), linux.clone()], 0.6)?;
+    let bystanders = table("Calls beside an open transaction", ["Beside", "Alone"], [beside?, plain], 1.05)?;
     Ok(vec![
-        first,
+        with_worst_row_at_most(plain_calls, 1.1),
         table("Calls inside a transaction", KERNELS, [batch?, linux.clone()], 1.0)?,
         table("A transaction around each call", KERNELS, [each?, linux], 1.5)?,
-        table("Calls beside an open transaction", ["Beside", "Alone"], [beside?, plain], 1.05)?,
+        with_worst_row_at_most(bystanders, 1.05),
     ])
+}
+
+fn with_worst_row_at_most(mut table: Table, target: f64) -> Table {
+    let worst = table.rows.iter_mut().max_by(|a, b| a.ratios()[1].total_cmp(&b.ratios()[1]));
+    worst.expect("there are rows").target.get_or_insert(target);
+    table
 }
 
 pub fn times(bench: &Bench) -> Result<Table> {
