@@ -72,9 +72,11 @@ impl Row {
 
     fn ratio_text(&self) -> String {
         let [least, median, most] = self.ratios();
+        // Enough to tell a ratio from a target of 0.1.
+        let decimals = if median < 0.11 { 3 } else { 2 };
         match self.samples.len() {
-            1 => format!("{median:.2}"),
-            _ => format!("{median:.2} ({least:.2} to {most:.2})"),
+            1 => format!("{median:.decimals$}"),
+            _ => format!("{median:.decimals$} ({least:.decimals$} to {most:.decimals$})"),
         }
     }
 }
