@@ -9,7 +9,7 @@ use super::pvh::StartInfo;
 use super::{BootInfo, Initrd};
 use crate::memory::kernel_space::{self, Image};
 use crate::memory::{IMAGE_BASE, PAGE, Stack, frames, heap};
-use crate::{cpu, firmware, serial, task, time};
+use crate::{cpu, devices, firmware, serial, task, time};
 
 const MAIN_STACK_PAGES: usize = 32;
 
@@ -90,6 +90,7 @@ extern "sysv64" fn first_cpu(start_info: u64) -> ! {
 }
 
 extern "sysv64" fn run_main(boot: Box<BootInfo>) -> ! {
+    devices::find();
     escrow_kernel_main(*boot)
 }
 

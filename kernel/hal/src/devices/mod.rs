@@ -14,10 +14,10 @@ mod virtio;
 
 use alloc::sync::Arc;
 use alloc::vec::Vec;
-use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 pub use channel::HostChannel;
 use escrow_store::{BlockDevice, PersistentMemory};
+use escrow_sync::SpinLock;
 pub use keyboard::Keyboard;
 pub use nine_p::NineP;
 pub use screen::Screen;
@@ -25,6 +25,9 @@ use virtio::{Setup, SetupError};
 use virtio_drivers::transport::DeviceType;
 
 pub use crate::serial::write_serial;
+
+const DRIVEN: [DeviceType; 4] =
+    [DeviceType::Block, DeviceType::_9P, DeviceType::Console, DeviceType::EntropySource];
 
 /// Lists are in the order of PCI slots.
 #[derive(Default)]
@@ -38,15 +41,26 @@ pub struct Devices {
     pub window: Option<(Screen, Keyboard)>,
 }
 
-/// Finds and starts the devices. One that fails is logged and left out. A second call panics.
+type Found = Vec<(pci::Function, DeviceType, Result<Setup, SetupError>)>;
+
+/// From [`find`] until [`probe`].
+static FOUND: SpinLock<Option<Found>> = SpinLock::new(None);
+
+/// Gives the devices their addresses, while one CPU runs. Each change to a BAR rebuilds QEMU's map of memory, and
+/// in version 7.2 another CPU's access to any device can then go astray. A lost end of interrupt hangs it.
+pub(crate) fn find() {
+    let functions = pci::virtio_functions().into_iter().filter(|(_, kind)| DRIVEN.contains(kind));
+    *FOUND.lock() = Some(functions.map(|(function, kind)| (function, kind, Setup::new(function))).collect());
+}
+
+/// Starts the devices. One that fails is logged and left out. A second call panics.
 pub fn probe() -> Devices {
-    static PROBED: AtomicBool = AtomicBool::new(false);
-    assert!(!PROBED.swap(true, Relaxed), "the devices already have drivers");
+    let found = FOUND.lock().take().expect("the devices have no drivers yet");
     let window = Screen::find().and_then(|screen| Some((screen, Keyboard::find()?)));
     let persistent_memory = nvdimm::Nvdimm::all().map(|device| Arc::new(device) as _).collect();
     let mut devices = Devices { window, persistent_memory, ..Devices::default() };
-    for (function, kind) in pci::virtio_functions() {
-        if let Err(error) = devices.attach(function, kind) {
+    for (function, kind, setup) in found {
+        if let Err(error) = setup.and_then(|setup| devices.attach(setup, kind)) {
             log::error!("virtio {kind:?} device at {function}: {error}");
         }
     }
@@ -54,16 +68,15 @@ pub fn probe() -> Devices {
 }
 
 impl Devices {
-    fn attach(&mut self, function: pci::Function, kind: DeviceType) -> Result<(), SetupError> {
-        let setup = || Setup::new(function);
+    fn attach(&mut self, setup: Setup, kind: DeviceType) -> Result<(), SetupError> {
         match kind {
-            DeviceType::Block => self.disks.push(Arc::new(block::Disk::new(setup()?)?)),
-            DeviceType::_9P => self.shares.push(Arc::new(NineP::new(setup()?)?)),
+            DeviceType::Block => self.disks.push(Arc::new(block::Disk::new(setup)?)),
+            DeviceType::_9P => self.shares.push(Arc::new(NineP::new(setup)?)),
             DeviceType::Console if self.host_channel.is_none() => {
-                self.host_channel = Some(Arc::new(HostChannel::new(setup()?)?));
+                self.host_channel = Some(Arc::new(HostChannel::new(setup)?));
             }
             DeviceType::EntropySource if self.entropy.is_none() => {
-                self.entropy = Some(entropy::read(setup()?)?);
+                self.entropy = Some(entropy::read(setup)?);
             }
             _ => {}
         }

@@ -63,6 +63,9 @@ pub struct Setup {
     pub events: Arc<WaitQueue>,
 }
 
+// SAFETY: its registers are mapped on every CPU, and only its owner uses them.
+unsafe impl Send for Setup {}
+
 /// Maps one of the regions that virtio describes by a capability, and returns that capability's place.
 fn map_region(function: Function, kind: u8) -> Result<(NonNull<u8>, u8), SetupError> {
     let at =
