@@ -63,6 +63,11 @@ fn main() {
         }
         watch(counters, until);
         kill_workers();
+        if user != 0 {
+            let now = describe(Path::new(PROTECTED));
+            let changed = before.lines().zip(now.lines()).find(|(old, new)| old != new);
+            assert!(now == before, "root's files changed in the round up to call {until}: {changed:?}");
+        }
         if until / CALLS_PER_REPORT > reports {
             reports += 1;
             eprintln!(
@@ -103,15 +108,9 @@ fn describe(path: &Path) -> String {
     let mut names = [0u8; 256];
     let name = CString::new(path.as_os_str().as_bytes()).unwrap();
     let attributes = try_sys!(SYS_llistxattr, name.as_c_str(), names.as_mut_ptr(), names.len());
-    let facts = (
-        about.ino(),
-        about.mode(),
-        about.uid(),
-        about.gid(),
-        about.size(),
-        about.mtime(),
-        about.mtime_nsec(),
-    );
+    // Anyone may write to a symbolic link, and so set its times to the present.
+    let modified = (!about.is_symlink()).then(|| (about.mtime(), about.mtime_nsec()));
+    let facts = (about.ino(), about.mode(), about.uid(), about.gid(), about.size(), modified);
     let contents = if about.is_dir() {
         let mut paths: Vec<_> = fs::read_dir(path).unwrap().map(|entry| entry.unwrap().path()).collect();
         paths.sort();

@@ -20,6 +20,7 @@ pub const TESTS: &[Test] = tests![
     openat2_confines_the_walk,
     openat2_checks_its_arguments,
     vectors_go_to_an_offset_or_the_position,
+    anyone_may_touch_a_symbolic_link_but_not_choose_its_times,
 ];
 
 fn one_thread_splices_a_large_file_through_a_pipe() {
@@ -131,4 +132,13 @@ fn vectors_go_to_an_offset_or_the_position() {
     sys!(SYS_preadv2, &file, &segment, 1, -1, 0, 0);
     assert_eq!((&bytes, &fs::read("file").unwrap()[..]), (b"\0a", &b"ab\0ab"[..]));
     assert_eq!(try_sys!(SYS_preadv2, &file, &segment, 1, 0, 0, 1 << 30), Err(Errno::EOPNOTSUPP));
+}
+
+fn anyone_may_touch_a_symbolic_link_but_not_choose_its_times() {
+    symlink("nowhere", "link").unwrap();
+    let set = |times: *const [i64; 4]| try_sys!(SYS_utimensat, AT_FDCWD, c"link", times, AT_SYMLINK_NOFOLLOW);
+    set(&[1, 0, 1, 0]).unwrap();
+    sys!(SYS_setuid, 1);
+    assert_eq!([set(&[2, 0, 2, 0]), set(std::ptr::null())], [Err(Errno::EPERM), Ok(0)]);
+    assert!(fs::symlink_metadata("link").unwrap().mtime() > 2);
 }
