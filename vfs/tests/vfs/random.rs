@@ -1,5 +1,6 @@
 //! Random calls from one thread, in and out of transactions, against the model.
 
+use escrow_abi::Errno;
 use fastrand::Rng;
 
 use crate::support::linux::Linux;
@@ -13,9 +14,19 @@ fn the_model_agrees_with_linux() {
         let (mut rng, mut model, mut linux) = (Rng::with_seed(seed), Model::new(1), Linux::new());
         for _ in 0..1000 {
             let op = Op::random(&mut rng);
-            assert_eq!(model.apply(0, &op), linux.apply(&op), "{op:?} in {:?}", model.tree());
+            let (ours, theirs) = (model.apply(0, &op), linux.apply(&op));
+            if !is_wrong_twice(&op, [ours.as_ref().err(), theirs.as_ref().err()]) {
+                assert_eq!(ours, theirs, "{op:?} in {:?}", model.tree());
+            }
         }
     }
+}
+
+/// A rename between a name and its ancestor may also have a slash after a file's name. Linux 6.1 reports the
+/// slash, as the model does, and 7.3 the ancestor. The host may run either.
+fn is_wrong_twice(op: &Op, errors: [Option<&Errno>; 2]) -> bool {
+    matches!(op, Op::Rename(from, to, _) if from.text.ends_with('/') || to.text.ends_with('/'))
+        && matches!(errors, [Some(&Errno::ENOTDIR), Some(&(Errno::ENOTEMPTY | Errno::EINVAL))])
 }
 
 fn call_at_random(rng: &mut Rng, process: &mut Process<'_>, model: &mut Model) {
