@@ -46,6 +46,7 @@ pub struct Inode {
     pub(crate) handles: Uses,
     /// How many handles are for running it.
     executions: AtomicU32,
+    /// The inodes that its hard links count as, on a file system in memory.
     pub(crate) extra_names: AtomicU32,
     /// It is on its mount's list of unsaved inodes.
     pub(crate) unsaved: AtomicBool,

@@ -15,11 +15,10 @@ static LEFT: SpinLock<usize> = SpinLock::new(0);
 /// A pass visits every free block, so there is none unless `least` pages' worth came since the last one.
 pub fn trim_heap(least: usize) {
     let (mut left, deposited) = (LEFT.lock(), DEPOSITED.load(Relaxed));
-    if deposited >= *left + least {
+    *left = deposited.min(*left);
+    if deposited - *left >= least {
         (0..CLASSES).for_each(trim);
         *left = DEPOSITED.load(Relaxed);
-    } else {
-        *left = deposited.min(*left);
     }
 }
 
