@@ -27,6 +27,8 @@ static THREADS: AtomicUsize = AtomicUsize::new(0);
 std::thread_local! {
     static CPU: Cell<usize> = Cell::new(THREADS.fetch_add(1, Relaxed) % CPUS);
     static SPARE_PAGES: Cell<usize> = const { Cell::new(usize::MAX) };
+    static TOTAL_PAGES: Cell<usize> = const { Cell::new(1 << 20) };
+    static USES_RESERVE: Cell<bool> = const { Cell::new(false) };
 }
 
 /// Has the calling thread pass for this CPU, counted round the four.
@@ -37,6 +39,11 @@ pub fn set_cpu(cpu: usize) {
 /// Lets the calling thread allocate only this many more pages than it frees, as on a small machine.
 pub fn set_spare_pages(pages: usize) {
     SPARE_PAGES.set(pages);
+}
+
+/// The size of the machine, as the calling thread sees it. Limits are fractions of that.
+pub fn set_total_pages(pages: usize) {
+    TOTAL_PAGES.set(pages);
 }
 
 pub fn spare_pages() -> usize {
@@ -100,7 +107,7 @@ impl Machine for Host {
 // SAFETY: each header and its bytes are fresh allocations that live until `free`.
 unsafe impl PageSource for Host {
     fn allocate(&self) -> Option<NonNull<PageHeader>> {
-        set_spare_pages(spare_pages().checked_sub(1)?);
+        set_spare_pages(spare_pages().checked_sub(1).or(USES_RESERVE.get().then_some(0))?);
         // Not zeros, so that a test notices a page that its user forgot to fill.
         let bytes = NonNull::from(Box::leak(Box::new([0xa5; PAGE_SIZE])));
         Some(NonNull::from(Box::leak(Box::new(PageHeader::new(bytes)))))
@@ -110,5 +117,24 @@ unsafe impl PageSource for Host {
         set_spare_pages(spare_pages().saturating_add(1));
         // SAFETY: both boxes were leaked by `allocate`, and the caller held the last reference.
         unsafe { drop(Box::from_raw(Box::from_raw(header.as_ptr()).bytes().as_ptr())) }
+    }
+
+    fn total_pages(&self) -> usize {
+        TOTAL_PAGES.get()
+    }
+
+    fn has_plenty(&self) -> bool {
+        spare_pages() > TOTAL_PAGES.get() / 8
+    }
+
+    fn can_spare(&self, pages: usize) -> bool {
+        USES_RESERVE.get() || pages <= spare_pages()
+    }
+
+    /// The host's own memory is the reserve.
+    fn adjust_reserved(&self, _: isize) {}
+
+    fn set_uses_reserve(&self, uses: bool) -> bool {
+        USES_RESERVE.replace(uses)
     }
 }

@@ -14,6 +14,7 @@ mod clh;
 mod host;
 mod lists;
 pub mod machine;
+pub mod memory;
 mod page;
 mod per_cpu;
 mod platform;
@@ -29,8 +30,9 @@ mod wait;
 
 pub use clh::ClhLock;
 #[cfg(not(target_os = "none"))]
-pub use host::{set_cpu, set_spare_pages, spare_pages};
+pub use host::{set_cpu, set_spare_pages, set_total_pages, spare_pages};
 pub use lists::{Link, Linked, Lists, Section, Snapshot};
+pub use machine::cond_resched;
 pub use page::{OutOfMemory, PAGE_SIZE, Page, PageHeader, PageSource, install_page_source};
 pub use per_cpu::{OwnLine, PerCpu};
 pub use platform::Once;

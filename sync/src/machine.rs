@@ -33,6 +33,11 @@ pub trait Machine: Sync {
     fn interrupted(&self) -> bool;
     /// One turn of a spin loop. The kernel spins with interrupts off, and answers other CPUs here.
     fn relax(&self);
+    /// See [`cond_resched`].
+    fn cond_resched(&self) {}
+    /// Shrinks caches and writes changes back, so that a failed [`memory::require`](crate::memory::require)
+    /// is worth another try. It kills nobody. The caller holds no lock.
+    fn reclaim(&self, _bytes: usize) {}
 }
 
 static MACHINE: Once<&'static dyn Machine> = Once::new();
@@ -57,6 +62,12 @@ pub fn get() -> &'static dyn Machine {
 /// [`Machine::relax`], usable before a machine is installed.
 pub fn relax() {
     installed().map_or_else(core::hint::spin_loop, Machine::relax);
+}
+
+/// A point at which long work may be preempted.
+#[inline]
+pub fn cond_resched() {
+    installed().inspect(|machine| machine.cond_resched());
 }
 
 /// [`Machine::cpu`]. Every use of a cached count asks, so in the kernel the linker binds it, and it is one load.

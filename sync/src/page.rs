@@ -44,6 +44,20 @@ pub unsafe trait PageSource: Sync {
     /// # Safety
     /// `header` came from `allocate`, and no reference to it remains.
     unsafe fn free(&self, header: NonNull<PageHeader>);
+
+    fn total_pages(&self) -> usize;
+
+    /// See [`memory::is_plentiful`](crate::memory::is_plentiful).
+    fn has_plenty(&self) -> bool;
+
+    /// See [`memory::require`](crate::memory::require).
+    fn can_spare(&self, pages: usize) -> bool;
+
+    /// Changes the number of free pages that `allocate` keeps for threads that use the reserve.
+    fn adjust_reserved(&self, pages: isize);
+
+    /// Says whether the calling thread may use the reserve, and gives the old answer.
+    fn set_uses_reserve(&self, uses: bool) -> bool;
 }
 
 static SOURCE: Once<&'static dyn PageSource> = Once::new();
@@ -53,7 +67,8 @@ pub fn install_page_source(source: &'static dyn PageSource) {
     SOURCE.call_once(|| source);
 }
 
-fn source() -> &'static dyn PageSource {
+#[inline]
+pub(crate) fn source() -> &'static dyn PageSource {
     #[cfg(not(target_os = "none"))]
     install_page_source(&crate::host::Host);
     *SOURCE.get().expect("a page source is installed at boot")

@@ -6,7 +6,7 @@
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed;
 
-use escrow_hal::memory::{self, PLENTY_SHARE, free_pages, has_plenty, total_pages};
+use escrow_hal::memory::{self, PLENTY_SHARE, available_pages, has_plenty, min_available_pages, total_pages};
 use escrow_hal::time;
 use escrow_sync::{Mutex, refcache};
 
@@ -24,11 +24,6 @@ const MAX_WAITS_FOR_VICTIMS: usize = 100;
 static THRESHOLD: AtomicUsize = AtomicUsize::new(usize::MAX);
 static RECLAIMING: Mutex<()> = Mutex::new(());
 
-/// The hardware layer keeps 1/32 for the heap. A little above that, programs must stop growing.
-fn floor() -> usize {
-    total_pages() / 32 + total_pages() / 128
-}
-
 fn goal() -> usize {
     total_pages() / PLENTY_SHARE
 }
@@ -40,7 +35,7 @@ pub fn could_ever_supply(bytes: u64) -> bool {
 
 #[inline]
 pub fn if_short(caller: &Caller) {
-    if !has_plenty() && free_pages() < THRESHOLD.load(Relaxed) {
+    if !has_plenty() && available_pages() < THRESHOLD.load(Relaxed) {
         relieve(caller, false);
     }
 }
@@ -61,12 +56,16 @@ pub fn most_for_one_call() -> usize {
 fn relieve(caller: &Caller, mut has_failed: bool) {
     for _ in 0..MAX_WAITS_FOR_VICTIMS {
         let only_one = RECLAIMING.lock();
-        if has_failed || free_pages() < THRESHOLD.load(Relaxed) {
-            shrink_caches();
+        if has_failed || available_pages() < THRESHOLD.load(Relaxed) {
+            shrink_caches(0);
         }
-        let free = free_pages();
-        THRESHOLD.store((floor() + free.min(goal()).saturating_sub(floor()) / 2).max(floor()), Relaxed);
-        let awaits_victim = free < floor() && !caller.is_dying() && kill_largest();
+        let free = available_pages();
+        THRESHOLD.store(
+            (min_available_pages() + free.min(goal()).saturating_sub(min_available_pages()) / 2)
+                .max(min_available_pages()),
+            Relaxed,
+        );
+        let awaits_victim = free < min_available_pages() && !caller.is_dying() && kill_largest();
         drop(only_one);
         if !awaits_victim {
             break;
@@ -99,14 +98,22 @@ pub fn drop_caches(pages: bool, names: bool) {
     }
 }
 
-fn shrink_caches() {
+/// See [`Machine::reclaim`](escrow_sync::machine::Machine::reclaim).
+pub fn make_room(bytes: usize) {
+    let _only_one = RECLAIMING.lock();
+    shrink_caches(bytes / PAGE as usize);
+}
+
+/// `extra` is how many pages are wanted on top of the usual goal.
+fn shrink_caches(extra: usize) {
+    let goal = || goal() + extra;
     let trim_heap = || memory::trim_heap(total_pages() / 256);
     collect_garbage();
     trim_heap();
     let vfs = system::vfs();
     let is_enough = || {
-        let lacking = goal().saturating_sub(free_pages());
-        lacking == 0 || vfs.evict_pages(lacking) >= lacking && free_pages() >= goal() * 3 / 4
+        let lacking = goal().saturating_sub(available_pages());
+        lacking == 0 || vfs.evict_pages(lacking) >= lacking && available_pages() >= goal() * 3 / 4
     };
     if is_enough() {
         return;

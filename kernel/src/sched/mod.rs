@@ -272,4 +272,8 @@ impl Machine for Scheduler {
     fn relax(&self) {
         cpu::relax();
     }
+
+    fn reclaim(&self, bytes: usize) {
+        crate::mm::reclaim::make_room(bytes);
+    }
 }

@@ -107,6 +107,17 @@ pub trait Store: Send + Sync {
     /// Takes back a promise, after the commit that used it or because the change was dropped. Never sleeps.
     fn release(&self, need: Need);
 
+    /// The most memory, in bytes, that `commit` takes for `need`, on top of [`Store::working_memory`] and of the
+    /// change set itself. It is additive in `need`. Never sleeps.
+    fn memory_to_commit(&self, _need: Need) -> usize {
+        0
+    }
+
+    /// The bytes that `commit` and `stage` work in, however much they store. Never sleeps.
+    fn working_memory(&self) -> usize {
+        0
+    }
+
     /// Writes consecutive pages of a file to fresh blocks, ahead of their commit, to free their memory.
     /// The blocks are taken in memory only. The pages' reservation stays in force, and covers them.
     fn stage(&self, _ino: Ino, _pages: &[Page]) -> Result<Vec<Staged>> {

@@ -14,6 +14,7 @@ use escrow_sync::{OutOfMemory, Page, PageHeader, PageSource, SpinLock};
 use super::{PAGE, direct};
 use crate::cpu::{self, local};
 use crate::numa::{self, MAX_NODES};
+use crate::task;
 
 const MAX_CACHED: usize = 64;
 /// One part in this many of memory is left for the heap, whose callers cannot handle failure.
@@ -55,6 +56,8 @@ static POOLS: [SpinLock<Pool>; MAX_NODES] =
 static POOLED: [OwnLine<AtomicUsize>; MAX_NODES] = [const { OwnLine(AtomicUsize::new(0)) }; MAX_NODES];
 /// The nodes that have less than their part of plenty. It seldom changes, so every CPU can keep it cached.
 static SCARCE: OwnLine<AtomicUsize> = OwnLine(AtomicUsize::new(0));
+/// Free frames that are promised to write-back.
+static RESERVED: OwnLine<AtomicUsize> = OwnLine(AtomicUsize::new(0));
 static TOTAL: AtomicUsize = AtomicUsize::new(0);
 /// How many frames move between a cache and the pool at once: half of what a cache may hold.
 static BATCH: AtomicUsize = AtomicUsize::new(0);
@@ -71,7 +74,22 @@ pub fn free_pages() -> usize {
     (0..numa::count()).map(free_pages_on).sum::<usize>() + local::get().frames.len.get()
 }
 
-/// If so, more than one part in [`PLENTY_SHARE`] is free. Unlike [`free_pages`], it reads nothing that
+pub fn reserved_pages() -> usize {
+    RESERVED.0.load(Relaxed)
+}
+
+/// The free pages that are not promised to write-back.
+#[inline]
+pub fn available_pages() -> usize {
+    free_pages().saturating_sub(reserved_pages())
+}
+
+/// With fewer pages available than this, a little above the heap's reserve, programs must stop growing.
+pub fn min_available_pages() -> usize {
+    total_pages() / RESERVE_SHARE + total_pages() / 128
+}
+
+/// If so, more than one part in [`PLENTY_SHARE`] is available. Unlike [`free_pages`], it reads nothing that
 /// other CPUs keep writing.
 #[inline]
 pub fn has_plenty() -> bool {
@@ -87,7 +105,7 @@ fn with_pool<T>(node: usize, change: impl FnOnce(&mut Pool) -> T) -> T {
     let mut pool = POOLS[node].lock();
     let outcome = change(&mut pool);
     POOLED[node].0.store(pool.len, Relaxed);
-    let is_scarce = pool.len * numa::count() <= total_pages() / PLENTY_SHARE;
+    let is_scarce = pool.len * numa::count() <= total_pages() / PLENTY_SHARE + reserved_pages();
     if is_scarce != (SCARCE.0.load(Relaxed) & 1 << node != 0) {
         SCARCE.0.fetch_xor(1 << node, Relaxed);
     }
@@ -227,11 +245,16 @@ fn take_from(node: usize) -> Option<u64> {
     with_pool(node, Pool::take)
 }
 
+#[cold]
+fn is_down_to_reserves() -> bool {
+    available_pages() <= total_pages() / RESERVE_SHARE && !task::uses_reserve()
+}
+
 /// The physical address of a frame with stale contents.
 #[inline]
 pub fn allocate(reserve: Reserve) -> Result<u64, OutOfMemory> {
     let cache = &local::get().frames;
-    if reserve == Reserve::Keep && !has_plenty() && free_pages() <= total_pages() / RESERVE_SHARE {
+    if reserve == Reserve::Keep && !has_plenty() && is_down_to_reserves() {
         return Err(OutOfMemory);
     }
     if let Some(frame) = cache.elsewhere.get().checked_sub(1).and_then(take_from) {
@@ -298,5 +321,33 @@ unsafe impl PageSource for Source {
     unsafe fn free(&self, header: NonNull<PageHeader>) {
         // SAFETY: the page's last reference is gone.
         unsafe { free(frame_of(header)) }
+    }
+
+    fn total_pages(&self) -> usize {
+        total_pages()
+    }
+
+    fn has_plenty(&self) -> bool {
+        has_plenty()
+    }
+
+    /// It refuses a little before programs must stop growing, so that one hears `ENOMEM` and is not killed.
+    fn can_spare(&self, pages: usize) -> bool {
+        let total = total_pages();
+        has_plenty() && pages <= total / 16
+            || available_pages() >= (min_available_pages() + total / 128).saturating_add(pages)
+            || task::uses_reserve()
+    }
+
+    fn adjust_reserved(&self, pages: isize) {
+        let before = RESERVED.0.fetch_add(pages as usize, Relaxed);
+        // Scarcity depends on it, but need not follow each page.
+        if before / MAX_CACHED != before.wrapping_add_signed(pages) / MAX_CACHED {
+            (0..numa::count()).for_each(|node| with_pool(node, |_| ()));
+        }
+    }
+
+    fn set_uses_reserve(&self, uses: bool) -> bool {
+        task::set_uses_reserve(uses)
     }
 }

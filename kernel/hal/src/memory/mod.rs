@@ -12,7 +12,10 @@ pub(crate) mod kernel_space;
 pub(crate) mod mapped;
 mod stack;
 
-pub use frames::{PLENTY_SHARE, free_pages, free_pages_on, has_plenty, on_node, total_pages};
+pub use frames::{
+    PLENTY_SHARE, available_pages, free_pages, free_pages_on, has_plenty, min_available_pages, on_node,
+    reserved_pages, total_pages,
+};
 pub use heap::{spare_heap_pages, trim_heap};
 pub(crate) use stack::Stack;
 pub use stack::free_spare_stacks;

@@ -43,6 +43,8 @@ struct Context {
     /// `None` once the task has started.
     body: Option<Box<dyn FnOnce() + Send>>,
     is_finished: bool,
+    /// It is writing back, so it may take the frames that are kept for that.
+    uses_reserve: bool,
     user: UserState,
 }
 
@@ -70,7 +72,13 @@ impl Task {
             let frame = context.cast::<[u64; 8]>().sub(1);
             frame.write(first_frame);
             let user = UserState::initial();
-            context.write(Context { other_side: frame as u64, body: Some(body), is_finished: false, user });
+            context.write(Context {
+                other_side: frame as u64,
+                body: Some(body),
+                is_finished: false,
+                uses_reserve: false,
+                user,
+            });
             NonNull::new_unchecked(context)
         };
         Ok(Self { context, stack: ManuallyDrop::new(stack) })
@@ -111,6 +119,17 @@ pub fn suspend() {
     user_state::save_if_live();
     // SAFETY: the scheduler's side is waiting in `resume`.
     unsafe { switch(&raw mut (*running()).other_side) }
+}
+
+pub(crate) fn uses_reserve() -> bool {
+    // SAFETY: a running task has its context to itself.
+    unsafe { local::get().task.running.get().as_ref() }.is_some_and(|context| context.uses_reserve)
+}
+
+/// Gives the old value. It panics outside a task.
+pub(crate) fn set_uses_reserve(uses: bool) -> bool {
+    // SAFETY: a running task has its context to itself.
+    unsafe { ptr::replace(&raw mut (*running()).uses_reserve, uses) }
 }
 
 #[inline]
