@@ -7,7 +7,7 @@ use core::sync::atomic::Ordering::Relaxed;
 use escrow_abi::Errno;
 use escrow_store::{
     ChangeSet, DiskId, Ino, Kind, Limits, Need, Participant, Result, Staged, Statistics, Store, StoredInode,
-    Usage, Xattr,
+    Usage, Visit, Xattr,
 };
 use escrow_sync::Page;
 
@@ -110,7 +110,7 @@ impl Store for Ext {
         self.read(dir, |view, dir| dir::lookup(view, dir, name))
     }
 
-    fn list(&self, dir: Ino, visit: &mut dyn FnMut(&[u8], Ino, Kind)) -> Result<()> {
+    fn list(&self, dir: Ino, visit: Visit<'_>) -> Result<()> {
         self.read(dir, |view, dir| dir::list(view, dir, visit))
     }
 
@@ -166,8 +166,9 @@ impl Store for Ext {
     }
 
     fn unstage(&self, staged: Staged) {
-        self.staged_blocks(staged, true)
-            .for_each(|block| self.space.release(Resource::Blocks, block..block + 1));
+        let blocks = self.staged_blocks(staged);
+        self.forget_ticket(staged);
+        blocks.into_iter().flatten().for_each(|block| self.space.release(Resource::Blocks, block..block + 1));
     }
 
     fn commit(&self, changes: &ChangeSet) -> Result<Vec<Usage>> {

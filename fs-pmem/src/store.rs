@@ -8,7 +8,7 @@ use core::sync::atomic::Ordering::Relaxed;
 use escrow_abi::Errno;
 use escrow_store::{
     Attributes, ChangeSet, DiskId, Fetch, Ino, Kind, Limits, Need, Participant, Result, Staged, Statistics,
-    Store, StoredInode, Usage, Xattr,
+    Store, StoredInode, Usage, Visit, Xattr,
 };
 use escrow_sync::{PAGE_SIZE, Page};
 
@@ -89,9 +89,9 @@ impl Store for Pmem {
         self.read(dir, |index, _| Ok(index.names.get(name).copied()))
     }
 
-    fn list(&self, dir: Ino, visit: &mut dyn FnMut(&[u8], Ino, Kind)) -> Result<()> {
+    fn list(&self, dir: Ino, visit: Visit<'_>) -> Result<()> {
         self.read(dir, |index, _| {
-            index.names.iter().for_each(|(name, &(ino, kind))| visit(name, ino, kind));
+            _ = index.names.iter().try_for_each(|(name, &(ino, kind))| visit(name, ino, kind));
             Ok(())
         })
     }

@@ -131,7 +131,7 @@ impl Store for Tmpfs {
         Ok(None)
     }
 
-    fn list(&self, _: Ino, _: &mut dyn FnMut(&[u8], Ino, Kind)) -> Result<()> {
+    fn list(&self, _: Ino, _: escrow_store::Visit<'_>) -> Result<()> {
         Ok(())
     }
 

@@ -8,7 +8,7 @@ mod leaf;
 use core::ops::Range;
 
 use escrow_abi::Errno;
-use escrow_store::{Ino, Kind};
+use escrow_store::{Ino, Kind, Visit};
 pub use leaf::Target;
 use leaf::{Entry, Place};
 
@@ -162,14 +162,15 @@ pub fn lookup(view: View, dir: &Inode, name: &[u8]) -> Result<Option<(Ino, Kind)
     find(view, dir, name)?.map(|(_, _, target)| resolve(view, dir, target)).transpose()
 }
 
-pub fn list(view: View, dir: &Inode, visit: &mut dyn FnMut(&[u8], Ino, Kind)) -> Result<()> {
+pub fn list(view: View, dir: &Inode, visit: Visit<'_>) -> Result<()> {
     require(dir)?;
+    let mut stopped = false;
     each(view, dir, |entry| {
-        if !entry.is_dot() {
+        if !entry.is_dot() && !stopped {
             let legal = !entry.name.is_empty() && !entry.name.iter().any(|byte| matches!(byte, 0 | b'/'));
             ensure(legal, "a directory holds an impossible name")?;
             let (ino, kind) = resolve(view, dir, entry.target)?;
-            visit(entry.name, ino, kind);
+            stopped = visit(entry.name, ino, kind).is_break();
         }
         Ok(())
     })

@@ -1,11 +1,12 @@
 //! Pages written ahead of their commit, to blocks that are free on the disk and taken in memory.
 //!
 //! A page's ticket is the number of its first block. Only a page of small blocks that are not adjacent
-//! needs a record.
+//! needs a record, and its ticket says so.
 
 use alloc::collections::BTreeMap;
 use alloc::vec::Vec;
 
+use escrow_abi::Errno;
 use escrow_store::{Ino, Staged};
 use escrow_sync::Page;
 
@@ -15,6 +16,11 @@ use crate::error::Result;
 use crate::format::groups::Resource;
 
 const MOST_BLOCKS: usize = 4;
+const SCATTERED: u64 = 1 << 63;
+
+pub fn is_scattered(Staged(ticket): Staged) -> bool {
+    ticket & SCATTERED != 0
+}
 
 #[derive(Default)]
 pub struct Staging {
@@ -46,19 +52,18 @@ impl Ext {
             blocks.iter().for_each(|&block| self.space.release(Resource::Blocks, block..block + 1));
             return Err(fault);
         }
-        let mut staging = self.space.staging.lock();
-        let slot = ino as usize % staging.recent.len();
-        staging.recent[slot] = (ino, goal);
-        for blocks in
-            blocks.chunks(per_page).filter(|blocks| blocks.windows(2).any(|pair| pair[0] + 1 != pair[1]))
-        {
-            staging.scattered.insert(blocks[0], core::array::from_fn(|index| blocks[index % per_page]));
-        }
-        Ok(blocks.iter().step_by(per_page).map(|&first| Staged(first)).collect())
-    }
-
-    pub(crate) fn is_scattered(&self, Staged(first): Staged) -> bool {
-        self.space.staging.lock().scattered.contains_key(&first)
+        let ticket = |blocks: &[u64]| {
+            if blocks.windows(2).all(|pair| pair[0] + 1 == pair[1]) {
+                return Staged(blocks[0]);
+            }
+            let record = core::array::from_fn(|index| blocks[index % per_page]);
+            self.space.staging.lock().scattered.insert(blocks[0] | SCATTERED, record);
+            Staged(blocks[0] | SCATTERED)
+        };
+        let tickets = blocks.chunks(per_page).map(ticket).collect();
+        let recent = &mut self.space.staging.lock().recent;
+        recent[ino as usize % recent.len()] = (ino, goal);
+        Ok(tickets)
     }
 
     /// Where the file's last staged pages end.
@@ -68,22 +73,28 @@ impl Ext {
         if last == ino { goal } else { Goal::default() }
     }
 
-    /// The blocks of a staged page. With `used_up`, the ticket means nothing afterwards.
+    /// The blocks of a staged page.
     pub(crate) fn staged_blocks(
         &self,
-        Staged(first): Staged,
-        used_up: bool,
-    ) -> impl Iterator<Item = u64> + use<> {
-        let scattered = &mut self.space.staging.lock().scattered;
-        let blocks = if used_up { scattered.remove(&first) } else { scattered.get(&first).copied() };
-        let adjacent = || core::array::from_fn(|index| first + index as u64);
-        blocks.unwrap_or_else(adjacent).into_iter().take(self.volume.geometry.blocks_per_page() as usize)
+        staged @ Staged(ticket): Staged,
+    ) -> Result<impl Iterator<Item = u64> + use<>> {
+        let blocks = match is_scattered(staged) {
+            true => *self.space.staging.lock().scattered.get(&ticket).ok_or(Errno::ESTALE)?,
+            false => core::array::from_fn(|index| ticket + index as u64),
+        };
+        Ok(blocks.into_iter().take(self.volume.geometry.blocks_per_page() as usize))
+    }
+
+    pub(crate) fn forget_ticket(&self, staged: Staged) {
+        if is_scattered(staged) {
+            self.space.staging.lock().scattered.remove(&staged.0);
+        }
     }
 
     pub(crate) fn read_staged_page(&self, staged: Staged, page: &Page) -> Result<()> {
         let (view, size) = (self.view(), self.volume.geometry.block_size);
         let mut batch = view.disk().reads();
-        for (index, block) in self.staged_blocks(staged, false).enumerate() {
+        for (index, block) in self.staged_blocks(staged)?.enumerate() {
             batch.push(view.offset(block), page, index * size..(index + 1) * size)?;
         }
         batch.submit()

@@ -17,6 +17,7 @@ use crate::format::features::Features;
 use crate::format::inode::{BODY, INLINE, Inode};
 use crate::map::{self, Run};
 use crate::space::Goal;
+use crate::space::staging::is_scattered;
 use crate::view::Role;
 use crate::{file, xattr};
 
@@ -244,10 +245,10 @@ impl PageWriter<'_, '_> {
 
     fn adopt(&mut self, first: u64, staged: Staged) -> Result<()> {
         let view = self.draft.ext.view();
-        if view.geometry.block_size < PAGE_SIZE && self.draft.ext.is_scattered(staged) {
+        if is_scattered(staged) {
             self.draft.tickets.push(staged);
         }
-        for (logical, physical) in (first..).zip(self.draft.ext.staged_blocks(staged, false)) {
+        for (logical, physical) in (first..).zip(self.draft.ext.staged_blocks(staged)?) {
             self.draft.gain(physical..physical + 1)?;
             let live = self.live_bytes(logical);
             if live == 0 {

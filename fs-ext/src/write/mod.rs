@@ -20,7 +20,7 @@ use core::mem;
 
 pub use draft::Draft;
 use escrow_abi::Errno;
-use escrow_store::{ChangeSet, Usage};
+use escrow_store::{ChangeSet, Staged, Usage};
 use orphans::Orphans;
 pub use participant::Part;
 
@@ -41,6 +41,8 @@ pub struct Writer {
     superblock: Superblock,
     journal: Option<Journal>,
     orphans: Orphans,
+    /// Tickets of the last commit, which can be read until it has returned. Only a later one frees their blocks.
+    used_up: Vec<Staged>,
     /// For new inodes. It differs between commits, and so between the lives of one inode number.
     generation: u32,
     /// Whether the superblock on the disk says that it is in use.
@@ -59,6 +61,7 @@ impl Writer {
             superblock,
             journal,
             orphans: Orphans::default(),
+            used_up: Vec::new(),
             generation: (escrow_sync::machine::get().wall_clock() >> 10) as u32,
             broken: false,
             omits_first_flush: false,
@@ -117,6 +120,7 @@ impl Writer {
 
     fn draft<'a>(&mut self, ext: &'a Ext, changes: &ChangeSet) -> Result<(Draft<'a>, Vec<Usage>)> {
         self.activate(ext)?;
+        mem::take(&mut self.used_up).into_iter().for_each(|staged| ext.forget_ticket(staged));
         self.generation = self.generation.wrapping_add(1);
         let mut draft = Draft::new(ext, &self.superblock);
         let usage = tree::apply(&mut draft, &mut self.orphans, self.generation, changes)?;
@@ -181,7 +185,8 @@ impl Writer {
     }
 
     /// The commit is durable by now, so trouble in tidying up does not fail it.
-    fn publish(&mut self, draft: Draft) {
+    fn publish(&mut self, mut draft: Draft) {
+        self.used_up = mem::take(&mut draft.tickets);
         let ext = draft.ext;
         self.swap_in(draft);
         if let Err(fault) = self.unstretch(ext) {
@@ -250,7 +255,6 @@ impl Draft<'_> {
     /// Lets others have what a published draft freed.
     fn release(self) {
         let (space, (free_blocks, free_inodes)) = (&self.ext.space, self.free_counts());
-        self.tickets.iter().for_each(|&staged| drop(self.ext.staged_blocks(staged, true)));
         self.blocks.lost.iter().for_each(|blocks| space.release(Resource::Blocks, blocks));
         self.inodes.lost.iter().for_each(|inodes| space.release(Resource::Inodes, inodes));
         let created = self.inodes.gained.count();

@@ -1,6 +1,7 @@
 //! Damaged disks: no panic, no hang and no runaway memory, and damage that is found ends all writing.
 
 use std::collections::BTreeSet;
+use std::ops::ControlFlow;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -47,7 +48,10 @@ impl Probe<'_> {
                 self.check(ext.is_allocated(ino, page));
             }
             let first = names.len();
-            self.check(ext.list(ino, &mut |name, child, _| names.push((ino, name.to_vec(), child))));
+            self.check(ext.list(ino, &mut |name, child, _| {
+                names.push((ino, name.to_vec(), child));
+                ControlFlow::Continue(())
+            }));
             for (_, name, child) in names[first..].iter().step_by(1 + (names.len() - first) / 32) {
                 self.check(ext.lookup(ino, name));
                 pending.push(*child);

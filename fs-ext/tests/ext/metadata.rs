@@ -90,7 +90,13 @@ fn a_listing_has_each_name_once_through_splits_and_removals_with_every_hash() {
         session.tree[&dir].entries.clone().into_keys().step_by(3).for_each(|name| session.remove(dir, name));
         session.commit();
         let mut listed = Vec::new();
-        session.store.list(dir, &mut |name, _, _| listed.push(name.to_vec())).unwrap();
+        session
+            .store
+            .list(dir, &mut |name, _, _| {
+                listed.push(name.to_vec());
+                std::ops::ControlFlow::Continue(())
+            })
+            .unwrap();
         listed.sort();
         assert!(listed.iter().eq(session.tree[&dir].entries.keys()));
         assert!(session.finish().debugfs("htree dir").contains("Indirect levels: 1"));

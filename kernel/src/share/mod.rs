@@ -183,10 +183,12 @@ impl Store for Share {
         self.session.lock().lookup(dir, name)
     }
 
-    fn list(&self, dir: Ino, visit: &mut dyn FnMut(&[u8], Ino, Kind)) -> Result<()> {
+    fn list(&self, dir: Ino, visit: escrow_store::Visit<'_>) -> Result<()> {
         let mut session = self.session.lock();
         for name in session.names_in(dir)? {
-            session.lookup(dir, &name)?.inspect(|&(ino, kind)| visit(&name, ino, kind));
+            if session.lookup(dir, &name)?.is_some_and(|(ino, kind)| visit(&name, ino, kind).is_break()) {
+                break;
+            }
         }
         Ok(())
     }

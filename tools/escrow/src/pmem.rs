@@ -4,6 +4,7 @@ use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::{self, ErrorKind, Read};
+use std::ops::ControlFlow;
 use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
@@ -115,7 +116,10 @@ impl Inspected {
         let (mut tree, mut pending) = (Tree::default(), vec![(OsString::new(), self.fs.root())]);
         while let Some((path, ino)) = pending.pop() {
             let path_of = |name: &[u8]| [&path, OsStr::from_bytes(name)].join(OsStr::new("/"));
-            self.fs.list(ino, &mut |name, ino, _| pending.push((path_of(name), ino)))?;
+            self.fs.list(ino, &mut |name, ino, _| {
+                pending.push((path_of(name), ino));
+                ControlFlow::Continue(())
+            })?;
             tree.0.insert(path, self.node(ino)?);
         }
         self.image.outcome()?;

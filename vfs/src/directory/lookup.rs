@@ -100,9 +100,10 @@ impl Vfs {
             return Ok(());
         }
         let mut stored = Vec::new();
-        dir.mount
-            .store
-            .list(dir.ino, &mut |name, ino, kind| stored.push((Box::<[u8]>::from(name), ino, kind)))?;
+        dir.mount.store.list(dir.ino, &mut |name, ino, kind| {
+            stored.push((Box::<[u8]>::from(name), ino, kind));
+            core::ops::ControlFlow::Continue(())
+        })?;
         let mut census = directory.census.lock();
         if self.evictions.load(SeqCst) != evictions {
             return Err(Error::Stale);

@@ -19,7 +19,7 @@ mod together;
 
 use alloc::boxed::Box;
 use alloc::vec::Vec;
-use core::ops::Range;
+use core::ops::{ControlFlow, Range};
 
 pub use block::{BlockDevice, SECTOR_SIZE, Transfer};
 pub use change::{ChangeSet, InodeChange, NameChange, PageChange, PageData, Staged, Usage};
@@ -36,6 +36,9 @@ pub type Result<T> = core::result::Result<T, Errno>;
 
 /// Gives the pages for [`Store::write_through`], or `None` to call it off. It must not sleep.
 pub type Fetch<'a> = &'a mut dyn FnMut() -> Option<Vec<Page>>;
+
+/// Takes a directory's entries from [`Store::list`], until it breaks.
+pub type Visit<'a> = &'a mut dyn FnMut(&[u8], Ino, Kind) -> ControlFlow<()>;
 
 /// A mounted file system.
 ///
@@ -67,8 +70,10 @@ pub trait Store: Send + Sync {
     /// `name` is never `.` or `..`.
     fn lookup(&self, dir: Ino, name: &[u8]) -> Result<Option<(Ino, Kind)>>;
 
-    /// Visits every entry but `.` and `..`, once each. `visit` does not call the store.
-    fn list(&self, dir: Ino, visit: &mut dyn FnMut(&[u8], Ino, Kind)) -> Result<()>;
+    /// Visits every entry but `.` and `..`, once each, until `visit` breaks. `visit` does not call the store, and
+    /// does not sleep. Commits go on during a long listing, and a name that they change may show in any of its
+    /// states, once for each. The other names are not affected.
+    fn list(&self, dir: Ino, visit: Visit<'_>) -> Result<()>;
 
     fn read_link(&self, ino: Ino) -> Result<Vec<u8>>;
 
@@ -124,6 +129,9 @@ pub trait Store: Send + Sync {
         Err(Errno::EROFS)
     }
 
+    /// It may overlap the commit that uses the ticket up. Until that commit returns, the bytes within the file's
+    /// committed size are right, unless `write_through` has replaced the page. A ticket that is no longer good
+    /// gives any bytes or `ESTALE`, and does no harm.
     fn read_staged(&self, _staged: Staged, _page: &Page) -> Result<()> {
         Err(Errno::EROFS)
     }

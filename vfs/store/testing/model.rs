@@ -1,6 +1,7 @@
 //! A tree of files in memory, which is what a file system should show.
 
 use std::collections::BTreeMap;
+use std::ops::ControlFlow;
 
 use escrow_store::{Attributes, Ino, Kind, Result, Store, Timestamp};
 use escrow_sync::{PAGE_SIZE, Page};
@@ -72,7 +73,10 @@ pub fn read_node(store: &dyn Store, ino: Ino) -> Result<Node> {
             }
         }
         Kind::Symlink => node.target = store.read_link(ino)?,
-        Kind::Directory => store.list(ino, &mut |name, ino, _| _ = node.entries.insert(name.into(), ino))?,
+        Kind::Directory => store.list(ino, &mut |name, ino, _| {
+            node.entries.insert(name.into(), ino);
+            ControlFlow::Continue(())
+        })?,
         _ => {}
     }
     Ok(node)

@@ -12,6 +12,7 @@ mod session;
 
 use std::collections::BTreeSet;
 use std::hash::{DefaultHasher, Hash, Hasher};
+use std::ops::ControlFlow;
 
 pub use cuts::{Cut, cuts};
 pub use device::{Disk, Event, Image};
@@ -65,6 +66,7 @@ pub fn fingerprint(store: &dyn Store) -> u64 {
         let mut visit = |name: &[u8], ino, _| {
             (name, ino).hash(&mut hasher);
             pending.extend(seen.insert(ino).then_some(ino));
+            ControlFlow::Continue(())
         };
         store.list(ino, &mut visit).unwrap();
         if kind == Kind::Symlink {
