@@ -19,9 +19,9 @@ pub(crate) fn ranges(table: &[u8]) -> Vec<Range<u64>> {
     const PERSISTENT: [u8; 16] = *b"\x79\xd3\xf0\x66\xf3\xb4\x74\x40\xac\x43\x0d\x33\x18\xb7\x8c\xdb";
     let number = |bytes: &[u8]| bytes.iter().rev().fold(0, |number, &byte| number << 8 | u64::from(byte));
     let (mut rest, mut ranges) = (table.get(RESERVED_LEN..).unwrap_or_default(), Vec::new());
-    while let Some(entry) =
-        rest.get(2..4).map(number).filter(|&len| len >= 4).and_then(|len| rest.split_off(..len as usize))
-    {
+    while let [_, _, low, high, ..] = *rest {
+        let len = usize::from(u16::from_le_bytes([low, high]));
+        let Some(entry) = rest.split_off(..len).filter(|_| len >= 4) else { break };
         if entry.len() >= 48 && entry[..2] == ADDRESS_RANGE && entry[16..32] == PERSISTENT {
             let start = number(&entry[32..40]);
             ranges.push(start..start.saturating_add(number(&entry[40..48])));
