@@ -89,6 +89,7 @@ impl Machine for Host {
     }
 
     fn park(&self, deadline: Option<u64>) {
+        crate::might_sleep();
         match deadline {
             Some(deadline) => thread::park_timeout(Duration::from_nanos(deadline.saturating_sub(self.now()))),
             None => thread::park(),

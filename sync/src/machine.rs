@@ -5,7 +5,7 @@ use core::task::Waker;
 use spin::Once;
 
 pub trait Machine: Sync {
-    /// The index of the CPU that the caller runs on. It holds until the caller next sleeps.
+    /// The index of the CPU that the caller runs on. It holds until the caller next sleeps or is preempted.
     fn cpu(&self) -> usize;
     /// The number of CPUs, at most 64.
     fn cpus(&self) -> usize;
@@ -33,8 +33,8 @@ pub trait Machine: Sync {
     fn interrupted(&self) -> bool;
     /// One turn of a spin loop. The kernel spins with interrupts off, and answers other CPUs here.
     fn relax(&self);
-    /// See [`cond_resched`].
-    fn cond_resched(&self) {}
+    /// The slow part of [`cond_resched`](crate::cond_resched): takes interrupts, and yields if that is due.
+    fn preempt(&self) {}
     /// Shrinks caches and writes changes back, so that a failed [`memory::require`](crate::memory::require)
     /// is worth another try. It kills nobody. The caller holds no lock.
     fn reclaim(&self, _bytes: usize) {}
@@ -64,10 +64,9 @@ pub fn relax() {
     installed().map_or_else(core::hint::spin_loop, Machine::relax);
 }
 
-/// A point at which long work may be preempted.
-#[inline]
-pub fn cond_resched() {
-    installed().inspect(|machine| machine.cond_resched());
+#[cold]
+pub(crate) fn preempt() {
+    installed().inspect(|machine| machine.preempt());
 }
 
 /// [`Machine::cpu`]. Every use of a cached count asks, so in the kernel the linker binds it, and it is one load.
@@ -99,5 +98,6 @@ pub fn nodes() -> usize {
 
 #[inline]
 pub fn on_node(node: usize, mut work: impl FnMut()) {
+    let _preempt = crate::PreemptGuard::new();
     get().on_node(node, &mut work);
 }

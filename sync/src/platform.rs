@@ -2,8 +2,8 @@
 
 pub use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, AtomicUsize, Ordering, fence};
 
-pub use crate::SpinLock;
 pub use crate::machine::{cpu, cpus, node, nodes, on_node, relax};
+pub use crate::{Once, PreemptGuard, SpinLock};
 
 /// The counts that can be per-CPU at once.
 pub const CACHED_COUNTS: usize = 2048;
@@ -29,8 +29,6 @@ impl<T> UnsafeCell<T> {
         write(self.0.get())
     }
 }
-
-pub type Once<T> = spin::once::Once<T, crate::spin_lock::AnswerOtherCpus>;
 
 /// A function that gives the same value to all, made at its first call.
 macro_rules! global {

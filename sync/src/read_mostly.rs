@@ -8,7 +8,7 @@ use core::ops::{Deref, DerefMut};
 
 use crate::per_cpu::PerCpu;
 use crate::platform::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use crate::platform::{AtomicU64, AtomicUsize, UnsafeCell, global, relax};
+use crate::platform::{AtomicU64, AtomicUsize, PreemptGuard, UnsafeCell, global, relax};
 use crate::turns::{self, TICK};
 
 const READERS: u64 = u32::MAX as u64;
@@ -30,9 +30,10 @@ unsafe impl<T: Send + Sync> Sync for ReadMostly<T> {}
 pub struct Shared<'a, T> {
     lock: &'a ReadMostly<T>,
     slot: Option<&'static AtomicUsize>,
+    _preempt: PreemptGuard,
 }
 
-pub struct Exclusive<'a, T>(&'a ReadMostly<T>);
+pub struct Exclusive<'a, T>(&'a ReadMostly<T>, PreemptGuard);
 
 impl<T> ReadMostly<T> {
     pub fn new(value: T) -> Self {
@@ -49,7 +50,7 @@ impl<T> ReadMostly<T> {
         let word = self.word.load(Relaxed);
         let is_counted = word & (WRITER | BIASED) == 0 && !turns::is_due(word) && self.count_reader(word);
         let slot = if is_counted { None } else { self.take_slot(word).or_else(|| self.read_otherwise()) };
-        Shared { lock: self, slot }
+        Shared { lock: self, slot, _preempt: PreemptGuard::new() }
     }
 
     /// Enters by the bias, if `word` has one.
@@ -100,7 +101,7 @@ impl<T> ReadMostly<T> {
         if self.word.compare_exchange(idle, WRITER, Acquire, Relaxed).is_err() {
             self.lock_otherwise();
         }
-        Exclusive(self)
+        Exclusive(self, PreemptGuard::new())
     }
 
     #[cold]

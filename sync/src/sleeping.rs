@@ -1,10 +1,16 @@
 //! Locks whose waiters sleep, and whose holders may.
+//!
+//! Waiters are served in the order in which they came. The last holder hands the lock to the first of them, or
+//! to all the readers at the front, and wakes nobody else. So the lock is never free while anybody waits.
 
-use core::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use alloc::collections::VecDeque;
+use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicU64, AtomicUsize};
+use core::task::Waker;
 
 use lock_api::{GuardSend, RawMutex, RawRwLock};
 
-use crate::WaitQueue;
+use crate::{SpinLock, machine, might_sleep};
 
 pub type Mutex<T> = lock_api::Mutex<SleepingLock, T>;
 pub type MutexGuard<'a, T> = lock_api::MutexGuard<'a, SleepingLock, T>;
@@ -12,61 +18,116 @@ pub type RwLock<T> = lock_api::RwLock<SleepingLock, T>;
 pub type ReadGuard<'a, T> = lock_api::RwLockReadGuard<'a, SleepingLock, T>;
 pub type WriteGuard<'a, T> = lock_api::RwLockWriteGuard<'a, SleepingLock, T>;
 
-const EXCLUSIVE: usize = usize::MAX;
+/// The queue is not empty. It changes only under the queue's lock.
+const QUEUED: usize = 1;
+const WRITER: usize = 2;
+/// The rest of the word counts readers.
+const READER: usize = 4;
 
 /// A waiting writer keeps new readers out, so a reader must not take the same lock twice.
 pub struct SleepingLock {
-    /// The number of readers, or `EXCLUSIVE`.
-    holders: AtomicUsize,
-    waiting_writers: AtomicUsize,
-    released: WaitQueue,
+    state: AtomicUsize,
+    /// How many waiters have been given the lock so far.
+    served: AtomicU64,
+    queue: SpinLock<VecDeque<Waiter>>,
+}
+
+struct Waiter {
+    /// `WRITER` or `READER`.
+    role: usize,
+    waker: Waker,
+}
+
+/// The state with one more holder, if it can have one at once.
+#[inline]
+fn admit(state: usize, role: usize) -> Option<usize> {
+    let obstacles = if role == WRITER { state } else { state & (WRITER | QUEUED) };
+    (obstacles == 0).then(|| state + role)
 }
 
 impl SleepingLock {
     const fn new() -> Self {
-        Self {
-            holders: AtomicUsize::new(0),
-            waiting_writers: AtomicUsize::new(0),
-            released: WaitQueue::new(),
+        Self { state: AtomicUsize::new(0), served: AtomicU64::new(0), queue: SpinLock::new(VecDeque::new()) }
+    }
+
+    #[cold]
+    fn wait(&self, role: usize) {
+        let (machine, mut queue) = (machine::get(), self.queue.lock());
+        let enter_or_queue = |state| admit(state, role).or(Some(state | QUEUED));
+        if self
+            .state
+            .fetch_update(Acquire, Relaxed, enter_or_queue)
+            .is_ok_and(|old| admit(old, role).is_some())
+        {
+            return;
         }
+        let ticket = self.served.load(Relaxed) + queue.len() as u64;
+        queue.push_back(Waiter { role, waker: machine.waker() });
+        drop(queue);
+        while self.served.load(Acquire) <= ticket {
+            machine.park(None);
+        }
+    }
+
+    #[inline]
+    fn release(&self, role: usize) {
+        if self.state.fetch_sub(role, AcqRel) == role | QUEUED {
+            self.hand_over();
+        }
+    }
+
+    /// The lock has no holder, and `QUEUED` keeps everybody out.
+    #[cold]
+    fn hand_over(&self) {
+        let mut queue = self.queue.lock();
+        let readers = queue.iter().take_while(|waiter| waiter.role == READER).count();
+        let (count, holders) = if readers == 0 { (1, WRITER) } else { (readers, readers * READER) };
+        self.state.store(holders | if queue.len() > count { QUEUED } else { 0 }, Release);
+        self.served.fetch_add(count as u64, Release);
+        queue.drain(..count).for_each(|waiter| waiter.waker.wake());
     }
 }
 
-// SAFETY: `holders` leaves zero for a writer, or grows for a reader, only by compare-and-swap.
+// SAFETY: a holder is added only by compare-and-swap on a state that admits it, or by `hand_over` when there
+// is none.
 unsafe impl RawRwLock for SleepingLock {
     const INIT: Self = Self::new();
     type GuardMarker = GuardSend;
 
+    #[inline]
     fn lock_shared(&self) {
-        self.released.wait(|| self.try_lock_shared().then_some(()));
+        might_sleep();
+        if !self.try_lock_shared() {
+            self.wait(READER);
+        }
     }
 
+    #[inline]
     fn try_lock_shared(&self) -> bool {
-        self.waiting_writers.load(SeqCst) == 0
-            && self.holders.fetch_update(SeqCst, SeqCst, |readers| readers.checked_add(1)).is_ok()
+        self.state.fetch_update(Acquire, Relaxed, |state| admit(state, READER)).is_ok()
     }
 
+    #[inline]
     unsafe fn unlock_shared(&self) {
-        if self.holders.fetch_sub(1, SeqCst) == 1 {
-            self.released.wake_all();
-        }
+        self.release(READER);
     }
 
+    #[inline]
     fn lock_exclusive(&self) {
+        might_sleep();
         if !self.try_lock_exclusive() {
-            self.waiting_writers.fetch_add(1, SeqCst);
-            self.released.wait(|| self.try_lock_exclusive().then_some(()));
-            self.waiting_writers.fetch_sub(1, SeqCst);
+            self.wait(WRITER);
         }
     }
 
+    #[inline]
     fn try_lock_exclusive(&self) -> bool {
-        self.holders.compare_exchange(0, EXCLUSIVE, SeqCst, SeqCst).is_ok()
+        self.state.compare_exchange(0, WRITER, Acquire, Relaxed).is_ok()
     }
 
+    #[inline]
     unsafe fn unlock_exclusive(&self) {
-        self.holders.store(0, SeqCst);
-        self.released.wake_all();
+        self.release(WRITER);
     }
 }
 
@@ -75,16 +136,66 @@ unsafe impl RawMutex for SleepingLock {
     const INIT: Self = Self::new();
     type GuardMarker = GuardSend;
 
+    #[inline]
     fn lock(&self) {
         self.lock_exclusive();
     }
 
+    #[inline]
     fn try_lock(&self) -> bool {
         self.try_lock_exclusive()
     }
 
+    #[inline]
     unsafe fn unlock(&self) {
-        // SAFETY: the caller holds the lock.
-        unsafe { self.unlock_exclusive() }
+        self.release(WRITER);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::thread;
+    use std::vec::Vec;
+
+    use super::*;
+
+    fn await_waiters(lock: &RwLock<()>, count: usize) {
+        // SAFETY: nothing is unlocked through it.
+        while unsafe { lock.raw() }.queue.lock().len() != count {
+            thread::yield_now();
+        }
+    }
+
+    #[test]
+    fn waiters_are_served_in_order_and_before_a_holder_that_locks_again() {
+        let (lock, order) = (&RwLock::new(()), &SpinLock::new(Vec::new()));
+        thread::scope(|threads| {
+            let held = lock.write();
+            for turn in 0..6 {
+                threads.spawn(move || match turn % 2 {
+                    0 => drop((lock.write(), order.lock().push(turn))),
+                    _ => drop((lock.read(), order.lock().push(turn))),
+                });
+                await_waiters(lock, turn + 1);
+            }
+            drop(held);
+            let _again = lock.write();
+            assert_eq!(*order.lock(), [0, 1, 2, 3, 4, 5]);
+        });
+    }
+
+    #[test]
+    fn readers_behind_a_writer_wait_for_it_and_enter_together() {
+        let (lock, both_are_in) = (&RwLock::new(()), &std::sync::Barrier::new(2));
+        thread::scope(|threads| {
+            let held = lock.read();
+            threads.spawn(|| drop(lock.write()));
+            await_waiters(lock, 1);
+            assert!(lock.try_read().is_none());
+            (0..2).for_each(|_| _ = threads.spawn(|| (lock.read(), both_are_in.wait()).1));
+            await_waiters(lock, 3);
+            drop(held);
+        });
+        assert!(lock.try_write().is_some());
     }
 }

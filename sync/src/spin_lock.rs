@@ -1,14 +1,117 @@
-//! The lock for short sections that never sleep.
+//! The lock for short sections that never sleep, and the cell that is set once.
 //!
-//! The kernel runs with interrupts off and is not preempted, so taking it saves no flags. A waiter
+//! The kernel takes interrupts only where no [`PreemptGuard`] exists, so taking a lock saves no flags. A waiter
 //! spins through the machine, which keeps answering other CPUs' TLB shootdowns.
 
-use crate::machine;
+use core::ops::{Deref, DerefMut};
 
-pub type SpinLock<T> = spin::mutex::SpinMutex<T, AnswerOtherCpus>;
-pub type SpinGuard<'a, T> = spin::mutex::SpinMutexGuard<'a, T, AnswerOtherCpus>;
+use spin::mutex::{SpinMutex, SpinMutexGuard};
 
-pub struct AnswerOtherCpus;
+use crate::{PreemptGuard, machine};
+
+#[derive(Debug, Default)]
+pub struct SpinLock<T: ?Sized>(SpinMutex<T, AnswerOtherCpus>);
+
+pub struct SpinGuard<'a, T: ?Sized> {
+    held: SpinMutexGuard<'a, T, AnswerOtherCpus>,
+    _preempt: PreemptGuard,
+}
+
+impl<T> SpinLock<T> {
+    pub const fn new(value: T) -> Self {
+        Self(SpinMutex::new(value))
+    }
+
+    pub fn into_inner(self) -> T {
+        self.0.into_inner()
+    }
+}
+
+impl<T: ?Sized> SpinLock<T> {
+    #[inline(always)]
+    pub fn lock(&self) -> SpinGuard<'_, T> {
+        SpinGuard { held: self.0.lock(), _preempt: PreemptGuard::new() }
+    }
+
+    #[inline(always)]
+    pub fn try_lock(&self) -> Option<SpinGuard<'_, T>> {
+        self.0.try_lock().map(|held| SpinGuard { held, _preempt: PreemptGuard::new() })
+    }
+
+    #[inline(always)]
+    pub fn get_mut(&mut self) -> &mut T {
+        self.0.get_mut()
+    }
+}
+
+impl<T> From<T> for SpinLock<T> {
+    fn from(value: T) -> Self {
+        Self::new(value)
+    }
+}
+
+impl<T: ?Sized> Deref for SpinGuard<'_, T> {
+    type Target = T;
+
+    #[inline(always)]
+    fn deref(&self) -> &T {
+        &self.held
+    }
+}
+
+impl<T: ?Sized> DerefMut for SpinGuard<'_, T> {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut T {
+        &mut self.held
+    }
+}
+
+/// Others spin while the value is made, so making it must not sleep.
+pub struct Once<T>(spin::once::Once<T, AnswerOtherCpus>);
+
+impl<T> Once<T> {
+    pub const fn new() -> Self {
+        Self(spin::once::Once::new())
+    }
+
+    #[inline]
+    pub fn get(&self) -> Option<&T> {
+        self.0.get()
+    }
+
+    #[inline]
+    pub fn is_completed(&self) -> bool {
+        self.0.is_completed()
+    }
+
+    #[inline]
+    pub fn get_mut(&mut self) -> Option<&mut T> {
+        self.0.get_mut()
+    }
+
+    #[inline]
+    pub fn call_once(&self, make: impl FnOnce() -> T) -> &T {
+        self.0.call_once(|| unpreempted(make))
+    }
+
+    #[inline]
+    pub fn try_call_once<E>(&self, make: impl FnOnce() -> Result<T, E>) -> Result<&T, E> {
+        self.0.try_call_once(|| unpreempted(make))
+    }
+}
+
+impl<T> Default for Once<T> {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+fn unpreempted<T>(work: impl FnOnce() -> T) -> T {
+    let _preempt = PreemptGuard::new();
+    work()
+}
+
+struct AnswerOtherCpus;
 
 impl spin::RelaxStrategy for AnswerOtherCpus {
     #[cold]

@@ -1,8 +1,9 @@
 //! Boot, CPUs, interrupts, paging and drivers for x86-64, behind a safe interface.
 //!
-//! The kernel runs with interrupts off and is never preempted. Interrupts arrive only in user mode, in
-//! [`cpu::idle`] and in [`cpu::poll_interrupts`], where no spin lock is held. So per-CPU data needs no
-//! lock, and a handler may take any. A CPU that spins answers TLB shootdowns through [`cpu::relax`].
+//! The kernel runs with interrupts off. They arrive only in user mode, in [`cpu::idle`] and in
+//! [`cpu::poll_interrupts`], which long work reaches through [`escrow_sync::cond_resched`]. No spin lock is held
+//! in those places, and nothing is preempted in any other. So per-CPU data needs no lock, and a handler may
+//! take any. A CPU that spins answers TLB shootdowns through [`cpu::relax`].
 //!
 //! The crate also builds for the host, without its boot code, so that the whole workspace does.
 

@@ -18,6 +18,7 @@ const MEASURED_PM_TICKS: u32 = PM_TIMER_HZ as u32 * 3 / 1000;
 
 static TSC_AT_BOOT: AtomicU64 = AtomicU64::new(0);
 static NANOS_PER_TSC_TICK: Ratio = Ratio::new();
+static TSC_TICKS_PER_NANO: Ratio = Ratio::new();
 static TIMER_TICKS_PER_NANO: Ratio = Ratio::new();
 static BOOT_WALL_CLOCK: AtomicI64 = AtomicI64::new(0);
 
@@ -64,6 +65,12 @@ pub(crate) fn tsc() -> u64 {
     }
 }
 
+/// The counter when [`now`] gives `nanos`.
+#[inline]
+pub(crate) fn tsc_at(nanos: u64) -> u64 {
+    TSC_AT_BOOT.load(Relaxed) + TSC_TICKS_PER_NANO.apply(nanos)
+}
+
 /// The ticks of the local APIC's timer in `nanos`.
 pub(crate) fn timer_ticks(nanos: u64) -> u64 {
     TIMER_TICKS_PER_NANO.apply(nanos)
@@ -76,6 +83,7 @@ pub(crate) fn init() {
         None => measure_rates(),
     };
     NANOS_PER_TSC_TICK.set(NANOS_PER_SECOND, tsc_hz);
+    TSC_TICKS_PER_NANO.set(tsc_hz, NANOS_PER_SECOND);
     TIMER_TICKS_PER_NANO.set(timer_hz, NANOS_PER_SECOND);
     BOOT_WALL_CLOCK.store(rtc_seconds() * NANOS_PER_SECOND as i64 - now() as i64, Relaxed);
 }

@@ -1,7 +1,7 @@
 //! Running threads on CPUs.
 //!
 //! Each CPU takes turns among its own queue, and steals when that is empty. Programs are preempted by
-//! the timer. Kernel code runs until it sleeps.
+//! the timer. Kernel code runs until it sleeps, or is preempted in `cond_resched`.
 
 pub mod big_lock;
 pub mod load;
@@ -29,6 +29,8 @@ const NOTIFIED: u8 = 1;
 const PARKED: u8 = 2;
 /// A turn is this long for each step that the niceness is below 20.
 const TURN_STEP_NANOS: u64 = 200_000;
+/// Long work in the kernel takes interrupts this often.
+const POLL_NANOS: u64 = 250_000;
 
 /// A thread as the scheduler sees it.
 pub struct Runner {
@@ -167,6 +169,7 @@ fn take_turn(runner: Arc<Runner>, began: u64) {
     let own = here();
     own.turn_began.store(began, Relaxed);
     timers::ring_by(began + runner.turn_nanos(), began);
+    cpu::set_next_poll(began + POLL_NANOS);
     runner.cpu.store(cpu::id(), Relaxed);
     runner.is_running.store(true, SeqCst);
     if let Some(table) = &*runner.page_table.lock() {
@@ -256,7 +259,19 @@ impl Machine for Scheduler {
         current().into()
     }
 
+    fn preempt(&self) {
+        cpu::set_next_poll(time::now() + POLL_NANOS);
+        // There is none during boot, or in the scheduler's own loop.
+        let Some(runner) = here().running.lock().clone() else { return };
+        big_lock::outside(cpu::poll_interrupts);
+        tick(&runner);
+        if here().has_woken() {
+            yield_now(&runner);
+        }
+    }
+
     fn park(&self, deadline: Option<u64>) {
+        escrow_sync::might_sleep();
         let runner = current();
         if runner.state.swap(0, SeqCst) == 0 {
             let _alarm = deadline.map(|deadline| timers::at(deadline, runner.clone().into()));

@@ -66,6 +66,10 @@ impl Cpu {
         self.count.load(SeqCst) != 0
     }
 
+    pub fn has_woken(&self) -> bool {
+        self.has_waiting() && !self.waiting.lock().lines[Line::Woken as usize].is_empty()
+    }
+
     /// The threads that it is running, or that wait for it.
     pub fn load(&self) -> usize {
         self.count.load(Relaxed) + usize::from(self.running.lock().is_some())

@@ -6,7 +6,7 @@ use core::sync::atomic::Ordering::Relaxed;
 use core::task::Waker;
 
 use escrow_hal::{cpu, time};
-use escrow_sync::SpinLock;
+use escrow_sync::{PreemptGuard, SpinLock};
 
 #[repr(align(128))]
 struct Timers {
@@ -82,6 +82,7 @@ pub(super) fn fire(now: u64) {
         own.earliest.store(pending.first_key_value().map_or(u64::MAX, |(key, _)| key.0), Relaxed);
         drop(pending);
         if let Some(waker) = due {
+            let _preempt = PreemptGuard::new();
             waker.wake();
         }
     }

@@ -4,7 +4,6 @@
 //! One that took every lane holds no slot, and needs none.
 
 use alloc::sync::Arc;
-use core::marker::PhantomData;
 use core::ops::ControlFlow::{Break, Continue};
 use core::ops::Range;
 
@@ -14,6 +13,7 @@ use super::lane::Lane;
 use super::node::{self, BITS, EMPTY, LOCKED, Level};
 use super::{KEYS, RadixTree, Usage, Value};
 use crate::platform::Ordering::{Acquire, Release};
+use crate::platform::PreemptGuard;
 
 pub struct Guard<'a, T> {
     tree: &'a RadixTree<T>,
@@ -23,9 +23,9 @@ pub struct Guard<'a, T> {
     /// The lowest node that covered all the keys when they were locked.
     top: Level<'a, T>,
     has_changed: bool,
+    _preempt: PreemptGuard,
     /// Dropped after the locks are, since the end of an object may sleep.
     removed: SmallVec<[Arc<T>; 2]>,
-    stays_on_its_cpu: PhantomData<*const ()>,
 }
 
 /// One `set`, on its way from left to right.
@@ -49,8 +49,8 @@ impl<'a, T> Guard<'a, T> {
         if lane.is_some() && !keys.is_empty() {
             top.lock(keys.clone());
         }
-        let (removed, stays_on_its_cpu) = Default::default();
-        Self { tree, lane, keys, top, has_changed: false, removed, stays_on_its_cpu }
+        let (_preempt, removed) = Default::default();
+        Self { tree, lane, keys, top, has_changed: false, _preempt, removed }
     }
 
     /// The caller is in a lane.

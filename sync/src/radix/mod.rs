@@ -24,6 +24,8 @@ use lane::{Count, Lane};
 use node::{BITS, EMPTY, Level, Node, ROOT_SHIFT};
 use spin::Once;
 
+use crate::platform::PreemptGuard;
+
 /// Keys are below this.
 pub const KEYS: u64 = 1 << (ROOT_SHIFT + BITS);
 pub const NODE_BYTES: usize = size_of::<Node<()>>();
@@ -83,6 +85,7 @@ impl<T> RadixTree<T> {
 
     /// Lets this many CPUs in at once. Only the first call counts.
     pub fn spread(&self, lanes: usize) {
+        let _preempt = PreemptGuard::new();
         self.main.enter();
         self.lanes.call_once(|| {
             // SAFETY: the main lane is still the only one.

@@ -6,7 +6,7 @@ use super::Sequential;
 use super::log::Log;
 use crate::per_cpu::{OwnLine, PerCpu};
 use crate::platform::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
-use crate::platform::{self, AtomicBool, AtomicU64, AtomicUsize, SpinLock, UnsafeCell, relax};
+use crate::platform::{self, AtomicBool, AtomicU64, AtomicUsize, PreemptGuard, SpinLock, UnsafeCell, relax};
 
 pub struct Replica<S: Sequential> {
     node: usize,
@@ -33,7 +33,7 @@ struct Seat<O> {
 unsafe impl<S: Sequential> Sync for Replica<S> {}
 
 /// The right to change a replica, and to append its node's requests.
-pub struct Combiner<'a, S: Sequential>(&'a Replica<S>);
+pub struct Combiner<'a, S: Sequential>(&'a Replica<S>, PreemptGuard);
 
 impl<S: Sequential> Replica<S> {
     pub fn new(node: usize) -> Self {
@@ -57,7 +57,7 @@ impl<S: Sequential> Replica<S> {
     pub fn try_combine(&self) -> Option<Combiner<'_, S>> {
         let is_free = !self.has_combiner.load(Relaxed)
             && self.has_combiner.compare_exchange(false, true, Acquire, Relaxed).is_ok();
-        is_free.then(|| Combiner(self))
+        is_free.then(|| Combiner(self, PreemptGuard::new()))
     }
 
     /// Returns once it has applied all that is in the log now.
@@ -71,6 +71,7 @@ impl<S: Sequential> Replica<S> {
 
     #[inline]
     pub fn read<R>(&self, look: impl FnOnce(&S) -> R) -> R {
+        let _preempt = PreemptGuard::new();
         let readers = &self.seats.here().readers;
         // The combiner raises its flag and then looks at the seats, so one of the two sees the other.
         while (readers.fetch_add(1, SeqCst), self.is_changing.load(SeqCst)).1 {

@@ -6,7 +6,7 @@ use core::mem::offset_of;
 use core::ops::Range;
 use core::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
 
-use escrow_sync::WaitQueue;
+use escrow_sync::{PreemptGuard, WaitQueue};
 use spin::Once;
 use x86_64::registers::control::Cr2;
 
@@ -96,6 +96,7 @@ pub fn allocate(events: Arc<WaitQueue>) -> Option<u8> {
 
 /// Handles and acknowledges an interrupt.
 pub fn handle(vector: u8) {
+    let _preempt = PreemptGuard::new();
     match vector {
         SPURIOUS => return,
         TIMER => super::timer_rang(),

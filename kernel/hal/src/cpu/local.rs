@@ -1,12 +1,13 @@
 //! Data that belongs to one CPU, found through the GS base.
 //!
-//! Only its own CPU touches it, and that CPU is never preempted, so a `Cell` is enough. A reference
-//! must not be kept across a task switch, after which the task may be on another CPU.
+//! Only its own CPU touches it, and nothing interrupts it unasked, so a `Cell` is enough. A reference
+//! must not be kept across a sleep or a preemption point, after which the task may be on another CPU.
 
 use core::arch::asm;
 use core::cell::Cell;
 use core::mem::offset_of;
 
+use escrow_sync::PreemptState;
 use x86_64::VirtAddr;
 use x86_64::registers::model_specific::GsBase;
 
@@ -18,6 +19,7 @@ use crate::task;
 /// All zeros is a valid value.
 #[repr(C, align(64))]
 pub struct Local {
+    pub preempt: PreemptState,
     address: Cell<*const Local>,
     id: Cell<usize>,
     /// While in user mode: where to save the program's registers, and the stack to come back to.
@@ -30,6 +32,8 @@ pub struct Local {
     pub frames: frames::Cache,
     pub heap: heap::Cache,
 }
+
+const _: () = assert!(offset_of!(Local, preempt) == 0, "`escrow_sync` looks for it there");
 
 struct AllCpus([Local; MAX_CPUS]);
 

@@ -56,6 +56,12 @@ pub fn poll_interrupts() {
     unsafe { asm!("sti", "nop", "cli") }
 }
 
+/// Has [`escrow_sync::cond_resched`] do nothing on this CPU until [`time::now`] reaches `deadline_ns`.
+#[inline]
+pub fn set_next_poll(deadline_ns: u64) {
+    local::get().preempt.next_poll.set(time::tsc_at(deadline_ns));
+}
+
 /// Interrupts `cpu`, which then leaves user mode or [`idle`].
 pub fn kick(cpu: usize) {
     apic::send(cpu, interrupts::KICK);

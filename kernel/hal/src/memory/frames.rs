@@ -229,7 +229,7 @@ impl Cache {
 /// Runs `work`, which must not suspend, with new frames coming from `node` while that has any. Heap blocks of
 /// up to 2 KiB still come from this CPU's lists.
 pub fn on_node(node: usize, work: &mut dyn FnMut()) {
-    let elsewhere = &local::get().frames.elsewhere;
+    let (_preempt, elsewhere) = (escrow_sync::PreemptGuard::new(), &local::get().frames.elsewhere);
     let outer = elsewhere.replace(if node == numa::here() { 0 } else { node + 1 });
     work();
     elsewhere.set(outer);

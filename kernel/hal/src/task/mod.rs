@@ -114,8 +114,9 @@ impl Drop for Task {
     }
 }
 
-/// Gives the CPU back to its scheduler loop. It panics outside a task.
+/// Gives the CPU back to its scheduler loop. It panics outside a task, or under a `PreemptGuard`.
 pub fn suspend() {
+    escrow_sync::might_sleep();
     user_state::save_if_live();
     // SAFETY: the scheduler's side is waiting in `resume`.
     unsafe { switch(&raw mut (*running()).other_side) }

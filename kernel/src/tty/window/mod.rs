@@ -14,8 +14,7 @@ use escrow_abi::Errno;
 use escrow_hal::devices::{Keyboard, Screen};
 use escrow_hal::time;
 use escrow_store::Device;
-use escrow_sync::SpinLock;
-use spin::Once;
+use escrow_sync::{Once, SpinLock};
 
 use self::escapes::Interpreter;
 use self::keys::Keys;
