@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
 use crate::debugfs::{field, superblock};
 use crate::program::E2FSCK;
@@ -15,8 +15,39 @@ const QUOTED_LINES: usize = 6;
 /// Checks everything and writes nothing. Even a wrong summary count, which `e2fsck` forgives, is damage.
 pub fn check(image: &Path) -> Result<Option<Damage>> {
     let (status, report) = e2fsck(&["-fn"], image)?;
+    Ok(damage(status, &report))
+}
+
+fn damage(status: Option<i32>, report: &str) -> Option<Damage> {
     let complains = ["Fix? no", "Clear? no", "skipping journal recovery"].iter().any(|c| report.contains(c));
-    Ok((status != Some(0) || complains).then(|| quote(&report)))
+    (status != Some(0) || complains).then(|| quote(report))
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Census {
+    /// Regular files.
+    pub files: u64,
+    pub folders: u64,
+    /// A file's names beyond its first.
+    pub links: u64,
+}
+
+/// The same as [`check`], and counts what a sound image holds.
+pub fn census(image: &Path) -> Result<Result<Census, Damage>> {
+    let (status, report) = e2fsck(&["-fnv"], image)?;
+    if let Some(damage) = damage(status, &report) {
+        return Ok(Err(damage));
+    }
+    let count = |labels: [&str; 2]| {
+        let lines = report.lines().filter_map(|line| line.trim().split_once(' '));
+        let number = lines.filter(|(_, label)| labels.contains(label)).find_map(|(n, _)| n.parse().ok());
+        number.with_context(|| format!("e2fsck counts no {}", labels[1]))
+    };
+    Ok(Ok(Census {
+        files: count(["regular file", "regular files"])?,
+        folders: count(["directory", "directories"])?,
+        links: count(["link", "links"])?,
+    }))
 }
 
 /// Replays the journal and frees orphans, as a mount would, and repairs nothing else.

@@ -6,6 +6,7 @@ pub mod build;
 pub mod dist;
 pub mod fixtures;
 pub mod lines;
+pub mod pressure;
 pub mod programs;
 pub mod setup;
 pub mod toolchain;

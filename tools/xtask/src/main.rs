@@ -68,6 +68,8 @@ enum Task {
         #[arg(long, default_value = "1")]
         divisor: NonZeroU32,
     },
+    /// Fill guests of 64 MiB to 1 GiB with many shapes of work, up to and past the limit of memory
+    Pressure(xtask::pressure::Options),
     /// Run the tests of files, transactions and races on each of ext4, tmpfs and persistent memory
     FileSystems,
     /// Run apt, a compiler, pip, git and other real programs: rolled back, committed and plain
@@ -164,6 +166,7 @@ fn run(task: Task) -> Result<()> {
         Task::Docs => syscalls::write(),
         Task::Scale { divisor } => scale::run(divisor.get()),
         Task::Trials { cuts, kills, only } => trials::run(cuts.get(), kills.get(), &only),
+        Task::Pressure(options) => xtask::pressure::run(&options),
         Task::FileSystems => file_systems::run(),
         Task::Programs { cases } => {
             let cases = xtask::programs::select(&cases)?;
