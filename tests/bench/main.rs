@@ -47,8 +47,10 @@ fn every_workload_runs() {
         for mode in plain beside batch each; do fresh; bench calls $mode 2 | wc -l; done
         for guard in locks transactions; do fresh; bench records $guard 3 | wc -l; done
         fresh; bench growth 50 | wc -l
+        for how in transaction plain; do fresh; bench stall $how 50 | wc -l; done
+        bench fsync /var/tmp 1 | wc -l; bench hogs 50 | wc -l
         for phase in create read delete; do bench time $phase tx bench small $phase 150; done | wc -l
         for phase in write read scatter gather; do bench time $phase tx bench large $phase 1; done | wc -l";
     let lines = Run::snapshot().program(&guest_program("bench")).shell(script).succeeds();
-    assert_eq!(lines.split_whitespace().collect::<Vec<_>>().join(" "), "17 17 17 12 1 1 4 3 4");
+    assert_eq!(lines.split_whitespace().collect::<Vec<_>>().join(" "), "17 17 17 12 1 1 4 5 5 2 2 3 4");
 }

@@ -9,13 +9,25 @@
 //! bench small create|read|delete FILES  for `time`, like the next
 //! bench large write|read|scatter|gather MEBIBYTES
 //! ```
+//!
+//! These print figures of their own units, by the guest's clock:
+//!
+//! ```text
+//! bench stall transaction|plain FILES
+//! bench fsync IDLE_FOLDER MEBIBYTES
+//! bench hogs|held-up MILLISECONDS
+//! bench writers|retries
+//! ```
 
+mod bystanders;
 mod calls;
+mod fairness;
 mod growth;
 mod lfs;
 mod records;
 
 use std::process::{Command, Stdio};
+use std::time::Duration;
 
 use escrow_guest_tests::{refuse_outside_a_guest, sys};
 
@@ -27,6 +39,7 @@ fn main() {
     }
     refuse_outside_a_guest();
     let number = |text: &str| text.parse::<usize>().expect("a number");
+    let period = |text: &str| Duration::from_millis(number(text) as u64);
     match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         ["clock"] => println!("clock {}", ticks()),
         ["time", name, program, ref words @ ..] => time(name, || {
@@ -38,6 +51,14 @@ fn main() {
         ["records", guard, records] => records::run(guard, number(records)),
         ["small", phase, files] => lfs::small(phase, number(files)).unwrap(),
         ["large", phase, mebibytes] => lfs::large(phase, number(mebibytes)).unwrap(),
+        ["stall", how @ ("transaction" | "plain"), files] => {
+            bystanders::during_a_commit(how != "plain", number(files))
+        }
+        ["fsync", folder, mebibytes] => bystanders::fsync(folder, number(mebibytes)),
+        ["hogs", milliseconds] => fairness::hogs(period(milliseconds)),
+        ["held-up", milliseconds] => fairness::held_up(period(milliseconds)),
+        ["writers"] => fairness::writers(),
+        ["retries"] => fairness::retries(),
         _ => panic!("there is no workload `{}`", arguments.join(" ")),
     }
 }

@@ -2,15 +2,18 @@
 //! Anything that goes wrong in a tool fails the test.
 
 mod child;
+pub mod contention;
 pub mod events;
 mod outsider;
 mod runner;
+mod shared;
 pub mod sockets;
 pub mod sys;
 
 pub use child::{Child, fork};
 pub use outsider::{Outsider, pause};
 pub use runner::{Test, eventually, refuse_outside_a_guest, run};
+pub use shared::shared;
 
 /// A slice of [`Test`]s, each named after its module and its function.
 #[macro_export]

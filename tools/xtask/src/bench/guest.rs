@@ -30,6 +30,8 @@ pub type Figures = Vec<(String, f64)>;
 pub struct Bench {
     pub fixtures: Fixtures,
     pub rounds: usize,
+    /// For the measurements that watch many calls over several seconds.
+    pub long_rounds: usize,
     linux: PathBuf,
     /// Holds the disk, and the folder that guests get.
     scratch: tempfile::TempDir,
@@ -37,14 +39,15 @@ pub struct Bench {
 }
 
 impl Bench {
-    pub fn new(rounds: usize) -> Result<Self> {
+    pub fn new(rounds: Option<usize>) -> Result<Self> {
         let (fixtures, scratch) = (Fixtures::prepare()?, tempfile::tempdir()?);
         let share = scratch.path().join("share");
         fs::create_dir(&share)?;
         fs::copy(xtask::build::guest_program("bench")?, share.join("bench"))?;
         fs::copy(fixtures.packages.join("openssh-client.deb"), share.join("openssh-client.deb"))?;
         let (linux, fixtures) = (fixtures.linux()?, Fixtures { packages: share, ..fixtures });
-        Ok(Self { fixtures, rounds, linux, scratch, ticks_per_second: OnceLock::new() })
+        let (rounds, long_rounds) = (rounds.unwrap_or(5), rounds.unwrap_or(1));
+        Ok(Self { fixtures, rounds, long_rounds, linux, scratch, ticks_per_second: OnceLock::new() })
     }
 
     pub fn select(&self, kernel: Kernel, mut run: Command) -> Command {

@@ -5,6 +5,7 @@ mod footprint;
 mod growth;
 mod guest;
 mod plot;
+mod progress;
 mod report;
 mod workloads;
 
@@ -21,9 +22,9 @@ use self::report::Table;
 pub struct Options {
     /// What to measure [default: all]
     parts: Vec<Part>,
-    /// Runs of each timed measurement
-    #[arg(long, default_value = "5")]
-    rounds: NonZeroUsize,
+    /// Runs of each timed measurement [default: 5, but 1 for stall, fsync, hogs and contention]
+    #[arg(long)]
+    rounds: Option<NonZeroUsize>,
     /// The folder for bench.json and bench.svg [default: target]
     #[arg(long, value_name = "DIR")]
     output: Option<PathBuf>,
@@ -48,6 +49,14 @@ enum Part {
     Memory,
     /// Commits, aborts and lookups at ten times the size
     Growth,
+    /// The worst time of unrelated calls while 100,000 files commit
+    Stall,
+    /// fsync on an idle disk, beside 400 MiB written to another
+    Fsync,
+    /// The shares of 16 processes that only compute
+    Hogs,
+    /// A writer among readers, retries on a hot file, and root beside a user's retrying reader
+    Contention,
 }
 
 impl Part {
@@ -65,13 +74,18 @@ impl Part {
             Self::Launch => footprint::launch(bench),
             Self::Memory => footprint::least_memory(bench),
             Self::Growth => growth::measure(bench),
+            Self::Stall => return progress::stall(bench),
+            Self::Fsync => return progress::fsync(bench),
+            Self::Hogs => return progress::hogs(bench),
+            Self::Contention => return progress::contention(bench),
         };
         Ok(vec![table?])
     }
 }
 
 pub fn run(Options { parts, rounds, output }: Options) -> Result<()> {
-    let (bench, output) = (Bench::new(rounds.get())?, output.unwrap_or_else(xtask::target_dir));
+    let (bench, output) =
+        (Bench::new(rounds.map(NonZeroUsize::get))?, output.unwrap_or_else(xtask::target_dir));
     std::fs::create_dir_all(&output)?;
     let mut tables = Vec::new();
     for part in if parts.is_empty() { Part::value_variants() } else { &parts } {
