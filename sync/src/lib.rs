@@ -19,6 +19,7 @@ mod page;
 mod per_cpu;
 mod platform;
 mod preempt;
+pub mod racy;
 pub mod radix;
 mod range_lock;
 mod read_mostly;

@@ -1,13 +1,14 @@
 //! Shared pages of memory.
 //!
 //! One page can be in the page cache, mapped by programs and under DMA at the same time. Its bytes may
-//! therefore change at any moment, and are only ever copied: no Rust reference to them exists.
+//! therefore change at any moment, and are only ever copied, by [`racy`]: no Rust reference to them exists.
 
 use core::ops::Range;
-use core::ptr::{self, NonNull};
+use core::ptr::NonNull;
 
 use spin::Once;
 
+use crate::racy;
 use crate::refcache::Count;
 
 pub const PAGE_SIZE: usize = 4096;
@@ -77,7 +78,7 @@ pub(crate) fn source() -> &'static dyn PageSource {
 /// A counted reference to a page. Cloning shares the page; [`Page::duplicate`] copies it.
 pub struct Page(NonNull<PageHeader>);
 
-// SAFETY: the count is atomic, and the bytes are only copied through raw pointers.
+// SAFETY: the count is atomic, and the bytes are only copied in ways that may race.
 unsafe impl Send for Page {}
 // SAFETY: as above.
 unsafe impl Sync for Page {}
@@ -96,8 +97,8 @@ impl Page {
 
     pub fn duplicate(&self) -> Result<Self, OutOfMemory> {
         let copy = Self::unfilled()?;
-        // SAFETY: both pages are live, and the new one overlaps no other.
-        unsafe { ptr::copy_nonoverlapping(self.as_ptr(), copy.as_ptr(), PAGE_SIZE) };
+        // SAFETY: both pages are live.
+        unsafe { racy::copy(copy.as_ptr(), self.as_ptr(), PAGE_SIZE) };
         Ok(copy)
     }
 
@@ -105,13 +106,13 @@ impl Page {
     #[inline]
     pub fn read(&self, offset: usize, into: &mut [u8]) {
         // SAFETY: `span` checks the bounds, and no reference into a page exists to overlap.
-        unsafe { ptr::copy_nonoverlapping(self.span(offset, into.len()), into.as_mut_ptr(), into.len()) }
+        unsafe { racy::copy(into.as_mut_ptr(), self.span(offset, into.len()), into.len()) }
     }
 
     #[inline]
     pub fn write(&self, offset: usize, from: &[u8]) {
         // SAFETY: as in `read`.
-        unsafe { ptr::copy_nonoverlapping(from.as_ptr(), self.span(offset, from.len()), from.len()) }
+        unsafe { racy::copy(self.span(offset, from.len()), from.as_ptr(), from.len()) }
     }
 
     /// Copies `range` of `source`, which may be this page, to `offset`.
@@ -119,13 +120,13 @@ impl Page {
     pub fn copy_from(&self, offset: usize, source: &Page, range: Range<usize>) {
         let len = range.len();
         // SAFETY: `span` checks both bounds, and `copy` allows an overlap.
-        unsafe { ptr::copy(source.span(range.start, len), self.span(offset, len), len) }
+        unsafe { racy::copy(self.span(offset, len), source.span(range.start, len), len) }
     }
 
     #[inline]
     pub fn zero(&self, range: Range<usize>) {
         // SAFETY: `span` checks the bounds.
-        unsafe { self.span(range.start, range.len()).write_bytes(0, range.len()) }
+        unsafe { racy::zero(self.span(range.start, range.len()), range.len()) }
     }
 
     /// Whether this is known to be the only reference. It never is while CPUs take turns on the count.

@@ -3,10 +3,9 @@
 use alloc::vec::Vec;
 use core::arch::asm;
 use core::ops::Range;
-use core::ptr;
 
 use escrow_store::{CACHE_LINE, PersistentMemory};
-use escrow_sync::Page;
+use escrow_sync::{Page, racy};
 use raw_cpuid::CpuId;
 
 use crate::memory::{DIRECT_END, direct};
@@ -70,28 +69,28 @@ impl PersistentMemory for Nvdimm {
 
     fn read(&self, offset: u64, into: &mut [u8]) {
         // SAFETY: `span` checks the bounds, and the device overlaps nothing else.
-        unsafe { ptr::copy_nonoverlapping(self.span(offset, into.len()), into.as_mut_ptr(), into.len()) }
+        unsafe { racy::copy(into.as_mut_ptr(), self.span(offset, into.len()), into.len()) }
     }
 
     fn write(&self, offset: u64, from: &[u8]) {
         // SAFETY: as in `read`.
-        unsafe { ptr::copy_nonoverlapping(from.as_ptr(), self.span(offset, from.len()), from.len()) }
+        unsafe { racy::copy(self.span(offset, from.len()), from.as_ptr(), from.len()) }
     }
 
     fn write_word(&self, offset: u64, word: u64) {
         assert!(offset.is_multiple_of(8), "the word is not aligned");
-        // SAFETY: it is aligned and in bounds. A volatile store of a register is one instruction.
-        unsafe { self.span(offset, 8).cast::<u64>().write_volatile(word) }
+        // SAFETY: it is aligned and in bounds. As assembly, the store is whole and may race.
+        unsafe { asm!("mov [{}], {}", in(reg) self.span(offset, 8), in(reg) word, options(nostack, preserves_flags)) }
     }
 
     fn read_page(&self, offset: u64, page: &Page, len: usize) {
         // SAFETY: each `span` checks its bounds, and no page is on the device.
-        unsafe { ptr::copy_nonoverlapping(self.span(offset, len), page.span(0, len), len) }
+        unsafe { racy::copy(page.span(0, len), self.span(offset, len), len) }
     }
 
     fn write_page(&self, offset: u64, page: &Page, len: usize) {
         // SAFETY: as in `read_page`.
-        unsafe { ptr::copy_nonoverlapping(page.span(0, len), self.span(offset, len), len) }
+        unsafe { racy::copy(self.span(offset, len), page.span(0, len), len) }
     }
 
     fn flush(&self, bytes: Range<u64>) {

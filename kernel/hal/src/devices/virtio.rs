@@ -6,7 +6,6 @@ use core::mem::ManuallyDrop;
 use core::ptr::NonNull;
 
 use escrow_sync::WaitQueue;
-use virtio_drivers::queue::VirtQueue;
 use virtio_drivers::transport::pci::bus::ConfigurationAccess;
 use virtio_drivers::transport::pci::{PciTransport, VirtioPciError};
 use virtio_drivers::transport::{DeviceStatus, Transport};
@@ -122,7 +121,13 @@ impl Setup {
             let offset = usize::from(register(QUEUE_NOTIFY_OFFSET).read_volatile()) * self.doorbell_stride;
             Doorbell::new(self.doorbells.add(offset).cast(), index)
         };
-        Ok(Ring::new(VirtQueue::new(&mut *self.transport, index, true, false)?, doorbell))
+        if self.transport.max_queue_size(index) < SIZE as u32 {
+            return Err(SetupError::Lacks("a long enough queue"));
+        }
+        let ring = Ring::new(doorbell).ok_or(virtio_drivers::Error::DmaError)?;
+        let [descriptors, available, used] = ring.areas();
+        self.transport.queue_set(index, SIZE as u32, descriptors, available, used);
+        Ok(ring)
     }
 
     /// Lets the device run, and returns what its interrupt wakes.
@@ -132,14 +137,13 @@ impl Setup {
     }
 }
 
-/// Devices see physical memory as it is. Rings have at most 128 entries, so each part of one, and each
-/// indirect table, fits in a page and is physically contiguous.
+/// How the transport reaches memory. Devices see physical memory as it is.
 pub struct Dma;
 
 // SAFETY: frames are zeroed, aligned and exclusive, and every address is translated by the page tables.
 unsafe impl Hal for Dma {
     fn dma_alloc(pages: usize, _: BufferDirection) -> (PhysAddr, NonNull<u8>) {
-        assert_eq!(pages, 1, "each part of a ring fits in a page");
+        assert_eq!(pages, 1, "frames come one at a time");
         // Zero tells the caller that there is no memory.
         let frame = frames::allocate_zeroed(Reserve::Use).unwrap_or(0);
         (frame, NonNull::new(direct(frame)).expect("the direct map is not at zero"))

@@ -1,8 +1,9 @@
 // The compiler's memory routines. They replace the weak built-in ones, which use `rep` prefixes.
 
 .pushsection .text.escrow_bytes, "ax"
-.global memcpy, memmove, memset, memcmp, bcmp
+.global memcpy, memmove, memset, memcmp, bcmp, escrow_memmove, escrow_memset
 
+escrow_memmove:
 memmove:
     mov rcx, rdi
     sub rcx, rsi
@@ -25,6 +26,7 @@ memcpy:
     sub rdx, 32
     jmp 2b
 
+escrow_memset:
 memset:
     mov rax, rdi
     movzx esi, sil
