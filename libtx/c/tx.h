@@ -35,7 +35,8 @@ enum {
     TX_OP_JOIN,
     TX_OP_CHANGES,
     TX_OP_OPEN_COMMITTED,
-    TX_OP_DETACH
+    TX_OP_DETACH,
+    TX_OP_OPEN_CHANGES
 };
 
 /* Why a transaction rolled back. */
@@ -97,6 +98,10 @@ int tx_join(uint64_t id);
  * over len. Each record is 'A', 'M', 'D' or 'R', the file's d_type, and an absolute path that ends in a
  * NUL. 'R' has the old path, then the new. */
 ssize_t tx_changes(void *buffer, size_t len);
+/* A descriptor that reads the same records, for a list of any length. They are sorted name by name, so what a
+ * directory holds comes straight after it. It shows the changes as they are now, can seek, and still reads
+ * after the commit. EINTR: a signal came while the list was made. */
+int tx_open_changes(void);
 /* A descriptor that reads the file as it is outside the transaction. */
 int tx_open_committed(const char *path);
 /* The owner's xend will not wait for the other members, which then carry on outside. */

@@ -1,7 +1,9 @@
 //! The net changes that a transaction has made to files.
 
-use std::ffi::{CStr, OsStr};
-use std::os::unix::ffi::OsStrExt;
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, Seek};
+use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -39,34 +41,66 @@ impl Change {
     }
 }
 
+/// A list that is read from the kernel as it goes, from [`open_changes`](crate::raw::open_changes).
+#[derive(Debug)]
+pub struct Changes(BufReader<File>);
+
+impl Changes {
+    pub(crate) fn new(file: File) -> Self {
+        Self(BufReader::with_capacity(64 << 10, file))
+    }
+
+    /// Goes back to the first change.
+    pub fn rewind(&mut self) -> io::Result<()> {
+        self.0.rewind()
+    }
+}
+
+impl Iterator for Changes {
+    type Item = io::Result<Change>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        read_record(&mut self.0).transpose()
+    }
+}
+
 /// Decodes the kernel's records, and sorts them.
 pub fn parse(mut records: &[u8]) -> Option<Vec<Change>> {
-    let mut changes = Vec::new();
-    while !records.is_empty() {
-        let (letter, d_type) = (*records.split_off_first()?, *records.split_off_first()?);
-        let action = match letter {
-            b'A' => Action::Added,
-            b'M' => Action::Modified,
-            b'D' => Action::Deleted,
-            b'R' => Action::Renamed { from: take_path(&mut records)? },
-            _ => return None,
-        };
-        let kind = match d_type {
-            libc::DT_REG => FileKind::Regular,
-            libc::DT_DIR => FileKind::Directory,
-            libc::DT_LNK => FileKind::Symlink,
-            _ => FileKind::Special,
-        };
-        changes.push(Change { action, kind, path: take_path(&mut records)? });
-    }
+    let changes = std::iter::from_fn(|| read_record(&mut records).transpose());
+    let mut changes = changes.collect::<io::Result<Vec<_>>>().ok()?;
     changes.sort_by(|a, b| a.first_path().cmp(b.first_path()));
     Some(changes)
 }
 
-fn take_path(records: &mut &[u8]) -> Option<PathBuf> {
-    let path = CStr::from_bytes_until_nul(records).ok()?.to_bytes();
-    *records = &records[path.len() + 1..];
-    Some(OsStr::from_bytes(path).into())
+fn read_record(records: &mut impl BufRead) -> io::Result<Option<Change>> {
+    if records.fill_buf()?.is_empty() {
+        return Ok(None);
+    }
+    let mut head = [0; 2];
+    records.read_exact(&mut head)?;
+    let action = match head[0] {
+        b'A' => Action::Added,
+        b'M' => Action::Modified,
+        b'D' => Action::Deleted,
+        b'R' => Action::Renamed { from: read_path(records)? },
+        _ => return Err(io::ErrorKind::InvalidData.into()),
+    };
+    let kind = match head[1] {
+        libc::DT_REG => FileKind::Regular,
+        libc::DT_DIR => FileKind::Directory,
+        libc::DT_LNK => FileKind::Symlink,
+        _ => FileKind::Special,
+    };
+    Ok(Some(Change { action, kind, path: read_path(records)? }))
+}
+
+fn read_path(records: &mut impl BufRead) -> io::Result<PathBuf> {
+    let mut path = Vec::new();
+    records.read_until(0, &mut path)?;
+    match path.pop() {
+        Some(0) => Ok(OsString::from_vec(path).into()),
+        _ => Err(io::ErrorKind::UnexpectedEof.into()),
+    }
 }
 
 #[cfg(test)]

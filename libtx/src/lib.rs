@@ -18,7 +18,7 @@ mod closure;
 mod error;
 pub mod raw;
 
-pub use change::{Action, Change, FileKind};
+pub use change::{Action, Change, Changes, FileKind};
 pub use closure::{Transaction, transact};
 pub use error::{Abort, Error, Failure};
 pub use escrow_abi::tx::{Cause, Flags, Status};

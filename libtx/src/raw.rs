@@ -14,7 +14,7 @@ use escrow_abi::Errno;
 use escrow_abi::tx::{AbortReport, Cause, Flags, SYS_XABORT, SYS_XBEGIN, SYS_XCTL, SYS_XEND, Status, op};
 use zerocopy::{FromBytes, IntoBytes};
 
-use crate::{Abort, Change, Error, change};
+use crate::{Abort, Change, Changes, Error, change};
 
 /// Begins a transaction, and returns the number of attempts lost before this one.
 ///
@@ -78,18 +78,30 @@ pub fn detach() -> Result<(), Error> {
     call(SYS_XCTL, op::DETACH, 0).map(drop)
 }
 
-/// The net changes that the caller's transaction has made to files, sorted by path.
+/// The net changes that the caller's transaction has made to files, sorted by path. For a list that may
+/// not fit in memory, use [`open_changes`].
 pub fn changes() -> Result<Vec<Change>, Error> {
     let mut records = Vec::<u8>::new();
     loop {
         let (buffer, room) = (records.as_mut_ptr(), records.len());
         // SAFETY: the kernel writes at most `room` bytes.
-        let len = decode(unsafe { libc::syscall(SYS_XCTL.into(), u64::from(op::CHANGES), buffer, room) })?;
+        let len = unsafe { libc::syscall(SYS_XCTL.into(), u64::from(op::CHANGES), buffer, room) };
+        decode(len)?;
+        let more = (len as usize).saturating_sub(room);
+        records.try_reserve_exact(more).map_err(|error| Error::Os(error.into()))?;
         records.resize(len as usize, 0);
         if records.len() <= room {
             return change::parse(&records).ok_or(Error::Os(io::ErrorKind::InvalidData.into()));
         }
     }
+}
+
+/// The same list as [`changes`], to be read one change at a time. It shows the changes as they are now, even
+/// after the commit. A signal interrupts this with [`io::ErrorKind::Interrupted`].
+pub fn open_changes() -> Result<Changes, Error> {
+    let fd = call(SYS_XCTL, op::OPEN_CHANGES, 0)?;
+    // SAFETY: the descriptor is new, so nothing else owns it.
+    Ok(Changes::new(unsafe { File::from_raw_fd(fd as i32) }))
 }
 
 /// Opens a file for reading as it is outside the caller's transaction.

@@ -2,6 +2,7 @@
 
 mod isolation;
 mod library;
+mod long_lists;
 mod options;
 mod outcomes;
 mod review;

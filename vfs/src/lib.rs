@@ -36,7 +36,7 @@ mod writeback;
 use alloc::sync::Arc;
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
-pub use changes::{Change, Effect};
+pub use changes::{ChangeList, PathOrder};
 pub use context::Context;
 use escrow_abi::Errno;
 pub use escrow_store as store;

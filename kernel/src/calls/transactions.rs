@@ -1,17 +1,19 @@
 //! The transaction calls.
 
-use alloc::vec::Vec;
-
 use escrow_abi::Errno;
 use escrow_abi::tx::{AbortReport, Flags, op};
+use escrow_sync::cond_resched;
+use escrow_vfs::PathOrder;
 use zerocopy::FromZeros;
 
 use super::paths::HERE;
 use super::signature::Text;
 use crate::Result;
-use crate::files::{Fd, OpenFlags};
+use crate::files::changes::{ChangesFile, PIECE};
+use crate::files::{Fd, Label, OpenFile, OpenFlags};
 use crate::mm::user::Pointer;
 use crate::process::{Caller, Pid};
+use crate::signal::{RESTART_IF_ASKED, Signal, SignalSet};
 
 pub fn xbegin(caller: &mut Caller, flags: u64) -> Result<u32> {
     caller.begin(flags.try_into().ok().and_then(Flags::from_bits).ok_or(Errno::EINVAL)?)
@@ -34,6 +36,7 @@ pub fn xctl(caller: &mut Caller, operation: u32, first: u64, second: usize) -> R
         op::INVITE => caller.invite(first as Pid)?,
         op::JOIN => caller.join(first)?,
         op::CHANGES => return changes(caller, first, second),
+        op::OPEN_CHANGES => return open_changes(caller),
         op::OPEN_COMMITTED => {
             caller.require_transaction()?;
             let file = caller.open_committed(caller.target(HERE, Text(first), 0)?.path())?;
@@ -56,11 +59,36 @@ fn last_abort(caller: &Caller) -> AbortReport {
     report
 }
 
+/// It never fails with `EINTR`, so a signal's handler waits for it: to start again might never end.
 fn changes(caller: &Caller, buffer: u64, room: usize) -> Result<usize> {
-    let mut records = Vec::new();
-    caller.require_transaction()?.scope.changes().iter().for_each(|change| change.encode(&mut records));
-    if records.len() <= room {
-        caller.write_bytes(buffer, &records)?;
+    let check = || {
+        if caller.must_attend() && !has_only_handlers_to_run(caller) { Err(Errno::RESTART) } else { Ok(()) }
+    };
+    let mut list = caller.require_transaction()?.scope.list_changes(PathOrder::Bytes, &check)?;
+    if list.size() <= room as u64 {
+        let mut piece = [0; PIECE];
+        for offset in (0..list.size()).step_by(PIECE) {
+            let len = list.read_at(offset, &mut piece);
+            caller.write_bytes(buffer.checked_add(offset).ok_or(Errno::EFAULT)?, &piece[..len])?;
+            cond_resched();
+            check()?;
+        }
     }
-    Ok(records.len())
+    Ok(list.size() as usize)
+}
+
+fn has_only_handlers_to_run(caller: &Caller) -> bool {
+    let signals = &caller.process.signals;
+    let pending = SignalSet(signals.pending_for(&caller.thread).0 & !caller.thread.mask().0);
+    let mut pending = (1..=u64::BITS).flat_map(Signal::new).filter(|&signal| pending.contains(signal));
+    !(caller.is_dying() || caller.transaction_needs_attention() || signals.is_stopped())
+        && pending.all(|signal| signals.action(signal).is_handler())
+}
+
+fn open_changes(caller: &Caller) -> Result<usize> {
+    let check = || if caller.must_attend() { Err(RESTART_IF_ASKED) } else { Ok(()) };
+    let list = caller.require_transaction()?.scope.list_changes(PathOrder::Names, &check)?;
+    let stream = ChangesFile::new(caller, list)?;
+    let file = OpenFile::nameless(caller, Label::Other("[changes]"), OpenFlags::empty(), stream);
+    caller.add_descriptor(file, OpenFlags::CLOSE_ON_EXEC).map(|fd| fd as usize)
 }

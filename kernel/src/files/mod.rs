@@ -3,6 +3,7 @@
 //! The VFS does the work for regular files and directories. Anything else is a [`Stream`].
 
 mod buffer;
+pub mod changes;
 pub mod channel;
 pub mod counter;
 mod descriptors;

@@ -52,6 +52,10 @@ pub mod op {
     pub const OPEN_COMMITTED: u32 = 7;
     /// `xctl(DETACH)`: the owner's `xend` will not wait for other members, which then carry on outside.
     pub const DETACH: u32 = 8;
+    /// `xctl(OPEN_CHANGES)`: a descriptor that reads the records of [`CHANGES`] as they are now, sorted name by
+    /// name, so that what a directory holds comes straight after it. It can seek, and still reads after the
+    /// commit. A signal interrupts the call with `EINTR`.
+    pub const OPEN_CHANGES: u32 = 9;
 }
 
 /// The answer to [`op::STATUS`]. All zero outside a transaction.

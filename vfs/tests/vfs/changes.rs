@@ -1,24 +1,70 @@
 //! The list of an open transaction's changes, and its view of what is committed.
 
-use escrow_store::Kind;
-use escrow_vfs::{At, Change, Effect, Rights, SetTime};
+use std::cell::Cell;
+use std::path::Path;
+
+use escrow_vfs::{At, ChangeList, PathOrder, Rights, SetTime};
 use fastrand::Rng;
 
 use crate::support::op::{Op, Summary, Tree};
 use crate::support::{Errno, Process, System, seeds};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Change {
+    pub path: Vec<u8>,
+    pub effect: Effect,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Effect {
+    Deleted,
+    Renamed { to: Vec<u8> },
+    Added,
+    Modified,
+}
+
+fn list(process: &Process<'_>, order: PathOrder) -> ChangeList {
+    process.scope.as_ref().unwrap().list_changes(order, &|| Ok(())).unwrap()
+}
+
+fn records(list: &mut ChangeList) -> Vec<u8> {
+    let mut bytes = vec![0; list.size() as usize + 1];
+    assert_eq!(list.read_at(0, &mut bytes) as u64, list.size());
+    bytes.pop();
+    bytes
+}
+
+fn decode(records: &[u8]) -> Vec<Change> {
+    let mut fields = records.split(|&byte| byte == 0);
+    let next = || {
+        let ([letter, _kind], path) = fields.next()?.split_first_chunk()?;
+        let effect = match letter {
+            b'A' => Effect::Added,
+            b'M' => Effect::Modified,
+            b'D' => Effect::Deleted,
+            _ => Effect::Renamed { to: fields.next()?.into() },
+        };
+        Some(Change { path: path.into(), effect })
+    };
+    std::iter::from_fn(next).collect()
+}
+
+pub fn of(process: &Process<'_>) -> Vec<Change> {
+    decode(&records(&mut list(process, PathOrder::Bytes)))
+}
 
 fn text(path: &[u8]) -> String {
     String::from_utf8(path.to_vec()).unwrap()
 }
 
 fn listed(process: &Process<'_>) -> Vec<String> {
-    let line = |Change { path, effect, .. }| match effect {
+    let line = |Change { path, effect }| match effect {
         Effect::Added => format!("A {}", text(&path)),
         Effect::Modified => format!("M {}", text(&path)),
         Effect::Deleted => format!("D {}", text(&path)),
         Effect::Renamed { to } => format!("R {} -> {}", text(&path), text(&to)),
     };
-    process.scope.as_ref().unwrap().changes().into_iter().map(line).collect()
+    of(process).into_iter().map(line).collect()
 }
 
 /// Lists what `change` does to a tree with `/etc/a`, `/etc/b` and `/top`.
@@ -99,12 +145,128 @@ fn attributes_count_as_modifications() {
 }
 
 #[test]
-fn records_are_encoded_for_xctl() {
-    let mut bytes = Vec::new();
-    Change { path: b"/a".into(), effect: Effect::Added, kind: Kind::Directory }.encode(&mut bytes);
-    Change { path: b"/b".into(), effect: Effect::Renamed { to: b"/c".into() }, kind: Kind::File }
-        .encode(&mut bytes);
-    assert_eq!(bytes, b"A\x04/a\0R\x08/b\0/c\0");
+fn records_are_encoded_for_xctl_and_can_be_read_from_any_offset() {
+    let system = System::tmpfs();
+    let mut process = system.process();
+    process.put("/b", "").unwrap();
+    process.begin();
+    process.chmod("/", 0o700).unwrap();
+    process.mkdir("/a").unwrap();
+    process.rename("/b", "/a/c").unwrap();
+    let (mut list, expected) = (list(&process, PathOrder::Bytes), b"M\x04/\0A\x04/a\0R\x08/b\0/a/c\0");
+    process.commit().unwrap();
+    assert_eq!(records(&mut list), expected);
+    for first in 0..expected.len() + 2 {
+        for offset in (0..expected.len() + 2).flat_map(|second| [first, second]) {
+            let (mut bytes, rest) = ([0; 3], expected.get(offset..).unwrap_or_default());
+            let len = list.read_at(offset as u64, &mut bytes);
+            assert_eq!(bytes[..len], rest[..rest.len().min(3)], "at {offset}, after {first}");
+        }
+    }
+}
+
+#[test]
+fn both_orders_match_a_sort_of_whole_paths() {
+    for seed in seeds(3) {
+        let (mut rng, system) = (Rng::with_seed(seed), System::tmpfs());
+        let (mut process, mut made) = (system.process(), vec![String::new()]);
+        process.begin();
+        for _ in 0..3000 {
+            // These sort on both sides of a slash.
+            let name: String = (0..rng.usize(..3)).map(|_| rng.choice(['!', '.', '0']).unwrap()).collect();
+            let path = format!("{}/a{name}", rng.choice(&made).unwrap());
+            made.extend(process.mkdir(&path).map(|_| path));
+        }
+        made.remove(0);
+        let paths = |order| -> Vec<_> {
+            decode(&records(&mut list(&process, order))).iter().map(|change| text(&change.path)).collect()
+        };
+        made.sort();
+        assert_eq!(paths(PathOrder::Bytes), made);
+        made.sort_by(|a, b| Path::new(a).cmp(Path::new(b)));
+        assert_eq!(paths(PathOrder::Names), made);
+        assert_ne!(paths(PathOrder::Bytes), made, "the control");
+    }
+}
+
+#[test]
+fn the_links_of_one_file_pair_up_in_order_of_path() {
+    let system = System::tmpfs();
+    let mut process = system.process();
+    process.put("/c", "").unwrap();
+    ["/a", "/b"].into_iter().for_each(|name| process.link("/c", name).unwrap());
+    process.begin();
+    process.rename("/a", "/z").unwrap();
+    process.rename("/b", "/y").unwrap();
+    process.unlink("/c").unwrap();
+    assert_eq!(listed(&process), ["R /a -> /y", "R /b -> /z", "D /c"]);
+}
+
+/// Nests `depth` directories under `/top`, by wrapping the tree in one after another.
+fn nest(process: &Process<'_>, depth: usize, name: &str) {
+    process.mkdir("/top").unwrap();
+    for _ in 0..depth {
+        process.mkdir("/next").unwrap();
+        process.rename("/top", &format!("/next/{name}")).unwrap();
+        process.rename("/next", "/top").unwrap();
+    }
+}
+
+#[test]
+fn a_deep_tree_is_listed_whole_in_memory_that_goes_with_its_size() {
+    const DEPTH: usize = 3000;
+    // Dropping the tree is not what is under test.
+    let system = Box::leak(Box::new(System::tmpfs()));
+    let (mut process, name) = (system.process(), "n".repeat(200));
+    process.begin();
+    nest(&process, DEPTH, &name);
+    let transaction = process.scope.as_ref().unwrap().transaction.clone();
+    let (before, peak) = (transaction.size().1, Cell::new(0));
+    let note_peak = || {
+        peak.set(peak.get().max(transaction.size().1 - before));
+        Ok(())
+    };
+    let mut list = process.scope.as_ref().unwrap().list_changes(PathOrder::Bytes, &note_peak).unwrap();
+    assert!((DEPTH * 30..DEPTH * 250).contains(&peak.get()), "{} bytes", peak.get());
+
+    let last = format!("A\x04/top{}\0", format!("/{name}").repeat(DEPTH));
+    let mut bytes = vec![0; last.len()];
+    list.read_at(list.size() - last.len() as u64, &mut bytes);
+    assert!(bytes == last.as_bytes());
+    assert!(transaction.size().1 > before);
+    drop(list);
+    assert_eq!(transaction.size().1, before);
+    process.commit().unwrap();
+}
+
+#[test]
+fn a_list_that_is_given_up_or_finds_no_memory_leaves_no_charge() {
+    let system = System::tmpfs();
+    let mut process = system.process();
+    (0..300).for_each(|index| _ = process.put(&format!("/old{index}"), "").unwrap());
+    process.begin();
+    (0..300).for_each(|index| process.rename(&format!("/old{index}"), &format!("/new{index}")).unwrap());
+    let scope = process.scope.as_ref().unwrap();
+    let before = scope.transaction.size().1;
+    let checks = (0..).take_while(|&allowed| {
+        let left = Cell::<u32>::new(allowed);
+        let check = || left.get().checked_sub(1).map(|less| left.set(less)).ok_or(Errno::EINTR);
+        let error = scope.list_changes(PathOrder::Names, &check).err();
+        assert_eq!(scope.transaction.size().1, before);
+        error.inspect(|&errno| assert_eq!(errno, Errno::EINTR)).is_some()
+    });
+    assert!(checks.count() > 10);
+
+    escrow_sync::set_spare_pages(0);
+    assert_eq!(scope.list_changes(PathOrder::Names, &|| Ok(())).err(), Some(Errno::ENOMEM));
+    escrow_sync::set_spare_pages(usize::MAX);
+    assert_eq!((scope.transaction.size().1, of(&process).len()), (before, 300));
+
+    let abort = || {
+        scope.transaction.abort(escrow_txn::Abort::new(escrow_abi::tx::Cause::Requested, 0));
+        Ok(())
+    };
+    assert_eq!(scope.list_changes(PathOrder::Names, &abort).err(), Some(Errno::ECANCELED));
 }
 
 /// The tree that `changes` describes. Only what they call added or modified is taken from `after`.
@@ -143,7 +305,8 @@ fn the_list_leads_from_the_old_tree_to_the_new() {
             for op in (0..60).map(|_| Op::random(&mut rng)).filter(|op| !matches!(op, Op::Link(..))) {
                 _ = process.apply(&op);
             }
-            let (changes, after) = (process.scope.as_ref().unwrap().changes(), process.tree());
+            let (changes, after) = (of(&process), process.tree());
+            assert!(changes.is_sorted_by_key(|change| (&change.path, &change.effect)), "{changes:?}");
             let without_links = |tree: Tree| -> Tree {
                 tree.into_iter().map(|(path, summary)| (path, Summary { links: 0, ..summary })).collect()
             };

@@ -44,7 +44,7 @@ fn a_full_disk_fails_the_call_and_never_the_commit() {
 
         process.begin_durable();
         assert_eq!(fill_up(&mut rng, &process), Errno::ENOSPC);
-        let made = process.scope.as_ref().unwrap().changes();
+        let made = crate::changes::of(&process);
         // Others take what is left, but not what was promised.
         (0..).find(|index| system.process().put(&format!("/other{index}"), [1; PAGE]).is_err());
         process.commit().unwrap();

@@ -158,7 +158,7 @@ fn a_transaction_of_many_files_commits_and_rolls_back() {
             reclaim(&process);
             process.put(&format!("/dir/{index}"), index.to_string()).unwrap();
         }
-        assert_eq!(process.scope.as_ref().unwrap().changes().len() as u64, count + 1);
+        assert_eq!(crate::changes::of(&process).len() as u64, count + 1);
         println!("{} bytes of budget", system.budget.used());
         if commits {
             process.commit().unwrap()

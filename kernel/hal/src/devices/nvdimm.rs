@@ -80,7 +80,9 @@ impl PersistentMemory for Nvdimm {
     fn write_word(&self, offset: u64, word: u64) {
         assert!(offset.is_multiple_of(8), "the word is not aligned");
         // SAFETY: it is aligned and in bounds. As assembly, the store is whole and may race.
-        unsafe { asm!("mov [{}], {}", in(reg) self.span(offset, 8), in(reg) word, options(nostack, preserves_flags)) }
+        unsafe {
+            asm!("mov [{}], {}", in(reg) self.span(offset, 8), in(reg) word, options(nostack, preserves_flags))
+        }
     }
 
     fn read_page(&self, offset: u64, page: &Page, len: usize) {

@@ -150,7 +150,8 @@ impl<T, const SIZE: usize> Ring<T, SIZE> {
     /// The physical addresses of the descriptors, the available ring and the used ring.
     pub fn areas(&self) -> [u64; 3] {
         use core::mem::offset_of;
-        [0, offset_of!(Shared<SIZE>, available), offset_of!(Shared<SIZE>, used)].map(|at| self.frame + at as u64)
+        [0, offset_of!(Shared<SIZE>, available), offset_of!(Shared<SIZE>, used)]
+            .map(|at| self.frame + at as u64)
     }
 
     fn shared(&self) -> *mut Shared<SIZE> {

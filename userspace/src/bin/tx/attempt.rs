@@ -31,6 +31,14 @@ impl Refusal {
     pub fn own_failure(reason: impl Display) -> Self {
         Self { status: OWN_FAILURE, reason: reason.to_string() }
     }
+
+    pub fn timed_out(timeout: Duration) -> Self {
+        Self { status: TIMED_OUT, reason: format!("timed out after {timeout:?}") }
+    }
+
+    pub fn received(signal: Signal) -> Self {
+        Self { status: 128 + signal as u8, reason: format!("tx received {signal}") }
+    }
 }
 
 impl From<SpawnError> for Refusal {
@@ -131,15 +139,10 @@ impl Attempt<'_> {
         fatal: &[Signal],
     ) -> Result<bool, Refusal> {
         if let Some(timeout) = self.options.timeout {
-            let timed_out = || Refusal { status: TIMED_OUT, reason: format!("timed out after {timeout:?}") };
+            let timed_out = || Refusal::timed_out(timeout);
             limit = limit.min(timeout.checked_sub(self.started.elapsed()).ok_or_else(timed_out)?);
         }
         let is_ready = self.signals.sleep(limit, input).map_err(Refusal::own_failure)?;
-        match self.signals.take(fatal) {
-            Some(signal) => {
-                Err(Refusal { status: 128 + signal as u8, reason: format!("tx received {signal}") })
-            }
-            None => Ok(is_ready),
-        }
+        self.signals.take(fatal).map_or(Ok(is_ready), |signal| Err(Refusal::received(signal)))
     }
 }

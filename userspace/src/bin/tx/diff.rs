@@ -3,12 +3,13 @@
 use std::fs::File;
 use std::io::{self, Read};
 use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use libtx::{Action, Change, FileKind, raw};
 use similar::TextDiff;
 
+use crate::renames::Renames;
 use crate::text::{Colour, escape, is_unprintable, paint, printable};
 
 const MAX_TEXT_LEN: u64 = 4 << 20;
@@ -50,37 +51,27 @@ impl Version {
     }
 }
 
-/// The diff of each file that was added, modified or deleted.
-pub fn each(changes: &[Change]) -> impl Iterator<Item = String> {
-    let has_diff = |change: &&Change| match change.action {
+/// The diff of a file that was added, modified or deleted.
+pub fn of(change: &Change, renames: &Renames) -> Option<String> {
+    let has_diff = match change.action {
         Action::Added | Action::Deleted => change.kind == FileKind::Regular,
         Action::Modified => matches!(change.kind, FileKind::Regular | FileKind::Directory),
         Action::Renamed { .. } => false,
     };
-    changes.iter().filter(has_diff).map(|change| match versions(change, changes) {
+    has_diff.then(|| match versions(change, renames) {
         Ok((old, new)) => render(&old, &new),
         Err(error) => format!("Cannot compare {}: {error}\n", printable(&change.path)),
     })
 }
 
-fn versions(change: &Change, all: &[Change]) -> io::Result<(Version, Version)> {
+fn versions(change: &Change, renames: &Renames) -> io::Result<(Version, Version)> {
     let old = |path: &Path| Version::read(path, raw::open_committed(path).map_err(io::Error::other));
     let new = || Version::read(&change.path, File::open(&change.path));
     Ok(match change.action {
         Action::Added => (Version::absent(), new()?),
         Action::Deleted => (old(&change.path)?, Version::absent()),
-        _ => (old(&before_renames(&change.path, all))?, new()?),
+        _ => (old(&renames.before(&change.path))?, new()?),
     })
-}
-
-/// Where `path` is outside the transaction, which may have moved it or a folder above it.
-fn before_renames(path: &Path, changes: &[Change]) -> PathBuf {
-    let origins = changes.iter().filter_map(|change| match &change.action {
-        Action::Renamed { from } => Some((from, path.strip_prefix(&change.path).ok()?)),
-        _ => None,
-    });
-    let nearest = origins.min_by_key(|(_, below)| below.as_os_str().len());
-    nearest.map_or(path.into(), |(from, below)| from.components().chain(below.components()).collect())
 }
 
 fn render(old: &Version, new: &Version) -> String {
@@ -108,23 +99,5 @@ fn render_line(line: &str) -> String {
         [b'-', ..] => paint(Colour::Red, text),
         [b'@', ..] => paint(Colour::Cyan, text),
         _ => text,
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_nearest_rename_says_where_a_file_came_from() {
-        let rename = |from: &str, to: &str| Change {
-            action: Action::Renamed { from: from.into() },
-            kind: FileKind::Directory,
-            path: to.into(),
-        };
-        let changes = [rename("/old", "/new"), rename("/file", "/new/moved")];
-        for (path, origin) in [("/new/a", "/old/a"), ("/new/moved", "/file"), ("/newer", "/newer")] {
-            assert_eq!(before_renames(path.as_ref(), &changes).as_os_str(), origin);
-        }
     }
 }

@@ -5,10 +5,11 @@
 
 mod active;
 mod attempt;
-mod backups;
 mod diff;
+mod listing;
 mod options;
 mod outcome;
+mod renames;
 mod review;
 mod signals;
 mod text;
@@ -21,9 +22,10 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use escrow_userspace::OWN_FAILURE;
-use libtx::{Change, Error, Flags, raw};
+use libtx::{Error, Flags, raw};
 
 use crate::attempt::{Attempt, Refusal};
+use crate::listing::{Listing, Watchdog};
 use crate::options::{HELP, Options, Request, Review};
 use crate::outcome::{Ending, Outcome};
 use crate::signals::Signals;
@@ -55,15 +57,18 @@ fn run(options: &Options) -> Result<u8> {
     let signals = Signals::catch().context("cannot catch signals")?;
     let attempt = Attempt { options, signals: &signals, started, nested };
 
-    let outcome = transact(&attempt, terminal.as_ref(), json.as_ref());
+    let mut outcome = transact(&attempt, terminal.as_ref(), json.as_ref());
     match &outcome.ending {
         Ending::Committed => {}
         Ending::RolledBack(refusal) => say(format_args!("rolled back: {}", refusal.reason)),
         Ending::Failed(reason) => say(reason),
     }
-    if let Some(mut file) = json {
-        let failed = || format!("{}, but cannot write the JSON", outcome.ending.name());
-        file.write_all(outcome.to_json().as_bytes()).with_context(failed)?;
+    if let Some(file) = json {
+        // After a commit there is nothing left for the time-out to roll back.
+        let timeout = options.timeout.filter(|_| matches!(outcome.ending, Ending::RolledBack(_)));
+        let watchdog = Watchdog::new(&attempt, timeout).map_err(|refusal| anyhow!(refusal.reason))?;
+        let written = outcome.write_json(file, &watchdog);
+        written.with_context(|| format!("{}, but cannot write the JSON", outcome.ending.name()))?;
     }
     if nested && matches!(outcome.ending, Ending::RolledBack(_)) {
         // The exit of a mere member would count as its consent to commit.
@@ -76,8 +81,8 @@ fn run(options: &Options) -> Result<u8> {
 fn transact(attempt: &Attempt, terminal: Option<&File>, json: Option<&File>) -> Outcome {
     let mut flags = Flags::LIVE_STDIO | Flags::SPECULATIVE_SIGNALS;
     flags.set(Flags::NONDURABLE, attempt.options.no_sync);
-    let mut changes = None;
-    let ending = match raw::xbegin(flags).map(|lost| work(attempt, lost, terminal, json, &mut changes)) {
+    let mut listing = None;
+    let ending = match raw::xbegin(flags).map(|lost| work(attempt, lost, terminal, json, &mut listing)) {
         Ok(Ok(())) => match raw::xend() {
             Ok(()) => Ending::Committed,
             Err(error) => Ending::Failed(format!("cannot commit: {error}")),
@@ -92,16 +97,16 @@ fn transact(attempt: &Attempt, terminal: Option<&File>, json: Option<&File>) -> 
         Err(Error::RolledBack(abort)) => Ending::RolledBack(Refusal::own_failure(abort)),
         Err(error) => Ending::Failed(error.to_string()),
     };
-    Outcome { ending, changes }
+    Outcome { ending, listing }
 }
 
-/// Everything between `xbegin` and `xend`. It leaves the list in `changes`, if an option needs one.
+/// Everything between `xbegin` and `xend`. It leaves the list in `listing`, if an option needs one.
 fn work(
     attempt: &Attempt,
     lost: u32,
     terminal: Option<&File>,
     json: Option<&File>,
-    changes: &mut Option<Vec<Change>>,
+    listing: &mut Option<Listing>,
 ) -> Result<(), Refusal> {
     let options = attempt.options;
     json.map_or(Ok(()), |file| raw::keep_outside(file.as_fd()))?;
@@ -110,17 +115,24 @@ fn work(
     }
     let ran = attempt.run();
     if options.review.is_some() || json.is_some() {
-        let changes = changes.insert(backups::as_modifications(raw::changes()?));
-        if options.review.is_some_and(|review| ran.is_ok() || review == Review::DryRun) {
-            review::list(changes, options.diff);
+        let shows = options.review.is_some_and(|review| ran.is_ok() || review == Review::DryRun);
+        let listed = Watchdog::new(attempt, options.timeout).and_then(|watchdog| {
+            let listing = listing.insert(Listing::open(&watchdog)?);
+            if shows { review::list(listing, &watchdog, options.diff) } else { Ok(()) }?;
+            watchdog.check_signals()
+        });
+        match listed {
+            // The command's own failure decides the status.
+            Err(refusal) if ran.is_err() => say(format_args!("the list is cut short: {}", refusal.reason)),
+            listed => listed?,
         }
     }
     ran?;
     if options.review == Some(Review::DryRun) {
         return Err(Refusal { status: 0, reason: "this was a dry run".into() });
     }
-    if let Some((terminal, changes)) = terminal.zip(changes.as_ref()) {
-        review::ask(attempt, terminal, changes)?;
+    if let Some((terminal, listing)) = terminal.zip(listing.as_mut()) {
+        review::ask(attempt, terminal, listing)?;
     }
     Ok(if options.detach { raw::detach() } else { Ok(()) }?)
 }

@@ -1,5 +1,7 @@
 //! How a run of `tx` ended, and the same as JSON.
 
+use std::fs::File;
+use std::io::{self, BufWriter, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
@@ -8,7 +10,8 @@ use libtx::{Action, Change, FileKind};
 use serde_json::{Value, json};
 
 use crate::attempt::Refusal;
-use crate::text::is_unprintable;
+use crate::listing::{Listing, Watchdog};
+use crate::text::{is_plain, is_unprintable, say};
 
 pub enum Ending {
     Committed,
@@ -37,24 +40,56 @@ impl Ending {
 
 pub struct Outcome {
     pub ending: Ending,
-    /// `None` if nobody asked, or if the kernel had already rolled them back.
-    pub changes: Option<Vec<Change>>,
+    /// `None` if nobody asked, or if the transaction was over or given up before there was a list.
+    pub listing: Option<Listing>,
 }
 
 impl Outcome {
-    /// One line.
-    pub fn to_json(&self) -> String {
+    /// One line. If the watchdog cuts the list short it is still whole JSON, which says so.
+    pub fn write_json(&mut self, file: File, watchdog: &Watchdog) -> io::Result<()> {
+        let (mut file, mut cut_short) = (BufWriter::with_capacity(64 << 10, file), None);
+        match &mut self.listing {
+            None => file.write_all(b"{\"changes\":null")?,
+            Some(listing) => {
+                file.write_all(b"{\"changes\":[")?;
+                let (mut separator, mut written) = ("", Ok(()));
+                let listed = listing.for_each(watchdog, |change, _| {
+                    written = write!(file, "{separator}{}", to_text(&describe(change)));
+                    separator = ",";
+                    written.as_ref().copied().map_err(Refusal::own_failure)
+                });
+                written.and_then(|()| file.write_all(b"]"))?;
+                cut_short = listed.err();
+            }
+        }
         let reason = match &self.ending {
             Ending::Committed => None,
             Ending::RolledBack(Refusal { reason, .. }) | Ending::Failed(reason) => Some(reason),
         };
-        let changes = self.changes.as_ref().map(|changes| changes.iter().map(describe).collect::<Value>());
-        let (outcome, status) = (self.ending.name(), self.ending.status());
-        let json = json!({ "outcome": outcome, "status": status, "reason": reason, "changes": changes });
-        // JSON itself lets the controls above 0x1f through.
-        let plain = |c| if is_unprintable(c) { format!("\\u{:04x}", c as u32) } else { c.into() };
-        json.to_string().chars().map(plain).collect::<String>() + "\n"
+        let mut rest =
+            json!({ "outcome": self.ending.name(), "status": self.ending.status(), "reason": reason });
+        if let Some(Refusal { reason, .. }) = cut_short {
+            say(format_args!("the list in the JSON is cut short: {reason}"));
+            rest["truncated"] = true.into();
+        }
+        writeln!(file, ",{}", &to_text(&rest)["{".len()..])?;
+        file.flush()
     }
+}
+
+fn to_text(json: &Value) -> String {
+    let text = json.to_string();
+    if is_plain(text.as_bytes()) {
+        return text;
+    }
+    // JSON itself lets the controls above 0x1f through.
+    text.chars().fold(String::new(), |mut plain, c| {
+        match is_unprintable(c) {
+            true => plain += &format!("\\u{:04x}", c as u32),
+            false => plain.push(c),
+        }
+        plain
+    })
 }
 
 fn describe(change: &Change) -> Value {
@@ -95,9 +130,9 @@ mod tests {
     fn odd_names_are_plain_text_and_lose_nothing() {
         let action = Action::Renamed { from: "/\n\x1b\x7f\u{9b}".into() };
         let change = Change { action, kind: FileKind::Regular, path: OsStr::from_bytes(b"/\xff").into() };
-        let text = Outcome { ending: Ending::Committed, changes: Some(vec![change]) }.to_json();
-        assert!(!text.trim_end().contains(is_unprintable), "{text}");
-        let change = &serde_json::from_str::<Value>(&text).unwrap()["changes"][0];
+        let text = to_text(&describe(&change));
+        assert!(!text.contains(is_unprintable), "{text}");
+        let change = serde_json::from_str::<Value>(&text).unwrap();
         assert_eq!(
             (&change["from"], &change["path_bytes"]),
             (&json!("/\n\x1b\x7f\u{9b}"), &json!([47, 255]))

@@ -6,18 +6,19 @@ use std::os::fd::AsFd;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use libtx::{Action, Change};
+use libtx::Action;
 
 use crate::attempt::{Attempt, Refusal};
 use crate::diff;
-use crate::text::{Colour, paint, printable, show};
+use crate::listing::{Listing, Printer, Watchdog};
+use crate::text::{Colour, paint, printable};
 
 const PROMPT: &str = "Commit? y: yes, n: roll back, d: show the diff [y/N/d] ";
 const PROMPT_POLL: Duration = Duration::from_secs(3600);
 
-pub fn list(changes: &[Change], with_diff: bool) {
-    let (mut text, mut totals) = (String::new(), [0; 4]);
-    for change in changes {
+pub fn list(listing: &mut Listing, watchdog: &Watchdog, with_diff: bool) -> Result<(), Refusal> {
+    let (mut printer, mut totals) = (Printer::new(watchdog), [0; 4]);
+    listing.for_each(watchdog, |change, _| {
         let (column, colour, prefix) = match &change.action {
             Action::Added => (0, Colour::Green, "A".into()),
             Action::Modified => (1, Colour::Yellow, "M".into()),
@@ -25,13 +26,19 @@ pub fn list(changes: &[Change], with_diff: bool) {
             Action::Renamed { from } => (3, Colour::Cyan, format!("R {} ->", printable(from))),
         };
         totals[column] += 1;
-        text += &(paint(colour, format_args!("{prefix} {}", printable(&change.path))) + "\n");
-    }
+        printer.print(&(paint(colour, format_args!("{prefix} {}", printable(&change.path))) + "\n"))
+    })?;
     let [added, modified, deleted, renamed] = totals;
-    show(&format!("{text}{added} added, {modified} modified, {deleted} deleted, {renamed} renamed\n"));
-    if with_diff {
-        diff::each(changes).for_each(|diff| show(&diff));
-    }
+    printer.print(&format!("{added} added, {modified} modified, {deleted} deleted, {renamed} renamed\n"))?;
+    printer.flush()?;
+    if with_diff { show_diffs(listing, watchdog) } else { Ok(()) }
+}
+
+fn show_diffs(listing: &mut Listing, watchdog: &Watchdog) -> Result<(), Refusal> {
+    let mut printer = Printer::new(watchdog);
+    listing.for_each(watchdog, |change, renames| {
+        diff::of(change, renames).map_or(Ok(()), |diff| printer.print(&diff).and_then(|()| printer.flush()))
+    })
 }
 
 pub fn open_terminal() -> Result<File> {
@@ -40,7 +47,7 @@ pub fn open_terminal() -> Result<File> {
 }
 
 /// Refuses unless the answer is yes.
-pub fn ask(attempt: &Attempt, mut terminal: &File, changes: &[Change]) -> Result<(), Refusal> {
+pub fn ask(attempt: &Attempt, mut terminal: &File, listing: &mut Listing) -> Result<(), Refusal> {
     loop {
         terminal.write_all(PROMPT.as_bytes()).map_err(Refusal::own_failure)?;
         let answer = read_line(attempt, terminal);
@@ -50,7 +57,7 @@ pub fn ask(attempt: &Attempt, mut terminal: &File, changes: &[Change]) -> Result
         match answer?.unwrap_or_default().trim().to_lowercase().as_str() {
             "y" | "yes" => return Ok(()),
             "" | "n" | "no" => return Err(Refusal::own_failure("declined")),
-            "d" | "diff" => diff::each(changes).for_each(|diff| show(&diff)),
+            "d" | "diff" => show_diffs(listing, &Watchdog::new(attempt, attempt.options.timeout)?)?,
             _ => {}
         }
     }

@@ -1,6 +1,7 @@
 //! The signals that `tx` acts on.
 //!
-//! They stay blocked except in [`Signals::sleep`], so none is missed between a check and a sleep.
+//! They stay blocked except in [`Signals::sleep`], so none is missed between a check and a sleep, and in
+//! [`Signals::unblock`], for long work that checks as it goes.
 
 use std::io;
 use std::os::fd::BorrowedFd;
@@ -10,6 +11,7 @@ use std::time::Duration;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, SigmaskHow, Signal, sigaction};
+use nix::unistd::alarm;
 
 /// Orders to `tx` itself.
 pub const TERMINATING: [Signal; 2] = [Signal::SIGTERM, Signal::SIGHUP];
@@ -25,6 +27,23 @@ extern "C" fn note(signal: i32) {
 
 pub struct Signals {
     inherited_mask: SigSet,
+}
+
+/// What [`Signals::unblock`] has replaced.
+pub struct Unblocked {
+    mask: SigSet,
+    alarm_action: Option<SigAction>,
+}
+
+impl Drop for Unblocked {
+    fn drop(&mut self) {
+        if let Some(action) = &self.alarm_action {
+            alarm::cancel();
+            // SAFETY: it is what `exec` left, which runs no code.
+            let _ = unsafe { sigaction(Signal::SIGALRM, action) };
+        }
+        let _ = self.mask.thread_set_mask();
+    }
 }
 
 impl Signals {
@@ -58,6 +77,20 @@ impl Signals {
             Err(Errno::EINTR) => Ok(false),
             Err(errno) => Err(errno.into()),
         }
+    }
+
+    /// Lets signals interrupt calls, until the result is dropped. So does an alarm, soon after `limit`.
+    pub fn unblock(&self, limit: Option<Duration>) -> io::Result<Unblocked> {
+        let (mut mask, mut alarm_action) = (self.inherited_mask, None);
+        mask.add(Signal::SIGCHLD);
+        if let Some(limit) = limit {
+            let action = SigAction::new(SigHandler::Handler(note), SaFlags::empty(), SigSet::empty());
+            // SAFETY: the handler only updates an atomic.
+            alarm_action = Some(unsafe { sigaction(Signal::SIGALRM, &action) }?);
+            mask.remove(Signal::SIGALRM);
+            alarm::set(limit.as_secs_f64().ceil() as u32);
+        }
+        Ok(Unblocked { mask: mask.thread_swap_mask(SigmaskHow::SIG_SETMASK)?, alarm_action })
     }
 
     /// One of `wanted` that has arrived since the last call. It forgets the others.

@@ -29,9 +29,18 @@ pub fn is_unprintable(c: char) -> bool {
     c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
+/// Whether it is all printable ASCII, with no backslash. It has no early exit, so it checks many bytes at once.
+pub fn is_plain(bytes: &[u8]) -> bool {
+    bytes.iter().fold(true, |is_plain, &byte| is_plain & matches!(byte, b' '..=b'~') & (byte != b'\\'))
+}
+
 /// A name in the form that `printf %b` turns back into its bytes.
 pub fn printable(name: impl AsRef<OsStr>) -> String {
-    escape(name.as_ref().as_bytes(), |c| c == '\\' || is_unprintable(c))
+    let bytes = name.as_ref().as_bytes();
+    if let Some(plain) = name.as_ref().to_str().filter(|_| is_plain(bytes)) {
+        return plain.into();
+    }
+    escape(bytes, |c| c == '\\' || is_unprintable(c))
 }
 
 /// Escapes the characters that `is_special` picks, and every byte that is not UTF-8.
