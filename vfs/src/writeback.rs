@@ -34,6 +34,10 @@ pub(crate) struct Picture {
 impl Vfs {
     /// Returns once everything that was changed before it is durable, or has failed: see [`Mount::health`].
     pub fn sync(&self) {
+        escrow_sync::memory::with_reserve(|| self.write_back());
+    }
+
+    fn write_back(&self) {
         let wanted = self.batch.load(SeqCst);
         let _only_writer = self.store_lock.write();
         if self.batch.load(SeqCst) != wanted {

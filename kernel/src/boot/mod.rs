@@ -27,6 +27,9 @@ pub fn main(boot: BootInfo) -> ! {
     if !options.range_locks {
         RangeLock::never_split();
     }
+    if let Some((seed, one_in)) = options.fail_alloc {
+        memory::fail_alloc::enable(seed, one_in);
+    }
     let profile_rate = options.profile;
     let first_thread = move || {
         if let Err(errno) = start(options, boot.initrd) {

@@ -1,5 +1,7 @@
 //! The kernel's command line: `NAME=VALUE` words.
 
+use core::num::NonZeroU64;
+
 use escrow_hal::paging::Replication;
 use escrow_hal::profile::RATES;
 use log::LevelFilter;
@@ -20,6 +22,8 @@ pub struct Options {
     pub range_locks: bool,
     /// Breaks the journal on purpose, as the control for power-off trials.
     pub omit_commit_flush: bool,
+    /// A seed, and one in how many allocations fails.
+    pub fail_alloc: Option<(u64, NonZeroU64)>,
 }
 
 impl Options {
@@ -34,6 +38,7 @@ impl Options {
             page_tables: Replication::Core,
             range_locks: true,
             omit_commit_flush: false,
+            fail_alloc: None,
         };
         log::set_max_level(LevelFilter::Warn);
         for word in command_line.split_ascii_whitespace() {
@@ -60,6 +65,10 @@ impl Options {
                     "shared" => Replication::Shared,
                     _ => return None,
                 }
+            }
+            "fail_alloc" => {
+                let (seed, one_in) = value.split_once(':')?;
+                self.fail_alloc = Some((seed.parse().ok()?, one_in.parse().ok()?));
             }
             "range_locks" => self.range_locks = switch()?,
             "omit_commit_flush" => self.omit_commit_flush = switch()?,

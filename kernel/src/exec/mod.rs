@@ -21,7 +21,7 @@ pub use stack::Strings;
 use self::elf::Program;
 use crate::mm::{AddressSpace, Backing, Landmarks, PAGE, Placement, Region};
 use crate::process::{
-    Caller, Credentials, FileCapabilities, Ids, Name, Registered, Resource, Settings, table,
+    Caller, Credentials, FileCapabilities, INIT, Ids, Name, Registered, Resource, Settings, table,
 };
 use crate::{Result, futex, random, system};
 
@@ -216,6 +216,10 @@ impl Caller {
         FpuState::initial().load();
         task::set_fs_base(0);
         task::set_gs_base(0);
+        // Process 1 must get as far as starting its programs.
+        if self.process.parent() == INIT {
+            task::set_may_fail(true);
+        }
         Ok(())
     }
 }

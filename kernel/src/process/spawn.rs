@@ -78,13 +78,14 @@ impl Caller {
         child.vfork = release.clone().map(Vfork);
 
         let (process, thread, id) = (child.process.clone(), child.thread.clone(), child.thread.id());
-        let (fpu, gs_base) = (FpuState::save(), task::gs_base());
+        let (fpu, gs_base, may_fail) = (FpuState::save(), task::gs_base(), task::may_fail());
         let fs_base = if has(Sharing::SET_TLS) { request.tls } else { task::fs_base() };
         let child_word = Pointer::new(if has(Sharing::TELL_CHILD) { request.child_word } else { 0 });
         let body = move || {
             fpu.load();
             task::set_fs_base(fs_base);
             task::set_gs_base(gs_base);
+            task::set_may_fail(may_fail);
             // Linux too ignores a bad address, here and in the parent.
             let _ = child.write_unless_null(child_word, &id);
             child.run();

@@ -40,7 +40,10 @@ static TOP: [Row; 16] = [
 
 static SETTINGS: [Row; 2] = [Row::directory("kernel", &KERNEL, None), Row::directory("vm", &MEMORY, None)];
 
-static MEMORY: [Row; 1] = [Row::setting("drop_caches", |_, _| line(0), drop_caches)];
+static MEMORY: [Row; 2] = [
+    Row::setting("drop_caches", |_, _| line(0), drop_caches),
+    Row::setting("fail_alloc", |_, _| line(memory::fail_alloc::injected()), expose_to_failures),
+];
 
 static KERNEL: [Row; 8] = [
     Row::file("cap_last_cap", |_, _| line(linux_raw_sys::general::CAP_LAST_CAP)),
@@ -65,6 +68,13 @@ static RANDOM: [Row; 2] = [
 fn drop_caches(_: &Caller, _: Subject, choice: &[u8]) -> Result<()> {
     let &[choice @ b'1'..=b'3'] = choice else { return Err(Errno::EINVAL) };
     reclaim::drop_caches(choice != b'2', choice != b'1');
+    Ok(())
+}
+
+/// It is for the thread that writes, and for those that it starts later.
+fn expose_to_failures(_: &Caller, _: Subject, choice: &[u8]) -> Result<()> {
+    let &[choice @ (b'0' | b'1')] = choice else { return Err(Errno::EINVAL) };
+    escrow_hal::task::set_may_fail(choice == b'1');
     Ok(())
 }
 

@@ -1,7 +1,7 @@
-//! `fuzz SEED CALLS USER`: makes random system calls as that user, and says what came of it.
+//! `fuzz SEED CALLS USER`: makes random system calls as that user, and says after each round what came of it.
 //!
 //! The calls come from workers, which soon crash or block and are then replaced. This process, as root,
-//! fails if a worker cannot be killed or a transaction outlives them all.
+//! fails if a worker cannot be killed, the disk turns read-only, or a transaction outlives them all.
 
 mod arguments;
 mod signatures;
@@ -22,10 +22,11 @@ use libc::*;
 const HOME: &str = "/srv/fuzz";
 /// Root's own. Workers know these paths too.
 const PROTECTED: &str = "/srv/protected";
+/// It counts the allocations that were made to fail, and says whether a thread's may.
+const FAIL_ALLOC: &str = "/proc/sys/vm/fail_alloc";
 /// Far from anything that a call could run on from.
 const COUNTERS: usize = 0x1000_0000_0000;
 const CALLS_PER_ROUND: u64 = 4000;
-const CALLS_PER_REPORT: u64 = 500_000;
 const WORKERS: usize = 2;
 const POLL: Duration = Duration::from_millis(4);
 /// After this many polls with no call made, the workers are replaced.
@@ -41,6 +42,8 @@ pub struct Counters {
 }
 
 fn main() {
+    // Only the workers' allocations are to fail. Until this has worked, these may too.
+    let _ = (0..100).find(|_| fs::write(FAIL_ALLOC, "0").is_ok());
     refuse_outside_a_guest();
     let numbers: Vec<u64> = std::env::args().skip(1).map(|word| word.parse().unwrap()).collect();
     let &[seed, calls, user] = &numbers[..] else { panic!("usage: fuzz SEED CALLS USER") };
@@ -50,10 +53,8 @@ fn main() {
     let counters: &Counters = unsafe { &*std::ptr::with_exposed_provenance(page) };
     let menu = Box::leak(Box::new(signatures::Menu::new()));
     furnish();
-    let (before, available) = (describe(Path::new(PROTECTED)), available_kibibytes());
-    let fate = || if describe(Path::new(PROTECTED)) == before { "are as they were" } else { "have changed" };
+    let before = describe(Path::new(PROTECTED));
 
-    let mut reports = 0;
     while counters.started.load(Relaxed) < calls {
         let until = calls.min(counters.started.load(Relaxed) + CALLS_PER_ROUND);
         for _ in 0..WORKERS {
@@ -63,28 +64,33 @@ fn main() {
         }
         watch(counters, until);
         kill_workers();
+        let now = describe(Path::new(PROTECTED));
         if user != 0 {
-            let now = describe(Path::new(PROTECTED));
             let changed = before.lines().zip(now.lines()).find(|(old, new)| old != new);
             assert!(now == before, "root's files changed in the round up to call {until}: {changed:?}");
         }
-        if until / CALLS_PER_REPORT > reports {
-            reports += 1;
-            eprintln!(
-                "user {user}: {until} calls; root's files {}; {} KiB available",
-                fate(),
-                available_kibibytes()
-            );
-        }
+        assert!(!is_read_only(), "the disk turned read-only in the round up to call {until}");
+        let [started, succeeded, in_transactions] =
+            [&counters.started, &counters.succeeded, &counters.in_transactions]
+                .map(|count| count.load(Relaxed));
+        println!(
+            "{started} calls, {succeeded} succeeded, {in_transactions} in transactions, {} allocations failed, \
+             {} KiB available; root's files {}",
+            fs::read_to_string(FAIL_ALLOC).unwrap().trim(),
+            available_kibibytes(),
+            if now == before { "are as they were" } else { "have changed" },
+        );
     }
-    assert_eq!(fs::read_to_string("/proc/tx/active").unwrap_or_default(), "");
-    let [started, succeeded, in_transactions] =
-        [&counters.started, &counters.succeeded, &counters.in_transactions].map(|count| count.load(Relaxed));
-    let fate = fate();
-    println!(
-        "{started} calls, {succeeded} succeeded, {in_transactions} in transactions; root's files {fate}"
-    );
-    eprintln!("available memory went from {available} to {} KiB", available_kibibytes());
+    assert_eq!(fs::read_to_string("/proc/tx/active").unwrap(), "");
+    fs::File::open("/").unwrap().sync_all().expect("the last write-back succeeds");
+    assert!(!is_read_only(), "the last write-back turned the disk read-only");
+}
+
+fn is_read_only() -> bool {
+    const FLAGS: usize = 10;
+    let mut statistics = [0u64; 15];
+    sys!(SYS_statfs, c"/", statistics.as_mut_ptr());
+    statistics[FLAGS] & ST_RDONLY != 0
 }
 
 fn furnish() {

@@ -10,7 +10,7 @@ use libc::*;
 
 use crate::arguments::Arguments;
 use crate::signatures::Menu;
-use crate::{Counters, HOME};
+use crate::{Counters, FAIL_ALLOC, HOME};
 
 /// No file grows past this, so that the disk's speed does not set the pace.
 const MAX_FILE_SIZE: u64 = 1 << 20;
@@ -34,6 +34,7 @@ pub fn run(seed: u64, user: u32, until: u64, counters: &'static Counters, menu: 
     std::env::set_current_dir(HOME).ok();
     sys!(SYS_close_range, 0, u32::MAX, 0);
     sys!(SYS_setrlimit, RLIMIT_FSIZE, &[MAX_FILE_SIZE; 2]);
+    std::fs::write(FAIL_ALLOC, "1").unwrap();
     sys!(SYS_setgid, user);
     sys!(SYS_setuid, user);
     for signal in

@@ -93,6 +93,12 @@ enum Task {
         /// Repeat the choices of an earlier run
         #[arg(long)]
         seed: Option<u64>,
+        /// The memory of each guest
+        #[arg(long, value_name = "SIZE", default_value = "1G")]
+        memory: String,
+        /// Have one in this many of the kernel's fallible allocations fail
+        #[arg(long, value_name = "N")]
+        fail_one_in: Option<std::num::NonZeroU64>,
     },
     /// Run the long power-off trials and their controls
     Trials {
@@ -174,6 +180,6 @@ fn run(task: Task) -> Result<()> {
         }
         Task::Packages => packages::run(),
         Task::Stress { seconds } => stress::run(seconds),
-        Task::Fuzz { calls, seed } => fuzz::run(calls, seed),
+        Task::Fuzz { calls, seed, memory, fail_one_in } => fuzz::run(calls, seed, &memory, fail_one_in),
     }
 }

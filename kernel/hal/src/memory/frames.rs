@@ -11,7 +11,7 @@ use core::sync::atomic::{AtomicPtr, AtomicUsize, Ordering::Relaxed};
 
 use escrow_sync::{OutOfMemory, Page, PageHeader, PageSource, SpinLock};
 
-use super::{PAGE, direct};
+use super::{PAGE, direct, fail_alloc};
 use crate::cpu::{self, local};
 use crate::numa::{self, MAX_NODES};
 use crate::task;
@@ -21,6 +21,9 @@ const MAX_CACHED: usize = 64;
 const RESERVE_SHARE: usize = 32;
 /// With more than one part in this many free, nobody needs to know how much is.
 pub const PLENTY_SHARE: usize = 8;
+
+/// A bit of [`SCARCE`] that is no node's, so that fault injection adds no test to the fast path.
+const INJECTING: usize = 1 << MAX_NODES;
 
 /// Whether an allocation may use the heap's reserve.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -93,7 +96,16 @@ pub fn min_available_pages() -> usize {
 /// other CPUs keep writing.
 #[inline]
 pub fn has_plenty() -> bool {
+    SCARCE.0.load(Relaxed) & !INJECTING == 0
+}
+
+#[inline]
+fn is_on_fast_path() -> bool {
     SCARCE.0.load(Relaxed) == 0
+}
+
+pub(super) fn leave_fast_path() {
+    SCARCE.0.fetch_or(INJECTING, Relaxed);
 }
 
 pub fn free_pages_on(node: usize) -> usize {
@@ -246,15 +258,15 @@ fn take_from(node: usize) -> Option<u64> {
 }
 
 #[cold]
-fn is_down_to_reserves() -> bool {
-    available_pages() <= total_pages() / RESERVE_SHARE && !task::uses_reserve()
+fn must_refuse() -> bool {
+    available_pages() <= total_pages() / RESERVE_SHARE && !task::uses_reserve() || fail_alloc::should_fail()
 }
 
 /// The physical address of a frame with stale contents.
 #[inline]
 pub fn allocate(reserve: Reserve) -> Result<u64, OutOfMemory> {
     let cache = &local::get().frames;
-    if reserve == Reserve::Keep && !has_plenty() && is_down_to_reserves() {
+    if reserve == Reserve::Keep && !is_on_fast_path() && must_refuse() {
         return Err(OutOfMemory);
     }
     if let Some(frame) = cache.elsewhere.get().checked_sub(1).and_then(take_from) {
@@ -334,8 +346,9 @@ unsafe impl PageSource for Source {
     /// It refuses a little before programs must stop growing, so that one hears `ENOMEM` and is not killed.
     fn can_spare(&self, pages: usize) -> bool {
         let total = total_pages();
-        has_plenty() && pages <= total / 16
+        is_on_fast_path() && pages <= total / 16
             || available_pages() >= (min_available_pages() + total / 128).saturating_add(pages)
+                && !fail_alloc::should_fail()
             || task::uses_reserve()
     }
 

@@ -6,6 +6,7 @@
 //! | `0xffff_c000_0000_0000` | Stacks, large heap blocks and device registers, mapped page by page |
 //! | `0xffff_ffff_8000_0000` | The kernel image |
 
+pub mod fail_alloc;
 pub(crate) mod frames;
 pub(crate) mod heap;
 pub(crate) mod kernel_space;

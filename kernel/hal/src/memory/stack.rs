@@ -6,7 +6,7 @@ use core::ptr::NonNull;
 use escrow_sync::{OutOfMemory, SpinLock};
 
 use super::frames::{self, Reserve};
-use super::{PAGE, mapped};
+use super::{PAGE, fail_alloc, mapped};
 
 const TASK_PAGES: usize = 32;
 const MAX_SPARE: usize = 64;
@@ -31,6 +31,9 @@ pub fn free_spare_stacks() {
 
 impl Stack {
     pub fn new() -> Result<Self, OutOfMemory> {
+        if fail_alloc::should_fail() {
+            return Err(OutOfMemory);
+        }
         let spare = SPARE.lock().pop();
         spare.map_or_else(|| mapped::allocate(TASK_PAGES, Reserve::Keep).map(Block), Ok).map(Self)
     }

@@ -45,6 +45,7 @@ struct Context {
     is_finished: bool,
     /// It is writing back, so it may take the frames that are kept for that.
     uses_reserve: bool,
+    may_fail: bool,
     user: UserState,
 }
 
@@ -77,6 +78,7 @@ impl Task {
                 body: Some(body),
                 is_finished: false,
                 uses_reserve: false,
+                may_fail: false,
                 user,
             });
             NonNull::new_unchecked(context)
@@ -131,6 +133,17 @@ pub(crate) fn uses_reserve() -> bool {
 pub(crate) fn set_uses_reserve(uses: bool) -> bool {
     // SAFETY: a running task has its context to itself.
     unsafe { ptr::replace(&raw mut (*running()).uses_reserve, uses) }
+}
+
+pub fn may_fail() -> bool {
+    // SAFETY: a running task has its context to itself.
+    unsafe { local::get().task.running.get().as_ref() }.is_some_and(|context| context.may_fail)
+}
+
+/// Exposes the running task to [`fail_alloc`](crate::memory::fail_alloc), or spares it. It panics outside a task.
+pub fn set_may_fail(may_fail: bool) {
+    // SAFETY: a running task has its context to itself.
+    unsafe { (*running()).may_fail = may_fail }
 }
 
 #[inline]
