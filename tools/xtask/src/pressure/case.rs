@@ -16,6 +16,8 @@ pub type Boot<'a> = &'a dyn Fn(&Path, &[String]) -> Result<String>;
 /// Neither blocks nor inodes may run out before memory does. The image is sparse.
 const DISK_FOR_EACH_BYTE: u64 = 32;
 const BYTES_FOR_EACH_INODE: u64 = 128;
+/// On Linux, `init` would add them, and spoil the count.
+const MOUNT_POINTS: [&str; 3] = ["dev", "proc", "run"];
 
 pub struct Work {
     pub mebibytes: u64,
@@ -29,8 +31,10 @@ impl Work {
     /// Returns the count that was reached. It is short only if a transaction was refused memory.
     pub fn run(&self, boot: Boot) -> Result<u64> {
         let (scratch, memory) = (tempfile::tempdir()?, self.mebibytes << 20);
-        let disk = scratch.path().join("disk.img");
+        let [disk, root] = ["disk.img", "root"].map(|name| scratch.path().join(name));
+        MOUNT_POINTS.iter().try_for_each(|name| std::fs::create_dir_all(root.join(name)))?;
         let mut mke2fs = MKE2FS.command()?;
+        mke2fs.arg("-d").arg(root);
         mke2fs.args(["-t", "ext4", "-b", "4096", "-E", "lazy_itable_init,lazy_journal_init", "-N"]);
         mke2fs.arg((memory / BYTES_FOR_EACH_INODE).to_string()).arg(&disk);
         mke2fs.arg(format!("{}M", self.mebibytes * DISK_FOR_EACH_BYTE)).read()?;
@@ -43,7 +47,7 @@ impl Work {
         };
         let found = fsck::census(&disk)?.map_err(|damage| anyhow!("e2fsck finds damage: {damage}"))?;
         // With the root and `lost+found`.
-        let made = Census { files, folders: folders + 2, links };
+        let made = Census { files, folders: folders + 2 + MOUNT_POINTS.len() as u64, links };
         ensure!(found == made, "the guest made {made:?}, but the disk has {found:?}");
         Ok(reached)
     }

@@ -28,7 +28,7 @@ pub struct Options {
     #[arg(long, value_name = "MIB", value_delimiter = ',', default_value = "64,128,256,512,1024")]
     #[arg(value_parser = clap::value_parser!(u64).range(32..=8192))]
     memory: Vec<u64>,
-    /// Run these on every guest [default: all in 64 MiB, and one for each shape in the larger guests]
+    /// Run these on every guest [default: all in 64 MiB, and at most one for each shape in the larger guests]
     #[arg(long, value_delimiter = ',')]
     mode: Vec<Mode>,
     /// Run every mode on every guest
@@ -46,20 +46,23 @@ enum Job {
     Promise,
 }
 
-/// From 128 MiB to 1 GiB, each shape takes these in turn, and so meets each once.
+/// From 128 MiB to 1 GiB, each shape takes four modes in turn. The plain ones are the longest, and 512 MiB
+/// goes without them.
 fn is_in_default_sweep(Case { mebibytes, shape, mode }: Case) -> bool {
     use Mode::*;
     const TURNS: [Mode; 4] = [RootLimit, UserLimit, UserPlain, RootPlain];
     // The slowest shapes have the shortest case in the largest guest.
     let in_a_gibibyte = match shape {
-        Shape::EmptyFiles | Shape::Attributes | Shape::Mappings => 0,
-        Shape::SmallFiles | Shape::HardLinks | Shape::Renames | Shape::Deletes => 1,
+        Shape::EmptyFiles | Shape::Attributes | Shape::DeepTrees | Shape::Mappings => 0,
+        Shape::SmallFiles | Shape::Renames | Shape::Deletes => 1,
         Shape::LongNames | Shape::SparseWrites => 2,
-        Shape::DeepTrees => 3,
+        Shape::HardLinks => 3,
     };
     let halvings = GIBIBYTE.ilog2().abs_diff(mebibytes.ilog2()) as usize;
     let is_stated_limit = (mebibytes, shape, mode) == (GIBIBYTE, Shape::EmptyFiles, UserLimit);
-    mebibytes <= 64 || is_stated_limit || mode == TURNS[(in_a_gibibyte + halvings) % TURNS.len()]
+    let is_skipped = mebibytes == GIBIBYTE / 2 && matches!(mode, RootPlain | UserPlain);
+    let has_turn = mode == TURNS[(in_a_gibibyte + halvings) % TURNS.len()];
+    mebibytes <= 64 || is_stated_limit || has_turn && !is_skipped
 }
 
 impl Options {
