@@ -11,7 +11,7 @@ use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use x86_64::instructions::port::Port;
 
 use crate::backtrace::{self, MAX_FRAMES};
-use crate::cpu::{apic, interrupts};
+use crate::cpu::{apic, interrupts, irqsoff};
 use crate::serial;
 
 /// The PIT goes no slower, and an emulated CPU would do nothing else if it went faster.
@@ -56,11 +56,16 @@ pub(crate) unsafe extern "sysv64" fn sample(rip: u64, code_segment: u64, rbp: u6
     if !IS_ON.load(SeqCst) {
         return;
     }
+    // Elsewhere GS may be the program's.
+    let has_cpu_data = code_segment & 3 == 0 && !interrupts::entry_code().contains(&rip);
+    if irqsoff::is_on() && !(has_cpu_data && irqsoff::overdue().is_some()) {
+        return;
+    }
     let (mut stack, mut depth) = ([0; MAX_FRAMES + 1], 1);
     if code_segment & 3 == 0 {
         stack[0] = rip;
         // The entry code may run with the program's `rbp`.
-        if !interrupts::entry_code().contains(&rip) {
+        if has_cpu_data {
             // SAFETY: the interrupted code is the kernel's, and waits for this handler.
             for address in unsafe { backtrace::return_addresses(rbp) } {
                 // Just past its call, the address may belong to the next function.

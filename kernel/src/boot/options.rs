@@ -1,7 +1,8 @@
 //! The kernel's command line: `NAME=VALUE` words.
 
-use core::num::NonZeroU64;
+use core::num::{NonZeroU32, NonZeroU64};
 
+use escrow_hal::cpu::irqsoff;
 use escrow_hal::paging::Replication;
 use escrow_hal::profile::RATES;
 use log::LevelFilter;
@@ -27,7 +28,7 @@ pub struct Options {
 }
 
 impl Options {
-    /// Also sets the log level.
+    /// Also sets the log level, and starts the `irqsoff` tracer.
     pub fn parse(command_line: &'static str) -> Self {
         let mut options = Self {
             command_line,
@@ -56,6 +57,7 @@ impl Options {
             "log" => log::set_max_level(value.parse().ok()?),
             "trace" => self.trace = switch()?,
             "profile" => self.profile = Some(value.parse().ok().filter(|rate| RATES.contains(rate))?),
+            "irqsoff" => irqsoff::start(u64::from(value.parse::<NonZeroU32>().ok()?.get()) * 1000),
             "aslr" => self.random_addresses = switch()?,
             "locking" if ["fine", "big"].contains(&value) => self.big_lock = value == "big",
             "pagetables" => {

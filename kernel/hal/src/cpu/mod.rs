@@ -3,6 +3,7 @@
 pub(crate) mod apic;
 pub(crate) mod features;
 pub(crate) mod interrupts;
+pub mod irqsoff;
 pub(crate) mod local;
 pub(crate) mod smp;
 pub(crate) mod tables;
@@ -37,7 +38,7 @@ pub fn relax() {
 pub fn idle() {
     tlb::go_lazy();
     // SAFETY: handlers preserve all registers. `sti` takes effect only after `hlt` has begun.
-    unsafe { asm!("sti", "hlt", "cli") }
+    irqsoff::around(|| unsafe { asm!("sti", "hlt", "cli") });
 }
 
 /// Like [`idle`], for a CPU that keeps its address space. Says whether its timer rang meanwhile.
@@ -45,7 +46,7 @@ pub fn doze() -> bool {
     let is_armed = || local::get().timer_deadline.get() != 0;
     let was_armed = is_armed();
     // SAFETY: as in `idle`.
-    unsafe { asm!("sti", "hlt", "cli") }
+    irqsoff::around(|| unsafe { asm!("sti", "hlt", "cli") });
     was_armed && !is_armed()
 }
 
@@ -53,7 +54,7 @@ pub fn doze() -> bool {
 #[inline]
 pub fn poll_interrupts() {
     // SAFETY: handlers preserve all registers.
-    unsafe { asm!("sti", "nop", "cli") }
+    irqsoff::around(|| unsafe { asm!("sti", "nop", "cli") });
 }
 
 /// Has [`escrow_sync::cond_resched`] do nothing on this CPU until [`time::now`] reaches `deadline_ns`.

@@ -14,6 +14,7 @@ use x86_64::registers::rflags::RFlags;
 use x86_64::structures::idt::PageFaultErrorCode;
 
 use crate::cpu::interrupts::{self, Cause, FIRST_INTERRUPT, GENERAL_PROTECTION, PAGE_FAULT, SYSCALL};
+use crate::cpu::irqsoff;
 use crate::paging::tlb;
 use crate::task;
 
@@ -82,7 +83,7 @@ pub fn run(registers: &mut Registers) -> Trap {
     let Registers { rip, rflags, rcx, r11, .. } = *registers;
     let by_sysret = (rcx ^ rip) | (r11 ^ rflags) | (rflags & IRET_FLAGS) == 0;
     // SAFETY: the flags give no privilege, rip is canonical, and the TLB is up to date.
-    let cause = unsafe { interrupts::escrow_enter_user(registers, by_sysret) };
+    let cause = irqsoff::around(|| unsafe { interrupts::escrow_enter_user(registers, by_sysret) });
     if cause.vector == SYSCALL { Trap::Syscall } else { other_trap(cause) }
 }
 
