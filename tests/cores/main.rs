@@ -86,6 +86,12 @@ fn memory_comes_from_the_node_that_asks_until_that_has_none() {
 }
 
 #[test]
+fn busy_cpus_are_shared_by_niceness() {
+    let run = Run::snapshot().option("--cpus", "2").program(&guest_program("cores"));
+    run.command(["/run/programs/cores", "shares::"]).succeeds();
+}
+
+#[test]
 fn more_nodes_than_cpus_are_refused() {
     on_nodes(Run::snapshot(), 2, 3).command(["true"]).complains(125, "--numa");
 }

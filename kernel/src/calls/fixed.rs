@@ -33,8 +33,8 @@ pub fn sched_setparam(caller: &mut Caller, id: i32, priority: Pointer<u32>) -> R
 }
 
 pub fn sched_rr_get_interval(caller: &mut Caller, id: i32, into: Pointer<Timespec>) -> Result<()> {
-    let (_, thread) = thread_named(caller, id.try_into().map_err(|_| Errno::EINVAL)?)?;
-    caller.write(into, &Timespec::from_nanos(thread.runner.turn_nanos()))
+    thread_named(caller, id.try_into().map_err(|_| Errno::EINVAL)?)?;
+    caller.write(into, &Timespec::from_nanos(crate::sched::SLICE_NANOS))
 }
 
 pub fn personality(_: &mut Caller, wanted: u32) -> Result<u32> {

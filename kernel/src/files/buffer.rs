@@ -4,7 +4,7 @@ use core::ops::Range;
 
 use escrow_abi::Errno;
 use escrow_hal::user::{self, USER_END};
-use escrow_sync::{PAGE_SIZE, Page};
+use escrow_sync::{PAGE_SIZE, Page, cond_resched};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::Result;
@@ -108,6 +108,9 @@ impl<'a> Buffer<'a> {
             };
             copy(piece, self.done - start..self.done - start + len)?;
             self.done += len;
+            if self.done > PAGE_SIZE {
+                cond_resched();
+            }
         }
         Ok(())
     }

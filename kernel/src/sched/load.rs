@@ -18,7 +18,7 @@ static AVERAGES: [AtomicU64; 3] = [const { AtomicU64::new(0) }; 3];
 
 /// The caller is among them.
 pub fn runnable() -> usize {
-    (0..cpu::count()).map(|cpu| queues::of(cpu).load()).sum()
+    (0..cpu::count()).map(|cpu| queues::of(cpu).runnable()).sum()
 }
 
 /// Call it every [`SAMPLE_NANOS`].

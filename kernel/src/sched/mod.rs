@@ -1,9 +1,10 @@
 //! Running threads on CPUs.
 //!
-//! Each CPU takes turns among its own queue, and steals when that is empty. Programs are preempted by
-//! the timer. Kernel code runs until it sleeps, or is preempted in `cond_resched`.
+//! Each CPU shares its time among its own queue as [`fair`] decides, and steals when that is empty. Programs
+//! are preempted by interrupts. Kernel code runs until it sleeps, or is preempted in `cond_resched`.
 
 pub mod big_lock;
+mod fair;
 pub mod load;
 mod queues;
 pub mod timers;
@@ -21,14 +22,14 @@ use escrow_hal::{cpu, memory, numa, time};
 use escrow_sync::machine::Machine;
 use escrow_sync::{OutOfMemory, SpinLock};
 
-use self::queues::{Line, here};
+pub use self::fair::SLICE_NANOS;
+use self::fair::{Arrival, Entity};
+use self::queues::here;
 
 /// A wake-up has come since it last parked.
 const NOTIFIED: u8 = 1;
 /// It is on no CPU and in no queue, so the first to notify it must queue it.
 const PARKED: u8 = 2;
-/// A turn is this long for each step that the niceness is below 20.
-const TURN_STEP_NANOS: u64 = 200_000;
 /// Long work in the kernel takes interrupts this often.
 const POLL_NANOS: u64 = 250_000;
 
@@ -36,8 +37,7 @@ const POLL_NANOS: u64 = 250_000;
 pub struct Runner {
     task: SpinLock<Option<Task>>,
     state: AtomicU8,
-    /// It suspended only to let others run.
-    yielded: AtomicBool,
+    account: SpinLock<Account>,
     /// It has something to see to before it next runs its program, and must not sleep interruptibly.
     attention: AtomicBool,
     page_table: SpinLock<Option<Handle>>,
@@ -48,12 +48,20 @@ pub struct Runner {
     pub nice: AtomicI8,
 }
 
+#[derive(Default)]
+struct Account {
+    /// As it last left a CPU.
+    entity: Entity,
+    /// It is suspending only to let others run.
+    requeue: Option<Arrival>,
+}
+
 impl Runner {
     pub fn new() -> Arc<Self> {
         Arc::new(Self {
             task: SpinLock::new(None),
             state: AtomicU8::new(0),
-            yielded: AtomicBool::new(false),
+            account: SpinLock::default(),
             attention: AtomicBool::new(false),
             page_table: SpinLock::new(None),
             cpu: AtomicUsize::new(cpu::id()),
@@ -72,7 +80,7 @@ impl Runner {
     }
 
     pub fn start(self: &Arc<Self>) {
-        queues::add(self.clone(), Line::Busy);
+        queues::add(self.clone(), Entity::default(), Arrival::New);
     }
 
     /// Takes effect at its next turn.
@@ -113,10 +121,6 @@ impl Runner {
         self.finished_turns_nanos.load(Relaxed) + if self.is_running.load(Relaxed) { turn() } else { 0 }
     }
 
-    pub fn turn_nanos(&self) -> u64 {
-        (20 - i64::from(self.nice.load(Relaxed))) as u64 * TURN_STEP_NANOS
-    }
-
     fn may_run_on(&self, cpu: usize) -> bool {
         self.affinity.load(Relaxed) & 1 << cpu != 0
     }
@@ -129,7 +133,8 @@ impl Wake for Runner {
 
     fn wake_by_ref(self: &Arc<Self>) {
         if self.state.fetch_or(NOTIFIED, SeqCst) == PARKED {
-            queues::add(self.clone(), Line::Woken);
+            let entity = self.account.lock().entity;
+            queues::add(self.clone(), entity, Arrival::Woken);
         }
     }
 }
@@ -156,19 +161,19 @@ pub fn run() -> ! {
     loop {
         let now = time::now();
         timers::fire(now);
-        match queues::take_or_idle() {
-            Some(runner) => take_turn(runner, now),
+        match queues::take_or_idle(now) {
+            Some((runner, first_tick)) => take_turn(runner, now, first_tick),
             None => continue,
         }
         cpu::poll_interrupts();
     }
 }
 
-fn take_turn(runner: Arc<Runner>, began: u64) {
+fn take_turn(runner: Arc<Runner>, began: u64, first_tick: u64) {
     let Some(mut task) = runner.task.lock().take() else { return };
     let own = here();
     own.turn_began.store(began, Relaxed);
-    timers::ring_by(began + runner.turn_nanos(), began);
+    timers::ring_by(first_tick, began);
     cpu::set_next_poll(began + POLL_NANOS);
     runner.cpu.store(cpu::id(), Relaxed);
     runner.is_running.store(true, SeqCst);
@@ -181,36 +186,41 @@ fn take_turn(runner: Arc<Runner>, began: u64) {
 
     let Some(runner) = own.running.lock().take() else { return };
     runner.is_running.store(false, Relaxed);
-    let length = time::now() - began;
+    let ended = time::now();
+    let (length, entity) = (ended - began, own.with_queue(|queue| queue.stop(ended)).unwrap_or_default());
     runner.finished_turns_nanos.fetch_add(length, Relaxed);
     own.busy_nanos.fetch_add(length, Relaxed);
     if outcome == Resumed::Suspended {
         *runner.task.lock() = Some(task);
-        if runner.yielded.load(Relaxed) {
-            queues::add(runner, Line::Busy);
+        let Account { requeue, .. } =
+            core::mem::replace(&mut *runner.account.lock(), Account { entity, requeue: None });
+        if let Some(arrival) = requeue {
+            queues::add(runner, entity, arrival);
         } else if runner.state.compare_exchange(0, PARKED, SeqCst, SeqCst).is_err() {
-            queues::add(runner, Line::Woken);
+            queues::add(runner, entity, Arrival::Woken);
         }
     }
 }
 
-/// Called after an interrupt in a program: ends its turn if that is due.
+/// Called after interrupts have been taken: ends the running thread's turn if that is due.
 pub fn tick(runner: &Runner) {
     let now = time::now();
     timers::fire(now);
-    let (own, turn) = (here(), runner.turn_nanos());
-    let turn_ends = own.turn_began.load(Relaxed) + turn;
-    if now >= turn_ends && own.has_waiting() || !runner.may_run_on(cpu::id()) {
-        yield_now(runner);
-    } else {
-        timers::ring_by(if now < turn_ends { turn_ends } else { now + turn }, now);
+    let next_tick = here().with_queue(|queue| queue.tick(now, runner.nice.load(Relaxed)));
+    match next_tick.filter(|_| runner.may_run_on(cpu::id())) {
+        Some(next_tick) => timers::ring_by(next_tick, now),
+        None => give_way(runner, Arrival::Preempted),
     }
 }
 
+/// Lets another thread run first, if one waits for this CPU.
 pub fn yield_now(runner: &Runner) {
-    runner.yielded.store(true, Relaxed);
+    give_way(runner, Arrival::Yielded);
+}
+
+fn give_way(runner: &Runner, arrival: Arrival) {
+    runner.account.lock().requeue = Some(arrival);
     task::suspend();
-    runner.yielded.store(false, Relaxed);
 }
 
 /// Sleeps until `deadline`, whatever happens.
@@ -265,9 +275,6 @@ impl Machine for Scheduler {
         let Some(runner) = here().running.lock().clone() else { return };
         big_lock::outside(cpu::poll_interrupts);
         tick(&runner);
-        if here().has_woken() {
-            yield_now(&runner);
-        }
     }
 
     fn park(&self, deadline: Option<u64>) {

@@ -1,38 +1,24 @@
-//! The threads that wait for a CPU.
+//! Each CPU's run queue, and moving threads between them. No CPU holds two queues' locks.
 //!
 //! A waker queues a thread and then looks for an idle CPU. A CPU declares itself idle and then looks
 //! in every queue. In that order no thread waits while a CPU that could run it sleeps.
 
-use alloc::collections::VecDeque;
 use alloc::sync::Arc;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
-use core::sync::atomic::{AtomicU64, AtomicUsize};
+use core::sync::atomic::{AtomicU64, AtomicUsize, fence};
 
 use escrow_hal::{cpu, numa, time};
 use escrow_sync::SpinLock;
 
+use super::fair::{Arrival, Candidate, Entity, RunQueue};
 use super::{Runner, big_lock, timers};
-
-/// After this many threads that had slept, one that had not gets a turn.
-const MAX_WOKEN_IN_A_ROW: u32 = 8;
-
-/// Threads that had slept go first, so that a shell answers however many others compute.
-#[derive(Clone, Copy)]
-pub enum Line {
-    Woken,
-    Busy,
-}
-
-struct Waiting {
-    lines: [VecDeque<Arc<Runner>>; 2],
-    woken_in_a_row: u32,
-}
 
 #[repr(align(128))]
 pub struct Cpu {
-    waiting: SpinLock<Waiting>,
-    /// The number waiting, for a look that takes no lock.
-    count: AtomicUsize,
+    queue: SpinLock<RunQueue<Arc<Runner>>>,
+    /// Copies of the queue's, for a look that takes no lock.
+    waiting: AtomicUsize,
+    load: AtomicU64,
     pub running: SpinLock<Option<Arc<Runner>>>,
     pub turn_began: AtomicU64,
     /// The length of the turns that have ended.
@@ -41,8 +27,9 @@ pub struct Cpu {
 
 static CPUS: [Cpu; cpu::MAX_CPUS] = [const {
     Cpu {
-        waiting: SpinLock::new(Waiting { lines: [VecDeque::new(), VecDeque::new()], woken_in_a_row: 0 }),
-        count: AtomicUsize::new(0),
+        queue: SpinLock::new(RunQueue::new()),
+        waiting: AtomicUsize::new(0),
+        load: AtomicU64::new(0),
         running: SpinLock::new(None),
         turn_began: AtomicU64::new(0),
         busy_nanos: AtomicU64::new(0),
@@ -62,51 +49,37 @@ pub fn of(cpu: usize) -> &'static Cpu {
 }
 
 impl Cpu {
-    pub fn has_waiting(&self) -> bool {
-        self.count.load(SeqCst) != 0
-    }
-
-    pub fn has_woken(&self) -> bool {
-        self.has_waiting() && !self.waiting.lock().lines[Line::Woken as usize].is_empty()
-    }
-
     /// The threads that it is running, or that wait for it.
-    pub fn load(&self) -> usize {
-        self.count.load(Relaxed) + usize::from(self.running.lock().is_some())
+    pub fn runnable(&self) -> usize {
+        self.waiting.load(Relaxed) + usize::from(self.running.lock().is_some())
     }
 
-    fn take_for(&self, cpu: usize) -> Option<Arc<Runner>> {
-        if !self.has_waiting() {
-            return None;
-        }
-        let mut waiting = self.waiting.lock();
-        // A thread whose affinity changed in the queue still leaves it by its own CPU.
-        let is_own = core::ptr::eq(self, of(cpu));
-        let order = if waiting.woken_in_a_row < MAX_WOKEN_IN_A_ROW {
-            [Line::Woken, Line::Busy]
-        } else {
-            [Line::Busy, Line::Woken]
-        };
-        let first_in = |line: Line| {
-            waiting.lines[line as usize].iter().position(|runner| is_own || runner.may_run_on(cpu))
-        };
-        let (line, index) = order.into_iter().find_map(|line| Some((line, first_in(line)?)))?;
-        waiting.woken_in_a_row =
-            if let Line::Woken = line { waiting.woken_in_a_row.saturating_add(1) } else { 0 };
-        self.count.fetch_sub(1, Relaxed);
-        waiting.lines[line as usize].remove(index)
+    #[inline]
+    pub fn with_queue<R>(&self, change: impl FnOnce(&mut RunQueue<Arc<Runner>>) -> R) -> R {
+        let mut queue = self.queue.lock();
+        let outcome = change(&mut queue);
+        self.waiting.store(queue.waiting(), Relaxed);
+        self.load.store(queue.load(), Relaxed);
+        outcome
     }
 }
 
-pub fn add(runner: Arc<Runner>, line: Line) {
-    let allowed = runner.affinity.load(Relaxed);
-    let last = runner.last_cpu();
-    let home = if runner.may_run_on(last) { last } else { allowed.trailing_zeros() as usize };
-    let mut waiting = of(home).waiting.lock();
-    waiting.lines[line as usize].push_back(runner);
-    of(home).count.fetch_add(1, SeqCst);
-    drop(waiting);
+/// Queues a thread, whose `entity` is as its last CPU left it.
+pub fn add(runner: Arc<Runner>, mut entity: Entity, arrival: Arrival) {
+    let (allowed, last) = (runner.affinity.load(Relaxed), runner.last_cpu());
+    entity.arrive(arrival, runner.nice.load(Relaxed));
+    let mut home = last;
+    if allowed & 1 << last == 0 {
+        home = candidates(last, allowed).min_by_key(|it| (it.load, it.is_far)).map_or(last, |it| it.cpu);
+    } else if entity.is_due_for_balance() && IDLE.load(Relaxed) & allowed == 0 {
+        home = entity.balance(of(last).load.load(Relaxed), candidates(last, allowed)).unwrap_or(last);
+    }
+    if home != last {
+        migrate(&mut entity, last, home);
+    }
+    let preempts = of(home).with_queue(|queue| queue.enqueue(entity, runner));
 
+    fence(SeqCst);
     let idle = IDLE.load(SeqCst) & allowed;
     if idle != 0 {
         // An idle CPU that gets here is in an interrupt handler, and about to look for work anyway.
@@ -117,21 +90,48 @@ pub fn add(runner: Arc<Runner>, line: Line) {
         if IDLE.fetch_and(!(1 << chosen), SeqCst) & 1 << chosen != 0 && chosen != cpu::id() {
             cpu::kick(chosen);
         }
+    } else if preempts {
+        // If that is this CPU, the interrupt comes as it goes back to its program.
+        cpu::kick(home);
     }
 }
 
-/// The next thread for this CPU. If there is none, it halts until an interrupt and gives `None`.
-pub fn take_or_idle() -> Option<Arc<Runner>> {
-    let (own, count) = (cpu::id(), cpu::count());
-    if let Some(runner) = here().take_for(own) {
-        return Some(runner);
+/// The other CPUs in `allowed`, round from the one after `own`.
+fn candidates(own: usize, allowed: u64) -> impl Iterator<Item = Candidate> {
+    let near = numa::cpus_of(numa::of_cpu(own));
+    let others = (own + 1..cpu::count()).chain(0..own).filter(move |cpu| allowed & 1 << cpu != 0);
+    others.map(move |cpu| Candidate { cpu, load: of(cpu).load.load(Relaxed), is_far: near & 1 << cpu == 0 })
+}
+
+fn migrate(entity: &mut Entity, from: usize, to: usize) {
+    let [from, to] = [from, to].map(|cpu| of(cpu).queue.lock().average_vruntime());
+    entity.migrate(from, to);
+}
+
+/// Starts the next thread for this CPU, and gives the time of its first tick. If there is none, it halts
+/// until an interrupt and gives `None`.
+pub fn take_or_idle(now: u64) -> Option<(Arc<Runner>, u64)> {
+    // A thread whose affinity changed in the queue still leaves it by its own CPU.
+    let take_own = || {
+        here().with_queue(|queue| queue.dequeue(|_| true).map(|(entity, it)| (it, queue.start(entity, now))))
+    };
+    let has_waiting = |cpu: usize| of(cpu).waiting.load(SeqCst) != 0;
+    let own = cpu::id();
+    if let Some(found) = has_waiting(own).then(take_own).flatten() {
+        return Some(found);
     }
+    let steal = |Candidate { cpu, .. }| {
+        let take = || of(cpu).with_queue(|queue| queue.dequeue(|runner| runner.may_run_on(own)));
+        let (mut entity, runner) = has_waiting(cpu).then(take)??;
+        migrate(&mut entity, cpu, own);
+        Some((runner, here().with_queue(|queue| queue.start(entity, now))))
+    };
     IDLE.fetch_or(1 << own, SeqCst);
     // A thread's memory is mostly on the node where it has been running.
-    let (near, all) = (numa::cpus_of(numa::here()), (own..own + count).map(|other| other % count));
-    let in_order =
-        all.clone().filter(|other| near >> other & 1 != 0).chain(all.filter(|other| near >> other & 1 == 0));
-    let found = in_order.map(of).find_map(|other| other.take_for(own));
+    let near = numa::cpus_of(numa::here());
+    let found = (has_waiting(own).then(take_own).flatten())
+        .or_else(|| candidates(own, near).find_map(steal))
+        .or_else(|| candidates(own, !near).find_map(steal));
     if found.is_none() {
         timers::ring_by(u64::MAX, time::now());
         big_lock::outside(cpu::idle);
