@@ -1,5 +1,7 @@
 //! A program that takes all it can meets a limit, and the system goes on.
 
+mod mappings;
+
 use escrow_tests::{Disk, Run};
 
 fn small(run: Run) -> Run {

@@ -88,6 +88,7 @@ pub(super) fn map(
             access,
         ),
     };
+    let region = Region { is_locked: has(linux::MAP_LOCKED), ..region };
     let placement = match () {
         _ if has(linux::MAP_FIXED_NOREPLACE) => Placement::Exactly(hint),
         _ if is_fixed => Placement::Over(hint),

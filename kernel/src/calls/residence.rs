@@ -1,7 +1,7 @@
 //! Calls that keep memory resident, and that order its accesses between threads.
 //!
-//! There is no swap, and the page cache gives up no page that is mapped. So a page stays from its first
-//! touch, and locking it is touching it.
+//! There is no swap, so a page stays from its first touch unless it is a file's. Locking is therefore touching,
+//! and telling reclaim to pass the region by.
 
 use core::ops::Range;
 
@@ -32,23 +32,26 @@ fn mapped_range(caller: &Caller, start: u64, len: u64) -> Result<Range<u64>> {
     }
 }
 
-/// Touches the pages of `range` that the program could.
+/// Locks `range`, and touches the pages of it that the program could.
 fn bring_in(caller: &Caller, range: Range<u64>) -> Result<()> {
-    let regions =
-        caller.space.regions().into_iter().filter(|(_, region)| region.access.read || region.access.write);
+    let next = |start| caller.space.first_region_in(start..range.end);
+    let regions = core::iter::successors(next(range.start), |(_, region)| next(region.end));
+    let regions = regions.filter(|(_, region)| region.access.read || region.access.write);
     let parts = regions.map(|(start, region)| {
         // Writing would make a shared page dirty, and reading would leave a private one to be copied later.
         let touch = if region.access.write && !region.is_shared() { Touch::Write } else { Touch::Read };
-        (start.max(range.start)..region.end.min(range.end), touch)
+        (start..region.end, touch)
     });
     if !reclaim::could_ever_supply(parts.clone().map(|(part, _)| part.end.saturating_sub(part.start)).sum()) {
         return Err(Errno::ENOMEM);
     }
+    caller.space.set_locked(range.clone(), true)?;
     for (address, touch) in
         parts.flat_map(|(part, touch)| part.step_by(PAGE as usize).map(move |page| (page, touch)))
     {
+        escrow_sync::cond_resched();
         match caller.fault(address, touch) {
-            Err(FaultError::OutOfMemory) => return Err(Errno::EAGAIN),
+            Err(FaultError::OutOfMemory | FaultError::File(Errno::ENOMEM)) => return Err(Errno::EAGAIN),
             Err(FaultError::File(errno @ (Errno::RESTART | Errno::ECANCELED))) => return Err(errno),
             _ if caller.is_dying() => return Err(Errno::RESTART),
             // Past the end of a file there is no page to keep.
@@ -65,24 +68,28 @@ pub fn mlock(caller: &mut Caller, start: u64, len: u64) -> Result<()> {
 pub fn mlock2(caller: &mut Caller, start: u64, len: u64, flags: u32) -> Result<()> {
     require_only(flags, linux::MLOCK_ONFAULT)?;
     let range = mapped_range(caller, start, len)?;
-    if flags == 0 { bring_in(caller, range) } else { Ok(()) }
+    if flags == 0 { bring_in(caller, range) } else { caller.space.set_locked(range, true) }
 }
 
 pub fn munlock(caller: &mut Caller, start: u64, len: u64) -> Result<()> {
-    mapped_range(caller, start, len).map(drop)
+    caller.space.set_locked(mapped_range(caller, start, len)?, false)
 }
 
 pub fn mlockall(caller: &mut Caller, flags: u32) -> Result<()> {
     require_only(flags, linux::MCL_CURRENT | linux::MCL_FUTURE | linux::MCL_ONFAULT)?;
     match (flags & !linux::MCL_ONFAULT, flags & (linux::MCL_CURRENT | linux::MCL_ONFAULT)) {
-        (0, _) => Err(Errno::EINVAL),
-        (_, linux::MCL_CURRENT) => bring_in(caller, 0..USER_END),
-        _ => Ok(()),
+        (0, _) => return Err(Errno::EINVAL),
+        (_, linux::MCL_CURRENT) => bring_in(caller, 0..USER_END)?,
+        (linux::MCL_FUTURE, _) => {}
+        _ => caller.space.set_locked(0..USER_END, true)?,
     }
+    caller.space.lock_future_regions(flags & linux::MCL_FUTURE != 0);
+    Ok(())
 }
 
-pub fn munlockall(_: &mut Caller) -> Result<()> {
-    Ok(())
+pub fn munlockall(caller: &mut Caller) -> Result<()> {
+    caller.space.lock_future_regions(false);
+    caller.space.set_locked(0..USER_END, false)
 }
 
 pub fn membarrier(_: &mut Caller, command: u32, flags: u32) -> Result<u32> {

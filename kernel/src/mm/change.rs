@@ -6,9 +6,11 @@ use core::sync::atomic::Ordering::Relaxed;
 use escrow_abi::Errno;
 use escrow_hal::paging::Access;
 use escrow_hal::user::USER_END;
+use escrow_sync::cond_resched;
 
-use super::region::{Mapping, with_access};
-use super::{AddressSpace, Backing, EVERYWHERE, LOWEST_ADDRESS, Layout, PAGE, Region, no_memory, reclaim};
+use super::freeze::Exclusive;
+use super::region::{Mapping, Source, with_access};
+use super::{AddressSpace, Backing, EVERYWHERE, LOWEST_ADDRESS, Layout, PAGE, Region, reclaim};
 use crate::Result;
 use crate::process::Limit;
 
@@ -37,7 +39,11 @@ fn fixed(start: u64, len: u64) -> Result<Range<u64>> {
 
 impl AddressSpace {
     /// Gives the start of the new region. `limit` bounds the size of the whole space.
-    pub fn map(&self, mut placement: Placement, len: u64, region: Region, limit: u64) -> Result<u64> {
+    pub fn map(&self, mut placement: Placement, len: u64, mut region: Region, limit: u64) -> Result<u64> {
+        region.is_locked |= self.locks_future_regions.load(Relaxed);
+        if region.is_locked {
+            self.has_locked_regions.store(true, Relaxed);
+        }
         loop {
             let start = match placement {
                 Placement::Over(start) | Placement::Exactly(start) => start,
@@ -61,10 +67,10 @@ impl AddressSpace {
     }
 
     pub fn unmap(&self, range: Range<u64>) -> Result<()> {
-        let mut layout = self.lock(range.clone());
+        let mut layout = self.lock_to_change(range.clone());
         if !layout.has_room() {
             drop(layout);
-            layout = self.lock_all();
+            layout = self.lock_all_to_change();
             // Removing whole regions takes no room, so it is always allowed.
             if layout.would_cut_at(range.start) || layout.would_cut_at(range.end) {
                 layout.require_room(0, Limit::NONE)?;
@@ -74,41 +80,59 @@ impl AddressSpace {
         Ok(())
     }
 
-    /// Removes the mappings of files that a transaction made.
+    /// Removes the mappings of files that an aborted transaction made, and from older ones the pages that may
+    /// show its writes.
     pub fn unmap_files_of(&self, transaction: u64) {
-        self.lock_all().change_each(EVERYWHERE, |layout, run, mapping| {
-            if mapping.object.is_some_and(|source| source.made_in == transaction) {
-                layout.remove(run);
+        let mut left = EVERYWHERE;
+        loop {
+            let mut layout = self.lock_all_to_change();
+            let Some((run, mapping)) = layout.first_in(left.clone()) else { return };
+            left.start = run.end;
+            match mapping.object.as_deref() {
+                Some(source) if source.made_in == transaction => layout.remove(run),
+                Some(Source { backing: Backing::PrivateFile(_), .. }) => {
+                    let piece = layout.table().first_piece(run);
+                    left.start = piece.end;
+                    layout.table().drop_reclaimable(piece);
+                }
+                _ => {}
             }
-        });
+            drop(layout);
+            cond_resched();
+        }
     }
 
-    pub fn protect(&self, range: Range<u64>, access: Access) -> Result<()> {
-        let mut layout = self.lock_with_room(range.clone(), 0, Limit::NONE)?;
-        layout.require_covered(range.clone())?;
-        let exceeds = |allowed: Access| access.write && !allowed.write || access.execute && !allowed.execute;
-        let sources = layout.overlapping(range.clone()).filter_map(|(_, mapping)| mapping.object);
-        if sources.map(|source| source.allowed).any(exceeds) {
-            return Err(Errno::EACCES);
+    /// All of `range` is checked first. Other threads may then see a large one change from its start onwards.
+    pub fn protect(&self, mut range: Range<u64>, access: Access) -> Result<()> {
+        let mut is_checked = false;
+        loop {
+            let mut layout = self.lock_with_room(range.clone(), 0, Limit::NONE)?;
+            let piece = layout.table().first_piece(range.clone());
+            layout.require_allowed(if is_checked { piece.clone() } else { range.clone() }, access)?;
+            layout.change_each(piece.clone(), |layout, run, mapping| {
+                layout.set(run, &Mapping { tag: with_access(mapping.tag, access), ..mapping });
+            });
+            (range.start, is_checked) = (piece.end, true);
+            let read = access.read || access.write;
+            layout.table().protect(piece, |old| Access { read, write: old.write && access.write, ..access });
+            if range.is_empty() {
+                return Ok(());
+            }
+            drop(layout);
+            cond_resched();
         }
-        layout.change_each(range.clone(), |layout, run, mapping| {
-            layout.set(run, &Mapping { tag: with_access(mapping.tag, access), ..mapping });
-        });
-        let read = access.read || access.write;
-        layout.table().protect(range, |old| Access { read, write: old.write && access.write, ..access });
-        Ok(())
     }
 
     /// Drops the pages of `range`, so that it reads as it did when it was first mapped.
     pub fn discard(&self, range: Range<u64>) -> Result<()> {
-        let layout = self.lock(range.clone());
-        layout.table().unmap(range.clone());
+        let mut layout = self.lock_to_change(range.clone());
+        layout.unmap(range.clone());
         layout.require_covered(range)
     }
 
     /// Moves the program break if it can, and gives where it is.
     pub fn set_break(&self, wanted: u64, limit: u64) -> u64 {
-        let mut landmarks = self.landmarks.lock();
+        let mut landmarks = self.landmarks_to_change();
         let Range { start, end } = landmarks.heap;
         if !(start..USER_END - PAGE).contains(&wanted) {
             return end;
@@ -134,7 +158,8 @@ impl AddressSpace {
 
     /// Resizes `old`, which lies in one region, and gives its new start.
     pub fn remap(&self, old: Range<u64>, len: u64, how: Remap, limit: u64) -> Result<u64> {
-        let mut layout = self.lock_all();
+        let mut own = self.exclusive();
+        let layout = &mut own.layout;
         let kept = old.start..old.end.min(old.start.saturating_add(len));
         let (_, mapping) =
             layout.first_in(kept.clone()).filter(|(run, _)| *run == kept).ok_or(Errno::EFAULT)?;
@@ -157,17 +182,46 @@ impl AddressSpace {
         layout.remove(to..to + len);
         // Only a fault may map a shared file's page at a new place, since the file must know of it.
         if !matches!(moved.backing, Backing::SharedFile(_)) {
-            layout.table().move_range(kept, to).map_err(no_memory)?;
+            let reached;
+            (own, reached) = move_pages(own, kept.clone(), to);
+            if reached != kept.end {
+                // The tables that they left are still there, so this needs no memory.
+                move_pages(own, to..to + (reached - kept.start), kept.start);
+                return Err(Errno::ENOMEM);
+            }
         }
-        layout.remove(old);
-        layout.insert(to..to + len, moved);
+        own.layout.remove(old);
+        own.layout.insert(to..to + len, moved);
         Ok(to)
     }
 }
 
+/// Moves the entries of `from` to start at `to`. Gives the address that it got to before memory ran out.
+fn move_pages(mut own: Exclusive<'_>, mut from: Range<u64>, mut to: u64) -> (Exclusive<'_>, u64) {
+    loop {
+        let piece = own.layout.table().first_piece(from.clone());
+        if own.layout.table().move_range(piece.clone(), to).is_err() {
+            return (own, from.start);
+        }
+        (from.start, to) = (piece.end, to + (piece.end - piece.start));
+        if from.is_empty() {
+            return (own, from.end);
+        }
+        own = own.pause();
+    }
+}
+
 impl Layout<'_> {
+    #[inline]
+    fn require_allowed(&self, range: Range<u64>, access: Access) -> Result<()> {
+        self.require_covered(range.clone())?;
+        let exceeds = |allowed: Access| access.write && !allowed.write || access.execute && !allowed.execute;
+        let mut sources = self.overlapping(range).filter_map(|(_, mapping)| mapping.object);
+        if sources.any(|source| exceeds(source.allowed)) { Err(Errno::EACCES) } else { Ok(()) }
+    }
+
     /// Whether one region has the pages on both sides of `address`.
-    fn would_cut_at(&self, address: u64) -> bool {
+    pub fn would_cut_at(&self, address: u64) -> bool {
         let below = address.checked_sub(PAGE).and_then(|below| self.mapping_at(below));
         below.is_some() && below == self.mapping_at(address)
     }

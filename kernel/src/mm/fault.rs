@@ -7,13 +7,14 @@ use alloc::collections::btree_map::Entry;
 use alloc::sync::{Arc, Weak};
 
 use escrow_abi::Errno;
-use escrow_hal::paging::Access;
+use escrow_hal::paging::{Access, Window};
+use escrow_hal::user::USER_END;
 use escrow_sync::{OutOfMemory, Page};
 use escrow_vfs::{Context, Handle, Mapper};
 use smallvec::SmallVec;
 
 use super::region::{Mapping, STACK, Source, access_of};
-use super::{AddressSpace, Backing, PAGE, SHARED, no_memory};
+use super::{AddressSpace, Backing, PAGE, SHARED, no_memory, reclaim};
 use crate::process::Limit;
 use crate::system;
 
@@ -67,7 +68,10 @@ impl AddressSpace {
     /// Makes the next try at `touch` on this CPU likely to succeed.
     pub fn fault(&self, context: &Context<'_>, address: u64, touch: Touch, stack_limit: u64) -> Result<()> {
         let address = address & !(PAGE - 1);
-        let mut layout = self.lock_page(address).ok_or(FaultError::Unmapped)?;
+        if address >= USER_END {
+            return Err(FaultError::Unmapped);
+        }
+        let mut layout = self.lock_to_change(address..address + PAGE);
         let Some(mapping) = layout.mapping_at(address) else {
             drop(layout);
             return self.grow_stack(address, stack_limit);
@@ -95,7 +99,7 @@ impl AddressSpace {
             Backing::Zeros | Backing::Stack => Page::zeroed()?,
             Backing::Vdso if source.page_at(address) != 0 => return Err(FaultError::Denied),
             Backing::Vdso => system::get().vdso.page().clone(),
-            Backing::SharedMemory(pages) => match pages.lock().entry(source.page_at(address)) {
+            Backing::SharedMemory(pages) => match pages.0.lock().entry(source.page_at(address)) {
                 Entry::Occupied(known) => known.get().clone(),
                 Entry::Vacant(new) => new.insert(Page::zeroed()?).clone(),
             },
@@ -114,18 +118,28 @@ impl AddressSpace {
         let &FileFault { address, source, .. } = fault;
         let (run, extent) = (address - address % (PAGES_AROUND * PAGE), source.extent());
         // Pages of a writable region are mostly about to be written, which would only replace them.
-        let around = match fault.access.write {
+        let around = match fault.access.write || reclaim::is_critical() {
             true => address..address + PAGE,
             false => run.max(extent.start)..(run + PAGES_AROUND * PAGE).min(extent.end),
         };
         let (index, indices) =
             (source.page_at(address), source.page_at(around.start)..source.page_at(around.end));
-        let mut pages = SmallVec::<[(u64, Option<Page>); PAGES_AROUND as usize]>::new();
+        // A page may be dropped and read again, and a transaction must find it the same. `mmap` sees to that
+        // for the transaction that calls it.
+        let is_older = context.scope.is_some_and(|scope| scope.transaction.id != source.made_in);
+        let marked = is_older.then(|| context.will_fault(file, indices.start * PAGE..indices.end * PAGE));
+        let is_reclaimable = match marked {
+            None | Some(Ok(()) | Err(Errno::ECANCELED)) => !fault.write,
+            // Past its budget it must still be able to run, so the page stays instead.
+            Some(Err(Errno::ENOMEM)) => false,
+            Some(Err(errno)) => return Err(errno.into()),
+        };
+        let mut pages = SmallVec::<[(u64, Page); PAGES_AROUND as usize]>::new();
         context.pages_for_private_mapping(file, index, indices.clone(), |index, page| {
             pages.push((around.start + (index - indices.start) * PAGE, page));
         })?;
 
-        let layout = self.lock(around.clone());
+        let layout = self.lock_to_change(around.clone());
         let mut regions = layout.overlapping(around).filter(|(run, _)| run.contains(&address));
         let Some((shown, _)) = regions.next().filter(|(_, mapping)| mapping == fault.mapping) else {
             return Ok(());
@@ -133,12 +147,9 @@ impl AddressSpace {
         let mut table = layout.table();
         for (address, page) in pages.drain(..) {
             if shown.contains(&address) && !table.is_mapped(address) {
-                let page = match page {
-                    Some(page) if fault.write => page.duplicate()?,
-                    Some(page) => page,
-                    None => Page::zeroed()?,
-                };
-                table.map(address, page, Access { write: fault.write, ..fault.access })?;
+                let page = if fault.write { page.duplicate()? } else { page };
+                let map = if is_reclaimable { Window::map_reclaimable } else { Window::map };
+                map(&mut table, address, page, Access { write: fault.write, ..fault.access })?;
             }
         }
         Ok(())
@@ -152,7 +163,7 @@ impl AddressSpace {
             if layout.mapping_at(address).as_ref() != Some(fault.mapping) {
                 return Ok(());
             }
-            layout.table().map(address, page, Access { write, ..fault.access }).map_err(no_memory)
+            layout.table().map_reclaimable(address, page, Access { write, ..fault.access }).map_err(no_memory)
         };
         Ok(context.map_shared(file, source.page_at(address), write, &mapper, install)?)
     }
@@ -164,7 +175,10 @@ impl AddressSpace {
 
     /// Puts a page that the kernel has filled into a private, writable region.
     pub fn install(&self, address: u64, page: Page) -> crate::Result<()> {
-        let layout = self.lock_page(address).ok_or(Errno::EFAULT)?;
+        if address >= USER_END {
+            return Err(Errno::EFAULT);
+        }
+        let layout = self.lock_to_change(address..address + PAGE);
         let access = access_of(layout.mapping_at(address).ok_or(Errno::EFAULT)?.tag);
         layout.table().map(address, page, access).map_err(no_memory)
     }
@@ -175,7 +189,7 @@ impl AddressSpace {
         if !(top.saturating_sub(limit)..top).contains(&address) {
             return Err(FaultError::Unmapped);
         }
-        let mut layout = self.lock_all();
+        let mut layout = self.lock_all_to_change();
         let (above, stack) = layout.first_in(address..top).ok_or(FaultError::Unmapped)?;
         if above.start == address {
             // Another thread has mapped it meanwhile.

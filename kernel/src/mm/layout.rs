@@ -1,13 +1,14 @@
 //! A locked range of an address space: its regions, and its entries in the page table.
 //!
 //! Nothing sleeps while it is locked. Removed regions are dropped after the lock is, because the last use
-//! of a file may go with them.
+//! of a file may go with them. So are the pages of a large range, because freeing them takes long.
 
+use alloc::vec::Vec;
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_abi::Errno;
-use escrow_hal::paging::Window;
+use escrow_hal::paging::{Detached, Window};
 use escrow_sync::radix::{Guard, NODE_BYTES};
 
 use super::region::{Mapping, Source};
@@ -22,6 +23,7 @@ pub(super) struct Layout<'a> {
     pub space: &'a AddressSpace,
     /// By page number.
     pub tree: Guard<'a, Source>,
+    detached: Vec<Detached<'a>>,
 }
 
 #[inline]
@@ -38,11 +40,11 @@ impl AddressSpace {
     /// `range` is whole pages of a program's half of the addresses.
     #[inline]
     pub(super) fn lock(&self, range: Range<u64>) -> Layout<'_> {
-        Layout { space: self, tree: self.memory.lock(pages(range)) }
+        Layout { space: self, tree: self.memory.lock(pages(range)), detached: Vec::new() }
     }
 
     pub(super) fn lock_all(&self) -> Layout<'_> {
-        Layout { space: self, tree: self.memory.lock_all() }
+        Layout { space: self, tree: self.memory.lock_all(), detached: Vec::new() }
     }
 
     /// For a change that may add regions, and adds `added` bytes. `limit` bounds the size of the space.
@@ -50,12 +52,12 @@ impl AddressSpace {
     pub(super) fn lock_with_room(&self, range: Range<u64>, added: u64, limit: u64) -> Result<Layout<'_>> {
         // No CPU knows the exact size by itself.
         if limit == Limit::NONE {
-            let layout = self.lock(range);
+            let layout = self.lock_to_change(range);
             if layout.has_room() {
                 return Ok(layout);
             }
         }
-        let mut layout = self.lock_all();
+        let mut layout = self.lock_all_to_change();
         layout.require_room(added, limit).map(|()| layout)
     }
 }
@@ -138,23 +140,31 @@ impl Layout<'_> {
             flag.store(true, Relaxed);
         }
         if self.set(range.clone(), &region.placed(range.clone(), &self.space.this)) {
-            self.table().unmap(range);
+            self.unmap(range);
         }
     }
 
     pub fn remove(&mut self, range: Range<u64>) {
         if self.tree.set(pages(range.clone()), None) != 0 {
             self.space.arenas.note_free(range.end);
-            self.table().unmap(range);
+            self.unmap(range);
+        }
+    }
+
+    /// Takes pages out of the page table, and leaves their regions.
+    #[inline]
+    pub fn unmap(&mut self, range: Range<u64>) {
+        if let Some(detached) = self.space.memory.unmap(&self.tree, range) {
+            self.detached.push(detached);
         }
     }
 
     /// Takes the pages of some sources out of the page table.
-    pub fn drop_pages(&self, range: Range<u64>, is_meant: impl Fn(&Source) -> bool) {
-        for (run, mapping) in self.overlapping(range) {
+    pub fn drop_pages(&mut self, range: Range<u64>, is_meant: impl Fn(&Source) -> bool) {
+        self.change_each(range, |layout, run, mapping| {
             if mapping.object.as_deref().is_some_and(&is_meant) {
-                self.table().unmap(run);
+                layout.unmap(run);
             }
-        }
+        });
     }
 }

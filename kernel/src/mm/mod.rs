@@ -10,11 +10,17 @@
 mod arenas;
 mod change;
 mod fault;
+mod fork;
+mod freeze;
 mod layout;
+mod mlock;
+mod oom;
 pub mod reclaim;
 mod region;
 pub mod user;
+mod vmscan;
 
+use alloc::collections::BTreeMap;
 use alloc::sync::{Arc, Weak};
 use alloc::vec::Vec;
 use core::ops::Range;
@@ -30,10 +36,13 @@ use escrow_hal::user::USER_END;
 use escrow_sync::radix::{NODE_BYTES, RadixTree};
 use escrow_sync::{OutOfMemory, PAGE_SIZE, Ref, SpinLock};
 pub use fault::{FaultError, Touch};
+use freeze::Freezer;
 use layout::Layout;
 pub use region::{Backing, Region};
 use region::{SHARED, Source};
+use vmscan::Listing;
 
+use crate::process::Pid;
 use crate::{Result, system};
 
 pub const PAGE: u64 = PAGE_SIZE as u64;
@@ -46,9 +55,15 @@ pub struct AddressSpace {
     memory: Space<Source>,
     arenas: Arenas,
     this: Weak<Self>,
-    /// These two stay set when the region goes.
+    /// These three stay set when the region goes.
     has_shared_files: AtomicBool,
     has_shared_memory: AtomicBool,
+    has_locked_regions: AtomicBool,
+    locks_future_regions: AtomicBool,
+    freezer: Freezer,
+    /// The process that it was made for, if it began as a checkpoint.
+    checkpoint_of: Option<Pid>,
+    _listing: Listing,
     /// It is locked before any page is.
     landmarks: SpinLock<Landmarks>,
 }
@@ -73,10 +88,15 @@ pub fn no_memory(_: OutOfMemory) -> Errno {
 impl AddressSpace {
     pub fn new(landmarks: Landmarks) -> Result<Arc<Self>> {
         let memory = Space::new(RadixTree::default(), PageTable::new().map_err(no_memory)?);
-        Ok(Self::with(memory, Arenas::below(landmarks.mappings_top), landmarks))
+        Ok(Self::with(memory, Arenas::below(landmarks.mappings_top), landmarks, None))
     }
 
-    fn with(memory: Space<Source>, arenas: Arenas, landmarks: Landmarks) -> Arc<Self> {
+    fn with(
+        memory: Space<Source>,
+        arenas: Arenas,
+        landmarks: Landmarks,
+        checkpoint_of: Option<Pid>,
+    ) -> Arc<Self> {
         Arc::new_cyclic(|this| Self {
             page_table: memory.handle(),
             memory,
@@ -84,6 +104,11 @@ impl AddressSpace {
             this: this.clone(),
             has_shared_files: AtomicBool::new(false),
             has_shared_memory: AtomicBool::new(false),
+            has_locked_regions: AtomicBool::new(false),
+            locks_future_regions: AtomicBool::new(false),
+            freezer: Freezer::new(),
+            checkpoint_of,
+            _listing: Listing::new(this),
             landmarks: SpinLock::new(landmarks),
         })
     }
@@ -96,38 +121,6 @@ impl AddressSpace {
             self.arenas.spread();
             self.page_table.activate();
         }
-    }
-
-    /// A copy that shares pages until either side writes to them.
-    pub fn fork(&self) -> Result<Arc<Self>> {
-        let mut theirs = PageTable::new().map_err(no_memory)?;
-        let landmarks = self.landmarks.lock();
-        let own = self.lock_all();
-        let (files, memory) = (self.has_shared_files.load(Relaxed), self.has_shared_memory.load(Relaxed));
-        let mut table = own.table();
-        let mut share = |range| table.share_with(&mut theirs, range, true);
-        // Only a fault may map a shared page, since its file must know of it.
-        let shared = if files || memory {
-            let mut private = own.overlapping(EVERYWHERE).filter(|(_, mapping)| mapping.tag & SHARED == 0);
-            private.try_for_each(|(run, _)| share(run))
-        } else {
-            share(EVERYWHERE)
-        };
-        drop(table);
-        let child =
-            Self::with(Space::new(own.tree.copy(), theirs), self.arenas.for_child(), landmarks.clone());
-        drop((landmarks, own));
-        shared.map_err(no_memory)?;
-
-        child.has_shared_memory.store(memory, Relaxed);
-        if files {
-            child.lock_all().change_each(EVERYWHERE, |layout, run, mapping| {
-                if mapping.object.as_deref().and_then(Source::shared_file).is_some() {
-                    layout.insert(run.clone(), Region::of(run, &mapping));
-                }
-            });
-        }
-        Ok(child)
     }
 
     pub fn landmarks(&self) -> Landmarks {
@@ -143,6 +136,12 @@ impl AddressSpace {
         layout.overlapping(EVERYWHERE).map(|(run, mapping)| (run.start, Region::of(run, &mapping))).collect()
     }
 
+    /// The lowest region in `range`, cut to fit it.
+    pub fn first_region_in(&self, range: Range<u64>) -> Option<(u64, Region)> {
+        let (run, mapping) = self.lock(range.clone()).first_in(range)?;
+        Some((run.start, Region::of(run, &mapping)))
+    }
+
     /// The bytes that regions cover, and the pages that are mapped.
     pub fn usage(&self) -> (u64, usize) {
         (self.lock_all().tree.usage().keys * PAGE, self.memory.mapped_pages())
@@ -150,12 +149,24 @@ impl AddressSpace {
 
     /// About how many pages would be freed with it.
     pub fn weight(&self) -> usize {
-        let usage = self.lock_all().tree.usage();
+        let layout = self.lock_all();
+        let usage = layout.tree.usage();
         let tree_bytes = usage.nodes * NODE_BYTES + usage.runs * size_of::<Source>();
-        self.memory.mapped_pages() + self.memory.table_pages() + tree_bytes / PAGE_SIZE
+        // Shared memory keeps the pages that have left the page table.
+        let mut shared = BTreeMap::new();
+        if self.has_shared_memory.load(Relaxed) {
+            for source in layout.overlapping(EVERYWHERE).filter_map(|(_, mapping)| mapping.object) {
+                if let Backing::SharedMemory(memory) = &source.backing {
+                    shared.insert(Arc::as_ptr(memory), memory.0.lock().len());
+                }
+            }
+        }
+        self.memory.mapped_pages().max(shared.values().sum())
+            + self.memory.table_pages()
+            + tree_bytes / PAGE_SIZE
     }
 
-    /// Whether each page of `range` is mapped now. `ENOMEM` if the range has a gap.
+    /// Whether each page of `range`, whose length the caller has bounded, is mapped now. `ENOMEM` if the range has a gap.
     pub fn residence(&self, range: Range<u64>) -> Result<Vec<u8>> {
         let layout = self.lock(range.clone());
         layout.require_covered(range.clone())?;

@@ -1,31 +1,84 @@
 //! What happens when memory runs short: caches shrink, changes go to disk, and last a process is killed.
 //!
-//! Threads do this work themselves as they enter the kernel, where they hold no lock. So whoever uses
-//! memory fastest is slowed, and the kernel's own small allocations never find the reserve gone.
+//! Threads do this work themselves as they enter the kernel, where they hold no lock. Any thread evicts clean
+//! pages, which is quick. The rest may wait for a disk, and while there is memory to go on with, it is left
+//! to the threads that have been taking it. A call that finds no memory fails. A fault cannot, so it kills.
 
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_hal::memory::{self, PLENTY_SHARE, available_pages, has_plenty, min_available_pages, total_pages};
-use escrow_hal::time;
-use escrow_sync::{Mutex, refcache};
+use escrow_hal::{task, time};
+use escrow_sync::{Mutex, PAGE_SIZE, cond_resched, refcache};
 
-use super::PAGE;
-use crate::process::{self, Caller, ExitStatus};
-use crate::signal::Signal;
+use super::vmscan::{Files, Hand};
+use super::{PAGE, oom};
+use crate::process::{self, Caller};
 use crate::{sched, system, tx};
 
 /// How long a victim gets to exit before its memory is looked for again.
 const VICTIM_NANOS: u64 = 2_000_000;
 /// The victim may be waiting for the caller, as an owner does for its members.
 const MAX_WAITS_FOR_VICTIMS: usize = 100;
+/// A thread that has taken fewer frames than this since a pass fell due is not the cause of the shortage.
+const BYSTANDER_FRAMES: usize = 256;
 
-/// Reclaim starts with fewer free pages than this. It drops after a poor pass, or every call would make one.
-static THRESHOLD: AtomicUsize = AtomicUsize::new(usize::MAX);
-static RECLAIMING: Mutex<()> = Mutex::new(());
+static EVICTION: Watermark = Watermark::new();
+static FULL_PASS: Watermark = Watermark::new();
+/// It is never held while a disk works.
+static EVICTING: Mutex<()> = Mutex::new(());
+/// It is held for a full pass, and is taken first.
+static RECLAIMING: Mutex<Hand> = Mutex::new(Hand::START);
+
+/// One part in `share` of memory, in pages.
+fn part(share: usize) -> usize {
+    total_pages() / share
+}
 
 fn goal() -> usize {
-    total_pages() / PLENTY_SHARE
+    part(PLENTY_SHARE)
+}
+
+/// With less than this left by a full pass, memory is exhausted. The margin lets a thread whose every page
+/// has just been dropped get back those that an instruction needs, before the next such pass.
+fn least_to_go_on() -> usize {
+    min_available_pages() + part(512)
+}
+
+/// Below this, [`require`](escrow_sync::memory::require) refuses.
+fn least_to_admit() -> usize {
+    min_available_pages() + part(128)
+}
+
+/// Whether each page counts, so that nothing should be taken in advance and nobody is excused from reclaim.
+pub(super) fn is_critical() -> bool {
+    !has_plenty() && available_pages() < min_available_pages() + part(64)
+}
+
+/// The pages that the last pass left available. The next is due when half of the spare ones are gone, so poor
+/// passes do not follow one another at every call.
+struct Watermark(AtomicUsize);
+
+impl Watermark {
+    const fn new() -> Self {
+        Self(AtomicUsize::new(usize::MAX))
+    }
+
+    #[inline]
+    fn is_due(&self, available: usize) -> bool {
+        let mut level = self.0.load(Relaxed).min(goal());
+        if level < goal() && available > level + part(64) {
+            // Memory has come back by itself, so the last pass says nothing about the next.
+            level = goal();
+            self.0.store(level, Relaxed);
+        }
+        let spare = level.saturating_sub(min_available_pages());
+        available + (spare / 2).max(part(256)) < level || available < min_available_pages() / 2
+    }
+
+    fn reset(&self) {
+        self.0.store(available_pages(), Relaxed);
+    }
 }
 
 /// Refuses only what could not be backed even in an empty machine, as Linux does.
@@ -33,49 +86,146 @@ pub fn could_ever_supply(bytes: u64) -> bool {
     bytes / PAGE <= total_pages() as u64
 }
 
-#[inline]
-pub fn if_short(caller: &Caller) {
-    if !has_plenty() && available_pages() < THRESHOLD.load(Relaxed) {
-        relieve(caller, false);
-    }
-}
-
-/// Says whether an allocation that has failed is worth another try.
-pub fn after_failure(caller: &Caller) -> bool {
-    relieve(caller, true);
-    !caller.is_dying()
-}
-
 /// The most that one call may take from the heap, whose reserve must cover a few such calls at once.
 pub fn most_for_one_call() -> usize {
-    total_pages() * PAGE as usize / 256
+    part(256) * PAGE_SIZE
 }
 
-/// Returns once there is memory to go on with, or the caller is dying, or nobody else will die.
-#[cold]
-fn relieve(caller: &Caller, mut has_failed: bool) {
-    for _ in 0..MAX_WAITS_FOR_VICTIMS {
-        let only_one = RECLAIMING.lock();
-        if has_failed || available_pages() < THRESHOLD.load(Relaxed) {
-            shrink_caches(0);
-        }
-        let free = available_pages();
-        THRESHOLD.store(
-            (min_available_pages() + free.min(goal()).saturating_sub(min_available_pages()) / 2)
-                .max(min_available_pages()),
-            Relaxed,
-        );
-        let awaits_victim = free < min_available_pages() && !caller.is_dying() && kill_largest();
-        drop(only_one);
-        if !awaits_victim {
-            break;
-        }
-        sched::sleep_until(time::now() + VICTIM_NANOS);
-        has_failed = false;
+/// For the start of a call, and between the steps of a long one.
+#[inline]
+pub fn if_short(caller: &Caller) {
+    // Small allocations ask nobody first. If many of them have eaten into the heap's reserve, somebody must go.
+    if !has_plenty() && keep_up(caller) && available_pages() < min_available_pages() / 2 {
+        out_of_memory(caller);
     }
-    if has_failed {
-        // The failure may have been a limit, not a shortage, so a loop of retries must let others run.
-        sched::yield_now(&caller.thread.runner);
+}
+
+#[inline]
+pub(super) fn before_fault(caller: &Caller) {
+    if !has_plenty() && keep_up(caller) {
+        out_of_memory(caller);
+    }
+}
+
+/// For a fault that has found no memory. Says whether some process has been made to give memory back.
+#[cold]
+pub(super) fn after_failure(caller: &Caller) -> bool {
+    let has_killed = !reclaim(least_to_admit() + part(256), min_available_pages()) && out_of_memory(caller);
+    // The failure may have been a limit, not a shortage, so a loop of retries must let others run.
+    sched::yield_now(&caller.thread.runner);
+    has_killed
+}
+
+/// See [`Machine::reclaim`](escrow_sync::machine::Machine::reclaim).
+pub fn make_room(bytes: usize) {
+    // What can never be reclaimed, such as a tmpfs file, asks for this much headroom.
+    let needed = least_to_admit() + bytes.div_ceil(PAGE_SIZE).clamp(part(32), total_pages());
+    reclaim(needed + part(256), needed + part(512));
+}
+
+/// Makes whichever passes are due. Says whether memory is exhausted.
+fn keep_up(caller: &Caller) -> bool {
+    let available = available_pages();
+    let (evicts, may_pass) = (EVICTION.is_due(available), FULL_PASS.is_due(available));
+    if !may_pass {
+        task::forget_scarce_frames();
+    }
+    if !evicts && !may_pass || caller.is_dying() {
+        return false;
+    }
+    if evicts {
+        evict_clean_pages(goal());
+    }
+    let is_due = || FULL_PASS.is_due(available_pages());
+    if !is_due() || task::scarce_frames() < BYSTANDER_FRAMES && !is_critical() {
+        return false;
+    }
+    let mut hand = RECLAIMING.lock();
+    task::forget_scarce_frames();
+    is_due() && !full_pass(&mut hand, goal(), min_available_pages())
+}
+
+/// Stops if evicting clean pages leaves `ample` available. Otherwise it is as [`full_pass`].
+fn reclaim(ample: usize, needed: usize) -> bool {
+    let wanted = goal().max(ample + part(128));
+    evict_clean_pages(wanted);
+    if available_pages() >= ample {
+        return true;
+    }
+    let mut hand = RECLAIMING.lock();
+    available_pages() >= ample || full_pass(&mut hand, wanted, needed)
+}
+
+/// Aims to have `wanted` pages available, and takes what is in use only if it would have fewer than `needed`.
+/// False if everything is gone that could go, and memory is still exhausted.
+#[cold]
+fn full_pass(hand: &mut Hand, wanted: usize, needed: usize) -> bool {
+    let is_enough = || available_pages() >= (wanted * 3 / 4).max(needed);
+    let mut sweep = |laps, files| {
+        let end = hand.after_laps(laps);
+        while !is_enough()
+            && hand.advance(wanted.saturating_sub(available_pages()).max(part(64)), end, files) != 0
+        {
+            evict_clean_pages(wanted);
+            if !is_enough() {
+                stage_transactions();
+            }
+        }
+    };
+    let write_back = || {
+        if !is_enough() {
+            // This also waits for write-back that is under way, and so for the memory that it gives back.
+            system::vfs().sync();
+            evict_clean_pages(wanted);
+        }
+        if !is_enough() {
+            stage_transactions();
+        }
+    };
+    let evict_names = |heap_to_keep| {
+        // Leaves go first, so each round may free the parents of the last.
+        let mut before = 0;
+        while !is_enough() && available_pages() + memory::spare_heap_pages() > before {
+            before = available_pages() + memory::spare_heap_pages();
+            system::vfs().evict_names();
+            collect_garbage();
+            memory::trim_heap(heap_to_keep);
+        }
+    };
+
+    evict_clean_pages(wanted);
+    write_back();
+    sweep(1, Files::OnDisks);
+    evict_names(part(256));
+    let is_desperate = available_pages() < needed;
+    if is_desperate {
+        // The second lap drops whatever the first found young.
+        sweep(2, Files::All);
+        write_back();
+        evict_names(0);
+    }
+    EVICTION.reset();
+    FULL_PASS.reset();
+    !is_desperate || available_pages() >= least_to_go_on()
+}
+
+fn evict_clean_pages(wanted: usize) {
+    let _only_one = EVICTING.lock();
+    let lacking = || wanted.saturating_sub(available_pages());
+    // Whoever had the lock may have done the work.
+    if lacking() > part(512) {
+        collect_garbage();
+        memory::trim_heap(part(256));
+        system::vfs().evict_pages(lacking());
+    }
+    EVICTION.reset();
+}
+
+fn stage_transactions() {
+    for transaction in tx::open_transactions() {
+        // After a disk error the pages stay in memory, and the commit reports it.
+        let _ = system::vfs().stage(&transaction.scope);
+        cond_resched();
     }
 }
 
@@ -86,7 +236,30 @@ fn collect_garbage() {
     memory::free_spare_stacks();
 }
 
-/// Drops all clean pages, all unused names and inodes, or both.
+/// Comes after a full pass that left memory exhausted. It kills at most one process, and says whether there
+/// has been a victim to wait for.
+#[cold]
+fn out_of_memory(caller: &Caller) -> bool {
+    // The machine stops with process 1, so for that one any victim is worthwhile.
+    let worthwhile = if caller.process.pid == 1 { 0 } else { part(32) };
+    let is_over = || caller.is_dying() || available_pages() >= least_to_go_on();
+    let mut hand = RECLAIMING.lock();
+    // Since the caller's pass, others may have filled the caches again.
+    if is_over() || !oom::has_victim() && full_pass(&mut hand, goal(), least_to_go_on()) {
+        return false;
+    }
+    // A victim that has gone has given its memory back, so the two are looked at in that order.
+    if !oom::has_victim() && (is_over() || !oom::kill_largest(worthwhile)) {
+        return false;
+    }
+    drop(hand);
+    for _ in (0..MAX_WAITS_FOR_VICTIMS).take_while(|_| !is_over() && oom::has_victim()) {
+        sched::sleep_until(time::now() + VICTIM_NANOS);
+    }
+    true
+}
+
+/// Drops all clean pages that are not mapped, all unused names and inodes, or both.
 pub fn drop_caches(pages: bool, names: bool) {
     collect_garbage();
     if pages {
@@ -96,58 +269,4 @@ pub fn drop_caches(pages: bool, names: bool) {
         system::vfs().evict_names();
         memory::trim_heap(0);
     }
-}
-
-/// See [`Machine::reclaim`](escrow_sync::machine::Machine::reclaim).
-pub fn make_room(bytes: usize) {
-    let _only_one = RECLAIMING.lock();
-    shrink_caches(bytes / PAGE as usize);
-}
-
-/// `extra` is how many pages are wanted on top of the usual goal.
-fn shrink_caches(extra: usize) {
-    let goal = || goal() + extra;
-    let trim_heap = || memory::trim_heap(total_pages() / 256);
-    collect_garbage();
-    trim_heap();
-    let vfs = system::vfs();
-    let is_enough = || {
-        let lacking = goal().saturating_sub(available_pages());
-        lacking == 0 || vfs.evict_pages(lacking) >= lacking && available_pages() >= goal() * 3 / 4
-    };
-    if is_enough() {
-        return;
-    }
-    vfs.sync();
-    for transaction in tx::open_transactions() {
-        // After a disk error the pages stay in memory, and the commit reports it.
-        let _ = vfs.stage(&transaction.scope);
-    }
-    if !is_enough() {
-        vfs.evict_names();
-        trim_heap();
-    }
-}
-
-/// False if there is nobody to kill.
-fn kill_largest() -> bool {
-    let pinned = |pid| {
-        tx::open_transactions()
-            .iter()
-            .filter(|open| open.owner_pid() == pid)
-            .map(|open| open.pinned_pages())
-            .sum::<usize>()
-    };
-    let sized =
-        process::table::processes().into_iter().filter(|process| process.pid != 1).filter_map(|process| {
-            let pages = process.space()?.weight() + pinned(process.pid);
-            Some((pages, process))
-        });
-    // One that is dying already will give its memory back.
-    let largest = sized.max_by_key(|(pages, process)| (process.exit_status().is_some(), *pages));
-    if let Some((pages, victim)) = largest.as_ref().filter(|(_, victim)| victim.exit_status().is_none()) {
-        log::warn!("out of memory: killing process {}, which holds {} MiB", victim.pid, pages >> 8);
-        victim.terminate(ExitStatus::killed(Signal::KILL));
-    }
-    largest.is_some()
 }

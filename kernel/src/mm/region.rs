@@ -11,7 +11,7 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_hal::paging::Access;
 use escrow_sync::radix::Value;
-use escrow_sync::{Page, SpinLock};
+use escrow_sync::{Page, SpinLock, cond_resched};
 use escrow_vfs::{Handle, Mapper};
 
 use super::{AddressSpace, PAGE};
@@ -21,6 +21,8 @@ const WRITE: u8 = 2;
 const EXECUTE: u8 = 4;
 pub(super) const STACK: u8 = 8;
 pub(super) const SHARED: u8 = 16;
+/// Only a file's regions have it, since reclaim takes nothing from the others.
+pub(super) const LOCKED: u8 = 32;
 
 #[derive(Clone)]
 pub struct Region {
@@ -33,6 +35,8 @@ pub struct Region {
     pub first_page: u64,
     /// The transaction that mapped a file here, or 0.
     pub made_in: u64,
+    /// Reclaim leaves its pages mapped.
+    pub is_locked: bool,
 }
 
 #[derive(Clone)]
@@ -45,7 +49,17 @@ pub enum Backing {
     /// The one page of the vDSO.
     Vdso,
     /// Anonymous pages that outlast a `fork`. No transaction covers them.
-    SharedMemory(Arc<SpinLock<BTreeMap<u64, Page>>>),
+    SharedMemory(Arc<SharedMemory>),
+}
+
+/// The pages that have been touched. Each costs the heap about a hundredth of its own size.
+#[derive(Default)]
+pub struct SharedMemory(pub(super) SpinLock<BTreeMap<u64, Page>>);
+
+impl Drop for SharedMemory {
+    fn drop(&mut self) {
+        core::mem::take(self.0.get_mut()).into_values().for_each(|_page| cond_resched());
+    }
 }
 
 /// One `mmap` of something other than private zeros. Parts of it may have been unmapped since.
@@ -72,10 +86,19 @@ pub(super) fn access_of(tag: u8) -> Access {
 #[inline]
 pub(super) fn with_access(tag: u8, access: Access) -> u8 {
     let when = |wanted: bool, bit| if wanted { bit } else { 0 };
-    tag & (STACK | SHARED)
+    tag & (STACK | SHARED | LOCKED)
         | when(access.read, READ)
         | when(access.write, WRITE)
         | when(access.execute, EXECUTE)
+}
+
+impl Backing {
+    fn file(&self) -> Option<&Arc<Handle>> {
+        match self {
+            Self::PrivateFile(handle) | Self::SharedFile(handle) => Some(handle),
+            _ => None,
+        }
+    }
 }
 
 impl Region {
@@ -84,14 +107,19 @@ impl Region {
 
     /// Its end is set when it is placed.
     pub fn new(backing: Backing, access: Access) -> Self {
-        Self { end: 0, access, allowed: Self::EVERYTHING, backing, first_page: 0, made_in: 0 }
+        Self {
+            end: 0,
+            access,
+            allowed: Self::EVERYTHING,
+            backing,
+            first_page: 0,
+            made_in: 0,
+            is_locked: false,
+        }
     }
 
     pub fn file(&self) -> Option<&Arc<Handle>> {
-        match &self.backing {
-            Backing::PrivateFile(handle) | Backing::SharedFile(handle) => Some(handle),
-            _ => None,
-        }
+        self.backing.file()
     }
 
     pub fn is_shared(&self) -> bool {
@@ -104,7 +132,15 @@ impl Region {
         match mapping.object.as_deref() {
             Some(source @ &Source { allowed, made_in, .. }) => {
                 let (backing, first_page) = (source.backing.clone(), source.page_at(range.start));
-                Self { end, access, allowed, backing, first_page, made_in }
+                Self {
+                    end,
+                    access,
+                    allowed,
+                    backing,
+                    first_page,
+                    made_in,
+                    is_locked: mapping.tag & LOCKED != 0,
+                }
             }
             None if mapping.tag & STACK != 0 => Self { end, ..Self::new(Backing::Stack, access) },
             None => Self { end, ..Self::new(Backing::Zeros, access) },
@@ -115,6 +151,7 @@ impl Region {
     #[inline]
     pub(super) fn placed(self, range: Range<u64>, space: &Weak<AddressSpace>) -> Mapping {
         let tag = with_access(if self.is_shared() { SHARED } else { 0 }, self.access);
+        let tag = if self.is_locked && self.file().is_some() { tag | LOCKED } else { tag };
         let space = match self.backing {
             Backing::Zeros => return Mapping { tag, object: None },
             Backing::Stack => return Mapping { tag: tag | STACK, object: None },
@@ -138,6 +175,10 @@ impl Source {
     /// Where it is, or has ever been.
     pub fn extent(&self) -> Range<u64> {
         self.start..self.end.load(Relaxed)
+    }
+
+    pub fn file(&self) -> Option<&Arc<Handle>> {
+        self.backing.file()
     }
 
     pub fn shared_file(&self) -> Option<&Arc<Handle>> {

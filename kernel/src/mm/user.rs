@@ -12,6 +12,10 @@ use super::{FaultError, PAGE, Touch, reclaim};
 use crate::Result;
 use crate::process::{Caller, Resource};
 
+/// A fault that finds no memory this often, with nobody to kill for it, has met a limit. It fails as it does
+/// on a full disk.
+const MAX_FAILURES: usize = 32;
+
 /// A program's pointer to a `T`.
 pub struct Pointer<T>(pub u64, PhantomData<T>);
 
@@ -41,23 +45,35 @@ impl<T> Pointer<T> {
 impl Caller {
     /// Maps the page at `address` for `touch`, freeing memory if it must.
     pub fn fault(&self, address: u64, touch: Touch) -> core::result::Result<(), FaultError> {
-        reclaim::if_short(self);
+        reclaim::before_fault(self);
         let stack_limit = self.process.limits.current(Resource::STACK);
-        loop {
-            match self.space.fault(&self.context_for_faults(), address, touch, stack_limit) {
-                Err(FaultError::OutOfMemory) if reclaim::after_failure(self) => {}
+        let mut failures = 0;
+        while failures < MAX_FAILURES || self.process.pid == 1 {
+            let outcome = match self.space.fault(&self.context_for_faults(), address, touch, stack_limit) {
                 Err(FaultError::File(Errno::ECANCELED)) if self.is_cancelled() => {
-                    return self.map_scratch_copy(address & !(PAGE - 1));
+                    self.map_scratch_copy(address & !(PAGE - 1))
                 }
-                outcome => return outcome,
+                outcome => outcome,
+            };
+            if !matches!(outcome, Err(FaultError::OutOfMemory)) || self.is_dying() {
+                return outcome;
             }
+            failures = if reclaim::after_failure(self) { 0 } else { failures + 1 };
         }
+        Err(FaultError::File(Errno::ENOMEM))
     }
 
     /// A cancelled member must neither crash nor change a shared file, so it gets a page of its own.
     fn map_scratch_copy(&self, address: u64) -> core::result::Result<(), FaultError> {
-        let committed = self.space.fault(&self.context(), address, Touch::Read, 0).ok();
-        let page = committed.and_then(|()| self.space.page_at(address));
+        let page = match self.space.fault(&self.context(), address, Touch::Read, 0) {
+            Err(FaultError::OutOfMemory) => return Err(FaultError::OutOfMemory),
+            Err(_) => None,
+            Ok(()) => match self.space.page_at(address) {
+                // It has been taken away already, so the access faults again.
+                None => return Ok(()),
+                page => page,
+            },
+        };
         Ok(self.space.install(address, page.map_or_else(Page::zeroed, |page| page.duplicate())?)?)
     }
 
@@ -79,7 +95,7 @@ impl Caller {
     #[cold]
     pub fn fault_in_call(&self, Fault { address }: Fault, touch: Touch) -> Result<()> {
         self.fault(address, touch).map_err(|error| match error {
-            FaultError::File(errno @ (Errno::RESTART | Errno::ECANCELED)) => errno,
+            FaultError::File(errno @ (Errno::RESTART | Errno::ECANCELED | Errno::ENOMEM)) => errno,
             FaultError::OutOfMemory => Errno::ENOMEM,
             _ => Errno::EFAULT,
         })

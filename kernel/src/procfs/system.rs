@@ -120,7 +120,7 @@ fn memory_info(_: &Caller, _: Subject) -> Result<Vec<u8>> {
     let rows = [
         ("MemTotal:", memory::total_pages()),
         ("MemFree:", free),
-        ("MemAvailable:", free + cached),
+        ("MemAvailable:", (free + cached).saturating_sub(memory::reserved_pages())),
         ("Buffers:", (system::vfs().cached_metadata() / PAGE) as usize),
         ("Cached:", cached),
         ("SwapTotal:", 0),

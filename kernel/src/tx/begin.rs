@@ -139,7 +139,7 @@ impl Caller {
 
     fn checkpoint(&self) -> Result<Box<Checkpoint>> {
         Ok(Box::new(Checkpoint {
-            space: self.space.fork()?,
+            space: self.space.checkpoint(self.process.pid)?,
             registers: self.registers,
             fpu: FpuState::save(),
             segment_bases: (task::fs_base(), task::gs_base()),

@@ -57,7 +57,9 @@ impl<'a> Context<'a> {
         if let Some(staged) = staged {
             return self.load_staged(inode, index, &staged, loaded);
         }
-        let pages: Vec<_> = (0..count).map_while(|_| Page::unfilled().ok()).collect();
+        // Read-ahead must leave memory for whoever is waiting for the first page.
+        let wanted = (0..count).take_while(|&ahead| ahead == 0 || escrow_sync::memory::require(1).is_ok());
+        let pages: Vec<_> = wanted.map_while(|_| Page::unfilled().ok()).collect();
         if pages.is_empty() {
             return if count == 0 { Ok(()) } else { Err(Errno::ENOMEM) };
         }

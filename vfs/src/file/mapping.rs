@@ -10,7 +10,7 @@ use alloc::vec::Vec;
 use core::ops::Range;
 
 use escrow_abi::Errno;
-use escrow_sync::{PAGE_SIZE, Page, Ref};
+use escrow_sync::{Once, PAGE_SIZE, Page, Ref};
 use escrow_txn::{RangeUse, Target};
 
 use super::cache::Miss;
@@ -24,6 +24,12 @@ use crate::{Context, Inode, Result};
 pub trait Mapper: Send + Sync {
     /// Removes these pages of the file from the page table. It must not sleep or use the file.
     fn unmap(&self, pages: Range<u64>);
+}
+
+/// What every hole shows until it is written. The reference kept here means that no entry has the only one.
+fn zero_page() -> Result<Page> {
+    static ZEROS: Once<Page> = Once::new();
+    ZEROS.try_call_once(Page::zeroed).cloned().map_err(|_| Errno::ENOMEM)
 }
 
 impl Content {
@@ -82,14 +88,20 @@ impl Context<'_> {
         context.run(|call| call.read(inode, used, |content, _| content.revoke_stores(pages_of(&bytes))))
     }
 
-    /// Gives `visit` page `wanted`, where `None` is a hole, and those of `around` that are in memory.
+    /// The same at a fault, for a mapping that is older than the transaction. Nobody can write to a program
+    /// that is running, so that needs no mark.
+    pub fn will_fault(&self, inode: &Ref<Inode>, bytes: Range<u64>) -> Result<()> {
+        inode.require_not_running().map_or(Ok(()), |()| self.will_map(inode, bytes))
+    }
+
+    /// Gives `visit` page `wanted`, and those of `around` that are in memory.
     /// They are not to be written. `EFAULT` past the end of the file.
     pub fn pages_for_private_mapping(
         &self,
         inode: &Inode,
         wanted: u64,
         around: Range<u64>,
-        mut visit: impl FnMut(u64, Option<Page>),
+        mut visit: impl FnMut(u64, Page),
     ) -> Result<()> {
         let context = self.for_data_of(inode);
         let transaction = context.changes().map(|scope| &*scope.transaction);
@@ -101,12 +113,12 @@ impl Context<'_> {
                 match content.locate(draft, wanted) {
                     _ if wanted >= end => return Some(Err(Errno::EFAULT)),
                     Located::Staged(_) | Located::Disk => return None,
-                    Located::Hole => visit(wanted, None),
-                    Located::Memory(page) => visit(wanted, Some(page.clone())),
+                    Located::Hole => return Some(zero_page().map(|page| visit(wanted, page))),
+                    Located::Memory(page) => visit(wanted, page.clone()),
                 }
                 for index in (around.start..around.end.min(end)).filter(|&index| index != wanted) {
                     if let Located::Memory(page) = content.locate(draft, index) {
-                        visit(index, Some(page.clone()));
+                        visit(index, page.clone());
                     }
                 }
                 Some(Ok(()))
@@ -144,7 +156,7 @@ impl Context<'_> {
                     Located::Staged(_) | Located::Disk => Ok(Err(Miss(index))),
                     _ if store => Ok(Ok(())),
                     Located::Memory(page) => install(page.clone()).map(Ok),
-                    Located::Hole => install(Page::zeroed().map_err(|_| Errno::ENOMEM)?).map(Ok),
+                    Located::Hole => install(zero_page()?).map(Ok),
                 }
             })??;
             if !store || found.is_err() {

@@ -269,6 +269,9 @@ pub fn allocate(reserve: Reserve) -> Result<u64, OutOfMemory> {
     if reserve == Reserve::Keep && !is_on_fast_path() && must_refuse() {
         return Err(OutOfMemory);
     }
+    if !has_plenty() {
+        task::count_scarce_frame();
+    }
     if let Some(frame) = cache.elsewhere.get().checked_sub(1).and_then(take_from) {
         return Ok(frame);
     }

@@ -10,7 +10,7 @@ use core::sync::atomic::Ordering::{Relaxed, Release};
 use escrow_sync::{OutOfMemory, Page};
 use smallvec::SmallVec;
 
-use super::entry::{self, ADDRESS, EIGHTH, PRESENT, USERS, WRITABLE};
+use super::entry::{self, ADDRESS, EIGHTH, PRESENT, RECLAIMABLE, USERS, WRITABLE};
 use super::replicas::{Stale, Tables};
 use super::{Access, PageTable};
 use crate::memory::{PAGE, frames};
@@ -44,10 +44,21 @@ impl<T: Deref<Target = Tables>> Entries<T> {
     }
 
     /// Replaces any entry.
+    #[inline]
     pub fn map(&mut self, address: u64, page: Page, access: Access) -> Result<(), OutOfMemory> {
+        self.map_with(address, page, access, 0)
+    }
+
+    /// The same for a page that a file can supply again, which [`sweep`](Self::sweep) may therefore drop.
+    #[inline]
+    pub fn map_reclaimable(&mut self, address: u64, page: Page, access: Access) -> Result<(), OutOfMemory> {
+        self.map_with(address, page, access, RECLAIMABLE)
+    }
+
+    fn map_with(&mut self, address: u64, page: Page, access: Access, bits: u64) -> Result<(), OutOfMemory> {
         let (tables, slot) = (&*self.tables, Self::create(&self.tables, &self.reach, address)?);
         let old = slot.load(Relaxed);
-        slot.store(access.entry_for(frames::into_frame(page)), Release);
+        slot.store(access.entry_for(frames::into_frame(page)) | bits, Release);
         // SAFETY: the page is in reach. The old entry's reference is dropped once no CPU can use it.
         unsafe {
             if old == 0 {
@@ -78,13 +89,18 @@ impl<T: Deref<Target = Tables>> Entries<T> {
         self.find(address).is_some()
     }
 
-    /// Lets this CPU use a page that is mapped, if its replica lacks the entry or has an older one.
+    /// Lets this CPU use a page that is mapped, if a sweep has aged the entry or its replica lacks it.
     pub fn use_here(&mut self, address: u64) -> Result<(), OutOfMemory> {
+        let Some(slot) = self.find(address) else { return Ok(()) };
+        let entry = slot.load(Relaxed);
+        if entry & PRESENT == 0 && Access::of(entry) != Access::default() {
+            slot.store(entry | PRESENT, Release);
+        }
         // SAFETY: `find` keeps within reach.
-        self.find(address).map_or(Ok(()), |slot| unsafe { self.tables.copy_here(address, slot) })
+        unsafe { self.tables.copy_here(address, slot) }
     }
 
-    /// Allows writing if the entry holds the page's only reference.
+    /// Allows writing if the entry holds the page's only reference. The page is then no longer reclaimable.
     ///
     /// Granting a right needs no shootdown. A CPU may fault once on its old translation, and that fault
     /// discards it.
@@ -94,7 +110,7 @@ impl<T: Deref<Target = Tables>> Entries<T> {
         // SAFETY: the entry keeps its reference.
         let is_unique = unsafe { borrow(entry) }.is_unique();
         if is_unique {
-            slot.store(entry | PRESENT | WRITABLE, Release);
+            slot.store(entry & !RECLAIMABLE | PRESENT | WRITABLE, Release);
         }
         is_unique
     }
@@ -142,8 +158,9 @@ impl<T: Deref<Target = Tables>> Entries<T> {
 
     /// Being `Send`, `change` cannot have another window on these pages.
     pub fn protect(&mut self, range: Range<u64>, change: impl Fn(Access) -> Access + Send) {
-        let Ok(()) = self
-            .each_page::<Infallible>(range, |_, old| Ok(change(Access::of(old)).entry_for(old & ADDRESS)));
+        let Ok(()) = self.each_page::<Infallible>(range, |_, old| {
+            Ok(change(Access::of(old)).entry_for(old & ADDRESS) | old & RECLAIMABLE)
+        });
         self.flush();
     }
 
@@ -228,7 +245,7 @@ impl<T: Deref<Target = Tables>> Entries<T> {
     }
 
     #[inline]
-    fn within_reach(&self, range: Range<u64>) -> Range<u64> {
+    pub(super) fn within_reach(&self, range: Range<u64>) -> Range<u64> {
         let (start, end) = (range.start.max(self.reach.start), range.end.min(self.reach.end));
         if start < end { start & !(PAGE - 1)..end.next_multiple_of(PAGE) } else { 0..0 }
     }
@@ -258,7 +275,7 @@ impl<T: Deref<Target = Tables>> Entries<T> {
 
     /// `visit` sees each entry without its [`USERS`], and gives its new value. Those that differ become stale.
     #[inline]
-    fn each_page<E>(
+    pub(super) fn each_page<E>(
         &mut self,
         range: Range<u64>,
         mut visit: impl FnMut(u64, u64) -> Result<u64, E>,

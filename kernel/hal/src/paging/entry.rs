@@ -26,8 +26,10 @@ pub const READABLE: u64 = 1 << 10;
 pub const EXECUTABLE: u64 = 1 << 11;
 /// Ours: the replicas that may have a copy. Zero for none, one more than its number for one, or all ones.
 pub const USERS: u64 = 0x7f << 52;
+/// Ours: a file can supply the page again, so reclaim may drop the entry.
+pub const RECLAIMABLE: u64 = 1 << 59;
 /// Ours, in an entry for a user table: a bit for each eighth of that table that has ever been used.
-const EIGHTHS: u64 = 0xff << 52;
+pub const EIGHTHS: u64 = 0xff << 52;
 pub const ADDRESS: u64 = 0x000f_ffff_ffff_f000;
 
 pub const KERNEL_TABLE: u64 = PRESENT | WRITABLE | ACCESSED;
@@ -144,6 +146,24 @@ pub unsafe fn create_noting<'a>(
     }
     // SAFETY: as above.
     Ok(unsafe { slot(frame, address, level) })
+}
+
+/// The entries in use that overlap `range` in one table, each with its part of the range.
+///
+/// # Safety
+/// As for [`table`]. `range` is not empty, and lies within what that table of `level` covers.
+pub unsafe fn in_use<'a>(
+    frame: u64,
+    level: u32,
+    range: Range<u64>,
+) -> impl Iterator<Item = (Range<u64>, &'a AtomicU64)> {
+    // SAFETY: the caller's promise.
+    let (slots, base) = (unsafe { table(frame) }, range.start & !(span(level + 1) - 1));
+    let indices = index(range.start, level)..index(range.end - 1, level) + 1;
+    indices.filter(|&index| slots[index].load(Acquire) != 0).map(move |index| {
+        let start = base + index as u64 * span(level);
+        (range.start.max(start)..range.end.min(start + span(level)), &slots[index])
+    })
 }
 
 /// Visits each entry in use that overlaps `range`, with its level and the first address that it covers.

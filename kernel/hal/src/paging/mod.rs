@@ -6,11 +6,14 @@
 
 mod entries;
 pub(crate) mod entry;
+mod pieces;
 mod replicas;
 mod space;
+mod sweep;
 pub(crate) mod tlb;
 
 use alloc::sync::Arc;
+use alloc::vec::Vec;
 use core::convert::Infallible;
 use core::ops::Deref;
 use core::sync::atomic::AtomicU64;
@@ -19,6 +22,8 @@ use core::sync::atomic::Ordering::{Relaxed, Release};
 pub use entries::Entries;
 use entry::{ADDRESS, ENTRIES, EXECUTABLE, OWNED, PRESENT, READABLE, TOP, USED, USER, WRITABLE};
 use escrow_sync::OutOfMemory;
+use pieces::Pace;
+pub use pieces::{Detached, is_freeing};
 pub use replicas::{Handle, Replication};
 use replicas::{Stale, Tables};
 use smallvec::SmallVec;
@@ -94,6 +99,7 @@ impl Drop for Owned {
 }
 
 /// Detaches all that is under `root`, which nobody else is changing, and shows `release` each page.
+/// A root is emptied only once.
 fn empty(root: &Root, mut release: impl FnMut(u64)) {
     let mut subtrees = SmallVec::<[u64; 4]>::new();
     for slot in root.table()[..ENTRIES / 2].iter().filter(|slot| slot.load(Relaxed) != 0) {
@@ -105,7 +111,7 @@ fn empty(root: &Root, mut release: impl FnMut(u64)) {
     }
     tlb::flush_others(root.outdate(0..USER_END, false));
 
-    let mut retired = root.retired.lock();
+    let (mut retired, mut pace) = (Vec::new(), Pace::default());
     for subtree in subtrees {
         let mut visit = |level, _, slot: &AtomicU64| {
             let frame = slot.load(Relaxed) & ADDRESS;
@@ -114,6 +120,7 @@ fn empty(root: &Root, mut release: impl FnMut(u64)) {
             } else {
                 retired.push(frame)
             }
+            pace.step();
             Ok::<(), Infallible>(())
         };
         // SAFETY: the subtree is detached, and ours alone.
@@ -122,8 +129,13 @@ fn empty(root: &Root, mut release: impl FnMut(u64)) {
     }
     if retired.len() > MOST_RETIRED {
         tlb::flush_others(root.outdate(0..USER_END, true));
-        // SAFETY: the tables are detached, and every CPU has forgotten them.
-        core::mem::take(&mut *retired).into_iter().for_each(|frame| unsafe { frames::free(frame) });
+        for frame in retired {
+            // SAFETY: the tables are detached, and every CPU has forgotten them.
+            unsafe { frames::free(frame) };
+            pace.step();
+        }
+    } else {
+        *root.retired.lock() = retired;
     }
 }
 

@@ -8,7 +8,7 @@ use core::ops::Range;
 use escrow_sync::radix::{Guard, RadixTree};
 
 use super::replicas::Stale;
-use super::{Entries, Handle, PageTable, Replication, Window};
+use super::{Detached, Entries, Handle, PageTable, Replication, Window};
 use crate::cpu;
 use crate::memory::PAGE;
 use crate::user::USER_END;
@@ -50,6 +50,19 @@ impl<T> Space<T> {
         let Range { start, end } = guard.keys();
         let reach = start * PAGE..(end * PAGE).min(USER_END);
         Entries { tables: Borrowed(&self.table.tables, PhantomData), reach, stale: Stale::default() }
+    }
+
+    /// Unmaps `range` at once, however large. Where it has many pages, they are freed with the result, which
+    /// is best dropped after the guard.
+    #[inline]
+    pub fn unmap(&self, guard: &Guard<'_, T>, range: Range<u64>) -> Option<Detached<'_>> {
+        let mut window = self.window(guard);
+        let is_large = window.first_piece(range.clone()) != range;
+        // SAFETY: the window holds what is in its reach.
+        let detached = is_large
+            .then(|| unsafe { Detached::from(&self.table.tables, window.within_reach(range.clone())) });
+        window.unmap(range);
+        detached
     }
 
     pub fn mapped_pages(&self) -> usize {

@@ -46,6 +46,8 @@ struct Context {
     /// It is writing back, so it may take the frames that are kept for that.
     uses_reserve: bool,
     may_fail: bool,
+    /// See [`scarce_frames`].
+    scarce_frames: usize,
     user: UserState,
 }
 
@@ -79,6 +81,7 @@ impl Task {
                 is_finished: false,
                 uses_reserve: false,
                 may_fail: false,
+                scarce_frames: 0,
                 user,
             });
             NonNull::new_unchecked(context)
@@ -127,6 +130,25 @@ pub fn suspend() {
 pub(crate) fn uses_reserve() -> bool {
     // SAFETY: a running task has its context to itself.
     unsafe { local::get().task.running.get().as_ref() }.is_some_and(|context| context.uses_reserve)
+}
+
+/// How many frames the running task has taken while memory was not plentiful, since it last forgot them.
+pub fn scarce_frames() -> usize {
+    // SAFETY: a running task has its context to itself.
+    unsafe { (*running()).scarce_frames }
+}
+
+pub fn forget_scarce_frames() {
+    // SAFETY: a running task has its context to itself.
+    unsafe { (*running()).scarce_frames = 0 }
+}
+
+pub(crate) fn count_scarce_frame() {
+    let context = local::get().task.running.get();
+    if !context.is_null() {
+        // SAFETY: a running task has its context to itself.
+        unsafe { (*context).scarce_frames += 1 }
+    }
 }
 
 /// Gives the old value. It panics outside a task.
