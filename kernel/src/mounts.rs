@@ -30,6 +30,9 @@ pub const KINDS: &[(&str, bool)] = &[
     ("9p", false),
 ];
 
+/// What a mount is taken to cost. Together they may take a sixteenth of memory.
+const MOUNT_BYTES: usize = 16 << 10;
+
 /// The disks and shares that are mounted. Each is with its mount's device. It also keeps two mounts of one apart.
 static IN_USE: Mutex<Vec<(InUse, Device)>> = Mutex::new(Vec::new());
 
@@ -58,7 +61,11 @@ pub struct Request<'a> {
 pub fn mount(caller: &Caller, request: Request<'_>) -> Result<()> {
     // Mounts are in no transaction.
     let context = caller.context().outside();
+    caller.require_memory(MOUNT_BYTES)?;
     let mut mounted = IN_USE.lock();
+    if system::vfs().mounts().len() >= memory::total_pages() * PAGE_SIZE / 16 / MOUNT_BYTES {
+        return Err(Errno::ENOSPC);
+    }
     let in_use: Vec<_> = mounted.iter().map(|&(used, _)| used).collect();
     let Request { target, phantom, options, data } = request;
     let (source, claim) = match &*options.type_name {
@@ -189,7 +196,7 @@ fn tmpfs(data: &str, mut mode: u16) -> Result<Source> {
             _ => return Err(Errno::EINVAL),
         }
     }
-    Ok(Source::Memory(Tmpfs::new(bytes.div_ceil(PAGE_SIZE as u64), mode)))
+    Ok(Source::Memory(Tmpfs::in_pool(bytes.div_ceil(PAGE_SIZE as u64), mode)))
 }
 
 /// The options as `/proc/mounts` gives them.

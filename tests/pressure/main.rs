@@ -1,5 +1,6 @@
 //! A program that takes all it can meets a limit, and the system goes on.
 
+mod floods;
 mod mappings;
 
 use escrow_tests::{Disk, Run};

@@ -15,11 +15,18 @@ use crate::Inode;
 const ROOT: Ino = 1;
 const TMPFS_MAGIC: u64 = 0x0102_1994;
 
+/// What an inode and its name are taken to cost.
+const INODE_BYTES: u64 = 1536;
+
+/// The bytes that those from [`Tmpfs::in_pool`] hold. Killing a process frees none of it, so it must leave room to work in.
+static IN_ALL: AtomicU64 = AtomicU64::new(0);
+
 pub struct Tmpfs {
     magic: u64,
     root_mode: u16,
     /// The most pages, and also the most inodes.
     capacity: u64,
+    pool: Option<&'static AtomicU64>,
     pages: AtomicU64,
     inodes: AtomicU64,
     next_ino: AtomicU64,
@@ -27,22 +34,60 @@ pub struct Tmpfs {
 
 impl Tmpfs {
     pub fn new(pages: u64, root_mode: u16) -> Arc<Self> {
-        Self::with_magic(pages, root_mode, TMPFS_MAGIC)
+        Self::with_magic(pages, root_mode, TMPFS_MAGIC, None)
+    }
+
+    /// One that is also limited together with the others that are made this way.
+    pub fn in_pool(pages: u64, root_mode: u16) -> Arc<Self> {
+        Self::with_magic(pages, root_mode, TMPFS_MAGIC, Some(&IN_ALL))
     }
 
     /// Stands in for the store of a synthetic file system.
     pub(crate) fn empty(magic: u64) -> Arc<Self> {
-        Self::with_magic(0, 0, magic)
+        Self::with_magic(0, 0, magic, None)
     }
 
-    fn with_magic(capacity: u64, root_mode: u16, magic: u64) -> Arc<Self> {
+    fn with_magic(capacity: u64, root_mode: u16, magic: u64, pool: Option<&'static AtomicU64>) -> Arc<Self> {
         let (pages, inodes, next_ino) = (AtomicU64::new(0), AtomicU64::new(0), AtomicU64::new(ROOT + 1));
-        Arc::new(Self { magic, root_mode, capacity, pages, inodes, next_ino })
+        Arc::new(Self { magic, root_mode, capacity, pool, pages, inodes, next_ino })
     }
 
-    fn take(&self, used: &AtomicU64, count: u64) -> Result<()> {
+    fn bytes(&self) -> u64 {
+        self.pages.load(Relaxed) * PAGE_SIZE as u64 + self.inodes.load(Relaxed) * INODE_BYTES
+    }
+
+    /// Together they get five eighths of memory. One that is sized above that may use its size, and one that is
+    /// nearly empty, as `/run` is, need not wait for the others.
+    fn has_shared_room(&self, more: u64) -> bool {
+        let Some(pool) = self.pool else { return true };
+        let memory = escrow_sync::memory::total() as u64;
+        let limit = (memory / 8 * 5).max(self.capacity.saturating_mul(PAGE_SIZE as u64));
+        pool.load(Relaxed).saturating_add(more) <= limit || self.bytes().saturating_add(more) <= memory / 256
+    }
+
+    fn give_back(&self, used: &AtomicU64, count: u64, bytes_each: u64) {
+        if count != 0 {
+            used.fetch_sub(count, Relaxed);
+            self.pool.inspect(|pool| _ = pool.fetch_sub(count * bytes_each, Relaxed));
+        }
+    }
+
+    fn take(&self, used: &AtomicU64, count: u64, bytes_each: u64) -> Result<()> {
+        if count == 0 {
+            return Ok(());
+        } else if !self.has_shared_room(count.saturating_mul(bytes_each)) {
+            return Err(Errno::ENOSPC);
+        }
         let within = |used: u64| used.checked_add(count).filter(|&total| total <= self.capacity);
-        used.fetch_update(Relaxed, Relaxed, within).map(drop).map_err(|_| Errno::ENOSPC)
+        used.fetch_update(Relaxed, Relaxed, within).map_err(|_| Errno::ENOSPC)?;
+        self.pool.inspect(|pool| _ = pool.fetch_add(count * bytes_each, Relaxed));
+        Ok(())
+    }
+}
+
+impl Drop for Tmpfs {
+    fn drop(&mut self) {
+        self.pool.inspect(|pool| _ = pool.fetch_sub(self.bytes(), Relaxed));
     }
 }
 
@@ -156,19 +201,19 @@ impl Store for Tmpfs {
     }
 
     fn reserve_ino(&self, _: Ino, _: Kind) -> Result<Ino> {
-        self.take(&self.inodes, 1)?;
+        self.take(&self.inodes, 1, INODE_BYTES)?;
         Ok(self.next_ino.fetch_add(1, Relaxed))
     }
 
     fn release_ino(&self, _: Ino) {
-        self.inodes.fetch_sub(1, Relaxed);
+        self.give_back(&self.inodes, 1, INODE_BYTES);
     }
 
     fn reserve(&self, need: Need) -> Result<()> {
-        self.take(&self.pages, need.pages)
+        self.take(&self.pages, need.pages, PAGE_SIZE as u64)
     }
 
     fn release(&self, need: Need) {
-        self.pages.fetch_sub(need.pages, Relaxed);
+        self.give_back(&self.pages, need.pages, PAGE_SIZE as u64);
     }
 }

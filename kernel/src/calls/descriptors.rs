@@ -39,9 +39,10 @@ pub fn close_range(caller: &mut Caller, first: u32, last: u32, flags: u32) -> Re
     if first > last {
         return Err(Errno::EINVAL);
     } else if flags & CLOSE_RANGE_UNSHARE != 0 {
-        caller.unshare_files();
+        caller.unshare_files(caller.charge_for_descriptors()?);
     }
     for fd in caller.files.open_within(first..=last) {
+        escrow_sync::cond_resched();
         // Another thread may have closed it meanwhile.
         let _ = if flags & CLOSE_RANGE_CLOEXEC != 0 {
             caller.set_close_on_exec(fd, true)
@@ -53,7 +54,7 @@ pub fn close_range(caller: &mut Caller, first: u32, last: u32, flags: u32) -> Re
 }
 
 pub fn dup(caller: &mut Caller, fd: Fd) -> Result<Fd> {
-    caller.add_descriptor(caller.files.get(fd)?, OpenFlags::empty())
+    caller.add_descriptor_from(0, caller.files.get(fd)?, false)
 }
 
 pub fn dup2(caller: &mut Caller, old: Fd, new: Fd) -> Result<Fd> {
@@ -76,7 +77,7 @@ pub fn pipe(caller: &mut Caller, into: Pointer<[Fd; 2]>) -> Result<()> {
 pub fn pipe2(caller: &mut Caller, into: Pointer<[Fd; 2]>, flags: u32) -> Result<()> {
     require_only(flags, linux::O_CLOEXEC | linux::O_NONBLOCK)?;
     let flags = OpenFlags::from_bits_retain(flags);
-    add_pair(caller, pipes::new(caller, flags), flags, into)
+    add_pair(caller, pipes::new(caller, flags)?, flags, into)
 }
 
 /// Gives the program both descriptors, or neither.
@@ -98,7 +99,7 @@ pub fn memfd_create(caller: &mut Caller, name: Text, flags: u32) -> Result<Fd> {
         .map_err(|errno| if errno == Errno::ENAMETOOLONG { Errno::EINVAL } else { errno })?;
     let handle = caller.context().open_unnamed(Path::of(&system::get().nameless), 0o777)?;
     let file = OpenFile::new(caller, handle, OpenFlags::READ_WRITE | OpenFlags::LARGE, None);
-    caller.add_descriptor_from(0, file.into(), flags != 0)
+    caller.add_descriptor(file, if flags == 0 { OpenFlags::empty() } else { OpenFlags::CLOSE_ON_EXEC })
 }
 
 pub fn fcntl(caller: &mut Caller, fd: Fd, command: u32, argument: u64) -> Result<u64> {

@@ -166,6 +166,7 @@ pub fn inotify_add_watch(caller: &mut Caller, fd: Fd, path: Text, mask: u32) -> 
         OpenOptions { follow, directory, ..OpenOptions::default() },
     )?;
     context.access(Path::of(&handle), false, Rights::READ)?;
+    caller.require_memory(crate::files::notify::WATCH_BYTES)?;
     notifier.watch(file.transaction(caller), &handle, mask)
 }
 

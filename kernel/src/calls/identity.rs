@@ -107,10 +107,11 @@ pub fn setgroups(caller: &mut Caller, count: u32, list: Pointer<u32>) -> Result<
     if count as usize > Credentials::MAX_GROUPS {
         return Err(Errno::EINVAL);
     }
+    let _charge = caller.charge_for_call(2 * count as usize * size_of::<u32>())?;
     let mut groups = caller.read_array(list, count as usize)?;
     groups.sort_unstable();
     change(caller, |own| {
-        own.groups = groups;
+        own.groups = groups.into();
         Ok(())
     })
 }

@@ -225,6 +225,7 @@ fn each_message(
 ) -> Result<usize> {
     let count = count.min(linux::UIO_MAXIOV) as usize;
     for index in 0..count {
+        escrow_sync::cond_resched();
         let header = Pointer::new(array.at(index).0);
         let Some(outcome) = transfer(caller, index, header) else { return Ok(index) };
         if let Err(errno) = outcome.and_then(|len| caller.write(Pointer::new(header.at(1).0), &(len as u32)))

@@ -17,6 +17,10 @@ use crate::process::Caller;
 
 /// A listing gives no more than this at once, whatever room the program has.
 const MAX_LISTING_LEN: usize = 1 << 20;
+/// This much is always given, and is what the C library asks for. More is charged.
+const FREE_LISTING_LEN: usize = 32 << 10;
+/// The entries and their records take up to this many times the records' length.
+const LISTING_OVERHEAD: usize = 8;
 /// The inode number, the next position and the record's length.
 const RECORD_HEADER_LEN: usize = 18;
 
@@ -196,8 +200,11 @@ fn list(caller: &Caller, fd: Fd, buffer: u64, len: u32, finish: fn(&Listed, &mut
     let record_len = |name: &[u8]| (RECORD_HEADER_LEN + name.len() + 2).next_multiple_of(8);
     let file = caller.file(fd)?;
     let context = file.context(caller);
-    let entries =
-        context.list(&file.handle, &file.position, (len as usize).min(MAX_LISTING_LEN), record_len)?;
+    let len = (len as usize).min(MAX_LISTING_LEN);
+    let charge =
+        (len > FREE_LISTING_LEN).then(|| caller.charge(len * LISTING_OVERHEAD, Errno::ENOMEM).ok()).flatten();
+    let room = if charge.is_some() { len } else { len.min(FREE_LISTING_LEN) };
+    let entries = context.list(&file.handle, &file.position, room, record_len)?;
     let mut records = Vec::new();
     for entry in &entries {
         let (start, len) = (records.len(), record_len(&entry.name));

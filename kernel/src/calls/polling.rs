@@ -10,7 +10,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 use super::signals::read_mask;
 use crate::Result;
 use crate::clock::{Timespec, Timeval};
-use crate::files::poll::Watch;
+use crate::files::poll::{WATCH_BYTES, Watch};
 use crate::files::{Fd, Ready};
 use crate::mm::user::Pointer;
 use crate::process::{Caller, Limit, Resource};
@@ -103,6 +103,7 @@ fn poll_until(caller: &Caller, array: Pointer<PollFd>, count: u32, deadline: Opt
     if u64::from(count) > caller.process.limits.current(Resource::DESCRIPTORS) {
         return Err(Errno::EINVAL);
     }
+    let _charge = caller.charge_for_call(count as usize * WATCH_BYTES)?;
     let mut asked = caller.read_array(array, count as usize)?;
     let watch = |&PollFd { fd, wanted, .. }: &PollFd| {
         let file = caller.file(fd).ok();
@@ -123,6 +124,8 @@ fn select_until(caller: &Caller, count: i32, addresses: [u64; 3], deadline: Opti
         if address == 0 { Ok(vec![0u64; words]) } else { caller.read_array(Pointer::new(address), words) }
     };
     let asked = [read(addresses[0])?, read(addresses[1])?, read(addresses[2])?];
+    let in_any_set = |word: usize| (asked[0][word] | asked[1][word] | asked[2][word]).count_ones() as usize;
+    let _charge = caller.charge_for_call((0..words).map(in_any_set).sum::<usize>() * WATCH_BYTES)?;
     let is_asked = |set: usize, fd: usize| asked[set][fd / 64] >> (fd % 64) & 1 != 0;
     let wanted = |fd| (0..3).filter(|&set| is_asked(set, fd)).map(|set| SELECTED[set]).collect::<Ready>();
     let fds: Vec<_> = (0..count).filter(|&fd| !wanted(fd).is_empty()).collect();

@@ -114,6 +114,7 @@ impl Segment {
             region.first_page == 0 && region.file().is_some_and(|file| Ref::ptr_eq(&**file, &*self.file))
         };
         let attachments = |process: &Arc<Process>| {
+            escrow_sync::cond_resched();
             process
                 .space()
                 .map_or(0, |space| space.regions().iter().filter(|(_, region)| is_attachment(region)).count())

@@ -149,7 +149,11 @@ pub fn kill(caller: &mut Caller, pid: i32, number: u32) -> Result<()> {
         -1 => table::processes_where(|other| ![INIT, own.pid].contains(&other.pid)),
         _ => table::processes_where(|other| other.group() == pid.unsigned_abs()),
     };
-    let outcomes: Vec<_> = targets.iter().map(|target| send(caller, target, None, info)).collect();
+    let outcomes: Vec<_> = targets
+        .iter()
+        .inspect(|_| escrow_sync::cond_resched())
+        .map(|target| send(caller, target, None, info))
+        .collect();
     outcomes.into_iter().reduce(Result::or).unwrap_or(Err(Errno::ESRCH))
 }
 

@@ -69,6 +69,7 @@ fn set(
     if len > linux::XATTR_SIZE_MAX as usize {
         return Err(Errno::E2BIG);
     }
+    let _charge = caller.charge_for_call(len)?;
     let value = caller.read_array(value, len)?;
     if name == Capabilities::XATTR {
         FileCapabilities::parse(&value)?;

@@ -187,6 +187,8 @@ impl Caller {
         if !self.can_undo_exec() {
             self.permit_unsupported("execve without memory roll-back")?;
         }
+        let is_shared = Arc::strong_count(&self.files) > 1;
+        let for_descriptors = if is_shared { self.charge_for_descriptors()? } else { None };
         let (process, thread) = (self.process.clone(), self.thread.clone());
         let old = (process.signals.actions(), *process.settings.lock(), *thread.name.lock());
         self.on_abort(process.born_in, move || {
@@ -201,7 +203,7 @@ impl Caller {
         if self.thread.id() != self.process.pid {
             table::make_leader(&self.process, &self.thread);
         }
-        self.unshare_files();
+        self.unshare_files(for_descriptors);
         self.close_for_exec();
         self.process.signals.forget_handlers();
         self.process.shares_memory.store(false, Relaxed);

@@ -10,6 +10,7 @@ use zerocopy::IntoBytes;
 
 use super::Request;
 use super::headers::{HEADER_LEN, Loaded};
+use crate::files::quota::Charge;
 use crate::mm::user::Pointer;
 use crate::mm::{AddressSpace, Backing, PAGE, Placement, Region, no_memory, reclaim};
 use crate::process::{Caller, Credentials, Resource};
@@ -24,7 +25,7 @@ const RANDOM_LEN: usize = 16;
 
 /// Strings that each end in a NUL.
 #[derive(Default)]
-pub struct Strings(Vec<u8>);
+pub struct Strings(Vec<u8>, Option<Charge>);
 
 pub struct Facts<'a> {
     pub program: &'a Loaded,
@@ -41,13 +42,18 @@ impl Strings {
             .min(reclaim::most_for_one_call() as u64)
             .max(TOTAL_LEN.0) as usize;
         let mut both = [Self::default(), Self::default()];
-        for (array, Self(bytes)) in arrays.into_iter().zip(&mut both).filter(|(array, _)| !array.is_null()) {
+        for (array, Self(bytes, charge)) in
+            arrays.into_iter().zip(&mut both).filter(|(array, _)| !array.is_null())
+        {
             for index in 0.. {
                 let (address @ 1.., before) = (caller.read(array.at(index))?, bytes.len()) else { break };
                 let too_long = |errno| if errno == Errno::ENAMETOOLONG { Errno::E2BIG } else { errno };
                 caller.append_string(address, MAX_STRING_LEN, bytes).map_err(too_long)?;
                 bytes.push(0);
                 room = room.checked_sub(bytes.len() - before + size_of::<u64>()).ok_or(Errno::E2BIG)?;
+                // The strings and their pointers are each held twice while the stack is built.
+                caller.extend_charge(charge, 2 * (bytes.len() + index * size_of::<u64>()))?;
+                escrow_sync::cond_resched();
             }
         }
         // Programs take it for granted that they have a name, and some were unsafe without.

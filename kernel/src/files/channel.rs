@@ -228,6 +228,7 @@ impl Channel {
                 self.put_back(chunk, transaction.map(|own| own.id()), is_own);
                 return outcome;
             }
+            escrow_sync::cond_resched();
         }
         Ok(())
     }
@@ -261,7 +262,10 @@ impl Channel {
         if len == 0 {
             return Ok(());
         }
-        let chunk = Chunk { page: Page::unfilled().map_err(no_memory)?, range: 0..len };
+        let page = Page::unfilled().or_else(|_| {
+            io.caller.require_memory(PAGE_SIZE).and_then(|()| Page::unfilled().map_err(no_memory))
+        })?;
+        let chunk = Chunk { page, range: 0..len };
         let outcome = io
             .buffer
             .take_to_page(&chunk.page, 0..len)

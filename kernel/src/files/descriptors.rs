@@ -10,13 +10,21 @@ use core::ops::RangeInclusive;
 use core::sync::atomic::Ordering::SeqCst;
 
 use escrow_abi::Errno;
-use escrow_sync::SpinLock;
+use escrow_sync::{SpinGuard, SpinLock, cond_resched};
 
+use super::quota::Charge;
 use super::{OpenFile, OpenFlags, locks};
 use crate::Result;
 use crate::process::{Caller, Resource};
 
 pub type Fd = i32;
+
+/// What an open file and the inode that it keeps in memory are taken to cost.
+const OPEN_FILE_BYTES: usize = 1536;
+/// A table of this many slots counts as part of a thread. A larger one is charged.
+const FREE_SLOTS: usize = 256;
+/// A slot, and its part of the list that a call may make of them all.
+const SLOT_BYTES: usize = 32;
 
 /// Every call on a descriptor takes its lock, so it shares no cache line.
 #[repr(align(64))]
@@ -33,6 +41,7 @@ struct Slots {
     before: BTreeMap<usize, Before>,
     /// The transactions that will settle their part of `before`.
     hooked: Vec<u64>,
+    charge: Option<Charge>,
 }
 
 struct Before {
@@ -73,6 +82,10 @@ impl Slots {
         self.open.get(fd as usize).and_then(Option::as_ref).ok_or(Errno::EBADF)
     }
 
+    fn is_paid_for(&self, index: usize) -> bool {
+        index < self.charge.as_ref().map_or(FREE_SLOTS, |charge| charge.bytes() / SLOT_BYTES)
+    }
+
     fn lowest_free(&mut self, caller: &Caller, lowest: usize) -> Result<usize> {
         let is_open =
             |open: &[Option<Descriptor>], index: usize| open.get(index).is_some_and(Option::is_some);
@@ -87,8 +100,14 @@ impl Slots {
             .ok_or(Errno::EMFILE)
     }
 
+    /// Up to the last that is open.
+    fn in_use(&self) -> &[Option<Descriptor>] {
+        &self.open[..self.open.iter().rposition(Option::is_some).map_or(0, |last| last + 1)]
+    }
+
     fn store(&mut self, index: usize, new: Option<Descriptor>) -> Option<Descriptor> {
         if index >= self.open.len() {
+            self.open.reserve_exact((index + 1).next_power_of_two() - self.open.len());
             self.open.resize_with(index + 1, || None);
         }
         if new.is_none() {
@@ -125,10 +144,11 @@ impl Descriptors {
         Arc::new(Self { born_in: 0, slots: SpinLock::default() })
     }
 
-    pub fn copy(&self, born_in: u64) -> Arc<Self> {
+    /// `charge` is from [`Caller::charge_for_descriptors`].
+    pub fn copy(&self, born_in: u64, charge: Option<Charge>) -> Arc<Self> {
         let copy = |old: &Descriptor| Descriptor::new(old.file.clone(), old.close_on_exec);
-        let open = self.slots.lock().open.iter().map(|slot| slot.as_ref().map(copy)).collect();
-        Arc::new(Self { born_in, slots: SpinLock::new(Slots { open, ..Slots::default() }) })
+        let open = self.slots.lock().in_use().iter().map(|slot| slot.as_ref().map(copy)).collect();
+        Arc::new(Self { born_in, slots: SpinLock::new(Slots { open, charge, ..Slots::default() }) })
     }
 
     #[inline]
@@ -178,8 +198,9 @@ impl Descriptors {
 impl Drop for Descriptors {
     fn drop(&mut self) {
         let owner = locks::Owner::of_table(self);
-        for descriptor in self.slots.get_mut().open.iter().flatten() {
+        for descriptor in self.slots.get_mut().open.drain(..).flatten() {
             locks::release(None, &descriptor.file.handle, owner);
+            cond_resched();
         }
     }
 }
@@ -192,18 +213,55 @@ impl Caller {
         if file.flags().contains(OpenFlags::PATH) { Err(Errno::EBADF) } else { Ok(file) }
     }
 
-    /// For a call that must not take effect if its descriptor cannot be had.
-    pub fn require_free_descriptor(&self) -> Result<()> {
-        self.files.slots.lock().lowest_free(self, 0).map(drop)
+    pub(super) fn charge_for_open_file(&self) -> Result<Charge> {
+        self.charge(OPEN_FILE_BYTES, Errno::ENFILE)
     }
 
-    pub fn add_descriptor(&self, file: impl Into<Arc<OpenFile>>, flags: OpenFlags) -> Result<Fd> {
+    fn charge_for_slots(&self, count: usize) -> Result<Option<Charge>> {
+        (count > FREE_SLOTS)
+            .then(|| self.charge(count.next_power_of_two() * SLOT_BYTES, Errno::ENOMEM))
+            .transpose()
+    }
+
+    /// Pays for a copy of the caller's table.
+    pub fn charge_for_descriptors(&self) -> Result<Option<Charge>> {
+        let count = self.files.slots.lock().in_use().len();
+        self.charge_for_slots(count)
+    }
+
+    /// Locks the table once it is paid for as far as the slot that `choose` gives.
+    #[inline]
+    fn lock_slot(
+        &self,
+        choose: impl Fn(&mut Slots) -> Result<usize>,
+    ) -> Result<(SpinGuard<'_, Slots>, usize)> {
+        let mut slots = self.files.slots.lock();
+        loop {
+            let index = choose(&mut slots)?;
+            if slots.is_paid_for(index) {
+                return Ok((slots, index));
+            }
+            drop(slots);
+            let charge = self.charge_for_slots(index + 1)?;
+            slots = self.files.slots.lock();
+            if !slots.is_paid_for(index) {
+                slots.charge = charge;
+            }
+        }
+    }
+
+    /// For a call that must not take effect if its descriptor cannot be had.
+    pub fn require_free_descriptor(&self) -> Result<()> {
+        self.lock_slot(|slots| slots.lowest_free(self, 0)).map(drop)
+    }
+
+    pub fn add_descriptor(&self, file: OpenFile, flags: OpenFlags) -> Result<Fd> {
+        let file = if file.is_paid_for { file } else { file.paid_with(self.charge_for_open_file()?) };
         self.add_descriptor_from(0, file.into(), flags.contains(OpenFlags::CLOSE_ON_EXEC))
     }
 
     pub fn add_descriptor_from(&self, lowest: usize, file: Arc<OpenFile>, close_on_exec: bool) -> Result<Fd> {
-        let mut slots = self.files.slots.lock();
-        let index = slots.lowest_free(self, lowest)?;
+        let (mut slots, index) = self.lock_slot(|slots| slots.lowest_free(self, lowest))?;
         let displaced = slots.change(self, index, Some(Descriptor::new(file.clone(), close_on_exec)));
         drop(slots);
         drop(displaced);
@@ -215,6 +273,8 @@ impl Caller {
         if fd as u64 >= self.process.limits.current(Resource::DESCRIPTORS) {
             return Err(Errno::EBADF);
         }
+        // The table never shrinks, so the slot stays paid for.
+        self.lock_slot(|_| Ok(fd as usize)).map(drop)?;
         let new = Descriptor::new(file, close_on_exec);
         let displaced = self.files.slots.lock().change(self, fd as usize, Some(new));
         self.finish_closing(displaced);
@@ -243,6 +303,7 @@ impl Caller {
         for fd in self.files.select(|_, descriptor| descriptor.close_on_exec) {
             // Nobody else has this table, so it is still open.
             let _ = self.close(fd);
+            cond_resched();
         }
     }
 

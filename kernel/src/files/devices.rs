@@ -8,7 +8,7 @@ use alloc::vec;
 use escrow_abi::Errno;
 use escrow_hal::devices::{HostChannel, write_serial};
 use escrow_store::{Device, Kind};
-use escrow_sync::{PAGE_SIZE, WaitQueue};
+use escrow_sync::{PAGE_SIZE, WaitQueue, cond_resched};
 use escrow_vfs::{Context, Handle, NewNode, Path, Whence};
 
 use super::{Io, OpenFile, OpenFlags, Ready, Stream};
@@ -97,6 +97,7 @@ pub fn read_random(caller: &Caller, buffer: &mut super::Buffer<'_>) -> Result<()
         let bytes = &mut bytes[..buffer.remaining().min(256)];
         random::fill(bytes);
         buffer.put(bytes)?;
+        cond_resched();
     }
     Ok(())
 }
@@ -106,7 +107,7 @@ impl Stream for Memory {
         match self {
             Self::Null => Ok(()),
             Self::Zero | Self::Full => (0..io.buffer.remaining().div_ceil(PAGE_SIZE))
-                .try_for_each(|_| io.buffer.put_page(None, 0..PAGE_SIZE)),
+                .try_for_each(|_| io.buffer.put_page(None, 0..PAGE_SIZE).inspect(|()| cond_resched())),
             Self::Random => read_random(io.caller, io.buffer),
         }
     }
@@ -119,6 +120,7 @@ impl Stream for Memory {
                 let mut bytes = [0; 256];
                 io.buffer.take(&mut bytes)?;
                 random::add_entropy(&bytes);
+                cond_resched();
             }
         }
         Ok(())
@@ -150,6 +152,7 @@ impl Stream for Console {
                 Ok(())
             }
         });
+        cond_resched();
         held.inspect_err(|_| io.buffer.set_done(before))
     }
 }

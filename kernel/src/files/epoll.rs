@@ -19,7 +19,7 @@ use linux_raw_sys::general as linux;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::nesting::Nesting;
-use super::quota::{Charge, Quota};
+use super::quota::Charge;
 use super::undo::{Undo, Within, view_of};
 use super::{Fd, Io, OpenFile, Ready, Stream};
 use crate::Result;
@@ -227,6 +227,7 @@ impl Set {
         let served = candidates.partition_point(|interest| interest.bell.key <= last_served);
         candidates.rotate_left(served);
         candidates.into_iter().filter_map(move |interest| {
+            escrow_sync::cond_resched();
             let rings = interest.bell.rings.load(SeqCst);
             let is_listed =
                 self.interests.lock().get(&interest.bell.key).is_some_and(|own| Arc::ptr_eq(own, &interest));
@@ -272,7 +273,7 @@ impl Epoll {
         }
         let nest = |_| Nesting::new(own.handle.ino, file.handle.ino).ok_or(Errno::ELOOP);
         let nesting = file.stream_as::<Self>().map(nest).transpose()?;
-        let charge = Quota::of(caller).charge(INTEREST_BYTES).map_err(|_| Errno::ENOSPC)?;
+        let charge = caller.charge(INTEREST_BYTES, Errno::ENOSPC)?;
         self.0.save(own.transaction(caller), key, None)?;
         let interest = Arc::new_cyclic(|interest| {
             let (interest, queue) = (interest.clone(), self.0.queue.clone());
@@ -340,6 +341,8 @@ impl Epoll {
             return found;
         }
         // Only for a member does it matter who could end the wait.
+        let count = within.map_or(0, |_| self.0.interests.lock().len());
+        let _charge = caller.charge_for_call(2 * count * size_of::<super::Wire>())?;
         let files: Option<Vec<_>> = within.map(|_| {
             self.0.interests.lock().values().filter_map(|interest| interest.file.upgrade()).collect()
         });

@@ -11,6 +11,7 @@ use escrow_abi::Errno;
 use escrow_sync::{SpinLock, WaitQueue};
 use escrow_vfs::Inode;
 
+use super::quota::Charge;
 use super::{Attached, Descriptors, OpenFile};
 use crate::Result;
 use crate::process::{Awaits, Caller, Pid, table};
@@ -18,6 +19,8 @@ use crate::signal::RESTART_IF_ASKED;
 use crate::tx::Transaction;
 
 const MAX_LOCKS_PER_FILE: usize = 4096;
+/// What a request may add: a lock, and the upper part of one that it splits, in a list that is partly empty.
+const REQUEST_BYTES: usize = 8 * size_of::<Lock>();
 /// A longer chain of waiters is not searched for a deadlock. Linux stops at the same length.
 const MAX_CHAIN: usize = 10;
 
@@ -50,6 +53,7 @@ pub struct Lock {
     pub is_exclusive: bool,
     pub pid: Pid,
     owner: Owner,
+    charge: Option<Arc<Charge>>,
 }
 
 #[derive(Default)]
@@ -75,7 +79,7 @@ impl Lock {
     ) -> Self {
         let owner =
             if style == Style::Process { Owner::of_table(&caller.files) } else { Owner::of_file(file) };
-        Self { style, bytes, is_exclusive, pid: caller.process.pid, owner }
+        Self { style, bytes, is_exclusive, pid: caller.process.pid, owner, charge: None }
     }
 
     fn conflicts_with(&self, other: &Self) -> bool {
@@ -83,6 +87,10 @@ impl Lock {
         let can_meet =
             (self.style == Style::Flock) == (other.style == Style::Flock) && self.owner != other.owner;
         can_meet && overlaps && (self.is_exclusive || other.is_exclusive)
+    }
+
+    fn is_split_by(&self, other: &Self) -> bool {
+        self.is_akin_to(other) && self.bytes.start < other.bytes.start && other.bytes.end < self.bytes.end
     }
 
     fn is_akin_to(&self, other: &Self) -> bool {
@@ -99,12 +107,20 @@ impl State {
         for lock in self.held.extract_if(.., |held| held.is_akin_to(gone)).collect::<Vec<_>>() {
             let below = lock.bytes.start..lock.bytes.end.min(gone.bytes.start);
             let above = lock.bytes.start.max(gone.bytes.end)..lock.bytes.end;
+            let charge = if lock.is_split_by(gone) { &gone.charge } else { &lock.charge };
             self.held.extend(
-                [below, above]
+                [(below, &lock.charge), (above, charge)]
                     .into_iter()
-                    .filter(|bytes| !bytes.is_empty())
-                    .map(|bytes| Lock { bytes, ..lock.clone() }),
+                    .filter(|(bytes, _)| !bytes.is_empty())
+                    .map(|(bytes, charge)| Lock { bytes, charge: charge.clone(), ..lock.clone() }),
             );
+        }
+    }
+
+    /// Only locks are paid for, so a list that was once long must not keep its room.
+    fn trim(&mut self) {
+        if self.held.capacity() > 4 * self.held.len().max(1) {
+            self.held.shrink_to(2 * self.held.len());
         }
     }
 
@@ -123,14 +139,17 @@ impl State {
         self.held.push(new);
     }
 
+    fn is_saved(&self, transaction: u64, owner: Owner) -> bool {
+        self.before.iter().any(|before| (before.0, before.1) == (transaction, owner))
+    }
+
     fn prepare_undo(
         &mut self,
         attached: &Arc<Attached>,
         transaction: Option<&Arc<Transaction>>,
         owner: Owner,
     ) {
-        let is_saved = |id| self.before.iter().any(|before| (before.0, before.1) == (id, owner));
-        let Some(transaction) = transaction.filter(|own| !is_saved(own.id())) else { return };
+        let Some(transaction) = transaction.filter(|own| !self.is_saved(own.id(), owner)) else { return };
         let (attached, id) = (attached.clone(), transaction.id());
         self.before.push((id, owner, self.held.iter().filter(|held| held.owner == owner).cloned().collect()));
         transaction.at_end_regardless(move |committed| attached.locks.settle(id, owner, committed));
@@ -149,6 +168,7 @@ impl Locks {
                 }
             }
         }
+        state.trim();
         drop(state);
         self.released.wake_all();
     }
@@ -165,6 +185,7 @@ pub fn release(undone_by: Option<&Arc<Transaction>>, inode: &Inode, owner: Owner
     if state.held.iter().any(|held| held.owner == owner) {
         state.prepare_undo(&attached, undone_by, owner);
         state.held.retain(|held| held.owner != owner);
+        state.trim();
         drop(state);
         attached.locks.released.wake_all();
     }
@@ -175,24 +196,42 @@ impl OpenFile {
         self.handle.existing_attachment::<Attached>()?.locks.state.lock().blocker(wanted).cloned()
     }
 
-    fn change_locks(&self, caller: &Caller, lock: &Lock, change: impl FnOnce(&mut State)) -> Result<()> {
+    /// `change` gets the request with its charge. One that only takes locks away needs none.
+    fn change_locks(
+        &self,
+        caller: &Caller,
+        lock: &Lock,
+        adds: bool,
+        change: impl FnOnce(&mut State, Lock),
+    ) -> Result<()> {
+        let charge = caller.charge(REQUEST_BYTES, Errno::ENOLCK).ok().map(Arc::new);
         let attached = self.handle.attachment::<Attached>();
         let born_in = if lock.style == Style::Process { caller.files.born_in } else { self.born_in };
         let mut state = attached.locks.state.lock();
-        let may_add =
-            |state: &State| !state.held.iter().any(|held| held.is_akin_to(lock) && held.bytes == lock.bytes);
-        if state.held.len() >= MAX_LOCKS_PER_FILE && may_add(&state) {
+        let grows = |held: &[Lock]| match adds {
+            true => {
+                charge.is_none() || !held.iter().any(|held| held.is_akin_to(lock) && held.bytes == lock.bytes)
+            }
+            false => held.iter().any(|held| held.is_split_by(lock)),
+        };
+        if (charge.is_none() || state.held.len() >= MAX_LOCKS_PER_FILE) && grows(&state.held) {
             return Err(Errno::ENOLCK);
         }
-        state.prepare_undo(&attached, caller.transaction_to_undo(born_in), lock.owner);
-        change(&mut state);
+        let undone_by = caller.transaction_to_undo(born_in);
+        if let Some(own) = undone_by.filter(|own| !state.is_saved(own.id(), lock.owner)) {
+            // The hook stays after the file is closed.
+            own.scope.transaction.charge(REQUEST_BYTES).map_err(|_| Errno::ENOLCK)?;
+        }
+        state.prepare_undo(&attached, undone_by, lock.owner);
+        change(&mut state, Lock { charge, ..lock.clone() });
+        state.trim();
         drop(state);
         attached.locks.released.wake_all();
         Ok(())
     }
 
     pub fn unlock(&self, caller: &Caller, gone: &Lock) -> Result<()> {
-        self.change_locks(caller, gone, |state| state.unlock(gone))
+        self.change_locks(caller, gone, false, |state, gone| state.unlock(&gone))
     }
 
     /// `EAGAIN` if it would have to wait and may not.
@@ -200,9 +239,9 @@ impl OpenFile {
         let locks = &self.handle.attachment::<Attached>().locks;
         loop {
             let mut holder = None;
-            self.change_locks(caller, wanted, |state| match state.blocker(wanted) {
+            self.change_locks(caller, wanted, true, |state, new| match state.blocker(wanted) {
                 Some(blocker) => holder = Some(blocker.pid),
-                None => state.lock(wanted.clone()),
+                None => state.lock(new),
             })?;
             let Some(holder) = holder else { return Ok(()) };
             if !may_wait {

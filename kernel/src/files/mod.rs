@@ -97,6 +97,9 @@ pub struct OpenFile {
     /// The last transaction to keep it open only so that an abort can give a descriptor back.
     kept_by: AtomicU64,
     subscribers: epoll::Subscribers,
+    /// By `charge`, or as part of its stream.
+    is_paid_for: bool,
+    charge: Option<quota::Charge>,
 }
 
 /// What the kernel keeps with an inode.
@@ -124,7 +127,14 @@ impl OpenFile {
             descriptors: AtomicUsize::new(0),
             kept_by: AtomicU64::new(0),
             subscribers: epoll::Subscribers::default(),
+            is_paid_for: false,
+            charge: None,
         }
+    }
+
+    fn paid_with(mut self, charge: quota::Charge) -> Self {
+        (self.is_paid_for, self.charge) = (true, Some(charge));
+        self
     }
 
     #[inline]

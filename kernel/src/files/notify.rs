@@ -29,7 +29,7 @@ const MOST_QUEUED: usize = 16384;
 /// The size of `struct inotify_event`, to a multiple of which names are padded.
 const HEADER_LEN: usize = 16;
 /// What each is taken to cost. A watch keeps an inode in memory.
-const WATCH_BYTES: usize = 1024;
+pub const WATCH_BYTES: usize = 1024;
 const NOTICE_BYTES: usize = 128;
 
 pub struct Notifier {
@@ -104,7 +104,10 @@ impl Queue {
                 false => self.notices.post(within, &notice, capacity),
             }
         };
-        let charge = self.quota.charge(NOTICE_BYTES + name.as_ref().map_or(0, |name| name.len()));
+        let bytes = NOTICE_BYTES + name.as_ref().map_or(0, |name| name.len());
+        let charge = escrow_sync::memory::require(bytes)
+            .map_err(crate::mm::no_memory)
+            .and_then(|()| self.quota.charge(bytes));
         let posted = charge
             .and_then(|charge| post(Notice { head, name, _charge: Some(Arc::new(charge)) }, MOST_QUEUED));
         if posted.is_err() {
@@ -161,7 +164,7 @@ impl Notifier {
         let (born_in, events) = (caller.transaction_id(), Arc::<WaitQueue>::default());
         let queue = Queue {
             notices: Mailbox::new(born_in, events.clone()),
-            quota: Quota::of(caller),
+            quota: Quota::of(caller).clone(),
             ended: Arc::default(),
         };
         Self { born_in, queue, watches: Arc::default(), last_id: AtomicI32::new(0), events }
@@ -232,6 +235,7 @@ impl Stream for Notifier {
             is_too_long = first.len() > io.buffer.remaining();
             (!is_too_long).then(|| (first.clone(), None))
         })? {
+            escrow_sync::cond_resched();
             let before = io.buffer.done();
             io.buffer.put(&taken.letter.encode()).inspect_err(|_| {
                 io.buffer.set_done(before);

@@ -24,6 +24,8 @@ impl Caller {
         let kept_by_path = OpenFlags::PATH | OpenFlags::DIRECTORY | OpenFlags::NO_FOLLOW;
         let flags =
             if flags.contains(OpenFlags::PATH) { flags & kept_by_path } else { flags | OpenFlags::LARGE };
+        // Before the file is made or truncated.
+        let charge = self.charge_for_open_file()?;
         let handle = find(context, path, flags, mode & 0o7777, self.place.umask)?;
         let stream = match handle.kind {
             _ if flags.contains(OpenFlags::PATH) => None,
@@ -36,7 +38,7 @@ impl Caller {
         if !flags.contains(OpenFlags::PATH) {
             context.report(&handle, Events::OPEN);
         }
-        Ok(OpenFile::new(self, handle, flags, stream))
+        Ok(OpenFile::new(self, handle, flags, stream).paid_with(charge))
     }
 
     /// A regular file as it is outside the caller's transaction, to read.

@@ -10,11 +10,12 @@ use core::sync::atomic::Ordering::SeqCst;
 
 use escrow_abi::Errno;
 use escrow_store::{Ino, Kind};
-use escrow_sync::{PAGE_SIZE, WaitQueue};
+use escrow_sync::{PAGE_SIZE, SpinLock, WaitQueue};
 use escrow_vfs::{Handle, Synthetic};
 use linux_raw_sys::ioctl::FIONREAD;
 
 use super::channel::{Channel, Side};
+use super::quota::{Charge, Quota};
 use super::{Attached, Io, OpenFile, OpenFlags, Ready, Stream, Wire};
 use crate::mm::user::Pointer;
 use crate::process::Caller;
@@ -22,11 +23,15 @@ use crate::signal::RESTART_IF_ASKED;
 use crate::{Result, system};
 
 const DEFAULT_CAPACITY: usize = 64 << 10;
+/// As on Linux, a user who has many pipes gets small ones.
+const SMALL_CAPACITY: usize = 2 * PAGE_SIZE;
 const MAX_CAPACITY: usize = 1 << 20;
 
 pub struct Pipe {
     ino: Ino,
     channel: Arc<Channel>,
+    /// For the largest capacity that it has had, to the user who made it.
+    charge: SpinLock<Charge>,
 }
 
 pub struct PipeEnd {
@@ -37,6 +42,15 @@ pub struct PipeEnd {
     writers_before: u64,
 }
 
+impl Pipe {
+    fn new(caller: &Caller, ino: Ino, born_in: u64) -> Result<Arc<Self>> {
+        let quota = Quota::of(caller);
+        let capacity = if quota.is_under_half() { DEFAULT_CAPACITY } else { SMALL_CAPACITY };
+        let charge = SpinLock::new(quota.charge(capacity).map_err(|_| Errno::ENFILE)?);
+        Ok(Arc::new(Self { ino, channel: Channel::new(born_in, capacity, Arc::default()), charge }))
+    }
+}
+
 impl Synthetic for Pipe {
     fn label(&self) -> Option<Vec<u8>> {
         Some(format!("pipe:[{}]", self.ino).into())
@@ -44,13 +58,12 @@ impl Synthetic for Pipe {
 }
 
 /// The end to read, and the end to write.
-pub fn new(caller: &Caller, flags: OpenFlags) -> [OpenFile; 2] {
-    let channel = Channel::new(caller.transaction_id(), DEFAULT_CAPACITY, Arc::default());
-    let pipe = Arc::new(Pipe { ino: system::nameless_ino(), channel });
+pub fn new(caller: &Caller, flags: OpenFlags) -> Result<[OpenFile; 2]> {
+    let pipe = Pipe::new(caller, system::nameless_ino(), caller.transaction_id())?;
     let handle = system::nameless_node(caller, pipe.ino, Kind::Fifo, pipe.clone());
-    [flags, flags | OpenFlags::WRITE_ONLY].map(|flags| {
+    Ok([flags, flags | OpenFlags::WRITE_ONLY].map(|flags| {
         OpenFile::new(caller, handle.clone(), flags, Some(Box::new(PipeEnd::new(pipe.clone(), flags))))
-    })
+    }))
 }
 
 /// Waits for the other side to be opened too, unless `flags` say not to.
@@ -63,7 +76,7 @@ pub fn open_fifo(caller: &Caller, handle: &Handle, flags: OpenFlags) -> Result<B
     if let Some(pipe) = nameless {
         return Ok(Box::new(PipeEnd::new(pipe, flags)));
     }
-    let pipe = of_fifo(handle);
+    let pipe = of_fifo(caller, handle)?;
     let far_side = if flags.reads() { Side::Writing } else { Side::Reading };
     let openings = || pipe.channel.openings(far_side, caller.transaction_id());
     let ((is_open, before), waits) = (openings(), !flags.contains(OpenFlags::NON_BLOCKING));
@@ -81,16 +94,13 @@ pub fn open_fifo(caller: &Caller, handle: &Handle, flags: OpenFlags) -> Result<B
     Ok(Box::new(end))
 }
 
-fn of_fifo(handle: &Handle) -> Arc<Pipe> {
+fn of_fifo(caller: &Caller, handle: &Handle) -> Result<Arc<Pipe>> {
     let attached = handle.attachment::<Attached>();
     let mut known = attached.fifo.lock();
-    known.upgrade().unwrap_or_else(|| {
-        // Anybody may open it by its name, so it belongs to no transaction.
-        let pipe =
-            Arc::new(Pipe { ino: handle.ino, channel: Channel::new(0, DEFAULT_CAPACITY, Arc::default()) });
-        *known = Arc::downgrade(&pipe);
-        pipe
-    })
+    // Anybody may open it by its name, so it belongs to no transaction.
+    let pipe = known.upgrade().map_or_else(|| Pipe::new(caller, handle.ino, 0), Ok)?;
+    *known = Arc::downgrade(&pipe);
+    Ok(pipe)
 }
 
 impl PipeEnd {
@@ -125,6 +135,7 @@ impl PipeEnd {
         }
         let (channel, old, new) =
             (self.pipe.channel.clone(), self.capacity(), wanted.max(PAGE_SIZE).next_power_of_two());
+        self.pipe.charge.lock().grow_to(new).map_err(|_| Errno::EPERM)?;
         caller.on_abort(0, move || _ = channel.set_capacity(old))?;
         self.pipe.channel.set_capacity(new).map(|()| new)
     }

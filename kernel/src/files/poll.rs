@@ -10,6 +10,9 @@ use crate::Result;
 use crate::process::{Awaits, Caller};
 use crate::signal::RESTART_UNLESS_HANDLED;
 
+/// What a call holds for each file that it waits for.
+pub const WATCH_BYTES: usize = 128;
+
 pub struct Watch {
     /// With no file, `found` stays as it is.
     pub file: Option<Arc<OpenFile>>,
@@ -22,6 +25,7 @@ impl Caller {
     pub fn poll(&self, watches: &mut [Watch], deadline: Option<u64>) -> Result<()> {
         let look = |watches: &mut [Watch]| {
             for watch in watches.iter_mut() {
+                escrow_sync::cond_resched();
                 watch.found = watch.file.as_ref().map_or(watch.found, |file| file.ready(self) & watch.wanted);
             }
             watches.iter().any(|watch| !watch.found.is_empty()).then_some(())

@@ -62,7 +62,8 @@ impl Splice<'_> {
     /// One of the files is a pipe. `offset` is for the other.
     pub fn transfer(&self, from: &OpenFile, to: &OpenFile, offset: Option<u64>, len: usize) -> Result<usize> {
         let Ok(source) = PipeEnd::of(from) else {
-            let mut bytes = vec![0; self.room(to, len)?];
+            let len = self.room(to, len)?;
+            let (_charge, mut bytes) = (self.caller.charge_for_call(len)?, vec![0; len]);
             let count = from.read(self.caller, &mut Buffer::of_kernel(&mut bytes), offset)?;
             return self.fill(to, &bytes[..count]);
         };
@@ -100,6 +101,7 @@ impl Splice<'_> {
         loop {
             self.await_input(from)?;
             let (len, has_ended) = (self.room(to, len)?, from.ready(self.caller).contains(Ready::HUNG_UP));
+            let _charge = self.caller.charge_for_call(len)?;
             let bytes = PipeEnd::of(from)?.channel().peek(from.view(self.caller), len);
             if !bytes.is_empty() || has_ended {
                 return self.fill(to, &bytes);

@@ -1,7 +1,7 @@
 //! A thread as it sees itself, while it makes a call.
 
 use alloc::sync::Arc;
-use core::cell::Cell;
+use core::cell::{Cell, OnceCell};
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use escrow_hal::time;
@@ -14,6 +14,7 @@ use super::place::SharedPlace;
 use super::spawn::Vfork;
 use super::{Awaits, Credentials, Place, Process, Thread, table};
 use crate::files::Descriptors;
+use crate::files::quota::Quota;
 use crate::mm::{AddressSpace, Landmarks};
 use crate::signal::{InterruptedCall, SignalSet, SignalStack};
 use crate::tx::{History, Membership};
@@ -26,6 +27,8 @@ pub struct Caller {
     pub space: Arc<AddressSpace>,
     pub files: Arc<Descriptors>,
     pub credentials: Arc<Credentials>,
+    /// That of its real user.
+    pub quota: OnceCell<Quota>,
     pub place: Arc<Place>,
     pub(super) shared_place: Arc<SharedPlace>,
     pub(super) place_version: u64,
@@ -86,6 +89,7 @@ impl Caller {
         let (place, place_version) = shared_place.current();
         Self {
             credentials: thread.credentials(),
+            quota: OnceCell::new(),
             thread,
             process,
             registers: Registers::default(),
@@ -144,6 +148,9 @@ impl Caller {
 
     pub fn set_credentials(&mut self, credentials: Arc<Credentials>) {
         *self.thread.credentials.lock() = credentials.clone();
+        if credentials.user.real != self.credentials.user.real {
+            self.quota.take();
+        }
         self.credentials = credentials;
     }
 

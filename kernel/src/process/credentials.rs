@@ -1,6 +1,6 @@
 //! Users, groups and capabilities.
 
-use alloc::vec::Vec;
+use alloc::sync::Arc;
 
 use escrow_abi::{Capabilities, Errno};
 
@@ -11,7 +11,7 @@ use crate::Result;
 pub struct Credentials {
     pub user: Ids,
     pub group: Ids,
-    pub groups: Vec<u32>,
+    pub groups: Arc<[u32]>,
     pub capabilities: CapabilitySets,
     /// `exec` grants nothing that the thread lacks.
     pub no_new_privileges: bool,

@@ -16,6 +16,9 @@ use crate::mm::no_memory;
 use crate::mm::user::Pointer;
 use crate::signal::Signal;
 
+/// About what a new process takes at once, with its kernel stack.
+const THREAD_BYTES: usize = 160 << 10;
+
 bitflags::bitflags! {
     #[derive(Clone, Copy, Default, PartialEq, Eq)]
     pub struct Sharing: u64 {
@@ -73,6 +76,7 @@ impl Caller {
         {
             return Err(Errno::EINVAL);
         }
+        self.require_memory(THREAD_BYTES)?;
         let mut child = self.make_child(&request)?;
         let release = has(Sharing::VFORK).then(Arc::<Release>::default);
         child.vfork = release.clone().map(Vfork);
@@ -126,7 +130,11 @@ impl Caller {
             self.space.expect_threads();
         }
         let space = if has(Sharing::MEMORY) { self.space.clone() } else { self.space.fork()? };
-        let files = if has(Sharing::FILES) { self.files.clone() } else { self.files.copy(born_in) };
+        let files = if has(Sharing::FILES) {
+            self.files.clone()
+        } else {
+            self.files.copy(born_in, self.charge_for_descriptors()?)
+        };
         let place = if has(Sharing::PLACE) {
             self.shared_place.clone()
         } else {

@@ -22,6 +22,8 @@ use crate::files::{OpenFlags, Stream};
 use crate::process::{Caller, Pid};
 
 const MAGIC: u64 = 0x9fa0;
+/// An entry of a listing, with a number for a name.
+const LISTED_BYTES: usize = size_of::<Listed>() + 32;
 
 /// What a node is about: a thread, or for a process its leader, and one of its descriptors.
 #[derive(Clone, Copy, Default)]
@@ -80,6 +82,22 @@ impl Row {
 
 fn line(value: impl ToString) -> Result<Vec<u8>> {
     Ok((value.to_string() + "\n").into())
+}
+
+/// Joins parts whose number or length a program controls, and pays for them as it goes.
+fn concat(caller: &Caller, parts: impl Iterator<Item = Result<Vec<u8>>>) -> Result<Vec<u8>> {
+    let (mut text, mut charge) = (Vec::new(), None);
+    for part in parts {
+        let part = part?;
+        caller.extend_charge(&mut charge, text.len() + part.len())?;
+        if text.len() + part.len() > text.capacity() {
+            // Growing holds the old block and the new one at once.
+            caller.require_memory(2 * (text.len() + part.len()))?;
+        }
+        text.extend(part);
+        escrow_sync::cond_resched();
+    }
+    Ok(text)
 }
 
 /// Leaves visible ASCII but for the backslash as it is, and has `escape` spell the rest.
@@ -158,7 +176,11 @@ impl Synthetic for Item {
             .map(|(index, row)| listed(index, row.name, Item { row, ..*self }))
             .collect();
         if let Some(Numbered { each: row, all: numbers, find }) = *numbered {
-            for number in numbers(caller, self.subject)? {
+            let numbers = numbers(caller, self.subject)?;
+            escrow_sync::memory::require(numbers.len() * LISTED_BYTES).map_err(crate::mm::no_memory)?;
+            all.reserve_exact(numbers.len());
+            for number in numbers {
+                escrow_sync::cond_resched();
                 if let Ok(subject) = find(caller, self.subject, number) {
                     all.push(listed(
                         rows.len() as u64 + u64::from(number),

@@ -32,13 +32,15 @@ static DESCRIPTOR: Row = Row::link("", |caller, subject| {
 });
 
 static ROWS: [Row; 15] = [
-    Row::file("cmdline", |_, subject| Ok(strings(&find(subject.pid)?.0, |landmarks| landmarks.arguments))),
+    Row::file("cmdline", |caller, subject| {
+        strings(caller, &find(subject.pid)?.0, |landmarks| landmarks.arguments)
+    }),
     Row::file("comm", |_, subject| Ok([find(subject.pid)?.1.name.lock().as_bytes(), b"\n"].concat())),
     Row::link("cwd", |caller, subject| {
         Ok(direct(&inspect(caller, subject)?.1.place().ok_or(Errno::ENOENT)?.directory))
     }),
     Row::file("environ", |caller, subject| {
-        Ok(strings(&inspect(&caller.context(), subject)?.0, |landmarks| landmarks.environment))
+        strings(caller, &inspect(&caller.context(), subject)?.0, |landmarks| landmarks.environment)
     }),
     Row::link("exe", |caller, subject| {
         let program = inspect(caller, subject)?.0.space().and_then(|space| space.landmarks().program);
@@ -145,16 +147,18 @@ fn usage(process: &Process) -> (u64, usize) {
     process.space().map_or((0, 0), |space| space.usage())
 }
 
-fn strings(process: &Process, part: fn(Landmarks) -> Range<u64>) -> Vec<u8> {
-    let Some(space) = process.space() else { return Vec::new() };
+fn strings(caller: &Caller, process: &Process, part: fn(Landmarks) -> Range<u64>) -> Result<Vec<u8>> {
+    let Some(space) = process.space() else { return Ok(Vec::new()) };
     let (Range { mut start, end }, mut bytes) = (part(space.landmarks()), Vec::new());
+    let _charge = caller.charge_for_call(end.saturating_sub(start) as usize)?;
+    bytes.reserve_exact(end.saturating_sub(start) as usize);
     while let Some(page) = space.page_at(start).filter(|_| start < end) {
         let (before, len) = (bytes.len(), (PAGE - start % PAGE).min(end - start));
         bytes.resize(before + len as usize, 0);
         page.read((start % PAGE) as usize, &mut bytes[before..]);
         start += len;
     }
-    bytes
+    Ok(bytes)
 }
 
 fn state(process: &Process, thread: &Thread) -> &'static str {
@@ -212,9 +216,11 @@ fn stat(_: &Caller, subject: Subject) -> Result<Vec<u8>> {
     .concat())
 }
 
-fn status(_: &Caller, subject: Subject) -> Result<Vec<u8>> {
+fn status(caller: &Caller, subject: Subject) -> Result<Vec<u8>> {
     let (process, thread) = find(subject.pid)?;
     let (credentials, name, (bytes, resident)) = (thread.credentials(), *thread.name.lock(), usage(&process));
+    // Up to eleven bytes for each group, in a text that is copied as it is put together.
+    let _charge = caller.charge_for_call(credentials.groups.len() * 48)?;
     let ids = |Ids { real, effective, saved, files }| format!("{real}\t{effective}\t{saved}\t{files}");
     let [pending, blocked, ignored, caught] = signal_sets(&process, &thread).map(|set| format!("{set:016x}"));
     let (sets, bits) = (credentials.capabilities, |set: Capabilities| format!("{:016x}", set.bits()));
@@ -268,8 +274,8 @@ fn limits(_: &Caller, subject: Subject) -> Result<Vec<u8>> {
 fn maps(caller: &Caller, subject: Subject) -> Result<Vec<u8>> {
     let space: Option<Arc<AddressSpace>> = inspect(&caller.context(), subject)?.0.space();
     let (heap, regions) = space.map(|space| (space.landmarks().heap, space.regions())).unwrap_or_default();
-    let mut text = Vec::new();
-    for (start, region) in regions {
+    let _charge = caller.charge_for_call(size_of_val(&regions[..]))?;
+    let lines = regions.into_iter().map(|(start, region)| {
         let rights = [(region.access.read, 'r'), (region.access.write, 'w'), (region.access.execute, 'x')];
         let rights: String = rights.into_iter().map(|(has, letter)| if has { letter } else { '-' }).collect();
         let (offset, device, ino) = region
@@ -288,9 +294,10 @@ fn maps(caller: &Caller, subject: Subject) -> Result<Vec<u8>> {
             "{start:08x}-{:08x} {rights}{sharing} {offset:08x} {:02x}:{:02x} {ino} ",
             region.end, device.major, device.minor
         );
-        text.extend(format!("{fields:<width$}", width = if name.is_empty() { 0 } else { 73 }).bytes());
+        let mut text = format!("{fields:<width$}", width = if name.is_empty() { 0 } else { 73 }).into_bytes();
         text.extend(name.split(|&byte| byte == b'\n').collect::<Vec<_>>().join(&b"\\012"[..]));
         text.push(b'\n');
-    }
-    Ok(text)
+        Ok(text)
+    });
+    super::concat(caller, lines)
 }

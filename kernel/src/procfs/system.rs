@@ -197,27 +197,28 @@ pub(super) fn mounts(caller: &Caller, _: Subject) -> Result<Vec<u8>> {
         let rest = format!(" {} {} 0 0\n", root.mount.options.type_name, mounts::describe(&root.mount));
         [&source, &b" "[..], &path, rest.as_bytes()].concat()
     });
-    Ok(lines.flatten().collect())
+    super::concat(caller, lines.map(Ok))
 }
 
 pub(super) fn mount_info(caller: &Caller, _: Subject) -> Result<Vec<u8>> {
-    let all: Vec<_> = visible_mounts(caller).collect();
-    let lines = all.iter().enumerate().map(|(index, (root, source, path))| {
+    let mut earlier: Vec<Vec<u8>> = Vec::new();
+    let lines = visible_mounts(caller).enumerate().map(|(index, (root, source, path))| {
         let is_above = |above: &[u8]| {
             above == b"/" || path.strip_prefix(above).is_some_and(|rest| rest.starts_with(b"/"))
         };
-        let parent = all[..index].iter().rposition(|(.., above)| is_above(above)).unwrap_or(index);
+        let parent = earlier.iter().rposition(|above| is_above(above)).unwrap_or(index);
+        earlier.push(path.clone());
         let (mount, device) = (&root.mount, root.mount.device);
         let start = format!("{} {} {}:{} / ", index + 1, parent + 1, device.major, device.minor);
         let middle = format!(" {} - {} ", mounts::describe(mount), mount.options.type_name);
         [
             start.as_bytes(),
-            path,
+            &path,
             middle.as_bytes(),
-            source,
+            &source,
             if mount.is_read_only() { b" ro\n" } else { b" rw\n" },
         ]
         .concat()
     });
-    Ok(lines.flatten().collect())
+    super::concat(caller, lines.map(Ok))
 }

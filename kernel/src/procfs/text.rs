@@ -9,6 +9,7 @@ use escrow_vfs::Whence;
 
 use super::{Read, Subject, Write};
 use crate::Result;
+use crate::files::quota::Charge;
 use crate::files::{Io, Stream};
 use crate::process::Caller;
 
@@ -21,15 +22,23 @@ pub struct Text {
 
 struct State {
     text: Vec<u8>,
+    _charge: Charge,
     /// Nothing has read `text` yet.
     is_fresh: bool,
     position: u64,
 }
 
+impl State {
+    fn new(caller: &Caller, mut text: Vec<u8>, position: u64) -> Result<Self> {
+        text.shrink_to_fit();
+        Ok(Self { _charge: caller.charge(text.len(), Errno::ENOMEM)?, text, is_fresh: true, position })
+    }
+}
+
 impl Text {
     /// It makes the text at once, so that a refusal comes from `open`.
     pub fn open(caller: &Caller, subject: Subject, read: Read, write: Option<Write>) -> Result<Self> {
-        let state = State { text: read(caller, subject)?, is_fresh: true, position: 0 };
+        let state = State::new(caller, read(caller, subject)?, 0)?;
         Ok(Self { subject, read, write, state: Mutex::new(state) })
     }
 }
@@ -39,7 +48,7 @@ impl Stream for Text {
         let mut state = self.state.lock();
         let start = io.offset.unwrap_or(state.position);
         if start == 0 && !state.is_fresh {
-            state.text = (self.read)(io.caller, self.subject)?;
+            *state = State::new(io.caller, (self.read)(io.caller, self.subject)?, state.position)?;
         }
         state.is_fresh = false;
         let outcome = io.buffer.put(state.text.get(start as usize..).unwrap_or_default());

@@ -7,10 +7,11 @@ mod protocol;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 
+use crate::mm::no_memory;
 use escrow_abi::Errno;
 use escrow_hal::devices::NineP;
 use escrow_store::{Attributes, Ino, Kind, Limits, Need, Statistics, Store, StoredInode, Timestamp, Xattr};
-use escrow_sync::{Mutex, PAGE_SIZE, Page};
+use escrow_sync::{Mutex, PAGE_SIZE, Page, memory};
 use hashbrown::HashMap;
 
 use self::protocol::{Connection, Fid, Field, MAX_DATA, Reply, Type};
@@ -95,6 +96,10 @@ impl Session {
     }
 
     fn lookup(&mut self, dir: Ino, name: &[u8]) -> Result<Option<(Ino, Kind)>> {
+        if self.known.len() == self.known.capacity() {
+            // It doubles, and rounds that up.
+            memory::require(4 * self.known.len() * size_of::<(Ino, Fid)>()).map_err(no_memory)?;
+        }
         let fid = self.next_fid;
         let fields = [Field::U32(self.fid(dir)?), Field::U32(fid), Field::U16(1), Field::Text(name)];
         match self.connection.ask(Type::Walk, &fields) {
@@ -135,6 +140,8 @@ impl Session {
     fn names_in(&mut self, dir: Ino) -> Result<Vec<Vec<u8>>> {
         let (mut names, mut offset) = (Vec::new(), 0);
         while let entries @ [_, ..] = self.read(Type::List, dir, offset, MAX_DATA)? {
+            // The names of this reply, and a list that may double.
+            memory::require(4 * entries.len() + 2 * size_of_val(&names[..])).map_err(no_memory)?;
             let mut entries = Reply(entries);
             while !entries.0.is_empty() {
                 (_, offset, _) = (entries.qid_path()?, entries.u64()?, entries.bytes(1)?);

@@ -78,12 +78,7 @@ impl Caller {
             && taken.origin != own.id()
             && taken.info.signal != Signal::STOP
         {
-            let (process, taken) = (self.process.clone(), taken.clone());
-            own.at_end_regardless(move |committed| {
-                if !committed {
-                    let _ = process.queue(taken);
-                }
-            });
+            self.process.put_back_on_abort(own, taken);
         }
     }
 

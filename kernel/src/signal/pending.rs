@@ -1,23 +1,29 @@
 //! A process's handlers and pending signals, and sending it one.
 
+use alloc::collections::BTreeMap;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::SeqCst;
 
 use escrow_abi::Errno;
-use escrow_sync::{SpinLock, WaitQueue};
+use escrow_sync::{SpinLock, WaitQueue, memory};
 use linux_raw_sys::general as linux;
 
 use super::{Action, Effect, Info, Signal, SignalSet};
 use crate::Result;
+use crate::files::quota::FREE_FOR_A_CALL;
 use crate::process::children::{self, News};
 use crate::process::{Caller, ExitStatus, INIT, Process, Resource, Thread};
+use crate::tx::Transaction;
 
 pub type Actions = Arc<[Action; Signal::COUNT]>;
 
 /// Woken when any process gets a signal, since any process may be reading a given `signalfd`.
 pub static ARRIVALS: WaitQueue = WaitQueue::new();
+
+/// A signal that does not queue is pending once for each transaction that sent it, up to this many.
+const MAX_ORIGINS: usize = 16;
 
 pub struct Signals {
     state: SpinLock<State>,
@@ -31,6 +37,8 @@ struct State {
     /// Shared with children until either changes one.
     actions: Actions,
     pending: Vec<Pending>,
+    /// What each open transaction has taken, and its abort puts back.
+    taken_in: BTreeMap<u64, Vec<Pending>>,
 }
 
 #[derive(Clone)]
@@ -59,7 +67,7 @@ impl Signals {
 
     fn with(actions: Actions) -> Self {
         Self {
-            state: SpinLock::new(State { actions, pending: Vec::new() }),
+            state: SpinLock::new(State { actions, pending: Vec::new(), taken_in: BTreeMap::new() }),
             any_pending: AtomicBool::new(false),
             stopped: AtomicBool::new(false),
             events: WaitQueue::new(),
@@ -191,7 +199,44 @@ impl Process {
         self.queue(Pending { info, thread, origin })
     }
 
-    pub(super) fn queue(&self, new: Pending) -> Result<()> {
+    /// False if it is in the list already. `EAGAIN` if the list is full.
+    fn add_signal(&self, list: &mut Vec<Pending>, new: &Pending) -> Result<bool> {
+        let target = |pending: &Pending| (pending.info.signal, pending.thread.as_ref().map(Arc::as_ptr));
+        if new.info.signal.queues() {
+            let is_full = list.len() as u64 >= self.limits.current(Resource::PENDING_SIGNALS).min(1 << 16);
+            let growth = if list.len() == list.capacity() { 2 * size_of_val(&list[..]) } else { 0 };
+            if is_full || growth > FREE_FOR_A_CALL && memory::require(growth).is_err() {
+                return Err(Errno::EAGAIN);
+            }
+        } else {
+            let alike = || list.iter().enumerate().filter(|(_, old)| target(old) == target(new));
+            if alike().any(|(_, old)| old.origin == new.origin) {
+                return Ok(false);
+            }
+            // That of a transaction that has long ended, which those of later ones stand for.
+            let oldest = alike().find(|(_, old)| old.origin != 0).filter(|_| alike().count() >= MAX_ORIGINS);
+            oldest.map(|(index, _)| index).map(|index| list.remove(index));
+        }
+        list.push(new.clone());
+        Ok(true)
+    }
+
+    /// Has an abort of `transaction` put back a signal. It keeps no more than could be pending at once.
+    pub(super) fn put_back_on_abort(self: &Arc<Self>, transaction: &Transaction, taken: &Pending) {
+        let (id, mut state) = (transaction.id(), self.signals.state.lock());
+        let is_first = !state.taken_in.contains_key(&id);
+        let _ = self.add_signal(state.taken_in.entry(id).or_default(), taken);
+        drop(state);
+        if is_first {
+            let process = self.clone();
+            transaction.at_end_regardless(move |committed| {
+                let taken = process.signals.state.lock().taken_in.remove(&id).filter(|_| !committed);
+                taken.into_iter().flatten().for_each(|pending| _ = process.queue(pending));
+            });
+        }
+    }
+
+    fn queue(&self, new: Pending) -> Result<()> {
         let (signal, signals) = (new.info.signal, &self.signals);
         let mut state = signals.state.lock();
         let action = state.actions[signal.index()];
@@ -206,17 +251,9 @@ impl Process {
         {
             return Ok(());
         }
-        let target = |pending: &Pending| {
-            (pending.info.signal, pending.thread.as_ref().map(Arc::as_ptr), pending.origin)
-        };
-        let is_full =
-            state.pending.len() as u64 >= self.limits.current(Resource::PENDING_SIGNALS).min(1 << 16);
-        if signal.queues() && is_full {
-            return Err(Errno::EAGAIN);
-        } else if !signal.queues() && state.pending.iter().any(|pending| target(pending) == target(&new)) {
+        if !self.add_signal(&mut state.pending, &new)? {
             return Ok(());
         }
-        state.pending.push(new.clone());
         signals.any_pending.store(true, SeqCst);
         drop(state);
         self.with_threads(|threads| {

@@ -13,7 +13,7 @@ use linux_raw_sys::general as linux;
 use super::alarm::SHORTEST_INTERVAL_NANOS;
 use super::{Info, Signal};
 use crate::Result;
-use crate::files::quota::{Charge, Quota};
+use crate::files::quota::Charge;
 use crate::process::{Caller, Process, Resource, Thread};
 use crate::sched::timers::{self, Schedule, Timer};
 
@@ -98,7 +98,7 @@ impl Caller {
     }
 
     pub fn create_timer(&self, follows_wall: bool, notification: Notification) -> Result<u32> {
-        let charge = Arc::new(Quota::of(self).charge(TIMER_BYTES).map_err(|_| Errno::EAGAIN)?);
+        let charge = Arc::new(self.charge(TIMER_BYTES, Errno::EAGAIN)?);
         let mut timers = self.process.timers.lock();
         let limit = self.process.limits.current(Resource::PENDING_SIGNALS).min(u16::MAX.into()) as u32;
         let id = (0..limit).find(|id| !timers.0.contains_key(id)).ok_or(Errno::EAGAIN)?;

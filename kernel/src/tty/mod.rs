@@ -33,6 +33,7 @@ pub struct Terminal {
     born_in: u64,
     state: SpinLock<State>,
     events: Arc<WaitQueue>,
+    _charge: Option<crate::files::quota::Charge>,
 }
 
 #[derive(Default)]

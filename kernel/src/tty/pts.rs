@@ -25,6 +25,8 @@ use crate::{Result, system, tx};
 pub const SLAVE_MAJOR: u32 = 136;
 const MAGIC: u64 = 0x1cd1;
 const MAX_TERMINALS: u32 = 1024;
+/// What a terminal with full queues is taken to cost.
+const TERMINAL_BYTES: usize = 48 << 10;
 /// Other users leave this many to root.
 const RESERVED: usize = 64;
 
@@ -43,6 +45,7 @@ pub fn source() -> Source {
 }
 
 pub fn open_master(caller: &Caller, _: OpenFlags) -> Result<Box<dyn Stream>> {
+    let charge = caller.charge(TERMINAL_BYTES, Errno::ENOSPC)?;
     let mut open = OPEN.lock();
     let has_room =
         caller.credentials.has(Capabilities::SYS_RESOURCE) || open.len() + RESERVED < MAX_TERMINALS as usize;
@@ -53,6 +56,7 @@ pub fn open_master(caller: &Caller, _: OpenFlags) -> Result<Box<dyn Stream>> {
         born_in: caller.transaction_id(),
         state: SpinLock::new(State { is_locked: true, ..State::default() }),
         events: Arc::default(),
+        _charge: Some(charge),
     });
     let source = Arc::new(SlaveNode(Arc::downgrade(&terminal), terminal.device));
     let node = system::nameless_node(caller, system::nameless_ino(), Kind::CharDevice, source);

@@ -107,9 +107,9 @@ impl Caller {
     }
 
     /// Gives the caller a table of descriptors that it shares with nobody.
-    pub fn unshare_files(&mut self) {
+    pub fn unshare_files(&mut self, charge: Option<crate::files::quota::Charge>) {
         if Arc::strong_count(&self.files) > 1 {
-            let old = self.set_files(self.files.copy(self.transaction_id()));
+            let old = self.set_files(self.files.copy(self.transaction_id(), charge));
             if let Some(own) = self.membership.as_mut().filter(|own| own.role != Role::Newborn) {
                 own.files.get_or_insert(old);
             }
@@ -187,6 +187,7 @@ impl Caller {
         crate::process::table::process(pid).ok_or(Errno::ESRCH)?;
         let invited = &mut transaction.roster.lock().invited;
         if !invited.contains(&pid) {
+            transaction.scope.transaction.charge(2 * size_of::<Pid>())?;
             invited.push(pid);
         }
         Ok(())

@@ -29,7 +29,9 @@ impl Opened {
         accepted_in: u64,
     ) -> OpenFile {
         let stream = SocketFile { socket: self.0.clone(), _opened: self, accepted_in };
-        OpenFile::nameless(caller, Label::Socket(stream.socket.ino), flags, stream)
+        let mut file = OpenFile::nameless(caller, Label::Socket(stream.socket.ino), flags, stream);
+        file.is_paid_for = true;
+        file
     }
 }
 

@@ -84,7 +84,8 @@ impl Message {
     ) -> Result<Self> {
         let cost = MESSAGE_BYTES + len + extra.files.len() * BYTES_PER_FILE;
         let (charge, mut bytes) = (from.quota.charge(cost).map_err(|_| Errno::ENOBUFS)?, Vec::new());
-        bytes.try_reserve_exact(len).map_err(|_| Errno::ENOBUFS)?;
+        io.caller.require_memory(MESSAGE_BYTES + len)?;
+        bytes.reserve_exact(len);
         bytes.resize(len, 0);
         io.buffer.take(&mut bytes)?;
         let board = |file: &Arc<OpenFile>| {

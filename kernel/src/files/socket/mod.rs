@@ -35,7 +35,7 @@ use crate::{Result, system};
 
 /// The default and the most that a program may ask for, as on Linux.
 pub const BUFFER_SIZE: usize = 208 << 10;
-/// What a socket and its open file are taken to cost.
+/// What a socket and its open file are taken to cost, so that `accept` needs no more.
 const SOCKET_BYTES: usize = 2048;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -121,7 +121,7 @@ impl Settings {
 
 impl Socket {
     fn open(caller: &Caller, style: Style, born_in: u64) -> Result<Arc<Opened>> {
-        let (quota, events) = (Quota::of(caller), Arc::<WaitQueue>::default());
+        let (quota, events) = (Quota::of(caller).clone(), Arc::<WaitQueue>::default());
         let options = Options { send_buffer: BUFFER_SIZE, receive_buffer: BUFFER_SIZE, ..Options::default() };
         let settings = Settings {
             address: Address::default(),
@@ -145,7 +145,7 @@ impl Socket {
             events,
             room: WaitQueue::new(),
             senders: SpinLock::default(),
-            _charge: quota.charge(SOCKET_BYTES).map_err(|_| Errno::ENOBUFS)?,
+            _charge: caller.charge(SOCKET_BYTES, Errno::ENOBUFS)?,
             quota,
         }))))
     }

@@ -101,6 +101,7 @@ impl Socket {
     fn bind_any(self: &Arc<Self>, within: Within<'_>) -> Result<(Binding, Address)> {
         static NEXT: AtomicU32 = AtomicU32::new(0);
         let attempt = |_| {
+            escrow_sync::cond_resched();
             let address =
                 Address::new(format!("\0{:05x}", NEXT.fetch_add(1, Relaxed) % CHOSEN_NAMES).as_bytes());
             Some((self.bind_abstract(within, &address).ok()?, address))

@@ -133,7 +133,7 @@ impl Socket {
         loop {
             match socket.send_to(&mut io, &to, &mut extra) {
                 Err(Errno::EAGAIN) => patience.wait(&to.room, || socket.need_not_wait_for(&to, view))?,
-                Ok(()) if io.buffer.remaining() != 0 => {}
+                Ok(()) if io.buffer.remaining() != 0 => escrow_sync::cond_resched(),
                 outcome => return outcome,
             }
         }
@@ -153,6 +153,7 @@ impl Socket {
                 Ok(true) => count += 1,
                 outcome => break outcome,
             }
+            escrow_sync::cond_resched();
         };
         if count != 0 && self.inbox.take_complaint() {
             self.wake_senders();

@@ -35,8 +35,13 @@ pub fn open(caller: &Caller, flags: OpenFlags) -> Result<Box<dyn Stream>> {
     let start = || {
         let size = WindowSize { rows: Screen::ROWS as u16, columns: Screen::COLUMNS as u16, pixels: [0; 2] };
         let state = SpinLock::new(State { size, ..State::default() });
-        let terminal =
-            Arc::new(Terminal { device: DEVICE, born_in: 0, state, events: keyboard.events.clone() });
+        let terminal = Arc::new(Terminal {
+            _charge: None,
+            device: DEVICE,
+            born_in: 0,
+            state,
+            events: keyboard.events.clone(),
+        });
         let served = terminal.clone();
         sched::spawn(move || serve(&served, screen, keyboard)).map(|()| terminal).map_err(no_memory)
     };
