@@ -157,6 +157,7 @@ impl AddressSpace {
 
     fn map_shared(&self, context: &Context<'_>, file: &Handle, fault: &FileFault<'_>) -> Result<()> {
         let &FileFault { address, source, write, .. } = fault;
+        self.finish_freeing();
         let mapper = Arc::downgrade(source) as Weak<dyn Mapper>;
         let install = |page| {
             let layout = self.lock(address..address + PAGE);

@@ -23,7 +23,7 @@ pub(super) struct Layout<'a> {
     pub space: &'a AddressSpace,
     /// By page number.
     pub tree: Guard<'a, Source>,
-    detached: Vec<Detached<'a>>,
+    detached: Vec<Detached>,
 }
 
 #[inline]
@@ -45,6 +45,17 @@ impl AddressSpace {
 
     pub(super) fn lock_all(&self) -> Layout<'_> {
         Layout { space: self, tree: self.memory.lock_all(), detached: Vec::new() }
+    }
+
+    /// Does what [`Layout::put_off_freeing`] left, and says whether there was any. The caller holds no lock.
+    #[inline]
+    pub(super) fn finish_freeing(&self) -> bool {
+        let has_any = self.has_unfreed.load(Relaxed) && self.has_unfreed.swap(false, Relaxed);
+        if has_any {
+            let unfreed = core::mem::take(&mut *self.unfreed.lock());
+            drop(unfreed);
+        }
+        has_any
     }
 
     /// For a change that may add regions, and adds `added` bytes. `limit` bounds the size of the space.
@@ -156,6 +167,14 @@ impl Layout<'_> {
     pub fn unmap(&mut self, range: Range<u64>) {
         if let Some(detached) = self.space.memory.unmap(&self.tree, range) {
             self.detached.push(detached);
+        }
+    }
+
+    /// For a caller that holds some other spin lock, and so could not free a large range preemptibly.
+    pub fn put_off_freeing(&mut self) {
+        if !self.detached.is_empty() {
+            self.space.unfreed.lock().append(&mut self.detached);
+            self.space.has_unfreed.store(true, Relaxed);
         }
     }
 

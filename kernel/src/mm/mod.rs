@@ -31,7 +31,7 @@ use arenas::Arenas;
 pub use change::{Placement, Remap};
 use escrow_abi::Errno;
 use escrow_hal::cpu;
-use escrow_hal::paging::{Handle, PageTable, Space};
+use escrow_hal::paging::{Detached, Handle, PageTable, Space};
 use escrow_hal::user::USER_END;
 use escrow_sync::radix::{NODE_BYTES, RadixTree};
 use escrow_sync::{OutOfMemory, PAGE_SIZE, Ref, SpinLock};
@@ -60,6 +60,9 @@ pub struct AddressSpace {
     has_shared_memory: AtomicBool,
     has_locked_regions: AtomicBool,
     locks_future_regions: AtomicBool,
+    /// Large ranges that a file has taken away. The next fault on a shared file frees them, or else reclaim.
+    unfreed: SpinLock<Vec<Detached>>,
+    has_unfreed: AtomicBool,
     freezer: Freezer,
     /// The process that it was made for, if it began as a checkpoint.
     checkpoint_of: Option<Pid>,
@@ -106,6 +109,8 @@ impl AddressSpace {
             has_shared_memory: AtomicBool::new(false),
             has_locked_regions: AtomicBool::new(false),
             locks_future_regions: AtomicBool::new(false),
+            unfreed: SpinLock::default(),
+            has_unfreed: AtomicBool::new(false),
             freezer: Freezer::new(),
             checkpoint_of,
             _listing: Listing::new(this),

@@ -192,6 +192,8 @@ impl Mapper for Source {
         let count = (self.extent().end - self.start) / PAGE;
         let address = |page: u64| self.start + page.saturating_sub(self.first_page).min(count) * PAGE;
         let range = address(pages.start)..address(pages.end.max(pages.start));
-        space.lock(range.clone()).drop_pages(range, |source| core::ptr::eq(source, self));
+        let mut layout = space.lock(range.clone());
+        layout.drop_pages(range, |source| core::ptr::eq(source, self));
+        layout.put_off_freeing();
     }
 }

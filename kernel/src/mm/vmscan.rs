@@ -18,9 +18,12 @@ use super::region::{LOCKED, Mapping};
 /// How many regions the hand looks at under one lock.
 const REGIONS_PER_STEP: usize = 64;
 
-/// Every space, by its address. Each CPU lists those that it made, so that forks share no line.
-fn lists() -> &'static PerCpu<SpinLock<BTreeMap<usize, Weak<AddressSpace>>>> {
-    static LISTS: Once<PerCpu<SpinLock<BTreeMap<usize, Weak<AddressSpace>>>>> = Once::new();
+/// Spaces by their addresses.
+type List = SpinLock<BTreeMap<usize, Weak<AddressSpace>>>;
+
+/// Each CPU lists those that it made, so that forks share no line.
+fn lists() -> &'static PerCpu<List> {
+    static LISTS: Once<PerCpu<List>> = Once::new();
     LISTS.call_once(PerCpu::default)
 }
 
@@ -100,6 +103,10 @@ impl Hand {
 impl AddressSpace {
     /// Sweeps one piece at or after `from`. Gives the address that it got to, and the pages that it let go of.
     fn sweep(&self, mut from: u64, files: Files) -> (u64, usize) {
+        let mapped = self.memory.mapped_pages();
+        if self.finish_freeing() {
+            return (from, mapped.saturating_sub(self.memory.mapped_pages()).max(1));
+        }
         let is_swept = |mapping: &Mapping| {
             let file = mapping.object.as_deref().and_then(|source| source.file());
             mapping.tag & LOCKED == 0

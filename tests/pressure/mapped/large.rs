@@ -7,9 +7,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use escrow_guest_tests::{Test, fork, sys, tests};
 use libc::*;
 
-use crate::mapping::{Mapping, PAGE, READ_WRITE};
+use crate::mapping::{Mapping, PAGE, READ_WRITE, sparse_file};
 
-pub const TESTS: &[Test] = tests![fork_copies_one_instant, calls_reach_every_piece_and_no_further];
+pub const TESTS: &[Test] =
+    tests![fork_copies_one_instant, calls_reach_every_piece_and_no_further, a_file_takes_all_its_pages_back];
 
 /// One page is touched in each of this many page tables, so the range is large and takes little memory.
 const TABLES: usize = 256;
@@ -64,4 +65,17 @@ fn calls_reach_every_piece_and_no_further() {
     sys!(SYS_munmap, inner(moved).0, inner(moved).1);
     assert!(faults(&|| _ = moved.first_word(last / 2 / STRIDE * STRIDE)));
     [0, last].iter().for_each(|&page| moved.check(page..page + 1, |_| 1));
+}
+
+fn a_file_takes_all_its_pages_back() {
+    let len = TABLES * STRIDE * PAGE;
+    let file = sparse_file("file", len);
+    let mapping = Mapping::of(&file, READ_WRITE, MAP_SHARED);
+    // More than fits in all, so each round's pages must have been freed.
+    for version in 1..=16 {
+        touched().for_each(|page| mapping.check(page..page + 4, |_| 0));
+        touched().for_each(|page| mapping.fill(page..page + 4, version));
+        file.set_len(0).unwrap();
+        file.set_len(len as u64).unwrap();
+    }
 }

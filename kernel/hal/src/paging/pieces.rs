@@ -1,5 +1,6 @@
 //! Keeping work on a large range preemptible: it is done a piece at a time, or after the lock is gone.
 
+use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::convert::Infallible;
 use core::ops::{Deref, Range};
@@ -90,8 +91,8 @@ unsafe fn skip_tables(frame: u64, level: u32, range: Range<u64>, pages: &mut usi
 }
 
 /// Subtrees that no CPU can reach any more. Dropping it frees them and their pages, preemptibly.
-pub struct Detached<'a> {
-    tables: &'a Tables,
+pub struct Detached {
+    tables: Arc<Tables>,
     subtrees: Vec<Subtree>,
 }
 
@@ -102,13 +103,13 @@ struct Subtree {
     is_primary: bool,
 }
 
-impl<'a> Detached<'a> {
+impl Detached {
     /// Takes every subtree that lies wholly inside `range`, from the primary and from each replica.
     ///
     /// # Safety
     /// The caller holds the pages of `range`, which is not empty.
     #[cold]
-    pub(super) unsafe fn from(tables: &'a Tables, range: Range<u64>) -> Self {
+    pub(super) unsafe fn from(tables: &Arc<Tables>, range: Range<u64>) -> Self {
         let (mut subtrees, mut stale) = (Vec::new(), Stale { range: range.clone(), replicas: 0 });
         let replicas = tables.replicas(u64::MAX).map(|(index, replica)| (1 << index, replica));
         for (bit, root) in replicas.chain([(0, &*tables.primary)]) {
@@ -120,7 +121,7 @@ impl<'a> Detached<'a> {
             unsafe { cut(root.frame, TOP, range.clone(), &mut keep) };
         }
         tables.shoot_down(stale, true);
-        Self { tables, subtrees }
+        Self { tables: tables.clone(), subtrees }
     }
 }
 
@@ -138,7 +139,7 @@ unsafe fn cut(frame: u64, level: u32, range: Range<u64>, keep: &mut impl FnMut(u
     }
 }
 
-impl Drop for Detached<'_> {
+impl Drop for Detached {
     fn drop(&mut self) {
         let (mut pace, mut pages, mut tables) = (Pace::default(), 0, 0);
         for &Subtree { entry, level, is_primary } in &self.subtrees {

@@ -55,12 +55,12 @@ impl<T> Space<T> {
     /// Unmaps `range` at once, however large. Where it has many pages, they are freed with the result, which
     /// is best dropped after the guard.
     #[inline]
-    pub fn unmap(&self, guard: &Guard<'_, T>, range: Range<u64>) -> Option<Detached<'_>> {
+    pub fn unmap(&self, guard: &Guard<'_, T>, range: Range<u64>) -> Option<Detached> {
         let mut window = self.window(guard);
         let is_large = window.first_piece(range.clone()) != range;
         // SAFETY: the window holds what is in its reach.
         let detached = is_large
-            .then(|| unsafe { Detached::from(&self.table.tables, window.within_reach(range.clone())) });
+            .then(|| unsafe { Detached::from(&self.table.tables.0, window.within_reach(range.clone())) });
         window.unmap(range);
         detached
     }
