@@ -1,23 +1,20 @@
 //! The cache of metadata blocks.
 //!
-//! A *pinned* block is newer than its home on the disk, and stays until a checkpoint has written it there.
-//! The others are kept in two generations: when the young one is full, the old one is dropped.
+//! Every block in it can be read again, from its home or from the log, so any may go. A clock picks which. It grows
+//! to its share of memory only while memory is plentiful.
 
 use alloc::boxed::Box;
-use alloc::collections::BTreeMap;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::mem;
-use core::ops::{Deref, DerefMut, Range};
+use core::ops::{Deref, DerefMut};
 use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
-use escrow_sync::SpinLock;
+use escrow_sync::{SpinLock, cond_resched, memory};
 use hashbrown::HashMap;
 
 use crate::error::Result;
-
-/// Blocks in a generation.
-const GENERATION: usize = 1792;
+use crate::window;
 
 /// The bytes of a block, and which of its checksums are known to be right.
 pub struct Buffer {
@@ -78,81 +75,97 @@ impl DerefMut for Buffer {
     }
 }
 
-#[derive(Default)]
-struct Shelves {
-    pinned: BTreeMap<u64, Block>,
-    young: HashMap<u64, Block>,
-    old: HashMap<u64, Block>,
+struct Slot {
+    key: u64,
+    block: Block,
+    /// Since the hand last passed.
+    used: bool,
 }
 
-impl Shelves {
-    fn keep(&mut self, number: u64, block: Block) {
-        if self.young.len() == GENERATION {
-            mem::swap(&mut self.young, &mut self.old);
-            self.young.clear();
+#[derive(Default)]
+struct Clock {
+    slots: Vec<Slot>,
+    places: HashMap<u64, usize>,
+    hand: usize,
+}
+
+impl Clock {
+    /// Gives up the key of a slot that has not been used lately.
+    fn evict(&mut self) -> usize {
+        loop {
+            self.hand = (self.hand + 1) % self.slots.len();
+            if !mem::take(&mut self.slots[self.hand].used) {
+                self.places.remove(&self.slots[self.hand].key);
+                return self.hand;
+            }
         }
-        self.old.remove(&number);
-        self.young.insert(number, block);
     }
 }
 
-#[derive(Default)]
-pub struct Cache(SpinLock<Shelves>);
+pub struct Cache {
+    clock: SpinLock<Clock>,
+    least: usize,
+    most: usize,
+}
 
 impl Cache {
-    pub fn get(&self, number: u64) -> Option<Block> {
-        let mut shelves = self.0.lock();
-        if let Some(block) = shelves.young.get(&number).or_else(|| shelves.pinned.get(&number)) {
-            return Some(block.clone());
+    pub fn new(block_size: usize) -> Self {
+        let (least, most) = window::cache_blocks(block_size);
+        Self { clock: SpinLock::default(), least, most }
+    }
+
+    pub fn get(&self, key: u64) -> Option<Block> {
+        let clock = &mut *self.clock.lock();
+        let slot = &mut clock.slots[*clock.places.get(&key)?];
+        slot.used = true;
+        Some(slot.block.clone())
+    }
+
+    pub fn contains(&self, key: u64) -> bool {
+        self.clock.lock().places.contains_key(&key)
+    }
+
+    pub fn insert(&self, key: u64, block: Block) {
+        let (slot, room) = (Slot { key, block, used: true }, self.room());
+        let mut clock = self.clock.lock();
+        let place = match clock.places.get(&key) {
+            Some(&place) => place,
+            None if clock.slots.len() >= room => clock.evict(),
+            None => clock.slots.len(),
+        };
+        clock.places.insert(key, place);
+        match clock.slots.get_mut(place) {
+            Some(old) => *old = slot,
+            None => clock.slots.push(slot),
         }
-        let block = shelves.old.remove(&number)?;
-        shelves.keep(number, block.clone());
-        Some(block)
     }
 
-    pub fn contains(&self, number: u64) -> bool {
-        let shelves = self.0.lock();
-        shelves.young.contains_key(&number)
-            || shelves.old.contains_key(&number)
-            || shelves.pinned.contains_key(&number)
+    /// How many blocks it may grow to now.
+    fn room(&self) -> usize {
+        if memory::is_plentiful() { self.most } else { self.least }
     }
 
-    /// Adds a block that matches its home.
-    pub fn insert(&self, number: u64, block: Block) {
-        self.0.lock().keep(number, block);
+    pub fn could_hold(&self, blocks: u64) -> bool {
+        blocks <= self.room().max(self.len()) as u64
     }
 
-    pub fn pin(&self, number: u64, block: Block) {
-        let mut shelves = self.0.lock();
-        shelves.young.remove(&number);
-        shelves.old.remove(&number);
-        shelves.pinned.insert(number, block);
-    }
-
-    /// For a block that has reached its home, or is no longer in use.
-    pub fn unpin(&self, number: u64) {
-        let mut shelves = self.0.lock();
-        if let Some(block) = shelves.pinned.remove(&number) {
-            shelves.keep(number, block);
+    /// Judges every block that was there when it began. Only the writer calls it.
+    pub fn retain(&self, keep: impl Fn(u64) -> bool) {
+        for place in (0..self.len()).rev() {
+            let clock = &mut *self.clock.lock();
+            if clock.slots.get(place).is_some_and(|slot| !keep(slot.key)) {
+                clock.places.remove(&clock.slots.swap_remove(place).key);
+                clock.places.extend(clock.slots.get(place).map(|moved| (moved.key, place)));
+            }
         }
     }
 
     pub fn len(&self) -> usize {
-        let shelves = self.0.lock();
-        shelves.young.len() + shelves.old.len() + shelves.pinned.len()
+        self.clock.lock().slots.len()
     }
 
-    pub fn drop_unpinned(&self) {
-        let mut shelves = self.0.lock();
-        (shelves.young, shelves.old) = Default::default();
-    }
-
-    pub fn pinned_count(&self) -> usize {
-        self.0.lock().pinned.len()
-    }
-
-    /// The first `most` pinned blocks in `range`.
-    pub fn pinned(&self, range: Range<u64>, most: usize) -> Vec<(u64, Block)> {
-        self.0.lock().pinned.range(range).take(most).map(|(&number, block)| (number, block.clone())).collect()
+    pub fn clear(&self) {
+        let clock = mem::take(&mut *self.clock.lock());
+        clock.slots.into_iter().for_each(|_| cond_resched());
     }
 }

@@ -6,11 +6,12 @@ use alloc::vec::Vec;
 use core::ops::Range;
 
 use escrow_store::{BlockDevice, Transfer};
-use escrow_sync::Page;
+use escrow_sync::{Page, cond_resched};
 
 use crate::error::{Result, ensure};
+use crate::window;
 
-/// The most transfers in one request, which bounds the pages held for it.
+/// The most transfers in one request.
 const BATCH: usize = 256;
 
 /// Part of a device, in bytes.
@@ -39,6 +40,7 @@ impl<'a> Disk<'a> {
     pub fn read_each(self, offsets: impl Iterator<Item = u64>, len: usize) -> Result<Vec<Box<[u8]>>> {
         let transfers = offsets.map(|offset| self.transfer(offset, Page::unfilled()?, 0..len));
         let transfers = transfers.collect::<Result<Vec<_>>>()?;
+        cond_resched();
         self.device.read(&transfers)?;
         let copy = |transfer: Transfer| {
             let mut bytes = vec![0; len].into_boxed_slice();
@@ -63,11 +65,11 @@ impl<'a> Disk<'a> {
     }
 
     pub fn reads(self) -> Batch<'a> {
-        Batch { disk: self, transfers: Vec::new(), writing: false }
+        Batch { disk: self, transfers: Vec::new(), own_pages: 0, writing: false }
     }
 
     pub fn writes(self) -> Batch<'a> {
-        Batch { disk: self, transfers: Vec::new(), writing: true }
+        Batch { disk: self, transfers: Vec::new(), own_pages: 0, writing: true }
     }
 }
 
@@ -75,6 +77,8 @@ impl<'a> Disk<'a> {
 pub struct Batch<'a> {
     disk: Disk<'a>,
     transfers: Vec<Transfer>,
+    /// Those of the transfers that nothing else keeps in memory.
+    own_pages: usize,
     writing: bool,
 }
 
@@ -97,9 +101,20 @@ impl Batch<'_> {
     }
 
     pub fn push_bytes(&mut self, offset: u64, bytes: &[u8]) -> Result<()> {
+        self.push_filled(offset, bytes.len(), |page| page.write(0, bytes))
+    }
+
+    /// Adds the first `len` bytes of a new page.
+    pub fn push_filled(&mut self, offset: u64, len: usize, fill: impl FnOnce(&Page)) -> Result<()> {
+        if self.own_pages >= window::batch_pages() {
+            self.submit()?;
+        }
+        cond_resched();
         let page = Page::unfilled()?;
-        page.write(0, bytes);
-        self.push(offset, &page, 0..bytes.len())
+        fill(&page);
+        self.push(offset, &page, 0..len)?;
+        self.own_pages += 1;
+        Ok(())
     }
 
     pub fn submit(&mut self) -> Result<()> {
@@ -115,6 +130,8 @@ impl Batch<'_> {
             false => self.disk.device.read(&self.transfers)?,
         }
         self.transfers.clear();
+        self.own_pages = 0;
+        cond_resched();
         Ok(())
     }
 }

@@ -5,7 +5,7 @@ use core::ops::Range;
 
 use escrow_abi::Errno;
 use escrow_store::Kind;
-use escrow_sync::{PAGE_SIZE, Page};
+use escrow_sync::{PAGE_SIZE, Page, cond_resched};
 
 use crate::error::{Result, ensure};
 use crate::format::inode::{BODY, INLINE, Inode};
@@ -52,19 +52,20 @@ pub fn read_pages(view: View, inode: &Inode, first: u64, pages: &[Page]) -> Resu
 fn read_blocks(view: View, inode: &Inode, blocks: Range<u64>, pages: &[Page]) -> Result<()> {
     let position = |logical: u64| (logical - blocks.start) as usize * view.geometry.block_size;
     let (mut batch, mut logical) = (view.disk().reads(), blocks.start);
-    // Blocks whose last contents are in the journal and not yet at home. They are noted before
-    // their homes are read, since a checkpoint may come in between.
+    // Blocks whose last contents are in the journal and not yet at home.
     let mut logged = Vec::new();
     while logical < blocks.end {
+        cond_resched();
         let run = map::find(view, inode, logical)?.clip(blocks.clone());
         let bytes = position(logical)..position(run.end());
         if run.is_hole() {
             pieces(pages, bytes).for_each(|(_, page, range)| page.zero(range));
         } else {
-            let pinned =
-                view.volume.cache.pinned(run.blocks(), usize::MAX).into_iter().map(|(number, _)| number);
-            let numbers = pinned.chain(view.volume.replay.within(run.blocks()));
+            let copies = view.volume.logged.lock();
+            let held = copies.held.range(run.blocks()).map(|(&number, _)| number);
+            let numbers = copies.within(run.blocks()).map(|copy| copy.home()).chain(held);
             logged.extend(numbers.map(|number| (position(logical + number - run.physical), number)));
+            drop(copies);
             for (start, page, range) in pieces(pages, bytes.clone()) {
                 batch.push(view.offset(run.physical) + (start - bytes.start) as u64, page, range)?;
             }

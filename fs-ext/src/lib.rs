@@ -4,7 +4,7 @@
 //! that state, in a [`write::Draft`], makes them durable as one journal transaction, and only then
 //! publishes them. `docs/storage.md` has the protocol.
 //!
-//! Locks, outermost first: `writer`, `published`, then any one spin lock.
+//! Locks, outermost first: `writer`, `journal`, `published`, then any one spin lock.
 
 #![no_std]
 #![forbid(unsafe_code)]
@@ -25,6 +25,7 @@ mod settle;
 mod space;
 mod store;
 mod view;
+mod window;
 mod write;
 mod xattr;
 
@@ -44,9 +45,13 @@ pub struct Ext {
     volume: view::Volume,
     space: space::Space,
     read_only: AtomicBool,
-    /// Shared for the length of a read. A commit takes it only to swap its blocks into the cache.
+    /// Shared for the length of a read. The writer takes it only to change where blocks are found.
     published: RwLock<()>,
     writer: Mutex<write::Writer>,
+    /// Only the writer takes it.
+    journal: Option<Mutex<journal::Journal>>,
+    /// A commit or a checkpoint has failed part of the way, so what the disk holds is unknown.
+    broken: AtomicBool,
 }
 
 impl Ext {

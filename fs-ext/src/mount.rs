@@ -12,7 +12,7 @@ use crate::format::features::Features;
 use crate::format::geometry::{Geometry, ROOT};
 use crate::format::inode::Inode;
 use crate::format::superblock::{self, Superblock};
-use crate::journal::{Journal, Replay};
+use crate::journal::{Copies, Journal};
 use crate::space::{Seen, Space};
 use crate::view::Volume;
 use crate::write::Writer;
@@ -35,7 +35,7 @@ pub fn open_unreplayed(
     let features = superblock.features();
     // A crash of Linux can tear it, and then the journal has a whole copy.
     ensure(superblock.is_intact() || features.contains(Features::NEEDS_RECOVERY), BAD_SUPERBLOCK)?;
-    let volume = Volume::open(disk, Geometry::new(&superblock, disk.volume.size)?, Replay::default())?;
+    let volume = Volume::open(disk, Geometry::new(&superblock, disk.volume.size)?, Copies::default())?;
     let journal = features
         .contains(Features::HAS_JOURNAL)
         .then(|| Journal::open(volume.view(device), superblock.journal_inode()));
@@ -53,7 +53,8 @@ fn survey(device: &dyn BlockDevice) -> Result<Survey, MountError> {
         if !replay.is_empty() {
             let (block_size, home) = (volume.geometry.block_size, volume.geometry.superblock_block());
             superblock = Superblock::new(
-                &replay.read(disk, block_size, &[home])?[0][superblock::OFFSET as usize % block_size..],
+                &replay.locate(&[home]).read(disk, block_size)?[0]
+                    [superblock::OFFSET as usize % block_size..],
             );
             let geometry = Geometry::new(&superblock, disk.volume.size)?;
             let same = geometry.block_size == block_size && geometry.has(Features::HAS_JOURNAL);
@@ -81,7 +82,7 @@ pub fn inspect(device: &dyn BlockDevice) -> Result<(), MountError> {
 impl Ext {
     /// Replays the journal and frees orphans. A read-only mount writes nothing: it reads through the journal.
     pub fn mount(device: Arc<dyn BlockDevice>, read_only: bool) -> Result<Self, MountError> {
-        let Survey { mut volume, mut superblock, space, mut journal } = survey(&*device)?;
+        let Survey { volume, mut superblock, space, mut journal } = survey(&*device)?;
         let pledge = journal.as_ref().and_then(|(journal, _)| journal.pledge());
         if let Some(pledge) = pledge.filter(|pledge| pledge.binding) {
             return Err(MountError::InDoubt { peer: pledge.link.next });
@@ -95,19 +96,17 @@ impl Ext {
         }
         let read_only = read_only || device.is_read_only() || unwritable.is_some();
         if let Some((journal, sequence)) = journal.as_mut().filter(|_| !read_only) {
-            let (disk, replay) = (
-                crate::disk::Disk { device: &*device, volume: volume.region },
-                mem::take(&mut volume.replay),
-            );
-            if !replay.is_empty() {
-                replay.apply(disk, volume.geometry.block_size)?;
+            let view = volume.view(&*device);
+            if !volume.logged.lock().is_empty() {
+                view.write_home()?;
             }
-            journal.resume(disk, &volume.geometry, *sequence)?;
+            let _replayed = mem::take(&mut *volume.logged.lock());
+            journal.resume(view.disk(), &volume.geometry, *sequence)?;
         }
         if read_only {
             superblock.set_feature(Features::NEEDS_RECOVERY, false);
         }
-        let writer = Mutex::new(Writer::new(superblock, journal.map(|(journal, _)| journal)));
+        let writer = Mutex::new(Writer::new(superblock));
         let ext = Self {
             device,
             volume,
@@ -115,6 +114,8 @@ impl Ext {
             read_only: AtomicBool::new(read_only),
             published: RwLock::new(()),
             writer,
+            journal: journal.map(|(journal, _)| Mutex::new(journal)),
+            broken: AtomicBool::new(false),
         };
         if !ext.read_only.load(Relaxed) {
             match ext.writer.lock().recover(&ext) {

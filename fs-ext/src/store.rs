@@ -2,6 +2,7 @@
 
 use alloc::boxed::Box;
 use alloc::vec::Vec;
+use core::ops::ControlFlow;
 use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_abi::Errno;
@@ -9,7 +10,7 @@ use escrow_store::{
     ChangeSet, DiskId, Ino, Kind, Limits, Need, Participant, Result, Staged, Statistics, Store, StoredInode,
     Usage, Visit, Xattr,
 };
-use escrow_sync::Page;
+use escrow_sync::{Page, cond_resched, memory};
 
 use crate::error::{self, Fault};
 use crate::format::bytes::Fields;
@@ -20,7 +21,7 @@ use crate::format::superblock;
 use crate::space::Seen;
 use crate::view::View;
 use crate::write::Part;
-use crate::{Ext, dir, file, xattr};
+use crate::{Ext, dir, file, window, xattr};
 
 impl Ext {
     /// Turns read-only for good, and says why the first time.
@@ -58,6 +59,25 @@ impl Ext {
         let inode = self.number(ino).and_then(|ino| Inode::read(view, ino));
         inode.and_then(|inode| read(view, &inode)).map_err(|fault| self.report(fault))
     }
+
+    /// Reads a directory until `read` breaks, and lets commits in between the calls.
+    fn read_in_pieces<T>(
+        &self,
+        ino: Ino,
+        mut read: impl FnMut(View, &Inode, &mut dir::Cursor) -> error::Result<ControlFlow<T>>,
+    ) -> Result<T> {
+        let (mut cursor, mut generation) = (dir::Cursor::default(), None);
+        loop {
+            let flow = self.read(ino, |view, dir| match *generation.get_or_insert(dir.generation()) {
+                first if first == dir.generation() => read(view, dir, &mut cursor),
+                _ => Err(Errno::ESTALE.into()),
+            })?;
+            match flow {
+                ControlFlow::Break(answer) => return Ok(answer),
+                ControlFlow::Continue(()) => cond_resched(),
+            }
+        }
+    }
 }
 
 impl Store for Ext {
@@ -93,7 +113,7 @@ impl Store for Ext {
     }
 
     fn drop_cache(&self) {
-        self.volume.cache.drop_unpinned();
+        self.volume.cache.clear();
     }
 
     fn read_inode(&self, ino: Ino) -> Result<StoredInode> {
@@ -107,11 +127,11 @@ impl Store for Ext {
     }
 
     fn lookup(&self, dir: Ino, name: &[u8]) -> Result<Option<(Ino, Kind)>> {
-        self.read(dir, |view, dir| dir::lookup(view, dir, name))
+        self.read_in_pieces(dir, |view, dir, cursor| dir::lookup(view, dir, name, cursor))
     }
 
     fn list(&self, dir: Ino, visit: Visit<'_>) -> Result<()> {
-        self.read(dir, |view, dir| dir::list(view, dir, visit))
+        self.read_in_pieces(dir, |view, dir, cursor| dir::list(view, dir, cursor, visit))
     }
 
     fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
@@ -156,6 +176,14 @@ impl Store for Ext {
         self.space.room.lock().release(need);
     }
 
+    fn memory_to_commit(&self, need: Need) -> usize {
+        window::memory_to_commit(&self.volume.geometry, &need)
+    }
+
+    fn working_memory(&self) -> usize {
+        window::working_memory(&self.volume.geometry)
+    }
+
     fn stage(&self, ino: Ino, pages: &[Page]) -> Result<Vec<Staged>> {
         self.require_writable()?;
         self.stage_pages(ino, pages).map_err(|fault| self.report(fault))
@@ -191,6 +219,6 @@ impl Store for Ext {
     }
 
     fn unmount(&self) -> Result<()> {
-        self.writer.lock().close(self).map_err(|fault| self.stop_writing(fault))
+        memory::with_reserve(|| self.writer.lock().close(self)).map_err(|fault| self.stop_writing(fault))
     }
 }

@@ -6,6 +6,7 @@ use alloc::vec::Vec;
 use core::ops::Range;
 
 use escrow_store::BlockDevice;
+use escrow_sync::SpinLock;
 
 use crate::cache::{Block, Buffer, Cache};
 use crate::disk::{Disk, Region};
@@ -13,11 +14,11 @@ use crate::error::{Fault, Result, ensure};
 use crate::format::bytes::Fields;
 use crate::format::geometry::Geometry;
 use crate::format::groups::Layout;
-use crate::journal::Replay;
-use crate::{dir, map, xattr};
+use crate::journal::Copies;
+use crate::{dir, map, window, xattr};
 
-/// The most blocks that one miss reads.
-const READ_AHEAD: usize = 32;
+/// With a block's number, the cache's key for what a draft has spilled of it.
+pub const SPILLED: u64 = 1 << 63;
 
 /// What a block is used for, which decides its checksum. Some carry the seed of the inode that owns them.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -74,6 +75,18 @@ pub struct Overlay {
     pub logged: BTreeMap<u64, Changed>,
     /// Unused in the committed state, so they go straight home.
     pub fresh: BTreeMap<u64, Changed>,
+    /// Logged blocks that have been written. Those in `logged` are newer.
+    pub spilled: Copies,
+}
+
+impl Overlay {
+    pub fn changed(&mut self, fresh: bool) -> &mut BTreeMap<u64, Changed> {
+        if fresh { &mut self.fresh } else { &mut self.logged }
+    }
+
+    pub fn is_logged(&self, number: u64) -> bool {
+        self.logged.contains_key(&number) || self.spilled.contains(number)
+    }
 }
 
 pub struct Volume {
@@ -81,18 +94,18 @@ pub struct Volume {
     pub geometry: Geometry,
     pub layout: Layout,
     pub cache: Cache,
-    /// What the journal holds and has not been written home. After mount, empty unless read-only.
-    pub replay: Replay,
+    /// The committed blocks that are not at home yet.
+    pub logged: SpinLock<Copies>,
 }
 
 impl Volume {
-    pub fn open(disk: Disk, geometry: Geometry, replay: Replay) -> Result<Self> {
+    pub fn open(disk: Disk, geometry: Geometry, logged: Copies) -> Result<Self> {
         let mut volume = Self {
             region: disk.volume,
+            cache: Cache::new(geometry.block_size),
             geometry,
             layout: Layout::default(),
-            cache: Cache::default(),
-            replay,
+            logged: SpinLock::new(logged),
         };
         volume.layout = Layout::read(volume.view(disk.device))?;
         Ok(volume)
@@ -141,7 +154,7 @@ impl<'a> View<'a> {
     pub fn unchecked_block(self, number: u64, ahead: Range<u64>) -> Result<Block> {
         match self.changed(number) {
             Some(changed) => Ok(changed.block.clone()),
-            None => self.committed(number, ahead),
+            None => self.stored(number, ahead),
         }
     }
 
@@ -152,7 +165,7 @@ impl<'a> View<'a> {
             return Ok(changed.block.clone());
         }
         self.check_owned(number..number + 1)?;
-        let block = self.committed(number, ahead)?;
+        let block = self.stored(number, ahead)?;
         if !block.is_trusted_as(role.tag()) {
             if role.checksum(self.geometry, number, &block)?.is_some_and(|(at, sum)| block.le32(at) != sum) {
                 return Err(role.damage());
@@ -162,12 +175,32 @@ impl<'a> View<'a> {
         Ok(block)
     }
 
-    /// A committed block of file data. Such blocks are overwritten behind the cache, so it keeps none.
+    /// Whether the committed contents of a block are elsewhere than at home.
+    pub fn is_logged(self, number: u64) -> bool {
+        self.volume.logged.lock().contains(number)
+    }
+
+    /// A committed block of file data. Such blocks are overwritten behind the cache, unless they are logged.
     pub fn data_block(self, number: u64) -> Result<Box<[u8]>> {
-        match self.volume.cache.pinned(number..number + 1, 1).pop() {
-            Some((_, block)) => Ok(block[..].into()),
+        match self.is_logged(number).then(|| self.volume.cache.get(number)).flatten() {
+            Some(block) => Ok(block[..].into()),
             None => Ok(self.fetch(&[number])?.remove(0)),
         }
+    }
+
+    /// A block that is not in the draft's memory.
+    fn stored(self, number: u64, ahead: Range<u64>) -> Result<Block> {
+        let Some(Overlay { spilled, .. }) = self.overlay.filter(|overlay| overlay.spilled.contains(number))
+        else {
+            return self.committed(number, ahead);
+        };
+        if let Some(block) = self.volume.cache.get(number | SPILLED) {
+            return Ok(block);
+        }
+        let block =
+            Buffer::new(spilled.locate(&[number]).read(self.disk(), self.geometry.block_size)?.remove(0));
+        self.volume.cache.insert(number | SPILLED, block.clone());
+        Ok(block)
     }
 
     fn committed(self, number: u64, ahead: Range<u64>) -> Result<Block> {
@@ -175,7 +208,9 @@ impl<'a> View<'a> {
         if let Some(block) = cache.get(number) {
             return Ok(block);
         }
-        let ahead = ahead.take(READ_AHEAD).filter(|&other| other < self.geometry.blocks);
+        let ahead =
+            ahead.start.max(number.saturating_add(1).saturating_sub(window::read_blocks() as u64))..ahead.end;
+        let ahead = ahead.take(window::read_blocks()).filter(|&other| other < self.geometry.blocks);
         let mut numbers: Vec<_> = ahead.filter(|&other| other != number && !cache.contains(other)).collect();
         let wanted = numbers.partition_point(|&other| other < number);
         numbers.insert(wanted, number);
@@ -185,6 +220,39 @@ impl<'a> View<'a> {
     }
 
     fn fetch(self, numbers: &[u64]) -> Result<Vec<Box<[u8]>>> {
-        self.volume.replay.read(self.disk(), self.geometry.block_size, numbers)
+        let sources = self.volume.logged.lock().locate(numbers);
+        sources.read(self.disk(), self.geometry.block_size)
+    }
+
+    /// Writes every logged block home, durably.
+    pub fn write_home(self) -> Result<()> {
+        let (logged, mut batch, mut next) = (&self.volume.logged, self.disk().writes(), 0);
+        loop {
+            let homes: Vec<_> = logged
+                .lock()
+                .within(next..u64::MAX)
+                .take(window::read_blocks())
+                .map(|copy| copy.home())
+                .collect();
+            let Some(last) = homes.last() else { break };
+            next = last + 1;
+            let mut missing = Vec::new();
+            for home in homes {
+                match self.volume.cache.get(home) {
+                    Some(block) => batch.push_bytes(self.offset(home), &block)?,
+                    None => missing.push(home),
+                }
+            }
+            if !missing.is_empty() {
+                for (&home, block) in missing.iter().zip(self.fetch(&missing)?) {
+                    batch.push_bytes(self.offset(home), &block)?;
+                }
+            }
+        }
+        batch.submit()?;
+        let held = logged.lock().held.clone();
+        held.iter().try_for_each(|(&home, block)| batch.push_bytes(self.offset(home), block))?;
+        batch.submit()?;
+        self.disk().flush()
     }
 }

@@ -3,11 +3,12 @@
 use core::mem;
 
 use escrow_store::{Ino, Result};
-use escrow_sync::WriteGuard;
+use escrow_sync::{WriteGuard, cond_resched};
 
 use crate::Pmem;
-use crate::format::entry::Entry;
+use crate::format::entry::{END, Entry};
 use crate::format::head_of;
+use crate::index::Index;
 use crate::inodes::Inode;
 use crate::log::Log;
 use crate::medium::Fence;
@@ -17,8 +18,7 @@ impl Inode {
     /// A log grows to about twice its live lines between cleanings, so each entry pays for one copy.
     pub fn is_due_for_cleaning(&self, coming: &[Entry]) -> bool {
         let most = most_log_pages(self.index.read().live_lines());
-        let log = self.log.lock();
-        !log.pages.is_empty() && log.pages_with(coming) > most
+        Log::pages_with(&self.log, coming).is_some_and(|pages| pages > most)
     }
 }
 
@@ -43,7 +43,7 @@ impl Pmem {
             let _only_cleaner = self.cleaner.lock();
             // After a failed commit the index may lack entries that recovery would find committed.
             self.require_writable()?;
-            let cleaned = Log::write(self, inode.index.read().live_entries())?;
+            let cleaned = Log::write(self, Index::live_entries(&inode.index))?;
             self.replace_log(ino, inode, cleaned);
         }
         Ok(())
@@ -59,10 +59,15 @@ impl Pmem {
 
     /// Frees an inode that is durably without links, and that nobody is using.
     pub(crate) fn free(&self, ino: Ino, inode: &Inode) {
-        let index = mem::take(&mut *inode.index.lock());
+        let index = {
+            // A read that has found its pages is over before they are free.
+            let _unread = inode.data.write(0..END);
+            mem::take(&mut *inode.index.lock())
+        };
+        let holding = index.holding();
         self.replace_log(ino, inode, Log::default());
-        index.pages().for_each(|pages| self.pools.give(pages));
-        self.charge(Holding::default(), index.holding());
+        index.into_pages().for_each(|pages| self.pools.give(pages));
+        self.charge(Holding::default(), holding);
         self.room.lock().give_number(ino);
     }
 
@@ -70,6 +75,9 @@ impl Pmem {
         self.medium.put_word(head_of(ino), new.pages.first().copied().unwrap_or(0));
         self.medium.fence(Fence::Head);
         let old = mem::replace(&mut *inode.log.lock(), new);
-        old.pages.into_iter().for_each(|page| self.pools.give(page..page + 1));
+        for page in old.pages {
+            cond_resched();
+            self.pools.give(page..page + 1);
+        }
     }
 }

@@ -3,12 +3,14 @@
 use alloc::collections::BTreeMap;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
-use core::ops::Range;
+use core::iter::successors;
+use core::ops::{Bound, Range};
 
 use escrow_store::{Attributes, Ino, Kind, Usage};
+use escrow_sync::{ReadMostly, cond_resched};
 use rangemap::RangeMap;
 
-use crate::format::entry::{ATTRIBUTE_LINES, Entry, name_lines};
+use crate::format::entry::{ATTRIBUTE_LINES, END, Entry, name_lines};
 use crate::format::side::Side;
 use crate::format::{PAGE, offset_of};
 use crate::log::LINES_IN_A_FULL_PAGE;
@@ -36,6 +38,21 @@ fn pages_at(bytes: Range<u64>, shift: u64) -> Range<u32> {
 }
 
 impl Index {
+    /// Cuts an entry that would replace more than `most` extents, and gives the rest of it. `most` is not zero.
+    pub fn split(&self, entry: &mut Entry, most: usize) -> Option<Entry> {
+        let (Entry::Data(bytes, _) | Entry::Clear(bytes)) = entry else { return None };
+        if self.extents.len() <= most {
+            return None;
+        }
+        let cut = self.extents.overlapping(bytes.clone()).nth(most)?.0.start;
+        let (pages, rest) = ((cut - bytes.start) / PAGE, cut..core::mem::replace(&mut bytes.end, cut));
+        Some(if let Entry::Data(_, page) = entry {
+            Entry::Data(rest, *page + pages as u32)
+        } else {
+            Entry::Clear(rest)
+        })
+    }
+
     /// Adds the pages that it no longer needs to `freed`.
     pub fn apply(&mut self, entry: Entry, freed: &mut Vec<Range<u32>>) {
         match entry {
@@ -77,19 +94,32 @@ impl Index {
         }
     }
 
-    /// The fewest entries that add up to it.
-    pub fn live_entries(&self) -> impl Iterator<Item = Entry> {
-        let names = self.names.iter().map(|(name, &target)| Entry::Name(name.clone(), Some(target)));
-        let data = self
-            .extents
-            .iter()
-            .map(|(bytes, &shift)| Entry::Data(bytes.clone(), pages_at(bytes.clone(), shift).start));
-        let own = [
-            self.attributes.map(Entry::Attributes),
-            self.target.clone(),
-            self.xattrs.map(|side| Entry::Xattrs(Some(side))),
-        ];
-        own.into_iter().flatten().chain(names).chain(data)
+    /// The names after `last`, or all.
+    pub fn names_after(&self, last: Option<&[u8]>) -> impl Iterator<Item = (&Arc<[u8]>, &(Ino, Kind))> {
+        self.names.range::<[u8], _>((last.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded))
+    }
+
+    /// The fewest entries that add up to an index that nobody changes meanwhile. It is locked for one at a time.
+    pub fn live_entries(index: &ReadMostly<Self>) -> impl Iterator<Item = Entry> {
+        let name_after = |last: Option<&[u8]>| {
+            index.read().names_after(last).next().map(|(name, &target)| (name.clone(), target))
+        };
+        let extent_from = |start: u64| {
+            index.read().extents.overlapping(start..END).next().map(|(bytes, &shift)| (bytes.clone(), shift))
+        };
+        let names = successors(name_after(None), move |(last, _)| name_after(Some(last)));
+        let data = successors(extent_from(0), move |(last, _)| extent_from(last.end));
+        let own = {
+            let index = index.read();
+            [
+                index.attributes.map(Entry::Attributes),
+                index.target.clone(),
+                index.xattrs.map(|side| Entry::Xattrs(Some(side))),
+            ]
+        };
+        let names = names.map(|(name, target)| Entry::Name(name, Some(target)));
+        let data = data.map(|(bytes, shift)| Entry::Data(bytes.clone(), pages_at(bytes, shift).start));
+        own.into_iter().flatten().chain(names).chain(data).inspect(|_| cond_resched())
     }
 
     /// The lines of `live_entries`.
@@ -107,6 +137,14 @@ impl Index {
     pub fn pages(&self) -> impl Iterator<Item = Range<u32>> {
         let data = self.extents.iter().map(|(bytes, &shift)| pages_at(bytes.clone(), shift));
         data.chain(self.sides().map(|side| side.page()..side.page().saturating_add(1)))
+    }
+
+    /// As [`Self::pages`], and it frees its memory on the way.
+    pub fn into_pages(self) -> impl Iterator<Item = Range<u32>> {
+        let sides: Vec<_> = self.sides().map(|side| side.page()..side.page().saturating_add(1)).collect();
+        self.names.into_iter().for_each(|_| cond_resched());
+        let data = self.extents.into_iter().map(|(bytes, shift)| pages_at(bytes, shift));
+        data.inspect(|_| cond_resched()).chain(sides)
     }
 
     pub fn holding(&self) -> Holding {

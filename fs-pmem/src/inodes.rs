@@ -4,7 +4,7 @@ use alloc::boxed::Box;
 
 use escrow_abi::Errno;
 use escrow_store::{Ino, Result};
-use escrow_sync::{Once, RangeLock, ReadMostly, RwLock, SpinLock};
+use escrow_sync::{Once, OutOfMemory, RangeLock, ReadMostly, RwLock, SpinLock, cond_resched, memory};
 
 use crate::index::Index;
 use crate::log::Log;
@@ -36,15 +36,18 @@ impl Inodes {
     }
 
     /// The number is below the count.
-    pub fn make(&self, ino: Ino) -> &Inode {
-        &self.0[ino as usize / PER_CHUNK].call_once(|| (0..PER_CHUNK).map(|_| Inode::default()).collect())
-            [ino as usize % PER_CHUNK]
+    pub fn make(&self, ino: Ino) -> core::result::Result<&Inode, OutOfMemory> {
+        let chunk = &self.0[ino as usize / PER_CHUNK];
+        if !chunk.is_completed() {
+            memory::require(PER_CHUNK * size_of::<Inode>())?;
+        }
+        Ok(&chunk.call_once(|| (0..PER_CHUNK).map(|_| Inode::default()).collect())[ino as usize % PER_CHUNK])
     }
 
     /// Every place that has been made.
     pub fn iter(&self) -> impl Iterator<Item = (Ino, &Inode)> {
         let chunks =
             (0..).step_by(PER_CHUNK).zip(&self.0).filter_map(|(first, chunk)| Some((first, chunk.get()?)));
-        chunks.flat_map(|(first, chunk)| (first..).zip(chunk))
+        chunks.flat_map(|(first, chunk)| (first..).zip(chunk)).inspect(|_| cond_resched())
     }
 }

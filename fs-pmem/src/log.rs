@@ -6,7 +6,7 @@
 use alloc::vec::Vec;
 
 use escrow_store::{CACHE_LINE, Ino};
-use escrow_sync::PAGE_SIZE;
+use escrow_sync::{PAGE_SIZE, SpinLock, cond_resched};
 
 use crate::Pmem;
 use crate::error::{Result, ensure};
@@ -37,16 +37,20 @@ pub struct Unmarked {
 }
 
 impl Log {
-    /// How many pages it would have with these.
-    pub fn pages_with(&self, entries: &[Entry]) -> u64 {
-        let (mut pages, mut spare) = (self.pages.len() as u64, self.spare_lines);
+    /// How many pages it would have with these, if it has any now.
+    pub fn pages_with(log: &SpinLock<Self>, entries: &[Entry]) -> Option<u64> {
+        let (mut pages, mut spare) = {
+            let log = log.lock();
+            (Some(log.pages.len() as u64).filter(|&pages| pages != 0)?, log.spare_lines)
+        };
         for lines in entries.iter().map(Entry::lines) {
+            cond_resched();
             if lines > spare {
                 (pages, spare) = (pages + 1, LINES_PER_PAGE - 1);
             }
             spare -= lines;
         }
-        pages
+        Some(pages)
     }
 
     /// Takes the next lines, and gives their offset. Where that takes a new page, which is then blank and
@@ -106,6 +110,7 @@ impl Log {
     ) -> Result<Self> {
         let (mut log, mut lines) = (Self::default(), [[0; CACHE_LINE]; LINES_PER_PAGE as usize]);
         loop {
+            cond_resched();
             free.claim(page..page.saturating_add(1))?;
             log.pages.push(page);
             medium.device.read(offset_of(page), lines.as_flattened_mut());

@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 use core::sync::atomic::AtomicBool;
 
 use escrow_store::{DiskId, Ino, PersistentMemory};
-use escrow_sync::{Mutex, Once, PAGE_SIZE, SpinLock};
+use escrow_sync::{Mutex, Once, PAGE_SIZE, SpinLock, cond_resched, memory};
 use rangemap::RangeSet;
 
 use crate::error::{MountError, Result, damaged, ensure};
@@ -52,6 +52,7 @@ impl Survey<'_> {
     fn read_table(&mut self, geometry: &Geometry) -> Result<()> {
         let mut words = [[0; 8]; PAGE_SIZE / 8];
         for first in (0..geometry.inodes.into()).step_by(words.len()) {
+            cond_resched();
             self.medium.device.read(head_of(first), words.as_flattened_mut());
             let used = (first..geometry.inodes.into()).zip(&words).filter(|(_, word)| **word != [0; 8]);
             for (ino, &word) in used {
@@ -73,13 +74,17 @@ impl Survey<'_> {
             index.apply(entry, &mut freed);
             freed.clear();
             let holding = self.held + Holding { lines: index.live_lines(), ..Holding::default() };
-            if holding.memory() > self.most_memory { Err(too_large) } else { Ok(()) }
+            if holding.memory() > self.most_memory || memory::require(PAGE_SIZE).is_err() {
+                Err(too_large)
+            } else {
+                Ok(())
+            }
         })?;
-        index.pages().try_for_each(|pages| self.free.claim(pages))?;
+        index.pages().inspect(|_| cond_resched()).try_for_each(|pages| self.free.claim(pages))?;
         verify::inode(&index, &*self.medium.device)?;
         self.held = self.held + index.holding();
         self.free_numbers.remove(ino..ino + 1);
-        let inode = self.inodes.make(ino);
+        let inode = self.inodes.make(ino).map_err(|_| too_large)?;
         (*inode.log.lock(), *inode.index.lock()) = (log, index);
         Ok(())
     }
@@ -131,6 +136,8 @@ impl Pmem {
             seal == 0 || seal == seal_of(&inodes),
             "log entries have gone missing since it was unmounted",
         )?;
+        // For its counts of links.
+        memory::require(held.inodes as usize * 64).map_err(|_| MountError::TooLarge(options.memory))?;
         verify::tree(&inodes)?;
         let fs = Self {
             medium,
@@ -151,7 +158,10 @@ impl Pmem {
         for (offsets, mark) in [(unmarked.committed, MARK), (unmarked.dropped, 0)] {
             if !offsets.is_empty() {
                 self.begin_writing()?;
-                offsets.into_iter().for_each(|offset| self.medium.put_word(offset, mark));
+                for offset in offsets {
+                    cond_resched();
+                    self.medium.put_word(offset, mark);
+                }
                 self.medium.fence(Fence::Mount);
             }
         }

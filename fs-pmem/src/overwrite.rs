@@ -51,8 +51,8 @@ impl Pmem {
             .into_iter()
             .zip(places)
             .for_each(|(data, (page, len))| self.medium.put_page(offset_of(page), &data, len));
-        self.make_durable([(ino, inode, &plan.entries[..])].into_iter(), journal.as_deref_mut())?;
-        let lost_lines = self.apply(inode, plan.entries);
+        self.make_durable([(ino, inode, &plan.entries[..])].into_iter(), journal.as_deref_mut(), || {})?;
+        let lost_lines = self.apply(inode, &mut plan.entries.into(), usize::MAX);
         drop((range, journal, among_others));
         self.tidy(ino, inode, lost_lines);
         Ok(())

@@ -8,7 +8,7 @@ use escrow_abi::Errno;
 use escrow_store::{
     Attributes, ChangeSet, Ino, InodeChange, Kind, Need, PageChange, PageData, Result, Staged,
 };
-use escrow_sync::{PAGE_SIZE, Page};
+use escrow_sync::{PAGE_SIZE, Page, cond_resched};
 
 use crate::Pmem;
 use crate::format::entry::{END, Entry, MAX_FILE_SIZE, is_name};
@@ -21,16 +21,17 @@ pub struct Plan {
     pub entries: Vec<Entry>,
     /// It is gone once the entries have committed.
     pub frees: bool,
+    /// There will be no more entries than this.
+    most: usize,
 }
 
 impl Plan {
     /// Covers the bytes of the file whose pages it may free.
     pub fn bytes(&self) -> Option<Range<u64>> {
-        let ranges = self.entries.iter().filter_map(|entry| match entry {
+        let ranges = self.entries.iter().inspect(|_| cond_resched()).filter_map(|entry| match entry {
             Entry::Data(bytes, _) | Entry::Clear(bytes) => Some(bytes.clone()),
             _ => None,
         });
-        let ranges = ranges.chain(self.frees.then_some(0..END));
         ranges.reduce(|all, more| all.start.min(more.start)..all.end.max(more.end))
     }
 
@@ -80,6 +81,24 @@ impl<'a> FreshPages<'a> {
     }
 }
 
+/// Makes all the room at once, since a long list that grows takes thrice its size, and long to copy.
+fn blank_plans(changes: &ChangeSet) -> BTreeMap<Ino, Plan> {
+    let own =
+        |change: &InodeChange| (change.ino, 2 + usize::from(change.xattrs.is_some()) + change.pages.len());
+    let holes = changes.holes.iter().map(|(ino, _)| (*ino, 1));
+    let names = changes.names.iter().map(|change| (change.dir, 1));
+    let mut plans: BTreeMap<Ino, Plan> = BTreeMap::new();
+    for (ino, entries) in changes.inodes.iter().map(own).chain(holes).chain(names) {
+        cond_resched();
+        plans.entry(ino).or_default().most += entries;
+    }
+    for plan in plans.values_mut() {
+        cond_resched();
+        plan.entries.reserve_exact(plan.most);
+    }
+    plans
+}
+
 fn require(sound: bool) -> Result<()> {
     if sound { Ok(()) } else { Err(Errno::EINVAL) }
 }
@@ -87,15 +106,18 @@ fn require(sound: bool) -> Result<()> {
 impl Pmem {
     /// `EINVAL` for what would not mount again.
     pub(crate) fn plan(&self, changes: &ChangeSet) -> Result<BTreeMap<Ino, Plan>> {
-        let mut plans: BTreeMap<Ino, Plan> = BTreeMap::new();
+        let mut plans = blank_plans(changes);
         for (ino, pages) in changes.holes.iter().filter(|(_, pages)| !pages.is_empty()) {
+            cond_resched();
             let bytes = pages.start.saturating_mul(PAGE)..pages.end.saturating_mul(PAGE);
             self.plan_clear(*ino, bytes, plans.entry(*ino).or_default())?;
         }
         for change in &changes.inodes {
+            cond_resched();
             self.plan_inode(change, plans.entry(change.ino).or_default())?;
         }
         for change in &changes.names {
+            cond_resched();
             require(is_name(&change.name))?;
             plans
                 .entry(change.dir)
@@ -104,11 +126,12 @@ impl Pmem {
                 .push(Entry::Name(change.name.clone(), change.target));
         }
         for &ino in &changes.freed {
+            cond_resched();
             // Recovery frees whatever has no links.
             let attributes = self.read(ino, |_, attributes| Ok(attributes))?;
             let last =
                 (attributes.links != 0).then_some(Entry::Attributes(Attributes { links: 0, ..attributes }));
-            plans.insert(ino, Plan { entries: last.into_iter().collect(), frees: true });
+            plans.insert(ino, Plan { entries: last.as_slice().to_vec(), frees: true, most: 1 });
         }
         Ok(plans)
     }
@@ -155,9 +178,14 @@ impl Pmem {
     }
 
     fn plan_pages(&self, pages: &[PageChange], size: u64, plan: &mut Plan) -> Result<()> {
-        let copies = pages.iter().filter(|page| !matches!(page.data, PageData::Staged(_))).count();
+        let copies = pages
+            .iter()
+            .inspect(|_| cond_resched())
+            .filter(|page| !matches!(page.data, PageData::Staged(_)))
+            .count();
         let mut fresh = FreshPages::new(self, copies);
         for PageChange { index, data } in pages {
+            cond_resched();
             let bytes = bytes_of(*index, size)?;
             let page = match data {
                 PageData::Fresh(page) | PageData::InPlace(page) => {

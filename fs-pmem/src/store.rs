@@ -1,6 +1,7 @@
 //! The interface to the VFS.
 
 use alloc::boxed::Box;
+use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
@@ -10,16 +11,16 @@ use escrow_store::{
     Attributes, ChangeSet, DiskId, Fetch, Ino, Kind, Limits, Need, Participant, Result, Staged, Statistics,
     Store, StoredInode, Usage, Visit, Xattr,
 };
-use escrow_sync::{PAGE_SIZE, Page};
+use escrow_sync::{PAGE_SIZE, Page, cond_resched};
 
-use crate::commit::Draft;
+use crate::commit::{Draft, PIECE};
 use crate::format::entry::{END, Entry, MAX_FILE_SIZE};
 use crate::format::{PAGE, ROOT, offset_of};
 use crate::index::Index;
 use crate::medium::Fence;
 use crate::plan::FreshPages;
 use crate::together::Joined;
-use crate::{MountError, Pmem};
+use crate::{MountError, Pmem, space};
 
 /// For `statfs`: `ESPM`.
 const MAGIC: u64 = 0x4553_504d;
@@ -90,10 +91,19 @@ impl Store for Pmem {
     }
 
     fn list(&self, dir: Ino, visit: Visit<'_>) -> Result<()> {
-        self.read(dir, |index, _| {
-            _ = index.names.iter().try_for_each(|(name, &(ino, kind))| visit(name, ino, kind));
-            Ok(())
-        })
+        let mut last: Option<Arc<[u8]>> = None;
+        loop {
+            last = self.read(dir, |index, _| {
+                let mut visited = index
+                    .names_after(last.as_deref())
+                    .take_while(|&(name, &(ino, kind))| visit(name, ino, kind).is_continue());
+                Ok(visited.nth(PIECE - 1).map(|(name, _)| name.clone()))
+            })?;
+            if last.is_none() {
+                return Ok(());
+            }
+            cond_resched();
+        }
     }
 
     fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
@@ -149,7 +159,7 @@ impl Store for Pmem {
     fn reserve_ino(&self, _: Ino, _: Kind) -> Result<Ino> {
         self.require_writable()?;
         let ino = self.room.lock().take_number()?;
-        self.inodes.make(ino);
+        self.inodes.make(ino).inspect_err(|_| self.release_ino(ino)).map_err(|_| Errno::ENOMEM)?;
         Ok(ino)
     }
 
@@ -166,11 +176,20 @@ impl Store for Pmem {
         self.room.lock().release(need);
     }
 
+    fn memory_to_commit(&self, need: Need) -> usize {
+        space::memory_to_commit(&need)
+    }
+
+    fn working_memory(&self) -> usize {
+        self.room.lock().working_memory()
+    }
+
     fn stage(&self, _: Ino, pages: &[Page]) -> Result<Vec<Staged>> {
         self.require_writable()?;
         let (mut fresh, mut staged) = (FreshPages::new(self, pages.len()), Vec::with_capacity(pages.len()));
         let copied = pages
             .iter()
+            .inspect(|_| cond_resched())
             .try_for_each(|page| fresh.copy(page, PAGE).map(|page| staged.push(Staged(page.into()))));
         // Another thread may commit them, and its fence would not wait for these flushes.
         self.medium.fence(Fence::Entries);

@@ -6,7 +6,7 @@ use alloc::vec::Vec;
 
 use escrow_abi::Errno;
 use escrow_store::{ChangeSet, DiskId, Link, Member, Participant, PersistentMemory, Pledge, Result, Usage};
-use escrow_sync::MutexGuard;
+use escrow_sync::{MutexGuard, cond_resched};
 
 use crate::Pmem;
 use crate::commit::{Appended, Draft};
@@ -35,7 +35,7 @@ impl Participant for Joined<'_> {
         // An earlier pledge may still bind, if its commit failed.
         self.fs.require_writable()?;
         journal.put_pledge(&self.fs.medium, link);
-        self.prepared = Some(self.fs.append(draft.additions(), Some(journal))?);
+        self.prepared = Some(self.fs.append(draft.additions(), Some(journal), cond_resched)?);
         journal.set(&self.fs.medium, State::Prepared);
         Ok(())
     }
@@ -43,7 +43,7 @@ impl Participant for Joined<'_> {
     fn commit(&mut self) -> Result<()> {
         let ((_, journal), prepared) = self.held.as_mut().zip(self.prepared.as_ref()).ok_or(Errno::EINVAL)?;
         journal.set(&self.fs.medium, State::Honoured);
-        self.fs.mark(prepared);
+        self.fs.mark(prepared, cond_resched);
         Ok(())
     }
 

@@ -8,14 +8,14 @@ use escrow_sync::PAGE_SIZE;
 
 use crate::error::{Result, ensure};
 use crate::format::ROOT;
-use crate::format::entry::{END, Entry};
+use crate::format::entry::{ATTRIBUTE_LINES, END, Entry};
 use crate::index::Index;
 use crate::inodes::Inodes;
 
 /// Its pages are known to be on the device.
 pub fn inode(index: &Index, device: &dyn PersistentMemory) -> Result<()> {
     let Some(attributes) = index.attributes else {
-        return ensure(index.live_entries().next().is_none(), "it has no attributes");
+        return ensure(index.live_lines() == ATTRIBUTE_LINES, "it has no attributes");
     };
     let is = |kind| attributes.kind == kind;
     ensure(is(Kind::Directory) || index.names.is_empty(), "it holds names, and is no directory")?;

@@ -3,17 +3,19 @@
 use alloc::vec::Vec;
 
 use escrow_abi::Errno;
+use escrow_sync::cond_resched;
 
 use super::index::{self, Path};
 use super::leaf::{self, Entry, Target};
 use super::{
-    Holder, append_block, area, block_count, dots, each, edit_block, find, is_indexed, read_block,
+    Holder, append_block, area, block_count, dots, edit_block, find, inline_areas, is_indexed, read_block,
     scan_blocks,
 };
 use crate::error::{Fault, Result, ensure};
 use crate::format::bytes::Fields;
 use crate::format::features::Features;
 use crate::format::inode::{BODY, INDEXED, INLINE, Inode};
+use crate::map::Run;
 use crate::view::Role;
 use crate::write::Draft;
 use crate::{map, xattr};
@@ -43,7 +45,7 @@ pub fn set_parent(draft: &mut Draft, dir: &mut Inode, parent: u32) -> Result<()>
 /// Points a stored name elsewhere, or removes it.
 pub fn set(draft: &mut Draft, dir: &mut Inode, name: &[u8], target: Option<Target>) -> Result<()> {
     let (holder, place, _) =
-        find(draft.view(), dir, name)?.ok_or(Fault::Damage("a directory has lost a name"))?;
+        find(draft.view(), dir, name, 0..map::END)?.ok_or(Fault::Damage("a directory has lost a name"))?;
     match holder {
         Holder::Block(number) => leaf::set(draft.edit(number, Role::Directory(dir.seed))?, place, target),
         Holder::Inode(area) => leaf::set(&mut dir.raw[area], place, target),
@@ -51,28 +53,19 @@ pub fn set(draft: &mut Draft, dir: &mut Inode, name: &[u8], target: Option<Targe
     Ok(())
 }
 
-/// Adds names that the directory does not have.
-pub fn add<'a>(
-    draft: &mut Draft,
-    dir: &mut Inode,
-    names: impl Iterator<Item = (&'a [u8], Target)>,
-) -> Result<()> {
-    // Without an index, the search for room goes on from where the last one ended.
-    let mut first = 0;
-    for (name, target) in names {
-        if !(1..=255).contains(&name.len()) {
-            return Err(Errno::ENAMETOOLONG.into());
-        }
-        let entry = Entry { name, target };
-        if dir.has(INLINE) {
-            move_out_of_inode(draft, dir)?;
-        }
-        match is_indexed(draft.geometry, dir) {
-            true => add_indexed(draft, dir, entry)?,
-            false => add_listed(draft, dir, entry, &mut first)?,
-        }
+/// Adds a name that the directory does not have. With no index, the search for room starts at block `first`, and
+/// leaves there where it ended.
+pub fn add(draft: &mut Draft, dir: &mut Inode, name: &[u8], target: Target, first: &mut u64) -> Result<()> {
+    if !(1..=255).contains(&name.len()) {
+        return Err(Errno::ENAMETOOLONG.into());
     }
-    Ok(())
+    if dir.has(INLINE) {
+        move_out_of_inode(draft, dir)?;
+    }
+    match is_indexed(draft.geometry, dir) {
+        true => add_indexed(draft, dir, Entry { name, target }),
+        false => add_listed(draft, dir, Entry { name, target }, first),
+    }
 }
 
 fn add_listed(draft: &mut Draft, dir: &mut Inode, entry: Entry, first: &mut u64) -> Result<()> {
@@ -80,7 +73,7 @@ fn add_listed(draft: &mut Draft, dir: &mut Inode, entry: Entry, first: &mut u64)
     dir.set_flag(INDEXED, false);
     let search =
         |logical, number, area: &[u8]| Ok(leaf::find_room(area, entry)?.map(|room| (logical, number, room)));
-    if let Some((logical, number, room)) = scan_blocks(draft.view(), dir, *first, search)? {
+    if let Some((logical, number, room)) = scan_blocks(draft.view(), dir, *first..map::END, search)? {
         leaf::insert(draft.edit(number, Role::Directory(dir.seed))?, room, entry);
         *first = logical;
     } else if geometry.has(Features::DIR_INDEX) && block_count(geometry, dir)? <= MOST_BLOCKS_TO_INDEX {
@@ -94,6 +87,7 @@ fn add_listed(draft: &mut Draft, dir: &mut Inode, entry: Entry, first: &mut u64)
 }
 
 fn add_indexed(draft: &mut Draft, dir: &mut Inode, entry: Entry) -> Result<()> {
+    cond_resched();
     let (geometry, role) = (draft.geometry, Role::Directory(dir.seed));
     let path = Path::to(draft.view(), dir, entry.name)?;
     let (number, block) = read_block(draft.view(), dir, path.leaf()?)?;
@@ -126,49 +120,47 @@ fn add_indexed(draft: &mut Draft, dir: &mut Inode, entry: Entry) -> Result<()> {
     path.add_leaf(draft, dir, (next | u32::from(next == last), sibling))
 }
 
-/// A copy of a directory's entries.
-struct Contents {
-    parent: u32,
-    names: Vec<(Vec<u8>, Target)>,
-}
+const NO_PARENT: &str = "a directory has no parent";
 
-impl Contents {
-    fn read(draft: &Draft, dir: &Inode) -> Result<Self> {
-        let parent = if dir.has(INLINE) { dir.raw.le32(BODY.start) } else { 0 };
-        let mut contents = Self { parent, names: Vec::new() };
-        each(draft.view(), dir, |entry| {
-            match entry.name {
-                b"." => {}
-                b".." => contents.parent = entry.target.ino,
-                name => contents.names.push((name.into(), entry.target)),
-            }
-            Ok(())
-        })?;
-        ensure(contents.parent != 0, "a directory has no parent")?;
-        Ok(contents)
-    }
-
-    fn entries(&self) -> impl Iterator<Item = Entry<'_>> {
-        self.names.iter().map(|(name, target)| Entry { name, target: *target })
-    }
-}
-
+/// Moves the names to new leaves, a block at a time. Only block 0 stays, as the root.
 fn build_index(draft: &mut Draft, dir: &mut Inode) -> Result<()> {
-    let (geometry, contents) = (draft.geometry, Contents::read(draft, dir)?);
-    map::truncate(draft, dir, 1)?;
+    let (geometry, old) = (draft.geometry, dir.clone());
+    let (.., parent) = find(draft.view(), dir, b"..", 0..map::END)?.ok_or(Fault::Damage(NO_PARENT))?;
+    let (root, first) = read_block(draft.view(), dir, 0)?;
+    map::init(geometry, dir);
+    dir.add_blocks(geometry, -1);
+    map::replace(draft, dir, &[Run::single(0, root)])?;
     dir.set_size(geometry.block_size as u64);
     let first_leaf = append_block(draft, dir)?;
     leaf::fill(geometry, edit_block(draft, dir, first_leaf.into())?, []);
-    index::create(draft, dir, contents.parent, first_leaf)?;
+    index::create(draft, dir, parent.ino, first_leaf)?;
     dir.set_flag(INDEXED, true);
-    contents.entries().try_for_each(|entry| add_indexed(draft, dir, entry))
+    for logical in 0..block_count(geometry, &old)? {
+        let block = match logical {
+            0 => first.clone(),
+            _ if map::find(draft.view(), &old, logical)?.is_hole() => continue,
+            _ => read_block(draft.view(), &old, logical)?.1,
+        };
+        leaf::each(area(geometry, &block), |entry| {
+            if entry.is_dot() { Ok(()) } else { add_indexed(draft, dir, entry) }
+        })?;
+    }
+    map::discard(draft, dir, old, 1)
 }
 
 pub fn move_out_of_inode(draft: &mut Draft, dir: &mut Inode) -> Result<()> {
-    let (geometry, contents) = (draft.geometry, Contents::read(draft, dir)?);
+    let (geometry, old) = (draft.geometry, dir.clone());
+    let parent = old.raw.le32(BODY.start);
+    ensure(parent != 0, NO_PARENT)?;
+    let mut entries = Vec::from(dots(geometry, dir.ino, parent));
+    for area in inline_areas(&old)? {
+        leaf::each(&old.raw[area], |entry| {
+            entries.extend((!entry.is_dot()).then_some(entry));
+            Ok(())
+        })?;
+    }
     xattr::drop_inline_data(dir)?;
-    create(draft, dir, contents.parent)?;
-    let entries = dots(geometry, dir.ino, contents.parent).into_iter().chain(contents.entries());
+    create(draft, dir, parent)?;
     leaf::fill(geometry, edit_block(draft, dir, 0)?, entries);
     Ok(())
 }

@@ -99,10 +99,14 @@ pub struct Path {
 
 impl Path {
     pub fn to(view: View, dir: &Inode, name: &[u8]) -> Result<Self> {
+        Self::to_hash(view, dir, |hasher| hasher.hash(name))
+    }
+
+    pub fn to_hash(view: View, dir: &Inode, hash: impl FnOnce(Hasher) -> u32) -> Result<Self> {
         let mut step = Step::read(view, dir, 0)?;
         let (hasher, levels) = (Hasher::new(view.geometry, step.block[HASH_VERSION])?, step.block[LEVELS]);
         ensure(step.block[INFO_LEN] == 8 && levels <= 2, BAD_INDEX)?;
-        let mut path = Self { hasher, hash: hasher.hash(name), steps: Vec::with_capacity(3) };
+        let mut path = Self { hasher, hash: hash(hasher), steps: Vec::with_capacity(3) };
         step.seek(path.hash);
         for _ in 0..levels {
             let child = step.child()?;
@@ -118,20 +122,29 @@ impl Path {
         Ok(self.steps[self.steps.len() - 1].child()?.into())
     }
 
-    /// Moves to the next leaf, if names with this hash continue there.
-    pub fn advance(&mut self, view: View, dir: &Inode) -> Result<bool> {
-        let Some(level) = self.steps.iter().rposition(|step| step.at + 1 < step.count) else {
-            return Ok(false);
-        };
-        let step = &mut self.steps[level];
-        if step.pair(step.at + 1).0 & !1 != self.hash {
-            return Ok(false);
-        }
-        step.at += 1;
+    /// The lowest level that has a pair after this path's.
+    fn fork(&self) -> Option<usize> {
+        self.steps.iter().rposition(|step| step.at + 1 < step.count)
+    }
+
+    /// The hash under which the next leaf is listed.
+    pub fn next_hash(&self) -> Option<u32> {
+        self.fork().map(|level| self.steps[level].pair(self.steps[level].at + 1).0)
+    }
+
+    /// Whether names with this path's hash continue in the next leaf.
+    pub fn continues(&self) -> bool {
+        self.next_hash().is_some_and(|hash| hash & !1 == self.hash)
+    }
+
+    /// Moves to the next leaf, if there is one.
+    pub fn advance(&mut self, view: View, dir: &Inode) -> Result<()> {
+        let Some(level) = self.fork() else { return Ok(()) };
+        self.steps[level].at += 1;
         for below in level + 1..self.steps.len() {
             self.steps[below] = Step::read(view, dir, self.steps[below - 1].child()?)?;
         }
-        Ok(true)
+        Ok(())
     }
 
     /// Enters a new leaf just after this path's, splitting nodes upwards as they fill.

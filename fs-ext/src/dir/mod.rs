@@ -1,16 +1,19 @@
 //! Reading directories. One is inline in its inode, or a list of blocks, or blocks under a hash index.
 
 pub mod change;
-mod hash;
+pub mod hash;
 mod index;
 mod leaf;
+mod list;
 
 use core::ops::Range;
 
 use escrow_abi::Errno;
-use escrow_store::{Ino, Kind, Visit};
+use escrow_store::{Ino, Kind};
+use escrow_sync::cond_resched;
 pub use leaf::Target;
 use leaf::{Entry, Place};
+pub use list::{Cursor, list, lookup};
 
 use crate::cache::Block;
 use crate::error::{Result, ensure};
@@ -47,26 +50,26 @@ fn block_count(geometry: &Geometry, dir: &Inode) -> Result<u64> {
     Ok(blocks)
 }
 
-fn locate(view: View, dir: &Inode, logical: u64) -> Result<u64> {
+fn locate(view: View, dir: &Inode, logical: u64) -> Result<Run> {
     let run = map::find(view, dir, logical)?;
     ensure(!run.is_hole() && logical < block_count(view.geometry, dir)?, "a directory lacks a block")?;
-    Ok(run.physical)
+    Ok(run)
 }
 
 fn read_block(view: View, dir: &Inode, logical: u64) -> Result<(u64, Block)> {
-    let number = locate(view, dir, logical)?;
+    let number = locate(view, dir, logical)?.physical;
     Ok((number, view.block(number, Role::Directory(dir.seed), 0..0)?))
 }
 
 fn edit_block<'a>(draft: &'a mut Draft, dir: &Inode, logical: u64) -> Result<&'a mut [u8]> {
-    draft.edit(locate(draft.view(), dir, logical)?, Role::Directory(dir.seed))
+    draft.edit(locate(draft.view(), dir, logical)?.physical, Role::Directory(dir.seed))
 }
 
 /// Adds a block of zeros, and returns its place in the directory.
 fn append_block(draft: &mut Draft, dir: &mut Inode) -> Result<u32> {
     let block_size = draft.geometry.block_size as u64;
     let logical = dir.size() / block_size;
-    let goal = if logical == 0 { 0 } else { locate(draft.view(), dir, logical - 1)? + 1 };
+    let goal = if logical == 0 { 0 } else { locate(draft.view(), dir, logical - 1)?.physical + 1 };
     let number = draft.new_block(goal, Role::Directory(dir.seed))?;
     map::replace(draft, dir, &[Run::single(logical, number)])?;
     dir.set_size((logical + 1) * block_size);
@@ -84,17 +87,19 @@ fn inline_areas(dir: &Inode) -> Result<[Range<usize>; 2]> {
     Ok([BODY.start + 4..BODY.end, xattr::inline_data(dir)?])
 }
 
-/// Visits the blocks from `first` on, with their places in the directory and on the disk.
+/// Visits those of `blocks` that it has, with their places in the directory and on the disk.
 fn scan_blocks<T>(
     view: View,
     dir: &Inode,
-    first: u64,
+    blocks: Range<u64>,
     mut visit: impl FnMut(u64, u64, &[u8]) -> Result<Option<T>>,
 ) -> Result<Option<T>> {
-    let (mut logical, end) = (first, block_count(view.geometry, dir)?);
+    let (mut logical, end) = (blocks.start, blocks.end.min(block_count(view.geometry, dir)?));
     while logical < end {
+        cond_resched();
         let run = map::find(view, dir, logical)?.clip(0..end);
         for (logical, number) in (logical..).zip(if run.is_hole() { 0..0 } else { run.blocks() }) {
+            cond_resched();
             let block = view.block(number, Role::Directory(dir.seed), number..run.blocks().end)?;
             if let Some(answer) = visit(logical, number, area(view.geometry, &block))? {
                 return Ok(Some(answer));
@@ -105,21 +110,14 @@ fn scan_blocks<T>(
     Ok(None)
 }
 
-/// Visits every entry, with `.` and `..` unless the directory is inline.
-fn each(view: View, dir: &Inode, mut visit: impl FnMut(Entry) -> Result<()>) -> Result<()> {
-    if dir.has(INLINE) {
-        return inline_areas(dir)?.into_iter().try_for_each(|area| leaf::each(&dir.raw[area], &mut visit));
-    }
-    scan_blocks(view, dir, 0, |_, _, area| leaf::each(area, &mut visit).map(|()| None::<()>)).map(drop)
-}
-
 enum Holder {
     Block(u64),
     /// The area within the inode.
     Inode(Range<usize>),
 }
 
-fn find(view: View, dir: &Inode, name: &[u8]) -> Result<Option<(Holder, Place, Target)>> {
+/// Where no index leads to the name, it searches `blocks`.
+fn find(view: View, dir: &Inode, name: &[u8], blocks: Range<u64>) -> Result<Option<(Holder, Place, Target)>> {
     let search =
         |holder, area: &[u8]| Ok(leaf::find(area, name)?.map(|(place, target)| (holder, place, target)));
     if dir.has(INLINE) {
@@ -130,15 +128,17 @@ fn find(view: View, dir: &Inode, name: &[u8]) -> Result<Option<(Holder, Place, T
             .transpose();
     }
     if !is_indexed(view.geometry, dir) || name == b".." {
-        return scan_blocks(view, dir, 0, |_, number, area| search(Holder::Block(number), area));
+        return scan_blocks(view, dir, blocks, |_, number, area| search(Holder::Block(number), area));
     }
     let mut path = index::Path::to(view, dir, name)?;
     for _ in 0..block_count(view.geometry, dir)? {
         let (number, block) = read_block(view, dir, path.leaf()?)?;
         let found = search(Holder::Block(number), area(view.geometry, &block))?;
-        if found.is_some() || !path.advance(view, dir)? {
+        if found.is_some() || !path.continues() {
             return Ok(found);
         }
+        cond_resched();
+        path.advance(view, dir)?;
     }
     Err(crate::error::Fault::Damage("a directory's index repeats itself"))
 }
@@ -155,23 +155,4 @@ fn resolve(view: View, dir: &Inode, target: Target) -> Result<(Ino, Kind)> {
 
 pub fn require(dir: &Inode) -> Result<()> {
     if dir.kind == Kind::Directory { Ok(()) } else { Err(Errno::ENOTDIR.into()) }
-}
-
-pub fn lookup(view: View, dir: &Inode, name: &[u8]) -> Result<Option<(Ino, Kind)>> {
-    require(dir)?;
-    find(view, dir, name)?.map(|(_, _, target)| resolve(view, dir, target)).transpose()
-}
-
-pub fn list(view: View, dir: &Inode, visit: Visit<'_>) -> Result<()> {
-    require(dir)?;
-    let mut stopped = false;
-    each(view, dir, |entry| {
-        if !entry.is_dot() && !stopped {
-            let legal = !entry.name.is_empty() && !entry.name.iter().any(|byte| matches!(byte, 0 | b'/'));
-            ensure(legal, "a directory holds an impossible name")?;
-            let (ino, kind) = resolve(view, dir, entry.target)?;
-            stopped = visit(entry.name, ino, kind).is_break();
-        }
-        Ok(())
-    })
 }

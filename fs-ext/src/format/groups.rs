@@ -5,8 +5,11 @@ use alloc::vec;
 use alloc::vec::Vec;
 use core::ops::Range;
 
+use escrow_sync::{cond_resched, memory};
+
 use super::bytes::Fields;
 use super::checksum::{crc16, crc32c};
+use super::features::Features;
 use super::geometry::Geometry;
 use crate::error::{Result, ensure};
 use crate::space::Runs;
@@ -65,7 +68,8 @@ impl Descriptor {
     pub fn read(view: View, group: u32) -> Result<Self> {
         let (block, at) = view.geometry.descriptor_place(group);
         let end = view.geometry.superblock_block() + 1 + view.geometry.descriptor_blocks();
-        let buffer = view.unchecked_block(block, block..end)?;
+        let ahead = if view.geometry.has(Features::META_BG) { 0..0 } else { block..end };
+        let buffer = view.unchecked_block(block, ahead)?;
         Ok(Self { group, raw: buffer[at..at + view.geometry.descriptor_size].into() })
     }
 
@@ -199,7 +203,12 @@ impl Layout {
     pub fn read(view: View) -> Result<Self> {
         let geometry = view.geometry;
         let mut layout = Self::default();
+        memory::require(geometry.groups as usize * size_of::<u64>())?;
+        layout.tables.reserve_exact(geometry.groups as usize);
         for group in 0..geometry.groups {
+            cond_resched();
+            // For its zones.
+            memory::require(geometry.block_size)?;
             let descriptor = Descriptor::read(view, group)?;
             let table = descriptor.block(8);
             layout.tables.push(table);

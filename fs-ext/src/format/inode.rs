@@ -36,6 +36,7 @@ const BORN: (usize, usize) = (0x90, 0x94);
 /// How much of an inode table one miss reads.
 const READ_AHEAD: u64 = 8;
 
+#[derive(Clone)]
 pub struct Inode {
     pub ino: u32,
     pub kind: Kind,
@@ -170,6 +171,11 @@ impl Inode {
     pub fn set_size(&mut self, size: u64) {
         self.raw.set_le32(4, size as u32);
         self.raw.set_le32(0x6c, (size >> 32) as u32);
+    }
+
+    /// It differs between the lives of one number.
+    pub fn generation(&self) -> u32 {
+        self.raw.le32(0x64)
     }
 
     pub fn links(&self) -> u16 {

@@ -1,25 +1,27 @@
 //! The JBD2 journal: a file whose first block is a superblock, and whose others are a ring.
 //!
-//! Transactions are appended from the start of the ring until it, or the cache, is full. A checkpoint then
+//! Transactions are appended from the start of the ring until it is full, or holds too many blocks. A checkpoint then
 //! empties all of it, so only a log that Linux wrote ever wraps.
 
+mod append;
+mod copies;
 mod pledge;
 mod records;
 mod replay;
 mod superblock;
 
-use alloc::borrow::Cow;
+use alloc::sync::Arc;
 use alloc::vec::Vec;
 
+pub use append::Append;
+pub use copies::{Copies, Logged};
 use escrow_store::{Kind, SECTOR_SIZE};
 pub use pledge::Pledge;
-use records::{Shape, Tag};
-pub use replay::Replay;
+use records::Shape;
 use superblock::{FIRST, JournalSuperblock, LEN, SEQUENCE, START, USUAL_LEN};
 
-use crate::disk::{Batch, Disk};
+use crate::disk::Disk;
 use crate::error::{MountError, Result, ensure};
-use crate::format::bytes::Fields;
 use crate::format::geometry::Geometry;
 use crate::format::inode::Inode;
 use crate::map::{self, Run};
@@ -30,7 +32,7 @@ const MAGIC: u32 = 0xc03b_3998;
 pub struct Journal {
     pub ino: u32,
     /// The whole file, which has no hole.
-    pub runs: Vec<Run>,
+    pub runs: Arc<Vec<Run>>,
     block_size: usize,
     sb: JournalSuperblock,
     /// Where the next block of the log goes.
@@ -52,7 +54,7 @@ impl Journal {
         let runs = map::runs(view, &inode, blocks)?;
         ensure(runs.iter().map(|run| run.len).sum::<u64>() == blocks, "the journal has a hole")?;
         let sb = JournalSuperblock::read(view.disk(), view.offset(runs[0].physical), block_size, blocks)?;
-        Ok(Self { ino, runs, block_size, head: sb.get(FIRST), sequence: sb.get(SEQUENCE), sb })
+        Ok(Self { ino, runs: runs.into(), block_size, head: sb.get(FIRST), sequence: sb.get(SEQUENCE), sb })
     }
 
     fn shape(&self) -> Shape {
@@ -60,8 +62,7 @@ impl Journal {
     }
 
     fn offset(&self, position: u32) -> u64 {
-        let run = self.runs[self.runs.partition_point(|run| run.end() <= position.into())];
-        (run.physical + u64::from(position) - run.logical) * self.block_size as u64
+        map::physical(&self.runs, position.into()) * self.block_size as u64
     }
 
     pub fn is_empty(&self) -> bool {
@@ -113,7 +114,7 @@ impl Journal {
 
     /// Carries on in another map of the file, which has the same log and a fresh first block.
     pub fn move_to(&mut self, disk: Disk, runs: Vec<Run>) -> Result<()> {
-        self.runs = runs;
+        self.runs = runs.into();
         self.sb.move_to(disk, self.offset(0), self.block_size)
     }
 
@@ -122,44 +123,16 @@ impl Journal {
         self.usual_len() - u64::from(self.sb.get(FIRST))
     }
 
+    /// The positions that the log takes up.
+    pub fn used(&self) -> core::ops::Range<u64> {
+        self.sb.get(FIRST).into()..self.head.into()
+    }
+
     /// How many blocks the ring lacks for a transaction.
     pub fn shortfall(&self, blocks: usize, revokes: usize) -> u64 {
         // Linux never lets the head of the log touch its tail.
         (u64::from(self.head) + self.shape().len(blocks, revokes) + 1)
             .saturating_sub(self.sb.log_end().into())
-    }
-
-    fn put(&mut self, batch: &mut Batch, block: &[u8]) -> Result<()> {
-        ensure(self.head < self.sb.log_end(), "the journal is too small")?;
-        self.head += 1;
-        batch.push_bytes(self.offset(self.head - 1), block)
-    }
-
-    /// Adds a transaction to `batch`, with zeros where its commit block will go.
-    pub fn append<'a>(
-        &mut self,
-        batch: &mut Batch,
-        blocks: impl Iterator<Item = (u64, &'a [u8])>,
-        revoked: &[u64],
-    ) -> Result<()> {
-        let (shape, sequence, mut blocks) = (self.shape(), self.sequence, blocks.peekable());
-        while blocks.peek().is_some() {
-            let (mut tags, mut copies) = (Vec::new(), Vec::new());
-            for (home, block) in blocks.by_ref().take(shape.tags_per_block()) {
-                let (mut copy, escaped) = (Cow::Borrowed(block), block.be32(0) == MAGIC);
-                if escaped {
-                    copy.to_mut().set_be32(0, 0);
-                }
-                tags.push(Tag { home, escaped, checksum: shape.tag_checksum(sequence, &copy) });
-                copies.push(copy);
-            }
-            self.put(batch, &shape.descriptor(sequence, &tags))?;
-            copies.iter().try_for_each(|copy| self.put(batch, copy))?;
-        }
-        for homes in revoked.chunks(shape.revokes_per_block()) {
-            self.put(batch, &shape.revoke(sequence, homes))?;
-        }
-        self.put(batch, &alloc::vec![0; self.block_size])
     }
 
     /// Makes the superblock point to the log, from the next flush on.

@@ -21,7 +21,7 @@ const ESCAPED: u16 = 1;
 const SAME_UUID: u16 = 2;
 const LAST: u16 = 8;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub struct Tag {
     pub home: u64,
     /// The block starts with the journal's magic, which the log holds as zeros.
@@ -78,6 +78,15 @@ impl Shape {
     pub fn tag_checksum(self, sequence: u32, logged: &[u8]) -> u32 {
         let sum = self.seed.map_or(0, |seed| crc32c(seed, &[&sequence.to_be_bytes(), logged]));
         if self.full_checksums { sum } else { sum & 0xffff }
+    }
+
+    /// What turns the tag checksum of any block for one sequence number into that for another. A CRC is linear.
+    pub fn tag_correction(self, from: u32, to: u32) -> u32 {
+        if from == to {
+            return 0;
+        }
+        let zeros = alloc::vec![0; self.block_size];
+        self.tag_checksum(from, &zeros) ^ self.tag_checksum(to, &zeros)
     }
 
     fn checksum(self, block: &[u8]) -> Option<(usize, u32)> {

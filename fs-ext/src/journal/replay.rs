@@ -2,77 +2,29 @@
 //!
 //! The result lies over the disk as a map from blocks to their last copies in the log. A mount judges the
 //! file system through that map, and writes the copies home only once it has accepted the disk.
+//! That map is all that grows with the log: each transaction is read once to check it, and again to enter it.
 
-use alloc::boxed::Box;
-use alloc::collections::BTreeMap;
 use alloc::vec::Vec;
-use core::ops::Range;
+
+use escrow_sync::memory;
 
 use super::records::{COMMIT, COMMIT_CHECKSUM, DESCRIPTOR, REVOKE, Shape, Tag};
 use super::superblock::{FIRST, LEN, SEQUENCE, START};
-use super::{Journal, MAGIC};
+use super::{Copies, Journal, Logged, MAGIC};
 use crate::disk::Disk;
 use crate::error::{Fault, MountError, Result, ensure};
 use crate::format::bytes::Fields;
 use crate::format::checksum::crc32_be;
-
-/// Blocks in one read.
-const CHUNK: usize = 64;
-
-#[derive(Clone, Copy)]
-struct Logged {
-    offset: u64,
-    escaped: bool,
-}
-
-#[derive(Default)]
-pub struct Replay(BTreeMap<u64, Logged>);
-
-impl Replay {
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-
-    pub fn within(&self, blocks: Range<u64>) -> impl Iterator<Item = u64> {
-        self.0.range(blocks).map(|(&home, _)| home)
-    }
-
-    /// Reads blocks as they will be after replay.
-    pub fn read(&self, disk: Disk, block_size: usize, homes: &[u64]) -> Result<Vec<Box<[u8]>>> {
-        let offset =
-            |home: &u64| self.0.get(home).map_or(home.saturating_mul(block_size as u64), |copy| copy.offset);
-        let mut blocks = disk.read_each(homes.iter().map(offset), block_size)?;
-        for (home, block) in homes.iter().zip(&mut blocks) {
-            if self.0.get(home).is_some_and(|copy| copy.escaped) {
-                block.set_be32(0, MAGIC);
-            }
-        }
-        Ok(blocks)
-    }
-
-    /// Writes every block home, durably.
-    pub fn apply(&self, disk: Disk, block_size: usize) -> Result<()> {
-        let (mut batch, mut homes) = (disk.writes(), self.0.keys().copied().peekable());
-        while homes.peek().is_some() {
-            let homes: Vec<_> = homes.by_ref().take(CHUNK).collect();
-            for (home, block) in homes.iter().zip(self.read(disk, block_size, &homes)?) {
-                batch.push_bytes(home * block_size as u64, &block)?;
-            }
-        }
-        batch.submit()?;
-        disk.flush()
-    }
-}
+use crate::window;
 
 /// One that reaches its commit block.
 #[derive(Default)]
 struct Transaction {
-    copies: Vec<(u64, Logged)>,
-    /// The offsets of its revoke blocks.
-    revokes: Vec<u64>,
+    has_revokes: bool,
     corrupt: bool,
 }
 
+#[derive(Clone, Copy)]
 struct Scanner<'a> {
     journal: &'a Journal,
     disk: Disk<'a>,
@@ -103,18 +55,15 @@ impl Scanner<'_> {
             match block.be32(4) {
                 DESCRIPTOR => {
                     whole_sum = whole_sum.map(|sum| crc32_be(sum, &block));
-                    for tags in shape.tags(&block).chunks(CHUNK) {
+                    for tags in shape.tags(&block).chunks(window::read_blocks()) {
                         let Some(offsets) = tags.iter().map(|_| self.step()).collect::<Option<Vec<_>>>()
                         else {
                             return Ok(None);
                         };
                         transaction.corrupt |= !self.verify(sequence, tags, &offsets, &mut whole_sum)?;
-                        let copy =
-                            |(tag, offset): (&Tag, u64)| (tag.home, Logged { offset, escaped: tag.escaped });
-                        transaction.copies.extend(tags.iter().zip(offsets).map(copy));
                     }
                 }
-                REVOKE => transaction.revokes.push(offset),
+                REVOKE => transaction.has_revokes = true,
                 COMMIT => {
                     let (unsummed, stored) = (block.be16(12) == 0, block.be32(COMMIT_CHECKSUM));
                     transaction.corrupt |= whole_sum.is_some_and(|sum| sum != stored && !unsummed);
@@ -124,6 +73,33 @@ impl Scanner<'_> {
             }
         }
         Ok(None)
+    }
+
+    /// Enters the blocks of a transaction that has been checked, or with `revoking` takes out those that it revokes.
+    fn enter(mut self, copies: &mut Copies, revoking: bool) -> Result<()> {
+        while let Some(offset) = self.step() {
+            let block = self.disk.read_bytes(offset, self.journal.block_size)?;
+            match block.be32(4) {
+                DESCRIPTOR => {
+                    memory::require(if revoking { 0 } else { 4 * self.journal.block_size })?;
+                    for tag in self.shape.tags(&block) {
+                        if !revoking {
+                            copies.insert(Logged::new(tag, self.position));
+                        }
+                        self.step();
+                    }
+                }
+                REVOKE if revoking => {
+                    let homes = self.shape.revoked(&block);
+                    homes
+                        .ok_or(Fault::Damage("the journal has a bad revoke block"))?
+                        .for_each(|home| copies.remove(home));
+                }
+                REVOKE => {}
+                _ => break,
+            }
+        }
+        Ok(())
     }
 
     fn verify(
@@ -150,28 +126,24 @@ impl Scanner<'_> {
 
 impl Journal {
     /// Returns the committed contents of the log, and the first sequence number that it lacks.
-    pub fn scan(&self, disk: Disk) -> core::result::Result<(Replay, u32), MountError> {
-        let (mut replay, mut sequence, shape) = (Replay::default(), self.sb.get(SEQUENCE), self.shape());
+    pub fn scan(&self, disk: Disk) -> core::result::Result<(Copies, u32), MountError> {
+        let (mut replay, mut sequence, shape) =
+            (Copies::new(self.runs.clone()), self.sb.get(SEQUENCE), self.shape());
         if self.is_empty() {
             return Ok((replay, sequence));
         }
         let blocks_left = self.sb.log_end() - self.sb.get(FIRST);
         let mut scanner = Scanner { journal: self, disk, shape, position: self.sb.get(START), blocks_left };
-        while let Some(transaction) = scanner.transaction(sequence)? {
+        while let (start, Some(transaction)) = (scanner, scanner.transaction(sequence)?) {
             if transaction.corrupt {
                 // At the tail, it is a commit that a crash cut short.
                 let next = scanner.transaction(sequence.wrapping_add(1))?;
                 ensure(next.is_none(), "wrong checksum in the middle of the journal")?;
                 break;
             }
-            replay.0.extend(transaction.copies);
-            for offset in transaction.revokes {
-                let block = disk.read_bytes(offset, self.block_size)?;
-                for home in
-                    shape.revoked(&block).ok_or(Fault::Damage("the journal has a bad revoke block"))?
-                {
-                    replay.0.remove(&home);
-                }
+            start.enter(&mut replay, false)?;
+            if transaction.has_revokes {
+                start.enter(&mut replay, true)?;
             }
             sequence = sequence.wrapping_add(1);
         }
@@ -190,8 +162,8 @@ impl Journal {
     }
 
     /// Checks that a replay stays on the file system, and off the journal.
-    pub fn check_targets(&self, replay: &Replay, blocks: u64) -> Result<()> {
-        let outside = replay.0.last_key_value().is_some_and(|(&home, _)| home >= blocks);
+    pub fn check_targets(&self, replay: &Copies, blocks: u64) -> Result<()> {
+        let outside = replay.within(blocks..u64::MAX).next().is_some();
         let on_journal = self.runs.iter().any(|run| replay.within(run.blocks()).next().is_some());
         ensure(!outside && !on_journal, "the journal names an impossible block")
     }

@@ -7,6 +7,8 @@
 use alloc::vec::Vec;
 use core::ops::Range;
 
+use escrow_sync::cond_resched;
+
 use super::{END, Run, overlapping};
 use crate::error::{Result, ensure};
 use crate::format::bytes::Fields;
@@ -176,6 +178,7 @@ struct Tree<'a, 'b> {
 
 impl Tree<'_, '_> {
     fn load(&self, block: u64, depth: u16, span: Range<u64>) -> Result<Vec<Item>> {
+        cond_resched();
         let block = self.draft.view().block(block, Role::Extents(self.inode.seed), 0..0)?;
         Node::parse(&block, Some(depth))?.items(span)
     }

@@ -5,6 +5,7 @@ use alloc::vec;
 use core::ops::Range;
 
 use escrow_abi::Errno;
+use escrow_sync::cond_resched;
 
 use super::{END, Run, overlapping};
 use crate::error::Result;
@@ -129,6 +130,7 @@ fn edit(
 
 /// Returns the block that holds the table afterwards, or zero if it has become empty.
 fn edit_block(draft: &mut Draft, inode: &mut Inode, table: Table, block: u64, edits: &[Run]) -> Result<u64> {
+    cond_resched();
     let before = if block == 0 { None } else { Some(draft.view().block(block, Role::Plain, 0..0)?) };
     let mut pointers =
         before.as_ref().map_or_else(|| vec![0; draft.geometry.block_size], |before| before.to_vec());

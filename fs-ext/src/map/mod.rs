@@ -6,11 +6,14 @@ pub mod indirect;
 use alloc::vec::Vec;
 use core::ops::Range;
 
+use escrow_sync::{cond_resched, memory};
+
 use crate::error::{Result, ensure};
 use crate::format::features::Features;
 use crate::format::geometry::Geometry;
 use crate::format::inode::{BODY, EXTENTS, Inode};
 use crate::view::View;
+use crate::window;
 use crate::write::Draft;
 
 /// One past the last block number in a file.
@@ -66,6 +69,20 @@ impl Run {
     }
 }
 
+/// The length of a file that has these runs.
+pub fn len(runs: &[Run]) -> u64 {
+    runs.last().map_or(0, |run| run.end())
+}
+
+/// The rest of the run that holds `logical`, in a file with no hole that is long enough.
+pub fn run_from(runs: &[Run], logical: u64) -> Run {
+    runs[runs.partition_point(|run| run.end() <= logical)].clip(logical..u64::MAX)
+}
+
+pub fn physical(runs: &[Run], logical: u64) -> u64 {
+    run_from(runs, logical).physical
+}
+
 /// The ordered `runs` that overlap `span`.
 fn overlapping(runs: &[Run], span: Range<u64>) -> &[Run] {
     let runs = &runs[runs.partition_point(|run| run.end() <= span.start)..];
@@ -97,17 +114,39 @@ pub fn find(view: View, inode: &Inode, logical: u64) -> Result<Run> {
     Ok(run)
 }
 
+/// Goes through the first blocks of a file, a bounded number of runs at a time.
+struct Walk {
+    left: Range<u64>,
+    steps: u64,
+}
+
+impl Walk {
+    fn new(blocks: u64) -> Self {
+        Self { left: 0..blocks, steps: 0 }
+    }
+
+    /// The next runs, less the holes.
+    fn next(&mut self, view: View, inode: &Inode) -> Result<Option<Vec<Run>>> {
+        let mut runs = Vec::new();
+        while !self.left.is_empty() && runs.len() < window::runs() {
+            cond_resched();
+            let run = find(view, inode, self.left.start)?.clip(self.left.clone());
+            if !run.is_hole() {
+                run.append_to(&mut runs);
+            }
+            (self.left.start, self.steps) = (run.end(), self.steps + 1);
+            ensure(self.steps <= 2 * view.geometry.blocks, "a file has more blocks than the disk")?;
+        }
+        Ok((!runs.is_empty()).then_some(runs))
+    }
+}
+
 /// The runs of the first `blocks` blocks, less the holes.
 pub fn runs(view: View, inode: &Inode, blocks: u64) -> Result<Vec<Run>> {
-    let (mut runs, mut logical, mut steps) = (Vec::new(), 0, 0);
-    while logical < blocks {
-        let run = find(view, inode, logical)?.clip(0..blocks);
-        if !run.is_hole() {
-            run.append_to(&mut runs);
-        }
-        logical = run.end();
-        steps += 1;
-        ensure(steps <= 2 * view.geometry.blocks, "a file has more blocks than the disk")?;
+    let (mut runs, mut walk) = (Vec::new(), Walk::new(blocks));
+    while let Some(more) = walk.next(view, inode)? {
+        memory::require(2 * (runs.len() + more.len()) * size_of::<Run>())?;
+        more.iter().for_each(|run| run.append_to(&mut runs));
     }
     Ok(runs)
 }
@@ -118,8 +157,7 @@ pub fn replace(draft: &mut Draft, inode: &mut Inode, edits: &[Run]) -> Result<()
     let mapped = || edits.iter().filter(|edit| !edit.is_hole());
     let too_far = |edit: &Run| edit.end() > indirect::reach(geometry.block_size) || edit.blocks().end > END;
     if !inode.has(EXTENTS) && geometry.has(Features::EXTENT) && mapped().any(too_far) {
-        let runs = runs(draft.view(), inode, inode.size().div_ceil(geometry.block_size as u64))?;
-        rebuild(draft, inode, &runs, &runs)?;
+        convert_to_extents(draft, inode)?;
     }
     inode.add_blocks(geometry, mapped().map(|edit| edit.len as i64).sum());
     if inode.has(EXTENTS) {
@@ -139,7 +177,30 @@ pub fn rebuild(draft: &mut Draft, inode: &mut Inode, kept: &[Run], runs: &[Run])
     truncate(draft, inode, 0)?;
     kept.iter().for_each(|run| draft.keep(run.blocks()));
     init(draft.geometry, inode);
-    replace(draft, inode, runs)
+    runs.chunks(window::runs()).try_for_each(|runs| replace(draft, inode, runs))
+}
+
+/// Frees the blocks from `first` on of a map that the inode no longer has, but still counts.
+pub fn discard(draft: &mut Draft, inode: &mut Inode, mut old: Inode, first: u64) -> Result<()> {
+    let before = draft.blocks.lost.count();
+    truncate(draft, &mut old, first)?;
+    inode.add_blocks(draft.geometry, -((draft.blocks.lost.count() - before) as i64));
+    Ok(())
+}
+
+fn convert_to_extents(draft: &mut Draft, inode: &mut Inode) -> Result<()> {
+    let (old, reach) = (inode.clone(), indirect::reach(draft.geometry.block_size).min(END));
+    init(draft.geometry, inode);
+    let mut walk = Walk::new(reach);
+    while let Some(runs) = walk.next(draft.view(), &old)? {
+        replace(draft, inode, &runs)?;
+    }
+    discard(draft, inode, old, 0)?;
+    let mut walk = Walk::new(reach);
+    while let Some(runs) = walk.next(draft.view(), inode)? {
+        runs.iter().for_each(|run| draft.keep(run.blocks()));
+    }
+    Ok(())
 }
 
 /// An upper bound on the blocks that the map itself takes.

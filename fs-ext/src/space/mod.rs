@@ -3,6 +3,8 @@
 //! Blocks come from a rotor that moves through the disk, so that all that one commit writes is adjacent and
 //! takes few requests. A file that has blocks is continued where it ends, if it can be.
 
+mod bits;
+mod numbers;
 mod pool;
 mod room;
 mod runs;
@@ -12,9 +14,10 @@ use core::ops::Range;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use escrow_abi::Errno;
-use escrow_sync::SpinLock;
+use escrow_sync::{SpinLock, cond_resched, memory};
+pub use numbers::Numbers;
 pub use pool::by_group;
-use pool::{Pool, Search, Unloaded};
+use pool::{Pause, Pool, Search};
 pub use room::{Room, Seen};
 pub use runs::Runs;
 
@@ -41,10 +44,13 @@ impl Space {
     pub fn read(view: View, journal_capacity: Option<u64>) -> Result<Self> {
         let geometry = view.geometry;
         let resources = [Resource::Blocks, Resource::Inodes];
-        let mut pools =
-            resources.map(|resource| Pool::new(resource.first(geometry), resource.per_group(geometry)));
+        let pool = |resource: Resource| {
+            Pool::new(resource.first(geometry), resource.per_group(geometry), geometry.groups as usize)
+        };
+        let mut pools = [pool(resources[0])?, pool(resources[1])?];
         let mut free = [0; 2];
         for group in 0..geometry.groups {
+            cond_resched();
             let descriptor = Descriptor::read(view, group)?;
             descriptor.verify(geometry)?;
             for ((resource, pool), free) in resources.iter().zip(&mut pools).zip(&mut free) {
@@ -66,6 +72,19 @@ impl Space {
         if resource == Resource::Blocks { &self.blocks } else { &self.inodes }
     }
 
+    /// While readers are kept out for a commit, and before [`Self::settle`].
+    pub fn note_commit(&self) {
+        self.blocks.lock().commits += 1;
+        self.inodes.lock().commits += 1;
+    }
+
+    /// Enters what the last commit has begun and ceased to use.
+    pub fn settle(&self, resource: Resource, gained: &Numbers, lost: &Numbers) {
+        gained.iter().for_each(|numbers| self.pool(resource).lock().settle(numbers));
+        lost.iter().for_each(|numbers| self.pool(resource).lock().free(numbers));
+    }
+
+    /// Gives back numbers that were handed out.
     pub fn release(&self, resource: Resource, numbers: Range<u64>) {
         self.pool(resource).lock().release(numbers);
     }
@@ -81,29 +100,46 @@ pub struct Goal {
 }
 
 impl Ext {
-    fn search(&self, resource: Resource, search: impl Fn(&mut Pool) -> Search) -> Result<Option<Range<u64>>> {
-        let pool = self.space.pool(resource);
+    fn search(
+        &self,
+        resource: Resource,
+        search: impl Fn(&mut Pool, &mut usize) -> Search,
+    ) -> Result<Option<Range<u64>>> {
+        let (pool, mut step) = (self.space.pool(resource), 0);
         loop {
-            let outcome = search(&mut pool.lock());
-            let Err(Unloaded(group)) = outcome else { return Ok(outcome.unwrap_or_default()) };
-            // No commit may be published between reading the bitmap and loading it.
-            let _published = self.published.read();
-            let bitmap = Descriptor::read(self.view(), group)?.bitmap(self.view(), resource)?;
-            pool.lock().load(group, &bitmap)?;
+            let outcome = search(&mut pool.lock(), &mut step);
+            match outcome {
+                Ok(found) => return Ok(found),
+                Err(Pause::Breather) => cond_resched(),
+                Err(Pause::Unloaded(group)) => self.load(resource, group)?,
+            }
         }
+    }
+
+    fn load(&self, resource: Resource, group: u32) -> Result<()> {
+        // Blocks are taken only by write-back, which has its reserve.
+        if resource == Resource::Inodes {
+            memory::require(self.volume.geometry.block_size)?;
+        }
+        // No commit may be published between reading the bitmap and loading it.
+        let _published = self.published.read();
+        let descriptor = Descriptor::read(self.view(), group)?;
+        let bitmap = descriptor.bitmap(self.view(), resource)?;
+        self.space.pool(resource).lock().load(group, &bitmap, descriptor.get(resource.free()))
     }
 
     /// Takes between one and `want` adjacent blocks, in memory.
     pub(crate) fn take_blocks(&self, goal: Goal, want: u64) -> Result<Range<u64>> {
         let rotor = &self.space.rotor;
         if goal.block != 0
-            && let Some(blocks) = self.search(Resource::Blocks, |pool| pool.take_at(goal.block, want))?
+            && let Some(blocks) = self.search(Resource::Blocks, |pool, _| pool.take_at(goal.block, want))?
         {
             return Ok(blocks);
         }
+        let from = rotor.load(Relaxed);
         for least in [GOOD_RUN, GOOD_RUN / 16, 1].map(|least| least.min(want)) {
             if let Some(blocks) =
-                self.search(Resource::Blocks, |pool| pool.take_after(rotor.load(Relaxed), least, want))?
+                self.search(Resource::Blocks, |pool, step| pool.take_after(from, least, want, step))?
             {
                 rotor.store(blocks.end + goal.grown.min(HEADROOM), Relaxed);
                 return Ok(blocks);
@@ -116,8 +152,9 @@ impl Ext {
     pub(crate) fn take_inode(&self, parent: u32) -> Result<u64> {
         let from =
             parent.saturating_sub(1) - parent.saturating_sub(1) % self.volume.geometry.inodes_per_group + 1;
-        let taken =
-            self.search(Resource::Inodes, |pool| pool.take_after(from.into(), 1, 1))?.ok_or(Errno::ENOSPC)?;
+        let taken = self
+            .search(Resource::Inodes, |pool, step| pool.take_after(from.into(), 1, 1, step))?
+            .ok_or(Errno::ENOSPC)?;
         self.space.room.lock().reserved_inodes += 1;
         Ok(taken.start)
     }

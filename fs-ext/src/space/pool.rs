@@ -1,48 +1,29 @@
 //! Which blocks, or which inodes, are taken.
 //!
 //! A number is taken if the committed state uses it, or if it has been handed out for a commit to come.
-//! This lives in memory only, so a crash leaks nothing. A group's bitmap is loaded when first searched.
+//! This lives in memory only, so a crash leaks nothing. A group's bitmap is loaded when it is searched, and can be
+//! dropped again while nothing of the group is handed out.
 
 use alloc::boxed::Box;
+use alloc::collections::VecDeque;
 use alloc::vec::Vec;
 use core::ops::Range;
 
+use escrow_sync::memory;
+
+use super::bits::{next_bit, set_bits};
 use crate::error::{Result, ensure};
 use crate::format::bytes::Fields;
+use crate::window;
 
 struct Group {
     free: u32,
     /// No free run is longer.
     longest: u32,
+    handed_out: u32,
+    /// The count of commits when its bitmap was last loaded.
+    loaded_at: u64,
     taken: Option<Box<[u64]>>,
-}
-
-/// The first bit from `from` on that has `value`, or `end` if none comes before that.
-fn next_bit(words: &[u64], from: u64, end: u64, value: bool) -> u64 {
-    let mut bit = from;
-    while bit < end {
-        let word = words[bit as usize / 64];
-        let matches = (if value { word } else { !word }) >> (bit % 64);
-        if matches != 0 {
-            return end.min(bit + u64::from(matches.trailing_zeros()));
-        }
-        bit = (bit | 63) + 1;
-    }
-    end
-}
-
-/// Returns how many bits changed.
-fn set_bits(words: &mut [u64], bits: Range<u64>, value: bool) -> u32 {
-    let (mut bit, mut changed) = (bits.start, 0);
-    while bit < bits.end {
-        let count = (64 - bit % 64).min(bits.end - bit);
-        let (word, mask) = (&mut words[bit as usize / 64], u64::MAX >> (64 - count) << (bit % 64));
-        let flips = mask & if value { !*word } else { *word };
-        *word ^= flips;
-        changed += flips.count_ones();
-        bit += count;
-    }
-    changed
 }
 
 /// Cuts a range of numbers at the boundaries of groups: each group, and the bits of its bitmap.
@@ -54,40 +35,75 @@ pub fn by_group(numbers: Range<u64>, first: u64, per_group: u64) -> impl Iterato
     })
 }
 
-/// The search cannot go on without the bitmap of this group.
-pub struct Unloaded(pub u32);
+/// Why a search has stopped for now.
+pub enum Pause {
+    /// It needs the bitmap of this group.
+    Unloaded(u32),
+    /// It has held the lock for long enough.
+    Breather,
+}
 
-pub type Search = core::result::Result<Option<Range<u64>>, Unloaded>;
+pub type Search = core::result::Result<Option<Range<u64>>, Pause>;
 
 pub struct Pool {
     first: u64,
     per_group: u64,
     groups: Vec<Group>,
+    /// The sum over the groups.
+    free: u64,
+    /// The groups that have their bitmaps, oldest first.
+    loaded: VecDeque<u32>,
+    pub commits: u64,
 }
 
 impl Pool {
-    pub fn new(first: u64, per_group: u64) -> Self {
-        Self { first, per_group, groups: Vec::new() }
+    pub fn new(first: u64, per_group: u64, groups: usize) -> Result<Self> {
+        memory::require(groups * size_of::<Group>())?;
+        Ok(Self {
+            first,
+            per_group,
+            groups: Vec::with_capacity(groups),
+            free: 0,
+            loaded: VecDeque::new(),
+            commits: 0,
+        })
     }
 
     pub fn add_group(&mut self, free: u32) {
-        self.groups.push(Group { free, longest: free, taken: None });
+        self.groups.push(Group { free, longest: free, handed_out: 0, loaded_at: 0, taken: None });
+        self.free += u64::from(free);
     }
 
-    /// `bitmap` is the committed one.
-    pub fn load(&mut self, group: u32, bitmap: &[u8]) -> Result<()> {
-        let group = &mut self.groups[group as usize];
-        if group.taken.is_none() {
-            let words: Box<[u64]> = bitmap
-                .chunks_exact(8)
-                .take(self.per_group.div_ceil(64) as usize)
-                .map(|raw| raw.le64(0))
-                .collect();
-            let free: u32 = words.iter().map(|word| word.count_zeros()).sum();
-            ensure(free == group.free, "a bitmap and its group's free count disagree")?;
-            group.taken = Some(words);
+    /// `bitmap` and `free` are the committed ones.
+    pub fn load(&mut self, index: u32, bitmap: &[u8], free: u32) -> Result<()> {
+        if self.groups[index as usize].taken.is_some() {
+            return Ok(());
         }
+        let words: Box<[u64]> = bitmap
+            .chunks_exact(8)
+            .take(self.per_group.div_ceil(64) as usize)
+            .map(|raw| raw.le64(0))
+            .collect();
+        let zeros: u32 = words.iter().map(|word| word.count_zeros()).sum();
+        ensure(zeros == free, "a bitmap and its group's free count disagree")?;
+        self.unload();
+        let group = &mut self.groups[index as usize];
+        self.free = self.free - u64::from(group.free) + u64::from(free);
+        let longest = if free == group.free { group.longest } else { free };
+        *group = Group { free, longest, handed_out: 0, loaded_at: self.commits, taken: Some(words) };
+        self.loaded.push_back(index);
         Ok(())
+    }
+
+    /// Drops some of the oldest bitmaps, if there are too many.
+    fn unload(&mut self) {
+        for _ in 0..(self.loaded.len() + 1).saturating_sub(window::bitmaps()).min(16) {
+            let Some(index) = self.loaded.pop_front() else { return };
+            match &mut self.groups[index as usize] {
+                Group { handed_out: 0, taken, .. } => *taken = None,
+                _ => self.loaded.push_back(index),
+            }
+        }
     }
 
     /// Takes up to `want` from the first run of at least `least` that starts within `starts`.
@@ -96,12 +112,14 @@ impl Pool {
         if u64::from(group.free.min(group.longest)) < least {
             return Ok(None);
         }
-        let words = group.taken.as_mut().ok_or(Unloaded(index as u32))?;
+        let words = group.taken.as_mut().ok_or(Pause::Unloaded(index as u32))?;
         let mut start = next_bit(words, starts.start, starts.end, false);
         while start < starts.end {
             let stop = next_bit(words, start, end.min(start + want), true);
             if stop - start >= least {
-                group.free -= set_bits(words, start..stop, true);
+                let count = set_bits(words, start..stop, true);
+                (group.free, group.handed_out) = (group.free - count, group.handed_out + count);
+                self.free -= u64::from(count);
                 let base = self.first + index as u64 * end;
                 return Ok(Some(base + start..base + stop));
             }
@@ -124,25 +142,72 @@ impl Pool {
         self.take_in(group, bit..bit + 1, 1, want)
     }
 
-    /// Takes up to `want` from the first run of at least `least` after `from`, wrapping around.
-    pub fn take_after(&mut self, from: u64, least: u64, want: u64) -> Search {
+    /// Takes up to `want` from the first run of at least `least` after `from`, wrapping around. `step` counts the
+    /// groups that have been searched, from zero.
+    pub fn take_after(&mut self, from: u64, least: u64, want: u64, step: &mut usize) -> Search {
         let ((first, bit), count) = (self.place(from), self.groups.len());
-        for step in 0..=count {
-            let starts = if step == 0 { bit } else { 0 }..self.per_group;
-            if let Some(found) = self.take_in((first + step) % count, starts, least, want)? {
+        while *step <= count {
+            let (index, starts) = ((first + *step) % count, if *step == 0 { bit } else { 0 }..self.per_group);
+            let Group { free, longest, .. } = self.groups[index];
+            if let Some(found) = self.take_in(index, starts, least, want)? {
                 return Ok(Some(found));
             }
+            *step += 1;
+            if u64::from(free.min(longest)) >= least || step.is_multiple_of(1024) {
+                return Err(Pause::Breather);
+            }
+        }
+        // Others may have given back behind the search, and taken ahead of it.
+        if least == 1 && self.free != 0 {
+            *step = 0;
+            return Err(Pause::Breather);
         }
         Ok(None)
     }
 
-    /// Gives back numbers that were handed out, or that a commit has just freed.
+    /// Gives back numbers that were handed out.
     pub fn release(&mut self, numbers: Range<u64>) {
+        self.settle(numbers.clone());
+        by_group(numbers, self.first, self.per_group).for_each(|(index, bits)| self.clear(index, bits));
+    }
+
+    /// For numbers that were handed out, and that the last commit uses.
+    pub fn settle(&mut self, numbers: Range<u64>) {
         for (index, bits) in by_group(numbers, self.first, self.per_group) {
-            let group = &mut self.groups[index as usize];
-            let len = (bits.end - bits.start) as u32;
-            group.free += group.taken.as_mut().map_or(len, |words| set_bits(words, bits, false));
-            group.longest = group.free;
+            let handed_out = &mut self.groups[index as usize].handed_out;
+            *handed_out = handed_out.saturating_sub((bits.end - bits.start) as u32);
         }
+    }
+
+    /// For numbers that the last commit has freed. A bitmap that was loaded since shows that already.
+    pub fn free(&mut self, numbers: Range<u64>) {
+        for (index, bits) in by_group(numbers, self.first, self.per_group) {
+            if self.groups[index as usize].loaded_at != self.commits {
+                self.clear(index, bits);
+            }
+        }
+    }
+
+    fn clear(&mut self, index: u32, bits: Range<u64>) {
+        let (group, len) = (&mut self.groups[index as usize], (bits.end - bits.start) as u32);
+        let count = group.taken.as_mut().map_or(len, |words| set_bits(words, bits, false));
+        (group.free, self.free) = (group.free + count, self.free + u64::from(count));
+        group.longest = group.free;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn what_a_commit_frees_is_handed_out_once_if_its_bitmap_is_loaded_before_it_is_released() {
+        let mut pool = Pool::new(0, 64, 1).unwrap();
+        pool.add_group(0);
+        pool.commits += 1;
+        pool.load(0, &(!1u64).to_le_bytes(), 1).unwrap();
+        assert!(matches!(pool.take_at(0, 1), Ok(Some(_))));
+        pool.free(0..1);
+        assert!(matches!(pool.take_at(0, 1), Ok(None)));
     }
 }

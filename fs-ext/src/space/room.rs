@@ -7,13 +7,15 @@ use core::ops::AddAssign;
 
 use escrow_abi::Errno;
 use escrow_store::{Kind, Need};
+use escrow_sync::memory::{self, Reservation};
 
 use crate::dir::change::MOST_BLOCKS_TO_INDEX;
 use crate::format::features::Features;
 use crate::format::geometry::Geometry;
 use crate::format::inode::{EXTENTS, INLINE, Inode};
 use crate::map::extent;
-use crate::{dir, map};
+use crate::write::{ANNEX_STEP, step_blocks};
+use crate::{dir, map, window};
 
 /// Upper bounds on what belongs to the inodes that have been read or written since mount.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -83,8 +85,12 @@ pub struct Room {
     table_blocks: u64,
     /// The superblock, and all bitmaps and descriptors.
     group_blocks: u64,
-    /// How many blocks a transaction can carry without stretching the journal.
+    /// How many blocks a transaction can carry without borrowing any.
     journal_blocks: u64,
+    /// What one that does borrow takes, besides its excess.
+    overhead: u64,
+    /// Only with no journal: memory that stands in for blocks that cannot be borrowed, and how much for each.
+    stand_in: Option<(Reservation, usize)>,
 }
 
 impl Room {
@@ -95,7 +101,11 @@ impl Room {
         journal_capacity: Option<u64>,
     ) -> Self {
         let group_blocks = 2 * u64::from(geometry.groups) + geometry.descriptor_blocks() + 2;
-        let journal_blocks = journal_capacity.map_or(u64::MAX, |capacity| capacity - capacity / 32 - 4);
+        let in_memory = window::blocks_to_spill() as u64;
+        let (journal_blocks, set_aside) = match journal_capacity {
+            Some(capacity) => (capacity - capacity / 32 - 4, step_blocks(geometry)),
+            None => (in_memory - 1, in_memory + in_memory / 8),
+        };
         Self {
             free_blocks,
             free_inodes,
@@ -113,6 +123,10 @@ impl Room {
             table_blocks: geometry.table_blocks() * u64::from(geometry.groups),
             group_blocks,
             journal_blocks,
+            overhead: set_aside + ANNEX_STEP + 16,
+            stand_in: journal_capacity
+                .is_none()
+                .then(|| (Reservation::none(), 2 * geometry.block_size + 256)),
         }
     }
 
@@ -140,7 +154,7 @@ impl Room {
         pieces + pieces.min(inodes.saturating_mul(self.pointers_per_block + 1)) + pieces.min(inodes)
     }
 
-    /// The blocks that a commit keeps, and those by which it must stretch the journal for a while.
+    /// The blocks that a commit keeps, and those that it borrows for a while.
     fn cost(&self, need: &Need) -> (u64, u64) {
         let (changed, seen) = (need.changed_inodes, &self.seen);
         let mapped =
@@ -154,11 +168,15 @@ impl Room {
             + (need.changed_names + 4 * need.new_names).min(seen.directory_blocks)
             + (DEPTH * (mapped + changed)).min(seen.map_nodes);
         let excess = logged.saturating_sub(self.journal_blocks);
-        (kept, if excess == 0 { 0 } else { excess + excess / 8 + 16 })
+        (kept, if excess == 0 { 0 } else { excess + excess / 8 + self.overhead })
     }
 
     pub fn promised_blocks(&self) -> u64 {
         self.cost(&self.promised).0
+    }
+
+    pub fn unpromised_blocks(&self) -> u64 {
+        self.free_blocks.saturating_sub(self.promised_blocks())
     }
 
     pub fn reserve(&mut self, need: Need) -> Result<(), Errno> {
@@ -169,12 +187,16 @@ impl Room {
         let mut total = self.promised;
         total += need;
         let (kept, borrowed) = self.cost(&total);
-        let granted = match growth {
+        let fits = |borrowed| match growth {
             0 => (borrowed == 0 && self.seen.inline_inodes == 0) || kept + borrowed <= self.free_blocks,
             _ => kept + borrowed + self.slack <= self.free_blocks,
         };
-        if !granted {
-            return Err(Errno::ENOSPC);
+        if !fits(borrowed) {
+            let fits_alone = fits(0);
+            let (reservation, each) = self.stand_in.as_mut().filter(|_| fits_alone).ok_or(Errno::ENOSPC)?;
+            let more = (borrowed as usize).saturating_mul(*each).saturating_sub(reservation.bytes());
+            memory::require(more).map_err(|_| Errno::ENOSPC)?;
+            reservation.grow(more);
         }
         self.promised = total;
         Ok(())
@@ -182,5 +204,12 @@ impl Room {
 
     pub fn release(&mut self, need: Need) {
         self.promised -= need;
+        if self.stand_in.as_ref().is_some_and(|(reservation, _)| reservation.bytes() != 0) {
+            let borrowed = if self.promised == Need::default() { 0 } else { self.cost(&self.promised).1 };
+            if let Some((reservation, each)) = &mut self.stand_in {
+                reservation
+                    .shrink(reservation.bytes().saturating_sub((borrowed as usize).saturating_mul(*each)));
+            }
+        }
     }
 }

@@ -25,28 +25,9 @@ impl Runs {
         true
     }
 
-    pub fn remove(&mut self, range: Range<u64>) {
-        while let Some((&start, &end)) =
-            self.0.range(..range.end).next_back().filter(|(_, end)| **end > range.start)
-        {
-            self.0.remove(&start);
-            self.0.extend(
-                [(start, range.start), (range.end, end)].into_iter().filter(|(start, end)| start < end),
-            );
-        }
-    }
-
-    pub fn iter(&self) -> impl Iterator<Item = Range<u64>> {
-        self.0.iter().map(|(&start, &end)| start..end)
-    }
-
     /// The parts that lie in `range`, last first.
     pub fn within(&self, range: Range<u64>) -> impl Iterator<Item = Range<u64>> {
         let reaching = self.0.range(..range.end).rev().take_while(move |(_, end)| **end > range.start);
         reaching.map(move |(&start, &end)| start.max(range.start)..end.min(range.end))
-    }
-
-    pub fn count(&self) -> u64 {
-        self.iter().map(|range| range.end - range.start).sum()
     }
 }

@@ -8,7 +8,7 @@ use alloc::vec::Vec;
 
 use escrow_abi::Errno;
 use escrow_store::{Ino, Staged};
-use escrow_sync::Page;
+use escrow_sync::{Page, cond_resched};
 
 use super::Goal;
 use crate::Ext;
@@ -37,6 +37,7 @@ impl Ext {
         let mut blocks = Vec::with_capacity(wanted);
         let mut write = || {
             while blocks.len() < wanted {
+                cond_resched();
                 let taken = self.take_blocks(goal, (wanted - blocks.len()) as u64)?;
                 goal = Goal { block: taken.end, grown: goal.grown + taken.end - taken.start };
                 blocks.extend(taken);
@@ -53,6 +54,7 @@ impl Ext {
             return Err(fault);
         }
         let ticket = |blocks: &[u64]| {
+            cond_resched();
             if blocks.windows(2).all(|pair| pair[0] + 1 == pair[1]) {
                 return Staged(blocks[0]);
             }

@@ -9,7 +9,7 @@ use core::ops::Range;
 
 use escrow_abi::Errno;
 use escrow_store::{InodeChange, Kind, PageChange, PageData, Staged};
-use escrow_sync::{PAGE_SIZE, Page};
+use escrow_sync::{PAGE_SIZE, Page, cond_resched};
 
 use super::Draft;
 use crate::error::Result;
@@ -19,15 +19,12 @@ use crate::map::{self, Run};
 use crate::space::Goal;
 use crate::space::staging::is_scattered;
 use crate::view::Role;
-use crate::{file, xattr};
-
-/// How many pages get their blocks together, and how many runs enter the map together.
-const CHUNK: usize = 1024;
+use crate::{file, window, xattr};
 
 pub fn write(draft: &mut Draft, inode: &mut Inode, change: &InodeChange) -> Result<()> {
     let (old_size, size, block_size) =
         (inode.size(), change.attributes.size, draft.geometry.block_size as u64);
-    let ordered = change.pages.is_sorted_by(|a, b| a.index < b.index);
+    let ordered = change.pages.iter().inspect(|_| cond_resched()).is_sorted_by(|a, b| a.index < b.index);
     if !ordered || change.pages.last().is_some_and(|page| page.index >= size.div_ceil(PAGE_SIZE as u64)) {
         return Err(Errno::EINVAL.into());
     }
@@ -80,7 +77,7 @@ fn clear_tail(draft: &mut Draft, inode: &Inode, from: u64) -> Result<()> {
         return Ok(());
     }
     let run = map::find(draft.view(), inode, logical)?;
-    if run.is_hole() || draft.overlay.fresh.contains_key(&run.physical) {
+    if run.is_hole() || draft.blocks.gained.contains(run.physical) {
         return Ok(());
     }
     let mut bytes = draft.view().data_block(run.physical)?;
@@ -171,9 +168,10 @@ impl PageWriter<'_, '_> {
             }
         }
         let mut stored = Run::default();
-        for pages in pages.chunks(CHUNK) {
+        for pages in pages.chunks(window::runs() / per_page as usize) {
             let mut homeless = Vec::new();
             for PageChange { index, data } in pages {
+                cond_resched();
                 let (page, in_place) = match data {
                     PageData::Fresh(page) => (page, false),
                     PageData::InPlace(page) => (page, true),
@@ -195,7 +193,7 @@ impl PageWriter<'_, '_> {
                 }
             }
             self.allocate(&homeless)?;
-            if self.edits.len() >= CHUNK {
+            if self.edits.len() >= window::runs() {
                 self.update_map()?;
             }
         }
@@ -215,15 +213,15 @@ impl PageWriter<'_, '_> {
         if live == size {
             return self.draft.out.push(offset, page, at..at + size);
         }
-        let trimmed = Page::unfilled()?;
-        trimmed.copy_from(0, page, at..at + live);
-        trimmed.zero(live..size);
-        self.draft.out.push(offset, &trimmed, 0..size)
+        self.draft.out.push_filled(offset, size, |trimmed| {
+            trimmed.copy_from(0, page, at..at + live);
+            trimmed.zero(live..size);
+        })
     }
 
     fn overwrite(&mut self, logical: u64, physical: u64, page: &Page) -> Result<()> {
         // A replay would undo a plain write to a block that is in the log.
-        let in_log = !self.draft.ext.volume.cache.pinned(physical..physical + 1, 1).is_empty();
+        let in_log = self.draft.view().is_logged(physical);
         if in_log || self.cut_block == Some(logical) {
             return self.draft.log(physical, Role::Plain, self.copy(logical, page));
         }
@@ -232,6 +230,7 @@ impl PageWriter<'_, '_> {
 
     fn allocate(&mut self, mut homeless: &[(u64, &Page)]) -> Result<()> {
         while !homeless.is_empty() {
+            cond_resched();
             let blocks = self.draft.allocate(self.goal, homeless.len() as u64)?;
             self.goal.block = blocks.end;
             for (&(logical, page), physical) in homeless.iter().zip(blocks.clone()) {

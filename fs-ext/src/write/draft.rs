@@ -1,38 +1,38 @@
 //! A commit in the making.
 //!
 //! A draft changes copies of blocks, and writes only to blocks that the committed state does not use, apart
-//! from pages marked for overwriting. What it frees stays taken until it is published.
+//! from pages marked for overwriting. What it frees stays taken until it is published. Only a fixed number
+//! of blocks are in memory, so any call that changes one may [spill](super::spill) the others.
 
 use alloc::boxed::Box;
 use alloc::collections::BTreeMap;
-use alloc::collections::btree_map::Entry;
 use alloc::sync::Arc;
 use alloc::vec;
 use alloc::vec::Vec;
-use core::mem;
 use core::ops::Range;
 
 use escrow_store::Staged;
+use escrow_sync::{Page, cond_resched};
 
-use crate::Ext;
 use crate::cache::Buffer;
 use crate::disk::Batch;
-use crate::error::{Result, ensure};
-use crate::format::bytes::Fields;
+use crate::error::{Fault, Result, ensure};
 use crate::format::geometry::Geometry;
 use crate::format::groups::Descriptor;
 use crate::format::inode::{self, Inode};
 use crate::format::superblock::Superblock;
-use crate::space::{Goal, Runs, Seen};
+use crate::journal::Append;
+use crate::space::{Goal, Numbers, Seen};
 use crate::view::{Changed, Overlay, Role, View};
+use crate::{Ext, window};
 
-const USED_TWICE: &str = "a block is used twice";
+pub const USED_TWICE: &str = "a block is used twice";
 
 /// The blocks, or the inodes, that a draft begins and ceases to use. One may be in both.
 #[derive(Default)]
 pub struct Turnover {
-    pub gained: Runs,
-    pub lost: Runs,
+    pub gained: Numbers,
+    pub lost: Numbers,
 }
 
 pub struct Draft<'a> {
@@ -46,11 +46,22 @@ pub struct Draft<'a> {
     pub inodes: Turnover,
     /// By group, the change in the number of directories.
     pub directories: BTreeMap<u32, i32>,
-    /// Blocks of inode tables that have been cleared at home.
-    pub cleared: Runs,
+    /// Covers the blocks of inode tables that have been cleared at home.
+    pub cleared: Numbers,
     /// Staged pages that have a record to drop.
     pub tickets: Vec<Staged>,
     pub seen: Seen,
+    /// How many changed blocks it keeps in memory.
+    pub most_blocks: usize,
+    /// If so, the log holds no other transaction.
+    pub has_spilled: bool,
+    /// Its transaction, once a block of that has been written.
+    pub append: Option<Append>,
+    /// The length of its annex.
+    pub annexed: u64,
+    /// The blocks of earlier transactions that it revokes.
+    pub revoked: Vec<u64>,
+    pub zero_page: Option<Page>,
 }
 
 impl<'a> Draft<'a> {
@@ -64,9 +75,15 @@ impl<'a> Draft<'a> {
             blocks: Turnover::default(),
             inodes: Turnover::default(),
             directories: BTreeMap::new(),
-            cleared: Runs::default(),
+            cleared: Numbers::default(),
             tickets: Vec::new(),
             seen: Seen::default(),
+            most_blocks: window::draft_blocks(),
+            has_spilled: false,
+            append: None,
+            annexed: 0,
+            revoked: Vec::new(),
+            zero_page: None,
         }
     }
 
@@ -79,28 +96,26 @@ impl<'a> Draft<'a> {
     }
 
     pub fn edit(&mut self, number: u64, role: Role) -> Result<&mut [u8]> {
-        let (committed, Overlay { logged, fresh }) = (self.ext.view(), &mut self.overlay);
-        let changed = match fresh.get_mut(&number) {
-            Some(changed) => changed,
-            None => match logged.entry(number) {
-                Entry::Occupied(entry) => entry.into_mut(),
-                Entry::Vacant(entry) => {
-                    let block = match role {
-                        Role::Fixed => committed.unchecked_block(number, 0..0)?,
-                        _ => committed.block(number, role, 0..0)?,
-                    };
-                    entry.insert(Changed { block, role })
-                }
-            },
-        };
+        let is_fresh = self.blocks.gained.contains(number);
+        if !self.overlay.changed(is_fresh).contains_key(&number) {
+            self.make_way()?;
+            let block = match role {
+                Role::Fixed => self.view().unchecked_block(number, 0..0)?,
+                _ => self.view().block(number, role, 0..0)?,
+            };
+            self.overlay.changed(is_fresh).insert(number, Changed { block, role });
+        }
+        let changed = self.overlay.changed(is_fresh).get_mut(&number).ok_or(Fault::Damage(USED_TWICE))?;
         ensure(changed.role == role, USED_TWICE)?;
         Ok(&mut Arc::make_mut(&mut changed.block)[..])
     }
 
     /// Gives a block in use wholly new contents, through the journal.
     pub fn log(&mut self, number: u64, role: Role, bytes: Box<[u8]>) -> Result<()> {
-        let before = self.overlay.logged.insert(number, Changed { block: Buffer::new(bytes), role });
-        ensure(before.is_none() && !self.overlay.fresh.contains_key(&number), USED_TWICE)
+        ensure(!self.overlay.is_logged(number) && !self.blocks.gained.contains(number), USED_TWICE)?;
+        self.make_way()?;
+        self.overlay.logged.insert(number, Changed { block: Buffer::new(bytes), role });
+        Ok(())
     }
 
     /// Between one and `want` adjacent blocks.
@@ -118,7 +133,8 @@ impl<'a> Draft<'a> {
     /// A fresh block of metadata, all zeros.
     pub fn new_block(&mut self, goal: u64, role: Role) -> Result<u64> {
         let number = self.allocate(Goal { block: goal, grown: 0 }, 1)?.start;
-        ensure(!self.overlay.logged.contains_key(&number), USED_TWICE)?;
+        ensure(!self.overlay.is_logged(number), USED_TWICE)?;
+        self.make_way()?;
         self.overlay.fresh.insert(number, Changed { block: Buffer::new(self.zeros()), role });
         Ok(number)
     }
@@ -134,14 +150,13 @@ impl<'a> Draft<'a> {
         self.view().check_owned(blocks.clone())?;
         ensure(self.blocks.lost.insert(blocks.clone()), USED_TWICE)?;
         owner.add_blocks(self.geometry, -((blocks.end - blocks.start) as i64));
-        for changed in [&mut self.overlay.logged, &mut self.overlay.fresh] {
-            changed.extract_if(blocks.clone(), |_, _| true).for_each(drop);
-        }
+        cond_resched();
         Ok(())
     }
 
     /// Takes back the freeing of blocks.
     pub fn keep(&mut self, blocks: Range<u64>) {
+        cond_resched();
         self.blocks.lost.remove(blocks);
     }
 
@@ -149,16 +164,13 @@ impl<'a> Draft<'a> {
     pub fn edit_inode(&mut self, ino: u32) -> Result<&mut [u8]> {
         let (geometry, committed) = (self.geometry, self.ext.view());
         let (number, at) = inode::place(committed, ino)?;
-        if !self.overlay.logged.contains_key(&number) {
+        if !self.overlay.is_logged(number) {
             let (group, index) =
                 ((ino - 1) / geometry.inodes_per_group, (ino - 1) % geometry.inodes_per_group);
             if index - (at / geometry.inode_size) as u32
                 >= Descriptor::read(committed, group)?.inodes_begun(geometry)
             {
-                ensure(
-                    self.inodes.gained.overlaps(ino.into()..u64::from(ino) + 1),
-                    "an inode in use counts as unused",
-                )?;
+                ensure(self.inodes.gained.contains(ino.into()), "an inode in use counts as unused")?;
                 self.log(number, Role::Fixed, self.zeros())?;
             }
         }
@@ -170,28 +182,4 @@ impl<'a> Draft<'a> {
         self.edit_inode(inode.ino)?.copy_from_slice(&inode.raw);
         Ok(())
     }
-
-    /// Writes the fresh blocks home and hands them to the cache, where no reader has a way to them yet.
-    pub fn write_fresh(&mut self) -> Result<()> {
-        let (view, mut fresh) = (self.ext.view(), mem::take(&mut self.overlay.fresh));
-        for (&number, changed) in &mut fresh {
-            seal(self.geometry, number, changed)?;
-            self.out.push_bytes(view.offset(number), &changed.block)?;
-        }
-        self.out.submit()?;
-        for (number, changed) in fresh {
-            ensure(view.volume.cache.pinned(number..number + 1, 1).is_empty(), USED_TWICE)?;
-            view.volume.cache.insert(number, changed.block);
-        }
-        Ok(())
-    }
-}
-
-/// Gives a block that will change no more its checksum.
-pub fn seal(geometry: &Geometry, number: u64, Changed { block, role }: &mut Changed) -> Result<()> {
-    if let Some((at, sum)) = role.checksum(geometry, number, block)? {
-        Arc::make_mut(block).set_le32(at, sum);
-    }
-    block.trust_as(role.tag());
-    Ok(())
 }

@@ -2,13 +2,14 @@
 
 use alloc::collections::BTreeSet;
 
+use escrow_sync::cond_resched;
+
 use super::Draft;
 use super::draft::Turnover;
 use crate::error::{Result, ensure};
 use crate::format::groups::{DIRECTORIES, Descriptor, Resource, UNUSED_INODES, set_bits};
 use crate::format::superblock;
-use crate::space::by_group;
-use crate::view::Role;
+use crate::view::{Overlay, Role};
 
 const RESOURCES: [Resource; 2] = [Resource::Blocks, Resource::Inodes];
 
@@ -18,19 +19,28 @@ impl Draft<'_> {
     }
 
     fn touched_groups(&self) -> BTreeSet<u32> {
-        let groups_of = |resource: Resource| {
-            let (Turnover { gained, lost }, geometry) = (self.turnover(resource), self.geometry);
-            let split =
-                move |numbers| by_group(numbers, resource.first(geometry), resource.per_group(geometry));
-            gained.iter().chain(lost.iter()).flat_map(split).map(|(group, _)| group)
-        };
-        RESOURCES.into_iter().flat_map(groups_of).collect()
+        let mut groups = BTreeSet::new();
+        for resource in RESOURCES {
+            let (first, per_group) = (resource.first(self.geometry), resource.per_group(self.geometry));
+            for numbers in [&self.turnover(resource).gained, &self.turnover(resource).lost] {
+                let mut next = first;
+                while let Some(run) = numbers.first(next..u64::MAX) {
+                    cond_resched();
+                    let group = (run.start - first) / per_group;
+                    groups.insert(group as u32);
+                    next = first + (group + 1) * per_group;
+                }
+            }
+        }
+        groups
     }
 
     /// At most how many blocks will go through the journal, once [`Self::account`] has added its own.
     pub fn logged_bound(&self) -> usize {
         let groups = self.touched_groups().len();
-        self.overlay.logged.len() + 2 * groups + groups.min(self.geometry.descriptor_blocks() as usize) + 1
+        let Overlay { logged, spilled, .. } = &self.overlay;
+        let own = spilled.len() + logged.keys().filter(|&&number| !spilled.contains(number)).count();
+        own + 2 * groups + groups.min(self.geometry.descriptor_blocks() as usize) + 1
     }
 
     /// The free blocks and inodes that there will be.
@@ -48,6 +58,7 @@ impl Draft<'_> {
     pub fn account(&mut self) -> Result<()> {
         let geometry = self.geometry;
         for group in self.touched_groups() {
+            cond_resched();
             let mut descriptor = Descriptor::read(self.ext.view(), group)?;
             self.begin_inodes(&mut descriptor)?;
             RESOURCES.into_iter().try_for_each(|resource| self.update_bitmap(&mut descriptor, resource))?;
@@ -73,7 +84,7 @@ impl Draft<'_> {
         let numbers = start..start + resource.per_group(geometry);
         // As on Linux, a group with inodes in use has a block bitmap.
         let due = resource == Resource::Blocks && descriptor.is_uninitialised(geometry, resource);
-        if !due && !gained.overlaps(numbers.clone()) && !lost.overlaps(numbers.clone()) {
+        if !due && gained.first(numbers.clone()).is_none() && lost.first(numbers.clone()).is_none() {
             return Ok(());
         }
         let (mut bitmap, mut free) =
@@ -102,7 +113,7 @@ impl Draft<'_> {
             .inodes
             .gained
             .within(first..first + per_group)
-            .next()
+            .last()
             .filter(|last| last.end > first + begun)
         else {
             return Ok(());
@@ -112,11 +123,16 @@ impl Draft<'_> {
             view.volume.layout.tables[descriptor.group as usize],
             (geometry.block_size / geometry.inode_size) as u64,
         );
-        for number in table + begun.div_ceil(per_block)..table + (last.end - first).div_ceil(per_block) {
-            if !descriptor.is_table_zeroed() && !self.overlay.logged.contains_key(&number) {
-                self.out.push_bytes(view.offset(number), &self.zeros())?;
-                self.cleared.insert(number..number + 1);
+        let passed = table + begun.div_ceil(per_block)..table + (last.end - first).div_ceil(per_block);
+        let mut has_cleared = false;
+        for number in passed.clone() {
+            if !descriptor.is_table_zeroed() && !self.overlay.is_logged(number) {
+                self.clear(number..number + 1)?;
+                has_cleared = true;
             }
+        }
+        if has_cleared {
+            self.cleared.insert(passed);
         }
         Ok(())
     }

@@ -2,9 +2,9 @@
 //!
 //! 1. Build a draft, and write its data and fresh metadata home, and the rest of it to the log. Flush.
 //! 2. Write the commit block. Flush.
-//! 3. Publish: pin the logged blocks in the cache, and release what was freed.
+//! 3. Publish: point readers to the logged blocks, and release what was freed.
 //!
-//! The pinned blocks go home at a later checkpoint. Until step 3 readers see none of it, so a failure leaves
+//! The logged blocks go home at a later checkpoint. Until step 3 readers see none of it, so a failure leaves
 //! them with the state before.
 
 mod data;
@@ -12,34 +12,37 @@ mod draft;
 mod groups;
 mod orphans;
 mod participant;
+mod publish;
+mod spill;
 mod stretch;
 mod tree;
 
 use alloc::vec::Vec;
 use core::mem;
+use core::sync::atomic::Ordering::Relaxed;
 
 pub use draft::Draft;
 use escrow_abi::Errno;
 use escrow_store::{ChangeSet, Staged, Usage};
+use escrow_sync::{MutexGuard, cond_resched};
 use orphans::Orphans;
 pub use participant::Part;
+pub use spill::ANNEX_STEP;
+pub use stretch::step_blocks;
 
 use crate::Ext;
-use crate::cache::Buffer;
-use crate::error::Result;
+use crate::error::{Result, ensure};
 use crate::format::features::Features;
 use crate::format::groups::Resource;
 use crate::format::superblock::Superblock;
 use crate::journal::Journal;
-use crate::view::Role;
 
-/// A commit starts with a checkpoint if this many blocks are pinned.
-const MOST_PINNED: usize = 2048;
+/// A commit starts with a checkpoint if this many blocks are in the log, and ends with one at twice as many.
+const MOST_LOGGED: usize = 2048;
 
 pub struct Writer {
     /// As last committed.
     superblock: Superblock,
-    journal: Option<Journal>,
     orphans: Orphans,
     /// Tickets of the last commit, which can be read until it has returned. Only a later one frees their blocks.
     used_up: Vec<Staged>,
@@ -48,33 +51,25 @@ pub struct Writer {
     /// Whether the superblock on the disk says that it is in use.
     active: bool,
     was_clean: bool,
-    /// A commit has failed after it began to write the log, so what the disk holds is unknown.
-    broken: bool,
     pub omits_first_flush: bool,
 }
 
 impl Writer {
-    pub fn new(superblock: Superblock, journal: Option<Journal>) -> Self {
+    pub fn new(superblock: Superblock) -> Self {
         Self {
             active: superblock.features().contains(Features::NEEDS_RECOVERY),
             was_clean: superblock.is_clean(),
             superblock,
-            journal,
             orphans: Orphans::default(),
             used_up: Vec::new(),
             generation: (escrow_sync::machine::get().wall_clock() >> 10) as u32,
-            broken: false,
             omits_first_flush: false,
         }
     }
 
-    fn journal(&mut self) -> Result<&mut Journal> {
-        Ok(self.journal.as_mut().ok_or(Errno::EOPNOTSUPP)?)
-    }
-
     fn mark(&mut self, ext: &Ext, active: bool) -> Result<()> {
-        self.superblock.set_feature(Features::NEEDS_RECOVERY, active && self.journal.is_some());
-        self.superblock.set_clean(self.was_clean && (!active || self.journal.is_some()));
+        self.superblock.set_feature(Features::NEEDS_RECOVERY, active && ext.journal.is_some());
+        self.superblock.set_clean(self.was_clean && (!active || ext.journal.is_some()));
         self.superblock.store(ext.view().disk())?;
         self.active = active;
         Ok(())
@@ -86,13 +81,13 @@ impl Writer {
 
     /// Leaves the disk clean.
     pub fn close(&mut self, ext: &Ext) -> Result<()> {
-        if self.broken {
+        if ext.broken.load(Relaxed) {
             return Err(Errno::EIO.into());
         }
         if !self.active {
             return Ok(());
         }
-        self.checkpoint(ext)?;
+        ext.checkpoint()?;
         let (blocks, inodes) = Draft::new(ext, &self.superblock).free_counts();
         self.superblock.set_free(blocks, inodes);
         self.mark(ext, false)
@@ -120,7 +115,10 @@ impl Writer {
 
     fn draft<'a>(&mut self, ext: &'a Ext, changes: &ChangeSet) -> Result<(Draft<'a>, Vec<Usage>)> {
         self.activate(ext)?;
-        mem::take(&mut self.used_up).into_iter().for_each(|staged| ext.forget_ticket(staged));
+        for staged in mem::take(&mut self.used_up) {
+            cond_resched();
+            ext.forget_ticket(staged);
+        }
         self.generation = self.generation.wrapping_add(1);
         let mut draft = Draft::new(ext, &self.superblock);
         let usage = tree::apply(&mut draft, &mut self.orphans, self.generation, changes)?;
@@ -129,138 +127,101 @@ impl Writer {
 
     fn finish(&mut self, mut draft: Draft) -> Result<()> {
         self.make_room(&mut draft)?;
-        self.write_out(&mut draft)?;
-        self.make_durable(&draft)?;
-        self.publish(draft);
-        Ok(())
-    }
-
-    fn make_room(&mut self, draft: &mut Draft) -> Result<()> {
-        // One more, for the journal's own inode if it is stretched.
-        let (ext, blocks) = (draft.ext, draft.logged_bound() + 1);
-        let shortfall = |writer: &Self, revokes| {
-            writer.journal.as_ref().map_or(0, |journal| journal.shortfall(blocks, revokes))
-        };
-        let pinned = ext.volume.cache.pinned_count();
-        if pinned >= MOST_PINNED || shortfall(self, pinned) > 0 {
-            self.checkpoint(ext)?;
-        }
-        match shortfall(self, 0) {
-            0 => Ok(()),
-            extra => self.stretch(draft, extra),
-        }
-    }
-
-    /// Writes all but the commit block, and flushes nothing.
-    fn write_out(&mut self, draft: &mut Draft) -> Result<()> {
-        draft.account()?;
-        for (&number, changed) in &mut draft.overlay.logged {
-            draft::seal(draft.geometry, number, changed)?;
-        }
-        draft.write_fresh()?;
-        self.broken = true;
-        let Some(journal) = &mut self.journal else { return Ok(()) };
-        // A replay must not write a freed block, which may hold a file's data by then.
-        let cache = &draft.ext.volume.cache;
-        let revoked = draft.blocks.lost.iter().flat_map(|blocks| cache.pinned(blocks, usize::MAX));
-        let revoked: Vec<_> = revoked.map(|(number, _)| number).collect();
-        let blocks = draft.overlay.logged.iter().map(|(&number, changed)| (number, &changed.block[..]));
-        journal.append(&mut draft.out, blocks, &revoked)?;
-        draft.out.submit()
-    }
-
-    fn make_durable(&mut self, draft: &Draft) -> Result<()> {
-        let disk = draft.ext.view().disk();
-        if let Some(journal) = &mut self.journal {
+        draft.write_out()?;
+        let (ext, disk) = (draft.ext, draft.ext.view().disk());
+        if let Ok(mut journal) = ext.journal() {
             journal.start(disk)?;
             if !self.omits_first_flush {
                 disk.flush()?;
             }
             journal.write_commit(disk)?;
+        } else if draft.has_spilled {
+            return self.finish_from_annex(draft);
         } else {
             disk.flush()?;
-            overwrite_homes(draft)?;
+            draft.overwrite_homes()?;
         }
-        disk.flush()
+        disk.flush()?;
+        self.publish(draft);
+        Ok(())
+    }
+
+    /// With no journal, the old blocks of a large commit have nowhere to wait. So readers move on first, to the annex.
+    fn finish_from_annex(&mut self, mut draft: Draft) -> Result<()> {
+        let (ext, annex) = (draft.ext, draft.overlay.spilled.runs.clone());
+        ext.view().disk().flush()?;
+        draft.show();
+        ext.checkpoint()?;
+        for run in annex.iter() {
+            cond_resched();
+            ext.space.release(Resource::Blocks, run.blocks());
+        }
+        self.used_up = mem::take(&mut draft.tickets);
+        self.take_over(draft);
+        Ok(())
+    }
+
+    fn make_room(&mut self, draft: &mut Draft) -> Result<()> {
+        draft.drop_freed();
+        let ext = draft.ext;
+        if ext.journal.is_none() {
+            return Ok(());
+        }
+        // One more, for the journal's own inode if it is stretched.
+        let (blocks, revokes) = (draft.logged_bound() + 1, draft.spilled_in_vain().count());
+        let logged = ext.volume.logged.lock().len();
+        if logged >= MOST_LOGGED || ext.journal()?.shortfall(blocks, revokes + logged) > 0 {
+            ext.checkpoint()?;
+        }
+        let extra = ext.journal()?.shortfall(blocks, revokes);
+        if extra == 0 { Ok(()) } else { self.stretch(draft, extra) }
     }
 
     /// The commit is durable by now, so trouble in tidying up does not fail it.
     fn publish(&mut self, mut draft: Draft) {
-        self.used_up = mem::take(&mut draft.tickets);
         let ext = draft.ext;
-        self.swap_in(draft);
-        if let Err(fault) = self.unstretch(ext) {
+        self.used_up = mem::take(&mut draft.tickets);
+        draft.show();
+        self.take_over(draft);
+        // The map of a large commit may take memory only while that commit's reservation lasts.
+        let is_large = ext.volume.logged.lock().len() >= 2 * MOST_LOGGED;
+        let checkpoint = if is_large { ext.checkpoint() } else { Ok(()) };
+        if let Err(fault) = checkpoint.and_then(|()| self.unstretch(ext)) {
             ext.stop_writing(fault);
         }
     }
 
-    fn swap_in(&mut self, mut draft: Draft) {
-        let (cache, _published) = (&draft.ext.volume.cache, draft.ext.published.write());
-        for (number, _) in draft.blocks.lost.iter().flat_map(|blocks| cache.pinned(blocks, usize::MAX)) {
-            cache.unpin(number);
-        }
-        for number in draft.cleared.iter().flatten() {
-            cache.insert(number, Buffer::new(draft.zeros()));
-        }
-        for (number, changed) in mem::take(&mut draft.overlay.logged) {
-            cache.pin(number, changed.block);
-            if self.journal.is_none() {
-                cache.unpin(number);
-            }
-        }
+    /// Carries on from a draft that readers see.
+    fn take_over(&mut self, draft: Draft) {
         self.superblock = draft.superblock.clone();
-        self.broken = false;
+        draft.ext.broken.store(false, Relaxed);
         draft.release();
-    }
-
-    /// Writes the pinned blocks home, and empties the log.
-    fn checkpoint(&mut self, ext: &Ext) -> Result<()> {
-        let (view, cache) = (ext.view(), &ext.volume.cache);
-        let Some(journal) = self.journal.as_mut().filter(|journal| !journal.is_empty()) else {
-            return Ok(());
-        };
-        self.broken = true;
-        let (mut batch, pinned) = (view.disk().writes(), cache.pinned(0..u64::MAX, usize::MAX));
-        pinned.iter().try_for_each(|(number, block)| batch.push_bytes(view.offset(*number), block))?;
-        batch.submit()?;
-        view.disk().flush()?;
-        journal.clear(view.disk())?;
-        self.broken = false;
-        pinned.into_iter().for_each(|(number, _)| cache.unpin(number));
-        Ok(())
     }
 }
 
-/// With no journal, blocks are changed where they are. Their old contents are pinned for readers meanwhile.
-fn overwrite_homes(draft: &Draft) -> Result<()> {
-    let view = draft.ext.view();
-    for (&number, changed) in &draft.overlay.logged {
-        let old = match changed.role {
-            Role::Plain => Buffer::new(view.data_block(number)?),
-            _ => view.unchecked_block(number, 0..0)?,
-        };
-        let _published = draft.ext.published.write();
-        view.volume.cache.pin(number, old);
+impl Ext {
+    fn journal(&self) -> Result<MutexGuard<'_, Journal>> {
+        Ok(self.journal.as_ref().ok_or(Errno::EOPNOTSUPP)?.lock())
     }
-    let mut batch = view.disk().writes();
-    draft
-        .overlay
-        .logged
-        .iter()
-        .try_for_each(|(&number, changed)| batch.push_bytes(view.offset(number), &changed.block))?;
-    batch.submit()
 }
 
 impl Draft<'_> {
-    /// Lets others have what a published draft freed.
-    fn release(self) {
-        let (space, (free_blocks, free_inodes)) = (&self.ext.space, self.free_counts());
-        self.blocks.lost.iter().for_each(|blocks| space.release(Resource::Blocks, blocks));
-        self.inodes.lost.iter().for_each(|inodes| space.release(Resource::Inodes, inodes));
-        let created = self.inodes.gained.count();
-        let mut room = space.room.lock();
-        (room.free_blocks, room.free_inodes) = (free_blocks, free_inodes);
-        room.reserved_inodes = room.reserved_inodes.saturating_sub(created);
-        room.seen += self.seen;
+    /// Writes all but the commit block, and flushes none of it.
+    fn write_out(&mut self) -> Result<()> {
+        self.account()?;
+        self.drop_freed();
+        self.write_fresh()?;
+        ensure(self.overlay.fresh.is_empty(), "a new block has no place for its checksum")?;
+        self.ext.broken.store(true, Relaxed);
+        if self.ext.journal.is_none() {
+            let mut logged = self.overlay.logged.iter_mut();
+            return logged.try_for_each(|(&number, changed)| spill::seal(self.geometry, number, changed));
+        }
+        let append = self.write_logged()?;
+        self.revoked = self.to_revoke();
+        let mut out = mem::replace(&mut self.out, self.ext.view().disk().writes());
+        let revoked = self.revoked.iter().copied().chain(self.spilled_in_vain());
+        self.ext.journal()?.end(&mut out, append, &self.overlay.spilled, revoked)?;
+        out.submit()
     }
 }

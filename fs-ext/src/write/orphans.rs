@@ -8,6 +8,7 @@ use alloc::vec::Vec;
 use core::mem;
 
 use escrow_store::Kind;
+use escrow_sync::cond_resched;
 
 use super::{Draft, data, tree};
 use crate::error::{Result, ensure};
@@ -16,6 +17,7 @@ use crate::format::checksum::crc32c;
 use crate::format::features::Features;
 use crate::format::inode::Inode;
 use crate::map;
+use crate::space::Numbers;
 use crate::view::Role;
 
 const BLOCKS_PER_CLEAN_UP: usize = 128;
@@ -24,7 +26,7 @@ const BLOCKS_PER_CLEAN_UP: usize = 128;
 pub struct Orphans {
     listed: BTreeSet<u32>,
     /// Those that have joined or left since the list was last linked.
-    moved: Vec<u32>,
+    moved: Numbers,
 }
 
 impl Orphans {
@@ -34,19 +36,24 @@ impl Orphans {
             self.remove(inode.ino);
             inode.set_next_orphan(0);
         } else if self.listed.insert(inode.ino) {
-            self.moved.push(inode.ino);
+            self.note_move(inode.ino);
         }
     }
 
     pub fn remove(&mut self, ino: u32) {
         if self.listed.remove(&ino) {
-            self.moved.push(ino);
+            self.note_move(ino);
         }
     }
 
+    fn note_move(&mut self, ino: u32) {
+        self.moved.insert(ino.into()..u64::from(ino) + 1);
+    }
+
     pub fn relink(&mut self, draft: &mut Draft) -> Result<()> {
-        for moved in mem::take(&mut self.moved) {
-            for &ino in self.listed.range(..=moved).rev().take(2) {
+        for moved in mem::take(&mut self.moved).iter().flatten() {
+            cond_resched();
+            for &ino in self.listed.range(..=moved as u32).rev().take(2) {
                 let next = self.listed.range(ino..).nth(1).map_or(0, |&next| next);
                 let mut inode = Inode::read_named(draft.view(), ino)?;
                 if inode.next_orphan() != next {
@@ -65,7 +72,7 @@ impl Orphans {
 pub fn clean_up(draft: &mut Draft) -> Result<()> {
     // Each step clears the link that it follows, so a cycle ends too.
     let mut next = draft.superblock.first_orphan();
-    while next != 0 && draft.overlay.logged.len() < BLOCKS_PER_CLEAN_UP {
+    while next != 0 && draft.overlay.logged.len() + draft.overlay.spilled.len() < BLOCKS_PER_CLEAN_UP {
         next = settle(draft, next)?;
     }
     draft.superblock.set_first_orphan(next);
@@ -78,6 +85,7 @@ pub fn clean_up(draft: &mut Draft) -> Result<()> {
 
 /// Returns the next on the list.
 fn settle(draft: &mut Draft, ino: u32) -> Result<u32> {
+    cond_resched();
     ensure(ino >= draft.geometry.first_inode, "a reserved inode is an orphan")?;
     let mut inode = Inode::read_named(draft.view(), ino)?;
     let next = inode.next_orphan();

@@ -28,13 +28,13 @@ impl<'a> Part<'a> {
     }
 
     fn with_journal(&mut self, step: impl FnOnce(&mut Journal, Disk) -> Result<()>) -> Result<()> {
-        step(self.writer.journal()?, self.ext.view().disk())
+        step(&mut *self.ext.journal()?, self.ext.view().disk())
     }
 
     fn write_and_pledge(&mut self, link: Link) -> Result<()> {
         let (mut draft, usage) = self.writer.draft(self.ext, self.changes)?;
         self.writer.make_room(&mut draft)?;
-        self.writer.write_out(&mut draft)?;
+        draft.write_out()?;
         self.prepared = Some((draft, usage));
         self.with_journal(|journal, disk| {
             journal.start(disk)?;

@@ -1,18 +1,49 @@
-//! Turning a change set into a draft. Each inode is read once, changed in every way, and stored once.
+//! Turning a change set into a draft.
+//!
+//! Each inode is read once, changed in every way, and stored once. Inodes go in the order of their numbers, and names
+//! in the order of their hashes, so a block that has been spilled is seldom needed again.
 
 use alloc::vec::Vec;
 
 use escrow_abi::Errno;
-use escrow_store::{ChangeSet, Ino, InodeChange, Kind, NameChange, Usage};
+use escrow_store::{ChangeSet, Ino, InodeChange, Kind, NameChange, Usage, sorted};
+use escrow_sync::cond_resched;
 
 use super::{Draft, Orphans, data};
+use crate::dir::hash::Hasher;
 use crate::dir::{self, Target};
 use crate::error::Result;
+use crate::format::features::Features;
 use crate::format::inode::{INLINE, Inode};
-use crate::{map, xattr};
+use crate::{map, window, xattr};
 
-/// Fresh blocks are written out, between inodes, once a draft holds this many.
-const FRESH_BLOCKS: usize = 512;
+/// Where a name comes in the work. Stored names are first in each directory, since removing them makes room.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Turn {
+    dir: u32,
+    /// The top bit is set for a new name. The others are its hash.
+    rank: u32,
+    index: u32,
+}
+
+fn order_names(draft: &Draft, names: &[NameChange]) -> Vec<Turn> {
+    let geometry = draft.geometry;
+    let is_worth_it = names.len() > window::blocks_to_spill() && geometry.has(Features::DIR_INDEX);
+    let hasher = Hasher::new(geometry, geometry.hash_version).ok().filter(|_| is_worth_it);
+    let turn = |index| {
+        let NameChange { dir, name, existed, .. } = &names[index as usize];
+        let rank = u32::from(!existed) << 31 | hasher.map_or(0, |hasher| hasher.hash(name) >> 1);
+        // No inode has the number 0.
+        Turn { dir: u32::try_from(*dir).unwrap_or(0), rank, index }
+    };
+    sorted(names.len(), turn, |&turn| turn)
+}
+
+/// The part of a sorted list that belongs to `ino`.
+fn part_of<T>(list: &[T], ino: Ino, owner: impl Fn(&T) -> Ino) -> &[T] {
+    let rest = &list[list.partition_point(|item| owner(item) < ino)..];
+    &rest[..rest.partition_point(|item| owner(item) == ino)]
+}
 
 pub fn apply(
     draft: &mut Draft,
@@ -20,43 +51,44 @@ pub fn apply(
     generation: u32,
     changes: &ChangeSet,
 ) -> Result<Vec<Usage>> {
-    // Removals come first in each directory, to make room.
-    let mut names: Vec<_> = changes.names.iter().collect();
-    names.sort_by_key(|name| (name.dir, !name.existed));
-    let mut directories: Vec<_> =
-        names.chunk_by(|a, b| a.dir == b.dir).map(|names| (names[0].dir, names)).collect();
+    let ChangeSet { inodes, names, freed, holes } = changes;
+    let (ino_at, holed_at) = (|&at: &u32| inodes[at as usize].ino, |&at: &u32| holes[at as usize].0);
+    let (order, hole_order) = (sorted(inodes.len(), |at| at, ino_at), sorted(holes.len(), |at| at, holed_at));
+    let turns = order_names(draft, names);
+    let turns_of = |dir| part_of(&turns, dir, |turn| turn.dir.into());
 
-    let mut holes: Vec<_> = changes.holes.iter().collect();
-    holes.sort_by_key(|(ino, _)| *ino);
-
-    let mut usage = Vec::with_capacity(changes.inodes.len());
-    for change in &changes.inodes {
+    let mut usage: Vec<_> = inodes.iter().inspect(|_| cond_resched()).map(|_| Usage::default()).collect();
+    for &at in &order {
+        cond_resched();
+        let change = &inodes[at as usize];
         let mut inode = match change.created {
             true => create(draft, change, generation)?,
             false => Inode::read(draft.view(), number(draft, change.ino)?)?,
         };
-        let own_holes = holes[holes.partition_point(|(ino, _)| *ino < change.ino)..].iter();
-        for (_, pages) in own_holes.take_while(|(ino, _)| *ino == change.ino) {
-            data::punch(draft, &mut inode, pages)?;
+        for &hole in part_of(&hole_order, change.ino, holed_at) {
+            cond_resched();
+            data::punch(draft, &mut inode, &holes[hole as usize].1)?;
         }
         update(draft, &mut inode, change)?;
-        if let Ok(index) = directories.binary_search_by_key(&change.ino, |&(dir, _)| dir) {
-            rename(draft, &mut inode, core::mem::take(&mut directories[index].1))?;
-        }
+        rename(draft, &mut inode, names, turns_of(change.ino))?;
         orphans.note(&mut inode);
         draft.store(&mut inode)?;
-        usage.push(Usage { size: inode.size(), sectors: inode.sectors(draft.geometry) });
-        if draft.overlay.fresh.len() >= FRESH_BLOCKS {
-            draft.write_fresh()?;
+        usage[at as usize] = Usage { size: inode.size(), sectors: inode.sectors(draft.geometry) };
+    }
+    let mut rest = &turns[..];
+    while let Some(dir) = rest.first().map(|turn| turn.dir.into()) {
+        cond_resched();
+        let own = turns_of(dir);
+        rest = &rest[own.len()..];
+        if order.binary_search_by_key(&dir, ino_at).is_err() {
+            let mut dir = Inode::read(draft.view(), number(draft, dir)?)?;
+            rename(draft, &mut dir, names, own)?;
+            draft.store(&mut dir)?;
         }
     }
-    for (dir, names) in directories.into_iter().filter(|(_, names)| !names.is_empty()) {
-        let mut dir = Inode::read(draft.view(), number(draft, dir)?)?;
-        rename(draft, &mut dir, names)?;
-        draft.store(&mut dir)?;
-    }
-    for &ino in &changes.freed {
-        let inode = Inode::read(draft.view(), number(draft, ino)?)?;
+    for at in sorted(freed.len(), |at| at, |&at| freed[at as usize]) {
+        cond_resched();
+        let inode = Inode::read(draft.view(), number(draft, freed[at as usize])?)?;
         orphans.remove(inode.ino);
         free(draft, inode)?;
     }
@@ -121,14 +153,21 @@ fn update(draft: &mut Draft, inode: &mut Inode, change: &InodeChange) -> Result<
     xattr::write(draft, inode, xattrs)
 }
 
-fn rename(draft: &mut Draft, dir: &mut Inode, names: &[&NameChange]) -> Result<()> {
-    dir::require(dir)?;
-    names.iter().filter_map(|name| name.target).try_for_each(|(ino, _)| number(draft, ino).map(drop))?;
-    let geometry = draft.geometry;
-    let target = |name: &NameChange| name.target.map(|(ino, kind)| Target::new(geometry, ino as u32, kind));
-    let (stored, new) = names.split_at(names.partition_point(|name| name.existed));
-    stored.iter().try_for_each(|name| dir::change::set(draft, dir, &name.name, target(name)))?;
-    dir::change::add(draft, dir, new.iter().filter_map(|name| Some((&name.name[..], target(name)?))))
+fn rename(draft: &mut Draft, dir: &mut Inode, names: &[NameChange], turns: &[Turn]) -> Result<()> {
+    // Without an index, the search for room goes on from where the last one ended.
+    let mut first = 0;
+    for NameChange { name, existed, target, .. } in turns.iter().map(|turn| &names[turn.index as usize]) {
+        cond_resched();
+        dir::require(dir)?;
+        let target =
+            target.map(|(ino, kind)| number(draft, ino).map(|ino| Target::new(draft.geometry, ino, kind)));
+        match (existed, target.transpose()?) {
+            (true, target) => dir::change::set(draft, dir, name, target)?,
+            (false, Some(target)) => dir::change::add(draft, dir, name, target, &mut first)?,
+            (false, None) => {}
+        }
+    }
+    Ok(())
 }
 
 pub fn free(draft: &mut Draft, mut inode: Inode) -> Result<()> {

@@ -10,10 +10,12 @@ fn matches_the_model(options: &str) {
     source.assert_is(&read_tree(&mount(&packed)).unwrap());
     for _ in 0..rounds(2) {
         let mut image = packed.clone();
-        for _ in 0..2 {
+        // With the second, commits spill and the cache forgets.
+        for (total_pages, commits, most_steps) in [(1 << 20, 25, 24), (1 << 14, 8, 150)] {
+            escrow_sync::set_total_pages(total_pages);
             let mut session = Session::new(&image);
-            for _ in 0..25 {
-                let steps = rng.usize(1..24);
+            for _ in 0..commits {
+                let steps = rng.usize(1..most_steps);
                 session.change_randomly(&mut rng, steps, true);
                 session.commit();
             }

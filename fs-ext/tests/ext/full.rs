@@ -1,7 +1,7 @@
 //! Running out of blocks and inodes. It is the reservation that fails, never the commit.
 
 use escrow_abi::Errno;
-use escrow_store::{Kind, Need, Store};
+use escrow_store::{ChangeSet, Kind, Need, PageData, Store};
 use escrow_sync::Page;
 
 use crate::support::*;
@@ -114,4 +114,32 @@ fn what_is_reserved_or_staged_and_never_committed_leaks_nothing() {
         ext.release_ino(ino);
         assert_eq!(ext.statistics(), before);
     }
+}
+
+#[test]
+fn a_scattered_ticket_reads_right_until_its_commit_has_returned_and_does_no_harm_later() {
+    let (mut rng, mut session) = (seeded(10), Session::new(&mke2fs(&format!("{CRAMPED} -N 512"), "3M")));
+    (0..200).for_each(|n| _ = session.create_file(ROOT, n.to_string(), b"data"));
+    fill(&mut session, &mut rng);
+    (0..200).step_by(2).for_each(|n| session.remove(ROOT, n.to_string()));
+    session.commit();
+    let (file, bytes) =
+        (session.create(ROOT, "staged", Kind::File), random::bytes(&mut rng, 16 * PAGE as usize));
+    session.write(file, 0, &bytes, Way::Staged);
+    let (changes, ext, page) = (session.changes().unwrap().0, &session.store, Page::unfilled().unwrap());
+    let read_all = || {
+        let pages = changes.inodes.iter().flat_map(|inode| &inode.pages);
+        let read = pages.map(|change| {
+            let (PageData::Staged(ticket), mut bytes) = (&change.data, vec![0; PAGE as usize]) else {
+                panic!()
+            };
+            ext.read_staged(*ticket, &page).map(|()| page.read(0, &mut bytes)).map(|()| bytes)
+        });
+        read.collect::<Result<Vec<_>, _>>().map(|pages| pages.concat())
+    };
+    ext.commit(&changes).unwrap();
+    assert!(read_all() == Ok(bytes));
+    let inodes = vec![bulk::change_of(file, ext.read_inode(file).unwrap().attributes)];
+    ext.commit(&ChangeSet { inodes, ..ChangeSet::default() }).unwrap();
+    assert!(read_all() == Err(Errno::ESTALE) && !ext.is_read_only());
 }

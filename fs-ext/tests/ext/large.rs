@@ -52,7 +52,7 @@ fn a_hundred_thousand_files_roll_back_and_commit_through_a_journal_of_4_mib() {
     let (changes, _) = many_files(&ext, FILES).unwrap();
     let memory = measure(|| drop(ext.commit(&changes).unwrap()));
     println!("{} bytes at most", memory.bytes_max);
-    assert!(memory.bytes_max < 48 * MIB);
+    assert!(memory.bytes_max < 32 * MIB);
     let (tree, image) = recovered(&disk.image()).unwrap();
     assert_eq!(tree.len() as u64, FILES + 2);
     assert_eq!(image.field("Total journal blocks"), "1024");
@@ -64,11 +64,14 @@ type Work = fn(&dyn Store, u64) -> Result<(ChangeSet, Need)>;
 /// Each kind of work, and a tenth of its largest size.
 const WORKS: [(&str, Work, u64); 2] = [("files", many_files, 10_000), ("pages", huge_file, 104_858)];
 
-/// Returns the requests for metadata and the allocations that a transaction takes, and its time.
+/// Returns the requests for metadata and the allocations that a transaction takes until it is at home, and its time.
 fn cost(work: Work, size: u64) -> ([u64; 2], Duration) {
     let disk = ThinDisk::new(&mke2fs(DEFAULT, "4400M"));
     let (ext, start) = (Ext::mount(disk.clone(), false).unwrap(), Instant::now());
-    let memory = measure(|| drop(ext.commit(&work(&ext, size).unwrap().0).unwrap()));
+    let memory = measure(|| {
+        ext.commit(&work(&ext, size).unwrap().0).unwrap();
+        ext.unmount().unwrap();
+    });
     ([disk.rest.requests.load(SeqCst), memory.count_total], start.elapsed())
 }
 

@@ -66,6 +66,12 @@ fn metadata_that_outgrows_the_journal_is_whole_or_absent() {
 }
 
 #[test]
+fn the_journal_stretches_on_a_small_machine() {
+    use_small_machine();
+    outgrows_the_journal_atomically(CRAMPED, true);
+}
+
+#[test]
 fn the_journal_of_ext3_stretches_too() {
     outgrows_the_journal_atomically("-t ext3 -b 1024 -J size=1", false);
 }

@@ -4,4 +4,4 @@ mod pools;
 mod room;
 
 pub use pools::{Pages, Pools};
-pub use room::{Holding, Room, most_inodes, most_log_pages};
+pub use room::{Holding, Room, memory_to_commit, most_inodes, most_log_pages};

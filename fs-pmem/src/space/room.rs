@@ -10,7 +10,7 @@ use escrow_abi::Errno;
 use escrow_store::{Ino, Need, Result};
 use rangemap::RangeSet;
 
-use crate::format::entry::ATTRIBUTE_LINES;
+use crate::format::entry::{ATTRIBUTE_LINES, Entry};
 use crate::inodes::Inode;
 use crate::log::LINES_IN_A_FULL_PAGE;
 
@@ -30,6 +30,23 @@ pub fn most_log_pages(live_lines: u64) -> u64 {
 /// How many inodes fit in this much DRAM.
 pub fn most_inodes(memory: u64) -> u64 {
     memory / BYTES_PER_INODE
+}
+
+/// The plan of a commit, and what the index grows by.
+pub fn memory_to_commit(need: &Need) -> usize {
+    // With the heap's rounding, and its place on the device.
+    const ENTRY: u64 = size_of::<Entry>() as u64 * 3 / 2 + 8;
+    // Its place in three lists and a map, two entries, and the first nodes of its index and its log.
+    const INODE: u64 = 280 + 2 * ENTRY + 512;
+    let terms = [
+        (need.new_inodes, INODE),
+        (need.changed_inodes, INODE),
+        (need.new_names, ENTRY + BYTES_PER_LINE),
+        (need.changed_names, ENTRY),
+        (need.side_blocks, ENTRY + 32),
+        (need.pages, ENTRY + BYTES_PER_LINE),
+    ];
+    terms.iter().fold(0u64, |sum, &(count, bytes)| sum.saturating_add(count.saturating_mul(bytes))) as usize
 }
 
 /// What some inodes take.
@@ -101,6 +118,11 @@ impl Room {
     pub fn new(pages: u64, memory: u64, held: Holding, free_numbers: RangeSet<Ino>) -> Self {
         let free_inodes = free_numbers.iter().map(|numbers| numbers.end - numbers.start).sum();
         Self { pages: pages - SLACK, memory, held, promised: Need::default(), free_numbers, free_inodes }
+    }
+
+    /// A piece of work, and the lists of pages of the longest log that there can be, while it is cleaned.
+    pub fn working_memory(&self) -> usize {
+        (64 << 10) + (self.memory / 128).min(self.pages * 32).min(8 << 20) as usize
     }
 
     pub fn free_pages(&self) -> u64 {

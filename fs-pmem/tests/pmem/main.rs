@@ -2,6 +2,7 @@
 
 mod crashes;
 mod fuzz;
+mod memory;
 mod refusals;
 mod space;
 mod support;

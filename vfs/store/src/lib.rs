@@ -13,6 +13,7 @@ mod block;
 mod change;
 mod inode;
 mod memory;
+mod order;
 mod room;
 mod settle;
 mod together;
@@ -27,6 +28,7 @@ use escrow_abi::Errno;
 use escrow_sync::Page;
 pub use inode::{Attributes, Device, Ino, Kind, StoredInode, Timestamp, Xattr};
 pub use memory::{CACHE_LINE, PersistentMemory};
+pub use order::sorted;
 pub use room::{Limits, Need, Statistics};
 pub use settle::{Member, Pledge, Unsettled, settle};
 pub use together::{DiskId, Link, Participant, commit_together};
@@ -43,9 +45,9 @@ pub type Visit<'a> = &'a mut dyn FnMut(&[u8], Ino, Kind) -> ControlFlow<()>;
 /// A mounted file system.
 ///
 /// Methods may be called from many threads at once, and may sleep unless they say otherwise. Only one
-/// `commit` runs at a time. A read that overlaps it sees the state before or the state after, and gets
-/// `ESTALE`, with no damage reported, for an inode that has been freed. The defaults are those of a store that
-/// is never written.
+/// `commit` runs at a time. A read that overlaps it sees each name and each page as before or as after, and
+/// gets `ESTALE`, with no damage reported, for an inode that has been freed. A read that lacks memory gets `ENOMEM`,
+/// and does no harm. The defaults are those of a store that is never written.
 pub trait Store: Send + Sync {
     fn root(&self) -> Ino;
 
@@ -113,7 +115,7 @@ pub trait Store: Send + Sync {
     fn release(&self, need: Need);
 
     /// The most memory, in bytes, that `commit` takes for `need`, on top of [`Store::working_memory`] and of the
-    /// change set itself. It is additive in `need`. Never sleeps.
+    /// change set itself. That covers `stage` for its pages too. It is additive in `need`. Never sleeps.
     fn memory_to_commit(&self, _need: Need) -> usize {
         0
     }

@@ -16,7 +16,7 @@ pub struct ThinDisk {
     numbers: Vec<AtomicU64>,
 }
 
-fn stamp(page: &Page, number: u64) {
+pub fn stamp(page: &Page, number: u64) {
     page.zero(0..PAGE_SIZE);
     page.write(0, STAMP);
     page.write(8, &number.to_le_bytes());

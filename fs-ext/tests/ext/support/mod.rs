@@ -7,6 +7,8 @@ mod history;
 #[path = "../../../../vfs/store/testing/model.rs"]
 mod model;
 mod mounting;
+#[path = "../../../../vfs/store/testing/need.rs"]
+mod need;
 #[path = "../../../../vfs/store/testing/random.rs"]
 pub mod random;
 #[path = "../../../../vfs/store/testing/session.rs"]
@@ -18,9 +20,15 @@ pub use e2fsprogs::mke2fs;
 pub use history::{History, recovered};
 pub use model::{Tree, assert_shows, read_node, read_page, read_tree, visible};
 pub use mounting::{mount, refusal};
+pub use need::need_of;
 pub use random::{rounds, seeded};
 pub use session::{PAGE, Session, Way};
 pub use source::Source;
+
+/// Gives this thread 64 MiB, with which a draft keeps 32 blocks in memory.
+pub fn use_small_machine() {
+    escrow_sync::set_total_pages(1 << 14);
+}
 
 type FileSystem = escrow_fs_ext::Ext;
 pub const ROOT: u64 = 2;

@@ -80,7 +80,7 @@ impl PersistentMemory for Disk {
 
     fn write(&self, offset: u64, from: &[u8]) {
         let (image, events) = &mut *self.state.lock().unwrap();
-        image.bytes_mut(offset, from.len()).copy_from_slice(from);
+        allocation_counter::opt_out(|| image.bytes_mut(offset, from.len()).copy_from_slice(from));
         events.iter_mut().for_each(|events| events.push(Event::Store(offset, from.into())));
     }
 

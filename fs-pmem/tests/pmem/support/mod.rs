@@ -4,6 +4,8 @@ mod cuts;
 mod device;
 #[path = "../../../../vfs/store/testing/model.rs"]
 mod model;
+#[path = "../../../../vfs/store/testing/need.rs"]
+mod need;
 #[path = "../../../../vfs/store/testing/random.rs"]
 pub mod random;
 #[path = "../../../../vfs/store/testing/session.rs"]
@@ -20,6 +22,7 @@ use escrow_fs_pmem::{MountError, Options, Pmem, format};
 use escrow_store::{Ino, Kind, Store, Timestamp};
 use escrow_sync::{PAGE_SIZE, Page};
 pub use model::{assert_shows, read_page};
+pub use need::need_of;
 pub use random::{rounds, seeded};
 pub use session::{PAGE, Session, Way};
 
