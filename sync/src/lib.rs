@@ -10,6 +10,7 @@ extern crate alloc;
 extern crate std;
 
 mod clh;
+pub mod epoch;
 #[cfg(not(target_os = "none"))]
 mod host;
 mod lists;

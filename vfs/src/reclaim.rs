@@ -2,7 +2,7 @@
 
 use alloc::vec::Vec;
 
-use escrow_sync::Ref;
+use escrow_sync::{Ref, epoch};
 
 use crate::directory::Binding;
 use crate::{Inode, Vfs};
@@ -56,7 +56,9 @@ impl Vfs {
                 }
                 Binding::Inode(_) | Binding::Mounted { .. } => false,
             });
+            epoch::collect();
         }
+        epoch::flush();
         self.names.catch_up_everywhere();
     }
 }

@@ -5,7 +5,7 @@ use alloc::vec;
 use core::sync::atomic::Ordering::SeqCst;
 
 use escrow_abi::Errno;
-use escrow_sync::Ref;
+use escrow_sync::{Ref, epoch};
 use escrow_txn::Call;
 
 use crate::directory::Binding;
@@ -75,5 +75,7 @@ fn dismantle(root: Ref<Inode>) {
             }
             true
         });
+        epoch::collect();
     }
+    epoch::flush();
 }

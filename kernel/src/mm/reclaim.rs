@@ -94,6 +94,7 @@ pub fn most_for_one_call() -> usize {
 /// For the start of a call, and between the steps of a long one.
 #[inline]
 pub fn if_short(caller: &Caller) {
+    escrow_sync::epoch::collect();
     // Small allocations ask nobody first. If many of them have eaten into the heap's reserve, somebody must go.
     if !has_plenty() && keep_up(caller) && available_pages() < min_available_pages() / 2 {
         out_of_memory(caller);

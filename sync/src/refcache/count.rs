@@ -8,6 +8,7 @@ use alloc::vec;
 use alloc::vec::Vec;
 use core::ptr::NonNull;
 
+use crate::epoch;
 use crate::per_cpu::PerCpu;
 use crate::platform::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use crate::platform::{AtomicU64, CACHED_COUNTS, SpinLock, fence, global};
@@ -190,9 +191,10 @@ impl Count {
     }
 }
 
-/// Ends an epoch: each cached count that went unused in it becomes one word again, and is freed if it is
-/// zero. The caller holds no lock, since objects are dropped here.
+/// Drops what has been retired. Then each cached count that went unused since the last review becomes one word
+/// again, and is freed if it is zero. The caller holds no lock, since objects are dropped here.
 pub fn review() {
+    epoch::flush();
     if crate::platform::cpus() == 1 {
         return;
     }
@@ -208,6 +210,7 @@ pub fn review() {
 
 /// Frees every object that nothing refers to. As for [`review`], the caller holds no lock.
 pub fn flush() {
+    epoch::flush();
     if crate::platform::cpus() != 1 {
         gather_where(|_| true);
     }

@@ -73,3 +73,19 @@ fn a_removed_item_is_not_let_go_while_a_reader_can_reach_it() {
     });
     assert_eq!(counts, [None, Some(2)]);
 }
+
+#[test]
+fn a_snapshot_holds_still_and_holds_up_no_writer() {
+    let pictures = outcomes(|| {
+        let there_and_back = |world: &World| [(0, 1), (0, 0)].into_iter().for_each(|one| world.put(&[one]));
+        let twice = |world: &World| {
+            let snapshot = world.lists.read();
+            let first = snapshot.is_empty(0);
+            // A writer that waited for readers would never end here.
+            world.put(&[(1, 0)]);
+            (first, snapshot.is_empty(0))
+        };
+        together(&World::new(), there_and_back, twice).1
+    });
+    assert_eq!(pictures, [(false, false), (true, true)]);
+}

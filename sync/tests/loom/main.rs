@@ -8,7 +8,7 @@ extern crate alloc;
 
 #[path = "../../src/clh.rs"]
 mod clh;
-#[path = "../../src/lists.rs"]
+#[path = "../../src/lists/mod.rs"]
 mod lists;
 #[path = "../../src/per_cpu.rs"]
 mod per_cpu;
@@ -25,6 +25,7 @@ mod replication;
 #[path = "../../src/turns.rs"]
 mod turns;
 
+mod epoch;
 mod list_races;
 mod lock_races;
 mod platform;

@@ -41,6 +41,11 @@ impl Vfs {
 }
 
 impl Directory {
+    /// Drops every entry now. One that is removed waits for its epoch, and keeps its inode until then.
+    pub fn clear(&mut self, names: &Names) {
+        core::mem::take(&mut self.entries).dissolve(|entry| names.update(Update::forget(&entry)));
+    }
+
     /// Takes the entries that `goes` accepts out of the name table and off the lists, and gives their number.
     pub fn remove_where(&self, names: &Names, mut goes: impl FnMut(&Ref<Entry>) -> bool) -> usize {
         let mut removed = 0;

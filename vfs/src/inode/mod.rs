@@ -211,7 +211,9 @@ impl Inode {
 
 impl Drop for Inode {
     fn drop(&mut self) {
-        self.directory().inspect(|directory| _ = directory.remove_where(&self.mount.names, |_| true));
+        if let Body::Directory(directory) = &mut self.body {
+            directory.clear(&self.mount.names);
+        }
         self.release_extra_names(0);
         match *self.on_disk.get_mut() {
             OnDisk::NotYet => self.mount.store.release_ino(self.ino),
