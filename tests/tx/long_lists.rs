@@ -27,10 +27,13 @@ fn a_list_larger_than_memory_is_shown_whole() {
 fn a_signal_ends_a_list_and_rolls_back() {
     // The list is under way once its first byte has come, and is far too long for the pipe.
     let script = "nest 300 200 --summary --json json 2>&1 |
-        { head -c 1; kill $(grep -lx tx /proc/[0-9]*/comm | cut -d/ -f3); tail -n 1; }; echo $?; ls; tail -c 90 json";
+        { head -c 1; kill $(grep -lx tx /proc/[0-9]*/comm | cut -d/ -f3); tail -n 1; }; echo $?; ls; tail -c 120 json";
     let output = nesting(&Disk::debian(), "128M", script).succeeds();
     assert!(output.starts_with("Atx: rolled back: tx received SIGTERM\n143\njson\n"), "{output}");
-    assert!(output.ends_with("\"reason\":\"tx received SIGTERM\",\"status\":143}\n"), "{output}");
+    assert!(
+        output.contains(r#"],"outcome":"rolled back","reason":"tx received SIGTERM","status":143"#),
+        "{output}"
+    );
 }
 
 #[test]

@@ -22,6 +22,7 @@ const PATIENCE: Duration = Duration::from_secs(1);
 const MEMBER_POLL: Duration = Duration::from_millis(10);
 
 /// Why the transaction must roll back, and the status to exit with.
+#[derive(Clone)]
 pub struct Refusal {
     pub status: u8,
     pub reason: String,

@@ -11,7 +11,7 @@ use crate::renames::Renames;
 use crate::signals::{KEYBOARD, TERMINATING, Unblocked};
 use crate::text::show;
 
-/// The least time that a use of the list gets, so that even a command that timed out has its changes listed.
+/// The least time that a use of the list gets, and all that it gets after a signal or the time-out.
 const GRACE: Duration = Duration::from_secs(1);
 const BUFFER: usize = 64 << 10;
 
@@ -58,21 +58,27 @@ fn cannot_list(error: io::Error) -> Refusal {
 /// While it exists, signals and the time-out interrupt calls.
 pub struct Watchdog<'a> {
     attempt: &'a Attempt<'a>,
-    deadline: Option<(Instant, Duration)>,
+    deadline: Option<(Instant, Refusal)>,
     _signals: Unblocked,
 }
 
 impl<'a> Watchdog<'a> {
     pub fn new(attempt: &'a Attempt<'a>, timeout: Option<Duration>) -> Result<Self, Refusal> {
-        let left = timeout.map(|timeout| timeout.saturating_sub(attempt.started.elapsed()).max(GRACE));
-        let deadline = left.and_then(|left| Instant::now().checked_add(left)).zip(timeout);
+        let limit = match attempt.signals.last_taken() {
+            Some(signal) => Some((GRACE, Refusal::received(signal))),
+            None => timeout.map(|all| {
+                (all.saturating_sub(attempt.started.elapsed()).max(GRACE), Refusal::timed_out(all))
+            }),
+        };
+        let left = limit.as_ref().map(|&(left, _)| left);
+        let deadline = limit.and_then(|(left, refusal)| Some((Instant::now().checked_add(left)?, refusal)));
         Ok(Self { attempt, deadline, _signals: attempt.signals.unblock(left).map_err(Refusal::own_failure)? })
     }
 
     pub fn check(&self) -> Result<(), Refusal> {
         self.check_signals()?;
-        let passed = self.deadline.filter(|&(deadline, _)| deadline <= Instant::now());
-        passed.map_or(Ok(()), |(_, timeout)| Err(Refusal::timed_out(timeout)))
+        let passed = self.deadline.as_ref().filter(|(deadline, _)| *deadline <= Instant::now());
+        passed.map_or(Ok(()), |(_, refusal)| Err(refusal.clone()))
     }
 
     pub fn check_signals(&self) -> Result<(), Refusal> {

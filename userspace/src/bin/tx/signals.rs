@@ -3,6 +3,7 @@
 //! They stay blocked except in [`Signals::sleep`], so none is missed between a check and a sleep, and in
 //! [`Signals::unblock`], for long work that checks as it goes.
 
+use std::cell::Cell;
 use std::io;
 use std::os::fd::BorrowedFd;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -27,6 +28,7 @@ extern "C" fn note(signal: i32) {
 
 pub struct Signals {
     inherited_mask: SigSet,
+    last_taken: Cell<Option<Signal>>,
 }
 
 /// What [`Signals::unblock`] has replaced.
@@ -59,7 +61,7 @@ impl Signals {
                 unsafe { sigaction(signal, &inherited) }?;
             }
         }
-        Ok(Self { inherited_mask })
+        Ok(Self { inherited_mask, last_taken: Cell::new(None) })
     }
 
     /// For a child that is about to `exec`, which resets the handlers.
@@ -96,6 +98,11 @@ impl Signals {
     /// One of `wanted` that has arrived since the last call. It forgets the others.
     pub fn take(&self, wanted: &[Signal]) -> Option<Signal> {
         let arrived = ARRIVED.swap(0, Ordering::Relaxed);
-        wanted.iter().copied().find(|&signal| arrived & (1 << signal as i32) != 0)
+        let taken = wanted.iter().copied().find(|&signal| arrived & (1 << signal as i32) != 0);
+        taken.inspect(|_| self.last_taken.set(taken))
+    }
+
+    pub fn last_taken(&self) -> Option<Signal> {
+        self.last_taken.get()
     }
 }
