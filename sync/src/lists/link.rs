@@ -47,11 +47,13 @@ impl Link {
     /// That write was the last to have committed at some time since the caller pinned, or is a later one that has.
     #[inline]
     pub(super) unsafe fn at(&self, version: u64) -> Value {
-        let newest = self.newest();
-        // Whoever saw any part of a later value sees its version too.
-        fence(Acquire);
         if self.version.load(Acquire) <= version {
-            return newest;
+            let newest = self.newest();
+            // Whoever saw any part of a later value sees its version too.
+            fence(Acquire);
+            if self.version.load(Acquire) <= version {
+                return newest;
+            }
         }
         let mut saved = self.older.load(Acquire);
         loop {

@@ -1,9 +1,12 @@
 //! A stand-in for the epochs, which frees at the first moment that their contract allows.
+//!
+//! Loom does not see its lock, which would order all that the threads do. It sees the fences that the crate has.
 
 use std::any::Any;
 use std::collections::BTreeSet;
+use std::sync::Mutex;
 
-use crate::platform::{SpinLock, global};
+use crate::platform::{Ordering::SeqCst, fence, global};
 use crate::refcache::AnyRef;
 
 #[derive(Default)]
@@ -14,7 +17,7 @@ struct State {
     retired: Vec<(u64, Box<dyn Any + Send>)>,
 }
 
-global!(fn state() -> SpinLock<State> = SpinLock::default());
+global!(fn state() -> Mutex<State> = Mutex::default());
 
 pub struct Guard(u64);
 
@@ -29,10 +32,14 @@ impl<T: Copy> Drop for Poisoned<T> {
 }
 
 pub fn pin() -> Guard {
-    let state = &mut *state().lock();
-    state.pins += 1;
-    state.guards.insert(state.pins);
-    Guard(state.pins)
+    let guard = {
+        let state = &mut *state().lock().unwrap();
+        state.pins += 1;
+        state.guards.insert(state.pins);
+        Guard(state.pins)
+    };
+    fence(SeqCst);
+    guard
 }
 
 pub fn flush() {}
@@ -47,16 +54,19 @@ impl Guard {
     }
 
     fn defer(&self, value: Box<dyn Any + Send>) {
-        let state = &mut *state().lock();
+        fence(SeqCst);
+        let state = &mut *state().lock().unwrap();
         state.retired.push((state.pins, value));
     }
 }
 
 impl Drop for Guard {
     fn drop(&mut self) {
-        let state = &mut *state().lock();
+        let mut state = state().lock().unwrap();
         state.guards.remove(&self.0);
         let oldest = state.guards.first().copied().unwrap_or(u64::MAX);
-        state.retired.retain(|&(pins, _)| pins >= oldest);
+        let expired: Vec<_> = state.retired.extract_if(.., |(pins, _)| *pins < oldest).collect();
+        drop(state);
+        drop(expired);
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::lists::{Link, Lists};
 use crate::refcache::Ref;
-use crate::{outcomes, together};
+use crate::{outcomes, outcomes_within, together};
 
 struct Item {
     number: usize,
@@ -43,17 +43,21 @@ impl World {
 
 #[test]
 fn a_reader_sees_all_of_a_section_or_none() {
-    let composed =
-        outcomes(|| together(&World::new(), |world| world.put(&[(0, 1), (1, 0)]), World::picture).1);
-    assert_eq!(composed, ["0|1", "1|0"]);
+    let first_list = |world: &World| {
+        let mut numbers = Vec::new();
+        world.lists.read().for_each(0, |item| numbers.push(item.number));
+        numbers
+    };
+    let swap = |world: &World| world.put(&[(0, 1), (1, 0)]);
+    assert_eq!(outcomes_within(2, move || together(&World::new(), swap, first_list).1), [[0], [1]]);
     let one_by_one = |world: &World| [(0, 1), (1, 0)].into_iter().for_each(|one| world.put(&[one]));
-    let apart = outcomes(move || together(&World::new(), one_by_one, World::picture).1);
-    assert_eq!(apart, ["0|1", "1|0", "|10"], "the control");
+    let apart = outcomes_within(1, move || together(&World::new(), one_by_one, first_list).1);
+    assert_eq!(apart, [&[][..], &[0], &[1]], "the control");
 }
 
 #[test]
 fn writers_that_collide_both_take_effect() {
-    let ends = outcomes(|| {
+    let ends = outcomes_within(2, || {
         let world = World::new();
         together(&world, |world| world.put(&[(0, 1)]), |world| world.put(&[(1, 0)]));
         world.picture()
@@ -76,7 +80,7 @@ fn a_removed_item_is_not_let_go_while_a_reader_can_reach_it() {
 
 #[test]
 fn a_snapshot_holds_still_and_holds_up_no_writer() {
-    let pictures = outcomes(|| {
+    let pictures = outcomes_within(1, || {
         let there_and_back = |world: &World| [(0, 1), (0, 0)].into_iter().for_each(|one| world.put(&[one]));
         let twice = |world: &World| {
             let snapshot = world.lists.read();

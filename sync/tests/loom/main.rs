@@ -40,9 +40,16 @@ use lists::{Link, Linked};
 
 /// All that `race` gives, in the interleavings with up to three preemptions.
 fn outcomes<T: Ord + Send + 'static>(race: impl Fn() -> T + Send + Sync + 'static) -> Vec<T> {
+    outcomes_within(3, race)
+}
+
+fn outcomes_within<T: Ord + Send + 'static>(
+    preemptions: usize,
+    race: impl Fn() -> T + Send + Sync + 'static,
+) -> Vec<T> {
     let seen = Arc::new(Mutex::new(BTreeSet::new()));
     let (mut model, noted) = (loom::model::Builder::new(), seen.clone());
-    (model.preemption_bound, model.max_branches) = (Some(3), 10_000);
+    (model.preemption_bound, model.max_branches) = (Some(preemptions), 10_000);
     model.check(move || {
         let outcome = race();
         noted.lock().unwrap().insert(outcome);
