@@ -36,3 +36,12 @@ fn a_transactions_mapping_can_be_larger_than_memory() {
 fn calls_on_large_ranges_stay_whole() {
     passes(Run::snapshot(), "large::");
 }
+
+#[test]
+fn full_file_systems_in_memory_fail_their_writer_and_kill_nobody() {
+    let script = r#"sleep 100 & perl -e '@all = map "/srv/$_", qw(a b c); $type = "tmpfs"; $data = "x" x 65536;
+        for (@all) { mkdir; syscall(165, $type, $_, $type, 0, 0) == 0 or die "mount: $!" }
+        for (@all) { open my $file, ">$_/full"; 1 while syswrite $file, $data }
+        $error = "$!"; truncate "$_/full", 0 for @all; print $error' && kill $!"#;
+    assert_eq!(Run::snapshot().option("--memory", "128M").shell(script).succeeds(), "Cannot allocate memory");
+}
