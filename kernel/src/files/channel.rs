@@ -10,6 +10,7 @@ use alloc::vec::Vec;
 use escrow_abi::Errno;
 use escrow_sync::{PAGE_SIZE, Page, SpinLock, WaitQueue};
 
+use super::backlog::Backlog;
 use super::queue::{Chunk, Queue};
 use super::undo::{Within, unless_maker, view_of};
 use super::{Io, Ready};
@@ -34,6 +35,7 @@ struct State {
     views: Vec<View>,
     capacity: usize,
     ends: [Ends; 2],
+    backlog: Backlog,
 }
 
 #[derive(Default)]
@@ -69,6 +71,18 @@ impl State {
         self.committed.len() + self.view(view).map_or(0, |view| view.written.len())
     }
 
+    fn pages_past_capacity(&self) -> usize {
+        self.committed.pages().saturating_sub(self.capacity / PAGE_SIZE)
+    }
+
+    /// Whether `transaction` must not add a page that would stay after its end.
+    fn is_backlogged_for(&self, transaction: &Transaction) -> bool {
+        let held = self.view(transaction.id()).map_or(0, |view| view.written.pages());
+        self.committed.pages() + held > self.capacity / PAGE_SIZE
+            && transaction.scope.transaction.contender.party.user != 0
+            && Backlog::is_too_large()
+    }
+
     fn room(&self) -> usize {
         self.capacity.saturating_sub(self.committed.len())
     }
@@ -76,8 +90,13 @@ impl State {
 
 impl Channel {
     pub fn new(born_in: u64, capacity: usize, events: Arc<WaitQueue>) -> Arc<Self> {
-        let state =
-            State { committed: Queue::default(), views: Vec::new(), capacity, ends: Default::default() };
+        let state = State {
+            committed: Queue::default(),
+            views: Vec::new(),
+            capacity,
+            ends: Default::default(),
+            backlog: Backlog::default(),
+        };
         Arc::new(Self { born_in, state: SpinLock::new(state), events })
     }
 
@@ -179,6 +198,7 @@ impl Channel {
                 state.committed = view.consumed;
             }
         }
+        state.backlog.set(state.pages_past_capacity());
         drop(guard);
         self.events.wake_all();
     }
@@ -217,6 +237,7 @@ impl Channel {
                 }
                 None => state.committed.pop_front(left),
             };
+            state.backlog.lower_to(state.pages_past_capacity());
             drop(guard);
             if was_full {
                 self.events.wake_all();
@@ -301,6 +322,7 @@ impl Channel {
             _ if !state.is_open(Side::Reading, transaction.map_or(0, |own| own.id())) => {
                 return Err(Errno::EPIPE);
             }
+            Some(own) if state.is_backlogged_for(own) => return Err(Errno::ENOMEM),
             // Its reader may be outside and so unable to make room, so only the user's budget bounds it.
             Some(own) => self.view(&mut state.views, own)?.written.push_back(chunk),
             None if state.room() < chunk.range.len() && !may_overfill => return Err(Errno::EAGAIN),

@@ -2,6 +2,7 @@
 //!
 //! The VFS does the work for regular files and directories. Anything else is a [`Stream`].
 
+mod backlog;
 mod buffer;
 pub mod changes;
 pub mod channel;

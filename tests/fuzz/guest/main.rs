@@ -27,6 +27,8 @@ const FAIL_ALLOC: &str = "/proc/sys/vm/fail_alloc";
 /// Far from anything that a call could run on from.
 const COUNTERS: usize = 0x1000_0000_0000;
 const CALLS_PER_ROUND: u64 = 4000;
+/// Nothing else removes most System V segments, and they would fill a small guest.
+const CALLS_PER_SWEEP: u64 = 200_000;
 const WORKERS: usize = 2;
 const POLL: Duration = Duration::from_millis(4);
 /// After this many polls with no call made, the workers are replaced.
@@ -55,6 +57,7 @@ fn main() {
     furnish();
     let before = describe(Path::new(PROTECTED));
 
+    let (mut sweeps, mut oldest_segment) = (0, 0);
     while counters.started.load(Relaxed) < calls {
         let until = calls.min(counters.started.load(Relaxed) + CALLS_PER_ROUND);
         for _ in 0..WORKERS {
@@ -68,6 +71,9 @@ fn main() {
         if user != 0 {
             let changed = before.lines().zip(now.lines()).find(|(old, new)| old != new);
             assert!(now == before, "root's files changed in the round up to call {until}: {changed:?}");
+        }
+        if until / CALLS_PER_SWEEP > sweeps {
+            (sweeps, oldest_segment) = (sweeps + 1, remove_segments_from(oldest_segment));
         }
         assert!(!is_read_only(), "the disk turned read-only in the round up to call {until}");
         let [started, succeeded, in_transactions] =
@@ -84,6 +90,13 @@ fn main() {
     assert_eq!(fs::read_to_string("/proc/tx/active").unwrap(), "");
     fs::File::open("/").unwrap().sync_all().expect("the last write-back succeeds");
     assert!(!is_read_only(), "the last write-back turned the disk read-only");
+}
+
+/// Their ids only rise. Gives the first that it has not covered.
+fn remove_segments_from(first: usize) -> usize {
+    let Ok(last) = try_sys!(SYS_shmget, IPC_PRIVATE, 1, 0o600) else { return first };
+    (first..=last).for_each(|id| _ = try_sys!(SYS_shmctl, id, IPC_RMID, 0));
+    last + 1
 }
 
 fn is_read_only() -> bool {

@@ -18,6 +18,7 @@ fn main() -> ExitCode {
         open_files_of_many_processes,
         open_files_of_many_users,
         full_pipes,
+        pipes_that_commits_overfill,
         locks,
         text_of_proc,
         a_poll_of_many_entries,
@@ -75,6 +76,18 @@ fn full_pipes() {
         try_sys!(SYS_write, ends[1], vec![0u8; 128 << 10].as_ptr(), 128 << 10)
     };
     assert_eq!(flood([USER], fill_one), Errno::ENFILE);
+}
+
+fn pipes_that_commits_overfill() {
+    let (_reader, writer) = io::pipe().unwrap();
+    let (block, flags) = (vec![0u8; 128 << 10], Flags::NO_USER_ROLLBACK | Flags::NONDURABLE);
+    let commit_one = |_| {
+        sys!(SYS_XBEGIN.into(), flags.bits());
+        let written = try_sys!(SYS_write, &writer, block.as_ptr(), block.len());
+        sys!(SYS_XEND.into());
+        written
+    };
+    assert_eq!(flood([USER], commit_one), Errno::ENOMEM);
 }
 
 fn locks() {
