@@ -3,7 +3,7 @@
 pub use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, AtomicUsize, Ordering, fence};
 
 pub use crate::machine::{cpu, cpus, node, nodes, on_node, relax};
-pub use crate::{Once, PreemptGuard, SpinLock};
+pub use crate::{Once, PreemptGuard, SpinLock, cond_resched};
 
 /// The counts that can be per-CPU at once.
 pub const CACHED_COUNTS: usize = 2048;

@@ -216,6 +216,7 @@ fn list(caller: &Caller, fd: Fd, buffer: u64, len: u32, finish: fn(&Listed, &mut
         );
         records.resize(start + len, 0);
         finish(entry, &mut records[start + RECORD_HEADER_LEN..]);
+        escrow_sync::cond_resched();
     }
     caller.write_bytes(buffer, &records).map(|()| records.len()).or_else(|errno| {
         entries

@@ -107,6 +107,7 @@ fn poll_until(caller: &Caller, array: Pointer<PollFd>, count: u32, deadline: Opt
     let mut asked = caller.read_array(array, count as usize)?;
     let watch = |&PollFd { fd, wanted, .. }: &PollFd| {
         let file = caller.file(fd).ok();
+        escrow_sync::cond_resched();
         let found = if file.is_none() && fd >= 0 { Ready::NOT_OPEN } else { Ready::empty() };
         Watch { file, wanted: Ready::from_bits_retain(wanted) | Ready::ERROR | Ready::HUNG_UP, found }
     };
@@ -130,6 +131,7 @@ fn select_until(caller: &Caller, count: i32, addresses: [u64; 3], deadline: Opti
     let wanted = |fd| (0..3).filter(|&set| is_asked(set, fd)).map(|set| SELECTED[set]).collect::<Ready>();
     let fds: Vec<_> = (0..count).filter(|&fd| !wanted(fd).is_empty()).collect();
     let watch = |&fd: &usize| {
+        escrow_sync::cond_resched();
         Ok(Watch { file: Some(caller.file(fd as Fd)?), wanted: wanted(fd), found: Ready::empty() })
     };
     let mut watches = fds.iter().map(watch).collect::<Result<Vec<_>>>()?;

@@ -74,6 +74,7 @@ impl Strings {
     /// Where each is if the first is at `start`, and then a null.
     fn pointers(&self, start: u64) -> impl Iterator<Item = u64> {
         let lengths = self.0.split_inclusive(|&byte| byte == 0).map(|string| string.len() as u64);
+        let lengths = lengths.inspect(|_| escrow_sync::cond_resched());
         lengths.scan(start, |next, len| Some(core::mem::replace(next, *next + len))).chain([0])
     }
 }
@@ -131,6 +132,7 @@ pub fn build(space: &AddressSpace, top: u64, request: &Request<'_>, facts: &Fact
         let page = Page::unfilled().map_err(no_memory)?;
         page.write(0, bytes);
         space.install(address, page)?;
+        escrow_sync::cond_resched();
     }
     space.set_landmarks(|landmarks| {
         (landmarks.arguments, landmarks.environment) = (arguments..environment, environment..name)

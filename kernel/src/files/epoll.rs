@@ -107,6 +107,7 @@ impl Subscribers {
         for (ticket, (set, key)) in core::mem::take(self.0.get_mut()) {
             events.inspect(|events| events.unsubscribe(ticket));
             let _dropped_unlocked = set.upgrade().map(|set| set.interests.lock().remove(&key));
+            escrow_sync::cond_resched();
         }
     }
 }
@@ -198,6 +199,8 @@ impl Drop for Interest {
             file.subscribers.0.lock().remove(&self.ticket);
         }
         self.bell.dequeue(u64::MAX);
+        // A closing epoll drops all of its interests at once.
+        escrow_sync::cond_resched();
     }
 }
 

@@ -34,9 +34,12 @@ impl Caller {
             return Ok(());
         }
         let files: Vec<_> = watches.iter().filter_map(|watch| watch.file.clone()).collect();
-        let _registered: Vec<_> = files.iter().filter_map(|file| Some(file.events()?.register())).collect();
-        let _awaiting = self.awaiting(Awaits::AnyPeer(files.iter().filter_map(|file| file.wire()).collect()));
-        match self.wait(&WaitQueue::new(), deadline, || look(watches)) {
+        let each_file = || files.iter().inspect(|_| escrow_sync::cond_resched());
+        let registered: Vec<_> = each_file().filter_map(|file| Some(file.events()?.register())).collect();
+        let _awaiting = self.awaiting(Awaits::AnyPeer(each_file().filter_map(|file| file.wire()).collect()));
+        let outcome = self.wait(&WaitQueue::new(), deadline, || look(watches));
+        registered.into_iter().for_each(|_registration| escrow_sync::cond_resched());
+        match outcome {
             Err(Woken::Interrupted) => Err(RESTART_UNLESS_HANDLED),
             _ => Ok(()),
         }

@@ -30,7 +30,7 @@ pub fn enter() {
 }
 
 /// `work` stays on this CPU.
-#[inline]
+#[inline(always)]
 pub fn outside<T>(work: impl FnOnce() -> T) -> T {
     let lock = LOCK.get().inspect(|lock| release(lock));
     let outcome = work();

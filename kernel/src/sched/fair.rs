@@ -172,9 +172,14 @@ impl<T> RunQueue<T> {
             Arrival::Preempted => own,
             Arrival::Yielded => self.waiting.front().map_or(own, |(first, _)| own.max(first.vruntime)),
         };
-        let place = self.waiting.partition_point(|(other, _)| other.vruntime <= entity.vruntime);
         self.waiting_load += entity.load;
-        self.waiting.insert(place, (entity, thread));
+        let mut place = self.waiting.len();
+        if self.waiting.back().is_none_or(|(last, _)| last.vruntime <= entity.vruntime) {
+            self.waiting.push_back((entity, thread));
+        } else {
+            place = self.waiting.partition_point(|(other, _)| other.vruntime <= entity.vruntime);
+            self.waiting.insert(place, (entity, thread));
+        }
         place == 0 && self.running.as_ref().is_some_and(|running| entity.preempts(running))
     }
 

@@ -227,6 +227,9 @@ fn gather_where(is_wanted: impl Fn(usize) -> bool) {
         }
     }
     drop(registry);
-    // SAFETY: each count is zero, and nobody else saw it become so.
-    unreferenced.into_iter().for_each(|(count, free)| unsafe { free(count) });
+    for (count, free) in unreferenced {
+        // SAFETY: the count is zero, and nobody else saw it become so.
+        unsafe { free(count) };
+        crate::platform::cond_resched();
+    }
 }

@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 
-pub use escrow_sync::PreemptGuard;
+pub use escrow_sync::{PreemptGuard, cond_resched};
 pub use loom::cell::UnsafeCell;
 pub use loom::sync::atomic::{AtomicPtr, Ordering, fence};
 pub use loom::thread::yield_now as relax;

@@ -28,12 +28,13 @@ pub(crate) fn is_on() -> bool {
 /// Runs `window`, which turns interrupts on and off again.
 #[inline(always)]
 pub(crate) fn around<T>(window: impl FnOnce() -> T) -> T {
-    if !is_on() {
-        return window();
+    if is_on() {
+        end_stretch();
     }
-    end_stretch();
     let outcome = window();
-    OFF_SINCE[id()].store(time::now(), Relaxed);
+    if is_on() {
+        begin_stretch();
+    }
     outcome
 }
 
@@ -44,6 +45,13 @@ pub(crate) fn overdue() -> Option<u64> {
 }
 
 #[cold]
+#[inline(never)]
+fn begin_stretch() {
+    OFF_SINCE[id()].store(time::now(), Relaxed);
+}
+
+#[cold]
+#[inline(never)]
 fn end_stretch() {
     let overdue = overdue();
     OFF_SINCE[id()].store(0, Relaxed);

@@ -4,19 +4,21 @@
 //! Freeing needs no shootdown: it stamps the entries with the current lap, and they are not used again
 //! until the cursor starts over, which flushes every TLB once. The page below a block stays unmapped.
 
+use core::convert::Infallible;
 use core::ptr::NonNull;
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
-use escrow_sync::{OutOfMemory, SpinLock};
+use escrow_sync::{OutOfMemory, SpinGuard, SpinLock, cond_resched};
 
 use super::frames::{self, Reserve};
-use super::{MAPPED_BASE, PAGE, kernel_space};
+use super::{MAPPED_BASE, PAGE, kernel_space, physical_of_direct};
 use crate::paging::entry::{self, ADDRESS, OWNED, PRESENT, TOP, UNCACHED, USED, WRITABLE};
 use crate::paging::tlb;
 
 /// A lap ends once it has handed out this many pages more than twice those in use.
 const SHORTEST_LAP: usize = 16384;
+const PIECE_PAGES: usize = 256;
 /// Marks a guard page. It looks like a stamp from a lap that never ends.
 const GUARD: u64 = !PRESENT;
 
@@ -26,18 +28,33 @@ struct Region {
     lap: u64,
     taken_this_lap: usize,
     in_use: usize,
+    /// The last-level table that was last used, and the first address in it.
+    last_table: Option<(u64, &'static entry::Table)>,
 }
 
 static REGION: SpinLock<Region> =
-    SpinLock::new(Region { cursor: MAPPED_BASE, lap: PAGE, taken_this_lap: 0, in_use: 0 });
+    SpinLock::new(Region { cursor: MAPPED_BASE, lap: PAGE, taken_this_lap: 0, in_use: 0, last_table: None });
 
 impl Region {
+    #[inline]
     fn entry(&mut self, address: u64) -> Result<&'static AtomicU64, OutOfMemory> {
-        if address >= MAPPED_BASE + entry::span(TOP) {
+        let first = address & !(entry::span(1) - 1);
+        let table = match self.last_table {
+            Some((known, table)) if known == first => table,
+            _ => self.load_table(first)?,
+        };
+        Ok(&table[((address - first) / PAGE) as usize])
+    }
+
+    fn load_table(&mut self, first: u64) -> Result<&'static entry::Table, OutOfMemory> {
+        if first >= MAPPED_BASE + entry::span(TOP) {
             return Err(OutOfMemory);
         }
-        // SAFETY: the address is in the region, and `self` is its lock's guard.
-        unsafe { kernel_space::create_entry(address) }
+        // SAFETY: the address is in the region, and `self` is its lock's guard. Its entry is a table's first.
+        let table =
+            unsafe { entry::table(physical_of_direct(kernel_space::create_entry(first)?.as_ptr().cast())) };
+        self.last_table = Some((first, table));
+        Ok(table)
     }
 
     fn replace(&mut self, address: u64, value: u64) -> u64 {
@@ -67,41 +84,47 @@ impl Region {
         Ok(start)
     }
 
-    /// Maps `pages` pages above a guard page. `frame` gives each entry's address and special bits.
-    fn map(
-        &mut self,
-        pages: usize,
-        mut frame: impl FnMut(u64) -> Result<u64, OutOfMemory>,
-    ) -> Result<NonNull<u8>, OutOfMemory> {
-        let start = self.find(pages + 1)? + PAGE;
-        let flags = PRESENT | WRITABLE | USED | entry::no_execute();
-        self.replace(start - PAGE, GUARD);
-        for index in 0..pages {
-            let offset = index as u64 * PAGE;
-            let Ok(value) = frame(offset) else {
-                // SAFETY: nobody has seen the block.
-                unsafe { self.unmap(start, index) };
-                return Err(OutOfMemory);
-            };
-            self.replace(start + offset, value | flags);
-            self.in_use += 1;
-        }
-        NonNull::new(start as *mut u8).ok_or(OutOfMemory)
+    /// Takes a run of `pages` pages above a guard page. Until they are mapped they pass for guard pages too.
+    fn claim(&mut self, pages: usize) -> Result<u64, OutOfMemory> {
+        let guard = self.find(pages + 1)?;
+        (0..=pages as u64).for_each(|index| _ = self.replace(guard + index * PAGE, GUARD));
+        self.in_use += pages;
+        Ok(guard + PAGE)
     }
+}
 
-    /// # Safety
-    /// This is a whole block that nothing uses any more.
-    unsafe fn unmap(&mut self, start: u64, pages: usize) {
-        self.replace(start - PAGE, self.lap);
-        for index in 0..pages as u64 {
-            let old = self.replace(start + index * PAGE, self.lap);
-            if old & OWNED != 0 {
-                // SAFETY: a stale TLB entry may remain, but nothing uses the address during this lap.
-                unsafe { frames::free(old & ADDRESS) };
-            }
+/// Runs `work` on each page of a block, by its offset. A large block is done in pieces, with the lock released and
+/// a preemption point between them. So the allocator can preempt, but only a caller that has no `PreemptGuard`.
+fn for_each_page<E>(
+    mut region: SpinGuard<'static, Region>,
+    pages: usize,
+    mut work: impl FnMut(&mut Region, u64) -> Result<(), E>,
+) -> Result<(), E> {
+    for index in 0..pages {
+        if index != 0 && index.is_multiple_of(PIECE_PAGES) {
+            drop(region);
+            cond_resched();
+            region = REGION.lock();
         }
-        self.in_use -= pages;
+        work(&mut region, index as u64 * PAGE)?;
     }
+    Ok(())
+}
+
+/// `frame` gives each entry's address and special bits.
+fn map(
+    pages: usize,
+    mut frame: impl FnMut(u64) -> Result<u64, OutOfMemory>,
+) -> Result<NonNull<u8>, OutOfMemory> {
+    let (mut region, flags) = (REGION.lock(), PRESENT | WRITABLE | USED | entry::no_execute());
+    let start = region.claim(pages)?;
+    let block = NonNull::new(start as *mut u8).ok_or(OutOfMemory)?;
+    for_each_page(region, pages, |region, offset| {
+        frame(offset).map(|value| _ = region.replace(start + offset, value | flags))
+    })
+    // SAFETY: nobody has seen the block.
+    .inspect_err(|_| unsafe { free(block, pages) })
+    .map(|()| block)
 }
 
 /// A block with stale contents.
@@ -110,20 +133,28 @@ pub fn allocate(pages: usize, reserve: Reserve) -> Result<NonNull<u8>, OutOfMemo
     if pages > frames::free_pages() {
         return Err(OutOfMemory);
     }
-    REGION.lock().map(pages, |_| Ok(frames::allocate(reserve)? | OWNED))
+    map(pages, |_| Ok(frames::allocate(reserve)? | OWNED))
 }
 
 /// # Safety
 /// `start` came from [`allocate`] with this size, and nothing uses the block any more.
 pub unsafe fn free(start: NonNull<u8>, pages: usize) {
-    // SAFETY: the caller's promise.
-    unsafe { REGION.lock().unmap(start.as_ptr() as u64, pages) }
+    let (mut region, guard) = (REGION.lock(), start.as_ptr() as u64 - PAGE);
+    region.in_use -= pages;
+    let Ok(()) = for_each_page::<Infallible>(region, pages + 1, |region, offset| {
+        let old = region.replace(guard + offset, region.lap);
+        if old & (PRESENT | OWNED) == PRESENT | OWNED {
+            // SAFETY: a stale TLB entry may remain, but nothing uses the address during this lap.
+            unsafe { frames::free(old & ADDRESS) };
+        }
+        Ok(())
+    });
 }
 
 /// Maps a device's registers, uncached and for good.
 pub fn device(physical: u64, len: usize) -> NonNull<u8> {
     let skip = (physical % PAGE) as usize;
     let pages = (skip + len).div_ceil(PAGE as usize);
-    let block = REGION.lock().map(pages, |offset| Ok((physical - skip as u64 + offset) | UNCACHED));
+    let block = map(pages, |offset| Ok((physical - skip as u64 + offset) | UNCACHED));
     block.expect("too little memory to map a device").map_addr(|start| start.saturating_add(skip))
 }

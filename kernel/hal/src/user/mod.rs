@@ -71,7 +71,7 @@ pub enum Trap {
 }
 
 /// Runs the program on the active table until its next trap. It panics outside a task.
-#[inline]
+#[inline(always)]
 pub fn run(registers: &mut Registers) -> Trap {
     registers.rflags = registers.rflags & PROGRAM_FLAGS | FORCED_FLAGS;
     // Returning to such an address would fault in the kernel, and not in the program.

@@ -31,6 +31,8 @@ const CLASS_SIZES: [usize; 16] =
 const CLASSES: usize = CLASS_SIZES.len();
 /// Blocks of 2, 4, 8 and 16 pages have a spare.
 const SPARE_SIZES: usize = 4;
+/// A larger block is moved with preemption points.
+const COPY_PIECE: usize = 1 << 20;
 const EARLY_SIZE: usize = 16 << 10;
 
 /// The class for each count of grains.
@@ -275,7 +277,13 @@ unsafe impl GlobalAlloc for Allocator {
             }
             let moved = self.alloc(wanted);
             if !moved.is_null() {
-                moved.copy_from_nonoverlapping(block, size.min(layout.size()));
+                let (len, mut done) = (size.min(layout.size()), 0);
+                while len - done > COPY_PIECE {
+                    moved.add(done).copy_from_nonoverlapping(block.add(done), COPY_PIECE);
+                    done += COPY_PIECE;
+                    escrow_sync::cond_resched();
+                }
+                moved.add(done).copy_from_nonoverlapping(block.add(done), len - done);
                 self.dealloc(block, layout);
             }
             moved

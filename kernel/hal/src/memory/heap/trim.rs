@@ -3,16 +3,17 @@
 use core::ptr;
 use core::sync::atomic::Ordering::Relaxed;
 
-use escrow_sync::SpinLock;
+use escrow_sync::{Mutex, cond_resched};
 
 use super::{CLASSES, DEPOSITED, DEPOTS, Free, batch_len};
 use crate::cpu::local;
 use crate::memory::{PAGE, frames, physical_of_direct};
 
 /// The batches that the last pass left, in frames that are partly in use. The lock guards the frames' tallies.
-static LEFT: SpinLock<usize> = SpinLock::new(0);
+static LEFT: Mutex<usize> = Mutex::new(0);
 
 /// A pass visits every free block, so there is none unless `least` pages' worth came since the last one.
+/// It may sleep.
 pub fn trim_heap(least: usize) {
     let (mut left, deposited) = (LEFT.lock(), DEPOSITED.load(Relaxed));
     *left = deposited.min(*left);
@@ -24,7 +25,7 @@ pub fn trim_heap(least: usize) {
 
 fn trim(class: usize) {
     let batches = core::mem::replace(&mut DEPOTS[class].lock().0, ptr::null_mut());
-    let (whole, list) = (batch_len(class), &local::get().heap.lists[class]);
+    let whole = batch_len(class);
     let frame_of = |block: *mut Free| physical_of_direct(block.cast()) & !(PAGE - 1);
     let tally = |block| frames::tally(frame_of(block));
     // SAFETY: the blocks are now ours alone, and they keep their frames in the heap. A frame is freed at its
@@ -35,14 +36,14 @@ fn trim(class: usize) {
         DEPOSITED.fetch_sub(count / whole, Relaxed);
         for_each_block(batches, |block| *tally(block) += 1);
         for_each_block(batches, |block| match *tally(block) {
-            partly if partly < whole => list.push(block, class),
+            partly if partly < whole => local::get().heap.lists[class].push(block, class),
             last if last == 2 * whole - 1 => frames::free(frame_of(block)),
             _ => *tally(block) += 1,
         });
     }
 }
 
-/// `visit` may give each block away.
+/// `visit` may give each block away. The CPU may change between batches.
 ///
 /// # Safety
 /// `batch` is null, or the first of a chain of batches that nothing else uses.
@@ -57,5 +58,6 @@ unsafe fn for_each_block(mut batch: *mut Free, mut visit: impl FnMut(*mut Free))
                 visit(core::mem::replace(&mut block, next));
             }
         }
+        cond_resched();
     }
 }
