@@ -11,14 +11,15 @@ use escrow_abi::Errno;
 use escrow_sync::{OutOfMemory, Ref};
 use smallvec::SmallVec;
 
+use crate::contention::Contention;
+use crate::platform::PreemptGuard;
 use crate::platform::atomic::Ordering::SeqCst;
-use crate::platform::machine;
-use crate::stripes::StripeId;
-use crate::versioned::{Header, Mark};
+use crate::stripes::{StripeId, StripeSet, Ticket};
+use crate::versioned::Header;
 use crate::{Conflict, Domain, Footprint, Has, Mode, Party, Payload, Shadows, Target, Transaction, Value};
 
-/// After this many restarts a call pauses all other writers, so that it cannot starve.
-const PATIENCE: u32 = 8;
+/// After this many restarts a call reserves the stripes that it uses, so that it cannot starve.
+const PATIENCE: u32 = 4;
 
 /// Why an attempt at a call stopped. Only `Failed` ever reaches a program.
 pub enum Error {
@@ -66,20 +67,34 @@ struct Claim {
 }
 
 pub struct Call<'a> {
-    domain: &'a Domain,
-    actor: Actor<'a>,
+    pub(crate) domain: &'a Domain,
+    pub(crate) actor: Actor<'a>,
     transaction: Option<&'a Arc<Transaction>>,
-    /// The gate as it must still be at the seal.
-    gate: u64,
+    /// It gets one when it first has to wait, or has been restarted too often.
+    pub(crate) ticket: Ticket,
+    /// It no longer lets other waiters go first.
+    pub(crate) jumps_queue: bool,
     reads: SmallVec<[(StripeId, u64); 24]>,
     claims: SmallVec<[Claim; 12]>,
     sealed: bool,
 }
 
 /// The writing phase of a call.
-pub struct Sealed<'c, 'a>(&'c mut Call<'a>);
+pub struct Sealed<'c, 'a> {
+    call: &'c mut Call<'a>,
+    _atomic: PreemptGuard,
+}
 
-type Use<T> = <<T as Payload>::Footprint as Footprint>::Use;
+pub(crate) type Use<T> = <<T as Payload>::Footprint as Footprint>::Use;
+
+/// What a call remembers of its failed attempts.
+#[derive(Default)]
+struct Setbacks<'a> {
+    restarts: u32,
+    /// The stripes that those attempts used.
+    used: StripeSet,
+    contention: Option<Contention<'a>>,
+}
 
 impl Domain {
     /// Runs `body` as one atomic step, again and again until an attempt holds.
@@ -95,43 +110,62 @@ impl Domain {
             domain: self,
             actor,
             transaction: actor.transaction(),
-            gate: 0,
+            ticket: Ticket::NONE,
+            jumps_queue: false,
             reads: SmallVec::new(),
             claims: SmallVec::new(),
             sealed: false,
         };
-        let (mut restarts, mut first_conflict) = (0, None);
+        let mut setbacks = None::<Box<Setbacks<'a>>>;
         loop {
-            let frozen = (restarts >= PATIENCE).then(|| self.freeze());
-            // Only the holder of a closed gate, which is odd, may seal under it.
-            call.gate = self.stripes.gate() & if frozen.is_some() { !0 } else { !1 };
+            let reserved =
+                setbacks.as_ref().filter(|so_far| so_far.restarts >= PATIENCE).map(|so_far| &so_far.used);
+            reserved.inspect(|set| self.stripes.reserve(set, call.ticket));
             let outcome = body(&mut call);
             let holds = call.sealed || call.reads_hold();
-            drop(frozen);
+            reserved.inspect(|set| self.stripes.release(set, call.ticket));
             if call.transaction.is_some_and(|transaction| transaction.is_aborted()) {
                 return Err(Errno::ECANCELED);
             }
-            match outcome {
+            let conflict = match outcome {
                 Ok(value) if holds => return Ok(value),
                 Err(Error::Failed(errno)) if holds => return Err(errno),
-                Err(Error::Conflict(conflict)) if holds => {
-                    let since = *first_conflict.get_or_insert_with(|| machine::get().now());
-                    self.resolve(&actor, *conflict, since)?;
-                }
-                _ if call.claims.is_empty() => restarts += 1,
-                _ => {
-                    self.stripes.wait_until_open();
-                    restarts += 1;
-                }
-            }
-            call.reads.clear();
-            call.claims.clear();
-            call.sealed = false;
+                Err(Error::Conflict(conflict)) if holds => Some(conflict),
+                _ => None,
+            };
+            call.recover(setbacks.get_or_insert_default(), conflict)?;
         }
     }
 }
 
 impl<'a> Call<'a> {
+    /// Waits for whatever stopped the last attempt, and makes ready for the next.
+    #[cold]
+    fn recover(
+        &mut self,
+        setbacks: &mut Setbacks<'a>,
+        conflict: Option<Box<Conflict>>,
+    ) -> core::result::Result<(), Errno> {
+        let (stripes, claimed) =
+            (&self.domain.stripes, self.claims.drain(..).map(|claim| claim.stripe).collect());
+        StripeSet::for_each(&claimed, |id| setbacks.used.insert(id));
+        self.reads.drain(..).for_each(|(id, _)| setbacks.used.insert(id));
+        self.sealed = false;
+        setbacks.restarts += u32::from(conflict.is_none());
+        let waits = conflict.is_some() || !stripes.all_admit(&claimed, self.ticket);
+        if self.ticket == Ticket::NONE && (waits || setbacks.restarts >= PATIENCE) {
+            self.ticket = stripes.take_ticket();
+        }
+        let Some(conflict) = conflict else {
+            stripes.wait_for_elders(&claimed, self.ticket);
+            escrow_sync::cond_resched();
+            return Ok(());
+        };
+        let contention =
+            setbacks.contention.get_or_insert_with(|| Contention::new(self.domain, self.actor, self.ticket));
+        contention.resolve(*conflict).map(|()| self.jumps_queue = contention.has_yielded_enough)
+    }
+
     #[inline]
     pub fn transaction(&self) -> Option<&'a Arc<Transaction>> {
         self.transaction
@@ -148,10 +182,13 @@ impl<'a> Call<'a> {
         visit: impl FnOnce(&mut T, Option<&T::Shadow>) -> R,
     ) -> Result<R> {
         let stripe = self.observe(object.stripe());
-        let header = &mut *object.versioned().header.lock();
-        let Some(transaction) = self.transaction else { return Ok(visit(&mut header.committed, None)) };
-        let own = self.mark(object, header, stripe, transaction, choose)?;
-        Ok(visit(&mut header.committed, header.marks[own].shadow.as_deref()))
+        let header = &mut *object.versioned().lock();
+        match self.transaction {
+            Some(transaction) => {
+                self.mark::<false, _, _, _>(object, header, stripe, transaction, choose, visit)
+            }
+            None => Ok(visit(&mut header.committed, None)),
+        }
     }
 
     /// Like `read`, but only to look. Plain calls do that together, and write no shared memory.
@@ -187,10 +224,9 @@ impl<'a> Call<'a> {
         visit: impl FnOnce(&mut T, Option<&T::Shadow>) -> R,
     ) -> Result<R> {
         let stripe = self.claim_stripe(object.stripe());
-        let header = &mut *object.versioned().header.lock();
+        let header = &mut *object.versioned().lock();
         if let Some(transaction) = self.transaction {
-            let own = self.mark(object, header, stripe, transaction, choose)?;
-            return Ok(visit(&mut header.committed, header.marks[own].shadow.as_deref()));
+            return self.mark::<true, _, _, _>(object, header, stripe, transaction, choose, visit);
         }
         if !header.marks.is_empty() {
             self.check_marks(object, header, &choose(&header.committed, None))?;
@@ -246,64 +282,6 @@ impl<'a> Call<'a> {
         id
     }
 
-    /// Widens the transaction's mark to the chosen use, and gives its index.
-    fn mark<T: Payload, O: Has<T>>(
-        &self,
-        object: &Ref<O>,
-        header: &mut Header<T>,
-        stripe: StripeId,
-        transaction: &Arc<Transaction>,
-        choose: impl FnOnce(&T, Option<&T::Shadow>) -> Use<T>,
-    ) -> Result<usize> {
-        let own = header.marks.iter().position(|mark| mark.is_of(transaction));
-        let wanted = choose(&header.committed, own.and_then(|own| header.marks[own].shadow.as_deref()));
-        if let Some(own) = own
-            && header.marks[own].footprint.covers(&wanted)
-        {
-            return Ok(own);
-        }
-        // One that may take nothing more must not get as far as aborting the holder.
-        transaction.require_active()?;
-        self.check_marks(object, header, &wanted)?;
-        transaction.enlist::<T, O>(own.is_none().then_some(object))?;
-        let own = own.unwrap_or_else(|| {
-            let mark = Mark { holder: transaction.clone(), footprint: Default::default(), shadow: None };
-            match header.marks.capacity() {
-                0 => header.marks = alloc::vec![mark],
-                _ => header.marks.push(mark),
-            }
-            header.marks.len() - 1
-        });
-        header.marks[own].footprint.add(wanted);
-        // A plain writer that has checked the marks already sees this at its seal, or else has sealed
-        // first, which this call sees when it checks its own reads.
-        self.domain.stripes.get(stripe).marks.fetch_add(1, SeqCst);
-        Ok(own)
-    }
-
-    fn check_marks<T: Payload, O: Has<T>>(
-        &self,
-        object: &Ref<O>,
-        header: &Header<T>,
-        wanted: &Use<T>,
-    ) -> Result<()> {
-        #[cfg(feature = "sabotage")]
-        if self.domain.ignores_conflicts {
-            return Ok(());
-        }
-        let is_own = |mark: &Mark<T>| self.actor.member_of.is_some_and(|own| mark.is_of(own));
-        let in_the_way = |mark: &&Mark<T>| {
-            mark.footprint.conflicts_with(wanted) && !is_own(mark) && !mark.holder.is_aborted()
-        };
-        match header.marks.iter().find(in_the_way) {
-            Some(mark) => Err(Error::Conflict(Box::new(Conflict {
-                holder: mark.holder.clone(),
-                object: Box::new(object.clone()),
-            }))),
-            None => Ok(()),
-        }
-    }
-
     /// Whether all that the call has seen is still so. A call checks this before it caches what it has
     /// worked out from that, since a restart does not take the cached thing back.
     pub fn reads_hold(&self) -> bool {
@@ -317,7 +295,7 @@ impl<'a> Call<'a> {
 
     /// Locks what was claimed, if all that the call has seen still holds. Seal at most once.
     pub fn seal(&mut self) -> Result<Sealed<'_, 'a>> {
-        let stripes = &self.domain.stripes;
+        let (stripes, atomic) = (&self.domain.stripes, PreemptGuard::new());
         let locked = self
             .claims
             .iter()
@@ -325,10 +303,13 @@ impl<'a> Call<'a> {
             .count();
         let locked_at =
             |id, version| self.claims.iter().any(|claim| claim.stripe == id && claim.version == version);
-        let unmarked = |claim: &Claim| stripes.get(claim.stripe).marks.load(SeqCst) == claim.marks;
+        let may_write = |claim: &Claim| {
+            let stripe = stripes.get(claim.stripe);
+            stripe.admits(self.ticket)
+                && (self.transaction.is_some() || stripe.marks.load(SeqCst) == claim.marks)
+        };
         let holds = locked == self.claims.len()
-            && stripes.gate() == self.gate
-            && (self.transaction.is_some() || self.claims.iter().all(unmarked))
+            && self.claims.iter().all(may_write)
             && self
                 .reads
                 .iter()
@@ -342,14 +323,14 @@ impl<'a> Call<'a> {
             self.claims.iter().for_each(|claim| workset.written.insert(claim.stripe));
         }
         self.sealed = true;
-        Ok(Sealed(self))
+        Ok(Sealed { call: self, _atomic: atomic })
     }
 }
 
 impl<'a> Sealed<'_, 'a> {
     #[inline]
     pub fn transaction(&self) -> Option<&'a Arc<Transaction>> {
-        self.0.transaction
+        self.call.transaction
     }
 
     /// Changes a claimed payload: in place, or in a shadow made on first use. Gives `None`, having done
@@ -360,15 +341,16 @@ impl<'a> Sealed<'_, 'a> {
         object: &Ref<O>,
         change: impl FnOnce(Target<'_, T>) -> R,
     ) -> Option<R> {
+        // The claim merged any committed shadow, and a commit since then would have failed the seal.
         let mut header = object.versioned().header.lock();
         let Header { committed, marks } = &mut *header;
-        let Some(transaction) = self.0.transaction else {
+        let Some(transaction) = self.call.transaction else {
             let result = change(Target::InPlace { committed, others: Shadows(marks) });
             drop(header);
             O::changed(object);
             return Some(result);
         };
-        let mark = marks.iter_mut().find(|mark| mark.is_of(transaction))?;
+        let mark = marks.of_mut(transaction)?;
         let shadow = mark.shadow.get_or_insert_with(|| Box::new(committed.shadow()));
         Some(change(Target::Shadow { committed, shadow }))
     }
@@ -386,8 +368,8 @@ impl<'a> Sealed<'_, 'a> {
 
 impl Drop for Sealed<'_, '_> {
     fn drop(&mut self) {
-        for claim in &self.0.claims {
-            self.0.domain.stripes.get(claim.stripe).unlock_changed();
+        for claim in &self.call.claims {
+            self.call.domain.stripes.get(claim.stripe).unlock_changed();
         }
     }
 }

@@ -7,10 +7,12 @@ use escrow_abi::Errno;
 use escrow_abi::tx::Cause;
 use escrow_sync::OwnLine;
 
-use crate::platform::SpinLock;
+use crate::allowance::Allowances;
 use crate::platform::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use crate::platform::{SpinLock, machine};
+use crate::queue::Queue;
 use crate::stripes::{StripeId, Stripes};
-use crate::{Budget, Contender, ContentionManager, Frozen, POLICIES, State, Transaction, Wait};
+use crate::{Abort, Allowance, Budget, Contender, ContentionManager, POLICIES, State, Transaction, Wait};
 
 const DEFAULT_HOLD_BOUND_NANOS: u64 = 1_000_000_000;
 
@@ -26,6 +28,8 @@ pub struct Domain {
     pub(crate) stripes: Stripes,
     pub counters: OwnLine<Counters>,
     pub(crate) waits: SpinLock<Vec<Wait>>,
+    pub(crate) queue: Queue,
+    pub(crate) allowances: Allowances,
     next_id: OwnLine<AtomicU64>,
     /// An index into `POLICIES`.
     policy: AtomicUsize,
@@ -41,6 +45,8 @@ impl Default for Domain {
             stripes: Stripes::new(),
             counters: OwnLine::default(),
             waits: SpinLock::default(),
+            queue: Queue::default(),
+            allowances: Allowances::default(),
             next_id: OwnLine(AtomicU64::new(1)),
             policy: AtomicUsize::new(0),
             hold_bound: AtomicU64::new(DEFAULT_HOLD_BOUND_NANOS),
@@ -50,34 +56,54 @@ impl Default for Domain {
     }
 }
 
+/// A transaction whose changes all can see. Dropping this merges its shadows and removes its marks, in
+/// pieces between which the thread may be preempted.
+#[must_use]
+pub struct Committed<'a>(&'a Transaction);
+
+impl Drop for Committed<'_> {
+    fn drop(&mut self) {
+        self.0.settle_workset(true);
+    }
+}
+
 impl Domain {
     pub fn begin(&self, contender: Contender, budget: Arc<Budget>) -> Arc<Transaction> {
-        Arc::new(Transaction::new(self.next_id.fetch_add(1, Relaxed), contender, budget))
+        self.begin_beside(None, contender, budget)
     }
 
-    /// Publishes every shadow in one instant, along with whatever `also` does, which must not sleep.
-    /// No member may be in a call. `ECANCELED` if the transaction has been aborted.
-    pub fn commit(&self, transaction: &Transaction, also: impl FnOnce()) -> Result<(), Errno> {
-        let from = |state| transaction.advance(state, State::Committing);
-        if !from(State::Active) && !from(State::Prepared) {
+    /// For a member of `outer` that acts outside it. The marks of `outer` do not stop the new transaction.
+    #[inline]
+    pub fn begin_beside(
+        &self,
+        outer: Option<&Transaction>,
+        contender: Contender,
+        budget: Arc<Budget>,
+    ) -> Arc<Transaction> {
+        let id = self.next_id.fetch_add(1, Relaxed);
+        Arc::new(Transaction::new(id, outer.map(|outer| outer.id), contender, budget))
+    }
+
+    /// Makes every shadow the committed version in one step, whatever their number, along with what `also`
+    /// does. No member may be in a call. `ECANCELED` if the transaction has been aborted, which it is here
+    /// unless it `is_valid` at that instant. Neither closure may sleep.
+    #[inline]
+    pub fn commit<'a>(
+        &self,
+        transaction: &'a Transaction,
+        is_valid: impl FnOnce() -> bool,
+        also: impl FnOnce(),
+    ) -> Result<Committed<'a>, Errno> {
+        let written = transaction.workset.lock().written.clone();
+        let from = |state| transaction.advance(state, State::Committed);
+        let flip = || (is_valid() && (from(State::Active) || from(State::Prepared))).then(also);
+        if self.stripes.change(&written, flip).is_none() {
+            transaction.abort(Abort::new(Cause::Conflict, 0));
             return Err(Errno::ECANCELED);
         }
-        let written = transaction.workset.lock().written.clone();
-        loop {
-            written.for_each(|id| self.stripes.get(id).lock());
-            if self.stripes.is_open() {
-                break;
-            }
-            written.for_each(|id| self.stripes.get(id).unlock_unchanged());
-            self.stripes.wait_until_open();
-        }
-        transaction.settle_workset(true);
-        also();
-        written.for_each(|id| self.stripes.get(id).unlock_changed());
-        transaction.advance(State::Committing, State::Committed);
         transaction.ended.wake_all();
         self.counters.commits.fetch_add(1, Relaxed);
-        Ok(())
+        Ok(Committed(transaction))
     }
 
     /// Drops the shadows and marks of an aborted transaction. Call it once; it cannot fail.
@@ -95,19 +121,25 @@ impl Domain {
         self.stripes.deal()
     }
 
-    /// Pauses every writer, so that the committed data of many objects can be read as one state.
-    /// A call that was under way starts again afterwards.
-    pub fn freeze(&self) -> Frozen<'_> {
-        self.stripes.freeze()
+    /// Runs `change`, which must not sleep, and restarts every call that depends on `data`. It first lets
+    /// those finish that have been restarted too often, so the caller is in no call and holds no lock that one takes.
+    pub fn invalidate<D, R>(&self, data: &D, change: impl FnOnce() -> R) -> R {
+        self.stripes.change(&[StripeId::of(data)].into_iter().collect(), change)
     }
 
-    /// Runs `change`, which must not sleep, and restarts every call that depends on `data`.
-    pub fn invalidate<D, R>(&self, data: &D, change: impl FnOnce() -> R) -> R {
-        let stripe = self.stripes.get(StripeId::of(data));
-        stripe.lock();
-        let result = change();
-        stripe.unlock_changed();
-        result
+    /// As `invalidate`, for what depends on `stripe`, but it never sleeps.
+    pub fn invalidate_now<R>(&self, stripe: StripeId, change: impl FnOnce() -> R) -> R {
+        self.stripes.change_now(stripe, change)
+    }
+
+    /// Returns once each call that has sealed so far has finished writing. It never sleeps.
+    pub fn wait_for_writers(&self) {
+        self.stripes.wait_for_writers();
+    }
+
+    /// The allowances for holding up other users that are not whole, each with the nanoseconds until it is.
+    pub fn depleted_allowances(&self) -> Vec<(Allowance, u64)> {
+        self.allowances.depleted(machine::get().now())
     }
 
     pub fn waits(&self) -> Vec<Wait> {

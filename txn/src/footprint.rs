@@ -1,15 +1,22 @@
 //! How a transaction has used an object, and which other uses that rules out.
 
-use alloc::collections::BTreeMap;
 use core::ops::Range;
 
+use crate::RangeSet;
+
 pub trait Footprint: Default + Send + Sync {
-    type Use: Clone;
+    type Use: Clone + Send + Sync + 'static;
 
     /// Whether someone else's `wanted` must wait for, or abort, the holder of this footprint.
     fn conflicts_with(&self, wanted: &Self::Use) -> bool;
     fn covers(&self, wanted: &Self::Use) -> bool;
     fn add(&mut self, used: Self::Use);
+
+    /// The memory that `add` would take.
+    #[inline]
+    fn bytes_to_add(&self, _used: &Self::Use) -> usize {
+        0
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -90,62 +97,12 @@ impl Footprint for ByteRanges {
             RangeUse::Write(range) => self.written.insert(range),
         }
     }
-}
 
-/// Ranges that neither overlap nor touch. Most sets are one range, which takes no allocation.
-#[derive(Clone, Default)]
-pub struct RangeSet {
-    first: Range<u64>,
-    /// Start to end. Once there are two ranges, all are here and `first` is empty.
-    many: BTreeMap<u64, u64>,
-}
-
-impl RangeSet {
-    /// The parts of `range` that are in the set, last first.
-    pub fn within(&self, range: Range<u64>) -> impl Iterator<Item = Range<u64>> {
-        let many = self.many.range(..range.end).rev().map(|(&start, &end)| start..end);
-        many.take_while(move |held| held.end > range.start)
-            .chain([self.first.clone()])
-            .map(move |held| held.start.max(range.start)..held.end.min(range.end))
-            .filter(|common| !common.is_empty())
-    }
-
-    fn overlaps(&self, range: &Range<u64>) -> bool {
-        self.within(range.clone()).next().is_some()
-    }
-
-    pub fn contains(&self, range: &Range<u64>) -> bool {
-        range.is_empty() || self.within(range.clone()).next().as_ref() == Some(range)
-    }
-
-    /// The first range that ends after `point`.
-    pub fn at_or_after(&self, point: u64) -> Option<Range<u64>> {
-        let near = self.many.range(..=point).next_back().into_iter().chain(self.many.range(point..).next());
-        near.map(|(&start, &end)| start..end).chain([self.first.clone()]).find(|held| held.end > point)
-    }
-
-    pub fn insert(&mut self, mut range: Range<u64>) {
-        if range.is_empty() {
-            return;
+    #[inline]
+    fn bytes_to_add(&self, used: &RangeUse) -> usize {
+        match used {
+            RangeUse::Read(range) => self.read.bytes_to_insert(range),
+            RangeUse::Write(range) => self.written.bytes_to_insert(range),
         }
-        if self.many.is_empty() {
-            let first = core::mem::take(&mut self.first);
-            if first.is_empty() {
-                self.first = range;
-                return;
-            }
-            if first.start <= range.end && range.start <= first.end {
-                self.first = first.start.min(range.start)..first.end.max(range.end);
-                return;
-            }
-            self.many.insert(first.start, first.end);
-        }
-        while let Some((&start, &end)) = self.many.range(..=range.end).next_back()
-            && end >= range.start
-        {
-            self.many.remove(&start);
-            range = start.min(range.start)..end.max(range.end);
-        }
-        self.many.insert(range.start, range.end);
     }
 }

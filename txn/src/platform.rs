@@ -2,7 +2,7 @@
 
 pub use core::sync::atomic;
 
-pub use escrow_sync::{Mutex, MutexGuard, ReadMostly, Shared, SpinLock, WaitQueue, machine};
+pub use escrow_sync::{Exclusive, PreemptGuard, ReadMostly, Shared, SpinLock, WaitQueue, machine};
 
 /// The stripes that are chosen by hash, and those that are dealt out.
 pub const HASHED_STRIPES: usize = 1024;

@@ -14,6 +14,13 @@ pub struct Party {
     pub nice: i8,
 }
 
+impl Party {
+    /// Whether `other` may abort this one's transactions, and hold it up without bound.
+    pub(crate) fn trusts(&self, other: &Self) -> bool {
+        other.user == 0 || other.user == self.user
+    }
+}
+
 /// A transaction, or a call outside any, as a contention manager sees it.
 #[derive(Clone, Copy, Debug)]
 pub struct Contender {

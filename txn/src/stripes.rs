@@ -1,16 +1,19 @@
-//! Version counters that make each call atomic, and the gate that pauses all writers.
+//! Version counters that make each call atomic.
 //!
 //! Objects share a fixed table of stripes, mostly by address. A call remembers stripes, not objects, so
 //! checking its reads needs no reference to them and writes no shared memory. A stripe is locked only
-//! for the few instructions of an update or a publish, and never across a sleep.
+//! for the few instructions of an update or a commit, and never across a sleep.
+//!
+//! A call that keeps being restarted takes a [`Ticket`], and with it reserves the stripes that it uses. Writers
+//! of those stripes, and of no others, wait for its attempt. The older ticket goes first, so all finish.
 
 use alloc::boxed::Box;
 use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
-use escrow_sync::PerCpu;
+use escrow_sync::{OwnLine, PerCpu};
 
-use crate::platform::atomic::{AtomicU64, Ordering::SeqCst};
-use crate::platform::{DEALT_STRIPES, HASHED_STRIPES, Mutex, MutexGuard, machine, stripe_of};
+use crate::platform::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
+use crate::platform::{DEALT_STRIPES, HASHED_STRIPES, PreemptGuard, WaitQueue, machine, stripe_of};
 
 const STRIPES: usize = HASHED_STRIPES + DEALT_STRIPES;
 /// The stripes that a CPU deals out in turn.
@@ -31,6 +34,14 @@ impl StripeId {
     }
 }
 
+/// A place in the order of those who have had to wait. The older is the greater.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Ticket(u64);
+
+impl Ticket {
+    pub const NONE: Self = Self(0);
+}
+
 #[derive(Default)]
 #[repr(align(64))]
 pub(crate) struct Stripe {
@@ -38,6 +49,10 @@ pub(crate) struct Stripe {
     version: AtomicU64,
     /// Moves on with every new mark, so that a plain writer notices one made since it looked.
     pub marks: AtomicU64,
+    /// The oldest ticket that has reserved it.
+    reserved_by: AtomicU64,
+    /// The calls that are queued for one of its objects.
+    pub queued: AtomicUsize,
 }
 
 impl Stripe {
@@ -58,12 +73,19 @@ impl Stripe {
         self.version.load(SeqCst) == version
     }
 
+    /// A writer looks at this after it has locked the stripe, and a call reads the version after it has
+    /// reserved the stripe, so one of them always sees the other.
+    #[inline]
+    pub fn admits(&self, ticket: Ticket) -> bool {
+        self.reserved_by.load(SeqCst) <= ticket.0
+    }
+
     #[inline]
     pub fn try_lock_at(&self, version: u64) -> bool {
         self.version.compare_exchange(version, version + 1, SeqCst, SeqCst).is_ok()
     }
 
-    pub fn lock(&self) {
+    fn lock(&self) {
         while !self.try_lock_at(self.stable_version()) {}
     }
 
@@ -95,10 +117,19 @@ impl StripeSet {
     }
 
     /// In ascending order, which is the order for locking.
+    #[inline]
     pub fn for_each(&self, mut visit: impl FnMut(StripeId)) {
         for_each_bit(self.occupied, |word| {
             for_each_bit(self.words[usize::from(word)], |bit| visit(StripeId(word * 64 + bit)))
         });
+    }
+}
+
+impl FromIterator<StripeId> for StripeSet {
+    fn from_iter<I: IntoIterator<Item = StripeId>>(ids: I) -> Self {
+        let mut set = Self::default();
+        ids.into_iter().for_each(|id| set.insert(id));
+        set
     }
 }
 
@@ -112,23 +143,20 @@ fn for_each_bit(mut bits: u64, mut visit: impl FnMut(u16)) {
 
 pub(crate) struct Stripes {
     table: Box<[Stripe]>,
-    /// Odd while the gate is closed.
-    gate: AtomicU64,
-    gatekeeper: Mutex<()>,
     dealt: PerCpu<AtomicU8>,
-}
-
-/// Proof that no call or commit is changing anything, and that none can until this is dropped.
-/// Readers carry on.
-pub struct Frozen<'a> {
-    gate: &'a AtomicU64,
-    _keeper: MutexGuard<'a, ()>,
+    tickets: OwnLine<AtomicU64>,
+    /// Woken when a reservation ends.
+    released: WaitQueue,
 }
 
 impl Stripes {
     pub fn new() -> Self {
-        let table = (0..STRIPES).map(|_| Stripe::default()).collect();
-        Self { table, gate: AtomicU64::new(0), gatekeeper: Mutex::new(()), dealt: PerCpu::default() }
+        Self {
+            table: (0..STRIPES).map(|_| Stripe::default()).collect(),
+            dealt: PerCpu::default(),
+            tickets: OwnLine(AtomicU64::new(u64::MAX)),
+            released: WaitQueue::new(),
+        }
     }
 
     #[inline]
@@ -144,35 +172,64 @@ impl Stripes {
         &self.table[usize::from(id.0)]
     }
 
-    /// A writer looks at this after it has locked its stripes, and `freeze` at the stripes after it has
-    /// changed this, so one of them always sees the other.
+    pub fn take_ticket(&self) -> Ticket {
+        Ticket(self.tickets.fetch_sub(1, SeqCst))
+    }
+
+    pub fn reserve(&self, set: &StripeSet, ticket: Ticket) {
+        set.for_each(|id| _ = self.get(id).reserved_by.fetch_max(ticket.0, SeqCst));
+    }
+
+    pub fn release(&self, set: &StripeSet, ticket: Ticket) {
+        set.for_each(|id| _ = self.get(id).reserved_by.compare_exchange(ticket.0, 0, SeqCst, SeqCst));
+        self.released.wake_all();
+    }
+
     #[inline]
-    pub fn gate(&self) -> u64 {
-        self.gate.load(SeqCst)
+    pub fn all_admit(&self, set: &StripeSet, ticket: Ticket) -> bool {
+        let mut admits = true;
+        set.for_each(|id| admits &= self.get(id).admits(ticket));
+        admits
     }
 
-    pub fn is_open(&self) -> bool {
-        self.gate().is_multiple_of(2)
+    /// Sleeps until no older ticket has reserved any of `set`.
+    pub fn wait_for_elders(&self, set: &StripeSet, ticket: Ticket) {
+        self.released.wait(|| self.all_admit(set, ticket).then_some(()));
     }
 
-    pub fn wait_until_open(&self) {
-        if !self.is_open() {
-            drop(self.gatekeeper.lock());
+    /// Runs `change` with `set` locked, once the calls that have reserved any of it have had their attempt.
+    /// Those that have read any of it start again.
+    #[inline]
+    pub fn change<R>(&self, set: &StripeSet, change: impl FnOnce() -> R) -> R {
+        let mut ticket = Ticket::NONE;
+        loop {
+            let atomic = PreemptGuard::new();
+            set.for_each(|id| self.get(id).lock());
+            if self.all_admit(set, ticket) {
+                let result = change();
+                set.for_each(|id| self.get(id).unlock_changed());
+                return result;
+            }
+            set.for_each(|id| self.get(id).unlock_unchanged());
+            drop(atomic);
+            if ticket == Ticket::NONE {
+                ticket = self.take_ticket();
+            }
+            self.wait_for_elders(set, ticket);
         }
     }
 
-    pub fn freeze(&self) -> Frozen<'_> {
-        let keeper = self.gatekeeper.lock();
-        self.gate.fetch_add(1, SeqCst);
-        for stripe in &self.table {
-            stripe.stable_version();
-        }
-        Frozen { gate: &self.gate, _keeper: keeper }
+    /// As `change`, but it waits for no reservation.
+    pub fn change_now<R>(&self, id: StripeId, change: impl FnOnce() -> R) -> R {
+        let _atomic = PreemptGuard::new();
+        self.get(id).lock();
+        let result = change();
+        self.get(id).unlock_changed();
+        result
     }
-}
 
-impl Drop for Frozen<'_> {
-    fn drop(&mut self) {
-        self.gate.fetch_add(1, SeqCst);
+    /// Returns once every stripe that is locked now has been unlocked.
+    pub fn wait_for_writers(&self) {
+        self.table.iter().for_each(|stripe| _ = stripe.stable_version());
     }
 }

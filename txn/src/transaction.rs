@@ -5,15 +5,16 @@ use alloc::vec::Vec;
 
 use escrow_abi::Errno;
 use escrow_abi::tx::Cause;
-use escrow_sync::{AnyRef, Ref};
+use escrow_sync::{AnyRef, PAGE_SIZE, Ref, cond_resched, memory};
 
-use crate::platform::atomic::{AtomicU8, Ordering::SeqCst};
+use crate::platform::atomic::{AtomicU8, AtomicUsize, Ordering::SeqCst};
 use crate::platform::{SpinLock, WaitQueue};
+use crate::retry::RetryQueue;
 use crate::stripes::StripeSet;
-use crate::{Budget, Charge, Contender, Has, Object, Party, Payload};
+use crate::{Budget, Charge, ChunkedVec, Contender, Has, Object, Party, Payload, Winner};
 
-/// What a mark is taken to cost, with its shadow and its share of the object that it pins.
-const BYTES_PER_MARK: usize = 448;
+/// Transactions leave one part in this many of memory to the calls outside them.
+const HEADROOM_SHARE: usize = 64;
 /// Enough for most, so that a short transaction never moves its workset.
 const MARKS_OF_ONE_CALL: usize = 16;
 
@@ -22,7 +23,6 @@ pub enum State {
     Active,
     /// It touches nothing new, and wins every conflict.
     Prepared,
-    Committing,
     Committed,
     Aborted,
 }
@@ -36,12 +36,14 @@ pub struct Abort {
     /// The object that conflicted, or the call that was not supported.
     pub subject: Vec<u8>,
     /// The transaction that won, which a retry does well to wait for.
-    pub winner: Option<Weak<Transaction>>,
+    pub winner: Option<Winner>,
+    /// When its user may hold others up again, or 0.
+    pub retry_at: u64,
 }
 
 impl Abort {
     pub fn new(cause: Cause, pid: u32) -> Self {
-        Self { cause, pid, subject: Vec::new(), winner: None }
+        Self { cause, pid, subject: Vec::new(), winner: None, retry_at: 0 }
     }
 }
 
@@ -56,32 +58,50 @@ pub trait Members: Send + Sync {
 
 pub struct Transaction {
     pub id: u64,
+    /// The transaction whose member runs this one, from outside it.
+    outer: Option<u64>,
     pub contender: Contender,
     state: AtomicU8,
     /// Locked across the change of `state` to `Aborted`, so whoever sees that state finds the reason.
     abort: SpinLock<Option<Abort>>,
     pub(crate) workset: SpinLock<Workset>,
-    pub(crate) members: SpinLock<Option<Weak<dyn Members>>>,
-    /// Woken when it has committed or been aborted.
+    members: SpinLock<Option<Weak<dyn Members>>>,
+    /// The calls that wait for it to end.
+    waiters: AtomicUsize,
+    pub(crate) losers: SpinLock<Option<Arc<RetryQueue>>>,
+    /// Woken when it has committed or been aborted, and when a call starts to wait for that.
     pub ended: WaitQueue,
 }
 
 pub(crate) struct Workset {
-    pub entries: Vec<Entry>,
+    entries: ChunkedVec<Entry>,
     pub written: StripeSet,
-    pub charge: Charge,
+    charge: Charge,
+}
+
+impl Workset {
+    #[inline]
+    fn charge(&mut self, bytes: usize) -> Result<(), Errno> {
+        if self.charge.bytes() % PAGE_SIZE + bytes >= PAGE_SIZE {
+            memory::require(bytes + memory::total() / HEADROOM_SHARE).map_err(|_| Errno::ENOMEM)?;
+        }
+        self.charge.grow(bytes)
+    }
+}
+
+/// Counts a call as waiting for a transaction, until it is dropped.
+pub(crate) struct HeldUp<'a>(&'a Transaction);
+
+impl Drop for HeldUp<'_> {
+    fn drop(&mut self) {
+        self.0.waiters.fetch_sub(1, SeqCst);
+    }
 }
 
 /// One payload of one object, with its types erased.
-pub(crate) struct Entry {
+struct Entry {
     object: AnyRef,
     settle: fn(&AnyRef, &Transaction, bool),
-}
-
-impl Entry {
-    pub fn settle(self, transaction: &Transaction, publish: bool) {
-        (self.settle)(&self.object, transaction, publish);
-    }
 }
 
 fn settle<T: Payload, O: Has<T>>(object: &AnyRef, transaction: &Transaction, publish: bool) {
@@ -93,19 +113,22 @@ fn settle<T: Payload, O: Has<T>>(object: &AnyRef, transaction: &Transaction, pub
 }
 
 impl Transaction {
-    pub(crate) fn new(id: u64, contender: Contender, budget: Arc<Budget>) -> Self {
+    pub(crate) fn new(id: u64, outer: Option<u64>, contender: Contender, budget: Arc<Budget>) -> Self {
         let workset = Workset {
-            entries: Vec::with_capacity(MARKS_OF_ONE_CALL),
+            entries: ChunkedVec::with_capacity(MARKS_OF_ONE_CALL),
             written: StripeSet::default(),
             charge: Charge::new(budget),
         };
         Self {
             id,
+            outer,
             contender,
             state: AtomicU8::new(State::Active as u8),
             abort: SpinLock::new(None),
             workset: SpinLock::new(workset),
             members: SpinLock::new(None),
+            waiters: AtomicUsize::new(0),
+            losers: SpinLock::new(None),
             ended: WaitQueue::new(),
         }
     }
@@ -114,14 +137,37 @@ impl Transaction {
         *self.members.lock() = Some(members);
     }
 
-    pub(crate) fn members(&self) -> Option<Arc<dyn Members>> {
+    fn members(&self) -> Option<Arc<dyn Members>> {
         self.members.lock().as_ref().and_then(Weak::upgrade)
+    }
+
+    /// See [`Members::depend_on`].
+    pub(crate) fn depends_on(&self, waiter: &Party) -> bool {
+        self.members().is_some_and(|members| members.depend_on(waiter))
+    }
+
+    /// Whether this one's calls pass the marks of `holder`.
+    #[inline]
+    pub(crate) fn owns(&self, holder: &Self) -> bool {
+        self.id == holder.id || self.outer == Some(holder.id)
+    }
+
+    /// A member that is letting other waiters go first must now stop, or the waits could form a cycle.
+    pub(crate) fn hold_up(&self) -> HeldUp<'_> {
+        if self.waiters.fetch_add(1, SeqCst) == 0 {
+            self.ended.wake_all();
+        }
+        HeldUp(self)
+    }
+
+    pub(crate) fn holds_up_others(&self) -> bool {
+        self.waiters.load(SeqCst) != 0
     }
 
     #[inline]
     pub fn state(&self) -> State {
         use State::*;
-        [Active, Prepared, Committing, Committed, Aborted][usize::from(self.state.load(SeqCst))]
+        [Active, Prepared, Committed, Aborted][usize::from(self.state.load(SeqCst))]
     }
 
     #[inline]
@@ -129,6 +175,12 @@ impl Transaction {
         self.state.load(SeqCst) == State::Aborted as u8
     }
 
+    #[inline]
+    pub fn has_committed(&self) -> bool {
+        self.state.load(SeqCst) == State::Committed as u8
+    }
+
+    #[inline]
     pub fn has_ended(&self) -> bool {
         matches!(self.state(), State::Committed | State::Aborted)
     }
@@ -166,7 +218,7 @@ impl Transaction {
 
     /// Counts memory that it pins outside its workset against its user's budget.
     pub fn charge(&self, bytes: usize) -> Result<(), Errno> {
-        self.workset.lock().charge.grow(bytes)
+        self.workset.lock().charge(bytes)
     }
 
     /// Takes back part of a `charge`.
@@ -180,14 +232,25 @@ impl Transaction {
         (workset.entries.len(), workset.charge.bytes())
     }
 
+    /// Shows `visit` each object of one type that it has used, once for each payload. `visit` may sleep.
+    pub fn for_each_object<O: Object>(&self, mut visit: impl FnMut(Ref<O>)) {
+        let of_type = |chunk: &[Entry]| -> Vec<Ref<O>> {
+            chunk.iter().filter_map(|entry| entry.object.downcast().cloned()).collect()
+        };
+        for objects in (0..).map_while(|index| self.workset.lock().entries.chunk(index).map(of_type)) {
+            objects.into_iter().for_each(&mut visit);
+            cond_resched();
+        }
+    }
+
     /// The objects of one type that it has used, each once.
     pub fn objects<O: Object>(&self) -> Vec<Ref<O>> {
-        let workset = self.workset.lock();
-        let mut objects: Vec<Ref<O>> =
-            workset.entries.iter().filter_map(|entry| entry.object.downcast().cloned()).collect();
-        drop(workset);
-        objects.sort_unstable_by_key(Ref::as_ptr);
-        objects.dedup_by(|a, b| Ref::ptr_eq(a, b));
+        let mut count = 0;
+        self.for_each_object::<O>(|_| count += 1);
+        let mut objects = Vec::with_capacity(count);
+        self.for_each_object(|object| objects.push(object));
+        objects.sort_unstable_by_key(|object| (cond_resched(), Ref::as_ptr(object)));
+        objects.dedup_by(|a, b| (cond_resched(), Ref::ptr_eq(a, b)).1);
         objects
     }
 
@@ -199,26 +262,26 @@ impl Transaction {
         }
     }
 
-    /// Lets it widen a mark, or with `object` make a new one. The state is read under the workset's lock,
-    /// so nothing is added behind a roll-back that has emptied it.
-    pub(crate) fn enlist<T: Payload, O: Has<T>>(&self, object: Option<&Ref<O>>) -> Result<(), Errno> {
+    /// Lets it widen a mark, or with `object` make a new one, at a cost of `bytes`. The state is read under
+    /// the workset's lock, so nothing is added behind a roll-back that has emptied it.
+    #[inline]
+    pub(crate) fn enlist<T: Payload, O: Has<T>>(
+        &self,
+        object: Option<&Ref<O>>,
+        bytes: usize,
+    ) -> Result<(), Errno> {
         let mut workset = self.workset.lock();
         self.require_active()?;
+        workset.charge(bytes + object.map_or(0, |_| size_of::<Entry>()))?;
         if let Some(object) = object {
-            workset.charge.grow(BYTES_PER_MARK)?;
             workset.entries.push(Entry { object: AnyRef::new(object.clone()), settle: settle::<T, O> });
         }
         Ok(())
     }
 
     pub(crate) fn settle_workset(&self, publish: bool) {
-        let entries = {
-            let mut workset = self.workset.lock();
-            workset.charge.clear();
-            core::mem::take(&mut workset.entries)
-        };
-        for entry in entries {
-            entry.settle(self, publish);
-        }
+        let entries = core::mem::take(&mut self.workset.lock().entries);
+        entries.consume(|entry| (entry.settle)(&entry.object, self, publish));
+        self.workset.lock().charge.clear();
     }
 }

@@ -1,18 +1,20 @@
 //! Stable headers and versioned data.
 //!
 //! A [`Versioned`] holds the committed data and the annotation: one mark for each transaction that has
-//! used it. A mark carries that transaction's shadow, once it has written. The marks of an aborted
-//! transaction count for nothing, so a winner goes ahead without waiting for the loser to tidy up.
+//! used it. A mark carries that transaction's shadow, once it has written.
+//!
+//! What a mark means depends on its holder's status word. The marks of an aborted transaction count for
+//! nothing, and the shadows of a committed one are the committed version, so nobody waits for either to
+//! tidy up. A reader looks through such a shadow, and anyone who needs more merges it first.
 
-use alloc::boxed::Box;
-use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::any::Any;
 use core::ops::Deref;
 
-use escrow_sync::Ref;
+use escrow_sync::{Ref, cond_resched};
 
-use crate::platform::{ReadMostly, Shared};
+use crate::marks::{Mark, Marks};
+use crate::platform::{Exclusive, ReadMostly, Shared};
 use crate::{Footprint, Modes, StripeId, Transaction};
 
 /// Data that transactions can change.
@@ -21,12 +23,22 @@ pub trait Payload: Send + Sync + Sized + 'static {
     /// A transaction's private version: a copy, or the difference from the committed data.
     type Shadow: Send + Sync;
 
+    /// The memory that a new shadow takes.
+    const SHADOW_BYTES: usize = size_of::<Self::Shadow>();
+
     fn shadow(&self) -> Self::Shadow;
 
-    /// Makes `shadow` part of the committed data. It cannot fail, and must not sleep.
-    fn publish(&mut self, shadow: Self::Shadow, footprint: &Self::Footprint, others: Shadows<'_, Self>);
+    /// Moves a bounded part of `shadow` into the committed data, and says whether that was the last. Until
+    /// then the two together show what they showed before. It cannot fail, and must not sleep.
+    fn publish(
+        &mut self,
+        shadow: &mut Self::Shadow,
+        footprint: &Self::Footprint,
+        others: Shadows<'_, Self>,
+    ) -> bool;
 
-    fn discard(&mut self, _shadow: Self::Shadow) {}
+    /// An aborted transaction's shadow is about to be dropped.
+    fn discard(&mut self) {}
 }
 
 /// A payload that is small, and is versioned by copying it whole.
@@ -40,8 +52,10 @@ impl<T: Value> Payload for T {
         self.clone()
     }
 
-    fn publish(&mut self, shadow: T, _: &Modes, _: Shadows<'_, T>) {
-        *self = shadow;
+    /// The old version goes with the shadow, outside the object's lock.
+    fn publish(&mut self, shadow: &mut T, _: &Modes, _: Shadows<'_, T>) -> bool {
+        core::mem::swap(self, shadow);
+        true
     }
 }
 
@@ -67,6 +81,12 @@ pub trait Has<T: Payload>: Object + Sized {
         StripeId::of(self.versioned())
     }
 
+    /// The memory that a mark on this payload keeps from being reclaimed.
+    #[inline]
+    fn pinned_bytes(&self, _committed: &T) -> usize {
+        0
+    }
+
     /// The committed data has just changed, in place or by a commit. It must not sleep.
     fn changed(_object: &Ref<Self>) {}
 
@@ -80,13 +100,7 @@ pub struct Versioned<T: Payload> {
 
 pub(crate) struct Header<T: Payload> {
     pub committed: T,
-    pub marks: Vec<Mark<T>>,
-}
-
-pub(crate) struct Mark<T: Payload> {
-    pub holder: Arc<Transaction>,
-    pub footprint: T::Footprint,
-    pub shadow: Option<Box<T::Shadow>>,
+    pub marks: Marks<T>,
 }
 
 /// Committed data that no transaction has used. Until this is dropped none can, and nobody can update it.
@@ -110,11 +124,11 @@ pub enum Target<'a, T: Payload> {
 }
 
 /// Other transactions' shadows of a payload.
-pub struct Shadows<'a, T: Payload>(pub(crate) &'a [Mark<T>]);
+pub struct Shadows<'a, T: Payload>(pub(crate) &'a Marks<T>);
 
 impl<T: Payload> Shadows<'_, T> {
     pub fn is_empty(&self) -> bool {
-        self.0.iter().all(|mark| mark.shadow.is_none())
+        self.iter().next().is_none()
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &T::Shadow> {
@@ -122,16 +136,47 @@ impl<T: Payload> Shadows<'_, T> {
     }
 }
 
+impl<T: Payload> Header<T> {
+    /// Publishes a part of the shadow of a mark that is off the list, and says whether any is left.
+    #[inline]
+    fn publish_part(&mut self, mark: &mut Mark<T>) -> bool {
+        let Some(shadow) = mark.shadow.as_deref_mut() else { return false };
+        mark.is_published = self.committed.publish(shadow, &mark.footprint, Shadows(&self.marks));
+        !mark.is_published
+    }
+}
+
 impl<T: Payload> Versioned<T> {
     pub fn new(committed: T) -> Self {
-        Self { header: ReadMostly::new(Header { committed, marks: Vec::new() }) }
+        Self { header: ReadMostly::new(Header { committed, marks: Marks::new() }) }
+    }
+
+    /// Locks the header, with every committed shadow merged.
+    #[inline]
+    pub(crate) fn lock(&self) -> Exclusive<'_, Header<T>> {
+        let mut header = self.header.lock();
+        while header.marks.iter().any(Mark::is_unpublished) {
+            header = self.help_publish(header);
+        }
+        header
+    }
+
+    /// Committed shadows that meet on one payload do not conflict, so their order does not matter.
+    #[cold]
+    fn help_publish<'a>(&'a self, mut header: Exclusive<'a, Header<T>>) -> Exclusive<'a, Header<T>> {
+        let Some(mut mark) = header.marks.remove(Mark::is_unpublished) else { return header };
+        let spent = if header.publish_part(&mut mark) { None } else { mark.shadow.take() };
+        header.marks.push(mark);
+        drop((header, spent));
+        cond_resched();
+        self.header.lock()
     }
 
     /// Reaches the committed data outside any call: to fill or trim what it caches, or to read it for a
-    /// report or under [`Frozen`](crate::Frozen). It must not change what a call would see.
+    /// report or for write-back. It must not change what a call would see.
     #[inline]
     pub fn with_committed<R>(&self, visit: impl FnOnce(&mut T) -> R) -> R {
-        visit(&mut self.header.lock().committed)
+        visit(&mut self.lock().committed)
     }
 
     /// Like `with_committed`, with the shadow and footprint of `transaction` if it has written.
@@ -141,25 +186,42 @@ impl<T: Payload> Versioned<T> {
         transaction: Option<&Transaction>,
         visit: impl FnOnce(&mut T, Option<(&mut T::Shadow, &T::Footprint)>) -> R,
     ) -> R {
-        let Header { committed, marks } = &mut *self.header.lock();
-        let mark = transaction.and_then(|transaction| marks.iter_mut().find(|mark| mark.is_of(transaction)));
+        let Header { committed, marks } = &mut *self.lock();
+        let mark = transaction.and_then(|transaction| marks.of_mut(transaction));
         visit(committed, mark.and_then(|mark| Some((mark.shadow.as_deref_mut()?, &mark.footprint))))
     }
 
-    /// Like `with_shadow`, but only to look, which CPUs can do together.
+    /// Lets a reader fill what the data and each shadow cache. Unlike `with_committed` it merges nothing.
+    pub fn fill_caches(&self, of_data: impl FnOnce(&mut T), of_shadow: impl FnMut(&mut T::Shadow)) {
+        let Header { committed, marks } = &mut *self.header.lock();
+        of_data(committed);
+        marks.for_each_shadow(of_shadow);
+    }
+
+    /// Shows the version that `transaction` sees, or else the committed one, as data and a shadow over it.
+    /// CPUs can do that together.
     #[inline]
     pub fn view<R>(
         &self,
         transaction: Option<&Transaction>,
         visit: impl FnOnce(&T, Option<&T::Shadow>) -> R,
     ) -> R {
-        let Header { committed, marks } = &*self.header.read();
-        let mark = transaction.and_then(|transaction| marks.iter().find(|mark| mark.is_of(transaction)));
-        visit(committed, mark.and_then(|mark| mark.shadow.as_deref()))
+        let is_seen =
+            |mark: &&Mark<T>| transaction.is_some_and(|own| mark.is_of(own)) || mark.is_unpublished();
+        loop {
+            let header = self.header.read();
+            let mut shadows = header.marks.iter().filter(is_seen).filter_map(|mark| mark.shadow.as_deref());
+            if let (shadow, None) = (shadows.next(), shadows.next()) {
+                return visit(&header.committed, shadow);
+            }
+            drop(shadows);
+            drop(header);
+            drop(self.help_publish(self.header.lock()));
+        }
     }
 
     pub fn has_shadow(&self, transaction: &Transaction) -> bool {
-        self.view(Some(transaction), |_, shadow| shadow.is_some())
+        self.header.read().marks.of(transaction).is_some_and(|mark| mark.shadow.is_some())
     }
 
     /// Its holder must not sleep, or wait for a stripe.
@@ -173,21 +235,23 @@ impl<T: Payload> Versioned<T> {
         self.unmarked().is_none()
     }
 
-    /// Removes the mark of `transaction`, and says whether it had a shadow.
+    /// Removes the mark of a transaction that has ended, and says whether it had written.
     pub(crate) fn settle(&self, transaction: &Transaction, publish: bool) -> bool {
-        let Header { committed, marks } = &mut *self.header.lock();
-        let Some(index) = marks.iter().position(|mark| mark.is_of(transaction)) else { return false };
-        let mark = marks.swap_remove(index);
-        if marks.is_empty() {
-            *marks = Vec::new();
+        loop {
+            let mut header = self.header.lock();
+            let Some(mut mark) = header.marks.remove(|mark| mark.is_of(transaction)) else { return false };
+            if publish && header.publish_part(&mut mark) {
+                header.marks.push(mark);
+                drop(header);
+                cond_resched();
+                continue;
+            }
+            if !publish && mark.shadow.is_some() {
+                header.committed.discard();
+            }
+            drop(header);
+            return mark.is_published || mark.shadow.is_some();
         }
-        let Some(shadow) = mark.shadow else { return false };
-        if publish {
-            committed.publish(*shadow, &mark.footprint, Shadows(marks));
-        } else {
-            committed.discard(*shadow);
-        }
-        true
     }
 }
 
@@ -195,12 +259,5 @@ impl<T: Value> Versioned<T> {
     /// The value as `transaction` sees it, or else as committed. For reports: it may change at once.
     pub fn glance(&self, transaction: Option<&Transaction>) -> T {
         self.view(transaction, |committed, own| own.unwrap_or(committed).clone())
-    }
-}
-
-impl<T: Payload> Mark<T> {
-    #[inline]
-    pub fn is_of(&self, transaction: &Transaction) -> bool {
-        core::ptr::eq(&*self.holder, transaction)
     }
 }

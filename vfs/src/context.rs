@@ -5,6 +5,8 @@ use escrow_store::Timestamp;
 use escrow_sync::{Ref, machine};
 use escrow_txn::{Actor, Call, Party};
 
+use crate::reclaim::with_reclaim;
+use crate::writeback::THROTTLED;
 use crate::{Confinement, Credentials, Inode, Result, Scope, Vfs};
 
 #[derive(Clone, Copy)]
@@ -41,20 +43,21 @@ impl<'a> Context<'a> {
         let member_of = self.scope.map(|scope| &scope.transaction);
         let actor = Actor { party: self.party, member_of, live: self.live };
         let mut has_synced = false;
-        loop {
-            let outcome = self.vfs.domain.run(actor, |call| {
-                call.depend_on(&self.vfs.evictions);
-                body(call)
-            });
-            match outcome {
-                // Reservations are upper bounds, and space is freed only by a commit: look again after one.
-                Err(Errno::ENOSPC) if !has_synced => {
-                    self.vfs.sync();
-                    has_synced = true;
+        with_reclaim(|| {
+            loop {
+                let outcome = self.vfs.domain.run(actor, |call| {
+                    call.depend_on(&self.vfs.evictions);
+                    body(call)
+                });
+                match outcome {
+                    Err(THROTTLED) => {}
+                    // Reservations are upper bounds, and space is freed only by a commit: look again after one.
+                    Err(Errno::ENOSPC) if !has_synced => has_synced = true,
+                    outcome => return outcome,
                 }
-                outcome => return outcome,
+                self.vfs.sync_wanted();
             }
-        }
+        })
     }
 }
 

@@ -1,11 +1,11 @@
 //! Names, inodes, the page cache, mounts and permissions.
 //!
 //! Every operation is a method of [`Context`], written once for use in a transaction or outside. It
-//! changes only memory, having first reserved the room to store the change. [`Vfs::sync`] later takes one
-//! consistent picture of all that has changed, and hands each file system its part as a change set.
+//! changes only memory, having first reserved the room and the memory to store the change. Write-back later takes
+//! a consistent snapshot of all that has changed on a file system, and hands it over as a change set.
 //!
-//! Lock order: the store lock, a file's ranges, the stripes of `escrow_txn`, a directory's census, its lists,
-//! a payload, then the name table, an address space or a mount's lists.
+//! Lock order: a file system's write-back locks, a file's ranges, the stripes of `escrow_txn`, a directory's
+//! census, its lists, a payload, then the name table, an address space or a mount's lists.
 
 #![no_std]
 #![forbid(unsafe_code)]
@@ -15,6 +15,7 @@ extern crate alloc;
 mod acl;
 mod bill;
 mod changes;
+mod commit;
 mod context;
 mod directory;
 mod file;
@@ -34,15 +35,15 @@ mod watch;
 mod writeback;
 
 use alloc::sync::Arc;
-use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use core::sync::atomic::{AtomicU32, AtomicU64};
 
 pub use changes::{ChangeList, PathOrder};
 pub use context::Context;
 use escrow_abi::Errno;
 pub use escrow_store as store;
-use escrow_sync::{OwnLine, RwLock};
+use escrow_sync::OwnLine;
 use escrow_txn::Domain;
-pub use file::{Allocation, At, Incoming, MAX_ATOMIC_IO, Mapper, Outgoing, Position, Whence};
+pub use file::{Allocation, At, Incoming, MAX_ATOMIC_IO, Mapper, Outgoing, Position, Sink, Whence};
 pub use inode::{Handle, Inode};
 pub use mount::{Mount, MountOptions, Source};
 pub use names::ReplicaSummary;
@@ -62,17 +63,27 @@ pub struct Vfs {
     pub domain: Domain,
     names: Arc<names::Names>,
     mount_table: mount_table::MountTable,
-    /// Held while a file system commits or stages, so that there is one writer to the disks. Writes that
-    /// go through to a file system share it.
-    store_lock: RwLock<()>,
-    /// A transaction has committed changes to a disk since the last picture.
-    has_unsaved_commit: AtomicBool,
-    /// Counts the pictures that `sync` has taken.
-    batch: AtomicU64,
+    pub steps: Steps,
+    windows: directory::Windows,
+    backlog: watch::Backlog,
     /// Counts evictions of names and inodes. Every call depends on it, since an object that is loaded
     /// again is a new one, whose changes a call that saw the old one would miss.
     evictions: AtomicU64,
     mounts_made: AtomicU32,
     /// Numbers the renames, for watchers to pair their halves.
     renames: OwnLine<AtomicU32>,
+}
+
+/// The most that is done in one step. Larger work takes another path, which tests make common by lowering these.
+pub struct Steps {
+    /// Of a read, a write or a copy: whole pages, and at most [`MAX_ATOMIC_IO`].
+    pub bytes: usize,
+    /// The names that a commit puts in the name table.
+    pub names: usize,
+}
+
+impl Default for Steps {
+    fn default() -> Self {
+        Self { bytes: MAX_ATOMIC_IO, names: 64 }
+    }
 }

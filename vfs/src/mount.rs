@@ -4,19 +4,21 @@ use alloc::boxed::Box;
 use alloc::string::String;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
-use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
+use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use escrow_abi::Errno;
-use escrow_store::{Device, Ino, Kind, Limits, Need, Statistics, Store, Usage};
-use escrow_sync::{Ref, SpinLock, Weak};
+use escrow_store::{Device, Ino, Kind, Limits, Statistics, Store, Usage};
+use escrow_sync::Ref;
+use escrow_sync::memory::{self, Reservation};
 use escrow_txn::{Call, Error, Result};
-use hashbrown::HashMap;
 
-use crate::directory::{Binding, Directory, Entry};
-use crate::inode::{Body, OnDisk, Place, Uses};
+use crate::directory::{Binding, Directory};
+use crate::inode::{Body, InodeTable, OnDisk, Place, Uses};
 use crate::names::Names;
-use crate::writeback::Picture;
+use crate::writeback::Writeback;
 use crate::{Context, Handle, Inode, Node, Path, Tmpfs, Vfs};
+
+const INODE_SHARDS_OF_A_DISK: usize = 128;
 
 /// What to mount.
 #[derive(Clone)]
@@ -40,6 +42,8 @@ pub struct MountOptions {
 }
 
 pub struct Mount {
+    /// Mounts are numbered as they are made.
+    pub(crate) id: u32,
     pub options: MountOptions,
     pub device: Device,
     pub limits: Limits,
@@ -48,33 +52,14 @@ pub struct Mount {
     root_ino: Ino,
     /// Reports name paths from this mount's root.
     system_root: AtomicBool,
-    /// The stored inodes that are in memory, so that all names of one file lead to one header.
-    loaded: SpinLock<HashMap<Ino, Weak<Inode>>>,
-    /// Counts the inodes that have left `loaded`, by the low bits of their numbers.
-    departures: [AtomicU64; 32],
-    pub(crate) unsaved: SpinLock<Unsaved>,
-    /// Pages that are reserved, which is to say waiting to be stored.
-    pub(crate) reserved_pages: AtomicU64,
-    /// Changes that a commit failed to store. They stay pinned, as the only copy.
-    pub(crate) stranded: SpinLock<Vec<Picture>>,
+    pub(crate) inodes: InodeTable,
+    pub(crate) writeback: Writeback,
+    _working_memory: Reservation,
     /// Those of all its inodes.
     pub(crate) handles: Uses,
     pub(crate) names: Arc<Names>,
     pub(crate) watches: AtomicUsize,
     pub(crate) is_unmounted: AtomicBool,
-}
-
-/// What has changed since the last picture.
-#[derive(Default)]
-pub(crate) struct Unsaved {
-    pub inodes: Vec<Ref<Inode>>,
-    /// Each with its directory.
-    pub entries: Vec<(Ref<Inode>, Ref<Entry>)>,
-    /// Stored files with no name, to be freed when their last handle goes.
-    pub orphans: Vec<Ref<Inode>>,
-    pub reserved: Need,
-    /// Among the changes is a transaction that also changed another disk.
-    pub entangled: bool,
 }
 
 impl Mount {
@@ -94,7 +79,7 @@ impl Mount {
 
     /// `EIO` once a commit to it has failed.
     pub fn health(&self) -> crate::Result<()> {
-        if self.stranded.lock().is_empty() { Ok(()) } else { Err(Errno::EIO) }
+        if self.writeback.stranded.lock().is_empty() { Ok(()) } else { Err(Errno::EIO) }
     }
 
     pub fn make_system_root(&self) {
@@ -113,26 +98,6 @@ impl Mount {
     pub(crate) fn require_writable(&self) -> crate::Result<()> {
         if self.is_read_only() { Err(Errno::EROFS) } else { Ok(()) }
     }
-
-    pub(crate) fn remember(&self, inode: &Ref<Inode>) {
-        self.loaded.lock().insert(inode.ino, Ref::downgrade(inode));
-    }
-
-    pub(crate) fn forget(&self, inode: &Inode) {
-        let mut loaded = self.loaded.lock();
-        if loaded.get(&inode.ino).is_some_and(|known| core::ptr::eq(known.as_ptr(), inode)) {
-            loaded.remove(&inode.ino);
-            self.departures_like(inode.ino).fetch_add(1, SeqCst);
-        }
-    }
-
-    fn departures_like(&self, ino: Ino) -> &AtomicU64 {
-        &self.departures[ino as usize % self.departures.len()]
-    }
-
-    pub(crate) fn loaded_inodes(&self) -> Vec<Weak<Inode>> {
-        self.loaded.lock().values().cloned().collect()
-    }
 }
 
 impl Vfs {
@@ -146,19 +111,23 @@ impl Vfs {
             Source::Memory(tmpfs) => (tmpfs.clone(), number, tmpfs.root()),
             Source::Synthetic(root, magic) => (Tmpfs::empty(*magic), number, root.ino),
         };
+        let (volatile, mut working_memory) = (!matches!(source, Source::Disk(..)), Reservation::none());
+        if !options.read_only {
+            memory::require(store.working_memory()).map_err(|_| Errno::ENOMEM)?;
+            working_memory.grow(store.working_memory());
+        }
         let mount = Arc::new(Mount {
+            id: number.minor,
             options,
             device,
             limits: store.limits(),
             store,
-            volatile: !matches!(source, Source::Disk(..)),
+            volatile,
             root_ino,
             system_root: AtomicBool::new(false),
-            loaded: SpinLock::default(),
-            departures: Default::default(),
-            unsaved: SpinLock::default(),
-            reserved_pages: AtomicU64::new(0),
-            stranded: SpinLock::default(),
+            inodes: InodeTable::new(if volatile { 1 } else { INODE_SHARDS_OF_A_DISK }),
+            writeback: Writeback::default(),
+            _working_memory: working_memory,
             handles: Uses::default(),
             names: self.names.clone(),
             watches: AtomicUsize::new(0),
@@ -190,11 +159,11 @@ impl Vfs {
         ino: Ino,
         place: Place,
     ) -> Result<Ref<Inode>> {
-        let departures = mount.departures_like(ino).load(SeqCst);
-        let known = mount.loaded.lock().get(&ino).and_then(Weak::upgrade);
-        if let Some(inode) = known {
-            return Ok(inode);
-        }
+        let absent = match mount.inodes.get(ino) {
+            Ok(inode) => return Ok(inode),
+            Err(absent) => absent,
+        };
+        memory::require(Inode::BYTES)?;
         let stored = mount.store.read_inode(ino)?;
         let body = match stored.attributes.kind {
             Kind::Directory => Body::Directory(Directory::new(mount.volatile)),
@@ -206,20 +175,7 @@ impl Vfs {
             parent: place.parent.upgrade().map_or(ino, |parent| parent.ino),
         };
         let inode = Ref::new(Inode::new(mount.clone(), ino, &stored, place, body, on_disk));
-        let mut loaded = mount.loaded.lock();
-        // Dropping an inode takes this lock, so each early return lets go of it first.
-        if let Some(known) = loaded.get(&ino).and_then(Weak::upgrade) {
-            drop(loaded);
-            return Ok(known);
-        }
-        // It could have been loaded, changed, stored and dropped since the disk answered.
-        if mount.departures_like(ino).load(SeqCst) != departures || !call.reads_hold() {
-            drop(loaded);
-            return Err(Error::Stale);
-        }
-        loaded.insert(ino, Ref::downgrade(&inode));
-        drop(loaded);
-        Ok(inode)
+        mount.inodes.insert(&inode, absent, || call.reads_hold()).ok_or(Error::Stale)
     }
 }
 

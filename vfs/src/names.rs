@@ -1,7 +1,7 @@
 //! The name table: what each cached name stands for, as committed. Every NUMA node has a replica.
 //!
 //! Changes to different names commute, so a name's hash chooses its log. All the changes of one call or one
-//! commit are one operation. A replica's references are weak, so one that lags keeps no file alive.
+//! small commit are one operation. A replica's references are weak, so one that lags keeps no file alive.
 
 use alloc::sync::Arc;
 use alloc::vec::Vec;
@@ -12,10 +12,12 @@ use escrow_txn::StripeId;
 use hashbrown::{DefaultHashBuilder, HashTable};
 use smallvec::SmallVec;
 
-use crate::directory::{Binding, Entry};
+use crate::directory::{Binding, Entry, FIRST_HASHED_POSITION};
 use crate::{Inode, Vfs};
 
 const LOGS: usize = 8;
+/// A log's names are spread over this many tables, so that none takes long to grow, or much memory at once.
+const TABLES: usize = 16;
 
 pub(crate) struct Names {
     table: Replicated<Partition>,
@@ -33,7 +35,7 @@ pub(crate) struct Key<'a> {
 pub(crate) struct NameHash(u64);
 
 #[derive(Default)]
-struct Partition(HashTable<Record>);
+struct Partition([HashTable<Record>; TABLES]);
 
 pub(crate) struct Record {
     hash: NameHash,
@@ -84,6 +86,16 @@ impl NameHash {
         (self.0 >> 40) as usize % LOGS
     }
 
+    #[inline]
+    fn table(self) -> usize {
+        (self.0 >> 48) as usize % TABLES
+    }
+
+    /// In a listing that goes by hash.
+    pub fn position(self) -> u64 {
+        FIRST_HASHED_POSITION | self.0 >> 3
+    }
+
     /// The stripe of the name's binding, which a lookup knows before it has found the entry.
     #[inline]
     pub fn stripe(self) -> StripeId {
@@ -117,6 +129,11 @@ impl Update {
         Self::new(entry, Action::Bind(Target::of(binding)))
     }
 
+    /// Sends lookups to the entry.
+    pub fn divert(entry: &Ref<Entry>) -> Self {
+        Self::new(entry, Action::Bind(Target::Unloaded))
+    }
+
     pub fn forget(entry: &Ref<Entry>) -> Self {
         Self::new(entry, Action::Forget)
     }
@@ -128,21 +145,22 @@ impl Sequential for Partition {
     fn apply(&mut self, updates: &Self::Operation) {
         let hash_of = |record: &Record| record.hash.0;
         for &Update { hash, ref entry, ref action } in updates {
+            let table = &mut self.0[hash.table()];
             let is_its = |record: &Record| record.entry.ptr_eq(entry);
             match action {
                 &Action::Add { dir, ref name, ref target } => {
                     let (name, entry, target) = (SmallVec::from_slice(name), entry.clone(), target.clone());
-                    self.0.insert_unique(hash.0, Record { hash, dir, name, entry, target }, hash_of);
+                    table.insert_unique(hash.0, Record { hash, dir, name, entry, target }, hash_of);
                 }
                 Action::Bind(target) => {
-                    if let Some(record) = self.0.find_mut(hash.0, is_its) {
+                    if let Some(record) = table.find_mut(hash.0, is_its) {
                         record.target = target.clone();
                     }
                 }
                 Action::Forget => {
-                    _ = self.0.find_entry(hash.0, is_its).map(|found| found.remove().0);
-                    if self.0.capacity() > 4 * self.0.len().max(64) {
-                        self.0.shrink_to(2 * self.0.len(), hash_of);
+                    _ = table.find_entry(hash.0, is_its).map(|found| found.remove().0);
+                    if table.capacity() > 4 * table.len().max(16) {
+                        table.shrink_to(2 * table.len(), hash_of);
                     }
                 }
             }
@@ -169,7 +187,9 @@ impl Names {
     #[inline]
     pub fn find<R>(&self, key: &Key<'_>, look: impl FnOnce(&Record) -> R) -> Option<R> {
         let is_wanted = |record: &Record| record.dir == key.dir.addr() && *record.name == *key.name;
-        self.table.read(key.hash.log(), |partition| partition.0.find(key.hash.0, is_wanted).map(look))
+        self.table.read(key.hash.log(), |partition| {
+            partition.0[key.hash.table()].find(key.hash.0, is_wanted).map(look)
+        })
     }
 
     #[inline]
@@ -197,10 +217,10 @@ impl Names {
     fn summary(&self, node: usize) -> ReplicaSummary {
         let mut summary = ReplicaSummary::default();
         for log in 0..LOGS {
-            self.table.read_on(node, log, |Partition(records)| {
-                summary.names += records.len();
-                summary.bytes += records.allocation_size();
-                for Record { dir, name, entry, target, .. } in records {
+            self.table.read_on(node, log, |Partition(tables)| {
+                summary.names += tables.iter().map(HashTable::len).sum::<usize>();
+                summary.bytes += tables.iter().map(HashTable::allocation_size).sum::<usize>();
+                for Record { dir, name, entry, target, .. } in tables.iter().flatten() {
                     let target = match target {
                         Target::Absent => (0, false),
                         Target::Unloaded => (0, true),

@@ -1,34 +1,44 @@
 //! Giving memory back. The caller is in no call and holds no lock.
 
-use alloc::vec::Vec;
+use alloc::vec;
 
-use escrow_sync::{Ref, epoch};
+use escrow_abi::Errno;
+use escrow_sync::{Ref, epoch, machine};
 
-use crate::directory::Binding;
-use crate::{Inode, Vfs};
+use crate::directory::{Cursor, Sweep};
+use crate::{Inode, Result, Vfs};
+
+/// Others may take what a reclaim has freed, so it is tried more than once.
+const RECLAIMS_BEFORE_FAILING: usize = 3;
+
+/// Runs `work` again, after a reclaim, while it fails for want of memory.
+#[inline]
+pub(crate) fn with_reclaim<R>(mut work: impl FnMut() -> Result<R>) -> Result<R> {
+    let mut reclaims = 0..RECLAIMS_BEFORE_FAILING;
+    loop {
+        match work() {
+            Err(Errno::ENOMEM) if reclaims.next().is_some() => machine::get().reclaim(0),
+            outcome => return outcome,
+        }
+    }
+}
 
 impl Vfs {
-    fn loaded_inodes(&self) -> impl Iterator<Item = Ref<Inode>> {
-        let all: Vec<_> = self.disks().iter().flat_map(|mount| mount.loaded_inodes()).collect();
-        all.into_iter().filter_map(|inode| inode.upgrade())
-    }
-
     /// Drops up to about `wanted` cached pages that a disk also has. Those not used since the last pass go first.
     pub fn evict_pages(&self, wanted: usize) -> usize {
-        let mut freed = 0;
-        for inode in self.loaded_inodes().chain(core::iter::once(()).flat_map(|()| self.loaded_inodes())) {
+        let (disks, mut freed) = (self.disks(), 0);
+        for inode in disks.iter().chain(&disks).flat_map(|mount| mount.inodes.scan()) {
+            freed += inode.evict_pages(wanted - freed);
             if freed >= wanted {
                 break;
             }
-            freed += inode.content.with_committed(|content| content.evict(wanted - freed));
         }
         freed
     }
 
     /// Pages of committed file data in memory that a disk has, or soon will.
     pub fn cached_pages(&self) -> usize {
-        let count = |inode: Ref<Inode>| inode.content.with_committed(|content| content.pages_in_memory());
-        self.loaded_inodes().map(count).sum()
+        self.disks().iter().flat_map(|mount| mount.inodes.scan()).map(|inode| inode.pages_in_memory()).sum()
     }
 
     /// Bytes in the file systems' own caches of metadata.
@@ -36,29 +46,31 @@ impl Vfs {
         self.disks().iter().map(|mount| mount.store.cached_bytes()).sum()
     }
 
-    /// Drops the names and inodes that nothing uses and a disk also has, leaves first.
+    /// Drops the names and inodes that nothing uses and that can be found again.
     pub fn evict_names(&self) {
-        self.disks().iter().for_each(|mount| mount.store.drop_cache());
-        let is_unused = |inode: &Ref<Inode>| {
-            Ref::strong_count(inode) == 1
-                && inode.directory().is_none_or(|directory| !directory.has_entries())
-        };
-        for dir in self.loaded_inodes() {
-            let Some(directory) = dir.directory() else { continue };
-            // Positions must hold still for whoever may be listing it.
-            let is_open = || dir.handles.exist();
-            self.sweep(directory, |binding| match binding {
-                Binding::Absent => true,
-                Binding::Stored(..) => !is_open(),
-                Binding::Inode(inode) if is_unused(inode) => {
-                    *binding = Binding::Stored(inode.ino, inode.kind);
-                    !is_open()
-                }
-                Binding::Inode(_) | Binding::Mounted { .. } => false,
-            });
-            epoch::collect();
+        self.windows.clear();
+        for root in self.mount_table.roots() {
+            root.mount.store.drop_cache();
+            self.evict_below(root);
         }
         epoch::flush();
         self.names.catch_up_everywhere();
+    }
+
+    /// Leaves first, and with no recursion, since a tree may be deeper than any stack.
+    fn evict_below(&self, root: Ref<Inode>) {
+        let sweep = if root.mount.is_volatile() { Sweep::Absent } else { Sweep::Unused };
+        let mut path = vec![(root, Cursor::default())];
+        while let Some((dir, cursor)) = path.last_mut() {
+            match dir.directory().and_then(|directory| directory.next_subdirectory(cursor)) {
+                Some(child) => path.push((child, Cursor::default())),
+                None => {
+                    let dir = path.pop().map(|(dir, _)| dir);
+                    dir.as_ref()
+                        .and_then(|dir| dir.directory())
+                        .inspect(|directory| self.sweep(directory, sweep));
+                }
+            }
+        }
     }
 }

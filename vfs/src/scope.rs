@@ -1,28 +1,29 @@
-//! A transaction as the VFS sees it: its reservations, and its commit.
+//! A transaction as the VFS sees it: its reservations, and what its commit must see to.
 
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use escrow_abi::Errno;
-use escrow_abi::tx::Cause;
 use escrow_store::Need;
-use escrow_sync::{Ref, SpinLock};
-use escrow_txn::{Abort, Transaction};
+use escrow_sync::{Once, Ref, SpinLock};
+use escrow_txn::{ChunkedVec, Transaction};
 
 use crate::directory::Entry;
+use crate::file::MappedFiles;
 use crate::watch::Deferred;
-use crate::{Inode, Mount, Result, Vfs};
+use crate::{Inode, Mount, Result};
 
 pub struct Scope {
     pub transaction: Arc<Transaction>,
     pub durable: bool,
     /// Room reserved for metadata on each disk. File data carries its own.
-    reserved: SpinLock<Vec<(Arc<Mount>, Need)>>,
+    pub(crate) reserved: SpinLock<Vec<(Arc<Mount>, Need)>>,
     /// Files with shadow pages on a disk, which can be staged there.
-    pub(crate) drafts: SpinLock<Vec<Ref<Inode>>>,
+    pub(crate) drafts: SpinLock<ChunkedVec<Ref<Inode>>>,
+    pub(crate) mapped: Once<Arc<MappedFiles>>,
     /// The names that it has changed.
-    pub(crate) rebound: SpinLock<Vec<Ref<Entry>>>,
+    pub(crate) rebound: SpinLock<ChunkedVec<Ref<Entry>>>,
     outside: SpinLock<Vec<Ref<Inode>>>,
     has_outside: AtomicBool,
     pub(crate) events: SpinLock<Deferred>,
@@ -35,6 +36,7 @@ impl Scope {
             durable,
             reserved: SpinLock::default(),
             drafts: SpinLock::default(),
+            mapped: Once::new(),
             rebound: SpinLock::default(),
             outside: SpinLock::default(),
             has_outside: AtomicBool::new(false),
@@ -69,19 +71,16 @@ impl Scope {
         }
     }
 
-    fn release(&self) {
-        for (mount, need) in core::mem::take(&mut *self.reserved.lock()) {
-            mount.store.release(need);
-        }
-        let _dropped_unlocked = (
-            core::mem::take(&mut *self.drafts.lock()),
-            core::mem::take(&mut *self.rebound.lock()),
-            core::mem::take(&mut *self.outside.lock()),
-            self.take_events(),
-        );
+    pub(crate) fn release(&self) {
+        let reserved = core::mem::take(&mut *self.reserved.lock());
+        reserved.into_iter().for_each(|(mount, need)| mount.release(need));
+        let drafts = core::mem::take(&mut *self.drafts.lock());
+        drafts.consume(drop);
+        self.take_events().events.consume(drop);
+        let _dropped_unlocked = core::mem::take(&mut *self.outside.lock());
     }
 
-    fn take_events(&self) -> Deferred {
+    pub(crate) fn take_events(&self) -> Deferred {
         core::mem::take(&mut *self.events.lock())
     }
 }
@@ -89,50 +88,6 @@ impl Scope {
 /// A call that was under way during a roll-back may have reserved more since.
 impl Drop for Scope {
     fn drop(&mut self) {
-        self.reserved.get_mut().iter().for_each(|(mount, need)| mount.store.release(*need));
-    }
-}
-
-impl Vfs {
-    /// Makes the changes visible in one instant, then waits for the disks if the transaction is durable.
-    /// They reach each disk in a single change set either way.
-    ///
-    /// After an error the caller checks `is_aborted`, and rolls back if so. Otherwise a disk failed while
-    /// storing them: they are whole in memory, and whole or absent after the next boot.
-    pub fn commit(&self, scope: &Scope) -> Result<()> {
-        let disks: Vec<_> = scope.reserved.lock().iter().map(|(mount, _)| mount.clone()).collect();
-        if disks.iter().any(|mount| mount.is_read_only()) {
-            scope.transaction.abort(Abort::new(Cause::DiskFailed, 0));
-            return Err(Errno::EIO);
-        }
-        let events = scope.take_events().into_events(&scope.transaction);
-        let rebound = core::mem::take(&mut *scope.rebound.lock());
-        self.domain.commit(&scope.transaction, || {
-            if !rebound.is_empty() {
-                self.publish_names(&rebound);
-            }
-            if !disks.is_empty() && !self.has_unsaved_commit.load(SeqCst) {
-                self.has_unsaved_commit.store(true, SeqCst);
-            }
-            events.iter().for_each(|(inode, event)| inode.notify(event));
-            for (mount, need) in core::mem::take(&mut *scope.reserved.lock()) {
-                let mut unsaved = mount.unsaved.lock();
-                unsaved.reserved += need;
-                unsaved.entangled |= disks.len() > 1;
-            }
-        })?;
-        drop((events, rebound));
-        scope.release();
-        if scope.durable && !disks.is_empty() {
-            self.sync();
-            disks.iter().try_for_each(|mount| mount.health())?;
-        }
-        Ok(())
-    }
-
-    /// Drops all that an aborted transaction has changed and reserved.
-    pub fn roll_back(&self, scope: &Scope) {
-        self.domain.roll_back(&scope.transaction);
-        scope.release();
+        self.reserved.get_mut().iter().for_each(|(mount, need)| mount.release(*need));
     }
 }

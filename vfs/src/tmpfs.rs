@@ -95,6 +95,7 @@ impl Drop for Tmpfs {
 impl Inode {
     pub(crate) fn hold_extra_names(&self, count: u32) -> Result<()> {
         while self.mount.is_volatile() && self.extra_names.load(Relaxed) < count {
+            self.mount.admit_growth()?;
             self.mount.store.reserve_ino(self.ino, self.kind)?;
             self.extra_names.fetch_add(1, Relaxed);
         }

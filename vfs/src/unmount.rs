@@ -21,14 +21,14 @@ impl Context<'_> {
         }
         let root = self.run(|call| self.detach(call, target, follow))?;
         let (vfs, mount) = (self.vfs, root.mount.clone());
-        vfs.sync();
-        let only_writer = vfs.store_lock.write();
+        // A transaction that is committing now is the last, since the mount has turned read-only.
+        drop(mount.writeback.commits.write());
+        vfs.sync_file_system(&mount);
         vfs.mount_table.remove(&root);
-        let outcome = mount.store.unmount().and(mount.health());
-        drop(only_writer);
+        let (outcome, writeback) = (mount.close(), &mount.writeback);
         // These hold inodes, which hold the mount.
         let _stranded =
-            (core::mem::take(&mut *mount.stranded.lock()), core::mem::take(&mut *mount.unsaved.lock()));
+            (core::mem::take(&mut *writeback.stranded.lock()), core::mem::take(&mut *writeback.dirty.lock()));
         dismantle(root);
         outcome
     }
@@ -68,12 +68,11 @@ fn dismantle(root: Ref<Inode>) {
         inode.notify(&Event::of_self(Events::UNMOUNT));
         Ref::retire(&inode);
         let Some(directory) = inode.directory() else { continue };
-        directory.remove_where(&inode.mount.names, |entry| {
+        directory.remove_all(&inode.mount.names, |entry| {
             Ref::retire(entry);
             if let Binding::Inode(child) = entry.binding.glance(None) {
                 pending.push(child);
             }
-            true
         });
         epoch::collect();
     }

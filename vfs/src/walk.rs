@@ -14,7 +14,7 @@ use crate::{Context, Handle, Inode, Link, Rights};
 
 const MAX_NAME: usize = 255;
 const MAX_SYMLINKS: u32 = 40;
-const MAX_PATH: usize = 4096;
+pub(crate) const MAX_PATH: usize = 4096;
 
 bitflags::bitflags! {
     /// What a walk may not do. The values are those of `openat2`.

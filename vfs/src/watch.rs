@@ -1,15 +1,15 @@
 //! Telling watchers about changes, for `inotify`.
 //!
 //! A plain call reports while it is sealed, so events come in the order of the changes. A transaction keeps
-//! its events, watched or not, and reports them in the instant of its commit.
+//! its events, watched or not, and its commit puts them in a backlog, which later events go behind.
 
-use alloc::collections::BTreeSet;
+use alloc::collections::{BTreeSet, VecDeque};
 use alloc::sync::Arc;
 use alloc::vec::Vec;
-use core::sync::atomic::Ordering::SeqCst;
+use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use escrow_sync::Ref;
-use escrow_txn::Transaction;
+use escrow_sync::{Ref, SpinLock, cond_resched};
+use escrow_txn::{ChunkedVec, Transaction};
 
 use crate::directory::Entry;
 use crate::{Context, Inode};
@@ -109,11 +109,14 @@ impl Event {
     }
 }
 
-/// The events of an open transaction, each with the inode whose watchers are to get it.
+/// An event, with the inode whose watchers are to get it.
+type Addressed = (Ref<Inode>, Event);
+
+/// The events of an open transaction.
 #[derive(Default)]
 pub(crate) struct Deferred {
-    events: Vec<(Ref<Inode>, Event)>,
-    has_overflowed: bool,
+    pub events: ChunkedVec<Addressed>,
+    pub has_overflowed: bool,
 }
 
 impl Deferred {
@@ -125,18 +128,70 @@ impl Deferred {
             self.events.push((inode.clone(), event));
         }
     }
+}
 
-    /// All that the commit is to report. An overflow goes to whatever the transaction has used.
-    pub fn into_events(mut self, transaction: &Transaction) -> Vec<(Ref<Inode>, Event)> {
-        if self.has_overflowed {
-            let mut seen = BTreeSet::new();
-            for inode in transaction.objects::<Inode>().into_iter().filter(|inode| inode.may_be_watched()) {
-                let parent = inode.last_name(Some(transaction)).map(|(parent, _)| parent);
-                let new = parent.into_iter().chain([inode]).filter(|inode| seen.insert(Ref::as_ptr(inode)));
-                self.events.extend(new.map(|inode| (inode, Event::of_self(Events::OVERFLOW))));
+/// Tells whoever watches anything that a transaction has used that some of its events are lost.
+pub(crate) fn report_overflow(transaction: &Transaction) {
+    let mut told = BTreeSet::new();
+    transaction.for_each_object::<Inode>(|inode| {
+        if inode.may_be_watched() {
+            let parent = inode.last_name(None).map(|(parent, _)| parent);
+            let is_new =
+                |inode: &Ref<Inode>| !inode.watchers.lock().is_empty() && told.insert(Ref::as_ptr(inode));
+            parent
+                .into_iter()
+                .chain([inode])
+                .filter(is_new)
+                .for_each(|inode| inode.notify(&Event::of_self(Events::OVERFLOW)));
+        }
+    });
+}
+
+/// Events that have happened and that the watchers have yet to get, in batches, oldest first.
+#[derive(Default)]
+pub(crate) struct Backlog {
+    batches: SpinLock<VecDeque<Vec<Addressed>>>,
+    is_in_use: AtomicBool,
+}
+
+impl Backlog {
+    /// Its caller goes on to `deliver`.
+    #[inline]
+    pub fn append(&self, Deferred { events, .. }: Deferred) {
+        match events.chunk(1) {
+            None => events.consume(|(inode, event)| self.notify(&inode, event)),
+            Some(_) => {
+                let mut batches = self.batches.lock();
+                batches.extend(events.into_chunks());
+                self.is_in_use.store(true, SeqCst);
             }
         }
-        self.events
+    }
+
+    #[inline]
+    pub fn deliver(&self) {
+        while self.is_in_use.load(SeqCst) {
+            self.deliver_oldest(None);
+            cond_resched();
+        }
+    }
+
+    #[inline]
+    fn notify(&self, inode: &Ref<Inode>, event: Event) {
+        match inode.may_be_watched() && self.is_in_use.load(SeqCst) {
+            true => self.deliver_oldest(Some((inode.clone(), event))),
+            false => inode.notify(&event),
+        }
+    }
+
+    /// A batch leaves for each that comes, so the backlog does not grow while it drains.
+    fn deliver_oldest(&self, newest: Option<Addressed>) {
+        let mut batches = self.batches.lock();
+        batches.extend(newest.map(|event| alloc::vec![event]));
+        let oldest = batches.pop_front();
+        oldest.iter().flatten().for_each(|(inode, event)| inode.notify(event));
+        self.is_in_use.store(!batches.is_empty(), SeqCst);
+        drop((batches, oldest));
     }
 }
 
@@ -187,7 +242,7 @@ impl Context<'_> {
     fn send(&self, inode: &Ref<Inode>, event: Event) {
         match self.changes() {
             Some(scope) => scope.events.lock().push(&scope.transaction, inode, event),
-            None => inode.notify(&event),
+            None => self.vfs.backlog.notify(inode, event),
         }
     }
 }

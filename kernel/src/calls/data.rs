@@ -16,7 +16,7 @@ use crate::mm::user::Pointer;
 use crate::process::Caller;
 use crate::{Result, system};
 
-/// A copy between files goes through this much memory at a time.
+/// A copy to a stream goes through this much memory at a time.
 const COPY_STEP: usize = 128 << 10;
 /// It returns short after this much, so that a signal need not wait long.
 const MAX_COPY: usize = 64 << 20;
@@ -134,37 +134,39 @@ fn copy(
     [from_at, to_at]: [Pointer<i64>; 2],
     len: usize,
 ) -> Result<usize> {
-    let (source, target) =
-        (start(caller, from, from_at)?, caller.read_unless_null(to_at)?.map(offset).transpose()?);
-    let (len, mut done) = (len.min(MAX_COPY), 0);
-    let mut step = || {
-        let data = from.context(caller).read(
-            &from.handle,
-            At::Offset(source + done as u64),
-            COPY_STEP.min(len - done),
-        )?;
-        let mut bytes = vec![0; data.len()];
-        data.copy_to(&mut bytes);
-        let written =
-            to.write(caller, &mut Buffer::of_kernel(&mut bytes), target.map(|target| target + done as u64))?;
-        done += written;
-        reclaim::if_short(caller);
-        Ok(written == COPY_STEP)
+    let [source, target] = [from_at, to_at].map(|at| caller.read_unless_null(at)?.map(offset).transpose());
+    let (offsets, len) = ([source?, target?], len.min(MAX_COPY));
+    let done = match to.is_regular() && from.is_outside(caller) == to.is_outside(caller) {
+        true => from.copy_to(caller, to, offsets, len)?,
+        false => copy_by_writing(caller, [from, to], offsets, len)?,
     };
-    let failure =
-        core::iter::repeat_with(&mut step).find(|goes_on| *goes_on != Ok(true)).and_then(Result::err);
-    if let (Some(errno), 0) = (failure, done) {
-        return Err(errno);
+    if from_at.is_null() && done != 0 && caller.keeps_outside(from) {
+        caller.transaction().inspect(|own| own.note_consumed_input());
     }
-    if from_at.is_null() {
-        from.seek(caller, Whence::Start, (source + done as u64) as i64)?;
-        caller
-            .transaction()
-            .filter(|_| done != 0 && caller.keeps_outside(from))
-            .inspect(|own| own.note_consumed_input());
+    let after = |offset: Option<u64>| (offset.unwrap_or(0) + done as u64) as i64;
+    caller.write_unless_null(from_at, &after(offsets[0]))?;
+    caller.write_unless_null(to_at, &after(offsets[1])).map(|()| done)
+}
+
+/// What it writes is the source as it was at one instant.
+fn copy_by_writing(
+    caller: &Caller,
+    [from, to]: [&OpenFile; 2],
+    [source, target]: [Option<u64>; 2],
+    len: usize,
+) -> Result<usize> {
+    let start = source.map_or_else(|| from.seek(caller, Whence::Current, 0), Ok)?;
+    let done =
+        from.context(caller).read_to_stream(&from.handle, start, (len, COPY_STEP), &mut |done, data| {
+            reclaim::if_short(caller);
+            let mut bytes = vec![0; data.len()];
+            data.copy_to(&mut bytes);
+            to.write(caller, &mut Buffer::of_kernel(&mut bytes), target.map(|target| target + done as u64))
+        })?;
+    if source.is_none() {
+        from.seek(caller, Whence::Start, (start + done as u64) as i64)?;
     }
-    caller.write_unless_null(from_at, &((source + done as u64) as i64))?;
-    caller.write_unless_null(to_at, &((target.unwrap_or(0) + done as u64) as i64)).map(|()| done)
+    Ok(done)
 }
 
 pub fn fsync(caller: &mut Caller, fd: Fd) -> Result<()> {

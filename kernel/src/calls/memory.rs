@@ -203,8 +203,11 @@ pub fn msync(caller: &mut Caller, start: u64, len: u64, flags: u32) -> Result<()
     let is_stored = |file: &Arc<escrow_vfs::Handle>| {
         !file.mount.is_volatile() && caller.transaction().is_none_or(|own| own.scope.is_outside(file))
     };
-    if flags & linux::MS_SYNC != 0 && files.iter().any(is_stored) {
-        system::vfs().sync();
+    if flags & linux::MS_SYNC != 0 {
+        files
+            .iter()
+            .filter(|file| is_stored(file))
+            .for_each(|file| system::vfs().sync_file_system(&file.mount));
     }
     files.iter().try_for_each(|file| file.mount.health())
 }

@@ -135,6 +135,16 @@ impl<'a> Buffer<'a> {
         })
     }
 
+    #[inline]
+    pub fn put_data(&mut self, data: &escrow_vfs::Outgoing) -> Result<()> {
+        data.parts().enumerate().try_for_each(|(count, (page, range))| {
+            if count % 64 == 63 {
+                escrow_sync::cond_resched();
+            }
+            self.put_page(page, range)
+        })
+    }
+
     /// Where there is no page it puts zeros.
     #[inline]
     pub fn put_page(&mut self, page: Option<&Page>, range: Range<usize>) -> Result<()> {

@@ -3,7 +3,7 @@
 use alloc::sync::Arc;
 
 use escrow_abi::Errno;
-use escrow_vfs::{At, Context, Events, Incoming, MAX_ATOMIC_IO, Path, Whence};
+use escrow_vfs::{At, Events, Incoming, MAX_ATOMIC_IO, Path, Whence};
 
 use super::{Buffer, Io, OpenFile, OpenFlags, Ready, Stream};
 use crate::mm::reclaim;
@@ -37,7 +37,7 @@ impl OpenFile {
                 self.on_stream(caller, &**stream, buffer, offset, Ready::IN, |io| stream.read(io))
             }
             None if self.handle.is_directory() => Err(Errno::EISDIR),
-            None => self.read_regular(&self.context(caller), buffer, offset),
+            None => self.read_regular(caller, buffer, offset),
         };
         if self.stream.is_none() && buffer.done() != 0 {
             caller.context().report(&self.handle, Events::ACCESS);
@@ -109,63 +109,56 @@ impl OpenFile {
     }
 
     #[inline]
-    fn at(&self, offset: Option<u64>, done: usize) -> At<'_> {
-        offset.map_or(At::Position(&self.position), |offset| At::Offset(offset + done as u64))
+    pub fn at(&self, offset: Option<u64>) -> At<'_> {
+        offset.map_or(At::Position(&self.position), At::Offset)
     }
 
     #[inline]
-    fn read_regular(
-        &self,
-        context: &Context<'_>,
-        buffer: &mut Buffer<'_>,
-        offset: Option<u64>,
-    ) -> Result<()> {
-        loop {
-            let data = context.read(&self.handle, self.at(offset, buffer.done()), buffer.remaining())?;
-            let end = buffer.done() + data.len();
-            if let Err(errno) = data.parts().try_for_each(|(page, range)| buffer.put_page(page, range)) {
-                if offset.is_none() {
-                    context.seek(
-                        &self.handle,
-                        &self.position,
-                        Whence::Current,
-                        -((end - buffer.done()) as i64),
-                    )?;
-                }
-                return Err(errno);
-            }
-            if data.len() < MAX_ATOMIC_IO || buffer.remaining() == 0 {
-                return Ok(());
-            }
+    fn read_regular(&self, caller: &Caller, buffer: &mut Buffer<'_>, offset: Option<u64>) -> Result<()> {
+        let (context, at) = (self.context(caller), self.at(offset));
+        if buffer.remaining() > MAX_ATOMIC_IO {
+            return self.read_large(caller, buffer, at);
         }
+        let data = context.read(&self.handle, at, buffer.remaining())?;
+        let copied = buffer.put_data(&data);
+        at.move_back(&context, &self.handle, data.len() - buffer.done()).and(copied)
+    }
+
+    #[cold]
+    fn read_large(&self, caller: &Caller, buffer: &mut Buffer<'_>, at: At<'_>) -> Result<()> {
+        let len = buffer.remaining();
+        let outcome = self.context(caller).read_all(&self.handle, at, len, &mut |done, data| {
+            reclaim::if_short(caller);
+            buffer.set_done(done);
+            let copied = buffer.put_data(data);
+            if buffer.done() == done { copied.map(|()| 0) } else { Ok(buffer.done() - done) }
+        });
+        buffer.set_done(outcome.unwrap_or(0));
+        outcome.map(drop)
     }
 
     #[inline]
     fn write_regular(&self, caller: &Caller, buffer: &mut Buffer<'_>, offset: Option<u64>) -> Result<()> {
         let (context, flags) = (self.context(caller).for_data_of(&self.handle), self.flags());
         let appends = flags.contains(OpenFlags::APPEND);
-        let mut likely_offset = offset.unwrap_or_else(|| self.position.glance(&context));
+        let likely_offset = offset.unwrap_or_else(|| self.position.glance(&context));
         if caller.process.limits.current(Resource::FILE_SIZE) != Limit::NONE && buffer.remaining() != 0 {
             let size = || context.stat(Path::of(&self.handle), false).map(|stat| stat.attributes.size);
             let start = if appends { size()? } else { likely_offset };
             buffer.limit_remaining(caller.require_file_size(start + 1)?.saturating_add(1) as usize);
         }
-        while buffer.remaining() != 0 {
-            let before = buffer.done();
-            let data = Incoming::gather(likely_offset, buffer.remaining(), |page, part| {
-                buffer.take_to_page(page, part)
-            });
-            buffer.set_done(before);
-            let data = data?;
-            let written = context.write(&self.handle, self.at(offset, before), appends, &data)?;
-            buffer.set_done(before + written);
-            likely_offset += written as u64;
-            if written < MAX_ATOMIC_IO {
-                break;
+        let len = buffer.remaining();
+        let written = context.write_all(&self.handle, self.at(offset), appends, len, &mut |done, len| {
+            if done != 0 {
+                reclaim::if_short(caller);
             }
-            drop(data);
-            reclaim::if_short(caller);
-        }
+            buffer.set_done(done);
+            Incoming::gather(likely_offset.wrapping_add(done as u64), len, |page, part| {
+                buffer.take_to_page(page, part)
+            })
+        });
+        buffer.set_done(written.unwrap_or(0));
+        written?;
         if flags.contains(OpenFlags::DATA_SYNC) {
             // Only here is it known where the bytes went, and that the times may wait.
             let start = offset.filter(|_| !appends && !flags.contains(OpenFlags::SYNC));
@@ -173,6 +166,35 @@ impl OpenFile {
                 .inspect_err(|_| buffer.set_done(0))?;
         }
         Ok(())
+    }
+
+    /// Copies from one regular file to another at one instant. Both are in the caller's transaction, or neither is.
+    pub fn copy_to(
+        &self,
+        caller: &Caller,
+        to: &Self,
+        offsets: [Option<u64>; 2],
+        mut len: usize,
+    ) -> Result<usize> {
+        let context = self.context(caller).for_data_of(&self.handle);
+        let [from_at, to_at] = [self.at(offsets[0]), to.at(offsets[1])];
+        if caller.process.limits.current(Resource::FILE_SIZE) != Limit::NONE && len != 0 {
+            let start = to_at.glance(&context);
+            let has_data =
+                context.stat(Path::of(&self.handle), false)?.attributes.size > from_at.glance(&context);
+            let room = if has_data { caller.require_file_size(start + 1)?.saturating_add(1) } else { 0 };
+            len = len.min(room as usize);
+        }
+        let copied = context.copy((&self.handle, from_at), (&to.handle, to_at), len)?;
+        if to.flags().contains(OpenFlags::DATA_SYNC) {
+            to.sync(caller)?;
+        }
+        Ok(copied)
+    }
+
+    /// Whether the caller's use of its data is part of no transaction.
+    pub fn is_outside(&self, caller: &Caller) -> bool {
+        self.ignores_transaction || self.transaction(caller).is_none()
     }
 
     pub fn seek(&self, caller: &Caller, whence: Whence, distance: i64) -> Result<u64> {
@@ -191,7 +213,7 @@ impl OpenFile {
         if self.transaction(caller).is_none() && !self.handle.mount.is_volatile() {
             match bytes {
                 Some(bytes) => system::vfs().sync_data(&self.handle, bytes),
-                None => system::vfs().sync(),
+                None => system::vfs().sync_file_system(&self.handle.mount),
             }
         }
         self.handle.mount.health()

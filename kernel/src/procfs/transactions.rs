@@ -7,14 +7,15 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_abi::tx::Cause;
 use escrow_hal::time;
-use escrow_txn::{State, Wait};
+use escrow_txn::{Allowance, State, Wait};
 
 use super::{Row, Subject, escaped, line};
 use crate::process::Caller;
 use crate::{Result, system, tx};
 
-pub(super) static ROWS: [Row; 3] = [
+pub(super) static ROWS: [Row; 4] = [
     Row::file("active", active),
+    Row::file("allowances", allowances),
     Row::file("stats", stats),
     Row::setting(
         "policy",
@@ -34,7 +35,7 @@ fn active(caller: &Caller, _: Subject) -> Result<Vec<u8>> {
         let state = match inner.state() {
             State::Active => "active",
             State::Prepared => "prepared",
-            State::Committing | State::Committed => "committing",
+            State::Committed => "committing",
             State::Aborted => "aborted",
         };
         let (id, owner, attempt, (objects, bytes)) =
@@ -71,6 +72,14 @@ fn active(caller: &Caller, _: Subject) -> Result<Vec<u8>> {
         }
     }
     Ok(text)
+}
+
+fn allowances(_: &Caller, _: Subject) -> Result<Vec<u8>> {
+    let row = |(Allowance { user, holds_up_root }, nanos): (Allowance, u64)| {
+        let (whom, millis) = (if holds_up_root { "root" } else { "others" }, nanos / 1_000_000);
+        format!("user={user} held_up={whom} whole_in={}.{:03}s\n", millis / 1000, millis % 1000)
+    };
+    Ok(system::vfs().domain.depleted_allowances().into_iter().map(row).collect::<String>().into())
 }
 
 fn stats(_: &Caller, _: Subject) -> Result<Vec<u8>> {

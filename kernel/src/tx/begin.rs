@@ -10,11 +10,11 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_abi::Errno;
 use escrow_abi::tx::{Cause, Flags, SYS_XBEGIN};
+use escrow_hal::memory;
 use escrow_hal::task::{self, FpuState};
 use escrow_hal::user::Registers;
-use escrow_hal::{memory, time};
-use escrow_sync::{PAGE_SIZE, SpinLock, WaitQueue, Woken};
-use escrow_txn::{Abort, Budget, Budgets, Contender, Members};
+use escrow_sync::{PAGE_SIZE, SpinLock, WaitQueue};
+use escrow_txn::{Abort, Budget, Budgets, Contender, Members, Retry, Turn};
 use escrow_vfs::Scope;
 
 use super::member::Role;
@@ -24,11 +24,6 @@ use crate::process::{Caller, Registered};
 use crate::signal::SignalSet;
 use crate::{Result, system};
 
-/// How often a loser that waits for the winner checks that the winner is not waiting for it.
-const REVIEW_NANOS: u64 = 50_000_000;
-/// After losing to a call outside any transaction, it leaves that call this long for each attempt lost.
-const BACK_OFF_NANOS: u64 = 1_000_000;
-const MAX_BACK_OFF_NANOS: u64 = 100_000_000;
 /// A handler that jumps out of an attempt leaves its record behind.
 const MAX_REMEMBERED_RETRIES: usize = 8;
 
@@ -44,19 +39,15 @@ pub(super) struct Checkpoint {
     registered: Registered,
 }
 
-#[derive(Clone)]
-pub(super) struct Retry {
+pub(super) struct PendingRetry {
     /// The instruction and stack pointers of the `xbegin` that it is for.
     site: (u64, u64),
-    since: u64,
-    losses: u32,
-    winner: Option<u64>,
-    not_before: u64,
+    retry: Retry,
 }
 
-/// A user's transactions may together pin a quarter of memory, and root's half.
+/// A user's transactions may together pin a quarter of memory, and root's seven eighths.
 fn budget_of(user: u32) -> Arc<Budget> {
-    BUDGETS.lock().of(user, memory::total_pages() * PAGE_SIZE / if user == 0 { 2 } else { 4 })
+    BUDGETS.lock().of(user, memory::total_pages() * PAGE_SIZE / 8 * if user == 0 { 7 } else { 2 })
 }
 
 impl Caller {
@@ -78,11 +69,11 @@ impl Caller {
         if durable && !root.limits.atomic && !root.is_volatile() && !root.is_read_only() {
             return Err(Errno::EOPNOTSUPP);
         }
-        let (since, losses) = self.await_turn()?;
+        let turn = self.await_turn()?;
         let checkpoint = rolls_memory_back.then(|| self.checkpoint()).transpose()?;
 
-        let party = self.party();
-        let inner = system::vfs().domain.begin(Contender { party, since, losses }, budget_of(party.user));
+        let Contender { party, losses, .. } = turn.contender;
+        let inner = system::vfs().domain.begin_in_turn(turn, budget_of(party.user));
         let transaction = Arc::new(Transaction {
             scope: Scope::new(inner.clone(), durable),
             flags,
@@ -109,32 +100,15 @@ impl Caller {
         Ok(losses)
     }
 
-    /// On a retry, waits until the same conflict is unlikely. Gives the transaction's age and its losses.
-    fn await_turn(&mut self) -> Result<(u64, u32)> {
+    /// On a retry, waits until the same conflict is unlikely.
+    fn await_turn(&mut self) -> Result<Turn> {
         let site = (self.registers.rip, self.registers.rsp);
-        let Some(index) = self.history.retries.iter().rposition(|retry| retry.site == site) else {
-            return Ok((time::now(), 0));
+        let Some(index) = self.history.retries.iter().rposition(|pending| pending.site == site) else {
+            return Ok(Turn::first(self.party()));
         };
-        let retry = self.history.retries[index].clone();
-        let sleep =
-            |queue: &WaitQueue, until, is_over: &dyn Fn() -> bool| match self
-                .wait(queue, Some(until), || is_over().then_some(()))
-            {
-                Err(Woken::Interrupted) => Err(Errno::RESTART),
-                _ => Ok(()),
-            };
-        sleep(&WaitQueue::new(), retry.not_before, &|| false)?;
-        if let Some(winner) = retry.winner.and_then(super::find) {
-            let inner = &winner.scope.transaction;
-            // Another user's transaction holds nobody up for longer than the bound, and the conflict sees to that.
-            let patience =
-                if [0, self.party().user].contains(&inner.contender.party.user) { u32::MAX } else { 1 };
-            for _ in (0..patience).take_while(|_| !inner.has_ended() && !winner.depend_on(&self.party())) {
-                sleep(&inner.ended, time::now() + REVIEW_NANOS, &|| inner.has_ended())?;
-            }
-        }
+        let turn = system::vfs().domain.await_turn(&self.history.retries[index].retry, self.party())?;
         self.history.retries.truncate(index);
-        Ok((retry.since, retry.losses))
+        Ok(turn)
     }
 
     fn checkpoint(&self) -> Result<Box<Checkpoint>> {
@@ -169,21 +143,16 @@ impl Caller {
         let errno = match reason.cause {
             Cause::Unsupported => Errno::ENOTXSUPPORT,
             _ if !may_retry || lost.flags.contains(Flags::NO_AUTO_RETRY) => Errno::ECANCELED,
-            _ => return self.plan_retry(&lost.scope.transaction.contender, reason),
+            _ => return self.plan_retry(lost),
         };
         self.registers.rax = u64::from(errno.0).wrapping_neg();
     }
 
-    fn plan_retry(&mut self, lost: &Contender, reason: &Abort) {
-        let winner = reason.winner.as_ref().and_then(Weak::upgrade).map(|winner| winner.id);
-        let losses = lost.losses.saturating_add(1).min(i32::MAX as u32);
-        let lost_to_a_call = reason.cause != Cause::Requested && reason.winner.is_none();
-        let back_off =
-            if lost_to_a_call { (BACK_OFF_NANOS * u64::from(losses)).min(MAX_BACK_OFF_NANOS) } else { 0 };
+    fn plan_retry(&mut self, lost: &Transaction) {
         let site = (self.registers.rip, self.registers.rsp);
         let retries = &mut self.history.retries;
         retries.drain(..retries.len().saturating_sub(MAX_REMEMBERED_RETRIES));
-        retries.push(Retry { site, since: lost.since, losses, winner, not_before: time::now() + back_off });
+        retries.extend(lost.scope.transaction.retry().map(|retry| PendingRetry { site, retry }));
         self.repeat_call(SYS_XBEGIN.into());
     }
 }

@@ -11,7 +11,7 @@ use escrow_sync::Ref;
 use escrow_txn::Abort;
 
 use super::Transaction;
-use super::begin::{Checkpoint, Retry};
+use super::begin::{Checkpoint, PendingRetry};
 use crate::Result;
 use crate::files::{Descriptors, OpenFile};
 use crate::process::{Caller, Credentials, Pid};
@@ -42,7 +42,7 @@ pub struct History {
     /// With whether the transaction had consumed input.
     pub last_abort: Option<(Abort, bool)>,
     /// More than one only while a signal handler that runs between attempts has a transaction of its own.
-    pub(super) retries: Vec<Retry>,
+    pub(super) retries: Vec<PendingRetry>,
 }
 
 impl Caller {

@@ -17,7 +17,7 @@ use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use escrow_abi::tx::Flags;
-use escrow_sync::{PAGE_SIZE, Ref, SpinLock, WaitQueue};
+use escrow_sync::{PAGE_SIZE, Ref, SpinLock, WaitQueue, cond_resched};
 use escrow_txn::{Members, Party};
 use escrow_vfs::{Inode, Scope};
 pub use member::{History, Membership};
@@ -173,7 +173,7 @@ impl Transaction {
     }
 
     fn settle(&self, committed: bool) {
-        let hooks = core::mem::take(&mut *self.hooks.lock()).into_iter();
+        let hooks = core::mem::take(&mut *self.hooks.lock()).into_iter().inspect(|_| cond_resched());
         if committed {
             hooks.for_each(|hook| hook(true));
         } else {

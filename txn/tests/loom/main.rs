@@ -4,18 +4,32 @@
 
 extern crate alloc;
 
+#[path = "../../src/allowance.rs"]
+mod allowance;
 #[path = "../../src/budget.rs"]
 mod budget;
 #[path = "../../src/call.rs"]
 mod call;
+#[path = "../../src/chunks.rs"]
+mod chunks;
 #[path = "../../src/contention.rs"]
 mod contention;
 #[path = "../../src/domain.rs"]
 mod domain;
 #[path = "../../src/footprint.rs"]
 mod footprint;
+#[path = "../../src/marking.rs"]
+mod marking;
+#[path = "../../src/marks.rs"]
+mod marks;
 #[path = "../../src/policy.rs"]
 mod policy;
+#[path = "../../src/queue.rs"]
+mod queue;
+#[path = "../../src/range_set.rs"]
+mod range_set;
+#[path = "../../src/retry.rs"]
+mod retry;
 #[path = "../../src/stripes.rs"]
 mod stripes;
 #[path = "../../src/transaction.rs"]
@@ -26,12 +40,16 @@ mod versioned;
 mod platform;
 mod races;
 
+use allowance::*;
 use budget::*;
 use call::*;
+use chunks::*;
 use contention::*;
 use domain::*;
 use footprint::*;
 use policy::*;
+use range_set::*;
+use retry::*;
 use stripes::*;
 use transaction::*;
 use versioned::*;

@@ -46,6 +46,20 @@ pub struct Mutex<T>(loom::sync::Mutex<T>);
 pub type SpinLock<T> = Mutex<T>;
 pub type ReadMostly<T> = Mutex<T>;
 pub type Shared<'a, T> = MutexGuard<'a, T>;
+pub type Exclusive<'a, T> = MutexGuard<'a, T>;
+
+/// Loom's threads share one of the host's, and so cannot count their guards there.
+pub struct PreemptGuard(());
+
+impl PreemptGuard {
+    pub fn new() -> Self {
+        Self(())
+    }
+}
+
+impl Drop for PreemptGuard {
+    fn drop(&mut self) {}
+}
 
 impl<T> Mutex<T> {
     pub fn new(value: T) -> Self {
@@ -74,6 +88,10 @@ impl WaitQueue {
     }
 
     pub fn wake_all(&self) {}
+
+    pub fn wait<T>(&self, ready: impl FnMut() -> Option<T>) -> T {
+        self.wait_interruptible(None, ready).unwrap()
+    }
 
     pub fn wait_interruptible<T>(
         &self,

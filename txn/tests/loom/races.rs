@@ -96,7 +96,10 @@ impl World {
     }
 
     fn end(&self, transaction: &Transaction) -> bool {
-        self.domain.commit(transaction, || ()).inspect_err(|_| self.domain.roll_back(transaction)).is_ok()
+        self.domain
+            .commit(transaction, || true, || ())
+            .inspect_err(|_| self.domain.roll_back(transaction))
+            .is_ok()
     }
 
     fn spawn<R: 'static>(&self, action: impl FnOnce(Self) -> R + 'static) -> thread::JoinHandle<R> {
@@ -142,13 +145,52 @@ fn commit_or_abort_wins_and_a_plain_reader_sees_all_or_nothing() {
     assert_eq!(commit_abort_and(World::read_both), ALL_OR_NOTHING);
 }
 
+/// What `meet` gives while a transaction commits and tidies up, and what is left.
+fn against_a_commit<R: Ord + Send + 'static>(meet: fn(&World) -> R) -> Vec<(bool, R, [u32; 2])> {
+    outcomes(move || {
+        let world = World::new(false);
+        let owner = world.begin();
+        world.increment_both(Some(&owner));
+        let commit = world.spawn(move |world| world.end(&owner));
+        let result = meet(&world);
+        (commit.join().unwrap(), result, world.read_both())
+    })
+}
+
 #[test]
-fn a_frozen_reader_sees_all_or_nothing() {
-    let read_frozen = |world: &World| {
-        let _frozen = world.domain.freeze();
-        [world.pair.0.0.glance(None).0, world.pair.1.0.glance(None).0]
+fn a_plain_writer_loses_no_update_of_a_commit_that_is_not_tidy() {
+    assert_eq!(
+        against_a_commit(|world| world.increment_both(None)),
+        [(false, (), [1, 1]), (true, (), [2, 2])]
+    );
+}
+
+#[test]
+fn a_transaction_sees_all_or_nothing_of_a_commit_that_is_not_tidy() {
+    let read = |world: &World| {
+        let elder = Contender { party: Party::default(), since: 1, losses: 0 };
+        let reader = world.domain.begin(elder, Budget::new(usize::MAX));
+        let seen = [world.read::<0>(Some(&reader)), world.read::<1>(Some(&reader))];
+        assert!(world.end(&reader));
+        seen.map(Option::unwrap)
     };
-    assert_eq!(commit_abort_and(read_frozen), ALL_OR_NOTHING);
+    assert_eq!(against_a_commit(read), [(false, [0, 0], [0, 0]), (true, [1, 1], [1, 1])]);
+}
+
+#[test]
+fn nobody_waits_for_a_commit_to_tidy_up() {
+    let seen = outcomes(|| {
+        let world = World::new(false);
+        let owner = world.begin();
+        world.increment_both(Some(&owner));
+        let untidy = world.domain.commit(&owner, || true, || ()).unwrap();
+        let writer = world.spawn(|world| world.increment_both(None));
+        let seen = world.read_both();
+        writer.join().unwrap();
+        drop(untidy);
+        (seen, world.read_both())
+    });
+    assert_eq!(seen, [([1, 1], [2, 2]), ([2, 2], [2, 2])]);
 }
 
 #[test]

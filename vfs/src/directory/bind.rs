@@ -1,17 +1,19 @@
 //! Changing what names stand for: in their entries, in the name table, and on their directories' lists.
 //!
-//! All three change while the names' stripes are locked, so no call sees them differ.
+//! All three change while the names' stripes are locked, so no call sees them differ. A commit of many names
+//! cannot afford that: it first has the table send their lookups to the entries, which change in one step.
 
-use escrow_sync::Ref;
-use escrow_txn::Sealed;
+use escrow_sync::{Ref, cond_resched};
+use escrow_txn::{ChunkedVec, Sealed};
 use smallvec::SmallVec;
 
-use super::{Binding, Entry, NAMED};
+use super::{Binding, Entry, NAMED, VACANT};
 use crate::names::Update;
 use crate::{Context, Vfs};
 
-/// The moves of one section. Those of a large commit take several.
+/// The moves of one section. Those of a commit may take several.
 const MOVES_AT_ONCE: usize = 4;
+const DIVERTED_AT_ONCE: usize = 64;
 
 impl Context<'_> {
     /// Gives claimed names their new bindings, together.
@@ -41,7 +43,7 @@ impl Context<'_> {
 
 impl Vfs {
     /// Has the name table show what a commit has just made of these names.
-    pub(crate) fn publish_names(&self, entries: &[Ref<Entry>]) {
+    pub(crate) fn publish_names(&self, entries: &ChunkedVec<Ref<Entry>>) {
         let mut moves = SmallVec::<[_; 2]>::new();
         self.names.update_together(entries.iter().map(|entry| {
             let binding = entry.binding.glance(None);
@@ -49,6 +51,24 @@ impl Vfs {
             Update::bind(entry, &binding)
         }));
         relist(&moves);
+    }
+
+    /// For names that the caller's transaction has changed. The first lookup after its end undoes this.
+    pub(crate) fn divert_lookups(&self, entries: &ChunkedVec<Ref<Entry>>) {
+        for few in entries.chunks().flat_map(|chunk| chunk.chunks(DIVERTED_AT_ONCE)) {
+            self.names.update_together(few.iter().map(Update::divert));
+            cond_resched();
+        }
+    }
+
+    /// Takes a name that a transaction has removed, or failed to make, out of the way of listings.
+    pub(crate) fn vacate_if_absent(&self, entry: &Ref<Entry>) {
+        let is_vacant =
+            || entry.binding.unmarked().is_some_and(|binding| matches!(*binding, Binding::Absent));
+        if is_vacant() {
+            self.domain
+                .invalidate_now(entry.hash.stripe(), || is_vacant().then(|| relist(&[(entry, VACANT)])));
+        }
     }
 }
 

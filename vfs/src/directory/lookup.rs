@@ -1,15 +1,14 @@
 //! Finding a name: in the name table, or failing that on the disk.
 
-use alloc::boxed::Box;
-use alloc::vec::Vec;
+use core::ops::ControlFlow;
 use core::sync::atomic::Ordering::SeqCst;
 
 use escrow_abi::Errno;
 use escrow_store::{Ino, Kind};
-use escrow_sync::Ref;
+use escrow_sync::{Ref, memory};
 use escrow_txn::{Call, Error, Result};
 
-use super::{Binding, Census, Directory, Entry};
+use super::{Binding, Census, Cursor, Directory, Entry, Sweep};
 use crate::inode::Place;
 use crate::names::{Key, Record, Target, Update};
 use crate::{Inode, Vfs};
@@ -62,7 +61,11 @@ impl Vfs {
         key: &Key<'_>,
         name: &[u8],
     ) -> Result<Bound> {
-        let entry = self.cached_entry(key).map_or_else(|| self.load_entry(dir, directory, name), Ok)?;
+        let entry = match self.cached_entry(key) {
+            Some(entry) if call.transaction().is_none() => self.undivert(entry),
+            Some(entry) => entry,
+            None => self.load_entry(dir, directory, name)?,
+        };
         let (inode, is_mounted) = match call.get(&entry)? {
             Binding::Absent => (None, false),
             Binding::Inode(inode) => (Some(inode), false),
@@ -72,24 +75,33 @@ impl Vfs {
         Ok(Bound { entry: Some(entry), inode, is_mounted })
     }
 
+    /// Has the table answer for a name again, once the commit that diverted its lookups has tidied up.
+    fn undivert(&self, entry: Ref<Entry>) -> Ref<Entry> {
+        // Under the entry's lock, so that it precedes in the log any later change.
+        if let Some(binding) =
+            entry.binding.unmarked().filter(|binding| !matches!(**binding, Binding::Stored(..)))
+        {
+            self.names.update(Update::bind(&entry, &binding));
+        }
+        entry
+    }
+
     #[inline]
-    fn cached_entry(&self, key: &Key<'_>) -> Option<Ref<Entry>> {
+    pub(super) fn cached_entry(&self, key: &Key<'_>) -> Option<Ref<Entry>> {
         self.names.find(key, |record| record.entry.upgrade())?
     }
 
     fn load_entry(&self, dir: &Ref<Inode>, directory: &Directory, name: &[u8]) -> Result<Ref<Entry>> {
         let evictions = self.evictions.load(SeqCst);
         if directory.census.lock().is_crowded() {
-            self.sweep(directory, |binding| matches!(binding, Binding::Absent));
+            self.sweep(directory, Sweep::Crowded);
             return Err(Error::Stale);
         }
+        memory::require(Entry::BYTES)?;
         let stored =
             if directory.is_complete.load(SeqCst) { None } else { dir.mount.store.lookup(dir.ino, name)? };
         let mut census = directory.census.lock();
-        // The name could have been loaded, changed, stored and evicted since the disk answered.
-        if self.evictions.load(SeqCst) != evictions {
-            return Err(Error::Stale);
-        }
+        self.require_no_eviction_since(evictions)?;
         Ok(self.get_or_insert(dir, directory, &mut census, name, stored))
     }
 
@@ -99,20 +111,45 @@ impl Vfs {
         if directory.is_complete.load(SeqCst) {
             return Ok(());
         }
-        let mut stored = Vec::new();
+        let load = |name: &[u8], ino, kind| {
+            memory::require(Entry::BYTES)?;
+            let mut census = directory.census.lock();
+            self.require_no_eviction_since(evictions)?;
+            self.get_or_insert(dir, directory, &mut census, name, Some((ino, kind)));
+            Ok(())
+        };
+        let mut outcome: Result<()> = Ok(());
         dir.mount.store.list(dir.ino, &mut |name, ino, kind| {
-            stored.push((Box::<[u8]>::from(name), ino, kind));
-            core::ops::ControlFlow::Continue(())
+            outcome = load(name, ino, kind);
+            if outcome.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
         })?;
-        let mut census = directory.census.lock();
-        if self.evictions.load(SeqCst) != evictions {
-            return Err(Error::Stale);
+        let _no_sweep = directory.census.lock();
+        outcome
+            .and(self.require_no_eviction_since(evictions))
+            .map(|()| directory.is_complete.store(true, SeqCst))
+    }
+
+    /// A name could have been loaded, changed, stored and evicted since the disk answered.
+    fn require_no_eviction_since(&self, evictions: u64) -> Result<()> {
+        if self.evictions.load(SeqCst) == evictions { Ok(()) } else { Err(Error::Stale) }
+    }
+
+    /// Whether the caller sees any name in a directory whose listing it has read. It loads none.
+    pub(crate) fn has_names(&self, call: &Call<'_>, dir: &Ref<Inode>, directory: &Directory) -> Result<bool> {
+        let transaction = call.transaction().map(|transaction| &**transaction);
+        let stop_if = |exists| if exists { ControlFlow::Break(()) } else { ControlFlow::Continue(()) };
+        let is_complete = directory.is_complete();
+        let cached = directory
+            .scan(&mut Cursor::default(), |_, entry| stop_if(entry.visible_to(transaction).is_some()));
+        let mut exists = cached.is_break();
+        if !exists && !is_complete {
+            dir.mount.store.list(dir.ino, &mut |name, _, _| {
+                let entry = self.cached_entry(&self.names.key(dir, name));
+                exists = entry.is_none_or(|entry| entry.visible_to(transaction).is_some());
+                stop_if(exists)
+            })?;
         }
-        for (name, ino, kind) in stored {
-            self.get_or_insert(dir, directory, &mut census, &name, Some((ino, kind)));
-        }
-        directory.is_complete.store(true, SeqCst);
-        Ok(())
+        Ok(exists)
     }
 
     fn get_or_insert(

@@ -53,10 +53,7 @@ impl Context<'_> {
     }
 
     fn give_blocks(&self, inode: &Ref<Inode>, bytes: &Range<u64>, extends: bool) -> Result<()> {
-        let transaction = self.changes().map(|scope| &*scope.transaction);
-        let size = inode
-            .content
-            .with_shadow(transaction, |content, draft| size_of(content, draft.map(|own| &*own.0)));
+        let size = self.size_now(inode);
         let (pages, statistics) = (pages_of(bytes), inode.mount.statistics());
         if !extends && !inode.mount.is_volatile() && pages.end > size.div_ceil(PAGE) {
             return Err(Errno::EOPNOTSUPP);
@@ -70,6 +67,7 @@ impl Context<'_> {
             }
             let step = bytes.start.max(first * PAGE)..bytes.end.min((first + PAGES_PER_STEP) * PAGE);
             self.run_on_data(inode, |call| self.rewrite(call, inode, &step, extends))?;
+            escrow_sync::cond_resched();
         }
         Ok(())
     }
@@ -79,12 +77,10 @@ impl Context<'_> {
             _ if machine::get().interrupted() => return Err(Errno::RESTART),
             _ if inode.mount.is_volatile() => return Ok(()),
             Some(scope) => _ = self.vfs.stage(scope)?,
-            None => self.vfs.sync(),
+            None => self.vfs.sync_file_system(&inode.mount),
         }
-        inode.content.with_committed(|content| {
-            content.set_recently_used(false);
-            content.evict(usize::MAX)
-        });
+        inode.content.view(None, |content, _| content.set_recently_used(false));
+        inode.evict_pages(usize::MAX);
         Ok(())
     }
 
@@ -127,6 +123,11 @@ impl Context<'_> {
         })?;
         self.announce(inode, Events::MODIFY);
         if is_whole { Ok(Ok(())) } else { Err(Errno::ENOMEM.into()) }
+    }
+
+    /// The size at this moment, with no promise that it holds.
+    pub(super) fn size_now(&self, inode: &Inode) -> u64 {
+        inode.content.view(self.changes().map(|scope| &*scope.transaction), size_of)
     }
 
     /// The size, with no mark: the claim that follows covers as much as depends on it.

@@ -7,12 +7,14 @@
 use core::ops::Range;
 
 use escrow_abi::Errno;
-use escrow_sync::{PAGE_SIZE, Page};
+use escrow_sync::{OutOfMemory, PAGE_SIZE, Page, cond_resched};
 use smallvec::SmallVec;
 
+use super::pages::PAGES_AT_ONCE;
 use crate::Result;
+use crate::reclaim::with_reclaim;
 
-/// The most that one read or write moves in one atomic step.
+/// The most that one call of the VFS reads or writes. See `large.rs` for more.
 pub const MAX_ATOMIC_IO: usize = 4 << 20;
 
 /// Splits `len` bytes that start `skew` into a page into the parts of successive pages.
@@ -37,15 +39,30 @@ impl Incoming {
     ) -> Result<Self> {
         let mut data = Self { pages: SmallVec::new(), skew: likely_offset as usize % PAGE_SIZE, len: 0 };
         for part in parts(data.skew, len.min(MAX_ATOMIC_IO)) {
-            let page = Page::unfilled().map_err(|_| Errno::ENOMEM);
+            let page = with_reclaim(|| Page::unfilled().map_err(|_| Errno::ENOMEM));
             match page.and_then(|page| fill(&page, part.clone()).map(|()| page)) {
                 Ok(page) => data.pages.push(page),
                 Err(errno) if data.len == 0 => return Err(errno),
                 Err(_) => break,
             }
             data.len += part.len();
+            if data.pages.len().is_multiple_of(PAGES_AT_ONCE) {
+                cond_resched();
+            }
         }
         Ok(data)
+    }
+
+    /// A copy, which is made within a call and so reclaims nothing.
+    pub(super) fn copy_of(data: &Outgoing) -> core::result::Result<Self, OutOfMemory> {
+        let copy = |page: &Option<Page>| {
+            (cond_resched(), page.as_ref().map_or_else(Page::zeroed, Page::duplicate)).1
+        };
+        Ok(Self {
+            pages: data.pages.iter().map(copy).collect::<core::result::Result<_, _>>()?,
+            skew: data.skew,
+            len: data.len,
+        })
     }
 
     pub fn from_bytes(likely_offset: u64, mut bytes: &[u8]) -> Result<Self> {
@@ -79,7 +96,7 @@ impl Incoming {
     }
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Outgoing {
     /// `None` is a hole.
     pub(super) pages: SmallVec<[Option<Page>; 4]>,

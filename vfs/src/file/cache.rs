@@ -8,8 +8,9 @@ use escrow_abi::Errno;
 use escrow_sync::{Page, Ref};
 use escrow_txn::Call;
 
-use super::content::Located;
-use super::pages::{Slot, StagedPage};
+use super::content::{Content, Located};
+use super::pages::{PageSet, Slot, StagedPage};
+use crate::reclaim::with_reclaim;
 use crate::{Context, Inode, Result};
 
 /// Pages read on a miss, and on a miss just after a cached page.
@@ -41,9 +42,12 @@ impl<'a> Context<'a> {
 
     /// Brings in the caller's version of a page, and others after it. A race may leave it out.
     pub(super) fn load(&self, inode: &Inode, index: u64, loaded: &mut Vec<Page>) -> Result<()> {
+        with_reclaim(|| self.try_to_load(inode, index, loaded))
+    }
+
+    fn try_to_load(&self, inode: &Inode, index: u64, loaded: &mut Vec<Page>) -> Result<()> {
         let transaction = self.changes().map(|scope| &*scope.transaction);
-        let (staged, count, generation) = inode.content.with_shadow(transaction, |content, draft| {
-            let draft = draft.map(|(draft, _)| &*draft);
+        let (staged, count, generation) = inode.content.view(transaction, |content, draft| {
             let staged = match content.locate(draft, index) {
                 Located::Staged(staged) => Some(staged.clone()),
                 _ => None,
@@ -64,7 +68,7 @@ impl<'a> Context<'a> {
             return if count == 0 { Ok(()) } else { Err(Errno::ENOMEM) };
         }
         inode.mount.store.read_pages(inode.ino, index, &pages)?;
-        inode.content.with_committed(|content| {
+        let fill = |content: &mut Content| {
             content.set_recently_used(true);
             for (index, page) in (index..).zip(&pages).filter(|_| content.generation == generation) {
                 content.cached.slots.entry(index).or_insert_with(|| Slot {
@@ -73,7 +77,8 @@ impl<'a> Context<'a> {
                     ..Slot::default()
                 });
             }
-        });
+        };
+        inode.content.fill_caches(fill, |_| ());
         loaded.extend(pages);
         Ok(())
     }
@@ -85,23 +90,25 @@ impl<'a> Context<'a> {
         staged: &Arc<StagedPage>,
         loaded: &mut Vec<Page>,
     ) -> Result<()> {
-        let _no_commit = self.vfs.store_lock.write();
+        let page = Page::unfilled().map_err(|_| Errno::ENOMEM)?;
+        let outcome = inode.mount.store.read_staged(staged.ticket, &page);
+        if outcome == Err(Errno::ESTALE) {
+            // A commit has just used the ticket up, and its write-back is about to say so.
+            drop(inode.mount.writeback.lock.read());
+        }
         if staged.committed.load(SeqCst) {
             return Ok(());
         }
-        let page = Page::unfilled().map_err(|_| Errno::ENOMEM)?;
-        inode.mount.store.read_staged(staged.ticket, &page)?;
-        inode.content.with_shadow(self.changes().map(|scope| &*scope.transaction), |content, draft| {
-            let sets = draft.map(|(draft, _)| &mut draft.pages).into_iter().chain([&mut content.cached]);
-            for set in sets {
-                if let Some(slot) = set.slots.get_mut(&index)
-                    && slot.staged.as_ref().is_some_and(|held| Arc::ptr_eq(held, staged))
-                {
-                    slot.page.get_or_insert_with(|| page.clone());
-                    set.note_recent(index);
-                }
+        outcome?;
+        let fill = |set: &mut PageSet| {
+            if let Some(slot) = set.slots.get_mut(&index)
+                && slot.staged.as_ref().is_some_and(|held| Arc::ptr_eq(held, staged))
+            {
+                slot.page.get_or_insert_with(|| page.clone());
+                set.note_recent(index);
             }
-        });
+        };
+        inode.content.fill_caches(|content| fill(&mut content.cached), |draft| fill(&mut draft.pages));
         loaded.push(page);
         Ok(())
     }

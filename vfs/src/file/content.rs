@@ -12,16 +12,15 @@ use alloc::boxed::Box;
 use alloc::sync::{Arc, Weak};
 use alloc::vec::Vec;
 use core::ops::Range;
-use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
+use core::sync::atomic::{AtomicBool, AtomicU32};
 
-use escrow_store::{PageChange, PageData};
-use escrow_sync::Page;
+use escrow_sync::{Page, Ref, SpinLock};
 use escrow_txn::{ByteRanges, Payload, RangeSet, Shadows};
 
-use super::pages::{PageSet, Room, Slot, StagedPage};
+use super::pages::{PAGES_AT_ONCE, PageSet, Slot, StagedPage};
 use super::{Mapper, PAGE, pages_of, part_of};
-use crate::Mount;
+use crate::{Inode, Mount, Scope};
 
 pub(super) const END: u64 = u64::MAX;
 /// The range to mark for the size alone.
@@ -32,12 +31,16 @@ pub(crate) struct Content {
     pub(super) cached: PageSet,
     /// A page that is not cached is on the disk if it is below this index, and a hole otherwise.
     pub(super) stored_pages: u64,
-    /// The smallest size that the file has been cut to since the last picture.
+    /// The smallest size that the file has been cut to since the last snapshot.
     pub(super) truncated_to: Option<u64>,
     pub(super) punched: Option<Box<Punched>>,
     /// Counts the times that pages have left the cache, after which a read from the disk may be stale.
     pub(super) generation: u64,
     recently_used: AtomicBool,
+    /// Moves on at the first change after each look, so that writers seldom write to it. Odd once looked at.
+    version: AtomicU32,
+    /// It has had a shared mapping.
+    was_mapped: bool,
     /// The address spaces that have shared mappings of it.
     pub(super) mappers: Vec<Weak<dyn Mapper>>,
 }
@@ -46,7 +49,7 @@ pub(crate) struct Content {
 #[derive(Default)]
 pub(super) struct Punched {
     pub all: RangeSet,
-    since_the_last_picture: RangeSet,
+    pub since_the_last_snapshot: RangeSet,
 }
 
 pub(crate) struct Draft {
@@ -55,11 +58,14 @@ pub(crate) struct Draft {
     /// Pages that are holes unless they are in `pages`.
     pub(super) punched: Option<Box<RangeSet>>,
     pub(super) pages: PageSet,
-    /// It is on its scope's list of drafts.
-    pub(super) listed: bool,
+    /// Its transaction's, from the first write on.
+    mapped_files: Option<Arc<MappedFiles>>,
     /// The most pages that it has had before a cut.
     peak_pages: u64,
 }
+
+/// The files that a transaction has written and that have shared mappings, which its commit must revoke at once.
+pub(crate) type MappedFiles = SpinLock<Vec<escrow_sync::Weak<Inode>>>;
 
 /// Where one version of one page is.
 pub(super) enum Located<'a> {
@@ -89,6 +95,8 @@ impl Content {
             punched: None,
             generation: 0,
             recently_used: AtomicBool::new(false),
+            version: AtomicU32::new(0),
+            was_mapped: false,
             mappers: Vec::new(),
         }
     }
@@ -121,12 +129,12 @@ impl Content {
         if !self.cached.room.mount.is_volatile() {
             let punched = self.punched.get_or_insert_default();
             punched.all.insert(pages.clone());
-            punched.since_the_last_picture.insert(pages);
+            punched.since_the_last_snapshot.insert(pages);
         }
     }
 
     /// Pages that take space and that the disk does not count yet.
-    pub fn unsaved_pages(&self, draft: Option<&Draft>) -> u64 {
+    pub fn dirty_pages(&self, draft: Option<&Draft>) -> u64 {
         self.cached.room.pages() + draft.map_or(0, |draft| draft.pages.room.pages())
     }
 
@@ -135,16 +143,16 @@ impl Content {
         self.truncated_to == Some(0) || draft.is_some_and(|draft| draft.truncated_to == Some(0))
     }
 
-    /// Sets the size. The caller has already zeroed the rest of the last page.
-    pub(super) fn truncate(&mut self, size: u64) {
-        if size < self.size {
-            self.unmap(size / PAGE..END);
-            self.cached.cut(size.div_ceil(PAGE));
-            self.stored_pages = self.stored_pages.min(size.div_ceil(PAGE));
-            self.generation += 1;
-            lower(&mut self.truncated_to, size);
+    /// Sets the size, and gives the pages that are cut off. The caller has zeroed the rest of the last page.
+    pub(super) fn truncate(&mut self, size: u64) -> Option<PageSet> {
+        if size >= core::mem::replace(&mut self.size, size) {
+            return None;
         }
-        self.size = size;
+        self.unmap(size / PAGE..END);
+        self.stored_pages = self.stored_pages.min(size.div_ceil(PAGE));
+        self.generation += 1;
+        lower(&mut self.truncated_to, size);
+        self.cached.cut(size.div_ceil(PAGE))
     }
 
     /// Copies committed `bytes` into a draft's pages. They are in memory, or else they are zeros: a staged
@@ -159,11 +167,20 @@ impl Content {
         }
     }
 
-    pub fn pages_in_memory(&self) -> usize {
-        self.cached.slots.values().filter(|slot| slot.page.is_some()).count()
+    /// It differs after any change to the data or the size.
+    pub(super) fn version(&self) -> u32 {
+        self.version.fetch_or(1, SeqCst) | 1
     }
 
-    /// Spares it from the next `evict`, or with `false` no longer. It writes only if that is news.
+    #[inline]
+    pub(super) fn note_change(&self) {
+        let version = self.version.load(SeqCst);
+        if version % 2 == 1 {
+            _ = self.version.compare_exchange(version, version.wrapping_add(1), SeqCst, SeqCst);
+        }
+    }
+
+    /// Spares it from the next eviction, or with `false` no longer. It writes only if that is news.
     #[inline]
     pub(super) fn set_recently_used(&self, is_used: bool) {
         if self.recently_used.load(Relaxed) != is_used {
@@ -171,82 +188,47 @@ impl Content {
         }
     }
 
-    /// Drops up to `wanted` clean pages, unless the file has been used since it was last asked.
-    pub fn evict(&mut self, wanted: usize) -> usize {
-        if core::mem::take(self.recently_used.get_mut()) || self.cached.room.mount.is_volatile() {
-            return 0;
-        }
-        let freed = self.cached.evict(wanted);
-        self.generation += freed as u64;
-        freed
+    pub(super) fn take_recently_used(&self) -> bool {
+        self.recently_used.swap(false, Relaxed)
     }
+}
 
-    /// Hands over what is unsaved. The picture holds the pages, which keeps them in the cache.
-    pub fn take_picture(&mut self) -> ContentPicture {
-        let mut indexes = core::mem::take(&mut self.cached.unsaved);
-        indexes.sort_unstable();
-        let (mut pages, mut staged) = (Vec::with_capacity(indexes.len()), Vec::new());
-        if !indexes.is_empty() {
-            self.revoke_stores(0..END);
-        }
-        for index in indexes {
-            let Some(slot) = self.cached.slots.get_mut(&index).filter(|slot| slot.unsaved) else { continue };
-            let data = match (&slot.staged, &slot.page) {
-                (Some(page), _) => {
-                    staged.push((index, page.clone()));
-                    PageData::Staged(page.ticket)
-                }
-                (None, Some(page)) if slot.fresh => PageData::Fresh(page.clone()),
-                (None, Some(page)) => PageData::InPlace(page.clone()),
-                (None, None) => continue,
+impl Inode {
+    /// Call it before a page of the file is put in a shared mapping.
+    pub(super) fn will_be_mapped(inode: &Ref<Self>) {
+        if !inode.content.view(None, |content, _| content.was_mapped) {
+            let list = |draft: &mut Draft| {
+                draft.mapped_files.iter().for_each(|list| list.lock().push(Ref::downgrade(inode)))
             };
-            (slot.unsaved, slot.fresh, slot.reserved) = (false, false, false);
-            pages.push(PageChange { index, data });
-        }
-        let none = Room::none(self.cached.room.mount.clone());
-        let room = core::mem::replace(&mut self.cached.room, none);
-        let holes = self.punched.as_mut().map(|punched| core::mem::take(&mut punched.since_the_last_picture));
-        let holes = holes.iter().flat_map(|holes| holes.within(0..self.size.div_ceil(PAGE))).collect();
-        ContentPicture {
-            size: self.size,
-            truncated_to: self.truncated_to.take(),
-            holes,
-            pages,
-            staged,
-            _room: room,
-        }
-    }
-
-    pub fn picture_stored(&mut self, picture: &ContentPicture) {
-        self.stored_pages = picture.size.min(self.truncated_to.unwrap_or(END)).div_ceil(PAGE);
-        self.punched =
-            self.punched.take().filter(|punched| punched.since_the_last_picture.at_or_after(0).is_some());
-        if let Some(punched) = &mut self.punched {
-            punched.all = punched.since_the_last_picture.clone();
-        }
-        for (index, staged) in &picture.staged {
-            staged.committed.store(true, SeqCst);
-            if let Some(slot) = self.cached.slots.get_mut(index)
-                && slot.staged.take_if(|held| Arc::ptr_eq(held, staged)).is_some()
-                && slot.page.is_none()
-            {
-                self.cached.slots.remove(index);
-                self.generation += 1;
-            }
+            inode.content.fill_caches(|content| content.was_mapped = true, list);
         }
     }
 }
 
-pub(crate) struct ContentPicture {
-    pub size: u64,
-    pub truncated_to: Option<u64>,
-    pub holes: Vec<Range<u64>>,
-    pub pages: Vec<PageChange>,
-    staged: Vec<(u64, Arc<StagedPage>)>,
-    _room: Room,
+impl Scope {
+    /// Has every mapping of the files that it has written fault, and find the new data.
+    pub(crate) fn unmap_changed_files(&self) {
+        let files = self.mapped.get().map(|list| core::mem::take(&mut *list.lock()));
+        for inode in files.iter().flatten().filter_map(escrow_sync::Weak::upgrade) {
+            inode.content.fill_caches(|content| content.unmap(0..END), |_| ());
+        }
+    }
 }
 
 impl Draft {
+    /// Makes it known to `scope`, and says whether that is news.
+    #[inline]
+    pub(super) fn enrol(&mut self, scope: &Scope, content: &Content, inode: &Ref<Inode>) -> bool {
+        let is_new = self.mapped_files.is_none();
+        if is_new {
+            let list = self.mapped_files.insert(scope.mapped.call_once(Arc::default).clone());
+            if content.was_mapped {
+                list.lock().push(Ref::downgrade(inode));
+            }
+        }
+        is_new
+    }
+
     /// Whether the committed page is gone.
     #[inline]
     pub(super) fn hides(&self, index: u64) -> bool {
@@ -281,20 +263,20 @@ impl Draft {
     /// Forgets all that was written, and gives the pages that it was charged for.
     pub(super) fn clear(&mut self) -> u64 {
         let charged = self.charged_pages();
-        self.pages.cut(0);
+        drop(self.pages.cut(0));
         self.peak_pages = 0;
         charged
     }
 
     /// As [`Content::truncate`].
-    pub(super) fn truncate(&mut self, content: &mut Content, size: u64) {
-        if size < size_of(content, Some(self)) {
-            content.unmap(size / PAGE..END);
-            self.peak_pages = self.charged_pages();
-            self.pages.cut(size.div_ceil(PAGE));
-            lower(&mut self.truncated_to, size);
+    pub(super) fn truncate(&mut self, content: &mut Content, size: u64) -> Option<PageSet> {
+        if size >= self.size.replace(size).unwrap_or(content.size) {
+            return None;
         }
-        self.size = Some(size);
+        content.unmap(size / PAGE..END);
+        self.peak_pages = self.charged_pages();
+        lower(&mut self.truncated_to, size);
+        self.pages.cut(size.div_ceil(PAGE))
     }
 }
 
@@ -302,38 +284,58 @@ impl Payload for Content {
     type Footprint = ByteRanges;
     type Shadow = Draft;
 
+    /// With the first node of its tree of pages.
+    const SHADOW_BYTES: usize = core::mem::size_of::<Draft>() + 448;
+
     fn shadow(&self) -> Draft {
         Draft {
             size: None,
             truncated_to: None,
             punched: None,
             pages: PageSet::new(self.cached.room.mount.clone()),
-            listed: false,
+            mapped_files: None,
             peak_pages: 0,
         }
     }
 
-    fn publish(&mut self, draft: Draft, footprint: &ByteRanges, others: Shadows<'_, Self>) {
-        self.unmap(0..END);
+    /// What is cut off goes first, then the holes, then the pages come in.
+    fn publish(&mut self, draft: &mut Draft, footprint: &ByteRanges, others: Shadows<'_, Self>) -> bool {
+        self.note_change();
         if let Some(cut) = draft.truncated_to {
+            let last = self.cached.slots.range(cut.div_ceil(PAGE)..).nth_back(PAGES_AT_ONCE);
+            if let Some((&index, _)) = last {
+                drop(self.cached.cut(index));
+                return false;
+            }
             self.truncate(cut.min(self.size));
+            draft.truncated_to = None;
         }
         self.size = draft.size.unwrap_or(self.size);
-        draft.punched.iter().flat_map(|punched| punched.within(0..END)).for_each(|pages| self.punch(pages));
-        let written: Vec<_> =
-            draft.pages.slots.keys().copied().take(if others.is_empty() { 0 } else { usize::MAX }).collect();
-        self.cached.absorb(draft.pages);
-        // A claim may be wider than what was written, but those bytes are as committed in the draft too.
-        for other in others.iter() {
-            for &index in &written {
+        if let Some(punched) = &mut draft.punched
+            && let Some(pages) = punched.at_or_after(0)
+        {
+            let pages = pages.start..self.cached.end_of_step(pages);
+            self.punch(pages.clone());
+            punched.remove(pages);
+            return false;
+        }
+        if self.cached.slots.is_empty() && others.is_empty() {
+            core::mem::swap(&mut self.cached, &mut draft.pages);
+            return true;
+        }
+        for (index, slot) in core::iter::from_fn(|| draft.pages.slots.pop_first()).take(PAGES_AT_ONCE) {
+            self.cached.absorb(index, slot, &mut draft.pages.room);
+            // A claim may be wider than what was written, but those bytes are as committed in the draft too.
+            for other in others.iter() {
                 footprint
                     .written_within(index * PAGE..(index + 1) * PAGE)
                     .for_each(|bytes| self.patch(other, &bytes));
             }
         }
+        draft.pages.slots.is_empty()
     }
 
-    fn discard(&mut self, _: Draft) {
+    fn discard(&mut self) {
         self.unmap(0..END);
     }
 }

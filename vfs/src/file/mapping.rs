@@ -144,6 +144,7 @@ impl Context<'_> {
         let start = index.checked_mul(PAGE).filter(|&start| start < i64::MAX as u64).ok_or(Errno::EFAULT)?;
         let bytes = start..start + PAGE;
         let marks = context.changes().is_some();
+        Inode::will_be_mapped(inode);
         context.run_on_data(inode, |call| {
             let used = |_: &Content, _: Option<&Draft>| RangeUse::Read(bytes.clone());
             let found = call.read(inode, used, |content, draft| {

@@ -4,7 +4,10 @@ mod allocate;
 mod buffer;
 mod cache;
 mod content;
+mod copy;
+mod dirty;
 mod holes;
+mod large;
 mod mapping;
 mod overwrite;
 mod pages;
@@ -16,8 +19,10 @@ mod write;
 
 pub use allocate::Allocation;
 pub use buffer::{Incoming, MAX_ATOMIC_IO, Outgoing};
-pub(crate) use content::{Content, ContentPicture, SIZE, size_of};
+pub(crate) use content::{Content, MappedFiles, SIZE, size_of};
+pub(crate) use dirty::HeldPages;
 use escrow_sync::PAGE_SIZE;
+pub use large::Sink;
 pub use mapping::Mapper;
 pub use position::{At, Position, Whence};
 

@@ -1,6 +1,6 @@
 //! Writes that run together on different parts of one file.
 //!
-//! A plain write over pages that are already unsaved changes nothing but their bytes and the file's times. So
+//! A plain write over pages that are already dirty changes nothing but their bytes and the file's times. So
 //! it needs only its range to itself, shares the file's payloads with the other writers, and locks no stripe
 //! of the file. Any other write has the payloads to itself.
 
@@ -15,7 +15,7 @@ impl Content {
     /// The page, if nobody else holds it and it is to be stored anyway.
     #[inline]
     fn open_page(&self, index: u64) -> Option<&escrow_sync::Page> {
-        let slot = self.cached.slots.get(&index).filter(|slot| slot.unsaved && slot.reserved);
+        let slot = self.cached.slots.get(&index).filter(|slot| slot.dirty && slot.reserved);
         slot.filter(|slot| slot.staged.is_none())?.page.as_ref().filter(|page| page.is_unique())
     }
 }
@@ -38,6 +38,7 @@ impl Context<'_> {
         let range = inode.ranges.write(bytes.clone());
         if !range.is_partial()
             || inode.mount.is_read_only()
+            || inode.dirty.precedes(inode.mount.writeback.generation())
             || self.access_after_write(call, inode)?.is_some()
         {
             return Ok(false);
@@ -64,6 +65,7 @@ impl Context<'_> {
             slot.page.iter().for_each(|page| data.copy_to(position, page, part.clone()));
         }
         stamp();
+        content.note_change();
         drop((content, stamps, range));
         at.move_to(self, &sealed, bytes.end);
         self.announce(inode, Events::MODIFY);

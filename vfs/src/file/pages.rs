@@ -2,14 +2,17 @@
 
 use alloc::collections::BTreeMap;
 use alloc::sync::Arc;
-use alloc::vec::Vec;
 use core::ops::Range;
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use escrow_store::{Need, Staged};
-use escrow_sync::Page;
+use escrow_sync::{Page, cond_resched};
+use escrow_txn::RangeSet;
 
 use crate::{Mount, Result};
+
+/// The pages that long work handles each time it has a file's lock.
+pub(super) const PAGES_AT_ONCE: usize = 128;
 
 /// A promise of blocks for some pages, given back on drop.
 pub(super) struct Room {
@@ -23,8 +26,8 @@ impl Room {
     }
 
     pub fn reserve(mount: &Arc<Mount>, pages: u64) -> Result<Self> {
-        mount.store.reserve(Need { pages, ..Need::default() })?;
-        mount.reserved_pages.fetch_add(pages, SeqCst);
+        mount.reserve(Need { pages, ..Need::default() })?;
+        mount.writeback.reserved_pages.fetch_add(pages, SeqCst);
         Ok(Self { mount: mount.clone(), pages })
     }
 
@@ -43,8 +46,8 @@ impl Room {
     fn release(&mut self, pages: u64) {
         if pages != 0 {
             self.pages -= pages;
-            self.mount.store.release(Need { pages, ..Need::default() });
-            self.mount.reserved_pages.fetch_sub(pages, SeqCst);
+            self.mount.release(Need { pages, ..Need::default() });
+            self.mount.writeback.reserved_pages.fetch_sub(pages, SeqCst);
         }
     }
 }
@@ -56,10 +59,10 @@ impl Drop for Room {
 }
 
 /// A page on fresh blocks that no stored metadata points to yet.
-pub(super) struct StagedPage {
+pub(crate) struct StagedPage {
     pub mount: Arc<Mount>,
     pub ticket: Staged,
-    /// A commit has used the ticket up. It changes under the store lock.
+    /// A commit has used the ticket up.
     pub committed: AtomicBool,
 }
 
@@ -76,7 +79,7 @@ impl Drop for StagedPage {
 pub(super) struct Slot {
     pub page: Option<Page>,
     pub staged: Option<Arc<StagedPage>>,
-    pub unsaved: bool,
+    pub dirty: bool,
     /// A transaction wrote it, so it must not overwrite the stored one.
     pub fresh: bool,
     /// The set's room includes one page for it.
@@ -89,8 +92,8 @@ pub(super) struct Slot {
 
 pub(super) struct PageSet {
     pub slots: BTreeMap<u64, Slot>,
-    /// Every unsaved index, unordered, with repeats and some that have since been cut off.
-    pub unsaved: Vec<u64>,
+    /// The indexes of the dirty pages, on a disk.
+    pub dirty: RangeSet,
     pub room: Room,
     /// In a draft, covers every page that is in memory, so that staging need not look at the others.
     pub recent: Range<u64>,
@@ -98,7 +101,7 @@ pub(super) struct PageSet {
 
 impl PageSet {
     pub fn new(mount: Arc<Mount>) -> Self {
-        Self { slots: BTreeMap::new(), unsaved: Vec::new(), room: Room::none(mount), recent: 0..0 }
+        Self { slots: BTreeMap::new(), dirty: RangeSet::default(), room: Room::none(mount), recent: 0..0 }
     }
 
     #[inline]
@@ -115,48 +118,72 @@ impl PageSet {
     pub fn modify(&mut self, index: u64, room: Option<&mut Room>) -> &mut Slot {
         self.note_recent(index);
         let slot = self.slots.entry(index).or_default();
-        if !core::mem::replace(&mut slot.unsaved, true) && !self.room.mount.is_volatile() {
-            self.unsaved.push(index);
+        if !core::mem::replace(&mut slot.dirty, true) && !self.room.mount.is_volatile() {
+            self.dirty.insert(index..index + 1);
         }
         slot.reserved = slot.reserved || room.is_some_and(|room| self.room.take(room, 1));
         (slot.staged, slot.as_read) = (None, false);
         slot
     }
 
-    /// Drops the pages from `index` on.
-    pub fn cut(&mut self, index: u64) {
-        let gone = self.slots.split_off(&index);
-        self.room.release(gone.values().filter(|slot| slot.reserved).count() as u64);
-        if self.slots.is_empty() {
-            self.unsaved.clear();
-        }
+    /// Where a step of long work over `range` ends.
+    pub fn end_of_step(&self, range: Range<u64>) -> u64 {
+        let is_short = self.slots.len() <= PAGES_AT_ONCE || range.end - range.start <= PAGES_AT_ONCE as u64;
+        let next = if is_short { None } else { self.slots.range(range.clone()).nth(PAGES_AT_ONCE) };
+        next.map_or(range.end, |(&index, _)| index)
+    }
+
+    /// Takes out the pages from `index` on, for the caller to drop once it holds no lock.
+    #[must_use]
+    pub fn cut(&mut self, index: u64) -> Option<Self> {
+        self.dirty.remove(index..u64::MAX);
+        let (&first, _) = self.slots.first_key_value()?;
+        let mut gone = Self::new(self.room.mount.clone());
+        let reserved = if index <= first {
+            gone.slots = core::mem::take(&mut self.slots);
+            self.room.pages
+        } else {
+            gone.slots = self.slots.split_off(&index);
+            gone.slots.values().filter(|slot| slot.reserved).count() as u64
+        };
+        gone.room.take(&mut self.room, reserved);
+        Some(gone)
     }
 
     pub fn remove(&mut self, pages: Range<u64>) {
+        self.dirty.remove(pages.clone());
         let gone = self.slots.extract_if(pages, |_, _| true);
         let reserved = gone.filter(|(_, slot)| slot.reserved).count();
         self.room.release(reserved as u64);
     }
 
-    /// Takes over a transaction's pages.
-    pub fn absorb(&mut self, mut draft: Self) {
-        for (index, new) in core::mem::take(&mut draft.slots) {
-            let slot = self.modify(index, Some(&mut draft.room));
-            (slot.page, slot.staged, slot.fresh, slot.mapped_writable) = (new.page, new.staged, true, false);
-        }
+    /// Takes over one of a transaction's pages.
+    pub fn absorb(&mut self, index: u64, new: Slot, room: &mut Room) {
+        let slot = self.modify(index, Some(room));
+        (slot.page, slot.staged, slot.fresh, slot.mapped_writable) = (new.page, new.staged, true, false);
     }
 
-    /// Drops up to `wanted` pages that can be read again, and gives the number.
-    pub fn evict(&mut self, wanted: usize) -> usize {
+    /// Drops up to `wanted` of the pages in `range` that can be read again, and gives the number.
+    pub fn evict(&mut self, range: Range<u64>, wanted: usize) -> usize {
         let mut freed = 0;
-        self.slots.retain(|_, slot| {
-            let has_copy = slot.staged.is_some() || !slot.unsaved;
+        let is_left_empty = |_: &u64, slot: &mut Slot| {
+            let has_copy = slot.staged.is_some() || !slot.dirty;
             if freed < wanted && has_copy && slot.page.as_ref().is_some_and(Page::is_unique) {
                 slot.page = None;
                 freed += 1;
             }
-            slot.page.is_some() || slot.staged.is_some()
-        });
+            slot.page.is_none() && slot.staged.is_none()
+        };
+        self.slots.extract_if(range, is_left_empty).for_each(drop);
         freed
+    }
+}
+
+impl Drop for PageSet {
+    #[inline]
+    fn drop(&mut self) {
+        if self.slots.len() > PAGES_AT_ONCE {
+            core::mem::take(&mut self.slots).into_iter().for_each(|_| cond_resched());
+        }
     }
 }

@@ -3,7 +3,7 @@
 use alloc::vec::Vec;
 
 use escrow_abi::Errno;
-use escrow_sync::{Ref, Weak};
+use escrow_sync::{Once, Ref, Weak};
 use escrow_txn::{Call, Has, Object, RangeUse, Result, Sealed, StripeId, Value, Versioned};
 
 use super::{Content, SIZE, size_of};
@@ -22,6 +22,8 @@ pub struct Position {
     /// The transaction that opened the file. An abort closes it, so that one needs no shadow.
     opened_in: Option<u64>,
     inode: Weak<Inode>,
+    /// Its part in a directory's count of listers.
+    pub(crate) lists: Once<Ref<()>>,
 }
 
 /// Where a read or write goes.
@@ -61,7 +63,13 @@ impl Position {
     pub fn new(context: &Context<'_>, inode: &Ref<Inode>) -> Ref<Self> {
         let opened_in = context.scope.map(|scope| scope.transaction.id);
         let stripe = context.vfs.domain.private_stripe();
-        Ref::new(Self { offset: Versioned::new(Offset(0)), stripe, opened_in, inode: Ref::downgrade(inode) })
+        Ref::new(Self {
+            offset: Versioned::new(Offset(0)),
+            stripe,
+            opened_in,
+            inode: Ref::downgrade(inode),
+            lists: Once::new(),
+        })
     }
 
     /// The offset at this moment, with no promise that it holds.
@@ -77,6 +85,25 @@ impl Position {
 }
 
 impl At<'_> {
+    /// See [`Position::glance`].
+    #[inline]
+    pub fn glance(&self, context: &Context<'_>) -> u64 {
+        match *self {
+            At::Offset(offset) => offset,
+            At::Position(position) => position.glance(context),
+        }
+    }
+
+    /// Takes back the last bytes of a read, which could not be delivered.
+    pub fn move_back(&self, context: &Context<'_>, inode: &Ref<Inode>, bytes: usize) -> crate::Result<()> {
+        match *self {
+            At::Position(position) if bytes != 0 => {
+                context.seek(inode, position, Whence::Current, -(bytes as i64)).map(drop)
+            }
+            _ => Ok(()),
+        }
+    }
+
     #[inline]
     pub(crate) fn claim(&self, context: &Context<'_>, call: &mut Call<'_>) -> Result<u64> {
         match *self {

@@ -8,8 +8,8 @@ use alloc::vec::Vec;
 use core::ops::Range;
 use core::sync::atomic::AtomicBool;
 
-use escrow_sync::{PAGE_SIZE, Page, Ref};
-use escrow_txn::{Actor, ByteRanges, Domain, RangeUse, Transaction};
+use escrow_sync::{PAGE_SIZE, Page, Ref, cond_resched, memory};
+use escrow_txn::{Actor, ByteRanges, Domain, RangeUse, StripeId, Transaction};
 
 use super::pages::StagedPage;
 use super::{Content, PAGE};
@@ -17,7 +17,7 @@ use crate::{Inode, Mount, Result, Scope, Vfs};
 
 const PAGES_PER_WRITE: usize = 512;
 /// What stays in memory of a staged page, with its share of the change set.
-const BYTES_PER_STAGED_PAGE: usize = 128;
+const BYTES_PER_STAGED_PAGE: usize = 176;
 
 fn bytes_of(index: u64) -> Range<u64> {
     index * PAGE..(index + 1) * PAGE
@@ -39,14 +39,18 @@ impl Vfs {
     /// The caller is in no call and holds no lock.
     pub fn stage(&self, scope: &Scope) -> Result<usize> {
         let transaction = &scope.transaction;
-        let mut drafts = scope.drafts.lock().clone();
-        drafts.retain(|inode| !inode.recent_pages(transaction).is_empty());
-        for inode in &drafts {
-            inode.drop_if_scratch(transaction);
-            self.claim_whole_pages(inode, transaction);
+        let mut freed = 0;
+        for mut drafts in (0..).map_while(|index| scope.drafts.lock().chunk(index).map(<[_]>::to_vec)) {
+            drafts.retain(|inode| !inode.recent_pages(transaction).is_empty());
+            for inode in &drafts {
+                inode.drop_if_scratch(transaction);
+                self.claim_whole_pages(inode, transaction);
+                let _only_writer = inode.mount.writeback.lock.write();
+                freed += memory::with_reserve(|| inode.stage(&self.domain, transaction))?;
+            }
+            cond_resched();
         }
-        let _only_writer = self.store_lock.write();
-        drafts.iter().try_fold(0, |freed, inode| Ok(freed + inode.stage(&self.domain, transaction)?))
+        Ok(freed)
     }
 
     /// Widens the transaction's claims to the pages that it has written, wherever nobody is in the way.
@@ -85,7 +89,7 @@ impl Inode {
         }
     }
 
-    /// Stages the pages that nobody else holds or can patch. The caller holds the store lock.
+    /// Stages the pages that nobody else holds or can patch. The caller holds the write-back lock.
     fn stage(&self, domain: &Domain, transaction: &Transaction) -> Result<usize> {
         let (mut freed, mut left) = (0, self.recent_pages(transaction));
         loop {
@@ -93,7 +97,7 @@ impl Inode {
             let Some(&(last, _)) = run.last() else { break };
             left.start = last + 1;
             // A plain writer that sealed just before the claim may have yet to patch these pages.
-            domain.invalidate(&self.content, || ());
+            domain.invalidate_now(StripeId::of(&self.content), || ());
             freed += self.stage_run(transaction, &run)?;
         }
         self.content.with_shadow(Some(transaction), |_, draft| {

@@ -1,11 +1,10 @@
-//! Making a plain overwrite durable on its own, on a file system that can, with no picture of anything else.
+//! Making a plain overwrite durable on its own, on a file system that can, with no snapshot of anything else.
 //!
-//! The pages stay unsaved, so the next picture stores them again with the file's times. Until then further
+//! The pages stay dirty, so the next snapshot stores them again with the file's times. Until then further
 //! writes to them run in parallel, and so do further calls of this.
 
 use alloc::vec::Vec;
 use core::ops::Range;
-use core::sync::atomic::Ordering::SeqCst;
 
 use escrow_sync::{PAGE_SIZE, Page};
 
@@ -27,16 +26,16 @@ impl Content {
 
 impl Vfs {
     /// Returns once these bytes of a file are durable, with all that it takes to read them back, or have
-    /// failed as for [`Vfs::sync`]. The caller is in no call and holds no lock.
+    /// failed as for [`Vfs::sync_file_system`]. The caller is in no call and holds no lock.
     pub fn sync_data(&self, inode: &Inode, bytes: Range<u64>) {
         let is_short = (1..=(MAX_ATOMIC_IO + PAGE_SIZE) as u64).contains(&(bytes.end - bytes.start));
         if !(is_short && inode.mount.store.can_write_through() && self.write_through(inode, bytes)) {
-            self.sync();
+            self.sync_file_system(&inode.mount);
         }
     }
 
     fn write_through(&self, inode: &Inode, bytes: Range<u64>) -> bool {
-        let (_no_picture, store) = (self.store_lock.read(), &inode.mount.store);
+        let (_no_snapshot, store) = (inode.mount.writeback.lock.read(), &inode.mount.store);
         let Ok(stored) = store.read_inode(inode.ino).map(|stored| stored.attributes) else { return false };
         let indexes = pages_of(&bytes);
         // The store calls this with the range locked, so of two writers of a page the later has the newer bytes.
@@ -45,7 +44,7 @@ impl Vfs {
             let pages = inode.content.unmarked()?.plain_overwrites(indexes.clone(), stored.size)?;
             let access = inode.access.glance(None);
             // The bytes may depend on what a transaction wrote, or have cost the file its set-id bits.
-            let stands_alone = !self.has_unsaved_commit.load(SeqCst)
+            let stands_alone = !inode.mount.writeback.has_unstored_commit()
                 && (access.mode, access.uid, access.gid) == (stored.mode, stored.uid, stored.gid);
             stands_alone.then_some(pages)
         };

@@ -38,6 +38,8 @@ pub(super) struct Plan {
     room: Option<Room>,
     /// The mode and owner to set, where a write takes away set-id bits.
     access: Option<Access>,
+    /// The pages are a transaction's.
+    is_shadow: bool,
 }
 
 /// What to write.
@@ -59,7 +61,6 @@ impl Context<'_> {
         data: &Incoming,
     ) -> crate::Result<usize> {
         let context = self.for_data_of(inode);
-        let limit = inode.mount.limits.max_file_size;
         if data.is_empty() {
             return Ok(0);
         }
@@ -68,28 +69,44 @@ impl Context<'_> {
             if !append && context.overwrite_in_parallel(call, inode, at, offset, data)? {
                 return Ok(Ok(data.len()));
             }
-            let extent = |size: u64| {
-                let start = if append { size } else { offset }.min(limit);
-                let bytes = start..start.saturating_add(data.len() as u64).min(limit);
-                let claimed = if bytes.end > size { start.min(size)..END } else { bytes.clone() };
-                Extent { claimed, bytes, keeps_contents: false }
-            };
-            let mut plan = match context.plan(call, inode, extent)? {
-                Ok(plan) if plan.bytes.is_empty() => return Err(Errno::EFBIG.into()),
-                Ok(plan) => plan,
-                Err(miss) => return Ok(Err(miss)),
-            };
-            let mut bill = Bill::new(&context, &inode.mount)?;
-            bill.inode(inode);
-            let sealed = bill.seal(call)?;
-            let end = context.carry_out(&sealed, inode, &mut plan, |plan, mut target| {
-                let end = plan.overwrite(&mut target, Fill::Data(data));
-                (end > plan.bytes.start).then(|| grow(target, end)).map(|()| end)
-            })?;
-            at.move_to(&context, &sealed, end);
-            context.announce(inode, Events::MODIFY);
-            Ok(Ok((end - plan.bytes.start) as usize))
+            context.finish_write(call, inode, (at, offset), append, data, |_, _| ())
         })
+    }
+
+    /// Ends a call that has claimed `at`. `also` runs while it is sealed, with the length written.
+    #[inline]
+    pub(super) fn finish_write(
+        &self,
+        call: &mut Call<'_>,
+        inode: &Ref<Inode>,
+        (at, offset): (At<'_>, u64),
+        append: bool,
+        data: &Incoming,
+        also: impl FnOnce(&Sealed<'_, '_>, u64),
+    ) -> Attempt<usize> {
+        let limit = inode.mount.limits.max_file_size;
+        let extent = |size: u64| {
+            let start = if append { size } else { offset }.min(limit);
+            let bytes = start..start.saturating_add(data.len() as u64).min(limit);
+            let claimed = if bytes.end > size { start.min(size)..END } else { bytes.clone() };
+            Extent { claimed, bytes, keeps_contents: false }
+        };
+        let mut plan = match self.plan(call, inode, extent)? {
+            Ok(plan) if plan.bytes.is_empty() => return Err(Errno::EFBIG.into()),
+            Ok(plan) => plan,
+            Err(miss) => return Ok(Err(miss)),
+        };
+        let mut bill = Bill::new(self, &inode.mount)?;
+        bill.inode(inode);
+        let sealed = bill.seal(call)?;
+        let end = self.carry_out(&sealed, inode, &mut plan, |plan, mut target| {
+            let end = plan.overwrite(&mut target, Fill::Data(data));
+            (end > plan.bytes.start).then(|| grow(target, end)).map(|()| end)
+        })?;
+        also(&sealed, end - plan.bytes.start);
+        at.move_to(self, &sealed, end);
+        self.announce(inode, Events::MODIFY);
+        Ok(Ok((end - plan.bytes.start) as usize))
     }
 
     /// `truncate` by name, which takes the right to write.
@@ -145,15 +162,15 @@ impl Context<'_> {
         let mut bill = Bill::new(self, &inode.mount)?;
         bill.inode(inode);
         let sealed = bill.seal(call)?;
-        self.carry_out(&sealed, inode, &mut plan, |plan, mut target| {
+        let cut_off = self.carry_out(&sealed, inode, &mut plan, |plan, mut target| {
             plan.zero_within_a_page(&mut target)?;
-            match target {
+            Some(match target {
                 Target::InPlace { committed, .. } => committed.truncate(size),
                 Target::Shadow { committed, shadow } => shadow.truncate(committed, size),
-            }
-            Some(())
+            })
         })?;
         self.announce(inode, Events::MODIFY);
+        drop((sealed, cut_off));
         Ok(Ok(()))
     }
 
@@ -164,6 +181,10 @@ impl Context<'_> {
         extent: impl Fn(u64) -> Extent,
     ) -> Attempt<Plan> {
         let in_transaction = call.transaction().is_some();
+        if !in_transaction && !inode.mount.is_volatile() {
+            // Before the survey, since a snapshot takes the pages' reservations along.
+            inode.mount.copy_out_inode(inode, inode.mount.writeback.generation_for(call));
+        }
         let claimed = |content: &Content, draft: Option<&Draft>| {
             RangeUse::Write(extent(size_of(content, draft)).claimed)
         };
@@ -177,7 +198,8 @@ impl Context<'_> {
                 content.clear_stores_past_the_end(draft);
             }
             let own = if in_transaction { draft.map(|draft| &draft.pages) } else { Some(&content.cached) };
-            let mut plan = Plan { bytes, bases: SmallVec::new(), room: None, access: None };
+            let mut plan =
+                Plan { bytes, bases: SmallVec::new(), room: None, access: None, is_shadow: in_transaction };
             let mut unreserved = 0;
             for index in pages_of(&plan.bytes) {
                 unreserved += u64::from(!own.is_some_and(|own| own.is_reserved(index)));
@@ -258,8 +280,13 @@ impl Context<'_> {
     ) -> Result<R> {
         let mut first_draft = false;
         let result = sealed.update(inode, |mut target: Target<'_, Content>| {
-            if let Target::Shadow { shadow, .. } = &mut target {
-                first_draft = !core::mem::replace(&mut shadow.listed, true);
+            match (&mut target, self.changes()) {
+                (Target::Shadow { committed, shadow }, Some(scope)) => {
+                    first_draft = shadow.enrol(scope, committed, inode)
+                }
+                (Target::InPlace { committed, .. } | Target::Shadow { committed, .. }, _) => {
+                    committed.note_change()
+                }
             }
             change(plan, target)
         });
@@ -331,11 +358,11 @@ impl Plan {
             Fill::Same => {}
         }
         let slot = set.modify(index, self.room.as_mut());
-        (slot.page, slot.mapped_writable) = (Some(page), false);
+        (slot.page, slot.mapped_writable, slot.fresh) = (Some(page), false, slot.fresh || self.is_shadow);
         Ok(())
     }
 
-    /// Makes the one planned page unsaved, for a program to store to in place, and gives it.
+    /// Makes the one planned page dirty, for a program to store to in place, and gives it.
     pub(super) fn open_for_stores(
         &mut self,
         target: Target<'_, Content>,
@@ -355,7 +382,8 @@ impl Plan {
         };
         let slot =
             draft.map_or(&mut committed.cached, |draft| &mut draft.pages).modify(index, self.room.as_mut());
-        (slot.page, slot.mapped_writable) = (Some(page.clone()), true);
+        (slot.page, slot.mapped_writable, slot.fresh) =
+            (Some(page.clone()), true, slot.fresh || self.is_shadow);
         Ok(page)
     }
 }

@@ -28,7 +28,7 @@ pub(crate) struct Uses(Once<Ref<()>>);
 
 impl Uses {
     #[inline]
-    fn add(&self) -> Ref<()> {
+    pub fn add(&self) -> Ref<()> {
         self.0.call_once(Ref::default).clone()
     }
 

@@ -1,26 +1,31 @@
 //! The stable header of a file, directory or other node.
 //!
 //! References point down the tree only: a directory holds its entries, and an entry its inode. An inode
-//! with unsaved changes is also held by its mount, and one that a transaction has used by the workset.
+//! with dirty changes is also held by its mount, and one that a transaction has used by the workset.
 
 mod handle;
 mod payloads;
+mod table;
 
 use alloc::boxed::Box;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::any::Any;
-use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::SeqCst};
+use core::sync::atomic::{AtomicU32, AtomicU64};
 
 use escrow_store::{Device, Ino, Kind, StoredInode, Timestamp, Usage};
 use escrow_sync::{Once, RangeLock, ReadMostly, Ref, SpinLock};
-use escrow_txn::{Has, Object, Transaction, Versioned};
+use escrow_txn::{Has, Object, Versioned};
 pub use handle::Handle;
 pub(crate) use handle::Uses;
 pub(crate) use payloads::{Access, Links, Listing, Place, Stamps, Times, Touch, Xattrs, claim_touch, touch};
 
+pub(crate) use table::InodeTable;
+
 use crate::directory::Directory;
 use crate::file::Content;
+use crate::walk::{MAX_PATH, join_reversed};
+use crate::writeback::DirtyTag;
 use crate::{Mount, Synthetic, Watcher};
 
 pub struct Inode {
@@ -48,9 +53,8 @@ pub struct Inode {
     executions: AtomicU32,
     /// The inodes that its hard links count as, on a file system in memory.
     pub(crate) extra_names: AtomicU32,
-    /// It is on its mount's list of unsaved inodes.
-    pub(crate) unsaved: AtomicBool,
-    /// The batch or transaction that has reserved room to store it.
+    pub(crate) dirty: DirtyTag,
+    /// The generation or transaction that has reserved room to store it.
     pub(crate) paid_by: AtomicU64,
     pub(crate) on_disk: ReadMostly<OnDisk>,
     pub(crate) watchers: SpinLock<Vec<Arc<dyn Watcher>>>,
@@ -83,6 +87,20 @@ pub(crate) enum OnDisk {
 }
 
 impl Inode {
+    /// The memory that one takes, with its counts and its place in the table.
+    pub(crate) const BYTES: usize = size_of::<Self>() + 96;
+
+    /// [`Inode::BYTES`], and what its kind adds.
+    #[inline]
+    pub(crate) fn bytes(&self) -> usize {
+        Self::BYTES
+            + match &self.body {
+                Body::Directory(_) => size_of::<Directory>(),
+                Body::Symlink(target) => target.len(),
+                Body::None | Body::Synthetic { .. } => 0,
+            }
+    }
+
     pub(crate) fn new(
         mount: Arc<Mount>,
         ino: Ino,
@@ -119,7 +137,7 @@ impl Inode {
                 changed: attributes.changed,
                 subdirectories: (attributes.links != 1).then(|| attributes.links.saturating_sub(2)),
             })),
-            xattrs: Versioned::new(Xattrs { set: None, on_disk_only: stored.has_xattrs, unsaved: false }),
+            xattrs: Versioned::new(Xattrs { set: None, on_disk_only: stored.has_xattrs, dirty: false }),
             place: Versioned::new(place),
             listing: Versioned::new(Listing),
             content: Versioned::new(Content::new(mount.clone(), size)),
@@ -127,7 +145,7 @@ impl Inode {
             handles: Uses::default(),
             executions: AtomicU32::new(0),
             extra_names: AtomicU32::new(0),
-            unsaved: AtomicBool::new(false),
+            dirty: DirtyTag::default(),
             paid_by: AtomicU64::new(u64::MAX),
             on_disk: ReadMostly::new(on_disk),
             watchers: SpinLock::default(),
@@ -175,27 +193,26 @@ impl Inode {
     }
 
     /// The committed path, from the root of all mounts, or from `/` of the mount marked as the system's.
+    /// One that is longer than a call could name starts with `...`.
     pub fn committed_path(&self) -> Vec<u8> {
-        self.path_for(None)
-    }
-
-    /// As `committed_path`, with the renames of `transaction`.
-    pub(crate) fn path_for(&self, transaction: Option<&Transaction>) -> Vec<u8> {
-        let mut names = Vec::new();
-        let mut place = self.place.glance(transaction);
+        let (mut names, mut length) = (Vec::new(), 0);
+        let mut place = self.place.glance(None);
         let mut at_root = self.mount.is_system_root(self);
-        // The limit ends a walk that races with renames.
-        while let Some(parent) = place.parent.upgrade().filter(|_| !at_root && names.len() < 2048) {
+        while let Some(parent) = place.parent.upgrade().filter(|_| !at_root) {
+            length += place.name.len() + 1;
+            if length >= MAX_PATH {
+                return [&b"..."[..], &join_reversed(&names)].concat();
+            }
             names.push(place.name);
-            place = parent.place.glance(transaction);
+            place = parent.place.glance(None);
             at_root = parent.mount.is_system_root(&parent);
         }
-        crate::walk::join_reversed(&names)
+        join_reversed(&names)
     }
 
-    fn note_unsaved(inode: &Ref<Self>) {
-        if !inode.mount.is_volatile() && !inode.unsaved.load(SeqCst) && !inode.unsaved.swap(true, SeqCst) {
-            inode.mount.unsaved.lock().inodes.push(inode.clone());
+    fn note_dirty(inode: &Ref<Self>) {
+        if !inode.mount.is_volatile() {
+            inode.mount.writeback.note_dirty(&inode.dirty, |dirty| dirty.inodes.push(inode.clone()));
         }
     }
 
@@ -209,6 +226,9 @@ impl Inode {
     }
 }
 
+// With its counts, it must fit six to a page.
+const _: () = assert!(size_of::<Inode>() + 16 <= 672);
+
 impl Drop for Inode {
     fn drop(&mut self) {
         if let Body::Directory(directory) = &mut self.body {
@@ -217,7 +237,7 @@ impl Drop for Inode {
         self.release_extra_names(0);
         match *self.on_disk.get_mut() {
             OnDisk::NotYet => self.mount.store.release_ino(self.ino),
-            OnDisk::Stored { .. } => self.mount.forget(self),
+            OnDisk::Stored { .. } => self.mount.inodes.forget(self),
             OnDisk::Never => {}
         }
     }
@@ -239,13 +259,32 @@ macro_rules! stored_payloads {
 
             #[inline]
             fn changed(inode: &Ref<Self>) {
-                Self::note_unsaved(inode);
+                Self::note_dirty(inode);
             }
         }
     )*};
 }
 
-stored_payloads!(access: Access, times: Stamps, xattrs: Xattrs, place: Place, listing: Listing, content: Content);
+stored_payloads!(access: Access, times: Stamps, place: Place, listing: Listing, content: Content);
+
+impl Has<Xattrs> for Inode {
+    #[inline]
+    fn versioned(&self) -> &Versioned<Xattrs> {
+        &self.xattrs
+    }
+
+    fn pinned_bytes(&self, xattrs: &Xattrs) -> usize {
+        if xattrs.on_disk_only {
+            self.mount.limits.xattr_room
+        } else {
+            xattrs.set.as_deref().map_or(0, Xattrs::bytes_of)
+        }
+    }
+
+    fn changed(inode: &Ref<Self>) {
+        Self::note_dirty(inode);
+    }
+}
 
 impl Has<Links> for Inode {
     #[inline]
@@ -255,7 +294,7 @@ impl Has<Links> for Inode {
 
     fn changed(inode: &Ref<Self>) {
         Self::settle_links(inode);
-        Self::note_unsaved(inode);
+        Self::note_dirty(inode);
     }
 
     fn discarded(inode: &Ref<Self>) {

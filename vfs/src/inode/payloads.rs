@@ -36,12 +36,18 @@ pub(crate) struct Xattrs {
     pub set: Option<Arc<[Xattr]>>,
     /// `set` has not been read yet.
     pub on_disk_only: bool,
-    pub unsaved: bool,
+    pub dirty: bool,
 }
 
 impl Xattrs {
+    /// The memory that a set takes. Each name and value is a block of its own, which the heap rounds up.
+    pub fn bytes_of(set: &[Xattr]) -> usize {
+        let block = |len: usize| len.next_power_of_two().max(16);
+        set.iter().map(|xattr| size_of::<Xattr>() + block(xattr.name.len()) + block(xattr.value.len())).sum()
+    }
+
     pub fn changed_to(set: Arc<[Xattr]>) -> Self {
-        Self { set: Some(set), on_disk_only: false, unsaved: true }
+        Self { set: Some(set), on_disk_only: false, dirty: true }
     }
 }
 
@@ -177,8 +183,9 @@ impl Payload for Stamps {
         Touch::default()
     }
 
-    fn publish(&mut self, shadow: Touch, _: &Modes, _: Shadows<'_, Self>) {
-        self.set(self.with(Some(&shadow)));
+    fn publish(&mut self, shadow: &mut Touch, _: &Modes, _: Shadows<'_, Self>) -> bool {
+        self.set(self.with(Some(shadow)));
+        true
     }
 }
 

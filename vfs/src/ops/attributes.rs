@@ -93,10 +93,10 @@ impl Context<'_> {
             _ => Usage::default(),
         };
         let of_file = |content: &Content, draft: Option<&_>| {
-            let (size, unsaved) = (size_of(content, draft), content.unsaved_pages(draft) * SECTORS_PER_PAGE);
+            let (size, dirty) = (size_of(content, draft), content.dirty_pages(draft) * SECTORS_PER_PAGE);
             let kept = if content.is_emptied(draft) { 0 } else { stored.sectors };
             let dense = size.div_ceil(PAGE_SIZE as u64) * SECTORS_PER_PAGE;
-            (size, (kept + unsaved).min(dense.max(kept)))
+            (size, (kept + dirty).min(dense.max(kept)))
         };
         Ok(match &inode.body {
             Body::Symlink(target) => (target.len() as u64, stored.sectors),
@@ -184,6 +184,7 @@ impl Context<'_> {
         if let Some(set) = &xattrs {
             call.get_for_update::<Xattrs, _>(inode)?;
             bill.need.side_blocks += u64::from(!set.is_empty());
+            bill.pinned_bytes += Xattrs::bytes_of(set);
         }
         claim_touch(call, inode)?;
 

@@ -101,6 +101,7 @@ impl Context<'_> {
         let mut blank = self.blank_in(of_dir, kind, mode, device);
         blank.has_xattrs = !acls.is_empty();
         bill.need.side_blocks += u64::from(blank.has_xattrs);
+        bill.pinned_bytes += Xattrs::bytes_of(&acls);
         let nameless = |name: &[u8]| Place { parent: Ref::downgrade(dir), name: name.into() };
         let (entry, place) = match naming {
             Naming::As(entry) => (Some(entry), entry.place()),
@@ -111,7 +112,8 @@ impl Context<'_> {
         if let Some(entry) = entry {
             claim_name(call, &mut bill, dir, entry)?;
         }
-        let ino = dir.mount.store.reserve_ino(dir.ino, kind)?;
+        let ino =
+            dir.mount.store.reserve_ino(dir.ino, kind).map_err(|errno| dir.mount.writeback.want(errno))?;
         // Its committed state has no links, so it exists only once the change to that is committed.
         inode = Ref::new(Inode::new(dir.mount.clone(), ino, &blank, place, body, OnDisk::NotYet));
         if blank.has_xattrs {

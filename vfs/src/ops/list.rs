@@ -6,11 +6,16 @@ use core::ops::ControlFlow;
 
 use escrow_abi::Errno;
 use escrow_store::{Ino, Kind};
-use escrow_sync::Ref;
+use escrow_sync::{Ref, memory};
 use escrow_txn::{Call, Result};
 
-use crate::inode::{Body, Links, Listing};
+use crate::directory::FIRST_HASHED_POSITION;
+use crate::inode::{Body, Links, Listing, OnDisk};
 use crate::{At, Context, Inode, Position};
+
+/// An entry in memory takes up to 25 times its room on the disk, so a directory whose size there is over one part
+/// in this many of memory is not loaded whole.
+const LARGE_DIRECTORY_SHARE: usize = 256;
 
 #[derive(Clone)]
 pub struct Listed {
@@ -36,15 +41,16 @@ impl Context<'_> {
             }
             let start = at.claim(self, call)?;
             let (mut listed, mut room) = (Vec::new(), room);
-            let stopped =
-                self.visit_all(call, dir, start, |entry| match room.checked_sub(cost(&entry.name)) {
+            let stopped = self.visit_all(call, dir, position, start, |entry| {
+                match room.checked_sub(cost(&entry.name)) {
                     Some(left) => {
                         room = left;
                         listed.push(entry);
                         ControlFlow::Continue(())
                     }
                     None => ControlFlow::Break(()),
-                })?;
+                }
+            })?;
             match listed.last() {
                 Some(last) => at.move_to(self, &call.seal()?, last.position + 1),
                 None if stopped.is_break() => return Err(Errno::EINVAL.into()),
@@ -55,13 +61,21 @@ impl Context<'_> {
     }
 
     pub(super) fn is_empty(&self, call: &mut Call<'_>, dir: &Ref<Inode>) -> Result<bool> {
-        Ok(self.visit_names(call, dir, 0, |_| ControlFlow::Break(()))?.is_continue())
+        match &dir.body {
+            Body::Directory(directory) => {
+                call.get::<Listing, _>(dir)?;
+                Ok(!self.vfs.has_names(call, dir, directory)?)
+            }
+            Body::Synthetic { source, .. } => Ok(source.list(self)?.is_empty()),
+            _ => Err(Errno::ENOTDIR.into()),
+        }
     }
 
     fn visit_all(
         &self,
         call: &mut Call<'_>,
         dir: &Ref<Inode>,
+        reader: &Ref<Position>,
         start: u64,
         mut visit: impl FnMut(Listed) -> ControlFlow<()>,
     ) -> Result<ControlFlow<()>> {
@@ -77,13 +91,14 @@ impl Context<'_> {
                 return Ok(ControlFlow::Break(()));
             }
         }
-        self.visit_names(call, dir, start, visit)
+        self.visit_names(call, dir, reader, start, visit)
     }
 
     fn visit_names(
         &self,
         call: &mut Call<'_>,
         dir: &Ref<Inode>,
+        reader: &Ref<Position>,
         start: u64,
         mut visit: impl FnMut(Listed) -> ControlFlow<()>,
     ) -> Result<ControlFlow<()>> {
@@ -100,13 +115,24 @@ impl Context<'_> {
         };
         // This one read stands for all the entries, since a change to any of them claims it.
         call.get::<Listing, _>(dir)?;
+        let is_too_large = || {
+            let size = if let OnDisk::Stored { usage, .. } = *dir.on_disk.read() { usage.size } else { 0 };
+            size > (memory::total() / LARGE_DIRECTORY_SHARE) as u64
+        };
+        let goes_by_hash = match start {
+            FIRST_HASHED_POSITION.. => true,
+            ..=2 => !directory.is_complete() && is_too_large(),
+            _ => false,
+        };
+        if goes_by_hash {
+            return self.vfs.visit_by_hash(call, (dir, directory), reader, start, visit);
+        }
+        reader.lists.call_once(|| directory.listers.add());
         self.vfs.load_entries(dir, directory)?;
         let transaction = call.transaction().map(|transaction| &**transaction);
-        Ok(directory.visit_from(start, |position, entry| {
-            match entry.binding.view(transaction, |committed, own| own.unwrap_or(committed).visible()) {
-                Some((ino, kind)) => visit(Listed { position, name: entry.name.clone(), ino, kind }),
-                None => ControlFlow::Continue(()),
-            }
+        Ok(directory.visit_from(start, |position, entry| match entry.visible_to(transaction) {
+            Some((ino, kind)) => visit(Listed { position, name: entry.name.clone(), ino, kind }),
+            None => ControlFlow::Continue(()),
         }))
     }
 }

@@ -169,6 +169,7 @@ impl Inode {
         if !version.on_disk_only {
             return Ok(version.set.unwrap_or_default());
         }
+        escrow_sync::memory::require(self.mount.limits.xattr_room).map_err(|_| Errno::ENOMEM)?;
         let set: Arc<[Xattr]> = self.mount.store.read_xattrs(self.ino)?.into();
         self.xattrs.with_committed(|committed| {
             if core::mem::take(&mut committed.on_disk_only) {

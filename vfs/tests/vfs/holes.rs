@@ -1,9 +1,8 @@
 //! `fallocate`, `SEEK_HOLE` and `SEEK_DATA`. The random tests check what they do to a file's contents.
 
-use escrow_sync::set_spare_pages;
 use escrow_vfs::Allocation::{Extend, KeepSize, PunchHole};
 
-use crate::support::{Disk, Errno, PAGE, System};
+use crate::support::{Disk, Errno, PAGE, System, have_only};
 
 const P: u64 = PAGE as u64;
 
@@ -99,7 +98,7 @@ fn more_than_memory_can_be_allocated() {
         let system = System::on(Disk::format("-t ext4 -b 4096", 64 << 20));
         let mut process = system.process();
         let (file, (free, _)) = (process.put("/file", "").unwrap(), system.free());
-        set_spare_pages(3000);
+        have_only(3000);
         in_transaction.then(|| process.begin());
         process.context().allocate(&file, Extend, 0, 10_000 * P).unwrap();
         in_transaction.then(|| process.commit().unwrap());

@@ -7,7 +7,7 @@ use escrow_sync::{Ref, set_spare_pages, spare_pages};
 use escrow_vfs::{At, Context, Handle, Incoming, Position, Result};
 use fastrand::Rng;
 
-use crate::support::{Disk, Errno, PAGE, Process, System, seeds, setting};
+use crate::support::{Disk, Errno, PAGE, Process, System, have_only, seeds, setting};
 
 const MIB: u64 = 1 << 20;
 const PIECE: usize = 16 * PAGE;
@@ -49,7 +49,7 @@ fn assert_filled(process: &Process<'_>, path: &str, size: u64) {
 
 /// Leaves the calling thread a sixteenth of `size`.
 fn shrink_memory(size: u64) {
-    set_spare_pages(size as usize / 16 / PAGE);
+    have_only(size as usize / 16 / PAGE);
 }
 
 #[test]
@@ -148,7 +148,7 @@ fn a_transaction_of_many_files_commits_and_rolls_back() {
     let options = format!("-t ext4 -b 4096 -N {} -J size=4", count + 1000);
     let system = System::on(Disk::format(&options, 32 * MIB + count * 12_000));
     let (mut process, free) = (system.process(), system.free());
-    set_spare_pages(4000);
+    have_only(4000);
     for commits in [false, true] {
         assert_eq!((system.free(), process.list("/").unwrap().len()), (free, 0));
         let start = Instant::now();

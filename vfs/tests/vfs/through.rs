@@ -39,7 +39,7 @@ fn an_overwrite_takes_along_whatever_it_could_depend_on() {
         },
         |process, file| process.context().allocate(file, Allocation::PunchHole, 0, 2 * PAGE as u64).unwrap(),
         |process, _| process.chmod("/file", 0o600).unwrap(),
-        |process, _| process.atomically(|process| process.mkdir("/committed").map(drop)),
+        |process, _| _ = process.atomically(|process| process.mkdir("/committed").map(drop)),
     ];
     for (index, change) in changes.into_iter().enumerate() {
         let system = System::pmem();

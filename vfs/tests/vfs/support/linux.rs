@@ -51,7 +51,27 @@ impl Linux {
             Op::Write { slot, at, data } => {
                 let offset = if let Where::Offset(offset) = *at { offset } else { u64::MAX };
                 let flags = if *at == Where::End { ReadWriteFlags::APPEND } else { ReadWriteFlags::empty() };
-                io::pwritev2(self.file(*slot)?, &[IoSlice::new(&data.bytes())], offset, flags)?;
+                return Ok(Reply::Moved(io::pwritev2(
+                    self.file(*slot)?,
+                    &[IoSlice::new(&data.bytes())],
+                    offset,
+                    flags,
+                )?));
+            }
+            &Op::Copy { from, to, at, len } => {
+                let (from, to) = (self.file(from)?, self.file(to)?);
+                if fs::fstat(from)?.st_ino == fs::fstat(to)?.st_ino {
+                    return Err(io::Errno::INVAL);
+                }
+                let [mut source, mut target] =
+                    at.map(|at| if let Where::Offset(offset) = at { Some(offset) } else { None });
+                return Ok(Reply::Moved(fs::copy_file_range(
+                    from,
+                    source.as_mut(),
+                    to,
+                    target.as_mut(),
+                    len,
+                )?));
             }
             Op::Read { slot, at, len } => {
                 let mut bytes = vec![0; *len];

@@ -30,3 +30,9 @@ pub fn until(condition: impl Fn() -> bool) {
         std::thread::sleep(std::time::Duration::from_micros(50));
     }
 }
+
+/// Puts the calling thread on a machine with this many pages, all free.
+pub fn have_only(pages: usize) {
+    escrow_sync::set_total_pages(pages);
+    escrow_sync::set_spare_pages(pages);
+}

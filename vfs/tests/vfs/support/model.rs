@@ -97,6 +97,24 @@ impl Model {
         self.nodes.retain(|&id, node| node.links != 0 || is_open(id));
     }
 
+    fn read(&mut self, process: usize, slot: usize, at: Where, len: usize) -> Result<&[u8]> {
+        let moved = |start, size: u64| size.saturating_sub(start).min(len as u64);
+        let (id, start) = self.transfer(process, slot, at, moved)?;
+        let rest = self.nodes[&id].content.get(start..).unwrap_or_default();
+        Ok(&rest[..rest.len().min(len)])
+    }
+
+    fn write(&mut self, process: usize, slot: usize, at: Where, data: &[u8]) -> Result<Reply> {
+        let (id, start) = self.transfer(process, slot, at, |_, _| data.len() as u64)?;
+        if !data.is_empty() {
+            self.node(id).edit(|content| {
+                content.resize(content.len().max(start + data.len()), 0);
+                content[start..start + data.len()].copy_from_slice(data);
+            });
+        }
+        Ok(Reply::Moved(data.len()))
+    }
+
     fn node(&mut self, id: Id) -> &mut Node {
         Rc::make_mut(self.nodes.get_mut(&id).unwrap())
     }
@@ -275,19 +293,16 @@ impl Model {
                 self.files[process][slot] = Some((id, 0));
             }
             Op::Close(slot) => self.files[process][*slot] = None,
-            Op::Write { slot, at, data } => {
-                let data = data.bytes();
-                let (id, start) = self.transfer(process, *slot, *at, |_, _| data.len() as u64)?;
-                self.node(id).edit(|content| {
-                    content.resize(content.len().max(start + data.len()), 0);
-                    content[start..start + data.len()].copy_from_slice(&data);
-                });
+            Op::Write { slot, at, data } => return self.write(process, *slot, *at, &data.bytes()),
+            &Op::Copy { from, to, at, len } => {
+                if self.file(process, from)? == self.file(process, to)? {
+                    return Err(Errno::EINVAL);
+                }
+                let data = self.read(process, from, at[0], len)?.to_vec();
+                return self.write(process, to, at[1], &data);
             }
-            Op::Read { slot, at, len } => {
-                let moved = |start, size: u64| size.saturating_sub(start).min(*len as u64);
-                let (id, start) = self.transfer(process, *slot, *at, moved)?;
-                let rest = self.nodes[&id].content.get(start..).unwrap_or_default();
-                return Ok(Reply::Data(digest(&rest[..rest.len().min(*len)])));
+            &Op::Read { slot, at, len } => {
+                return Ok(Reply::Data(digest(self.read(process, slot, at, len)?)));
             }
             Op::Resize(slot, size) => self.resize(self.file(process, *slot)?, *size)?,
             &Op::Allocate { slot, how, offset, len } => {

@@ -51,6 +51,7 @@ pub enum Op {
     Close(usize),
     Write { slot: usize, at: Where, data: Data },
     Read { slot: usize, at: Where, len: usize },
+    Copy { from: usize, to: usize, at: [Where; 2], len: usize },
     Resize(usize, u64),
     Truncate(Path, u64),
     Allocate { slot: usize, how: Allocation, offset: u64, len: u64 },
@@ -79,10 +80,19 @@ pub fn digest(bytes: &[u8]) -> Digest {
 #[derive(Clone, Debug, PartialEq)]
 pub enum Reply {
     Done,
+    /// The bytes written or copied.
+    Moved(usize),
     Data(Digest),
     Names(Vec<String>),
-    Directory { mode: u16 },
-    Other { kind: Kind, mode: u16, links: u32, size: u64 },
+    Directory {
+        mode: u16,
+    },
+    Other {
+        kind: Kind,
+        mode: u16,
+        links: u32,
+        size: u64,
+    },
 }
 
 impl Reply {
@@ -131,6 +141,16 @@ fn offset(rng: &mut Rng) -> u64 {
 }
 
 impl Op {
+    /// The number of bytes that it asks to move.
+    pub fn len_mut(&mut self) -> Option<&mut usize> {
+        match self {
+            Self::Write { data: Data { len, .. }, .. } | Self::Read { len, .. } | Self::Copy { len, .. } => {
+                Some(len)
+            }
+            _ => None,
+        }
+    }
+
     pub fn random(rng: &mut Rng) -> Self {
         let (slot, id) = (rng.usize(..DIRECTORY_SLOT), rng.u64(1..));
         let at = if rng.u8(..5) == 0 { Where::Position } else { Where::Offset(offset(rng)) };
@@ -153,7 +173,11 @@ impl Op {
                 }
             }
             17 => Self::Close(rng.usize(..SLOTS)),
-            18..29 => Self::Write { slot, at, data: Data { seed: id, len } },
+            18..21 => {
+                let target = if rng.bool() { Where::Position } else { Where::Offset(offset(rng)) };
+                Self::Copy { from: slot, to: 1 - slot, at: [at, target], len: len * 2 }
+            }
+            21..29 => Self::Write { slot, at, data: Data { seed: id, len } },
             29..31 => Self::Write { slot, at: Where::End, data: Data { seed: id, len } },
             31..34 => {
                 let how = if rng.u8(..3) == 0 { Allocation::Extend } else { Allocation::PunchHole };

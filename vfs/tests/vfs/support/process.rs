@@ -1,15 +1,16 @@
 //! A caller: its credentials, descriptors and transaction, with a short form for each call.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use escrow_abi::Capabilities;
 use escrow_abi::tx::Cause;
 use escrow_store::{Attributes, Kind};
 use escrow_sync::{Ref, machine};
-use escrow_txn::{Abort, Contender, Party};
+use escrow_txn::{Abort, Contender, Party, Transaction, Turn};
 use escrow_vfs::{
-    At, Context, Credentials, Handle, Incoming, NewNode, OpenOptions, Path, Position, RenameMode, Result,
-    Rights, Scope, Whence, XattrMode,
+    At, Context, Credentials, Handle, Incoming, NewNode, OpenOptions, Outgoing, Path, Position, RenameMode,
+    Result, Rights, Scope, Whence, XattrMode,
 };
 
 use super::op::{self, Op, Reply, SLOTS, Tree, Where};
@@ -62,7 +63,10 @@ impl<'a> Process<'a> {
     }
 
     pub fn begin_as(&mut self, contender: Contender, durable: bool) {
-        let transaction = self.system.vfs.domain.begin(contender, self.system.budget.clone());
+        self.enter(self.system.vfs.domain.begin(contender, self.system.budget.clone()), durable);
+    }
+
+    fn enter(&mut self, transaction: Arc<Transaction>, durable: bool) {
         self.scope = Some(Scope::new(transaction, durable));
         self.files_at_begin = self.files.clone();
     }
@@ -87,18 +91,19 @@ impl<'a> Process<'a> {
         scope.transaction.abort_reason().unwrap()
     }
 
-    /// Runs `body` as a transaction until it commits. Each attempt has the age of the first.
-    pub fn atomically(&mut self, mut body: impl FnMut(&Self) -> Result<()>) {
-        let mut contender = Contender { party: self.party, since: machine::get().now(), losses: 0 };
+    /// Runs `body` as a transaction until it commits. Gives the number of attempts lost.
+    pub fn atomically(&mut self, mut body: impl FnMut(&Self) -> Result<()>) -> u32 {
+        let mut turn = Turn::first(self.party);
         loop {
-            self.begin_as(contender, false);
+            let transaction = self.system.vfs.domain.begin_in_turn(turn, self.system.budget.clone());
+            self.enter(transaction.clone(), false);
             match body(self) {
-                Ok(()) if self.commit().is_ok() => return,
+                Ok(()) if self.commit().is_ok() => return transaction.contender.losses,
                 Ok(()) => {}
                 Err(Errno::ECANCELED) => drop(self.abort()),
                 Err(errno) => panic!("{errno} in a transaction"),
             }
-            contender.losses += 1;
+            turn = self.system.vfs.domain.await_turn(&transaction.retry().unwrap(), self.party).unwrap();
         }
     }
 
@@ -114,7 +119,14 @@ impl<'a> Process<'a> {
     }
 
     pub fn write_at(&self, file: &Handle, offset: u64, data: impl AsRef<[u8]>) -> Result<usize> {
-        self.context().write(file, At::Offset(offset), false, &Incoming::from_bytes(offset, data.as_ref())?)
+        self.write(file, At::Offset(offset), false, data.as_ref())
+    }
+
+    fn write(&self, file: &Handle, at: At<'_>, append: bool, data: &[u8]) -> Result<usize> {
+        let likely = at.glance(&self.context());
+        let mut source =
+            |done: usize, len| Incoming::from_bytes(likely.wrapping_add(done as u64), &data[done..][..len]);
+        self.context().write_all(file, at, append, data.len(), &mut source)
     }
 
     pub fn read_at(&self, file: &Handle, offset: u64, len: usize) -> Result<Vec<u8>> {
@@ -122,9 +134,17 @@ impl<'a> Process<'a> {
     }
 
     fn read(&self, file: &Handle, at: At<'_>, len: usize) -> Result<Vec<u8>> {
-        let data = self.context().read(file, at, len)?;
-        let mut bytes = vec![0; data.len()];
-        data.copy_to(&mut bytes);
+        let mut bytes = Vec::new();
+        let mut sink = |done: usize, data: &Outgoing| {
+            bytes.resize(done + data.len(), 0);
+            data.copy_to(&mut bytes[done..]);
+            Ok(data.len())
+        };
+        let count = match len > self.system.vfs.steps.bytes {
+            true => self.context().read_all(file, at, len, &mut sink)?,
+            false => sink(0, &self.context().read(file, at, len)?)?,
+        };
+        bytes.truncate(count);
         Ok(bytes)
     }
 
@@ -279,9 +299,18 @@ impl<'a> Process<'a> {
             Op::Open { .. } | Op::Close(_) => unreachable!(),
             Op::Write { slot, at, data } => {
                 let (file, position) = self.file(*slot)?;
-                let likely = if let Where::Offset(offset) = *at { offset } else { position.glance(&context) };
-                let data = Incoming::from_bytes(likely, &data.bytes())?;
-                assert_eq!(context.write(file, place(position, *at), *at == Where::End, &data)?, data.len());
+                return self
+                    .write(file, place(position, *at), *at == Where::End, &data.bytes())
+                    .map(Reply::Moved);
+            }
+            &Op::Copy { from, to, at, len } => {
+                let ((source, from_position), (target, to_position)) = (self.file(from)?, self.file(to)?);
+                if Ref::ptr_eq(source, target) {
+                    return Err(Errno::EINVAL);
+                }
+                let (from, to) =
+                    ((&**source, place(from_position, at[0])), (&**target, place(to_position, at[1])));
+                return context.copy(from, to, len).map(Reply::Moved);
             }
             Op::Read { slot, at, len } => {
                 let (file, position) = self.file(*slot)?;

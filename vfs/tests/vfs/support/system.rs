@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use escrow_fs_ext::Ext;
 use escrow_sync::refcache;
 use escrow_txn::{Budget, Party};
-use escrow_vfs::{Allocation, Handle, MountOptions, Source, Tmpfs, Vfs};
+use escrow_vfs::{Allocation, Handle, MountOptions, Source, Steps, Tmpfs, Vfs};
 use fastrand::Rng;
 
 use super::memory::Memory;
@@ -72,6 +72,12 @@ impl System {
 
     fn in_memory(memory: Arc<Memory>) -> Self {
         Self { memory: Some(memory.clone()), ..Self::new(memory.source(), None) }
+    }
+
+    /// Has nearly every call and commit take the path of a large one.
+    pub fn in_small_steps(mut self) -> Self {
+        self.vfs.steps = Steps { bytes: super::PAGE, names: 1 };
+        self
     }
 
     pub fn of_each_kind() -> [Self; 3] {

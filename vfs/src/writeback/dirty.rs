@@ -1,0 +1,240 @@
+//! What a file system has yet to store, and the room and memory that are reserved for that.
+//!
+//! Changes fall into *generations*. Write-back ends one and stores it as a single change set, while calls
+//! go on in the next. An inode or a name is on the dirty list of at most one generation.
+
+use alloc::sync::Arc;
+use alloc::vec::Vec;
+use core::sync::atomic::{AtomicU8, AtomicU64, Ordering::SeqCst};
+
+use escrow_abi::Errno;
+use escrow_store::{InodeChange, NameChange, Need, PageChange};
+use escrow_sync::memory::{self, Reservation};
+use escrow_sync::{Mutex, PAGE_SIZE, Ref, RwLock, SpinLock, machine};
+use escrow_txn::{Call, ChunkedVec, Domain};
+
+use super::Snapshot;
+use crate::directory::Entry;
+use crate::{Inode, Mount, Result};
+
+/// Writers wait for write-back once dirty metadata takes one part in this many of memory.
+const DIRTY_SHARE: usize = 16;
+/// A file system in memory leaves one part in this many, on top of the reserves, for programs to run in.
+const TMPFS_HEADROOM_SHARE: usize = 32;
+
+/// The call must wait for write-back, and start again. No program sees it.
+pub(crate) const THROTTLED: Errno = Errno(600);
+
+/// Lock order: `lock`, `commits`, `snapshot`. Those of several file systems are taken by rising id.
+#[derive(Default)]
+pub(crate) struct Writeback {
+    /// Held while the file system commits or stages. Writes that go through to it share it.
+    pub lock: RwLock<()>,
+    /// Shared by a transaction from its commit until it has tidied up, so that no snapshot has half of it.
+    pub commits: RwLock<()>,
+    /// The generation that has just ended, while it is being copied.
+    pub snapshot: Mutex<Option<Snapshot>>,
+    /// It is even, but for the instant in which one generation ends.
+    generation: AtomicU64,
+    /// The generations below this one are stored, or have failed.
+    pub stored: AtomicU64,
+    /// A call waits for the generations below this one.
+    wanted: AtomicU64,
+    /// The generations below this one have every transaction that has committed.
+    pub last_commit: AtomicU64,
+    pub dirty: SpinLock<Dirty>,
+    memory: SpinLock<Reservation>,
+    /// Pages that are reserved, which is to say waiting to be stored.
+    pub reserved_pages: AtomicU64,
+    /// Changes that a commit failed to store. They stay pinned, as the only copy.
+    pub stranded: SpinLock<Vec<Snapshot>>,
+}
+
+/// What has changed in one generation.
+#[derive(Default)]
+pub(crate) struct Dirty {
+    pub generation: u64,
+    pub inodes: ChunkedVec<Ref<Inode>>,
+    pub entries: ChunkedVec<Ref<Entry>>,
+    /// Stored files with no name, to be freed when their last handle goes.
+    pub orphans: Vec<Ref<Inode>>,
+    pub reserved: Need,
+    /// The memory of the changes that nobody is about to write back.
+    pub bytes: usize,
+    /// The other file systems that a transaction among the changes has changed.
+    pub participants: Vec<Arc<Mount>>,
+}
+
+/// Which generation's dirty list an inode or a name is on. Only two generations exist at once.
+#[derive(Default)]
+pub(crate) struct DirtyTag(AtomicU8);
+
+impl DirtyTag {
+    const CLEAN: u8 = 0;
+
+    #[inline]
+    fn of(generation: u64) -> u8 {
+        1 + (generation / 2 % 2) as u8
+    }
+
+    #[inline]
+    pub fn is_clean(&self) -> bool {
+        self.0.load(SeqCst) == Self::CLEAN
+    }
+
+    pub fn is_in(&self, generation: u64) -> bool {
+        self.0.load(SeqCst) == Self::of(generation)
+    }
+
+    /// Whether it is in the generation before this one, and not yet in the snapshot of that.
+    #[inline]
+    pub fn precedes(&self, generation: u64) -> bool {
+        self.0.load(SeqCst) == Self::of(generation + 2)
+    }
+
+    pub fn clear(&self) {
+        self.0.store(Self::CLEAN, SeqCst);
+    }
+}
+
+impl Writeback {
+    /// Puts an object that has just changed on the dirty list, unless it is on one.
+    #[inline]
+    pub fn note_dirty(&self, tag: &DirtyTag, list: impl FnOnce(&mut Dirty)) {
+        if tag.is_clean() {
+            let dirty = &mut *self.dirty.lock();
+            if tag.0.compare_exchange(DirtyTag::CLEAN, DirtyTag::of(dirty.generation), SeqCst, SeqCst).is_ok()
+            {
+                list(dirty);
+            }
+        }
+    }
+
+    #[inline]
+    pub fn generation(&self) -> u64 {
+        loop {
+            let generation = self.generation.load(SeqCst);
+            if generation.is_multiple_of(2) {
+                return generation;
+            }
+            machine::relax();
+        }
+    }
+
+    /// The generation that the changes of `call` go into. It starts again if that ends before it seals.
+    #[inline]
+    pub fn generation_for(&self, call: &mut Call<'_>) -> u64 {
+        call.depend_on(&self.generation);
+        self.generation()
+    }
+
+    /// Ends the generation between two calls. The caller holds all three locks.
+    pub(super) fn end_generation(&self, domain: &Domain) -> Dirty {
+        let (ended, _atomic) = domain.invalidate(&self.generation, || {
+            (self.generation.fetch_add(1, SeqCst), escrow_sync::PreemptGuard::new())
+        });
+        domain.wait_for_writers();
+        let dirty =
+            core::mem::replace(&mut *self.dirty.lock(), Dirty { generation: ended + 2, ..Dirty::default() });
+        self.generation.store(ended + 2, SeqCst);
+        dirty
+    }
+
+    pub(super) fn has_dirty(&self) -> bool {
+        let dirty = self.dirty.lock();
+        !dirty.inodes.is_empty()
+            || !dirty.entries.is_empty()
+            || dirty.reserved != Need::default()
+            || dirty.orphans.iter().any(|orphan| !orphan.handles.exist())
+    }
+
+    pub fn has_unstored_commit(&self) -> bool {
+        self.last_commit.load(SeqCst) > self.stored.load(SeqCst)
+    }
+
+    /// Asks for write-back, which the call that fails with `errno` then does.
+    #[cold]
+    pub fn want(&self, errno: Errno) -> Errno {
+        if matches!(errno, Errno::ENOSPC | THROTTLED) {
+            self.wanted.fetch_max(self.generation() + 2, SeqCst);
+        }
+        errno
+    }
+
+    pub(super) fn is_wanted(&self) -> bool {
+        self.wanted.load(SeqCst) > self.stored.load(SeqCst)
+    }
+
+    pub(super) fn withdraw_want(&self) {
+        self.wanted.fetch_min(self.stored.load(SeqCst), SeqCst);
+    }
+
+    #[inline]
+    pub fn is_over_limit(&self) -> bool {
+        self.dirty.lock().bytes > memory::total() / DIRTY_SHARE
+    }
+}
+
+/// What a snapshot takes for `need`, with the dirty lists.
+#[inline]
+fn snapshot_bytes(need: &Need) -> usize {
+    const POINTER: usize = size_of::<usize>();
+    (need.changed_inodes + need.new_inodes) as usize * (size_of::<InodeChange>() + 4 * POINTER)
+        + (need.changed_names + need.new_names) as usize * (size_of::<NameChange>() + POINTER)
+        + need.pages as usize * (size_of::<PageChange>() + 3 * POINTER)
+}
+
+/// What cannot be reclaimed until `need` is stored.
+#[inline]
+pub(crate) fn dirty_bytes(need: &Need) -> usize {
+    (need.changed_inodes + need.new_inodes) as usize * Inode::BYTES
+        + (need.changed_names + need.new_names) as usize * Entry::BYTES
+        + need.new_name_bytes as usize * 2
+        + need.side_blocks as usize * PAGE_SIZE
+}
+
+impl Mount {
+    /// The memory that storing `need` will take.
+    #[inline]
+    pub(crate) fn memory_to_store(&self, need: Need) -> usize {
+        if self.is_volatile() { 0 } else { snapshot_bytes(&need) + self.store.memory_to_commit(need) }
+    }
+
+    /// Sets aside the room on the disk, and the memory, that storing `need` will take.
+    #[inline]
+    pub(crate) fn reserve(&self, need: Need) -> Result<()> {
+        if self.is_volatile() {
+            return self.admit_growth().and_then(|()| self.store.reserve(need));
+        }
+        let bytes = self.memory_to_store(need);
+        memory::require(bytes).map_err(|_| Errno::ENOMEM)?;
+        self.store.reserve(need).map_err(|errno| self.writeback.want(errno))?;
+        self.writeback.memory.lock().grow(bytes);
+        Ok(())
+    }
+
+    /// For a file system in memory, none of which can be reclaimed.
+    #[inline]
+    pub(crate) fn admit_growth(&self) -> Result<()> {
+        memory::require(memory::total() / TMPFS_HEADROOM_SHARE).map_err(|_| Errno::ENOMEM)
+    }
+
+    #[inline]
+    pub(crate) fn release(&self, need: Need) {
+        self.store.release(need);
+        if !self.is_volatile() {
+            self.writeback.memory.lock().shrink(self.memory_to_store(need));
+        }
+    }
+
+    /// A snapshot has taken its memory, which must not count as reserved too.
+    pub(super) fn release_for_snapshot(&self, need: Need) {
+        self.writeback.memory.lock().shrink(snapshot_bytes(&need));
+    }
+
+    /// The rest of what [`Mount::release_for_snapshot`] began.
+    pub(super) fn release_after_commit(&self, need: Need) {
+        self.store.release(need);
+        self.writeback.memory.lock().shrink(self.store.memory_to_commit(need));
+    }
+}

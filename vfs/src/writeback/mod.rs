@@ -1,0 +1,100 @@
+//! Write-back: from changes in memory to change sets on disk.
+//!
+//! Each file system is written back on its own, one generation of changes at a time. No call and no transaction
+//! is half in a generation, so whichever commit a crash leaves behind is a state that the file system once had.
+//! Whoever asks while one is being stored shares the next. Only a transaction that changed several file systems
+//! ties them together, for that one generation.
+//!
+//! Every change has reserved the memory that this takes, so it never waits for reclaim.
+
+mod dirty;
+mod snapshot;
+
+use alloc::sync::Arc;
+use alloc::vec;
+use alloc::vec::Vec;
+use core::sync::atomic::Ordering::SeqCst;
+
+pub(crate) use dirty::{DirtyTag, THROTTLED, Writeback, dirty_bytes};
+use escrow_sync::memory;
+use snapshot::Snapshot;
+
+use crate::{Mount, Result, Vfs};
+
+impl Vfs {
+    /// [`Vfs::sync_file_system`] for each.
+    pub fn sync(&self) {
+        self.disks().iter().for_each(|mount| self.sync_file_system(mount));
+    }
+
+    /// Returns once everything that was changed on `mount` before it is durable, or has failed: see
+    /// [`Mount::health`]. The caller is in no call and holds no lock.
+    pub fn sync_file_system(&self, mount: &Arc<Mount>) {
+        let (generation, mut group) = (mount.writeback.generation(), vec![mount.clone()]);
+        loop {
+            let locks: Vec<_> = group.iter().map(|member| member.writeback.lock.write()).collect();
+            if mount.writeback.generation() != generation {
+                return;
+            } else if !mount.writeback.has_dirty() {
+                return mount.writeback.withdraw_want();
+            }
+            let no_commits: Vec<_> = group.iter().map(|member| member.writeback.commits.write()).collect();
+            let mut whole = group.clone();
+            group
+                .iter()
+                .for_each(|member| whole.extend_from_slice(&member.writeback.dirty.lock().participants));
+            whole.sort_unstable_by_key(|member| member.id);
+            whole.dedup_by_key(|member| member.id);
+            if whole.len() == group.len() {
+                return memory::with_reserve(|| {
+                    let snapshots = group.iter().map(|member| Snapshot::take(member, &self.domain)).collect();
+                    drop(no_commits);
+                    store(&group, snapshots);
+                });
+            }
+            drop((no_commits, locks));
+            group = whole;
+        }
+    }
+
+    /// Writes back the file systems that a call has found full, or too dirty.
+    pub(crate) fn sync_wanted(&self) {
+        self.disks()
+            .iter()
+            .filter(|mount| mount.writeback.is_wanted())
+            .for_each(|mount| self.sync_file_system(mount));
+    }
+
+    /// Stores everything and leaves the disks clean. Nothing may change afterwards.
+    pub fn shut_down(&self) -> Result<()> {
+        self.sync();
+        self.disks().iter().map(|mount| mount.close()).fold(Ok(()), Result::and)
+    }
+
+    /// Pages of file data that wait to be stored, in transactions or outside.
+    pub fn unsaved_pages(&self) -> u64 {
+        self.disks().iter().map(|mount| mount.writeback.reserved_pages.load(SeqCst)).sum()
+    }
+
+    pub(crate) fn disks(&self) -> Vec<Arc<Mount>> {
+        let mounts = self.mount_table.roots().into_iter().map(|root| root.mount.clone());
+        mounts.filter(|mount| !mount.is_volatile()).collect()
+    }
+}
+
+impl Mount {
+    /// Leaves the disk clean, after its last write-back.
+    pub(crate) fn close(&self) -> Result<()> {
+        let _only_writer = self.writeback.lock.write();
+        memory::with_reserve(|| self.store.unmount()).and(self.health())
+    }
+}
+
+fn store(mounts: &[Arc<Mount>], snapshots: Vec<Snapshot>) {
+    let parts: Vec<_> =
+        mounts.iter().zip(&snapshots).map(|(mount, own)| (&*mount.store, &own.changes)).collect();
+    let outcomes = escrow_store::commit_together(&parts);
+    for ((snapshot, mount), outcome) in snapshots.into_iter().zip(mounts).zip(outcomes) {
+        snapshot.finish(mount, outcome);
+    }
+}

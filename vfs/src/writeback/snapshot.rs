@@ -1,0 +1,241 @@
+//! The write-back snapshot: one generation of a file system's changes, as a change set.
+//!
+//! It is filled copy-on-write. Write-back copies the dirty inodes and names a few at a time, and a call that is
+//! about to change one that is still to be copied copies it first. So writers go on meanwhile, and yet the
+//! snapshot is the state at the instant when its generation ended.
+
+use alloc::sync::Arc;
+use alloc::vec::Vec;
+use core::sync::atomic::Ordering::SeqCst;
+
+use escrow_store::{Attributes, ChangeSet, InodeChange, Kind, NameChange, Need, Usage};
+use escrow_sync::{Ref, cond_resched};
+use escrow_txn::{ChunkedVec, Domain};
+
+use super::dirty::Dirty;
+use crate::directory::Entry;
+use crate::file::HeldPages;
+use crate::inode::{Body, OnDisk};
+use crate::{Inode, Mount, Result};
+
+/// Those that write-back copies before it lets a waiting call in.
+const OBJECTS_AT_ONCE: usize = 32;
+
+/// A change set, and what must stay in memory until it is stored.
+pub(crate) struct Snapshot {
+    pub(super) changes: ChangeSet,
+    generation: u64,
+    /// Parallel to `changes.inodes`.
+    inodes: ChunkedVec<Ref<Inode>>,
+    dead: ChunkedVec<Ref<Inode>>,
+    entries: ChunkedVec<Ref<Entry>>,
+    pages: HeldPages,
+    orphans: Vec<Ref<Inode>>,
+    reserved: Need,
+}
+
+impl Mount {
+    /// Lets a call in `generation` change `inode`.
+    #[inline]
+    pub(crate) fn copy_out_inode(&self, inode: &Ref<Inode>, generation: u64) {
+        if inode.dirty.precedes(generation) {
+            self.with_snapshot(|snapshot| snapshot.copy_inode(inode));
+        }
+    }
+
+    #[inline]
+    pub(crate) fn copy_out_name(&self, entry: &Entry, generation: u64) {
+        if entry.dirty.precedes(generation) {
+            self.with_snapshot(|snapshot| snapshot.copy_name(entry));
+        }
+    }
+
+    #[cold]
+    fn with_snapshot(&self, copy: impl FnOnce(&mut Snapshot)) {
+        self.writeback.snapshot.lock().as_mut().map(copy);
+    }
+}
+
+impl Snapshot {
+    /// The caller holds the file system's write-back lock, and keeps commits out.
+    pub(super) fn take(mount: &Arc<Mount>, domain: &Domain) -> Self {
+        let mut shared = mount.writeback.snapshot.lock();
+        let Dirty { generation, inodes, entries, orphans, reserved, .. } =
+            mount.writeback.end_generation(domain);
+        let changes = ChangeSet {
+            inodes: Vec::with_capacity(inodes.len()),
+            names: Vec::with_capacity(entries.len()),
+            ..ChangeSet::default()
+        };
+        mount.release_for_snapshot(reserved);
+        let snapshot = shared.insert(Self {
+            changes,
+            generation,
+            inodes: ChunkedVec::default(),
+            dead: ChunkedVec::default(),
+            entries: ChunkedVec::default(),
+            pages: HeldPages::new(mount.clone()),
+            orphans: Vec::new(),
+            reserved,
+        });
+        // Before any call can have copied one.
+        orphans.into_iter().for_each(|orphan| snapshot.review_orphan(orphan));
+        drop(shared);
+
+        for chunk in inodes.into_chunks() {
+            for few in chunk.chunks(OBJECTS_AT_ONCE) {
+                mount.with_snapshot(|snapshot| few.iter().for_each(|inode| snapshot.copy_inode(inode)));
+                cond_resched();
+            }
+        }
+        for few in entries.chunks().flat_map(|chunk| chunk.chunks(OBJECTS_AT_ONCE)) {
+            mount.with_snapshot(|snapshot| few.iter().for_each(|entry| snapshot.copy_name(entry)));
+            cond_resched();
+        }
+        let mut snapshot = mount.writeback.snapshot.lock().take().expect("only its taker removes it");
+        mount.writeback.dirty.lock().orphans = core::mem::take(&mut snapshot.orphans);
+        Self { entries, ..snapshot }
+    }
+
+    /// One that is dirty comes back to the orphans when it is copied.
+    fn review_orphan(&mut self, orphan: Ref<Inode>) {
+        let freeing = Need { changed_inodes: 1, ..Need::default() };
+        if !orphan.dirty.is_clean() {
+            return;
+        }
+        if orphan.is_dead() && orphan.mount.reserve(freeing).is_ok() {
+            orphan.mount.release_for_snapshot(freeing);
+            self.reserved += freeing;
+            self.free(orphan);
+        } else {
+            self.orphans.push(orphan);
+        }
+        cond_resched();
+    }
+
+    fn copy_inode(&mut self, inode: &Ref<Inode>) {
+        if !inode.dirty.is_in(self.generation) {
+            return;
+        }
+        if inode.is_dead() {
+            self.free(inode.clone());
+        } else if !matches!(*inode.on_disk.lock(), OnDisk::Never) {
+            self.orphans.extend((inode.committed_links() == 0).then(|| inode.clone()));
+            self.add_inode(inode.clone());
+        }
+        inode.dirty.clear();
+    }
+
+    fn free(&mut self, inode: Ref<Inode>) {
+        let mut on_disk = inode.on_disk.lock();
+        if matches!(*on_disk, OnDisk::Stored { .. }) {
+            *on_disk = OnDisk::Never;
+            self.changes.freed.push(inode.ino);
+            inode.mount.inodes.forget(&inode);
+        }
+        drop(on_disk);
+        inode.xattrs.with_committed(|xattrs| xattrs.on_disk_only = false);
+        self.dead.push(inode);
+    }
+
+    fn add_inode(&mut self, inode: Ref<Inode>) {
+        let parent =
+            inode.place.with_committed(|place| place.parent.upgrade()).map_or(0, |parent| parent.ino);
+        let before = *inode.on_disk.lock();
+        let (created, usage, moved) = match before {
+            OnDisk::Stored { usage, parent: old } => (false, usage, old != parent),
+            _ => (true, Usage::default(), true),
+        };
+        *inode.on_disk.lock() = OnDisk::Stored { usage, parent };
+        if created {
+            inode.mount.inodes.remember(&inode);
+        }
+        let data = inode.take_dirty_data(&mut self.pages);
+        self.changes
+            .holes
+            .extend(data.holes.into_iter().filter(|_| !created).map(|pages| (inode.ino, pages)));
+        let xattrs = inode.xattrs.with_committed(|xattrs| {
+            core::mem::take(&mut xattrs.dirty).then(|| xattrs.set.clone().unwrap_or_default())
+        });
+        self.changes.inodes.push(InodeChange {
+            ino: inode.ino,
+            created,
+            attributes: inode.committed_attributes(data.size),
+            parent: (inode.is_directory() && moved && !inode.mount.is_root(&inode)).then_some(parent),
+            link_target: match &inode.body {
+                Body::Symlink(target) if created => Some(target.clone()),
+                _ => None,
+            },
+            xattrs,
+            truncated_to: data.truncated_to.filter(|_| !created),
+            pages: data.pages,
+        });
+        self.inodes.push(inode);
+    }
+
+    fn copy_name(&mut self, entry: &Entry) {
+        if !entry.dirty.is_in(self.generation) {
+            return;
+        }
+        let target = entry.binding.with_committed(|binding| binding.storable());
+        let ino = target.map_or(0, |(ino, _)| ino);
+        let stored = entry.stored_ino.swap(ino, SeqCst);
+        if let Some(dir) = entry.dir.upgrade().filter(|_| stored != ino) {
+            // Its links may have gone since the generation ended, so only its copy says whether it stays.
+            self.copy_inode(&dir);
+            if matches!(*dir.on_disk.lock(), OnDisk::Stored { .. }) {
+                let name = entry.name.clone();
+                self.changes.names.push(NameChange { dir: dir.ino, name, existed: stored != 0, target });
+            }
+        }
+        entry.dirty.clear();
+    }
+
+    pub(super) fn finish(mut self, mount: &Mount, outcome: Result<Vec<Usage>>) {
+        mount.release_after_commit(self.reserved);
+        let stored = self.generation + 2;
+        match outcome {
+            Ok(usages) => {
+                let mut changes = core::mem::take(&mut self.changes.inodes).into_iter().zip(usages);
+                let mut staged = self.pages.take_staged();
+                self.inodes.consume(|inode| {
+                    let Some((change, stored)) = changes.next() else { return };
+                    if let OnDisk::Stored { usage, .. } = &mut *inode.on_disk.lock() {
+                        *usage = stored;
+                    }
+                    inode.data_stored(change.attributes.size, change.pages, &mut staged);
+                });
+                self.changes.names.into_iter().for_each(|_| cond_resched());
+                self.entries.consume(drop);
+                self.dead.consume(drop);
+            }
+            Err(errno) => {
+                log::error!(
+                    "{}: cannot store changes ({errno}); it is now read-only",
+                    mount.options.source_name
+                );
+                mount.writeback.stranded.lock().push(self);
+            }
+        }
+        mount.writeback.stored.store(stored, SeqCst);
+    }
+}
+
+impl Inode {
+    fn committed_links(&self) -> u32 {
+        self.links.with_committed(|links| links.0)
+    }
+
+    /// Whether the disk can forget it. Only a regular file needs the disk once it has no name, and an
+    /// open transaction may be giving it a new one.
+    fn is_dead(&self) -> bool {
+        let in_use = self.handles.exist() || self.links.is_marked();
+        self.committed_links() == 0 && (self.kind != Kind::File || !in_use)
+    }
+
+    fn committed_attributes(&self, size: u64) -> Attributes {
+        let access = self.access.with_committed(|access| *access);
+        let times = self.times.with_committed(|stamps| stamps.with(None));
+        self.attributes(access, self.committed_links(), times, size)
+    }
+}
