@@ -2,6 +2,7 @@
 
 mod floods;
 mod mappings;
+mod sweep;
 
 use escrow_tests::{Disk, Run};
 
