@@ -5,7 +5,9 @@ mod changes;
 mod conflicts;
 mod descriptors;
 mod events;
+mod fairness;
 mod flags;
+mod large_calls;
 mod limits;
 mod locks;
 mod mappings;
@@ -31,6 +33,8 @@ fn main() -> ExitCode {
             nesting::TESTS,
             changes::TESTS,
             conflicts::TESTS,
+            fairness::TESTS,
+            large_calls::TESTS,
             processes::TESTS,
             pipes::TESTS,
             sockets::TESTS,
