@@ -81,6 +81,13 @@ fn a_transaction_over_two_disks_is_on_both_or_on_neither() {
 }
 
 #[test]
+fn an_fsync_on_one_disk_does_not_tear_a_transaction_over_two() {
+    let (root, other) = (Disk::debian(), Disk::empty("-t ext4", "32M"));
+    let trial = root.crash_test(12).option("--seed", SEED).option("--disk", other.at("/mnt"));
+    assert_atomic(&trial.shell("tx --no-sync mv /etc/apt /mnt && sync /mnt/apt"));
+}
+
+#[test]
 fn a_transaction_over_ext4_and_pmem_is_on_both_or_on_neither_after_qemu_is_killed() {
     let (root, dir) = (Disk::debian(), tempfile::tempdir().unwrap());
     let trial = || root.crash_test(4).option("--pmem", format!("{}/pmem:/mnt", dir.path().display()));

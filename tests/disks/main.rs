@@ -2,6 +2,7 @@
 
 mod errors;
 mod formats;
+mod fsync;
 mod journals;
 mod pmem;
 mod space;
