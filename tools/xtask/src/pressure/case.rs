@@ -67,13 +67,13 @@ pub enum Mode {
 }
 
 impl Mode {
-    /// The guest's options, and the quarters of memory that the work may keep.
+    /// The guest's options, and the eighths of memory that the work may keep.
     fn terms(self) -> (&'static str, u64) {
         match self {
-            Self::RootPlain => ("", 4),
-            Self::UserPlain => ("user", 4),
-            Self::RootBelow | Self::RootLimit => ("transaction", 3),
-            Self::UserBelow | Self::UserLimit => ("user transaction", 1),
+            Self::RootPlain => ("", 8),
+            Self::UserPlain => ("user", 8),
+            Self::RootBelow | Self::RootLimit => ("transaction", 7),
+            Self::UserBelow | Self::UserLimit => ("user transaction", 2),
         }
     }
 }
@@ -101,7 +101,7 @@ pub enum Reached {
 impl Case {
     /// About what would fill the memory that the work may keep.
     pub(super) fn filling(self) -> u64 {
-        (self.mebibytes << 20) / 4 * self.mode.terms().1 / self.shape.weight()
+        (self.mebibytes << 20) / 8 * self.mode.terms().1 / self.shape.weight()
     }
 
     pub fn run(self, boot: Boot) -> Result<Reached> {
