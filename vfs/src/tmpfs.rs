@@ -56,12 +56,12 @@ impl Tmpfs {
         self.pages.load(Relaxed) * PAGE_SIZE as u64 + self.inodes.load(Relaxed) * INODE_BYTES
     }
 
-    /// Together they get five eighths of memory. One that is sized above that may use its size, and one that is
-    /// nearly empty, as `/run` is, need not wait for the others.
+    /// Together they get five eighths of memory. One that is sized above that gets up to three quarters, and one
+    /// that is nearly empty, as `/run` is, need not wait for the others.
     fn has_shared_room(&self, more: u64) -> bool {
         let Some(pool) = self.pool else { return true };
         let memory = escrow_sync::memory::total() as u64;
-        let limit = (memory / 8 * 5).max(self.capacity.saturating_mul(PAGE_SIZE as u64));
+        let limit = self.capacity.saturating_mul(PAGE_SIZE as u64).clamp(memory / 8 * 5, memory / 4 * 3);
         pool.load(Relaxed).saturating_add(more) <= limit || self.bytes().saturating_add(more) <= memory / 256
     }
 
