@@ -29,7 +29,7 @@ pub fn blocks_to_spill() -> usize {
 
 /// How many blocks the cache may hold when memory is short, and when it is not.
 pub fn cache_blocks(block_size: usize) -> (usize, usize) {
-    (pages() / 4, (memory::total() / 64 / block_size).clamp(pages() / 4, 3584))
+    (pages() / 4, (memory::total() / 4 / block_size).clamp(pages() / 4, 57_344))
 }
 
 pub fn batch_pages() -> usize {

@@ -56,7 +56,9 @@ impl Vfs {
         if has_overflowed {
             crate::watch::report_overflow(&scope.transaction);
         }
+        let (objects, _) = scope.transaction.size();
         drop(committed);
+        self.shrinker.note_evictable(objects);
         drop(no_snapshot);
         rebound.consume(|entry| {
             if has_many_names {
@@ -89,7 +91,9 @@ impl Vfs {
 
     /// Drops all that an aborted transaction has changed and reserved.
     pub fn roll_back(&self, scope: &Scope) {
+        let (objects, _) = scope.transaction.size();
         self.domain.roll_back(&scope.transaction);
+        self.shrinker.note_evictable(objects);
         let rebound = core::mem::take(&mut *scope.rebound.lock());
         rebound.consume(|entry| self.vacate_if_absent(&entry));
         scope.release();

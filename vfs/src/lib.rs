@@ -65,6 +65,7 @@ pub struct Vfs {
     mount_table: mount_table::MountTable,
     pub steps: Steps,
     windows: directory::Windows,
+    shrinker: reclaim::Shrinker,
     backlog: watch::Backlog,
     /// Counts evictions of names and inodes. Every call depends on it, since an object that is loaded
     /// again is a new one, whose changes a call that saw the old one would miss.

@@ -164,6 +164,7 @@ impl Vfs {
             Err(absent) => absent,
         };
         memory::require(Inode::BYTES)?;
+        self.shrinker.note_evictable(1);
         let stored = mount.store.read_inode(ino)?;
         let body = match stored.attributes.kind {
             Kind::Directory => Body::Directory(Directory::new(mount.volatile)),

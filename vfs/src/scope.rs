@@ -6,7 +6,7 @@ use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use escrow_abi::Errno;
 use escrow_store::Need;
-use escrow_sync::{Once, Ref, SpinLock};
+use escrow_sync::{Mutex, Once, Ref, SpinLock};
 use escrow_txn::{ChunkedVec, Transaction};
 
 use crate::directory::Entry;
@@ -21,6 +21,10 @@ pub struct Scope {
     pub(crate) reserved: SpinLock<Vec<(Arc<Mount>, Need)>>,
     /// Files with shadow pages on a disk, which can be staged there.
     pub(crate) drafts: SpinLock<ChunkedVec<Ref<Inode>>>,
+    /// One of those may have a page in memory.
+    pub(crate) has_pages_to_stage: AtomicBool,
+    /// Held while they are staged, so that whoever finds none left also finds their memory free.
+    pub(crate) staging: Mutex<()>,
     pub(crate) mapped: Once<Arc<MappedFiles>>,
     /// The names that it has changed.
     pub(crate) rebound: SpinLock<ChunkedVec<Ref<Entry>>>,
@@ -36,6 +40,8 @@ impl Scope {
             durable,
             reserved: SpinLock::default(),
             drafts: SpinLock::default(),
+            has_pages_to_stage: AtomicBool::new(false),
+            staging: Mutex::new(()),
             mapped: Once::new(),
             rebound: SpinLock::default(),
             outside: SpinLock::default(),
@@ -61,6 +67,13 @@ impl Scope {
     pub fn is_outside(&self, inode: &Inode) -> bool {
         self.has_outside.load(SeqCst)
             && self.outside.lock().iter().any(|outside| core::ptr::eq(&**outside, inode))
+    }
+
+    #[inline]
+    pub(crate) fn note_pages_to_stage(&self) {
+        if !self.has_pages_to_stage.load(SeqCst) {
+            self.has_pages_to_stage.store(true, SeqCst);
+        }
     }
 
     pub(crate) fn keep(&self, mount: &Arc<Mount>, need: Need) {

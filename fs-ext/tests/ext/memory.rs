@@ -238,11 +238,12 @@ fn a_small_machine_replays_a_large_log_and_caches_only_its_share() {
     let crashed = Disk::new(&disk.image());
     assert_ne!(crashed.image().field("Journal start"), "0");
 
-    use_small_machine();
+    // 16 MiB, so that the inodes take four times the cache's share.
+    escrow_sync::set_total_pages(4096);
     let mut ext = None;
     let used = on_reserve(|| ext = Some(Ext::mount(crashed.clone(), false).unwrap()));
     assert!(used < (512 << 10) + 24 * FILES as usize, "{used}");
     let ext = ext.unwrap();
     assert_eq!(read_tree(&ext).unwrap().len() as u64, FILES + 2);
-    assert_eq!(ext.cached_bytes(), escrow_sync::memory::total() as u64 / 64);
+    assert_eq!(ext.cached_bytes(), escrow_sync::memory::total() as u64 / 4);
 }

@@ -184,11 +184,8 @@ fn full_pass(hand: &mut Hand, wanted: usize, needed: usize) -> bool {
         }
     };
     let evict_names = |heap_to_keep| {
-        // Leaves go first, so each round may free the parents of the last.
-        let mut before = 0;
-        while !is_enough() && available_pages() + memory::spare_heap_pages() > before {
-            before = available_pages() + memory::spare_heap_pages();
-            system::vfs().evict_names();
+        if !is_enough() {
+            system::vfs().shrink_names();
             collect_garbage();
             memory::trim_heap(heap_to_keep);
         }

@@ -168,6 +168,7 @@ impl Vfs {
             directory.entries.write(|section| section.put(&entry, binding.list()));
             self.names.update(Update::add(&entry, &binding));
             census.entries += 1;
+            self.shrinker.note_evictable(1);
             entry
         })
     }

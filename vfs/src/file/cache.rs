@@ -79,6 +79,7 @@ impl<'a> Context<'a> {
             }
         };
         inode.content.fill_caches(fill, |_| ());
+        inode.mount.inodes.set_has_pages(inode, true);
         loaded.extend(pages);
         Ok(())
     }
@@ -109,6 +110,10 @@ impl<'a> Context<'a> {
             }
         };
         inode.content.fill_caches(|content| fill(&mut content.cached), |draft| fill(&mut draft.pages));
+        match self.changes() {
+            Some(scope) => scope.note_pages_to_stage(),
+            None => inode.mount.inodes.set_has_pages(inode, true),
+        }
         loaded.push(page);
         Ok(())
     }

@@ -103,6 +103,9 @@ impl Inode {
                 punched.all = RangeSet::clone(&punched.since_the_last_snapshot);
             }
         });
+        if !pages.is_empty() {
+            self.mount.inodes.set_has_pages(self, true);
+        }
         for (count, PageChange { index, data }) in pages.into_iter().enumerate() {
             if let Some(staged) = matches!(data, PageData::Staged(_)).then(|| staged.next()).flatten() {
                 staged.committed.store(true, SeqCst);
@@ -124,10 +127,8 @@ impl Inode {
 
     /// Drops up to `wanted` clean pages, unless the file has been used since it was last asked.
     pub(crate) fn evict_pages(&self, wanted: usize) -> usize {
-        let is_idle = |content: &Content, _: Option<&_>| {
-            !content.take_recently_used() && !content.cached.slots.is_empty()
-        };
-        let (mut freed, mut next) = (0, if self.content.view(None, is_idle) { 0 } else { END });
+        let is_idle = self.content.view(None, |content, _| !content.take_recently_used());
+        let (mut freed, mut next) = (0, if is_idle { 0 } else { END });
         while next != END && freed < wanted {
             self.content.with_committed(|content| {
                 let end = content.cached.end_of_step(next..END);
@@ -137,6 +138,12 @@ impl Inode {
             });
             cond_resched();
         }
+        // Under the file's lock, so that a page that comes later is noted later.
+        self.content.view(None, |content, _| {
+            if content.cached.slots.is_empty() {
+                self.mount.inodes.set_has_pages(self, false);
+            }
+        });
         freed
     }
 

@@ -6,7 +6,7 @@
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::ops::Range;
-use core::sync::atomic::AtomicBool;
+use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use escrow_sync::{PAGE_SIZE, Page, Ref, cond_resched, memory};
 use escrow_txn::{Actor, ByteRanges, Domain, RangeUse, StripeId, Transaction};
@@ -40,13 +40,21 @@ impl Vfs {
     pub fn stage(&self, scope: &Scope) -> Result<usize> {
         let transaction = &scope.transaction;
         let mut freed = 0;
+        let _only_one = scope.staging.lock();
+        if !scope.has_pages_to_stage.swap(false, SeqCst) {
+            return Ok(0);
+        }
         for mut drafts in (0..).map_while(|index| scope.drafts.lock().chunk(index).map(<[_]>::to_vec)) {
             drafts.retain(|inode| !inode.recent_pages(transaction).is_empty());
             for inode in &drafts {
                 inode.drop_if_scratch(transaction);
                 self.claim_whole_pages(inode, transaction);
                 let _only_writer = inode.mount.writeback.lock.write();
-                freed += memory::with_reserve(|| inode.stage(&self.domain, transaction))?;
+                let staged = memory::with_reserve(|| inode.stage(&self.domain, transaction));
+                if !inode.recent_pages(transaction).is_empty() {
+                    scope.note_pages_to_stage();
+                }
+                freed += staged?;
             }
             cond_resched();
         }

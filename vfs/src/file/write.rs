@@ -290,8 +290,11 @@ impl Context<'_> {
             }
             change(plan, target)
         });
-        if let Some(scope) = self.changes().filter(|_| first_draft && !inode.mount.is_volatile()) {
-            scope.drafts.lock().push(inode.clone());
+        if let Some(scope) = self.changes().filter(|_| !inode.mount.is_volatile()) {
+            if first_draft {
+                scope.drafts.lock().push(inode.clone());
+            }
+            scope.note_pages_to_stage();
         }
         let result = result.flatten().ok_or(Errno::ENOMEM)?;
         touch(sealed, inode, Touch::modified(now()));

@@ -8,7 +8,7 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use escrow_store::Ino;
 use escrow_sync::{Ref, SpinLock, Weak};
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 
 use crate::Inode;
 
@@ -21,6 +21,8 @@ pub(crate) struct InodeTable {
 #[derive(Default)]
 struct Shard {
     inodes: HashMap<Ino, Weak<Inode>>,
+    /// Those that may have clean pages in memory.
+    with_pages: HashSet<Ino>,
     /// Counts the inodes that have left.
     departures: u64,
 }
@@ -65,25 +67,48 @@ impl InodeTable {
     }
 
     pub fn forget(&self, inode: &Inode) {
-        let Shard { inodes, departures } = &mut *self.shard(inode.ino).lock();
+        let Shard { inodes, with_pages, departures } = &mut *self.shard(inode.ino).lock();
         if inodes.get(&inode.ino).is_some_and(|known| core::ptr::eq(known.as_ptr(), inode)) {
             inodes.remove(&inode.ino);
+            with_pages.remove(&inode.ino);
             *departures += 1;
             if inodes.capacity() > 4 * inodes.len().max(16) {
                 inodes.shrink_to(2 * inodes.len());
+                with_pages.shrink_to(2 * with_pages.len());
             }
         }
     }
 
-    /// Each inode once, from where the last scan stopped. The caller holds no lock.
-    pub fn scan(&self) -> impl Iterator<Item = Ref<Inode>> {
+    pub fn set_has_pages(&self, inode: &Inode, has_pages: bool) {
+        let Shard { inodes, with_pages, .. } = &mut *self.shard(inode.ino).lock();
+        if inodes.get(&inode.ino).is_some_and(|known| core::ptr::eq(known.as_ptr(), inode)) {
+            if has_pages {
+                with_pages.insert(inode.ino)
+            } else {
+                with_pages.remove(&inode.ino)
+            };
+        }
+    }
+
+    /// Each inode that may have clean pages, from where the last scan stopped. The caller holds no lock.
+    pub fn with_pages(&self) -> impl Iterator<Item = Ref<Inode>> {
+        self.scan(|Shard { inodes, with_pages, .. }| {
+            with_pages.iter().filter_map(|ino| inodes.get(ino).cloned()).collect()
+        })
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = Ref<Inode>> {
+        self.scan(|shard| shard.inodes.values().cloned().collect())
+    }
+
+    fn scan(&self, choose: fn(&Shard) -> Vec<Weak<Inode>>) -> impl Iterator<Item = Ref<Inode>> {
         let first = self.hand.load(Relaxed);
-        let listed = move |step| {
+        let chosen = move |step| {
             let index = (first + step) % self.shards.len();
             self.hand.store(index, Relaxed);
-            self.shards[index].lock().inodes.values().cloned().collect::<Vec<_>>()
+            choose(&self.shards[index].lock())
         };
-        (1..=self.shards.len()).flat_map(listed).filter_map(|inode| {
+        (1..=self.shards.len()).flat_map(chosen).filter_map(|inode| {
             escrow_sync::cond_resched();
             inode.upgrade()
         })

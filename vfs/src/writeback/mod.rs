@@ -47,9 +47,13 @@ impl Vfs {
             whole.dedup_by_key(|member| member.id);
             if whole.len() == group.len() {
                 return memory::with_reserve(|| {
-                    let snapshots = group.iter().map(|member| Snapshot::take(member, &self.domain)).collect();
+                    let snapshots: Vec<_> =
+                        group.iter().map(|member| Snapshot::take(member, &self.domain)).collect();
                     drop(no_commits);
+                    let objects =
+                        snapshots.iter().map(|own| own.changes.inodes.len() + own.changes.names.len()).sum();
                     store(&group, snapshots);
+                    self.shrinker.note_evictable(objects);
                 });
             }
             drop((no_commits, locks));
