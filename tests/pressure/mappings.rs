@@ -43,5 +43,8 @@ fn full_file_systems_in_memory_fail_their_writer_and_kill_nobody() {
         for (@all) { mkdir; syscall(165, $type, $_, $type, 0, 0) == 0 or die "mount: $!" }
         for (@all) { open my $file, ">$_/full"; 1 while syswrite $file, $data }
         $error = "$!"; truncate "$_/full", 0 for @all; print $error' && kill $!"#;
-    assert_eq!(Run::snapshot().option("--memory", "128M").shell(script).succeeds(), "Cannot allocate memory");
+    assert_eq!(
+        Run::snapshot().option("--memory", "128M").shell(script).succeeds(),
+        "No space left on device"
+    );
 }
