@@ -56,13 +56,14 @@ impl Tmpfs {
         self.pages.load(Relaxed) * PAGE_SIZE as u64 + self.inodes.load(Relaxed) * INODE_BYTES
     }
 
-    /// Together they get five eighths of memory. One that is sized above that gets up to three quarters, and one
-    /// that is nearly empty, as `/run` is, need not wait for the others.
+    /// Together they leave an eighth of memory, and the kernel's own. One that is nearly empty, as `/run` is, need
+    /// not wait for the others.
     fn has_shared_room(&self, more: u64) -> bool {
+        const KERNEL_BYTES: u64 = 8 << 20;
+        const NEARLY_EMPTY: u64 = 2 << 20;
         let Some(pool) = self.pool else { return true };
-        let memory = escrow_sync::memory::total() as u64;
-        let limit = self.capacity.saturating_mul(PAGE_SIZE as u64).clamp(memory / 8 * 5, memory / 4 * 3);
-        pool.load(Relaxed).saturating_add(more) <= limit || self.bytes().saturating_add(more) <= memory / 256
+        let limit = (escrow_sync::memory::total() as u64 / 8 * 7).saturating_sub(KERNEL_BYTES);
+        pool.load(Relaxed).saturating_add(more) <= limit || self.bytes().saturating_add(more) <= NEARLY_EMPTY
     }
 
     fn give_back(&self, used: &AtomicU64, count: u64, bytes_each: u64) {
