@@ -42,6 +42,8 @@ fn a_file_of_4_gib_rolls_back_and_commits_in_little_memory() {
 #[test]
 fn a_hundred_thousand_files_roll_back_and_commit_through_a_journal_of_4_mib() {
     const FILES: u64 = 100_000;
+    // The cache counts too, and may take a quarter of memory.
+    use_small_machine();
     let disk = Disk::new(&mke2fs(&format!("{DEFAULT} -J size=4 -N 101000"), "80M"));
     let ext = Ext::mount(disk.clone(), false).unwrap();
     let before = ext.statistics();

@@ -14,7 +14,7 @@ use escrow_sync::machine::Machine;
 use escrow_sync::{SpinLock, WaitQueue};
 
 struct Thread {
-    task: SpinLock<Task>,
+    task: SpinLock<Option<Task>>,
     is_queued: AtomicBool,
 }
 
@@ -87,11 +87,13 @@ pub fn run() -> ! {
             continue;
         };
         IDLE.fetch_and(!own, SeqCst);
-        if let Some(mut task) = thread.task.try_lock() {
+        let task = thread.task.lock().take();
+        if let Some(mut task) = task {
             thread.is_queued.store(false, SeqCst);
             *RUNNING[cpu::id()].lock() = Some(thread.clone());
             task.resume();
             *RUNNING[cpu::id()].lock() = None;
+            *thread.task.lock() = Some(task);
         } else {
             // It was woken before it had suspended.
             READY.lock().push_back(thread.clone());
@@ -115,7 +117,7 @@ pub fn spawn<T: Send + 'static, F: FnOnce() -> T + Send + 'static>(body: F) -> i
         *theirs.0.lock() = Some(result);
         theirs.1.wake_all();
     }));
-    let task = SpinLock::new(task.expect("there is memory for a task"));
+    let task = SpinLock::new(Some(task.expect("there is memory for a task")));
     Arc::new(Thread { task, is_queued: AtomicBool::new(false) }).wake();
     move || shared.1.wait(|| shared.0.lock().take())
 }
