@@ -11,7 +11,7 @@ use crate::allowance::Allowances;
 use crate::platform::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use crate::platform::{SpinLock, machine};
 use crate::queue::Queue;
-use crate::stripes::{StripeId, Stripes};
+use crate::stripes::{StripeId, Stripes, Ticket};
 use crate::{Abort, Allowance, Budget, Contender, ContentionManager, POLICIES, State, Transaction, Wait};
 
 const DEFAULT_HOLD_BOUND_NANOS: u64 = 1_000_000_000;
@@ -121,15 +121,22 @@ impl Domain {
         self.stripes.deal()
     }
 
-    /// Runs `change`, which must not sleep, and restarts every call that depends on `data`. It first lets
-    /// those finish that have been restarted too often, so the caller is in no call and holds no lock that one takes.
+    /// Runs `change`, which must not sleep, and restarts every call that depends on `data`.
     pub fn invalidate<D, R>(&self, data: &D, change: impl FnOnce() -> R) -> R {
-        self.stripes.change(&[StripeId::of(data)].into_iter().collect(), change)
+        self.invalidate_stripe(StripeId::of(data), change)
     }
 
-    /// As `invalidate`, for what depends on `stripe`, but it never sleeps.
-    pub fn invalidate_now<R>(&self, stripe: StripeId, change: impl FnOnce() -> R) -> R {
+    pub fn invalidate_stripe<R>(&self, stripe: StripeId, change: impl FnOnce() -> R) -> R {
         self.stripes.change_now(stripe, change)
+    }
+
+    /// Sleeps while a call that depends on `data`, and has been restarted too often, makes its attempt. Whoever
+    /// invalidates `data` again and again does this first, in no call and with no lock that a call takes.
+    pub fn yield_to_starving<D>(&self, data: &D) {
+        let stripe = StripeId::of(data);
+        if !self.stripes.get(stripe).admits(Ticket::NONE) {
+            self.stripes.wait_for_elders(&[stripe].into_iter().collect(), self.stripes.take_ticket());
+        }
     }
 
     /// Returns once each call that has sealed so far has finished writing. It never sleeps.

@@ -67,7 +67,7 @@ impl Vfs {
             || entry.binding.unmarked().is_some_and(|binding| matches!(*binding, Binding::Absent));
         if is_vacant() {
             self.domain
-                .invalidate_now(entry.hash.stripe(), || is_vacant().then(|| relist(&[(entry, VACANT)])));
+                .invalidate_stripe(entry.hash.stripe(), || is_vacant().then(|| relist(&[(entry, VACANT)])));
         }
     }
 }

@@ -5,7 +5,6 @@ use core::ops::ControlFlow;
 use core::sync::atomic::Ordering::SeqCst;
 
 use escrow_sync::{Ref, cond_resched, epoch};
-use escrow_txn::StripeId;
 
 use super::{Binding, Cursor, Directory, Entry, NAMED, VACANT};
 use crate::names::{Names, Update};
@@ -71,12 +70,13 @@ impl Vfs {
                     directory.remove(&self.names, batch);
                     census.entries -= batch.len();
                 };
-                match sweep {
-                    Sweep::Crowded => self.domain.invalidate_now(StripeId::of(&self.evictions), evict),
-                    _ => {
-                        self.domain.invalidate(&self.evictions, evict);
-                        epoch::collect();
-                    }
+                let may_wait = sweep != Sweep::Crowded;
+                if may_wait {
+                    self.domain.yield_to_starving(&self.evictions);
+                }
+                self.domain.invalidate(&self.evictions, evict);
+                if may_wait {
+                    epoch::collect();
                 }
             },
         );

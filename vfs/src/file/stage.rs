@@ -9,7 +9,7 @@ use core::ops::Range;
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use escrow_sync::{PAGE_SIZE, Page, Ref, cond_resched, memory};
-use escrow_txn::{Actor, ByteRanges, Domain, RangeUse, StripeId, Transaction};
+use escrow_txn::{Actor, ByteRanges, Domain, RangeUse, Transaction};
 
 use super::pages::StagedPage;
 use super::{Content, PAGE};
@@ -105,7 +105,7 @@ impl Inode {
             let Some(&(last, _)) = run.last() else { break };
             left.start = last + 1;
             // A plain writer that sealed just before the claim may have yet to patch these pages.
-            domain.invalidate_now(StripeId::of(&self.content), || ());
+            domain.invalidate(&self.content, || ());
             freed += self.stage_run(transaction, &run)?;
         }
         self.content.with_shadow(Some(transaction), |_, draft| {

@@ -128,6 +128,11 @@ impl Writeback {
         self.generation()
     }
 
+    /// Comes before `end_generation`, and before the snapshot's lock, which such a call may need.
+    pub(super) fn yield_to_starving(&self, domain: &Domain) {
+        domain.yield_to_starving(&self.generation);
+    }
+
     /// Ends the generation between two calls. The caller holds all three locks.
     pub(super) fn end_generation(&self, domain: &Domain) -> Dirty {
         let (ended, _atomic) = domain.invalidate(&self.generation, || {

@@ -59,6 +59,7 @@ impl Mount {
 impl Snapshot {
     /// The caller holds the file system's write-back lock, and keeps commits out.
     pub(super) fn take(mount: &Arc<Mount>, domain: &Domain) -> Self {
+        mount.writeback.yield_to_starving(domain);
         let mut shared = mount.writeback.snapshot.lock();
         let Dirty { generation, inodes, entries, orphans, reserved, .. } =
             mount.writeback.end_generation(domain);
