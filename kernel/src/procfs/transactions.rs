@@ -1,5 +1,6 @@
 //! `/proc/tx`. `docs/transactions.md` gives the formats.
 
+use alloc::collections::BTreeMap;
 use alloc::format;
 use alloc::string::{String, ToString};
 use alloc::vec::Vec;
@@ -30,8 +31,14 @@ fn word(bytes: &[u8]) -> Vec<u8> {
 
 fn active(caller: &Caller, _: Subject) -> Result<Vec<u8>> {
     let (mut text, waits) = (Vec::new(), system::vfs().domain.waits());
-    for open in tx::open_transactions() {
-        let inner = &open.scope.transaction;
+    let open =
+        tx::open_transactions().into_iter().map(|open| (open.scope.transaction.clone(), open.members()));
+    let mut listed: BTreeMap<_, _> = open.map(|open| (open.0.id, open)).collect();
+    // A large write is a transaction too, which shows while someone waits for it.
+    for Wait { holder, .. } in waits.iter().filter(|wait| !wait.holder.has_ended()) {
+        listed.entry(holder.id).or_insert_with(|| (holder.clone(), Vec::new()));
+    }
+    for (inner, members) in listed.into_values() {
         let state = match inner.state() {
             State::Active => "active",
             State::Prepared => "prepared",
@@ -52,7 +59,7 @@ fn active(caller: &Caller, _: Subject) -> Result<Vec<u8>> {
             )
             .bytes(),
         );
-        for member in open.members() {
+        for member in members {
             let name = *member.thread.name.lock();
             text.extend(
                 [

@@ -46,8 +46,12 @@ fn wakers(pid: Pid, thread: &Thread, is_member: bool) -> Vec<Pid> {
         Awaits::Nobody => {
             let waits =
                 system::vfs().domain.waits().into_iter().filter(|wait| wait.waiter.thread == thread.id());
-            let holders = waits.filter_map(|wait| super::find(wait.holder.id)).filter(|_| !is_member);
-            holders.flat_map(|holder| holder.members()).map(|member| member.process.pid).collect()
+            let processes = |holder: &escrow_txn::Transaction| match super::find(holder.id) {
+                Some(open) => open.members().iter().map(|member| member.process.pid).collect(),
+                // A large write, which is a transaction of one call.
+                None => Vec::from_iter((!holder.has_ended()).then_some(holder.contender.party.pid)),
+            };
+            waits.filter(|_| !is_member).flat_map(|wait| processes(&wait.holder)).collect()
         }
     }
 }

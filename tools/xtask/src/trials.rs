@@ -11,6 +11,8 @@ use xtask::target_dir;
 
 const INSTALL: &str = "dpkg -i /run/share/openssh-client.deb";
 const REPLACE: &str = "cp /usr/bin/perl /etc/motd.new && mv /etc/motd.new /etc/motd";
+/// In 64 MiB its commit spills to the journal: it changes every block of inodes under `/usr`, and adds more.
+const SPILL: &str = "chmod -R g+w /usr && cp -a /etc /srv";
 const MOVE: &str = "mv /etc/apt /mnt";
 /// Counts on two disks, between `xbegin` and `xend`. Most of its time goes to commits, so kills land in them.
 const COUNT: &str = r#"perl -e 'for $i (1..200) {
@@ -80,6 +82,8 @@ pub fn run(cuts: u32, kills: u32, only: &str) -> Result<()> {
     trial("Install, QEMU killed", bare, &format!("--kill --cuts {kills}"), &tx(INSTALL), Expect::Whole)?;
     trial("Install with `--no-sync`", bare, &fewer, &format!("tx --no-sync {INSTALL}"), Expect::Whole)?;
     trial("A move between two disks", bare, &two_disks, &tx(MOVE), Expect::Whole)?;
+    let small = format!("{fewer} --memory 64M");
+    trial("A commit that spills to the journal", bare, &small, &tx(SPILL), Expect::Whole)?;
     let pmem = "--kill --pmem new.pmem:/mnt --pmem-size 16M --kernel-arg aslr=0";
     let counted = |kills: u32| format!("{pmem} --cuts {kills} --check COUNTS_AGREE");
     trial(

@@ -11,7 +11,7 @@ use escrow_txn::{Call, Target};
 
 use super::cache::Attempt;
 use super::content::END;
-use super::write::{Extent, Fill, grow};
+use super::plan::{Extent, Fill, grow};
 use super::{Content, PAGE, pages_of, size_of};
 use crate::bill::Bill;
 use crate::{Context, Events, Inode, Result};

@@ -15,7 +15,7 @@ use escrow_txn::{RangeUse, Target};
 
 use super::cache::Miss;
 use super::content::{Draft, Located};
-use super::write::Extent;
+use super::plan::{Extent, Plan};
 use super::{Content, PAGE, pages_of, size_of};
 use crate::bill::Bill;
 use crate::{Context, Inode, Result};
@@ -171,7 +171,7 @@ impl Context<'_> {
             let mut bill = Bill::new(&context, &inode.mount)?;
             bill.inode(inode);
             let sealed = bill.seal(call)?;
-            let open = |plan: &mut super::write::Plan, target: Target<'_, Content>| {
+            let open = |plan: &mut Plan, target: Target<'_, Content>| {
                 plan.open_for_stores(target).ok().map(&mut install)
             };
             Ok(Ok(context.carry_out(&sealed, inode, &mut plan, open)??))

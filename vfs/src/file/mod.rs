@@ -11,6 +11,7 @@ mod large;
 mod mapping;
 mod overwrite;
 mod pages;
+mod plan;
 mod position;
 mod read;
 mod stage;
