@@ -123,10 +123,13 @@ impl Vfs {
             outcome = load(name, ino, kind);
             if outcome.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
         })?;
+        outcome.and_then(|()| self.mark_complete(directory, evictions))
+    }
+
+    /// Every stored name has been seen to have an entry, since the count of evictions was read.
+    fn mark_complete(&self, directory: &Directory, evictions: u64) -> Result<()> {
         let _no_sweep = directory.census.lock();
-        outcome
-            .and(self.require_no_eviction_since(evictions))
-            .map(|()| directory.is_complete.store(true, SeqCst))
+        self.require_no_eviction_since(evictions).map(|()| directory.is_complete.store(true, SeqCst))
     }
 
     /// A name could have been loaded, changed, stored and evicted since the disk answered.
@@ -138,7 +141,7 @@ impl Vfs {
     pub(crate) fn has_names(&self, call: &Call<'_>, dir: &Ref<Inode>, directory: &Directory) -> Result<bool> {
         let transaction = call.transaction().map(|transaction| &**transaction);
         let stop_if = |exists| if exists { ControlFlow::Break(()) } else { ControlFlow::Continue(()) };
-        let is_complete = directory.is_complete();
+        let (evictions, is_complete) = (self.evictions.load(SeqCst), directory.is_complete());
         let cached = directory
             .scan(&mut Cursor::default(), |_, entry| stop_if(entry.visible_to(transaction).is_some()));
         let mut exists = cached.is_break();
@@ -148,6 +151,10 @@ impl Vfs {
                 exists = entry.is_none_or(|entry| entry.visible_to(transaction).is_some());
                 stop_if(exists)
             })?;
+            if !exists {
+                // Once it is removed, the disk may give its number to another inode, and must not be asked again.
+                self.mark_complete(directory, evictions)?;
+            }
         }
         Ok(exists)
     }

@@ -93,3 +93,17 @@ fn names_that_do_not_exist_are_evicted_from_a_file_system_in_memory() {
     system.forget();
     assert_eq!(names_in_memory(&system), 1);
 }
+
+#[test]
+fn a_removed_directory_that_is_still_open_has_no_names_once_its_number_is_reused() {
+    let system = System::ext4();
+    system.process().mkdir("/old").unwrap();
+    let system = system.reboot();
+    let process = system.process();
+    let old = process.open("/old", Rights::READ).unwrap();
+    process.rmdir("/old").unwrap();
+    system.forget();
+    process.mkdir("/new").and_then(|_| process.put("/new/file", "")).unwrap();
+    system.forget();
+    assert_eq!(process.context().stat(Path::new(&old, b"file"), false).err(), Some(Errno::ENOENT));
+}
