@@ -22,6 +22,12 @@ fn the_largest_process_is_killed_and_its_transaction_rolls_back() {
 }
 
 #[test]
+fn a_transaction_copies_a_file_that_is_larger_than_memory() {
+    let script = "cd /srv; head -c 100M /dev/zero >file && tx cp file copy && cmp file copy";
+    Run::snapshot().option("--memory", "64M").shell(script).succeeds();
+}
+
+#[test]
 fn clean_pages_go_before_any_process() {
     let script = r#"head -c 200M /dev/zero >/srv/file && cat /srv/file /srv/file | wc -c &&
         perl -e 'push @kept, "x" x 1e6 for 1..70'"#;

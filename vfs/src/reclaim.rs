@@ -9,8 +9,9 @@ use escrow_sync::{Ref, epoch, machine, memory};
 use crate::directory::{Cursor, Sweep};
 use crate::{Inode, Result, Vfs};
 
-/// Others may take what a reclaim has freed, so it is tried more than once.
-const RECLAIMS_BEFORE_FAILING: usize = 3;
+/// The eighths of memory that each reclaim in turn asks for. Others may take what one has freed, and a call that
+/// has failed has let go of all that it had, which may be megabytes.
+const RECLAIMS: [usize; 3] = [0, 1, 2];
 
 /// A pass over the names is due after one that may be evictable for each so many bytes of memory.
 const BYTES_FOR_EACH_NEWS: usize = 512 << 10;
@@ -38,10 +39,13 @@ impl Shrinker {
 /// Runs `work` again, after a reclaim, while it fails for want of memory.
 #[inline]
 pub(crate) fn with_reclaim<R>(mut work: impl FnMut() -> Result<R>) -> Result<R> {
-    let mut reclaims = 0..RECLAIMS_BEFORE_FAILING;
+    let mut reclaims = 0..RECLAIMS.len();
     loop {
         match work() {
-            Err(Errno::ENOMEM) if reclaims.next().is_some() => machine::get().reclaim(0),
+            Err(Errno::ENOMEM) => {
+                let eighths = RECLAIMS[reclaims.next().ok_or(Errno::ENOMEM)?];
+                machine::get().reclaim(memory::total() / 8 * eighths)
+            }
             outcome => return outcome,
         }
     }
