@@ -11,20 +11,17 @@
 extern crate alloc;
 
 mod boot;
-mod calls;
-mod clock;
-mod exec;
-mod files;
-mod futex;
+mod file;
+mod fs;
+mod ipc;
 mod mm;
-mod mounts;
+mod net;
 mod process;
-mod procfs;
 mod random;
 mod sched;
-mod share;
-mod signal;
+mod syscall;
 mod system;
+mod time;
 mod tty;
 mod tx;
 

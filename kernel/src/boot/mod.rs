@@ -11,9 +11,10 @@ use escrow_vfs::{Handle, MountOptions, Source, Tmpfs, Vfs};
 pub use options::Options;
 
 use crate::mm::no_memory;
-use crate::process::Caller;
+use crate::process::{self, Caller, exec};
 use crate::system::{self, System};
-use crate::{Result, clock, exec, process, random, sched};
+use crate::time::clock;
+use crate::{Result, random, sched};
 
 /// As on Linux, changes outside transactions reach the disk within about this long.
 const WRITE_BACK_NANOS: u64 = 5 * clock::NANOS_PER_SECOND;
@@ -80,7 +81,7 @@ fn start(options: Options, initrd: Initrd) -> Result<()> {
     let mut init = Caller::first(root)?;
     initrd::unpack(&init, &initrd)?;
     drop(initrd);
-    crate::files::devices::open_console_as_stdio(&init)?;
+    crate::fs::devfs::open_console_as_stdio(&init)?;
     let runner = init.thread.runner.clone();
     runner
         .prepare(move || match exec::first_program(&mut init, b"/init") {

@@ -15,6 +15,7 @@ mod freeze;
 mod layout;
 mod mlock;
 mod oom;
+pub mod quota;
 pub mod reclaim;
 mod region;
 pub mod user;

@@ -7,8 +7,8 @@ use escrow_hal::paging;
 use escrow_sync::cond_resched;
 
 use super::vmscan;
+use crate::process::signal::Signal;
 use crate::process::{ExitStatus, Pid, Process, table};
-use crate::signal::Signal;
 use crate::tx;
 
 /// Whether memory is about to come back with no further killing.

@@ -10,13 +10,13 @@ use escrow_sync::{WaitQueue, Woken};
 use escrow_txn::Party;
 use escrow_vfs::{Context, Handle};
 
-use super::place::SharedPlace;
+use super::fs_context::SharedPlace;
 use super::spawn::Vfork;
 use super::{Awaits, Credentials, Place, Process, Thread, table};
-use crate::files::Descriptors;
-use crate::files::quota::Quota;
+use crate::file::FdTable;
+use crate::mm::quota::Quota;
 use crate::mm::{AddressSpace, Landmarks};
-use crate::signal::{InterruptedCall, SignalSet, SignalStack};
+use crate::process::signal::{InterruptedCall, SignalSet, SignalStack};
 use crate::tx::{History, Membership};
 use crate::{Result, system};
 
@@ -25,7 +25,7 @@ pub struct Caller {
     pub process: Arc<Process>,
     pub registers: Registers,
     pub space: Arc<AddressSpace>,
-    pub files: Arc<Descriptors>,
+    pub files: Arc<FdTable>,
     pub credentials: Arc<Credentials>,
     /// That of its real user.
     pub quota: OnceCell<Quota>,
@@ -71,7 +71,7 @@ impl Caller {
         let space = AddressSpace::new(Landmarks::default())?;
         let process = Process::new(thread.clone(), None, 0, space.clone());
         let place = Arc::new(Place { directory: root.clone(), root, umask: 0o022 });
-        let first = Self::new(thread, process, space, Descriptors::empty(), SharedPlace::new(place, 0));
+        let first = Self::new(thread, process, space, FdTable::empty(), SharedPlace::new(place, 0));
         table::add(&first.process, &first.thread, None);
         Ok(first)
     }
@@ -80,7 +80,7 @@ impl Caller {
         thread: Arc<Thread>,
         process: Arc<Process>,
         space: Arc<AddressSpace>,
-        files: Arc<Descriptors>,
+        files: Arc<FdTable>,
         shared_place: Arc<SharedPlace>,
     ) -> Self {
         *thread.files.lock() = Arc::downgrade(&files);
@@ -141,7 +141,7 @@ impl Caller {
     }
 
     /// Gives the old table.
-    pub fn set_files(&mut self, files: Arc<Descriptors>) -> Arc<Descriptors> {
+    pub fn set_files(&mut self, files: Arc<FdTable>) -> Arc<FdTable> {
         *self.thread.files.lock() = Arc::downgrade(&files);
         core::mem::replace(&mut self.files, files)
     }

@@ -10,7 +10,7 @@ use linux_raw_sys::general as linux;
 use super::index::{self, Change};
 use super::table::{Entry, TABLE};
 use super::{Awaits, Caller, ExitStatus, INIT, Pid, Process};
-use crate::signal::{Info, RESTART_IF_ASKED, Signal};
+use crate::process::signal::{Info, RESTART_IF_ASKED, Signal};
 use crate::{Result, tty};
 
 #[derive(Clone, Copy)]

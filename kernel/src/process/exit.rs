@@ -6,8 +6,9 @@ use core::sync::atomic::Ordering::SeqCst;
 use super::index::{self, Change};
 use super::table::TABLE;
 use super::{Caller, ExitStatus, INIT, children};
-use crate::signal::Signal;
-use crate::{futex, system};
+use crate::process::futex;
+use crate::process::signal::Signal;
+use crate::system;
 
 impl Caller {
     /// Has this thread exit once the call returns. The last thread's status is the process's.

@@ -7,11 +7,14 @@ mod caller;
 mod capabilities;
 pub mod children;
 mod credentials;
+pub mod exec;
 mod exit;
+mod fs_context;
+pub mod futex;
 pub mod index;
 mod limits;
-mod place;
 mod run;
+pub mod signal;
 pub mod spawn;
 pub mod table;
 mod thread;
@@ -26,12 +29,12 @@ pub use capabilities::{CapabilitySets, FileCapabilities, Rules};
 pub use credentials::{Credentials, Ids};
 use escrow_hal::time;
 use escrow_sync::{SpinLock, WaitQueue};
+pub use fs_context::Place;
 pub use limits::{Limit, Limits, Resource};
-pub use place::Place;
 pub use thread::{Awaits, Name, Thread};
 
 use crate::mm::AddressSpace;
-use crate::signal::{Alarm, Signal, Signals, Timers};
+use crate::process::signal::{Alarm, Signal, Signals, Timers};
 
 pub type Pid = u32;
 

@@ -6,8 +6,8 @@ use linux_raw_sys::general as linux;
 
 use super::Caller;
 use crate::mm::{FaultError, Touch};
-use crate::signal::{Info, Signal};
-use crate::{calls, sched};
+use crate::process::signal::{Info, Signal};
+use crate::{sched, syscall};
 
 impl Caller {
     pub fn run(mut self) {
@@ -20,7 +20,7 @@ impl Caller {
                 self.attend();
             }
             match sched::big_lock::outside(|| user::run(&mut self.registers)) {
-                Trap::Syscall => calls::dispatch(&mut self),
+                Trap::Syscall => syscall::dispatch(&mut self),
                 Trap::Interrupt => sched::tick(&self.thread.runner),
                 Trap::PageFault { address, write: true, .. } => self.page_fault(address, Touch::Write),
                 Trap::PageFault { address, execute: true, .. } => self.page_fault(address, Touch::Execute),

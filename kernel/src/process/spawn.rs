@@ -9,12 +9,12 @@ use escrow_hal::task::{self, FpuState};
 use escrow_sync::WaitQueue;
 use linux_raw_sys::general as linux;
 
-use super::place::SharedPlace;
+use super::fs_context::SharedPlace;
 use super::{Awaits, Caller, INIT, Pid, Process, Resource, Thread, table};
 use crate::Result;
 use crate::mm::no_memory;
 use crate::mm::user::Pointer;
-use crate::signal::Signal;
+use crate::process::signal::Signal;
 
 /// About what a new process takes at once, with its kernel stack.
 const THREAD_BYTES: usize = 160 << 10;

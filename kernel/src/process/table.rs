@@ -15,7 +15,7 @@ use super::children::News;
 use super::index::{self, Change};
 use super::{Pid, Process, Thread};
 use crate::Result;
-use crate::signal::Signal;
+use crate::process::signal::Signal;
 
 pub const MAX_PID: Pid = 1 << 22;
 /// A thread's kernel stack and page tables take about half of this.

@@ -7,11 +7,11 @@ use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use escrow_sync::SpinLock;
 use smallvec::SmallVec;
 
-use super::place::SharedPlace;
+use super::fs_context::SharedPlace;
 use super::{Credentials, Pid};
-use crate::files::{Descriptors, Wire};
+use crate::file::{FdTable, Wire};
+use crate::process::signal::SignalSet;
 use crate::sched::Runner;
-use crate::signal::SignalSet;
 
 pub struct Thread {
     /// A thread that runs `exec` takes over its process's id.
@@ -28,7 +28,7 @@ pub struct Thread {
 
     // Copies of what its `Caller` holds.
     pub(super) credentials: SpinLock<Arc<Credentials>>,
-    pub(super) files: SpinLock<Weak<Descriptors>>,
+    pub(super) files: SpinLock<Weak<FdTable>>,
     pub(super) place: SpinLock<Weak<SharedPlace>>,
 }
 
@@ -113,7 +113,7 @@ impl Thread {
         self.credentials.lock().clone()
     }
 
-    pub fn files(&self) -> Option<Arc<Descriptors>> {
+    pub fn files(&self) -> Option<Arc<FdTable>> {
         self.files.lock().upgrade()
     }
 

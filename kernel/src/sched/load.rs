@@ -6,7 +6,7 @@ use core::sync::atomic::Ordering::Relaxed;
 use escrow_hal::cpu;
 
 use super::queues;
-use crate::clock::NANOS_PER_SECOND;
+use crate::time::clock::NANOS_PER_SECOND;
 
 pub const SAMPLE_NANOS: u64 = 5 * NANOS_PER_SECOND;
 /// The averages have 16 fractional bits, as in `sysinfo`.

@@ -262,7 +262,7 @@ impl Machine for Scheduler {
     }
 
     fn wall_clock(&self) -> i64 {
-        crate::clock::wall()
+        crate::time::clock::wall()
     }
 
     fn waker(&self) -> Waker {

@@ -7,7 +7,7 @@ use linux_raw_sys::general::*;
 use super::lane::Lane;
 use super::modes::Modes;
 use super::output::Output;
-use crate::signal::Signal;
+use crate::process::signal::Signal;
 
 /// The most that waits to be read, and the longest line with its end.
 pub const CAPACITY: usize = 4096;

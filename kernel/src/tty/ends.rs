@@ -16,9 +16,9 @@ use super::discipline::{CAPACITY, Key};
 use super::requests::Request;
 use super::{State, Terminal, pts, sessions};
 use crate::Result;
-use crate::files::{Io, OpenFlags, Ready, Stream, Wire};
+use crate::file::{FileOps, Io, OpenFlags, Ready, Wire};
+use crate::process::signal::{RESTART_IF_ASKED, Signal};
 use crate::process::{Awaits, Caller};
-use crate::signal::{RESTART_IF_ASKED, Signal};
 
 /// The unit of `VTIME`.
 const NANOS_PER_TENTH: u64 = 100_000_000;
@@ -32,7 +32,11 @@ pub struct Slave {
 
 impl Terminal {
     /// A session's leader that has no terminal gets this one, unless `flags` say otherwise.
-    pub(super) fn open_slave(self: &Arc<Self>, caller: &Caller, flags: OpenFlags) -> Result<Box<dyn Stream>> {
+    pub(super) fn open_slave(
+        self: &Arc<Self>,
+        caller: &Caller,
+        flags: OpenFlags,
+    ) -> Result<Box<dyn FileOps>> {
         self.change(|state| {
             if state.is_locked || state.is_hung_up {
                 return Err(Errno::EIO);
@@ -78,7 +82,7 @@ impl Slave {
     }
 }
 
-impl Stream for Slave {
+impl FileOps for Slave {
     fn read(&self, io: &mut Io<'_, '_>) -> Result<()> {
         let (terminal, caller) = (&self.terminal, io.caller);
         sessions::require_foreground(caller, terminal, Signal::TTIN)?;
@@ -180,7 +184,7 @@ impl Drop for Slave {
     }
 }
 
-impl Stream for Master {
+impl FileOps for Master {
     fn read(&self, io: &mut Io<'_, '_>) -> Result<()> {
         let (mut state, view) = (self.0.state.lock(), io.transaction.map_or(0, |own| own.id()));
         let len = state.discipline.output.bytes.len(view).min(io.buffer.remaining()).min(16 * PAGE_SIZE);

@@ -4,8 +4,8 @@ use alloc::sync::Arc;
 use alloc::vec::Vec;
 
 use super::sessions;
+use crate::process::signal::{Info, Signal};
 use crate::process::{INIT, Pid, Process, table};
-use crate::signal::{Info, Signal};
 
 fn members(group: Pid) -> Vec<Arc<Process>> {
     table::processes_where(|process| process.group() == group)

@@ -25,7 +25,7 @@ pub use groups::{is_orphaned, note_exit};
 use self::discipline::Discipline;
 use self::modes::WindowSize;
 use crate::Result;
-use crate::signal::Signal;
+use crate::process::signal::Signal;
 use crate::tx::Transaction;
 
 pub struct Terminal {
@@ -33,7 +33,7 @@ pub struct Terminal {
     born_in: u64,
     state: SpinLock<State>,
     events: Arc<WaitQueue>,
-    _charge: Option<crate::files::quota::Charge>,
+    _charge: Option<crate::mm::quota::Charge>,
 }
 
 #[derive(Default)]

@@ -18,7 +18,7 @@ use escrow_vfs::{Context, Handle, Listed, Node, Source, Synthetic};
 
 use super::ends::Master;
 use super::{State, Terminal};
-use crate::files::{OpenFlags, Stream};
+use crate::file::{FileOps, OpenFlags};
 use crate::process::Caller;
 use crate::{Result, system, tx};
 
@@ -44,7 +44,7 @@ pub fn source() -> Source {
     Source::Synthetic(root, MAGIC)
 }
 
-pub fn open_master(caller: &Caller, _: OpenFlags) -> Result<Box<dyn Stream>> {
+pub fn open_master(caller: &Caller, _: OpenFlags) -> Result<Box<dyn FileOps>> {
     let charge = caller.charge(TERMINAL_BYTES, Errno::ENOSPC)?;
     let mut open = OPEN.lock();
     let has_room =
@@ -65,7 +65,7 @@ pub fn open_master(caller: &Caller, _: OpenFlags) -> Result<Box<dyn Stream>> {
 }
 
 /// `EIO` for a node that is not from `devpts`, or whose master has closed.
-pub fn open_slave(caller: &Caller, node: &Handle, flags: OpenFlags) -> Result<Box<dyn Stream>> {
+pub fn open_slave(caller: &Caller, node: &Handle, flags: OpenFlags) -> Result<Box<dyn FileOps>> {
     let source = node.synthetic().and_then(|source| (&**source as &dyn Any).downcast_ref::<SlaveNode>());
     source.and_then(|source| source.0.upgrade()).ok_or(Errno::EIO)?.open_slave(caller, flags)
 }

@@ -12,10 +12,10 @@ use super::modes::{Modes, WindowSize};
 use super::sessions::{self, Control};
 use super::{State, Terminal, pts};
 use crate::Result;
-use crate::files::{OpenFile, OpenFlags};
+use crate::file::{OpenFile, OpenFlags};
 use crate::mm::user::Pointer;
+use crate::process::signal::Signal;
 use crate::process::{Caller, Pid, table};
-use crate::signal::Signal;
 use crate::tx::Transaction;
 
 pub(super) struct Request<'a> {

@@ -9,9 +9,9 @@ use escrow_sync::SpinLock;
 
 use super::{Terminal, groups};
 use crate::Result;
-use crate::files::{OpenFlags, Stream};
+use crate::file::{FileOps, OpenFlags};
+use crate::process::signal::{RESTART_IF_ASKED, Signal};
 use crate::process::{Caller, Pid, Process, table};
-use crate::signal::{RESTART_IF_ASKED, Signal};
 
 /// By session. An entry outlasts a hang-up, since the foreground hears of that when the leader exits.
 static CONTROLS: SpinLock<BTreeMap<Pid, Control>> = SpinLock::new(BTreeMap::new());
@@ -40,7 +40,7 @@ pub(super) fn of_terminal(terminal: &Arc<Terminal>) -> Option<Control> {
 }
 
 /// `/dev/tty`
-pub fn open_own(caller: &Caller, flags: OpenFlags) -> Result<Box<dyn Stream>> {
+pub fn open_own(caller: &Caller, flags: OpenFlags) -> Result<Box<dyn FileOps>> {
     let control = of_process(&caller.process).ok_or(Errno::ENXIO)?;
     control.terminal.open_slave(caller, flags | OpenFlags::NO_TERMINAL)
 }

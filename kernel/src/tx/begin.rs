@@ -20,8 +20,8 @@ use escrow_vfs::Scope;
 use super::member::Role;
 use super::{OPEN, Transaction};
 use crate::mm::AddressSpace;
+use crate::process::signal::SignalSet;
 use crate::process::{Caller, Registered};
-use crate::signal::SignalSet;
 use crate::{Result, system};
 
 /// A handler that jumps out of an attempt leaves its record behind.

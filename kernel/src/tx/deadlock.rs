@@ -8,7 +8,7 @@ use alloc::vec::Vec;
 use escrow_txn::Party;
 
 use super::Transaction;
-use crate::files::Wire;
+use crate::file::Wire;
 use crate::process::{Awaits, Pid, Thread, children, table};
 use crate::system;
 

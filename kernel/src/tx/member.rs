@@ -13,7 +13,7 @@ use escrow_txn::Abort;
 use super::Transaction;
 use super::begin::{Checkpoint, PendingRetry};
 use crate::Result;
-use crate::files::{Descriptors, OpenFile};
+use crate::file::{FdTable, OpenFile};
 use crate::process::{Caller, Credentials, Pid};
 
 pub struct Membership {
@@ -25,7 +25,7 @@ pub struct Membership {
     // What an abort gives back to the thread.
     pub(super) checkpoint: Option<Box<Checkpoint>>,
     pub(super) credentials: Arc<Credentials>,
-    pub(super) files: Option<Arc<Descriptors>>,
+    pub(super) files: Option<Arc<FdTable>>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -107,7 +107,7 @@ impl Caller {
     }
 
     /// Gives the caller a table of descriptors that it shares with nobody.
-    pub fn unshare_files(&mut self, charge: Option<crate::files::quota::Charge>) {
+    pub fn unshare_files(&mut self, charge: Option<crate::mm::quota::Charge>) {
         if Arc::strong_count(&self.files) > 1 {
             let old = self.set_files(self.files.copy(self.transaction_id(), charge));
             if let Some(own) = self.membership.as_mut().filter(|own| own.role != Role::Newborn) {

@@ -5,6 +5,7 @@
 //! runs the hooks, once no other member is in a call.
 
 mod begin;
+pub mod changes;
 mod deadlock;
 mod end;
 mod member;

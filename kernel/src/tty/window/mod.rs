@@ -20,7 +20,7 @@ use self::escapes::Interpreter;
 use self::keys::Keys;
 use super::modes::WindowSize;
 use super::{State, Terminal};
-use crate::files::{OpenFlags, Stream};
+use crate::file::{FileOps, OpenFlags};
 use crate::mm::no_memory;
 use crate::process::Caller;
 use crate::{Result, sched, system};
@@ -29,7 +29,7 @@ pub const DEVICE: Device = Device { major: 4, minor: 1 };
 /// Between two drawings, so that endless output leaves the CPU to others.
 const PAUSE_NANOS: u64 = 10_000_000;
 
-pub fn open(caller: &Caller, flags: OpenFlags) -> Result<Box<dyn Stream>> {
+pub fn open(caller: &Caller, flags: OpenFlags) -> Result<Box<dyn FileOps>> {
     static TERMINAL: Once<Arc<Terminal>> = Once::new();
     let (screen, keyboard) = system::get().devices.window.as_ref().ok_or(Errno::ENXIO)?;
     let start = || {

@@ -1,0 +1,192 @@
+//! Open files, and the tables of descriptors that lead to them.
+//!
+//! The VFS does the work for regular files and directories. Anything else is a [`FileOps`].
+
+pub mod anon_inode;
+mod buffer;
+pub mod epoll;
+pub mod fd_table;
+pub mod locks;
+pub mod nesting;
+mod open;
+mod ops;
+pub mod poll;
+mod read_write;
+pub mod undo;
+
+use alloc::boxed::Box;
+use alloc::sync::{Arc, Weak};
+use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
+
+pub use anon_inode::Label;
+pub use buffer::{Buffer, Segment};
+use escrow_store::Kind;
+use escrow_sync::{Ref, SpinLock, WaitQueue};
+use escrow_vfs::{Context, Handle, Position};
+pub use fd_table::{Fd, FdTable};
+use linux_raw_sys::general as linux;
+pub use ops::{FileOps, Io, Ready, Wire};
+
+use crate::ipc::pipe;
+use crate::mm::quota;
+use crate::net::unix;
+use crate::process::Caller;
+
+bitflags::bitflags! {
+    /// The flags of `open`.
+    #[derive(Clone, Copy, Default, PartialEq, Eq)]
+    pub struct OpenFlags: u32 {
+        const WRITE_ONLY = linux::O_WRONLY;
+        const READ_WRITE = linux::O_RDWR;
+        const CREATE = linux::O_CREAT;
+        const EXCLUSIVE = linux::O_EXCL;
+        const NO_TERMINAL = linux::O_NOCTTY;
+        const TRUNCATE = linux::O_TRUNC;
+        const APPEND = linux::O_APPEND;
+        const NON_BLOCKING = linux::O_NONBLOCK;
+        const DATA_SYNC = linux::O_DSYNC;
+        const SYNC = linux::__O_SYNC;
+        const DIRECT = linux::O_DIRECT;
+        const LARGE = linux::O_LARGEFILE;
+        const DIRECTORY = linux::O_DIRECTORY;
+        const NO_FOLLOW = linux::O_NOFOLLOW;
+        const NO_ACCESS_TIME = linux::O_NOATIME;
+        const CLOSE_ON_EXEC = linux::O_CLOEXEC;
+        const PATH = linux::O_PATH;
+        const UNNAMED = linux::__O_TMPFILE;
+    }
+}
+
+impl OpenFlags {
+    const ACCESS: Self = Self::WRITE_ONLY.union(Self::READ_WRITE);
+    /// What `F_SETFL` can change.
+    pub const SETTABLE: Self =
+        Self::APPEND.union(Self::NON_BLOCKING).union(Self::DIRECT).union(Self::NO_ACCESS_TIME);
+
+    pub fn reads(self) -> bool {
+        !self.intersects(Self::WRITE_ONLY | Self::PATH)
+    }
+
+    pub fn writes(self) -> bool {
+        [Self::WRITE_ONLY, Self::READ_WRITE].contains(&(self & (Self::ACCESS | Self::PATH)))
+    }
+}
+
+/// What `open` makes, and `dup` and `fork` share. Every call on it writes its count, so it shares no cache line.
+#[repr(align(64))]
+pub struct OpenFile {
+    pub handle: Arc<Handle>,
+    pub position: Ref<Position>,
+    pub stream: Option<Box<dyn FileOps>>,
+    pub born_in: u64,
+    /// It shows the committed version, even to a member of a transaction.
+    pub ignores_transaction: bool,
+    flags: AtomicU32,
+    descriptors: AtomicUsize,
+    /// The last transaction to keep it open only so that an abort can give a descriptor back.
+    kept_by: AtomicU64,
+    subscribers: epoll::Subscribers,
+    /// By `charge`, or as part of its stream.
+    pub is_paid_for: bool,
+    charge: Option<quota::Charge>,
+}
+
+/// What the kernel keeps with an inode.
+#[derive(Default)]
+pub struct Attached {
+    locks: locks::Locks,
+    pub fifo: SpinLock<Weak<pipe::Pipe>>,
+    pub socket: SpinLock<Weak<unix::Socket>>,
+}
+
+impl OpenFile {
+    pub fn new(caller: &Caller, handle: Handle, flags: OpenFlags, stream: Option<Box<dyn FileOps>>) -> Self {
+        let only_for_opening = OpenFlags::CREATE
+            | OpenFlags::EXCLUSIVE
+            | OpenFlags::NO_TERMINAL
+            | OpenFlags::TRUNCATE
+            | OpenFlags::CLOSE_ON_EXEC;
+        Self {
+            position: Position::new(&caller.context(), &handle),
+            handle: Arc::new(handle),
+            stream,
+            born_in: caller.transaction_id(),
+            ignores_transaction: false,
+            flags: AtomicU32::new((flags - only_for_opening).bits()),
+            descriptors: AtomicUsize::new(0),
+            kept_by: AtomicU64::new(0),
+            subscribers: epoll::Subscribers::default(),
+            is_paid_for: false,
+            charge: None,
+        }
+    }
+
+    fn paid_with(mut self, charge: quota::Charge) -> Self {
+        (self.is_paid_for, self.charge) = (true, Some(charge));
+        self
+    }
+
+    #[inline]
+    pub fn flags(&self) -> OpenFlags {
+        OpenFlags::from_bits_retain(self.flags.load(Relaxed))
+    }
+
+    /// Sets those of `flags` that `mask` selects.
+    pub fn set_flags(
+        self: &Arc<Self>,
+        caller: &Caller,
+        mask: OpenFlags,
+        flags: OpenFlags,
+    ) -> crate::Result<()> {
+        let (file, old) = (Arc::downgrade(self), self.flags());
+        caller.on_abort(self.born_in, move || {
+            drop(file.upgrade().inspect(|file| file.flags.store(old.bits(), Relaxed)))
+        })?;
+        self.flags.store(((old - mask) | (flags & mask)).bits(), Relaxed);
+        Ok(())
+    }
+
+    #[inline]
+    pub fn context<'a>(&self, caller: &'a Caller) -> Context<'a> {
+        let context = caller.context();
+        if self.ignores_transaction { context.outside() } else { context }
+    }
+
+    /// A file whose data the VFS holds.
+    pub fn is_regular(&self) -> bool {
+        self.handle.kind == Kind::File && self.stream.is_none()
+    }
+
+    pub fn is_terminal(&self) -> bool {
+        self.stream.as_ref().is_some_and(|stream| stream.is_terminal())
+    }
+
+    /// A file that is always ready has none.
+    pub fn events(&self) -> Option<&WaitQueue> {
+        self.stream.as_ref()?.events()
+    }
+
+    /// Whether it is open only so that an abort of the caller's transaction can give a descriptor back.
+    fn is_closed_for(&self, caller: &Caller) -> bool {
+        self.descriptors.load(Relaxed) == 0
+            && caller.transaction().is_some_and(|own| own.id() == self.kept_by.load(Relaxed))
+    }
+
+    /// When a wait for `wanted` that starts now must end.
+    pub fn deadline(&self, caller: &Caller, wanted: Ready) -> Option<u64> {
+        Some(caller.deadline_after(self.stream.as_ref()?.time_limit(wanted)?))
+    }
+
+    pub fn wire(&self) -> Option<Wire> {
+        self.stream.as_ref()?.wire()
+    }
+}
+
+impl Drop for OpenFile {
+    fn drop(&mut self) {
+        locks::release(None, &self.handle, locks::Owner::of_file(self));
+        self.subscribers.dismiss(self.stream.as_ref().and_then(|stream| stream.events()));
+        self.report_close();
+    }
+}

@@ -1,0 +1,109 @@
+//! Open files that the VFS does not hold the data of: pipes, devices, and the files of `/proc`.
+
+use alloc::sync::Arc;
+use core::any::Any;
+
+use escrow_abi::Errno;
+use escrow_sync::WaitQueue;
+use escrow_vfs::Whence;
+use linux_raw_sys::general as linux;
+
+use super::Buffer;
+use crate::Result;
+use crate::process::Caller;
+use crate::tx::Transaction;
+
+bitflags::bitflags! {
+    /// The events of `poll`.
+    #[derive(Clone, Copy, Default, PartialEq, Eq)]
+    pub struct Ready: u16 {
+        const IN = (linux::POLLIN | linux::POLLRDNORM) as u16;
+        const URGENT = linux::POLLPRI as u16;
+        const OUT = (linux::POLLOUT | linux::POLLWRNORM) as u16;
+        const ERROR = linux::POLLERR as u16;
+        const HUNG_UP = linux::POLLHUP as u16;
+        const NOT_OPEN = linux::POLLNVAL as u16;
+        const PEER_DONE = linux::POLLRDHUP as u16;
+    }
+}
+
+/// One read or write.
+pub struct Io<'a, 'b> {
+    pub caller: &'a Caller,
+    pub buffer: &'a mut Buffer<'b>,
+    /// The caller's, unless it has left this file outside. A stream holds output until this commits, and
+    /// puts input back if it aborts.
+    pub transaction: Option<&'a Arc<Transaction>>,
+    /// Of `pread` or `pwrite`, which only reach a stream that can seek.
+    pub offset: Option<u64>,
+    /// The file is not `O_NONBLOCK`, so a stream with timers of its own may sleep.
+    pub may_wait: bool,
+}
+
+impl Io<'_, '_> {
+    /// `EINVAL` unless the buffer holds a whole record of `len` bytes.
+    pub fn require_room(&self, len: usize) -> Result<()> {
+        if self.buffer.remaining() < len { Err(Errno::EINVAL) } else { Ok(()) }
+    }
+}
+
+/// One end of a connection between processes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Wire {
+    pub connection: usize,
+    pub side: bool,
+}
+
+impl Wire {
+    pub fn faces(self, other: Self) -> bool {
+        self.connection == other.connection && self.side != other.side
+    }
+}
+
+/// `read` and `write` move what they can through the buffer, and give `EAGAIN` where they would have to
+/// wait. The caller then waits until `ready` says so. A `view` is the id of [`Io::transaction`], or 0.
+pub trait FileOps: Any + Send + Sync {
+    fn read(&self, io: &mut Io<'_, '_>) -> Result<()>;
+
+    /// It is called again for as long as it succeeds and leaves some of the buffer.
+    fn write(&self, io: &mut Io<'_, '_>) -> Result<()>;
+
+    /// It never sleeps.
+    fn ready(&self, _view: u64) -> Ready {
+        Ready::IN | Ready::OUT
+    }
+
+    /// The same, for a stream whose answer depends on who asks.
+    fn ready_for(&self, _caller: &Caller, view: u64) -> Ready {
+        self.ready(view)
+    }
+
+    /// Woken whenever `ready` may have changed.
+    fn events(&self) -> Option<&WaitQueue> {
+        None
+    }
+
+    /// For how many nanoseconds a read or a write may wait.
+    fn time_limit(&self, _wanted: Ready) -> Option<u64> {
+        None
+    }
+
+    fn seek(&self, _whence: Whence, _distance: i64) -> Result<u64> {
+        Err(Errno::ESPIPE)
+    }
+
+    fn ioctl(&self, _caller: &Caller, _view: u64, _request: u32, _argument: u64) -> Result<u64> {
+        Err(Errno::ENOTTY)
+    }
+
+    fn is_terminal(&self) -> bool {
+        false
+    }
+
+    fn wire(&self) -> Option<Wire> {
+        None
+    }
+
+    /// Its last descriptor has gone in this transaction, whose members must find it closed. Zero undoes that.
+    fn set_closed_in(&self, _transaction: u64) {}
+}

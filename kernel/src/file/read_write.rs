@@ -1,0 +1,229 @@
+//! Reading, writing and seeking, for any open file.
+
+use alloc::sync::Arc;
+
+use escrow_abi::Errno;
+use escrow_vfs::{At, Events, Incoming, MAX_ATOMIC_IO, Path, Whence};
+
+use super::{Buffer, FileOps, Io, OpenFile, OpenFlags, Ready};
+use crate::mm::reclaim;
+use crate::process::signal::{RESTART_IF_ASKED, Signal};
+use crate::process::{Awaits, Caller, Limit, Resource};
+use crate::tx::Transaction;
+use crate::{Result, system};
+
+impl OpenFile {
+    /// The transaction that covers this file's data, for this caller.
+    pub fn transaction<'a>(&self, caller: &'a Caller) -> Option<&'a Arc<Transaction>> {
+        caller.transaction().filter(|_| !caller.keeps_outside(self))
+    }
+
+    pub fn view(&self, caller: &Caller) -> u64 {
+        self.transaction(caller).map_or(0, |transaction| transaction.id())
+    }
+
+    pub fn ready(&self, caller: &Caller) -> Ready {
+        self.stream
+            .as_ref()
+            .map_or(Ready::IN | Ready::OUT, |stream| stream.ready_for(caller, self.view(caller)))
+    }
+
+    /// With no `offset` it reads at the file's position, and moves that.
+    #[inline]
+    pub fn read(&self, caller: &Caller, buffer: &mut Buffer<'_>, offset: Option<u64>) -> Result<usize> {
+        let outcome = match &self.stream {
+            _ if !self.flags().reads() => Err(Errno::EBADF),
+            Some(stream) => {
+                self.on_stream(caller, &**stream, buffer, offset, Ready::IN, |io| stream.read(io))
+            }
+            None if self.handle.is_directory() => Err(Errno::EISDIR),
+            None => self.read_regular(caller, buffer, offset),
+        };
+        if self.stream.is_none() && buffer.done() != 0 {
+            caller.context().report(&self.handle, Events::ACCESS);
+        }
+        if let Some(transaction) = caller
+            .transaction()
+            .filter(|_| buffer.done() != 0 && offset.is_none() && caller.keeps_outside(self))
+        {
+            transaction.note_consumed_input();
+        }
+        buffer.count(outcome)
+    }
+
+    #[inline]
+    pub fn write(&self, caller: &Caller, buffer: &mut Buffer<'_>, offset: Option<u64>) -> Result<usize> {
+        let write_all = |stream: &dyn FileOps, io: &mut Io<'_, '_>| {
+            stream.write(io)?;
+            while io.buffer.remaining() != 0 {
+                stream.write(io)?;
+            }
+            Ok(())
+        };
+        let outcome = match &self.stream {
+            _ if !self.flags().writes() => Err(Errno::EBADF),
+            Some(stream) => {
+                self.on_stream(caller, &**stream, buffer, offset, Ready::OUT, |io| write_all(&**stream, io))
+            }
+            None => self.write_regular(caller, buffer, offset),
+        };
+        if outcome == Err(Errno::EPIPE) {
+            caller.raise(Signal::PIPE);
+        }
+        buffer.count(outcome)
+    }
+
+    fn on_stream(
+        &self,
+        caller: &Caller,
+        stream: &dyn FileOps,
+        buffer: &mut Buffer<'_>,
+        offset: Option<u64>,
+        wanted: Ready,
+        mut step: impl FnMut(&mut Io<'_, '_>) -> Result<()>,
+    ) -> Result<()> {
+        if offset.is_some() {
+            stream.seek(Whence::Current, 0)?;
+        }
+        let may_wait = !self.flags().contains(OpenFlags::NON_BLOCKING);
+        let mut io = Io { caller, buffer, transaction: self.transaction(caller), offset, may_wait };
+        loop {
+            match step(&mut io) {
+                Err(Errno::EAGAIN) if may_wait => {
+                    self.wait_until(caller, wanted, self.deadline(caller, wanted))?
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// `EAGAIN` once `deadline` has passed.
+    pub fn wait_until(&self, caller: &Caller, wanted: Ready, deadline: Option<u64>) -> Result<()> {
+        let Some(events) = self.events() else { return Ok(()) };
+        let _awaiting = caller.awaiting(self.wire().map_or(Awaits::Nobody, Awaits::Peer));
+        let is_ready = || self.ready(caller).intersects(wanted | Ready::ERROR | Ready::HUNG_UP).then_some(());
+        caller.wait(events, deadline, is_ready).map_err(|why| match why {
+            escrow_sync::Woken::Interrupted => RESTART_IF_ASKED,
+            escrow_sync::Woken::TimedOut => Errno::EAGAIN,
+        })
+    }
+
+    #[inline]
+    pub fn at(&self, offset: Option<u64>) -> At<'_> {
+        offset.map_or(At::Position(&self.position), At::Offset)
+    }
+
+    #[inline]
+    fn read_regular(&self, caller: &Caller, buffer: &mut Buffer<'_>, offset: Option<u64>) -> Result<()> {
+        let (context, at) = (self.context(caller), self.at(offset));
+        if buffer.remaining() > MAX_ATOMIC_IO {
+            return self.read_large(caller, buffer, at);
+        }
+        let data = context.read(&self.handle, at, buffer.remaining())?;
+        let copied = buffer.put_data(&data);
+        at.move_back(&context, &self.handle, data.len() - buffer.done()).and(copied)
+    }
+
+    #[cold]
+    fn read_large(&self, caller: &Caller, buffer: &mut Buffer<'_>, at: At<'_>) -> Result<()> {
+        let len = buffer.remaining();
+        let outcome = self.context(caller).read_all(&self.handle, at, len, &mut |done, data| {
+            reclaim::if_short(caller);
+            buffer.set_done(done);
+            let copied = buffer.put_data(data);
+            if buffer.done() == done { copied.map(|()| 0) } else { Ok(buffer.done() - done) }
+        });
+        buffer.set_done(outcome.unwrap_or(0));
+        outcome.map(drop)
+    }
+
+    #[inline]
+    fn write_regular(&self, caller: &Caller, buffer: &mut Buffer<'_>, offset: Option<u64>) -> Result<()> {
+        let (context, flags) = (self.context(caller).for_data_of(&self.handle), self.flags());
+        let appends = flags.contains(OpenFlags::APPEND);
+        let likely_offset = offset.unwrap_or_else(|| self.position.glance(&context));
+        if caller.process.limits.current(Resource::FILE_SIZE) != Limit::NONE && buffer.remaining() != 0 {
+            let size = || context.stat(Path::of(&self.handle), false).map(|stat| stat.attributes.size);
+            let start = if appends { size()? } else { likely_offset };
+            buffer.limit_remaining(caller.require_file_size(start + 1)?.saturating_add(1) as usize);
+        }
+        let len = buffer.remaining();
+        let written = context.write_all(&self.handle, self.at(offset), appends, len, &mut |done, len| {
+            if done != 0 {
+                reclaim::if_short(caller);
+            }
+            buffer.set_done(done);
+            Incoming::gather(likely_offset.wrapping_add(done as u64), len, |page, part| {
+                buffer.take_to_page(page, part)
+            })
+        });
+        buffer.set_done(written.unwrap_or(0));
+        written?;
+        if flags.contains(OpenFlags::DATA_SYNC) {
+            // Only here is it known where the bytes went, and that the times may wait.
+            let start = offset.filter(|_| !appends && !flags.contains(OpenFlags::SYNC));
+            self.sync_part(caller, start.map(|start| start..start + buffer.done() as u64))
+                .inspect_err(|_| buffer.set_done(0))?;
+        }
+        Ok(())
+    }
+
+    /// Copies from one regular file to another at one instant. Both are in the caller's transaction, or neither is.
+    pub fn copy_to(
+        &self,
+        caller: &Caller,
+        to: &Self,
+        offsets: [Option<u64>; 2],
+        mut len: usize,
+    ) -> Result<usize> {
+        let context = self.context(caller).for_data_of(&self.handle);
+        let [from_at, to_at] = [self.at(offsets[0]), to.at(offsets[1])];
+        if caller.process.limits.current(Resource::FILE_SIZE) != Limit::NONE && len != 0 {
+            let start = to_at.glance(&context);
+            let has_data =
+                context.stat(Path::of(&self.handle), false)?.attributes.size > from_at.glance(&context);
+            let room = if has_data { caller.require_file_size(start + 1)?.saturating_add(1) } else { 0 };
+            len = len.min(room as usize);
+        }
+        let copied = context.copy((&self.handle, from_at), (&to.handle, to_at), len)?;
+        if to.flags().contains(OpenFlags::DATA_SYNC) {
+            to.sync(caller)?;
+        }
+        Ok(copied)
+    }
+
+    /// Whether the caller's use of its data is part of no transaction.
+    pub fn is_outside(&self, caller: &Caller) -> bool {
+        self.ignores_transaction || self.transaction(caller).is_none()
+    }
+
+    pub fn seek(&self, caller: &Caller, whence: Whence, distance: i64) -> Result<u64> {
+        match &self.stream {
+            Some(stream) => stream.seek(whence, distance),
+            None => self.context(caller).seek(&self.handle, &self.position, whence, distance),
+        }
+    }
+
+    pub fn sync(&self, caller: &Caller) -> Result<()> {
+        self.sync_part(caller, None)
+    }
+
+    /// Inside a transaction it returns at once, since the commit does the work.
+    fn sync_part(&self, caller: &Caller, bytes: Option<core::ops::Range<u64>>) -> Result<()> {
+        if self.transaction(caller).is_none() && !self.handle.mount.is_volatile() {
+            match bytes {
+                Some(bytes) => system::vfs().sync_data(&self.handle, bytes),
+                None => system::vfs().sync_file_system(&self.handle.mount),
+            }
+        }
+        self.handle.mount.health()
+    }
+}
+
+impl Caller {
+    /// Gives how far below the caller's limit a file of this size is.
+    pub fn require_file_size(&self, size: u64) -> Result<u64> {
+        let room = self.process.limits.current(Resource::FILE_SIZE).checked_sub(size);
+        room.ok_or(Errno::EFBIG).inspect_err(|_| self.raise(Signal::XFSZ))
+    }
+}

@@ -1,0 +1,303 @@
+//! `/proc/PID`.
+
+use alloc::format;
+use alloc::string::String;
+use alloc::sync::Arc;
+use alloc::vec::Vec;
+use core::ops::Range;
+use core::sync::atomic::Ordering::Relaxed;
+
+use escrow_abi::{Capabilities, Errno};
+use escrow_store::Device;
+use escrow_vfs::{Context, Handle, Link};
+
+use super::{Numbered, Row, Subject, line, system};
+use crate::file::{Fd, FdTable};
+use crate::mm::{AddressSpace, Backing, Landmarks, PAGE};
+use crate::process::signal::Action;
+use crate::process::{Caller, Ids, Limit, Pid, Process, Resource, Thread, table};
+use crate::time::clock::NANOS_PER_TICK;
+use crate::{Result, tty};
+
+pub(super) const ALL: Numbered = Numbered {
+    each: &PROCESS,
+    all: |_, _| Ok(table::processes().iter().map(|process| process.pid).collect()),
+    find: |_, _, pid| find(pid).map(|_| Subject { pid, number: 0 }),
+};
+
+static PROCESS: Row = Row::directory("", &ROWS, None);
+static THREAD: Row = Row::directory("", &ROWS, None);
+static DESCRIPTOR: Row = Row::link("", |caller, subject| {
+    Ok(direct(&descriptors(caller, subject)?.get(subject.number as Fd).map_err(|_| Errno::ENOENT)?.handle))
+});
+
+static ROWS: [Row; 15] = [
+    Row::file("cmdline", |caller, subject| {
+        strings(caller, &find(subject.pid)?.0, |landmarks| landmarks.arguments)
+    }),
+    Row::file("comm", |_, subject| Ok([find(subject.pid)?.1.name.lock().as_bytes(), b"\n"].concat())),
+    Row::link("cwd", |caller, subject| {
+        Ok(direct(&inspect(caller, subject)?.1.place().ok_or(Errno::ENOENT)?.directory))
+    }),
+    Row::file("environ", |caller, subject| {
+        strings(caller, &inspect(&caller.context(), subject)?.0, |landmarks| landmarks.environment)
+    }),
+    Row::link("exe", |caller, subject| {
+        let program = inspect(caller, subject)?.0.space().and_then(|space| space.landmarks().program);
+        Ok(direct(program.as_ref().ok_or(Errno::ENOENT)?))
+    }),
+    Row::directory(
+        "fd",
+        &[],
+        Some(Numbered {
+            each: &DESCRIPTOR,
+            all: |caller, subject| {
+                Ok(descriptors(caller, subject)?
+                    .open_within(0..=u32::MAX)
+                    .into_iter()
+                    .map(|fd| fd as u32)
+                    .collect())
+            },
+            find: |caller, subject, number| {
+                descriptors(caller, subject)?
+                    .get(number as Fd)
+                    .map(|_| Subject { number, ..subject })
+                    .map_err(|_| Errno::ENOENT)
+            },
+        }),
+    ),
+    Row::file("limits", limits),
+    Row::file("maps", maps),
+    Row::file("mountinfo", system::mount_info),
+    Row::file("mounts", system::mounts),
+    Row::link("root", |caller, subject| {
+        Ok(direct(&inspect(caller, subject)?.1.place().ok_or(Errno::ENOENT)?.root))
+    }),
+    Row::file("stat", stat),
+    Row::file("statm", |_, subject| {
+        let (bytes, resident) = usage(&find(subject.pid)?.0);
+        line(format_args!("{} {resident} 0 0 0 0 0", bytes / PAGE))
+    }),
+    Row::file("status", status),
+    Row::directory(
+        "task",
+        &[],
+        Some(Numbered {
+            each: &THREAD,
+            all: |_, subject| {
+                let mut ids: Vec<_> =
+                    find(subject.pid)?.0.threads().iter().map(|thread| thread.id()).collect();
+                ids.sort_unstable();
+                Ok(ids)
+            },
+            find: |_, subject, pid| {
+                if find(pid)?.0.pid == find(subject.pid)?.0.pid {
+                    Ok(Subject { pid, number: 0 })
+                } else {
+                    Err(Errno::ENOENT)
+                }
+            },
+        }),
+    ),
+];
+
+/// A thread's directory has no `task`, or the tree would have no bottom.
+pub(super) fn is_shown(directory: &Row, row: &Row) -> bool {
+    !(core::ptr::eq(directory, &THREAD) && row.name == "task")
+}
+
+fn find(id: Pid) -> Result<(Arc<Process>, Arc<Thread>)> {
+    let with_leader = |process: Arc<Process>| {
+        (process.clone(), process.threads().first().cloned().unwrap_or_else(|| process.leader()))
+    };
+    table::thread(id).or_else(|| table::process(id).map(with_leader)).ok_or(Errno::ENOENT)
+}
+
+/// As `find`, for what only the same user may see, and of a transaction's member only other members.
+fn inspect(caller: &Context<'_>, subject: Subject) -> Result<(Arc<Process>, Arc<Thread>)> {
+    let (process, thread) = find(subject.pid)?;
+    let (own, theirs) = (&caller.credentials, thread.credentials());
+    let is_same_user = theirs.user.are_all(own.uid)
+        && theirs.group.are_all(own.gid)
+        && own.has(theirs.capabilities.permitted)
+        && !process.settings.lock().is_sealed;
+    let is_inside = |thread: &Arc<Thread>| {
+        [0, caller.scope.map_or(0, |scope| scope.transaction.id)].contains(&thread.transaction())
+    };
+    let may = process.pid == caller.party.pid
+        || (own.has(Capabilities::SYS_PTRACE) || is_same_user) && process.threads().iter().all(is_inside);
+    if may { Ok((process, thread)) } else { Err(Errno::EACCES) }
+}
+
+/// The user and group that its files belong to.
+pub(super) fn owner(pid: Pid) -> (u32, u32) {
+    let credentials = (pid != 0).then(|| find(pid).ok()).flatten().map(|(_, thread)| thread.credentials());
+    credentials.map_or((0, 0), |credentials| (credentials.user.effective, credentials.group.effective))
+}
+
+fn descriptors(caller: &Context<'_>, subject: Subject) -> Result<Arc<FdTable>> {
+    inspect(caller, subject)?.1.files().ok_or(Errno::ENOENT)
+}
+
+fn direct(handle: &Handle) -> Link {
+    Link::Direct(handle.clone())
+}
+
+fn usage(process: &Process) -> (u64, usize) {
+    process.space().map_or((0, 0), |space| space.usage())
+}
+
+fn strings(caller: &Caller, process: &Process, part: fn(Landmarks) -> Range<u64>) -> Result<Vec<u8>> {
+    let Some(space) = process.space() else { return Ok(Vec::new()) };
+    let (Range { mut start, end }, mut bytes) = (part(space.landmarks()), Vec::new());
+    let _charge = caller.charge_for_call(end.saturating_sub(start) as usize)?;
+    bytes.reserve_exact(end.saturating_sub(start) as usize);
+    while let Some(page) = space.page_at(start).filter(|_| start < end) {
+        let (before, len) = (bytes.len(), (PAGE - start % PAGE).min(end - start));
+        bytes.resize(before + len as usize, 0);
+        page.read((start % PAGE) as usize, &mut bytes[before..]);
+        start += len;
+    }
+    Ok(bytes)
+}
+
+fn state(process: &Process, thread: &Thread) -> &'static str {
+    match () {
+        _ if process.thread_count() == 0 => "Z (zombie)",
+        _ if process.signals.is_stopped() => "T (stopped)",
+        _ if thread.runner.is_asleep() => "S (sleeping)",
+        _ => "R (running)",
+    }
+}
+
+/// The sets of signals that are pending, blocked, ignored and caught.
+fn signal_sets(process: &Process, thread: &Arc<Thread>) -> [u64; 4] {
+    let actions = process.signals.actions();
+    let set = |test: fn(&Action) -> bool| {
+        actions.iter().rev().fold(0, |set, action| set << 1 | u64::from(test(action)))
+    };
+    [process.signals.pending_for(thread).0, thread.mask().0, set(Action::is_ignore), set(Action::is_handler)]
+}
+
+fn stat(_: &Caller, subject: Subject) -> Result<Vec<u8>> {
+    let (process, thread) = find(subject.pid)?;
+    let (bytes, resident) = usage(&process);
+    let [time, children, started] = [process.cpu_nanos(), process.children_cpu_nanos(), process.started]
+        .map(|nanos| nanos / NANOS_PER_TICK);
+    let [pending, blocked, ignored, caught] = signal_sets(&process, &thread).map(|set| set & 0x7fff_ffff);
+    let (nice, name) = (thread.runner.nice.load(Relaxed), *thread.name.lock());
+    let (terminal, foreground) = tty::sessions::of_process(&process).map_or((0, -1), |control| {
+        let Device { major, minor } = control.terminal.device;
+        (minor & 0xff | major << 8 | (minor & !0xff) << 12, i64::from(control.foreground))
+    });
+    let family = format!(
+        ") {} {} {} {} {terminal} {foreground} 0 0 0 0 0 ",
+        &state(&process, &thread)[..1],
+        process.parent(),
+        process.group(),
+        process.session()
+    );
+    let use_of_machine = format!(
+        "{time} 0 {children} 0 {} {nice} {} 0 {started} {bytes} {resident} {} ",
+        20 + nice,
+        process.thread_count(),
+        u64::MAX
+    );
+    let rest = format!(
+        "0 0 0 0 0 {pending} {blocked} {ignored} {caught} 0 0 0 17 {}{}\n",
+        thread.runner.last_cpu(),
+        " 0".repeat(13)
+    );
+    Ok([
+        format!("{} (", subject.pid).as_bytes(),
+        name.as_bytes(),
+        (family + &use_of_machine + &rest).as_bytes(),
+    ]
+    .concat())
+}
+
+fn status(caller: &Caller, subject: Subject) -> Result<Vec<u8>> {
+    let (process, thread) = find(subject.pid)?;
+    let (credentials, name, (bytes, resident)) = (thread.credentials(), *thread.name.lock(), usage(&process));
+    // Up to eleven bytes for each group, in a text that is copied as it is put together.
+    let _charge = caller.charge_for_call(credentials.groups.len() * 48)?;
+    let ids = |Ids { real, effective, saved, files }| format!("{real}\t{effective}\t{saved}\t{files}");
+    let [pending, blocked, ignored, caught] = signal_sets(&process, &thread).map(|set| format!("{set:016x}"));
+    let (sets, bits) = (credentials.capabilities, |set: Capabilities| format!("{:016x}", set.bits()));
+    let rows: [(&str, String); _] = [
+        ("Name", format!("{}", name.as_bytes().escape_ascii())),
+        ("Umask", format!("{:04o}", thread.place().map_or(0, |place| place.umask))),
+        ("State", state(&process, &thread).into()),
+        ("Tgid", format!("{}", process.pid)),
+        ("Pid", format!("{}", subject.pid)),
+        ("PPid", format!("{}", process.parent())),
+        ("TracerPid", "0".into()),
+        ("Uid", ids(credentials.user)),
+        ("Gid", ids(credentials.group)),
+        ("Groups", credentials.groups.iter().map(|group| format!("{group} ")).collect()),
+        ("VmSize", format!("{:>8} kB", bytes >> 10)),
+        ("VmRSS", format!("{:>8} kB", resident * 4)),
+        ("Threads", format!("{}", process.thread_count())),
+        ("SigPnd", pending),
+        ("SigBlk", blocked),
+        ("SigIgn", ignored),
+        ("SigCgt", caught),
+        ("CapInh", bits(sets.inheritable)),
+        ("CapPrm", bits(sets.permitted)),
+        ("CapEff", bits(sets.effective)),
+        ("CapBnd", bits(sets.bounding)),
+        ("CapAmb", bits(sets.ambient)),
+        ("NoNewPrivs", format!("{}", u8::from(credentials.no_new_privileges))),
+        ("Cpus_allowed", format!("{:x}", thread.runner.affinity.load(Relaxed))),
+    ];
+    Ok(rows.map(|(name, value)| format!("{name}:\t{value}\n")).concat().into())
+}
+
+fn limits(_: &Caller, subject: Subject) -> Result<Vec<u8>> {
+    const NAMES: &str = "cpu time:seconds,file size:bytes,data size:bytes,stack size:bytes,core file size:bytes,\
+        resident set:bytes,processes:processes,open files:files,locked memory:bytes,address space:bytes,\
+        file locks:locks,pending signals:signals,msgqueue size:bytes,nice priority:,realtime priority:,\
+        realtime timeout:us";
+    let row = |name: &str, soft: &str, hard: &str, unit: &str| {
+        format!("{name:<25} {soft:<20} {hard:<20} {unit:<10}\n")
+    };
+    let (process, mut text) = (find(subject.pid)?.0, row("Limit", "Soft Limit", "Hard Limit", "Units"));
+    for (number, (name, unit)) in (0..).zip(NAMES.split(',').filter_map(|both| both.split_once(':'))) {
+        let Limit { current, maximum } = process.limits.get(Resource::new(number)?);
+        let [soft, hard] = [current, maximum]
+            .map(|value| if value == Limit::NONE { "unlimited".into() } else { format!("{value}") });
+        text += &row(&format!("Max {name}"), &soft, &hard, unit);
+    }
+    Ok(text.into())
+}
+
+fn maps(caller: &Caller, subject: Subject) -> Result<Vec<u8>> {
+    let space: Option<Arc<AddressSpace>> = inspect(&caller.context(), subject)?.0.space();
+    let (heap, regions) = space.map(|space| (space.landmarks().heap, space.regions())).unwrap_or_default();
+    let _charge = caller.charge_for_call(size_of_val(&regions[..]))?;
+    let lines = regions.into_iter().map(|(start, region)| {
+        let rights = [(region.access.read, 'r'), (region.access.write, 'w'), (region.access.execute, 'x')];
+        let rights: String = rights.into_iter().map(|(has, letter)| if has { letter } else { '-' }).collect();
+        let (offset, device, ino) = region
+            .file()
+            .map(|file| (region.first_page * PAGE, file.mount.device, file.ino))
+            .unwrap_or_default();
+        let name = match (region.file(), &region.backing) {
+            (Some(file), _) => caller.context().display_name(file)?,
+            (_, Backing::Vdso) => b"[vdso]".into(),
+            (_, Backing::Stack) => b"[stack]".into(),
+            _ if start < heap.end && heap.start < region.end => b"[heap]".into(),
+            _ => Vec::new(),
+        };
+        let sharing = if region.is_shared() { 's' } else { 'p' };
+        let fields = format!(
+            "{start:08x}-{:08x} {rights}{sharing} {offset:08x} {:02x}:{:02x} {ino} ",
+            region.end, device.major, device.minor
+        );
+        let mut text = format!("{fields:<width$}", width = if name.is_empty() { 0 } else { 73 }).into_bytes();
+        text.extend(name.split(|&byte| byte == b'\n').collect::<Vec<_>>().join(&b"\\012"[..]));
+        text.push(b'\n');
+        Ok(text)
+    });
+    super::concat(caller, lines)
+}

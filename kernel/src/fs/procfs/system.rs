@@ -1,0 +1,225 @@
+//! The files of `/proc` that are about the whole machine.
+
+use alloc::format;
+use alloc::string::String;
+use alloc::vec::Vec;
+
+use escrow_abi::Errno;
+use escrow_hal::{cpu, memory, numa, paging, time};
+use escrow_vfs::{Handle, Link, ReplicaSummary};
+use spin::Once;
+
+use super::{Row, Subject, escaped, line, processes, transactions};
+use crate::fs::types;
+use crate::mm::{PAGE, reclaim};
+use crate::process::{Caller, Credentials, index, table};
+use crate::time::clock::{self, NANOS_PER_SECOND, NANOS_PER_TICK};
+use crate::{Result, random, sched, system};
+
+pub(super) static ROOT: Row = Row::directory("", &TOP, Some(processes::ALL));
+
+static TOP: [Row; 16] = [
+    Row::link("self", |caller, _| Ok(Link::Path(format!("{}", caller.party.pid).into()))),
+    Row::link("thread-self", |caller, _| {
+        Ok(Link::Path(format!("{}/task/{}", caller.party.pid, caller.party.thread).into()))
+    }),
+    Row::link("mounts", |_, _| Ok(Link::Path(b"self/mounts".into()))),
+    Row::file("cmdline", |_, _| line(system::get().options.command_line)),
+    Row::file("cpuinfo", cpu_info),
+    Row::file("filesystems", file_systems),
+    Row::file("interrupts", interrupts),
+    Row::file("loadavg", load_averages),
+    Row::file("meminfo", memory_info),
+    Row::file("nodes", nodes),
+    Row::file("replicas", replicas),
+    Row::file("stat", statistics),
+    Row::file("uptime", uptime),
+    Row::file("version", |_, _| line(format_args!("Linux version {} (Escrow)", system::RELEASE))),
+    Row::directory("sys", &SETTINGS, None),
+    Row::directory("tx", &transactions::ROWS, None),
+];
+
+static SETTINGS: [Row; 2] = [Row::directory("kernel", &KERNEL, None), Row::directory("vm", &MEMORY, None)];
+
+static MEMORY: [Row; 2] = [
+    Row::setting("drop_caches", |_, _| line(0), drop_caches),
+    Row::setting("fail_alloc", |_, _| line(memory::fail_alloc::injected()), expose_to_failures),
+];
+
+static KERNEL: [Row; 8] = [
+    Row::file("cap_last_cap", |_, _| line(linux_raw_sys::general::CAP_LAST_CAP)),
+    Row::file("hostname", |_, _| Ok([&system::get().host_name.lock()[..], b"\n"].concat())),
+    Row::file("ngroups_max", |_, _| line(Credentials::MAX_GROUPS)),
+    Row::file("osrelease", |_, _| line(system::RELEASE)),
+    Row::file("ostype", |_, _| line("Linux")),
+    Row::file("pid_max", |_, _| line(table::MAX_PID)),
+    Row::file("threads-max", |_, _| line(table::capacity())),
+    Row::directory("random", &RANDOM, None),
+];
+
+static RANDOM: [Row; 2] = [
+    Row::file("boot_id", |_, _| {
+        static BOOT_ID: Once<String> = Once::new();
+        line(BOOT_ID.call_once(uuid))
+    }),
+    Row::file("uuid", |_, _| line(uuid())),
+];
+
+/// 1 is for clean pages, 2 for names and inodes, and 3 for both.
+fn drop_caches(_: &Caller, _: Subject, choice: &[u8]) -> Result<()> {
+    let &[choice @ b'1'..=b'3'] = choice else { return Err(Errno::EINVAL) };
+    reclaim::drop_caches(choice != b'2', choice != b'1');
+    Ok(())
+}
+
+/// It is for the thread that writes, and for those that it starts later.
+fn expose_to_failures(_: &Caller, _: Subject, choice: &[u8]) -> Result<()> {
+    let &[choice @ (b'0' | b'1')] = choice else { return Err(Errno::EINVAL) };
+    escrow_hal::task::set_may_fail(choice == b'1');
+    Ok(())
+}
+
+/// Of version 4.
+fn uuid() -> String {
+    let (high, low) = (random::number(), random::number());
+    let (time, version, variant) = (high >> 32, 0x4000 | high & 0xfff, 0x8000 | low >> 50);
+    format!(
+        "{time:08x}-{:04x}-{version:04x}-{variant:04x}-{:012x}",
+        high >> 16 & 0xffff,
+        low & 0xffff_ffff_ffff
+    )
+}
+
+fn cpu_info(_: &Caller, _: Subject) -> Result<Vec<u8>> {
+    let name = cpu::description();
+    Ok((0..cpu::count())
+        .flat_map(|id| format!("processor\t: {id}\nmodel name\t: {name}\n\n").into_bytes())
+        .collect())
+}
+
+fn file_systems(_: &Caller, _: Subject) -> Result<Vec<u8>> {
+    let lines = types::KINDS
+        .iter()
+        .map(|(name, needs_disk)| format!("{}\t{name}\n", if *needs_disk { "" } else { "nodev" }));
+    Ok(lines.collect::<String>().into())
+}
+
+fn load_averages(_: &Caller, _: Subject) -> Result<Vec<u8>> {
+    let hundredths = sched::load::averages().map(|load| load * 100 / sched::load::ONE);
+    let averages = hundredths.map(|load| format!("{}.{:02}", load / 100, load % 100)).join(" ");
+    line(format_args!(
+        "{averages} {}/{} {}",
+        sched::load::runnable(),
+        table::thread_count(),
+        table::last_id()
+    ))
+}
+
+fn memory_info(_: &Caller, _: Subject) -> Result<Vec<u8>> {
+    let (free, cached, dirty) =
+        (memory::free_pages(), system::vfs().cached_pages(), system::vfs().unsaved_pages() as usize);
+    let rows = [
+        ("MemTotal:", memory::total_pages()),
+        ("MemFree:", free),
+        ("MemAvailable:", (free + cached).saturating_sub(memory::reserved_pages())),
+        ("Buffers:", (system::vfs().cached_metadata() / PAGE) as usize),
+        ("Cached:", cached),
+        ("SwapTotal:", 0),
+        ("SwapFree:", 0),
+        ("Dirty:", dirty),
+        ("SlabFree:", memory::spare_heap_pages()),
+    ];
+    Ok(rows.map(|(name, pages)| format!("{name:<16}{:>8} kB\n", pages * 4)).concat().into())
+}
+
+/// Of Linux's rows, it has only the one for shootdowns.
+fn interrupts(_: &Caller, _: Subject) -> Result<Vec<u8>> {
+    let names: String = (0..cpu::count()).map(|cpu| format!(" {:>10}", format!("CPU{cpu}"))).collect();
+    let counts: String =
+        (0..cpu::count()).map(|cpu| format!(" {:>10}", paging::shootdowns_of(cpu))).collect();
+    line(format_args!("    {names}\nTLB:{counts}   TLB shootdowns"))
+}
+
+fn nodes(_: &Caller, _: Subject) -> Result<Vec<u8>> {
+    let row = |node| {
+        format!("node {node} cpus={:x} free={} kB\n", numa::cpus_of(node), memory::free_pages_on(node) * 4)
+    };
+    Ok((0..numa::count()).map(row).collect::<String>().into())
+}
+
+fn replicas(_: &Caller, _: Subject) -> Result<Vec<u8>> {
+    let row = |(node, ReplicaSummary { names, bytes, mounts, digest })| {
+        let [processes, threads] = index::ids_on(node);
+        let digest = processes
+            .iter()
+            .chain(&threads)
+            .fold(digest, |digest, &id| digest.rotate_left(7) ^ u64::from(id));
+        let (processes, threads) = (processes.len(), threads.len());
+        format!(
+            "node {node} bytes={bytes} names={names} mounts={mounts} processes={processes} threads={threads} \
+             digest={digest:016x}\n"
+        )
+    };
+    Ok(system::vfs().replicas().into_iter().enumerate().map(row).collect::<String>().into())
+}
+
+/// Each CPU's busy and idle ticks.
+fn cpu_ticks() -> impl Iterator<Item = [u64; 2]> {
+    let now = time::now();
+    (0..cpu::count())
+        .map(sched::busy_nanos)
+        .map(move |busy| [busy, now.saturating_sub(busy)].map(|nanos| nanos / NANOS_PER_TICK))
+}
+
+fn statistics(_: &Caller, _: Subject) -> Result<Vec<u8>> {
+    let row = |name: String, [busy, idle]: [u64; 2]| format!("cpu{name} {busy} 0 0 {idle} 0 0 0 0 0 0\n");
+    let total = row(" ".into(), cpu_ticks().fold([0; 2], |sum, own| [sum[0] + own[0], sum[1] + own[1]]));
+    let each: String = cpu_ticks().enumerate().map(|(id, ticks)| row(format!("{id}"), ticks)).collect();
+    Ok(format!("{total}{each}btime {}\n", clock::wall_at_boot() / NANOS_PER_SECOND as i64).into())
+}
+
+fn uptime(_: &Caller, _: Subject) -> Result<Vec<u8>> {
+    let (up, idle) = (time::now() / NANOS_PER_TICK, cpu_ticks().map(|[_, idle]| idle).sum::<u64>());
+    line(format_args!("{}.{:02} {}.{:02}", up / 100, up % 100, idle / 100, idle % 100))
+}
+
+/// The mounts that the caller can reach: each one's root, source and path, with blanks escaped.
+fn visible_mounts(caller: &Caller) -> impl Iterator<Item = (Handle, Vec<u8>, Vec<u8>)> {
+    let word = |bytes: &[u8]| escaped(bytes, |byte| format!("\\{byte:03o}"));
+    system::vfs().mounts().into_iter().filter_map(move |root| {
+        let path = word(&caller.context().outside().directory_path(&root).ok()?);
+        let source = word(root.mount.options.source_name.as_bytes());
+        Some((root, source, path))
+    })
+}
+
+pub(super) fn mounts(caller: &Caller, _: Subject) -> Result<Vec<u8>> {
+    let lines = visible_mounts(caller).map(|(root, source, path)| {
+        let rest = format!(" {} {} 0 0\n", root.mount.options.type_name, types::describe(&root.mount));
+        [&source, &b" "[..], &path, rest.as_bytes()].concat()
+    });
+    super::concat(caller, lines.map(Ok))
+}
+
+pub(super) fn mount_info(caller: &Caller, _: Subject) -> Result<Vec<u8>> {
+    let mut earlier: Vec<Vec<u8>> = Vec::new();
+    let lines = visible_mounts(caller).enumerate().map(|(index, (root, source, path))| {
+        let is_above = |above: &[u8]| {
+            above == b"/" || path.strip_prefix(above).is_some_and(|rest| rest.starts_with(b"/"))
+        };
+        let parent = earlier.iter().rposition(|above| is_above(above)).unwrap_or(index);
+        earlier.push(path.clone());
+        let (mount, device) = (&root.mount, root.mount.device);
+        let start = format!("{} {} {}:{} / ", index + 1, parent + 1, device.major, device.minor);
+        let middle = format!(" {} - {} ", types::describe(mount), mount.options.type_name);
+        [
+            start.as_bytes(),
+            &path,
+            middle.as_bytes(),
+            &source,
+            if mount.is_read_only() { b" ro\n" } else { b" rw\n" },
+        ]
+        .concat()
+    });
+    super::concat(caller, lines.map(Ok))
+}

@@ -1,0 +1,82 @@
+//! An open file of `/proc`.
+
+use alloc::vec;
+use alloc::vec::Vec;
+
+use escrow_abi::Errno;
+use escrow_sync::{Mutex, PAGE_SIZE};
+use escrow_vfs::Whence;
+
+use super::{Read, Subject, Write};
+use crate::Result;
+use crate::file::{FileOps, Io};
+use crate::mm::quota::Charge;
+use crate::process::Caller;
+
+pub struct Text {
+    subject: Subject,
+    read: Read,
+    write: Option<Write>,
+    state: Mutex<State>,
+}
+
+struct State {
+    text: Vec<u8>,
+    _charge: Charge,
+    /// Nothing has read `text` yet.
+    is_fresh: bool,
+    position: u64,
+}
+
+impl State {
+    fn new(caller: &Caller, mut text: Vec<u8>, position: u64) -> Result<Self> {
+        text.shrink_to_fit();
+        Ok(Self { _charge: caller.charge(text.len(), Errno::ENOMEM)?, text, is_fresh: true, position })
+    }
+}
+
+impl Text {
+    /// It makes the text at once, so that a refusal comes from `open`.
+    pub fn open(caller: &Caller, subject: Subject, read: Read, write: Option<Write>) -> Result<Self> {
+        let state = State::new(caller, read(caller, subject)?, 0)?;
+        Ok(Self { subject, read, write, state: Mutex::new(state) })
+    }
+}
+
+impl FileOps for Text {
+    fn read(&self, io: &mut Io<'_, '_>) -> Result<()> {
+        let mut state = self.state.lock();
+        let start = io.offset.unwrap_or(state.position);
+        if start == 0 && !state.is_fresh {
+            *state = State::new(io.caller, (self.read)(io.caller, self.subject)?, state.position)?;
+        }
+        state.is_fresh = false;
+        let outcome = io.buffer.put(state.text.get(start as usize..).unwrap_or_default());
+        if io.offset.is_none() {
+            state.position += io.buffer.done() as u64;
+        }
+        outcome
+    }
+
+    fn write(&self, io: &mut Io<'_, '_>) -> Result<()> {
+        let write = self.write.filter(|_| io.buffer.remaining() <= PAGE_SIZE).ok_or(Errno::EINVAL)?;
+        if io.transaction.is_some() {
+            io.caller.permit_unsupported("a write to /proc")?;
+        }
+        let mut line = vec![0; io.buffer.remaining()];
+        let outcome =
+            io.buffer.take(&mut line).and_then(|()| write(io.caller, self.subject, line.trim_ascii_end()));
+        outcome.inspect_err(|_| io.buffer.set_done(0))
+    }
+
+    fn seek(&self, whence: Whence, distance: i64) -> Result<u64> {
+        let mut state = self.state.lock();
+        let base = match whence {
+            Whence::Start => 0,
+            Whence::Current => state.position as i64,
+            _ => return Err(Errno::EINVAL),
+        };
+        state.position = base.checked_add(distance).and_then(|to| to.try_into().ok()).ok_or(Errno::EINVAL)?;
+        Ok(state.position)
+    }
+}

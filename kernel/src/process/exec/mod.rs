@@ -1,0 +1,227 @@
+//! Replacing a process's program.
+//!
+//! The new address space is built whole beside the old one, so a failure leaves the caller as it was.
+
+mod elf;
+mod headers;
+mod stack;
+
+use alloc::sync::Arc;
+use alloc::vec::Vec;
+use core::sync::atomic::Ordering::Relaxed;
+
+use escrow_abi::{Capabilities, Errno};
+use escrow_hal::paging::Access;
+use escrow_hal::task::{self, FpuState};
+use escrow_hal::user::{Registers, USER_END};
+use escrow_vfs::{Handle, Path};
+use linux_raw_sys::general as linux;
+pub use stack::Strings;
+
+use self::elf::Program;
+use crate::mm::{AddressSpace, Backing, Landmarks, PAGE, Placement, Region};
+use crate::process::{
+    Caller, Credentials, FileCapabilities, INIT, Ids, Name, Registered, Resource, Settings, futex, table,
+};
+use crate::{Result, random, system};
+
+/// A script's interpreter may be a script, this many times over.
+const MAX_SCRIPT_DEPTH: usize = 5;
+/// A script's first line counts up to here.
+const SCRIPT_LINE_LEN: usize = 256;
+/// Where a position-independent program goes, before the random part.
+const PROGRAM_BASE: u64 = 0x5555_5555_4000;
+const STACK_ROOM: core::ops::RangeInclusive<u64> = 128 << 20..=1 << 40;
+
+pub struct Request<'a> {
+    pub path: Path<'a>,
+    pub follow: bool,
+    /// What the program, or a script's interpreter, is told that the file is called.
+    pub name: &'a [u8],
+    pub arguments: Strings,
+    pub environment: Strings,
+}
+
+/// A program that is ready to take the caller's place.
+pub struct Image {
+    space: Arc<AddressSpace>,
+    registers: Registers,
+    credentials: Credentials,
+    name: Name,
+}
+
+pub fn first_program(caller: &mut Caller, name: &[u8]) -> Result<()> {
+    let mut arguments = Strings::default();
+    arguments.prepend(name);
+    let path = Path::new(&caller.place.root, name);
+    let image =
+        load(caller, Request { path, follow: true, name, arguments, environment: Strings::default() })?;
+    caller.assume(image)
+}
+
+pub fn load(caller: &Caller, mut request: Request<'_>) -> Result<Image> {
+    let context = caller.context();
+    let mut found = context.open_to_execute(request.path, request.follow)?;
+    let mut script_name = request.name.to_vec();
+    for _ in 0..MAX_SCRIPT_DEPTH {
+        let (file, mode, user, group) = found;
+        let head = elf::read_head(&context, &file)?;
+        let Some(line) = head.strip_prefix(b"#!") else {
+            let credentials = credentials_for(caller, &file, mode.into(), user, group)?;
+            return load_binary(caller, &request, Program::parse(&context, file, &head)?, credentials);
+        };
+        let (interpreter, argument) = parse_script_line(line)?;
+        request.arguments.remove_first();
+        [Some(&*script_name), argument, Some(interpreter)]
+            .into_iter()
+            .flatten()
+            .for_each(|word| request.arguments.prepend(word));
+        found = context.open_to_execute(Path::new(&caller.place.directory, interpreter), true)?;
+        script_name = interpreter.to_vec();
+    }
+    Err(Errno::ELOOP)
+}
+
+/// The interpreter, and the rest of the line as one argument.
+fn parse_script_line(text: &[u8]) -> Result<(&[u8], Option<&[u8]>)> {
+    let is_blank = |byte: &u8| b" \t".contains(byte);
+    let trim = |text: &'_ [u8]| {
+        let start = text.iter().position(|byte| !is_blank(byte)).unwrap_or(0);
+        start..text.iter().rposition(|byte| !is_blank(byte)).map_or(0, |last| last + 1)
+    };
+    let limit = SCRIPT_LINE_LEN - "#!".len() - 1;
+    let line = text.split(|byte| b"\n\0".contains(byte)).next().unwrap_or_default();
+    let (is_cut, line) = (line.len() > limit, &line[..line.len().min(limit)]);
+    let line = &line[trim(line)];
+    match line.iter().position(is_blank).map(|end| line.split_at(end)) {
+        Some((interpreter, rest)) => Ok((interpreter, Some(&rest[trim(rest)]))),
+        None if line.is_empty() || is_cut => Err(Errno::ENOEXEC),
+        None => Ok((line, None)),
+    }
+}
+
+fn credentials_for(caller: &Caller, file: &Handle, mode: u32, user: u32, group: u32) -> Result<Credentials> {
+    let (old, grants) = (&*caller.credentials, !file.mount.options.no_set_id);
+    let has = |bits: u32| mode & bits == bits && grants && !old.no_new_privileges;
+    let ids = |old: Ids, new: Option<u32>| Ids { real: old.real, ..Ids::all(new.unwrap_or(old.effective)) };
+    let mut new = Credentials {
+        user: ids(old.user, has(linux::S_ISUID).then_some(user)),
+        group: ids(old.group, has(linux::S_ISGID | linux::S_IXGRP).then_some(group)),
+        ..old.clone()
+    };
+    // A write does not take a file's capabilities away, so they count only if root alone can write to it.
+    let is_trusted = grants && user == 0 && mode & (linux::S_IWGRP | linux::S_IWOTH) == 0;
+    let of_file =
+        match is_trusted.then(|| caller.context().get_xattr(Path::of(file), true, Capabilities::XATTR)) {
+            None | Some(Err(Errno::ENODATA | Errno::EOPNOTSUPP)) => None,
+            Some(value) => FileCapabilities::parse(&value?)?,
+        };
+    new.capabilities =
+        old.capabilities.after_exec(new.user, of_file, is_set_id(&new), !old.no_new_privileges)?;
+    Ok(new)
+}
+
+fn is_set_id(credentials: &Credentials) -> bool {
+    credentials.user.effective != credentials.user.real
+        || credentials.group.effective != credentials.group.real
+}
+
+/// Whether a program starts with rights that its user lacks, and so must not trust its environment.
+fn is_raised(credentials: &Credentials) -> bool {
+    let sets = &credentials.capabilities;
+    is_set_id(credentials) || credentials.user.real != 0 && !sets.ambient.contains(sets.permitted)
+}
+
+/// A random number of pages, below `1 << bits`, in bytes.
+fn slide(bits: u32) -> u64 {
+    if system::get().options.random_addresses { random::number() % (1 << bits) * PAGE } else { 0 }
+}
+
+fn load_binary(
+    caller: &Caller,
+    request: &Request<'_>,
+    program: Program,
+    credentials: Credentials,
+) -> Result<Image> {
+    let context = caller.context();
+    let open_interpreter = |path: &Vec<u8>| {
+        let (file, ..): (Handle, _, _, _) =
+            context.open_to_execute(Path::new(&caller.place.directory, path), true)?;
+        let head = elf::read_head(&context, &file)?;
+        // As on Linux, only the program itself is kept from being written.
+        Program::parse(&context, file.clone(), &head)
+            .map_err(|errno| if errno == Errno::ENOEXEC { Errno::ELIBBAD } else { errno })
+    };
+    let interpreter = program.headers.interpreter.as_ref().map(open_interpreter).transpose()?;
+
+    let stack_top = USER_END - slide(22);
+    let stack_room =
+        caller.process.limits.current(Resource::STACK).clamp(*STACK_ROOM.start(), *STACK_ROOM.end());
+    let mappings_top = (stack_top - stack_room - slide(28) - (1 << 20)) & !(PAGE - 1);
+    let landmarks =
+        Landmarks { stack_top, mappings_top, program: Some(program.file.clone()), ..Landmarks::default() };
+    let space = AddressSpace::new(landmarks)?;
+    let loaded = program.map(caller, &space, Some(PROGRAM_BASE + slide(28)))?;
+    let interpreter = interpreter.map(|interpreter| interpreter.map(caller, &space, None)).transpose()?;
+    let code = Access { write: false, ..Region::EVERYTHING };
+    let vdso = space.map(
+        Placement::Near(0),
+        PAGE,
+        Region { allowed: code, ..Region::new(Backing::Vdso, code) },
+        u64::MAX,
+    )?;
+    let heap = loaded.end.next_multiple_of(PAGE) + slide(13);
+    space.set_landmarks(|landmarks| landmarks.heap = heap..heap);
+
+    let facts =
+        stack::Facts { program: &loaded, interpreter: interpreter.as_ref(), credentials: &credentials, vdso };
+    let rsp = stack::build(&space, stack_top, request, &facts)?;
+    let registers = Registers { rip: interpreter.unwrap_or(loaded).entry, rsp, ..Registers::default() };
+    let name = Name::new(request.name.rsplit(|&byte| byte == b'/').next().unwrap_or_default());
+    Ok(Image { space, registers, credentials, name })
+}
+
+impl Caller {
+    /// Starts running `image`.
+    pub fn assume(&mut self, image: Image) -> Result<()> {
+        if !self.can_undo_exec() {
+            self.permit_unsupported("execve without memory roll-back")?;
+        }
+        let is_shared = Arc::strong_count(&self.files) > 1;
+        let for_descriptors = if is_shared { self.charge_for_descriptors()? } else { None };
+        let (process, thread) = (self.process.clone(), self.thread.clone());
+        let old = (process.signals.actions(), *process.settings.lock(), *thread.name.lock());
+        self.on_abort(process.born_in, move || {
+            process.signals.restore_actions(old.0);
+            (*process.settings.lock(), *thread.name.lock()) = (old.1, old.2);
+        })?;
+        self.delete_timers()?;
+        if !self.end_other_threads() {
+            return Err(Errno::RESTART);
+        }
+        futex::release_all(self);
+        if self.thread.id() != self.process.pid {
+            table::make_leader(&self.process, &self.thread);
+        }
+        self.unshare_files(for_descriptors);
+        self.close_for_exec();
+        self.process.signals.forget_handlers();
+        self.process.shares_memory.store(false, Relaxed);
+        self.process.has_executed.store(true, Relaxed);
+        let is_sealed = is_raised(&image.credentials);
+        *self.process.settings.lock() =
+            Settings { is_sealed, ..if is_sealed { Settings::default() } else { old.1 } };
+        *self.thread.name.lock() = image.name;
+        self.set_credentials(Arc::new(image.credentials));
+        self.set_space(image.space);
+        (self.registers, self.registered, self.vfork) = (image.registers, Registered::default(), None);
+        FpuState::initial().load();
+        task::set_fs_base(0);
+        task::set_gs_base(0);
+        // Process 1 must get as far as starting its programs.
+        if self.process.parent() == INIT {
+            task::set_may_fail(true);
+        }
+        Ok(())
+    }
+}

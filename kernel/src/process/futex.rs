@@ -1,0 +1,185 @@
+//! Sleeping on a word of a program's memory.
+//!
+//! A waiter reads the word under the table's lock, and a waker takes that lock after changing the word.
+//! So no wake-up falls between the test and the sleep.
+
+use alloc::collections::BTreeMap;
+use alloc::sync::Arc;
+use alloc::vec::Vec;
+use core::task::Waker;
+
+use escrow_abi::Errno;
+use escrow_hal::user;
+use escrow_sync::{SpinGuard, SpinLock, WaitQueue, Woken, machine};
+use linux_raw_sys::general as linux;
+
+use crate::Result;
+use crate::mm::Touch;
+use crate::mm::user::Pointer;
+use crate::process::signal::{RESTART_IF_ASKED, RESTART_UNLESS_HANDLED};
+use crate::process::{Awaits, Caller};
+
+pub const ANY: u32 = linux::FUTEX_BITSET_MATCH_ANY;
+
+static TABLE: SpinLock<Table> = SpinLock::new(Table { queues: BTreeMap::new(), next_ticket: 0 });
+
+/// What holds the word, and where in it.
+type Key = (usize, u64);
+
+struct Table {
+    /// By key, and then in the order of arrival.
+    queues: BTreeMap<(Key, u64), Arc<Waiter>>,
+    next_ticket: u64,
+}
+
+struct Waiter {
+    bits: u32,
+    waker: Waker,
+    /// Its place in the table, until it is woken.
+    place: SpinLock<Option<(Key, u64)>>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Futex {
+    address: u64,
+    key: Key,
+}
+
+impl Table {
+    fn enqueue(&mut self, key: Key, waiter: Arc<Waiter>) {
+        self.next_ticket += 1;
+        *waiter.place.lock() = Some((key, self.next_ticket));
+        self.queues.insert((key, self.next_ticket), waiter);
+    }
+
+    fn take(&mut self, key: Key, count: usize, bits: u32) -> Vec<Arc<Waiter>> {
+        let matching =
+            self.queues.extract_if((key, 0)..=(key, u64::MAX), |_, waiter| waiter.bits & bits != 0);
+        matching.take(count).map(|(_, waiter)| waiter).collect()
+    }
+
+    fn wake(&mut self, key: Key, count: usize, bits: u32) -> usize {
+        let woken = self.take(key, count, bits);
+        for waiter in &woken {
+            *waiter.place.lock() = None;
+            waiter.waker.wake_by_ref();
+        }
+        woken.len()
+    }
+}
+
+impl Futex {
+    pub fn new(caller: &Caller, address: u64, is_private: bool) -> Result<Self> {
+        if !address.is_multiple_of(4) {
+            return Err(Errno::EINVAL);
+        } else if address >= user::USER_END {
+            return Err(Errno::EFAULT);
+        }
+        let shared = if is_private { None } else { caller.space.shared_identity(address) };
+        Ok(Self { address, key: shared.unwrap_or((Arc::as_ptr(&caller.space).addr(), address)) })
+    }
+
+    /// Locks the table at a moment when the word is `expected`. `EAGAIN` if it is not.
+    fn lock_if(self, caller: &Caller, expected: u32) -> Result<SpinGuard<'static, Table>> {
+        let (table, value) = caller.with_faults(Touch::Read, || {
+            let table = TABLE.lock();
+            user::load_u32(self.address).map(|value| (table, value))
+        })?;
+        if value == expected { Ok(table) } else { Err(Errno::EAGAIN) }
+    }
+
+    pub fn wait(self, caller: &Caller, expected: u32, bits: u32, deadline: Option<u64>) -> Result<()> {
+        let waiter = Arc::new(Waiter { bits, waker: machine::get().waker(), place: SpinLock::new(None) });
+        self.lock_if(caller, expected)?.enqueue(self.key, waiter.clone());
+        let _awaiting = caller.awaiting(Awaits::Process(caller.process.pid));
+        let Err(why) =
+            caller.wait(&WaitQueue::new(), deadline, || waiter.place.lock().is_none().then_some(()))
+        else {
+            return Ok(());
+        };
+        let mut table = TABLE.lock();
+        let place = *waiter.place.lock();
+        match (place.and_then(|place| table.queues.remove(&place)), why) {
+            (None, _) => Ok(()),
+            (_, Woken::TimedOut) => Err(Errno::ETIMEDOUT),
+            (_, Woken::Interrupted) => {
+                Err(if deadline.is_some() { RESTART_UNLESS_HANDLED } else { RESTART_IF_ASKED })
+            }
+        }
+    }
+
+    pub fn wake(self, count: usize, bits: u32) -> usize {
+        TABLE.lock().wake(self.key, count, bits)
+    }
+
+    /// Wakes some waiters and moves some more to `other`, if the word is `expected`. Gives the sum.
+    pub fn requeue(
+        self,
+        caller: &Caller,
+        expected: Option<u32>,
+        counts: [usize; 2],
+        other: Self,
+    ) -> Result<usize> {
+        let mut table =
+            expected.map_or_else(|| Ok(TABLE.lock()), |expected| self.lock_if(caller, expected))?;
+        let (woken, moved) = (table.wake(self.key, counts[0], ANY), table.take(self.key, counts[1], ANY));
+        let total = woken + moved.len();
+        moved.into_iter().for_each(|waiter| table.enqueue(other.key, waiter));
+        Ok(total)
+    }
+
+    /// Changes the word atomically, unless `change` gives `None`. Gives the old value.
+    pub fn update(self, caller: &Caller, change: impl Fn(u32) -> Option<u32>) -> Result<u32> {
+        loop {
+            let old = caller.with_faults(Touch::Read, || user::load_u32(self.address))?;
+            let Some(new) = change(old) else { return Ok(old) };
+            if caller.with_faults(Touch::Write, || user::compare_exchange_u32(self.address, old, new))? == old
+            {
+                return Ok(old);
+            }
+        }
+    }
+}
+
+/// A thread is leaving its address space: marks the robust locks that it holds, and wakes who joins it.
+pub fn release_all(caller: &Caller) {
+    // Nobody is left to tell of a bad address.
+    if caller.registered.robust_list != 0 {
+        let _ = release_robust_locks(caller, caller.registered.robust_list);
+    }
+    let is_watched = caller.process.thread_count() > 1
+        || caller.process.shares_memory.load(core::sync::atomic::Ordering::Relaxed);
+    if let address @ 1.. = caller.registered.exit_word
+        && is_watched
+        && caller.write(Pointer::new(address), &0u32).is_ok()
+    {
+        let _ = Futex::new(caller, address, false).map(|futex| futex.wake(1, ANY));
+    }
+}
+
+fn release_robust_locks(caller: &Caller, head: u64) -> Result<()> {
+    let [first, offset, in_progress] = caller.read(Pointer::<[u64; 3]>::new(head))?;
+    let release = |entry: u64| {
+        let futex = Futex::new(caller, (entry & !1).wrapping_add(offset), false)?;
+        let is_own = |value: u32| value & linux::FUTEX_TID_MASK == caller.thread.id();
+        let old = futex.update(caller, |value| {
+            is_own(value).then_some(value & linux::FUTEX_WAITERS | linux::FUTEX_OWNER_DIED)
+        })?;
+        if old == 0 || is_own(old) && old & linux::FUTEX_WAITERS != 0 {
+            futex.wake(1, ANY);
+        }
+        Ok(())
+    };
+    let mut entry = first;
+    for _ in 0..linux::ROBUST_LIST_LIMIT {
+        if entry & !1 == head {
+            break;
+        }
+        let next = caller.read(Pointer::new(entry & !1))?;
+        if entry != in_progress {
+            release(entry)?;
+        }
+        entry = next;
+    }
+    if in_progress == 0 { Ok(()) } else { release(in_progress) }
+}

@@ -1,0 +1,214 @@
+//! Calls on the address space.
+
+use alloc::sync::Arc;
+use core::ops::Range;
+
+use escrow_abi::Errno;
+use escrow_hal::paging::Access;
+use escrow_hal::user::USER_END;
+use linux_raw_sys::general as linux;
+
+use super::require_only;
+use crate::file::{Fd, OpenFile};
+use crate::fs::devfs;
+use crate::mm::{Backing, PAGE, Placement, Region, Remap, reclaim};
+use crate::process::{Caller, Resource};
+use crate::{Result, system};
+
+/// `MAP_32BIT` keeps below this.
+const LOW_TOP: u64 = 1 << 31;
+
+fn access(protection: u32) -> Result<Access> {
+    require_only(protection, linux::PROT_READ | linux::PROT_WRITE | linux::PROT_EXEC | linux::PROT_SEM)?;
+    let has = |bit| protection & bit != 0;
+    Ok(Access { read: has(linux::PROT_READ), write: has(linux::PROT_WRITE), execute: has(linux::PROT_EXEC) })
+}
+
+fn whole_pages(len: u64) -> Option<u64> {
+    len.checked_next_multiple_of(PAGE).filter(|&len| len <= USER_END)
+}
+
+/// `too_far` is the error for a range that leaves a program's half of the addresses.
+fn range(start: u64, len: u64, too_far: Errno) -> Result<Range<u64>> {
+    if !start.is_multiple_of(PAGE) {
+        return Err(Errno::EINVAL);
+    }
+    whole_pages(len)
+        .and_then(|len| start.checked_add(len))
+        .filter(|&end| end <= USER_END)
+        .map(|end| start..end)
+        .ok_or(too_far)
+}
+
+fn limit(caller: &Caller) -> u64 {
+    caller.process.limits.current(Resource::ADDRESS_SPACE)
+}
+
+pub fn mmap(
+    caller: &mut Caller,
+    hint: u64,
+    len: u64,
+    protection: u32,
+    flags: u32,
+    fd: Fd,
+    offset: u64,
+) -> Result<u64> {
+    let file = (flags & linux::MAP_ANONYMOUS == 0).then(|| caller.file(fd)).transpose()?;
+    map(caller, hint, len, protection, flags, file, offset)
+}
+
+pub(super) fn map(
+    caller: &Caller,
+    hint: u64,
+    len: u64,
+    protection: u32,
+    flags: u32,
+    file: Option<Arc<OpenFile>>,
+    offset: u64,
+) -> Result<u64> {
+    let has = |flag| flags & flag != 0;
+    let is_shared = match flags & linux::MAP_TYPE {
+        linux::MAP_SHARED_VALIDATE if has(linux::MAP_SYNC) => return Err(Errno::EOPNOTSUPP),
+        linux::MAP_SHARED | linux::MAP_SHARED_VALIDATE => true,
+        linux::MAP_PRIVATE => false,
+        _ => return Err(Errno::EINVAL),
+    };
+    let is_fixed = has(linux::MAP_FIXED | linux::MAP_FIXED_NOREPLACE);
+    if len == 0 || !offset.is_multiple_of(PAGE) || is_fixed && !hint.is_multiple_of(PAGE) {
+        return Err(Errno::EINVAL);
+    }
+    let (len, access) =
+        (whole_pages(len).filter(|_| !has(linux::MAP_HUGETLB)).ok_or(Errno::ENOMEM)?, access(protection)?);
+    let region = match file.filter(|file| !devfs::is_zero(file)) {
+        Some(file) => region_of_file(caller, &file, offset..offset.saturating_add(len), access, is_shared)?,
+        None if access.write && !has(linux::MAP_NORESERVE) && !reclaim::could_ever_supply(len) => {
+            return Err(Errno::ENOMEM);
+        }
+        None => Region::new(
+            if is_shared { Backing::SharedMemory(Arc::default()) } else { Backing::Zeros },
+            access,
+        ),
+    };
+    let region = Region { is_locked: has(linux::MAP_LOCKED), ..region };
+    let placement = match () {
+        _ if has(linux::MAP_FIXED_NOREPLACE) => Placement::Exactly(hint),
+        _ if is_fixed => Placement::Over(hint),
+        _ if has(linux::MAP_32BIT) => Placement::Below(LOW_TOP),
+        _ => Placement::Near(hint & !(PAGE - 1)),
+    };
+    caller.space.map(placement, len, region, limit(caller))
+}
+
+fn region_of_file(
+    caller: &Caller,
+    file: &OpenFile,
+    bytes: Range<u64>,
+    access: Access,
+    is_shared: bool,
+) -> Result<Region> {
+    let (flags, handle) = (file.flags(), file.handle.clone());
+    let write = !is_shared || flags.writes() && !handle.append_only;
+    let allowed = Access { read: true, write, execute: !handle.mount.options.no_execute };
+    match () {
+        _ if caller.is_cancelled() => return Err(Errno::ECANCELED),
+        _ if bytes.end > i64::MAX as u64 => return Err(Errno::EOVERFLOW),
+        _ if !flags.reads() || access.write && !allowed.write => return Err(Errno::EACCES),
+        _ if access.execute && !allowed.execute => return Err(Errno::EPERM),
+        _ if !file.is_regular() || file.ignores_transaction => return Err(Errno::ENODEV),
+        _ if is_shared => {}
+        _ => caller.context().will_map(&handle, bytes.clone())?,
+    }
+    let backing = if is_shared { Backing::SharedFile(handle) } else { Backing::PrivateFile(handle) };
+    Ok(Region {
+        allowed,
+        first_page: bytes.start / PAGE,
+        made_in: caller.transaction_id(),
+        ..Region::new(backing, access)
+    })
+}
+
+pub fn munmap(caller: &mut Caller, start: u64, len: u64) -> Result<()> {
+    if len == 0 { Err(Errno::EINVAL) } else { caller.space.unmap(range(start, len, Errno::EINVAL)?) }
+}
+
+pub fn mprotect(caller: &mut Caller, start: u64, len: u64, protection: u32) -> Result<()> {
+    let (mut range, access) =
+        (range(start, len, Errno::ENOMEM)?, access(protection & !linux::PROT_GROWSDOWN)?);
+    if protection & linux::PROT_GROWSDOWN != 0 {
+        let holds_it = |(first, region): &(u64, Region)| {
+            matches!(region.backing, Backing::Stack) && (*first..region.end).contains(&start)
+        };
+        range.start = caller.space.regions().into_iter().find(holds_it).ok_or(Errno::EINVAL)?.0;
+    }
+    if range.is_empty() { Ok(()) } else { caller.space.protect(range, access) }
+}
+
+pub fn brk(caller: &mut Caller, wanted: u64) -> Result<u64> {
+    Ok(caller.space.set_break(wanted, limit(caller)))
+}
+
+pub fn mremap(
+    caller: &mut Caller,
+    start: u64,
+    old_len: u64,
+    new_len: u64,
+    flags: u32,
+    to: u64,
+) -> Result<u64> {
+    let how = match flags {
+        0 => Remap::InPlace,
+        linux::MREMAP_MAYMOVE => Remap::Anywhere,
+        _ if flags == linux::MREMAP_MAYMOVE | linux::MREMAP_FIXED => {
+            Remap::To(range(to, new_len, Errno::EINVAL)?.start)
+        }
+        _ => return Err(Errno::EINVAL),
+    };
+    let (old, len) = (range(start, old_len, Errno::EINVAL)?, whole_pages(new_len).ok_or(Errno::ENOMEM)?);
+    if old.is_empty() || len == 0 {
+        return Err(Errno::EINVAL);
+    } else if !reclaim::could_ever_supply(len.saturating_sub(old.end - old.start)) {
+        return Err(Errno::ENOMEM);
+    }
+    caller.space.remap(old, len, how, limit(caller))
+}
+
+pub fn madvise(caller: &mut Caller, start: u64, len: u64, advice: u32) -> Result<()> {
+    let range = range(start, len, Errno::EINVAL)?;
+    match advice {
+        linux::MADV_DONTNEED | linux::MADV_FREE => caller.space.discard(range),
+        linux::MADV_NORMAL..=linux::MADV_WILLNEED
+        | linux::MADV_DONTDUMP
+        | linux::MADV_DODUMP
+        | linux::MADV_COLD => caller.space.shared_files_in(range).map(drop),
+        _ => Err(Errno::EINVAL),
+    }
+}
+
+pub fn mincore(caller: &mut Caller, start: u64, len: u64, into: u64) -> Result<()> {
+    const STEP: u64 = PAGE * PAGE;
+    let range = range(start, len, Errno::ENOMEM)?;
+    range.clone().step_by(STEP as usize).try_for_each(|part| {
+        caller.write_bytes(
+            into.wrapping_add((part - start) / PAGE),
+            &caller.space.residence(part..range.end.min(part + STEP))?,
+        )
+    })
+}
+
+pub fn msync(caller: &mut Caller, start: u64, len: u64, flags: u32) -> Result<()> {
+    require_only(
+        flags,
+        linux::MS_INVALIDATE | if flags & linux::MS_ASYNC != 0 { linux::MS_ASYNC } else { linux::MS_SYNC },
+    )?;
+    let files = caller.space.shared_files_in(range(start, len, Errno::ENOMEM)?)?;
+    let is_stored = |file: &Arc<escrow_vfs::Handle>| {
+        !file.mount.is_volatile() && caller.transaction().is_none_or(|own| own.scope.is_outside(file))
+    };
+    if flags & linux::MS_SYNC != 0 {
+        files
+            .iter()
+            .filter(|file| is_stored(file))
+            .for_each(|file| system::vfs().sync_file_system(&file.mount));
+    }
+    files.iter().try_for_each(|file| file.mount.health())
+}

@@ -1,0 +1,185 @@
+//! System calls. The table in `escrow_abi::calls` names a handler for each, whose signature says how its
+//! arguments are decoded.
+
+mod attributes;
+mod capabilities;
+mod clocks;
+mod data;
+mod descriptors;
+mod events;
+mod fixed;
+mod flagged;
+mod identity;
+mod machine;
+mod memory;
+mod messages;
+mod names;
+mod paths;
+mod polling;
+mod processes;
+mod residence;
+mod resources;
+mod shared_memory;
+mod signals;
+mod signature;
+mod socket_options;
+mod sockets;
+mod splicing;
+mod status;
+mod threads;
+mod timers;
+mod transactions;
+mod xattrs;
+
+use alloc::collections::BTreeSet;
+
+use escrow_abi::Errno;
+use escrow_abi::calls::{self, Behaviour};
+use escrow_sync::SpinLock;
+
+use self::signature::Handler;
+use crate::mm::reclaim;
+use crate::process::Caller;
+use crate::process::signal::{InterruptedCall, RESTART_IF_ASKED, RESTART_UNLESS_HANDLED};
+use crate::{Result, system};
+
+mod handlers {
+    pub use super::attributes::*;
+    pub use super::capabilities::*;
+    pub use super::clocks::*;
+    pub use super::data::*;
+    pub use super::descriptors::*;
+    pub use super::events::*;
+    pub use super::fixed::*;
+    pub use super::flagged::*;
+    pub use super::identity::*;
+    pub use super::machine::*;
+    pub use super::memory::*;
+    pub use super::messages::*;
+    pub use super::names::*;
+    pub use super::polling::*;
+    pub use super::processes::*;
+    pub use super::residence::*;
+    pub use super::resources::*;
+    pub use super::shared_memory::*;
+    pub use super::signals::*;
+    pub use super::socket_options::*;
+    pub use super::sockets::*;
+    pub use super::splicing::*;
+    pub use super::status::*;
+    pub use super::threads::*;
+    pub use super::timers::*;
+    pub use super::transactions::*;
+    pub use super::xattrs::*;
+}
+
+/// A program that tries every number must not fill the log, or memory.
+const MAX_LOGGED_UNKNOWN: usize = 256;
+
+macro_rules! dispatch_table {
+    ($($number:literal $name:ident $behaviour:ident $($limit:literal)?;)*) => {
+        #[inline]
+        fn handler(number: u32) -> Option<fn(&mut Caller) -> Result<u64>> {
+            match number {
+                $($number => Some(|caller| handlers::$name.invoke(caller)),)*
+                _ => None,
+            }
+        }
+
+        #[inline]
+        fn behaviour(number: u32) -> Behaviour {
+            match number {
+                $($number => Behaviour::$behaviour,)*
+                _ => Behaviour::Neutral,
+            }
+        }
+
+        fn describe(number: u32, caller: &Caller) -> alloc::string::String {
+            match number {
+                $($number => alloc::format!("{}({})", stringify!($name), handlers::$name.describe(caller)),)*
+                _ => alloc::format!("call {number}"),
+            }
+        }
+    };
+}
+
+escrow_abi::for_all_calls!(dispatch_table);
+
+#[inline]
+pub fn dispatch(caller: &mut Caller) {
+    let number = caller.registers.rax;
+    reclaim::if_short(caller);
+    caller.refresh_place();
+    let outcome =
+        if system::get().options.trace { traced(caller, number as u32) } else { run(caller, number as u32) };
+    match outcome {
+        Err(how @ (Errno::RESTART | RESTART_IF_ASKED | RESTART_UNLESS_HANDLED)) => {
+            caller.interrupted = Some(InterruptedCall { number, how });
+            caller.thread.runner.set_attention(true);
+        }
+        _ => {
+            caller.registers.rax = outcome.unwrap_or_else(|errno| u64::from(errno.0).wrapping_neg());
+            caller.resumed_deadline.set(None);
+        }
+    }
+}
+
+#[inline]
+fn run(caller: &mut Caller, number: u32) -> Result<u64> {
+    let handler = handler(number).ok_or_else(|| unknown(caller, number))?;
+    if caller.membership.is_none() {
+        return handler(caller);
+    }
+    admit_in_transaction(caller, number)?;
+    let outcome = handler(caller);
+    // The call may have seen an abort whose news has yet to reach this thread.
+    if caller.transaction_needs_attention() {
+        caller.thread.runner.set_attention(true);
+    }
+    outcome
+}
+
+#[cold]
+fn traced(caller: &mut Caller, number: u32) -> Result<u64> {
+    let (id, call) = (caller.thread.id(), describe(number, caller));
+    let outcome = run(caller, number);
+    let line = match outcome {
+        Ok(value @ ..=0xffff_ffff) => alloc::format!("[{id}] {call} = {value}\n"),
+        Ok(value) => alloc::format!("[{id}] {call} = {value:#x}\n"),
+        Err(errno) if errno.name().is_none() => alloc::format!("[{id}] {call} is interrupted\n"),
+        Err(errno) => alloc::format!("[{id}] {call} = {errno}\n"),
+    };
+    escrow_hal::devices::write_serial(line.as_bytes());
+    outcome
+}
+
+#[inline]
+fn admit_in_transaction(caller: &Caller, number: u32) -> Result<()> {
+    let name = || calls::find(number).map_or("", |call| call.name);
+    match behaviour(number) {
+        Behaviour::Neutral | Behaviour::RollsBackWithMemory | Behaviour::Controls => Ok(()),
+        Behaviour::Unsupported if !caller.is_cancelled() => caller.permit_unsupported(name()),
+        _ if !caller.is_cancelled() => Ok(()),
+        // A file that stays outside is no transactional state, and is how a program reports the abort.
+        _ if ["read", "readv", "write", "writev"].contains(&name()) => {
+            let file = caller.file(caller.registers.rdi as i32)?;
+            if caller.keeps_outside(&file) { Ok(()) } else { Err(Errno::ECANCELED) }
+        }
+        _ => Err(Errno::ECANCELED),
+    }
+}
+
+#[cold]
+fn unknown(caller: &Caller, number: u32) -> Errno {
+    static LOGGED: SpinLock<BTreeSet<u32>> = SpinLock::new(BTreeSet::new());
+    let mut logged = LOGGED.lock();
+    if logged.len() < MAX_LOGGED_UNKNOWN && logged.insert(number) {
+        log::info!("process {} made call {number}, which is not built", caller.process.pid);
+    }
+    Errno::ENOSYS
+}
+
+/// `EINVAL` if `flags` has a bit outside `known`.
+fn require_only(flags: u32, known: u32) -> Result<()> {
+    if flags & !known == 0 { Ok(()) } else { Err(Errno::EINVAL) }
+}

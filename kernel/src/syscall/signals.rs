@@ -1,0 +1,190 @@
+//! Calls that handle, block, await and send signals.
+
+use alloc::sync::Arc;
+use alloc::vec::Vec;
+
+use escrow_abi::Errno;
+use escrow_sync::{WaitQueue, Woken};
+use linux_raw_sys::general as linux;
+
+use crate::Result;
+use crate::mm::user::Pointer;
+use crate::process::signal::{Action, Info, RESTART_UNLESS_HANDLED, RawInfo, Signal, SignalSet, SignalStack};
+use crate::process::{Caller, INIT, Pid, Process, Thread, table};
+use crate::time::clock::Timespec;
+
+fn require_set_len(len: usize) -> Result<()> {
+    if len == size_of::<SignalSet>() { Ok(()) } else { Err(Errno::EINVAL) }
+}
+
+pub(super) fn read_mask(caller: &Caller, mask: Pointer<SignalSet>, len: usize) -> Result<Option<SignalSet>> {
+    if mask.is_null() { Ok(None) } else { require_set_len(len).and_then(|()| caller.read(mask)).map(Some) }
+}
+
+pub fn rt_sigaction(
+    caller: &mut Caller,
+    number: u32,
+    new: Pointer<Action>,
+    old: Pointer<Action>,
+    len: usize,
+) -> Result<()> {
+    require_set_len(len)?;
+    let (signal, new) = (Signal::new(number)?, caller.read_unless_null(new)?);
+    let before = caller.process.signals.action(signal);
+    match new {
+        Some(_) if !signal.can_be_caught() => return Err(Errno::EINVAL),
+        Some(new) => caller.set_action(signal, Action { mask: new.mask.blockable(), ..new })?,
+        None => {}
+    }
+    caller.write_unless_null(old, &before)
+}
+
+pub fn rt_sigprocmask(
+    caller: &mut Caller,
+    how: u32,
+    set: Pointer<SignalSet>,
+    old: Pointer<SignalSet>,
+    len: usize,
+) -> Result<()> {
+    require_set_len(len)?;
+    let before = caller.thread.mask();
+    if let Some(SignalSet(set)) = caller.read_unless_null(set)? {
+        caller.set_mask(SignalSet(match how {
+            linux::SIG_BLOCK => before.0 | set,
+            linux::SIG_UNBLOCK => before.0 & !set,
+            linux::SIG_SETMASK => set,
+            _ => return Err(Errno::EINVAL),
+        }));
+    }
+    caller.write_unless_null(old, &before)
+}
+
+pub fn rt_sigreturn(caller: &mut Caller) -> Result<u64> {
+    if caller.pop_signal_frame().is_err() {
+        caller.force_signal(Info::from_kernel(Signal::SEGV));
+    }
+    Ok(caller.registers.rax)
+}
+
+pub fn sigaltstack(caller: &mut Caller, new: Pointer<SignalStack>, old: Pointer<SignalStack>) -> Result<()> {
+    let before = caller.registered.signal_stack.reported(caller.registers.rsp);
+    if let Some(new) = caller.read_unless_null(new)? {
+        caller.registered.signal_stack.replace(new, caller.registers.rsp)?;
+    }
+    caller.write_unless_null(old, &before)
+}
+
+pub fn rt_sigpending(caller: &mut Caller, into: Pointer<u64>, len: usize) -> Result<()> {
+    require_set_len(len)?;
+    caller.write(into, &(caller.process.signals.pending_for(&caller.thread).0 & caller.thread.mask().0))
+}
+
+fn sleep_until_handled(caller: &Caller) -> Result<()> {
+    caller.wait(&WaitQueue::new(), None, || None).map_err(|_| RESTART_UNLESS_HANDLED)
+}
+
+pub fn pause(caller: &mut Caller) -> Result<()> {
+    sleep_until_handled(caller)
+}
+
+pub fn rt_sigsuspend(caller: &mut Caller, mask: Pointer<SignalSet>, len: usize) -> Result<()> {
+    caller.with_mask(Some(read_mask(caller, mask, len)?.ok_or(Errno::EFAULT)?), sleep_until_handled)
+}
+
+pub fn rt_sigtimedwait(
+    caller: &mut Caller,
+    set: Pointer<SignalSet>,
+    into: Pointer<RawInfo>,
+    limit: Pointer<Timespec>,
+    len: usize,
+) -> Result<u32> {
+    let set = read_mask(caller, set, len)?.ok_or(Errno::EFAULT)?.blockable();
+    let deadline = caller
+        .read_unless_null(limit)?
+        .map(Timespec::to_nanos)
+        .transpose()?
+        .map(|nanos| caller.deadline_after(nanos));
+    match caller.wait(&caller.process.signals.events, deadline, || caller.take_signal(set)) {
+        Ok(info) => caller.write_unless_null(into, &info.to_raw()).map(|()| info.signal.number()),
+        Err(Woken::TimedOut) => Err(Errno::EAGAIN),
+        Err(Woken::Interrupted) => Err(RESTART_UNLESS_HANDLED),
+    }
+}
+
+/// With no `info` it only checks that it could.
+fn send(
+    caller: &Caller,
+    target: &Arc<Process>,
+    thread: Option<Arc<Thread>>,
+    info: Option<Info>,
+) -> Result<()> {
+    let theirs = thread.clone().unwrap_or_else(|| target.leader()).credentials();
+    let continues_own_job =
+        info.is_some_and(|info| info.signal == Signal::CONT) && target.session() == caller.process.session();
+    if !caller.credentials.may_signal(&theirs) && !continues_own_job && target.pid != caller.process.pid {
+        return Err(Errno::EPERM);
+    }
+    info.map_or(Ok(()), |info| caller.send_signal(target, thread, info))
+}
+
+fn plain_info(caller: &Caller, number: u32, code: i32) -> Result<Option<Info>> {
+    Ok(Signal::unless_zero(number)?
+        .map(|signal| Info::from_process(signal, code, caller.process.pid, caller.credentials.user.real)))
+}
+
+/// A program may pass itself off as the kernel, or as `kill`, only to itself.
+fn given_info(caller: &Caller, target: i32, number: u32, raw: Pointer<RawInfo>) -> Result<Option<Info>> {
+    let raw = caller.read(raw)?;
+    if (raw.code() >= 0 || raw.code() == linux::SI_TKILL) && target as Pid != caller.thread.id() {
+        return Err(Errno::EPERM);
+    }
+    Ok(Signal::unless_zero(number)?.map(|signal| Info::from_raw(signal, &raw)))
+}
+
+pub fn kill(caller: &mut Caller, pid: i32, number: u32) -> Result<()> {
+    let (info, own) = (plain_info(caller, number, linux::SI_USER as i32)?, &caller.process);
+    let targets = match pid {
+        1.. => [super::processes::process_named(caller, pid as Pid)?].into(),
+        0 => table::processes_where(|other| other.group() == own.group()),
+        -1 => table::processes_where(|other| ![INIT, own.pid].contains(&other.pid)),
+        _ => table::processes_where(|other| other.group() == pid.unsigned_abs()),
+    };
+    let outcomes: Vec<_> = targets
+        .iter()
+        .inspect(|_| escrow_sync::cond_resched())
+        .map(|target| send(caller, target, None, info))
+        .collect();
+    outcomes.into_iter().reduce(Result::or).unwrap_or(Err(Errno::ESRCH))
+}
+
+fn send_to_thread(caller: &Caller, pid: Option<i32>, id: i32, info: Option<Info>) -> Result<()> {
+    if id <= 0 || pid.is_some_and(|pid| pid <= 0) {
+        return Err(Errno::EINVAL);
+    }
+    let found =
+        table::thread(id as Pid).filter(|(process, _)| pid.is_none_or(|pid| pid as Pid == process.pid));
+    found.ok_or(Errno::ESRCH).and_then(|(process, thread)| send(caller, &process, Some(thread), info))
+}
+
+pub fn tkill(caller: &mut Caller, id: i32, number: u32) -> Result<()> {
+    send_to_thread(caller, None, id, plain_info(caller, number, linux::SI_TKILL)?)
+}
+
+pub fn tgkill(caller: &mut Caller, pid: i32, id: i32, number: u32) -> Result<()> {
+    send_to_thread(caller, Some(pid), id, plain_info(caller, number, linux::SI_TKILL)?)
+}
+
+pub fn rt_sigqueueinfo(caller: &mut Caller, pid: i32, number: u32, raw: Pointer<RawInfo>) -> Result<()> {
+    let info = given_info(caller, pid, number, raw)?;
+    send(caller, &table::process(pid as Pid).ok_or(Errno::ESRCH)?, None, info)
+}
+
+pub fn rt_tgsigqueueinfo(
+    caller: &mut Caller,
+    pid: i32,
+    id: i32,
+    number: u32,
+    raw: Pointer<RawInfo>,
+) -> Result<()> {
+    send_to_thread(caller, Some(pid), id, given_info(caller, id, number, raw)?)
+}

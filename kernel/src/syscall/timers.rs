@@ -1,0 +1,125 @@
+//! Calls on POSIX timers and timer files.
+
+use escrow_abi::Errno;
+use escrow_hal::time;
+use linux_raw_sys::general as linux;
+use zerocopy::{FromBytes, IntoBytes};
+
+use super::clocks::Clock;
+use super::events::{add_nameless, stream_of};
+use super::require_only;
+use crate::Result;
+use crate::file::Fd;
+use crate::ipc::timerfd::TimerFile;
+use crate::mm::user::Pointer;
+use crate::process::signal::{Notification, Signal};
+use crate::process::{Caller, Pid, table};
+use crate::sched::timers::Schedule;
+use crate::time::clock::{self, Timespec};
+
+/// `struct itimerspec`: the interval, and the time of the next expiry.
+type Times = [Timespec; 2];
+
+/// The start of `struct sigevent`.
+#[derive(FromBytes, IntoBytes)]
+#[repr(C)]
+pub struct RawNotification {
+    value: u64,
+    signal: u32,
+    how: u32,
+    thread: [Pid; 2],
+}
+
+/// `on_cpu_time` is the error for a clock that counts that.
+fn follows_wall(clock: i32, on_cpu_time: Errno) -> Result<bool> {
+    match Clock::new(clock)? {
+        Clock::Process(_) | Clock::Thread(_) => Err(on_cpu_time),
+        clock => Ok(clock == Clock::Wall),
+    }
+}
+
+fn decode([interval, first]: Times, flags: u32, follows_wall: bool) -> Result<Schedule> {
+    let deadline = match first.to_nanos()? as i64 {
+        0 => None,
+        nanos if flags & linux::TIMER_ABSTIME == 0 => Some(nanos.saturating_add_unsigned(time::now())),
+        nanos => Some(if follows_wall { nanos.saturating_sub(clock::wall_at_boot()) } else { nanos }),
+    };
+    Ok(Schedule { deadline, interval: interval.to_nanos()? })
+}
+
+fn encode(mut schedule: Schedule) -> Times {
+    let now = time::now();
+    schedule.advance(now);
+    [schedule.interval, schedule.rings_at().map_or(0, |deadline| deadline - now)].map(Timespec::from_nanos)
+}
+
+pub fn timerfd_create(caller: &mut Caller, clock: i32, flags: u32) -> Result<Fd> {
+    add_nameless(caller, "[timerfd]", flags, TimerFile::new(caller, follows_wall(clock, Errno::EINVAL)?))
+}
+
+pub fn timerfd_settime(
+    caller: &mut Caller,
+    fd: Fd,
+    flags: u32,
+    new: Pointer<Times>,
+    old: Pointer<Times>,
+) -> Result<()> {
+    require_only(flags, linux::TIMER_ABSTIME)?;
+    let file = caller.file(fd)?;
+    let timer = stream_of::<TimerFile>(&file)?;
+    let new = decode(caller.read(new)?, flags, timer.follows_wall)?;
+    let before = timer.change(file.transaction(caller), |schedule| core::mem::replace(schedule, new))?;
+    caller.write_unless_null(old, &encode(before))
+}
+
+pub fn timerfd_gettime(caller: &mut Caller, fd: Fd, into: Pointer<Times>) -> Result<()> {
+    caller.write(into, &encode(stream_of::<TimerFile>(&*caller.file(fd)?)?.schedule()))
+}
+
+fn decode_notification(caller: &Caller, raw: RawNotification) -> Result<Notification> {
+    let sibling = || table::thread(raw.thread[0]).filter(|(process, _)| process.pid == caller.process.pid);
+    let (signal, thread) = match raw.how {
+        linux::SIGEV_NONE => (None, None),
+        linux::SIGEV_SIGNAL | linux::SIGEV_THREAD => (Some(Signal::new(raw.signal)?), None),
+        linux::SIGEV_THREAD_ID => (Some(Signal::new(raw.signal)?), Some(sibling().ok_or(Errno::EINVAL)?.1)),
+        _ => return Err(Errno::EINVAL),
+    };
+    Ok(Notification { signal, value: Some(raw.value), thread })
+}
+
+pub fn timer_create(
+    caller: &mut Caller,
+    clock: i32,
+    how: Pointer<RawNotification>,
+    into: Pointer<u32>,
+) -> Result<()> {
+    let plain = Ok(Notification { signal: Some(Signal::ALRM), value: None, thread: None });
+    let notification = caller.read_unless_null(how)?.map_or(plain, |raw| decode_notification(caller, raw))?;
+    let id = caller.create_timer(follows_wall(clock, Errno::EOPNOTSUPP)?, notification)?;
+    caller.write(into, &id).inspect_err(|_| _ = caller.delete_timer(id))
+}
+
+pub fn timer_settime(
+    caller: &mut Caller,
+    id: u32,
+    flags: u32,
+    new: Pointer<Times>,
+    old: Pointer<Times>,
+) -> Result<()> {
+    let follows_wall = caller.process.timers.lock().get(id)?.follows_wall;
+    let new = decode(caller.read_unless_null(new)?.ok_or(Errno::EINVAL)?, flags, follows_wall)?;
+    caller.write_unless_null(old, &encode(caller.set_timer(id, new)?))
+}
+
+pub fn timer_gettime(caller: &mut Caller, id: u32, into: Pointer<Times>) -> Result<()> {
+    let schedule = caller.process.timers.lock().get(id)?.schedule;
+    caller.write(into, &encode(schedule))
+}
+
+pub fn timer_getoverrun(caller: &mut Caller, id: u32) -> Result<u32> {
+    Ok(caller.process.timers.lock().get(id)?.overruns)
+}
+
+pub fn timer_delete(caller: &mut Caller, id: u32) -> Result<()> {
+    caller.delete_timer(id)
+}

@@ -1,0 +1,94 @@
+//! The transaction calls.
+
+use escrow_abi::Errno;
+use escrow_abi::tx::{AbortReport, Flags, op};
+use escrow_sync::cond_resched;
+use escrow_vfs::PathOrder;
+use zerocopy::FromZeros;
+
+use super::paths::HERE;
+use super::signature::Text;
+use crate::Result;
+use crate::file::{Fd, Label, OpenFile, OpenFlags};
+use crate::mm::user::Pointer;
+use crate::process::signal::{RESTART_IF_ASKED, Signal, SignalSet};
+use crate::process::{Caller, Pid};
+use crate::tx::changes::{ChangesFile, PIECE};
+
+pub fn xbegin(caller: &mut Caller, flags: u64) -> Result<u32> {
+    caller.begin(flags.try_into().ok().and_then(Flags::from_bits).ok_or(Errno::EINVAL)?)
+}
+
+pub fn xend(caller: &mut Caller) -> Result<u64> {
+    caller.end()
+}
+
+pub fn xabort(caller: &mut Caller, no_restart: u32) -> Result<u64> {
+    caller.abort(no_restart == 0)
+}
+
+pub fn xctl(caller: &mut Caller, operation: u32, first: u64, second: usize) -> Result<usize> {
+    match operation {
+        op::STATUS => caller.write(Pointer::new(first), &caller.transaction_status())?,
+        op::LAST_ABORT => caller.write(Pointer::new(first), &last_abort(caller))?,
+        op::PREPARE => caller.require_transaction()?.scope.transaction.prepare()?,
+        op::KEEP_OUTSIDE => caller.require_transaction()?.keep_outside(&caller.file(first as Fd)?.handle)?,
+        op::INVITE => caller.invite(first as Pid)?,
+        op::JOIN => caller.join(first)?,
+        op::CHANGES => return changes(caller, first, second),
+        op::OPEN_CHANGES => return open_changes(caller),
+        op::OPEN_COMMITTED => {
+            caller.require_transaction()?;
+            let file = caller.open_committed(caller.target(HERE, Text(first), 0)?.path())?;
+            return caller.add_descriptor(file, OpenFlags::CLOSE_ON_EXEC).map(|fd| fd as usize);
+        }
+        op::DETACH => caller.detach_at_end()?,
+        _ => return Err(Errno::EINVAL),
+    }
+    Ok(0)
+}
+
+fn last_abort(caller: &Caller) -> AbortReport {
+    let mut report = AbortReport::new_zeroed();
+    if let Some((reason, consumed_input)) = &caller.history.last_abort {
+        let len = reason.subject.len().min(report.subject.len());
+        report.subject[..len].copy_from_slice(&reason.subject[..len]);
+        (report.cause, report.pid) = (reason.cause as u32, reason.pid);
+        (report.consumed_input, report.subject_len) = ((*consumed_input).into(), len as u32);
+    }
+    report
+}
+
+/// It never fails with `EINTR`, so a signal's handler waits for it: to start again might never end.
+fn changes(caller: &Caller, buffer: u64, room: usize) -> Result<usize> {
+    let check = || {
+        if caller.must_attend() && !has_only_handlers_to_run(caller) { Err(Errno::RESTART) } else { Ok(()) }
+    };
+    let mut list = caller.require_transaction()?.scope.list_changes(PathOrder::Bytes, &check)?;
+    if list.size() <= room as u64 {
+        let mut piece = [0; PIECE];
+        for offset in (0..list.size()).step_by(PIECE) {
+            let len = list.read_at(offset, &mut piece);
+            caller.write_bytes(buffer.checked_add(offset).ok_or(Errno::EFAULT)?, &piece[..len])?;
+            cond_resched();
+            check()?;
+        }
+    }
+    Ok(list.size() as usize)
+}
+
+fn has_only_handlers_to_run(caller: &Caller) -> bool {
+    let signals = &caller.process.signals;
+    let pending = SignalSet(signals.pending_for(&caller.thread).0 & !caller.thread.mask().0);
+    let mut pending = (1..=u64::BITS).flat_map(Signal::new).filter(|&signal| pending.contains(signal));
+    !(caller.is_dying() || caller.transaction_needs_attention() || signals.is_stopped())
+        && pending.all(|signal| signals.action(signal).is_handler())
+}
+
+fn open_changes(caller: &Caller) -> Result<usize> {
+    let check = || if caller.must_attend() { Err(RESTART_IF_ASKED) } else { Ok(()) };
+    let list = caller.require_transaction()?.scope.list_changes(PathOrder::Names, &check)?;
+    let stream = ChangesFile::new(caller, list)?;
+    let file = OpenFile::nameless(caller, Label::Other("[changes]"), OpenFlags::empty(), stream);
+    caller.add_descriptor(file, OpenFlags::CLOSE_ON_EXEC).map(|fd| fd as usize)
+}
