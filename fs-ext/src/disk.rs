@@ -5,7 +5,7 @@ use alloc::vec;
 use alloc::vec::Vec;
 use core::ops::Range;
 
-use escrow_store::{BlockDevice, Transfer};
+use escrow_fs_api::{BlockDevice, Transfer};
 use escrow_sync::{Page, cond_resched};
 
 use crate::error::{Result, ensure};

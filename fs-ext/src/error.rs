@@ -4,7 +4,7 @@ use alloc::string::String;
 use core::fmt;
 
 use escrow_abi::Errno;
-use escrow_store::{DiskId, Unsettled};
+use escrow_fs_api::{DiskId, Unsettled};
 use escrow_sync::OutOfMemory;
 
 pub type Result<T> = core::result::Result<T, Fault>;

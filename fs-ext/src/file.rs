@@ -4,7 +4,7 @@ use alloc::vec::Vec;
 use core::ops::Range;
 
 use escrow_abi::Errno;
-use escrow_store::Kind;
+use escrow_fs_api::Kind;
 use escrow_sync::{PAGE_SIZE, Page, cond_resched};
 
 use crate::error::{Result, ensure};
@@ -89,7 +89,7 @@ pub fn is_allocated(view: View, inode: &Inode, page: u64) -> Result<bool> {
         .try_fold(true, |all, logical| Ok(all && !map::find(view, inode, logical)?.is_hole()))
 }
 
-pub fn stretch_at(view: View, inode: &Inode, page: u64) -> Result<(bool, u64)> {
+pub fn hole_or_data_at(view: View, inode: &Inode, page: u64) -> Result<(bool, u64)> {
     require_file(inode)?;
     if inode.has(INLINE) {
         return Ok(if page == 0 { (false, 1) } else { (true, u64::MAX) });

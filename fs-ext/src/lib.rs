@@ -34,7 +34,7 @@ use alloc::sync::Arc;
 use core::sync::atomic::AtomicBool;
 
 pub use error::MountError;
-use escrow_store::BlockDevice;
+use escrow_fs_api::BlockDevice;
 use escrow_sync::{Mutex, RwLock};
 pub use mount::inspect;
 pub use settle::{member, settle};

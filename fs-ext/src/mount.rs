@@ -4,7 +4,7 @@ use alloc::sync::Arc;
 use core::mem;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use escrow_store::{BlockDevice, Kind};
+use escrow_fs_api::{BlockDevice, Kind};
 use escrow_sync::{Mutex, RwLock};
 
 use crate::error::{Fault, MountError, ensure};

@@ -4,7 +4,7 @@
 
 use alloc::vec::Vec;
 
-use escrow_store::{BlockDevice, SECTOR_SIZE};
+use escrow_fs_api::{BlockDevice, SECTOR_SIZE};
 
 use crate::disk::{Disk, Region};
 use crate::error::{MountError, Result};

@@ -1,10 +1,10 @@
-//! A disk's part in the recovery of commits over several. [`escrow_store::settle`] decides.
+//! A disk's part in the recovery of commits over several. [`escrow_fs_api::resolve_in_doubt`] decides.
 
 use alloc::boxed::Box;
 use alloc::sync::Arc;
 
 use escrow_abi::Errno;
-use escrow_store::{BlockDevice, DiskId, Member, Result};
+use escrow_fs_api::{BlockDevice, DiskId, Member, Result};
 
 use crate::disk::Disk;
 use crate::error::{Fault, MountError};
@@ -34,8 +34,8 @@ impl Member for Unmounted<'_> {
         self.id
     }
 
-    fn pledge(&self) -> Option<escrow_store::Pledge> {
-        self.pledged().map(|(_, Pledge { link, binding, .. })| escrow_store::Pledge { link, binding })
+    fn pledge(&self) -> Option<escrow_fs_api::Pledge> {
+        self.pledged().map(|(_, Pledge { link, binding, .. })| escrow_fs_api::Pledge { link, binding })
     }
 
     fn is_read_only(&self) -> bool {
@@ -61,13 +61,13 @@ impl Member for Unmounted<'_> {
     }
 }
 
-/// For [`escrow_store::settle`]. A disk that cannot be opened counts as missing: its own mount gives the reason.
+/// For [`escrow_fs_api::resolve_in_doubt`]. A disk that cannot be opened counts as missing: its own mount gives the reason.
 pub fn member(device: &dyn BlockDevice) -> Option<Box<dyn Member + '_>> {
     let (volume, superblock, journal) = open_unreplayed(device).ok()?;
     Some(Box::new(Unmounted { disk: Disk { device, volume: volume.region }, id: superblock.uuid(), journal }))
 }
 
-/// [`escrow_store::settle`], where all the disks hold ext. [`crate::Ext::mount`] refuses one that it leaves in doubt.
+/// [`escrow_fs_api::resolve_in_doubt`], where all the disks hold ext. [`crate::Ext::mount`] refuses one that it leaves in doubt.
 pub fn settle(devices: &[Arc<dyn BlockDevice>]) -> core::result::Result<(), MountError> {
-    Ok(escrow_store::settle(devices.iter().filter_map(|device| member(&**device)))?)
+    Ok(escrow_fs_api::resolve_in_doubt(devices.iter().filter_map(|device| member(&**device)))?)
 }

@@ -6,9 +6,9 @@ use core::ops::ControlFlow;
 use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_abi::Errno;
-use escrow_store::{
-    ChangeSet, DiskId, Ino, Kind, Limits, Need, Participant, Result, Staged, Statistics, Store, StoredInode,
-    Usage, Visit, Xattr,
+use escrow_fs_api::{
+    ChangeCounts, ChangeSet, DiskId, FileSystem, Ino, Kind, Limits, Participant, Result, Staged, Statistics,
+    StoredInode, Usage, Visit, Xattr,
 };
 use escrow_sync::{Page, cond_resched, memory};
 
@@ -80,7 +80,7 @@ impl Ext {
     }
 }
 
-impl Store for Ext {
+impl FileSystem for Ext {
     fn root(&self) -> Ino {
         ROOT.into()
     }
@@ -150,8 +150,8 @@ impl Store for Ext {
         self.read(ino, |view, inode| file::is_allocated(view, inode, page))
     }
 
-    fn stretch_at(&self, ino: Ino, page: u64) -> Result<(bool, u64)> {
-        self.read(ino, |view, inode| file::stretch_at(view, inode, page))
+    fn hole_or_data_at(&self, ino: Ino, page: u64) -> Result<(bool, u64)> {
+        self.read(ino, |view, inode| file::hole_or_data_at(view, inode, page))
     }
 
     fn can_punch_holes(&self) -> bool {
@@ -167,17 +167,17 @@ impl Store for Ext {
         self.release_inode(ino);
     }
 
-    fn reserve(&self, need: Need) -> Result<()> {
+    fn reserve(&self, counts: ChangeCounts) -> Result<()> {
         self.require_writable()?;
-        self.space.room.lock().reserve(need)
+        self.space.room.lock().reserve(counts)
     }
 
-    fn release(&self, need: Need) {
-        self.space.room.lock().release(need);
+    fn release(&self, counts: ChangeCounts) {
+        self.space.room.lock().release(counts);
     }
 
-    fn memory_to_commit(&self, need: Need) -> usize {
-        window::memory_to_commit(&self.volume.geometry, &need)
+    fn memory_to_commit(&self, counts: ChangeCounts) -> usize {
+        window::memory_to_commit(&self.volume.geometry, &counts)
     }
 
     fn working_memory(&self) -> usize {

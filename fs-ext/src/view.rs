@@ -5,7 +5,7 @@ use alloc::collections::BTreeMap;
 use alloc::vec::Vec;
 use core::ops::Range;
 
-use escrow_store::BlockDevice;
+use escrow_fs_api::BlockDevice;
 use escrow_sync::SpinLock;
 
 use crate::cache::{Block, Buffer, Cache};

@@ -9,7 +9,7 @@
 //! | 1/16 | Bitmaps that are loaded for the allocator |
 //! | 1/4 | One of: the edits of a map, a batch of tags, the old blocks of a disk with no journal |
 
-use escrow_store::{Need, Usage};
+use escrow_fs_api::{ChangeCounts, Usage};
 use escrow_sync::{PAGE_SIZE, memory};
 
 use crate::format::geometry::Geometry;
@@ -54,7 +54,7 @@ pub fn tags() -> usize {
     pages() * 32
 }
 
-/// The window, and what no [`Need`] counts but the size of the disk bounds. That is a bit for each block, three
+/// The window, and what no [`ChangeCounts`] counts but the size of the disk bounds. That is a bit for each block, three
 /// times: the blocks freed, the bitmaps in use, and the inner nodes of indexes and maps in the log.
 pub fn working_memory(geometry: &Geometry) -> usize {
     let window = pages() * PAGE_SIZE;
@@ -74,17 +74,17 @@ const NAME: u64 = 12 + LOGGED;
 /// The record of a staged page whose blocks are apart, and its ticket.
 const SCATTERED_PAGE: u64 = 112 + 24;
 
-pub fn memory_to_commit(geometry: &Geometry, need: &Need) -> usize {
+pub fn memory_to_commit(geometry: &Geometry, counts: &ChangeCounts) -> usize {
     let per_page = geometry.blocks_per_page();
     let page = LOGGED + (per_page + 1) * RUN + if per_page > 1 { SCATTERED_PAGE } else { 0 };
     let terms = [
-        (need.new_inodes, INODE),
-        (need.changed_inodes, STORED_INODE),
-        (need.new_names, NAME + RUN),
-        (need.changed_names, NAME),
-        (need.new_directories, RUN),
-        (need.side_blocks, RUN),
-        (need.pages, page),
+        (counts.new_inodes, INODE),
+        (counts.changed_inodes, STORED_INODE),
+        (counts.new_names, NAME + RUN),
+        (counts.changed_names, NAME),
+        (counts.new_directories, RUN),
+        (counts.side_blocks, RUN),
+        (counts.pages, page),
     ];
     terms.iter().fold(0u64, |sum, &(count, bytes)| sum.saturating_add(count.saturating_mul(bytes))) as usize
 }

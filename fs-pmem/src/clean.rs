@@ -2,7 +2,7 @@
 
 use core::mem;
 
-use escrow_store::{Ino, Result};
+use escrow_fs_api::{Ino, Result};
 use escrow_sync::{WriteGuard, cond_resched};
 
 use crate::Pmem;

@@ -11,7 +11,7 @@ use alloc::vec::Vec;
 use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_abi::Errno;
-use escrow_store::{ChangeSet, Ino, Result, Usage};
+use escrow_fs_api::{ChangeSet, Ino, Result, Usage};
 use escrow_sync::{WriteGuard, cond_resched};
 
 use crate::Pmem;

@@ -3,7 +3,7 @@
 use core::fmt;
 
 use escrow_abi::Errno;
-use escrow_store::{DiskId, Ino, Unsettled};
+use escrow_fs_api::{DiskId, Ino, Unsettled};
 
 use crate::format::{SMALLEST_DEVICE, VERSION};
 

@@ -6,7 +6,7 @@ use alloc::vec::Vec;
 use core::iter::successors;
 use core::ops::{Bound, Range};
 
-use escrow_store::{Attributes, Ino, Kind, Usage};
+use escrow_fs_api::{Attributes, Ino, Kind, Usage};
 use escrow_sync::{ReadMostly, cond_resched};
 use rangemap::RangeMap;
 

@@ -3,7 +3,7 @@
 use alloc::boxed::Box;
 
 use escrow_abi::Errno;
-use escrow_store::{Ino, Result};
+use escrow_fs_api::{Ino, Result};
 use escrow_sync::{Once, OutOfMemory, RangeLock, ReadMostly, RwLock, SpinLock, cond_resched, memory};
 
 use crate::index::Index;

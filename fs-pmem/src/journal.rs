@@ -5,7 +5,7 @@
 //! The entries are all marked before the next transaction, and recovery marks or erases what a crash left,
 //! so no number outlives its transaction.
 
-use escrow_store::{DiskId, Link};
+use escrow_fs_api::{DiskId, Link};
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 

@@ -5,7 +5,7 @@
 
 use alloc::vec::Vec;
 
-use escrow_store::{CACHE_LINE, Ino};
+use escrow_fs_api::{CACHE_LINE, Ino};
 use escrow_sync::{PAGE_SIZE, SpinLock, cond_resched};
 
 use crate::Pmem;
@@ -60,7 +60,7 @@ impl Log {
         fs: &Pmem,
         lines: u64,
         link: impl FnOnce(Option<u32>, u32),
-    ) -> escrow_store::Result<u64> {
+    ) -> escrow_fs_api::Result<u64> {
         if lines > self.spare_lines {
             static BLANK: [u8; PAGE_SIZE] = [0; PAGE_SIZE];
             let page = fs.pools.take(1)?.start;
@@ -77,7 +77,7 @@ impl Log {
     }
 
     /// Takes lines for the caller to fill and mark with no lock. The way to them is durable.
-    pub fn claim(&mut self, fs: &Pmem, ino: Ino, lines: u64) -> escrow_store::Result<u64> {
+    pub fn claim(&mut self, fs: &Pmem, ino: Ino, lines: u64) -> escrow_fs_api::Result<u64> {
         self.claim_with(fs, lines, |last, page| {
             fs.medium.fence(Fence::LogPages);
             fs.medium.put_word(last.map_or(head_of(ino), offset_of), page);
@@ -86,7 +86,7 @@ impl Log {
     }
 
     /// A durable log of marked entries, to which nothing points.
-    pub fn write(fs: &Pmem, entries: impl Iterator<Item = Entry>) -> escrow_store::Result<Self> {
+    pub fn write(fs: &Pmem, entries: impl Iterator<Item = Entry>) -> escrow_fs_api::Result<Self> {
         let mut log = Self::default();
         let link = |last: Option<u32>, page| {
             last.into_iter().for_each(|last| fs.medium.put_word(offset_of(last), page))

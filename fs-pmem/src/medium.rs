@@ -2,7 +2,7 @@
 
 use alloc::sync::Arc;
 
-use escrow_store::PersistentMemory;
+use escrow_fs_api::PersistentMemory;
 use escrow_sync::Page;
 
 use crate::error::Result;

@@ -4,7 +4,7 @@ use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::sync::atomic::AtomicBool;
 
-use escrow_store::{DiskId, Ino, PersistentMemory};
+use escrow_fs_api::{DiskId, Ino, PersistentMemory};
 use escrow_sync::{Mutex, Once, PAGE_SIZE, SpinLock, cond_resched, memory};
 use rangemap::RangeSet;
 
@@ -154,7 +154,7 @@ impl Pmem {
     }
 
     /// No step changes what the device means, so a cut in any of them does no harm.
-    fn recover(&self, unmarked: Unmarked) -> escrow_store::Result<()> {
+    fn recover(&self, unmarked: Unmarked) -> escrow_fs_api::Result<()> {
         for (offsets, mark) in [(unmarked.committed, MARK), (unmarked.dropped, 0)] {
             if !offsets.is_empty() {
                 self.begin_writing()?;

@@ -7,7 +7,7 @@ use alloc::vec::Vec;
 use core::ops::Range;
 
 use escrow_abi::Errno;
-use escrow_store::{Fetch, Ino, Need, Result, Store};
+use escrow_fs_api::{ChangeCounts, Fetch, FileSystem, Ino, Result};
 
 use crate::Pmem;
 use crate::format::offset_of;
@@ -18,10 +18,10 @@ impl Pmem {
         let count =
             indexes.end.checked_sub(indexes.start).filter(|&count| count != 0).ok_or(Errno::EINVAL)?;
         // The log may take a page more than it is charged for, until it is cleaned.
-        let need = Need { pages: count.saturating_add(1), ..Need::default() };
-        self.reserve(need)?;
+        let counts = ChangeCounts { pages: count.saturating_add(1), ..ChangeCounts::default() };
+        self.reserve(counts)?;
         let outcome = self.replace_pages(ino, indexes, fetch);
-        self.release(need);
+        self.release(counts);
         outcome
     }
 

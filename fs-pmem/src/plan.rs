@@ -5,8 +5,8 @@ use alloc::vec::Vec;
 use core::ops::Range;
 
 use escrow_abi::Errno;
-use escrow_store::{
-    Attributes, ChangeSet, Ino, InodeChange, Kind, Need, PageChange, PageData, Result, Staged,
+use escrow_fs_api::{
+    Attributes, ChangeCounts, ChangeSet, Ino, InodeChange, Kind, PageChange, PageData, Result, Staged,
 };
 use escrow_sync::{PAGE_SIZE, Page, cond_resched};
 
@@ -162,7 +162,7 @@ impl Pmem {
         } else if kind == Kind::Symlink {
             let target = change.link_target.as_ref().ok_or(Errno::EINVAL)?;
             plan.entries.push(match target.len() {
-                1..=Need::SHORT_LINK => Entry::ShortLink(target.clone()),
+                1..=ChangeCounts::SHORT_LINK => Entry::ShortLink(target.clone()),
                 _ => Entry::LongLink(self.put_side(target)?),
             });
         }

@@ -7,9 +7,9 @@ use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_abi::Errno;
-use escrow_store::{
-    Attributes, ChangeSet, DiskId, Fetch, Ino, Kind, Limits, Need, Participant, Result, Staged, Statistics,
-    Store, StoredInode, Usage, Visit, Xattr,
+use escrow_fs_api::{
+    Attributes, ChangeCounts, ChangeSet, DiskId, Fetch, FileSystem, Ino, Kind, Limits, Participant, Result,
+    Staged, Statistics, StoredInode, Usage, Visit, Xattr,
 };
 use escrow_sync::{PAGE_SIZE, Page, cond_resched};
 
@@ -39,7 +39,7 @@ impl Pmem {
     }
 }
 
-impl Store for Pmem {
+impl FileSystem for Pmem {
     fn root(&self) -> Ino {
         ROOT
     }
@@ -50,7 +50,7 @@ impl Store for Pmem {
             max_links: u32::MAX,
             unlimited_subdirectories: false,
             max_link_target: PAGE_SIZE - 1,
-            xattr_room: PAGE_SIZE,
+            max_xattr_bytes: PAGE_SIZE,
             seconds: (i64::MIN, i64::MAX),
             nanoseconds: true,
             atomic: true,
@@ -141,7 +141,7 @@ impl Store for Pmem {
         Ok(false)
     }
 
-    fn stretch_at(&self, ino: Ino, page: u64) -> Result<(bool, u64)> {
+    fn hole_or_data_at(&self, ino: Ino, page: u64) -> Result<(bool, u64)> {
         let start = page.saturating_mul(PAGE).min(MAX_FILE_SIZE);
         self.read(ino, |index, _| {
             Ok(match index.data_within(&(start..END)) {
@@ -167,17 +167,17 @@ impl Store for Pmem {
         self.room.lock().give_number(ino);
     }
 
-    fn reserve(&self, need: Need) -> Result<()> {
+    fn reserve(&self, counts: ChangeCounts) -> Result<()> {
         self.require_writable()?;
-        self.room.lock().reserve(need)
+        self.room.lock().reserve(counts)
     }
 
-    fn release(&self, need: Need) {
-        self.room.lock().release(need);
+    fn release(&self, counts: ChangeCounts) {
+        self.room.lock().release(counts);
     }
 
-    fn memory_to_commit(&self, need: Need) -> usize {
-        space::memory_to_commit(&need)
+    fn memory_to_commit(&self, counts: ChangeCounts) -> usize {
+        space::memory_to_commit(&counts)
     }
 
     fn working_memory(&self) -> usize {

@@ -5,7 +5,7 @@ use alloc::sync::Arc;
 use alloc::vec::Vec;
 
 use escrow_abi::Errno;
-use escrow_store::{ChangeSet, DiskId, Link, Member, Participant, PersistentMemory, Pledge, Result, Usage};
+use escrow_fs_api::{ChangeSet, DiskId, Link, Member, Participant, PersistentMemory, Pledge, Result, Usage};
 use escrow_sync::{MutexGuard, cond_resched};
 
 use crate::Pmem;
@@ -104,7 +104,7 @@ impl Member for Unmounted {
     }
 }
 
-/// For [`escrow_store::settle`]. A device that cannot be opened counts as missing: its own mount gives the reason.
+/// For [`escrow_fs_api::resolve_in_doubt`]. A device that cannot be opened counts as missing: its own mount gives the reason.
 pub fn member<'a>(device: Arc<dyn PersistentMemory>) -> Option<Box<dyn Member + 'a>> {
     let (id, medium) = (Geometry::read(&*device).ok()?.id, Medium::new(device));
     let journal = Journal::read(&medium).ok()?;

@@ -3,7 +3,7 @@
 use alloc::collections::BTreeMap;
 use alloc::vec::Vec;
 
-use escrow_store::{Ino, Kind, PersistentMemory};
+use escrow_fs_api::{Ino, Kind, PersistentMemory};
 use escrow_sync::PAGE_SIZE;
 
 use crate::error::{Result, ensure};

@@ -5,9 +5,9 @@ use alloc::vec::Vec;
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
+use escrow_fs_api::{Ino, Kind};
 use escrow_hal::devices::Devices;
 use escrow_hal::user::Vdso;
-use escrow_store::{Ino, Kind};
 use escrow_sync::SpinLock;
 use escrow_vfs::{Handle, Node, Synthetic, Vfs};
 use spin::Once;
@@ -52,7 +52,7 @@ pub fn nameless_ino() -> Ino {
 /// An inode for a pipe or the like, which belongs to the caller.
 pub fn nameless_node(caller: &Caller, ino: Ino, kind: Kind, source: Arc<dyn Synthetic>) -> Handle {
     let (uid, gid) = (caller.credentials.user.files, caller.credentials.group.files);
-    Node { ino, kind, mode: 0o600, uid, gid, source }.into_handle(&get().nameless.mount)
+    Node { ino, kind, mode: 0o600, uid, gid, source }.into_handle(&get().nameless.sb)
 }
 
 /// Leaves the disks clean, and turns the machine off.

@@ -6,7 +6,7 @@
 use alloc::vec::Vec;
 
 use escrow_abi::Errno;
-use escrow_store::Xattr;
+use escrow_fs_api::Xattr;
 use escrow_sync::Ref;
 use escrow_txn::Call;
 

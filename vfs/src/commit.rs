@@ -11,9 +11,9 @@ use escrow_txn::Abort;
 use smallvec::SmallVec;
 
 use crate::writeback::dirty_bytes;
-use crate::{Inode, Mount, Result, Scope, Vfs};
+use crate::{Inode, Result, Superblock, Vfs, VfsTransaction};
 
-type Disks = SmallVec<[Arc<Mount>; 2]>;
+type Disks = SmallVec<[Arc<Superblock>; 2]>;
 
 impl Vfs {
     /// Makes the changes visible in one instant, then waits for the disks if the transaction is durable.
@@ -21,98 +21,96 @@ impl Vfs {
     ///
     /// After an error the caller checks `is_aborted`, and rolls back if so. Otherwise a disk failed while
     /// storing them: they are whole in memory, and whole or absent after the next boot.
-    pub fn commit(&self, scope: &Scope) -> Result<()> {
-        self.commit_if(scope, || true)
+    pub fn commit(&self, vfs_tx: &VfsTransaction) -> Result<()> {
+        self.commit_if(vfs_tx, || true)
     }
 
     /// Aborts the transaction unless it `is_valid` at the instant of its commit.
-    pub(crate) fn commit_if(&self, scope: &Scope, is_valid: impl FnOnce() -> bool) -> Result<()> {
-        let mut disks: Disks = scope.reserved.lock().iter().map(|(mount, _)| mount.clone()).collect();
-        disks.sort_unstable_by_key(|mount| mount.id);
-        let is_stored_now = scope.durable && !disks.is_empty();
-        let sources = if is_stored_now { self.unstored_sources(scope, &disks) } else { Disks::new() };
-        let (rebound, events) = (core::mem::take(&mut *scope.rebound.lock()), scope.take_events());
+    pub(crate) fn commit_if(&self, vfs_tx: &VfsTransaction, is_valid: impl FnOnce() -> bool) -> Result<()> {
+        let mut disks: Disks = vfs_tx.reserved.lock().iter().map(|(sb, _)| sb.clone()).collect();
+        disks.sort_unstable_by_key(|sb| sb.id);
+        let is_stored_now = vfs_tx.durable && !disks.is_empty();
+        let sources = if is_stored_now { self.unstored_sources(vfs_tx, &disks) } else { Disks::new() };
+        let (rebound, events) = (core::mem::take(&mut *vfs_tx.rebound.lock()), vfs_tx.take_events());
         let has_many_names = rebound.len() > self.steps.names;
         if has_many_names {
             self.divert_lookups(&rebound);
         }
 
-        let no_snapshot: SmallVec<[_; 2]> =
-            disks.iter().map(|mount| mount.writeback.commits.read()).collect();
-        if disks.iter().any(|mount| mount.is_read_only()) {
-            scope.transaction.abort(Abort::new(Cause::DiskFailed, 0));
+        let no_snapshot: SmallVec<[_; 2]> = disks.iter().map(|sb| sb.writeback.commits.read()).collect();
+        if disks.iter().any(|sb| sb.is_read_only()) {
+            vfs_tx.transaction.abort(Abort::new(Cause::DiskFailed, 0));
             return Err(Errno::EIO);
         }
         let has_overflowed = events.has_overflowed;
-        let committed = self.domain.commit(&scope.transaction, is_valid, || {
+        let committed = self.domain.commit(&vfs_tx.transaction, is_valid, || {
             if !has_many_names && !rebound.is_empty() {
                 self.publish_names(&rebound);
             }
-            scope.unmap_changed_files();
+            vfs_tx.unmap_changed_files();
             self.backlog.append(events);
-            scope.hand_over_reservations(&disks);
+            vfs_tx.hand_over_reservations(&disks);
         })?;
         self.backlog.deliver();
         if has_overflowed {
-            crate::watch::report_overflow(&scope.transaction);
+            crate::watch::report_overflow(&vfs_tx.transaction);
         }
-        let (objects, _) = scope.transaction.size();
+        let (objects, _) = vfs_tx.transaction.size();
         drop(committed);
         self.shrinker.note_evictable(objects);
         drop(no_snapshot);
-        rebound.consume(|entry| {
+        rebound.consume(|dentry| {
             if has_many_names {
-                self.vacate_if_absent(&entry)
+                self.vacate_if_absent(&dentry)
             }
         });
-        scope.release();
+        vfs_tx.release();
         if is_stored_now {
-            sources.iter().chain(&disks).for_each(|mount| self.sync_file_system(mount));
-            disks.iter().try_for_each(|mount| mount.health())?;
+            sources.iter().chain(&disks).for_each(|sb| self.sync_file_system(sb));
+            disks.iter().try_for_each(|sb| sb.health())?;
         }
         Ok(())
     }
 
     /// The other disks on which it may have read a commit that is not durable yet.
-    fn unstored_sources(&self, scope: &Scope, changed: &Disks) -> Disks {
-        let is_other = |mount: &Arc<Mount>| changed.iter().all(|own| own.id != mount.id);
+    fn unstored_sources(&self, vfs_tx: &VfsTransaction, changed: &Disks) -> Disks {
+        let is_other = |sb: &Arc<Superblock>| changed.iter().all(|own| own.id != sb.id);
         let (mut suspects, mut sources) = (self.disks(), Disks::new());
-        suspects.retain(|mount| mount.writeback.has_unstored_commit() && is_other(mount));
+        suspects.retain(|sb| sb.writeback.has_unstored_commit() && is_other(sb));
         if !suspects.is_empty() {
-            let mut note =
-                |inode: &Inode| sources.extend(suspects.extract_if(.., |mount| mount.id == inode.mount.id));
-            scope.transaction.for_each_object::<Inode>(|inode| note(&inode));
-            scope.transaction.for_each_object::<crate::directory::Entry>(|entry| {
-                _ = entry.dir.upgrade().map(|dir| note(&dir))
+            let mut note = |inode: &Inode| sources.extend(suspects.extract_if(.., |sb| sb.id == inode.sb.id));
+            vfs_tx.transaction.for_each_object::<Inode>(|inode| note(&inode));
+            vfs_tx.transaction.for_each_object::<crate::directory::Dentry>(|dentry| {
+                _ = dentry.dir.upgrade().map(|dir| note(&dir))
             });
         }
         sources
     }
 
     /// Drops all that an aborted transaction has changed and reserved.
-    pub fn roll_back(&self, scope: &Scope) {
-        let (objects, _) = scope.transaction.size();
-        self.domain.roll_back(&scope.transaction);
+    pub fn roll_back(&self, vfs_tx: &VfsTransaction) {
+        let (objects, _) = vfs_tx.transaction.size();
+        self.domain.roll_back(&vfs_tx.transaction);
         self.shrinker.note_evictable(objects);
-        let rebound = core::mem::take(&mut *scope.rebound.lock());
-        rebound.consume(|entry| self.vacate_if_absent(&entry));
-        scope.release();
+        let rebound = core::mem::take(&mut *vfs_tx.rebound.lock());
+        rebound.consume(|dentry| self.vacate_if_absent(&dentry));
+        vfs_tx.release();
     }
 }
 
-impl Scope {
+impl VfsTransaction {
     /// What it has reserved is now for the write-back of the present generation.
     fn hand_over_reservations(&self, disks: &Disks) {
-        for (mount, need) in core::mem::take(&mut *self.reserved.lock()) {
-            let mut dirty = mount.writeback.dirty.lock();
-            dirty.reserved += need;
-            dirty.bytes += if self.durable { 0 } else { dirty_bytes(&need) };
-            for other in disks.iter().filter(|other| other.id != mount.id) {
+        for (sb, counts) in core::mem::take(&mut *self.reserved.lock()) {
+            let mut dirty = sb.writeback.dirty.lock();
+            dirty.reserved += counts;
+            dirty.bytes += if self.durable { 0 } else { dirty_bytes(&counts) };
+            for other in disks.iter().filter(|other| other.id != sb.id) {
                 if dirty.participants.iter().all(|known| known.id != other.id) {
                     dirty.participants.push(other.clone());
                 }
             }
-            mount.writeback.last_commit.store(dirty.generation + 2, SeqCst);
+            sb.writeback.last_commit.store(dirty.generation + 2, SeqCst);
         }
     }
 }

@@ -1,13 +1,13 @@
 //! Who is asking: the caller's credentials, root directory and transaction.
 
 use escrow_abi::Errno;
-use escrow_store::Timestamp;
+use escrow_fs_api::Timestamp;
 use escrow_sync::{Ref, machine};
 use escrow_txn::{Actor, Call, Party};
 
 use crate::reclaim::with_reclaim;
 use crate::writeback::THROTTLED;
-use crate::{Confinement, Credentials, Inode, Result, Scope, Vfs};
+use crate::{Confinement, Credentials, Inode, Result, Vfs, VfsTransaction};
 
 #[derive(Clone, Copy)]
 pub struct Context<'a> {
@@ -16,21 +16,21 @@ pub struct Context<'a> {
     pub credentials: Credentials<'a>,
     pub root: &'a Ref<Inode>,
     /// The caller's transaction.
-    pub scope: Option<&'a Scope>,
-    /// Act outside `scope`, as for a log that must survive a roll-back.
+    pub vfs_tx: Option<&'a VfsTransaction>,
+    /// Act outside `vfs_tx`, as for a log that must survive a roll-back.
     pub live: bool,
     pub confinement: Confinement,
 }
 
 impl<'a> Context<'a> {
     /// The transaction that changes go into.
-    pub(crate) fn changes(&self) -> Option<&'a Scope> {
-        self.scope.filter(|_| !self.live)
+    pub(crate) fn changes(&self) -> Option<&'a VfsTransaction> {
+        self.vfs_tx.filter(|_| !self.live)
     }
 
     /// The context for using the data of `inode`, which the transaction may have left outside.
     pub fn for_data_of(&self, inode: &Inode) -> Self {
-        Self { live: self.live || self.scope.is_some_and(|scope| scope.is_outside(inode)), ..*self }
+        Self { live: self.live || self.vfs_tx.is_some_and(|vfs_tx| vfs_tx.is_outside(inode)), ..*self }
     }
 
     /// The context of a member that sees what is committed, and acts at once.
@@ -40,7 +40,7 @@ impl<'a> Context<'a> {
 
     /// Runs `body` as one atomic call.
     pub(crate) fn run<R>(&self, mut body: impl FnMut(&mut Call<'a>) -> escrow_txn::Result<R>) -> Result<R> {
-        let member_of = self.scope.map(|scope| &scope.transaction);
+        let member_of = self.vfs_tx.map(|vfs_tx| &vfs_tx.transaction);
         let actor = Actor { party: self.party, member_of, live: self.live };
         let mut has_synced = false;
         with_reclaim(|| {

@@ -5,7 +5,7 @@
 //! a consistent snapshot of all that has changed on a file system, and hands it over as a change set.
 //!
 //! Lock order: a file system's write-back locks, a file's ranges, the stripes of `escrow_txn`, a directory's
-//! census, its lists, a payload, then the name table, an address space or a mount's lists.
+//! dentry counts, its lists, a payload, then the dcache, an address space or a mount's lists.
 
 #![no_std]
 #![forbid(unsafe_code)]
@@ -13,22 +13,22 @@
 extern crate alloc;
 
 mod acl;
-mod bill;
 mod changes;
 mod commit;
 mod context;
+mod dcache;
 mod directory;
 mod file;
 mod inode;
-mod mount;
 mod mount_table;
-mod names;
 mod ops;
 mod permission;
 mod reclaim;
-mod scope;
+mod reservation;
+mod superblock;
 mod synthetic;
 mod tmpfs;
+mod transaction;
 mod unmount;
 mod walk;
 mod watch;
@@ -39,19 +39,19 @@ use core::sync::atomic::{AtomicU32, AtomicU64};
 
 pub use changes::{ChangeList, PathOrder};
 pub use context::Context;
+pub use dcache::ReplicaSummary;
 use escrow_abi::Errno;
-pub use escrow_store as store;
+pub use escrow_fs_api as fs_api;
 use escrow_sync::OwnLine;
 use escrow_txn::Domain;
 pub use file::{Allocation, At, Incoming, MAX_ATOMIC_IO, Mapper, Outgoing, Position, Sink, Whence};
 pub use inode::{Handle, Inode};
-pub use mount::{Mount, MountOptions, Source};
-pub use names::ReplicaSummary;
 pub use ops::{Listed, NewNode, OpenOptions, RenameMode, SetTime, Stat, XattrMode};
 pub use permission::{Credentials, Rights};
-pub use scope::Scope;
+pub use superblock::{MountOptions, Source, Superblock};
 pub use synthetic::{Link, Node, Synthetic};
 pub use tmpfs::Tmpfs;
+pub use transaction::VfsTransaction;
 pub use walk::{Confinement, Path};
 pub use watch::{Event, Events, Watch, Watcher};
 
@@ -61,7 +61,7 @@ pub type Result<T> = core::result::Result<T, Errno>;
 #[derive(Default)]
 pub struct Vfs {
     pub domain: Domain,
-    names: Arc<names::Names>,
+    dcache: Arc<dcache::Dcache>,
     mount_table: mount_table::MountTable,
     pub steps: Steps,
     windows: directory::Windows,
@@ -79,7 +79,7 @@ pub struct Vfs {
 pub struct Steps {
     /// Of a read, a write or a copy: whole pages, and at most [`MAX_ATOMIC_IO`].
     pub bytes: usize,
-    /// The names that a commit puts in the name table.
+    /// The names that a commit puts in the dcache.
     pub names: usize,
 }
 

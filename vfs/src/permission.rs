@@ -1,7 +1,7 @@
 //! Who may do what to an inode.
 
 use escrow_abi::{Capabilities, Errno};
-use escrow_store::Kind;
+use escrow_fs_api::Kind;
 use escrow_sync::Ref;
 use escrow_txn::{Call, Result};
 
@@ -63,7 +63,7 @@ impl Context<'_> {
     pub(crate) fn require(&self, call: &mut Call<'_>, inode: &Ref<Inode>, wanted: Rights) -> Result<()> {
         if wanted.contains(Rights::WRITE) {
             if matches!(inode.kind, Kind::File | Kind::Directory | Kind::Symlink) {
-                inode.mount.require_writable()?;
+                inode.sb.require_writable()?;
             }
             if inode.immutable {
                 return Err(Errno::EPERM.into());

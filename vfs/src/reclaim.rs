@@ -55,7 +55,7 @@ impl Vfs {
     /// Drops up to about `wanted` cached pages that a disk also has. Those not used since the last pass go first.
     pub fn evict_pages(&self, wanted: usize) -> usize {
         let (disks, mut freed) = (self.disks(), 0);
-        for inode in disks.iter().chain(&disks).flat_map(|mount| mount.inodes.with_pages()) {
+        for inode in disks.iter().chain(&disks).flat_map(|sb| sb.inodes.with_pages()) {
             freed += inode.evict_pages(wanted - freed);
             if freed >= wanted {
                 break;
@@ -66,12 +66,12 @@ impl Vfs {
 
     /// Pages of committed file data in memory that a disk has, or soon will.
     pub fn cached_pages(&self) -> usize {
-        self.disks().iter().flat_map(|mount| mount.inodes.all()).map(|inode| inode.pages_in_memory()).sum()
+        self.disks().iter().flat_map(|sb| sb.inodes.all()).map(|inode| inode.pages_in_memory()).sum()
     }
 
     /// Bytes in the file systems' own caches of metadata.
     pub fn cached_metadata(&self) -> u64 {
-        self.disks().iter().map(|mount| mount.store.cached_bytes()).sum()
+        self.disks().iter().map(|sb| sb.fs.cached_bytes()).sum()
     }
 
     /// As [`Vfs::evict_names`], unless too little has happened since the last pass to pay for another. A pass looks
@@ -84,7 +84,7 @@ impl Vfs {
             return self.evict_names();
         }
         self.windows.clear();
-        self.disks().iter().for_each(|mount| mount.store.drop_cache());
+        self.disks().iter().for_each(|sb| sb.fs.drop_cache());
     }
 
     /// Drops the names and inodes that nothing uses and that can be found again.
@@ -93,17 +93,17 @@ impl Vfs {
         self.shrinker.news.store(0, Relaxed);
         self.windows.clear();
         for root in self.mount_table.roots() {
-            root.mount.store.drop_cache();
+            root.sb.fs.drop_cache();
             self.evict_below(root);
         }
         epoch::flush();
-        self.names.catch_up_everywhere();
+        self.dcache.catch_up_everywhere();
         self.shrinker.next_pass.store(start + (machine::get().now() - start) * IDLE_PASSES, Relaxed);
     }
 
     /// Leaves first, and with no recursion, since a tree may be deeper than any stack.
     fn evict_below(&self, root: Ref<Inode>) {
-        let sweep = if root.mount.is_volatile() { Sweep::Absent } else { Sweep::Unused };
+        let sweep = if root.sb.is_volatile() { Sweep::Absent } else { Sweep::Unused };
         let mut path = vec![(root, Cursor::default())];
         while let Some((dir, cursor)) = path.last_mut() {
             match dir.directory().and_then(|directory| directory.next_subdirectory(cursor)) {

@@ -5,12 +5,12 @@ use alloc::vec::Vec;
 use core::any::Any;
 
 use escrow_abi::Errno;
-use escrow_store::{Device, Ino, Kind};
+use escrow_fs_api::{Device, Ino, Kind};
 use escrow_sync::Ref;
 
-use crate::inode::{Body, OnDisk, Place};
+use crate::inode::{Body, Location, OnDisk};
 use crate::tmpfs::blank_inode;
-use crate::{Context, Handle, Inode, Listed, Mount, Result};
+use crate::{Context, Handle, Inode, Listed, Result, Superblock};
 
 /// These run inside a call, so they may not make one.
 pub trait Synthetic: Any + Send + Sync {
@@ -59,18 +59,22 @@ pub struct Node {
 }
 
 impl Node {
-    /// An inode on `mount` that is in no directory, such as a pipe's.
-    pub fn into_handle(self, mount: &Arc<Mount>) -> Handle {
-        Handle::new(self.into_inode(mount, None), None)
+    /// An inode on `sb` that is in no directory, such as a pipe's.
+    pub fn into_handle(self, sb: &Arc<Superblock>) -> Handle {
+        Handle::new(self.into_inode(sb, None), None)
     }
 
-    pub(crate) fn into_inode(self, mount: &Arc<Mount>, found_as: Option<(&Ref<Inode>, &[u8])>) -> Ref<Inode> {
+    pub(crate) fn into_inode(
+        self,
+        sb: &Arc<Superblock>,
+        found_as: Option<(&Ref<Inode>, &[u8])>,
+    ) -> Ref<Inode> {
         let mut stored = blank_inode(self.kind, self.mode, self.uid, self.gid, self.source.device());
         stored.attributes.links = 1;
-        let place =
-            found_as.map(|(parent, name)| Place { parent: Ref::downgrade(parent), name: name.into() });
+        let location =
+            found_as.map(|(parent, name)| Location { parent: Ref::downgrade(parent), name: name.into() });
         let body =
             Body::Synthetic { source: self.source, _parent: found_as.map(|(parent, _)| parent.clone()) };
-        Ref::new(Inode::new(mount.clone(), self.ino, &stored, place.unwrap_or_default(), body, OnDisk::Never))
+        Ref::new(Inode::new(sb.clone(), self.ino, &stored, location.unwrap_or_default(), body, OnDisk::Never))
     }
 }

@@ -5,8 +5,8 @@ use alloc::vec::Vec;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use escrow_abi::Errno;
-use escrow_store::{
-    Attributes, Device, Ino, Kind, Limits, Need, Result, Statistics, Store, StoredInode, Xattr,
+use escrow_fs_api::{
+    Attributes, ChangeCounts, Device, FileSystem, Ino, Kind, Limits, Result, Statistics, StoredInode, Xattr,
 };
 use escrow_sync::{PAGE_SIZE, Page};
 
@@ -58,7 +58,7 @@ impl Tmpfs {
 
     /// Together they leave an eighth of memory, and the kernel's own. One that is nearly empty, as `/run` is, need
     /// not wait for the others.
-    fn has_shared_room(&self, more: u64) -> bool {
+    fn fits_in_pool(&self, more: u64) -> bool {
         const KERNEL_BYTES: u64 = 8 << 20;
         const NEARLY_EMPTY: u64 = 2 << 20;
         let Some(pool) = self.pool else { return true };
@@ -76,7 +76,7 @@ impl Tmpfs {
     fn take(&self, used: &AtomicU64, count: u64, bytes_each: u64) -> Result<()> {
         if count == 0 {
             return Ok(());
-        } else if !self.has_shared_room(count.saturating_mul(bytes_each)) {
+        } else if !self.fits_in_pool(count.saturating_mul(bytes_each)) {
             return Err(Errno::ENOSPC);
         }
         let within = |used: u64| used.checked_add(count).filter(|&total| total <= self.capacity);
@@ -95,9 +95,9 @@ impl Drop for Tmpfs {
 /// As on Linux, each name but the first of a file in memory counts as an inode, since it takes memory too.
 impl Inode {
     pub(crate) fn hold_extra_names(&self, count: u32) -> Result<()> {
-        while self.mount.is_volatile() && self.extra_names.load(Relaxed) < count {
-            self.mount.admit_growth()?;
-            self.mount.store.reserve_ino(self.ino, self.kind)?;
+        while self.sb.is_volatile() && self.extra_names.load(Relaxed) < count {
+            self.sb.admit_growth()?;
+            self.sb.fs.reserve_ino(self.ino, self.kind)?;
             self.extra_names.fetch_add(1, Relaxed);
         }
         Ok(())
@@ -106,8 +106,7 @@ impl Inode {
     #[inline]
     pub(crate) fn release_extra_names(&self, kept: u32) {
         if self.extra_names.load(Relaxed) > kept {
-            (kept..self.extra_names.fetch_min(kept, Relaxed))
-                .for_each(|_| self.mount.store.release_ino(self.ino));
+            (kept..self.extra_names.fetch_min(kept, Relaxed)).for_each(|_| self.sb.fs.release_ino(self.ino));
         }
     }
 }
@@ -132,7 +131,7 @@ pub(crate) fn blank_inode(kind: Kind, mode: u16, uid: u32, gid: u32, device: Dev
 }
 
 /// The store holds an empty root and never changes, so whatever needs more than that fails.
-impl Store for Tmpfs {
+impl FileSystem for Tmpfs {
     fn root(&self) -> Ino {
         ROOT
     }
@@ -143,7 +142,7 @@ impl Store for Tmpfs {
             max_links: u32::MAX,
             unlimited_subdirectories: true,
             max_link_target: PAGE_SIZE - 1,
-            xattr_room: PAGE_SIZE,
+            max_xattr_bytes: PAGE_SIZE,
             seconds: (i64::MIN, i64::MAX),
             nanoseconds: true,
             atomic: true,
@@ -178,7 +177,7 @@ impl Store for Tmpfs {
         Ok(None)
     }
 
-    fn list(&self, _: Ino, _: escrow_store::Visit<'_>) -> Result<()> {
+    fn list(&self, _: Ino, _: escrow_fs_api::Visit<'_>) -> Result<()> {
         Ok(())
     }
 
@@ -211,11 +210,11 @@ impl Store for Tmpfs {
         self.give_back(&self.inodes, 1, INODE_BYTES);
     }
 
-    fn reserve(&self, need: Need) -> Result<()> {
-        self.take(&self.pages, need.pages, PAGE_SIZE as u64)
+    fn reserve(&self, counts: ChangeCounts) -> Result<()> {
+        self.take(&self.pages, counts.pages, PAGE_SIZE as u64)
     }
 
-    fn release(&self, need: Need) {
-        self.give_back(&self.pages, need.pages, PAGE_SIZE as u64);
+    fn release(&self, counts: ChangeCounts) {
+        self.give_back(&self.pages, counts.pages, PAGE_SIZE as u64);
     }
 }

@@ -9,7 +9,7 @@ use escrow_sync::{Ref, epoch};
 use escrow_txn::Call;
 
 use crate::directory::Binding;
-use crate::inode::Place;
+use crate::inode::Location;
 use crate::{Context, Event, Events, Inode, Path, Result};
 
 impl Context<'_> {
@@ -20,12 +20,12 @@ impl Context<'_> {
             return Err(Errno::EOPNOTSUPP);
         }
         let root = self.run(|call| self.detach(call, target, follow))?;
-        let (vfs, mount) = (self.vfs, root.mount.clone());
+        let (vfs, sb) = (self.vfs, root.sb.clone());
         // A transaction that is committing now is the last, since the mount has turned read-only.
-        drop(mount.writeback.commits.write());
-        vfs.sync_file_system(&mount);
+        drop(sb.writeback.commits.write());
+        vfs.sync_file_system(&sb);
         vfs.mount_table.remove(&root);
-        let (outcome, writeback) = (mount.close(), &mount.writeback);
+        let (outcome, writeback) = (sb.close(), &sb.writeback);
         // These hold inodes, which hold the mount.
         let _stranded =
             (core::mem::take(&mut *writeback.stranded.lock()), core::mem::take(&mut *writeback.dirty.lock()));
@@ -35,28 +35,28 @@ impl Context<'_> {
 
     fn detach(&self, call: &mut Call<'_>, target: Path<'_>, follow: bool) -> escrow_txn::Result<Ref<Inode>> {
         let root = self.resolve(call, target, follow)?;
-        if !root.mount.is_root(&root) {
+        if !root.sb.is_root(&root) {
             return Err(Errno::EINVAL.into());
         }
-        let place: Place = call.get(&root)?;
-        let parent = place.parent.upgrade().ok_or(Errno::EBUSY)?;
+        let location: Location = call.get(&root)?;
+        let parent = location.parent.upgrade().ok_or(Errno::EBUSY)?;
         let directory = parent.directory().ok_or(Errno::EINVAL)?;
-        let entry =
-            self.vfs.look_up(call, &parent, directory, &place.name, true)?.entry.ok_or(Errno::EINVAL)?;
-        let covered = match call.get_for_update(&entry)? {
+        let dentry =
+            self.vfs.look_up(call, &parent, directory, &location.name, true)?.dentry.ok_or(Errno::EINVAL)?;
+        let covered = match call.get_for_update(&dentry)? {
             Binding::Mounted { root: top, covered } if Ref::ptr_eq(&top, &root) => *covered,
             _ => return Err(Errno::EBUSY.into()),
         };
         // From here on a walk through the name starts again, so no handle that is made later counts.
         let sealed = call.seal()?;
         let is_below = |other: &Ref<Inode>| {
-            other.place.glance(None).parent.upgrade().is_some_and(|dir| Arc::ptr_eq(&dir.mount, &root.mount))
+            other.location.glance(None).parent.upgrade().is_some_and(|dir| Arc::ptr_eq(&dir.sb, &root.sb))
         };
-        if root.mount.handles.exist() || self.vfs.mount_table.roots().iter().any(is_below) {
+        if root.sb.handles.exist() || self.vfs.mount_table.roots().iter().any(is_below) {
             return Err(Errno::EBUSY.into());
         }
-        root.mount.is_unmounted.store(true, SeqCst);
-        self.bind(&sealed, [(&entry, covered)]);
+        root.sb.is_unmounted.store(true, SeqCst);
+        self.bind(&sealed, [(&dentry, covered)]);
         Ok(root)
     }
 }
@@ -68,9 +68,9 @@ fn dismantle(root: Ref<Inode>) {
         inode.notify(&Event::of_self(Events::UNMOUNT));
         Ref::retire(&inode);
         let Some(directory) = inode.directory() else { continue };
-        directory.remove_all(&inode.mount.names, |entry| {
-            Ref::retire(entry);
-            if let Binding::Inode(child) = entry.binding.glance(None) {
+        directory.remove_all(&inode.sb.dcache, |dentry| {
+            Ref::retire(dentry);
+            if let Binding::Inode(child) = dentry.binding.glance(None) {
                 pending.push(child);
             }
         });

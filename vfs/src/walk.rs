@@ -4,12 +4,12 @@ use alloc::sync::Arc;
 use alloc::vec::Vec;
 
 use escrow_abi::Errno;
-use escrow_store::Kind;
+use escrow_fs_api::Kind;
 use escrow_sync::Ref;
 use escrow_txn::{Call, Mode, Result};
 
-use crate::directory::{Binding, Entry};
-use crate::inode::{Body, Links, Place};
+use crate::directory::{Binding, Dentry};
+use crate::inode::{Body, Links, Location};
 use crate::{Context, Handle, Inode, Link, Rights};
 
 const MAX_NAME: usize = 255;
@@ -78,7 +78,7 @@ pub(crate) struct Found {
     /// The directory that the last component was looked up in.
     pub dir: Ref<Inode>,
     /// For [`Last::Name`] and [`Last::MountPoint`], and for an open file that has one.
-    pub entry: Option<Ref<Entry>>,
+    pub dentry: Option<Ref<Dentry>>,
     pub inode: Option<Ref<Inode>>,
     pub last: Last,
     pub trailing_slash: bool,
@@ -86,11 +86,11 @@ pub(crate) struct Found {
 
 impl Found {
     fn at(inode: Ref<Inode>, last: Last) -> Self {
-        Self { dir: inode.clone(), entry: None, inode: Some(inode), last, trailing_slash: false }
+        Self { dir: inode.clone(), dentry: None, inode: Some(inode), last, trailing_slash: false }
     }
 
     fn at_handle(handle: &Handle) -> Self {
-        Self { entry: handle.entry.clone(), ..Self::at(Ref::clone(handle), Last::Fixed) }
+        Self { dentry: handle.dentry.clone(), ..Self::at(Ref::clone(handle), Last::Fixed) }
     }
 
     #[inline]
@@ -174,7 +174,7 @@ impl Context<'_> {
     }
 
     fn confine_step(&self, from: &Inode, to: Option<&Ref<Inode>>) -> Result<()> {
-        let stays = to.is_none_or(|to| Arc::ptr_eq(&from.mount, &to.mount));
+        let stays = to.is_none_or(|to| Arc::ptr_eq(&from.sb, &to.sb));
         if stays { Ok(()) } else { self.confinement.refuse(Confinement::ONE_MOUNT, Errno::EXDEV) }
     }
 
@@ -191,14 +191,14 @@ impl Context<'_> {
             (_, Body::Directory(directory)) => {
                 let bound = self.vfs.look_up(call, &dir, directory, name, is_last)?;
                 let last = if bound.is_mounted { Last::MountPoint } else { Last::Name };
-                Ok(Found { dir, entry: bound.entry, inode: bound.inode, last, trailing_slash: false })
+                Ok(Found { dir, dentry: bound.dentry, inode: bound.inode, last, trailing_slash: false })
             }
             (_, Body::Synthetic { source, .. }) => {
                 let inode = match source.lasting(self, name) {
                     Some(handle) => Ref::clone(&handle),
-                    None => source.lookup(self, name)?.into_inode(&dir.mount, Some((&dir, name))),
+                    None => source.lookup(self, name)?.into_inode(&dir.sb, Some((&dir, name))),
                 };
-                Ok(Found { dir, entry: None, inode: Some(inode), last: Last::Fixed, trailing_slash: false })
+                Ok(Found { dir, dentry: None, inode: Some(inode), last: Last::Fixed, trailing_slash: false })
             }
             _ => Err(Errno::ENOTDIR.into()),
         }
@@ -208,10 +208,11 @@ impl Context<'_> {
         if Ref::ptr_eq(&dir, self.root) {
             return Ok(dir);
         }
-        let parent = |committed: &Place, shadow: Option<&Place>| shadow.unwrap_or(committed).parent.upgrade();
+        let parent =
+            |committed: &Location, shadow: Option<&Location>| shadow.unwrap_or(committed).parent.upgrade();
         match call.view(&dir, |_, _| Mode::Read, parent)? {
             Some(parent) => Ok(parent),
-            None if dir.mount.is_root(&dir) => Ok(dir),
+            None if dir.sb.is_root(&dir) => Ok(dir),
             None => Err(Errno::ENOENT.into()),
         }
     }
@@ -265,13 +266,13 @@ impl Context<'_> {
             return Ok(label);
         }
         let leads_here = |committed: &Binding, shadow: Option<&Binding>| matches!(shadow.unwrap_or(committed), Binding::Inode(inode) if Ref::ptr_eq(inode, handle));
-        let place = match &handle.entry {
-            Some(entry) if call.peek(entry, leads_here) => entry.place(),
-            _ => call.peek(handle, |committed: &Place, shadow| shadow.unwrap_or(committed).clone()),
+        let location = match &handle.dentry {
+            Some(dentry) if call.peek(dentry, leads_here) => dentry.location(),
+            _ => call.peek(handle, |committed: &Location, shadow| shadow.unwrap_or(committed).clone()),
         };
-        let path = match place.parent.upgrade() {
+        let path = match location.parent.upgrade() {
             Some(parent) if !Ref::ptr_eq(handle, self.root) => {
-                self.path_below(call, &parent, alloc::vec![place.name])?
+                self.path_below(call, &parent, alloc::vec![location.name])?
             }
             _ => None,
         };
@@ -291,13 +292,13 @@ impl Context<'_> {
     ) -> Result<Option<Vec<u8>>> {
         let (mut dir, mut length) = (dir.clone(), 0);
         while !Ref::ptr_eq(&dir, self.root) {
-            let place: Place = call.get(&dir)?;
-            let Some(parent) = place.parent.upgrade() else { return Ok(None) };
-            length += place.name.len() + 1;
+            let location: Location = call.get(&dir)?;
+            let Some(parent) = location.parent.upgrade() else { return Ok(None) };
+            length += location.name.len() + 1;
             if length >= MAX_PATH {
                 return Err(Errno::ENAMETOOLONG.into());
             }
-            names.push(place.name);
+            names.push(location.name);
             dir = parent;
         }
         Ok(Some(join_reversed(&names)))

@@ -11,7 +11,7 @@ use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use escrow_sync::{Ref, SpinLock, cond_resched};
 use escrow_txn::{ChunkedVec, Transaction};
 
-use crate::directory::Entry;
+use crate::directory::Dentry;
 use crate::{Context, Inode};
 
 /// Past this many, a transaction reports [`Events::OVERFLOW`] in place of the rest.
@@ -65,14 +65,14 @@ impl Drop for Watch {
         if let Some(index) = watchers.iter().position(|watcher| Arc::ptr_eq(watcher, &self.watcher)) {
             watchers.swap_remove(index);
         }
-        self.inode.mount.watches.fetch_sub(1, SeqCst);
+        self.inode.sb.watches.fetch_sub(1, SeqCst);
     }
 }
 
 impl Watch {
     /// The caller has checked the right to read it.
     pub fn new(inode: &Ref<Inode>, watcher: Arc<dyn Watcher>) -> Self {
-        inode.mount.watches.fetch_add(1, SeqCst);
+        inode.sb.watches.fetch_add(1, SeqCst);
         inode.watchers.lock().push(watcher.clone());
         Self { inode: inode.clone(), watcher }
     }
@@ -81,7 +81,7 @@ impl Watch {
 impl Inode {
     #[inline]
     fn may_be_watched(&self) -> bool {
-        self.mount.watches.load(SeqCst) != 0
+        self.sb.watches.load(SeqCst) != 0
     }
 
     pub(crate) fn notify(&self, event: &Event) {
@@ -96,10 +96,10 @@ impl Inode {
 
     /// The directory that it was last named in, on its own mount, and that name.
     fn last_name(&self, transaction: Option<&Transaction>) -> Option<(Ref<Inode>, Arc<[u8]>)> {
-        let place = self.place.glance(transaction);
+        let location = self.location.glance(transaction);
         let parent =
-            place.parent.upgrade().filter(|_| !place.name.is_empty() && !self.mount.is_root(self))?;
-        Some((parent, place.name))
+            location.parent.upgrade().filter(|_| !location.name.is_empty() && !self.sb.is_root(self))?;
+        Some((parent, location.name))
     }
 }
 
@@ -210,11 +210,11 @@ impl Context<'_> {
         let event = Event::of_self(inode.kind_of_event(what));
         let repeats = |(last, sent): &(Ref<Inode>, Event)| Ref::ptr_eq(last, inode) && *sent == event;
         let is_needed = match self.changes() {
-            Some(scope) => !scope.events.lock().events.last().is_some_and(repeats),
+            Some(vfs_tx) => !vfs_tx.events.lock().events.last().is_some_and(repeats),
             None => inode.may_be_watched(),
         };
         if is_needed {
-            if let Some((dir, name)) = inode.last_name(self.changes().map(|scope| &*scope.transaction)) {
+            if let Some((dir, name)) = inode.last_name(self.changes().map(|vfs_tx| &*vfs_tx.transaction)) {
                 self.send(&dir, Event { name: Some(name), ..event });
             }
             self.send(inode, event);
@@ -225,13 +225,16 @@ impl Context<'_> {
     pub(crate) fn announce_name(
         &self,
         dir: &Ref<Inode>,
-        entry: &Entry,
+        dentry: &Dentry,
         inode: &Inode,
         what: Events,
         cookie: u32,
     ) {
         if self.changes().is_some() || dir.may_be_watched() {
-            self.send(dir, Event { what: inode.kind_of_event(what), name: Some(entry.name.clone()), cookie });
+            self.send(
+                dir,
+                Event { what: inode.kind_of_event(what), name: Some(dentry.name.clone()), cookie },
+            );
         }
     }
 
@@ -241,7 +244,7 @@ impl Context<'_> {
 
     fn send(&self, inode: &Ref<Inode>, event: Event) {
         match self.changes() {
-            Some(scope) => scope.events.lock().push(&scope.transaction, inode, event),
+            Some(vfs_tx) => vfs_tx.events.lock().push(&vfs_tx.transaction, inode, event),
             None => self.vfs.backlog.notify(inode, event),
         }
     }

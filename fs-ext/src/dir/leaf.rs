@@ -3,7 +3,7 @@
 //! An *area* is tiled by records: inode number, record length, name length, type, name. A record with
 //! inode zero is unused, and any record may have room to spare after its name.
 
-use escrow_store::Kind;
+use escrow_fs_api::Kind;
 
 use crate::error::{Result, ensure};
 use crate::format::bytes::Fields;

@@ -5,7 +5,7 @@
 
 use core::ops::ControlFlow::{self, Break, Continue};
 
-use escrow_store::{Ino, Kind, Visit};
+use escrow_fs_api::{Ino, Kind, Visit};
 use escrow_sync::cond_resched;
 
 use super::change::MOST_BLOCKS_TO_INDEX;

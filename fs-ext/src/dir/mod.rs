@@ -9,7 +9,7 @@ mod list;
 use core::ops::Range;
 
 use escrow_abi::Errno;
-use escrow_store::{Ino, Kind};
+use escrow_fs_api::{Ino, Kind};
 use escrow_sync::cond_resched;
 pub use leaf::Target;
 use leaf::{Entry, Place};

@@ -5,7 +5,7 @@ use alloc::vec;
 use core::ops::Range;
 
 use escrow_abi::Errno;
-use escrow_store::{Attributes, Device, Kind, StoredInode, Timestamp};
+use escrow_fs_api::{Attributes, Device, Kind, StoredInode, Timestamp};
 
 use super::bytes::Fields;
 use super::checksum::crc32c;

@@ -7,7 +7,7 @@
 use alloc::boxed::Box;
 use core::ops::Deref;
 
-use escrow_store::SECTOR_SIZE;
+use escrow_fs_api::SECTOR_SIZE;
 
 use super::bytes::{Fields, array};
 use super::checksum::{crc32c, force_crc32c};

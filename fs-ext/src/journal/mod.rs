@@ -15,7 +15,7 @@ use alloc::vec::Vec;
 
 pub use append::Append;
 pub use copies::{Copies, Logged};
-use escrow_store::{Kind, SECTOR_SIZE};
+use escrow_fs_api::{Kind, SECTOR_SIZE};
 pub use pledge::Pledge;
 use records::Shape;
 use superblock::{FIRST, JournalSuperblock, LEN, SEQUENCE, START, USUAL_LEN};

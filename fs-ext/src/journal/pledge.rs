@@ -3,7 +3,7 @@
 //! A prepared transaction is whole in the log but for its commit block. The *pledge*, in the padding of the
 //! journal's superblock, says where that block goes and which disk is next in the ring.
 
-use escrow_store::{Link, SECTOR_SIZE};
+use escrow_fs_api::{Link, SECTOR_SIZE};
 
 use super::records::COMMIT;
 use super::superblock::{FIRST, PLEDGE, SEQUENCE};

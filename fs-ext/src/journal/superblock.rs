@@ -7,7 +7,7 @@ use alloc::boxed::Box;
 use alloc::format;
 use core::ops::Range;
 
-use escrow_store::SECTOR_SIZE;
+use escrow_fs_api::SECTOR_SIZE;
 
 use super::MAGIC;
 use crate::disk::Disk;

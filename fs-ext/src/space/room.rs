@@ -6,7 +6,7 @@
 use core::ops::AddAssign;
 
 use escrow_abi::Errno;
-use escrow_store::{Kind, Need};
+use escrow_fs_api::{ChangeCounts, Kind};
 use escrow_sync::memory::{self, Reservation};
 
 use crate::dir::change::MOST_BLOCKS_TO_INDEX;
@@ -72,7 +72,7 @@ pub struct Room {
     pub free_inodes: u64,
     pub reserved_inodes: u64,
     pub seen: Seen,
-    promised: Need,
+    promised: ChangeCounts,
     /// Never promised. Earlier commits can raise what a promise already made will cost, by a little.
     pub slack: u64,
     blocks_per_page: u64,
@@ -111,7 +111,7 @@ impl Room {
             free_inodes,
             reserved_inodes: 0,
             seen: Seen::default(),
-            promised: Need::default(),
+            promised: ChangeCounts::default(),
             slack: (geometry.blocks / 128).min(1024) + 2 * group_blocks.saturating_sub(journal_blocks),
             blocks_per_page: geometry.blocks_per_page(),
             pointers_per_block: geometry.block_size as u64 / 4,
@@ -131,41 +131,42 @@ impl Room {
     }
 
     /// The blocks that directories can grow by.
-    fn directory_growth(&self, need: &Need) -> u64 {
-        let (names, seen) = (need.new_names, &self.seen);
+    fn directory_growth(&self, counts: &ChangeCounts) -> u64 {
+        let (names, seen) = (counts.new_names, &self.seen);
         let splits = names
-            .min(seen.directory_blocks + ((need.new_name_bytes + 11 * names) >> self.log_bytes_per_split));
+            .min(seen.directory_blocks + ((counts.new_name_bytes + 11 * names) >> self.log_bytes_per_split));
         let index_nodes = (3 * splits).min((seen.directory_blocks + 2 * splits) / 16);
         // The first split of a directory also takes a block for the root of its index.
         2 * splits + index_nodes + 5 * seen.unindexed_blocks.min(names * MOST_BLOCKS_TO_INDEX)
     }
 
     /// The blocks that maps can grow by, to hold `mapped` new ones.
-    fn map_growth(&self, need: &Need, mapped: u64) -> u64 {
+    fn map_growth(&self, counts: &ChangeCounts, mapped: u64) -> u64 {
         if self.has_extents && self.seen.indirect_inodes == 0 {
-            let from_roots = need.changed_inodes.min(mapped) + need.new_inodes.min(mapped / 5);
+            let from_roots = counts.changed_inodes.min(mapped) + counts.new_inodes.min(mapped / 5);
             return from_roots
                 + (mapped >> self.log_blocks_per_node)
                 + self.seen.map_nodes.min(DEPTH * mapped);
         }
         // In a sparse file, each page can need pointer blocks of its own.
         let (inodes, pieces) =
-            (need.changed_inodes + need.new_inodes, mapped - need.pages * (self.blocks_per_page - 1));
+            (counts.changed_inodes + counts.new_inodes, mapped - counts.pages * (self.blocks_per_page - 1));
         pieces + pieces.min(inodes.saturating_mul(self.pointers_per_block + 1)) + pieces.min(inodes)
     }
 
     /// The blocks that a commit keeps, and those that it borrows for a while.
-    fn cost(&self, need: &Need) -> (u64, u64) {
-        let (changed, seen) = (need.changed_inodes, &self.seen);
-        let mapped =
-            need.pages * self.blocks_per_page + self.directory_growth(need) + changed.min(seen.inline_inodes);
-        let kept = mapped + self.map_growth(need, mapped) + need.new_directories + need.side_blocks;
+    fn cost(&self, counts: &ChangeCounts) -> (u64, u64) {
+        let (changed, seen) = (counts.changed_inodes, &self.seen);
+        let mapped = counts.pages * self.blocks_per_page
+            + self.directory_growth(counts)
+            + changed.min(seen.inline_inodes);
+        let kept = mapped + self.map_growth(counts, mapped) + counts.new_directories + counts.side_blocks;
         // A changed inode may also touch its neighbour on the orphan list, and its last block or its `..`.
         let logged = self.group_blocks
-            + (2 * changed + need.new_inodes).min(self.table_blocks)
+            + (2 * changed + counts.new_inodes).min(self.table_blocks)
             + changed
             + changed.min(seen.xattr_blocks)
-            + (need.changed_names + 4 * need.new_names).min(seen.directory_blocks)
+            + (counts.changed_names + 4 * counts.new_names).min(seen.directory_blocks)
             + (DEPTH * (mapped + changed)).min(seen.map_nodes);
         let excess = logged.saturating_sub(self.journal_blocks);
         (kept, if excess == 0 { 0 } else { excess + excess / 8 + self.overhead })
@@ -179,13 +180,14 @@ impl Room {
         self.free_blocks.saturating_sub(self.promised_blocks())
     }
 
-    pub fn reserve(&mut self, need: Need) -> Result<(), Errno> {
-        let growth = need.new_inodes | need.new_directories | need.side_blocks | need.new_names | need.pages;
-        if growth | need.new_name_bytes | need.changed_inodes | need.changed_names >= HUGE {
+    pub fn reserve(&mut self, counts: ChangeCounts) -> Result<(), Errno> {
+        let growth =
+            counts.new_inodes | counts.new_directories | counts.side_blocks | counts.new_names | counts.pages;
+        if growth | counts.new_name_bytes | counts.changed_inodes | counts.changed_names >= HUGE {
             return Err(Errno::ENOSPC);
         }
         let mut total = self.promised;
-        total += need;
+        total += counts;
         let (kept, borrowed) = self.cost(&total);
         let fits = |borrowed| match growth {
             0 => (borrowed == 0 && self.seen.inline_inodes == 0) || kept + borrowed <= self.free_blocks,
@@ -202,10 +204,11 @@ impl Room {
         Ok(())
     }
 
-    pub fn release(&mut self, need: Need) {
-        self.promised -= need;
+    pub fn release(&mut self, counts: ChangeCounts) {
+        self.promised -= counts;
         if self.stand_in.as_ref().is_some_and(|(reservation, _)| reservation.bytes() != 0) {
-            let borrowed = if self.promised == Need::default() { 0 } else { self.cost(&self.promised).1 };
+            let borrowed =
+                if self.promised == ChangeCounts::default() { 0 } else { self.cost(&self.promised).1 };
             if let Some((reservation, each)) = &mut self.stand_in {
                 reservation
                     .shrink(reservation.bytes().saturating_sub((borrowed as usize).saturating_mul(*each)));

@@ -7,7 +7,7 @@ use alloc::collections::BTreeMap;
 use alloc::vec::Vec;
 
 use escrow_abi::Errno;
-use escrow_store::{Ino, Staged};
+use escrow_fs_api::{Ino, Staged};
 use escrow_sync::{Page, cond_resched};
 
 use super::Goal;

@@ -8,7 +8,7 @@ use alloc::vec::Vec;
 use core::ops::Range;
 
 use escrow_abi::Errno;
-use escrow_store::{InodeChange, Kind, PageChange, PageData, Staged};
+use escrow_fs_api::{InodeChange, Kind, PageChange, PageData, Staged};
 use escrow_sync::{PAGE_SIZE, Page, cond_resched};
 
 use super::Draft;

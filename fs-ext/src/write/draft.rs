@@ -11,7 +11,7 @@ use alloc::vec;
 use alloc::vec::Vec;
 use core::ops::Range;
 
-use escrow_store::Staged;
+use escrow_fs_api::Staged;
 use escrow_sync::{Page, cond_resched};
 
 use crate::cache::Buffer;

@@ -23,7 +23,7 @@ use core::sync::atomic::Ordering::Relaxed;
 
 pub use draft::Draft;
 use escrow_abi::Errno;
-use escrow_store::{ChangeSet, Staged, Usage};
+use escrow_fs_api::{ChangeSet, Staged, Usage};
 use escrow_sync::{MutexGuard, cond_resched};
 use orphans::Orphans;
 pub use participant::Part;

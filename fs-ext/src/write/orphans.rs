@@ -7,7 +7,7 @@ use alloc::collections::BTreeSet;
 use alloc::vec::Vec;
 use core::mem;
 
-use escrow_store::Kind;
+use escrow_fs_api::Kind;
 use escrow_sync::cond_resched;
 
 use super::{Draft, data, tree};

@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 use core::mem;
 
 use escrow_abi::Errno;
-use escrow_store::{ChangeSet, Link, Participant, Usage};
+use escrow_fs_api::{ChangeSet, Link, Participant, Usage};
 use escrow_sync::MutexGuard;
 
 use super::{Draft, Writer};
@@ -45,17 +45,17 @@ impl<'a> Part<'a> {
 }
 
 impl Participant for Part<'_> {
-    fn prepare(&mut self, link: Link) -> escrow_store::Result<()> {
+    fn prepare(&mut self, link: Link) -> escrow_fs_api::Result<()> {
         self.write_and_pledge(link).map_err(|fault| self.ext.stop_writing(fault))
     }
 
-    fn commit(&mut self) -> escrow_store::Result<()> {
+    fn commit(&mut self) -> escrow_fs_api::Result<()> {
         self.prepared.as_ref().ok_or(Errno::EINVAL)?;
         self.with_journal(|journal, disk| journal.write_commit(disk).and_then(|()| disk.flush()))
             .map_err(|fault| self.ext.stop_writing(fault))
     }
 
-    fn finish(mut self: Box<Self>) -> escrow_store::Result<Vec<Usage>> {
+    fn finish(mut self: Box<Self>) -> escrow_fs_api::Result<Vec<Usage>> {
         let (draft, usage) = mem::take(&mut self.prepared).ok_or(Errno::EINVAL)?;
         self.with_journal(Journal::drop_pledge).map_err(|fault| self.ext.stop_writing(fault))?;
         self.writer.publish(draft);

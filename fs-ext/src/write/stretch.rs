@@ -16,7 +16,7 @@ use alloc::vec::Vec;
 use core::ops::Range;
 
 use escrow_abi::Errno;
-use escrow_store::SECTOR_SIZE;
+use escrow_fs_api::SECTOR_SIZE;
 use escrow_sync::cond_resched;
 
 use super::{Draft, Writer};

@@ -6,7 +6,7 @@
 use alloc::vec::Vec;
 
 use escrow_abi::Errno;
-use escrow_store::{ChangeSet, Ino, InodeChange, Kind, NameChange, Usage, sorted};
+use escrow_fs_api::{ChangeSet, Ino, InodeChange, Kind, NameChange, Usage, sorted};
 use escrow_sync::cond_resched;
 
 use super::{Draft, Orphans, data};

@@ -10,7 +10,7 @@ use core::cmp::Reverse;
 use core::ops::Range;
 
 use escrow_abi::Errno;
-use escrow_store::Xattr;
+use escrow_fs_api::Xattr;
 use table::{Attribute, TERMINATOR};
 
 use crate::cache::Block;

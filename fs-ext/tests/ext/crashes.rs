@@ -1,7 +1,7 @@
 //! Power cuts that lose and tear writes.
 
+use escrow_fs_api::{FileSystem, Kind};
 use escrow_fs_ext::Ext;
-use escrow_store::{Kind, Store};
 use fastrand::Rng;
 
 use crate::support::*;
@@ -66,7 +66,7 @@ fn some_cut_fails(history: &History, shift: usize, rng: &mut Rng) -> bool {
 fn control_without_the_flush_before_the_commit_block_cuts_fail() {
     let mut rng = seeded(3);
     let history = History::record(&mke2fs(DEFAULT, "16M"), 8, |session, _| {
-        session.store.omit_flush_before_commit();
+        session.fs.omit_flush_before_commit();
         session.change_randomly(&mut rng, 12, false);
     });
     assert!(some_cut_fails(&history, 1, &mut rng));
@@ -86,7 +86,7 @@ fn control_without_the_flush_after_the_commit_block_commits_are_lost() {
 #[test]
 fn with_no_journal_a_commit_is_not_called_atomic_and_a_crash_marks_the_disk_for_e2fsck() {
     let mut session = Session::new(&mke2fs("-t ext2", "8M"));
-    assert!(!session.store.limits().atomic && session.store.disk_id().is_none());
+    assert!(!session.fs.limits().atomic && session.fs.disk_id().is_none());
     session.create_file(ROOT, "file", b"data");
     session.commit();
     let crashed = session.disk.image();

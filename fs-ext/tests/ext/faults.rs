@@ -4,8 +4,8 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 
 use escrow_abi::Errno;
+use escrow_fs_api::{ChangeCounts, FileSystem};
 use escrow_fs_ext::{Ext, MountError};
-use escrow_store::{Need, Store};
 
 use crate::support::*;
 
@@ -30,12 +30,12 @@ fn after_a_failed_request_the_caller_gets_eio_and_earlier_commits_are_whole() {
                 break;
             }
         }
-        if session.store.is_read_only() {
+        if session.fs.is_read_only() {
             failed_commits += 1;
-            assert_eq!(session.store.reserve(Need::default()), Err(Errno::EROFS));
-            assert_shows(&*session.store, &session.committed);
+            assert_eq!(session.fs.reserve(ChangeCounts::default()), Err(Errno::EROFS));
+            assert_shows(&*session.fs, &session.committed);
         }
-        let outcome = outcome.and(session.store.unmount());
+        let outcome = outcome.and(session.fs.unmount());
         if session.disk.requests.load(SeqCst) <= failing {
             break;
         }
@@ -84,7 +84,7 @@ fn until_a_commit_is_durable_readers_see_the_state_before_and_do_not_wait() {
         let mut rng = seeded(7);
         let mut session = Session::new(&Source::new(&mut rng).pack(options, "16M"));
         for _ in 0..5 {
-            let (ext, seen) = (session.store.clone(), Arc::new(Mutex::new(Vec::new())));
+            let (ext, seen) = (session.fs.clone(), Arc::new(Mutex::new(Vec::new())));
             let (before, sink) = (visible(&session.tree), seen.clone());
             *session.disk.on_flush.lock().unwrap() =
                 Some(Box::new(move || sink.lock().unwrap().push(read_tree(&*ext).unwrap())));
@@ -104,7 +104,7 @@ fn a_read_that_overlaps_commits_sees_one_version_of_a_file() {
     let version = |version: u8| (0..PAGES * 4096).map(|at| version ^ (at / 1024) as u8).collect::<Vec<_>>();
     let file = session.create_file(ROOT, "file", &version(0));
     session.commit();
-    let (ext, done) = (session.store.clone(), AtomicBool::new(false));
+    let (ext, done) = (session.fs.clone(), AtomicBool::new(false));
     std::thread::scope(|scope| {
         scope.spawn(|| {
             let pages: Vec<_> = (0..PAGES).map(|_| escrow_sync::Page::unfilled().unwrap()).collect();

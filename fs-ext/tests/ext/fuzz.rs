@@ -8,8 +8,8 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use allocation_counter::measure;
 use escrow_abi::Errno;
+use escrow_fs_api::*;
 use escrow_fs_ext::{Ext, settle};
-use escrow_store::*;
 use escrow_sync::Page;
 use fastrand::Rng;
 
@@ -121,7 +121,7 @@ fn exercise(disk: &Arc<Disk>, rng: &mut Rng) -> bool {
     }
     probe.walk();
     if probe.found_damage {
-        assert_eq!(ext.reserve(Need::default()), Err(Errno::EROFS));
+        assert_eq!(ext.reserve(ChangeCounts::default()), Err(Errno::EROFS));
     }
     probe.check(ext.unmount());
     probe.found_damage
@@ -172,7 +172,7 @@ fn fuzz(options: &str, crashed: bool) {
         session.commit();
     }
     if !crashed {
-        session.store.unmount().unwrap();
+        session.fs.unmount().unwrap();
     }
     let sound = session.disk.image();
     let (targets, mut found) = (targets(&sound), 0);

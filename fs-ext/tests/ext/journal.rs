@@ -1,6 +1,6 @@
 //! The traps of JBD2. `debugfs` writes the logs that are not ours.
 
-use escrow_store::{Kind, Store};
+use escrow_fs_api::{FileSystem, Kind};
 
 use crate::full::fill;
 use crate::support::*;
@@ -246,5 +246,5 @@ fn a_commit_takes_two_flushes() {
         session.disk.events()[before..].iter().filter(|event| matches!(event, Event::Flush)).count(),
         2
     );
-    assert!(!session.store.is_read_only());
+    assert!(!session.fs.is_read_only());
 }

@@ -4,8 +4,8 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use allocation_counter::measure;
+use escrow_fs_api::{ChangeCounts, ChangeSet, FileSystem, Kind, Result};
 use escrow_fs_ext::Ext;
-use escrow_store::{ChangeSet, Kind, Need, Result, Store};
 use escrow_sync::Page;
 
 use crate::support::bulk::*;
@@ -20,8 +20,8 @@ fn a_file_of_4_gib_rolls_back_and_commits_in_little_memory() {
     let ext = Ext::mount(disk.clone(), false).unwrap();
     let before = ext.statistics();
     let memory = measure(|| {
-        let (changes, need) = huge_file(&ext, PAGES).unwrap();
-        roll_back(&ext, &changes, need);
+        let (changes, counts) = huge_file(&ext, PAGES).unwrap();
+        roll_back(&ext, &changes, counts);
         assert_eq!(ext.statistics(), before);
         drop(changes);
         ext.commit(&huge_file(&ext, PAGES).unwrap().0).unwrap();
@@ -47,8 +47,8 @@ fn a_hundred_thousand_files_roll_back_and_commit_through_a_journal_of_4_mib() {
     let disk = Disk::new(&mke2fs(&format!("{DEFAULT} -J size=4 -N 101000"), "80M"));
     let ext = Ext::mount(disk.clone(), false).unwrap();
     let before = ext.statistics();
-    let (changes, need) = many_files(&ext, FILES).unwrap();
-    roll_back(&ext, &changes, need);
+    let (changes, counts) = many_files(&ext, FILES).unwrap();
+    roll_back(&ext, &changes, counts);
     assert_eq!((ext.statistics(), disk.event_count()), (before, 0));
 
     let (changes, _) = many_files(&ext, FILES).unwrap();
@@ -61,7 +61,7 @@ fn a_hundred_thousand_files_roll_back_and_commit_through_a_journal_of_4_mib() {
 }
 
 /// Makes a transaction of some size.
-type Work = fn(&dyn Store, u64) -> Result<(ChangeSet, Need)>;
+type Work = fn(&dyn FileSystem, u64) -> Result<(ChangeSet, ChangeCounts)>;
 
 /// Each kind of work, and a tenth of its largest size.
 const WORKS: [(&str, Work, u64); 2] = [("files", many_files, 10_000), ("pages", huge_file, 104_858)];
@@ -89,7 +89,7 @@ fn ten_times_the_size_takes_at_most_about_ten_times_the_work() {
 #[test]
 fn a_directory_stops_counting_past_65000_subdirectories() {
     let mut session = Session::new(&mke2fs("-t ext4 -b 1024 -I 128 -N 66000", "200M"));
-    assert!(session.store.limits().unlimited_subdirectories);
+    assert!(session.fs.limits().unlimited_subdirectories);
     let dir = session.create(ROOT, "dir", Kind::Directory);
     (0..65_001).for_each(|n| _ = session.create(dir, n.to_string(), Kind::Directory));
     session.commit();

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use allocation_counter::measure;
 use escrow_abi::Errno;
+use escrow_fs_api::*;
 use escrow_fs_ext::{Ext, MountError};
-use escrow_store::*;
 use escrow_sync::memory::with_reserve;
 use escrow_sync::{Page, set_spare_pages};
 
@@ -39,14 +39,14 @@ impl Trial {
 
     /// The cache starts empty, so it counts too.
     fn commit(&self, shape: &str, changes: &ChangeSet) {
-        let need = need_of(changes);
-        self.ext.reserve(need).unwrap();
+        let counts = counts_of(changes);
+        self.ext.reserve(counts).unwrap();
         self.ext.drop_cache();
         let used = on_reserve(|| drop(self.ext.commit(changes).unwrap()));
-        let (window, index) = (self.ext.working_memory(), self.ext.memory_to_commit(need));
+        let (window, index) = (self.ext.working_memory(), self.ext.memory_to_commit(counts));
         println!("{shape}: {used} bytes, of {window} + {index}");
         assert!(used <= window + index && window <= 1 << 20, "{shape}");
-        self.ext.release(need);
+        self.ext.release(counts);
     }
 
     fn attributes(&self, ino: Ino) -> Attributes {
@@ -102,7 +102,8 @@ impl Trial {
         assert!(scattered().all(|(_, ino)| self.attributes(ino).mode == 0o123));
 
         let xattrs: Arc<[Xattr]> =
-            [Xattr { name: b"user.large".into(), value: vec![7; self.ext.limits().xattr_room - 32] }].into();
+            [Xattr { name: b"user.large".into(), value: vec![7; self.ext.limits().max_xattr_bytes - 32] }]
+                .into();
         self.commit("large attributes", &update(&|change| change.xattrs = Some(xattrs.clone())));
         assert!(scattered().all(|(_, ino)| self.ext.read_xattrs(ino).unwrap() == *xattrs));
 

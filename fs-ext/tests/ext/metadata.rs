@@ -1,7 +1,7 @@
 //! The traps of ext4's metadata.
 
 use escrow_abi::Errno;
-use escrow_store::{Ino, Kind, Store};
+use escrow_fs_api::{FileSystem, Ino, Kind};
 
 use crate::support::*;
 
@@ -28,11 +28,11 @@ fn uninitialised_groups_and_inode_tables_may_hold_anything() {
         // Numbers that are only reserved leave gaps in the tables.
         let mut gaps = Vec::new();
         for n in 0..40 {
-            gaps.extend((0..n).map(|_| session.store.reserve_ino(ROOT, Kind::File).unwrap()));
+            gaps.extend((0..n).map(|_| session.fs.reserve_ino(ROOT, Kind::File).unwrap()));
             session.create_file(ROOT, n.to_string(), &random::bytes(&mut seeded(n), 100_000));
             session.commit();
         }
-        gaps.into_iter().for_each(|ino| session.store.release_ino(ino));
+        gaps.into_iter().for_each(|ino| session.fs.release_ino(ino));
         assert!(recovered(&session.disk.image()).unwrap().0 == session.tree);
         crowd(&mut session, ROOT, 500);
         session.finish();
@@ -91,7 +91,7 @@ fn a_listing_has_each_name_once_through_splits_and_removals_with_every_hash() {
         session.commit();
         let mut listed = Vec::new();
         session
-            .store
+            .fs
             .list(dir, &mut |name, _, _| {
                 listed.push(name.to_vec());
                 std::ops::ControlFlow::Continue(())
@@ -125,8 +125,8 @@ fn a_file_unlinked_while_open_is_freed_by_any_recovery() {
     }
     session.forget(files[1]);
     session.commit();
-    assert_eq!(read_node(&*session.store, files[0]).as_ref(), Ok(&session.tree[&files[0]]));
-    assert_eq!(session.store.read_inode(files[1]), Err(Errno::ESTALE));
+    assert_eq!(read_node(&*session.fs, files[0]).as_ref(), Ok(&session.tree[&files[0]]));
+    assert_eq!(session.fs.read_inode(files[1]), Err(Errno::ESTALE));
     let mut theirs = session.disk.image();
     assert_eq!(theirs.replay_with_e2fsck(), None);
     for image in [recovered(&session.disk.image()).unwrap().1, theirs] {
@@ -182,7 +182,7 @@ fn the_tail_of_a_last_block_reads_as_zeros_after_the_file_grows() {
     // What an append leaves when a crash keeps its data and loses its size.
     image.write(image.offset_of("stale", 0) + 1000, &[8; 500]);
     let mut session = Session::new(&image);
-    assert_eq!(read_page(&*session.store, stale, 0).unwrap()[999..1001], [7, 0]);
+    assert_eq!(read_page(&*session.fs, stale, 0).unwrap()[999..1001], [7, 0]);
     [cut, stale].into_iter().for_each(|file| session.truncate(file, 9000));
     session.commit();
     assert!(recovered(&session.disk.image()).unwrap().0 == session.tree);

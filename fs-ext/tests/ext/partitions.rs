@@ -1,7 +1,7 @@
 //! File systems inside MBR and GPT partitions.
 
+use escrow_fs_api::Kind;
 use escrow_fs_ext::inspect;
-use escrow_store::Kind;
 
 use crate::support::*;
 

@@ -1,8 +1,8 @@
 //! Disks that are refused, or mounted read-only, by name and untouched.
 
 use escrow_abi::Errno;
+use escrow_fs_api::{FileSystem, Kind};
 use escrow_fs_ext::Ext;
-use escrow_store::{Kind, Store};
 
 use crate::support::*;
 
@@ -80,5 +80,5 @@ fn a_damaged_superblock_descriptor_or_journal_is_refused() {
 #[test]
 fn a_mount_that_commits_nothing_writes_nothing() {
     let session = Session::new(&Source::new(&mut seeded(11)).pack(DEFAULT, "16M"));
-    assert_eq!((session.store.unmount(), session.disk.event_count()), (Ok(()), 0));
+    assert_eq!((session.fs.unmount(), session.disk.event_count()), (Ok(()), 0));
 }

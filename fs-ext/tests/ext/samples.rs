@@ -4,7 +4,7 @@ use std::io::Write;
 use std::path::Path;
 use std::process::Command;
 
-use escrow_store::Kind;
+use escrow_fs_api::Kind;
 
 use crate::support::*;
 

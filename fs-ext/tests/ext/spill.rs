@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use escrow_abi::Errno;
-use escrow_store::{Kind, Store};
+use escrow_fs_api::{FileSystem, Kind};
 
 use crate::support::*;
 
@@ -66,13 +66,13 @@ fn a_block_that_is_spilled_and_then_freed_is_not_replayed_over_its_next_use() {
     session.remove(ROOT, "0");
     let (mut changes, _) = session.changes().unwrap();
     changes.freed.push(file);
-    changes.names.push(escrow_store::NameChange {
+    changes.names.push(escrow_fs_api::NameChange {
         dir: ROOT,
         name: b"file"[..].into(),
         existed: true,
         target: None,
     });
-    session.store.commit(&changes).unwrap();
+    session.fs.commit(&changes).unwrap();
 
     let (mut crashed, block) = (session.disk.image(), start.offset_of("file", 1));
     crashed.write(block, &[2; 1024]);
@@ -90,12 +90,12 @@ fn after_a_failed_request_readers_see_the_state_before() {
     for request in (0..).step_by(5) {
         let mut session = Session::new(&start);
         change_many(&mut session, &mut seeded(44));
-        session.store.drop_cache();
+        session.fs.drop_cache();
         let (changes, _) = session.changes().unwrap();
         session.disk.failing_request.store(session.disk.requests.load(SeqCst) + request, SeqCst);
-        let Err(errno) = session.store.commit(&changes) else { return assert!(request > 40) };
+        let Err(errno) = session.fs.commit(&changes) else { return assert!(request > 40) };
         assert_eq!(errno, Errno::EIO);
-        assert_shows(&*session.store, &session.committed);
+        assert_shows(&*session.fs, &session.committed);
         let (tree, _) = recovered(&start.after_cut(&session.disk.events(), &mut rng)).unwrap();
         assert!(tree == visible(&session.committed) || tree == visible(&session.tree), "request {request}");
     }
@@ -110,7 +110,7 @@ fn a_full_disk_with_no_journal_is_emptied_in_one_commit_if_there_is_memory_for_t
     (0..100).for_each(|n| session.remove(ROOT, n.to_string()));
     change_many_owners(&mut session);
     escrow_sync::set_spare_pages(8);
-    assert_eq!(session.store.reserve(session.need()), Err(Errno::ENOSPC));
+    assert_eq!(session.fs.reserve(session.counts()), Err(Errno::ENOSPC));
     escrow_sync::set_spare_pages(usize::MAX);
     session.finish();
 }
@@ -139,7 +139,7 @@ fn a_commit_overtakes_a_long_listing_which_still_gives_each_name_once() {
         (0..3000).for_each(|n| session.link(ROOT, name(n), file));
         session.commit();
         (3000..4000).for_each(|n| session.link(ROOT, name(n), file));
-        let (ext, changes, mut seen) = (session.store.clone(), session.changes().unwrap().0, BTreeMap::new());
+        let (ext, changes, mut seen) = (session.fs.clone(), session.changes().unwrap().0, BTreeMap::new());
         std::thread::scope(|scope| {
             let (mut commit, mut overtaken) = (None, false);
             let mut visit = |name: &[u8], _, _| {

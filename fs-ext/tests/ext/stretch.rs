@@ -1,7 +1,7 @@
 //! Metadata that outgrows the journal.
 
 use escrow_abi::Errno;
-use escrow_store::{Need, Store};
+use escrow_fs_api::{ChangeCounts, FileSystem};
 
 use crate::full::fill;
 use crate::support::*;
@@ -86,14 +86,14 @@ fn with_no_room_to_stretch_the_journal_the_call_is_refused_and_the_commit_is_not
     let (start, files) = more_inodes_than_journal(CRAMPED, false);
     let mut session = Session::new(&start);
     fill(&mut session, &mut seeded(36));
-    let (one, mut granted) = (Need { changed_inodes: 1, ..Need::default() }, 0);
-    while granted < files.len() && session.store.reserve(one).is_ok() {
+    let (one, mut granted) = (ChangeCounts { changed_inodes: 1, ..ChangeCounts::default() }, 0);
+    while granted < files.len() && session.fs.reserve(one).is_ok() {
         session.node(files[granted]).attributes.uid = 1;
         granted += 1;
     }
-    assert_eq!(session.store.reserve(one), Err(Errno::ENOSPC));
+    assert_eq!(session.fs.reserve(one), Err(Errno::ENOSPC));
     assert!((100..files.len()).contains(&granted));
-    (0..granted).for_each(|_| session.store.release(one));
+    (0..granted).for_each(|_| session.fs.release(one));
     session.finish();
 }
 
@@ -122,6 +122,6 @@ fn more_orphans_than_the_journal_holds_are_freed_on_a_full_disk() {
     fill(&mut session, &mut seeded(38));
     let (tree, image) = recovered(&session.disk.image()).unwrap();
     assert!(tree == visible(&session.tree));
-    let freed = mount(&image).statistics().free_inodes - session.store.statistics().free_inodes;
+    let freed = mount(&image).statistics().free_inodes - session.fs.statistics().free_inodes;
     assert_eq!(freed, files.len() as u64);
 }

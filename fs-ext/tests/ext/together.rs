@@ -4,8 +4,8 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex};
 
 use escrow_abi::Errno;
+use escrow_fs_api::{BlockDevice, FileSystem, Kind, commit_two_phase};
 use escrow_fs_ext::{Ext, MountError, inspect, settle};
-use escrow_store::{BlockDevice, Kind, Store, commit_together};
 use fastrand::Rng;
 
 use crate::support::*;
@@ -53,12 +53,12 @@ impl Run {
         let sessions = changed(starts);
         let changes: Vec<_> = sessions.iter().map(|session| session.changes().unwrap().0).collect();
         let parts: Vec<_> =
-            sessions.iter().map(|session| &*session.store as &dyn Store).zip(&changes).collect();
+            sessions.iter().map(|session| &*session.fs as &dyn FileSystem).zip(&changes).collect();
         let disks: Vec<_> = sessions.iter().map(|session| session.disk.clone()).collect();
         let groups = parts.chunks(if together { parts.len() } else { 1 });
         let moments =
-            watch(&disks, || assert!(groups.flat_map(commit_together).all(|outcome| outcome.is_ok())));
-        sessions.iter().for_each(|session| assert_shows(&*session.store, &session.tree));
+            watch(&disks, || assert!(groups.flat_map(commit_two_phase).all(|outcome| outcome.is_ok())));
+        sessions.iter().for_each(|session| assert_shows(&*session.fs, &session.tree));
         Self { starts: starts.to_vec(), sessions, moments }
     }
 
@@ -197,15 +197,15 @@ fn after_any_failed_request_the_disks_agree() {
             let disk = &sessions[failing].disk;
             disk.failing_request.store(disk.requests.load(SeqCst) + request, SeqCst);
             let outcomes =
-                commit_together(&[(&*sessions[0].store, &changes[0]), (&*sessions[1].store, &changes[1])]);
+                commit_two_phase(&[(&*sessions[0].fs, &changes[0]), (&*sessions[1].fs, &changes[1])]);
             if disk.requests.load(SeqCst) <= disk.failing_request.load(SeqCst) {
                 break;
             }
             assert_eq!(outcomes[failing], Err(Errno::EIO));
             let mut disks = Vec::new();
             for ((session, outcome), start) in sessions.iter().zip(&outcomes).zip(&starts) {
-                assert_eq!(session.store.is_read_only(), outcome.is_err());
-                _ = session.store.unmount();
+                assert_eq!(session.fs.is_read_only(), outcome.is_err());
+                _ = session.fs.unmount();
                 disks.push(Disk::new(&start.after_cut(&session.disk.events(), &mut rng)));
             }
             let committed = verdict(&sessions, &disks).expect("the disks disagree");

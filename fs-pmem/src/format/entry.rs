@@ -7,7 +7,7 @@
 use alloc::sync::Arc;
 use core::ops::Range;
 
-use escrow_store::{Attributes, CACHE_LINE, Device, Ino, Kind, Need, Timestamp};
+use escrow_fs_api::{Attributes, CACHE_LINE, ChangeCounts, Device, Ino, Kind, Timestamp};
 use zerocopy::little_endian::{I64, U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -202,9 +202,9 @@ impl Entry {
                 let bytes = Bytes::read_from_bytes(payload).ok()?.get()?;
                 (bytes.end == END || (bytes.start | bytes.end) % PAGE == 0).then_some(Self::Clear(bytes))
             }
-            SHORT_LINK => {
-                (1..=Need::SHORT_LINK).contains(&payload.len()).then(|| Self::ShortLink(payload.into()))
-            }
+            SHORT_LINK => (1..=ChangeCounts::SHORT_LINK)
+                .contains(&payload.len())
+                .then(|| Self::ShortLink(payload.into())),
             LONG_LINK => side().map(Self::LongLink),
             XATTRS if payload.is_empty() => Some(Self::Xattrs(None)),
             XATTRS => Some(Self::Xattrs(Some(side()?))),

@@ -14,7 +14,7 @@ pub mod side;
 use core::ops::Range;
 
 use crc::{CRC_32_ISCSI, Crc};
-use escrow_store::{Attributes, CACHE_LINE, Device, DiskId, Ino, Kind, PersistentMemory, Timestamp};
+use escrow_fs_api::{Attributes, CACHE_LINE, Device, DiskId, Ino, Kind, PersistentMemory, Timestamp};
 use escrow_sync::PAGE_SIZE;
 use zerocopy::little_endian::U32;
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};

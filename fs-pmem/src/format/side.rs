@@ -4,7 +4,7 @@
 use alloc::vec;
 use alloc::vec::Vec;
 
-use escrow_store::{PersistentMemory, Xattr};
+use escrow_fs_api::{PersistentMemory, Xattr};
 use escrow_sync::PAGE_SIZE;
 use zerocopy::little_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes};

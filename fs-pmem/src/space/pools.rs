@@ -52,7 +52,7 @@ impl Pools {
     }
 
     /// Takes from one to `most` consecutive pages.
-    pub fn take(&self, most: usize) -> escrow_store::Result<Range<u32>> {
+    pub fn take(&self, most: usize) -> escrow_fs_api::Result<Range<u32>> {
         let most = most.try_into().unwrap_or(u32::MAX);
         let (before, from_own) = self.pools.split_at(machine::get().cpu() % self.pools.len());
         let one_by_one = from_own.iter().chain(before).find_map(|pool| pool.0.lock().take(most));

@@ -7,7 +7,7 @@
 use core::ops::{Add, Sub};
 
 use escrow_abi::Errno;
-use escrow_store::{Ino, Need, Result};
+use escrow_fs_api::{ChangeCounts, Ino, Result};
 use rangemap::RangeSet;
 
 use crate::format::entry::{ATTRIBUTE_LINES, Entry};
@@ -33,18 +33,18 @@ pub fn most_inodes(memory: u64) -> u64 {
 }
 
 /// The plan of a commit, and what the index grows by.
-pub fn memory_to_commit(need: &Need) -> usize {
+pub fn memory_to_commit(counts: &ChangeCounts) -> usize {
     // With the heap's rounding, and its place on the device.
     const ENTRY: u64 = size_of::<Entry>() as u64 * 3 / 2 + 8;
     // Its place in three lists and a map, two entries, and the first nodes of its index and its log.
     const INODE: u64 = 280 + 2 * ENTRY + 512;
     let terms = [
-        (need.new_inodes, INODE),
-        (need.changed_inodes, INODE),
-        (need.new_names, ENTRY + BYTES_PER_LINE),
-        (need.changed_names, ENTRY),
-        (need.side_blocks, ENTRY + 32),
-        (need.pages, ENTRY + BYTES_PER_LINE),
+        (counts.new_inodes, INODE),
+        (counts.changed_inodes, INODE),
+        (counts.new_names, ENTRY + BYTES_PER_LINE),
+        (counts.changed_names, ENTRY),
+        (counts.side_blocks, ENTRY + 32),
+        (counts.pages, ENTRY + BYTES_PER_LINE),
     ];
     terms.iter().fold(0u64, |sum, &(count, bytes)| sum.saturating_add(count.saturating_mul(bytes))) as usize
 }
@@ -60,14 +60,14 @@ pub struct Holding {
 }
 
 impl Holding {
-    fn promised(need: &Need) -> Self {
+    fn promised(counts: &ChangeCounts) -> Self {
         // A new inode may be a short link. A name takes another line for each 44 bytes or more. A page can
         // split an extent.
-        let lines = (ATTRIBUTE_LINES + 2) * need.new_inodes
-            + (need.new_names + need.new_name_bytes / 44)
-            + need.side_blocks
-            + 2 * need.pages;
-        Self { inodes: need.new_inodes, pages: need.pages + need.side_blocks, lines }
+        let lines = (ATTRIBUTE_LINES + 2) * counts.new_inodes
+            + (counts.new_names + counts.new_name_bytes / 44)
+            + counts.side_blocks
+            + 2 * counts.pages;
+        Self { inodes: counts.new_inodes, pages: counts.pages + counts.side_blocks, lines }
     }
 
     fn charge(self) -> u64 {
@@ -109,7 +109,7 @@ pub struct Room {
     memory: u64,
     /// In the committed state.
     pub held: Holding,
-    promised: Need,
+    promised: ChangeCounts,
     free_numbers: RangeSet<Ino>,
     pub free_inodes: u64,
 }
@@ -117,7 +117,14 @@ pub struct Room {
 impl Room {
     pub fn new(pages: u64, memory: u64, held: Holding, free_numbers: RangeSet<Ino>) -> Self {
         let free_inodes = free_numbers.iter().map(|numbers| numbers.end - numbers.start).sum();
-        Self { pages: pages - SLACK, memory, held, promised: Need::default(), free_numbers, free_inodes }
+        Self {
+            pages: pages - SLACK,
+            memory,
+            held,
+            promised: ChangeCounts::default(),
+            free_numbers,
+            free_inodes,
+        }
     }
 
     /// A piece of work, and the lists of pages of the longest log that there can be, while it is cleaned.
@@ -129,16 +136,17 @@ impl Room {
         self.pages.saturating_sub((self.held + Holding::promised(&self.promised)).charge())
     }
 
-    pub fn reserve(&mut self, need: Need) -> Result<()> {
-        let growth = need.new_inodes | need.side_blocks | need.new_names | need.new_name_bytes | need.pages;
-        if growth | need.new_directories | need.changed_inodes | need.changed_names >= HUGE {
+    pub fn reserve(&mut self, counts: ChangeCounts) -> Result<()> {
+        let growth =
+            counts.new_inodes | counts.side_blocks | counts.new_names | counts.new_name_bytes | counts.pages;
+        if growth | counts.new_directories | counts.changed_inodes | counts.changed_names >= HUGE {
             return Err(Errno::ENOSPC);
         }
         let mut promised = self.promised;
-        promised += need;
+        promised += counts;
         let total = self.held + Holding::promised(&promised);
         // Pages count towards the memory once they are stored: most of them join an extent, and take none.
-        let memory = (self.held + Holding::promised(&Need { pages: 0, ..promised })).memory();
+        let memory = (self.held + Holding::promised(&ChangeCounts { pages: 0, ..promised })).memory();
         if growth != 0 && (total.charge() > self.pages || memory > self.memory) {
             return Err(Errno::ENOSPC);
         }
@@ -146,8 +154,8 @@ impl Room {
         Ok(())
     }
 
-    pub fn release(&mut self, need: Need) {
-        self.promised -= need;
+    pub fn release(&mut self, counts: ChangeCounts) {
+        self.promised -= counts;
     }
 
     /// The lowest, which keeps the inodes in DRAM close together.

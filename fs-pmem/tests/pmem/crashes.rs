@@ -1,7 +1,7 @@
 //! Power cuts in runs of commits. `writers.rs` has those among concurrent writers.
 
+use escrow_fs_api::{FileSystem, Kind, Statistics};
 use escrow_fs_pmem::{Fence, Options, Pmem};
-use escrow_store::{Kind, Statistics, Store};
 use fastrand::Rng;
 
 use crate::support::*;
@@ -34,21 +34,17 @@ impl History {
                 change(&mut session, commit - 1);
                 session.commit();
             }
-            states.push((
-                disk.now(),
-                fingerprint(&*session.store),
-                mount(&disk.image()).unwrap().statistics(),
-            ));
+            states.push((disk.now(), fingerprint(&*session.fs), mount(&disk.image()).unwrap().statistics()));
         }
-        assert_shows(&*session.store, &session.tree);
-        session.store.unmount().unwrap();
+        assert_shows(&*session.fs, &session.tree);
+        session.fs.unmount().unwrap();
         Self { start, events: disk.events(), commits: states }
     }
 
     /// Whether a word of the inode table is about to change from one log to another, or just has.
     fn is_cleaning(&self, at: usize) -> bool {
         let head = |event: &Event| match event {
-            Event::Store(offset @ 4096..8192, word) => Some((*offset, word[..] != [0; 8])),
+            Event::FileSystem(offset @ 4096..8192, word) => Some((*offset, word[..] != [0; 8])),
             _ => None,
         };
         (at.saturating_sub(2)..self.events.len().min(at + 2)).any(|at| {
@@ -84,7 +80,7 @@ impl History {
                 for name in ["one", "two"] {
                     session.create_file(ROOT, name, b"more");
                     session.commit();
-                    if fingerprint(&remount(&recovering.image())?) != fingerprint(&*session.store) {
+                    if fingerprint(&remount(&recovering.image())?) != fingerprint(&*session.fs) {
                         return Err("a later commit revives part of it".into());
                     }
                 }

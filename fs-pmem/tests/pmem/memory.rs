@@ -1,14 +1,14 @@
 //! Large commits take no more memory than is reserved for them, and leave the right tree.
 
 use allocation_counter::measure;
-use escrow_store::{Kind, Store};
+use escrow_fs_api::{FileSystem, Kind};
 
 use crate::support::*;
 
 fn commit(session: &mut Session, shape: &str) {
-    let (changes, store) = (session.changes().unwrap().0, session.store.clone());
-    let used = measure(|| drop(store.commit(&changes).unwrap())).bytes_max as usize;
-    let (window, index) = (store.working_memory(), store.memory_to_commit(need_of(&changes)));
+    let (changes, fs) = (session.changes().unwrap().0, session.fs.clone());
+    let used = measure(|| drop(fs.commit(&changes).unwrap())).bytes_max as usize;
+    let (window, index) = (fs.working_memory(), fs.memory_to_commit(counts_of(&changes)));
     println!("{shape}: {used} bytes, of {window} + {index}");
     assert!(used <= window + index, "{shape}");
     session.mark_committed();
@@ -40,7 +40,7 @@ fn many_inodes_and_names_stay_within_their_memory() {
         }
         commit(&mut session, "renames");
     }
-    assert_shows(&*session.store, &session.tree);
+    assert_shows(&*session.fs, &session.tree);
     session.remove(ROOT, "dir");
     commit(&mut session, "freeing all");
     session.finish();

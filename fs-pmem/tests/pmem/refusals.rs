@@ -1,7 +1,7 @@
 //! What is refused says why, and is left as it was.
 
+use escrow_fs_api::{Kind, Timestamp};
 use escrow_fs_pmem::{Pmem, format};
-use escrow_store::{Kind, Timestamp};
 
 use crate::support::*;
 

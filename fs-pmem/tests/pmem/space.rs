@@ -1,8 +1,8 @@
 //! Cleaning keeps up, promises hold, and a full device loses nothing.
 
 use escrow_abi::Errno;
+use escrow_fs_api::{FileSystem, Kind};
 use escrow_fs_pmem::{MountError, Options, Pmem};
-use escrow_store::{Kind, Store};
 
 use crate::support::*;
 
@@ -17,21 +17,21 @@ fn fill(session: &mut Session, mut change: impl FnMut(&mut Session, u64)) -> u64
     };
     let count = (0..).take_while(fits).count() as u64;
     session.roll_back();
-    assert!(!session.store.is_read_only(), "a commit ran out of room that it was promised");
+    assert!(!session.fs.is_read_only(), "a commit ran out of room that it was promised");
     count
 }
 
 #[test]
 fn overwriting_twenty_times_the_device_never_runs_out_of_space() {
     let (mut rng, mut session) = (seeded(7), Session::new(&formatted(MEBIBYTES)));
-    let pages = session.store.statistics().free_blocks * 85 / 100;
+    let pages = session.fs.statistics().free_blocks * 85 / 100;
     let file = session.create_file(ROOT, "file", &vec![1; (pages * PAGE) as usize]);
     session.commit();
     let mut last = vec![1; pages as usize];
     // Single pages at random, which is the most entries and the most extents.
     for _ in 0..20 * (MEBIBYTES << 20) / PAGE {
         let (index, byte) = (rng.u64(..pages), rng.u8(1..));
-        session.store.write_through(file, index..index + 1, &mut || Some(vec![page_of(byte)])).unwrap();
+        session.fs.write_through(file, index..index + 1, &mut || Some(vec![page_of(byte)])).unwrap();
         last[index as usize] = byte;
     }
     (0..).zip(last).for_each(|(index, byte)| session.node(file).set_page(index, vec![byte; PAGE as usize]));
@@ -41,7 +41,7 @@ fn overwriting_twenty_times_the_device_never_runs_out_of_space() {
 #[test]
 fn replacing_files_twenty_times_the_device_over_leaks_nothing() {
     let (mut rng, mut session) = (seeded(8), Session::new(&formatted(MEBIBYTES)));
-    let (empty, mut written) = (session.store.statistics(), 0);
+    let (empty, mut written) = (session.fs.statistics(), 0);
     while written < 20 * (MEBIBYTES << 20) as usize {
         let (name, len) = (format!("{:0>99}", rng.u8(..20)), rng.usize(..60_000));
         if session.tree[&ROOT].entries.contains_key(name.as_bytes()) {
@@ -66,12 +66,12 @@ fn a_full_device_refuses_growth_and_takes_any_removal_or_update() {
     ];
     for filler in fillers {
         let mut session = Session::new(&formatted(1));
-        let empty = session.store.statistics();
+        let empty = session.fs.statistics();
         session.create_file(ROOT, "first", b"first");
         session.commit();
         assert!(fill(&mut session, filler) > 70);
-        assert!(session.store.statistics().free_blocks <= 3);
-        assert_shows(&*session.store, &session.tree);
+        assert!(session.fs.statistics().free_blocks <= 3);
+        assert_shows(&*session.fs, &session.tree);
 
         // Every inode at once, until every log has been cleaned several times.
         for round in 0..100 {
@@ -92,7 +92,7 @@ fn no_commit_that_was_promised_room_lacks_it() {
         let mut session = Session::new(&formatted(1));
         for _ in 0..150 {
             // The session takes numbers and stages pages as it goes, which needs this much.
-            let spare = session.store.statistics().free_inodes;
+            let spare = session.fs.statistics().free_inodes;
             if spare < 30 {
                 let name = rng.choice(session.tree[&ROOT].entries.keys()).cloned();
                 name.into_iter().for_each(|name| session.remove(ROOT, name));
@@ -101,8 +101,8 @@ fn no_commit_that_was_promised_room_lacks_it() {
             if session.tree.len() < 120 {
                 session.change_randomly(&mut rng, 1, true);
             }
-            match session.store.reserve(session.need()) {
-                Ok(()) => session.store.release(session.need()),
+            match session.fs.reserve(session.counts()) {
+                Ok(()) => session.fs.release(session.counts()),
                 Err(_) => session.roll_back(),
             }
             session.commit();
@@ -117,7 +117,7 @@ fn the_index_stays_within_its_memory() {
     let mut session = Session::on(disk.clone(), Pmem::mount(disk, Options { memory, ..OPTIONS }).unwrap());
     let file = session.create(ROOT, "file", Kind::File);
     let links = fill(&mut session, |session, count| session.link(ROOT, count.to_string(), file));
-    assert!(links > 100 && session.store.statistics().free_blocks > 1000);
+    assert!(links > 100 && session.fs.statistics().free_blocks > 1000);
     let smaller = Pmem::mount(Disk::new(&session.disk.image()), Options { memory: memory / 4, ..OPTIONS });
     assert!(matches!(smaller.err(), Some(MountError::TooLarge(_))));
 }

@@ -2,8 +2,8 @@
 
 use std::sync::{Arc, Mutex};
 
+use escrow_fs_api::{DiskId, FileSystem, Member, Pledge, Unsettled, commit_two_phase, resolve_in_doubt};
 use escrow_fs_pmem::{MountError, Pmem, member};
-use escrow_store::{DiskId, Member, Pledge, Store, Unsettled, commit_together, settle};
 use fastrand::Rng;
 
 use crate::support::*;
@@ -49,12 +49,13 @@ impl Run {
             session.commit();
             session.write(session.find("earlier"), 2, b"more", Way::Fresh);
             session.create_file(ROOT, "together", b"data");
-            (fingerprint(&*session.store), session.changes().unwrap().0, session.store)
+            (fingerprint(&*session.fs), session.changes().unwrap().0, session.fs)
         };
         let changed: Vec<_> = disks.iter().map(change).collect();
-        let parts: Vec<_> = changed.iter().map(|(_, changes, fs)| (&**fs as &dyn Store, changes)).collect();
+        let parts: Vec<_> =
+            changed.iter().map(|(_, changes, fs)| (&**fs as &dyn FileSystem, changes)).collect();
         let groups = parts.chunks(if together { parts.len() } else { 1 });
-        let commit = || assert!(groups.flat_map(commit_together).all(|outcome| outcome.is_ok()));
+        let commit = || assert!(groups.flat_map(commit_two_phase).all(|outcome| outcome.is_ok()));
         let states = states_during(&starts, &disks, rng, commit);
         Self { trees: changed.iter().map(|(before, _, fs)| [*before, fingerprint(&**fs)]).collect(), states }
     }
@@ -73,7 +74,7 @@ impl Run {
 }
 
 fn settle_all(disks: &[Arc<Disk>]) -> Result<(), Unsettled> {
-    settle(disks.iter().rev().filter_map(|disk| member(disk.clone())))
+    resolve_in_doubt(disks.iter().rev().filter_map(|disk| member(disk.clone())))
 }
 
 #[test]
@@ -105,7 +106,7 @@ fn a_device_in_doubt_is_refused_without_its_peer() {
     let run = Run::new(&[1, 2], true, &mut seeded(14));
     let images = run.states.iter().find(|images| images.iter().all(|image| mount(image).is_err())).unwrap();
     let (alone, peer) = (Disk::recording(&images[0]), [2; 16]);
-    assert_eq!(settle(member(alone.clone())), Err(Unsettled::InDoubt { peer }));
+    assert_eq!(resolve_in_doubt(member(alone.clone())), Err(Unsettled::InDoubt { peer }));
     assert_eq!(Pmem::mount(alone.clone(), OPTIONS).err(), Some(MountError::InDoubt { peer }));
     assert_eq!((Pmem::inspect(alone.clone()).unwrap().1, alone.now()), (Some(peer), 0));
 }
@@ -130,15 +131,15 @@ impl Member for Recovered {
         true
     }
 
-    fn has_honoured(&self) -> escrow_store::Result<bool> {
+    fn has_honoured(&self) -> escrow_fs_api::Result<bool> {
         self.0.has_honoured()
     }
 
-    fn honour(&mut self) -> escrow_store::Result<()> {
+    fn honour(&mut self) -> escrow_fs_api::Result<()> {
         panic!("it has decided alone")
     }
 
-    fn drop_pledge(&mut self) -> escrow_store::Result<()> {
+    fn drop_pledge(&mut self) -> escrow_fs_api::Result<()> {
         self.0.drop_pledge()
     }
 }
@@ -149,7 +150,7 @@ fn a_device_does_as_its_peer_did_when_another_system_recovered_that() {
     for images in &run.states {
         let disks: Vec<_> = images.iter().map(Disk::new).collect();
         let recovered = Box::new(Recovered(member(disks[0].clone()).unwrap())) as Box<dyn Member>;
-        settle([recovered, member(disks[1].clone()).unwrap()]).unwrap();
+        resolve_in_doubt([recovered, member(disks[1].clone()).unwrap()]).unwrap();
         assert!(run.verdict(&disks.iter().map(|disk| disk.image()).collect::<Vec<_>>()).is_some());
     }
 }

@@ -1,7 +1,7 @@
 //! What is committed is what is read, before and after a new mount.
 
 use escrow_abi::Errno;
-use escrow_store::{Kind, Store};
+use escrow_fs_api::{FileSystem, Kind};
 
 use crate::support::*;
 
@@ -26,7 +26,7 @@ fn bytes_that_were_cut_off_never_come_back() {
     for size in [3 * PAGE, PAGE + 9, 3 * PAGE, 5, 1 << 62] {
         session.truncate(file, size);
         session.commit();
-        assert_shows(&*session.store, &session.tree);
+        assert_shows(&*session.fs, &session.tree);
     }
     session.finish();
 }
@@ -39,21 +39,21 @@ fn a_punched_hole_reads_as_zeros_and_takes_no_pages() {
     (2..5).for_each(|index| session.node(file).set_page(index, vec![0; PAGE as usize]));
     let mut changes = session.changes().unwrap().0;
     changes.holes.push((file, 2..5));
-    assert_eq!(session.store.commit(&changes).unwrap()[0].sectors, 5 * 8);
+    assert_eq!(session.fs.commit(&changes).unwrap()[0].sectors, 5 * 8);
     let fs = mount(&session.finish()).unwrap();
-    let stretches = [0, 2, 5, 8].map(|page| fs.stretch_at(file, page).unwrap());
+    let stretches = [0, 2, 5, 8].map(|page| fs.hole_or_data_at(file, page).unwrap());
     assert_eq!(stretches, [(false, 2), (true, 5), (false, 8), (true, u64::MAX)]);
 }
 
 #[test]
 fn recovery_frees_a_file_that_was_open_with_no_name() {
     let mut session = Session::new(&formatted(1));
-    let empty = session.store.statistics();
+    let empty = session.fs.statistics();
     let file = session.create_file(ROOT, "open", &[7; 8 * PAGE as usize]);
     session.commit();
     session.detach(ROOT, "open");
     session.commit();
-    assert_eq!(read_page(&*session.store, file, 7), Ok(vec![7; PAGE as usize]));
+    assert_eq!(read_page(&*session.fs, file, 7), Ok(vec![7; PAGE as usize]));
     let recovered = mount(&session.disk.image()).unwrap();
     assert_eq!((recovered.read_inode(file), recovered.statistics()), (Err(Errno::ESTALE), empty));
 }

@@ -5,8 +5,8 @@ use std::sync::{Arc, Mutex, mpsc};
 use std::thread;
 use std::time::Duration;
 
+use escrow_fs_api::{FileSystem, Ino};
 use escrow_fs_pmem::{Fence, Pmem};
-use escrow_store::{Ino, Store};
 use fastrand::Rng;
 
 use crate::support::*;
@@ -50,7 +50,7 @@ fn cut_among_writers(omitted: Option<Fence>, rng: &mut Rng) -> Result<(usize, us
     let mut fs = Pmem::mount(disk.clone(), OPTIONS).unwrap();
     omitted.inspect(|&fence| fs.omit_fence(fence));
     let mut session = Session::on(disk.clone(), fs);
-    let fs = session.store.clone();
+    let fs = session.fs.clone();
     let timed = |work: &mut dyn FnMut()| (disk.now(), work(), disk.now());
 
     // For each thread and each of its versions, when it began and when it had returned.

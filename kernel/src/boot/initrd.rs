@@ -1,7 +1,7 @@
 //! Unpacks the initrd, a cpio archive in the "newc" format, into the first root.
 
 use escrow_abi::Errno;
-use escrow_store::Kind;
+use escrow_fs_api::Kind;
 use escrow_vfs::{At, Incoming, MAX_ATOMIC_IO, NewNode, Path};
 
 use crate::Result;

@@ -98,5 +98,5 @@ fn start(options: Options, initrd: Initrd) -> Result<()> {
 
 fn in_memory(vfs: &Vfs, name: &str, mode: u16) -> Result<Handle> {
     let options = MountOptions { source_name: name.into(), type_name: "tmpfs".into(), ..Default::default() };
-    vfs.new_mount(Source::Memory(Tmpfs::in_pool(memory::total_pages() as u64 / 2, mode)), options)
+    vfs.new_superblock(Source::Memory(Tmpfs::in_pool(memory::total_pages() as u64 / 2, mode)), options)
 }

@@ -6,7 +6,7 @@ use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::any::Any;
 
-use escrow_store::{Ino, Kind};
+use escrow_fs_api::{Ino, Kind};
 use escrow_vfs::Synthetic;
 
 use super::{FileOps, OpenFile, OpenFlags};

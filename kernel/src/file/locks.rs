@@ -220,7 +220,7 @@ impl OpenFile {
         let undone_by = caller.transaction_to_undo(born_in);
         if let Some(own) = undone_by.filter(|own| !state.is_saved(own.id(), lock.owner)) {
             // The hook stays after the file is closed.
-            own.scope.transaction.charge(REQUEST_BYTES).map_err(|_| Errno::ENOLCK)?;
+            own.vfs_tx.transaction.charge(REQUEST_BYTES).map_err(|_| Errno::ENOLCK)?;
         }
         state.prepare_undo(&attached, undone_by, lock.owner);
         change(&mut state, Lock { charge, ..lock.clone() });

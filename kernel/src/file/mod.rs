@@ -21,7 +21,7 @@ use core::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 
 pub use anon_inode::Label;
 pub use buffer::{Buffer, Segment};
-use escrow_store::Kind;
+use escrow_fs_api::Kind;
 use escrow_sync::{Ref, SpinLock, WaitQueue};
 use escrow_vfs::{Context, Handle, Position};
 pub use fd_table::{Fd, FdTable};

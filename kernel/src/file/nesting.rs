@@ -5,7 +5,7 @@
 
 use alloc::collections::BTreeSet;
 
-use escrow_store::Ino;
+use escrow_fs_api::Ino;
 use escrow_sync::SpinLock;
 
 const LONGEST_CHAIN: usize = 4;

@@ -1,7 +1,7 @@
 //! From a path to an open file of the right kind.
 
 use escrow_abi::Errno;
-use escrow_store::Kind;
+use escrow_fs_api::Kind;
 use escrow_vfs::{Context, Events, Handle, OpenOptions, Path, Rights};
 
 use super::{OpenFile, OpenFlags};

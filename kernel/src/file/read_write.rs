@@ -210,13 +210,13 @@ impl OpenFile {
 
     /// Inside a transaction it returns at once, since the commit does the work.
     fn sync_part(&self, caller: &Caller, bytes: Option<core::ops::Range<u64>>) -> Result<()> {
-        if self.transaction(caller).is_none() && !self.handle.mount.is_volatile() {
+        if self.transaction(caller).is_none() && !self.handle.sb.is_volatile() {
             match bytes {
                 Some(bytes) => system::vfs().sync_data(&self.handle, bytes),
-                None => system::vfs().sync_file_system(&self.handle.mount),
+                None => system::vfs().sync_file_system(&self.handle.sb),
             }
         }
-        self.handle.mount.health()
+        self.handle.sb.health()
     }
 }
 

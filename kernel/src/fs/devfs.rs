@@ -6,8 +6,8 @@ use alloc::sync::Arc;
 use alloc::vec;
 
 use escrow_abi::Errno;
+use escrow_fs_api::{Device, Kind};
 use escrow_hal::devices::{HostChannel, write_serial};
-use escrow_store::{Device, Kind};
 use escrow_sync::{PAGE_SIZE, WaitQueue, cond_resched};
 use escrow_vfs::{Context, Handle, NewNode, Path, Whence};
 
@@ -143,7 +143,7 @@ impl FileOps for Console {
         let (before, mut bytes) = (io.buffer.done(), vec![0; io.buffer.remaining().min(PAGE_SIZE)]);
         let held = io.buffer.take(&mut bytes).and_then(|()| match io.transaction {
             Some(own) => own
-                .scope
+                .vfs_tx
                 .transaction
                 .charge(bytes.len())
                 .and_then(|()| own.at_commit(move || write_serial(&bytes))),

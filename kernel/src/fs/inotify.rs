@@ -278,9 +278,9 @@ impl OpenFile {
             return;
         }
         let transaction = (self.born_in != 0).then(|| tx::find(self.born_in)).flatten();
-        let scope = transaction.as_ref().map(|own| &own.scope);
+        let vfs_tx = transaction.as_ref().map(|own| &own.vfs_tx);
         if transaction.as_ref().is_none_or(|own| !own.is_aborted()) {
-            let scope = scope.filter(|scope| !scope.transaction.has_ended());
+            let vfs_tx = vfs_tx.filter(|vfs_tx| !vfs_tx.transaction.has_ended());
             let what = if self.flags().writes() { Events::CLOSE_WRITE } else { Events::CLOSE_NOWRITE };
             let credentials = Credentials::default();
             let closer = Context {
@@ -288,7 +288,7 @@ impl OpenFile {
                 party: Party::default(),
                 credentials,
                 root: &self.handle,
-                scope,
+                vfs_tx,
                 live: false,
                 confinement: Default::default(),
             };

@@ -5,10 +5,10 @@ use alloc::sync::Arc;
 use alloc::vec::Vec;
 
 use escrow_abi::Errno;
+use escrow_fs_api::{Device, Kind};
 use escrow_fs_ext::Ext;
 use escrow_fs_pmem::Pmem;
 use escrow_hal::{cpu, memory};
-use escrow_store::{Device, Kind};
 use escrow_sync::{Mutex, PAGE_SIZE};
 use escrow_vfs::{Handle, MountOptions, Path, Source, Tmpfs};
 
@@ -89,16 +89,16 @@ pub fn mount(caller: &Caller, request: Request<'_>) -> Result<()> {
         }
         context.mount(&root, target, phantom).map(|()| root)
     };
-    let root = system::vfs().new_mount(source.clone(), options).and_then(attach).inspect_err(|_| {
+    let root = system::vfs().new_superblock(source.clone(), options).and_then(attach).inspect_err(|_| {
         if let Source::Disk(store, _) = &source {
             // The caller hears of the first failure.
             let _ = store.unmount();
         }
     })?;
     if claim.as_ref().is_some_and(InUse::is_storage) && !in_use.iter().any(InUse::is_storage) {
-        root.mount.make_system_root();
+        root.sb.make_system_root();
     }
-    mounted.extend(claim.map(|claim| (claim, root.mount.device)));
+    mounted.extend(claim.map(|claim| (claim, root.sb.device)));
     Ok(())
 }
 
@@ -106,7 +106,7 @@ pub fn unmount(caller: &Caller, target: Path<'_>, follow: bool) -> Result<()> {
     let mut mounted = IN_USE.lock();
     let outcome = caller.context().outside().unmount(target, follow);
     let remaining = system::vfs().mounts();
-    mounted.retain(|(_, device)| remaining.iter().any(|root| root.mount.device == *device));
+    mounted.retain(|(_, device)| remaining.iter().any(|root| root.sb.device == *device));
     outcome
 }
 
@@ -125,7 +125,7 @@ fn claim_storage(claim: InUse, in_use: &[InUse]) -> Result<InUse> {
         let disks = devices.disks.iter().filter_map(|disk| escrow_fs_ext::member(&**disk));
         let others = devices.persistent_memory.iter().cloned().filter_map(escrow_fs_pmem::member);
         // One that this cannot settle is refused when it is mounted.
-        escrow_store::settle(disks.chain(others)).unwrap_or_else(|error| log::error!("{error}"));
+        escrow_fs_api::resolve_in_doubt(disks.chain(others)).unwrap_or_else(|error| log::error!("{error}"));
     }
     Ok(claim)
 }
@@ -201,7 +201,7 @@ fn tmpfs(data: &str, mut mode: u16) -> Result<Source> {
 }
 
 /// The options as `/proc/mounts` gives them.
-pub fn describe(mount: &escrow_vfs::Mount) -> String {
+pub fn describe(mount: &escrow_vfs::Superblock) -> String {
     let MountOptions { no_set_id, no_devices, no_execute, .. } = mount.options;
     let flags = [(no_set_id, ",nosuid"), (no_devices, ",nodev"), (no_execute, ",noexec"), (true, ",noatime")];
     let set = flags.into_iter().filter(|flag| flag.0).map(|flag| flag.1);

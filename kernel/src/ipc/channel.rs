@@ -79,7 +79,7 @@ impl State {
     fn is_backlogged_for(&self, transaction: &Transaction) -> bool {
         let held = self.view(transaction.id()).map_or(0, |view| view.written.pages());
         self.committed.pages() + held > self.capacity / PAGE_SIZE
-            && transaction.scope.transaction.contender.party.user != 0
+            && transaction.vfs_tx.transaction.contender.party.user != 0
             && Backlog::is_too_large()
     }
 
@@ -181,7 +181,7 @@ impl Channel {
         };
         let view = &mut views[index];
         if view.written.pages() + view.consumed.pages() >= view.pages_paid_for {
-            transaction.scope.transaction.charge(PAGE_SIZE)?;
+            transaction.vfs_tx.transaction.charge(PAGE_SIZE)?;
             view.pages_paid_for += 1;
         }
         Ok(view)

@@ -159,7 +159,7 @@ impl<T: Letter> Mailbox<T> {
         let Some((letter, rest)) = line.front().and_then(split) else { return Ok(None) };
         let undoing = transaction.filter(|_| was_committed);
         undoing
-            .map(|own| own.scope.transaction.charge(size_of::<(u64, T)>() + letter.weight()))
+            .map(|own| own.vfs_tx.transaction.charge(size_of::<(u64, T)>() + letter.weight()))
             .transpose()?;
         let whole = line.pop_front();
         if was_committed {

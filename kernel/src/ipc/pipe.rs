@@ -9,7 +9,7 @@ use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::SeqCst;
 
 use escrow_abi::Errno;
-use escrow_store::{Ino, Kind};
+use escrow_fs_api::{Ino, Kind};
 use escrow_sync::{PAGE_SIZE, SpinLock, WaitQueue};
 use escrow_vfs::{Handle, Synthetic};
 use linux_raw_sys::ioctl::FIONREAD;

@@ -222,7 +222,7 @@ fn evict_clean_pages(wanted: usize) {
 fn stage_transactions() {
     for transaction in tx::open_transactions() {
         // After a disk error the pages stay in memory, and the commit reports it.
-        let _ = system::vfs().stage(&transaction.scope);
+        let _ = system::vfs().stage(&transaction.vfs_tx);
         cond_resched();
     }
 }

@@ -110,7 +110,7 @@ impl AddressSpace {
         let is_swept = |mapping: &Mapping| {
             let file = mapping.object.as_deref().and_then(|source| source.file());
             mapping.tag & LOCKED == 0
-                && file.is_some_and(|file| files == Files::All || !file.mount.is_volatile())
+                && file.is_some_and(|file| files == Files::All || !file.sb.is_volatile())
         };
         let layout = self.lock_all_to_change();
         for _ in 0..REGIONS_PER_STEP {

@@ -121,7 +121,7 @@ impl Caller {
             party: self.party(),
             credentials: self.credentials.for_files(),
             root: &self.place.root,
-            scope: self.transaction().map(|transaction| &transaction.scope),
+            vfs_tx: self.transaction().map(|transaction| &transaction.vfs_tx),
             live: false,
             confinement: Default::default(),
         }
@@ -129,7 +129,7 @@ impl Caller {
 
     /// A store to a shared file passes no call table, so here a cancelled transaction must still count.
     pub fn context_for_faults(&self) -> Context<'_> {
-        Context { scope: self.membership.as_ref().map(|own| &own.transaction.scope), ..self.context() }
+        Context { vfs_tx: self.membership.as_ref().map(|own| &own.transaction.vfs_tx), ..self.context() }
     }
 
     /// The caller must be the running thread, and its process's only one.

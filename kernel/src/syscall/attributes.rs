@@ -1,7 +1,7 @@
 //! Calls that set a file's mode, owner, times or size.
 
 use escrow_abi::Errno;
-use escrow_store::Timestamp;
+use escrow_fs_api::Timestamp;
 use escrow_vfs::{Allocation, SetTime};
 use linux_raw_sys::general as linux;
 

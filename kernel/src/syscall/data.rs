@@ -4,7 +4,7 @@ use alloc::vec;
 use alloc::vec::Vec;
 
 use escrow_abi::Errno;
-use escrow_store::Kind;
+use escrow_fs_api::Kind;
 use escrow_sync::Ref;
 use escrow_vfs::{At, MAX_ATOMIC_IO, Whence};
 use linux_raw_sys::general as linux;
@@ -195,7 +195,7 @@ pub fn sync_file_range(caller: &mut Caller, fd: Fd, start: i64, len: i64, flags:
     let file = caller.file(fd)?;
     require_only(flags, 0b111)?;
     offset(start).and(offset(len)).and(offset(start.wrapping_add(len)))?;
-    if file.stream.is_some() { Err(Errno::ESPIPE) } else { file.handle.mount.health() }
+    if file.stream.is_some() { Err(Errno::ESPIPE) } else { file.handle.sb.health() }
 }
 
 pub fn readahead(caller: &mut Caller, fd: Fd, start: i64, len: usize) -> Result<()> {

@@ -108,7 +108,7 @@ fn region_of_file(
 ) -> Result<Region> {
     let (flags, handle) = (file.flags(), file.handle.clone());
     let write = !is_shared || flags.writes() && !handle.append_only;
-    let allowed = Access { read: true, write, execute: !handle.mount.options.no_execute };
+    let allowed = Access { read: true, write, execute: !handle.sb.options.no_execute };
     match () {
         _ if caller.is_cancelled() => return Err(Errno::ECANCELED),
         _ if bytes.end > i64::MAX as u64 => return Err(Errno::EOVERFLOW),
@@ -202,13 +202,10 @@ pub fn msync(caller: &mut Caller, start: u64, len: u64, flags: u32) -> Result<()
     )?;
     let files = caller.space.shared_files_in(range(start, len, Errno::ENOMEM)?)?;
     let is_stored = |file: &Arc<escrow_vfs::Handle>| {
-        !file.mount.is_volatile() && caller.transaction().is_none_or(|own| own.scope.is_outside(file))
+        !file.sb.is_volatile() && caller.transaction().is_none_or(|own| own.vfs_tx.is_outside(file))
     };
     if flags & linux::MS_SYNC != 0 {
-        files
-            .iter()
-            .filter(|file| is_stored(file))
-            .for_each(|file| system::vfs().sync_file_system(&file.mount));
+        files.iter().filter(|file| is_stored(file)).for_each(|file| system::vfs().sync_file_system(&file.sb));
     }
-    files.iter().try_for_each(|file| file.mount.health())
+    files.iter().try_for_each(|file| file.sb.health())
 }

@@ -3,7 +3,7 @@
 use alloc::vec::Vec;
 
 use escrow_abi::{Capabilities, Errno};
-use escrow_store::Kind;
+use escrow_fs_api::Kind;
 use escrow_vfs::{Handle, Listed, NewNode, Path, RenameMode};
 use linux_raw_sys::general as linux;
 

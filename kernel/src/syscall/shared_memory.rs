@@ -8,7 +8,7 @@ use alloc::string::String;
 use alloc::sync::Arc;
 
 use escrow_abi::{Capabilities, Errno};
-use escrow_store::Attributes;
+use escrow_fs_api::Attributes;
 use escrow_sync::Ref;
 use escrow_vfs::{Context, Handle, OpenOptions, Path, Rights, XattrMode};
 use linux_raw_sys::general as linux;
@@ -207,7 +207,7 @@ pub fn shmdt(caller: &mut Caller, address: u64) -> Result<()> {
     let mut pieces = caller.space.regions();
     pieces.retain(|(start, region)| {
         let is_segment = |file: &Arc<Handle>| {
-            Arc::ptr_eq(&file.mount, &system::get().nameless.mount)
+            Arc::ptr_eq(&file.sb, &system::get().nameless.sb)
                 && unchecked(caller).get_xattr(Path::of(file), false, ORIGIN).is_ok()
         };
         start.checked_sub(region.first_page * PAGE) == Some(address) && region.file().is_some_and(is_segment)

@@ -1,9 +1,9 @@
 //! Calls that describe a file or a file system.
 
 use escrow_abi::Errno;
-use escrow_store::{Device, Statistics, Timestamp};
+use escrow_fs_api::{Device, Statistics, Timestamp};
 use escrow_sync::PAGE_SIZE;
-use escrow_vfs::{Context, Mount, OpenOptions, Rights, Stat};
+use escrow_vfs::{Context, OpenOptions, Rights, Stat, Superblock};
 use linux_raw_sys::general as linux;
 use zerocopy::{FromZeros, Immutable, IntoBytes};
 
@@ -158,15 +158,15 @@ pub fn statfs(caller: &mut Caller, path: Text, into: Pointer<[u64; 15]>) -> Resu
     let found = caller
         .context()
         .open(caller.target(HERE, path, 0)?.path(), OpenOptions { follow: true, ..OpenOptions::default() })?;
-    caller.write(into, &describe(&found.mount))
+    caller.write(into, &describe(&found.sb))
 }
 
 pub fn fstatfs(caller: &mut Caller, fd: Fd, into: Pointer<[u64; 15]>) -> Result<()> {
-    caller.write(into, &describe(&caller.files.get(fd)?.handle.mount))
+    caller.write(into, &describe(&caller.files.get(fd)?.handle.sb))
 }
 
 /// `struct statfs`
-fn describe(mount: &Mount) -> [u64; 15] {
+fn describe(mount: &Superblock) -> [u64; 15] {
     const FLAGS_ARE_VALID: u32 = 0x20;
     let Statistics { magic, id, block_size, blocks, free_blocks, available_blocks, inodes, free_inodes } =
         mount.statistics();

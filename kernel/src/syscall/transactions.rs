@@ -31,7 +31,7 @@ pub fn xctl(caller: &mut Caller, operation: u32, first: u64, second: usize) -> R
     match operation {
         op::STATUS => caller.write(Pointer::new(first), &caller.transaction_status())?,
         op::LAST_ABORT => caller.write(Pointer::new(first), &last_abort(caller))?,
-        op::PREPARE => caller.require_transaction()?.scope.transaction.prepare()?,
+        op::PREPARE => caller.require_transaction()?.vfs_tx.transaction.prepare()?,
         op::KEEP_OUTSIDE => caller.require_transaction()?.keep_outside(&caller.file(first as Fd)?.handle)?,
         op::INVITE => caller.invite(first as Pid)?,
         op::JOIN => caller.join(first)?,
@@ -64,7 +64,7 @@ fn changes(caller: &Caller, buffer: u64, room: usize) -> Result<usize> {
     let check = || {
         if caller.must_attend() && !has_only_handlers_to_run(caller) { Err(Errno::RESTART) } else { Ok(()) }
     };
-    let mut list = caller.require_transaction()?.scope.list_changes(PathOrder::Bytes, &check)?;
+    let mut list = caller.require_transaction()?.vfs_tx.list_changes(PathOrder::Bytes, &check)?;
     if list.size() <= room as u64 {
         let mut piece = [0; PIECE];
         for offset in (0..list.size()).step_by(PIECE) {
@@ -87,7 +87,7 @@ fn has_only_handlers_to_run(caller: &Caller) -> bool {
 
 fn open_changes(caller: &Caller) -> Result<usize> {
     let check = || if caller.must_attend() { Err(RESTART_IF_ASKED) } else { Ok(()) };
-    let list = caller.require_transaction()?.scope.list_changes(PathOrder::Names, &check)?;
+    let list = caller.require_transaction()?.vfs_tx.list_changes(PathOrder::Names, &check)?;
     let stream = ChangesFile::new(caller, list)?;
     let file = OpenFile::nameless(caller, Label::Other("[changes]"), OpenFlags::empty(), stream);
     caller.add_descriptor(file, OpenFlags::CLOSE_ON_EXEC).map(|fd| fd as usize)

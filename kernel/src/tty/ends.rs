@@ -209,7 +209,7 @@ impl FileOps for Master {
         }
         offer(io, room, |keys| match viewer {
             Some(own) => {
-                own.scope.transaction.charge(keys.len())?;
+                own.vfs_tx.transaction.charge(keys.len())?;
                 own.at_commit(move || terminal.type_keys(&keys, 0))
             }
             None => {

@@ -18,7 +18,7 @@ pub mod window;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 
-use escrow_store::Device;
+use escrow_fs_api::Device;
 use escrow_sync::{SpinLock, WaitQueue};
 pub use groups::{is_orphaned, note_exit};
 
@@ -72,7 +72,7 @@ impl Terminal {
             transaction.at_end(move |committed| terminal.settle(id, committed))?;
             state.viewers.push(id);
         }
-        transaction.scope.transaction.charge(bytes).map(|()| id)
+        transaction.vfs_tx.transaction.charge(bytes).map(|()| id)
     }
 
     fn settle(&self, view: u64, committed: bool) {

@@ -12,7 +12,7 @@ use alloc::vec::Vec;
 use core::any::Any;
 
 use escrow_abi::{Capabilities, Errno};
-use escrow_store::{Device, Kind};
+use escrow_fs_api::{Device, Kind};
 use escrow_sync::SpinLock;
 use escrow_vfs::{Context, Handle, Listed, Node, Source, Synthetic};
 
@@ -79,7 +79,7 @@ pub(super) fn remove(terminal: &Terminal) {
 }
 
 fn visible_to(caller: &Context<'_>) -> Vec<Handle> {
-    let own = caller.scope.map_or(0, |scope| scope.transaction.id);
+    let own = caller.vfs_tx.map_or(0, |vfs_tx| vfs_tx.transaction.id);
     let others: Vec<_> =
         tx::open_transactions().iter().map(|open| open.id()).filter(|&id| id != own).collect();
     let open = OPEN.lock();

@@ -15,7 +15,7 @@ use escrow_hal::task::{self, FpuState};
 use escrow_hal::user::Registers;
 use escrow_sync::{PAGE_SIZE, SpinLock, WaitQueue};
 use escrow_txn::{Abort, Budget, Budgets, Contender, Members, Retry, Turn};
-use escrow_vfs::Scope;
+use escrow_vfs::VfsTransaction;
 
 use super::member::Role;
 use super::{OPEN, Transaction};
@@ -58,14 +58,14 @@ impl Caller {
                 return Err(Errno::ECANCELED);
             }
             own.depth = own.depth.checked_add(1).ok_or(Errno::EOVERFLOW)?;
-            return Ok(own.transaction.scope.transaction.contender.losses);
+            return Ok(own.transaction.vfs_tx.transaction.contender.losses);
         }
         let rolls_memory_back = !flags.contains(Flags::NO_USER_ROLLBACK);
         if rolls_memory_back && (self.process.thread_count() > 1 || self.process.shares_memory.load(Relaxed))
         {
             return Err(Errno::EINVAL);
         }
-        let (durable, root) = (!flags.contains(Flags::NONDURABLE), &self.place.root.mount);
+        let (durable, root) = (!flags.contains(Flags::NONDURABLE), &self.place.root.sb);
         if durable && !root.limits.atomic && !root.is_volatile() && !root.is_read_only() {
             return Err(Errno::EOPNOTSUPP);
         }
@@ -75,7 +75,7 @@ impl Caller {
         let Contender { party, losses, .. } = turn.contender;
         let inner = system::vfs().domain.begin_in_turn(turn, budget_of(party.user));
         let transaction = Arc::new(Transaction {
-            scope: Scope::new(inner.clone(), durable),
+            vfs_tx: VfsTransaction::new(inner.clone(), durable),
             flags,
             roster: SpinLock::default(),
             hooks: SpinLock::default(),
@@ -152,7 +152,7 @@ impl Caller {
         let site = (self.registers.rip, self.registers.rsp);
         let retries = &mut self.history.retries;
         retries.drain(..retries.len().saturating_sub(MAX_REMEMBERED_RETRIES));
-        retries.extend(lost.scope.transaction.retry().map(|retry| PendingRetry { site, retry }));
+        retries.extend(lost.vfs_tx.transaction.retry().map(|retry| PendingRetry { site, retry }));
         self.repeat_call(SYS_XBEGIN.into());
     }
 }

@@ -44,7 +44,7 @@ impl Caller {
         let own = self.membership.as_ref().ok_or(Errno::EINVAL)?;
         // Set apart from the abort, so that it stands even if a conflict gets there first.
         own.transaction.roster.lock().forbids_retry |= !may_retry;
-        own.transaction.scope.transaction.abort(Abort::new(Cause::Requested, self.process.pid));
+        own.transaction.vfs_tx.transaction.abort(Abort::new(Cause::Requested, self.process.pid));
         self.leave_aborted(Ok(0))
     }
 
@@ -73,7 +73,7 @@ impl Caller {
             roster.is_closed.then_some(())
         };
         self.wait(&transaction.progress, None, all_have_ended).map_err(|_| Errno::RESTART)?;
-        let outcome = system::vfs().commit(&transaction.scope);
+        let outcome = system::vfs().commit(&transaction.vfs_tx);
         if !transaction.is_aborted() {
             transaction.settle(true);
         }
@@ -134,7 +134,7 @@ impl Caller {
         }
         self.thread.set_transaction(0);
 
-        let Some(reason) = transaction.scope.transaction.abort_reason() else { return };
+        let Some(reason) = transaction.vfs_tx.transaction.abort_reason() else { return };
         self.history.last_abort = Some((reason.clone(), transaction.consumed_input.load(Relaxed)));
         match checkpoint {
             Some(checkpoint) => {
@@ -159,7 +159,7 @@ impl Caller {
             return Some(transaction);
         }
         own.checkpoint = None;
-        transaction.scope.transaction.abort(Abort::new(Cause::OwnerDied, self.process.pid));
+        transaction.vfs_tx.transaction.abort(Abort::new(Cause::OwnerDied, self.process.pid));
         self.roll_back();
         None
     }
@@ -173,7 +173,7 @@ impl Transaction {
             roster.is_closed = true;
             (roster.members.len() == 1).then_some(roster.has_children)
         });
-        system::vfs().roll_back(&self.scope);
+        system::vfs().roll_back(&self.vfs_tx);
         if has_children {
             children::forget_born_in(self.id());
         }

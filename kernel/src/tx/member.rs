@@ -103,7 +103,7 @@ impl Caller {
         let Some(Membership { transaction, is_cancelled, .. }) = &self.membership else { return false };
         let is_listed = || transaction.live.lock().iter().any(|live| Ref::ptr_eq(live, &file.handle));
         transaction.flags.contains(Flags::LIVE_STDIO) && file.is_terminal()
-            || if *is_cancelled { is_listed() } else { transaction.scope.is_outside(&file.handle) }
+            || if *is_cancelled { is_listed() } else { transaction.vfs_tx.is_outside(&file.handle) }
     }
 
     /// Gives the caller a table of descriptors that it shares with nobody.
@@ -135,7 +135,7 @@ impl Caller {
         }
         if !transaction.flags.contains(Flags::ERROR_UNSUPPORTED) {
             let reason = Abort { subject: call.into(), ..Abort::new(Cause::Unsupported, self.process.pid) };
-            transaction.scope.transaction.abort(reason);
+            transaction.vfs_tx.transaction.abort(reason);
         }
         Err(Errno::ENOTXSUPPORT)
     }
@@ -155,7 +155,7 @@ impl Caller {
 
     pub fn transaction_status(&self) -> Status {
         let Some(Membership { transaction, depth, .. }) = &self.membership else { return Status::default() };
-        let inner = &transaction.scope.transaction;
+        let inner = &transaction.vfs_tx.transaction;
         Status {
             id: inner.id,
             flags: transaction.flags.bits(),
@@ -187,7 +187,7 @@ impl Caller {
         crate::process::table::process(pid).ok_or(Errno::ESRCH)?;
         let invited = &mut transaction.roster.lock().invited;
         if !invited.contains(&pid) {
-            transaction.scope.transaction.charge(2 * size_of::<Pid>())?;
+            transaction.vfs_tx.transaction.charge(2 * size_of::<Pid>())?;
             invited.push(pid);
         }
         Ok(())

@@ -20,7 +20,7 @@ use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use escrow_abi::tx::Flags;
 use escrow_sync::{PAGE_SIZE, Ref, SpinLock, WaitQueue, cond_resched};
 use escrow_txn::{Members, Party};
-use escrow_vfs::{Inode, Scope};
+use escrow_vfs::{Inode, VfsTransaction};
 pub use member::{History, Membership};
 
 use crate::Result;
@@ -32,7 +32,7 @@ const BYTES_PER_HOOK: usize = 48;
 static OPEN: SpinLock<BTreeMap<u64, Arc<Transaction>>> = SpinLock::new(BTreeMap::new());
 
 pub struct Transaction {
-    pub scope: Scope,
+    pub vfs_tx: VfsTransaction,
     pub flags: Flags,
     roster: SpinLock<Roster>,
     hooks: SpinLock<Vec<Hook>>,
@@ -90,20 +90,20 @@ pub fn find(id: u64) -> Option<Arc<Transaction>> {
 impl Transaction {
     #[inline]
     pub fn id(&self) -> u64 {
-        self.scope.transaction.id
+        self.vfs_tx.transaction.id
     }
 
     #[inline]
     pub fn is_aborted(&self) -> bool {
-        self.scope.transaction.is_aborted()
+        self.vfs_tx.transaction.is_aborted()
     }
 
     pub fn owner_pid(&self) -> Pid {
-        self.scope.transaction.contender.party.pid
+        self.vfs_tx.transaction.contender.party.pid
     }
 
     pub fn pinned_pages(&self) -> usize {
-        self.scope.transaction.size().1 / PAGE_SIZE
+        self.vfs_tx.transaction.size().1 / PAGE_SIZE
     }
 
     /// Those that have not ended.
@@ -113,7 +113,7 @@ impl Transaction {
 
     /// Has `hook` told the outcome. After an abort hooks run last first. `ENOMEM` past the user's budget.
     pub fn at_end(&self, hook: impl FnOnce(bool) + Send + 'static) -> Result<()> {
-        self.scope.transaction.charge(BYTES_PER_HOOK + size_of_val(&hook))?;
+        self.vfs_tx.transaction.charge(BYTES_PER_HOOK + size_of_val(&hook))?;
         self.at_end_regardless(hook);
         Ok(())
     }
@@ -132,8 +132,8 @@ impl Transaction {
     }
 
     pub fn keep_outside(&self, inode: &Ref<Inode>) -> Result<()> {
-        if !self.scope.is_outside(inode) {
-            self.scope.keep_outside(inode)?;
+        if !self.vfs_tx.is_outside(inode) {
+            self.vfs_tx.keep_outside(inode)?;
             self.live.lock().push(inode.clone());
         }
         Ok(())

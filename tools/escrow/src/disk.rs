@@ -7,7 +7,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use escrow_abi::Errno;
-use escrow_store::{BlockDevice, Transfer};
+use escrow_fs_api::{BlockDevice, Transfer};
 use escrow_sync::PAGE_SIZE;
 
 /// An image that no other run can write, nor read if this one writes, for as long as the value lives.

@@ -14,11 +14,11 @@ use std::sync::{Arc, Mutex};
 use std::time::SystemTime;
 
 use anyhow::{Context, Result, bail, ensure};
+use escrow_fs_api::{Attributes, DiskId, FileSystem, Ino, Kind, PersistentMemory, Timestamp, Unsettled};
 use escrow_fs_pmem::{MountError, Pmem};
 use escrow_host::fsck::Damage;
 use escrow_host::sparse;
 use escrow_host::tree::{Node, Tree};
-use escrow_store::{Attributes, DiskId, Ino, Kind, PersistentMemory, Store, Timestamp, Unsettled};
 use escrow_sync::{PAGE_SIZE, Page};
 
 use crate::disk::Claim;
@@ -145,7 +145,7 @@ impl Inspected {
         let (page, mut bytes) = ([Page::unfilled().ok().context("out of memory")?], [0; PAGE_SIZE]);
         let mut start = 0;
         while start != u64::MAX {
-            let (is_hole, end) = self.fs.stretch_at(ino, start)?;
+            let (is_hole, end) = self.fs.hole_or_data_at(ino, start)?;
             for index in (start..end).take_while(|_| !is_hole) {
                 self.fs.read_pages(ino, index, &page)?;
                 page[0].read(0, &mut bytes);

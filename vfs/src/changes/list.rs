@@ -2,7 +2,7 @@
 
 use alloc::vec::Vec;
 
-use escrow_store::Kind;
+use escrow_fs_api::Kind;
 use escrow_sync::cond_resched;
 
 use super::meter::{Charge, Meter};

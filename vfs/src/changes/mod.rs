@@ -20,16 +20,16 @@ use meter::Meter;
 pub use paths::PathOrder;
 use paths::{Interner, PathId, Paths, ROOT};
 
-use crate::directory::{Binding, Entry};
+use crate::directory::{Binding, Dentry};
 use crate::inode::{Access, Xattrs};
-use crate::{Inode, Result, Scope};
+use crate::{Inode, Result, VfsTransaction};
 
 /// A name that an inode has lost or gained.
 struct Name {
     inode: Ref<Inode>,
     path: PathId,
     /// Equal for the old and new names of one dentry.
-    entry: u32,
+    dentry: u32,
 }
 
 impl Name {
@@ -55,7 +55,7 @@ struct Difference<'a> {
     records: Vec<Record>,
 }
 
-impl Scope {
+impl VfsTransaction {
     /// It is exact if no member is in a call. It calls `check` often, and gives up with its error. `ENOMEM` if
     /// the machine or the user's budget is short, and `ECANCELED` after an abort. The caller holds no lock.
     pub fn list_changes(&self, order: PathOrder, check: &dyn Fn() -> Result<()>) -> Result<ChangeList> {
@@ -90,8 +90,8 @@ fn objects_where<O: Object>(
     Ok(wanted)
 }
 
-fn bound_inode(entry: &Entry, view: Option<&Transaction>) -> Option<Ref<Inode>> {
-    match entry.binding.glance(view) {
+fn bound_inode(dentry: &Dentry, view: Option<&Transaction>) -> Option<Ref<Inode>> {
+    match dentry.binding.glance(view) {
         Binding::Inode(inode) => Some(inode),
         _ => None,
     }
@@ -107,8 +107,8 @@ impl<'a> Difference<'a> {
         let mut inodes =
             objects_where(meter, transaction, |inode: &Inode| inode.is_modified_by(transaction))?;
         meter.sort_by_key(&mut inodes, Ref::as_ptr)?;
-        let entries = objects_where(meter, transaction, |entry: &Entry| {
-            match (bound_inode(entry, None), bound_inode(entry, own)) {
+        let dentries = objects_where(meter, transaction, |dentry: &Dentry| {
+            match (bound_inode(dentry, None), bound_inode(dentry, own)) {
                 (Some(old), Some(new)) if Ref::ptr_eq(&old, &new) => {
                     inodes.binary_search_by_key(&Ref::as_ptr(&new), Ref::as_ptr).is_ok()
                 }
@@ -116,7 +116,7 @@ impl<'a> Difference<'a> {
             }
         })?;
 
-        let mut interner = Interner::new(meter, entries.len().max(inodes.len()))?;
+        let mut interner = Interner::new(meter, dentries.len().max(inodes.len()))?;
         let mut this =
             Self { meter, lost: Vec::new(), gained: Vec::new(), modified: Vec::new(), records: Vec::new() };
         for inode in &inodes {
@@ -124,11 +124,11 @@ impl<'a> Difference<'a> {
             meter.push(&mut this.modified, Modified { inode: inode.clone(), last_name, is_listed: false })?;
         }
         meter.free(inodes);
-        for (index, entry) in (0..).zip(&entries) {
+        for (index, dentry) in (0..).zip(&dentries) {
             let mut name = |view| {
                 let with_path =
-                    |inode| Ok(Name { inode, path: interner.of_entry(entry, view)?, entry: index });
-                bound_inode(entry, view).map::<Result<_>, _>(with_path).transpose()
+                    |inode| Ok(Name { inode, path: interner.of_dentry(dentry, view)?, dentry: index });
+                bound_inode(dentry, view).map::<Result<_>, _>(with_path).transpose()
             };
             match (name(None)?, name(own)?) {
                 (Some(old), Some(new)) if Ref::ptr_eq(&old.inode, &new.inode) => {
@@ -140,7 +140,7 @@ impl<'a> Difference<'a> {
                 }
             }
         }
-        meter.free(entries);
+        meter.free(dentries);
         Ok((this, interner.finish()))
     }
 
@@ -177,7 +177,7 @@ impl<'a> Difference<'a> {
             it.effect != Effect::Renamed || it.path != it.to || has_moved(it.path)
         })?;
         let place = |name: &Name| {
-            (if has_moved(name.path) { Err(name.entry) } else { Ok(name.path) }, name.inode.kind as u8)
+            (if has_moved(name.path) { Err(name.dentry) } else { Ok(name.path) }, name.inode.kind as u8)
         };
         self.take_pairs(&ranks, place, |this, _, new| {
             meter.push(&mut this.records, new.record(Effect::Modified))
@@ -253,7 +253,7 @@ impl Inode {
             || sorted(self.xattrs.glance(None)) != sorted(self.xattrs.glance(own))
             || self
                 .content
-                .with_shadow(own, |content, draft| draft.is_some_and(|own| own.0.differs_from(content)))
+                .with_shadow(own, |content, shadow| shadow.is_some_and(|own| own.0.differs_from(content)))
             || self.times.with_shadow(own, |times, touch| {
                 touch.is_some_and(|(touch, _)| {
                     touch.explicit && touch.modified.is_some_and(|to| to != times.with(None).modified)

@@ -11,7 +11,7 @@ use escrow_txn::Transaction;
 use hashbrown::{DefaultHashBuilder, HashTable};
 
 use super::meter::Meter;
-use crate::directory::Entry;
+use crate::directory::Dentry;
 use crate::{Inode, Result};
 
 /// Always greater than its parent's.
@@ -252,18 +252,18 @@ impl<'a> Interner<'a> {
     }
 
     /// In the tree that `view` sees.
-    pub fn of_entry(&mut self, entry: &Entry, view: Option<&Transaction>) -> Result<PathId> {
-        let dir = self.of_directory(&entry.dir, view)?;
-        self.join(dir, &entry.name)
+    pub fn of_dentry(&mut self, dentry: &Dentry, view: Option<&Transaction>) -> Result<PathId> {
+        let dir = self.of_directory(&dentry.dir, view)?;
+        self.join(dir, &dentry.name)
     }
 
     pub fn of_inode(&mut self, inode: &Inode, view: Option<&Transaction>) -> Result<PathId> {
-        let place = inode.place.glance(view);
-        if inode.mount.is_system_root(inode) || place.parent.is_gone() {
+        let location = inode.location.glance(view);
+        if inode.sb.is_system_root(inode) || location.parent.is_gone() {
             return Ok(ROOT);
         }
-        let dir = self.of_directory(&place.parent, view)?;
-        self.join(dir, &place.name)
+        let dir = self.of_directory(&location.parent, view)?;
+        self.join(dir, &location.name)
     }
 
     fn of_directory(&mut self, start: &Weak<Inode>, view: Option<&Transaction>) -> Result<PathId> {
@@ -274,16 +274,16 @@ impl<'a> Interner<'a> {
             if let Some(known) = self.directories.items.find(self.hasher.hash_one(dir.as_ptr()), is_it) {
                 break known.path;
             }
-            let place =
-                dir.upgrade().filter(|dir| !dir.mount.is_system_root(dir)).map(|dir| dir.place.glance(view));
-            let Some(place) = place.filter(|place| !place.parent.is_gone()) else { break ROOT };
+            let location =
+                dir.upgrade().filter(|dir| !dir.sb.is_system_root(dir)).map(|dir| dir.location.glance(view));
+            let Some(location) = location.filter(|location| !location.parent.is_gone()) else { break ROOT };
             // A climb that races with renames can go in a circle, and then starts again.
             if unknown.get(unknown.len() / 2).is_some_and(|(passed, _)| passed.ptr_eq(&dir)) {
                 unknown.clear();
                 dir = start.clone();
                 continue;
             }
-            self.meter.push(&mut unknown, (core::mem::replace(&mut dir, place.parent), place.name))?;
+            self.meter.push(&mut unknown, (core::mem::replace(&mut dir, location.parent), location.name))?;
         };
         while let Some((inode, name)) = unknown.pop() {
             path = self.join(path, &name)?;

@@ -1,22 +1,22 @@
-//! Finding a name: in the name table, or failing that on the disk.
+//! Finding a name: in the dcache, or failing that on the disk.
 
 use core::ops::ControlFlow;
 use core::sync::atomic::Ordering::SeqCst;
 
 use escrow_abi::Errno;
-use escrow_store::{Ino, Kind};
+use escrow_fs_api::{Ino, Kind};
 use escrow_sync::{Ref, memory};
 use escrow_txn::{Call, Error, Result};
 
-use super::{Binding, Census, Cursor, Directory, Entry, Sweep};
-use crate::inode::Place;
-use crate::names::{Key, Record, Target, Update};
+use super::{Binding, Cursor, Dentry, DentryCounts, Directory, Sweep};
+use crate::dcache::{Key, Record, Target, Update};
+use crate::inode::Location;
 use crate::{Inode, Vfs};
 
 /// What a name stands for.
 pub(crate) struct Bound {
     /// Always there if it was asked for.
-    pub entry: Option<Ref<Entry>>,
+    pub dentry: Option<Ref<Dentry>>,
     pub inode: Option<Ref<Inode>>,
     pub is_mounted: bool,
 }
@@ -30,30 +30,30 @@ impl Vfs {
         dir: &Ref<Inode>,
         directory: &Directory,
         name: &[u8],
-        wants_entry: bool,
+        wants_dentry: bool,
     ) -> Result<Bound> {
-        let key = self.names.key(dir, name);
+        let key = self.dcache.key(dir, name);
         if call.transaction().is_none() {
             call.depend_on_stripe(key.hash.stripe());
-            let seen = self.names.find(&key, |record: &Record| {
-                let entry = if wants_entry { record.entry.upgrade() } else { None };
+            let seen = self.dcache.find(&key, |record: &Record| {
+                let dentry = if wants_dentry { record.dentry.upgrade() } else { None };
                 match &record.target {
-                    Target::Absent => (true, Bound { entry, inode: None, is_mounted: false }),
-                    Target::Unloaded => (false, Bound { entry, inode: None, is_mounted: false }),
+                    Target::Absent => (true, Bound { dentry, inode: None, is_mounted: false }),
+                    Target::Unloaded => (false, Bound { dentry, inode: None, is_mounted: false }),
                     &Target::Inode { ref inode, is_mounted } => {
                         let inode = inode.upgrade();
-                        (inode.is_some(), Bound { entry, inode, is_mounted })
+                        (inode.is_some(), Bound { dentry, inode, is_mounted })
                     }
                 }
             });
-            if let Some((true, bound)) = seen.filter(|(_, bound)| bound.entry.is_some() == wants_entry) {
+            if let Some((true, bound)) = seen.filter(|(_, bound)| bound.dentry.is_some() == wants_dentry) {
                 return Ok(bound);
             }
         }
-        self.look_up_by_entry(call, dir, directory, &key, name)
+        self.look_up_by_dentry(call, dir, directory, &key, name)
     }
 
-    fn look_up_by_entry(
+    fn look_up_by_dentry(
         &self,
         call: &mut Call<'_>,
         dir: &Ref<Inode>,
@@ -61,74 +61,74 @@ impl Vfs {
         key: &Key<'_>,
         name: &[u8],
     ) -> Result<Bound> {
-        let entry = match self.cached_entry(key) {
-            Some(entry) if call.transaction().is_none() => self.undivert(entry),
-            Some(entry) => entry,
-            None => self.load_entry(dir, directory, name)?,
+        let dentry = match self.cached_dentry(key) {
+            Some(dentry) if call.transaction().is_none() => self.undivert(dentry),
+            Some(dentry) => dentry,
+            None => self.load_dentry(dir, directory, name)?,
         };
-        let (inode, is_mounted) = match call.get(&entry)? {
+        let (inode, is_mounted) = match call.get(&dentry)? {
             Binding::Absent => (None, false),
             Binding::Inode(inode) => (Some(inode), false),
             Binding::Mounted { root, .. } => (Some(root), true),
-            Binding::Stored(ino, kind) => (Some(self.load_bound(call, dir, &entry, ino, kind)?), false),
+            Binding::Stored(ino, kind) => (Some(self.load_bound(call, dir, &dentry, ino, kind)?), false),
         };
-        Ok(Bound { entry: Some(entry), inode, is_mounted })
+        Ok(Bound { dentry: Some(dentry), inode, is_mounted })
     }
 
     /// Has the table answer for a name again, once the commit that diverted its lookups has tidied up.
-    fn undivert(&self, entry: Ref<Entry>) -> Ref<Entry> {
-        // Under the entry's lock, so that it precedes in the log any later change.
+    fn undivert(&self, dentry: Ref<Dentry>) -> Ref<Dentry> {
+        // Under the dentry's lock, so that it precedes in the log any later change.
         if let Some(binding) =
-            entry.binding.unmarked().filter(|binding| !matches!(**binding, Binding::Stored(..)))
+            dentry.binding.unmarked().filter(|binding| !matches!(**binding, Binding::Stored(..)))
         {
-            self.names.update(Update::bind(&entry, &binding));
+            self.dcache.update(Update::bind(&dentry, &binding));
         }
-        entry
+        dentry
     }
 
     #[inline]
-    pub(super) fn cached_entry(&self, key: &Key<'_>) -> Option<Ref<Entry>> {
-        self.names.find(key, |record| record.entry.upgrade())?
+    pub(super) fn cached_dentry(&self, key: &Key<'_>) -> Option<Ref<Dentry>> {
+        self.dcache.find(key, |record| record.dentry.upgrade())?
     }
 
-    fn load_entry(&self, dir: &Ref<Inode>, directory: &Directory, name: &[u8]) -> Result<Ref<Entry>> {
+    fn load_dentry(&self, dir: &Ref<Inode>, directory: &Directory, name: &[u8]) -> Result<Ref<Dentry>> {
         let evictions = self.evictions.load(SeqCst);
-        if directory.census.lock().is_crowded() {
+        if directory.dentry_counts.lock().is_crowded() {
             self.sweep(directory, Sweep::Crowded);
             return Err(Error::Stale);
         }
-        memory::require(Entry::BYTES)?;
+        memory::require(Dentry::BYTES)?;
         let stored =
-            if directory.is_complete.load(SeqCst) { None } else { dir.mount.store.lookup(dir.ino, name)? };
-        let mut census = directory.census.lock();
+            if directory.is_complete.load(SeqCst) { None } else { dir.sb.fs.lookup(dir.ino, name)? };
+        let mut dentry_counts = directory.dentry_counts.lock();
         self.require_no_eviction_since(evictions)?;
-        Ok(self.get_or_insert(dir, directory, &mut census, name, stored))
+        Ok(self.get_or_insert(dir, directory, &mut dentry_counts, name, stored))
     }
 
     /// Brings every stored name into the table.
-    pub(crate) fn load_entries(&self, dir: &Ref<Inode>, directory: &Directory) -> Result<()> {
+    pub(crate) fn load_dentries(&self, dir: &Ref<Inode>, directory: &Directory) -> Result<()> {
         let evictions = self.evictions.load(SeqCst);
         if directory.is_complete.load(SeqCst) {
             return Ok(());
         }
         let load = |name: &[u8], ino, kind| {
-            memory::require(Entry::BYTES)?;
-            let mut census = directory.census.lock();
+            memory::require(Dentry::BYTES)?;
+            let mut dentry_counts = directory.dentry_counts.lock();
             self.require_no_eviction_since(evictions)?;
-            self.get_or_insert(dir, directory, &mut census, name, Some((ino, kind)));
+            self.get_or_insert(dir, directory, &mut dentry_counts, name, Some((ino, kind)));
             Ok(())
         };
         let mut outcome: Result<()> = Ok(());
-        dir.mount.store.list(dir.ino, &mut |name, ino, kind| {
+        dir.sb.fs.list(dir.ino, &mut |name, ino, kind| {
             outcome = load(name, ino, kind);
             if outcome.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
         })?;
         outcome.and_then(|()| self.mark_complete(directory, evictions))
     }
 
-    /// Every stored name has been seen to have an entry, since the count of evictions was read.
+    /// Every stored name has been seen to have a dentry, since the count of evictions was read.
     fn mark_complete(&self, directory: &Directory, evictions: u64) -> Result<()> {
-        let _no_sweep = directory.census.lock();
+        let _no_sweep = directory.dentry_counts.lock();
         self.require_no_eviction_since(evictions).map(|()| directory.is_complete.store(true, SeqCst))
     }
 
@@ -143,12 +143,12 @@ impl Vfs {
         let stop_if = |exists| if exists { ControlFlow::Break(()) } else { ControlFlow::Continue(()) };
         let (evictions, is_complete) = (self.evictions.load(SeqCst), directory.is_complete());
         let cached = directory
-            .scan(&mut Cursor::default(), |_, entry| stop_if(entry.visible_to(transaction).is_some()));
+            .scan(&mut Cursor::default(), |_, dentry| stop_if(dentry.visible_to(transaction).is_some()));
         let mut exists = cached.is_break();
         if !exists && !is_complete {
-            dir.mount.store.list(dir.ino, &mut |name, _, _| {
-                let entry = self.cached_entry(&self.names.key(dir, name));
-                exists = entry.is_none_or(|entry| entry.visible_to(transaction).is_some());
+            dir.sb.fs.list(dir.ino, &mut |name, _, _| {
+                let dentry = self.cached_dentry(&self.dcache.key(dir, name));
+                exists = dentry.is_none_or(|dentry| dentry.visible_to(transaction).is_some());
                 stop_if(exists)
             })?;
             if !exists {
@@ -163,20 +163,20 @@ impl Vfs {
         &self,
         dir: &Ref<Inode>,
         directory: &Directory,
-        census: &mut Census,
+        dentry_counts: &mut DentryCounts,
         name: &[u8],
         stored: Option<(Ino, Kind)>,
-    ) -> Ref<Entry> {
-        let key = self.names.key(dir, name);
-        self.cached_entry(&key).unwrap_or_else(|| {
+    ) -> Ref<Dentry> {
+        let key = self.dcache.key(dir, name);
+        self.cached_dentry(&key).unwrap_or_else(|| {
             let binding = stored.map_or(Binding::Absent, |(ino, kind)| Binding::Stored(ino, kind));
-            let entry = Ref::new(Entry::new(dir, name, key.hash, binding.clone()));
+            let dentry = Ref::new(Dentry::new(dir, name, key.hash, binding.clone()));
             // It is on a list before anyone can find it and move it.
-            directory.entries.write(|section| section.put(&entry, binding.list()));
-            self.names.update(Update::add(&entry, &binding));
-            census.entries += 1;
+            directory.dentries.write(|section| section.put(&dentry, binding.list()));
+            self.dcache.update(Update::add(&dentry, &binding));
+            dentry_counts.dentries += 1;
             self.shrinker.note_evictable(1);
-            entry
+            dentry
         })
     }
 
@@ -184,27 +184,27 @@ impl Vfs {
         &self,
         call: &Call<'_>,
         dir: &Ref<Inode>,
-        entry: &Ref<Entry>,
+        dentry: &Ref<Dentry>,
         ino: Ino,
         kind: Kind,
     ) -> Result<Ref<Inode>> {
-        let inode = self.load_inode(call, &dir.mount, ino, entry.place())?;
-        let is_here = |place: &mut Place| {
+        let inode = self.load_inode(call, &dir.sb, ino, dentry.location())?;
+        let is_here = |location: &mut Location| {
             // Someone may have held it while it and its parent were evicted.
-            if place.parent.is_gone() && place.name == entry.name {
-                place.parent = entry.dir.clone();
+            if location.parent.is_gone() && location.name == dentry.name {
+                location.parent = dentry.dir.clone();
             }
-            place.parent.ptr_eq(&entry.dir) && place.name == entry.name
+            location.parent.ptr_eq(&dentry.dir) && location.name == dentry.name
         };
         // A directory with two names would put a cycle in the tree.
-        if inode.kind != kind || inode.is_directory() && !inode.place.with_committed(is_here) {
+        if inode.kind != kind || inode.is_directory() && !inode.location.with_committed(is_here) {
             return Err(Errno::EUCLEAN.into());
         }
-        entry.binding.with_committed(|binding| {
+        dentry.binding.with_committed(|binding| {
             if matches!(binding, Binding::Stored(stored, _) if *stored == ino) {
                 *binding = Binding::Inode(inode.clone());
-                // Under the entry's lock, so that it precedes in the log any later change.
-                self.names.update(Update::bind(entry, binding));
+                // Under the dentry's lock, so that it precedes in the log any later change.
+                self.dcache.update(Update::bind(dentry, binding));
             }
         });
         Ok(inode)

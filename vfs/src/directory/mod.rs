@@ -1,8 +1,8 @@
-//! A directory's entries, each versioned alone.
+//! A directory's dentries, each versioned alone.
 //!
-//! An entry stands for a name whether or not the name exists, so a failed lookup has something to mark.
-//! An entry that is in memory overrides the disk, and stays there for as long as the two differ. It is found
-//! through the name table, and is held by one of its directory's two lists.
+//! A dentry stands for a name whether or not the name exists, so a failed lookup has something to mark.
+//! A dentry that is in memory overrides the disk, and stays there for as long as the two differ. It is found
+//! through the dcache, and is held by one of its directory's two lists.
 
 mod bind;
 mod lookup;
@@ -15,18 +15,18 @@ use alloc::vec::Vec;
 use core::ops::ControlFlow;
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
-use escrow_store::{Ino, Kind};
+use escrow_fs_api::{Ino, Kind};
 use escrow_sync::{Link, Lists, Ref, SpinLock, Weak, cond_resched};
 use escrow_txn::{Has, Object, StripeId, Transaction, Value, Versioned};
 pub(crate) use sweep::Sweep;
 pub(crate) use window::{FIRST_HASHED_POSITION, Windows};
 
 use crate::Inode;
-use crate::inode::{Place, Uses};
-use crate::names::NameHash;
+use crate::dcache::NameHash;
+use crate::inode::{Location, Uses};
 use crate::writeback::DirtyTag;
 
-/// The list of the names that exist, or did in some transaction. An entry keeps its position there, so a
+/// The list of the names that exist, or did in some transaction. A dentry keeps its position there, so a
 /// listing in progress survives any change.
 const NAMED: usize = 0;
 /// The list of the others.
@@ -35,17 +35,17 @@ const VACANT: usize = 1;
 const FIRST_POSITION: u64 = 2;
 /// A directory is swept for absent names each time it has doubled, from this size on.
 const FIRST_SWEEP: usize = 1024;
-/// The entries that a scan looks at between two preemption points.
+/// The dentries that a scan looks at between two preemption points.
 const STEP: usize = 256;
 
 pub(crate) struct Directory {
-    entries: Lists<Entry, 2>,
-    /// Every stored name has an entry.
+    dentries: Lists<Dentry, 2>,
+    /// Every stored name has a dentry.
     is_complete: AtomicBool,
-    /// Held while an entry comes or goes. Lookups and listings do without.
-    census: SpinLock<Census>,
+    /// Held while a dentry comes or goes. Lookups and listings do without.
+    dentry_counts: SpinLock<DentryCounts>,
     /// Where the last listing stopped, which is where the next is likely to start.
-    bookmark: SpinLock<Weak<Entry>>,
+    bookmark: SpinLock<Weak<Dentry>>,
     /// The open files that have listed it by rank, and the first rank that none has reached.
     pub listers: Uses,
     listed_up_to: AtomicU64,
@@ -55,17 +55,17 @@ pub(crate) struct Directory {
 #[derive(Default)]
 pub(crate) struct Cursor {
     rank: u64,
-    /// An entry before that, to save a search.
-    hint: Option<Ref<Entry>>,
+    /// A dentry before that, to save a search.
+    hint: Option<Ref<Dentry>>,
 }
 
 #[derive(Default)]
-struct Census {
-    entries: usize,
-    entries_after_sweep: usize,
+struct DentryCounts {
+    dentries: usize,
+    dentries_after_sweep: usize,
 }
 
-pub(crate) struct Entry {
+pub(crate) struct Dentry {
     pub dir: Weak<Inode>,
     pub name: Arc<[u8]>,
     pub hash: NameHash,
@@ -75,10 +75,10 @@ pub(crate) struct Entry {
     pub stored_ino: AtomicU64,
     pub dirty: DirtyTag,
     /// The generation or transaction that has reserved room to store it.
-    pub paid_by: AtomicU64,
+    pub reserved_by: AtomicU64,
 }
 
-escrow_sync::linked!(Entry, link);
+escrow_sync::linked!(Dentry, link);
 
 #[derive(Clone)]
 pub(crate) enum Binding {
@@ -117,8 +117,8 @@ impl Binding {
     }
 }
 
-impl Entry {
-    /// The memory that one takes with a short name, and with its records in the name table.
+impl Dentry {
+    /// The memory that one takes with a short name, and with its records in the dcache.
     pub const BYTES: usize = size_of::<Self>() + 176;
 
     /// For a name as it is on the disk.
@@ -131,7 +131,7 @@ impl Entry {
             stored_ino: AtomicU64::new(binding.storable().map_or(0, |(ino, _)| ino)),
             binding: Versioned::new(binding),
             dirty: DirtyTag::default(),
-            paid_by: AtomicU64::new(u64::MAX),
+            reserved_by: AtomicU64::new(u64::MAX),
         }
     }
 
@@ -141,12 +141,12 @@ impl Entry {
         self.binding.view(transaction, |committed, own| own.unwrap_or(committed).visible())
     }
 
-    pub fn place(&self) -> Place {
-        Place { parent: self.dir.clone(), name: self.name.clone() }
+    pub fn location(&self) -> Location {
+        Location { parent: self.dir.clone(), name: self.name.clone() }
     }
 }
 
-impl Object for Entry {
+impl Object for Dentry {
     fn describe(&self) -> Vec<u8> {
         let mut path = self.dir.upgrade().map(|dir| dir.committed_path()).unwrap_or_default();
         if !path.ends_with(b"/") {
@@ -157,7 +157,7 @@ impl Object for Entry {
     }
 }
 
-impl Has<Binding> for Entry {
+impl Has<Binding> for Dentry {
     #[inline]
     fn versioned(&self) -> &Versioned<Binding> {
         &self.binding
@@ -178,16 +178,16 @@ impl Has<Binding> for Entry {
         Self::BYTES + 2 * self.name.len() + of_inode
     }
 
-    fn changed(entry: &Ref<Self>) {
-        if let Some(dir) = entry.dir.upgrade().filter(|dir| !dir.mount.is_volatile()) {
-            dir.mount.writeback.note_dirty(&entry.dirty, |dirty| dirty.entries.push(entry.clone()));
+    fn changed(dentry: &Ref<Self>) {
+        if let Some(dir) = dentry.dir.upgrade().filter(|dir| !dir.sb.is_volatile()) {
+            dir.sb.writeback.note_dirty(&dentry.dirty, |dirty| dirty.dentries.push(dentry.clone()));
         }
     }
 }
 
-impl Census {
+impl DentryCounts {
     fn is_crowded(&self) -> bool {
-        self.entries >= FIRST_SWEEP.max(2 * self.entries_after_sweep)
+        self.dentries >= FIRST_SWEEP.max(2 * self.dentries_after_sweep)
     }
 }
 
@@ -195,17 +195,17 @@ impl Directory {
     /// `is_complete` for a directory with nothing on the disk.
     pub fn new(is_complete: bool) -> Box<Self> {
         Box::new(Self {
-            entries: Lists::default(),
+            dentries: Lists::default(),
             is_complete: AtomicBool::new(is_complete),
-            census: SpinLock::default(),
+            dentry_counts: SpinLock::default(),
             bookmark: SpinLock::default(),
             listers: Uses::default(),
             listed_up_to: AtomicU64::new(0),
         })
     }
 
-    pub fn has_entries(&self) -> bool {
-        let snapshot = self.entries.read();
+    pub fn has_dentries(&self) -> bool {
+        let snapshot = self.dentries.read();
         !snapshot.is_empty(NAMED) || !snapshot.is_empty(VACANT)
     }
 
@@ -213,18 +213,18 @@ impl Directory {
         self.is_complete.load(SeqCst)
     }
 
-    /// Shows `visit` the entries that may exist, from position `start` on. It must not sleep.
+    /// Shows `visit` the dentries that may exist, from position `start` on. It must not sleep.
     pub fn visit_from(
         &self,
         start: u64,
-        mut visit: impl FnMut(u64, &Entry) -> ControlFlow<()>,
+        mut visit: impl FnMut(u64, &Dentry) -> ControlFlow<()>,
     ) -> ControlFlow<()> {
         let rank = start.saturating_sub(FIRST_POSITION);
         let mut cursor = Cursor { rank, hint: if rank == 0 { None } else { self.bookmark.lock().upgrade() } };
         let (mut last_taken, mut reached) = (Weak::default(), 0);
-        let stopped = self.scan(&mut cursor, |rank, entry| {
-            visit(rank + FIRST_POSITION, entry)
-                .map_continue(|()| (last_taken, reached) = (Ref::downgrade(entry), rank + 1))
+        let stopped = self.scan(&mut cursor, |rank, dentry| {
+            visit(rank + FIRST_POSITION, dentry)
+                .map_continue(|()| (last_taken, reached) = (Ref::downgrade(dentry), rank + 1))
         });
         if stopped.is_break() {
             *self.bookmark.lock() = last_taken;
@@ -235,11 +235,11 @@ impl Directory {
         stopped
     }
 
-    /// Shows `visit`, which must not sleep, the entries that may exist, with their ranks, until it breaks.
+    /// Shows `visit`, which must not sleep, the dentries that may exist, with their ranks, until it breaks.
     pub fn scan<B>(
         &self,
         cursor: &mut Cursor,
-        mut visit: impl FnMut(u64, &Ref<Entry>) -> ControlFlow<B>,
+        mut visit: impl FnMut(u64, &Ref<Dentry>) -> ControlFlow<B>,
     ) -> ControlFlow<B> {
         while let Some(outcome) = self.step(NAMED, cursor, &mut visit) {
             outcome?;
@@ -247,21 +247,21 @@ impl Directory {
         ControlFlow::Continue(())
     }
 
-    /// One step of a scan, which leaves `cursor` after the last entry shown. `None` if it reached the end.
+    /// One step of a scan, which leaves `cursor` after the last dentry shown. `None` if it reached the end.
     fn step<B>(
         &self,
         list: usize,
         cursor: &mut Cursor,
-        mut visit: impl FnMut(u64, &Ref<Entry>) -> ControlFlow<B>,
+        mut visit: impl FnMut(u64, &Ref<Dentry>) -> ControlFlow<B>,
     ) -> Option<ControlFlow<B>> {
         let (hint, mut left) = (cursor.hint.take(), STEP);
-        let stopped = self.entries.read().visit_from(list, cursor.rank, hint.as_ref(), |rank, entry| {
-            let outcome = visit(rank, entry);
+        let stopped = self.dentries.read().visit_from(list, cursor.rank, hint.as_ref(), |rank, dentry| {
+            let outcome = visit(rank, dentry);
             left -= 1;
             if outcome.is_continue() && left != 0 {
                 return ControlFlow::Continue(());
             }
-            *cursor = Cursor { rank: rank + 1, hint: Some(entry.clone()) };
+            *cursor = Cursor { rank: rank + 1, hint: Some(dentry.clone()) };
             ControlFlow::Break(outcome)
         });
         stopped.break_value().inspect(|_| cond_resched())

@@ -1,4 +1,4 @@
-//! Listing a directory that is too large to have an entry in memory for each name.
+//! Listing a directory that is too large to have a dentry in memory for each name.
 //!
 //! Such a listing goes in the order of the names' hashes, which are its positions. It reads the whole directory
 //! for each *window* of the next names that fit in memory. A window shows the names that existed when it was
@@ -143,9 +143,9 @@ impl Vfs {
             let first = window.names.partition_point(|name| name.0.position < next);
             for ByPosition(listed) in &window.names[first..] {
                 cond_resched();
-                let entry = self.cached_entry(&self.names.key(dir, &listed.name));
+                let dentry = self.cached_dentry(&self.dcache.key(dir, &listed.name));
                 let shown =
-                    entry.map_or(Some((listed.ino, listed.kind)), |entry| entry.visible_to(transaction));
+                    dentry.map_or(Some((listed.ino, listed.kind)), |dentry| dentry.visible_to(transaction));
                 if shown.is_some_and(|(ino, kind)| visit(Listed { ino, kind, ..listed.clone() }).is_break()) {
                     return Ok(ControlFlow::Break(()));
                 }
@@ -166,20 +166,20 @@ impl Vfs {
         let room = memory::total() / WINDOW_SHARE;
         memory::require(room)?;
         let mut lowest = Lowest { positions: start..END, names: BinaryHeap::new(), room, bytes: 0 };
-        dir.mount.store.list(dir.ino, &mut |name, ino, kind| {
-            let key = self.names.key(dir, name);
+        dir.sb.fs.list(dir.ino, &mut |name, ino, kind| {
+            let key = self.dcache.key(dir, name);
             let position = key.hash.position();
-            if lowest.positions.contains(&position) && self.cached_entry(&key).is_none() {
+            if lowest.positions.contains(&position) && self.cached_dentry(&key).is_none() {
                 lowest.add(Listed { position, name: name.into(), ino, kind });
             }
             ControlFlow::Continue(())
         })?;
-        _ = directory.scan(&mut Cursor::default(), |_, entry| {
-            let position = entry.hash.position();
+        _ = directory.scan(&mut Cursor::default(), |_, dentry| {
+            let position = dentry.hash.position();
             if lowest.positions.contains(&position)
-                && let Some((ino, kind)) = entry.visible_to(transaction)
+                && let Some((ino, kind)) = dentry.visible_to(transaction)
             {
-                lowest.add(Listed { position, name: entry.name.clone(), ino, kind });
+                lowest.add(Listed { position, name: dentry.name.clone(), ino, kind });
             }
             ControlFlow::<()>::Continue(())
         });

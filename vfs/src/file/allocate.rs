@@ -5,7 +5,7 @@
 use core::ops::Range;
 
 use escrow_abi::Errno;
-use escrow_store::Kind;
+use escrow_fs_api::Kind;
 use escrow_sync::{Ref, machine};
 use escrow_txn::{Call, Target};
 
@@ -13,7 +13,7 @@ use super::cache::Attempt;
 use super::content::END;
 use super::plan::{Extent, Fill, grow};
 use super::{Content, PAGE, pages_of, size_of};
-use crate::bill::Bill;
+use crate::reservation::MetadataReservation;
 use crate::{Context, Events, Inode, Result};
 
 /// The pages that get their blocks in one atomic step, and those after which memory is given back.
@@ -34,7 +34,7 @@ impl Context<'_> {
     /// For a file that is open for writing. After `ENOSPC` a first part of the range may have its blocks.
     pub fn allocate(&self, inode: &Ref<Inode>, how: Allocation, offset: u64, len: u64) -> Result<()> {
         let context = self.for_data_of(inode);
-        let end = offset.checked_add(len).filter(|&end| end <= inode.mount.limits.max_file_size);
+        let end = offset.checked_add(len).filter(|&end| end <= inode.sb.limits.max_file_size);
         let bytes = match inode.kind {
             _ if len == 0 => return Err(Errno::EINVAL),
             _ if inode.immutable || inode.append_only && how == Allocation::PunchHole => {
@@ -46,7 +46,7 @@ impl Context<'_> {
             _ => return Err(Errno::ENODEV),
         };
         match how {
-            Allocation::PunchHole if !inode.mount.store.can_punch_holes() => Err(Errno::EOPNOTSUPP),
+            Allocation::PunchHole if !inode.sb.fs.can_punch_holes() => Err(Errno::EOPNOTSUPP),
             Allocation::PunchHole => context.run_on_data(inode, |call| context.punch(call, inode, &bytes)),
             _ => context.give_blocks(inode, &bytes, how == Allocation::Extend),
         }
@@ -54,8 +54,8 @@ impl Context<'_> {
 
     fn give_blocks(&self, inode: &Ref<Inode>, bytes: &Range<u64>, extends: bool) -> Result<()> {
         let size = self.size_now(inode);
-        let (pages, statistics) = (pages_of(bytes), inode.mount.statistics());
-        if !extends && !inode.mount.is_volatile() && pages.end > size.div_ceil(PAGE) {
+        let (pages, statistics) = (pages_of(bytes), inode.sb.statistics());
+        if !extends && !inode.sb.is_volatile() && pages.end > size.div_ceil(PAGE) {
             return Err(Errno::EOPNOTSUPP);
         }
         if (bytes.end - bytes.start) / statistics.block_size > statistics.blocks {
@@ -75,9 +75,9 @@ impl Context<'_> {
     fn flush(&self, inode: &Inode) -> Result<()> {
         match self.changes() {
             _ if machine::get().interrupted() => return Err(Errno::RESTART),
-            _ if inode.mount.is_volatile() => return Ok(()),
-            Some(scope) => _ = self.vfs.stage(scope)?,
-            None => self.vfs.sync_file_system(&inode.mount),
+            _ if inode.sb.is_volatile() => return Ok(()),
+            Some(vfs_tx) => _ = self.vfs.stage(vfs_tx)?,
+            None => self.vfs.sync_file_system(&inode.sb),
         }
         inode.content.view(None, |content, _| content.set_recently_used(false));
         inode.evict_pages(usize::MAX);
@@ -97,7 +97,7 @@ impl Context<'_> {
         }
         let past_the_end = bytes.end > size;
         let extent = |_| {
-            let end = if extends || inode.mount.is_volatile() {
+            let end = if extends || inode.sb.is_volatile() {
                 bytes.end
             } else {
                 bytes.end.min(size.next_multiple_of(PAGE))
@@ -110,9 +110,9 @@ impl Context<'_> {
             Ok(plan) => plan,
             Err(miss) => return Ok(Err(miss)),
         };
-        let mut bill = Bill::new(self, &inode.mount)?;
-        bill.inode(inode);
-        let sealed = bill.seal(call)?;
+        let mut reservation = MetadataReservation::new(self, &inode.sb)?;
+        reservation.inode(inode);
+        let sealed = reservation.seal(call)?;
         let is_whole = self.carry_out(&sealed, inode, &mut plan, |plan, mut target| {
             let reached = plan.overwrite(&mut target, Fill::Same);
             let is_whole = reached == plan.bytes.end;
@@ -127,23 +127,23 @@ impl Context<'_> {
 
     /// The size at this moment, with no promise that it holds.
     pub(super) fn size_now(&self, inode: &Inode) -> u64 {
-        inode.content.view(self.changes().map(|scope| &*scope.transaction), size_of)
+        inode.content.view(self.changes().map(|vfs_tx| &*vfs_tx.transaction), size_of)
     }
 
     /// The size, with no mark: the claim that follows covers as much as depends on it.
     fn size_for(&self, call: &mut Call<'_>, inode: &Ref<Inode>) -> u64 {
-        call.peek(inode, |content: &Content, draft| size_of(content, draft))
+        call.peek(inode, |content: &Content, shadow| size_of(content, shadow))
     }
 
     fn has_blocks(&self, inode: &Inode, index: u64) -> Result<bool> {
-        let transaction = self.changes().map(|scope| &*scope.transaction);
-        let known = inode.content.with_shadow(transaction, |content, draft| match draft {
-            Some((draft, _)) if draft.pages.is_reserved(index) => Some(true),
-            Some((draft, _)) if draft.hides(index) => Some(false),
+        let transaction = self.changes().map(|vfs_tx| &*vfs_tx.transaction);
+        let known = inode.content.with_shadow(transaction, |content, shadow| match shadow {
+            Some((shadow, _)) if shadow.pages.is_reserved(index) => Some(true),
+            Some((shadow, _)) if shadow.hides(index) => Some(false),
             _ if content.cached.is_reserved(index) => Some(true),
             _ => (!content.is_stored(index)).then_some(false),
         });
-        known.map_or_else(|| inode.mount.store.is_allocated(inode.ino, index), Ok)
+        known.map_or_else(|| inode.sb.fs.is_allocated(inode.ino, index), Ok)
     }
 
     fn punch(&self, call: &mut Call<'_>, inode: &Ref<Inode>, bytes: &Range<u64>) -> Attempt<()> {
@@ -167,11 +167,11 @@ impl Context<'_> {
             (Ok(head), Ok(tail)) => (head, tail),
             (Err(miss), _) | (_, Err(miss)) => return Ok(Err(miss)),
         };
-        let mut bill = Bill::new(self, &inode.mount)?;
-        bill.inode(inode);
+        let mut reservation = MetadataReservation::new(self, &inode.sb)?;
+        reservation.inode(inode);
         // The map may have to split an extent.
-        bill.need.pages += u64::from(first < last);
-        let sealed = bill.seal(call)?;
+        reservation.counts.pages += u64::from(first < last);
+        let sealed = reservation.seal(call)?;
         self.carry_out(&sealed, inode, &mut head, |head, mut target| {
             head.zero_within_a_page(&mut target)?;
             tail.zero_within_a_page(&mut target)?;

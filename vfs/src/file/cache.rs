@@ -46,9 +46,9 @@ impl<'a> Context<'a> {
     }
 
     fn try_to_load(&self, inode: &Inode, index: u64, loaded: &mut Vec<Page>) -> Result<()> {
-        let transaction = self.changes().map(|scope| &*scope.transaction);
-        let (staged, count, generation) = inode.content.view(transaction, |content, draft| {
-            let staged = match content.locate(draft, index) {
+        let transaction = self.changes().map(|vfs_tx| &*vfs_tx.transaction);
+        let (staged, count, generation) = inode.content.view(transaction, |content, shadow| {
+            let staged = match content.locate(shadow, index) {
                 Located::Staged(staged) => Some(staged.clone()),
                 _ => None,
             };
@@ -67,7 +67,7 @@ impl<'a> Context<'a> {
         if pages.is_empty() {
             return if count == 0 { Ok(()) } else { Err(Errno::ENOMEM) };
         }
-        inode.mount.store.read_pages(inode.ino, index, &pages)?;
+        inode.sb.fs.read_pages(inode.ino, index, &pages)?;
         let fill = |content: &mut Content| {
             content.set_recently_used(true);
             for (index, page) in (index..).zip(&pages).filter(|_| content.generation == generation) {
@@ -79,7 +79,7 @@ impl<'a> Context<'a> {
             }
         };
         inode.content.fill_caches(fill, |_| ());
-        inode.mount.inodes.set_has_pages(inode, true);
+        inode.sb.inodes.set_has_pages(inode, true);
         loaded.extend(pages);
         Ok(())
     }
@@ -92,10 +92,10 @@ impl<'a> Context<'a> {
         loaded: &mut Vec<Page>,
     ) -> Result<()> {
         let page = Page::unfilled().map_err(|_| Errno::ENOMEM)?;
-        let outcome = inode.mount.store.read_staged(staged.ticket, &page);
+        let outcome = inode.sb.fs.read_staged(staged.ticket, &page);
         if outcome == Err(Errno::ESTALE) {
             // A commit has just used the ticket up, and its write-back is about to say so.
-            drop(inode.mount.writeback.lock.read());
+            drop(inode.sb.writeback.lock.read());
         }
         if staged.committed.load(SeqCst) {
             return Ok(());
@@ -109,10 +109,10 @@ impl<'a> Context<'a> {
                 set.note_recent(index);
             }
         };
-        inode.content.fill_caches(|content| fill(&mut content.cached), |draft| fill(&mut draft.pages));
+        inode.content.fill_caches(|content| fill(&mut content.cached), |shadow| fill(&mut shadow.pages));
         match self.changes() {
-            Some(scope) => scope.note_pages_to_stage(),
-            None => inode.mount.inodes.set_has_pages(inode, true),
+            Some(vfs_tx) => vfs_tx.note_pages_to_stage(),
+            None => inode.sb.inodes.set_has_pages(inode, true),
         }
         loaded.push(page);
         Ok(())

@@ -1,11 +1,11 @@
-//! A file's committed data, and a transaction's draft of it.
+//! A file's committed data, and a transaction's shadow of it.
 //!
 //! - The size is the byte at infinity. Whatever depends on it marks up to there, and whatever changes it
 //!   writes up to there, so sizes need no conflict rule of their own.
 //! - Bytes past the end, in the last page, are zeros.
 //! - A page that anyone else holds is replaced, not overwritten, so readers and disks get a stable copy.
 //!   Only stores through a shared mapping go in place.
-//! - A draft's page is complete. Where others change bytes of it that its owner has not marked, the
+//! - A shadow's page is complete. Where others change bytes of it that its owner has not marked, the
 //!   change is copied in, so a commit only ever swaps pages.
 
 use alloc::boxed::Box;
@@ -20,7 +20,7 @@ use escrow_txn::{ByteRanges, Payload, RangeSet, Shadows};
 
 use super::pages::{PAGES_AT_ONCE, PageSet, Slot, StagedPage};
 use super::{Mapper, PAGE, pages_of, part_of};
-use crate::{Inode, Mount, Scope};
+use crate::{Inode, Superblock, VfsTransaction};
 
 pub(super) const END: u64 = u64::MAX;
 /// The range to mark for the size alone.
@@ -52,7 +52,7 @@ pub(super) struct Punched {
     pub since_the_last_snapshot: RangeSet,
 }
 
-pub(crate) struct Draft {
+pub(crate) struct ContentShadow {
     pub(super) size: Option<u64>,
     pub(super) truncated_to: Option<u64>,
     /// Pages that are holes unless they are in `pages`.
@@ -75,10 +75,10 @@ pub(super) enum Located<'a> {
     Disk,
 }
 
-/// The size as the owner of `draft` sees it.
+/// The size as the owner of `shadow` sees it.
 #[inline]
-pub(crate) fn size_of(content: &Content, draft: Option<&Draft>) -> u64 {
-    draft.and_then(|draft| draft.size).unwrap_or(content.size)
+pub(crate) fn size_of(content: &Content, shadow: Option<&ContentShadow>) -> u64 {
+    shadow.and_then(|shadow| shadow.size).unwrap_or(content.size)
 }
 
 fn lower(limit: &mut Option<u64>, to: u64) {
@@ -86,10 +86,10 @@ fn lower(limit: &mut Option<u64>, to: u64) {
 }
 
 impl Content {
-    pub fn new(mount: Arc<Mount>, size: u64) -> Self {
+    pub fn new(sb: Arc<Superblock>, size: u64) -> Self {
         Self {
             size,
-            cached: PageSet::new(mount),
+            cached: PageSet::new(sb),
             stored_pages: size.div_ceil(PAGE),
             truncated_to: None,
             punched: None,
@@ -102,10 +102,10 @@ impl Content {
     }
 
     #[inline]
-    pub(super) fn locate<'a>(&'a self, draft: Option<&'a Draft>, index: u64) -> Located<'a> {
-        let slot = match draft.map(|draft| (draft.pages.slots.get(&index), draft)) {
+    pub(super) fn locate<'a>(&'a self, shadow: Option<&'a ContentShadow>, index: u64) -> Located<'a> {
+        let slot = match shadow.map(|shadow| (shadow.pages.slots.get(&index), shadow)) {
             Some((Some(slot), _)) => Some(slot),
-            Some((None, draft)) if draft.hides(index) => return Located::Hole,
+            Some((None, shadow)) if shadow.hides(index) => return Located::Hole,
             _ => self.cached.slots.get(&index),
         };
         match slot {
@@ -126,7 +126,7 @@ impl Content {
         self.unmap(pages.clone());
         self.cached.remove(pages.clone());
         self.generation += 1;
-        if !self.cached.room.mount.is_volatile() {
+        if !self.cached.reservation.sb.is_volatile() {
             let punched = self.punched.get_or_insert_default();
             punched.all.insert(pages.clone());
             punched.since_the_last_snapshot.insert(pages);
@@ -134,13 +134,13 @@ impl Content {
     }
 
     /// Pages that take space and that the disk does not count yet.
-    pub fn dirty_pages(&self, draft: Option<&Draft>) -> u64 {
-        self.cached.room.pages() + draft.map_or(0, |draft| draft.pages.room.pages())
+    pub fn dirty_pages(&self, shadow: Option<&ContentShadow>) -> u64 {
+        self.cached.reservation.pages() + shadow.map_or(0, |shadow| shadow.pages.reservation.pages())
     }
 
     /// Whether the disk's count of blocks is of data that is gone.
-    pub fn is_emptied(&self, draft: Option<&Draft>) -> bool {
-        self.truncated_to == Some(0) || draft.is_some_and(|draft| draft.truncated_to == Some(0))
+    pub fn is_emptied(&self, shadow: Option<&ContentShadow>) -> bool {
+        self.truncated_to == Some(0) || shadow.is_some_and(|shadow| shadow.truncated_to == Some(0))
     }
 
     /// Sets the size, and gives the pages that are cut off. The caller has zeroed the rest of the last page.
@@ -155,10 +155,10 @@ impl Content {
         self.cached.cut(size.div_ceil(PAGE))
     }
 
-    /// Copies committed `bytes` into a draft's pages. They are in memory, or else they are zeros: a staged
+    /// Copies committed `bytes` into a shadow's pages. They are in memory, or else they are zeros: a staged
     /// page belongs wholly to one transaction.
-    pub(super) fn patch(&self, draft: &Draft, bytes: &Range<u64>) {
-        for (&index, slot) in draft.pages.slots.range(pages_of(bytes)) {
+    pub(super) fn patch(&self, shadow: &ContentShadow, bytes: &Range<u64>) {
+        for (&index, slot) in shadow.pages.slots.range(pages_of(bytes)) {
             let (Some(page), part) = (&slot.page, part_of(index, bytes)) else { continue };
             match self.locate(None, index) {
                 Located::Memory(committed) => page.copy_from(part.start, committed, part),
@@ -197,15 +197,15 @@ impl Inode {
     /// Call it before a page of the file is put in a shared mapping.
     pub(super) fn will_be_mapped(inode: &Ref<Self>) {
         if !inode.content.view(None, |content, _| content.was_mapped) {
-            let list = |draft: &mut Draft| {
-                draft.mapped_files.iter().for_each(|list| list.lock().push(Ref::downgrade(inode)))
+            let list = |shadow: &mut ContentShadow| {
+                shadow.mapped_files.iter().for_each(|list| list.lock().push(Ref::downgrade(inode)))
             };
             inode.content.fill_caches(|content| content.was_mapped = true, list);
         }
     }
 }
 
-impl Scope {
+impl VfsTransaction {
     /// Has every mapping of the files that it has written fault, and find the new data.
     pub(crate) fn unmap_changed_files(&self) {
         let files = self.mapped.get().map(|list| core::mem::take(&mut *list.lock()));
@@ -215,13 +215,13 @@ impl Scope {
     }
 }
 
-impl Draft {
-    /// Makes it known to `scope`, and says whether that is news.
+impl ContentShadow {
+    /// Makes it known to `vfs_tx`, and says whether that is news.
     #[inline]
-    pub(super) fn enrol(&mut self, scope: &Scope, content: &Content, inode: &Ref<Inode>) -> bool {
+    pub(super) fn enrol(&mut self, vfs_tx: &VfsTransaction, content: &Content, inode: &Ref<Inode>) -> bool {
         let is_new = self.mapped_files.is_none();
         if is_new {
-            let list = self.mapped_files.insert(scope.mapped.call_once(Arc::default).clone());
+            let list = self.mapped_files.insert(vfs_tx.mapped.call_once(Arc::default).clone());
             if content.was_mapped {
                 list.lock().push(Ref::downgrade(inode));
             }
@@ -245,12 +245,12 @@ impl Draft {
 
     /// The pages that the budget has been charged for.
     pub(super) fn charged_pages(&self) -> u64 {
-        self.peak_pages.max(self.pages.room.pages())
+        self.peak_pages.max(self.pages.reservation.pages())
     }
 
     /// How far below its peak it is.
     pub(super) fn headroom(&self) -> u64 {
-        self.charged_pages() - self.pages.room.pages()
+        self.charged_pages() - self.pages.reservation.pages()
     }
 
     pub fn differs_from(&self, content: &Content) -> bool {
@@ -282,36 +282,41 @@ impl Draft {
 
 impl Payload for Content {
     type Footprint = ByteRanges;
-    type Shadow = Draft;
+    type Shadow = ContentShadow;
 
     /// With the first node of its tree of pages.
-    const SHADOW_BYTES: usize = core::mem::size_of::<Draft>() + 448;
+    const SHADOW_BYTES: usize = core::mem::size_of::<ContentShadow>() + 448;
 
-    fn shadow(&self) -> Draft {
-        Draft {
+    fn shadow(&self) -> ContentShadow {
+        ContentShadow {
             size: None,
             truncated_to: None,
             punched: None,
-            pages: PageSet::new(self.cached.room.mount.clone()),
+            pages: PageSet::new(self.cached.reservation.sb.clone()),
             mapped_files: None,
             peak_pages: 0,
         }
     }
 
     /// What is cut off goes first, then the holes, then the pages come in.
-    fn publish(&mut self, draft: &mut Draft, footprint: &ByteRanges, others: Shadows<'_, Self>) -> bool {
+    fn publish(
+        &mut self,
+        shadow: &mut ContentShadow,
+        footprint: &ByteRanges,
+        others: Shadows<'_, Self>,
+    ) -> bool {
         self.note_change();
-        if let Some(cut) = draft.truncated_to {
+        if let Some(cut) = shadow.truncated_to {
             let last = self.cached.slots.range(cut.div_ceil(PAGE)..).nth_back(PAGES_AT_ONCE);
             if let Some((&index, _)) = last {
                 drop(self.cached.cut(index));
                 return false;
             }
             self.truncate(cut.min(self.size));
-            draft.truncated_to = None;
+            shadow.truncated_to = None;
         }
-        self.size = draft.size.unwrap_or(self.size);
-        if let Some(punched) = &mut draft.punched
+        self.size = shadow.size.unwrap_or(self.size);
+        if let Some(punched) = &mut shadow.punched
             && let Some(pages) = punched.at_or_after(0)
         {
             let pages = pages.start..self.cached.end_of_step(pages);
@@ -320,19 +325,19 @@ impl Payload for Content {
             return false;
         }
         if self.cached.slots.is_empty() && others.is_empty() {
-            core::mem::swap(&mut self.cached, &mut draft.pages);
+            core::mem::swap(&mut self.cached, &mut shadow.pages);
             return true;
         }
-        for (index, slot) in core::iter::from_fn(|| draft.pages.slots.pop_first()).take(PAGES_AT_ONCE) {
-            self.cached.absorb(index, slot, &mut draft.pages.room);
-            // A claim may be wider than what was written, but those bytes are as committed in the draft too.
+        for (index, slot) in core::iter::from_fn(|| shadow.pages.slots.pop_first()).take(PAGES_AT_ONCE) {
+            self.cached.absorb(index, slot, &mut shadow.pages.reservation);
+            // A claim may be wider than what was written, but those bytes are as committed in the shadow too.
             for other in others.iter() {
                 footprint
                     .written_within(index * PAGE..(index + 1) * PAGE)
                     .for_each(|bytes| self.patch(other, &bytes));
             }
         }
-        draft.pages.slots.is_empty()
+        shadow.pages.slots.is_empty()
     }
 
     fn discard(&mut self) {

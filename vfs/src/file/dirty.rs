@@ -5,25 +5,25 @@ use alloc::vec::Vec;
 use core::ops::Range;
 use core::sync::atomic::Ordering::SeqCst;
 
-use escrow_store::{PageChange, PageData};
+use escrow_fs_api::{PageChange, PageData};
 use escrow_sync::cond_resched;
 use escrow_txn::{ChunkedVec, RangeSet};
 
 use super::content::END;
-use super::pages::{PAGES_AT_ONCE, Room, StagedPage};
+use super::pages::{PAGES_AT_ONCE, PageReservation, StagedPage};
 use super::{Content, PAGE};
-use crate::{Inode, Mount};
+use crate::{Inode, Superblock};
 
 /// What a snapshot holds for the pages in it, apart from the pages.
 pub(crate) struct HeldPages {
-    room: Room,
+    reservation: PageReservation,
     /// In the order of the change set.
     staged: ChunkedVec<Arc<StagedPage>>,
 }
 
 impl HeldPages {
-    pub fn new(mount: Arc<Mount>) -> Self {
-        Self { room: Room::none(mount), staged: ChunkedVec::default() }
+    pub fn new(sb: Arc<Superblock>) -> Self {
+        Self { reservation: PageReservation::none(sb), staged: ChunkedVec::default() }
     }
 
     pub fn take_staged(&mut self) -> impl Iterator<Item = Arc<StagedPage>> + use<> {
@@ -84,7 +84,8 @@ impl Inode {
                 .with_committed(|content| content.take_pages(start.max(next)..end, &mut data.pages, held));
             cond_resched();
         }
-        self.content.with_committed(|content| held.room.take(&mut content.cached.room, u64::MAX));
+        self.content
+            .with_committed(|content| held.reservation.take(&mut content.cached.reservation, u64::MAX));
         data
     }
 
@@ -104,7 +105,7 @@ impl Inode {
             }
         });
         if !pages.is_empty() {
-            self.mount.inodes.set_has_pages(self, true);
+            self.sb.inodes.set_has_pages(self, true);
         }
         for (count, PageChange { index, data }) in pages.into_iter().enumerate() {
             if let Some(staged) = matches!(data, PageData::Staged(_)).then(|| staged.next()).flatten() {
@@ -141,7 +142,7 @@ impl Inode {
         // Under the file's lock, so that a page that comes later is noted later.
         self.content.view(None, |content, _| {
             if content.cached.slots.is_empty() {
-                self.mount.inodes.set_has_pages(self, false);
+                self.sb.inodes.set_has_pages(self, false);
             }
         });
         freed

@@ -6,7 +6,7 @@ use escrow_abi::Errno;
 use escrow_sync::Ref;
 use escrow_txn::{Call, RangeSet, RangeUse, Result};
 
-use super::content::{Draft, END, Located};
+use super::content::{ContentShadow, END, Located};
 use super::{Content, PAGE};
 use crate::{Context, Inode};
 
@@ -17,20 +17,20 @@ fn next_edge(set: &RangeSet, index: u64) -> Option<u64> {
 
 impl Content {
     /// Whether a page is a hole, or `None` if only the disk knows, and a later page up to which all are alike.
-    fn stretch_at(&self, draft: Option<&Draft>, index: u64) -> (Option<bool>, u64) {
-        let is_own = draft.is_some_and(|draft| draft.pages.slots.contains_key(&index));
-        let is_hole = match self.locate(draft, index) {
+    fn hole_or_data_at(&self, shadow: Option<&ContentShadow>, index: u64) -> (Option<bool>, u64) {
+        let is_own = shadow.is_some_and(|shadow| shadow.pages.slots.contains_key(&index));
+        let is_hole = match self.locate(shadow, index) {
             Located::Hole => Some(true),
             Located::Disk => None,
             _ if !is_own && self.cached.slots.get(&index).is_some_and(|slot| slot.as_read) => None,
             Located::Memory(_) | Located::Staged(_) => Some(false),
         };
-        let sets = draft.map(|draft| &draft.pages).into_iter().chain([&self.cached]);
+        let sets = shadow.map(|shadow| &shadow.pages).into_iter().chain([&self.cached]);
         let slots =
             sets.filter_map(|set| set.slots.range(index..).next().map(|(&next, _)| next.max(index + 1)));
-        let punched = draft.and_then(|draft| draft.punched.as_deref()).into_iter();
+        let punched = shadow.and_then(|shadow| shadow.punched.as_deref()).into_iter();
         let punched = punched.chain(self.punched.as_ref().map(|punched| &punched.all));
-        let cut = draft.and_then(|draft| draft.truncated_to).map(|cut| cut.div_ceil(PAGE));
+        let cut = shadow.and_then(|shadow| shadow.truncated_to).map(|cut| cut.div_ceil(PAGE));
         let edges = slots
             .chain(punched.filter_map(|set| next_edge(set, index)))
             .chain(cut)
@@ -52,11 +52,11 @@ impl Context<'_> {
         let transaction = call.transaction().map(|transaction| &**transaction);
         let (mut index, mut on_disk) = (bytes.start / PAGE, (false, 0));
         while index < bytes.end.div_ceil(PAGE) {
-            let (known, end) = inode.content.with_shadow(transaction, |content, draft| {
-                content.stretch_at(draft.map(|own| &*own.0), index)
+            let (known, end) = inode.content.with_shadow(transaction, |content, shadow| {
+                content.hole_or_data_at(shadow.map(|own| &*own.0), index)
             });
             if known.is_none() && index >= on_disk.1 {
-                on_disk = inode.mount.store.stretch_at(inode.ino, index)?;
+                on_disk = inode.sb.fs.hole_or_data_at(inode.ino, index)?;
             }
             if known.unwrap_or(on_disk.0) == wants_hole {
                 return Ok(bytes.start.max(index * PAGE));

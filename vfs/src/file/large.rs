@@ -13,7 +13,7 @@ use escrow_txn::{Abort, Budget, Has, Turn};
 
 use super::cache::Miss;
 use super::{At, Content, Incoming, Outgoing, PAGE};
-use crate::{Context, Inode, Result, Scope};
+use crate::{Context, Inode, Result, VfsTransaction};
 
 /// A read of a file that keeps changing holds all its pages at once, up to one part in this many of memory.
 const HELD_SHARE: usize = 8;
@@ -198,22 +198,22 @@ impl Context<'_> {
         if self.changes().is_some() {
             return in_steps(len, |done, left| step(self, done, left).map(|moved| (moved, moved == piece)));
         }
-        let outer = self.scope.map(|scope| &*scope.transaction);
+        let outer = self.vfs_tx.map(|vfs_tx| &*vfs_tx.transaction);
         let mut turn = Turn::first(self.party);
         turn.contender = outer.map_or(turn.contender, |outer| outer.contender);
         while len > piece {
             let transaction = self.vfs.domain.begin_beside(outer, turn.contender, Budget::new(usize::MAX));
-            let scope = Scope::new(transaction, false);
-            let outcome = Context { scope: Some(&scope), live: false, ..*self }.attempt(len, source, step);
+            let vfs_tx = VfsTransaction::new(transaction, false);
+            let outcome = Context { vfs_tx: Some(&vfs_tx), live: false, ..*self }.attempt(len, source, step);
             if outcome.is_err() {
-                scope.transaction.abort(Abort::new(Cause::Requested, self.party.pid));
-                self.vfs.roll_back(&scope);
+                vfs_tx.transaction.abort(Abort::new(Cause::Requested, self.party.pid));
+                self.vfs.roll_back(&vfs_tx);
             }
             match outcome {
                 Err(Errno::ECANCELED) => {
                     let lost_to_an_elder =
-                        scope.transaction.abort_reason().is_some_and(|why| why.winner.is_some());
-                    match scope.transaction.retry().filter(|_| turn.contender.losses < LOSSES_BEFORE_HALVING)
+                        vfs_tx.transaction.abort_reason().is_some_and(|why| why.winner.is_some());
+                    match vfs_tx.transaction.retry().filter(|_| turn.contender.losses < LOSSES_BEFORE_HALVING)
                     {
                         Some(retry) if lost_to_an_elder => {
                             turn.contender = self.vfs.domain.await_turn(&retry, self.party)?.contender
@@ -230,12 +230,14 @@ impl Context<'_> {
     }
 
     fn attempt(&self, len: usize, source: Option<&Ref<Inode>>, step: Step<'_>) -> Result<usize> {
-        let (Some(scope), version) = (self.scope, source.map(Version::of)) else { return Err(Errno::EINVAL) };
+        let (Some(vfs_tx), version) = (self.vfs_tx, source.map(Version::of)) else {
+            return Err(Errno::EINVAL);
+        };
         let holds = || version.as_ref().is_none_or(Version::still_holds);
         let mut is_interrupted = false;
         let done = in_steps(len, |done, left| {
             if !memory::is_plentiful() {
-                self.vfs.stage(scope)?;
+                self.vfs.stage(vfs_tx)?;
             }
             let moved = if holds() { step(self, done, left) } else { Err(Errno::ECANCELED) };
             is_interrupted = moved == Err(Errno::RESTART);
@@ -251,7 +253,7 @@ impl Context<'_> {
                 call.seal().map(drop)
             })?;
         }
-        self.vfs.commit_if(scope, holds).map(|()| done)
+        self.vfs.commit_if(vfs_tx, holds).map(|()| done)
     }
 }
 

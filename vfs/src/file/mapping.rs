@@ -14,10 +14,10 @@ use escrow_sync::{Once, PAGE_SIZE, Page, Ref};
 use escrow_txn::{RangeUse, Target};
 
 use super::cache::Miss;
-use super::content::{Draft, Located};
+use super::content::{ContentShadow, Located};
 use super::plan::{Extent, Plan};
 use super::{Content, PAGE, pages_of, size_of};
-use crate::bill::Bill;
+use crate::reservation::MetadataReservation;
 use crate::{Context, Inode, Result};
 
 /// The shared mappings of one file in one address space.
@@ -57,11 +57,11 @@ impl Content {
     }
 
     /// A mapping reaches the whole last page. What was stored past the end must not appear when it grows.
-    pub(super) fn clear_stores_past_the_end(&self, draft: Option<&Draft>) {
+    pub(super) fn clear_stores_past_the_end(&self, shadow: Option<&ContentShadow>) {
         if self.mappers.is_empty() {
             return;
         }
-        let own = draft.map(|draft| (&draft.pages, size_of(self, Some(draft))));
+        let own = shadow.map(|shadow| (&shadow.pages, size_of(self, Some(shadow))));
         for (set, size) in own.into_iter().chain([(&self.cached, self.size)]) {
             if let Some(page) = set.slots.get(&(size / PAGE)).and_then(|slot| slot.page.as_ref()) {
                 page.zero((size % PAGE) as usize..PAGE_SIZE);
@@ -84,7 +84,7 @@ impl Context<'_> {
         if context.changes().is_none() {
             return Ok(());
         }
-        let used = |_: &Content, _: Option<&Draft>| RangeUse::Read(bytes.clone());
+        let used = |_: &Content, _: Option<&ContentShadow>| RangeUse::Read(bytes.clone());
         context.run(|call| call.read(inode, used, |content, _| content.revoke_stores(pages_of(&bytes))))
     }
 
@@ -104,20 +104,20 @@ impl Context<'_> {
         mut visit: impl FnMut(u64, Page),
     ) -> Result<()> {
         let context = self.for_data_of(inode);
-        let transaction = context.changes().map(|scope| &*scope.transaction);
+        let transaction = context.changes().map(|vfs_tx| &*vfs_tx.transaction);
         let mut loaded = Vec::new();
         loop {
-            let outcome = inode.content.view(transaction, |content, draft| {
-                let end = size_of(content, draft).div_ceil(PAGE);
+            let outcome = inode.content.view(transaction, |content, shadow| {
+                let end = size_of(content, shadow).div_ceil(PAGE);
                 content.set_recently_used(true);
-                match content.locate(draft, wanted) {
+                match content.locate(shadow, wanted) {
                     _ if wanted >= end => return Some(Err(Errno::EFAULT)),
                     Located::Staged(_) | Located::Disk => return None,
                     Located::Hole => return Some(zero_page().map(|page| visit(wanted, page))),
                     Located::Memory(page) => visit(wanted, page.clone()),
                 }
                 for index in (around.start..around.end.min(end)).filter(|&index| index != wanted) {
-                    if let Located::Memory(page) = content.locate(draft, index) {
+                    if let Located::Memory(page) = content.locate(shadow, index) {
                         visit(index, page.clone());
                     }
                 }
@@ -146,14 +146,14 @@ impl Context<'_> {
         let marks = context.changes().is_some();
         Inode::will_be_mapped(inode);
         context.run_on_data(inode, |call| {
-            let used = |_: &Content, _: Option<&Draft>| RangeUse::Read(bytes.clone());
-            let found = call.read(inode, used, |content, draft| {
+            let used = |_: &Content, _: Option<&ContentShadow>| RangeUse::Read(bytes.clone());
+            let found = call.read(inode, used, |content, shadow| {
                 content.add_mapper(mapper);
                 if marks {
                     content.revoke_stores(index..index + 1);
                 }
-                match content.locate(draft, index) {
-                    _ if start >= size_of(content, draft) => Err(Errno::EFAULT),
+                match content.locate(shadow, index) {
+                    _ if start >= size_of(content, shadow) => Err(Errno::EFAULT),
                     Located::Staged(_) | Located::Disk => Ok(Err(Miss(index))),
                     _ if store => Ok(Ok(())),
                     Located::Memory(page) => install(page.clone()).map(Ok),
@@ -168,9 +168,9 @@ impl Context<'_> {
                 Ok(plan) => plan,
                 Err(miss) => return Ok(Err(miss)),
             };
-            let mut bill = Bill::new(&context, &inode.mount)?;
-            bill.inode(inode);
-            let sealed = bill.seal(call)?;
+            let mut reservation = MetadataReservation::new(&context, &inode.sb)?;
+            reservation.inode(inode);
+            let sealed = reservation.seal(call)?;
             let open = |plan: &mut Plan, target: Target<'_, Content>| {
                 plan.open_for_stores(target).ok().map(&mut install)
             };

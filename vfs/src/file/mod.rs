@@ -15,8 +15,8 @@ mod plan;
 mod position;
 mod read;
 mod stage;
-mod through;
 mod write;
+mod write_through;
 
 pub use allocate::Allocation;
 pub use buffer::{Incoming, MAX_ATOMIC_IO, Outgoing};

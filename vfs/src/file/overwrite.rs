@@ -37,8 +37,8 @@ impl Context<'_> {
         let bytes = offset..offset.saturating_add(data.len() as u64);
         let range = inode.ranges.write(bytes.clone());
         if !range.is_partial()
-            || inode.mount.is_read_only()
-            || inode.dirty.precedes(inode.mount.writeback.generation())
+            || inode.sb.is_read_only()
+            || inode.dirty.precedes(inode.sb.writeback.generation())
             || self.access_after_write(call, inode)?.is_some()
         {
             return Ok(false);

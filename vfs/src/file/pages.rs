@@ -5,30 +5,30 @@ use alloc::sync::Arc;
 use core::ops::Range;
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use escrow_store::{Need, Staged};
+use escrow_fs_api::{ChangeCounts, Staged};
 use escrow_sync::{Page, cond_resched};
 use escrow_txn::RangeSet;
 
-use crate::{Mount, Result};
+use crate::{Result, Superblock};
 
 /// The pages that long work handles each time it has a file's lock.
 pub(super) const PAGES_AT_ONCE: usize = 128;
 
 /// A promise of blocks for some pages, given back on drop.
-pub(super) struct Room {
-    pub mount: Arc<Mount>,
+pub(super) struct PageReservation {
+    pub sb: Arc<Superblock>,
     pages: u64,
 }
 
-impl Room {
-    pub fn none(mount: Arc<Mount>) -> Self {
-        Self { mount, pages: 0 }
+impl PageReservation {
+    pub fn none(sb: Arc<Superblock>) -> Self {
+        Self { sb, pages: 0 }
     }
 
-    pub fn reserve(mount: &Arc<Mount>, pages: u64) -> Result<Self> {
-        mount.reserve(Need { pages, ..Need::default() })?;
-        mount.writeback.reserved_pages.fetch_add(pages, SeqCst);
-        Ok(Self { mount: mount.clone(), pages })
+    pub fn reserve(sb: &Arc<Superblock>, pages: u64) -> Result<Self> {
+        sb.reserve(ChangeCounts { pages, ..ChangeCounts::default() })?;
+        sb.writeback.reserved_pages.fetch_add(pages, SeqCst);
+        Ok(Self { sb: sb.clone(), pages })
     }
 
     pub fn pages(&self) -> u64 {
@@ -46,13 +46,13 @@ impl Room {
     fn release(&mut self, pages: u64) {
         if pages != 0 {
             self.pages -= pages;
-            self.mount.release(Need { pages, ..Need::default() });
-            self.mount.writeback.reserved_pages.fetch_sub(pages, SeqCst);
+            self.sb.release(ChangeCounts { pages, ..ChangeCounts::default() });
+            self.sb.writeback.reserved_pages.fetch_sub(pages, SeqCst);
         }
     }
 }
 
-impl Drop for Room {
+impl Drop for PageReservation {
     fn drop(&mut self) {
         self.release(self.pages);
     }
@@ -60,7 +60,7 @@ impl Drop for Room {
 
 /// A page on fresh blocks that no stored metadata points to yet.
 pub(crate) struct StagedPage {
-    pub mount: Arc<Mount>,
+    pub sb: Arc<Superblock>,
     pub ticket: Staged,
     /// A commit has used the ticket up.
     pub committed: AtomicBool,
@@ -69,7 +69,7 @@ pub(crate) struct StagedPage {
 impl Drop for StagedPage {
     fn drop(&mut self) {
         if !*self.committed.get_mut() {
-            self.mount.store.unstage(self.ticket);
+            self.sb.fs.unstage(self.ticket);
         }
     }
 }
@@ -94,14 +94,19 @@ pub(super) struct PageSet {
     pub slots: BTreeMap<u64, Slot>,
     /// The indexes of the dirty pages, on a disk.
     pub dirty: RangeSet,
-    pub room: Room,
-    /// In a draft, covers every page that is in memory, so that staging need not look at the others.
+    pub reservation: PageReservation,
+    /// In a shadow, covers every page that is in memory, so that staging need not look at the others.
     pub recent: Range<u64>,
 }
 
 impl PageSet {
-    pub fn new(mount: Arc<Mount>) -> Self {
-        Self { slots: BTreeMap::new(), dirty: RangeSet::default(), room: Room::none(mount), recent: 0..0 }
+    pub fn new(sb: Arc<Superblock>) -> Self {
+        Self {
+            slots: BTreeMap::new(),
+            dirty: RangeSet::default(),
+            reservation: PageReservation::none(sb),
+            recent: 0..0,
+        }
     }
 
     #[inline]
@@ -114,14 +119,15 @@ impl PageSet {
         self.slots.get(&index).is_some_and(|slot| slot.reserved)
     }
 
-    /// The slot for a page that is being changed, paid for from `room` while that lasts.
-    pub fn modify(&mut self, index: u64, room: Option<&mut Room>) -> &mut Slot {
+    /// The slot for a page that is being changed, paid for from `reservation` while that lasts.
+    pub fn modify(&mut self, index: u64, reservation: Option<&mut PageReservation>) -> &mut Slot {
         self.note_recent(index);
         let slot = self.slots.entry(index).or_default();
-        if !core::mem::replace(&mut slot.dirty, true) && !self.room.mount.is_volatile() {
+        if !core::mem::replace(&mut slot.dirty, true) && !self.reservation.sb.is_volatile() {
             self.dirty.insert(index..index + 1);
         }
-        slot.reserved = slot.reserved || room.is_some_and(|room| self.room.take(room, 1));
+        slot.reserved =
+            slot.reserved || reservation.is_some_and(|reservation| self.reservation.take(reservation, 1));
         (slot.staged, slot.as_read) = (None, false);
         slot
     }
@@ -138,15 +144,15 @@ impl PageSet {
     pub fn cut(&mut self, index: u64) -> Option<Self> {
         self.dirty.remove(index..u64::MAX);
         let (&first, _) = self.slots.first_key_value()?;
-        let mut gone = Self::new(self.room.mount.clone());
+        let mut gone = Self::new(self.reservation.sb.clone());
         let reserved = if index <= first {
             gone.slots = core::mem::take(&mut self.slots);
-            self.room.pages
+            self.reservation.pages
         } else {
             gone.slots = self.slots.split_off(&index);
             gone.slots.values().filter(|slot| slot.reserved).count() as u64
         };
-        gone.room.take(&mut self.room, reserved);
+        gone.reservation.take(&mut self.reservation, reserved);
         Some(gone)
     }
 
@@ -154,12 +160,12 @@ impl PageSet {
         self.dirty.remove(pages.clone());
         let gone = self.slots.extract_if(pages, |_, _| true);
         let reserved = gone.filter(|(_, slot)| slot.reserved).count();
-        self.room.release(reserved as u64);
+        self.reservation.release(reserved as u64);
     }
 
     /// Takes over one of a transaction's pages.
-    pub fn absorb(&mut self, index: u64, new: Slot, room: &mut Room) {
-        let slot = self.modify(index, Some(room));
+    pub fn absorb(&mut self, index: u64, new: Slot, reservation: &mut PageReservation) {
+        let slot = self.modify(index, Some(reservation));
         (slot.page, slot.staged, slot.fresh, slot.mapped_writable) = (new.page, new.staged, true, false);
     }
 

@@ -11,8 +11,8 @@ use escrow_txn::{Call, RangeUse, Result, Sealed, Target};
 use smallvec::SmallVec;
 
 use super::cache::{Attempt, Miss};
-use super::content::{Draft, END, Located};
-use super::pages::{PageSet, Room};
+use super::content::{ContentShadow, END, Located};
+use super::pages::{PageReservation, PageSet};
 use super::{Content, Incoming, PAGE, pages_of, part_of, size_of};
 use crate::context::now;
 use crate::inode::{Access, Touch, claim_touch, touch};
@@ -32,7 +32,7 @@ pub(super) struct Plan {
     pub bytes: Range<u64>,
     /// The present contents of the pages that need them, unless they are holes.
     bases: SmallVec<[(u64, Page); 2]>,
-    room: Option<Room>,
+    reservation: Option<PageReservation>,
     /// The mode and owner to set, where a write takes away set-id bits.
     access: Option<Access>,
     /// The pages are a transaction's.
@@ -56,47 +56,52 @@ impl Context<'_> {
         extent: impl Fn(u64) -> Extent,
     ) -> Attempt<Plan> {
         let in_transaction = call.transaction().is_some();
-        if !in_transaction && !inode.mount.is_volatile() {
+        if !in_transaction && !inode.sb.is_volatile() {
             // Before the survey, since a snapshot takes the pages' reservations along.
-            inode.mount.copy_out_inode(inode, inode.mount.writeback.generation_for(call));
+            inode.sb.copy_out_inode(inode, inode.sb.writeback.generation_for(call));
         }
-        let claimed = |content: &Content, draft: Option<&Draft>| {
-            RangeUse::Write(extent(size_of(content, draft)).claimed)
+        let claimed = |content: &Content, shadow: Option<&ContentShadow>| {
+            RangeUse::Write(extent(size_of(content, shadow)).claimed)
         };
-        let surveyed = call.claim(inode, claimed, |content, draft| {
-            let size = size_of(content, draft);
+        let surveyed = call.claim(inode, claimed, |content, shadow| {
+            let size = size_of(content, shadow);
             let Extent { claimed, bytes, keeps_contents } = extent(size);
             if in_transaction {
                 content.revoke_stores(pages_of(&claimed));
             }
             if claimed.end == END {
-                content.clear_stores_past_the_end(draft);
+                content.clear_stores_past_the_end(shadow);
             }
-            let own = if in_transaction { draft.map(|draft| &draft.pages) } else { Some(&content.cached) };
-            let mut plan =
-                Plan { bytes, bases: SmallVec::new(), room: None, access: None, is_shadow: in_transaction };
+            let own = if in_transaction { shadow.map(|shadow| &shadow.pages) } else { Some(&content.cached) };
+            let mut plan = Plan {
+                bytes,
+                bases: SmallVec::new(),
+                reservation: None,
+                access: None,
+                is_shadow: in_transaction,
+            };
             let mut unreserved = 0;
             for index in pages_of(&plan.bytes) {
                 unreserved += u64::from(!own.is_some_and(|own| own.is_reserved(index)));
                 if keeps_contents || part_of(index, &plan.bytes).len() < PAGE_SIZE {
-                    match content.locate(draft, index) {
+                    match content.locate(shadow, index) {
                         Located::Memory(page) => plan.bases.push((index, page.clone())),
                         Located::Hole => {}
                         Located::Staged(_) | Located::Disk => return Err(Miss(index)),
                     }
                 }
             }
-            Ok((plan, unreserved, draft.map_or(0, Draft::headroom)))
+            Ok((plan, unreserved, shadow.map_or(0, ContentShadow::headroom)))
         })?;
         let (mut plan, unreserved, headroom) = match surveyed {
             Ok(surveyed) => surveyed,
             Err(miss) => return Ok(Err(miss)),
         };
         if unreserved != 0 {
-            plan.room = Some(self.reserve_pages(inode, pages_of(&plan.bytes), unreserved)?);
+            plan.reservation = Some(self.reserve_pages(inode, pages_of(&plan.bytes), unreserved)?);
         }
         if let Some(transaction) = call.transaction().filter(|_| unreserved > headroom) {
-            transaction.charge(inode.mount.cost_of_shadow_pages(unreserved - headroom))?;
+            transaction.charge(inode.sb.cost_of_shadow_pages(unreserved - headroom))?;
         }
         claim_touch(call, inode)?;
         plan.access = self.access_after_write(call, inode)?;
@@ -121,9 +126,14 @@ impl Context<'_> {
         Ok((mode != access.mode).then_some(Access { mode, ..access }))
     }
 
-    fn reserve_pages(&self, inode: &Inode, pages: Range<u64>, unreserved: u64) -> crate::Result<Room> {
-        inode.mount.require_writable()?;
-        match (Room::reserve(&inode.mount, unreserved), self.changes()) {
+    fn reserve_pages(
+        &self,
+        inode: &Inode,
+        pages: Range<u64>,
+        unreserved: u64,
+    ) -> crate::Result<PageReservation> {
+        inode.sb.require_writable()?;
+        match (PageReservation::reserve(&inode.sb, unreserved), self.changes()) {
             // On a full disk it is worth asking which pages can simply be overwritten.
             (Err(Errno::ENOSPC), None) => {
                 let mut needed = 0;
@@ -131,13 +141,12 @@ impl Context<'_> {
                     let (reserved, stored) = inode.content.with_committed(|content| {
                         (content.cached.is_reserved(index), content.is_stored(index))
                     });
-                    needed +=
-                        u64::from(!(reserved || stored && inode.mount.store.is_allocated(inode.ino, index)?));
+                    needed += u64::from(!(reserved || stored && inode.sb.fs.is_allocated(inode.ino, index)?));
                 }
                 if needed == 0 {
-                    Ok(Room::none(inode.mount.clone()))
+                    Ok(PageReservation::none(inode.sb.clone()))
                 } else {
-                    Room::reserve(&inode.mount, needed)
+                    PageReservation::reserve(&inode.sb, needed)
                 }
             }
             (outcome, _) => outcome,
@@ -153,11 +162,11 @@ impl Context<'_> {
         plan: &mut Plan,
         change: impl FnOnce(&mut Plan, Target<'_, Content>) -> Option<R>,
     ) -> Result<R> {
-        let mut first_draft = false;
+        let mut is_first_shadow = false;
         let result = sealed.update(inode, |mut target: Target<'_, Content>| {
             match (&mut target, self.changes()) {
-                (Target::Shadow { committed, shadow }, Some(scope)) => {
-                    first_draft = shadow.enrol(scope, committed, inode)
+                (Target::Shadow { committed, shadow }, Some(vfs_tx)) => {
+                    is_first_shadow = shadow.enrol(vfs_tx, committed, inode)
                 }
                 (Target::InPlace { committed, .. } | Target::Shadow { committed, .. }, _) => {
                     committed.note_change()
@@ -165,11 +174,11 @@ impl Context<'_> {
             }
             change(plan, target)
         });
-        if let Some(scope) = self.changes().filter(|_| !inode.mount.is_volatile()) {
-            if first_draft {
-                scope.drafts.lock().push(inode.clone());
+        if let Some(vfs_tx) = self.changes().filter(|_| !inode.sb.is_volatile()) {
+            if is_first_shadow {
+                vfs_tx.shadowed_files.lock().push(inode.clone());
             }
-            scope.note_pages_to_stage();
+            vfs_tx.note_pages_to_stage();
         }
         let result = result.flatten().ok_or(Errno::ENOMEM)?;
         touch(sealed, inode, Touch::modified(now()));
@@ -202,7 +211,7 @@ impl Plan {
         let failed_at = pages_of(&self.bytes).find(|&index| self.overwrite_page(set, index, fill).is_err());
         let end = failed_at.map_or(self.bytes.end, |index| self.bytes.start.max(index * PAGE));
         if let Target::InPlace { committed, others } = target {
-            others.iter().for_each(|draft| committed.patch(draft, &(self.bytes.start..end)));
+            others.iter().for_each(|shadow| committed.patch(shadow, &(self.bytes.start..end)));
         }
         end
     }
@@ -235,7 +244,7 @@ impl Plan {
             Fill::Zeros => page.zero(part),
             Fill::Same => {}
         }
-        let slot = set.modify(index, self.room.as_mut());
+        let slot = set.modify(index, self.reservation.as_mut());
         (slot.page, slot.mapped_writable, slot.fresh) = (Some(page), false, slot.fresh || self.is_shadow);
         Ok(())
     }
@@ -246,11 +255,11 @@ impl Plan {
         target: Target<'_, Content>,
     ) -> core::result::Result<Page, OutOfMemory> {
         let index = self.bytes.start / PAGE;
-        let (committed, draft) = match target {
+        let (committed, shadow) = match target {
             Target::InPlace { committed, .. } => (committed, None),
             Target::Shadow { committed, shadow } => (committed, Some(shadow)),
         };
-        let is_own = draft.as_ref().is_none_or(|draft| draft.pages.slots.contains_key(&index));
+        let is_own = shadow.as_ref().is_none_or(|shadow| shadow.pages.slots.contains_key(&index));
         let page = match self.take_base(index) {
             Some(base) if is_own => base,
             base => {
@@ -258,8 +267,9 @@ impl Plan {
                 base.map_or_else(Page::zeroed, |base| base.duplicate())?
             }
         };
-        let slot =
-            draft.map_or(&mut committed.cached, |draft| &mut draft.pages).modify(index, self.room.as_mut());
+        let slot = shadow
+            .map_or(&mut committed.cached, |shadow| &mut shadow.pages)
+            .modify(index, self.reservation.as_mut());
         (slot.page, slot.mapped_writable, slot.fresh) =
             (Some(page.clone()), true, slot.fresh || self.is_shadow);
         Ok(page)

@@ -61,7 +61,7 @@ impl Has<Offset> for Position {
 
 impl Position {
     pub fn new(context: &Context<'_>, inode: &Ref<Inode>) -> Ref<Self> {
-        let opened_in = context.scope.map(|scope| scope.transaction.id);
+        let opened_in = context.vfs_tx.map(|vfs_tx| vfs_tx.transaction.id);
         let stripe = context.vfs.domain.private_stripe();
         Ref::new(Self {
             offset: Versioned::new(Offset(0)),
@@ -74,13 +74,13 @@ impl Position {
 
     /// The offset at this moment, with no promise that it holds.
     pub fn glance(&self, context: &Context<'_>) -> u64 {
-        let transaction = context.changes().map(|scope| &*scope.transaction);
+        let transaction = context.changes().map(|vfs_tx| &*vfs_tx.transaction);
         self.offset.glance(transaction).0
     }
 
     #[inline]
     fn is_private(&self, context: &Context<'_>) -> bool {
-        self.opened_in.is_some() && self.opened_in == context.scope.map(|scope| scope.transaction.id)
+        self.opened_in.is_some() && self.opened_in == context.vfs_tx.map(|vfs_tx| vfs_tx.transaction.id)
     }
 }
 
@@ -155,7 +155,7 @@ impl Context<'_> {
                 }
                 _ => base.checked_add_signed(distance),
             };
-            let limit = if inode.is_directory() { i64::MAX as u64 } else { inode.mount.limits.max_file_size };
+            let limit = if inode.is_directory() { i64::MAX as u64 } else { inode.sb.limits.max_file_size };
             let target = target.filter(|&target| target <= limit).ok_or(Errno::EINVAL)?;
             at.move_to(&context, &call.seal()?, target);
             Ok(target)

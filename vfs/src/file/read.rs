@@ -4,7 +4,7 @@ use escrow_sync::Ref;
 use escrow_txn::{Call, Has, RangeUse};
 
 use super::cache::{Attempt, Miss};
-use super::content::{Draft, END, Located};
+use super::content::{ContentShadow, END, Located};
 use super::{At, Content, MAX_ATOMIC_IO, Outgoing, PAGE, SIZE, pages_of, size_of};
 use crate::{Context, Inode, Result};
 
@@ -34,15 +34,16 @@ impl Context<'_> {
         len: usize,
     ) -> Attempt<Outgoing> {
         let end = start.saturating_add(len as u64);
-        let within =
-            |content: &Content, draft: Option<&Draft>| start..end.min(size_of(content, draft)).max(start);
-        let gather = |content: &Content, draft: Option<&Draft>| {
-            let bytes = within(content, draft);
+        let within = |content: &Content, shadow: Option<&ContentShadow>| {
+            start..end.min(size_of(content, shadow)).max(start)
+        };
+        let gather = |content: &Content, shadow: Option<&ContentShadow>| {
+            let bytes = within(content, shadow);
             content.set_recently_used(true);
             let len = (bytes.end - start) as usize;
             let mut data = Outgoing { skew: (start % PAGE) as usize, len, ..Outgoing::default() };
             for index in pages_of(&bytes) {
-                data.pages.push(match content.locate(draft, index) {
+                data.pages.push(match content.locate(shadow, index) {
                     Located::Memory(page) => Some(page.clone()),
                     Located::Hole => None,
                     Located::Staged(_) | Located::Disk => return Err(Miss(index)),
@@ -57,16 +58,16 @@ impl Context<'_> {
             return Ok(inode.content.view(None, gather));
         }
         // A read that meets the end of the file depends on where that is.
-        let used = |content: &Content, draft: Option<&Draft>| {
-            RangeUse::Read(if end > size_of(content, draft) {
+        let used = |content: &Content, shadow: Option<&ContentShadow>| {
+            RangeUse::Read(if end > size_of(content, shadow) {
                 start.min(SIZE.start)..END
             } else {
                 start..end
             })
         };
-        call.read(inode, used, |content, draft| {
-            content.revoke_stores(pages_of(&within(content, draft)));
-            gather(content, draft)
+        call.read(inode, used, |content, shadow| {
+            content.revoke_stores(pages_of(&within(content, shadow)));
+            gather(content, shadow)
         })
     }
 

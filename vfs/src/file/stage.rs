@@ -13,7 +13,7 @@ use escrow_txn::{Actor, ByteRanges, Domain, RangeUse, Transaction};
 
 use super::pages::StagedPage;
 use super::{Content, PAGE};
-use crate::{Inode, Mount, Result, Scope, Vfs};
+use crate::{Inode, Result, Superblock, Vfs, VfsTransaction};
 
 const PAGES_PER_WRITE: usize = 512;
 /// What stays in memory of a staged page, with its share of the change set.
@@ -27,7 +27,7 @@ fn is_claimed(footprint: &ByteRanges, index: u64) -> bool {
     footprint.written_within(bytes_of(index)).eq([bytes_of(index)])
 }
 
-impl Mount {
+impl Superblock {
     /// The memory that they pin until their transaction ends.
     pub(super) fn cost_of_shadow_pages(&self, pages: u64) -> usize {
         pages as usize * if self.is_volatile() { PAGE_SIZE } else { BYTES_PER_STAGED_PAGE }
@@ -37,22 +37,24 @@ impl Mount {
 impl Vfs {
     /// Moves the shadow pages of an open transaction to fresh blocks, and gives the number freed.
     /// The caller is in no call and holds no lock.
-    pub fn stage(&self, scope: &Scope) -> Result<usize> {
-        let transaction = &scope.transaction;
+    pub fn stage(&self, vfs_tx: &VfsTransaction) -> Result<usize> {
+        let transaction = &vfs_tx.transaction;
         let mut freed = 0;
-        let _only_one = scope.staging.lock();
-        if !scope.has_pages_to_stage.swap(false, SeqCst) {
+        let _only_one = vfs_tx.staging.lock();
+        if !vfs_tx.has_pages_to_stage.swap(false, SeqCst) {
             return Ok(0);
         }
-        for mut drafts in (0..).map_while(|index| scope.drafts.lock().chunk(index).map(<[_]>::to_vec)) {
-            drafts.retain(|inode| !inode.recent_pages(transaction).is_empty());
-            for inode in &drafts {
+        for mut shadowed_files in
+            (0..).map_while(|index| vfs_tx.shadowed_files.lock().chunk(index).map(<[_]>::to_vec))
+        {
+            shadowed_files.retain(|inode| !inode.recent_pages(transaction).is_empty());
+            for inode in &shadowed_files {
                 inode.drop_if_scratch(transaction);
                 self.claim_whole_pages(inode, transaction);
-                let _only_writer = inode.mount.writeback.lock.write();
+                let _only_writer = inode.sb.writeback.lock.write();
                 let staged = memory::with_reserve(|| inode.stage(&self.domain, transaction));
                 if !inode.recent_pages(transaction).is_empty() {
-                    scope.note_pages_to_stage();
+                    vfs_tx.note_pages_to_stage();
                 }
                 freed += staged?;
             }
@@ -63,9 +65,9 @@ impl Vfs {
 
     /// Widens the transaction's claims to the pages that it has written, wherever nobody is in the way.
     fn claim_whole_pages(&self, inode: &Ref<Inode>, transaction: &Arc<Transaction>) {
-        let partial: Vec<_> = inode.content.with_shadow(Some(transaction), |_, draft| {
-            let Some((draft, footprint)) = draft else { return Vec::new() };
-            let recent = draft.pages.slots.range(draft.pages.recent.clone());
+        let partial: Vec<_> = inode.content.with_shadow(Some(transaction), |_, shadow| {
+            let Some((shadow, footprint)) = shadow else { return Vec::new() };
+            let recent = shadow.pages.slots.range(shadow.pages.recent.clone());
             recent.map(|(&index, _)| index).filter(|&index| !is_claimed(footprint, index)).collect()
         });
         let actor = Actor { party: transaction.contender.party, member_of: Some(transaction), live: false };
@@ -80,20 +82,21 @@ impl Vfs {
 impl Inode {
     fn recent_pages(&self, transaction: &Transaction) -> Range<u64> {
         self.content
-            .with_shadow(Some(transaction), |_, draft| draft.map_or(0..0, |own| own.0.pages.recent.clone()))
+            .with_shadow(Some(transaction), |_, shadow| shadow.map_or(0..0, |own| own.0.pages.recent.clone()))
     }
 
     /// Drops the data of a file that the transaction has made, removed and closed.
     pub(crate) fn drop_if_scratch(&self, transaction: &Transaction) {
         // In this order each stays true once it is: a file that has lost its last name gets no other.
         let is_scratch = self.links.glance(None).0 == 0
-            && !self.place.glance(Some(transaction)).name.is_empty()
+            && !self.location.glance(Some(transaction)).name.is_empty()
             && self.links.glance(Some(transaction)).0 == 0
             && !self.handles.exist();
         if is_scratch {
-            let pages =
-                self.content.with_shadow(Some(transaction), |_, draft| draft.map_or(0, |own| own.0.clear()));
-            transaction.refund(self.mount.cost_of_shadow_pages(pages));
+            let pages = self
+                .content
+                .with_shadow(Some(transaction), |_, shadow| shadow.map_or(0, |own| own.0.clear()));
+            transaction.refund(self.sb.cost_of_shadow_pages(pages));
         }
     }
 
@@ -108,8 +111,8 @@ impl Inode {
             domain.invalidate(&self.content, || ());
             freed += self.stage_run(transaction, &run)?;
         }
-        self.content.with_shadow(Some(transaction), |_, draft| {
-            let Some(set) = draft.map(|own| &mut own.0.pages) else { return };
+        self.content.with_shadow(Some(transaction), |_, shadow| {
+            let Some(set) = shadow.map(|own| &mut own.0.pages) else { return };
             let mut resident = set.slots.range(set.recent.clone()).filter(|(_, slot)| slot.page.is_some());
             let first = resident.next().map(|(&index, _)| index);
             let last = resident.next_back().map(|(&index, _)| index).or(first);
@@ -121,9 +124,9 @@ impl Inode {
     /// The next consecutive pages to write. On the way it frees those that are staged already.
     fn next_run(&self, transaction: &Transaction, within: Range<u64>, freed: &mut usize) -> Vec<(u64, Page)> {
         let mut run: Vec<(u64, Page)> = Vec::new();
-        self.content.with_shadow(Some(transaction), |_, draft| {
-            let Some((draft, footprint)) = draft else { return };
-            for (&index, slot) in draft.pages.slots.range_mut(within) {
+        self.content.with_shadow(Some(transaction), |_, shadow| {
+            let Some((shadow, footprint)) = shadow else { return };
+            for (&index, slot) in shadow.pages.slots.range_mut(within) {
                 let Some(page) = slot.page.as_ref().filter(|page| page.is_unique()) else { continue };
                 if slot.staged.is_some() {
                     slot.page = None;
@@ -142,16 +145,16 @@ impl Inode {
 
     fn stage_run(&self, transaction: &Transaction, run: &[(u64, Page)]) -> Result<usize> {
         let pages: Vec<_> = run.iter().map(|(_, page)| page.clone()).collect();
-        let staged = self.mount.store.stage(self.ino, &pages)?.into_iter().map(|ticket| {
-            Arc::new(StagedPage { mount: self.mount.clone(), ticket, committed: AtomicBool::new(false) })
+        let staged = self.sb.fs.stage(self.ino, &pages)?.into_iter().map(|ticket| {
+            Arc::new(StagedPage { sb: self.sb.clone(), ticket, committed: AtomicBool::new(false) })
         });
         let (staged, mut freed): (Vec<_>, _) = (staged.collect(), 0);
-        self.content.with_shadow(Some(transaction), |content, draft| {
-            let Some((draft, _)) = draft else { return };
+        self.content.with_shadow(Some(transaction), |content, shadow| {
+            let Some((shadow, _)) = shadow else { return };
             content.unmap(run[0].0..run[0].0 + run.len() as u64);
             for ((index, page), staged) in run.iter().zip(staged) {
                 // A write since then has replaced the page, or has mapped it.
-                if let Some(slot) = draft.pages.slots.get_mut(index).filter(|slot| !slot.mapped_writable)
+                if let Some(slot) = shadow.pages.slots.get_mut(index).filter(|slot| !slot.mapped_writable)
                     && slot.page.take_if(|held| held.is_same(page)).is_some()
                 {
                     slot.staged = Some(staged);

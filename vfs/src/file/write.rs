@@ -1,7 +1,7 @@
 //! Writing and truncating a file.
 
 use escrow_abi::Errno;
-use escrow_store::Kind;
+use escrow_fs_api::Kind;
 use escrow_sync::Ref;
 use escrow_txn::{Call, Result, Sealed, Target};
 
@@ -9,7 +9,7 @@ use super::cache::{Attempt, Miss};
 use super::content::END;
 use super::plan::{Extent, Fill, grow};
 use super::{At, Incoming, PAGE};
-use crate::bill::Bill;
+use crate::reservation::MetadataReservation;
 use crate::{Context, Events, Handle, Inode, Path, Rights};
 
 impl Context<'_> {
@@ -45,7 +45,7 @@ impl Context<'_> {
         data: &Incoming,
         also: impl FnOnce(&Sealed<'_, '_>, u64),
     ) -> Attempt<usize> {
-        let limit = inode.mount.limits.max_file_size;
+        let limit = inode.sb.limits.max_file_size;
         let extent = |size: u64| {
             let start = if append { size } else { offset }.min(limit);
             let bytes = start..start.saturating_add(data.len() as u64).min(limit);
@@ -57,9 +57,9 @@ impl Context<'_> {
             Ok(plan) => plan,
             Err(miss) => return Ok(Err(miss)),
         };
-        let mut bill = Bill::new(self, &inode.mount)?;
-        bill.inode(inode);
-        let sealed = bill.seal(call)?;
+        let mut reservation = MetadataReservation::new(self, &inode.sb)?;
+        reservation.inode(inode);
+        let sealed = reservation.seal(call)?;
         let end = self.carry_out(&sealed, inode, &mut plan, |plan, mut target| {
             let end = plan.overwrite(&mut target, Fill::Data(data));
             (end > plan.bytes.start).then(|| grow(target, end)).map(|()| end)
@@ -109,7 +109,7 @@ impl Context<'_> {
         if inode.append_only || inode.immutable {
             return Err(Errno::EPERM.into());
         }
-        if size > inode.mount.limits.max_file_size {
+        if size > inode.sb.limits.max_file_size {
             return Err(Errno::EFBIG.into());
         }
         let extent = |old: u64| {
@@ -120,9 +120,9 @@ impl Context<'_> {
             Ok(plan) => plan,
             Err(miss) => return Ok(Err(miss)),
         };
-        let mut bill = Bill::new(self, &inode.mount)?;
-        bill.inode(inode);
-        let sealed = bill.seal(call)?;
+        let mut reservation = MetadataReservation::new(self, &inode.sb)?;
+        reservation.inode(inode);
+        let sealed = reservation.seal(call)?;
         let cut_off = self.carry_out(&sealed, inode, &mut plan, |plan, mut target| {
             plan.zero_within_a_page(&mut target)?;
             Some(match target {

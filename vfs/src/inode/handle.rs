@@ -6,7 +6,7 @@ use core::sync::atomic::Ordering::SeqCst;
 use escrow_sync::{Once, Ref};
 
 use crate::Inode;
-use crate::directory::Entry;
+use crate::directory::Dentry;
 
 /// An open file, a mapping or a working directory. A file with no name keeps its blocks while it has one.
 ///
@@ -15,7 +15,7 @@ use crate::directory::Entry;
 pub struct Handle {
     inode: Ref<Inode>,
     /// The name that it was opened by.
-    pub(crate) entry: Option<Ref<Entry>>,
+    pub(crate) dentry: Option<Ref<Dentry>>,
     /// A process is running the file, which must not be written meanwhile. A clone is not.
     executes: bool,
     /// Its part in the inode's and the mount's [`Uses`].
@@ -38,12 +38,12 @@ impl Uses {
 }
 
 impl Handle {
-    pub(crate) fn new(inode: Ref<Inode>, entry: Option<Ref<Entry>>) -> Self {
-        Self { _uses: [inode.handles.add(), inode.mount.handles.add()], inode, entry, executes: false }
+    pub(crate) fn new(inode: Ref<Inode>, dentry: Option<Ref<Dentry>>) -> Self {
+        Self { _uses: [inode.handles.add(), inode.sb.handles.add()], inode, dentry, executes: false }
     }
 
-    pub(crate) fn to_execute(inode: Ref<Inode>, entry: Option<Ref<Entry>>) -> Self {
-        let mut handle = Self::new(inode, entry);
+    pub(crate) fn to_execute(inode: Ref<Inode>, dentry: Option<Ref<Dentry>>) -> Self {
+        let mut handle = Self::new(inode, dentry);
         handle.inode.executions.fetch_add(1, SeqCst);
         handle.executes = true;
         handle
@@ -60,7 +60,7 @@ impl Deref for Handle {
 
 impl Clone for Handle {
     fn clone(&self) -> Self {
-        Self::new(self.inode.clone(), self.entry.clone())
+        Self::new(self.inode.clone(), self.dentry.clone())
     }
 }
 

@@ -1,6 +1,6 @@
 //! The stable header of a file, directory or other node.
 //!
-//! References point down the tree only: a directory holds its entries, and an entry its inode. An inode
+//! References point down the tree only: a directory holds its dentries, and a dentry its inode. An inode
 //! with dirty changes is also held by its mount, and one that a transaction has used by the workset.
 
 mod handle;
@@ -13,12 +13,14 @@ use alloc::vec::Vec;
 use core::any::Any;
 use core::sync::atomic::{AtomicU32, AtomicU64};
 
-use escrow_store::{Device, Ino, Kind, StoredInode, Timestamp, Usage};
+use escrow_fs_api::{Device, Ino, Kind, StoredInode, Timestamp, Usage};
 use escrow_sync::{Once, RangeLock, ReadMostly, Ref, SpinLock};
 use escrow_txn::{Has, Object, Versioned};
 pub use handle::Handle;
 pub(crate) use handle::Uses;
-pub(crate) use payloads::{Access, Links, Listing, Place, Stamps, Times, Touch, Xattrs, claim_touch, touch};
+pub(crate) use payloads::{
+    Access, Links, Listing, Location, Stamps, Times, Touch, Xattrs, claim_touch, touch,
+};
 
 pub(crate) use table::InodeTable;
 
@@ -26,10 +28,10 @@ use crate::directory::Directory;
 use crate::file::Content;
 use crate::walk::{MAX_PATH, join_reversed};
 use crate::writeback::DirtyTag;
-use crate::{Mount, Synthetic, Watcher};
+use crate::{Superblock, Synthetic, Watcher};
 
 pub struct Inode {
-    pub mount: Arc<Mount>,
+    pub sb: Arc<Superblock>,
     pub ino: Ino,
     pub kind: Kind,
     pub device: Device,
@@ -42,7 +44,7 @@ pub struct Inode {
     pub(crate) links: Versioned<Links>,
     pub(crate) times: Versioned<Stamps>,
     pub(crate) xattrs: Versioned<Xattrs>,
-    pub(crate) place: Versioned<Place>,
+    pub(crate) location: Versioned<Location>,
     pub(crate) listing: Versioned<Listing>,
     pub(crate) content: Versioned<Content>,
 
@@ -55,7 +57,7 @@ pub struct Inode {
     pub(crate) extra_names: AtomicU32,
     pub(crate) dirty: DirtyTag,
     /// The generation or transaction that has reserved room to store it.
-    pub(crate) paid_by: AtomicU64,
+    pub(crate) reserved_by: AtomicU64,
     pub(crate) on_disk: ReadMostly<OnDisk>,
     pub(crate) watchers: SpinLock<Vec<Arc<dyn Watcher>>>,
     attachment: Once<Arc<dyn Any + Send + Sync>>,
@@ -102,10 +104,10 @@ impl Inode {
     }
 
     pub(crate) fn new(
-        mount: Arc<Mount>,
+        sb: Arc<Superblock>,
         ino: Ino,
         stored: &StoredInode,
-        place: Place,
+        location: Location,
         body: Body,
         on_disk: OnDisk,
     ) -> Self {
@@ -138,19 +140,19 @@ impl Inode {
                 subdirectories: (attributes.links != 1).then(|| attributes.links.saturating_sub(2)),
             })),
             xattrs: Versioned::new(Xattrs { set: None, on_disk_only: stored.has_xattrs, dirty: false }),
-            place: Versioned::new(place),
+            location: Versioned::new(location),
             listing: Versioned::new(Listing),
-            content: Versioned::new(Content::new(mount.clone(), size)),
+            content: Versioned::new(Content::new(sb.clone(), size)),
             ranges: RangeLock::new(),
             handles: Uses::default(),
             executions: AtomicU32::new(0),
             extra_names: AtomicU32::new(0),
             dirty: DirtyTag::default(),
-            paid_by: AtomicU64::new(u64::MAX),
+            reserved_by: AtomicU64::new(u64::MAX),
             on_disk: ReadMostly::new(on_disk),
             watchers: SpinLock::default(),
             attachment: Once::new(),
-            mount,
+            sb,
         }
     }
 
@@ -196,23 +198,23 @@ impl Inode {
     /// One that is longer than a call could name starts with `...`.
     pub fn committed_path(&self) -> Vec<u8> {
         let (mut names, mut length) = (Vec::new(), 0);
-        let mut place = self.place.glance(None);
-        let mut at_root = self.mount.is_system_root(self);
-        while let Some(parent) = place.parent.upgrade().filter(|_| !at_root) {
-            length += place.name.len() + 1;
+        let mut location = self.location.glance(None);
+        let mut at_root = self.sb.is_system_root(self);
+        while let Some(parent) = location.parent.upgrade().filter(|_| !at_root) {
+            length += location.name.len() + 1;
             if length >= MAX_PATH {
                 return [&b"..."[..], &join_reversed(&names)].concat();
             }
-            names.push(place.name);
-            place = parent.place.glance(None);
-            at_root = parent.mount.is_system_root(&parent);
+            names.push(location.name);
+            location = parent.location.glance(None);
+            at_root = parent.sb.is_system_root(&parent);
         }
         join_reversed(&names)
     }
 
     fn note_dirty(inode: &Ref<Self>) {
-        if !inode.mount.is_volatile() {
-            inode.mount.writeback.note_dirty(&inode.dirty, |dirty| dirty.inodes.push(inode.clone()));
+        if !inode.sb.is_volatile() {
+            inode.sb.writeback.note_dirty(&inode.dirty, |dirty| dirty.inodes.push(inode.clone()));
         }
     }
 
@@ -232,12 +234,12 @@ const _: () = assert!(size_of::<Inode>() + 16 <= 672);
 impl Drop for Inode {
     fn drop(&mut self) {
         if let Body::Directory(directory) = &mut self.body {
-            directory.clear(&self.mount.names);
+            directory.clear(&self.sb.dcache);
         }
         self.release_extra_names(0);
         match *self.on_disk.get_mut() {
-            OnDisk::NotYet => self.mount.store.release_ino(self.ino),
-            OnDisk::Stored { .. } => self.mount.inodes.forget(self),
+            OnDisk::NotYet => self.sb.fs.release_ino(self.ino),
+            OnDisk::Stored { .. } => self.sb.inodes.forget(self),
             OnDisk::Never => {}
         }
     }
@@ -265,7 +267,7 @@ macro_rules! stored_payloads {
     )*};
 }
 
-stored_payloads!(access: Access, times: Stamps, place: Place, listing: Listing, content: Content);
+stored_payloads!(access: Access, times: Stamps, location: Location, listing: Listing, content: Content);
 
 impl Has<Xattrs> for Inode {
     #[inline]
@@ -275,7 +277,7 @@ impl Has<Xattrs> for Inode {
 
     fn pinned_bytes(&self, xattrs: &Xattrs) -> usize {
         if xattrs.on_disk_only {
-            self.mount.limits.xattr_room
+            self.sb.limits.max_xattr_bytes
         } else {
             xattrs.set.as_deref().map_or(0, Xattrs::bytes_of)
         }

@@ -3,7 +3,7 @@
 use alloc::sync::Arc;
 use core::sync::atomic::{AtomicI64, Ordering::Relaxed};
 
-use escrow_store::{Timestamp, Xattr};
+use escrow_fs_api::{Timestamp, Xattr};
 use escrow_sync::{PerCpu, Ref, Weak, machine};
 use escrow_txn::{Call, Mode, Modes, Payload, Result, Sealed, Shadows, Target, Value};
 
@@ -26,7 +26,7 @@ pub(crate) struct Links(pub u32);
 
 /// Where a directory is, and so what `..` means. For other inodes, the name last given.
 #[derive(Clone, Default)]
-pub(crate) struct Place {
+pub(crate) struct Location {
     pub parent: Weak<Inode>,
     pub name: Arc<[u8]>,
 }
@@ -51,13 +51,13 @@ impl Xattrs {
     }
 }
 
-/// A directory's set of names as a whole. Listing reads it, and every change to an entry commutes on it.
+/// A directory's set of names as a whole. Listing reads it, and every change to a dentry commutes on it.
 #[derive(Clone)]
 pub(crate) struct Listing;
 
 impl Value for Access {}
 impl Value for Links {}
-impl Value for Place {}
+impl Value for Location {}
 impl Value for Xattrs {}
 impl Value for Listing {}
 

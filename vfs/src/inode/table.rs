@@ -6,7 +6,7 @@ use alloc::boxed::Box;
 use alloc::vec::Vec;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use escrow_store::Ino;
+use escrow_fs_api::Ino;
 use escrow_sync::{Ref, SpinLock, Weak};
 use hashbrown::{HashMap, HashSet};
 

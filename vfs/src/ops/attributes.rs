@@ -3,17 +3,17 @@
 use alloc::sync::Arc;
 
 use escrow_abi::{Capabilities, Errno};
-use escrow_store::{Attributes, Device, Ino, Kind, Timestamp, Usage, Xattr};
+use escrow_fs_api::{Attributes, Device, Ino, Kind, Timestamp, Usage, Xattr};
 use escrow_sync::{PAGE_SIZE, Ref};
 use escrow_txn::{Call, Mode, RangeUse, Result};
 
 use super::xattr::{with_xattr, xattrs};
 use crate::acl::{ACCESS_ACL, Acl};
-use crate::bill::Bill;
 use crate::context::now;
 use crate::file::{Content, SIZE, size_of};
 use crate::inode::{Access, Body, Links, OnDisk, Stamps, Times, Touch, Xattrs, claim_touch, touch};
 use crate::permission::without_privileges;
+use crate::reservation::MetadataReservation;
 use crate::{Context, Events, Inode, Path, Rights};
 
 const SECTORS_PER_PAGE: u64 = PAGE_SIZE as u64 / 512;
@@ -39,7 +39,7 @@ impl Inode {
         let with_subdirectories = times.subdirectories.and_then(|count| count.checked_add(2));
         let links = match self.kind {
             Kind::Directory if links != 0 => {
-                with_subdirectories.filter(|&links| links <= self.mount.limits.max_links).unwrap_or(1)
+                with_subdirectories.filter(|&links| links <= self.sb.limits.max_links).unwrap_or(1)
             }
             _ => links,
         };
@@ -61,7 +61,7 @@ impl Inode {
 
     /// Whether its mode, owner and times can be changed at all.
     pub(super) fn require_changeable(&self) -> Result<()> {
-        self.mount.require_writable()?;
+        self.sb.require_writable()?;
         let is_generated = self.synthetic().is_some_and(|source| source.label().is_none());
         if self.immutable || self.append_only || is_generated { Err(Errno::EPERM.into()) } else { Ok(()) }
     }
@@ -72,7 +72,7 @@ impl Context<'_> {
         self.run(|call| {
             let inode = self.resolve(call, path, follow)?;
             // The times of a directory, and the data of a file left outside, change without conflicts.
-            let is_outside = self.scope.is_some_and(|scope| scope.is_outside(&inode));
+            let is_outside = self.vfs_tx.is_some_and(|vfs_tx| vfs_tx.is_outside(&inode));
             let view = |times: &Stamps, shadow: Option<&Touch>| times.with(shadow);
             let times = match inode.kind {
                 Kind::File | Kind::Symlink if !is_outside => call.view(&inode, |_, _| Mode::Read, view)?,
@@ -81,8 +81,8 @@ impl Context<'_> {
             let (size, sectors) = self.usage(call, &inode, is_outside)?;
             let Links(links) = call.get(&inode)?;
             let attributes = inode.attributes(call.get(&inode)?, links, times, size);
-            let is_mount_root = inode.mount.is_root(&inode);
-            Ok(Stat { device: inode.mount.device, ino: inode.ino, attributes, sectors, is_mount_root })
+            let is_mount_root = inode.sb.is_root(&inode);
+            Ok(Stat { device: inode.sb.device, ino: inode.ino, attributes, sectors, is_mount_root })
         })
     }
 
@@ -92,15 +92,15 @@ impl Context<'_> {
             OnDisk::Stored { usage, .. } => usage,
             _ => Usage::default(),
         };
-        let of_file = |content: &Content, draft: Option<&_>| {
-            let (size, dirty) = (size_of(content, draft), content.dirty_pages(draft) * SECTORS_PER_PAGE);
-            let kept = if content.is_emptied(draft) { 0 } else { stored.sectors };
+        let of_file = |content: &Content, shadow: Option<&_>| {
+            let (size, dirty) = (size_of(content, shadow), content.dirty_pages(shadow) * SECTORS_PER_PAGE);
+            let kept = if content.is_emptied(shadow) { 0 } else { stored.sectors };
             let dense = size.div_ceil(PAGE_SIZE as u64) * SECTORS_PER_PAGE;
             (size, (kept + dirty).min(dense.max(kept)))
         };
         Ok(match &inode.body {
             Body::Symlink(target) => (target.len() as u64, stored.sectors),
-            Body::Directory(_) if stored.size == 0 && !inode.mount.is_volatile() => {
+            Body::Directory(_) if stored.size == 0 && !inode.sb.is_volatile() => {
                 (PAGE_SIZE as u64, SECTORS_PER_PAGE)
             }
             Body::None if inode.kind == Kind::File && is_outside => call.peek(inode, of_file),
@@ -176,19 +176,19 @@ impl Context<'_> {
         access: Option<Access>,
         xattrs: Option<Arc<[Xattr]>>,
     ) -> Result<()> {
-        let mut bill = Bill::new(self, &inode.mount)?;
-        bill.inode(inode);
+        let mut reservation = MetadataReservation::new(self, &inode.sb)?;
+        reservation.inode(inode);
         if access.is_some() {
             call.get_for_update::<Access, _>(inode)?;
         }
         if let Some(set) = &xattrs {
             call.get_for_update::<Xattrs, _>(inode)?;
-            bill.need.side_blocks += u64::from(!set.is_empty());
-            bill.pinned_bytes += Xattrs::bytes_of(set);
+            reservation.counts.side_blocks += u64::from(!set.is_empty());
+            reservation.pinned_bytes += Xattrs::bytes_of(set);
         }
         claim_touch(call, inode)?;
 
-        let sealed = bill.seal(call)?;
+        let sealed = reservation.seal(call)?;
         if let Some(access) = access {
             sealed.set(inode, access);
         }
@@ -218,10 +218,10 @@ impl Context<'_> {
             }
             let mode = if inode.is_directory() { Mode::Commute } else { Mode::Write };
             call.claim(&inode, |_: &Stamps, _| mode, |_, _| ())?;
-            let mut bill = Bill::new(self, &inode.mount)?;
-            bill.inode(&inode);
+            let mut reservation = MetadataReservation::new(self, &inode.sb)?;
+            reservation.inode(&inode);
 
-            let (sealed, now, limits) = (bill.seal(call)?, now(), &inode.mount.limits);
+            let (sealed, now, limits) = (reservation.seal(call)?, now(), &inode.sb.limits);
             let storable = |time| match time {
                 SetTime::Keep => None,
                 SetTime::Now => Some(now),

@@ -4,18 +4,18 @@ use alloc::sync::Arc;
 use alloc::vec::Vec;
 
 use escrow_abi::{Capabilities, Errno};
-use escrow_store::{Device, Kind, Need, StoredInode};
+use escrow_fs_api::{ChangeCounts, Device, Kind, StoredInode};
 use escrow_sync::Ref;
 use escrow_txn::{Call, Result};
 
 use super::claim_name;
 use super::xattr::require_fit;
 use crate::acl::{Acl, DEFAULT_ACL};
-use crate::bill::Bill;
 use crate::context::now;
-use crate::directory::{Binding, Directory, Entry};
-use crate::inode::{Access, Body, Links, OnDisk, Place, Stamps, Touch, Xattrs, claim_touch, touch};
+use crate::directory::{Binding, Dentry, Directory};
+use crate::inode::{Access, Body, Links, Location, OnDisk, Stamps, Touch, Xattrs, claim_touch, touch};
 use crate::permission::SET_GID;
+use crate::reservation::MetadataReservation;
 use crate::tmpfs::blank_inode;
 use crate::walk::Found;
 use crate::{Context, Events, Handle, Inode, Path, Rights};
@@ -31,7 +31,7 @@ pub enum NewNode<'a> {
 
 #[derive(Clone, Copy)]
 pub(super) enum Naming<'a> {
-    As(&'a Ref<Entry>),
+    As(&'a Ref<Dentry>),
     MaybeLater,
     Never,
 }
@@ -52,8 +52,8 @@ impl Context<'_> {
     ) -> crate::Result<Handle> {
         self.run(|call| {
             let found = self.find(call, path, false)?;
-            let entry = vacant(&found, matches!(node, NewNode::Directory))?;
-            self.create_at(call, &found.dir, Naming::As(entry), node, mode, umask)
+            let dentry = vacant(&found, matches!(node, NewNode::Directory))?;
+            self.create_at(call, &found.dir, Naming::As(dentry), node, mode, umask)
         })
     }
 
@@ -69,7 +69,7 @@ impl Context<'_> {
     ) -> Result<Handle> {
         self.require_room_for_a_name(call, dir)?;
         let inode;
-        let mut bill = Bill::new(self, &dir.mount)?;
+        let mut reservation = MetadataReservation::new(self, &dir.sb)?;
         let (kind, device, body) = match node {
             NewNode::File => (Kind::File, Device::default(), Body::None),
             NewNode::Directory => {
@@ -77,11 +77,11 @@ impl Context<'_> {
                 (Kind::Directory, Device::default(), Body::Directory(Directory::new(true)))
             }
             NewNode::Symlink([]) => return Err(Errno::ENOENT.into()),
-            NewNode::Symlink(target) if target.len() > dir.mount.limits.max_link_target => {
+            NewNode::Symlink(target) if target.len() > dir.sb.limits.max_link_target => {
                 return Err(Errno::ENAMETOOLONG.into());
             }
             NewNode::Symlink(target) => {
-                bill.need.side_blocks += u64::from(target.len() > Need::SHORT_LINK);
+                reservation.counts.side_blocks += u64::from(target.len() > ChangeCounts::SHORT_LINK);
                 (Kind::Symlink, Device::default(), Body::Symlink(target.into()))
             }
             NewNode::Special(Kind::CharDevice | Kind::BlockDevice, _)
@@ -97,38 +97,37 @@ impl Context<'_> {
             Some(acl) => acl.hand_down(mode, kind == Kind::Directory),
             None => (mode & !umask, Vec::new()),
         };
-        require_fit(&dir.mount, &acls)?;
+        require_fit(&dir.sb, &acls)?;
         let mut blank = self.blank_in(of_dir, kind, mode, device);
         blank.has_xattrs = !acls.is_empty();
-        bill.need.side_blocks += u64::from(blank.has_xattrs);
-        bill.pinned_bytes += Xattrs::bytes_of(&acls);
-        let nameless = |name: &[u8]| Place { parent: Ref::downgrade(dir), name: name.into() };
-        let (entry, place) = match naming {
-            Naming::As(entry) => (Some(entry), entry.place()),
+        reservation.counts.side_blocks += u64::from(blank.has_xattrs);
+        reservation.pinned_bytes += Xattrs::bytes_of(&acls);
+        let nameless = |name: &[u8]| Location { parent: Ref::downgrade(dir), name: name.into() };
+        let (dentry, location) = match naming {
+            Naming::As(dentry) => (Some(dentry), dentry.location()),
             Naming::MaybeLater => (None, nameless(b"")),
             // It passes for a file that has lost its name.
             Naming::Never => (None, nameless(b"#")),
         };
-        if let Some(entry) = entry {
-            claim_name(call, &mut bill, dir, entry)?;
+        if let Some(dentry) = dentry {
+            claim_name(call, &mut reservation, dir, dentry)?;
         }
-        let ino =
-            dir.mount.store.reserve_ino(dir.ino, kind).map_err(|errno| dir.mount.writeback.want(errno))?;
+        let ino = dir.sb.fs.reserve_ino(dir.ino, kind).map_err(|errno| dir.sb.writeback.want(errno))?;
         // Its committed state has no links, so it exists only once the change to that is committed.
-        inode = Ref::new(Inode::new(dir.mount.clone(), ino, &blank, place, body, OnDisk::NotYet));
+        inode = Ref::new(Inode::new(dir.sb.clone(), ino, &blank, location, body, OnDisk::NotYet));
         if blank.has_xattrs {
             inode.xattrs.with_committed(|xattrs| *xattrs = Xattrs::changed_to(acls.into()));
         }
-        let handle = Handle::new(inode.clone(), entry.cloned());
+        let handle = Handle::new(inode.clone(), dentry.cloned());
         call.get_for_update::<Links, _>(&inode)?;
-        bill.new_inode(&inode);
+        reservation.new_inode(&inode);
 
-        let sealed = bill.seal(call)?;
-        sealed.set(&inode, Links(entry.is_some().into()));
-        if let Some(entry) = entry {
-            self.bind(&sealed, [(entry, Binding::Inode(inode.clone()))]);
+        let sealed = reservation.seal(call)?;
+        sealed.set(&inode, Links(dentry.is_some().into()));
+        if let Some(dentry) = dentry {
+            self.bind(&sealed, [(dentry, Binding::Inode(inode.clone()))]);
             touch(&sealed, dir, Touch::modified(inode.born).with_subdirectories(inode.is_directory().into()));
-            self.announce_name(dir, entry, &inode, Events::CREATE, 0);
+            self.announce_name(dir, dentry, &inode, Events::CREATE, 0);
         }
         Ok(handle)
     }
@@ -155,7 +154,7 @@ impl Context<'_> {
         call: &mut Call<'_>,
         dir: &Ref<Inode>,
     ) -> Result<()> {
-        let limits = &dir.mount.limits;
+        let limits = &dir.sb.limits;
         let is_full = |times: &Stamps, shadow: Option<&Touch>| {
             times.with(shadow).subdirectories.is_some_and(|count| count.saturating_add(2) >= limits.max_links)
         };
@@ -170,9 +169,9 @@ impl Context<'_> {
         self.run(|call| {
             let inode = self.resolve(call, existing, follow)?;
             let found = self.find(call, new, false)?;
-            let (dir, entry) = (&found.dir, vacant(&found, false)?);
-            let mut bill = Bill::new(self, &dir.mount)?;
-            if !Arc::ptr_eq(&inode.mount, &dir.mount) {
+            let (dir, dentry) = (&found.dir, vacant(&found, false)?);
+            let mut reservation = MetadataReservation::new(self, &dir.sb)?;
+            if !Arc::ptr_eq(&inode.sb, &dir.sb) {
                 return Err(Errno::EXDEV.into());
             }
             self.require_room_for_a_name(call, dir)?;
@@ -181,40 +180,40 @@ impl Context<'_> {
             }
             let Links(links) = call.get_for_update(&inode)?;
             // A file can get a name if it has one, or has never had one.
-            let never_named = links == 0 && call.get_for_update::<Place, _>(&inode)?.name.is_empty();
+            let never_named = links == 0 && call.get_for_update::<Location, _>(&inode)?.name.is_empty();
             if links == 0 && !never_named {
                 return Err(Errno::ENOENT.into());
             }
-            if links >= dir.mount.limits.max_links {
+            if links >= dir.sb.limits.max_links {
                 return Err(Errno::EMLINK.into());
             }
             claim_touch(call, &inode)?;
-            bill.inode(&inode);
-            claim_name(call, &mut bill, dir, entry)?;
+            reservation.inode(&inode);
+            claim_name(call, &mut reservation, dir, dentry)?;
             inode.hold_extra_names(links)?;
 
-            let (sealed, now) = (bill.seal(call)?, now());
-            self.bind(&sealed, [(entry, Binding::Inode(inode.clone()))]);
+            let (sealed, now) = (reservation.seal(call)?, now());
+            self.bind(&sealed, [(dentry, Binding::Inode(inode.clone()))]);
             sealed.set(&inode, Links(links + 1));
             if never_named {
-                sealed.set(&inode, entry.place());
+                sealed.set(&inode, dentry.location());
             }
             touch(&sealed, &inode, Touch::changed(now));
             touch(&sealed, dir, Touch::modified(now));
             self.announce_to_self(&inode, Events::ATTRIB);
-            self.announce_name(dir, entry, &inode, Events::CREATE, 0);
+            self.announce_name(dir, dentry, &inode, Events::CREATE, 0);
             Ok(())
         })
     }
 }
 
-/// The entry of a name that is free to be made.
-fn vacant(found: &Found, for_directory: bool) -> Result<&Ref<Entry>> {
-    match &found.entry {
+/// The dentry of a name that is free to be made.
+fn vacant(found: &Found, for_directory: bool) -> Result<&Ref<Dentry>> {
+    match &found.dentry {
         Some(_) if found.inode.is_none() && found.trailing_slash && !for_directory => {
             Err(Errno::ENOENT.into())
         }
-        Some(entry) if found.inode.is_none() => Ok(entry),
+        Some(dentry) if found.inode.is_none() => Ok(dentry),
         _ => Err(Errno::EEXIST.into()),
     }
 }

@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 use core::ops::ControlFlow;
 
 use escrow_abi::Errno;
-use escrow_store::{Ino, Kind};
+use escrow_fs_api::{Ino, Kind};
 use escrow_sync::{Ref, memory};
 use escrow_txn::{Call, Result};
 
@@ -41,11 +41,11 @@ impl Context<'_> {
             }
             let start = at.claim(self, call)?;
             let (mut listed, mut room) = (Vec::new(), room);
-            let stopped = self.visit_all(call, dir, position, start, |entry| {
-                match room.checked_sub(cost(&entry.name)) {
+            let stopped = self.visit_all(call, dir, position, start, |dentry| {
+                match room.checked_sub(cost(&dentry.name)) {
                     Some(left) => {
                         room = left;
-                        listed.push(entry);
+                        listed.push(dentry);
                         ControlFlow::Continue(())
                     }
                     None => ControlFlow::Break(()),
@@ -82,7 +82,7 @@ impl Context<'_> {
         for (position, name) in
             [(0, &b"."[..]), (1, b"..")].into_iter().filter(|(position, _)| *position >= start)
         {
-            let ino = if position == 0 || dir.mount.is_root(dir) {
+            let ino = if position == 0 || dir.sb.is_root(dir) {
                 dir.ino
             } else {
                 self.parent(call, dir.clone())?.ino
@@ -108,7 +108,7 @@ impl Context<'_> {
                 return Ok(source
                     .list(self)?
                     .into_iter()
-                    .filter(|entry| entry.position >= start)
+                    .filter(|dentry| dentry.position >= start)
                     .try_for_each(visit));
             }
             _ => return Err(Errno::ENOTDIR.into()),
@@ -128,10 +128,10 @@ impl Context<'_> {
             return self.vfs.visit_by_hash(call, (dir, directory), reader, start, visit);
         }
         reader.lists.call_once(|| directory.listers.add());
-        self.vfs.load_entries(dir, directory)?;
+        self.vfs.load_dentries(dir, directory)?;
         let transaction = call.transaction().map(|transaction| &**transaction);
-        Ok(directory.visit_from(start, |position, entry| match entry.visible_to(transaction) {
-            Some((ino, kind)) => visit(Listed { position, name: entry.name.clone(), ino, kind }),
+        Ok(directory.visit_from(start, |position, dentry| match dentry.visible_to(transaction) {
+            Some((ino, kind)) => visit(Listed { position, name: dentry.name.clone(), ino, kind }),
             None => ControlFlow::Continue(()),
         }))
     }

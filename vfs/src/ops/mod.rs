@@ -18,21 +18,21 @@ pub use rename::RenameMode;
 pub use xattr::XattrMode;
 
 use crate::Inode;
-use crate::bill::Bill;
-use crate::directory::{Binding, Entry};
+use crate::directory::{Binding, Dentry};
 use crate::inode::{Listing, claim_touch};
+use crate::reservation::MetadataReservation;
 
 /// Claims one name for a change, along with what that does to its directory.
 fn claim_name<'b>(
     call: &mut Call<'_>,
-    bill: &mut Bill<'b>,
+    reservation: &mut MetadataReservation<'b>,
     dir: &'b Ref<Inode>,
-    entry: &'b Ref<Entry>,
+    dentry: &'b Ref<Dentry>,
 ) -> Result<()> {
-    call.claim(entry, |_: &Binding, _| Mode::Write, |_, _| ())?;
+    call.claim(dentry, |_: &Binding, _| Mode::Write, |_, _| ())?;
     call.claim(dir, |_: &Listing, _| Mode::Commute, |_, _| ())?;
     claim_touch(call, dir)?;
-    bill.name(entry);
-    bill.inode(dir);
+    reservation.name(dentry);
+    reservation.inode(dir);
     Ok(())
 }

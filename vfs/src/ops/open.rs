@@ -1,7 +1,7 @@
 //! Getting a handle on an inode.
 
 use escrow_abi::Errno;
-use escrow_store::Kind;
+use escrow_fs_api::Kind;
 use escrow_txn::{Call, Result};
 
 use super::create::Naming;
@@ -48,11 +48,11 @@ impl Context<'_> {
             Some(_) => self.find(call, path, options.follow && !exclusive && !path.has_trailing_slash())?,
             None => self.find_target(call, path, options.follow)?,
         };
-        match (options.create, &found.inode, &found.entry) {
+        match (options.create, &found.inode, &found.dentry) {
             (Some(_), ..) if found.trailing_slash => return Err(Errno::EISDIR.into()),
-            (Some(mode), None, Some(entry)) => {
+            (Some(mode), None, Some(dentry)) => {
                 return Ok((
-                    self.create_at(call, &found.dir, Naming::As(entry), NewNode::File, mode, umask)?,
+                    self.create_at(call, &found.dir, Naming::As(dentry), NewNode::File, mode, umask)?,
                     false,
                 ));
             }
@@ -68,7 +68,7 @@ impl Context<'_> {
             _ if options.directory => return Err(Errno::ENOTDIR.into()),
             _ if rights.is_empty() => {}
             Kind::Symlink => return Err(Errno::ELOOP.into()),
-            Kind::CharDevice | Kind::BlockDevice if inode.mount.options.no_devices => {
+            Kind::CharDevice | Kind::BlockDevice if inode.sb.options.no_devices => {
                 return Err(Errno::EACCES.into());
             }
             _ => {}
@@ -82,7 +82,7 @@ impl Context<'_> {
         if writes && inode.append_only && !options.append {
             return Err(Errno::EPERM.into());
         }
-        let handle = Handle::new(inode, found.entry);
+        let handle = Handle::new(inode, found.dentry);
         let truncates = options.truncate && handle.kind == Kind::File && handle.synthetic().is_none();
         let is_outside = truncates && self.for_data_of(&handle).live != self.live;
         if truncates && !is_outside {
@@ -135,13 +135,13 @@ impl Context<'_> {
             let mut found = self.find_target(call, path, follow)?;
             let inode = found.existing()?;
             match inode.kind {
-                Kind::File if !inode.mount.options.no_execute && inode.synthetic().is_none() => {}
+                Kind::File if !inode.sb.options.no_execute && inode.synthetic().is_none() => {}
                 Kind::Symlink => return Err(Errno::ELOOP.into()),
                 _ => return Err(Errno::EACCES.into()),
             }
             self.require(call, &inode, Rights::EXECUTE)?;
             let Access { mode, uid, gid, .. } = call.get(&inode)?;
-            Ok((Handle::to_execute(inode, found.entry), mode, uid, gid))
+            Ok((Handle::to_execute(inode, found.dentry), mode, uid, gid))
         })
     }
 

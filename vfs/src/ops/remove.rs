@@ -1,15 +1,15 @@
 //! Removing names.
 
 use escrow_abi::Errno;
-use escrow_store::Timestamp;
+use escrow_fs_api::Timestamp;
 use escrow_sync::Ref;
 use escrow_txn::{Call, Result, Sealed};
 
 use super::claim_name;
-use crate::bill::Bill;
 use crate::context::now;
 use crate::directory::Binding;
 use crate::inode::{Links, Touch, claim_touch, touch};
+use crate::reservation::MetadataReservation;
 use crate::walk::{Found, Last};
 use crate::{Context, Events, Inode, Path};
 
@@ -44,18 +44,18 @@ impl Context<'_> {
     }
 
     fn remove(&self, call: &mut Call<'_>, mut found: Found, is_directory: bool) -> Result<()> {
-        found.dir.mount.require_writable()?;
+        found.dir.sb.require_writable()?;
         let inode = found.existing()?;
-        let (dir, entry) = (&found.dir, found.entry.as_ref().ok_or(Errno::EBUSY)?);
+        let (dir, dentry) = (&found.dir, found.dentry.as_ref().ok_or(Errno::EBUSY)?);
         self.require_removable(call, dir, &inode)?;
-        let mut bill = Bill::new(self, &dir.mount)?;
-        let unlinking = self.claim_unlink(call, &mut bill, &inode, is_directory)?;
-        claim_name(call, &mut bill, dir, entry)?;
+        let mut reservation = MetadataReservation::new(self, &dir.sb)?;
+        let unlinking = self.claim_unlink(call, &mut reservation, &inode, is_directory)?;
+        claim_name(call, &mut reservation, dir, dentry)?;
 
-        let (sealed, now) = (bill.seal(call)?, now());
-        self.bind(&sealed, [(entry, Binding::Absent)]);
+        let (sealed, now) = (reservation.seal(call)?, now());
+        self.bind(&sealed, [(dentry, Binding::Absent)]);
         unlinking.finish(self, &sealed, now);
-        self.announce_name(dir, entry, &inode, Events::DELETE, 0);
+        self.announce_name(dir, dentry, &inode, Events::DELETE, 0);
         touch(&sealed, dir, Touch::modified(now).with_subdirectories(-i32::from(is_directory)));
         Ok(())
     }
@@ -64,7 +64,7 @@ impl Context<'_> {
     pub(super) fn claim_unlink<'b>(
         &self,
         call: &mut Call<'_>,
-        bill: &mut Bill<'b>,
+        reservation: &mut MetadataReservation<'b>,
         inode: &'b Ref<Inode>,
         is_directory: bool,
     ) -> Result<Unlinking<'b>> {
@@ -76,7 +76,7 @@ impl Context<'_> {
         }
         let Links(links) = call.get_for_update(inode)?;
         claim_touch(call, inode)?;
-        bill.inode(inode);
+        reservation.inode(inode);
         Ok(Unlinking { inode, links })
     }
 }

@@ -8,10 +8,10 @@ use escrow_sync::Ref;
 use escrow_txn::{Call, Result};
 
 use super::claim_name;
-use crate::bill::Bill;
 use crate::context::now;
 use crate::directory::Binding;
-use crate::inode::{Links, Place, Touch, claim_touch, touch};
+use crate::inode::{Links, Location, Touch, claim_touch, touch};
+use crate::reservation::MetadataReservation;
 use crate::walk::{Found, Last};
 use crate::{Context, Events, Inode, Path, Rights};
 
@@ -35,16 +35,16 @@ impl Context<'_> {
 
     fn rename_found(&self, call: &mut Call<'_>, mut from: Found, to: Found, mode: RenameMode) -> Result<()> {
         let exchange = mode == RenameMode::Exchange;
-        if !Arc::ptr_eq(&from.dir.mount, &to.dir.mount) {
+        if !Arc::ptr_eq(&from.dir.sb, &to.dir.sb) {
             return Err(Errno::EXDEV.into());
         }
         if from.last != Last::Name || to.last != Last::Name {
             let exists = from.last == Last::Name && mode == RenameMode::NoReplace;
             return Err(if exists { Errno::EEXIST } else { Errno::EBUSY }.into());
         }
-        from.dir.mount.require_writable()?;
+        from.dir.sb.require_writable()?;
         let moved = from.inode.take().ok_or(Errno::ENOENT)?;
-        let (Some(from_entry), Some(to_entry)) = (&from.entry, &to.entry) else {
+        let (Some(from_dentry), Some(to_dentry)) = (&from.dentry, &to.dentry) else {
             return Err(Errno::EBUSY.into());
         };
         let other = to.inode.as_ref();
@@ -74,10 +74,10 @@ impl Context<'_> {
             None => self.require_room_for_a_name(call, &to.dir)?,
         }
 
-        let mut bill = Bill::new(self, &from.dir.mount)?;
+        let mut reservation = MetadataReservation::new(self, &from.dir.sb)?;
         let (swapped, replaced) = (other.filter(|_| exchange), other.filter(|_| !exchange));
         let replaced = replaced
-            .map(|other| self.claim_unlink(call, &mut bill, other, moved.is_directory()))
+            .map(|other| self.claim_unlink(call, &mut reservation, other, moved.is_directory()))
             .transpose()?;
         let directories =
             |inode: Option<&Ref<Inode>>| i32::from(inode.is_some_and(|inode| inode.is_directory()));
@@ -92,28 +92,28 @@ impl Context<'_> {
             if crosses && inode.is_directory() {
                 self.require(call, inode, Rights::WRITE)?;
             }
-            call.get_for_update::<Place, _>(inode)?;
+            call.get_for_update::<Location, _>(inode)?;
             claim_touch(call, inode)?;
-            bill.inode(inode);
+            reservation.inode(inode);
             // Its `..` is a name that changes.
-            bill.need.changed_names += u64::from(crosses && inode.is_directory());
+            reservation.counts.changed_names += u64::from(crosses && inode.is_directory());
         }
-        claim_name(call, &mut bill, &from.dir, from_entry)?;
-        claim_name(call, &mut bill, &to.dir, to_entry)?;
+        claim_name(call, &mut reservation, &from.dir, from_dentry)?;
+        claim_name(call, &mut reservation, &to.dir, to_dentry)?;
 
-        let (sealed, now) = (bill.seal(call)?, now());
+        let (sealed, now) = (reservation.seal(call)?, now());
         let left_behind = swapped.map_or(Binding::Absent, |inode| Binding::Inode(inode.clone()));
-        self.bind(&sealed, [(to_entry, Binding::Inode(moved.clone())), (from_entry, left_behind)]);
-        let (source, target) = ((&from.dir, from_entry), (&to.dir, to_entry));
-        for ((old_dir, old_entry), (dir, entry), inode) in
+        self.bind(&sealed, [(to_dentry, Binding::Inode(moved.clone())), (from_dentry, left_behind)]);
+        let (source, target) = ((&from.dir, from_dentry), (&to.dir, to_dentry));
+        for ((old_dir, old_dentry), (dir, dentry), inode) in
             [(source, target, Some(&moved)), (target, source, swapped)]
         {
             if let Some(inode) = inode {
-                sealed.set(inode, entry.place());
+                sealed.set(inode, dentry.location());
                 touch(&sealed, inode, Touch::changed(now));
                 let cookie = self.vfs.renames.fetch_add(1, Relaxed).wrapping_add(1);
-                self.announce_name(old_dir, old_entry, inode, Events::MOVED_FROM, cookie);
-                self.announce_name(dir, entry, inode, Events::MOVED_TO, cookie);
+                self.announce_name(old_dir, old_dentry, inode, Events::MOVED_FROM, cookie);
+                self.announce_name(dir, dentry, inode, Events::MOVED_TO, cookie);
                 self.announce_to_self(inode, Events::MOVE_SELF);
             }
         }
@@ -136,11 +136,11 @@ impl Context<'_> {
             if Ref::ptr_eq(&dir, ancestor) {
                 return Ok(true);
             }
-            if dir.mount.is_root(&dir) {
+            if dir.sb.is_root(&dir) {
                 return Ok(false);
             }
-            let place: Place = call.get(&dir)?;
-            dir = place.parent.upgrade().ok_or(Errno::ENOENT)?;
+            let location: Location = call.get(&dir)?;
+            dir = location.parent.upgrade().ok_or(Errno::ENOENT)?;
         }
         Err(Errno::ELOOP.into())
     }

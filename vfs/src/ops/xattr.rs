@@ -4,14 +4,14 @@ use alloc::sync::Arc;
 use alloc::vec::Vec;
 
 use escrow_abi::{Capabilities, Errno};
-use escrow_store::{Kind, Xattr};
+use escrow_fs_api::{Kind, Xattr};
 use escrow_sync::Ref;
 use escrow_txn::{Call, Result};
 
 use crate::acl::{ACCESS_ACL, Acl, DEFAULT_ACL};
 use crate::inode::{Access, Xattrs};
 use crate::permission::STICKY;
-use crate::{Context, Inode, Mount, Path, Rights};
+use crate::{Context, Inode, Path, Rights, Superblock};
 
 const BYTES_PER_XATTR: usize = 16;
 const MAX_NAME: usize = 255;
@@ -147,16 +147,16 @@ pub(super) fn with_xattr(
     let new = value.map(|value| Xattr { name: name.to_vec(), value });
     let set: Arc<[Xattr]> = old.iter().filter(|xattr| xattr.name != name).cloned().chain(new).collect();
     if grows {
-        require_fit(&inode.mount, &set)?;
+        require_fit(&inode.sb, &set)?;
     }
     Ok(set)
 }
 
-pub(super) fn require_fit(mount: &Mount, set: &[Xattr]) -> crate::Result<()> {
+pub(super) fn require_fit(sb: &Superblock, set: &[Xattr]) -> crate::Result<()> {
     let size = |xattr: &Xattr| {
         BYTES_PER_XATTR + xattr.name.len().next_multiple_of(4) + xattr.value.len().next_multiple_of(4)
     };
-    if set.iter().map(size).sum::<usize>() > mount.limits.xattr_room { Err(Errno::ENOSPC) } else { Ok(()) }
+    if set.iter().map(size).sum::<usize>() > sb.limits.max_xattr_bytes { Err(Errno::ENOSPC) } else { Ok(()) }
 }
 
 impl Inode {
@@ -169,8 +169,8 @@ impl Inode {
         if !version.on_disk_only {
             return Ok(version.set.unwrap_or_default());
         }
-        escrow_sync::memory::require(self.mount.limits.xattr_room).map_err(|_| Errno::ENOMEM)?;
-        let set: Arc<[Xattr]> = self.mount.store.read_xattrs(self.ino)?.into();
+        escrow_sync::memory::require(self.sb.limits.max_xattr_bytes).map_err(|_| Errno::ENOMEM)?;
+        let set: Arc<[Xattr]> = self.sb.fs.read_xattrs(self.ino)?.into();
         self.xattrs.with_committed(|committed| {
             if core::mem::take(&mut committed.on_disk_only) {
                 committed.set = Some(set.clone());

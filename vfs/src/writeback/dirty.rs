@@ -8,14 +8,14 @@ use alloc::vec::Vec;
 use core::sync::atomic::{AtomicU8, AtomicU64, Ordering::SeqCst};
 
 use escrow_abi::Errno;
-use escrow_store::{InodeChange, NameChange, Need, PageChange};
+use escrow_fs_api::{ChangeCounts, InodeChange, NameChange, PageChange};
 use escrow_sync::memory::{self, Reservation};
 use escrow_sync::{Mutex, PAGE_SIZE, Ref, RwLock, SpinLock, machine};
 use escrow_txn::{Call, ChunkedVec, Domain};
 
 use super::Snapshot;
-use crate::directory::Entry;
-use crate::{Inode, Mount, Result};
+use crate::directory::Dentry;
+use crate::{Inode, Result, Superblock};
 
 /// Writers wait for write-back once dirty metadata takes one part in this many of memory.
 const DIRTY_SHARE: usize = 16;
@@ -55,14 +55,14 @@ pub(crate) struct Writeback {
 pub(crate) struct Dirty {
     pub generation: u64,
     pub inodes: ChunkedVec<Ref<Inode>>,
-    pub entries: ChunkedVec<Ref<Entry>>,
+    pub dentries: ChunkedVec<Ref<Dentry>>,
     /// Stored files with no name, to be freed when their last handle goes.
     pub orphans: Vec<Ref<Inode>>,
-    pub reserved: Need,
+    pub reserved: ChangeCounts,
     /// The memory of the changes that nobody is about to write back.
     pub bytes: usize,
     /// The other file systems that a transaction among the changes has changed.
-    pub participants: Vec<Arc<Mount>>,
+    pub participants: Vec<Arc<Superblock>>,
 }
 
 /// Which generation's dirty list an inode or a name is on. Only two generations exist at once.
@@ -148,8 +148,8 @@ impl Writeback {
     pub(super) fn has_dirty(&self) -> bool {
         let dirty = self.dirty.lock();
         !dirty.inodes.is_empty()
-            || !dirty.entries.is_empty()
-            || dirty.reserved != Need::default()
+            || !dirty.dentries.is_empty()
+            || dirty.reserved != ChangeCounts::default()
             || dirty.orphans.iter().any(|orphan| !orphan.handles.exist())
     }
 
@@ -180,40 +180,40 @@ impl Writeback {
     }
 }
 
-/// What a snapshot takes for `need`, with the dirty lists.
+/// What a snapshot takes for `counts`, with the dirty lists.
 #[inline]
-fn snapshot_bytes(need: &Need) -> usize {
+fn snapshot_bytes(counts: &ChangeCounts) -> usize {
     const POINTER: usize = size_of::<usize>();
-    (need.changed_inodes + need.new_inodes) as usize * (size_of::<InodeChange>() + 4 * POINTER)
-        + (need.changed_names + need.new_names) as usize * (size_of::<NameChange>() + POINTER)
-        + need.pages as usize * (size_of::<PageChange>() + 3 * POINTER)
+    (counts.changed_inodes + counts.new_inodes) as usize * (size_of::<InodeChange>() + 4 * POINTER)
+        + (counts.changed_names + counts.new_names) as usize * (size_of::<NameChange>() + POINTER)
+        + counts.pages as usize * (size_of::<PageChange>() + 3 * POINTER)
 }
 
-/// What cannot be reclaimed until `need` is stored.
+/// What cannot be reclaimed until `counts` is stored.
 #[inline]
-pub(crate) fn dirty_bytes(need: &Need) -> usize {
-    (need.changed_inodes + need.new_inodes) as usize * Inode::BYTES
-        + (need.changed_names + need.new_names) as usize * Entry::BYTES
-        + need.new_name_bytes as usize * 2
-        + need.side_blocks as usize * PAGE_SIZE
+pub(crate) fn dirty_bytes(counts: &ChangeCounts) -> usize {
+    (counts.changed_inodes + counts.new_inodes) as usize * Inode::BYTES
+        + (counts.changed_names + counts.new_names) as usize * Dentry::BYTES
+        + counts.new_name_bytes as usize * 2
+        + counts.side_blocks as usize * PAGE_SIZE
 }
 
-impl Mount {
-    /// The memory that storing `need` will take.
+impl Superblock {
+    /// The memory that storing `counts` will take.
     #[inline]
-    pub(crate) fn memory_to_store(&self, need: Need) -> usize {
-        if self.is_volatile() { 0 } else { snapshot_bytes(&need) + self.store.memory_to_commit(need) }
+    pub(crate) fn memory_to_store(&self, counts: ChangeCounts) -> usize {
+        if self.is_volatile() { 0 } else { snapshot_bytes(&counts) + self.fs.memory_to_commit(counts) }
     }
 
-    /// Sets aside the room on the disk, and the memory, that storing `need` will take.
+    /// Sets aside the room on the disk, and the memory, that storing `counts` will take.
     #[inline]
-    pub(crate) fn reserve(&self, need: Need) -> Result<()> {
+    pub(crate) fn reserve(&self, counts: ChangeCounts) -> Result<()> {
         if self.is_volatile() {
-            return self.admit_growth().and_then(|()| self.store.reserve(need));
+            return self.admit_growth().and_then(|()| self.fs.reserve(counts));
         }
-        let bytes = self.memory_to_store(need);
+        let bytes = self.memory_to_store(counts);
         memory::require(bytes).map_err(|_| Errno::ENOMEM)?;
-        self.store.reserve(need).map_err(|errno| self.writeback.want(errno))?;
+        self.fs.reserve(counts).map_err(|errno| self.writeback.want(errno))?;
         self.writeback.memory.lock().grow(bytes);
         Ok(())
     }
@@ -225,21 +225,21 @@ impl Mount {
     }
 
     #[inline]
-    pub(crate) fn release(&self, need: Need) {
-        self.store.release(need);
+    pub(crate) fn release(&self, counts: ChangeCounts) {
+        self.fs.release(counts);
         if !self.is_volatile() {
-            self.writeback.memory.lock().shrink(self.memory_to_store(need));
+            self.writeback.memory.lock().shrink(self.memory_to_store(counts));
         }
     }
 
     /// A snapshot has taken its memory, which must not count as reserved too.
-    pub(super) fn release_for_snapshot(&self, need: Need) {
-        self.writeback.memory.lock().shrink(snapshot_bytes(&need));
+    pub(super) fn release_for_snapshot(&self, counts: ChangeCounts) {
+        self.writeback.memory.lock().shrink(snapshot_bytes(&counts));
     }
 
-    /// The rest of what [`Mount::release_for_snapshot`] began.
-    pub(super) fn release_after_commit(&self, need: Need) {
-        self.store.release(need);
-        self.writeback.memory.lock().shrink(self.store.memory_to_commit(need));
+    /// The rest of what [`Superblock::release_for_snapshot`] began.
+    pub(super) fn release_after_commit(&self, counts: ChangeCounts) {
+        self.fs.release(counts);
+        self.writeback.memory.lock().shrink(self.fs.memory_to_commit(counts));
     }
 }

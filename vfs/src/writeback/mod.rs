@@ -19,24 +19,24 @@ pub(crate) use dirty::{DirtyTag, THROTTLED, Writeback, dirty_bytes};
 use escrow_sync::memory;
 use snapshot::Snapshot;
 
-use crate::{Mount, Result, Vfs};
+use crate::{Result, Superblock, Vfs};
 
 impl Vfs {
     /// [`Vfs::sync_file_system`] for each.
     pub fn sync(&self) {
-        self.disks().iter().for_each(|mount| self.sync_file_system(mount));
+        self.disks().iter().for_each(|sb| self.sync_file_system(sb));
     }
 
-    /// Returns once everything that was changed on `mount` before it is durable, or has failed: see
-    /// [`Mount::health`]. The caller is in no call and holds no lock.
-    pub fn sync_file_system(&self, mount: &Arc<Mount>) {
-        let (generation, mut group) = (mount.writeback.generation(), vec![mount.clone()]);
+    /// Returns once everything that was changed on `sb` before it is durable, or has failed: see
+    /// [`Superblock::health`]. The caller is in no call and holds no lock.
+    pub fn sync_file_system(&self, sb: &Arc<Superblock>) {
+        let (generation, mut group) = (sb.writeback.generation(), vec![sb.clone()]);
         loop {
             let locks: Vec<_> = group.iter().map(|member| member.writeback.lock.write()).collect();
-            if mount.writeback.generation() != generation {
+            if sb.writeback.generation() != generation {
                 return;
-            } else if !mount.writeback.has_dirty() {
-                return mount.writeback.withdraw_want();
+            } else if !sb.writeback.has_dirty() {
+                return sb.writeback.withdraw_want();
             }
             let no_commits: Vec<_> = group.iter().map(|member| member.writeback.commits.write()).collect();
             let mut whole = group.clone();
@@ -63,42 +63,38 @@ impl Vfs {
 
     /// Writes back the file systems that a call has found full, or too dirty.
     pub(crate) fn sync_wanted(&self) {
-        self.disks()
-            .iter()
-            .filter(|mount| mount.writeback.is_wanted())
-            .for_each(|mount| self.sync_file_system(mount));
+        self.disks().iter().filter(|sb| sb.writeback.is_wanted()).for_each(|sb| self.sync_file_system(sb));
     }
 
     /// Stores everything and leaves the disks clean. Nothing may change afterwards.
     pub fn shut_down(&self) -> Result<()> {
         self.sync();
-        self.disks().iter().map(|mount| mount.close()).fold(Ok(()), Result::and)
+        self.disks().iter().map(|sb| sb.close()).fold(Ok(()), Result::and)
     }
 
     /// Pages of file data that wait to be stored, in transactions or outside.
-    pub fn unsaved_pages(&self) -> u64 {
-        self.disks().iter().map(|mount| mount.writeback.reserved_pages.load(SeqCst)).sum()
+    pub fn dirty_pages(&self) -> u64 {
+        self.disks().iter().map(|sb| sb.writeback.reserved_pages.load(SeqCst)).sum()
     }
 
-    pub(crate) fn disks(&self) -> Vec<Arc<Mount>> {
-        let mounts = self.mount_table.roots().into_iter().map(|root| root.mount.clone());
-        mounts.filter(|mount| !mount.is_volatile()).collect()
+    pub(crate) fn disks(&self) -> Vec<Arc<Superblock>> {
+        let superblocks = self.mount_table.roots().into_iter().map(|root| root.sb.clone());
+        superblocks.filter(|sb| !sb.is_volatile()).collect()
     }
 }
 
-impl Mount {
+impl Superblock {
     /// Leaves the disk clean, after its last write-back.
     pub(crate) fn close(&self) -> Result<()> {
         let _only_writer = self.writeback.lock.write();
-        memory::with_reserve(|| self.store.unmount()).and(self.health())
+        memory::with_reserve(|| self.fs.unmount()).and(self.health())
     }
 }
 
-fn store(mounts: &[Arc<Mount>], snapshots: Vec<Snapshot>) {
-    let parts: Vec<_> =
-        mounts.iter().zip(&snapshots).map(|(mount, own)| (&*mount.store, &own.changes)).collect();
-    let outcomes = escrow_store::commit_together(&parts);
-    for ((snapshot, mount), outcome) in snapshots.into_iter().zip(mounts).zip(outcomes) {
-        snapshot.finish(mount, outcome);
+fn store(superblocks: &[Arc<Superblock>], snapshots: Vec<Snapshot>) {
+    let parts: Vec<_> = superblocks.iter().zip(&snapshots).map(|(sb, own)| (&*sb.fs, &own.changes)).collect();
+    let outcomes = escrow_fs_api::commit_two_phase(&parts);
+    for ((snapshot, sb), outcome) in snapshots.into_iter().zip(superblocks).zip(outcomes) {
+        snapshot.finish(sb, outcome);
     }
 }

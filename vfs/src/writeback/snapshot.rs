@@ -8,15 +8,15 @@ use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::sync::atomic::Ordering::SeqCst;
 
-use escrow_store::{Attributes, ChangeSet, InodeChange, Kind, NameChange, Need, Usage};
+use escrow_fs_api::{Attributes, ChangeCounts, ChangeSet, InodeChange, Kind, NameChange, Usage};
 use escrow_sync::{Ref, cond_resched};
 use escrow_txn::{ChunkedVec, Domain};
 
 use super::dirty::Dirty;
-use crate::directory::Entry;
+use crate::directory::Dentry;
 use crate::file::HeldPages;
 use crate::inode::{Body, OnDisk};
-use crate::{Inode, Mount, Result};
+use crate::{Inode, Result, Superblock};
 
 /// Those that write-back copies before it lets a waiting call in.
 const OBJECTS_AT_ONCE: usize = 32;
@@ -28,13 +28,13 @@ pub(crate) struct Snapshot {
     /// Parallel to `changes.inodes`.
     inodes: ChunkedVec<Ref<Inode>>,
     dead: ChunkedVec<Ref<Inode>>,
-    entries: ChunkedVec<Ref<Entry>>,
+    dentries: ChunkedVec<Ref<Dentry>>,
     pages: HeldPages,
     orphans: Vec<Ref<Inode>>,
-    reserved: Need,
+    reserved: ChangeCounts,
 }
 
-impl Mount {
+impl Superblock {
     /// Lets a call in `generation` change `inode`.
     #[inline]
     pub(crate) fn copy_out_inode(&self, inode: &Ref<Inode>, generation: u64) {
@@ -44,9 +44,9 @@ impl Mount {
     }
 
     #[inline]
-    pub(crate) fn copy_out_name(&self, entry: &Entry, generation: u64) {
-        if entry.dirty.precedes(generation) {
-            self.with_snapshot(|snapshot| snapshot.copy_name(entry));
+    pub(crate) fn copy_out_name(&self, dentry: &Dentry, generation: u64) {
+        if dentry.dirty.precedes(generation) {
+            self.with_snapshot(|snapshot| snapshot.copy_name(dentry));
         }
     }
 
@@ -58,24 +58,24 @@ impl Mount {
 
 impl Snapshot {
     /// The caller holds the file system's write-back lock, and keeps commits out.
-    pub(super) fn take(mount: &Arc<Mount>, domain: &Domain) -> Self {
-        mount.writeback.yield_to_starving(domain);
-        let mut shared = mount.writeback.snapshot.lock();
-        let Dirty { generation, inodes, entries, orphans, reserved, .. } =
-            mount.writeback.end_generation(domain);
+    pub(super) fn take(sb: &Arc<Superblock>, domain: &Domain) -> Self {
+        sb.writeback.yield_to_starving(domain);
+        let mut shared = sb.writeback.snapshot.lock();
+        let Dirty { generation, inodes, dentries, orphans, reserved, .. } =
+            sb.writeback.end_generation(domain);
         let changes = ChangeSet {
             inodes: Vec::with_capacity(inodes.len()),
-            names: Vec::with_capacity(entries.len()),
+            names: Vec::with_capacity(dentries.len()),
             ..ChangeSet::default()
         };
-        mount.release_for_snapshot(reserved);
+        sb.release_for_snapshot(reserved);
         let snapshot = shared.insert(Self {
             changes,
             generation,
             inodes: ChunkedVec::default(),
             dead: ChunkedVec::default(),
-            entries: ChunkedVec::default(),
-            pages: HeldPages::new(mount.clone()),
+            dentries: ChunkedVec::default(),
+            pages: HeldPages::new(sb.clone()),
             orphans: Vec::new(),
             reserved,
         });
@@ -85,27 +85,27 @@ impl Snapshot {
 
         for chunk in inodes.into_chunks() {
             for few in chunk.chunks(OBJECTS_AT_ONCE) {
-                mount.with_snapshot(|snapshot| few.iter().for_each(|inode| snapshot.copy_inode(inode)));
+                sb.with_snapshot(|snapshot| few.iter().for_each(|inode| snapshot.copy_inode(inode)));
                 cond_resched();
             }
         }
-        for few in entries.chunks().flat_map(|chunk| chunk.chunks(OBJECTS_AT_ONCE)) {
-            mount.with_snapshot(|snapshot| few.iter().for_each(|entry| snapshot.copy_name(entry)));
+        for few in dentries.chunks().flat_map(|chunk| chunk.chunks(OBJECTS_AT_ONCE)) {
+            sb.with_snapshot(|snapshot| few.iter().for_each(|dentry| snapshot.copy_name(dentry)));
             cond_resched();
         }
-        let mut snapshot = mount.writeback.snapshot.lock().take().expect("only its taker removes it");
-        mount.writeback.dirty.lock().orphans = core::mem::take(&mut snapshot.orphans);
-        Self { entries, ..snapshot }
+        let mut snapshot = sb.writeback.snapshot.lock().take().expect("only its taker removes it");
+        sb.writeback.dirty.lock().orphans = core::mem::take(&mut snapshot.orphans);
+        Self { dentries, ..snapshot }
     }
 
     /// One that is dirty comes back to the orphans when it is copied.
     fn review_orphan(&mut self, orphan: Ref<Inode>) {
-        let freeing = Need { changed_inodes: 1, ..Need::default() };
+        let freeing = ChangeCounts { changed_inodes: 1, ..ChangeCounts::default() };
         if !orphan.dirty.is_clean() {
             return;
         }
-        if orphan.is_dead() && orphan.mount.reserve(freeing).is_ok() {
-            orphan.mount.release_for_snapshot(freeing);
+        if orphan.is_dead() && orphan.sb.reserve(freeing).is_ok() {
+            orphan.sb.release_for_snapshot(freeing);
             self.reserved += freeing;
             self.free(orphan);
         } else {
@@ -132,7 +132,7 @@ impl Snapshot {
         if matches!(*on_disk, OnDisk::Stored { .. }) {
             *on_disk = OnDisk::Never;
             self.changes.freed.push(inode.ino);
-            inode.mount.inodes.forget(&inode);
+            inode.sb.inodes.forget(&inode);
         }
         drop(on_disk);
         inode.xattrs.with_committed(|xattrs| xattrs.on_disk_only = false);
@@ -140,8 +140,10 @@ impl Snapshot {
     }
 
     fn add_inode(&mut self, inode: Ref<Inode>) {
-        let parent =
-            inode.place.with_committed(|place| place.parent.upgrade()).map_or(0, |parent| parent.ino);
+        let parent = inode
+            .location
+            .with_committed(|location| location.parent.upgrade())
+            .map_or(0, |parent| parent.ino);
         let before = *inode.on_disk.lock();
         let (created, usage, moved) = match before {
             OnDisk::Stored { usage, parent: old } => (false, usage, old != parent),
@@ -149,7 +151,7 @@ impl Snapshot {
         };
         *inode.on_disk.lock() = OnDisk::Stored { usage, parent };
         if created {
-            inode.mount.inodes.remember(&inode);
+            inode.sb.inodes.remember(&inode);
         }
         let data = inode.take_dirty_data(&mut self.pages);
         self.changes
@@ -162,7 +164,7 @@ impl Snapshot {
             ino: inode.ino,
             created,
             attributes: inode.committed_attributes(data.size),
-            parent: (inode.is_directory() && moved && !inode.mount.is_root(&inode)).then_some(parent),
+            parent: (inode.is_directory() && moved && !inode.sb.is_root(&inode)).then_some(parent),
             link_target: match &inode.body {
                 Body::Symlink(target) if created => Some(target.clone()),
                 _ => None,
@@ -174,26 +176,26 @@ impl Snapshot {
         self.inodes.push(inode);
     }
 
-    fn copy_name(&mut self, entry: &Entry) {
-        if !entry.dirty.is_in(self.generation) {
+    fn copy_name(&mut self, dentry: &Dentry) {
+        if !dentry.dirty.is_in(self.generation) {
             return;
         }
-        let target = entry.binding.with_committed(|binding| binding.storable());
+        let target = dentry.binding.with_committed(|binding| binding.storable());
         let ino = target.map_or(0, |(ino, _)| ino);
-        let stored = entry.stored_ino.swap(ino, SeqCst);
-        if let Some(dir) = entry.dir.upgrade().filter(|_| stored != ino) {
+        let stored = dentry.stored_ino.swap(ino, SeqCst);
+        if let Some(dir) = dentry.dir.upgrade().filter(|_| stored != ino) {
             // Its links may have gone since the generation ended, so only its copy says whether it stays.
             self.copy_inode(&dir);
             if matches!(*dir.on_disk.lock(), OnDisk::Stored { .. }) {
-                let name = entry.name.clone();
+                let name = dentry.name.clone();
                 self.changes.names.push(NameChange { dir: dir.ino, name, existed: stored != 0, target });
             }
         }
-        entry.dirty.clear();
+        dentry.dirty.clear();
     }
 
-    pub(super) fn finish(mut self, mount: &Mount, outcome: Result<Vec<Usage>>) {
-        mount.release_after_commit(self.reserved);
+    pub(super) fn finish(mut self, sb: &Superblock, outcome: Result<Vec<Usage>>) {
+        sb.release_after_commit(self.reserved);
         let stored = self.generation + 2;
         match outcome {
             Ok(usages) => {
@@ -207,18 +209,18 @@ impl Snapshot {
                     inode.data_stored(change.attributes.size, change.pages, &mut staged);
                 });
                 self.changes.names.into_iter().for_each(|_| cond_resched());
-                self.entries.consume(drop);
+                self.dentries.consume(drop);
                 self.dead.consume(drop);
             }
             Err(errno) => {
                 log::error!(
                     "{}: cannot store changes ({errno}); it is now read-only",
-                    mount.options.source_name
+                    sb.options.source_name
                 );
-                mount.writeback.stranded.lock().push(self);
+                sb.writeback.stranded.lock().push(self);
             }
         }
-        mount.writeback.stored.store(stored, SeqCst);
+        sb.writeback.stored.store(stored, SeqCst);
     }
 }
 

@@ -81,9 +81,9 @@ fn take_step(table: Table, process: &mut Process<'_>, step: Step, seen: &mut See
         Count => seen.values.push(table.scan(process)?.len() as u32),
         Write(row, value) => table.write(process, row, value)?,
         Insert(row, value) => table.insert(process, row, value)?,
-        Commit if process.scope.is_some() => seen.committed = process.commit().is_ok(),
+        Commit if process.vfs_tx.is_some() => seen.committed = process.commit().is_ok(),
         Commit => seen.committed = true,
-        Abort if process.scope.is_some() => drop(process.abort()),
+        Abort if process.vfs_tx.is_some() => drop(process.abort()),
         Abort => {}
     }
     Ok(())

@@ -24,7 +24,7 @@ pub enum Effect {
 }
 
 fn list(process: &Process<'_>, order: PathOrder) -> ChangeList {
-    process.scope.as_ref().unwrap().list_changes(order, &|| Ok(())).unwrap()
+    process.vfs_tx.as_ref().unwrap().list_changes(order, &|| Ok(())).unwrap()
 }
 
 fn records(list: &mut ChangeList) -> Vec<u8> {
@@ -220,13 +220,13 @@ fn a_deep_tree_is_listed_whole_in_memory_that_goes_with_its_size() {
     let (mut process, name) = (system.process(), "n".repeat(200));
     process.begin();
     nest(&process, DEPTH, &name);
-    let transaction = process.scope.as_ref().unwrap().transaction.clone();
+    let transaction = process.vfs_tx.as_ref().unwrap().transaction.clone();
     let (before, peak) = (transaction.size().1, Cell::new(0));
     let note_peak = || {
         peak.set(peak.get().max(transaction.size().1 - before));
         Ok(())
     };
-    let mut list = process.scope.as_ref().unwrap().list_changes(PathOrder::Bytes, &note_peak).unwrap();
+    let mut list = process.vfs_tx.as_ref().unwrap().list_changes(PathOrder::Bytes, &note_peak).unwrap();
     assert!((DEPTH * 30..DEPTH * 250).contains(&peak.get()), "{} bytes", peak.get());
 
     let last = format!("A\x04/top{}\0", format!("/{name}").repeat(DEPTH));
@@ -246,27 +246,27 @@ fn a_list_that_is_given_up_or_finds_no_memory_leaves_no_charge() {
     (0..300).for_each(|index| _ = process.put(&format!("/old{index}"), "").unwrap());
     process.begin();
     (0..300).for_each(|index| process.rename(&format!("/old{index}"), &format!("/new{index}")).unwrap());
-    let scope = process.scope.as_ref().unwrap();
-    let before = scope.transaction.size().1;
+    let vfs_tx = process.vfs_tx.as_ref().unwrap();
+    let before = vfs_tx.transaction.size().1;
     let checks = (0..).take_while(|&allowed| {
         let left = Cell::<u32>::new(allowed);
         let check = || left.get().checked_sub(1).map(|less| left.set(less)).ok_or(Errno::EINTR);
-        let error = scope.list_changes(PathOrder::Names, &check).err();
-        assert_eq!(scope.transaction.size().1, before);
+        let error = vfs_tx.list_changes(PathOrder::Names, &check).err();
+        assert_eq!(vfs_tx.transaction.size().1, before);
         error.inspect(|&errno| assert_eq!(errno, Errno::EINTR)).is_some()
     });
     assert!(checks.count() > 10);
 
     escrow_sync::set_spare_pages(0);
-    assert_eq!(scope.list_changes(PathOrder::Names, &|| Ok(())).err(), Some(Errno::ENOMEM));
+    assert_eq!(vfs_tx.list_changes(PathOrder::Names, &|| Ok(())).err(), Some(Errno::ENOMEM));
     escrow_sync::set_spare_pages(usize::MAX);
-    assert_eq!((scope.transaction.size().1, of(&process).len()), (before, 300));
+    assert_eq!((vfs_tx.transaction.size().1, of(&process).len()), (before, 300));
 
     let abort = || {
-        scope.transaction.abort(escrow_txn::Abort::new(escrow_abi::tx::Cause::Requested, 0));
+        vfs_tx.transaction.abort(escrow_txn::Abort::new(escrow_abi::tx::Cause::Requested, 0));
         Ok(())
     };
-    assert_eq!(scope.list_changes(PathOrder::Names, &abort).err(), Some(Errno::ECANCELED));
+    assert_eq!(vfs_tx.list_changes(PathOrder::Names, &abort).err(), Some(Errno::ECANCELED));
 }
 
 /// The tree that `changes` describes. Only what they call added or modified is taken from `after`.

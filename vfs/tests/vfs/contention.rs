@@ -29,7 +29,7 @@ fn begin(system: &System, user: u32, (nice, since, losses): (i8, u64, u32)) -> P
 
 /// Has `asker` write the file that `holder` has written. Gives why the holder lost, if it did.
 fn meet(mut holder: Process<'_>, asker: Process<'_>) -> Option<Cause> {
-    let (system, transaction) = (holder.system, holder.scope.as_ref().unwrap().transaction.clone());
+    let (system, transaction) = (holder.system, holder.vfs_tx.as_ref().unwrap().transaction.clone());
     holder.put("/file", "holder").unwrap();
     thread::scope(|threads| {
         let asking = threads.spawn(|| asker.put("/file", "asker").map(drop));
@@ -40,7 +40,7 @@ fn meet(mut holder: Process<'_>, asker: Process<'_>) -> Option<Cause> {
         let expected = if committed { "holder" } else { "old" };
         assert_eq!(
             system.process().text("/file").unwrap(),
-            if asker.scope.is_some() { expected } else { "asker" }
+            if asker.vfs_tx.is_some() { expected } else { "asker" }
         );
     });
     transaction.abort_reason().map(|reason| {
@@ -94,7 +94,7 @@ fn a_prepared_transaction_wins_and_takes_nothing_more() {
     let system = with_a_file_for_all();
     let holder = begin(&system, 0, (0, 10, 0));
     holder.put("/file", "holder").unwrap();
-    holder.scope.as_ref().unwrap().transaction.prepare().unwrap();
+    holder.vfs_tx.as_ref().unwrap().transaction.prepare().unwrap();
     assert_eq!(holder.mkdir("/more").err(), Some(Errno::EBUSY));
     assert_eq!(meet(holder, begin(&system, 0, (-5, 0, 0))), None);
 }
@@ -137,7 +137,7 @@ fn a_transaction_that_sleeps_on_its_waiter_loses() {
     let system = with_a_file_for_all();
     let (mut holder, writer) = (begin(&system, 0, (0, 0, 0)), system.process());
     let members = Arc::new(SleepOn(writer.party.pid));
-    holder.scope.as_ref().unwrap().transaction.set_members(Arc::downgrade(&members) as Weak<SleepOn>);
+    holder.vfs_tx.as_ref().unwrap().transaction.set_members(Arc::downgrade(&members) as Weak<SleepOn>);
     holder.get("/file").unwrap();
     writer.put("/file", "new").unwrap();
     assert_eq!(holder.abort().cause, Cause::Deadlock);

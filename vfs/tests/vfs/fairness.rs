@@ -46,7 +46,7 @@ fn a_new_reader_goes_behind_a_waiting_writer() {
             first.commit().unwrap();
             let seen = reading.join().unwrap();
             // The writer has emptied the file, and may now wait for this reader to write to it.
-            second.scope.as_ref().unwrap().transaction.abort(escrow_txn::Abort::new(Cause::Requested, 0));
+            second.vfs_tx.as_ref().unwrap().transaction.abort(escrow_txn::Abort::new(Cause::Requested, 0));
             seen
         })
     });

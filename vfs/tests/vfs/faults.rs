@@ -70,7 +70,7 @@ fn a_file_on_a_full_disk_can_be_overwritten_and_cut() {
         let file = process.put("/file", "").unwrap();
         let pages = (0..).take_while(|index| process.write_at(&file, index * PAGE as u64, [1; PAGE]).is_ok());
         let size = (pages.count() * PAGE) as u64;
-        assert!(system.free().0 < system.root.mount.statistics().blocks / 20, "the disk is full indeed");
+        assert!(system.free().0 < system.root.sb.statistics().blocks / 20, "the disk is full indeed");
         assert_eq!(process.write_at(&file, size, "x"), Err(Errno::ENOSPC));
         assert_eq!(process.write_at(&file, 10, [2; 3 * PAGE]), Ok(3 * PAGE));
         process.context().set_size(&file, 11).unwrap();
@@ -102,7 +102,7 @@ fn a_failing_disk_gives_eio_and_keeps_earlier_commits_whole() {
     let install = |process: &mut Process<'_>, version: &str| -> Result<()> {
         process.begin_durable();
         process.put("/old", version).and_then(|_| process.put("/new", version))?;
-        _ = process.system.vfs.stage(process.scope.as_ref().unwrap());
+        _ = process.system.vfs.stage(process.vfs_tx.as_ref().unwrap());
         process.commit()
     };
     let work = |system: &System| {
@@ -141,8 +141,8 @@ fn a_transaction_whose_disk_has_failed_rolls_back() {
     system.disk.as_ref().unwrap().writes_left.store(0, SeqCst);
     system.process().put("/other", "x").unwrap();
     system.vfs.sync();
-    assert_eq!(system.root.mount.health(), Err(Errno::EIO));
-    let transaction = process.scope.as_ref().unwrap().transaction.clone();
+    assert_eq!(system.root.sb.health(), Err(Errno::EIO));
+    let transaction = process.vfs_tx.as_ref().unwrap().transaction.clone();
     assert_eq!(process.commit(), Err(Errno::EIO));
     assert_eq!(transaction.abort_reason().unwrap().cause, Cause::DiskFailed);
     assert_eq!(process.get("/file"), Err(Errno::ENOENT));
@@ -195,7 +195,7 @@ fn write_then_rename_never_leaves_an_empty_file() {
 fn a_transaction_over_two_disks_is_stored_on_both() {
     let (system, second) = (System::ext4(), Disk::ext4());
     let mut process = system.process();
-    let root = system.vfs.new_mount(second.source(), MountOptions::default()).unwrap();
+    let root = system.vfs.new_superblock(second.source(), MountOptions::default()).unwrap();
     process.context().mount(&root, process.path("/second"), true).unwrap();
     process.begin_durable();
     process.put("/file", "1").and_then(|_| process.put("/second/file", "2")).unwrap();

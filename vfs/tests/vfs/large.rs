@@ -20,7 +20,7 @@ fn piece_at(offset: u64, len: usize) -> Vec<u8> {
 fn reclaim(process: &Process<'_>) {
     let vfs = &process.system.vfs;
     if spare_pages() < 300 {
-        process.scope.iter().for_each(|scope| _ = vfs.stage(scope).unwrap());
+        process.vfs_tx.iter().for_each(|vfs_tx| _ = vfs.stage(vfs_tx).unwrap());
         vfs.evict_pages(usize::MAX);
     }
 }
@@ -87,7 +87,7 @@ fn a_power_cut_leaks_no_staged_block() {
     let (file, free) = (process.put("/file", [1; PIECE]).unwrap(), system.free());
     process.begin_durable();
     fill(&process, &file, MIB, PIECE, |_| ()).unwrap();
-    assert_eq!(system.vfs.stage(process.scope.as_ref().unwrap()), Ok(MIB as usize / PAGE));
+    assert_eq!(system.vfs.stage(process.vfs_tx.as_ref().unwrap()), Ok(MIB as usize / PAGE));
     let recovered = system.after_power_cut().reboot();
     assert_eq!((recovered.free(), recovered.process().get("/file").unwrap()), (free, vec![1; PIECE]));
 }
@@ -119,7 +119,7 @@ fn a_page_that_two_transactions_share_stays_in_memory() {
         party.write_at(&file, offset as u64, offset.to_string()).unwrap();
     }
     for (party, staged) in parties.iter_mut().zip([0, 1]) {
-        assert_eq!(system.vfs.stage(party.scope.as_ref().unwrap()), Ok(staged));
+        assert_eq!(system.vfs.stage(party.vfs_tx.as_ref().unwrap()), Ok(staged));
         party.commit().unwrap();
     }
     assert_eq!((system.process().text("/file").unwrap(), system.conflicts()), ("01".into(), 0));
@@ -205,19 +205,19 @@ fn staging_loses_nothing_of_members_and_plain_writers_that_run_meanwhile() {
             }
             last
         };
-        let (scope, outsider) = (owner.scope.as_ref().unwrap(), system.process());
+        let (vfs_tx, outsider) = (owner.vfs_tx.as_ref().unwrap(), system.process());
         let written = thread::scope(|threads| {
             let members = [0, 1].map(|byte| (owner.context(), byte));
             let writers = [members[0], members[1], (outsider.context(), 2)];
             let writers = writers.map(|(context, byte)| threads.spawn(move || write(context, byte)));
             while writers[..2].iter().any(|member| !member.is_finished()) {
-                system.vfs.stage(scope).unwrap();
+                system.vfs.stage(vfs_tx).unwrap();
                 system.forget();
             }
-            system.vfs.commit(scope).unwrap();
+            system.vfs.commit(vfs_tx).unwrap();
             writers.map(|writer| writer.join().unwrap())
         });
-        owner.scope = None;
+        owner.vfs_tx = None;
         drop((owner, outsider));
         let stored = system.reboot().process().get("/file").unwrap();
         assert_eq!([0, 1, 2].map(|byte| std::array::from_fn(|page| stored[page * PAGE + byte])), written);

@@ -16,6 +16,6 @@ mod random;
 mod reclaim;
 mod serializable;
 mod support;
-mod through;
 mod watches;
+mod write_through;
 mod writeback;

@@ -72,7 +72,7 @@ fn use_at_random(
             process.context().set_size(file, offset as u64 + 1).unwrap();
         }
         9 => process.system.forget(),
-        10 => process.scope.iter().for_each(|scope| _ = process.system.vfs.stage(scope).unwrap()),
+        10 => process.vfs_tx.iter().for_each(|vfs_tx| _ = process.system.vfs.stage(vfs_tx).unwrap()),
         _ => assert!(process.get("/file").unwrap() == *bytes),
     }
 }

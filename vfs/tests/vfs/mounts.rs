@@ -9,7 +9,7 @@ use crate::support::{Disk, Errno, Process, System};
 use crate::watches::Recorder;
 
 fn mount(process: &Process<'_>, source: Source, path: &str) {
-    let root = process.system.vfs.new_mount(source, MountOptions::default()).unwrap();
+    let root = process.system.vfs.new_superblock(source, MountOptions::default()).unwrap();
     process.context().mount(&root, process.path(path), true).unwrap();
 }
 

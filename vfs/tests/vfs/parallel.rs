@@ -3,7 +3,7 @@
 use std::thread;
 
 use escrow_sync::set_cpu;
-use escrow_vfs::{Handle, SetTime, store::Timestamp};
+use escrow_vfs::{Handle, SetTime, fs_api::Timestamp};
 
 use crate::support::{PAGE, Process, System, seeds, until};
 

@@ -1,6 +1,6 @@
 //! Owners, modes and times, and files with no name.
 
-use escrow_store::{Device, Kind, Timestamp};
+use escrow_fs_api::{Device, Kind, Timestamp};
 use escrow_vfs::{Handle, NewNode, Path, Rights, SetTime};
 
 use crate::support::{Errno, System};

@@ -39,7 +39,7 @@ fn call_at_random(rng: &mut Rng, process: &mut Process<'_>, model: &mut Model) {
             1 => drop(vfs.evict_pages(rng.usize(1..20))),
             2 => vfs.evict_names(),
             3 => process.system.forget(),
-            4 | 5 => process.scope.iter().for_each(|scope| _ = vfs.stage(scope).unwrap()),
+            4 | 5 => process.vfs_tx.iter().for_each(|vfs_tx| _ = vfs.stage(vfs_tx).unwrap()),
             _ => {}
         }
     }

@@ -77,13 +77,13 @@ fn transact(rng: &mut Rng, run: &Run, process: &mut Process<'_>) -> Unit {
     let mut unit = Unit { calls: Vec::new(), during: clock.time(|| process.begin()).1, is_undone: true };
     for _ in 0..rng.usize(1..10) {
         let (call, during) = run.call(rng, process);
-        if process.scope.as_ref().unwrap().transaction.is_aborted() {
+        if process.vfs_tx.as_ref().unwrap().transaction.is_aborted() {
             break;
         }
         unit.calls.push(call);
         unit.during = during;
         match rng.u8(..20) {
-            0 => _ = process.system.vfs.stage(process.scope.as_ref().unwrap()).unwrap(),
+            0 => _ = process.system.vfs.stage(process.vfs_tx.as_ref().unwrap()).unwrap(),
             1 => thread::sleep(Duration::from_micros(1)),
             _ => {}
         }

@@ -58,7 +58,7 @@ fn a_directory_hears_of_its_names_as_on_linux() {
                     expected.push((Events::from_bits_retain(event.events().bits()), name));
                 }
             }
-            if process.scope.is_some() {
+            if process.vfs_tx.is_some() {
                 assert_eq!(recorder.take(), []);
                 process.commit().unwrap();
             }

@@ -12,7 +12,7 @@ use crate::support::{Disk, Errno, System, seeds};
 
 fn with_a_second_disk() -> (System, Arc<Disk>, Handle) {
     let (system, disk) = (System::ext4(), Disk::ext4());
-    let root = system.vfs.new_mount(disk.source(), MountOptions::default()).unwrap();
+    let root = system.vfs.new_superblock(disk.source(), MountOptions::default()).unwrap();
     system.process().context().mount(&root, system.process().path("/second"), true).unwrap();
     (system, disk, root)
 }
@@ -26,7 +26,7 @@ fn stored(system: &System, second: &Disk) -> [bool; 2] {
 fn a_file_system_is_written_back_alone() {
     let (system, disk, root) = with_a_second_disk();
     system.process().put("/file", "x").and(system.process().put("/second/file", "x")).unwrap();
-    system.vfs.sync_file_system(&root.mount);
+    system.vfs.sync_file_system(&root.sb);
     assert_eq!(stored(&system, &disk), [false, true]);
     system.vfs.sync();
     assert_eq!(stored(&system, &disk), [true, true]);
@@ -38,10 +38,10 @@ fn a_transaction_over_two_file_systems_ties_them_together_once() {
     let mut process = system.process();
     process.atomically(|process| process.put("/file", "x").and(process.put("/second/file", "x")).map(drop));
     assert_eq!(stored(&system, &disk), [false, false]);
-    system.vfs.sync_file_system(&root.mount);
+    system.vfs.sync_file_system(&root.sb);
     assert_eq!(stored(&system, &disk), [true, true]);
     process.unlink("/file").and(process.unlink("/second/file")).unwrap();
-    system.vfs.sync_file_system(&root.mount);
+    system.vfs.sync_file_system(&root.sb);
     assert_eq!(stored(&system, &disk), [true, false]);
 }
 
@@ -109,7 +109,7 @@ fn with_no_memory_left_a_call_fails_and_the_commit_does_not() {
         assert_eq!(process.mkdir("/more").err(), Some(Errno::ENOMEM));
         let outcome = process.commit();
         escrow_sync::set_spare_pages(usize::MAX);
-        assert_eq!((outcome, system.root.mount.is_read_only()), (Ok(()), false));
+        assert_eq!((outcome, system.root.sb.is_read_only()), (Ok(()), false));
         assert_eq!(system.after_power_cut().reboot().process().list("/").unwrap().len(), 500);
     }
 }

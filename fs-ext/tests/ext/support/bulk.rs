@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use escrow_store::*;
+use escrow_fs_api::*;
 use escrow_sync::{PAGE_SIZE, Page};
 
 use super::{Disk, Image, PAGE, ROOT};
@@ -90,14 +90,19 @@ pub fn change_of(ino: Ino, attributes: Attributes) -> InodeChange {
 }
 
 /// Empty files in the root, named by number. Their room is reserved file by file, as calls would.
-pub fn many_files(store: &dyn Store, count: u64) -> Result<(ChangeSet, Need)> {
-    let (mut changes, mut total) = (ChangeSet::default(), Need::default());
-    let attributes = Attributes { kind: Kind::File, links: 1, size: 0, ..store.read_inode(ROOT)?.attributes };
+pub fn many_files(fs: &dyn FileSystem, count: u64) -> Result<(ChangeSet, ChangeCounts)> {
+    let (mut changes, mut total) = (ChangeSet::default(), ChangeCounts::default());
+    let attributes = Attributes { kind: Kind::File, links: 1, size: 0, ..fs.read_inode(ROOT)?.attributes };
     for name in (0..count).map(|n| format!("file-{n}")) {
-        let need = Need { new_inodes: 1, new_names: 1, new_name_bytes: name.len() as u64, ..Need::default() };
-        let ino = store.reserve_ino(ROOT, Kind::File)?;
-        store.reserve(need)?;
-        total += need;
+        let counts = ChangeCounts {
+            new_inodes: 1,
+            new_names: 1,
+            new_name_bytes: name.len() as u64,
+            ..ChangeCounts::default()
+        };
+        let ino = fs.reserve_ino(ROOT, Kind::File)?;
+        fs.reserve(counts)?;
+        total += counts;
         changes.inodes.push(InodeChange { created: true, ..change_of(ino, attributes) });
         let target = Some((ino, Kind::File));
         changes.names.push(NameChange { dir: ROOT, name: name.as_bytes().into(), existed: false, target });
@@ -106,17 +111,18 @@ pub fn many_files(store: &dyn Store, count: u64) -> Result<(ChangeSet, Need)> {
 }
 
 /// One file in the root, staged piece by piece. Its pages are stamped from 1 on.
-pub fn huge_file(store: &dyn Store, pages: u64) -> Result<(ChangeSet, Need)> {
-    let (mut changes, mut total) = many_files(store, 1)?;
+pub fn huge_file(fs: &dyn FileSystem, pages: u64) -> Result<(ChangeSet, ChangeCounts)> {
+    let (mut changes, mut total) = many_files(fs, 1)?;
     let (file, buffer) = (&mut changes.inodes[0], [(); 256].map(|()| Page::unfilled().unwrap()));
     file.attributes.size = pages * PAGE;
     file.pages.reserve_exact(pages as usize);
     for first in (0..pages).step_by(buffer.len()) {
-        let need = Need { pages: (pages - first).min(buffer.len() as u64), ..Need::default() };
-        store.reserve(need)?;
-        total += need;
+        let counts =
+            ChangeCounts { pages: (pages - first).min(buffer.len() as u64), ..ChangeCounts::default() };
+        fs.reserve(counts)?;
+        total += counts;
         (first + 1..).zip(&buffer).for_each(|(number, page)| stamp(page, number));
-        let staged = store.stage(file.ino, &buffer[..need.pages as usize])?;
+        let staged = fs.stage(file.ino, &buffer[..counts.pages as usize])?;
         file.pages.extend(
             (first..).zip(staged).map(|(index, staged)| PageChange { index, data: PageData::Staged(staged) }),
         );
@@ -124,13 +130,13 @@ pub fn huge_file(store: &dyn Store, pages: u64) -> Result<(ChangeSet, Need)> {
     Ok((changes, total))
 }
 
-pub fn roll_back(store: &dyn Store, changes: &ChangeSet, need: Need) {
+pub fn roll_back(fs: &dyn FileSystem, changes: &ChangeSet, counts: ChangeCounts) {
     for inode in &changes.inodes {
         for page in &inode.pages {
             let PageData::Staged(staged) = page.data else { continue };
-            store.unstage(staged);
+            fs.unstage(staged);
         }
-        store.release_ino(inode.ino);
+        fs.release_ino(inode.ino);
     }
-    store.release(need);
+    fs.release(counts);
 }

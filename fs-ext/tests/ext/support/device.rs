@@ -10,7 +10,7 @@ use std::sync::{Arc, Mutex};
 
 use allocation_counter::opt_out;
 use escrow_abi::Errno;
-use escrow_store::{BlockDevice, Result, SECTOR_SIZE, Transfer};
+use escrow_fs_api::{BlockDevice, Result, SECTOR_SIZE, Transfer};
 use fastrand::Rng;
 
 const CHUNK: usize = 4096;

@@ -1,7 +1,7 @@
 //! A run of commits, and the judge of what a power cut in it leaves.
 
+use escrow_fs_api::FileSystem;
 use escrow_fs_ext::Ext;
-use escrow_store::Store;
 use fastrand::Rng;
 
 use super::{Disk, Event, Image, Session, Tree, read_tree, visible};
@@ -40,7 +40,7 @@ impl History {
             session.commit();
             trees.push((session.disk.event_count(), visible(&session.tree)));
         }
-        session.store.unmount().unwrap();
+        session.fs.unmount().unwrap();
         Self { start: start.clone(), events: session.disk.events(), trees }
     }
 

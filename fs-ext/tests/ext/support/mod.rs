@@ -1,26 +1,26 @@
 //! What the tests share.
 
 pub mod bulk;
+#[path = "../../../../fs-api/testing/counts.rs"]
+mod counts;
 mod device;
 mod e2fsprogs;
 mod history;
-#[path = "../../../../vfs/store/testing/model.rs"]
+#[path = "../../../../fs-api/testing/model.rs"]
 mod model;
 mod mounting;
-#[path = "../../../../vfs/store/testing/need.rs"]
-mod need;
-#[path = "../../../../vfs/store/testing/random.rs"]
+#[path = "../../../../fs-api/testing/random.rs"]
 pub mod random;
-#[path = "../../../../vfs/store/testing/session.rs"]
+#[path = "../../../../fs-api/testing/session.rs"]
 mod session;
 mod source;
 
+pub use counts::counts_of;
 pub use device::{Disk, Event, Image};
 pub use e2fsprogs::mke2fs;
 pub use history::{History, recovered};
 pub use model::{Tree, assert_shows, read_node, read_page, read_tree, visible};
 pub use mounting::{mount, refusal};
-pub use need::need_of;
 pub use random::{rounds, seeded};
 pub use session::{PAGE, Session, Way};
 pub use source::Source;
@@ -30,7 +30,7 @@ pub fn use_small_machine() {
     escrow_sync::set_total_pages(1 << 14);
 }
 
-type FileSystem = escrow_fs_ext::Ext;
+type Tested = escrow_fs_ext::Ext;
 pub const ROOT: u64 = 2;
 
 /// What `mke2fs` makes on a disk of ordinary size.

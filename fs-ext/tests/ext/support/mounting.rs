@@ -1,7 +1,7 @@
 //! The two ends of a session.
 
+use escrow_fs_api::FileSystem;
 use escrow_fs_ext::{Ext, inspect};
-use escrow_store::Store;
 
 use super::{Disk, Image, Session, assert_shows};
 
@@ -28,17 +28,17 @@ impl Session {
     #[track_caller]
     pub fn finish(mut self) -> Image {
         self.commit();
-        assert_shows(&*self.store, &self.tree);
+        assert_shows(&*self.fs, &self.tree);
         let orphans: Vec<_> =
             self.tree.iter().filter(|(_, node)| node.attributes.links == 0).map(|(&ino, _)| ino).collect();
         orphans.into_iter().for_each(|ino| self.forget(ino));
         self.commit();
-        self.store.unmount().unwrap();
+        self.fs.unmount().unwrap();
         let image = self.disk.image();
         image.assert_clean();
         let again = mount(&image);
         assert_shows(&again, &self.tree);
-        assert_eq!(again.statistics(), self.store.statistics());
+        assert_eq!(again.statistics(), self.fs.statistics());
         image
     }
 }

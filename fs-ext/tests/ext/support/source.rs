@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, symlink};
 use std::path::Path;
 
-use escrow_store::{Ino, Kind};
+use escrow_fs_api::{Ino, Kind};
 use fastrand::Rng;
 use tempfile::TempDir;
 

@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::thread::ThreadId;
 
-use escrow_store::CACHE_LINE;
+use escrow_fs_api::CACHE_LINE;
 use fastrand::Rng;
 
 use super::{Event, Image};
@@ -38,10 +38,10 @@ impl Cut<'_> {
         if let Some(only) = rng.choice([Some(0), Some(1), Some(2), None]).unwrap() {
             (0..3).filter(|&level| level != only).for_each(|level| chances[level] = 1.0);
         }
-        let ([store, line, word], salt, mut image) = (chances, rng.u64(..), self.durable.clone());
+        let ([fs, line, word], salt, mut image) = (chances, rng.u64(..), self.durable.clone());
         for pieces in self.in_doubt.values() {
             for &Piece { event, offset, bytes } in pieces {
-                if Rng::with_seed(salt ^ event as u64).f64() >= store || rng.f64() >= line {
+                if Rng::with_seed(salt ^ event as u64).f64() >= fs || rng.f64() >= line {
                     continue;
                 }
                 assert!(offset % 8 == 0, "the model splits only aligned stores");
@@ -75,7 +75,7 @@ pub fn cuts<E>(
     for (at, event) in events.iter().enumerate() {
         cut.at = at;
         match event {
-            Event::Store(start, bytes) => {
+            Event::FileSystem(start, bytes) => {
                 let (mut offset, mut rest) = (*start, &bytes[..]);
                 while let Some(bytes @ [_, ..]) =
                     rest.split_off(..rest.len().min((LINE - offset % LINE) as usize))

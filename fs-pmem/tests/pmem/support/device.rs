@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex, OnceLock};
 use std::thread::{self, ThreadId};
 
-use escrow_store::PersistentMemory;
+use escrow_fs_api::PersistentMemory;
 use escrow_sync::PAGE_SIZE;
 
 /// The contents of a device. Cheap to clone.
@@ -28,7 +28,7 @@ impl Image {
 
 #[derive(Clone)]
 pub enum Event {
-    Store(u64, Vec<u8>),
+    FileSystem(u64, Vec<u8>),
     Flush(ThreadId, Range<u64>),
     Fence(ThreadId),
 }
@@ -81,7 +81,7 @@ impl PersistentMemory for Disk {
     fn write(&self, offset: u64, from: &[u8]) {
         let (image, events) = &mut *self.state.lock().unwrap();
         allocation_counter::opt_out(|| image.bytes_mut(offset, from.len()).copy_from_slice(from));
-        events.iter_mut().for_each(|events| events.push(Event::Store(offset, from.into())));
+        events.iter_mut().for_each(|events| events.push(Event::FileSystem(offset, from.into())));
     }
 
     fn flush(&self, bytes: Range<u64>) {

@@ -1,14 +1,14 @@
 //! What the tests share.
 
+#[path = "../../../../fs-api/testing/counts.rs"]
+mod counts;
 mod cuts;
 mod device;
-#[path = "../../../../vfs/store/testing/model.rs"]
+#[path = "../../../../fs-api/testing/model.rs"]
 mod model;
-#[path = "../../../../vfs/store/testing/need.rs"]
-mod need;
-#[path = "../../../../vfs/store/testing/random.rs"]
+#[path = "../../../../fs-api/testing/random.rs"]
 pub mod random;
-#[path = "../../../../vfs/store/testing/session.rs"]
+#[path = "../../../../fs-api/testing/session.rs"]
 #[expect(dead_code, reason = "other file systems use the rest")]
 mod session;
 
@@ -16,17 +16,17 @@ use std::collections::BTreeSet;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::ops::ControlFlow;
 
+pub use counts::counts_of;
 pub use cuts::{Cut, cuts};
 pub use device::{Disk, Event, Image};
+use escrow_fs_api::{FileSystem, Ino, Kind, Timestamp};
 use escrow_fs_pmem::{MountError, Options, Pmem, format};
-use escrow_store::{Ino, Kind, Store, Timestamp};
 use escrow_sync::{PAGE_SIZE, Page};
 pub use model::{assert_shows, read_page};
-pub use need::need_of;
 pub use random::{rounds, seeded};
 pub use session::{PAGE, Session, Way};
 
-type FileSystem = Pmem;
+type Tested = Pmem;
 pub const ROOT: Ino = 1;
 pub const OPTIONS: Options = Options { read_only: false, cpus: 4, memory: u64::MAX };
 
@@ -52,17 +52,16 @@ pub fn page_of(byte: u8) -> Page {
 }
 
 /// A hash of all that can be read from the root. It skips holes, so it is quick for any size of file.
-pub fn fingerprint(store: &dyn Store) -> u64 {
+pub fn fingerprint(fs: &dyn FileSystem) -> u64 {
     let (mut hasher, mut pending, mut seen) = (DefaultHasher::new(), vec![ROOT], BTreeSet::new());
     while let Some(ino) = pending.pop() {
-        let stored = store.read_inode(ino).unwrap();
-        let escrow_store::Attributes { kind, mode, uid, gid, links, size, device, .. } = stored.attributes;
+        let stored = fs.read_inode(ino).unwrap();
+        let escrow_fs_api::Attributes { kind, mode, uid, gid, links, size, device, .. } = stored.attributes;
         (ino, kind as u8, mode, uid, gid, links, size, device.major, device.minor, stored.sectors)
             .hash(&mut hasher);
         let times = [stored.attributes.accessed, stored.attributes.modified, stored.attributes.changed];
         times.map(|time| (time.seconds, time.nanoseconds)).hash(&mut hasher);
-        store
-            .read_xattrs(ino)
+        fs.read_xattrs(ino)
             .unwrap()
             .into_iter()
             .for_each(|xattr| (xattr.name, xattr.value).hash(&mut hasher));
@@ -71,15 +70,15 @@ pub fn fingerprint(store: &dyn Store) -> u64 {
             pending.extend(seen.insert(ino).then_some(ino));
             ControlFlow::Continue(())
         };
-        store.list(ino, &mut visit).unwrap();
+        fs.list(ino, &mut visit).unwrap();
         if kind == Kind::Symlink {
-            store.read_link(ino).unwrap().hash(&mut hasher);
+            fs.read_link(ino).unwrap().hash(&mut hasher);
         }
         let mut page = 0;
         while kind == Kind::File && page < size.div_ceil(PAGE) {
-            let (is_hole, end) = store.stretch_at(ino, page).unwrap();
+            let (is_hole, end) = fs.hole_or_data_at(ino, page).unwrap();
             for index in (page..end).take_while(|_| !is_hole) {
-                (index, read_page(store, ino, index).unwrap()).hash(&mut hasher);
+                (index, read_page(fs, ino, index).unwrap()).hash(&mut hasher);
             }
             page = end;
         }
@@ -97,14 +96,14 @@ impl Session {
     #[track_caller]
     pub fn finish(mut self) -> Image {
         self.commit();
-        assert_shows(&*self.store, &self.tree);
+        assert_shows(&*self.fs, &self.tree);
         let orphans = self.tree.iter().filter(|(_, node)| node.attributes.links == 0);
         orphans.map(|(&ino, _)| ino).collect::<Vec<_>>().into_iter().for_each(|ino| self.forget(ino));
         self.commit();
-        self.store.unmount().unwrap();
+        self.fs.unmount().unwrap();
         let again = mount(&self.disk.image()).unwrap();
         assert_shows(&again, &self.tree);
-        assert_eq!(again.statistics(), self.store.statistics());
+        assert_eq!(again.statistics(), self.fs.statistics());
         self.disk.image()
     }
 }

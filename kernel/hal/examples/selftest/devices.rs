@@ -4,9 +4,9 @@ use alloc::vec::Vec;
 use alloc::{format, vec};
 
 use escrow_abi::Errno;
+use escrow_fs_api::Transfer;
 use escrow_hal::devices::{self, Devices, NineP};
 use escrow_hal::time;
-use escrow_store::Transfer;
 use escrow_sync::{PAGE_SIZE, Page};
 use spin::Once;
 

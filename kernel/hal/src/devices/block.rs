@@ -4,7 +4,7 @@ use alloc::vec::Vec;
 use core::ptr;
 
 use escrow_abi::Errno;
-use escrow_store::{BlockDevice, Result, SECTOR_SIZE, Transfer};
+use escrow_fs_api::{BlockDevice, Result, SECTOR_SIZE, Transfer};
 use escrow_sync::PAGE_SIZE;
 use zerocopy::{Immutable, IntoBytes};
 

@@ -16,7 +16,7 @@ use alloc::sync::Arc;
 use alloc::vec::Vec;
 
 pub use channel::HostChannel;
-use escrow_store::{BlockDevice, PersistentMemory};
+use escrow_fs_api::{BlockDevice, PersistentMemory};
 use escrow_sync::SpinLock;
 pub use keyboard::Keyboard;
 pub use nine_p::NineP;

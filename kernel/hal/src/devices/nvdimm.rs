@@ -4,7 +4,7 @@ use alloc::vec::Vec;
 use core::arch::asm;
 use core::ops::Range;
 
-use escrow_store::{CACHE_LINE, PersistentMemory};
+use escrow_fs_api::{CACHE_LINE, PersistentMemory};
 use escrow_sync::{Page, racy};
 use raw_cpuid::CpuId;
 

@@ -14,7 +14,7 @@ use alloc::vec::Vec;
 use core::any::Any;
 
 use escrow_abi::Errno;
-use escrow_store::Kind;
+use escrow_fs_api::Kind;
 use escrow_vfs::{Context, Handle, Link, Listed, Node, Source, Synthetic};
 
 use crate::Result;

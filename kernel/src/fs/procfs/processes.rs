@@ -8,7 +8,7 @@ use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_abi::{Capabilities, Errno};
-use escrow_store::Device;
+use escrow_fs_api::Device;
 use escrow_vfs::{Context, Handle, Link};
 
 use super::{Numbered, Row, Subject, line, system};
@@ -122,7 +122,7 @@ fn inspect(caller: &Context<'_>, subject: Subject) -> Result<(Arc<Process>, Arc<
         && own.has(theirs.capabilities.permitted)
         && !process.settings.lock().is_sealed;
     let is_inside = |thread: &Arc<Thread>| {
-        [0, caller.scope.map_or(0, |scope| scope.transaction.id)].contains(&thread.transaction())
+        [0, caller.vfs_tx.map_or(0, |vfs_tx| vfs_tx.transaction.id)].contains(&thread.transaction())
     };
     let may = process.pid == caller.party.pid
         || (own.has(Capabilities::SYS_PTRACE) || is_same_user) && process.threads().iter().all(is_inside);
@@ -280,7 +280,7 @@ fn maps(caller: &Caller, subject: Subject) -> Result<Vec<u8>> {
         let rights: String = rights.into_iter().map(|(has, letter)| if has { letter } else { '-' }).collect();
         let (offset, device, ino) = region
             .file()
-            .map(|file| (region.first_page * PAGE, file.mount.device, file.ino))
+            .map(|file| (region.first_page * PAGE, file.sb.device, file.ino))
             .unwrap_or_default();
         let name = match (region.file(), &region.backing) {
             (Some(file), _) => caller.context().display_name(file)?,

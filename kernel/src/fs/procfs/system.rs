@@ -117,7 +117,7 @@ fn load_averages(_: &Caller, _: Subject) -> Result<Vec<u8>> {
 
 fn memory_info(_: &Caller, _: Subject) -> Result<Vec<u8>> {
     let (free, cached, dirty) =
-        (memory::free_pages(), system::vfs().cached_pages(), system::vfs().unsaved_pages() as usize);
+        (memory::free_pages(), system::vfs().cached_pages(), system::vfs().dirty_pages() as usize);
     let rows = [
         ("MemTotal:", memory::total_pages()),
         ("MemFree:", free),
@@ -188,14 +188,14 @@ fn visible_mounts(caller: &Caller) -> impl Iterator<Item = (Handle, Vec<u8>, Vec
     let word = |bytes: &[u8]| escaped(bytes, |byte| format!("\\{byte:03o}"));
     system::vfs().mounts().into_iter().filter_map(move |root| {
         let path = word(&caller.context().outside().directory_path(&root).ok()?);
-        let source = word(root.mount.options.source_name.as_bytes());
+        let source = word(root.sb.options.source_name.as_bytes());
         Some((root, source, path))
     })
 }
 
 pub(super) fn mounts(caller: &Caller, _: Subject) -> Result<Vec<u8>> {
     let lines = visible_mounts(caller).map(|(root, source, path)| {
-        let rest = format!(" {} {} 0 0\n", root.mount.options.type_name, types::describe(&root.mount));
+        let rest = format!(" {} {} 0 0\n", root.sb.options.type_name, types::describe(&root.sb));
         [&source, &b" "[..], &path, rest.as_bytes()].concat()
     });
     super::concat(caller, lines.map(Ok))
@@ -209,7 +209,7 @@ pub(super) fn mount_info(caller: &Caller, _: Subject) -> Result<Vec<u8>> {
         };
         let parent = earlier.iter().rposition(|above| is_above(above)).unwrap_or(index);
         earlier.push(path.clone());
-        let (mount, device) = (&root.mount, root.mount.device);
+        let (mount, device) = (&root.sb, root.sb.device);
         let start = format!("{} {} {}:{} / ", index + 1, parent + 1, device.major, device.minor);
         let middle = format!(" {} - {} ", types::describe(mount), mount.options.type_name);
         [

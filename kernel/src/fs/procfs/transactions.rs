@@ -32,7 +32,7 @@ fn word(bytes: &[u8]) -> Vec<u8> {
 fn active(caller: &Caller, _: Subject) -> Result<Vec<u8>> {
     let (mut text, waits) = (Vec::new(), system::vfs().domain.waits());
     let open =
-        tx::open_transactions().into_iter().map(|open| (open.scope.transaction.clone(), open.members()));
+        tx::open_transactions().into_iter().map(|open| (open.vfs_tx.transaction.clone(), open.members()));
     let mut listed: BTreeMap<_, _> = open.map(|open| (open.0.id, open)).collect();
     // A large write is a transaction too, which shows while someone waits for it.
     for Wait { holder, .. } in waits.iter().filter(|wait| !wait.holder.has_ended()) {

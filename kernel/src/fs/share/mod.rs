@@ -10,8 +10,10 @@ use alloc::vec::Vec;
 use crate::Result;
 use crate::mm::no_memory;
 use escrow_abi::Errno;
+use escrow_fs_api::{
+    Attributes, ChangeCounts, FileSystem, Ino, Kind, Limits, Statistics, StoredInode, Timestamp, Xattr,
+};
 use escrow_hal::devices::NineP;
-use escrow_store::{Attributes, Ino, Kind, Limits, Need, Statistics, Store, StoredInode, Timestamp, Xattr};
 use escrow_sync::{Mutex, PAGE_SIZE, Page, memory};
 use hashbrown::HashMap;
 
@@ -154,7 +156,7 @@ impl Session {
     }
 }
 
-impl Store for Share {
+impl FileSystem for Share {
     fn root(&self) -> Ino {
         self.root
     }
@@ -165,7 +167,7 @@ impl Store for Share {
             max_links: u32::MAX,
             unlimited_subdirectories: true,
             max_link_target: PAGE_SIZE - 1,
-            xattr_room: 0,
+            max_xattr_bytes: 0,
             seconds: (i64::MIN, i64::MAX),
             nanoseconds: true,
             atomic: true,
@@ -190,7 +192,7 @@ impl Store for Share {
         self.session.lock().lookup(dir, name)
     }
 
-    fn list(&self, dir: Ino, visit: escrow_store::Visit<'_>) -> Result<()> {
+    fn list(&self, dir: Ino, visit: escrow_fs_api::Visit<'_>) -> Result<()> {
         let mut session = self.session.lock();
         for name in session.names_in(dir)? {
             if session.lookup(dir, &name)?.is_some_and(|(ino, kind)| visit(&name, ino, kind).is_break()) {
@@ -240,9 +242,9 @@ impl Store for Share {
 
     fn release_ino(&self, _: Ino) {}
 
-    fn reserve(&self, _: Need) -> Result<()> {
+    fn reserve(&self, _: ChangeCounts) -> Result<()> {
         Err(Errno::EROFS)
     }
 
-    fn release(&self, _: Need) {}
+    fn release(&self, _: ChangeCounts) {}
 }

@@ -17,7 +17,7 @@ use core::sync::atomic::Ordering::SeqCst;
 use core::sync::atomic::{AtomicBool, AtomicU64};
 
 use escrow_abi::Errno;
-use escrow_store::Ino;
+use escrow_fs_api::Ino;
 use escrow_sync::{SpinLock, WaitQueue};
 pub use message::{Enclosures, Identity};
 pub use names::Address;

@@ -11,7 +11,7 @@ use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_abi::Errno;
-use escrow_store::Kind;
+use escrow_fs_api::Kind;
 use escrow_sync::SpinLock;
 use escrow_vfs::{Handle, NewNode, OpenOptions, Path, Rights};
 

@@ -11,9 +11,9 @@ use alloc::vec;
 use alloc::vec::Vec;
 
 use escrow_abi::Errno;
+use escrow_fs_api::Device;
 use escrow_hal::devices::{Keyboard, Screen};
 use escrow_hal::time;
-use escrow_store::Device;
 use escrow_sync::{Once, SpinLock};
 
 use self::escapes::Interpreter;

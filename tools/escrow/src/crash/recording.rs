@@ -7,7 +7,7 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 
-use escrow_store::SECTOR_SIZE;
+use escrow_fs_api::SECTOR_SIZE;
 use fastrand::Rng;
 
 /// A JBD2 block's magic number, and the type of a commit block.

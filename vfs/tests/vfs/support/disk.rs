@@ -5,7 +5,7 @@ use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
-use escrow_store::{BlockDevice, Result, Transfer};
+use escrow_fs_api::{BlockDevice, Result, Transfer};
 use tempfile::NamedTempFile;
 
 use super::Errno;

@@ -3,7 +3,7 @@
 use std::io::IoSlice;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
-use escrow_store::Kind;
+use escrow_fs_api::Kind;
 use escrow_vfs::{Allocation, RenameMode};
 use rustix::fs::{self, AtFlags, Mode, OFlags, RenameFlags, XattrFlags};
 use rustix::io::{self, Errno, ReadWriteFlags, Result};

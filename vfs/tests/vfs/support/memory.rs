@@ -3,8 +3,8 @@
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
+use escrow_fs_api::{PersistentMemory, Timestamp};
 use escrow_fs_pmem::{Options, Pmem, format};
-use escrow_store::{PersistentMemory, Timestamp};
 use escrow_vfs::Source;
 
 pub struct Memory(Mutex<Vec<u8>>);

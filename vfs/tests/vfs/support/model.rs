@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::rc::Rc;
 
-use escrow_store::Kind;
+use escrow_fs_api::Kind;
 use escrow_vfs::{Allocation, RenameMode, Result};
 
 use super::Errno;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hasher};
 
-use escrow_store::Kind;
+use escrow_fs_api::Kind;
 use escrow_vfs::{Allocation, RenameMode};
 use fastrand::Rng;
 

@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use escrow_abi::Capabilities;
 use escrow_abi::tx::Cause;
-use escrow_store::{Attributes, Kind};
+use escrow_fs_api::{Attributes, Kind};
 use escrow_sync::{Ref, machine};
 use escrow_txn::{Abort, Contender, Party, Transaction, Turn};
 use escrow_vfs::{
     At, Context, Credentials, Handle, Incoming, NewNode, OpenOptions, Outgoing, Path, Position, RenameMode,
-    Result, Rights, Scope, Whence, XattrMode,
+    Result, Rights, VfsTransaction, Whence, XattrMode,
 };
 
 use super::op::{self, Op, Reply, SLOTS, Tree, Where};
@@ -22,7 +22,7 @@ pub struct Process<'a> {
     pub system: &'a System,
     pub party: Party,
     pub groups: Vec<u32>,
-    pub scope: Option<Scope>,
+    pub vfs_tx: Option<VfsTransaction>,
     files: Files,
     files_at_begin: Files,
 }
@@ -30,7 +30,7 @@ pub struct Process<'a> {
 impl<'a> Process<'a> {
     pub fn new(system: &'a System, party: Party) -> Self {
         let (files, files_at_begin) = Default::default();
-        Self { system, party, groups: Vec::new(), scope: None, files, files_at_begin }
+        Self { system, party, groups: Vec::new(), vfs_tx: None, files, files_at_begin }
     }
 
     pub fn context(&self) -> Context<'_> {
@@ -44,7 +44,7 @@ impl<'a> Process<'a> {
                 capabilities: if self.party.user == 0 { Capabilities::all() } else { Capabilities::empty() },
             },
             root: &self.system.root,
-            scope: self.scope.as_ref(),
+            vfs_tx: self.vfs_tx.as_ref(),
             live: false,
             confinement: Default::default(),
         }
@@ -67,28 +67,28 @@ impl<'a> Process<'a> {
     }
 
     fn enter(&mut self, transaction: Arc<Transaction>, durable: bool) {
-        self.scope = Some(Scope::new(transaction, durable));
+        self.vfs_tx = Some(VfsTransaction::new(transaction, durable));
         self.files_at_begin = self.files.clone();
     }
 
     /// Rolls back if the commit is refused.
     pub fn commit(&mut self) -> Result<()> {
-        let scope = self.scope.as_ref().unwrap();
-        let outcome = self.system.vfs.commit(scope);
-        if scope.transaction.is_aborted() {
+        let vfs_tx = self.vfs_tx.as_ref().unwrap();
+        let outcome = self.system.vfs.commit(vfs_tx);
+        if vfs_tx.transaction.is_aborted() {
             self.abort();
         }
-        (self.scope, self.files_at_begin) = Default::default();
+        (self.vfs_tx, self.files_at_begin) = Default::default();
         outcome
     }
 
     /// Gives the cause, which is not `Requested` if the transaction had lost already.
     pub fn abort(&mut self) -> Abort {
-        let scope = self.scope.take().unwrap();
-        scope.transaction.abort(Abort::new(Cause::Requested, self.party.pid));
-        self.system.vfs.roll_back(&scope);
+        let vfs_tx = self.vfs_tx.take().unwrap();
+        vfs_tx.transaction.abort(Abort::new(Cause::Requested, self.party.pid));
+        self.system.vfs.roll_back(&vfs_tx);
         self.files = std::mem::take(&mut self.files_at_begin);
-        scope.transaction.abort_reason().unwrap()
+        vfs_tx.transaction.abort_reason().unwrap()
     }
 
     /// Runs `body` as a transaction until it commits. Gives the number of attempts lost.
@@ -351,7 +351,7 @@ impl<'a> Process<'a> {
 
 impl Drop for Process<'_> {
     fn drop(&mut self) {
-        if self.scope.is_some() {
+        if self.vfs_tx.is_some() {
             self.abort();
         }
     }

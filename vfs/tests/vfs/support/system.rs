@@ -32,8 +32,8 @@ impl Disk {
 impl System {
     fn new(source: Source, disk: Option<Arc<Disk>>) -> Self {
         let vfs = Vfs::default();
-        let can_punch_holes = !matches!(&source, Source::Disk(store, _) if !store.can_punch_holes());
-        let root = vfs.new_mount(source, MountOptions::default()).unwrap();
+        let can_punch_holes = !matches!(&source, Source::Disk(fs, _) if !fs.can_punch_holes());
+        let root = vfs.new_superblock(source, MountOptions::default()).unwrap();
         vfs.register(&root);
         Self {
             vfs,
@@ -115,7 +115,7 @@ impl System {
     /// The free blocks and inodes, once all is stored.
     pub fn free(&self) -> (u64, u64) {
         self.vfs.sync();
-        let statistics = self.root.mount.statistics();
+        let statistics = self.root.sb.statistics();
         (statistics.free_blocks, statistics.free_inodes)
     }
 

@@ -1,15 +1,15 @@
 //! A small VFS: it changes a model, and commits the difference to a real file system.
 //!
-//! The tests of each file system include this folder, and name their `Disk`, `FileSystem` and `ROOT`.
+//! The tests of each file system include this folder, and name their `Disk`, `Tested` and `ROOT`.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use escrow_store::*;
+use escrow_fs_api::*;
 use escrow_sync::{PAGE_SIZE, Page};
 
 use super::model::{Node, Tree, read_tree};
-use super::{Disk, FileSystem, ROOT};
+use super::{Disk, ROOT, Tested};
 
 pub const PAGE: u64 = PAGE_SIZE as u64;
 
@@ -29,16 +29,16 @@ struct Touched {
 
 pub struct Session {
     pub disk: Arc<Disk>,
-    pub store: Arc<FileSystem>,
+    pub fs: Arc<Tested>,
     pub committed: Tree,
     pub tree: Tree,
     touched: BTreeMap<Ino, Touched>,
 }
 
 impl Session {
-    pub fn on(disk: Arc<Disk>, store: FileSystem) -> Self {
-        let tree = read_tree(&store).unwrap();
-        Self { disk, store: Arc::new(store), committed: tree.clone(), tree, touched: BTreeMap::new() }
+    pub fn on(disk: Arc<Disk>, fs: Tested) -> Self {
+        let tree = read_tree(&fs).unwrap();
+        Self { disk, fs: Arc::new(fs), committed: tree.clone(), tree, touched: BTreeMap::new() }
     }
 
     pub fn node(&mut self, ino: Ino) -> &mut Node {
@@ -51,7 +51,7 @@ impl Session {
     }
 
     pub fn create(&mut self, dir: Ino, name: impl AsRef<[u8]>, kind: Kind) -> Ino {
-        let (ino, time) = (self.store.reserve_ino(dir, kind).unwrap(), Timestamp::default());
+        let (ino, time) = (self.fs.reserve_ino(dir, kind).unwrap(), Timestamp::default());
         let (links, device) = ((kind == Kind::Directory).into(), Device::default());
         let (accessed, modified, changed, born) = (time, time, time, time);
         let attributes = Attributes {
@@ -112,7 +112,7 @@ impl Session {
     pub fn forget(&mut self, ino: Ino) {
         self.tree.remove(&ino);
         if !self.committed.contains_key(&ino) {
-            self.store.release_ino(ino);
+            self.fs.release_ino(ino);
             self.touched.remove(&ino);
         } else {
             self.touched.entry(ino).or_default();
@@ -154,26 +154,26 @@ impl Session {
         let data = match way {
             Way::Fresh => PageData::Fresh(page),
             Way::InPlace => PageData::InPlace(page),
-            Way::Staged => PageData::Staged(self.store.stage(ino, &[page])?[0]),
+            Way::Staged => PageData::Staged(self.fs.stage(ino, &[page])?[0]),
         };
         Ok(PageChange { index, data })
     }
 
     /// The difference from the committed tree, and a bound on it.
-    pub fn changes(&self) -> Result<(ChangeSet, Need)> {
+    pub fn changes(&self) -> Result<(ChangeSet, ChangeCounts)> {
         self.difference(|way| way)
     }
 
     /// The bound alone, with nothing staged.
-    pub fn need(&self) -> Need {
+    pub fn counts(&self) -> ChangeCounts {
         self.difference(|_| Way::Fresh).unwrap().1
     }
 
-    fn difference(&self, choose: impl Fn(Way) -> Way) -> Result<(ChangeSet, Need)> {
-        let (mut changes, mut need) = (ChangeSet::default(), Need::default());
+    fn difference(&self, choose: impl Fn(Way) -> Way) -> Result<(ChangeSet, ChangeCounts)> {
+        let (mut changes, mut counts) = (ChangeSet::default(), ChangeCounts::default());
         for (&ino, touched) in &self.touched {
             let old = self.committed.get(&ino);
-            *if old.is_some() { &mut need.changed_inodes } else { &mut need.new_inodes } += 1;
+            *if old.is_some() { &mut counts.changed_inodes } else { &mut counts.new_inodes } += 1;
             let Some(new) = self.tree.get(&ino) else {
                 changes.freed.push(ino);
                 continue;
@@ -190,16 +190,16 @@ impl Session {
                         existed: before.is_some(),
                         target,
                     });
-                    *if before.is_some() { &mut need.changed_names } else { &mut need.new_names } += 1;
-                    need.new_name_bytes += if before.is_some() { 0 } else { name.len() as u64 };
+                    *if before.is_some() { &mut counts.changed_names } else { &mut counts.new_names } += 1;
+                    counts.new_name_bytes += if before.is_some() { 0 } else { name.len() as u64 };
                 }
             }
             let xattrs =
                 new.xattrs.iter().map(|(name, value)| Xattr { name: name.clone(), value: value.clone() });
-            need.new_directories += u64::from(created && new.attributes.kind == Kind::Directory);
-            need.side_blocks += u64::from(new.xattrs != old.xattrs)
-                + u64::from(created && new.target.len() > Need::SHORT_LINK);
-            need.pages += touched.pages.len() as u64;
+            counts.new_directories += u64::from(created && new.attributes.kind == Kind::Directory);
+            counts.side_blocks += u64::from(new.xattrs != old.xattrs)
+                + u64::from(created && new.target.len() > ChangeCounts::SHORT_LINK);
+            counts.pages += touched.pages.len() as u64;
             changes.inodes.push(InodeChange {
                 ino,
                 created,
@@ -215,7 +215,7 @@ impl Session {
                     .collect::<Result<_>>()?,
             });
         }
-        Ok((changes, need))
+        Ok((changes, counts))
     }
 
     pub fn roll_back(&mut self) {
@@ -224,7 +224,7 @@ impl Session {
                 Some(node) => _ = self.tree.insert(ino, node.clone()),
                 None => {
                     self.tree.remove(&ino);
-                    self.store.release_ino(ino);
+                    self.fs.release_ino(ino);
                 }
             }
         }
@@ -247,15 +247,15 @@ impl Session {
 
     /// Also checks that the commit takes no more blocks than were promised for it.
     pub fn try_commit(&mut self) -> Result<()> {
-        let (changes, need) = self.changes()?;
-        self.store.reserve(need)?;
-        let floor = self.store.statistics().free_blocks;
-        let outcome = self.store.commit(&changes);
-        self.store.release(need);
+        let (changes, counts) = self.changes()?;
+        self.fs.reserve(counts)?;
+        let floor = self.fs.statistics().free_blocks;
+        let outcome = self.fs.commit(&changes);
+        self.fs.release(counts);
         assert_eq!(outcome?.len(), changes.inodes.len());
         assert!(
-            self.store.is_read_only() || self.store.statistics().free_blocks >= floor,
-            "{need:?} was not enough"
+            self.fs.is_read_only() || self.fs.statistics().free_blocks >= floor,
+            "{counts:?} was not enough"
         );
         self.mark_committed();
         Ok(())

@@ -158,7 +158,7 @@ fn settle_from(members: &mut Members, start: usize) -> Outcome {
 /// Completes or drops each commit over several disks that a crash cut short. Call it with every disk, before
 /// mounting any. A disk that it cannot settle is left as it was, for its file system to refuse.
 /// The error is that of the first such disk; the others are settled all the same.
-pub fn settle<'a>(members: impl IntoIterator<Item = Box<dyn Member + 'a>>) -> Outcome {
+pub fn resolve_in_doubt<'a>(members: impl IntoIterator<Item = Box<dyn Member + 'a>>) -> Outcome {
     let mut members: Vec<_> = members.into_iter().collect();
     let outcomes: Vec<_> = (0..members.len()).map(|start| settle_from(&mut members, start)).collect();
     outcomes.into_iter().collect()

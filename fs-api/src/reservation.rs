@@ -4,14 +4,14 @@ use core::ops::{AddAssign, SubAssign};
 
 /// An upper bound on some changes, in the VFS's terms. The file system works out blocks and journal room.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Need {
+pub struct ChangeCounts {
     /// Stored inodes that change in any way, truncation and freeing included.
     pub changed_inodes: u64,
     /// New inodes of every kind.
     pub new_inodes: u64,
     /// Those of `new_inodes` that are directories.
     pub new_directories: u64,
-    /// New symbolic links with a target over [`Need::SHORT_LINK`] bytes, and changed sets of xattrs.
+    /// New symbolic links with a target over [`ChangeCounts::SHORT_LINK`] bytes, and changed sets of xattrs.
     pub side_blocks: u64,
     /// Names added to a directory.
     pub new_names: u64,
@@ -23,7 +23,7 @@ pub struct Need {
     pub pages: u64,
 }
 
-impl Need {
+impl ChangeCounts {
     pub const SHORT_LINK: usize = 59;
 
     fn combine(&mut self, other: Self, op: fn(u64, u64) -> u64) {
@@ -38,14 +38,14 @@ impl Need {
     }
 }
 
-impl AddAssign for Need {
+impl AddAssign for ChangeCounts {
     #[inline]
     fn add_assign(&mut self, other: Self) {
         self.combine(other, |a, b| a + b);
     }
 }
 
-impl SubAssign for Need {
+impl SubAssign for ChangeCounts {
     #[inline]
     fn sub_assign(&mut self, other: Self) {
         self.combine(other, |a, b| a - b);
@@ -61,7 +61,7 @@ pub struct Limits {
     pub unlimited_subdirectories: bool,
     pub max_link_target: usize,
     /// Room for one inode's xattrs, where each takes 16 bytes, its name and its value, both rounded up to 4.
-    pub xattr_room: usize,
+    pub max_xattr_bytes: usize,
     /// The range of seconds in a timestamp, and whether its nanoseconds are kept.
     pub seconds: (i64, i64),
     pub nanoseconds: bool,

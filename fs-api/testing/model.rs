@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 
-use escrow_store::{Attributes, Ino, Kind, Result, Store, Timestamp};
+use escrow_fs_api::{Attributes, FileSystem, Ino, Kind, Result, Timestamp};
 use escrow_sync::{PAGE_SIZE, Page};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -46,25 +46,25 @@ fn sampled(size: u64) -> impl Iterator<Item = u64> {
     (0..end.min(REACH)).chain(end.saturating_sub(REACH / 4).max(REACH)..end)
 }
 
-pub fn read_page(store: &dyn Store, ino: Ino, index: u64) -> Result<Vec<u8>> {
+pub fn read_page(fs: &dyn FileSystem, ino: Ino, index: u64) -> Result<Vec<u8>> {
     let (page, mut bytes) = ([Page::unfilled().unwrap()], vec![0; PAGE_SIZE]);
-    store.read_pages(ino, index, &page)?;
+    fs.read_pages(ino, index, &page)?;
     page[0].read(0, &mut bytes);
     Ok(bytes)
 }
 
-pub fn read_node(store: &dyn Store, ino: Ino) -> Result<Node> {
-    let stored = store.read_inode(ino)?;
+pub fn read_node(fs: &dyn FileSystem, ino: Ino) -> Result<Node> {
+    let stored = fs.read_inode(ino)?;
     let mut node = Node::new(Attributes { born: Timestamp::default(), size: 0, ..stored.attributes });
     if stored.has_xattrs {
-        node.xattrs = store.read_xattrs(ino)?.into_iter().map(|xattr| (xattr.name, xattr.value)).collect();
+        node.xattrs = fs.read_xattrs(ino)?.into_iter().map(|xattr| (xattr.name, xattr.value)).collect();
     }
     match stored.attributes.kind {
         Kind::File => {
             node.attributes.size = stored.attributes.size;
             for indices in sampled(stored.attributes.size).collect::<Vec<_>>().chunks(16) {
                 let pages: Vec<_> = indices.iter().map(|_| Page::unfilled().unwrap()).collect();
-                store.read_pages(ino, indices[0], &pages)?;
+                fs.read_pages(ino, indices[0], &pages)?;
                 for (&index, page) in indices.iter().zip(pages) {
                     let mut bytes = vec![0; PAGE_SIZE];
                     page.read(0, &mut bytes);
@@ -72,8 +72,8 @@ pub fn read_node(store: &dyn Store, ino: Ino) -> Result<Node> {
                 }
             }
         }
-        Kind::Symlink => node.target = store.read_link(ino)?,
-        Kind::Directory => store.list(ino, &mut |name, ino, _| {
+        Kind::Symlink => node.target = fs.read_link(ino)?,
+        Kind::Directory => fs.list(ino, &mut |name, ino, _| {
             node.entries.insert(name.into(), ino);
             ControlFlow::Continue(())
         })?,
@@ -83,15 +83,15 @@ pub fn read_node(store: &dyn Store, ino: Ino) -> Result<Node> {
 }
 
 /// All that can be reached from the root. An entry that `list` shows and `lookup` misses is left out.
-pub fn read_tree(store: &dyn Store) -> Result<Tree> {
-    let (mut tree, mut pending) = (Tree::new(), vec![store.root()]);
+pub fn read_tree(fs: &dyn FileSystem) -> Result<Tree> {
+    let (mut tree, mut pending) = (Tree::new(), vec![fs.root()]);
     while let Some(ino) = pending.pop() {
         if tree.contains_key(&ino) {
             continue;
         }
-        let mut node = read_node(store, ino)?;
+        let mut node = read_node(fs, ino)?;
         for (name, child) in node.entries.clone() {
-            match store.lookup(ino, &name)? == Some((child, store.read_inode(child)?.attributes.kind)) {
+            match fs.lookup(ino, &name)? == Some((child, fs.read_inode(child)?.attributes.kind)) {
                 true => pending.push(child),
                 false => _ = node.entries.remove(&name),
             }
@@ -113,8 +113,8 @@ pub fn visible(tree: &Tree) -> Tree {
 }
 
 #[track_caller]
-pub fn assert_shows(store: &dyn Store, tree: &Tree) {
-    let (shown, expected) = (read_tree(store).unwrap(), visible(tree));
+pub fn assert_shows(fs: &dyn FileSystem, tree: &Tree) {
+    let (shown, expected) = (read_tree(fs).unwrap(), visible(tree));
     for (ino, node) in &expected {
         let Some(shown) = shown.get(ino) else { continue };
         assert_eq!(shown.attributes, node.attributes, "inode {ino}");

@@ -7,7 +7,7 @@ use alloc::boxed::Box;
 use alloc::vec::Vec;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crate::{ChangeSet, Result, Store, Usage};
+use crate::{ChangeSet, FileSystem, Result, Usage};
 
 /// The UUID of a file system.
 pub type DiskId = [u8; 16];
@@ -31,28 +31,28 @@ pub trait Participant {
     /// Makes the changes durable for good.
     fn commit(&mut self) -> Result<()>;
 
-    /// Durably forgets the link, and returns as [`Store::commit`] does.
+    /// Durably forgets the link, and returns as [`FileSystem::commit`] does.
     fn finish(self: Box<Self>) -> Result<Vec<Usage>>;
 }
 
-/// As [`Store::commit`] on each store, none of which is named twice, with one result for each. A crash
-/// leaves the changes on all of the stores that have a [`Store::disk_id`], or on none. If one of those
+/// As [`FileSystem::commit`] on each store, none of which is named twice, with one result for each. A crash
+/// leaves the changes on all of the stores that have a [`FileSystem::disk_id`], or on none. If one of those
 /// fails before all have committed, all fail.
-pub fn commit_together(parts: &[(&dyn Store, &ChangeSet)]) -> Vec<Result<Vec<Usage>>> {
+pub fn commit_two_phase(parts: &[(&dyn FileSystem, &ChangeSet)]) -> Vec<Result<Vec<Usage>>> {
     let member =
-        |&(store, changes): &(&dyn Store, &ChangeSet)| store.disk_id().filter(|_| !changes.is_empty());
+        |&(fs, changes): &(&dyn FileSystem, &ChangeSet)| fs.disk_id().filter(|_| !changes.is_empty());
     let ring: Vec<_> = parts.iter().filter_map(member).collect();
     let mut prepared = (ring.len() > 1).then(|| {
         let members = parts.iter().filter(|part| member(part).is_some());
-        commit_ring(&ring, members.map(|(store, changes)| store.join(changes)).collect()).map(Vec::into_iter)
+        commit_ring(&ring, members.map(|(fs, changes)| fs.join(changes)).collect()).map(Vec::into_iter)
     });
-    let outcome = |part @ (store, changes): &(&dyn Store, &ChangeSet)| match &mut prepared {
+    let outcome = |part @ (fs, changes): &(&dyn FileSystem, &ChangeSet)| match &mut prepared {
         _ if changes.is_empty() => Ok(Vec::new()),
         Some(Ok(committed)) if member(part).is_some() => {
             committed.next().map_or(Ok(Vec::new()), |one| one.finish())
         }
         Some(Err(errno)) if member(part).is_some() => Err(*errno),
-        _ => store.commit(changes),
+        _ => fs.commit(changes),
     };
     parts.iter().map(outcome).collect()
 }

@@ -29,14 +29,14 @@ impl Vfs {
     /// failed as for [`Vfs::sync_file_system`]. The caller is in no call and holds no lock.
     pub fn sync_data(&self, inode: &Inode, bytes: Range<u64>) {
         let is_short = (1..=(MAX_ATOMIC_IO + PAGE_SIZE) as u64).contains(&(bytes.end - bytes.start));
-        if !(is_short && inode.mount.store.can_write_through() && self.write_through(inode, bytes)) {
-            self.sync_file_system(&inode.mount);
+        if !(is_short && inode.sb.fs.can_write_through() && self.write_through(inode, bytes)) {
+            self.sync_file_system(&inode.sb);
         }
     }
 
     fn write_through(&self, inode: &Inode, bytes: Range<u64>) -> bool {
-        let (_no_snapshot, store) = (inode.mount.writeback.lock.read(), &inode.mount.store);
-        let Ok(stored) = store.read_inode(inode.ino).map(|stored| stored.attributes) else { return false };
+        let (_no_snapshot, fs) = (inode.sb.writeback.lock.read(), &inode.sb.fs);
+        let Ok(stored) = fs.read_inode(inode.ino).map(|stored| stored.attributes) else { return false };
         let indexes = pages_of(&bytes);
         // The store calls this with the range locked, so of two writers of a page the later has the newer bytes.
         let mut fetch = || {
@@ -44,10 +44,10 @@ impl Vfs {
             let pages = inode.content.unmarked()?.plain_overwrites(indexes.clone(), stored.size)?;
             let access = inode.access.glance(None);
             // The bytes may depend on what a transaction wrote, or have cost the file its set-id bits.
-            let stands_alone = !inode.mount.writeback.has_unstored_commit()
+            let stands_alone = !inode.sb.writeback.has_unstored_commit()
                 && (access.mode, access.uid, access.gid) == (stored.mode, stored.uid, stored.gid);
             stands_alone.then_some(pages)
         };
-        store.write_through(inode.ino, indexes.clone(), &mut fetch).is_ok()
+        fs.write_through(inode.ino, indexes.clone(), &mut fetch).is_ok()
     }
 }

@@ -5,41 +5,41 @@ use alloc::vec::Vec;
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use escrow_abi::Errno;
-use escrow_store::Need;
+use escrow_fs_api::ChangeCounts;
 use escrow_sync::{Mutex, Once, Ref, SpinLock};
 use escrow_txn::{ChunkedVec, Transaction};
 
-use crate::directory::Entry;
+use crate::directory::Dentry;
 use crate::file::MappedFiles;
 use crate::watch::Deferred;
-use crate::{Inode, Mount, Result};
+use crate::{Inode, Result, Superblock};
 
-pub struct Scope {
+pub struct VfsTransaction {
     pub transaction: Arc<Transaction>,
     pub durable: bool,
     /// Room reserved for metadata on each disk. File data carries its own.
-    pub(crate) reserved: SpinLock<Vec<(Arc<Mount>, Need)>>,
+    pub(crate) reserved: SpinLock<Vec<(Arc<Superblock>, ChangeCounts)>>,
     /// Files with shadow pages on a disk, which can be staged there.
-    pub(crate) drafts: SpinLock<ChunkedVec<Ref<Inode>>>,
+    pub(crate) shadowed_files: SpinLock<ChunkedVec<Ref<Inode>>>,
     /// One of those may have a page in memory.
     pub(crate) has_pages_to_stage: AtomicBool,
     /// Held while they are staged, so that whoever finds none left also finds their memory free.
     pub(crate) staging: Mutex<()>,
     pub(crate) mapped: Once<Arc<MappedFiles>>,
     /// The names that it has changed.
-    pub(crate) rebound: SpinLock<ChunkedVec<Ref<Entry>>>,
+    pub(crate) rebound: SpinLock<ChunkedVec<Ref<Dentry>>>,
     outside: SpinLock<Vec<Ref<Inode>>>,
     has_outside: AtomicBool,
     pub(crate) events: SpinLock<Deferred>,
 }
 
-impl Scope {
+impl VfsTransaction {
     pub fn new(transaction: Arc<Transaction>, durable: bool) -> Self {
         Self {
             transaction,
             durable,
             reserved: SpinLock::default(),
-            drafts: SpinLock::default(),
+            shadowed_files: SpinLock::default(),
             has_pages_to_stage: AtomicBool::new(false),
             staging: Mutex::new(()),
             mapped: Once::new(),
@@ -76,19 +76,19 @@ impl Scope {
         }
     }
 
-    pub(crate) fn keep(&self, mount: &Arc<Mount>, need: Need) {
+    pub(crate) fn keep(&self, sb: &Arc<Superblock>, counts: ChangeCounts) {
         let mut reserved = self.reserved.lock();
-        match reserved.iter_mut().find(|(held, _)| Arc::ptr_eq(held, mount)) {
-            Some((_, total)) => *total += need,
-            None => reserved.push((mount.clone(), need)),
+        match reserved.iter_mut().find(|(held, _)| Arc::ptr_eq(held, sb)) {
+            Some((_, total)) => *total += counts,
+            None => reserved.push((sb.clone(), counts)),
         }
     }
 
     pub(crate) fn release(&self) {
         let reserved = core::mem::take(&mut *self.reserved.lock());
-        reserved.into_iter().for_each(|(mount, need)| mount.release(need));
-        let drafts = core::mem::take(&mut *self.drafts.lock());
-        drafts.consume(drop);
+        reserved.into_iter().for_each(|(sb, counts)| sb.release(counts));
+        let shadowed_files = core::mem::take(&mut *self.shadowed_files.lock());
+        shadowed_files.consume(drop);
         self.take_events().events.consume(drop);
         let _dropped_unlocked = core::mem::take(&mut *self.outside.lock());
     }
@@ -99,8 +99,8 @@ impl Scope {
 }
 
 /// A call that was under way during a roll-back may have reserved more since.
-impl Drop for Scope {
+impl Drop for VfsTransaction {
     fn drop(&mut self) {
-        self.reserved.get_mut().iter().for_each(|(mount, need)| mount.release(*need));
+        self.reserved.get_mut().iter().for_each(|(sb, counts)| sb.release(*counts));
     }
 }

@@ -1,6 +1,6 @@
 //! Seeded random changes to a session.
 
-use escrow_store::{Device, Ino, Kind, Store, Timestamp};
+use escrow_fs_api::{Device, FileSystem, Ino, Kind, Timestamp};
 use fastrand::Rng;
 
 use super::ROOT;
@@ -130,7 +130,7 @@ impl Session {
     }
 
     fn describe_randomly(&mut self, rng: &mut Rng, ino: Ino) {
-        let (limits, node) = (self.store.limits(), self.node(ino));
+        let (limits, node) = (self.fs.limits(), self.node(ino));
         let attributes = &mut node.attributes;
         (attributes.mode, attributes.uid, attributes.gid) = (rng.u16(..0o10000), rng.u32(..), rng.u32(..));
         for time in [&mut attributes.accessed, &mut attributes.modified, &mut attributes.changed] {

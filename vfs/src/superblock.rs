@@ -1,4 +1,4 @@
-//! Mounted file systems. A mount covers a name, so the name need not exist on the disk beneath.
+//! Superblocks: mounted file systems. A mount covers a name, so the name need not exist on the disk beneath.
 
 use alloc::boxed::Box;
 use alloc::string::String;
@@ -7,14 +7,14 @@ use alloc::vec::Vec;
 use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use escrow_abi::Errno;
-use escrow_store::{Device, Ino, Kind, Limits, Statistics, Store, Usage};
+use escrow_fs_api::{Device, FileSystem, Ino, Kind, Limits, Statistics, Usage};
 use escrow_sync::Ref;
 use escrow_sync::memory::{self, Reservation};
 use escrow_txn::{Call, Error, Result};
 
+use crate::dcache::Dcache;
 use crate::directory::{Binding, Directory};
-use crate::inode::{Body, InodeTable, OnDisk, Place, Uses};
-use crate::names::Names;
+use crate::inode::{Body, InodeTable, Location, OnDisk, Uses};
 use crate::writeback::Writeback;
 use crate::{Context, Handle, Inode, Node, Path, Tmpfs, Vfs};
 
@@ -24,7 +24,7 @@ const INODE_SHARDS_OF_A_DISK: usize = 128;
 #[derive(Clone)]
 pub enum Source {
     /// A file system that outlives its pages in the cache.
-    Disk(Arc<dyn Store>, Device),
+    Disk(Arc<dyn FileSystem>, Device),
     Memory(Arc<Tmpfs>),
     /// A root, and the magic number for `statfs`.
     Synthetic(Node, u64),
@@ -41,13 +41,13 @@ pub struct MountOptions {
     pub no_execute: bool,
 }
 
-pub struct Mount {
+pub struct Superblock {
     /// Mounts are numbered as they are made.
     pub(crate) id: u32,
     pub options: MountOptions,
     pub device: Device,
     pub limits: Limits,
-    pub(crate) store: Arc<dyn Store>,
+    pub(crate) fs: Arc<dyn FileSystem>,
     volatile: bool,
     root_ino: Ino,
     /// Reports name paths from this mount's root.
@@ -57,12 +57,12 @@ pub struct Mount {
     _working_memory: Reservation,
     /// Those of all its inodes.
     pub(crate) handles: Uses,
-    pub(crate) names: Arc<Names>,
+    pub(crate) dcache: Arc<Dcache>,
     pub(crate) watches: AtomicUsize,
     pub(crate) is_unmounted: AtomicBool,
 }
 
-impl Mount {
+impl Superblock {
     /// Nothing is ever stored: what is in memory is all there is.
     #[inline]
     pub fn is_volatile(&self) -> bool {
@@ -70,11 +70,11 @@ impl Mount {
     }
 
     pub fn is_read_only(&self) -> bool {
-        self.options.read_only || self.is_unmounted.load(SeqCst) || self.store.is_read_only()
+        self.options.read_only || self.is_unmounted.load(SeqCst) || self.fs.is_read_only()
     }
 
     pub fn statistics(&self) -> Statistics {
-        self.store.statistics()
+        self.fs.statistics()
     }
 
     /// `EIO` once a commit to it has failed.
@@ -102,26 +102,26 @@ impl Mount {
 
 impl Vfs {
     /// A file system that is attached nowhere, such as the first root.
-    pub fn new_mount(&self, source: Source, options: MountOptions) -> crate::Result<Handle> {
+    pub fn new_superblock(&self, source: Source, options: MountOptions) -> crate::Result<Handle> {
         let number = Device { major: 0, minor: self.mounts_made.fetch_add(1, SeqCst) + 1 };
-        let (store, device, root_ino): (Arc<dyn Store>, _, _) = match &source {
-            Source::Disk(store, device) => {
-                (store.clone(), if device.major == 0 { number } else { *device }, store.root())
+        let (fs, device, root_ino): (Arc<dyn FileSystem>, _, _) = match &source {
+            Source::Disk(fs, device) => {
+                (fs.clone(), if device.major == 0 { number } else { *device }, fs.root())
             }
             Source::Memory(tmpfs) => (tmpfs.clone(), number, tmpfs.root()),
             Source::Synthetic(root, magic) => (Tmpfs::empty(*magic), number, root.ino),
         };
         let (volatile, mut working_memory) = (!matches!(source, Source::Disk(..)), Reservation::none());
         if !options.read_only {
-            memory::require(store.working_memory()).map_err(|_| Errno::ENOMEM)?;
-            working_memory.grow(store.working_memory());
+            memory::require(fs.working_memory()).map_err(|_| Errno::ENOMEM)?;
+            working_memory.grow(fs.working_memory());
         }
-        let mount = Arc::new(Mount {
+        let sb = Arc::new(Superblock {
             id: number.minor,
             options,
             device,
-            limits: store.limits(),
-            store,
+            limits: fs.limits(),
+            fs,
             volatile,
             root_ino,
             system_root: AtomicBool::new(false),
@@ -129,20 +129,20 @@ impl Vfs {
             writeback: Writeback::default(),
             _working_memory: working_memory,
             handles: Uses::default(),
-            names: self.names.clone(),
+            dcache: self.dcache.clone(),
             watches: AtomicUsize::new(0),
             is_unmounted: AtomicBool::new(false),
         });
         let root = match source {
-            Source::Synthetic(root, _) => root.into_inode(&mount, None),
+            Source::Synthetic(root, _) => root.into_inode(&sb, None),
             _ => self
                 .domain
-                .run(Default::default(), |call| self.load_inode(call, &mount, root_ino, Place::default()))?,
+                .run(Default::default(), |call| self.load_inode(call, &sb, root_ino, Location::default()))?,
         };
         if root.is_directory() { Ok(Handle::new(root, None)) } else { Err(Errno::EUCLEAN) }
     }
 
-    /// Has `sync` and the list of mounts take in a mount from `new_mount`.
+    /// Has `sync` and the list of mounts take in a mount from `new_superblock`.
     pub fn register(&self, root: &Handle) {
         self.mount_table.add(root);
     }
@@ -155,33 +155,33 @@ impl Vfs {
     pub(crate) fn load_inode(
         &self,
         call: &Call<'_>,
-        mount: &Arc<Mount>,
+        sb: &Arc<Superblock>,
         ino: Ino,
-        place: Place,
+        location: Location,
     ) -> Result<Ref<Inode>> {
-        let absent = match mount.inodes.get(ino) {
+        let absent = match sb.inodes.get(ino) {
             Ok(inode) => return Ok(inode),
             Err(absent) => absent,
         };
         memory::require(Inode::BYTES)?;
         self.shrinker.note_evictable(1);
-        let stored = mount.store.read_inode(ino)?;
+        let stored = sb.fs.read_inode(ino)?;
         let body = match stored.attributes.kind {
-            Kind::Directory => Body::Directory(Directory::new(mount.volatile)),
-            Kind::Symlink => Body::Symlink(mount.store.read_link(ino)?.into()),
+            Kind::Directory => Body::Directory(Directory::new(sb.volatile)),
+            Kind::Symlink => Body::Symlink(sb.fs.read_link(ino)?.into()),
             _ => Body::None,
         };
         let on_disk = OnDisk::Stored {
             usage: Usage { size: stored.attributes.size, sectors: stored.sectors },
-            parent: place.parent.upgrade().map_or(ino, |parent| parent.ino),
+            parent: location.parent.upgrade().map_or(ino, |parent| parent.ino),
         };
-        let inode = Ref::new(Inode::new(mount.clone(), ino, &stored, place, body, on_disk));
-        mount.inodes.insert(&inode, absent, || call.reads_hold()).ok_or(Error::Stale)
+        let inode = Ref::new(Inode::new(sb.clone(), ino, &stored, location, body, on_disk));
+        sb.inodes.insert(&inode, absent, || call.reads_hold()).ok_or(Error::Stale)
     }
 }
 
 impl Context<'_> {
-    /// Attaches `root`, from [`Vfs::new_mount`], at `target`. With `phantom` the last name may be absent.
+    /// Attaches `root`, from [`Vfs::new_superblock`], at `target`. With `phantom` the last name may be absent.
     pub fn mount(&self, root: &Handle, target: Path<'_>, phantom: bool) -> crate::Result<()> {
         self.run(|call| {
             let found = self.find(call, target, true)?;
@@ -190,13 +190,13 @@ impl Context<'_> {
                 None if !phantom => return Err(Errno::ENOENT.into()),
                 _ => {}
             }
-            let entry = found.entry.ok_or(Errno::EBUSY)?;
-            let covered: Binding = call.get_for_update(&entry)?;
+            let dentry = found.dentry.ok_or(Errno::EBUSY)?;
+            let covered: Binding = call.get_for_update(&dentry)?;
             let sealed = call.seal()?;
-            root.place.with_committed(|place| *place = entry.place());
+            root.location.with_committed(|location| *location = dentry.location());
             self.bind(
                 &sealed,
-                [(&entry, Binding::Mounted { root: Ref::clone(root), covered: Box::new(covered) })],
+                [(&dentry, Binding::Mounted { root: Ref::clone(root), covered: Box::new(covered) })],
             );
             Ok(())
         })?;

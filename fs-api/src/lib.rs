@@ -10,36 +10,36 @@
 extern crate alloc;
 
 mod block;
-mod change;
+mod change_set;
+mod in_doubt;
 mod inode;
-mod memory;
-mod order;
-mod room;
-mod settle;
-mod together;
+mod pmem;
+mod reservation;
+mod sort;
+mod two_phase;
 
 use alloc::boxed::Box;
 use alloc::vec::Vec;
 use core::ops::{ControlFlow, Range};
 
 pub use block::{BlockDevice, SECTOR_SIZE, Transfer};
-pub use change::{ChangeSet, InodeChange, NameChange, PageChange, PageData, Staged, Usage};
+pub use change_set::{ChangeSet, InodeChange, NameChange, PageChange, PageData, Staged, Usage};
 use escrow_abi::Errno;
 use escrow_sync::Page;
+pub use in_doubt::{Member, Pledge, Unsettled, resolve_in_doubt};
 pub use inode::{Attributes, Device, Ino, Kind, StoredInode, Timestamp, Xattr};
-pub use memory::{CACHE_LINE, PersistentMemory};
-pub use order::sorted;
-pub use room::{Limits, Need, Statistics};
-pub use settle::{Member, Pledge, Unsettled, settle};
-pub use together::{DiskId, Link, Participant, commit_together};
+pub use pmem::{CACHE_LINE, PersistentMemory};
+pub use reservation::{ChangeCounts, Limits, Statistics};
+pub use sort::sorted;
+pub use two_phase::{DiskId, Link, Participant, commit_two_phase};
 
 /// `EIO` means that the disk failed, `EUCLEAN` that what it holds is damaged.
 pub type Result<T> = core::result::Result<T, Errno>;
 
-/// Gives the pages for [`Store::write_through`], or `None` to call it off. It must not sleep.
+/// Gives the pages for [`FileSystem::write_through`], or `None` to call it off. It must not sleep.
 pub type Fetch<'a> = &'a mut dyn FnMut() -> Option<Vec<Page>>;
 
-/// Takes a directory's entries from [`Store::list`], until it breaks.
+/// Takes a directory's entries from [`FileSystem::list`], until it breaks.
 pub type Visit<'a> = &'a mut dyn FnMut(&[u8], Ino, Kind) -> ControlFlow<()>;
 
 /// A mounted file system.
@@ -48,7 +48,7 @@ pub type Visit<'a> = &'a mut dyn FnMut(&[u8], Ino, Kind) -> ControlFlow<()>;
 /// `commit` runs at a time. A read that overlaps it sees each name and each page as before or as after, and
 /// gets `ESTALE`, with no damage reported, for an inode that has been freed. A read that lacks memory gets `ENOMEM`,
 /// and does no harm. The defaults are those of a store that is never written.
-pub trait Store: Send + Sync {
+pub trait FileSystem: Send + Sync {
     fn root(&self) -> Ino;
 
     fn limits(&self) -> Limits;
@@ -89,7 +89,7 @@ pub trait Store: Send + Sync {
 
     /// Whether this page of a file is a hole throughout, and a later page up to which all are alike.
     /// To call a hole data is never wrong.
-    fn stretch_at(&self, _ino: Ino, _page: u64) -> Result<(bool, u64)> {
+    fn hole_or_data_at(&self, _ino: Ino, _page: u64) -> Result<(bool, u64)> {
         Ok((false, u64::MAX))
     }
 
@@ -105,18 +105,18 @@ pub trait Store: Send + Sync {
     /// Never sleeps.
     fn release_ino(&self, ino: Ino);
 
-    /// Promises the blocks and journal room for `need`, on top of all that is already promised: any
+    /// Promises the blocks and journal room for `counts`, on top of all that is already promised: any
     /// commit of changes within the total will not lack space. `ENOSPC` otherwise. Never sleeps, and is
     /// on the path of every call that changes anything. A need that only removes names and updates inodes
     /// is granted on a full disk.
-    fn reserve(&self, need: Need) -> Result<()>;
+    fn reserve(&self, counts: ChangeCounts) -> Result<()>;
 
     /// Takes back a promise, after the commit that used it or because the change was dropped. Never sleeps.
-    fn release(&self, need: Need);
+    fn release(&self, counts: ChangeCounts);
 
-    /// The most memory, in bytes, that `commit` takes for `need`, on top of [`Store::working_memory`] and of the
-    /// change set itself. That covers `stage` for its pages too. It is additive in `need`. Never sleeps.
-    fn memory_to_commit(&self, _need: Need) -> usize {
+    /// The most memory, in bytes, that `commit` takes for `counts`, on top of [`FileSystem::working_memory`] and of the
+    /// change set itself. That covers `stage` for its pages too. It is additive in `counts`. Never sleeps.
+    fn memory_to_commit(&self, _counts: ChangeCounts) -> usize {
         0
     }
 
@@ -160,7 +160,7 @@ pub trait Store: Send + Sync {
         Err(Errno::EOPNOTSUPP)
     }
 
-    /// Names the store, if it can take part in a commit over several. See [`commit_together`].
+    /// Names the store, if it can take part in a commit over several. See [`commit_two_phase`].
     fn disk_id(&self) -> Option<DiskId> {
         None
     }

@@ -1,4 +1,4 @@
-//! The name table: what each cached name stands for, as committed. Every NUMA node has a replica.
+//! The dcache: what each cached name stands for, as committed. Every NUMA node has a replica.
 //!
 //! Changes to different names commute, so a name's hash chooses its log. All the changes of one call or one
 //! small commit are one operation. A replica's references are weak, so one that lags keeps no file alive.
@@ -12,14 +12,14 @@ use escrow_txn::StripeId;
 use hashbrown::{DefaultHashBuilder, HashTable};
 use smallvec::SmallVec;
 
-use crate::directory::{Binding, Entry, FIRST_HASHED_POSITION};
+use crate::directory::{Binding, Dentry, FIRST_HASHED_POSITION};
 use crate::{Inode, Vfs};
 
 const LOGS: usize = 8;
 /// A log's names are spread over this many tables, so that none takes long to grow, or much memory at once.
 const TABLES: usize = 16;
 
-pub(crate) struct Names {
+pub(crate) struct Dcache {
     table: Replicated<Partition>,
     hasher: DefaultHashBuilder,
 }
@@ -42,14 +42,14 @@ pub(crate) struct Record {
     /// Its address. A directory's names leave the table before that can be used again.
     dir: usize,
     name: SmallVec<[u8; 24]>,
-    pub entry: Weak<Entry>,
+    pub dentry: Weak<Dentry>,
     pub target: Target,
 }
 
 #[derive(Clone)]
 pub(crate) enum Target {
     Absent,
-    /// Only the entry knows.
+    /// Only the dentry knows.
     Unloaded,
     Inode {
         inode: Weak<Inode>,
@@ -59,7 +59,7 @@ pub(crate) enum Target {
 
 pub(crate) struct Update {
     hash: NameHash,
-    entry: Weak<Entry>,
+    dentry: Weak<Dentry>,
     action: Action,
 }
 
@@ -96,7 +96,7 @@ impl NameHash {
         FIRST_HASHED_POSITION | self.0 >> 3
     }
 
-    /// The stripe of the name's binding, which a lookup knows before it has found the entry.
+    /// The stripe of the name's binding, which a lookup knows before it has found the dentry.
     #[inline]
     pub fn stripe(self) -> StripeId {
         StripeId::of_key(self.0 as usize)
@@ -115,27 +115,27 @@ impl Target {
 }
 
 impl Update {
-    fn new(entry: &Ref<Entry>, action: Action) -> Self {
-        Self { hash: entry.hash, entry: Ref::downgrade(entry), action }
+    fn new(dentry: &Ref<Dentry>, action: Action) -> Self {
+        Self { hash: dentry.hash, dentry: Ref::downgrade(dentry), action }
     }
 
     /// The name must not be in the table.
-    pub fn add(entry: &Ref<Entry>, binding: &Binding) -> Self {
-        let (dir, name) = (entry.dir.as_ptr().addr(), entry.name.clone());
-        Self::new(entry, Action::Add { dir, name, target: Target::of(binding) })
+    pub fn add(dentry: &Ref<Dentry>, binding: &Binding) -> Self {
+        let (dir, name) = (dentry.dir.as_ptr().addr(), dentry.name.clone());
+        Self::new(dentry, Action::Add { dir, name, target: Target::of(binding) })
     }
 
-    pub fn bind(entry: &Ref<Entry>, binding: &Binding) -> Self {
-        Self::new(entry, Action::Bind(Target::of(binding)))
+    pub fn bind(dentry: &Ref<Dentry>, binding: &Binding) -> Self {
+        Self::new(dentry, Action::Bind(Target::of(binding)))
     }
 
-    /// Sends lookups to the entry.
-    pub fn divert(entry: &Ref<Entry>) -> Self {
-        Self::new(entry, Action::Bind(Target::Unloaded))
+    /// Sends lookups to the dentry.
+    pub fn divert(dentry: &Ref<Dentry>) -> Self {
+        Self::new(dentry, Action::Bind(Target::Unloaded))
     }
 
-    pub fn forget(entry: &Ref<Entry>) -> Self {
-        Self::new(entry, Action::Forget)
+    pub fn forget(dentry: &Ref<Dentry>) -> Self {
+        Self::new(dentry, Action::Forget)
     }
 }
 
@@ -144,13 +144,13 @@ impl Sequential for Partition {
 
     fn apply(&mut self, updates: &Self::Operation) {
         let hash_of = |record: &Record| record.hash.0;
-        for &Update { hash, ref entry, ref action } in updates {
+        for &Update { hash, ref dentry, ref action } in updates {
             let table = &mut self.0[hash.table()];
-            let is_its = |record: &Record| record.entry.ptr_eq(entry);
+            let is_its = |record: &Record| record.dentry.ptr_eq(dentry);
             match action {
                 &Action::Add { dir, ref name, ref target } => {
-                    let (name, entry, target) = (SmallVec::from_slice(name), entry.clone(), target.clone());
-                    table.insert_unique(hash.0, Record { hash, dir, name, entry, target }, hash_of);
+                    let (name, dentry, target) = (SmallVec::from_slice(name), dentry.clone(), target.clone());
+                    table.insert_unique(hash.0, Record { hash, dir, name, dentry, target }, hash_of);
                 }
                 Action::Bind(target) => {
                     if let Some(record) = table.find_mut(hash.0, is_its) {
@@ -168,13 +168,13 @@ impl Sequential for Partition {
     }
 }
 
-impl Default for Names {
+impl Default for Dcache {
     fn default() -> Self {
         Self { table: Replicated::with_logs(LOGS), hasher: DefaultHashBuilder::default() }
     }
 }
 
-impl Names {
+impl Dcache {
     #[inline]
     pub fn key<'a>(&self, dir: &Inode, name: &'a [u8]) -> Key<'a> {
         let (dir, mut hasher) = (core::ptr::from_ref(dir), self.hasher.build_hasher());
@@ -198,7 +198,7 @@ impl Names {
     }
 
     /// No replica shows some of them without the rest.
-    pub fn update_together(&self, updates: impl IntoIterator<Item = Update>) {
+    pub fn update_atomically(&self, updates: impl IntoIterator<Item = Update>) {
         let mut parts = SmallVec::<[(usize, SmallVec<[Update; 1]>); 2]>::new();
         for update in updates {
             let log = update.hash.log();
@@ -220,14 +220,14 @@ impl Names {
             self.table.read_on(node, log, |Partition(tables)| {
                 summary.names += tables.iter().map(HashTable::len).sum::<usize>();
                 summary.bytes += tables.iter().map(HashTable::allocation_size).sum::<usize>();
-                for Record { dir, name, entry, target, .. } in tables.iter().flatten() {
+                for Record { dir, name, dentry, target, .. } in tables.iter().flatten() {
                     let target = match target {
                         Target::Absent => (0, false),
                         Target::Unloaded => (0, true),
                         Target::Inode { inode, is_mounted } => (inode.as_ptr().addr(), *is_mounted),
                     };
                     summary.bytes += if name.spilled() { name.capacity() } else { 0 };
-                    summary.digest ^= self.hasher.hash_one((dir, &**name, entry.as_ptr(), target));
+                    summary.digest ^= self.hasher.hash_one((dir, &**name, dentry.as_ptr(), target));
                 }
             });
         }
@@ -236,17 +236,17 @@ impl Names {
 }
 
 impl Vfs {
-    /// Each node's replicas of the name table and the mount table, brought up to date.
+    /// Each node's replicas of the dcache and the mount table, brought up to date.
     pub fn replicas(&self) -> Vec<ReplicaSummary> {
         let of_node = |node| {
             let roots: Vec<_> = self.mount_table.roots_on(node).iter().map(Ref::as_ptr).collect();
-            let names = self.names.summary(node);
+            let names = self.dcache.summary(node);
             ReplicaSummary {
                 mounts: roots.len(),
-                digest: names.digest ^ self.names.hasher.hash_one(roots),
+                digest: names.digest ^ self.dcache.hasher.hash_one(roots),
                 ..names
             }
         };
-        (0..self.names.table.nodes()).map(of_node).collect()
+        (0..self.dcache.table.nodes()).map(of_node).collect()
     }
 }
