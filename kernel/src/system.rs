@@ -9,6 +9,7 @@ use escrow_fs_api::{Ino, Kind};
 use escrow_hal::devices::Devices;
 use escrow_hal::user::Vdso;
 use escrow_sync::SpinLock;
+use escrow_txn::Domain;
 use escrow_vfs::{Handle, Node, Synthetic, Vfs};
 use spin::Once;
 
@@ -41,6 +42,11 @@ pub fn get() -> &'static System {
 #[inline]
 pub fn vfs() -> &'static Vfs {
     &get().vfs
+}
+
+#[inline]
+pub fn domain() -> &'static Domain {
+    &vfs().domain
 }
 
 /// A number for [`nameless_node`]. It is above those of the files that the same tmpfs holds.

@@ -63,7 +63,8 @@ impl<'a> Actor<'a> {
 struct Claim {
     stripe: StripeId,
     version: u64,
-    marks: u64,
+    /// Its count of marks, if the call will write in place.
+    marks: Option<u64>,
 }
 
 pub struct Call<'a> {
@@ -171,6 +172,12 @@ impl<'a> Call<'a> {
         self.transaction
     }
 
+    /// The transaction that marks and shadows `object`.
+    #[inline]
+    pub(crate) fn transaction_for<T: Payload, O: Has<T>>(&self, object: &O) -> Option<&'a Arc<Transaction>> {
+        self.transaction.filter(|own| !object.creator().is_some_and(|creator| own.owns(creator)))
+    }
+
     /// Shows `visit` the committed data, and the caller's shadow if it has one. In a transaction, nobody
     /// else can change what `choose` says was used, until it ends. Outside, it never conflicts.
     /// `committed` is writable only for the sake of what it caches.
@@ -183,7 +190,7 @@ impl<'a> Call<'a> {
     ) -> Result<R> {
         let stripe = self.observe(object.stripe());
         let header = &mut *object.versioned().lock();
-        match self.transaction {
+        match self.transaction_for(&**object) {
             Some(transaction) => {
                 self.mark::<false, _, _, _>(object, header, stripe, transaction, choose, visit)
             }
@@ -199,7 +206,7 @@ impl<'a> Call<'a> {
         choose: impl FnOnce(&T, Option<&T::Shadow>) -> Use<T>,
         visit: impl FnOnce(&T, Option<&T::Shadow>) -> R,
     ) -> Result<R> {
-        match self.transaction {
+        match self.transaction_for(&**object) {
             Some(_) => self.read(object, choose, |committed, shadow| visit(committed, shadow)),
             None => Ok(self.peek(object, visit)),
         }
@@ -223,9 +230,10 @@ impl<'a> Call<'a> {
         choose: impl FnOnce(&T, Option<&T::Shadow>) -> Use<T>,
         visit: impl FnOnce(&mut T, Option<&T::Shadow>) -> R,
     ) -> Result<R> {
-        let stripe = self.claim_stripe(object.stripe());
+        let transaction = self.transaction_for(&**object);
+        let stripe = self.claim_stripe(object.stripe(), transaction.is_none());
         let header = &mut *object.versioned().lock();
-        if let Some(transaction) = self.transaction {
+        if let Some(transaction) = transaction {
             return self.mark::<true, _, _, _>(object, header, stripe, transaction, choose, visit);
         }
         if !header.marks.is_empty() {
@@ -261,7 +269,7 @@ impl<'a> Call<'a> {
     /// Lets the call change the committed data of a payload, once it is sealed. Read it after this.
     #[inline]
     pub fn will_change(&mut self, stripe: StripeId) {
-        self.claim_stripe(stripe);
+        self.claim_stripe(stripe, self.transaction.is_none());
     }
 
     #[inline]
@@ -270,14 +278,12 @@ impl<'a> Call<'a> {
         stripe
     }
 
-    fn claim_stripe(&mut self, id: StripeId) -> StripeId {
-        if self.claims.iter().all(|claim| claim.stripe != id) {
-            let stripe = self.domain.stripes.get(id);
-            self.claims.push(Claim {
-                stripe: id,
-                version: stripe.stable_version(),
-                marks: stripe.marks.load(SeqCst),
-            });
+    fn claim_stripe(&mut self, id: StripeId, in_place: bool) -> StripeId {
+        let stripe = self.domain.stripes.get(id);
+        let marks = || in_place.then(|| stripe.marks.load(SeqCst));
+        match self.claims.iter_mut().find(|claim| claim.stripe == id) {
+            Some(claim) => claim.marks = claim.marks.or_else(marks),
+            None => self.claims.push(Claim { stripe: id, version: stripe.stable_version(), marks: marks() }),
         }
         id
     }
@@ -305,8 +311,7 @@ impl<'a> Call<'a> {
             |id, version| self.claims.iter().any(|claim| claim.stripe == id && claim.version == version);
         let may_write = |claim: &Claim| {
             let stripe = stripes.get(claim.stripe);
-            stripe.admits(self.ticket)
-                && (self.transaction.is_some() || stripe.marks.load(SeqCst) == claim.marks)
+            stripe.admits(self.ticket) && claim.marks.is_none_or(|marks| stripe.marks.load(SeqCst) == marks)
         };
         let holds = locked == self.claims.len()
             && self.claims.iter().all(may_write)
@@ -344,7 +349,7 @@ impl<'a> Sealed<'_, 'a> {
         // The claim merged any committed shadow, and a commit since then would have failed the seal.
         let mut header = object.versioned().header.lock();
         let Header { committed, marks } = &mut *header;
-        let Some(transaction) = self.call.transaction else {
+        let Some(transaction) = self.call.transaction_for(&**object) else {
             let result = change(Target::InPlace { committed, others: Shadows(marks) });
             drop(header);
             O::changed(object);

@@ -13,7 +13,7 @@ use crate::platform::atomic::Ordering::{Relaxed, SeqCst};
 use crate::platform::{WaitQueue, machine};
 use crate::queue::{Request, Waiter};
 use crate::stripes::Ticket;
-use crate::{Abort, Actor, Allowance, Contender, Domain, Party, State, Transaction};
+use crate::{Abort, Actor, Allowance, Contender, Domain, Party, State, Transaction, TxId};
 
 /// How often a waiter looks again at the policy, the bound, and whom the holder sleeps on.
 pub(crate) const REVIEW_NANOS: u64 = 50_000_000;
@@ -36,7 +36,7 @@ pub(crate) enum Obstacle {
 pub struct Wait {
     pub waiter: Party,
     /// The transaction that the waiter is a member of.
-    pub member_of: Option<u64>,
+    pub member_of: Option<TxId>,
     pub holder: Arc<Transaction>,
     pub subject: Vec<u8>,
 }

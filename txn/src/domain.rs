@@ -12,7 +12,9 @@ use crate::platform::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use crate::platform::{SpinLock, machine};
 use crate::queue::Queue;
 use crate::stripes::{StripeId, Stripes, Ticket};
-use crate::{Abort, Allowance, Budget, Contender, ContentionManager, POLICIES, State, Transaction, Wait};
+use crate::{
+    Abort, Allowance, Budget, Contender, ContentionManager, POLICIES, State, Transaction, TxId, Wait,
+};
 
 const DEFAULT_HOLD_BOUND_NANOS: u64 = 1_000_000_000;
 
@@ -80,7 +82,7 @@ impl Domain {
         contender: Contender,
         budget: Arc<Budget>,
     ) -> Arc<Transaction> {
-        let id = self.next_id.fetch_add(1, Relaxed);
+        let id = TxId::from_raw(self.next_id.fetch_add(1, Relaxed)).expect("ids start at 1, and never wrap");
         Arc::new(Transaction::new(id, outer.map(|outer| outer.id), contender, budget))
     }
 

@@ -83,7 +83,7 @@ impl Call<'_> {
         if self.domain.ignores_conflicts {
             return Ok(());
         }
-        let is_own = |mark: &Mark<T>| self.actor.member_of.is_some_and(|own| own.owns(&mark.holder));
+        let is_own = |mark: &Mark<T>| self.actor.member_of.is_some_and(|own| own.passes(&mark.holder));
         // If a holder has committed since the header was locked, the stripe shows that.
         let in_the_way = |mark: &&Mark<T>| {
             mark.footprint.conflicts_with(wanted) && !is_own(mark) && !mark.holder.has_ended()

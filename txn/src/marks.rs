@@ -29,7 +29,7 @@ impl<T: Payload> Mark<T> {
 
     #[inline]
     pub fn is_of(&self, transaction: &Transaction) -> bool {
-        core::ptr::eq(&*self.holder, transaction)
+        transaction.owns(self.holder.id)
     }
 
     /// Whether its shadow is the committed version, and has yet to be merged.

@@ -12,7 +12,7 @@ use core::sync::atomic::AtomicBool;
 use crate::platform::atomic::Ordering::SeqCst;
 use crate::platform::{SpinLock, WaitQueue};
 use crate::stripes::{Stripes, Ticket};
-use crate::{Footprint, Object, Party, StripeId, Transaction};
+use crate::{Footprint, Object, Party, StripeId, Transaction, TxId};
 
 /// What a call wants of one payload.
 pub(crate) struct Request {
@@ -28,7 +28,7 @@ pub(crate) struct Waiter {
     pub request: Request,
     pub ticket: Ticket,
     pub party: Party,
-    pub member_of: Option<u64>,
+    pub member_of: Option<TxId>,
     /// When its call first had to wait.
     pub since: u64,
     /// The transaction that it first waited for.
@@ -68,8 +68,9 @@ impl Queue {
         asked.add(wanted.clone());
         let waiters = self.0.lock();
         let older = waiters.iter().take_while(|waiter| waiter.ticket > ticket);
-        let others =
-            older.filter(|waiter| waiter.request.payload == payload && waiter.member_of != Some(asker.id));
+        let others = older.filter(|waiter| {
+            waiter.request.payload == payload && !waiter.member_of.is_some_and(|id| asker.owns(id))
+        });
         let mut last = None;
         for (waiter, theirs) in
             others.filter_map(|waiter| Some((waiter, waiter.request.wanted.downcast_ref()?)))

@@ -12,7 +12,7 @@ use escrow_sync::Woken;
 
 use crate::contention::REVIEW_NANOS;
 use crate::platform::{SpinLock, WaitQueue, machine};
-use crate::{Abort, Budget, Contender, Domain, Party, Transaction, Wait};
+use crate::{Abort, Budget, Contender, Domain, Party, Transaction, TxId, Wait};
 
 /// After losing to a call outside any transaction, it leaves that call this long for each attempt lost.
 const BACK_OFF_NANOS: u64 = 1_000_000;
@@ -21,7 +21,7 @@ const MAX_BACK_OFF_NANOS: u64 = 100_000_000;
 /// The transaction that aborted another.
 #[derive(Clone)]
 pub struct Winner {
-    id: u64,
+    id: TxId,
     losers: Arc<RetryQueue>,
 }
 
@@ -113,7 +113,7 @@ impl Domain {
             (losers.running.upgrade().filter(|running| !running.has_ended()), is_first)
         };
         // The attempt that it last saw running, and since when.
-        let mut seen = (0, 0);
+        let mut seen = (None, 0);
         loop {
             let (now, (running, is_first)) = (machine::get().now(), look());
             let sleep = |queue: &WaitQueue, is_over: &dyn Fn() -> bool| match queue
@@ -129,7 +129,7 @@ impl Domain {
                 sleep(&woken, &|| look().1)?;
                 continue;
             };
-            seen = if seen.0 == holder.id { seen } else { (holder.id, now) };
+            seen = if seen.0 == Some(holder.id) { seen } else { (Some(holder.id), now) };
             // Another loser may want nothing of this one's, and the conflict bounds the wait for another user.
             let patience = match party.trusts(&holder.contender.party) {
                 true if holder.id == *winner || !is_first => u64::MAX,

@@ -11,7 +11,7 @@ use crate::platform::atomic::{AtomicU8, AtomicUsize, Ordering::SeqCst};
 use crate::platform::{SpinLock, WaitQueue};
 use crate::retry::RetryQueue;
 use crate::stripes::StripeSet;
-use crate::{Budget, Charge, ChunkedVec, Contender, Has, Object, Party, Payload, Winner};
+use crate::{Budget, Charge, ChunkedVec, Contender, Has, Object, Party, Payload, TxId, Winner};
 
 /// Transactions leave one part in this many of memory to the calls outside them.
 const HEADROOM_SHARE: usize = 64;
@@ -57,9 +57,9 @@ pub trait Members: Send + Sync {
 }
 
 pub struct Transaction {
-    pub id: u64,
+    pub id: TxId,
     /// The transaction whose member runs this one, from outside it.
-    outer: Option<u64>,
+    outer: Option<TxId>,
     pub contender: Contender,
     state: AtomicU8,
     /// Locked across the change of `state` to `Aborted`, so whoever sees that state finds the reason.
@@ -113,7 +113,7 @@ fn settle<T: Payload, O: Has<T>>(object: &AnyRef, transaction: &Transaction, pub
 }
 
 impl Transaction {
-    pub(crate) fn new(id: u64, outer: Option<u64>, contender: Contender, budget: Arc<Budget>) -> Self {
+    pub(crate) fn new(id: TxId, outer: Option<TxId>, contender: Contender, budget: Arc<Budget>) -> Self {
         let workset = Workset {
             entries: ChunkedVec::with_capacity(MARKS_OF_ONE_CALL),
             written: StripeSet::default(),
@@ -146,10 +146,17 @@ impl Transaction {
         self.members().is_some_and(|members| members.depend_on(waiter))
     }
 
+    /// Whether what transaction `id` made, marked or holds is this one's own. Nothing else compares ids to
+    /// decide that.
+    #[inline]
+    pub fn owns(&self, id: TxId) -> bool {
+        self.id == id
+    }
+
     /// Whether this one's calls pass the marks of `holder`.
     #[inline]
-    pub(crate) fn owns(&self, holder: &Self) -> bool {
-        self.id == holder.id || self.outer == Some(holder.id)
+    pub(crate) fn passes(&self, holder: &Self) -> bool {
+        self.owns(holder.id) || self.outer == Some(holder.id)
     }
 
     /// A member that is letting other waiters go first must now stop, or the waits could form a cycle.

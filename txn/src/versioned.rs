@@ -15,7 +15,7 @@ use escrow_sync::{Ref, cond_resched};
 
 use crate::marks::{Mark, Marks};
 use crate::platform::{Exclusive, ReadMostly, Shared};
-use crate::{Footprint, Modes, StripeId, Transaction};
+use crate::{Footprint, Modes, StripeId, Transaction, TxId};
 
 /// Data that transactions can change.
 pub trait Payload: Send + Sync + Sized + 'static {
@@ -79,6 +79,13 @@ pub trait Has<T: Payload>: Object + Sized {
     #[inline]
     fn stripe(&self) -> StripeId {
         StripeId::of(self.versioned())
+    }
+
+    /// The transaction that made the object, if its abort also ends the object. There is then no older
+    /// version to keep, so that transaction uses the object as a plain call would, and pins nothing.
+    #[inline]
+    fn creator(&self) -> Option<TxId> {
+        None
     }
 
     /// The memory that a mark on this payload keeps from being reclaimed.

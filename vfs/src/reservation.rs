@@ -37,7 +37,8 @@ impl<'b> MetadataReservation<'b> {
         if vfs_tx.is_some_and(|vfs_tx| vfs_tx.durable && !sb.limits.atomic) {
             return Err(Errno::EOPNOTSUPP.into());
         }
-        let owner = vfs_tx.map_or_else(|| sb.writeback.generation(), |vfs_tx| vfs_tx.transaction.id * 2 + 1);
+        let owner =
+            vfs_tx.map_or_else(|| sb.writeback.generation(), |vfs_tx| vfs_tx.transaction.id.raw() * 2 + 1);
         Ok(Self {
             sb,
             vfs_tx,

@@ -210,7 +210,7 @@ impl Caller {
     #[inline]
     pub fn file(&self, fd: Fd) -> Result<Arc<OpenFile>> {
         let file = self.files.get(fd)?;
-        if file.flags().contains(OpenFlags::PATH) { Err(Errno::EBADF) } else { Ok(file) }
+        if file.is_path() { Err(Errno::EBADF) } else { Ok(file) }
     }
 
     pub(super) fn charge_for_open_file(&self) -> Result<Charge> {

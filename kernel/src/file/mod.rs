@@ -17,12 +17,13 @@ pub mod undo;
 use alloc::boxed::Box;
 use alloc::sync::{Arc, Weak};
 use core::sync::atomic::Ordering::Relaxed;
-use core::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
+use core::sync::atomic::{AtomicU64, AtomicUsize};
 
 pub use anon_inode::Label;
 pub use buffer::{Buffer, Segment};
 use escrow_fs_api::Kind;
-use escrow_sync::{Ref, SpinLock, WaitQueue};
+use escrow_sync::{Once, Ref, SpinLock, WaitQueue};
+use escrow_txn::{TxId, Var};
 use escrow_vfs::{Context, Handle, Position};
 pub use fd_table::{Fd, FdTable};
 use linux_raw_sys::general as linux;
@@ -32,6 +33,7 @@ use crate::ipc::pipe;
 use crate::mm::quota;
 use crate::net::unix;
 use crate::process::Caller;
+use crate::system;
 
 bitflags::bitflags! {
     /// The flags of `open`.
@@ -82,7 +84,11 @@ pub struct OpenFile {
     pub born_in: u64,
     /// It shows the committed version, even to a member of a transaction.
     pub ignores_transaction: bool,
-    flags: AtomicU32,
+    /// As it was opened.
+    flags: OpenFlags,
+    /// The same, as `F_SETFL` leaves them. Most files never need it.
+    status: Once<Var<OpenFlags>>,
+    creator: Option<TxId>,
     descriptors: AtomicUsize,
     /// The last transaction to keep it open only so that an abort can give a descriptor back.
     kept_by: AtomicU64,
@@ -113,7 +119,9 @@ impl OpenFile {
             stream,
             born_in: caller.transaction_id(),
             ignores_transaction: false,
-            flags: AtomicU32::new((flags - only_for_opening).bits()),
+            flags: flags - only_for_opening,
+            status: Once::new(),
+            creator: caller.tx_id(),
             descriptors: AtomicUsize::new(0),
             kept_by: AtomicU64::new(0),
             subscribers: epoll::Subscribers::default(),
@@ -128,23 +136,45 @@ impl OpenFile {
     }
 
     #[inline]
-    pub fn flags(&self) -> OpenFlags {
-        OpenFlags::from_bits_retain(self.flags.load(Relaxed))
+    pub fn reads(&self) -> bool {
+        self.flags.reads()
+    }
+
+    #[inline]
+    pub fn writes(&self) -> bool {
+        self.flags.writes()
+    }
+
+    /// Whether it only names its file.
+    #[inline]
+    pub fn is_path(&self) -> bool {
+        self.flags.contains(OpenFlags::PATH)
+    }
+
+    /// The flags that govern the caller's reads and writes.
+    #[inline]
+    pub fn flags(&self, caller: &Caller) -> OpenFlags {
+        self.status.get().map_or(self.flags, |status| status.glance(caller.tx()))
+    }
+
+    fn status(&self) -> &Var<OpenFlags> {
+        self.status.call_once(|| Var::new("open file flags", self.creator, self.flags))
+    }
+
+    /// `F_GETFL`. A transaction does not hold up those who share a file that it has left outside.
+    pub fn get_flags(&self, caller: &Caller) -> crate::Result<OpenFlags> {
+        match self.transaction(caller) {
+            Some(_) => self.status().read(system::domain(), caller.actor()),
+            None => Ok(self.flags(caller)),
+        }
     }
 
     /// Sets those of `flags` that `mask` selects.
-    pub fn set_flags(
-        self: &Arc<Self>,
-        caller: &Caller,
-        mask: OpenFlags,
-        flags: OpenFlags,
-    ) -> crate::Result<()> {
-        let (file, old) = (Arc::downgrade(self), self.flags());
-        caller.on_abort(self.born_in, move || {
-            drop(file.upgrade().inspect(|file| file.flags.store(old.bits(), Relaxed)))
-        })?;
-        self.flags.store(((old - mask) | (flags & mask)).bits(), Relaxed);
-        Ok(())
+    pub fn set_flags(&self, caller: &Caller, mask: OpenFlags, flags: OpenFlags) -> crate::Result<()> {
+        self.status().update(system::domain(), caller.actor(), |own| {
+            *own = (*own - mask) | (flags & mask);
+            Ok(())
+        })
     }
 
     #[inline]

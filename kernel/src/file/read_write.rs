@@ -32,7 +32,7 @@ impl OpenFile {
     #[inline]
     pub fn read(&self, caller: &Caller, buffer: &mut Buffer<'_>, offset: Option<u64>) -> Result<usize> {
         let outcome = match &self.stream {
-            _ if !self.flags().reads() => Err(Errno::EBADF),
+            _ if !self.reads() => Err(Errno::EBADF),
             Some(stream) => {
                 self.on_stream(caller, &**stream, buffer, offset, Ready::IN, |io| stream.read(io))
             }
@@ -61,7 +61,7 @@ impl OpenFile {
             Ok(())
         };
         let outcome = match &self.stream {
-            _ if !self.flags().writes() => Err(Errno::EBADF),
+            _ if !self.writes() => Err(Errno::EBADF),
             Some(stream) => {
                 self.on_stream(caller, &**stream, buffer, offset, Ready::OUT, |io| write_all(&**stream, io))
             }
@@ -85,7 +85,7 @@ impl OpenFile {
         if offset.is_some() {
             stream.seek(Whence::Current, 0)?;
         }
-        let may_wait = !self.flags().contains(OpenFlags::NON_BLOCKING);
+        let may_wait = !self.flags(caller).contains(OpenFlags::NON_BLOCKING);
         let mut io = Io { caller, buffer, transaction: self.transaction(caller), offset, may_wait };
         loop {
             match step(&mut io) {
@@ -139,7 +139,7 @@ impl OpenFile {
 
     #[inline]
     fn write_regular(&self, caller: &Caller, buffer: &mut Buffer<'_>, offset: Option<u64>) -> Result<()> {
-        let (context, flags) = (self.context(caller).for_data_of(&self.handle), self.flags());
+        let (context, flags) = (self.context(caller).for_data_of(&self.handle), self.flags(caller));
         let appends = flags.contains(OpenFlags::APPEND);
         let likely_offset = offset.unwrap_or_else(|| self.position.glance(&context));
         if caller.process.limits.current(Resource::FILE_SIZE) != Limit::NONE && buffer.remaining() != 0 {
@@ -186,7 +186,7 @@ impl OpenFile {
             len = len.min(room as usize);
         }
         let copied = context.copy((&self.handle, from_at), (&to.handle, to_at), len)?;
-        if to.flags().contains(OpenFlags::DATA_SYNC) {
+        if to.flags(caller).contains(OpenFlags::DATA_SYNC) {
             to.sync(caller)?;
         }
         Ok(copied)

@@ -18,7 +18,7 @@ use linux_raw_sys::ioctl::FIONREAD;
 use zerocopy::IntoBytes;
 
 use crate::file::undo::{Undo, Within, unless_maker, view_of};
-use crate::file::{FileOps, Io, OpenFile, OpenFlags, Ready};
+use crate::file::{FileOps, Io, OpenFile, Ready};
 use crate::ipc::mailbox::{Letter, Mailbox};
 use crate::mm::quota::{Charge, Quota};
 use crate::mm::user::Pointer;
@@ -274,14 +274,14 @@ impl OpenFile {
     /// A file that a transaction opened closes within that, if it is still open. Any other that its members
     /// close is kept until the commit.
     pub fn report_close(&self) {
-        if self.handle.synthetic().is_some() || self.flags().contains(OpenFlags::PATH) {
+        if self.handle.synthetic().is_some() || self.is_path() {
             return;
         }
         let transaction = (self.born_in != 0).then(|| tx::find(self.born_in)).flatten();
         let vfs_tx = transaction.as_ref().map(|own| &own.vfs_tx);
         if transaction.as_ref().is_none_or(|own| !own.is_aborted()) {
             let vfs_tx = vfs_tx.filter(|vfs_tx| !vfs_tx.transaction.has_ended());
-            let what = if self.flags().writes() { Events::CLOSE_WRITE } else { Events::CLOSE_NOWRITE };
+            let what = if self.writes() { Events::CLOSE_WRITE } else { Events::CLOSE_NOWRITE };
             let credentials = Credentials::default();
             let closer = Context {
                 vfs: system::vfs(),

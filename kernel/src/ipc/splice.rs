@@ -31,7 +31,9 @@ impl Splice<'_> {
     ) -> Result<T> {
         loop {
             match step() {
-                Err(Errno::EAGAIN) if self.may_wait && !pipe.flags().contains(OpenFlags::NON_BLOCKING) => {
+                Err(Errno::EAGAIN)
+                    if self.may_wait && !pipe.flags(self.caller).contains(OpenFlags::NON_BLOCKING) =>
+                {
                     pipe.wait_until(self.caller, wanted, None)?
                 }
                 outcome => return outcome,
@@ -111,7 +113,7 @@ impl Splice<'_> {
 
     /// Writes what fits of the program's memory to a pipe, or else reads the pipe into it.
     pub fn with_memory(&self, pipe: &OpenFile, buffer: &mut Buffer<'_>) -> Result<usize> {
-        if pipe.flags().writes() {
+        if pipe.writes() {
             buffer.limit_remaining(self.room(pipe, buffer.remaining())?);
             pipe.write(self.caller, buffer, None)
         } else {

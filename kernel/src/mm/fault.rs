@@ -126,7 +126,7 @@ impl AddressSpace {
             (source.page_at(address), source.page_at(around.start)..source.page_at(around.end));
         // A page may be dropped and read again, and a transaction must find it the same. `mmap` sees to that
         // for the transaction that calls it.
-        let is_older = context.vfs_tx.is_some_and(|vfs_tx| vfs_tx.transaction.id != source.made_in);
+        let is_older = context.vfs_tx.is_some_and(|vfs_tx| vfs_tx.transaction.id.raw() != source.made_in);
         let marked = is_older.then(|| context.will_fault(file, indices.start * PAGE..indices.end * PAGE));
         let is_reclaimable = match marked {
             None | Some(Ok(()) | Err(Errno::ECANCELED)) => !fault.write,

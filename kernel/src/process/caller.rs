@@ -7,7 +7,7 @@ use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use escrow_hal::time;
 use escrow_hal::user::Registers;
 use escrow_sync::{WaitQueue, Woken};
-use escrow_txn::Party;
+use escrow_txn::{Actor, Party, Transaction, TxId};
 use escrow_vfs::{Context, Handle};
 
 use super::fs_context::SharedPlace;
@@ -112,6 +112,27 @@ impl Caller {
     pub fn party(&self) -> Party {
         let nice = self.thread.runner.nice.load(Relaxed);
         Party { pid: self.process.pid, thread: self.thread.id(), user: self.credentials.user.real, nice }
+    }
+
+    /// The transaction that its calls go into.
+    #[inline]
+    pub fn tx(&self) -> Option<&Transaction> {
+        self.transaction().map(|own| &*own.vfs_tx.transaction)
+    }
+
+    #[inline]
+    pub fn tx_id(&self) -> Option<TxId> {
+        self.tx().map(|own| own.id)
+    }
+
+    /// Who it is to the contention manager.
+    #[inline]
+    pub fn actor(&self) -> Actor<'_> {
+        Actor {
+            party: self.party(),
+            member_of: self.transaction().map(|own| &own.vfs_tx.transaction),
+            live: false,
+        }
     }
 
     #[inline]

@@ -126,7 +126,7 @@ pub fn fallocate(caller: &mut Caller, fd: Fd, mode: u32, offset: i64, len: i64) 
         _ if mode == linux::FALLOC_FL_KEEP_SIZE | linux::FALLOC_FL_PUNCH_HOLE => Allocation::PunchHole,
         _ => return Err(Errno::EOPNOTSUPP),
     };
-    if !file.flags().writes() {
+    if !file.writes() {
         return Err(Errno::EBADF);
     } else if how == Allocation::Extend {
         caller.require_file_size(offset + len)?;
@@ -137,7 +137,7 @@ pub fn fallocate(caller: &mut Caller, fd: Fd, mode: u32, offset: i64, len: i64) 
 pub fn ftruncate(caller: &mut Caller, fd: Fd, size: i64) -> Result<()> {
     let size = size.try_into().map_err(|_| Errno::EINVAL)?;
     let file = caller.file(fd)?;
-    if !file.is_regular() || !file.flags().writes() {
+    if !file.is_regular() || !file.writes() {
         return Err(Errno::EINVAL);
     }
     caller.require_file_size(size)?;

@@ -87,9 +87,9 @@ pub fn lseek(caller: &mut Caller, fd: Fd, distance: i64, whence: u32) -> Result<
 
 pub fn sendfile(caller: &mut Caller, to: Fd, from: Fd, at: Pointer<i64>, len: usize) -> Result<usize> {
     let (from, to) = (caller.file(from)?, caller.file(to)?);
-    if !from.flags().reads() || !to.flags().writes() {
+    if !from.reads() || !to.writes() {
         return Err(Errno::EBADF);
-    } else if !from.is_regular() || to.flags().contains(OpenFlags::APPEND) {
+    } else if !from.is_regular() || to.flags(caller).contains(OpenFlags::APPEND) {
         return Err(Errno::EINVAL);
     }
     copy(caller, [&from, &to], [at, Pointer::new(0)], len)
@@ -110,7 +110,7 @@ pub fn copy_file_range(
         return Err(Errno::EISDIR);
     } else if !from.is_regular() || !to.is_regular() {
         return Err(Errno::EINVAL);
-    } else if !from.flags().reads() || !to.flags().writes() || to.flags().contains(OpenFlags::APPEND) {
+    } else if !from.reads() || !to.writes() || to.flags(caller).contains(OpenFlags::APPEND) {
         return Err(Errno::EBADF);
     }
     if Ref::ptr_eq(&**from.handle, &**to.handle) {
@@ -201,7 +201,7 @@ pub fn sync_file_range(caller: &mut Caller, fd: Fd, start: i64, len: i64, flags:
 pub fn readahead(caller: &mut Caller, fd: Fd, start: i64, len: usize) -> Result<()> {
     let file = caller.file(fd)?;
     match () {
-        _ if !file.flags().reads() => Err(Errno::EBADF),
+        _ if !file.reads() => Err(Errno::EBADF),
         _ if !file.is_regular() => Err(Errno::EINVAL),
         _ => caller
             .context()

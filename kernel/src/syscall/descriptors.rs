@@ -120,10 +120,10 @@ pub fn fcntl(caller: &mut Caller, fd: Fd, command: u32, argument: u64) -> Result
         linux::F_SETFD => {
             caller.set_close_on_exec(fd, argument & u64::from(linux::FD_CLOEXEC) != 0).map(|()| 0)
         }
-        linux::F_GETFL => Ok(any.flags().bits().into()),
+        linux::F_GETFL => Ok(any.get_flags(caller)?.bits().into()),
         linux::F_SETFL if argument as u32 & linux::FASYNC != 0 => Err(Errno::EINVAL),
         linux::F_SETFL
-            if any.handle.append_only && argument as u32 & linux::O_APPEND == 0 && any.flags().writes() =>
+            if any.handle.append_only && argument as u32 & linux::O_APPEND == 0 && any.writes() =>
         {
             Err(Errno::EPERM)
         }
@@ -179,8 +179,8 @@ fn control_lock(
         (linux::F_RDLCK | linux::F_WRLCK, Action::Test) => {
             caller.write(pointer, &describe_lock(file.blocker_of(&lock), raw))
         }
-        (linux::F_RDLCK, _) if !file.flags().reads() => Err(Errno::EBADF),
-        (linux::F_WRLCK, _) if !file.flags().writes() => Err(Errno::EBADF),
+        (linux::F_RDLCK, _) if !file.reads() => Err(Errno::EBADF),
+        (linux::F_WRLCK, _) if !file.writes() => Err(Errno::EBADF),
         (linux::F_RDLCK | linux::F_WRLCK, _) => file.lock(caller, &lock, action == Action::Wait),
         (linux::F_UNLCK, Action::Try | Action::Wait) => file.unlock(caller, &lock),
         _ => Err(Errno::EINVAL),

@@ -106,7 +106,7 @@ fn region_of_file(
     access: Access,
     is_shared: bool,
 ) -> Result<Region> {
-    let (flags, handle) = (file.flags(), file.handle.clone());
+    let (flags, handle) = (file.flags(caller), file.handle.clone());
     let write = !is_shared || flags.writes() && !handle.append_only;
     let allowed = Access { read: true, write, execute: !handle.sb.options.no_execute };
     match () {

@@ -24,7 +24,7 @@ fn start(caller: &Caller, flags: u32) -> Result<Splice<'_>> {
 /// The two files, and whether each is a pipe.
 fn ends(caller: &Caller, from: Fd, to: Fd) -> Result<([Arc<OpenFile>; 2], [bool; 2])> {
     let (from, to) = (caller.file(from)?, caller.file(to)?);
-    if !from.flags().reads() || !to.flags().writes() {
+    if !from.reads() || !to.writes() {
         return Err(Errno::EBADF);
     }
     match [&from, &to].map(|file| PipeEnd::of(file).ok().map(PipeEnd::channel)) {
@@ -49,7 +49,7 @@ pub fn splice(
     let (splice, ([from, to], are_pipes)) = (start(caller, flags)?, ends(caller, from, to)?);
     if are_pipes[0] && !from_at.is_null() || are_pipes[1] && !to_at.is_null() {
         return Err(Errno::ESPIPE);
-    } else if !are_pipes[1] && to.flags().contains(OpenFlags::APPEND) || from.handle.is_directory() {
+    } else if !are_pipes[1] && to.flags(caller).contains(OpenFlags::APPEND) || from.handle.is_directory() {
         return Err(Errno::EINVAL);
     }
     let pointer = if are_pipes[0] { to_at } else { from_at };

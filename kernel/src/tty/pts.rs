@@ -79,7 +79,7 @@ pub(super) fn remove(terminal: &Terminal) {
 }
 
 fn visible_to(caller: &Context<'_>) -> Vec<Handle> {
-    let own = caller.vfs_tx.map_or(0, |vfs_tx| vfs_tx.transaction.id);
+    let own = caller.vfs_tx.map_or(0, |vfs_tx| vfs_tx.transaction.id.raw());
     let others: Vec<_> =
         tx::open_transactions().iter().map(|open| open.id()).filter(|&id| id != own).collect();
     let open = OPEN.lock();

@@ -92,7 +92,7 @@ impl Caller {
                 .try_for_each(|file| transaction.keep_outside(&file.handle))?;
         }
         transaction.roster.lock().add(&transaction, &self.process, &self.thread);
-        OPEN.lock().insert(inner.id, transaction.clone());
+        OPEN.lock().insert(inner.id.raw(), transaction.clone());
         let mut membership = self.new_membership(transaction, Role::Owner);
         membership.checkpoint = checkpoint;
         self.membership = Some(membership);

@@ -46,7 +46,7 @@ fn wakers(pid: Pid, thread: &Thread, is_member: bool) -> Vec<Pid> {
         Awaits::Nobody => {
             let waits =
                 system::vfs().domain.waits().into_iter().filter(|wait| wait.waiter.thread == thread.id());
-            let processes = |holder: &escrow_txn::Transaction| match super::find(holder.id) {
+            let processes = |holder: &escrow_txn::Transaction| match super::find(holder.id.raw()) {
                 Some(open) => open.members().iter().map(|member| member.process.pid).collect(),
                 // A large write, which is a transaction of one call.
                 None => Vec::from_iter((!holder.has_ended()).then_some(holder.contender.party.pid)),

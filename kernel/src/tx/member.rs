@@ -157,7 +157,7 @@ impl Caller {
         let Some(Membership { transaction, depth, .. }) = &self.membership else { return Status::default() };
         let inner = &transaction.vfs_tx.transaction;
         Status {
-            id: inner.id,
+            id: inner.id.raw(),
             flags: transaction.flags.bits(),
             depth: *depth,
             attempt: inner.contender.losses,

@@ -90,7 +90,7 @@ pub fn find(id: u64) -> Option<Arc<Transaction>> {
 impl Transaction {
     #[inline]
     pub fn id(&self) -> u64 {
-        self.vfs_tx.transaction.id
+        self.vfs_tx.transaction.id.raw()
     }
 
     #[inline]

@@ -18,6 +18,8 @@ mod contention;
 mod domain;
 #[path = "../../src/footprint.rs"]
 mod footprint;
+#[path = "../../src/id.rs"]
+mod id;
 #[path = "../../src/marking.rs"]
 mod marking;
 #[path = "../../src/marks.rs"]
@@ -47,6 +49,7 @@ use chunks::*;
 use contention::*;
 use domain::*;
 use footprint::*;
+use id::*;
 use policy::*;
 use range_set::*;
 use retry::*;

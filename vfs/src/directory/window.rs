@@ -11,7 +11,7 @@ use core::cmp::Ordering;
 use core::ops::{ControlFlow, Range};
 
 use escrow_sync::{Ref, SpinLock, Weak, cond_resched, memory};
-use escrow_txn::{Call, Error, Result, Transaction};
+use escrow_txn::{Call, Error, Result, Transaction, TxId};
 
 use super::{Cursor, Directory};
 use crate::{Inode, Listed, Position, Vfs};
@@ -25,7 +25,7 @@ const MOST_WINDOWS: usize = 4;
 
 struct Window {
     reader: Weak<Position>,
-    transaction: Option<u64>,
+    transaction: Option<TxId>,
     positions: Range<u64>,
     /// By position.
     names: Vec<ByPosition>,

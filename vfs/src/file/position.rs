@@ -4,7 +4,7 @@ use alloc::vec::Vec;
 
 use escrow_abi::Errno;
 use escrow_sync::{Once, Ref, Weak};
-use escrow_txn::{Call, Has, Object, RangeUse, Result, Sealed, StripeId, Value, Versioned};
+use escrow_txn::{Call, Has, Object, RangeUse, Result, Sealed, StripeId, TxId, Value, Versioned};
 
 use super::{Content, SIZE, size_of};
 use crate::{Context, Inode};
@@ -20,7 +20,7 @@ pub struct Position {
     offset: Versioned<Offset>,
     stripe: StripeId,
     /// The transaction that opened the file. An abort closes it, so that one needs no shadow.
-    opened_in: Option<u64>,
+    opened_in: Option<TxId>,
     inode: Weak<Inode>,
     /// Its part in a directory's count of listers.
     pub(crate) lists: Once<Ref<()>>,
@@ -80,7 +80,7 @@ impl Position {
 
     #[inline]
     fn is_private(&self, context: &Context<'_>) -> bool {
-        self.opened_in.is_some() && self.opened_in == context.vfs_tx.map(|vfs_tx| vfs_tx.transaction.id)
+        self.opened_in.zip(context.vfs_tx).is_some_and(|(id, own)| own.transaction.owns(id))
     }
 }
 

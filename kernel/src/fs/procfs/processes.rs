@@ -122,7 +122,7 @@ fn inspect(caller: &Context<'_>, subject: Subject) -> Result<(Arc<Process>, Arc<
         && own.has(theirs.capabilities.permitted)
         && !process.settings.lock().is_sealed;
     let is_inside = |thread: &Arc<Thread>| {
-        [0, caller.vfs_tx.map_or(0, |vfs_tx| vfs_tx.transaction.id)].contains(&thread.transaction())
+        [0, caller.vfs_tx.map_or(0, |vfs_tx| vfs_tx.transaction.id.raw())].contains(&thread.transaction())
     };
     let may = process.pid == caller.party.pid
         || (own.has(Capabilities::SYS_PTRACE) || is_same_user) && process.threads().iter().all(is_inside);

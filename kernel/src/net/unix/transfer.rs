@@ -43,7 +43,7 @@ pub(super) struct Patience<'a> {
 
 impl<'a> Patience<'a> {
     pub fn new(caller: &'a Caller, file: &'a OpenFile, wanted: Ready, may_wait: bool) -> Self {
-        let may_wait = may_wait && !file.flags().contains(OpenFlags::NON_BLOCKING);
+        let may_wait = may_wait && !file.flags(caller).contains(OpenFlags::NON_BLOCKING);
         Self { caller, file, may_wait, deadline: file.deadline(caller, wanted) }
     }
 
