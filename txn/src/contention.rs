@@ -11,8 +11,8 @@ use smallvec::SmallVec;
 
 use crate::platform::atomic::Ordering::{Relaxed, SeqCst};
 use crate::platform::{WaitQueue, machine};
-use crate::queue::{Request, Waiter};
 use crate::stripes::Ticket;
+use crate::waiters::{Request, Waiter};
 use crate::{Abort, Actor, Allowance, Contender, Domain, Party, State, Transaction, TxId};
 
 /// How often a waiter looks again at the policy, the bound, and whom the holder sleeps on.
@@ -55,7 +55,7 @@ pub(crate) struct Contention<'a> {
 
 impl Drop for Contention<'_> {
     fn drop(&mut self) {
-        self.places.iter().for_each(|place| self.domain.queue.leave(&self.domain.stripes, place));
+        self.places.iter().for_each(|place| self.domain.waiters.leave(&self.domain.stripes, place));
     }
 }
 
@@ -94,7 +94,7 @@ impl<'a> Contention<'a> {
     }
 
     fn take_place(&mut self, request: Request, wait: &Wait) {
-        let (queue, stripes) = (&self.domain.queue, &self.domain.stripes);
+        let (waiters, stripes) = (&self.domain.waiters, &self.domain.stripes);
         if self.places.iter().any(|place| place.request.payload == request.payload) {
             return;
         }
@@ -108,10 +108,10 @@ impl<'a> Contention<'a> {
             has_left: AtomicBool::new(false),
             left: WaitQueue::new(),
         });
-        queue.enter(stripes, place.clone());
+        waiters.enter(stripes, place.clone());
         self.places.push(place);
         if self.places.len() > MOST_PLACES {
-            queue.leave(stripes, &self.places.remove(0));
+            waiters.leave(stripes, &self.places.remove(0));
         }
     }
 

@@ -10,8 +10,9 @@ use escrow_sync::OwnLine;
 use crate::allowance::Allowances;
 use crate::platform::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use crate::platform::{SpinLock, machine};
-use crate::queue::Queue;
 use crate::stripes::{StripeId, Stripes, Ticket};
+use crate::transaction::Outcome;
+use crate::waiters::Waiters;
 use crate::{
     Abort, Allowance, Budget, Contender, ContentionManager, POLICIES, State, Transaction, TxId, Wait,
 };
@@ -30,7 +31,7 @@ pub struct Domain {
     pub(crate) stripes: Stripes,
     pub counters: OwnLine<Counters>,
     pub(crate) waits: SpinLock<Vec<Wait>>,
-    pub(crate) queue: Queue,
+    pub(crate) waiters: Waiters,
     pub(crate) allowances: Allowances,
     next_id: OwnLine<AtomicU64>,
     /// An index into `POLICIES`.
@@ -47,7 +48,7 @@ impl Default for Domain {
             stripes: Stripes::new(),
             counters: OwnLine::default(),
             waits: SpinLock::default(),
-            queue: Queue::default(),
+            waiters: Waiters::default(),
             allowances: Allowances::default(),
             next_id: OwnLine(AtomicU64::new(1)),
             policy: AtomicUsize::new(0),
@@ -59,7 +60,7 @@ impl Default for Domain {
 }
 
 /// A transaction whose changes all can see. Dropping this merges its shadows and removes its marks, in
-/// pieces between which the thread may be preempted.
+/// pieces between which the thread may be preempted. [`Transaction::release_output`] comes after that.
 #[must_use]
 pub struct Committed<'a>(&'a Transaction);
 
@@ -108,10 +109,12 @@ impl Domain {
         Ok(Committed(transaction))
     }
 
-    /// Drops the shadows and marks of an aborted transaction. Call it once; it cannot fail.
+    /// Drops the shadows, marks and held output of an aborted transaction, and puts its input back. Call it
+    /// once; it cannot fail.
     pub fn roll_back(&self, transaction: &Transaction) {
         if let Some(reason) = transaction.abort_reason() {
             transaction.settle_workset(false);
+            transaction.settle_queues(Outcome::Aborted);
             self.counters.aborts[reason.cause as usize].fetch_add(1, Relaxed);
         }
     }

@@ -1,4 +1,4 @@
-//! Versioned objects, conflicts, contention management and commit. It knows nothing of files.
+//! Versioned objects, queues, conflicts, contention management and commit. It knows nothing of files.
 //!
 //! Two mechanisms make every history serializable:
 //!
@@ -7,6 +7,8 @@
 //!   its objects up afterwards.
 //! - A **call**, in a transaction or not, reads optimistically, then seals and writes ([`Call`]). It
 //!   takes effect at the instant of its seal, and starts again if anything it read has changed by then.
+//!
+//! Streams are not versioned. A [`queue`] holds a transaction's output, and puts its input back.
 //!
 //! Lock order: stripes, then one object's lock, then the queue of waiters or a transaction's workset.
 
@@ -27,7 +29,7 @@ mod marking;
 mod marks;
 mod platform;
 mod policy;
-mod queue;
+pub mod queue;
 mod range_set;
 mod retry;
 mod stripes;
@@ -35,6 +37,7 @@ mod transaction;
 mod var;
 mod var_map;
 mod versioned;
+mod waiters;
 
 pub use allowance::Allowance;
 pub use budget::{Budget, Budgets, Charge};

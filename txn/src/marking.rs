@@ -9,8 +9,8 @@ use crate::call::Use;
 use crate::contention::Obstacle;
 use crate::marks::Mark;
 use crate::platform::atomic::Ordering::SeqCst;
-use crate::queue::Request;
 use crate::versioned::Header;
+use crate::waiters::Request;
 use crate::{Call, Conflict, Error, Footprint, Has, Payload, Result, StripeId, Transaction};
 
 /// The heap gives out blocks in multiples of this.
@@ -109,7 +109,7 @@ impl Call<'_> {
             return Ok(());
         }
         let ahead =
-            self.domain.queue.last_ahead(address_of(object), (transaction, self.ticket), held, wanted);
+            self.domain.waiters.last_ahead(address_of(object), (transaction, self.ticket), held, wanted);
         ahead.map_or(Ok(()), |waiter| Err(conflict(object, wanted, Obstacle::Waiter(waiter))))
     }
 }

@@ -2,6 +2,7 @@
 
 use alloc::sync::{Arc, Weak};
 use alloc::vec::Vec;
+use core::any::Any;
 
 use escrow_abi::Errno;
 use escrow_abi::tx::Cause;
@@ -75,6 +76,8 @@ pub struct Transaction {
 
 pub(crate) struct Workset {
     entries: ChunkedVec<Entry>,
+    /// In the order of their first use. They are settled last, and then this is `None`.
+    queues: Option<Vec<QueueEntry>>,
     pub written: StripeSet,
     charge: Charge,
 }
@@ -104,6 +107,20 @@ struct Entry {
     settle: fn(&AnyRef, &Transaction, bool),
 }
 
+/// One queue of one object, with its types erased.
+pub(crate) struct QueueEntry {
+    pub owner: Arc<dyn Any + Send + Sync>,
+    pub settle: fn(Arc<dyn Any + Send + Sync>, TxId, Outcome),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Outcome {
+    Committed,
+    /// It committed, and then a disk failed to store it.
+    NotFlushed,
+    Aborted,
+}
+
 fn settle<T: Payload, O: Has<T>>(object: &AnyRef, transaction: &Transaction, publish: bool) {
     if let Some(object) = object.downcast::<O>()
         && object.versioned().settle(transaction, publish)
@@ -116,6 +133,7 @@ impl Transaction {
     pub(crate) fn new(id: TxId, outer: Option<TxId>, contender: Contender, budget: Arc<Budget>) -> Self {
         let workset = Workset {
             entries: ChunkedVec::with_capacity(MARKS_OF_ONE_CALL),
+            queues: Some(Vec::new()),
             written: StripeSet::default(),
             charge: Charge::new(budget),
         };
@@ -284,6 +302,29 @@ impl Transaction {
             workset.entries.push(Entry { object: AnyRef::new(object.clone()), settle: settle::<T, O> });
         }
         Ok(())
+    }
+
+    /// A queue conflicts with nothing, so a prepared transaction may use a new one.
+    pub(crate) fn enlist_queue(&self, entry: QueueEntry, bytes: usize) -> Result<(), Errno> {
+        let mut workset = self.workset.lock();
+        workset.charge(bytes)?;
+        workset.queues.as_mut().map(|queues| queues.push(entry)).ok_or(Errno::ECANCELED)
+    }
+
+    /// The last step of a commit: its held output leaves. If it was to be durable and `is_flushed` is false,
+    /// the output is dropped, so that nobody holds a reply for an update that may be lost.
+    #[inline]
+    pub fn release_output(&self, is_flushed: bool) {
+        debug_assert!(self.has_committed());
+        self.settle_queues(if is_flushed { Outcome::Committed } else { Outcome::NotFlushed });
+    }
+
+    pub(crate) fn settle_queues(&self, outcome: Outcome) {
+        let queues = self.workset.lock().queues.take();
+        for QueueEntry { owner, settle } in queues.into_iter().flatten() {
+            settle(owner, self.id, outcome);
+            cond_resched();
+        }
     }
 
     pub(crate) fn settle_workset(&self, publish: bool) {

@@ -75,6 +75,7 @@ impl Caller {
         self.wait(&transaction.progress, None, all_have_ended).map_err(|_| Errno::RESTART)?;
         let outcome = system::vfs().commit(&transaction.vfs_tx);
         if !transaction.is_aborted() {
+            transaction.vfs_tx.transaction.release_output(outcome.is_ok());
             transaction.settle(true);
         }
         outcome

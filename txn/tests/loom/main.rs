@@ -26,8 +26,6 @@ mod marking;
 mod marks;
 #[path = "../../src/policy.rs"]
 mod policy;
-#[path = "../../src/queue.rs"]
-mod queue;
 #[path = "../../src/range_set.rs"]
 mod range_set;
 #[path = "../../src/retry.rs"]
@@ -38,6 +36,8 @@ mod stripes;
 mod transaction;
 #[path = "../../src/versioned.rs"]
 mod versioned;
+#[path = "../../src/waiters.rs"]
+mod waiters;
 
 mod platform;
 mod races;

@@ -38,9 +38,9 @@ pub(crate) struct Waiter {
 }
 
 #[derive(Default)]
-pub(crate) struct Queue(SpinLock<Vec<Arc<Waiter>>>);
+pub(crate) struct Waiters(SpinLock<Vec<Arc<Waiter>>>);
 
-impl Queue {
+impl Waiters {
     pub fn enter(&self, stripes: &Stripes, waiter: Arc<Waiter>) {
         stripes.get(waiter.request.stripe).queued.fetch_add(1, SeqCst);
         let mut waiters = self.0.lock();
