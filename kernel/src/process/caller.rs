@@ -72,7 +72,7 @@ impl Caller {
         let process = Process::new(thread.clone(), None, 0, space.clone());
         let place = Arc::new(Place { directory: root.clone(), root, umask: 0o022 });
         let first = Self::new(thread, process, space, FdTable::empty(), SharedPlace::new(place, 0));
-        table::add(&first.process, &first.thread, None);
+        table::add(&first.process, &first.thread);
         Ok(first)
     }
 

@@ -10,7 +10,7 @@ use linux_raw_sys::general as linux;
 use super::index::{self, Change};
 use super::table::{Entry, TABLE};
 use super::{Awaits, Caller, ExitStatus, INIT, Pid, Process};
-use crate::process::signal::{Info, RESTART_IF_ASKED, Signal};
+use crate::process::signal::{Info, RESTART_IF_ASKED, Sender, Signal};
 use crate::{Result, tty};
 
 #[derive(Clone, Copy)]
@@ -78,12 +78,11 @@ pub(super) fn retire(process: &Process, status: ExitStatus, origin: u64) {
     let mut table = TABLE.lock();
     let Some(entry) = table.processes.get_mut(&process.pid) else { return };
     entry.news = Some(News::Exited(status));
-    let (exit_signal, children) = (entry.exit_signal, core::mem::take(&mut entry.children));
+    let children = core::mem::take(&mut entry.children);
     let mut orphans = Vec::new();
     for pid in &children {
         if let Some(orphan) = table.processes.get_mut(pid) {
             orphan.process.parent.store(INIT, Relaxed);
-            orphan.exit_signal = Some(Signal::CHLD);
             orphans.push((orphan.process.clone(), orphan.news.filter(|_| orphan.is_zombie())));
         }
     }
@@ -92,6 +91,10 @@ pub(super) fn retire(process: &Process, status: ExitStatus, origin: u64) {
         init.process.clone()
     });
     let parent = table.processes.get(&process.parent()).map(|parent| parent.process.clone());
+    // A parent that has run `exec` since did not ask for the signal, and may be another user's program.
+    let has_asked = |parent: &Arc<Process>| parent.settings.lock().exec_id == process.first_parent.1;
+    let exit_signal =
+        if parent.as_ref().is_some_and(has_asked) { process.exit_signal() } else { Some(Signal::CHLD) };
     if exit_signal == Some(Signal::CHLD)
         && parent.as_ref().is_some_and(|parent| parent.signals.wants_no_zombies())
     {
@@ -104,7 +107,11 @@ pub(super) fn retire(process: &Process, status: ExitStatus, origin: u64) {
         let death_signal = orphan.settings.lock().parent_death_signal;
         match (news, &init, death_signal) {
             (Some(news), Some(init), _) => tell(init, &orphan, news, Some(Signal::CHLD), origin),
-            (None, _, Some(signal)) => orphan.notify(Info::from_kernel(signal), origin),
+            (None, _, Some(signal))
+                if Sender::of(process, &process.leader()).may_signal(&orphan, None, Some(signal)) =>
+            {
+                orphan.notify(Info::from_kernel(signal), origin)
+            }
             _ => {}
         }
     }
@@ -146,7 +153,7 @@ impl Caller {
 
     fn take_news(&self, which: Which, options: u32) -> Result<Option<(Arc<Process>, News)>> {
         let is_wanted = |child: &&Entry| {
-            let is_clone = child.exit_signal != Some(Signal::CHLD);
+            let is_clone = child.process.exit_signal() != Some(Signal::CHLD);
             let is_named = match which {
                 Which::Any => true,
                 Which::Process(pid) => child.process.pid == pid,

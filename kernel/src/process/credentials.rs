@@ -64,6 +64,12 @@ impl Credentials {
         }
     }
 
+    /// Whether they act as another user or group than `old`, or have gained a capability.
+    pub fn differ_in_rights_from(&self, old: &Self) -> bool {
+        let acting = |own: &Self| [own.user.effective, own.user.files, own.group.effective, own.group.files];
+        acting(self) != acting(old) || !old.capabilities.permitted.contains(self.capabilities.permitted)
+    }
+
     pub fn may_signal(&self, target: &Self) -> bool {
         let is_target = |user| user == target.user.real || user == target.user.saved;
         self.has(Capabilities::KILL) || is_target(self.user.real) || is_target(self.user.effective)

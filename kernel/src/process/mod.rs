@@ -55,6 +55,8 @@ pub struct Process {
     /// Another process may be using its address space.
     pub shares_memory: AtomicBool,
     pub has_executed: AtomicBool,
+    /// The process that chose its exit signal, and that one's `exec_id` at the time.
+    first_parent: (Pid, u64),
 
     // These change only under the table's lock.
     parent: AtomicU32,
@@ -72,6 +74,10 @@ pub struct Process {
 #[derive(Clone, Copy, Default)]
 pub struct Settings {
     pub parent_death_signal: Option<Signal>,
+    /// What its first parent asked to be sent when it exits.
+    pub exit_signal: Option<Signal>,
+    /// How many times it has run `exec`.
+    pub exec_id: u64,
     /// It has changed its user, so that user may not look inside it.
     pub is_sealed: bool,
     /// The session whose terminal it has given up, or 0.
@@ -102,10 +108,22 @@ impl ExitStatus {
 }
 
 impl Process {
-    fn new(leader: Arc<Thread>, parent: Option<&Self>, born_in: u64, space: Arc<AddressSpace>) -> Arc<Self> {
-        let pid = leader.id();
-        let Settings { is_sealed, left_terminal_of, .. } =
-            parent.map(|parent| *parent.settings.lock()).unwrap_or_default();
+    fn new(
+        leader: Arc<Thread>,
+        parent: Option<(&Self, &spawn::Request)>,
+        born_in: u64,
+        space: Arc<AddressSpace>,
+    ) -> Arc<Self> {
+        let (pid, (parent, request)) = (leader.id(), parent.unzip());
+        let theirs = parent.map(|parent| *parent.settings.lock()).unwrap_or_default();
+        let (exit_signal, first_parent) = match parent.zip(request) {
+            // The caller cannot choose a signal for a parent that it may have no right to signal.
+            Some((sibling, request)) if request.sharing.contains(spawn::Sharing::PARENT) => {
+                (theirs.exit_signal, sibling.first_parent)
+            }
+            Some((parent, request)) => (request.exit_signal, (parent.pid, theirs.exec_id)),
+            None => (None, (0, 0)),
+        };
         Arc::new(Self {
             pid,
             born_in,
@@ -114,10 +132,11 @@ impl Process {
             signals: parent.map_or_else(Signals::initial, |parent| parent.signals.for_child()),
             alarm: SpinLock::default(),
             timers: SpinLock::default(),
-            settings: SpinLock::new(Settings { is_sealed, left_terminal_of, ..Settings::default() }),
+            settings: SpinLock::new(Settings { exit_signal, parent_death_signal: None, ..theirs }),
             family_events: WaitQueue::new(),
             shares_memory: AtomicBool::new(false),
             has_executed: AtomicBool::new(false),
+            first_parent,
             parent: AtomicU32::new(parent.map_or(0, |parent| parent.pid)),
             group: AtomicU32::new(parent.map_or(pid, Self::group)),
             session: AtomicU32::new(parent.map_or(pid, Self::session)),
@@ -130,6 +149,15 @@ impl Process {
 
     pub fn parent(&self) -> Pid {
         self.parent.load(Relaxed)
+    }
+
+    /// Process 1 gets `SIGCHLD` for every child that it has adopted.
+    fn exit_signal(&self) -> Option<Signal> {
+        if self.parent() == self.first_parent.0 {
+            self.settings.lock().exit_signal
+        } else {
+            Some(Signal::CHLD)
+        }
     }
 
     pub fn group(&self) -> Pid {

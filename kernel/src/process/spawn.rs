@@ -101,7 +101,7 @@ impl Caller {
         if let Some(transaction) = self.transaction() {
             transaction.admit_newborn(&process, &thread);
         }
-        table::add(&process, &thread, request.exit_signal);
+        table::add(&process, &thread);
         // An `exec` that ended the other threads before this one was listed has missed it.
         if has(Sharing::THREAD) && self.thread.killed.load(SeqCst) {
             thread.kill();
@@ -143,7 +143,7 @@ impl Caller {
         let process = if has(Sharing::THREAD) {
             self.process.clone()
         } else {
-            Process::new(thread.clone(), Some(&self.process), born_in, space.clone())
+            Process::new(thread.clone(), Some((&self.process, request)), born_in, space.clone())
         };
         if !has(Sharing::THREAD) && has(Sharing::MEMORY) {
             process.shares_memory.store(true, Relaxed);

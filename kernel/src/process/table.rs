@@ -15,7 +15,6 @@ use super::children::News;
 use super::index::{self, Change};
 use super::{Pid, Process, Thread};
 use crate::Result;
-use crate::process::signal::Signal;
 
 pub const MAX_PID: Pid = 1 << 22;
 /// A thread's kernel stack and page tables take about half of this.
@@ -33,8 +32,6 @@ pub(super) struct Table {
 pub(super) struct Entry {
     pub process: Arc<Process>,
     pub children: Vec<Pid>,
-    /// What its parent gets when it exits.
-    pub exit_signal: Option<Signal>,
     /// What its parent has not yet waited for.
     pub news: Option<News>,
     /// It is gone as far as an open transaction is concerned, and an abort brings it back.
@@ -75,7 +72,7 @@ pub(super) fn reserve_id(quota: Option<(u32, u64)>) -> Result<Pid> {
 }
 
 /// Adds a thread, and with its first thread a process.
-pub(super) fn add(process: &Arc<Process>, thread: &Arc<Thread>, exit_signal: Option<Signal>) {
+pub(super) fn add(process: &Arc<Process>, thread: &Arc<Thread>) {
     let mut table = TABLE.lock();
     process.threads.lock().live.push(thread.clone());
     if thread.id() == process.pid {
@@ -86,13 +83,7 @@ pub(super) fn add(process: &Arc<Process>, thread: &Arc<Thread>, exit_signal: Opt
         if let Some(parent) = table.processes.get_mut(&process.parent()) {
             parent.children.push(process.pid);
         }
-        let entry = Entry {
-            process: process.clone(),
-            children: Vec::new(),
-            exit_signal,
-            news: None,
-            is_reaped: false,
-        };
+        let entry = Entry { process: process.clone(), children: Vec::new(), news: None, is_reaped: false };
         table.processes.insert(process.pid, entry);
     }
     index::write(Change::AddThread(thread.id(), process.clone(), thread.clone()));

@@ -21,9 +21,7 @@ pub(super) fn change<T>(
     let mut new = Credentials::clone(&caller.credentials);
     let answer = change(&mut new)?;
     new.capabilities.follow_user(caller.credentials.user, new.user);
-    let acting =
-        |own: &Credentials| [own.user.effective, own.user.files, own.group.effective, own.group.files];
-    if acting(&new) != acting(&caller.credentials) {
+    if new.differ_in_rights_from(&caller.credentials) {
         // Its memory may hold what only the old user could read.
         let old = *caller.process.settings.lock();
         caller.change_settings(Settings { is_sealed: true, parent_death_signal: None, ..old })?;

@@ -68,6 +68,9 @@ pub fn clone3(caller: &mut Caller, arguments: Pointer<u64>, len: usize) -> Resul
     }
     let sharing = Sharing::from_bits(flags).ok_or(Errno::EINVAL)?;
     let exit_signal = Signal::unless_zero(signal.try_into().map_err(|_| Errno::EINVAL)?)?;
+    if exit_signal.is_some() && sharing.intersects(Sharing::PARENT | Sharing::THREAD) {
+        return Err(Errno::EINVAL);
+    }
     caller.spawn(Request {
         sharing,
         exit_signal,

@@ -9,7 +9,9 @@ use linux_raw_sys::general as linux;
 
 use crate::Result;
 use crate::mm::user::Pointer;
-use crate::process::signal::{Action, Info, RESTART_UNLESS_HANDLED, RawInfo, Signal, SignalSet, SignalStack};
+use crate::process::signal::{
+    Action, Info, RESTART_UNLESS_HANDLED, RawInfo, Sender, Signal, SignalSet, SignalStack,
+};
 use crate::process::{Caller, INIT, Pid, Process, Thread, table};
 use crate::time::clock::Timespec;
 
@@ -118,10 +120,8 @@ fn send(
     thread: Option<Arc<Thread>>,
     info: Option<Info>,
 ) -> Result<()> {
-    let theirs = thread.clone().unwrap_or_else(|| target.leader()).credentials();
-    let continues_own_job =
-        info.is_some_and(|info| info.signal == Signal::CONT) && target.session() == caller.process.session();
-    if !caller.credentials.may_signal(&theirs) && !continues_own_job && target.pid != caller.process.pid {
+    let sender = Sender::of(&caller.process, &caller.thread);
+    if !sender.may_signal(target, thread.as_deref(), info.map(|info| info.signal)) {
         return Err(Errno::EPERM);
     }
     info.map_or(Ok(()), |info| caller.send_signal(target, thread, info))

@@ -16,14 +16,16 @@ pub(super) fn signal_process(process: &Process, signal: Signal, origin: u64) {
     process.notify(Info::from_kernel(signal), if process.is_member_of(origin) { origin } else { 0 });
 }
 
-pub(super) fn signal(group: Pid, signal: Signal, origin: u64) {
-    members(group).iter().for_each(|process| signal_process(process, signal, origin));
+/// A terminal remembers a group that has emptied, whose id may go to a group of another session.
+pub(super) fn signal(session: Pid, group: Pid, signal: Signal, origin: u64) {
+    let members = members(group).into_iter().filter(|process| process.session() == session);
+    members.for_each(|process| signal_process(&process, signal, origin));
 }
 
 /// A stopped job is continued, so that it can act on the signal.
-pub(super) fn hang_up(group: Pid, origin: u64) {
-    signal(group, Signal::HUP, origin);
-    signal(group, Signal::CONT, origin);
+pub(super) fn hang_up(session: Pid, group: Pid, origin: u64) {
+    signal(session, group, Signal::HUP, origin);
+    signal(session, group, Signal::CONT, origin);
 }
 
 fn controls(parent: &Process, child: &Process) -> bool {
@@ -56,7 +58,7 @@ pub fn note_exit<'a>(
     for group in groups {
         let is_stopped = |member: &Arc<Process>| member.signals.is_stopped() && member.thread_count() != 0;
         if members(group).iter().any(is_stopped) && is_orphaned(group) {
-            hang_up(group, origin);
+            hang_up(process.session(), group, origin);
         }
     }
 }

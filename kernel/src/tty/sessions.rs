@@ -65,8 +65,10 @@ pub(super) fn acquire(caller: &Caller, terminal: &Arc<Terminal>) -> Result<()> {
 pub(super) fn release(session: Pid, signals: &[Signal], origin: u64) {
     let Some(control) = CONTROLS.lock().remove(&session) else { return };
     match control.is_hung_up {
-        true => groups::hang_up(control.foreground, origin),
-        false => signals.iter().for_each(|&signal| groups::signal(control.foreground, signal, origin)),
+        true => groups::hang_up(session, control.foreground, origin),
+        false => {
+            signals.iter().for_each(|&signal| groups::signal(session, control.foreground, signal, origin))
+        }
     }
 }
 
@@ -77,7 +79,8 @@ pub(super) fn set_foreground(terminal: &Arc<Terminal>, session: Pid, group: Pid)
 }
 
 pub(super) fn signal_foreground(terminal: &Arc<Terminal>, signal: Signal, origin: u64) {
-    of_terminal(terminal).inspect(|control| groups::signal(control.foreground, signal, origin));
+    of_terminal(terminal)
+        .inspect(|control| groups::signal(control.session, control.foreground, signal, origin));
 }
 
 pub(super) fn hang_up(terminal: &Arc<Terminal>) {
@@ -100,7 +103,7 @@ pub(super) fn require_foreground(caller: &Caller, terminal: &Arc<Terminal>, sign
         Some(control) if control.is_of(terminal) && control.foreground != group => match is_deaf() {
             true if signal == Signal::TTOU => Ok(()),
             false if !groups::is_orphaned(group) => {
-                groups::signal(group, signal, caller.transaction_id());
+                groups::signal(control.session, group, signal, caller.transaction_id());
                 Err(RESTART_IF_ASKED)
             }
             _ => Err(Errno::EIO),

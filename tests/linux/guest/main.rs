@@ -4,12 +4,14 @@ mod capabilities;
 mod events;
 mod files;
 mod shared_memory;
+mod signals;
 mod sockets;
 mod threads;
 
 use std::process::ExitCode;
 
 fn main() -> ExitCode {
+    signals::serve_as_new_image();
     escrow_guest_tests::run(
         &[
             sockets::TESTS,
@@ -18,6 +20,7 @@ fn main() -> ExitCode {
             threads::TESTS,
             capabilities::TESTS,
             shared_memory::TESTS,
+            signals::TESTS,
         ]
         .concat(),
     )

@@ -15,6 +15,7 @@ pub const TESTS: &[Test] = tests![
     a_speculative_one_arrives_inside_and_only_there,
     a_speculative_one_arrives_again_after_an_abort,
     one_between_members_arrives_at_once_and_rolls_back,
+    a_held_one_misses_a_target_that_has_become_another_users,
     a_fault_is_delivered_at_once,
     sigstop_acts_at_once,
     a_fatal_one_from_outside_lets_the_commit_finish,
@@ -72,6 +73,18 @@ fn one_between_members_arrives_at_once_and_rolls_back() {
         assert_eq!(caught(), 1);
     });
     assert_eq!(caught(), 0);
+}
+
+fn a_held_one_misses_a_target_that_has_become_another_users() {
+    block(SIGUSR1);
+    let target = Outsider::start();
+    target.run(|| _ = sys!(SYS_setresuid, NOBODY, 0, 0));
+    become_user(NOBODY);
+    committed(PLAIN, || {
+        target.process.signal(SIGUSR1);
+        target.run(|| become_user(0));
+    });
+    assert!(!target.ask(|| is_pending(SIGUSR1)));
 }
 
 fn a_fault_is_delivered_at_once() {

@@ -19,6 +19,7 @@ use linux_raw_sys::general as linux;
 pub use stack::Strings;
 
 use self::elf::Program;
+use super::signal::Signal;
 use crate::mm::{AddressSpace, Backing, Landmarks, PAGE, Placement, Region};
 use crate::process::{
     Caller, Credentials, FileCapabilities, INIT, Ids, Name, Registered, Resource, Settings, futex, table,
@@ -209,8 +210,14 @@ impl Caller {
         self.process.shares_memory.store(false, Relaxed);
         self.process.has_executed.store(true, Relaxed);
         let is_sealed = is_raised(&image.credentials);
-        *self.process.settings.lock() =
-            Settings { is_sealed, ..if is_sealed { Settings::default() } else { old.1 } };
+        let keeps_rights = !is_sealed && !image.credentials.differ_in_rights_from(&self.credentials);
+        *self.process.settings.lock() = Settings {
+            is_sealed,
+            parent_death_signal: old.1.parent_death_signal.filter(|_| keeps_rights),
+            exit_signal: Some(Signal::CHLD),
+            exec_id: old.1.exec_id + 1,
+            ..old.1
+        };
         *self.thread.name.lock() = image.name;
         self.set_credentials(Arc::new(image.credentials));
         self.set_space(image.space);

@@ -15,7 +15,7 @@ pub use deliver::{InterruptedCall, RESTART_IF_ASKED, RESTART_UNLESS_HANDLED};
 use escrow_abi::Errno;
 pub use frame::SignalStack;
 use linux_raw_sys::general as linux;
-pub use pending::{ARRIVALS, Signals};
+pub use pending::{ARRIVALS, Sender, Signals};
 pub use record::Record;
 pub use timers::{Notification, Timers};
 use zerocopy::{FromBytes, Immutable, IntoBytes};

@@ -14,7 +14,7 @@ use super::{Action, Effect, Info, Signal, SignalSet};
 use crate::Result;
 use crate::mm::quota::FREE_FOR_A_CALL;
 use crate::process::children::{self, News};
-use crate::process::{Caller, ExitStatus, INIT, Process, Resource, Thread};
+use crate::process::{Caller, Credentials, ExitStatus, INIT, Pid, Process, Resource, Thread};
 use crate::tx::Transaction;
 
 pub type Actions = Arc<[Action; Signal::COUNT]>;
@@ -48,6 +48,26 @@ pub(super) struct Pending {
     pub thread: Option<Arc<Thread>>,
     /// The transaction that sent it, or 0.
     pub origin: u64,
+}
+
+/// What decides whom a thread may signal.
+pub struct Sender {
+    pid: Pid,
+    session: Pid,
+    credentials: Arc<Credentials>,
+}
+
+impl Sender {
+    pub fn of(process: &Process, thread: &Thread) -> Self {
+        Self { pid: process.pid, session: process.session(), credentials: thread.credentials() }
+    }
+
+    pub fn may_signal(&self, target: &Process, thread: Option<&Thread>, signal: Option<Signal>) -> bool {
+        let theirs = thread.map_or_else(|| target.leader().credentials(), Thread::credentials);
+        target.pid == self.pid
+            || self.credentials.may_signal(&theirs)
+            || signal == Some(Signal::CONT) && target.session() == self.session
+    }
 }
 
 impl Pending {
@@ -282,8 +302,13 @@ impl Caller {
             |id| thread.as_ref().map_or_else(|| target.is_member_of(id), |thread| thread.transaction() == id);
         match self.transaction() {
             Some(transaction) if !is_inside(transaction.id()) => {
-                let target = target.clone();
-                transaction.at_commit(move || _ = target.send(info, thread, 0))
+                let (sender, target) = (Sender::of(&self.process, &self.thread), target.clone());
+                transaction.at_commit(move || {
+                    // The target may have become another user's meanwhile.
+                    if sender.may_signal(&target, thread.as_deref(), Some(info.signal)) {
+                        let _ = target.send(info, thread, 0);
+                    }
+                })
             }
             _ => target.send(info, thread, self.transaction_id()),
         }
