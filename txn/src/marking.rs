@@ -3,6 +3,7 @@
 use alloc::boxed::Box;
 use alloc::sync::Arc;
 
+use escrow_abi::Errno;
 use escrow_sync::Ref;
 
 use crate::call::Use;
@@ -56,11 +57,15 @@ impl Call<'_> {
         wanted: &Use<T>,
         claims: bool,
     ) -> Result<()> {
-        // One that may take nothing more must not get as far as aborting the holder.
-        transaction.require_active()?;
-        self.check_marks(object, header, wanted)?;
+        // One that is prepared must not get as far as aborting a holder, or waiting for anybody.
+        let is_prepared = match transaction.require_active() {
+            Err(Errno::EBUSY) if O::ADMITS_PREPARED => true,
+            outcome => outcome.map(|()| false)?,
+        };
+        self.check_marks(object, header, wanted)
+            .map_err(|conflict| if is_prepared { Errno::EBUSY.into() } else { conflict })?;
         let own = header.marks.of(transaction);
-        if self.domain.stripes.get(stripe).queued.load(SeqCst) != 0 {
+        if self.domain.stripes.get(stripe).queued.load(SeqCst) != 0 && !is_prepared {
             self.check_queue(object, transaction, own.map(|own| &own.footprint), wanted)?;
         }
         let of_mark = match own {

@@ -22,7 +22,7 @@ const MARKS_OF_ONE_CALL: usize = 16;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum State {
     Active,
-    /// It touches nothing new, and wins every conflict.
+    /// It touches no new file, and wins every conflict.
     Prepared,
     Committed,
     Aborted,
@@ -296,7 +296,9 @@ impl Transaction {
         bytes: usize,
     ) -> Result<(), Errno> {
         let mut workset = self.workset.lock();
-        self.require_active()?;
+        if self.has_ended() {
+            return Err(Errno::ECANCELED);
+        }
         workset.charge(bytes + object.map_or(0, |_| size_of::<Entry>()))?;
         if let Some(object) = object {
             workset.entries.push(Entry { object: AnyRef::new(object.clone()), settle: settle::<T, O> });

@@ -40,6 +40,8 @@ impl<T: Clone + Send + Sync + 'static, O: Send + Sync + 'static> Object for Head
 }
 
 impl<T: Clone + Send + Sync + 'static, O: Observer<Var<T, O>>> Has<Whole<T>> for Header<T, O> {
+    const ADMITS_PREPARED: bool = true;
+
     fn versioned(&self) -> &Versioned<Whole<T>> {
         &self.value
     }

@@ -117,6 +117,8 @@ impl<E: Entries, O: Send + Sync + 'static> Object for Header<E, O> {
 }
 
 impl<E: Entries, O: Observer<VarMap<E, O>>> Has<Committed<E>> for Header<E, O> {
+    const ADMITS_PREPARED: bool = true;
+
     fn versioned(&self) -> &Versioned<Committed<E>> {
         &self.entries
     }

@@ -73,6 +73,9 @@ impl<O: Object> Object for Ref<O> {
 
 /// An object has one payload of each type. Uses of different payloads never conflict.
 pub trait Has<T: Payload>: Object + Sized {
+    /// A prepared transaction may still begin to use it, as long as nobody is in the way.
+    const ADMITS_PREPARED: bool = false;
+
     fn versioned(&self) -> &Versioned<T>;
 
     /// It must be the same for the object's whole life.
