@@ -11,6 +11,7 @@
 extern crate alloc;
 
 mod boot;
+mod drivers;
 mod file;
 mod fs;
 mod ipc;

@@ -1,4 +1,4 @@
-//! What there is one of: the file tree, the devices, the host's name.
+//! What there is one of: the file tree, the host's name.
 
 use alloc::sync::Arc;
 use alloc::vec::Vec;
@@ -6,7 +6,6 @@ use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_fs_api::{Ino, Kind};
-use escrow_hal::devices::Devices;
 use escrow_hal::user::Vdso;
 use escrow_sync::SpinLock;
 use escrow_txn::Domain;
@@ -21,7 +20,6 @@ pub const RELEASE: &str = concat!("6.1.0-escrow-", env!("CARGO_PKG_VERSION"));
 pub struct System {
     pub options: Options,
     pub vfs: Vfs,
-    pub devices: Devices,
     pub vdso: Vdso,
     /// A tmpfs that is mounted nowhere, for pipes and other files with no name.
     pub nameless: Handle,
@@ -66,8 +64,8 @@ pub fn power_off() -> ! {
     if let Err(errno) = vfs().shut_down() {
         log::error!("a disk could not be closed cleanly ({errno})");
     }
-    if let Some(channel) = &get().devices.host_channel {
-        channel.drain();
+    if let Some(console) = &crate::drivers::devices().console {
+        console.drain();
     }
     escrow_hal::profile::report();
     escrow_hal::power_off()

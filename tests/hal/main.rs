@@ -1,4 +1,4 @@
-//! Boots the hardware layer's own test kernel, with every device that it can test.
+//! Boots the self-test kernel of the hardware layer and the drivers, with every device that it can test.
 
 use std::fs::{self, File};
 use std::path::PathBuf;
@@ -8,7 +8,7 @@ use escrow_host::program::{Checked, QEMU};
 use escrow_tests::Run;
 
 fn test_kernel() -> PathBuf {
-    let selection = ["--package", "escrow-hal", "--example", "selftest"];
+    let selection = ["--package", "escrow-kernel", "--example", "selftest"];
     xtask::build::bare_metal(&selection).unwrap().join("examples/selftest")
 }
 
@@ -44,7 +44,7 @@ fn a_panic_exits_255_with_a_backtrace_of_function_names() {
     let output =
         Run::snapshot().option("--kernel", test_kernel()).option("--kernel-arg", "panic").command(["true"]);
     output.exits(255);
-    for expected in ["KERNEL PANIC: ", "asked to panic", " selftest::", "selftest.rs:"] {
+    for expected in ["KERNEL PANIC: ", "asked to panic", " selftest::", "selftest/main.rs:"] {
         assert!(output.stderr.contains(expected), "no `{expected}`\n{output}");
     }
 }

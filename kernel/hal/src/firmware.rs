@@ -1,8 +1,7 @@
-//! The ACPI tables: which CPUs, nodes and persistent memory exist, where the reference timer is, and how to
+//! The ACPI tables: which CPUs and nodes exist, where the reference timer is, and how to
 //! turn the power off.
 
 use alloc::vec::Vec;
-use core::ops::Range;
 use core::pin::Pin;
 use core::slice;
 
@@ -10,12 +9,11 @@ use acpi::AcpiTable;
 use acpi::fadt::Fadt;
 use acpi::madt::{Madt, MadtEntry};
 use acpi::rsdp::Rsdp;
-use acpi::sdt::{SdtHeader, Signature};
+use acpi::sdt::SdtHeader;
 use spin::Once;
 use x86_64::instructions::port::Port;
 
 use crate::cpu::{self, MAX_CPUS};
-use crate::devices::nvdimm;
 use crate::memory::direct;
 use crate::numa::Topology;
 
@@ -23,12 +21,12 @@ pub struct Firmware {
     /// By CPU index. The first is the CPU that booted.
     pub apic_ids: Vec<u8>,
     pub(crate) topology: Topology,
-    pub(crate) persistent_memory: Vec<Range<u64>>,
     /// The physical address of the I/O APIC that has the ISA interrupts.
     pub io_apic: Option<u64>,
     pub timer_port: u16,
     control_port: u16,
     dsdt: u64,
+    rsdp: u64,
 }
 
 static FIRMWARE: Once<Firmware> = Once::new();
@@ -54,10 +52,9 @@ pub unsafe fn init(root: u64) {
     });
     let apic_ids: Vec<_> = [own].into_iter().chain(others).take(MAX_CPUS).collect();
     // SAFETY: as above.
-    let optional = |signature| unsafe { address_of(root, signature).map_or(&[][..], |table| body(table)) };
+    let srat = unsafe { address_of(root, b"SRAT").map_or(&[][..], |table| body(table)) };
     FIRMWARE.call_once(|| Firmware {
-        topology: Topology::parse(optional(Signature::SRAT), &apic_ids),
-        persistent_memory: nvdimm::ranges(optional(Signature::NFIT)),
+        topology: Topology::parse(srat, &apic_ids),
         apic_ids,
         io_apic: madt.entries().find_map(|entry| match entry {
             MadtEntry::IoApic(chip) if chip.global_system_interrupt_base == 0 => {
@@ -68,7 +65,14 @@ pub unsafe fn init(root: u64) {
         timer_port: fadt.pm_timer_block().ok().flatten().expect("ACPI names a PM timer").address as u16,
         control_port: fadt.pm1a_control_block().expect("ACPI names a control block").address as u16,
         dsdt: fadt.dsdt_address().expect("ACPI names a DSDT") as u64,
+        rsdp: root,
     });
+}
+
+/// What follows the header of the table with this signature.
+pub fn acpi_table(signature: &[u8; 4]) -> Option<&'static [u8]> {
+    // SAFETY: the caller of `init` vouched for the root.
+    unsafe { address_of(get().rsdp, signature).map(|table| body(table)) }
 }
 
 /// # Safety
@@ -77,7 +81,7 @@ unsafe fn find<T: AcpiTable>(root: u64) -> &'static T {
     // SAFETY: the signature gives the table's type.
     unsafe {
         &*direct(
-            address_of(root, T::SIGNATURE)
+            address_of(root, T::SIGNATURE.as_str().as_bytes())
                 .unwrap_or_else(|| panic!("the ACPI table {} is missing", T::SIGNATURE)),
         )
     }
@@ -85,7 +89,7 @@ unsafe fn find<T: AcpiTable>(root: u64) -> &'static T {
 
 /// # Safety
 /// As for [`init`].
-unsafe fn address_of(root: u64, signature: Signature) -> Option<u64> {
+unsafe fn address_of(root: u64, signature: &[u8]) -> Option<u64> {
     // SAFETY: each address comes from the firmware.
     unsafe {
         let root = &*direct::<Rsdp>(root);
@@ -96,7 +100,7 @@ unsafe fn address_of(root: u64, signature: Signature) -> Option<u64> {
         body(list)
             .chunks_exact(width)
             .map(|entry| entry.iter().rev().fold(0, |address, &byte| address << 8 | u64::from(byte)))
-            .find(|&table| { (*direct::<SdtHeader>(table)).signature } == signature)
+            .find(|&table| *direct::<[u8; 4]>(table) == signature)
     }
 }
 

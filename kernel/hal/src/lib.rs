@@ -1,4 +1,4 @@
-//! Boot, CPUs, interrupts, paging and drivers for x86-64, behind a safe interface.
+//! Boot, CPUs, interrupts, paging and device access for x86-64, behind a safe interface.
 //!
 //! The kernel runs with interrupts off. They arrive only in user mode, in [`cpu::idle`] and in
 //! [`cpu::poll_interrupts`], which long work reaches through [`escrow_sync::cond_resched`]. No spin lock is held
@@ -17,8 +17,8 @@ extern crate std;
 mod backtrace;
 mod boot;
 pub mod cpu;
-pub mod devices;
 mod firmware;
+pub mod io;
 pub mod memory;
 pub mod numa;
 pub mod paging;
@@ -34,4 +34,5 @@ pub mod user;
 #[doc(hidden)]
 pub use boot::explain_on_host;
 pub use boot::{BootInfo, Initrd};
-pub use firmware::power_off;
+pub use firmware::{acpi_table, power_off};
+pub use serial::write_serial;

@@ -5,7 +5,7 @@ mod options;
 
 use escrow_abi::Errno;
 use escrow_hal::user::Vdso;
-use escrow_hal::{BootInfo, Initrd, cpu, devices, memory, profile, time};
+use escrow_hal::{BootInfo, Initrd, cpu, memory, profile, time};
 use escrow_sync::{RangeLock, SpinLock, refcache};
 use escrow_vfs::{Handle, MountOptions, Source, Tmpfs, Vfs};
 pub use options::Options;
@@ -14,7 +14,7 @@ use crate::mm::no_memory;
 use crate::process::{self, Caller, exec};
 use crate::system::{self, System};
 use crate::time::clock;
-use crate::{Result, random, sched};
+use crate::{Result, drivers, random, sched};
 
 /// As on Linux, changes outside transactions reach the disk within about this long.
 const WRITE_BACK_NANOS: u64 = 5 * clock::NANOS_PER_SECOND;
@@ -31,9 +31,10 @@ pub fn main(boot: BootInfo) -> ! {
     if let Some((seed, one_in)) = options.fail_alloc {
         memory::fail_alloc::enable(seed, one_in);
     }
+    let found = drivers::enumerate();
     let profile_rate = options.profile;
     let first_thread = move || {
-        if let Err(errno) = start(options, boot.initrd) {
+        if let Err(errno) = start(options, found, boot.initrd) {
             log::error!("cannot start /init ({errno})");
             escrow_hal::power_off();
         }
@@ -60,23 +61,15 @@ pub fn main(boot: BootInfo) -> ! {
     sched::run()
 }
 
-fn start(options: Options, initrd: Initrd) -> Result<()> {
+fn start(options: Options, found: drivers::Enumerated, initrd: Initrd) -> Result<()> {
     log::info!("Escrow on {} CPUs with {} MiB", cpu::count(), memory::total_pages() >> 8);
-    let devices = devices::probe();
-    if let Some(seed) = &devices.entropy {
+    if let Some(seed) = &drivers::probe(found).entropy {
         random::add_entropy(seed);
     }
     let vfs = Vfs::default();
     let (root, nameless) = (in_memory(&vfs, "rootfs", 0o755)?, in_memory(&vfs, "none", 0o1777)?);
     let vdso = Vdso::new().map_err(no_memory)?;
-    system::install(System {
-        options,
-        vfs,
-        devices,
-        vdso,
-        nameless,
-        host_name: SpinLock::new(b"escrow".into()),
-    });
+    system::install(System { options, vfs, vdso, nameless, host_name: SpinLock::new(b"escrow".into()) });
 
     let mut init = Caller::first(root)?;
     initrd::unpack(&init, &initrd)?;

@@ -7,10 +7,11 @@ use alloc::vec;
 
 use escrow_abi::Errno;
 use escrow_fs_api::{Device, Kind};
-use escrow_hal::devices::{HostChannel, write_serial};
+use escrow_hal::write_serial;
 use escrow_sync::{PAGE_SIZE, WaitQueue, cond_resched};
 use escrow_vfs::{Context, Handle, NewNode, Path, Whence};
 
+use crate::drivers::{VirtioConsole, devices};
 use crate::file::{FileOps, Io, OpenFile, OpenFlags, Ready};
 use crate::process::Caller;
 use crate::{Result, random, system, tty};
@@ -34,7 +35,7 @@ static DEVICES: &[(&str, Device, u16, Open)] = &[
     ("ptmx", Device { major: 5, minor: 2 }, 0o666, tty::pts::open_master),
     ("console", CONSOLE, 0o600, |_, _| Ok(Box::new(Console))),
     ("hvc0", Device { major: 229, minor: 0 }, 0o600, |_, _| {
-        Ok(Box::new(Host(system::get().devices.host_channel.clone().ok_or(Errno::ENXIO)?)))
+        Ok(Box::new(Host(devices().console.clone().ok_or(Errno::ENXIO)?)))
     }),
 ];
 
@@ -54,7 +55,7 @@ pub fn populate(context: &Context<'_>, directory: &Handle) -> Result<()> {
     for &(name, device, mode, _) in DEVICES {
         make(name, Kind::CharDevice, device, mode)?;
     }
-    for (index, letter) in (0..system::get().devices.disks.len() as u32).zip('a'..='z') {
+    for (index, letter) in (0..devices().disks.len() as u32).zip('a'..='z') {
         make(
             &format!("vd{letter}"),
             Kind::BlockDevice,
@@ -62,7 +63,7 @@ pub fn populate(context: &Context<'_>, directory: &Handle) -> Result<()> {
             0o660,
         )?;
     }
-    for minor in 0..system::get().devices.persistent_memory.len() as u32 {
+    for minor in 0..devices().persistent_memory.len() as u32 {
         make(&format!("pmem{minor}"), Kind::BlockDevice, Device { major: PMEM_MAJOR, minor }, 0o660)?;
     }
     Ok(())
@@ -158,7 +159,7 @@ impl FileOps for Console {
 }
 
 /// Raw bytes to and from the launcher.
-struct Host(Arc<HostChannel>);
+struct Host(Arc<VirtioConsole>);
 
 impl Host {
     fn scratch(io: &Io<'_, '_>) -> Result<alloc::vec::Vec<u8>> {

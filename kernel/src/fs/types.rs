@@ -12,6 +12,7 @@ use escrow_hal::{cpu, memory};
 use escrow_sync::{Mutex, PAGE_SIZE};
 use escrow_vfs::{Handle, MountOptions, Path, Source, Tmpfs};
 
+use crate::drivers::devices;
 use crate::fs::devfs::{self, DISK_MAJOR, MINORS_PER_DISK, PMEM_MAJOR};
 use crate::fs::procfs;
 use crate::fs::share::Share;
@@ -121,7 +122,7 @@ fn claim_storage(claim: InUse, in_use: &[InUse]) -> Result<InUse> {
         return Err(Errno::EBUSY);
     }
     if !in_use.iter().any(InUse::is_storage) {
-        let devices = &system::get().devices;
+        let devices = devices();
         let disks = devices.disks.iter().filter_map(|disk| escrow_fs_ext::member(&**disk));
         let others = devices.persistent_memory.iter().cloned().filter_map(escrow_fs_pmem::member);
         // One that this cannot settle is refused when it is mounted.
@@ -131,7 +132,7 @@ fn claim_storage(claim: InUse, in_use: &[InUse]) -> Result<InUse> {
 }
 
 fn disk(caller: &Caller, options: &MountOptions, in_use: &[InUse]) -> Result<(Source, InUse)> {
-    let (name, disks) = (&options.source_name, &system::get().devices.disks);
+    let (name, disks) = (&options.source_name, &devices().disks);
     let number = block_device(caller, name)?;
     let index = (number.minor / MINORS_PER_DISK) as usize;
     let device = disks.get(index).filter(|_| number.major == DISK_MAJOR).ok_or(Errno::ENXIO)?;
@@ -150,7 +151,7 @@ fn disk(caller: &Caller, options: &MountOptions, in_use: &[InUse]) -> Result<(So
 }
 
 fn pmem(caller: &Caller, options: &MountOptions, in_use: &[InUse]) -> Result<(Source, InUse)> {
-    let (name, devices) = (&options.source_name, &system::get().devices.persistent_memory);
+    let (name, devices) = (&options.source_name, &devices().persistent_memory);
     let number = block_device(caller, name)?;
     let device =
         devices.get(number.minor as usize).filter(|_| number.major == PMEM_MAJOR).ok_or(Errno::ENXIO)?;
@@ -166,7 +167,7 @@ fn pmem(caller: &Caller, options: &MountOptions, in_use: &[InUse]) -> Result<(So
 }
 
 fn share(tag: &str, in_use: &[InUse]) -> Result<(Source, InUse)> {
-    let shares = &system::get().devices.shares;
+    let shares = &devices().shares;
     let index = shares.iter().position(|share| share.tag() == tag).ok_or(Errno::ENOENT)?;
     if in_use.contains(&InUse::Share(index)) {
         return Err(Errno::EBUSY);

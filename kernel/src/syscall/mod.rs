@@ -149,7 +149,7 @@ fn traced(caller: &mut Caller, number: u32) -> Result<u64> {
         Err(errno) if errno.name().is_none() => alloc::format!("[{id}] {call} is interrupted\n"),
         Err(errno) => alloc::format!("[{id}] {call} = {errno}\n"),
     };
-    escrow_hal::devices::write_serial(line.as_bytes());
+    escrow_hal::write_serial(line.as_bytes());
     outcome
 }
 

@@ -10,6 +10,7 @@ use crate::memory::direct;
 
 const MAGIC: u32 = 0x336e_c578;
 const USABLE_RAM: u32 = 1;
+const PERSISTENT: u32 = 7;
 
 #[repr(C)]
 pub struct StartInfo {
@@ -48,12 +49,21 @@ impl StartInfo {
         info
     }
 
-    pub fn usable_memory(&self) -> Vec<Range<u64>> {
+    fn memory(&self, is_wanted: fn(u32) -> bool) -> Vec<Range<u64>> {
         // SAFETY: the loader put this many regions there.
         let map: &[MemoryRegion] =
             unsafe { slice::from_raw_parts(direct(self.memory_map), self.memory_map_len as usize) };
-        let usable = map.iter().filter(|region| region.kind == USABLE_RAM);
-        usable.map(|region| region.start..region.start + region.len).collect()
+        let wanted = map.iter().filter(|region| is_wanted(region.kind));
+        wanted.map(|region| region.start..region.start + region.len).collect()
+    }
+
+    pub fn usable_memory(&self) -> Vec<Range<u64>> {
+        self.memory(|kind| kind == USABLE_RAM)
+    }
+
+    /// RAM, and what the firmware keeps for itself.
+    pub fn system_memory(&self) -> Vec<Range<u64>> {
+        self.memory(|kind| kind != PERSISTENT)
     }
 
     pub fn initrd(&self) -> Range<u64> {

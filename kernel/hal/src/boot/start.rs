@@ -9,7 +9,7 @@ use super::pvh::StartInfo;
 use super::{BootInfo, Initrd};
 use crate::memory::kernel_space::{self, Image};
 use crate::memory::{IMAGE_BASE, PAGE, Stack, frames, heap};
-use crate::{cpu, devices, firmware, serial, task, time};
+use crate::{cpu, firmware, io, serial, task, time};
 
 const MAIN_STACK_PAGES: usize = 32;
 
@@ -55,6 +55,7 @@ extern "sysv64" fn first_cpu(start_info: u64) -> ! {
 
         let info = StartInfo::read(start_info);
         firmware::init(info.acpi_root);
+        io::init(info.system_memory());
         let usable = within(&info.usable_memory(), image.end - IMAGE_BASE..u64::MAX);
         let bytes = info.initrd();
         let taken = bytes.start & !(PAGE - 1)..bytes.end.next_multiple_of(PAGE);
@@ -90,7 +91,6 @@ extern "sysv64" fn first_cpu(start_info: u64) -> ! {
 }
 
 extern "sysv64" fn run_main(boot: Box<BootInfo>) -> ! {
-    devices::find();
     escrow_kernel_main(*boot)
 }
 

@@ -12,7 +12,7 @@ use core::arch::asm;
 
 pub use features::{description, random_seed};
 pub use local::id;
-pub use smp::start_others;
+pub use smp::{others_started, start_others};
 
 use crate::paging::tlb;
 use crate::{firmware, time};

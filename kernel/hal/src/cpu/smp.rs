@@ -45,6 +45,11 @@ pub fn online() -> u64 {
     ONLINE.load(SeqCst)
 }
 
+/// Whether [`start_others`] has been called. Until then the caller is alone.
+pub fn others_started() -> bool {
+    WORK.is_completed()
+}
+
 /// # Safety
 /// `code` is the real-mode start-up code, and the loader's data in low memory is no longer needed.
 pub unsafe fn place_trampoline(code: Range<*const u8>) {

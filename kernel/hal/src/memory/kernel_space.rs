@@ -38,13 +38,8 @@ pub unsafe fn init(image: &Image, memory_end: u64) {
         unsafe { entry::create(root, address, level, KERNEL_TABLE, Reserve::Use) }.expect("too little memory")
     };
     let (common, no_execute) = (PRESENT | GLOBAL | USED, entry::no_execute());
-    let memory = 0..memory_end.max(FIRMWARE_END);
-    let huge_pages = |range: &Range<u64>| {
-        (range.start & !(entry::span(1) - 1)..range.end).step_by(entry::span(1) as usize)
-    };
-    for physical in crate::firmware::get().persistent_memory.iter().chain([&memory]).flat_map(huge_pages) {
-        slot(DIRECT_BASE + physical, 1).store(physical | common | HUGE | WRITABLE | no_execute, Relaxed);
-    }
+    // SAFETY: only this CPU runs, and RAM is within the direct map's room.
+    unsafe { map_direct(root, &(0..memory_end.max(FIRMWARE_END))) }.expect("too little memory");
     for (part, rights) in [
         (image.start..image.text_end, 0),
         (image.text_end..image.rodata_end, no_execute),
@@ -58,6 +53,20 @@ pub unsafe fn init(image: &Image, memory_end: u64) {
     ROOT.store(root, Relaxed);
     // SAFETY: the new tables map the image and the direct map where the boot tables did.
     unsafe { tlb::load_root(root) };
+}
+
+/// Adds a physical range to the direct map, in huge pages. Address spaces that exist already may not see it.
+///
+/// # Safety
+/// `root` is the kernel's, only this CPU runs, and the range ends by `DIRECT_END`.
+pub unsafe fn map_direct(root: u64, range: &Range<u64>) -> Result<(), OutOfMemory> {
+    let flags = PRESENT | GLOBAL | USED | HUGE | WRITABLE | entry::no_execute();
+    for physical in (range.start & !(entry::span(1) - 1)..range.end).step_by(entry::span(1) as usize) {
+        // SAFETY: nobody else writes the tables, and an entry that exists gets the value that it had.
+        unsafe { entry::create(root, DIRECT_BASE + physical, 1, KERNEL_TABLE, Reserve::Use) }?
+            .store(physical | flags, Relaxed);
+    }
+    Ok(())
 }
 
 /// The last-level entry for `address`.

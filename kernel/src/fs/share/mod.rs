@@ -8,12 +8,12 @@ use alloc::sync::Arc;
 use alloc::vec::Vec;
 
 use crate::Result;
+use crate::drivers::Virtio9p;
 use crate::mm::no_memory;
 use escrow_abi::Errno;
 use escrow_fs_api::{
     Attributes, ChangeCounts, FileSystem, Ino, Kind, Limits, Statistics, StoredInode, Timestamp, Xattr,
 };
-use escrow_hal::devices::NineP;
 use escrow_sync::{Mutex, PAGE_SIZE, Page, memory};
 use hashbrown::HashMap;
 
@@ -41,7 +41,7 @@ struct Session {
 }
 
 impl Share {
-    pub fn attach(device: Arc<NineP>) -> Result<Self> {
+    pub fn attach(device: Arc<Virtio9p>) -> Result<Self> {
         let connection = Connection::new(device, ROOT)?;
         let mut session = Session { connection, known: HashMap::new(), next_fid: OPENED + 1, opened: None };
         let (root, _) = session.attributes(ROOT)?;

@@ -5,9 +5,9 @@ use alloc::vec;
 use alloc::vec::Vec;
 
 use escrow_abi::Errno;
-use escrow_hal::devices::NineP;
 
 use crate::Result;
+use crate::drivers::Virtio9p;
 
 const VERSION_NAME: &[u8] = b"9P2000.L";
 const HEADER_LEN: usize = 7;
@@ -43,7 +43,7 @@ pub enum Field<'a> {
 }
 
 pub struct Connection {
-    device: Arc<NineP>,
+    device: Arc<Virtio9p>,
     reply: Vec<u8>,
 }
 
@@ -52,7 +52,7 @@ pub struct Reply<'a>(pub &'a [u8]);
 
 impl Connection {
     /// Makes `root` stand for the shared folder.
-    pub fn new(device: Arc<NineP>, root: Fid) -> Result<Self> {
+    pub fn new(device: Arc<Virtio9p>, root: Fid) -> Result<Self> {
         let mut connection = Self { device, reply: vec![0; MAX_MESSAGE] };
         let mut reply =
             connection.ask(Type::Version, &[Field::U32(MAX_MESSAGE as u32), Field::Text(VERSION_NAME)])?;

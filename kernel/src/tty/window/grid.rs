@@ -4,7 +4,7 @@ use alloc::vec;
 use alloc::vec::Vec;
 use core::ops::Range;
 
-use escrow_hal::devices::Screen;
+use crate::drivers::Screen;
 
 pub const ROWS: usize = Screen::ROWS;
 pub const COLUMNS: usize = Screen::COLUMNS;

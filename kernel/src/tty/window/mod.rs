@@ -10,9 +10,9 @@ use alloc::sync::Arc;
 use alloc::vec;
 use alloc::vec::Vec;
 
+use crate::drivers::{Keyboard, Screen};
 use escrow_abi::Errno;
 use escrow_fs_api::Device;
-use escrow_hal::devices::{Keyboard, Screen};
 use escrow_hal::time;
 use escrow_sync::{Once, SpinLock};
 
@@ -23,7 +23,7 @@ use super::{State, Terminal};
 use crate::file::{FileOps, OpenFlags};
 use crate::mm::no_memory;
 use crate::process::Caller;
-use crate::{Result, sched, system};
+use crate::{Result, sched};
 
 pub const DEVICE: Device = Device { major: 4, minor: 1 };
 /// Between two drawings, so that endless output leaves the CPU to others.
@@ -31,7 +31,7 @@ const PAUSE_NANOS: u64 = 10_000_000;
 
 pub fn open(caller: &Caller, flags: OpenFlags) -> Result<Box<dyn FileOps>> {
     static TERMINAL: Once<Arc<Terminal>> = Once::new();
-    let (screen, keyboard) = system::get().devices.window.as_ref().ok_or(Errno::ENXIO)?;
+    let (screen, keyboard) = crate::drivers::devices().window.as_ref().ok_or(Errno::ENXIO)?;
     let start = || {
         let size = WindowSize { rows: Screen::ROWS as u16, columns: Screen::COLUMNS as u16, pixels: [0; 2] };
         let state = SpinLock::new(State { size, ..State::default() });

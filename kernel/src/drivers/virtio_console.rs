@@ -1,25 +1,23 @@
-//! virtio-serial: a stream of bytes to and from the host, on the device's port 0 or 1.
+//! virtio-console: a stream of bytes to and from the host, on the device's port 0 or 1.
 //!
 //! Each direction has a fixed set of buffers, and stops when they run out, so neither side can outrun
 //! the other. QEMU keeps its half of that only for a `virtserialport`. For a `virtconsole` it drops
 //! whatever its back end will not take at once.
 
 use alloc::sync::Arc;
-use alloc::vec;
 use alloc::vec::Vec;
 use core::ops::Range;
 
+use escrow_hal::io::DmaBuffer;
 use escrow_sync::{PAGE_SIZE, SpinLock, WaitQueue};
-use zerocopy::{FromBytes, Immutable, IntoBytes};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
-use super::requests::Requests;
-use super::ring::{Chain, Ring};
-use super::virtio::{Setup, SetupError};
+use super::virtio::{InBuf, OutBuf, ProbeError, RequestQueue, VirtioPci, Virtqueue};
 
 const BUFFERS: usize = 32;
 const CONTROL_BUFFERS: usize = 8;
 
-const HAS_PORTS: u64 = 1 << 1;
+const F_MULTIPORT: u64 = 1 << 1;
 const PORT_LIMIT_AT: usize = 4;
 /// The receiving queues of ports 0 and 1, and of the control messages. Each sends on the next.
 const PORT_QUEUES: [u16; 2] = [0, 4];
@@ -38,101 +36,104 @@ struct Control {
     value: u16,
 }
 
-type Buffer = Vec<u8>;
-
-pub struct HostChannel {
+pub struct VirtioConsole {
     incoming: SpinLock<Incoming>,
     outgoing: SpinLock<Outgoing>,
     events: Arc<WaitQueue>,
 }
 
 struct Incoming {
-    ring: Ring<Buffer, BUFFERS>,
+    queue: Virtqueue<InBuf>,
     /// The buffer being read, and what is left of it.
-    current: Option<(Buffer, Range<usize>)>,
+    current: Option<(DmaBuffer, Range<usize>)>,
 }
 
 struct Outgoing {
-    ring: Ring<Buffer, BUFFERS>,
-    spare: Vec<Buffer>,
+    queue: Virtqueue<OutBuf>,
+    spare: Vec<DmaBuffer>,
 }
 
-fn offer<const SIZE: usize>(ring: &mut Ring<Buffer, SIZE>, mut buffer: Buffer) {
-    let chain = Chain::default().device_writes(buffer.as_mut_slice());
-    // SAFETY: the ring owns the buffer until it is collected.
-    unsafe { ring.submit(chain, buffer) }
+/// Gives the device as many buffers as the queue takes.
+fn fill(queue: &mut Virtqueue<InBuf>, buffer_size: usize) {
+    while queue.has_room() {
+        queue.add(InBuf(DmaBuffer::new(buffer_size)));
+    }
+    queue.kick();
 }
 
 impl Incoming {
-    fn unread(&mut self) -> Option<&mut (Buffer, Range<usize>)> {
+    fn unread(&mut self) -> Option<&mut (DmaBuffer, Range<usize>)> {
         loop {
             match self.current.take_if(|(_, left)| Range::is_empty(left)) {
-                Some((buffer, _)) => offer(&mut self.ring, buffer),
+                Some((buffer, _)) => self.queue.add(InBuf(buffer)),
                 None if self.current.is_some() => return self.current.as_mut(),
                 None => {}
             }
-            let (buffer, written) = self.ring.collect()?;
+            let (InBuf(buffer), written) = self.queue.get_buf()?;
             self.current = Some((buffer, 0..written.min(PAGE_SIZE)));
         }
     }
 }
 
 impl Outgoing {
-    fn spare(&mut self) -> &mut Vec<Buffer> {
-        while let Some((buffer, _)) = self.ring.collect() {
+    fn spare(&mut self) -> &mut Vec<DmaBuffer> {
+        while let Some((OutBuf(buffer, _), _)) = self.queue.get_buf() {
             self.spare.push(buffer);
         }
         &mut self.spare
     }
 }
 
-impl HostChannel {
-    pub(super) fn new(mut setup: Setup) -> Result<Self, SetupError> {
-        if setup.negotiate(HAS_PORTS)? == 0 {
-            let rings = (setup.ring(0)?, setup.ring(1)?);
-            return Ok(Self::over(rings, setup.finish()));
+impl Control {
+    fn read(buffer: &DmaBuffer) -> Self {
+        let mut message = Self::new_zeroed();
+        buffer.read(0, message.as_mut_bytes());
+        message
+    }
+}
+
+impl VirtioConsole {
+    pub(super) fn probe(mut transport: VirtioPci) -> Result<Self, ProbeError> {
+        if transport.negotiate(F_MULTIPORT)? == 0 {
+            let queues = (transport.queue(0, BUFFERS)?, transport.queue(1, BUFFERS)?);
+            return Ok(Self::over(queues, transport.start()));
         }
         // Queues are set up before the device runs, and only then does it say which ports exist.
-        let port_limit = setup.config::<u32>(PORT_LIMIT_AT)? as usize;
+        let port_limit = transport.config::<u32>(PORT_LIMIT_AT)? as usize;
         let mut ports = Vec::new();
         for &queue in PORT_QUEUES.iter().take(port_limit) {
-            ports.push((setup.ring(queue)?, setup.ring(queue + 1)?));
+            ports.push((transport.queue(queue, BUFFERS)?, transport.queue(queue + 1, BUFFERS)?));
         }
-        let mut notices = setup.ring::<Buffer, CONTROL_BUFFERS>(CONTROL_QUEUE)?;
-        let commands = setup.ring::<u64, CONTROL_BUFFERS>(CONTROL_QUEUE + 1)?;
-        let events = setup.finish();
-        let commands = Requests::new(commands, events.clone());
+        let mut notices = transport.queue(CONTROL_QUEUE, CONTROL_BUFFERS)?;
+        let commands = transport.queue(CONTROL_QUEUE + 1, CONTROL_BUFFERS)?;
+        let events = transport.start();
+        let commands = RequestQueue::new(commands, events.clone());
         let announce = |port, event| {
-            let message = Control { port, event, value: 1 };
-            // SAFETY: the message outlives the request.
-            unsafe { commands.run([Chain::default().device_reads(message.as_bytes())]) };
+            let message = DmaBuffer::from_bytes(Control { port, event, value: 1 }.as_bytes());
+            commands.run_one(OutBuf(message, size_of::<Control>()));
         };
 
-        (0..CONTROL_BUFFERS).for_each(|_| offer(&mut notices, vec![0; 64]));
-        notices.notify();
-        // QEMU lists its ports before it answers this.
+        // Nobody waits for a notice: QEMU lists its ports before it answers `DEVICE_READY`.
+        notices.set_interrupts(false);
+        fill(&mut notices, 64);
         announce(0, DEVICE_READY);
-        let port = core::iter::from_fn(|| notices.collect())
-            .filter_map(|(buffer, _)| Some(Control::read_from_prefix(&buffer).ok()?.0))
+        let port = core::iter::from_fn(|| notices.get_buf())
+            .map(|(InBuf(buffer), _)| Control::read(&buffer))
             .find(|notice| notice.event == PORT_ADDED && (notice.port as usize) < ports.len())
-            .ok_or(SetupError::Lacks("a port numbered 0 or 1"))?
+            .ok_or(ProbeError("a port numbered 0 or 1"))?
             .port;
-        let channel = Self::over(ports.swap_remove(port as usize), events);
+        let console = Self::over(ports.swap_remove(port as usize), events);
         announce(port, PORT_READY);
         announce(port, PORT_OPEN);
-        Ok(channel)
+        Ok(console)
     }
 
-    fn over(
-        (mut receive, send): (Ring<Buffer, BUFFERS>, Ring<Buffer, BUFFERS>),
-        events: Arc<WaitQueue>,
-    ) -> Self {
-        (0..BUFFERS).for_each(|_| offer(&mut receive, vec![0; PAGE_SIZE]));
-        receive.notify();
-        let spare = (0..BUFFERS).map(|_| Vec::with_capacity(PAGE_SIZE)).collect();
+    fn over((mut receive, transmit): (Virtqueue<InBuf>, Virtqueue<OutBuf>), events: Arc<WaitQueue>) -> Self {
+        fill(&mut receive, PAGE_SIZE);
+        let spare = (0..BUFFERS).map(|_| DmaBuffer::new(PAGE_SIZE)).collect();
         Self {
-            incoming: SpinLock::new(Incoming { ring: receive, current: None }),
-            outgoing: SpinLock::new(Outgoing { ring: send, spare }),
+            incoming: SpinLock::new(Incoming { queue: receive, current: None }),
+            outgoing: SpinLock::new(Outgoing { queue: transmit, spare }),
             events,
         }
     }
@@ -143,11 +144,11 @@ impl HostChannel {
         let mut done = 0;
         while let Some((buffer, left)) = incoming.unread().filter(|_| done < into.len()) {
             let len = left.len().min(into.len() - done);
-            into[done..][..len].copy_from_slice(&buffer[left.start..][..len]);
+            buffer.read(left.start, &mut into[done..][..len]);
             left.start += len;
             done += len;
         }
-        incoming.ring.notify();
+        incoming.queue.kick();
         done
     }
 
@@ -157,21 +158,18 @@ impl HostChannel {
         let mut done = 0;
         for part in from.chunks(PAGE_SIZE) {
             let Some(mut buffer) = outgoing.spare().pop() else { break };
-            buffer.clear();
-            buffer.extend_from_slice(part);
-            let chain = Chain::default().device_reads(buffer.as_slice());
-            // SAFETY: the ring owns the buffer until it is collected.
-            unsafe { outgoing.ring.submit(chain, buffer) };
+            buffer.write(0, part);
+            outgoing.queue.add(OutBuf(buffer, part.len()));
             done += part.len();
         }
-        outgoing.ring.notify();
+        outgoing.queue.kick();
         done
     }
 
     pub fn can_read(&self) -> bool {
         let mut incoming = self.incoming.lock();
         let has_bytes = incoming.unread().is_some();
-        incoming.ring.notify();
+        incoming.queue.kick();
         has_bytes
     }
 

@@ -1,6 +1,5 @@
-//! Persistent memory, as ACPI's NFIT lists it. It is in the direct map, and cached like any other memory.
+//! Persistent memory. It is in the direct map, and cached like any other memory.
 
-use alloc::vec::Vec;
 use core::arch::asm;
 use core::ops::Range;
 
@@ -8,28 +7,9 @@ use escrow_fs_api::{CACHE_LINE, PersistentMemory};
 use escrow_sync::{Page, racy};
 use raw_cpuid::CpuId;
 
-use crate::memory::{DIRECT_END, direct};
-
-/// The physical ranges of persistent memory, in ascending order. `table` is what follows the NFIT's header.
-pub(crate) fn ranges(table: &[u8]) -> Vec<Range<u64>> {
-    const RESERVED_LEN: usize = 4;
-    const ADDRESS_RANGE: [u8; 2] = [0, 0];
-    /// 66F0D379-B4F3-4074-AC43-0D3318B78CDB
-    const PERSISTENT: [u8; 16] = *b"\x79\xd3\xf0\x66\xf3\xb4\x74\x40\xac\x43\x0d\x33\x18\xb7\x8c\xdb";
-    let number = |bytes: &[u8]| bytes.iter().rev().fold(0, |number, &byte| number << 8 | u64::from(byte));
-    let (mut rest, mut ranges) = (table.get(RESERVED_LEN..).unwrap_or_default(), Vec::new());
-    while let [_, _, low, high, ..] = *rest {
-        let len = usize::from(u16::from_le_bytes([low, high]));
-        let Some(entry) = rest.split_off(..len).filter(|_| len >= 4) else { break };
-        if entry.len() >= 48 && entry[..2] == ADDRESS_RANGE && entry[16..32] == PERSISTENT {
-            let start = number(&entry[32..40]);
-            ranges.push(start..start.saturating_add(number(&entry[40..48])));
-        }
-    }
-    ranges.retain(|range| range.start % CACHE_LINE as u64 == 0 && range.end <= DIRECT_END);
-    ranges.sort_by_key(|range| range.start);
-    ranges
-}
+use super::is_device_memory;
+use crate::cpu;
+use crate::memory::{DIRECT_END, direct, kernel_space};
 
 /// The best instruction that the processor has for writing a line back.
 #[derive(Clone, Copy)]
@@ -39,20 +19,26 @@ enum WriteBack {
     Clflush,
 }
 
-pub struct Nvdimm {
+pub struct PmemRegion {
     physical: Range<u64>,
     write_back: WriteBack,
 }
 
-impl Nvdimm {
-    pub(super) fn all() -> impl Iterator<Item = Self> {
+impl PmemRegion {
+    /// `None` if it starts within a cache line, is out of reach or is not a device's, or once the other CPUs have started.
+    pub fn map(physical: Range<u64>) -> Option<Self> {
+        let fits = physical.start.is_multiple_of(CACHE_LINE as u64) && physical.end <= DIRECT_END;
+        if !fits || !is_device_memory(&physical) || cpu::others_started() {
+            return None;
+        }
+        // SAFETY: only this CPU runs, and the range is within the direct map's room.
+        unsafe { kernel_space::map_direct(kernel_space::root(), &physical) }.ok()?;
         let write_back = match CpuId::new().get_extended_feature_info() {
             Some(features) if features.has_clwb() => WriteBack::Clwb,
             Some(features) if features.has_clflushopt() => WriteBack::Clflushopt,
             _ => WriteBack::Clflush,
         };
-        let ranges = crate::firmware::get().persistent_memory.iter();
-        ranges.map(move |physical| Self { physical: physical.clone(), write_back })
+        Some(Self { physical, write_back })
     }
 
     /// The address of `len` bytes at `offset`, to which no Rust reference ever exists.
@@ -62,13 +48,13 @@ impl Nvdimm {
     }
 }
 
-impl PersistentMemory for Nvdimm {
+impl PersistentMemory for PmemRegion {
     fn size(&self) -> u64 {
         self.physical.end - self.physical.start
     }
 
     fn read(&self, offset: u64, into: &mut [u8]) {
-        // SAFETY: `span` checks the bounds, and the device overlaps nothing else.
+        // SAFETY: `span` checks the bounds, and no Rust object is on the device.
         unsafe { racy::copy(into.as_mut_ptr(), self.span(offset, into.len()), into.len()) }
     }
 

@@ -5,11 +5,10 @@ use alloc::{format, vec};
 
 use escrow_abi::Errno;
 use escrow_fs_api::Transfer;
-use escrow_hal::devices::{self, Devices, NineP};
 use escrow_hal::time;
 use escrow_sync::{PAGE_SIZE, Page};
-use spin::Once;
 
+use crate::drivers::{Virtio9p, devices};
 use crate::paging::page_of;
 use crate::scheduler::{in_parallel, spawn};
 use crate::{Outcome, Tests, pattern};
@@ -24,12 +23,6 @@ pub const CHANNEL_TESTS: Tests = tests![channel_echoes_every_byte_under_back_pre
 pub const SHARE_TESTS: Tests = tests![shares_carry_the_largest_messages];
 pub const ENTROPY_TESTS: Tests = tests![entropy_fills_the_seed];
 
-static DEVICES: Once<Devices> = Once::new();
-
-pub fn probe() -> &'static Devices {
-    DEVICES.call_once(devices::probe)
-}
-
 fn whole(number: usize, page: Page) -> Transfer {
     Transfer { disk_offset: (number * PAGE_SIZE) as u64, page, range: 0..PAGE_SIZE }
 }
@@ -41,16 +34,16 @@ fn bytes_of(page: &Page) -> [u8; PAGE_SIZE] {
 }
 
 fn disks_come_in_slot_order() -> Outcome {
-    let found: Vec<_> = probe().disks.iter().map(|disk| (disk.size(), disk.is_read_only())).collect();
+    let found: Vec<_> = devices().disks.iter().map(|disk| (disk.size(), disk.is_read_only())).collect();
     check!(found == [(8 << 20, false), (1 << 20, true)]);
     Ok(())
 }
 
 fn concurrent_scattered_writes_read_back_merged() -> Outcome {
     const PAGES: usize = 300;
-    check!(!probe().disks.is_empty());
+    check!(!devices().disks.is_empty());
     in_parallel(3, |task| {
-        let (disk, numbers) = (&probe().disks[0], task * PAGES..(task + 1) * PAGES);
+        let (disk, numbers) = (&devices().disks[0], task * PAGES..(task + 1) * PAGES);
         let salt = time::now() as usize;
         let contents = |number: usize| (number + salt).to_le_bytes().repeat(PAGE_SIZE / 8);
         // Backwards, nothing merges, so there are more requests than the ring holds.
@@ -65,7 +58,7 @@ fn concurrent_scattered_writes_read_back_merged() -> Outcome {
 }
 
 fn part_of_a_page_reaches_its_sector() -> Outcome {
-    let disk = probe().disks.first().ok_or("no disk")?;
+    let disk = devices().disks.first().ok_or("no disk")?;
     check!(disk.write(&[whole(0, page_of(&[]))]).is_ok());
     let bytes: Vec<u8> = (0..PAGE_SIZE).map(pattern).collect();
     check!(disk.write(&[Transfer { disk_offset: 512, page: page_of(&bytes), range: 2048..3072 }]).is_ok());
@@ -76,7 +69,7 @@ fn part_of_a_page_reaches_its_sector() -> Outcome {
 }
 
 fn bad_transfers_give_eio() -> Outcome {
-    let [scratch, read_only] = &probe().disks[..] else { return Err("not two disks".into()) };
+    let [scratch, read_only] = &devices().disks[..] else { return Err("not two disks".into()) };
     let first = whole(0, page_of(&[]));
     check!(scratch.read(&[whole(2047, page_of(&[]))]).is_ok());
     check!(scratch.read(&[whole(2048, page_of(&[]))]) == Err(Errno::EIO));
@@ -89,7 +82,7 @@ fn bad_transfers_give_eio() -> Outcome {
 fn channel_echoes_every_byte_under_back_pressure() -> Outcome {
     const TOTAL: usize = 16 << 20;
     const CHUNK: usize = 40_000;
-    let channel = probe().host_channel.as_ref().ok_or("no channel")?;
+    let channel = devices().console.as_ref().ok_or("no channel")?;
     // Every byte value, with a period that is no power of two.
     let stream = |len: usize| (0..len).map(|index| (index % 257) as u8).collect::<Vec<_>>();
     let bytes = stream(CHUNK + 257);
@@ -126,7 +119,7 @@ fn channel_echoes_every_byte_under_back_pressure() -> Outcome {
 const MESSAGE_SIZE: usize = 256 << 10;
 
 /// One 9P2000.L call. Returns the reply's body.
-fn call(share: &NineP, kind: u8, fields: &[&[u8]]) -> Result<Vec<u8>, alloc::string::String> {
+fn call(share: &Virtio9p, kind: u8, fields: &[&[u8]]) -> Result<Vec<u8>, alloc::string::String> {
     let body = fields.concat();
     let request = [&(body.len() as u32 + 7).to_le_bytes()[..], &[kind, 0, 0], &body].concat();
     let mut reply = vec![0; MESSAGE_SIZE];
@@ -144,10 +137,10 @@ fn shares_carry_the_largest_messages() -> Outcome {
     const REMOVE: u8 = 122;
     const READ_WRITE: usize = 2;
     let word = |value: usize| (value as u32).to_le_bytes();
-    check!(probe().shares.iter().map(|share| share.tag()).eq(["first", "second"]));
+    check!(devices().shares.iter().map(|share| share.tag()).eq(["first", "second"]));
     let data: Vec<u8> = (0..MESSAGE_SIZE - 24).map(pattern).collect();
     let (file, start, len) = (word(1), [0; 8], word(data.len()));
-    for share in &probe().shares {
+    for share in &devices().shares {
         call(share, VERSION, &[&word(MESSAGE_SIZE), b"\x08\09P2000.L"])?;
         call(share, ATTACH, &[&file, &[0xff; 4], b"\0\0\0\0", &word(0)])?;
         call(share, CREATE, &[&file, b"\x04\0test", &word(READ_WRITE), &word(0o600), &word(0)])?;
@@ -159,6 +152,6 @@ fn shares_carry_the_largest_messages() -> Outcome {
 }
 
 fn entropy_fills_the_seed() -> Outcome {
-    check!(probe().entropy.is_some_and(|seed| seed.chunks(8).all(|word| word != [0; 8])));
+    check!(devices().entropy.is_some_and(|seed| seed.chunks(8).all(|word| word != [0; 8])));
     Ok(())
 }

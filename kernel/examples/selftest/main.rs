@@ -1,5 +1,5 @@
-//! A kernel that tests the hardware layer through its safe interface, prints `N passed, N failed`, and
-//! powers off.
+//! A kernel that tests the hardware layer through its safe interface, and the drivers. It prints
+//! `N passed, N failed`, and powers off.
 //!
 //! A word on the command line adds the tests that need something of the host:
 //!
@@ -34,15 +34,14 @@ macro_rules! tests {
     ($($test:ident),* $(,)?) => { &[$((stringify!($test), $test)),*] };
 }
 
-#[path = "selftest/devices.rs"]
 mod devices;
-#[path = "selftest/machine.rs"]
+#[allow(dead_code, unused_imports, reason = "only the real kernel uses some of it")]
+#[path = "../../src/drivers/mod.rs"]
+mod drivers;
+mod io;
 mod machine;
-#[path = "selftest/paging.rs"]
 mod paging;
-#[path = "selftest/programs.rs"]
 mod programs;
-#[path = "selftest/scheduler.rs"]
 mod scheduler;
 
 use alloc::format;
@@ -64,12 +63,13 @@ fn main(boot: hal::BootInfo) -> ! {
         hal::cpu::description(),
         hal::memory::total_pages()
     );
+    let found = drivers::enumerate();
     hal::cpu::start_others(scheduler::run);
-    let _never_joined = scheduler::spawn(move || run_tests(boot));
+    let _never_joined = scheduler::spawn(move || run_tests(boot, found));
     scheduler::run()
 }
 
-fn run_tests(boot: hal::BootInfo) {
+fn run_tests(boot: hal::BootInfo, found: drivers::Enumerated) {
     let asked = |word| boot.command_line.split(' ').any(|given| given == word);
     assert!(!asked("panic"), "asked to panic");
     if asked("overflow") {
@@ -88,7 +88,7 @@ fn run_tests(boot: hal::BootInfo) {
         }
     };
     log::info!("probing devices");
-    devices::probe();
+    drivers::probe(found);
     log::info!("running tests");
     if asked("initrd") {
         record(
@@ -98,6 +98,7 @@ fn run_tests(boot: hal::BootInfo) {
     }
     let groups = [
         (true, machine::TESTS),
+        (true, io::TESTS),
         (true, paging::TESTS),
         (true, programs::TESTS),
         (hal::cpu::count() > 1, machine::SMP_TESTS),
@@ -110,7 +111,7 @@ fn run_tests(boot: hal::BootInfo) {
     for (name, test) in groups.into_iter().filter(|(wanted, _)| *wanted).flat_map(|(_, tests)| tests) {
         record(name, test());
     }
-    hal::devices::write_serial(format!("{passed} passed, {failed} failed\n").as_bytes());
+    hal::write_serial(format!("{passed} passed, {failed} failed\n").as_bytes());
     hal::power_off()
 }
 
