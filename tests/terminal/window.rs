@@ -98,7 +98,8 @@ fn the_screen_survives_noise_and_obeys_escape_sequences() {
         read -r -d R; while [[ $REPLY != *'[8;1' ]]; do read -r -d R; done
         printf '\303\251\016q\017 done'; read"#,
     );
-    let text = window.expect("done");
+    // The noise has the bare word too.
+    let text = window.expect("\u{c4} done");
     let expected = format!("red\n8{:77}wr\nap\n  abd\n12\n13\nlast\n\u{82}\u{c4} done", "");
     assert_eq!(text.trim_end(), expected);
     assert_eq!(window.cells()[..2], [b'r', 0x14]);
