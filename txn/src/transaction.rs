@@ -1,5 +1,6 @@
 //! A transaction: its status word and its workset.
 
+use alloc::boxed::Box;
 use alloc::sync::{Arc, Weak};
 use alloc::vec::Vec;
 use core::any::Any;
@@ -80,6 +81,7 @@ pub(crate) struct Workset {
     queues: Option<Vec<QueueEntry>>,
     pub written: StripeSet,
     charge: Charge,
+    pinned: Vec<Box<dyn Send>>,
 }
 
 impl Workset {
@@ -136,6 +138,7 @@ impl Transaction {
             queues: Some(Vec::new()),
             written: StripeSet::default(),
             charge: Charge::new(budget),
+            pinned: Vec::new(),
         };
         Self {
             id,
@@ -249,6 +252,18 @@ impl Transaction {
     /// Takes back part of a `charge`.
     pub fn refund(&self, bytes: usize) {
         self.workset.lock().charge.shrink(bytes);
+    }
+
+    /// Keeps `reference` until [`unpin_all`](Self::unpin_all). Whoever pins has paid for a mark.
+    pub fn pin(&self, reference: Box<dyn Send>) {
+        self.workset.lock().pinned.push(reference);
+    }
+
+    /// The last step of its end, once its output has left or been dropped.
+    #[inline]
+    pub fn unpin_all(&self) {
+        let pinned = core::mem::take(&mut self.workset.lock().pinned);
+        pinned.into_iter().for_each(|_reference| cond_resched());
     }
 
     /// The number of payloads in the workset, and the bytes charged.

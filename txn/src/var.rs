@@ -28,6 +28,13 @@ struct Header<T: Clone + Send + Sync + 'static, O> {
     observer: O,
 }
 
+/// Its count is never cached, so the value goes with the last reference, and not at some later review.
+pub(crate) fn new_header<H: Send + Sync + 'static>(header: H) -> Ref<H> {
+    let header = Ref::new(header);
+    Ref::retire(&header);
+    header
+}
+
 #[derive(Clone)]
 struct Whole<T>(T);
 
@@ -74,7 +81,7 @@ impl<T: Clone + Send + Sync + 'static> Var<T> {
 
 impl<T: Clone + Send + Sync + 'static, O: Observer<Self>> Var<T, O> {
     pub fn observed(name: &'static str, creator: Option<TxId>, value: T, observer: O) -> Self {
-        Self(Ref::new(Header { value: Versioned::new(Whole(value)), name, creator, observer }))
+        Self(new_header(Header { value: Versioned::new(Whole(value)), name, creator, observer }))
     }
 
     #[inline]

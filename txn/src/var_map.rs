@@ -10,6 +10,7 @@ use alloc::vec::Vec;
 use escrow_abi::Errno;
 use escrow_sync::Ref;
 
+use crate::var::new_header;
 use crate::versioned::Header as Versions;
 use crate::{
     Actor, Domain, Error, Footprint, Has, Object, Observer, Payload, Shadows, Transaction, TxId, Versioned,
@@ -234,7 +235,7 @@ impl<'a, E: Entries> MapView<'a, E> {
 impl<E: Entries, O: Observer<Self>> VarMap<E, O> {
     /// Reports of conflicts show `name`. For `creator` see [`Has::creator`].
     pub fn new(name: &'static str, creator: Option<TxId>, entries: E, observer: O) -> Self {
-        Self(Ref::new(Header { entries: Versioned::new(Committed(entries)), name, creator, observer }))
+        Self(new_header(Header { entries: Versioned::new(Committed(entries)), name, creator, observer }))
     }
 
     #[inline]

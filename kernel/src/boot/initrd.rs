@@ -28,7 +28,7 @@ pub fn unpack(caller: &Caller, mut archive: &[u8]) -> Result<()> {
             Some(Kind::Symlink) => NewNode::Symlink(data),
             _ => return Err(Errno::EINVAL),
         };
-        let made = context.create(Path::new(&caller.place.root, name), node, mode as u16 & 0o7777)?;
+        let made = context.create(Path::new(&caller.fs.root, name), node, mode as u16 & 0o7777)?;
         for chunk in data.chunks(MAX_ATOMIC_IO).filter(|_| made.kind == Kind::File) {
             if context.write(&made, At::Offset(0), true, &Incoming::from_bytes(0, chunk)?)? != chunk.len() {
                 return Err(Errno::ENOMEM);

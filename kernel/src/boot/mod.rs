@@ -4,6 +4,7 @@ mod initrd;
 mod options;
 
 use escrow_abi::Errno;
+use escrow_fs_api::Kind;
 use escrow_hal::user::Vdso;
 use escrow_hal::{BootInfo, Initrd, cpu, memory, profile, time};
 use escrow_sync::{RangeLock, SpinLock, refcache};
@@ -14,7 +15,7 @@ use crate::mm::no_memory;
 use crate::process::{self, Caller, exec};
 use crate::system::{self, System};
 use crate::time::clock;
-use crate::{Result, drivers, random, sched};
+use crate::{Result, drivers, file, random, sched};
 
 /// As on Linux, changes outside transactions reach the disk within about this long.
 const WRITE_BACK_NANOS: u64 = 5 * clock::NANOS_PER_SECOND;
@@ -70,6 +71,10 @@ fn start(options: Options, found: drivers::Enumerated, initrd: Initrd) -> Result
     let (root, nameless) = (in_memory(&vfs, "rootfs", 0o755)?, in_memory(&vfs, "none", 0o1777)?);
     let vdso = Vdso::new().map_err(no_memory)?;
     system::install(System { options, vfs, vdso, nameless, host_name: SpinLock::new(b"escrow".into()) });
+
+    file::register_opener(Kind::File, crate::fs::procfs::open);
+    file::register_opener(Kind::Fifo, crate::ipc::pipe::open_fifo);
+    file::register_opener(Kind::CharDevice, crate::fs::devfs::open);
 
     let mut init = Caller::first(root)?;
     initrd::unpack(&init, &initrd)?;

@@ -1,22 +1,24 @@
 //! Advisory locks: those of `flock`, and the ranges of `fcntl`, which belong to a process or an open file.
 //!
-//! They are how programs meet, so they take effect at once even in a transaction. An abort gives each
-//! owner back the locks that it had, as far as nobody has taken them since.
+//! Each owner's locks on a file are versioned. Locks are how programs meet, so a request is checked against
+//! the latest version of all others, committed or not. An abort therefore gives each owner back the locks
+//! that it had, less any that another has taken since.
 
+use alloc::collections::BTreeMap;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::ops::Range;
 
 use escrow_abi::Errno;
-use escrow_sync::{SpinLock, WaitQueue};
+use escrow_sync::WaitQueue;
+use escrow_txn::{Actor, MapView, Observer, VarMap};
 use escrow_vfs::Inode;
 
 use super::{Attached, FdTable, OpenFile};
-use crate::Result;
 use crate::mm::quota::Charge;
 use crate::process::signal::RESTART_IF_ASKED;
 use crate::process::{Awaits, Caller, Pid, table};
-use crate::tx::Transaction;
+use crate::{Result, system};
 
 const MAX_LOCKS_PER_FILE: usize = 4096;
 /// What a request may add: a lock, and the upper part of one that it splits, in a list that is partly empty.
@@ -25,7 +27,7 @@ const REQUEST_BYTES: usize = 8 * size_of::<Lock>();
 const MAX_CHAIN: usize = 10;
 
 /// The address of a table of descriptors or of an open file, which releases its locks before it is freed.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Owner(usize);
 
 impl Owner {
@@ -56,17 +58,27 @@ pub struct Lock {
     charge: Option<Arc<Charge>>,
 }
 
-#[derive(Default)]
-pub struct Locks {
-    state: SpinLock<State>,
-    released: WaitQueue,
-}
+pub struct Locks(VarMap<ByOwner, Released>);
+
+type ByOwner = BTreeMap<Owner, Held>;
+
+/// One owner's locks on one file.
+#[derive(Clone, Default)]
+struct Held(Vec<Lock>);
 
 #[derive(Default)]
-struct State {
-    held: Vec<Lock>,
-    /// What an owner held before a transaction first changed that.
-    before: Vec<(u64, Owner, Vec<Lock>)>,
+struct Released(WaitQueue);
+
+impl<V> Observer<V> for Released {
+    fn changed(&self, _: &V) {
+        self.0.wake_all();
+    }
+}
+
+impl Default for Locks {
+    fn default() -> Self {
+        Self(VarMap::new("file locks", None, ByOwner::new(), Released::default()))
+    }
 }
 
 impl Lock {
@@ -98,29 +110,22 @@ impl Lock {
     }
 }
 
-impl State {
-    fn blocker(&self, wanted: &Lock) -> Option<&Lock> {
-        self.held.iter().find(|held| held.conflicts_with(wanted))
-    }
+fn latest<'a>(view: &MapView<'a, ByOwner>) -> impl Iterator<Item = &'a Lock> + use<'a> {
+    view.iter_latest().flat_map(|(_, held)| &held.0)
+}
 
+impl Held {
     fn unlock(&mut self, gone: &Lock) {
-        for lock in self.held.extract_if(.., |held| held.is_akin_to(gone)).collect::<Vec<_>>() {
+        for lock in self.0.extract_if(.., |held| held.is_akin_to(gone)).collect::<Vec<_>>() {
             let below = lock.bytes.start..lock.bytes.end.min(gone.bytes.start);
             let above = lock.bytes.start.max(gone.bytes.end)..lock.bytes.end;
             let charge = if lock.is_split_by(gone) { &gone.charge } else { &lock.charge };
-            self.held.extend(
+            self.0.extend(
                 [(below, &lock.charge), (above, charge)]
                     .into_iter()
                     .filter(|(bytes, _)| !bytes.is_empty())
                     .map(|(bytes, charge)| Lock { bytes, charge: charge.clone(), ..lock.clone() }),
             );
-        }
-    }
-
-    /// Only locks are paid for, so a list that was once long must not keep its room.
-    fn trim(&mut self) {
-        if self.held.capacity() > 4 * self.held.len().max(1) {
-            self.held.shrink_to(2 * self.held.len());
         }
     }
 
@@ -133,120 +138,137 @@ impl State {
                 && (held.bytes.end == start || held.bytes.start == end)
         };
         new.bytes = self
-            .held
+            .0
             .extract_if(.., joins)
             .fold(start..end, |all, held| all.start.min(held.bytes.start)..all.end.max(held.bytes.end));
-        self.held.push(new);
+        self.0.push(new);
     }
 
-    fn is_saved(&self, transaction: u64, owner: Owner) -> bool {
-        self.before.iter().any(|before| (before.0, before.1) == (transaction, owner))
-    }
-
-    fn prepare_undo(
-        &mut self,
-        attached: &Arc<Attached>,
-        transaction: Option<&Arc<Transaction>>,
-        owner: Owner,
-    ) {
-        let Some(transaction) = transaction.filter(|own| !self.is_saved(own.id(), owner)) else { return };
-        let (attached, id) = (attached.clone(), transaction.id());
-        self.before.push((id, owner, self.held.iter().filter(|held| held.owner == owner).cloned().collect()));
-        transaction.at_end_regardless(move |committed| attached.locks.settle(id, owner, committed));
+    /// Whether a request would make the list longer.
+    fn grows_by(&self, request: &Lock, takes: bool) -> bool {
+        match takes {
+            true => !self.0.iter().any(|held| held.is_akin_to(request) && held.bytes == request.bytes),
+            false => self.0.iter().any(|held| held.is_split_by(request)),
+        }
     }
 }
 
 impl Locks {
-    fn settle(&self, transaction: u64, owner: Owner, committed: bool) {
-        let mut state = self.state.lock();
-        let saved = state.before.extract_if(.., |before| (before.0, before.1) == (transaction, owner)).next();
-        if let Some((.., locks)) = saved.filter(|_| !committed) {
-            state.held.retain(|held| held.owner != owner);
-            for lock in locks {
-                if state.blocker(&lock).is_none() {
-                    state.held.push(lock);
-                }
+    fn blocker(&self, wanted: &Lock) -> Option<Lock> {
+        self.0.peek(None, |view| latest(view).find(|held| held.conflicts_with(wanted)).cloned())
+    }
+
+    /// Takes or drops a range. `EAGAIN` if another's lock is in the way.
+    fn change(&self, actor: Actor<'_>, request: &Lock, takes: bool) -> Result<()> {
+        let (owner, none, mut is_shadowed) = (request.owner, Held::default(), false);
+        let check = |view: &MapView<'_, ByOwner>| {
+            let grows = view.get(owner).unwrap_or(&none).grows_by(request, takes);
+            if takes && latest(view).any(|held| held.conflicts_with(request)) {
+                Err(Errno::EAGAIN)
+            } else if request.charge.is_none() && (takes || grows)
+                || grows && latest(view).count() >= MAX_LOCKS_PER_FILE
+            {
+                Err(Errno::ENOLCK)
+            } else {
+                Ok(owner)
             }
+        };
+        let changed = self.0.update(system::domain(), actor, check, |view, _| {
+            let mut held = view.get(owner).cloned().unwrap_or_default();
+            if takes {
+                held.lock(request.clone())
+            } else {
+                held.unlock(request)
+            }
+            // Only locks are paid for, so a list keeps no spare capacity.
+            held.0.shrink_to_fit();
+            is_shadowed = !view.is_unmarked();
+            Some(held).filter(|held| !held.0.is_empty())
+        });
+        changed.map_err(|errno| if errno == Errno::ENOMEM { Errno::ENOLCK } else { errno })?;
+        if takes && is_shadowed {
+            self.forget_overtaken(request);
         }
-        state.trim();
-        drop(state);
-        self.released.wake_all();
+        self.0.observer().0.wake_all();
+        Ok(())
+    }
+
+    /// What an open transaction has unlocked, and `taken` now covers, must not come back with an abort.
+    fn forget_overtaken(&self, taken: &Lock) {
+        let overtaken: Vec<_> = self.0.peek(None, |view| {
+            let committed = view.committed().values().flat_map(|held| &held.0);
+            committed.filter(|held| held.conflicts_with(taken)).map(|held| held.owner).collect()
+        });
+        for owner in overtaken {
+            self.0.change_all_versions(owner, |version| {
+                version.iter_mut().for_each(|held| held.0.retain(|lock| !lock.conflicts_with(taken)));
+            });
+        }
+    }
+
+    fn release_for_good(&self, owner: Owner) {
+        let mut had_any = false;
+        self.0.change_all_versions(owner, |version| had_any |= version.take().is_some());
+        if had_any {
+            self.0.observer().0.wake_all();
+        }
     }
 }
 
-/// Drops all that `owner` holds on `inode`. With no transaction to undo that, it is for good.
+/// Drops all that `owner` holds on `inode`, in every version.
 #[inline]
-pub fn release(undone_by: Option<&Arc<Transaction>>, inode: &Inode, owner: Owner) {
+pub fn release_for_good(inode: &Inode, owner: Owner) {
+    inode.existing_attachment::<Attached>().inspect(|attached| attached.locks.release_for_good(owner));
+}
+
+/// Drops the record locks of the caller's process on `inode`.
+#[inline]
+pub(super) fn release_at_close(caller: &Caller, inode: &Inode) {
     let Some(attached) = inode.existing_attachment::<Attached>() else { return };
-    let mut state = attached.locks.state.lock();
-    if undone_by.is_none() {
-        state.before.retain(|before| before.1 != owner);
+    let (locks, owner) = (&attached.locks, Owner::of_table(&caller.files));
+    if caller.tx().is_some_and(|own| caller.files.is_older_than(own)) {
+        let if_held = |view: &MapView<'_, ByOwner>| view.get(owner).map(|_| owner).ok_or(Errno::ENOENT);
+        match locks.0.update(system::domain(), caller.actor(), if_held, |_, _| None) {
+            Ok(_) => return locks.0.observer().0.wake_all(),
+            Err(Errno::ENOENT | Errno::ECANCELED) => return,
+            // The descriptor has gone, so the close can neither fail nor start again.
+            Err(_) => {}
+        }
     }
-    if state.held.iter().any(|held| held.owner == owner) {
-        state.prepare_undo(&attached, undone_by, owner);
-        state.held.retain(|held| held.owner != owner);
-        state.trim();
-        drop(state);
-        attached.locks.released.wake_all();
-    }
+    locks.release_for_good(owner);
 }
 
 impl OpenFile {
     pub fn blocker_of(&self, wanted: &Lock) -> Option<Lock> {
-        self.handle.existing_attachment::<Attached>()?.locks.state.lock().blocker(wanted).cloned()
+        self.handle.existing_attachment::<Attached>()?.locks.blocker(wanted)
     }
 
-    /// `change` gets the request with its charge. One that only takes locks away needs none.
-    fn change_locks(
-        &self,
-        caller: &Caller,
-        lock: &Lock,
-        adds: bool,
-        change: impl FnOnce(&mut State, Lock),
-    ) -> Result<()> {
+    /// A request that only takes locks away goes ahead with no charge.
+    fn change_locks(&self, caller: &Caller, request: &Lock, takes: bool) -> Result<()> {
         let charge = caller.charge(REQUEST_BYTES, Errno::ENOLCK).ok().map(Arc::new);
-        let attached = self.handle.attachment::<Attached>();
-        let born_in = if lock.style == Style::Process { caller.files.born_in } else { self.born_in };
-        let mut state = attached.locks.state.lock();
-        let grows = |held: &[Lock]| match adds {
-            true => {
-                charge.is_none() || !held.iter().any(|held| held.is_akin_to(lock) && held.bytes == lock.bytes)
-            }
-            false => held.iter().any(|held| held.is_split_by(lock)),
-        };
-        if (charge.is_none() || state.held.len() >= MAX_LOCKS_PER_FILE) && grows(&state.held) {
-            return Err(Errno::ENOLCK);
-        }
-        let undone_by = caller.transaction_to_undo(born_in);
-        if let Some(own) = undone_by.filter(|own| !state.is_saved(own.id(), lock.owner)) {
-            // The hook stays after the file is closed.
-            own.vfs_tx.transaction.charge(REQUEST_BYTES).map_err(|_| Errno::ENOLCK)?;
-        }
-        state.prepare_undo(&attached, undone_by, lock.owner);
-        change(&mut state, Lock { charge, ..lock.clone() });
-        state.trim();
-        drop(state);
-        attached.locks.released.wake_all();
-        Ok(())
+        // An owner that the transaction made releases its locks as the abort ends it.
+        let live = caller.tx().is_some_and(|own| match request.style {
+            Style::Process => !caller.files.is_older_than(own),
+            Style::Flock | Style::OpenFile => self.creator().is_some_and(|creator| own.owns(creator)),
+        });
+        let (actor, request) = (Actor { live, ..caller.actor() }, Lock { charge, ..request.clone() });
+        self.handle.attachment::<Attached>().locks.change(actor, &request, takes)
     }
 
     pub fn unlock(&self, caller: &Caller, gone: &Lock) -> Result<()> {
-        self.change_locks(caller, gone, false, |state, gone| state.unlock(&gone))
+        self.change_locks(caller, gone, false)
     }
 
     /// `EAGAIN` if it would have to wait and may not.
     pub fn lock(&self, caller: &Caller, wanted: &Lock, may_wait: bool) -> Result<()> {
         let locks = &self.handle.attachment::<Attached>().locks;
         loop {
-            let mut holder = None;
-            self.change_locks(caller, wanted, true, |state, new| match state.blocker(wanted) {
-                Some(blocker) => holder = Some(blocker.pid),
-                None => state.lock(new),
-            })?;
-            let Some(holder) = holder else { return Ok(()) };
-            if !may_wait {
-                return Err(Errno::EAGAIN);
-            } else if wanted.style == Style::Flock {
+            match self.change_locks(caller, wanted, true) {
+                Err(Errno::EAGAIN) if may_wait => {}
+                outcome => return outcome,
+            }
+            let Some(Lock { pid: holder, .. }) = locks.blocker(wanted) else { continue };
+            if wanted.style == Style::Flock {
                 // Or two that both raise a shared lock would wait for each other.
                 self.unlock(caller, wanted)?;
             }
@@ -254,10 +276,8 @@ impl OpenFile {
             if wanted.style == Style::Process && waits_for(holder, caller.process.pid) {
                 return Err(Errno::EDEADLK);
             }
-            let has_gone = || {
-                locks.state.lock().blocker(wanted).is_none_or(|blocker| blocker.pid != holder).then_some(())
-            };
-            caller.wait(&locks.released, None, has_gone).map_err(|_| RESTART_IF_ASKED)?;
+            let has_gone = || locks.blocker(wanted).is_none_or(|blocker| blocker.pid != holder).then_some(());
+            caller.wait(&locks.0.observer().0, None, has_gone).map_err(|_| RESTART_IF_ASKED)?;
         }
     }
 }

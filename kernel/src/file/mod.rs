@@ -4,6 +4,7 @@
 
 pub mod anon_inode;
 mod buffer;
+mod descriptor;
 pub mod epoll;
 pub mod fd_table;
 pub mod locks;
@@ -16,17 +17,18 @@ pub mod undo;
 
 use alloc::boxed::Box;
 use alloc::sync::{Arc, Weak};
-use core::sync::atomic::Ordering::Relaxed;
-use core::sync::atomic::{AtomicU64, AtomicUsize};
 
 pub use anon_inode::Label;
 pub use buffer::{Buffer, Segment};
+pub use descriptor::Descriptor;
+use escrow_abi::Errno;
 use escrow_fs_api::Kind;
 use escrow_sync::{Once, Ref, SpinLock, WaitQueue};
 use escrow_txn::{TxId, Var};
-use escrow_vfs::{Context, Handle, Position};
+use escrow_vfs::{Context, Events, Handle, Position, VfsTransaction};
 pub use fd_table::{Fd, FdTable};
 use linux_raw_sys::general as linux;
+pub use open::register_opener;
 pub use ops::{FileOps, Io, Ready, Wire};
 
 use crate::ipc::pipe;
@@ -81,17 +83,15 @@ pub struct OpenFile {
     pub handle: Arc<Handle>,
     pub position: Ref<Position>,
     pub stream: Option<Box<dyn FileOps>>,
-    pub born_in: u64,
     /// It shows the committed version, even to a member of a transaction.
     pub ignores_transaction: bool,
     /// As it was opened.
     flags: OpenFlags,
     /// The same, as `F_SETFL` leaves them. Most files never need it.
     status: Once<Var<OpenFlags>>,
-    creator: Option<TxId>,
-    descriptors: AtomicUsize,
-    /// The last transaction to keep it open only so that an abort can give a descriptor back.
-    kept_by: AtomicU64,
+    /// The transaction that opened it.
+    creator: Option<(TxId, Weak<VfsTransaction>)>,
+    descriptors: descriptor::DescriptorCount,
     subscribers: epoll::Subscribers,
     /// By `charge`, or as part of its stream.
     pub is_paid_for: bool,
@@ -117,17 +117,24 @@ impl OpenFile {
             position: Position::new(&caller.context(), &handle),
             handle: Arc::new(handle),
             stream,
-            born_in: caller.transaction_id(),
             ignores_transaction: false,
             flags: flags - only_for_opening,
             status: Once::new(),
-            creator: caller.tx_id(),
-            descriptors: AtomicUsize::new(0),
-            kept_by: AtomicU64::new(0),
+            creator: caller.vfs_tx().map(|own| (own.transaction.id, Arc::downgrade(own))),
+            descriptors: Default::default(),
             subscribers: epoll::Subscribers::default(),
             is_paid_for: false,
             charge: None,
         }
+    }
+
+    fn creator(&self) -> Option<TxId> {
+        self.creator.as_ref().map(|(id, _)| *id)
+    }
+
+    /// Pays for an open file, and the inode that it keeps in memory.
+    fn charge(caller: &Caller) -> crate::Result<quota::Charge> {
+        caller.charge(1536, Errno::ENFILE)
     }
 
     fn paid_with(mut self, charge: quota::Charge) -> Self {
@@ -158,7 +165,7 @@ impl OpenFile {
     }
 
     fn status(&self) -> &Var<OpenFlags> {
-        self.status.call_once(|| Var::new("open file flags", self.creator, self.flags))
+        self.status.call_once(|| Var::new("open file flags", self.creator(), self.flags))
     }
 
     /// `F_GETFL`. A transaction does not hold up those who share a file that it has left outside.
@@ -197,10 +204,26 @@ impl OpenFile {
         self.stream.as_ref()?.events()
     }
 
-    /// Whether it is open only so that an abort of the caller's transaction can give a descriptor back.
-    fn is_closed_for(&self, caller: &Caller) -> bool {
-        self.descriptors.load(Relaxed) == 0
-            && caller.transaction().is_some_and(|own| own.id() == self.kept_by.load(Relaxed))
+    /// A file that a transaction opened closes within that, if it is still open. Any other that its members
+    /// close is kept until the commit.
+    fn report_close(&self) {
+        let vfs_tx = self.creator.as_ref().and_then(|(_, creator)| creator.upgrade());
+        if self.handle.synthetic().is_some()
+            || self.is_path()
+            || vfs_tx.as_ref().is_some_and(|own| own.transaction.is_aborted())
+        {
+            return;
+        }
+        let closer = Context {
+            vfs: system::vfs(),
+            party: Default::default(),
+            credentials: Default::default(),
+            root: &self.handle,
+            vfs_tx: vfs_tx.as_deref().filter(|own| !own.transaction.has_ended()),
+            live: false,
+            confinement: Default::default(),
+        };
+        closer.report(&self.handle, if self.writes() { Events::CLOSE_WRITE } else { Events::CLOSE_NOWRITE });
     }
 
     /// When a wait for `wanted` that starts now must end.
@@ -215,7 +238,7 @@ impl OpenFile {
 
 impl Drop for OpenFile {
     fn drop(&mut self) {
-        locks::release(None, &self.handle, locks::Owner::of_file(self));
+        locks::release_for_good(&self.handle, locks::Owner::of_file(self));
         self.subscribers.dismiss(self.stream.as_ref().and_then(|stream| stream.events()));
         self.report_close();
     }

@@ -1,14 +1,26 @@
 //! From a path to an open file of the right kind.
 
+use alloc::boxed::Box;
+
 use escrow_abi::Errno;
 use escrow_fs_api::Kind;
 use escrow_vfs::{Context, Events, Handle, OpenOptions, Path, Rights};
+use spin::Once;
 
-use super::{OpenFile, OpenFlags};
+use super::{FileOps, OpenFile, OpenFlags};
 use crate::Result;
-use crate::fs::{devfs, procfs};
-use crate::ipc::pipe;
 use crate::process::Caller;
+
+/// Opens one kind of file whose data the VFS does not hold.
+pub type Opener = fn(&Caller, &Handle, OpenFlags) -> Result<Box<dyn FileOps>>;
+
+/// Indexed by [`Kind`].
+static OPENERS: [Once<Opener>; 16] = [const { Once::new() }; 16];
+
+/// The opener of [`Kind::File`] gets the files of synthetic file systems.
+pub fn register_opener(kind: Kind, opener: Opener) {
+    OPENERS[kind as usize].call_once(|| opener);
+}
 
 impl Caller {
     pub fn open(&self, path: Path<'_>, flags: OpenFlags, mode: u16) -> Result<OpenFile> {
@@ -27,15 +39,13 @@ impl Caller {
         let flags =
             if flags.contains(OpenFlags::PATH) { flags & kept_by_path } else { flags | OpenFlags::LARGE };
         // Before the file is made or truncated.
-        let charge = self.charge_for_open_file()?;
-        let handle = find(context, path, flags, mode & 0o7777, self.place.umask)?;
+        let charge = OpenFile::charge(self)?;
+        let handle = find(context, path, flags, mode & 0o7777, self.fs.umask)?;
         let stream = match handle.kind {
             _ if flags.contains(OpenFlags::PATH) => None,
-            Kind::File if handle.synthetic().is_some() => Some(procfs::open(self, &handle, flags)?),
-            Kind::File | Kind::Directory => None,
-            Kind::Fifo => Some(pipe::open_fifo(self, &handle, flags)?),
-            Kind::CharDevice => Some(devfs::open(self, &handle, flags)?),
-            Kind::BlockDevice | Kind::Socket | Kind::Symlink => return Err(Errno::ENXIO),
+            Kind::File if handle.synthetic().is_none() => None,
+            Kind::Directory => None,
+            kind => Some(OPENERS[kind as usize].get().ok_or(Errno::ENXIO)?(self, &handle, flags)?),
         };
         if !flags.contains(OpenFlags::PATH) {
             context.report(&handle, Events::OPEN);

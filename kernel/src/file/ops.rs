@@ -5,6 +5,7 @@ use core::any::Any;
 
 use escrow_abi::Errno;
 use escrow_sync::WaitQueue;
+use escrow_txn::{Actor, TxId};
 use escrow_vfs::Whence;
 use linux_raw_sys::general as linux;
 
@@ -34,13 +35,21 @@ pub struct Io<'a, 'b> {
     /// The caller's, unless it has left this file outside. A stream holds output until this commits, and
     /// puts input back if it aborts.
     pub transaction: Option<&'a Arc<Transaction>>,
+    /// The caller, who is in no transaction if it has left this file outside.
+    pub actor: Actor<'a>,
     /// Of `pread` or `pwrite`, which only reach a stream that can seek.
     pub offset: Option<u64>,
     /// The file is not `O_NONBLOCK`, so a stream with timers of its own may sleep.
     pub may_wait: bool,
 }
 
-impl Io<'_, '_> {
+impl<'a> Io<'a, '_> {
+    /// A stream holds output until this commits, and puts input back if it aborts.
+    #[inline]
+    pub fn tx(&self) -> Option<&'a escrow_txn::Transaction> {
+        self.actor.transaction().map(|own| &**own)
+    }
+
     /// `EINVAL` unless the buffer holds a whole record of `len` bytes.
     pub fn require_room(&self, len: usize) -> Result<()> {
         if self.buffer.remaining() < len { Err(Errno::EINVAL) } else { Ok(()) }
@@ -78,6 +87,21 @@ pub trait FileOps: Any + Send + Sync {
         self.ready(view)
     }
 
+    /// It never sleeps. `transaction` is as [`Io::tx`].
+    fn poll(&self, caller: &Caller, transaction: Option<&escrow_txn::Transaction>) -> Ready {
+        self.ready_for(caller, transaction.map_or(0, |own| own.id.raw()))
+    }
+
+    fn ioctl_as(&self, caller: &Caller, actor: Actor<'_>, request: u32, argument: u64) -> Result<u64> {
+        self.ioctl(caller, actor.transaction().map_or(0, |own| own.id.raw()), request, argument)
+    }
+
+    /// Its last descriptor has gone in this transaction, whose members must find it closed. `None` undoes
+    /// that. It runs under a spin lock.
+    fn set_closed_by(&self, transaction: Option<TxId>) {
+        self.set_closed_in(transaction.map_or(0, TxId::raw))
+    }
+
     /// Woken whenever `ready` may have changed.
     fn events(&self) -> Option<&WaitQueue> {
         None
@@ -88,7 +112,7 @@ pub trait FileOps: Any + Send + Sync {
         None
     }
 
-    fn seek(&self, _whence: Whence, _distance: i64) -> Result<u64> {
+    fn seek(&self, _actor: Actor<'_>, _whence: Whence, _distance: i64) -> Result<u64> {
         Err(Errno::ESPIPE)
     }
 

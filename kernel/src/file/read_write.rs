@@ -3,6 +3,7 @@
 use alloc::sync::Arc;
 
 use escrow_abi::Errno;
+use escrow_txn::Actor;
 use escrow_vfs::{At, Events, Incoming, MAX_ATOMIC_IO, Path, Whence};
 
 use super::{Buffer, FileOps, Io, OpenFile, OpenFlags, Ready};
@@ -18,14 +19,24 @@ impl OpenFile {
         caller.transaction().filter(|_| !caller.keeps_outside(self))
     }
 
+    /// Who the caller is when it uses this file's data: in no transaction, if it has left the file outside.
+    #[inline]
+    pub fn actor<'a>(&self, caller: &'a Caller) -> Actor<'a> {
+        Actor { live: caller.keeps_outside(self), ..caller.actor() }
+    }
+
+    /// The transaction of [`Self::actor`].
+    #[inline]
+    pub fn tx<'a>(&self, caller: &'a Caller) -> Option<&'a escrow_txn::Transaction> {
+        caller.tx().filter(|_| !caller.keeps_outside(self))
+    }
+
     pub fn view(&self, caller: &Caller) -> u64 {
         self.transaction(caller).map_or(0, |transaction| transaction.id())
     }
 
     pub fn ready(&self, caller: &Caller) -> Ready {
-        self.stream
-            .as_ref()
-            .map_or(Ready::IN | Ready::OUT, |stream| stream.ready_for(caller, self.view(caller)))
+        self.stream.as_ref().map_or(Ready::IN | Ready::OUT, |stream| stream.poll(caller, self.tx(caller)))
     }
 
     /// With no `offset` it reads at the file's position, and moves that.
@@ -83,10 +94,17 @@ impl OpenFile {
         mut step: impl FnMut(&mut Io<'_, '_>) -> Result<()>,
     ) -> Result<()> {
         if offset.is_some() {
-            stream.seek(Whence::Current, 0)?;
+            stream.seek(self.actor(caller), Whence::Current, 0)?;
         }
         let may_wait = !self.flags(caller).contains(OpenFlags::NON_BLOCKING);
-        let mut io = Io { caller, buffer, transaction: self.transaction(caller), offset, may_wait };
+        let mut io = Io {
+            caller,
+            buffer,
+            transaction: self.transaction(caller),
+            actor: self.actor(caller),
+            offset,
+            may_wait,
+        };
         loop {
             match step(&mut io) {
                 Err(Errno::EAGAIN) if may_wait => {
@@ -199,7 +217,7 @@ impl OpenFile {
 
     pub fn seek(&self, caller: &Caller, whence: Whence, distance: i64) -> Result<u64> {
         match &self.stream {
-            Some(stream) => stream.seek(whence, distance),
+            Some(stream) => stream.seek(self.actor(caller), whence, distance),
             None => self.context(caller).seek(&self.handle, &self.position, whence, distance),
         }
     }

@@ -127,7 +127,7 @@ impl FileOps for Memory {
         Ok(())
     }
 
-    fn seek(&self, _: Whence, _: i64) -> Result<u64> {
+    fn seek(&self, _: escrow_txn::Actor<'_>, _: Whence, _: i64) -> Result<u64> {
         Ok(0)
     }
 }

@@ -11,19 +11,18 @@ use core::sync::atomic::{AtomicBool, AtomicI32, AtomicU32, AtomicU64};
 
 use escrow_abi::Errno;
 use escrow_sync::{Ref, SpinLock, WaitQueue};
-use escrow_txn::Party;
-use escrow_vfs::{Context, Credentials, Event, Events, Inode, Watch, Watcher};
+use escrow_vfs::{Event, Events, Inode, Watch, Watcher};
 use linux_raw_sys::general as linux;
 use linux_raw_sys::ioctl::FIONREAD;
 use zerocopy::IntoBytes;
 
+use crate::Result;
 use crate::file::undo::{Undo, Within, unless_maker, view_of};
-use crate::file::{FileOps, Io, OpenFile, Ready};
+use crate::file::{FileOps, Io, Ready};
 use crate::ipc::mailbox::{Letter, Mailbox};
 use crate::mm::quota::{Charge, Quota};
 use crate::mm::user::Pointer;
 use crate::process::Caller;
-use crate::{Result, system, tx};
 
 const MOST_QUEUED: usize = 16384;
 /// The size of `struct inotify_event`, to a multiple of which names are padded.
@@ -267,32 +266,5 @@ impl FileOps for Notifier {
         }
         let bytes: usize = self.queue.notices.look(view, |all| all.map(Notice::len).sum());
         caller.write(Pointer::new(argument), &(bytes as u32)).map(|()| 0)
-    }
-}
-
-impl OpenFile {
-    /// A file that a transaction opened closes within that, if it is still open. Any other that its members
-    /// close is kept until the commit.
-    pub fn report_close(&self) {
-        if self.handle.synthetic().is_some() || self.is_path() {
-            return;
-        }
-        let transaction = (self.born_in != 0).then(|| tx::find(self.born_in)).flatten();
-        let vfs_tx = transaction.as_ref().map(|own| &own.vfs_tx);
-        if transaction.as_ref().is_none_or(|own| !own.is_aborted()) {
-            let vfs_tx = vfs_tx.filter(|vfs_tx| !vfs_tx.transaction.has_ended());
-            let what = if self.writes() { Events::CLOSE_WRITE } else { Events::CLOSE_NOWRITE };
-            let credentials = Credentials::default();
-            let closer = Context {
-                vfs: system::vfs(),
-                party: Party::default(),
-                credentials,
-                root: &self.handle,
-                vfs_tx,
-                live: false,
-                confinement: Default::default(),
-            };
-            closer.report(&self.handle, what);
-        }
     }
 }

@@ -112,7 +112,7 @@ pub fn unmount(caller: &Caller, target: Path<'_>, follow: bool) -> Result<()> {
 }
 
 fn block_device(caller: &Caller, name: &str) -> Result<Device> {
-    let node = caller.context().stat(Path::new(&caller.place.directory, name.as_bytes()), true)?.attributes;
+    let node = caller.context().stat(Path::new(&caller.fs.directory, name.as_bytes()), true)?.attributes;
     if node.kind == Kind::BlockDevice { Ok(node.device) } else { Err(Errno::ENOTBLK) }
 }
 

@@ -4,16 +4,17 @@ use alloc::sync::Arc;
 use core::cell::{Cell, OnceCell};
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
+use escrow_abi::Errno;
 use escrow_hal::time;
 use escrow_hal::user::Registers;
 use escrow_sync::{WaitQueue, Woken};
 use escrow_txn::{Actor, Party, Transaction, TxId};
-use escrow_vfs::{Context, Handle};
+use escrow_vfs::{Context, Handle, VfsTransaction};
 
-use super::fs_context::SharedPlace;
+use super::fs_context::SharedFsContext;
 use super::spawn::Vfork;
-use super::{Awaits, Credentials, Place, Process, Thread, table};
-use crate::file::FdTable;
+use super::{Awaits, Credentials, FsContext, Process, Thread, table};
+use crate::file::{Fd, FdTable, OpenFile};
 use crate::mm::quota::Quota;
 use crate::mm::{AddressSpace, Landmarks};
 use crate::process::signal::{InterruptedCall, SignalSet, SignalStack};
@@ -29,9 +30,9 @@ pub struct Caller {
     pub credentials: Arc<Credentials>,
     /// That of its real user.
     pub quota: OnceCell<Quota>,
-    pub place: Arc<Place>,
-    pub(super) shared_place: Arc<SharedPlace>,
-    pub(super) place_version: u64,
+    pub fs: Arc<FsContext>,
+    pub(super) shared_fs: Arc<SharedFsContext>,
+    pub(super) fs_generation: Option<u64>,
     pub registered: Registered,
     pub membership: Option<Membership>,
     pub history: History,
@@ -70,8 +71,8 @@ impl Caller {
         let thread = Thread::new(table::reserve_id(None)?, Arc::default());
         let space = AddressSpace::new(Landmarks::default())?;
         let process = Process::new(thread.clone(), None, 0, space.clone());
-        let place = Arc::new(Place { directory: root.clone(), root, umask: 0o022 });
-        let first = Self::new(thread, process, space, FdTable::empty(), SharedPlace::new(place, 0));
+        let fs = Arc::new(FsContext { directory: root.clone(), root, umask: 0o022 });
+        let first = Self::new(thread, process, space, FdTable::empty(), SharedFsContext::new(fs, None));
         table::add(&first.process, &first.thread);
         Ok(first)
     }
@@ -81,12 +82,12 @@ impl Caller {
         process: Arc<Process>,
         space: Arc<AddressSpace>,
         files: Arc<FdTable>,
-        shared_place: Arc<SharedPlace>,
+        shared_fs: Arc<SharedFsContext>,
     ) -> Self {
         *thread.files.lock() = Arc::downgrade(&files);
-        *thread.place.lock() = Arc::downgrade(&shared_place);
+        *thread.fs.lock() = Arc::downgrade(&shared_fs);
         thread.runner.set_page_table(Some(space.page_table.clone()));
-        let (place, place_version) = shared_place.current();
+        let (fs, fs_generation) = shared_fs.get(None);
         Self {
             credentials: thread.credentials(),
             quota: OnceCell::new(),
@@ -95,9 +96,9 @@ impl Caller {
             registers: Registers::default(),
             space,
             files,
-            place,
-            shared_place,
-            place_version,
+            fs,
+            shared_fs,
+            fs_generation,
             registered: Registered::default(),
             membership: None,
             history: History::default(),
@@ -112,6 +113,35 @@ impl Caller {
     pub fn party(&self) -> Party {
         let nice = self.thread.runner.nice.load(Relaxed);
         Party { pid: self.process.pid, thread: self.thread.id(), user: self.credentials.user.real, nice }
+    }
+
+    /// The file that `fd` leads to. `EBADF` also for a descriptor that only names its file.
+    #[inline]
+    pub fn file(&self, fd: Fd) -> Result<Arc<OpenFile>> {
+        let file = self.file_or_path(fd)?;
+        if file.is_path() { Err(Errno::EBADF) } else { Ok(file) }
+    }
+
+    #[inline]
+    pub fn file_or_path(&self, fd: Fd) -> Result<Arc<OpenFile>> {
+        self.files.get(self.tx(), fd)
+    }
+
+    /// Brings `fs` up to date.
+    #[inline]
+    pub fn refresh_fs(&mut self) {
+        if self.fs_generation != Some(self.shared_fs.generation()) {
+            (self.fs, self.fs_generation) = self.shared_fs.get(self.tx());
+        }
+    }
+
+    pub fn update_fs<R>(&mut self, change: impl Fn(&mut FsContext) -> R) -> Result<R> {
+        self.shared_fs.update(self.actor(), change).inspect(|_| self.refresh_fs())
+    }
+
+    #[inline]
+    pub fn vfs_tx(&self) -> Option<&Arc<VfsTransaction>> {
+        self.transaction().map(|own| &own.vfs_tx)
     }
 
     /// The transaction that its calls go into.
@@ -141,8 +171,8 @@ impl Caller {
             vfs: system::vfs(),
             party: self.party(),
             credentials: self.credentials.for_files(),
-            root: &self.place.root,
-            vfs_tx: self.transaction().map(|transaction| &transaction.vfs_tx),
+            root: &self.fs.root,
+            vfs_tx: self.vfs_tx().map(|own| &**own),
             live: false,
             confinement: Default::default(),
         }
@@ -150,7 +180,7 @@ impl Caller {
 
     /// A store to a shared file passes no call table, so here a cancelled transaction must still count.
     pub fn context_for_faults(&self) -> Context<'_> {
-        Context { vfs_tx: self.membership.as_ref().map(|own| &own.transaction.vfs_tx), ..self.context() }
+        Context { vfs_tx: self.membership.as_ref().map(|own| &*own.transaction.vfs_tx), ..self.context() }
     }
 
     /// The caller must be the running thread, and its process's only one.

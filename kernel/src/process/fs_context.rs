@@ -1,74 +1,57 @@
-//! The root directory, working directory and umask, which threads may share.
+//! The root directory, working directory and umask, which threads may share. They are versioned as one value.
 //!
-//! Each thread keeps its own reference, and checks one counter as a call begins.
+//! Each thread keeps its own reference to the version that it sees, and checks one counter as a call begins.
 
 use alloc::sync::Arc;
 use core::sync::atomic::AtomicU64;
-use core::sync::atomic::Ordering::{Acquire, Release};
+use core::sync::atomic::Ordering::SeqCst;
 
-use escrow_sync::SpinLock;
+use escrow_txn::{Actor, Observer, Transaction, TxId, Var};
 use escrow_vfs::Handle;
 
-use super::Caller;
-use crate::Result;
+use crate::{Result, system};
 
 #[derive(Clone)]
-pub struct Place {
+pub struct FsContext {
     pub root: Handle,
     pub directory: Handle,
     pub umask: u16,
 }
 
-pub struct SharedPlace {
-    born_in: u64,
-    version: AtomicU64,
-    place: SpinLock<Arc<Place>>,
-}
+/// What `CLONE_FS` shares.
+pub struct SharedFsContext(Var<Arc<FsContext>, Generation>);
 
-impl SharedPlace {
-    pub fn new(place: Arc<Place>, born_in: u64) -> Arc<Self> {
-        Arc::new(Self { born_in, version: AtomicU64::new(0), place: SpinLock::new(place) })
-    }
+#[derive(Default)]
+struct Generation(AtomicU64);
 
-    pub fn current(&self) -> (Arc<Place>, u64) {
-        let place = self.place.lock();
-        (place.clone(), self.version.load(Acquire))
-    }
-
-    fn change(&self, change: impl FnOnce(&mut Place)) {
-        let mut place = self.place.lock();
-        let mut changed = Place::clone(&place);
-        change(&mut changed);
-        let old = core::mem::replace(&mut *place, Arc::new(changed));
-        self.version.fetch_add(1, Release);
-        drop(place);
-        drop(old);
+impl<V> Observer<V> for Generation {
+    fn changed(&self, _: &V) {
+        self.0.fetch_add(1, SeqCst);
     }
 }
 
-impl Caller {
+impl SharedFsContext {
+    pub fn new(context: Arc<FsContext>, creator: Option<TxId>) -> Arc<Self> {
+        Arc::new(Self(Var::observed("working directory", creator, context, Generation::default())))
+    }
+
+    /// It moves on whenever any thread's version may have changed.
     #[inline]
-    pub fn refresh_place(&mut self) {
-        if self.shared_place.version.load(Acquire) != self.place_version {
-            (self.place, self.place_version) = self.shared_place.current();
-        }
+    pub fn generation(&self) -> u64 {
+        self.0.observer().0.load(SeqCst)
     }
 
-    /// Sets one field, so that an abort leaves what other threads have done to the rest.
-    pub fn set_place<T: Clone + Send + 'static>(
-        &mut self,
-        field: fn(&mut Place) -> &mut T,
-        new: T,
-    ) -> Result<()> {
-        let (shared, old) =
-            (Arc::downgrade(&self.shared_place), field(&mut Place::clone(&self.place)).clone());
-        self.on_abort(self.shared_place.born_in, move || {
-            if let Some(shared) = shared.upgrade() {
-                shared.change(|place| *field(place) = old);
-            }
-        })?;
-        self.shared_place.change(|place| *field(place) = new);
-        self.refresh_place();
-        Ok(())
+    /// The version that `transaction` sees, and the generation for which that holds. There is none while a
+    /// transaction has a shadow, since that may commit at any instant.
+    pub fn get(&self, transaction: Option<&Transaction>) -> (Arc<FsContext>, Option<u64>) {
+        let generation = Some(self.generation()).filter(|_| !self.0.is_marked());
+        (self.0.glance(transaction), generation)
+    }
+
+    pub fn update<R>(&self, actor: Actor<'_>, change: impl Fn(&mut FsContext) -> R) -> Result<R> {
+        let outcome = self.0.update(system::domain(), actor, |context| Ok(change(Arc::make_mut(context))));
+        // A new shadow tells no observer.
+        self.0.observer().changed(&());
+        outcome
     }
 }

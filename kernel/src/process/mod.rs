@@ -29,7 +29,7 @@ pub use capabilities::{CapabilitySets, FileCapabilities, Rules};
 pub use credentials::{Credentials, Ids};
 use escrow_hal::time;
 use escrow_sync::{SpinLock, WaitQueue};
-pub use fs_context::Place;
+pub use fs_context::FsContext;
 pub use limits::{Limit, Limits, Resource};
 pub use thread::{Awaits, Name, Thread};
 

@@ -9,7 +9,7 @@ use escrow_hal::task::{self, FpuState};
 use escrow_sync::WaitQueue;
 use linux_raw_sys::general as linux;
 
-use super::fs_context::SharedPlace;
+use super::fs_context::SharedFsContext;
 use super::{Awaits, Caller, INIT, Pid, Process, Resource, Thread, table};
 use crate::Result;
 use crate::mm::no_memory;
@@ -133,12 +133,12 @@ impl Caller {
         let files = if has(Sharing::FILES) {
             self.files.clone()
         } else {
-            self.files.copy(born_in, self.charge_for_descriptors()?)
+            self.files.copy(self.tx(), self.charge_for_descriptors()?)
         };
-        let place = if has(Sharing::PLACE) {
-            self.shared_place.clone()
+        let fs = if has(Sharing::PLACE) {
+            self.shared_fs.clone()
         } else {
-            SharedPlace::new(self.place.clone(), born_in)
+            SharedFsContext::new(self.fs.clone(), self.tx_id())
         };
         let process = if has(Sharing::THREAD) {
             self.process.clone()
@@ -156,7 +156,7 @@ impl Caller {
             process.signals.forget_handlers();
         }
 
-        let mut child = Self::new(thread, process, space, files, place);
+        let mut child = Self::new(thread, process, space, files, fs);
         child.registers = self.registers;
         child.registers.rax = 0;
         if request.stack_pointer != 0 {

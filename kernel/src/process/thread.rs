@@ -7,7 +7,7 @@ use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use escrow_sync::SpinLock;
 use smallvec::SmallVec;
 
-use super::fs_context::SharedPlace;
+use super::fs_context::SharedFsContext;
 use super::{Credentials, Pid};
 use crate::file::{FdTable, Wire};
 use crate::process::signal::SignalSet;
@@ -29,7 +29,7 @@ pub struct Thread {
     // Copies of what its `Caller` holds.
     pub(super) credentials: SpinLock<Arc<Credentials>>,
     pub(super) files: SpinLock<Weak<FdTable>>,
-    pub(super) place: SpinLock<Weak<SharedPlace>>,
+    pub(super) fs: SpinLock<Weak<SharedFsContext>>,
 }
 
 /// Padded with NULs, and always ending in one.
@@ -76,7 +76,7 @@ impl Thread {
             awaits: SpinLock::default(),
             credentials: SpinLock::new(credentials),
             files: SpinLock::default(),
-            place: SpinLock::default(),
+            fs: SpinLock::default(),
         })
     }
 
@@ -117,8 +117,8 @@ impl Thread {
         self.files.lock().upgrade()
     }
 
-    pub fn place(&self) -> Option<Arc<super::Place>> {
-        let shared = self.place.lock().upgrade();
-        shared.map(|shared| shared.current().0)
+    pub fn fs(&self, transaction: Option<&escrow_txn::Transaction>) -> Option<Arc<super::FsContext>> {
+        let shared = self.fs.lock().upgrade();
+        shared.map(|shared| shared.get(transaction).0)
     }
 }

@@ -8,7 +8,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 use super::require_only;
 use super::signature::Text;
 use crate::file::locks::{Lock, Style};
-use crate::file::{Fd, OpenFile, OpenFlags};
+use crate::file::{Fd, OpenFile, OpenFlags, fd_table};
 use crate::ipc::pipe::{self as pipes, PipeEnd};
 use crate::mm::user::Pointer;
 use crate::process::{Caller, Resource};
@@ -41,24 +41,27 @@ pub fn close_range(caller: &mut Caller, first: u32, last: u32, flags: u32) -> Re
     } else if flags & CLOSE_RANGE_UNSHARE != 0 {
         caller.unshare_files(caller.charge_for_descriptors()?);
     }
-    for fd in caller.files.open_within(first..=last) {
+    for fd in caller.files.open_within(caller.tx(), first..=last) {
         escrow_sync::cond_resched();
-        // Another thread may have closed it meanwhile.
-        let _ = if flags & CLOSE_RANGE_CLOEXEC != 0 {
-            caller.set_close_on_exec(fd, true)
+        let outcome = if flags & CLOSE_RANGE_CLOEXEC != 0 {
+            fd_table::set_close_on_exec(caller, fd, true)
         } else {
             caller.close(fd)
         };
+        // Another thread may have closed it meanwhile.
+        if outcome != Err(Errno::EBADF) {
+            outcome?;
+        }
     }
     Ok(())
 }
 
 pub fn dup(caller: &mut Caller, fd: Fd) -> Result<Fd> {
-    caller.add_descriptor_from(0, caller.files.get(fd)?, false)
+    caller.add_descriptor_from(0, caller.file_or_path(fd)?, false)
 }
 
 pub fn dup2(caller: &mut Caller, old: Fd, new: Fd) -> Result<Fd> {
-    if old == new { caller.files.get(old).map(|_| new) } else { dup3(caller, old, new, 0) }
+    if old == new { caller.file_or_path(old).map(|_| new) } else { dup3(caller, old, new, 0) }
 }
 
 pub fn dup3(caller: &mut Caller, old: Fd, new: Fd, flags: u32) -> Result<Fd> {
@@ -66,7 +69,7 @@ pub fn dup3(caller: &mut Caller, old: Fd, new: Fd, flags: u32) -> Result<Fd> {
     if old == new {
         Err(Errno::EINVAL)
     } else {
-        caller.set_descriptor(new, caller.files.get(old)?, flags != 0).map(|()| new)
+        caller.set_descriptor(new, caller.file_or_path(old)?, flags != 0).map(|()| new)
     }
 }
 
@@ -103,7 +106,7 @@ pub fn memfd_create(caller: &mut Caller, name: Text, flags: u32) -> Result<Fd> {
 }
 
 pub fn fcntl(caller: &mut Caller, fd: Fd, command: u32, argument: u64) -> Result<u64> {
-    let any = caller.files.get(fd)?;
+    let any = caller.file_or_path(fd)?;
     let file = || caller.file(fd);
     let lock =
         |style, action| control_lock(caller, &*file()?, style, action, Pointer::new(argument)).map(|()| 0);
@@ -116,9 +119,9 @@ pub fn fcntl(caller: &mut Caller, fd: Fd, command: u32, argument: u64) -> Result
         linux::F_DUPFD | linux::F_DUPFD_CLOEXEC => caller
             .add_descriptor_from(argument as u32 as usize, any, command != linux::F_DUPFD)
             .map(|fd| fd as u64),
-        linux::F_GETFD => caller.files.closes_on_exec(fd).map(u64::from),
+        linux::F_GETFD => caller.files.closes_on_exec(caller.tx(), fd).map(u64::from),
         linux::F_SETFD => {
-            caller.set_close_on_exec(fd, argument & u64::from(linux::FD_CLOEXEC) != 0).map(|()| 0)
+            fd_table::set_close_on_exec(caller, fd, argument & u64::from(linux::FD_CLOEXEC) != 0).map(|()| 0)
         }
         linux::F_GETFL => Ok(any.get_flags(caller)?.bits().into()),
         linux::F_SETFL if argument as u32 & linux::FASYNC != 0 => Err(Errno::EINVAL),
@@ -215,7 +218,7 @@ pub fn ioctl(caller: &mut Caller, fd: Fd, command: u32, argument: u64) -> Result
     let file = caller.file(fd)?;
     match (command, &file.stream) {
         (request::FIOCLEX | request::FIONCLEX, _) => {
-            caller.set_close_on_exec(fd, command == request::FIOCLEX)
+            fd_table::set_close_on_exec(caller, fd, command == request::FIOCLEX)
         }
         (request::FIONBIO, _) => {
             let is_on = caller.read(Pointer::<u32>::new(argument))? != 0;
@@ -225,7 +228,7 @@ pub fn ioctl(caller: &mut Caller, fd: Fd, command: u32, argument: u64) -> Result
                 if is_on { OpenFlags::NON_BLOCKING } else { OpenFlags::empty() },
             )
         }
-        (_, Some(stream)) => return stream.ioctl(caller, file.view(caller), command, argument),
+        (_, Some(stream)) => return stream.ioctl_as(caller, file.actor(caller), command, argument),
         (request::FIONREAD, None) if file.is_regular() => {
             let size = file.context(caller).stat(Path::of(&file.handle), false)?.attributes.size;
             caller.write(

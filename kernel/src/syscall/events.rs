@@ -55,12 +55,12 @@ pub fn epoll_ctl(
 ) -> Result<()> {
     let (own, file) = (caller.file(epoll)?, caller.file(fd)?);
     file.events().ok_or(Errno::EPERM)?;
-    let (epoll, within) = (stream_of::<Epoll>(&own)?, own.transaction(caller));
+    let (epoll, actor) = (stream_of::<Epoll>(&own)?, own.actor(caller));
     match operation {
         _ if alloc::sync::Arc::ptr_eq(&own, &file) => Err(Errno::EINVAL),
         linux::EPOLL_CTL_ADD => epoll.add(caller, &own, fd, &file, caller.read(wanted)?),
-        linux::EPOLL_CTL_MOD => epoll.modify(within, fd, &file, caller.read(wanted)?),
-        linux::EPOLL_CTL_DEL => epoll.remove(within, fd, &file),
+        linux::EPOLL_CTL_MOD => epoll.modify(actor, fd, &file, caller.read(wanted)?),
+        linux::EPOLL_CTL_DEL => epoll.remove(actor, fd, &file),
         _ => Err(Errno::EINVAL),
     }
 }
@@ -78,8 +78,8 @@ fn wait(
     if room <= 0 {
         return Err(Errno::EINVAL);
     }
-    let found = caller
-        .with_mask(mask, |caller| epoll.wait(caller, file.transaction(caller), room as usize, deadline))?;
+    let found =
+        caller.with_mask(mask, |caller| epoll.wait(caller, file.actor(caller), room as usize, deadline))?;
     caller.write_bytes(into, found.as_bytes()).map(|()| found.len())
 }
 

@@ -47,11 +47,11 @@ pub fn openat2(caller: &mut Caller, dir: Fd, path: Text, how: Pointer<How>, len:
     }
     caller.require_free_descriptor()?;
     let (target, is_scoped) = (caller.target(dir, path, 0)?, confinement.intersects(Confinement::SCOPED));
-    let top = (is_scoped && dir != super::paths::HERE).then(|| caller.files.get(dir)).transpose()?;
+    let top = (is_scoped && dir != super::paths::HERE).then(|| caller.file_or_path(dir)).transpose()?;
     let root = match &top {
         Some(top) => &top.handle,
-        None if is_scoped => &caller.place.directory,
-        None => &caller.place.root,
+        None if is_scoped => &caller.fs.directory,
+        None => &caller.fs.root,
     };
     let context = Context { root, confinement, ..caller.context() };
     caller.add_descriptor(caller.open_in(&context, target.path(), flags, mode as u16)?, flags)

@@ -85,7 +85,7 @@ fn read_control(caller: &Caller, header: &Header) -> Result<Enclosures> {
             _ if level != net::SOL_SOCKET => {}
             net::SCM_RIGHTS if found.files.len() + fds.len() <= MAX_FILES => {
                 for &fd in fds {
-                    found.files.push(caller.files.get(Fd::from_le_bytes(fd))?);
+                    found.files.push(caller.file_or_path(Fd::from_le_bytes(fd))?);
                 }
             }
             net::SCM_CREDENTIALS => found.identity = Some(claimed_identity(caller, data)?),

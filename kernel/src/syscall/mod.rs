@@ -109,7 +109,7 @@ escrow_abi::for_all_calls!(dispatch_table);
 pub fn dispatch(caller: &mut Caller) {
     let number = caller.registers.rax;
     reclaim::if_short(caller);
-    caller.refresh_place();
+    caller.refresh_fs();
     let outcome =
         if system::get().options.trace { traced(caller, number as u32) } else { run(caller, number as u32) };
     match outcome {

@@ -41,7 +41,7 @@ pub fn openat(caller: &mut Caller, dir: Fd, path: Text, flags: u32, mode: u16) -
 }
 
 fn create(caller: &Caller, dir: Fd, path: Text, node: NewNode<'_>, mode: u16) -> Result<()> {
-    let umask = if matches!(node, NewNode::Symlink(_)) { 0 } else { caller.place.umask };
+    let umask = if matches!(node, NewNode::Symlink(_)) { 0 } else { caller.fs.umask };
     caller.context().create_masked(caller.target(dir, path, 0)?.path(), node, mode, umask).map(drop)
 }
 
@@ -151,7 +151,7 @@ pub fn readlinkat(caller: &mut Caller, dir: Fd, path: Text, buffer: u64, len: i3
 }
 
 pub fn getcwd(caller: &mut Caller, buffer: u64, len: usize) -> Result<usize> {
-    let mut path = caller.context().directory_path(&caller.place.directory)?;
+    let mut path = caller.context().directory_path(&caller.fs.directory)?;
     path.push(0);
     if path.len() > len { Err(Errno::ERANGE) } else { caller.write_bytes(buffer, &path).map(|()| path.len()) }
 }
@@ -161,23 +161,23 @@ fn enter(caller: &Caller, path: Text) -> Result<Handle> {
 }
 
 pub fn chdir(caller: &mut Caller, path: Text) -> Result<()> {
-    caller.set_place(|place| &mut place.directory, enter(caller, path)?)
+    let directory = enter(caller, path)?;
+    caller.update_fs(|fs| fs.directory = directory.clone())
 }
 
 pub fn fchdir(caller: &mut Caller, fd: Fd) -> Result<()> {
-    let directory = caller.context().open_to_enter(Path::of(&caller.files.get(fd)?.handle))?;
-    caller.set_place(|place| &mut place.directory, directory)
+    let directory = caller.context().open_to_enter(Path::of(&caller.file_or_path(fd)?.handle))?;
+    caller.update_fs(|fs| fs.directory = directory.clone())
 }
 
 pub fn chroot(caller: &mut Caller, path: Text) -> Result<()> {
     let root = enter(caller, path)?;
     caller.credentials.require(Capabilities::SYS_CHROOT)?;
-    caller.set_place(|place| &mut place.root, root)
+    caller.update_fs(|fs| fs.root = root.clone())
 }
 
 pub fn umask(caller: &mut Caller, mask: u16) -> Result<u16> {
-    let old = caller.place.umask;
-    caller.set_place(|place| &mut place.umask, mask & 0o777).map(|()| old)
+    caller.update_fs(|fs| core::mem::replace(&mut fs.umask, mask & 0o777))
 }
 
 /// Its records end in the type.

@@ -29,7 +29,7 @@ pub struct Target<'a> {
 impl<'a> Target<'a> {
     #[inline]
     pub fn path(&self) -> Path<'_> {
-        let start = self.start.as_ref().map_or(&self.caller.place.directory, |file| &file.handle);
+        let start = self.start.as_ref().map_or(&self.caller.fs.directory, |file| &file.handle);
         Path { start, bytes: self.bytes.as_deref() }
     }
 
@@ -56,7 +56,7 @@ impl Caller {
         let start = match bytes.as_deref() {
             None if flags & EMPTY_PATH == 0 => return Err(Errno::ENOENT),
             Some([b'/', ..]) => None,
-            _ => (dir != HERE).then(|| self.files.get(dir)).transpose()?,
+            _ => (dir != HERE).then(|| self.file_or_path(dir)).transpose()?,
         };
         Ok(Target { caller: self, start, bytes, follow: flags & NO_FOLLOW == 0 })
     }

@@ -89,7 +89,7 @@ pub fn lstat(caller: &mut Caller, path: Text, into: Pointer<RawStat>) -> Result<
 }
 
 pub fn fstat(caller: &mut Caller, fd: Fd, into: Pointer<RawStat>) -> Result<()> {
-    write_stat(caller, &caller.target_of(caller.files.get(fd)?), into)
+    write_stat(caller, &caller.target_of(caller.file_or_path(fd)?), into)
 }
 
 pub fn newfstatat(
@@ -162,7 +162,7 @@ pub fn statfs(caller: &mut Caller, path: Text, into: Pointer<[u64; 15]>) -> Resu
 }
 
 pub fn fstatfs(caller: &mut Caller, fd: Fd, into: Pointer<[u64; 15]>) -> Result<()> {
-    caller.write(into, &describe(&caller.files.get(fd)?.handle.sb))
+    caller.write(into, &describe(&caller.file_or_path(fd)?.handle.sb))
 }
 
 /// `struct statfs`

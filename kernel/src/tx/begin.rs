@@ -65,7 +65,7 @@ impl Caller {
         {
             return Err(Errno::EINVAL);
         }
-        let (durable, root) = (!flags.contains(Flags::NONDURABLE), &self.place.root.sb);
+        let (durable, root) = (!flags.contains(Flags::NONDURABLE), &self.fs.root.sb);
         if durable && !root.limits.atomic && !root.is_volatile() && !root.is_read_only() {
             return Err(Errno::EOPNOTSUPP);
         }
@@ -75,7 +75,7 @@ impl Caller {
         let Contender { party, losses, .. } = turn.contender;
         let inner = system::vfs().domain.begin_in_turn(turn, budget_of(party.user));
         let transaction = Arc::new(Transaction {
-            vfs_tx: VfsTransaction::new(inner.clone(), durable),
+            vfs_tx: Arc::new(VfsTransaction::new(inner.clone(), durable)),
             flags,
             roster: SpinLock::default(),
             hooks: SpinLock::default(),

@@ -1,18 +1,14 @@
 //! A descriptor that reads a transaction's list of changes, as it was when the descriptor was opened.
 
-use alloc::sync::Arc;
-use core::sync::atomic::AtomicU64;
-use core::sync::atomic::Ordering::Relaxed;
-
 use escrow_abi::Errno;
 use escrow_sync::{Mutex, cond_resched};
+use escrow_txn::{Actor, Var};
 use escrow_vfs::{ChangeList, Whence};
 
-use crate::Result;
-use crate::file::undo::Undo;
 use crate::file::{FileOps, Io};
 use crate::mm::quota::{Charge, Quota};
 use crate::process::Caller;
+use crate::{Result, system};
 
 /// The bytes that go to a program at once.
 pub const PIECE: usize = 2048;
@@ -20,8 +16,7 @@ pub const PIECE: usize = 2048;
 pub struct ChangesFile {
     list: Mutex<ChangeList>,
     size: u64,
-    position: Arc<AtomicU64>,
-    undo: Undo,
+    position: Var<u64>,
     /// The descriptor can outlive the transaction, and with it that budget.
     _charge: Charge,
 }
@@ -32,53 +27,65 @@ impl ChangesFile {
             _charge: Quota::of(caller).charge(list.memory())?,
             size: list.size(),
             list: Mutex::new(list),
-            position: Arc::default(),
-            undo: Undo::new(caller.transaction_id()),
+            position: Var::new("file offset", caller.tx_id(), 0),
         })
+    }
+
+    /// Gives the old position and the new.
+    fn move_position(&self, actor: Actor<'_>, to: impl Fn(u64) -> Option<u64>) -> Result<(u64, u64)> {
+        self.position.update(system::domain(), actor, |position| {
+            let new = to(*position).filter(|&to| to <= i64::MAX as u64).ok_or(Errno::EINVAL)?;
+            Ok((core::mem::replace(position, new), new))
+        })
+    }
+
+    /// A signal, or the end, cuts the count short.
+    fn read_at(&self, io: &mut Io<'_, '_>, start: u64) -> Result<()> {
+        let mut piece = [0; PIECE];
+        while io.buffer.remaining() != 0 && (io.buffer.done() == 0 || !io.caller.must_attend()) {
+            let room = PIECE.min(io.buffer.remaining());
+            let len = self.list.lock().read_at(start + io.buffer.done() as u64, &mut piece[..room]);
+            if len == 0 {
+                break;
+            }
+            io.buffer.put(&piece[..len])?;
+            cond_resched();
+        }
+        Ok(())
     }
 }
 
 impl FileOps for ChangesFile {
     fn read(&self, io: &mut Io<'_, '_>) -> Result<()> {
-        let mut piece = [0; PIECE];
-        if io.offset.is_none() {
-            let (position, old) = (self.position.clone(), self.position.load(Relaxed));
-            self.undo.save(io.transaction, move || position.store(old, Relaxed))?;
+        if let Some(offset) = io.offset {
+            return self.read_at(io, offset);
         }
-        // A signal, or the end, cuts the count short.
-        while io.buffer.remaining() != 0 && (io.buffer.done() == 0 || !io.caller.must_attend()) {
-            let (mut list, before) = (self.list.lock(), io.buffer.done());
-            let offset = io.offset.map_or_else(|| self.position.load(Relaxed), |start| start + before as u64);
-            let len = list.read_at(offset, &mut piece[..PIECE.min(io.buffer.remaining())]);
-            if len == 0 {
-                break;
-            }
-            let outcome = io.buffer.put(&piece[..len]);
-            if io.offset.is_none() {
-                self.position.store(offset + (io.buffer.done() - before) as u64, Relaxed);
-            }
-            outcome?;
-            drop(list);
-            cond_resched();
+        // The position moves first, so that two readers get different parts.
+        let len = io.buffer.remaining() as u64;
+        let (start, end) =
+            self.move_position(io.actor, |now| Some(now + len.min(self.size.saturating_sub(now))))?;
+        let outcome = self.read_at(io, start);
+        let unread = end - start - io.buffer.done() as u64;
+        if unread != 0 {
+            self.move_position(io.actor, |now| Some(now.saturating_sub(unread)))?;
         }
-        Ok(())
+        outcome
     }
 
     fn write(&self, _: &mut Io<'_, '_>) -> Result<()> {
         Err(Errno::EINVAL)
     }
 
-    fn seek(&self, whence: Whence, distance: i64) -> Result<u64> {
-        let _no_reader = self.list.lock();
-        let base = match whence {
-            Whence::Start => 0,
-            Whence::Current => self.position.load(Relaxed),
-            Whence::End => self.size,
-            Whence::Data | Whence::Hole => return Err(Errno::EINVAL),
-        };
-        let position =
-            base.checked_add_signed(distance).filter(|&to| to <= i64::MAX as u64).ok_or(Errno::EINVAL)?;
-        self.position.store(position, Relaxed);
-        Ok(position)
+    fn seek(&self, actor: Actor<'_>, whence: Whence, distance: i64) -> Result<u64> {
+        if (whence, distance) == (Whence::Current, 0) {
+            return self.position.read(system::domain(), actor);
+        }
+        let moved = self.move_position(actor, |now| match whence {
+            Whence::Start => 0u64.checked_add_signed(distance),
+            Whence::Current => now.checked_add_signed(distance),
+            Whence::End => self.size.checked_add_signed(distance),
+            Whence::Data | Whence::Hole => None,
+        });
+        Ok(moved?.1)
     }
 }

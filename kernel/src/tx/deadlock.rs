@@ -58,8 +58,8 @@ fn wakers(pid: Pid, thread: &Thread, is_member: bool) -> Vec<Pid> {
 
 fn far_ends(wires: &[Wire]) -> Vec<Pid> {
     let holds_one = |thread: &Thread| {
-        let files = thread.files().map(|files| files.list()).unwrap_or_default();
-        files.iter().filter_map(|(_, file)| file.wire()).any(|end| wires.iter().any(|wire| wire.faces(end)))
+        let files = thread.files().map(|files| files.latest_files()).unwrap_or_default();
+        files.iter().filter_map(|file| file.wire()).any(|end| wires.iter().any(|wire| wire.faces(end)))
     };
     let holders = table::processes()
         .into_iter()

@@ -109,7 +109,7 @@ impl Caller {
     /// Gives the caller a table of descriptors that it shares with nobody.
     pub fn unshare_files(&mut self, charge: Option<crate::mm::quota::Charge>) {
         if Arc::strong_count(&self.files) > 1 {
-            let old = self.set_files(self.files.copy(self.transaction_id(), charge));
+            let old = self.set_files(self.files.copy(self.tx(), charge));
             if let Some(own) = self.membership.as_mut().filter(|own| own.role != Role::Newborn) {
                 own.files.get_or_insert(old);
             }

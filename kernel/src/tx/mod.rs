@@ -32,7 +32,7 @@ const BYTES_PER_HOOK: usize = 48;
 static OPEN: SpinLock<BTreeMap<u64, Arc<Transaction>>> = SpinLock::new(BTreeMap::new());
 
 pub struct Transaction {
-    pub vfs_tx: VfsTransaction,
+    pub vfs_tx: Arc<VfsTransaction>,
     pub flags: Flags,
     roster: SpinLock<Roster>,
     hooks: SpinLock<Vec<Hook>>,
@@ -180,6 +180,7 @@ impl Transaction {
         } else {
             hooks.rev().for_each(|hook| hook(false));
         }
+        self.vfs_tx.transaction.unpin_all();
         let _dropped_unlocked = OPEN.lock().remove(&self.id());
         self.is_settled.store(true, SeqCst);
         self.progress.wake_all();

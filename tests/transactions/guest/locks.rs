@@ -3,7 +3,7 @@
 use std::fs::File;
 
 use escrow_guest_tests::{Outsider, Test, sys, tests, try_sys};
-use libc::{F_OFD_SETLK, F_SETLK, F_WRLCK, LOCK_EX, LOCK_NB, SYS_fcntl, SYS_flock, flock};
+use libc::{F_OFD_SETLK, F_SETLK, F_WRLCK, LOCK_EX, LOCK_NB, LOCK_UN, SYS_fcntl, SYS_flock, flock};
 use libtx::{Cause, Flags};
 
 use crate::support::*;
@@ -13,6 +13,7 @@ pub const TESTS: &[Test] = tests![
     a_record_lock_acts_at_once_and_an_abort_releases_it,
     a_description_lock_acts_at_once_and_an_abort_releases_it,
     a_transaction_that_waits_for_the_lock_of_its_waiter_loses,
+    an_abort_gives_a_lock_back_unless_another_has_taken_it,
 ];
 
 fn try_flock(file: &File) -> bool {
@@ -67,4 +68,26 @@ fn a_transaction_that_waits_for_the_lock_of_its_waiter_loses() {
     }
     holder.finish();
     assert_eq!((last_cause(), read("file").as_str()), (Cause::Deadlock, "outside"));
+}
+
+fn an_abort_gives_a_lock_back_unless_another_has_taken_it() {
+    write("file", "");
+    let outsider = Outsider::start();
+    let file = open("file");
+    assert!(try_flock(&file));
+    aborted(PLAIN, || _ = sys!(SYS_flock, &file, LOCK_UN));
+    assert!(!outsider.ask(|| try_flock(&open("file"))), "the abort lost the lock");
+
+    aborted(PLAIN, || {
+        sys!(SYS_flock, &file, LOCK_UN);
+        outsider.run(|| {
+            let own = open("file");
+            assert!(try_flock(&own));
+            escrow_guest_tests::pause();
+            assert!(try_flock(&own), "the abort took the lock away");
+        });
+    });
+    assert!(!try_flock(&file));
+    outsider.resume();
+    outsider.finish();
 }

@@ -28,7 +28,12 @@ pub(super) const ALL: Numbered = Numbered {
 static PROCESS: Row = Row::directory("", &ROWS, None);
 static THREAD: Row = Row::directory("", &ROWS, None);
 static DESCRIPTOR: Row = Row::link("", |caller, subject| {
-    Ok(direct(&descriptors(caller, subject)?.get(subject.number as Fd).map_err(|_| Errno::ENOENT)?.handle))
+    Ok(direct(
+        &descriptors(caller, subject)?
+            .get(viewer(caller), subject.number as Fd)
+            .map_err(|_| Errno::ENOENT)?
+            .handle,
+    ))
 });
 
 static ROWS: [Row; 15] = [
@@ -37,7 +42,7 @@ static ROWS: [Row; 15] = [
     }),
     Row::file("comm", |_, subject| Ok([find(subject.pid)?.1.name.lock().as_bytes(), b"\n"].concat())),
     Row::link("cwd", |caller, subject| {
-        Ok(direct(&inspect(caller, subject)?.1.place().ok_or(Errno::ENOENT)?.directory))
+        Ok(direct(&inspect(caller, subject)?.1.fs(viewer(caller)).ok_or(Errno::ENOENT)?.directory))
     }),
     Row::file("environ", |caller, subject| {
         strings(caller, &inspect(&caller.context(), subject)?.0, |landmarks| landmarks.environment)
@@ -53,14 +58,14 @@ static ROWS: [Row; 15] = [
             each: &DESCRIPTOR,
             all: |caller, subject| {
                 Ok(descriptors(caller, subject)?
-                    .open_within(0..=u32::MAX)
+                    .open_within(viewer(caller), 0..=u32::MAX)
                     .into_iter()
                     .map(|fd| fd as u32)
                     .collect())
             },
             find: |caller, subject, number| {
                 descriptors(caller, subject)?
-                    .get(number as Fd)
+                    .get(viewer(caller), number as Fd)
                     .map(|_| Subject { number, ..subject })
                     .map_err(|_| Errno::ENOENT)
             },
@@ -71,7 +76,7 @@ static ROWS: [Row; 15] = [
     Row::file("mountinfo", system::mount_info),
     Row::file("mounts", system::mounts),
     Row::link("root", |caller, subject| {
-        Ok(direct(&inspect(caller, subject)?.1.place().ok_or(Errno::ENOENT)?.root))
+        Ok(direct(&inspect(caller, subject)?.1.fs(viewer(caller)).ok_or(Errno::ENOENT)?.root))
     }),
     Row::file("stat", stat),
     Row::file("statm", |_, subject| {
@@ -114,6 +119,10 @@ fn find(id: Pid) -> Result<(Arc<Process>, Arc<Thread>)> {
 }
 
 /// As `find`, for what only the same user may see, and of a transaction's member only other members.
+fn viewer<'a>(caller: &Context<'a>) -> Option<&'a escrow_txn::Transaction> {
+    caller.vfs_tx.map(|own| &*own.transaction)
+}
+
 fn inspect(caller: &Context<'_>, subject: Subject) -> Result<(Arc<Process>, Arc<Thread>)> {
     let (process, thread) = find(subject.pid)?;
     let (own, theirs) = (&caller.credentials, thread.credentials());
@@ -226,7 +235,7 @@ fn status(caller: &Caller, subject: Subject) -> Result<Vec<u8>> {
     let (sets, bits) = (credentials.capabilities, |set: Capabilities| format!("{:016x}", set.bits()));
     let rows: [(&str, String); _] = [
         ("Name", format!("{}", name.as_bytes().escape_ascii())),
-        ("Umask", format!("{:04o}", thread.place().map_or(0, |place| place.umask))),
+        ("Umask", format!("{:04o}", thread.fs(caller.tx()).map_or(0, |place| place.umask))),
         ("State", state(&process, &thread).into()),
         ("Tgid", format!("{}", process.pid)),
         ("Pid", format!("{}", subject.pid)),

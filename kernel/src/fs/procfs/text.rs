@@ -69,7 +69,7 @@ impl FileOps for Text {
         outcome.inspect_err(|_| io.buffer.set_done(0))
     }
 
-    fn seek(&self, whence: Whence, distance: i64) -> Result<u64> {
+    fn seek(&self, _: escrow_txn::Actor<'_>, whence: Whence, distance: i64) -> Result<u64> {
         let mut state = self.state.lock();
         let base = match whence {
             Whence::Start => 0,

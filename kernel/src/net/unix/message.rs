@@ -9,7 +9,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::{Address, Socket};
 use crate::Result;
-use crate::file::fd_table::Descriptor;
+use crate::file::Descriptor;
 use crate::file::nesting::Nesting;
 use crate::file::{Io, OpenFile};
 use crate::ipc::mailbox::Letter;

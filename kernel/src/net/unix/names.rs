@@ -54,7 +54,7 @@ impl Address {
     }
 
     fn path<'a>(&'a self, caller: &'a Caller) -> Path<'a> {
-        Path::new(&caller.place.directory, self.bytes())
+        Path::new(&caller.fs.directory, self.bytes())
     }
 }
 
@@ -83,7 +83,7 @@ impl Socket {
 
     fn bind_path(self: &Arc<Self>, caller: &Caller, address: &Address) -> Result<Binding> {
         let node = NewNode::Special(Kind::Socket, Default::default());
-        let made = caller.context().create_masked(address.path(caller), node, 0o777, caller.place.umask);
+        let made = caller.context().create_masked(address.path(caller), node, 0o777, caller.fs.umask);
         let handle = made.map_err(|errno| if errno == Errno::EEXIST { Errno::EADDRINUSE } else { errno })?;
         *handle.attachment::<Attached>().socket.lock() = Arc::downgrade(self);
         Ok(Binding::Path { _kept_in_memory: handle })

@@ -128,7 +128,14 @@ impl Socket {
             (Style::Stream, Some(_), None) => return Err(Errno::EOPNOTSUPP),
             (.., peer) => peer.ok_or(Errno::ENOTCONN)?,
         };
-        let mut io = Io { caller, buffer, transaction: file.transaction(caller), offset: None, may_wait };
+        let mut io = Io {
+            caller,
+            actor: file.actor(caller),
+            buffer,
+            transaction: file.transaction(caller),
+            offset: None,
+            may_wait,
+        };
         let (view, patience) = (view_of(io.transaction), Patience::new(caller, file, Ready::OUT, may_wait));
         loop {
             match socket.send_to(&mut io, &to, &mut extra) {
@@ -208,7 +215,14 @@ impl Socket {
         may_wait: bool,
     ) -> Result<()> {
         let socket = Self::of(file)?;
-        let mut io = Io { caller, buffer, transaction: file.transaction(caller), offset: None, may_wait };
+        let mut io = Io {
+            caller,
+            actor: file.actor(caller),
+            buffer,
+            transaction: file.transaction(caller),
+            offset: None,
+            may_wait,
+        };
         let (view, patience) = (view_of(io.transaction), Patience::new(caller, file, Ready::IN, may_wait));
         loop {
             match socket.receive(&mut io, reception) {

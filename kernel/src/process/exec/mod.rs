@@ -54,7 +54,7 @@ pub struct Image {
 pub fn first_program(caller: &mut Caller, name: &[u8]) -> Result<()> {
     let mut arguments = Strings::default();
     arguments.prepend(name);
-    let path = Path::new(&caller.place.root, name);
+    let path = Path::new(&caller.fs.root, name);
     let image =
         load(caller, Request { path, follow: true, name, arguments, environment: Strings::default() })?;
     caller.assume(image)
@@ -77,7 +77,7 @@ pub fn load(caller: &Caller, mut request: Request<'_>) -> Result<Image> {
             .into_iter()
             .flatten()
             .for_each(|word| request.arguments.prepend(word));
-        found = context.open_to_execute(Path::new(&caller.place.directory, interpreter), true)?;
+        found = context.open_to_execute(Path::new(&caller.fs.directory, interpreter), true)?;
         script_name = interpreter.to_vec();
     }
     Err(Errno::ELOOP)
@@ -147,7 +147,7 @@ fn load_binary(
     let context = caller.context();
     let open_interpreter = |path: &Vec<u8>| {
         let (file, ..): (Handle, _, _, _) =
-            context.open_to_execute(Path::new(&caller.place.directory, path), true)?;
+            context.open_to_execute(Path::new(&caller.fs.directory, path), true)?;
         let head = elf::read_head(&context, &file)?;
         // As on Linux, only the program itself is kept from being written.
         Program::parse(&context, file.clone(), &head)
