@@ -1,4 +1,4 @@
-//! Reading and writing the part of a device that holds the file system. No request leaves that part.
+//! Reading and writing the device that holds the file system. No request leaves it.
 
 use alloc::boxed::Box;
 use alloc::vec;
@@ -14,26 +14,18 @@ use crate::window;
 /// The most transfers in one request.
 const BATCH: usize = 256;
 
-/// Part of a device, in bytes.
-#[derive(Clone, Copy)]
-pub struct Region {
-    pub start: u64,
-    pub size: u64,
-}
-
 #[derive(Clone, Copy)]
 pub struct Disk<'a> {
     pub device: &'a dyn BlockDevice,
-    pub volume: Region,
 }
 
 impl<'a> Disk<'a> {
     fn transfer(self, offset: u64, page: Page, range: Range<usize>) -> Result<Transfer> {
         ensure(
-            offset.saturating_add(range.len() as u64) <= self.volume.size,
+            offset.saturating_add(range.len() as u64) <= self.device.size(),
             "a block is past the end of the disk",
         )?;
-        Ok(Transfer { disk_offset: self.volume.start + offset, page, range })
+        Ok(Transfer { disk_offset: offset, page, range })
     }
 
     /// Reads `len` bytes, at most a page, from each offset.

@@ -38,7 +38,6 @@ impl From<OutOfMemory> for Fault {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum MountError {
     NotExt,
-    NoExtPartition,
     /// In bytes.
     Truncated {
         needs: u64,
@@ -62,9 +61,7 @@ pub enum MountError {
 impl MountError {
     pub fn errno(&self) -> Errno {
         match self {
-            Self::NotExt | Self::NoExtPartition | Self::Truncated { .. } | Self::Unsupported(_) => {
-                Errno::EINVAL
-            }
+            Self::NotExt | Self::Truncated { .. } | Self::Unsupported(_) => Errno::EINVAL,
             Self::FastCommits | Self::Damaged(_) => Errno::EUCLEAN,
             Self::InDoubt { .. } | Self::Overruled { .. } => Errno::EBUSY,
             Self::Device(errno) => *errno,
@@ -95,7 +92,6 @@ impl fmt::Display for MountError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::NotExt => write!(f, "not an ext2, ext3 or ext4 image"),
-            Self::NoExtPartition => write!(f, "none of the partitions holds ext2, ext3 or ext4"),
             Self::Truncated { needs, has } => {
                 write!(f, "truncated image: the file system takes {needs} bytes, and only {has} are there")
             }

@@ -20,7 +20,6 @@ mod format;
 mod journal;
 mod map;
 mod mount;
-mod partition;
 mod settle;
 mod space;
 mod store;
@@ -36,7 +35,7 @@ use core::sync::atomic::AtomicBool;
 pub use error::MountError;
 use escrow_fs_api::BlockDevice;
 use escrow_sync::{Mutex, RwLock};
-pub use mount::inspect;
+pub use mount::{inspect, is_ext};
 pub use settle::{member, settle};
 
 /// A mounted file system.

@@ -7,6 +7,8 @@ use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use escrow_fs_api::{BlockDevice, Kind};
 use escrow_sync::{Mutex, RwLock};
 
+use crate::Ext;
+use crate::disk::Disk;
 use crate::error::{Fault, MountError, ensure};
 use crate::format::features::Features;
 use crate::format::geometry::{Geometry, ROOT};
@@ -16,7 +18,6 @@ use crate::journal::{Copies, Journal};
 use crate::space::{Seen, Space};
 use crate::view::Volume;
 use crate::write::Writer;
-use crate::{Ext, partition};
 
 /// A file system as it will be once its journal is replayed.
 struct Survey {
@@ -31,11 +32,12 @@ struct Survey {
 pub fn open_unreplayed(
     device: &dyn BlockDevice,
 ) -> Result<(Volume, Superblock, Option<Journal>), MountError> {
-    let (disk, superblock) = partition::locate(device)?;
+    let disk = Disk { device };
+    let superblock = Superblock::probe(disk)?.ok_or(MountError::NotExt)?;
     let features = superblock.features();
     // A crash of Linux can tear it, and then the journal has a whole copy.
     ensure(superblock.is_intact() || features.contains(Features::NEEDS_RECOVERY), BAD_SUPERBLOCK)?;
-    let volume = Volume::open(disk, Geometry::new(&superblock, disk.volume.size)?, Copies::default())?;
+    let volume = Volume::open(disk, Geometry::new(&superblock, device.size())?, Copies::default())?;
     let journal = features
         .contains(Features::HAS_JOURNAL)
         .then(|| Journal::open(volume.view(device), superblock.journal_inode()));
@@ -46,7 +48,7 @@ const BAD_SUPERBLOCK: &str = "wrong checksum in the superblock";
 
 fn survey(device: &dyn BlockDevice) -> Result<Survey, MountError> {
     let (mut volume, mut superblock, unreplayed) = open_unreplayed(device)?;
-    let disk = crate::disk::Disk { device, volume: volume.region };
+    let disk = Disk { device };
     let mut journal = None;
     if let Some(mut found) = unreplayed {
         let (replay, sequence) = found.scan(disk)?;
@@ -56,7 +58,7 @@ fn survey(device: &dyn BlockDevice) -> Result<Survey, MountError> {
                 &replay.locate(&[home]).read(disk, block_size)?[0]
                     [superblock::OFFSET as usize % block_size..],
             );
-            let geometry = Geometry::new(&superblock, disk.volume.size)?;
+            let geometry = Geometry::new(&superblock, device.size())?;
             let same = geometry.block_size == block_size && geometry.has(Features::HAS_JOURNAL);
             ensure(same, "the journal holds the superblock of another file system")?;
             found.check_targets(&replay, geometry.blocks)?;
@@ -72,6 +74,11 @@ fn survey(device: &dyn BlockDevice) -> Result<Survey, MountError> {
     ensure(root.kind == Kind::Directory, "the root is not a directory")?;
     space.room.lock().seen += Seen::of(view.geometry, &root);
     Ok(Survey { volume, superblock, space, journal })
+}
+
+/// Whether the device has the magic number of an ext superblock.
+pub fn is_ext(device: &dyn BlockDevice) -> escrow_fs_api::Result<bool> {
+    Ok(Superblock::probe(Disk { device }).map_err(|fault| MountError::from(fault).errno())?.is_some())
 }
 
 /// Says whether [`Ext::mount`] would refuse the disk once [`crate::settle`] has succeeded. It never writes.

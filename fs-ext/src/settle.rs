@@ -63,8 +63,8 @@ impl Member for Unmounted<'_> {
 
 /// For [`escrow_fs_api::resolve_in_doubt`]. A disk that cannot be opened counts as missing: its own mount gives the reason.
 pub fn member(device: &dyn BlockDevice) -> Option<Box<dyn Member + '_>> {
-    let (volume, superblock, journal) = open_unreplayed(device).ok()?;
-    Some(Box::new(Unmounted { disk: Disk { device, volume: volume.region }, id: superblock.uuid(), journal }))
+    let (_, superblock, journal) = open_unreplayed(device).ok()?;
+    Some(Box::new(Unmounted { disk: Disk { device }, id: superblock.uuid(), journal }))
 }
 
 /// [`escrow_fs_api::resolve_in_doubt`], where all the disks hold ext. [`crate::Ext::mount`] refuses one that it leaves in doubt.

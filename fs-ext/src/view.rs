@@ -9,7 +9,7 @@ use escrow_fs_api::BlockDevice;
 use escrow_sync::SpinLock;
 
 use crate::cache::{Block, Buffer, Cache};
-use crate::disk::{Disk, Region};
+use crate::disk::Disk;
 use crate::error::{Fault, Result, ensure};
 use crate::format::bytes::Fields;
 use crate::format::geometry::Geometry;
@@ -90,7 +90,6 @@ impl Overlay {
 }
 
 pub struct Volume {
-    pub region: Region,
     pub geometry: Geometry,
     pub layout: Layout,
     pub cache: Cache,
@@ -101,7 +100,6 @@ pub struct Volume {
 impl Volume {
     pub fn open(disk: Disk, geometry: Geometry, logged: Copies) -> Result<Self> {
         let mut volume = Self {
-            region: disk.volume,
             cache: Cache::new(geometry.block_size),
             geometry,
             layout: Layout::default(),
@@ -130,7 +128,7 @@ impl<'a> View<'a> {
     }
 
     pub fn disk(self) -> Disk<'a> {
-        Disk { device: self.device, volume: self.volume.region }
+        Disk { device: self.device }
     }
 
     pub fn offset(self, block: u64) -> u64 {

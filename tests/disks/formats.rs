@@ -67,3 +67,14 @@ fn a_qcow2_image_that_names_another_file_or_holds_no_ext_is_refused() {
     let disk = Disk::empty("-t ext4 -O encrypt", "16M").into_qcow2();
     disk.run().command(["true"]).complains(125, "encrypt");
 }
+
+#[test]
+fn a_partition_is_a_device_that_cannot_be_mounted_along_with_its_disk() {
+    let disk = Disk::empty("-t ext4", "32M").into_partition();
+    let script = r#"mount() { perl -e 'syscall(165, @ARGV, 0, 0) and print "$!\n"' "$@" ext4; }
+        stat -c '%n %Hr:%Lr' /dev/vdb*; mkdir /run/again; mount /dev/vdb1 /run/again
+        echo kept >/run/disk/file; perl -e 'syscall 166, @ARGV, 0' /run/disk
+        mount /dev/vdb1 /run/again; cat /run/again/file"#;
+    let output = Run::snapshot().option("--disk", disk.at("/run/disk")).shell(script);
+    assert_eq!(output.succeeds(), "/dev/vdb 254:16\n/dev/vdb1 254:17\nDevice or resource busy\nkept\n");
+}

@@ -23,9 +23,20 @@ fn main() {
 
 fn build_payload() {
     let workspace = Path::new(env!("CARGO_MANIFEST_DIR")).join("../..");
-    for source in
-        ["fs-api", "fs-ext", "fs-pmem", "kernel", "libtx", "sync", "txn", "userspace", "vfs", "Cargo.lock"]
-    {
+    for source in [
+        "block",
+        "fs-9p",
+        "fs-api",
+        "fs-ext",
+        "fs-pmem",
+        "kernel",
+        "libtx",
+        "sync",
+        "txn",
+        "userspace",
+        "vfs",
+        "Cargo.lock",
+    ] {
         println!("cargo::rerun-if-changed={}", workspace.join(source).display());
     }
     let mut xtask = Command::new(env::var_os("CARGO").expect("cargo runs this"));

@@ -46,7 +46,7 @@ impl Superblock {
 
     /// `None` if the volume does not start like an ext file system.
     pub fn probe(disk: Disk) -> Result<Option<Self>> {
-        if disk.volume.size < OFFSET + SIZE as u64 {
+        if disk.device.size() < OFFSET + SIZE as u64 {
             return Ok(None);
         }
         Ok(Some(Self(disk.read_bytes(OFFSET, SIZE)?)).filter(Self::has_magic))

@@ -9,7 +9,6 @@ mod journal;
 mod large;
 mod memory;
 mod metadata;
-mod partitions;
 mod refusals;
 mod samples;
 mod spill;

@@ -4,6 +4,7 @@ use alloc::vec::Vec;
 use alloc::{format, vec};
 
 use escrow_abi::Errno;
+use escrow_fs_9p::Transport;
 use escrow_fs_api::Transfer;
 use escrow_hal::time;
 use escrow_sync::{PAGE_SIZE, Page};

@@ -15,7 +15,7 @@ use crate::mm::no_memory;
 use crate::process::{self, Caller, exec};
 use crate::system::{self, System};
 use crate::time::clock;
-use crate::{Result, drivers, file, random, sched};
+use crate::{Result, block, drivers, file, random, sched};
 
 /// As on Linux, changes outside transactions reach the disk within about this long.
 const WRITE_BACK_NANOS: u64 = 5 * clock::NANOS_PER_SECOND;
@@ -64,7 +64,9 @@ pub fn main(boot: BootInfo) -> ! {
 
 fn start(options: Options, found: drivers::Enumerated, initrd: Initrd) -> Result<()> {
     log::info!("Escrow on {} CPUs with {} MiB", cpu::count(), memory::total_pages() >> 8);
-    if let Some(seed) = &drivers::probe(found).entropy {
+    let devices = drivers::probe(found);
+    block::register(devices);
+    if let Some(seed) = &devices.entropy {
         random::add_entropy(seed);
     }
     let vfs = Vfs::default();

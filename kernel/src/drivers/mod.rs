@@ -33,7 +33,7 @@ pub struct Devices {
     pub persistent_memory: Vec<Arc<dyn PersistentMemory>>,
     /// The channel to the launcher.
     pub console: Option<Arc<VirtioConsole>>,
-    pub shares: Vec<Arc<Virtio9p>>,
+    pub shares: Vec<Virtio9p>,
     pub entropy: Option<[u8; 32]>,
     pub window: Option<(Screen, Keyboard)>,
 }
@@ -83,7 +83,7 @@ impl Devices {
     fn bind(&mut self, transport: VirtioPci, kind: DeviceType) -> Result<(), ProbeError> {
         match kind {
             DeviceType::Block => self.disks.push(Arc::new(VirtioBlk::probe(transport)?)),
-            DeviceType::NineP => self.shares.push(Arc::new(Virtio9p::probe(transport)?)),
+            DeviceType::NineP => self.shares.push(Virtio9p::probe(transport)?),
             DeviceType::Console if self.console.is_none() => {
                 self.console = Some(Arc::new(VirtioConsole::probe(transport)?));
             }

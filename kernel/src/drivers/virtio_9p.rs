@@ -1,10 +1,11 @@
-//! virtio-9p: carries 9P messages to a folder that the host shares. The protocol is the caller's.
+//! virtio-9p: carries 9P messages to a folder that the host shares. The protocol is in `fs-9p`.
 
 use alloc::string::String;
 use alloc::vec::Vec;
 use core::mem;
 
 use escrow_abi::Errno;
+use escrow_fs_9p::Transport;
 use escrow_hal::io::{DmaBuffer, DmaSlice};
 use escrow_sync::{Mutex, PAGE_SIZE};
 
@@ -69,11 +70,11 @@ impl Virtio9p {
     pub fn tag(&self) -> &str {
         &self.tag
     }
+}
 
-    /// Sends a message of up to 256 KiB, sleeps, and returns the length of the reply.
-    ///
-    /// `reply` must have room for the longest reply that the request allows: QEMU stops the device for good otherwise.
-    pub fn exchange(&self, request: &[u8], reply: &mut [u8]) -> Result<usize, Errno> {
+impl Transport for &Virtio9p {
+    /// Messages have up to 256 KiB. If a reply does not fit, QEMU stops the device for good.
+    fn exchange(&self, request: &[u8], reply: &mut [u8]) -> Result<usize, Errno> {
         if [request.len(), reply.len()].iter().any(|len| !(MESSAGE_HEADER..=MAX_MESSAGE).contains(len)) {
             return Err(Errno::EMSGSIZE);
         }

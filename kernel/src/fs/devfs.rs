@@ -1,7 +1,6 @@
 //! Character devices, and the nodes of a new `/dev`.
 
 use alloc::boxed::Box;
-use alloc::format;
 use alloc::sync::Arc;
 use alloc::vec;
 
@@ -14,11 +13,8 @@ use escrow_vfs::{Context, Handle, NewNode, Path, Whence};
 use crate::drivers::{VirtioConsole, devices};
 use crate::file::{FileOps, Io, OpenFile, OpenFlags, Ready};
 use crate::process::Caller;
-use crate::{Result, random, system, tty};
+use crate::{Result, block, random, system, tty};
 
-pub const DISK_MAJOR: u32 = 254;
-pub const MINORS_PER_DISK: u32 = 16;
-pub const PMEM_MAJOR: u32 = 259;
 const CONSOLE: Device = Device { major: 5, minor: 1 };
 
 type Open = fn(&Caller, OpenFlags) -> Result<Box<dyn FileOps>>;
@@ -55,16 +51,8 @@ pub fn populate(context: &Context<'_>, directory: &Handle) -> Result<()> {
     for &(name, device, mode, _) in DEVICES {
         make(name, Kind::CharDevice, device, mode)?;
     }
-    for (index, letter) in (0..devices().disks.len() as u32).zip('a'..='z') {
-        make(
-            &format!("vd{letter}"),
-            Kind::BlockDevice,
-            Device { major: DISK_MAJOR, minor: index * MINORS_PER_DISK },
-            0o660,
-        )?;
-    }
-    for minor in 0..devices().persistent_memory.len() as u32 {
-        make(&format!("pmem{minor}"), Kind::BlockDevice, Device { major: PMEM_MAJOR, minor }, 0o660)?;
+    for device in block::all() {
+        make(&device.name, Kind::BlockDevice, device.number, 0o660)?;
     }
     Ok(())
 }

@@ -3,5 +3,4 @@
 pub mod devfs;
 pub mod inotify;
 pub mod procfs;
-pub mod share;
 pub mod types;

@@ -5,17 +5,18 @@ use alloc::sync::Arc;
 use alloc::vec::Vec;
 
 use escrow_abi::Errno;
+use escrow_fs_9p::V9fs;
 use escrow_fs_api::{Device, Kind};
-use escrow_fs_ext::Ext;
+use escrow_fs_ext::{Ext, is_ext};
 use escrow_fs_pmem::Pmem;
 use escrow_hal::{cpu, memory};
 use escrow_sync::{Mutex, PAGE_SIZE};
 use escrow_vfs::{Handle, MountOptions, Path, Source, Tmpfs};
 
+use crate::block::{self, Bdev};
 use crate::drivers::devices;
-use crate::fs::devfs::{self, DISK_MAJOR, MINORS_PER_DISK, PMEM_MAJOR};
+use crate::fs::devfs;
 use crate::fs::procfs;
-use crate::fs::share::Share;
 use crate::process::Caller;
 use crate::{Result, system, tty};
 
@@ -38,16 +39,15 @@ const MOUNT_BYTES: usize = 16 << 10;
 /// The disks and shares that are mounted. Each is with its mount's device. It also keeps two mounts of one apart.
 static IN_USE: Mutex<Vec<(InUse, Device)>> = Mutex::new(Vec::new());
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy)]
 enum InUse {
-    Disk(usize),
-    Pmem(usize),
+    Storage(&'static Bdev),
     Share(usize),
 }
 
 impl InUse {
     fn is_storage(&self) -> bool {
-        !matches!(self, Self::Share(_))
+        matches!(self, Self::Storage(_))
     }
 }
 
@@ -111,33 +111,39 @@ pub fn unmount(caller: &Caller, target: Path<'_>, follow: bool) -> Result<()> {
     outcome
 }
 
-fn block_device(caller: &Caller, name: &str) -> Result<Device> {
+fn block_device(caller: &Caller, name: &str) -> Result<&'static Bdev> {
     let node = caller.context().stat(Path::new(&caller.fs.directory, name.as_bytes()), true)?.attributes;
-    if node.kind == Kind::BlockDevice { Ok(node.device) } else { Err(Errno::ENOTBLK) }
+    if node.kind == Kind::BlockDevice { block::lookup(node.device) } else { Err(Errno::ENOTBLK) }
 }
 
-/// Before the first of all is mounted, it settles any commit over several that a crash cut short.
-fn claim_storage(claim: InUse, in_use: &[InUse]) -> Result<InUse> {
-    if in_use.contains(&claim) {
+/// Before the first of all is mounted, it resolves any commit over several that a crash cut short.
+fn claim_storage(device: &'static Bdev, in_use: &[InUse]) -> Result<InUse> {
+    if in_use.iter().any(|used| matches!(used, InUse::Storage(other) if other.overlaps(device))) {
         return Err(Errno::EBUSY);
     }
     if !in_use.iter().any(InUse::is_storage) {
-        let devices = devices();
-        let disks = devices.disks.iter().filter_map(|disk| escrow_fs_ext::member(&**disk));
-        let others = devices.persistent_memory.iter().cloned().filter_map(escrow_fs_pmem::member);
-        // One that this cannot settle is refused when it is mounted.
+        let is_mountable =
+            |it: &&'static Bdev| it.mounted_as(is_ext).is_ok_and(|used| used.number == it.number);
+        let disks: Vec<_> = block::all().iter().filter(is_mountable).flat_map(Bdev::sectors).collect();
+        let disks = disks.iter().filter_map(|disk| escrow_fs_ext::member(&**disk));
+        let others = block::all().iter().flat_map(Bdev::memory).filter_map(escrow_fs_pmem::member);
+        // One that stays in doubt is refused when it is mounted.
         escrow_fs_api::resolve_in_doubt(disks.chain(others)).unwrap_or_else(|error| log::error!("{error}"));
     }
-    Ok(claim)
+    Ok(InUse::Storage(device))
 }
 
 fn disk(caller: &Caller, options: &MountOptions, in_use: &[InUse]) -> Result<(Source, InUse)> {
-    let (name, disks) = (&options.source_name, &devices().disks);
-    let number = block_device(caller, name)?;
-    let index = (number.minor / MINORS_PER_DISK) as usize;
-    let device = disks.get(index).filter(|_| number.major == DISK_MAJOR).ok_or(Errno::ENXIO)?;
-    let claim = claim_storage(InUse::Disk(index), in_use)?;
-    let store = Ext::mount(device.clone(), options.read_only).map_err(|error| {
+    let name = &options.source_name;
+    let named = block_device(caller, name)?;
+    let (used, number) = (named.mounted_as(is_ext)?, named.number);
+    let device = used.sectors()?;
+    if used.has_partitions() && !is_ext(&*device)? {
+        log::error!("{name}: none of the partitions holds ext2, ext3 or ext4");
+        return Err(Errno::EINVAL);
+    }
+    let claim = claim_storage(used, in_use)?;
+    let store = Ext::mount(device, options.read_only).map_err(|error| {
         log::error!("{name}: {error}");
         error.errno()
     })?;
@@ -151,15 +157,14 @@ fn disk(caller: &Caller, options: &MountOptions, in_use: &[InUse]) -> Result<(So
 }
 
 fn pmem(caller: &Caller, options: &MountOptions, in_use: &[InUse]) -> Result<(Source, InUse)> {
-    let (name, devices) = (&options.source_name, &devices().persistent_memory);
-    let number = block_device(caller, name)?;
-    let device =
-        devices.get(number.minor as usize).filter(|_| number.major == PMEM_MAJOR).ok_or(Errno::ENXIO)?;
-    let claim = claim_storage(InUse::Pmem(number.minor as usize), in_use)?;
+    let name = &options.source_name;
+    let named = block_device(caller, name)?;
+    let (device, number) = (named.memory()?, named.number);
+    let claim = claim_storage(named, in_use)?;
     // The indexes cannot be reclaimed, so together they get a quarter of the memory.
-    let memory = (memory::total_pages() * PAGE_SIZE / 4 / devices.len()) as u64;
+    let memory = (memory::total_pages() * PAGE_SIZE / 4 / devices().persistent_memory.len()) as u64;
     let options = escrow_fs_pmem::Options { read_only: options.read_only, cpus: cpu::count(), memory };
-    let store = Pmem::mount(device.clone(), options).map_err(|error| {
+    let store = Pmem::mount(device, options).map_err(|error| {
         log::error!("{name}: {error}");
         error.errno()
     })?;
@@ -169,13 +174,10 @@ fn pmem(caller: &Caller, options: &MountOptions, in_use: &[InUse]) -> Result<(So
 fn share(tag: &str, in_use: &[InUse]) -> Result<(Source, InUse)> {
     let shares = &devices().shares;
     let index = shares.iter().position(|share| share.tag() == tag).ok_or(Errno::ENOENT)?;
-    if in_use.contains(&InUse::Share(index)) {
+    if in_use.iter().any(|used| matches!(used, InUse::Share(other) if *other == index)) {
         return Err(Errno::EBUSY);
     }
-    Ok((
-        Source::Disk(Arc::new(Share::attach(shares[index].clone())?), Default::default()),
-        InUse::Share(index),
-    ))
+    Ok((Source::Disk(Arc::new(V9fs::mount(&shares[index])?), Default::default()), InUse::Share(index)))
 }
 
 /// It takes `mode=OCTAL` and `size=NUMBER[k|m|g|%]`.

@@ -8,6 +8,7 @@ use std::path::Path;
 use anyhow::{Context, Result, bail, ensure};
 use escrow_abi::Errno;
 use escrow_fs_api::{BlockDevice, Transfer};
+use escrow_fs_ext::{MountError, inspect, is_ext};
 use escrow_sync::PAGE_SIZE;
 
 /// An image that no other run can write, nor read if this one writes, for as long as the value lives.
@@ -42,7 +43,20 @@ impl Claim {
 
     /// Fails with the reason that the kernel would give for not mounting it.
     pub fn inspect(&self) -> Result<()> {
-        Ok(escrow_fs_ext::inspect(self)?)
+        Ok(self.inspect_ext()??)
+    }
+
+    /// What `fs-ext` says of the main partition, or of the whole disk if it has none.
+    pub fn inspect_ext(&self) -> Result<Result<(), MountError>> {
+        let partitions = escrow_block::partitions(&self).map_err(MountError::Device)?;
+        let verdict = match escrow_block::main_partition(&partitions, |it| is_ext(it)) {
+            Ok(Some(partition)) => inspect(partition),
+            Ok(None) => inspect(self),
+            Err(errno) => Err(MountError::Device(errno)),
+        };
+        let is_nowhere = verdict == Err(MountError::NotExt) && !partitions.is_empty();
+        ensure!(!is_nowhere, "none of the partitions holds ext2, ext3 or ext4");
+        Ok(verdict)
     }
 }
 

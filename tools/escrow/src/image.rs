@@ -68,12 +68,11 @@ pub fn check(image: &Path) -> Result<Result<String, fsck::Damage>> {
     if let Some(finding) = pmem::check(image)? {
         return Ok(finding);
     }
-    match qcow2::size(image)?.map_or_else(|| escrow_fs_ext::inspect(&claim), |_| Ok(())) {
+    match if qcow2::size(image)?.is_some() { Ok(()) } else { claim.inspect_ext()? } {
         Err(MountError::NotExt) => bail!("not an image of ext2, ext3, ext4 or persistent memory"),
         Err(error @ (MountError::Damaged(_) | MountError::Truncated { .. })) => {
             return Ok(Err(error.to_string()));
         }
-        Err(error @ MountError::NoExtPartition) => bail!(error),
         // e2fsck knows features that Escrow lacks.
         _ => {}
     }

@@ -82,10 +82,6 @@ impl Image {
         self.write(offset, &[!self.read(offset, 1)[0]]);
     }
 
-    pub fn copy_in(&mut self, start: u64, other: &Image) {
-        other.chunks.iter().for_each(|(index, chunk)| self.write(start + index * CHUNK as u64, &chunk[..]));
-    }
-
     /// The disk after a power cut at the end of `events`: all that was flushed, and some sectors of the rest.
     pub fn after_cut(&self, events: &[Event], rng: &mut Rng) -> Self {
         let flushed = events.iter().rposition(|event| matches!(event, Event::Flush)).unwrap_or(0);

@@ -1,24 +1,30 @@
-//! A folder of the host, read-only, over 9P.
+//! A read-only file system over 9P2000.L, for the folders that the host shares. It knows nothing of transactions.
 //!
-//! The VFS caches every answer, so the guest does not see what the host changes in a file it has used.
+//! The VFS caches every answer, so the guest does not see what the host changes in a file it has used. A reply that
+//! breaks the protocol gives `EIO`.
 
-mod protocol;
+#![no_std]
+#![forbid(unsafe_code)]
 
-use alloc::sync::Arc;
+extern crate alloc;
+
+mod client;
+
 use alloc::vec::Vec;
 
-use crate::Result;
-use crate::drivers::Virtio9p;
-use crate::mm::no_memory;
 use escrow_abi::Errno;
 use escrow_fs_api::{
-    Attributes, ChangeCounts, FileSystem, Ino, Kind, Limits, Statistics, StoredInode, Timestamp, Xattr,
+    Attributes, ChangeCounts, FileSystem, Ino, Kind, Limits, Result, Statistics, StoredInode, Timestamp,
+    Xattr,
 };
 use escrow_sync::{Mutex, PAGE_SIZE, Page, memory};
 use hashbrown::HashMap;
 
-use self::protocol::{Connection, Fid, Field, MAX_DATA, Reply, Type};
+pub use self::client::Transport;
+use self::client::{Client, Fid, Field, Reply, Request};
 
+const MAX_NAME: usize = 255;
+const MAX_LINK_TARGET: usize = PAGE_SIZE - 1;
 const MAGIC: u64 = 0x0102_1997;
 const ROOT: Fid = 0;
 /// The one file that is open on the host.
@@ -26,27 +32,30 @@ const OPENED: Fid = 1;
 /// The fields of `stat`.
 const BASIC_ATTRIBUTES: u64 = 0x7ff;
 
-pub struct Share {
-    session: Mutex<Session>,
+pub struct V9fs<T> {
+    session: Mutex<Session<T>>,
     root: Ino,
     statistics: Statistics,
 }
 
-struct Session {
-    connection: Connection,
+struct Session<T> {
+    client: Client<T>,
     /// Every file that a lookup or a listing has shown to the VFS.
     known: HashMap<Ino, Fid>,
     next_fid: Fid,
     opened: Option<Ino>,
 }
 
-impl Share {
-    pub fn attach(device: Arc<Virtio9p>) -> Result<Self> {
-        let connection = Connection::new(device, ROOT)?;
-        let mut session = Session { connection, known: HashMap::new(), next_fid: OPENED + 1, opened: None };
-        let (root, _) = session.attributes(ROOT)?;
+impl<T: Transport> V9fs<T> {
+    pub fn mount(transport: T) -> Result<Self> {
+        let client = Client::attach(transport, ROOT)?;
+        let mut session = Session { client, known: HashMap::new(), next_fid: OPENED + 1, opened: None };
+        let (root, stored) = session.attributes(ROOT)?;
+        if stored.attributes.kind != Kind::Directory {
+            return Err(Errno::ENOTDIR);
+        }
         session.known.insert(root, ROOT);
-        let mut reply = session.connection.ask(Type::Statistics, &[Field::U32(ROOT)])?;
+        let mut reply = session.client.rpc(Request::Statfs, &[Field::U32(ROOT)])?;
         let statistics = Statistics {
             magic: reply.u32().map(|_| MAGIC)?,
             block_size: reply.u32()?.into(),
@@ -61,20 +70,20 @@ impl Share {
     }
 }
 
-impl Session {
+impl<T: Transport> Session<T> {
     fn fid(&self, ino: Ino) -> Result<Fid> {
         self.known.get(&ino).copied().ok_or(Errno::ESTALE)
     }
 
     fn attributes(&mut self, fid: Fid) -> Result<(Ino, StoredInode)> {
         let mut reply =
-            self.connection.ask(Type::Attributes, &[Field::U32(fid), Field::U64(BASIC_ATTRIBUTES)])?;
+            self.client.rpc(Request::Getattr, &[Field::U32(fid), Field::U64(BASIC_ATTRIBUTES)])?;
         let (_valid, ino, mode, uid, gid) =
             (reply.u64()?, reply.qid_path()?, reply.u32()?, reply.u32()?, reply.u32()?);
         let (links, _device, size, _block_size, sectors) =
             (reply.u64()?, reply.u64()?, reply.u64()?, reply.u64()?, reply.u64()?);
         let mut time = || -> Result<_> {
-            Ok(Timestamp { seconds: reply.u64()? as i64, nanoseconds: reply.u64()? as u32 })
+            Ok(Timestamp { seconds: reply.u64()? as i64, nanoseconds: reply.u64()?.min(999_999_999) as u32 })
         };
         let (accessed, modified, changed) = (time()?, time()?, time()?);
         let attributes = Attributes {
@@ -100,11 +109,11 @@ impl Session {
     fn lookup(&mut self, dir: Ino, name: &[u8]) -> Result<Option<(Ino, Kind)>> {
         if self.known.len() == self.known.capacity() {
             // It doubles, and rounds that up.
-            memory::require(4 * self.known.len() * size_of::<(Ino, Fid)>()).map_err(no_memory)?;
+            require_memory(4 * self.known.len() * size_of::<(Ino, Fid)>())?;
         }
         let fid = self.next_fid;
-        let fields = [Field::U32(self.fid(dir)?), Field::U32(fid), Field::U16(1), Field::Text(name)];
-        match self.connection.ask(Type::Walk, &fields) {
+        let fields = [Field::U32(self.fid(dir)?), Field::U32(fid), Field::U16(1), Field::String(name)];
+        match self.client.rpc(Request::Walk, &fields) {
             Err(Errno::ENOENT) => return Ok(None),
             outcome => outcome?,
         };
@@ -112,51 +121,56 @@ impl Session {
         match &found {
             Ok((ino, _)) if !self.known.contains_key(ino) => {
                 self.known.insert(*ino, fid);
-                self.next_fid += 1;
+                self.next_fid = fid.checked_add(1).ok_or(Errno::ENFILE)?;
             }
-            _ => _ = self.connection.ask(Type::Forget, &[Field::U32(fid)])?,
+            _ => self.client.clunk(fid)?,
         }
         found.map(|(ino, stored)| Some((ino, stored.attributes.kind)))
     }
 
     /// Asks for part of a file, or of a directory's entries.
-    fn read(&mut self, kind: Type, ino: Ino, offset: u64, len: usize) -> Result<&[u8]> {
+    fn read(&mut self, kind: Request, ino: Ino, offset: u64, len: usize) -> Result<&[u8]> {
         if self.opened != Some(ino) {
             if self.opened.take().is_some() {
-                self.connection.ask(Type::Forget, &[Field::U32(OPENED)])?;
+                self.client.clunk(OPENED)?;
             }
-            self.connection
-                .ask(Type::Walk, &[Field::U32(self.fid(ino)?), Field::U32(OPENED), Field::U16(0)])?;
+            self.client
+                .rpc(Request::Walk, &[Field::U32(self.fid(ino)?), Field::U32(OPENED), Field::U16(0)])?;
             if let Err(errno) =
-                self.connection.ask(Type::Open, &[Field::U32(OPENED), Field::U32(0)]).map(drop)
+                self.client.rpc(Request::Lopen, &[Field::U32(OPENED), Field::U32(0)]).map(drop)
             {
-                return self.connection.ask(Type::Forget, &[Field::U32(OPENED)]).and(Err(errno));
+                return self.client.clunk(OPENED).and(Err(errno));
             }
             self.opened = Some(ino);
         }
-        self.connection
-            .ask(kind, &[Field::U32(OPENED), Field::U64(offset), Field::U32(len.min(MAX_DATA) as u32)])?
-            .data()
+        self.client.read(kind, OPENED, offset, len)
     }
 
     fn names_in(&mut self, dir: Ino) -> Result<Vec<Vec<u8>>> {
         let (mut names, mut offset) = (Vec::new(), 0);
-        while let entries @ [_, ..] = self.read(Type::List, dir, offset, MAX_DATA)? {
-            // The names of this reply, and a list that may double.
-            memory::require(4 * entries.len() + 2 * size_of_val(&names[..])).map_err(no_memory)?;
-            let mut entries = Reply(entries);
+        while let entries @ [_, ..] = self.read(Request::Readdir, dir, offset, usize::MAX)? {
+            // The names of this reply, and a list that may double. This also stops a listing that never ends.
+            require_memory(4 * entries.len() + 2 * size_of_val(&names[..]))?;
+            let (mut entries, asked_from) = (Reply(entries), offset);
             while !entries.0.is_empty() {
                 (_, offset, _) = (entries.qid_path()?, entries.u64()?, entries.bytes(1)?);
-                names.extend(
-                    Some(entries.text()?).filter(|name| !matches!(*name, b"." | b"..")).map(<[u8]>::to_vec),
-                );
+                let is_name = |name: &&[u8]| (1..=MAX_NAME).contains(&name.len()) && !name.contains(&b'/');
+                names.push(Some(entries.string()?).filter(is_name).ok_or(Errno::EIO)?.to_vec());
+            }
+            if offset == asked_from {
+                return Err(Errno::EIO);
             }
         }
+        names.retain(|name| !matches!(&name[..], b"." | b".."));
         Ok(names)
     }
 }
 
-impl FileSystem for Share {
+fn require_memory(bytes: usize) -> Result<()> {
+    memory::require(bytes).map_err(|_| Errno::ENOMEM)
+}
+
+impl<T: Transport> FileSystem for V9fs<T> {
     fn root(&self) -> Ino {
         self.root
     }
@@ -166,7 +180,7 @@ impl FileSystem for Share {
             max_file_size: i64::MAX as u64,
             max_links: u32::MAX,
             unlimited_subdirectories: true,
-            max_link_target: PAGE_SIZE - 1,
+            max_link_target: MAX_LINK_TARGET,
             max_xattr_bytes: 0,
             seconds: (i64::MIN, i64::MAX),
             nanoseconds: true,
@@ -205,7 +219,8 @@ impl FileSystem for Share {
     fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
         let mut session = self.session.lock();
         let fid = session.fid(ino)?;
-        Ok(session.connection.ask(Type::ReadLink, &[Field::U32(fid)])?.text()?.to_vec())
+        let target = session.client.rpc(Request::Readlink, &[Field::U32(fid)])?.string()?;
+        (target.len() <= MAX_LINK_TARGET).then(|| target.to_vec()).ok_or(Errno::EIO)
     }
 
     fn read_xattrs(&self, _: Ino) -> Result<Vec<Xattr>> {
@@ -216,7 +231,7 @@ impl FileSystem for Share {
         let (mut session, len, mut done) = (self.session.lock(), pages.len() * PAGE_SIZE, 0);
         while done < len {
             let mut data =
-                session.read(Type::Read, ino, first * PAGE_SIZE as u64 + done as u64, len - done)?;
+                session.read(Request::Read, ino, first * PAGE_SIZE as u64 + done as u64, len - done)?;
             if data.is_empty() {
                 break;
             }
