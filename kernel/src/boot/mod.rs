@@ -1,7 +1,6 @@
 //! From the hardware layer to the first program.
 
 mod initrd;
-mod options;
 
 use escrow_abi::Errno;
 use escrow_fs_api::Kind;
@@ -9,11 +8,10 @@ use escrow_hal::user::Vdso;
 use escrow_hal::{BootInfo, Initrd, cpu, memory, profile, time};
 use escrow_sync::{RangeLock, SpinLock, refcache};
 use escrow_vfs::{Handle, MountOptions, Source, Tmpfs, Vfs};
-pub use options::Options;
 
-use crate::mm::no_memory;
+use crate::mm::{no_memory, reclaim};
 use crate::process::{self, Caller, exec};
-use crate::system::{self, System};
+use crate::system::{self, Options, System};
 use crate::time::clock;
 use crate::{Result, block, drivers, file, random, sched};
 
@@ -22,7 +20,7 @@ const WRITE_BACK_NANOS: u64 = 5 * clock::NANOS_PER_SECOND;
 
 pub fn main(boot: BootInfo) -> ! {
     let options = Options::parse(boot.command_line);
-    escrow_sync::machine::install(&sched::Scheduler);
+    escrow_sync::machine::install(&sched::Scheduler { reclaim: reclaim::make_room });
     if options.big_lock {
         sched::big_lock::enable();
     }
@@ -77,6 +75,9 @@ fn start(options: Options, found: drivers::Enumerated, initrd: Initrd) -> Result
     file::register_opener(Kind::File, crate::fs::procfs::open);
     file::register_opener(Kind::Fifo, crate::ipc::pipe::open_fifo);
     file::register_opener(Kind::CharDevice, crate::fs::devfs::open);
+
+    process::reclaim::register();
+    crate::tx::reclaim::register();
 
     let mut init = Caller::first(root)?;
     initrd::unpack(&init, &initrd)?;

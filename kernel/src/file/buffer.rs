@@ -8,7 +8,7 @@ use escrow_sync::{PAGE_SIZE, Page, cond_resched};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::Result;
-use crate::mm::Touch;
+use crate::mm::FaultKind;
 use crate::process::Caller;
 
 /// As on Linux, no call moves more.
@@ -153,7 +153,7 @@ impl<'a> Buffer<'a> {
             let part = range.start + part.start..range.start + part.end;
             match piece {
                 Piece::Program(caller, at) => {
-                    caller.with_faults(Touch::Write, || user::write_from_page(at, page, part.clone()))
+                    caller.with_faults(FaultKind::Write, || user::write_from_page(at, page, part.clone()))
                 }
                 Piece::Kernel(into) => {
                     page.read(part.start, into);
@@ -169,7 +169,7 @@ impl<'a> Buffer<'a> {
             let part = range.start + part.start..range.start + part.end;
             match piece {
                 Piece::Program(caller, at) => {
-                    caller.with_faults(Touch::Read, || user::read_to_page(at, page, part.clone()))
+                    caller.with_faults(FaultKind::Read, || user::read_to_page(at, page, part.clone()))
                 }
                 Piece::Kernel(from) => {
                     page.write(part.start, from);

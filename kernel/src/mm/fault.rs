@@ -13,20 +13,19 @@ use escrow_sync::{OutOfMemory, Page};
 use escrow_vfs::{Context, Handle, Mapper};
 use smallvec::SmallVec;
 
-use super::region::{Mapping, STACK, Source, access_of};
-use super::{AddressSpace, Backing, PAGE, SHARED, no_memory, reclaim};
-use crate::process::Limit;
+use super::vma::{MappedObject, Mapping, STACK, access_of};
+use super::{AddressSpace, Backing, PAGE, SHARED, UNLIMITED, no_memory, reclaim};
 use crate::system;
 
 /// A read of a file's page also maps its cached neighbours, in an aligned run of this many.
 const PAGES_AROUND: u64 = 32;
-/// The stack stays this far from the region below, so that a large frame cannot jump the gap.
+/// The stack stays this far from the VMA below, so that a large frame cannot jump the gap.
 const STACK_GAP: u64 = 1 << 20;
 /// A stack that must grow grows by this much.
 const STACK_STEP: u64 = 128 << 10;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Touch {
+pub enum FaultKind {
     Read,
     Write,
     Execute,
@@ -59,33 +58,39 @@ type Result<T> = core::result::Result<T, FaultError>;
 struct FileFault<'a> {
     address: u64,
     mapping: &'a Mapping,
-    source: &'a Arc<Source>,
+    object: &'a Arc<MappedObject>,
     access: Access,
     write: bool,
 }
 
 impl AddressSpace {
-    /// Makes the next try at `touch` on this CPU likely to succeed.
-    pub fn fault(&self, context: &Context<'_>, address: u64, touch: Touch, stack_limit: u64) -> Result<()> {
+    /// Makes the next such access on this CPU likely to succeed.
+    pub fn fault(
+        &self,
+        context: &Context<'_>,
+        address: u64,
+        kind: FaultKind,
+        stack_limit: u64,
+    ) -> Result<()> {
         let address = address & !(PAGE - 1);
         if address >= USER_END {
             return Err(FaultError::Unmapped);
         }
-        let mut layout = self.lock_to_change(address..address + PAGE);
-        let Some(mapping) = layout.mapping_at(address) else {
-            drop(layout);
+        let mut locked = self.lock_to_change(address..address + PAGE);
+        let Some(mapping) = locked.mapping_at(address) else {
+            drop(locked);
             return self.grow_stack(address, stack_limit);
         };
         let asked = access_of(mapping.tag);
-        let (access, write) = (Access { read: asked.read || asked.write, ..asked }, touch == Touch::Write);
-        match touch {
-            Touch::Read if access.read || access.execute => {}
-            Touch::Write if access.write => {}
-            Touch::Execute if access.execute => {}
+        let (access, write) = (Access { read: asked.read || asked.write, ..asked }, kind == FaultKind::Write);
+        match kind {
+            FaultKind::Read if access.read || access.execute => {}
+            FaultKind::Write if access.write => {}
+            FaultKind::Execute if access.execute => {}
             _ => return Err(FaultError::Denied),
         }
-        layout.tree.isolate(address / PAGE);
-        let (mut table, is_private) = (layout.table(), mapping.tag & SHARED == 0);
+        locked.tree.isolate(address / PAGE);
+        let (mut table, is_private) = (locked.table(), mapping.tag & SHARED == 0);
         if let Some(granted) = table.access(address) {
             if !write || granted.write || is_private && table.make_writable_if_unique(address) {
                 return Ok(table.use_here(address)?);
@@ -94,19 +99,19 @@ impl AddressSpace {
                 return Ok(table.map(address, page.duplicate()?, access)?);
             }
         }
-        let Some(source) = &mapping.object else { return Ok(table.map(address, Page::zeroed()?, access)?) };
-        let page = match &source.backing {
+        let Some(object) = &mapping.object else { return Ok(table.map(address, Page::zeroed()?, access)?) };
+        let page = match &object.backing {
             Backing::Zeros | Backing::Stack => Page::zeroed()?,
-            Backing::Vdso if source.page_at(address) != 0 => return Err(FaultError::Denied),
+            Backing::Vdso if object.page_at(address) != 0 => return Err(FaultError::Denied),
             Backing::Vdso => system::get().vdso.page().clone(),
-            Backing::SharedMemory(pages) => match pages.0.lock().entry(source.page_at(address)) {
+            Backing::SharedMemory(pages) => match pages.0.lock().entry(object.page_at(address)) {
                 Entry::Occupied(known) => known.get().clone(),
                 Entry::Vacant(new) => new.insert(Page::zeroed()?).clone(),
             },
             Backing::PrivateFile(file) | Backing::SharedFile(file) => {
                 drop(table);
-                drop(layout);
-                let fault = FileFault { address, mapping: &mapping, source, access, write };
+                drop(locked);
+                let fault = FileFault { address, mapping: &mapping, object, access, write };
                 let map = if is_private { Self::map_private } else { Self::map_shared };
                 return map(self, context, file, &fault);
             }
@@ -115,18 +120,19 @@ impl AddressSpace {
     }
 
     fn map_private(&self, context: &Context<'_>, file: &Handle, fault: &FileFault<'_>) -> Result<()> {
-        let &FileFault { address, source, .. } = fault;
-        let (run, extent) = (address - address % (PAGES_AROUND * PAGE), source.extent());
-        // Pages of a writable region are mostly about to be written, which would only replace them.
+        let &FileFault { address, object, .. } = fault;
+        let (run, extent) = (address - address % (PAGES_AROUND * PAGE), object.extent());
+        // Pages of a writable VMA are mostly about to be written, which would only replace them.
         let around = match fault.access.write || reclaim::is_critical() {
             true => address..address + PAGE,
             false => run.max(extent.start)..(run + PAGES_AROUND * PAGE).min(extent.end),
         };
         let (index, indices) =
-            (source.page_at(address), source.page_at(around.start)..source.page_at(around.end));
+            (object.page_at(address), object.page_at(around.start)..object.page_at(around.end));
         // A page may be dropped and read again, and a transaction must find it the same. `mmap` sees to that
         // for the transaction that calls it.
-        let is_older = context.vfs_tx.is_some_and(|vfs_tx| vfs_tx.transaction.id.raw() != source.made_in);
+        let is_older =
+            context.vfs_tx.is_some_and(|vfs_tx| object.made_in.is_none_or(|id| !vfs_tx.transaction.owns(id)));
         let marked = is_older.then(|| context.will_fault(file, indices.start * PAGE..indices.end * PAGE));
         let is_reclaimable = match marked {
             None | Some(Ok(()) | Err(Errno::ECANCELED)) => !fault.write,
@@ -139,12 +145,12 @@ impl AddressSpace {
             pages.push((around.start + (index - indices.start) * PAGE, page));
         })?;
 
-        let layout = self.lock_to_change(around.clone());
-        let mut regions = layout.overlapping(around).filter(|(run, _)| run.contains(&address));
-        let Some((shown, _)) = regions.next().filter(|(_, mapping)| mapping == fault.mapping) else {
+        let locked = self.lock_to_change(around.clone());
+        let mut vmas = locked.overlapping(around).filter(|(run, _)| run.contains(&address));
+        let Some((shown, _)) = vmas.next().filter(|(_, mapping)| mapping == fault.mapping) else {
             return Ok(());
         };
-        let mut table = layout.table();
+        let mut table = locked.table();
         for (address, page) in pages.drain(..) {
             if shown.contains(&address) && !table.is_mapped(address) {
                 let page = if fault.write { page.duplicate()? } else { page };
@@ -156,17 +162,17 @@ impl AddressSpace {
     }
 
     fn map_shared(&self, context: &Context<'_>, file: &Handle, fault: &FileFault<'_>) -> Result<()> {
-        let &FileFault { address, source, write, .. } = fault;
+        let &FileFault { address, object, write, .. } = fault;
         self.finish_freeing();
-        let mapper = Arc::downgrade(source) as Weak<dyn Mapper>;
+        let mapper = Arc::downgrade(object) as Weak<dyn Mapper>;
         let install = |page| {
-            let layout = self.lock(address..address + PAGE);
-            if layout.mapping_at(address).as_ref() != Some(fault.mapping) {
+            let locked = self.lock(address..address + PAGE);
+            if locked.mapping_at(address).as_ref() != Some(fault.mapping) {
                 return Ok(());
             }
-            layout.table().map_reclaimable(address, page, Access { write, ..fault.access }).map_err(no_memory)
+            locked.table().map_reclaimable(address, page, Access { write, ..fault.access }).map_err(no_memory)
         };
-        Ok(context.map_shared(file, source.page_at(address), write, &mapper, install)?)
+        Ok(context.map_shared(file, object.page_at(address), write, &mapper, install)?)
     }
 
     /// The page that is mapped at `address` now.
@@ -174,35 +180,35 @@ impl AddressSpace {
         self.lock_page(address)?.table().get(address).map(|(page, _)| page)
     }
 
-    /// Puts a page that the kernel has filled into a private, writable region.
+    /// Puts a page that the kernel has filled into a private, writable VMA.
     pub fn install(&self, address: u64, page: Page) -> crate::Result<()> {
         if address >= USER_END {
             return Err(Errno::EFAULT);
         }
-        let layout = self.lock_to_change(address..address + PAGE);
-        let access = access_of(layout.mapping_at(address).ok_or(Errno::EFAULT)?.tag);
-        layout.table().map(address, page, access).map_err(no_memory)
+        let locked = self.lock_to_change(address..address + PAGE);
+        let access = access_of(locked.mapping_at(address).ok_or(Errno::EFAULT)?.tag);
+        locked.table().map(address, page, access).map_err(no_memory)
     }
 
     #[cold]
     fn grow_stack(&self, address: u64, limit: u64) -> Result<()> {
-        let top = self.landmarks.lock().stack_top;
+        let top = self.exec_layout.lock().stack_top;
         if !(top.saturating_sub(limit)..top).contains(&address) {
             return Err(FaultError::Unmapped);
         }
-        let mut layout = self.lock_all_to_change();
-        let (above, stack) = layout.first_in(address..top).ok_or(FaultError::Unmapped)?;
+        let mut locked = self.lock_all_to_change();
+        let (above, stack) = locked.first_in(address..top).ok_or(FaultError::Unmapped)?;
         if above.start == address {
             // Another thread has mapped it meanwhile.
             return Ok(());
         }
         let near = address.saturating_sub(STACK_STEP + STACK_GAP)..address;
-        let below = layout.overlapping(near).last().map_or(0, |(run, _)| run.end);
+        let below = locked.overlapping(near).last().map_or(0, |(run, _)| run.end);
         let floor = (below + STACK_GAP).max(top.saturating_sub(limit)).next_multiple_of(PAGE);
-        if stack.tag & STACK == 0 || address < floor || layout.require_room(0, Limit::NONE).is_err() {
+        if stack.tag & STACK == 0 || address < floor || locked.require_room(0, UNLIMITED).is_err() {
             return Err(FaultError::Unmapped);
         }
-        layout.set(address.saturating_sub(STACK_STEP).max(floor)..above.start, &stack);
+        locked.set(address.saturating_sub(STACK_STEP).max(floor)..above.start, &stack);
         Ok(())
     }
 }

@@ -7,18 +7,21 @@
 //! A call locks only the pages that it is about, in the tree and the table alike. The few that are about
 //! the whole space, such as `fork`, lock it all.
 
-mod arenas;
-mod change;
+mod current;
 mod fault;
 mod fork;
-mod freeze;
-mod layout;
+mod locked_range;
 mod mlock;
-mod oom;
+mod mmap;
+mod mmap_lock;
+mod mprotect;
+mod mremap;
+pub mod oom_kill;
 pub mod quota;
 pub mod reclaim;
-mod region;
-pub mod user;
+pub mod uaccess;
+mod unmapped_area;
+mod vma;
 mod vmscan;
 
 use alloc::collections::BTreeMap;
@@ -28,53 +31,57 @@ use core::ops::Range;
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
 
-use arenas::Arenas;
-pub use change::{Placement, Remap};
+pub use current::Current;
 use escrow_abi::Errno;
 use escrow_hal::cpu;
 use escrow_hal::paging::{Detached, Handle, PageTable, Space};
 use escrow_hal::user::USER_END;
 use escrow_sync::radix::{NODE_BYTES, RadixTree};
 use escrow_sync::{OutOfMemory, PAGE_SIZE, Ref, SpinLock};
-pub use fault::{FaultError, Touch};
-use freeze::Freezer;
-use layout::Layout;
-pub use region::{Backing, Region};
-use region::{SHARED, Source};
+pub use fault::{FaultError, FaultKind};
+use locked_range::LockedRange;
+pub use mmap::Placement;
+use mmap_lock::Freezer;
+pub use mremap::Remap;
+pub use uaccess as user;
+use unmapped_area::Arenas;
+pub use vma::{Backing, Vma};
+use vma::{MappedObject, SHARED};
 use vmscan::Listing;
 
-use crate::process::Pid;
 use crate::{Result, system};
 
 pub const PAGE: u64 = PAGE_SIZE as u64;
 /// A null pointer, with any likely offset, must fault.
 const LOWEST_ADDRESS: u64 = 0x1_0000;
+/// As a limit on the size of a space.
+const UNLIMITED: u64 = u64::MAX;
 const EVERYWHERE: Range<u64> = 0..USER_END;
 
 pub struct AddressSpace {
     pub page_table: Handle,
-    memory: Space<Source>,
+    memory: Space<MappedObject>,
     arenas: Arenas,
     this: Weak<Self>,
-    /// These three stay set when the region goes.
+    /// These three stay set when the VMA goes.
     has_shared_files: AtomicBool,
     has_shared_memory: AtomicBool,
-    has_locked_regions: AtomicBool,
-    locks_future_regions: AtomicBool,
+    has_locked_vmas: AtomicBool,
+    locks_future_vmas: AtomicBool,
     /// Large ranges that a file has taken away. The next fault on a shared file frees them, or else reclaim.
     unfreed: SpinLock<Vec<Detached>>,
     has_unfreed: AtomicBool,
     freezer: Freezer,
     /// The process that it was made for, if it began as a checkpoint.
-    checkpoint_of: Option<Pid>,
+    checkpoint_of: Option<u32>,
     _listing: Listing,
     /// It is locked before any page is.
-    landmarks: SpinLock<Landmarks>,
+    exec_layout: SpinLock<ExecLayout>,
 }
 
 /// Where `exec` put things.
 #[derive(Clone, Default)]
-pub struct Landmarks {
+pub struct ExecLayout {
     /// From its start to the program break.
     pub heap: Range<u64>,
     /// New mappings go below this.
@@ -90,16 +97,16 @@ pub fn no_memory(_: OutOfMemory) -> Errno {
 }
 
 impl AddressSpace {
-    pub fn new(landmarks: Landmarks) -> Result<Arc<Self>> {
+    pub fn new(exec_layout: ExecLayout) -> Result<Arc<Self>> {
         let memory = Space::new(RadixTree::default(), PageTable::new().map_err(no_memory)?);
-        Ok(Self::with(memory, Arenas::below(landmarks.mappings_top), landmarks, None))
+        Ok(Self::with(memory, Arenas::below(exec_layout.mappings_top), exec_layout, None))
     }
 
     fn with(
-        memory: Space<Source>,
+        memory: Space<MappedObject>,
         arenas: Arenas,
-        landmarks: Landmarks,
-        checkpoint_of: Option<Pid>,
+        exec_layout: ExecLayout,
+        checkpoint_of: Option<u32>,
     ) -> Arc<Self> {
         Arc::new_cyclic(|this| Self {
             page_table: memory.handle(),
@@ -108,14 +115,14 @@ impl AddressSpace {
             this: this.clone(),
             has_shared_files: AtomicBool::new(false),
             has_shared_memory: AtomicBool::new(false),
-            has_locked_regions: AtomicBool::new(false),
-            locks_future_regions: AtomicBool::new(false),
+            has_locked_vmas: AtomicBool::new(false),
+            locks_future_vmas: AtomicBool::new(false),
             unfreed: SpinLock::default(),
             has_unfreed: AtomicBool::new(false),
             freezer: Freezer::new(),
             checkpoint_of,
             _listing: Listing::new(this),
-            landmarks: SpinLock::new(landmarks),
+            exec_layout: SpinLock::new(exec_layout),
         })
     }
 
@@ -129,40 +136,40 @@ impl AddressSpace {
         }
     }
 
-    pub fn landmarks(&self) -> Landmarks {
-        self.landmarks.lock().clone()
+    pub fn exec_layout(&self) -> ExecLayout {
+        self.exec_layout.lock().clone()
     }
 
-    pub fn set_landmarks(&self, change: impl FnOnce(&mut Landmarks)) {
-        change(&mut self.landmarks.lock());
+    pub fn update_exec_layout(&self, change: impl FnOnce(&mut ExecLayout)) {
+        change(&mut self.exec_layout.lock());
     }
 
-    pub fn regions(&self) -> Vec<(u64, Region)> {
-        let layout = self.lock_all();
-        layout.overlapping(EVERYWHERE).map(|(run, mapping)| (run.start, Region::of(run, &mapping))).collect()
+    pub fn vmas(&self) -> Vec<(u64, Vma)> {
+        let locked = self.lock_all();
+        locked.overlapping(EVERYWHERE).map(|(run, mapping)| (run.start, Vma::of(run, &mapping))).collect()
     }
 
-    /// The lowest region in `range`, cut to fit it.
-    pub fn first_region_in(&self, range: Range<u64>) -> Option<(u64, Region)> {
+    /// The lowest VMA in `range`, cut to fit it.
+    pub fn first_vma_in(&self, range: Range<u64>) -> Option<(u64, Vma)> {
         let (run, mapping) = self.lock(range.clone()).first_in(range)?;
-        Some((run.start, Region::of(run, &mapping)))
+        Some((run.start, Vma::of(run, &mapping)))
     }
 
-    /// The bytes that regions cover, and the pages that are mapped.
+    /// The bytes that VMAs cover, and the pages that are mapped.
     pub fn usage(&self) -> (u64, usize) {
         (self.lock_all().tree.usage().keys * PAGE, self.memory.mapped_pages())
     }
 
     /// About how many pages would be freed with it.
-    pub fn weight(&self) -> usize {
-        let layout = self.lock_all();
-        let usage = layout.tree.usage();
-        let tree_bytes = usage.nodes * NODE_BYTES + usage.runs * size_of::<Source>();
+    pub fn footprint(&self) -> usize {
+        let locked = self.lock_all();
+        let usage = locked.tree.usage();
+        let tree_bytes = usage.nodes * NODE_BYTES + usage.runs * size_of::<MappedObject>();
         // Shared memory keeps the pages that have left the page table.
         let mut shared = BTreeMap::new();
         if self.has_shared_memory.load(Relaxed) {
-            for source in layout.overlapping(EVERYWHERE).filter_map(|(_, mapping)| mapping.object) {
-                if let Backing::SharedMemory(memory) = &source.backing {
+            for object in locked.overlapping(EVERYWHERE).filter_map(|(_, mapping)| mapping.object) {
+                if let Backing::SharedMemory(memory) = &object.backing {
                     shared.insert(Arc::as_ptr(memory), memory.0.lock().len());
                 }
             }
@@ -173,18 +180,18 @@ impl AddressSpace {
     }
 
     /// Whether each page of `range`, whose length the caller has bounded, is mapped now. `ENOMEM` if the range has a gap.
-    pub fn residence(&self, range: Range<u64>) -> Result<Vec<u8>> {
-        let layout = self.lock(range.clone());
-        layout.require_covered(range.clone())?;
-        let table = layout.table();
+    pub fn mincore(&self, range: Range<u64>) -> Result<Vec<u8>> {
+        let locked = self.lock(range.clone());
+        locked.require_covered(range.clone())?;
+        let table = locked.table();
         Ok(range.step_by(PAGE_SIZE).map(|address| table.is_mapped(address).into()).collect())
     }
 
     /// The files that `range` shares. `ENOMEM` if the range has a gap.
     pub fn shared_files_in(&self, range: Range<u64>) -> Result<Vec<Arc<escrow_vfs::Handle>>> {
-        let layout = self.lock(range.clone());
-        layout.require_covered(range.clone())?;
-        Ok(layout
+        let locked = self.lock(range.clone());
+        locked.require_covered(range.clone())?;
+        Ok(locked
             .overlapping(range)
             .filter_map(|(_, mapping)| mapping.object?.shared_file().cloned())
             .collect())
@@ -193,25 +200,25 @@ impl AddressSpace {
     /// Makes the next touch of any shared file fault, to get the version that the thread should see then.
     pub fn forget_shared_pages(&self) {
         if self.has_shared_files.load(Relaxed) {
-            self.lock_all().drop_pages(EVERYWHERE, |source| source.shared_file().is_some());
+            self.lock_all().drop_pages(EVERYWHERE, |object| object.shared_file().is_some());
         }
     }
 
     /// What names the memory at `address` alike in every process that shares it.
     pub fn shared_identity(&self, address: u64) -> Option<(usize, u64)> {
-        let layout = self.lock_page(address)?;
-        let source = layout.mapping_at(address)?.object?;
-        let object = match &source.backing {
+        let locked = self.lock_page(address)?;
+        let object = locked.mapping_at(address)?.object?;
+        let identity = match &object.backing {
             Backing::SharedFile(file) => Ref::as_ptr(&***file).addr(),
             Backing::SharedMemory(memory) => Arc::as_ptr(memory).addr(),
             _ => return None,
         };
-        Some((object, source.page_at(address) * PAGE + address % PAGE))
+        Some((identity, object.page_at(address) * PAGE + address % PAGE))
     }
 
     /// `None` if no program could have a page there.
     #[inline]
-    fn lock_page(&self, address: u64) -> Option<Layout<'_>> {
+    fn lock_page(&self, address: u64) -> Option<LockedRange<'_>> {
         (address < USER_END).then(|| self.lock(address..address + PAGE))
     }
 }

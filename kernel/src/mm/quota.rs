@@ -13,8 +13,7 @@ use escrow_txn::{Budget, Budgets};
 use spin::Once;
 
 use crate::Result;
-use crate::mm::reclaim;
-use crate::process::Caller;
+use crate::mm::{Current, reclaim};
 
 /// A call may take this much from the heap unasked. The limit on threads bounds the sum.
 pub const FREE_FOR_A_CALL: usize = 16 << 10;
@@ -88,8 +87,9 @@ impl Quota {
         Self(Arc::new(Account { budget, limit, drawn: SpinLock::new(drawn) }))
     }
 
-    pub fn of(caller: &Caller) -> &Self {
-        caller.quota.get_or_init(|| Self::new(caller.credentials.user.real))
+    #[inline]
+    pub fn of(current: &dyn Current) -> &Self {
+        current.quota_slot().get_or_init(|| Self::new(current.real_user()))
     }
 
     /// `ENOMEM` if that is more than is left. It never sleeps, and does not ask whether the memory is there.
@@ -124,7 +124,7 @@ impl Drop for Charge {
 }
 
 /// These may shrink caches and wait for the disk, so the caller holds no lock.
-impl Caller {
+impl dyn Current + '_ {
     /// `ENOMEM` unless the heap can grow by `bytes`.
     #[inline]
     pub fn require_memory(&self, bytes: usize) -> Result<()> {
@@ -136,9 +136,8 @@ impl Caller {
         reclaim::make_room(bytes);
         // A process can stay just short of being killed. Root may go past that point, which gets it killed.
         let floor = min_available_pages() - total_pages() / 256;
-        let root_may_go_on = self.credentials.user.real == 0
-            && !has_plenty()
-            && available_pages() >= floor + bytes.div_ceil(PAGE_SIZE);
+        let root_may_go_on =
+            self.real_user() == 0 && !has_plenty() && available_pages() >= floor + bytes.div_ceil(PAGE_SIZE);
         if root_may_go_on || memory::require(bytes).is_ok() { Ok(()) } else { Err(Errno::ENOMEM) }
     }
 

@@ -4,17 +4,17 @@
 //! pages, which is quick. The rest may wait for a disk, and while there is memory to go on with, it is left
 //! to the threads that have been taking it. A call that finds no memory fails. A fault cannot, so it kills.
 
+use alloc::vec::Vec;
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_hal::memory::{self, PLENTY_SHARE, available_pages, has_plenty, min_available_pages, total_pages};
 use escrow_hal::{task, time};
-use escrow_sync::{Mutex, PAGE_SIZE, cond_resched, refcache};
+use escrow_sync::{Mutex, PAGE_SIZE, SpinLock, refcache};
 
 use super::vmscan::{Files, Hand};
-use super::{PAGE, oom};
-use crate::process::{self, Caller};
-use crate::{sched, system, tx};
+use super::{Current, PAGE, oom_kill};
+use crate::{sched, system};
 
 /// How long a victim gets to exit before its memory is looked for again.
 const VICTIM_NANOS: u64 = 2_000_000;
@@ -29,6 +29,35 @@ static FULL_PASS: Watermark = Watermark::new();
 static EVICTING: Mutex<()> = Mutex::new(());
 /// It is held for a full pass, and is taken first.
 static RECLAIMING: Mutex<Hand> = Mutex::new(Hand::START);
+
+static SHRINKERS: SpinLock<Vec<&'static dyn Shrinker>> = SpinLock::new(Vec::new());
+
+/// Memory that a subsystem above this one can give back.
+pub trait Shrinker: Sync {
+    fn cost(&self) -> Cost;
+
+    /// Gives back all that it can.
+    fn shrink(&self);
+
+    /// Reports the pages that it must keep for each process, which count against that one when a victim is chosen.
+    fn pinned_pages(&self, _report: &mut dyn FnMut(u32, usize)) {}
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Cost {
+    /// It frees only garbage, so every pass asks it.
+    Free,
+    /// It writes to a disk, so it is asked only when write-back was not enough.
+    Io,
+}
+
+pub fn register_shrinker(shrinker: &'static dyn Shrinker) {
+    SHRINKERS.lock().push(shrinker);
+}
+
+pub(super) fn shrinkers() -> impl Iterator<Item = &'static dyn Shrinker> {
+    (0..).map_while(|index| SHRINKERS.lock().get(index).copied())
+}
 
 /// One part in `share` of memory, in pages.
 fn part(share: usize) -> usize {
@@ -93,27 +122,27 @@ pub fn most_for_one_call() -> usize {
 
 /// For the start of a call, and between the steps of a long one.
 #[inline]
-pub fn if_short(caller: &Caller) {
+pub fn if_short(current: &dyn Current) {
     escrow_sync::epoch::collect();
     // Small allocations ask nobody first. If many of them have eaten into the heap's reserve, somebody must go.
-    if !has_plenty() && keep_up(caller) && available_pages() < min_available_pages() / 2 {
-        out_of_memory(caller);
+    if !has_plenty() && keep_up(current) && available_pages() < min_available_pages() / 2 {
+        out_of_memory(current);
     }
 }
 
 #[inline]
-pub(super) fn before_fault(caller: &Caller) {
-    if !has_plenty() && keep_up(caller) {
-        out_of_memory(caller);
+pub(super) fn before_fault(current: &dyn Current) {
+    if !has_plenty() && keep_up(current) {
+        out_of_memory(current);
     }
 }
 
 /// For a fault that has found no memory. Says whether some process has been made to give memory back.
 #[cold]
-pub(super) fn after_failure(caller: &Caller) -> bool {
-    let has_killed = !reclaim(least_to_admit() + part(256), min_available_pages()) && out_of_memory(caller);
+pub(super) fn after_failure(current: &dyn Current) -> bool {
+    let has_killed = !reclaim(least_to_admit() + part(256), min_available_pages()) && out_of_memory(current);
     // The failure may have been a limit, not a shortage, so a loop of retries must let others run.
-    sched::yield_now(&caller.thread.runner);
+    sched::yield_now(&sched::current());
     has_killed
 }
 
@@ -125,13 +154,13 @@ pub fn make_room(bytes: usize) {
 }
 
 /// Makes whichever passes are due. Says whether memory is exhausted.
-fn keep_up(caller: &Caller) -> bool {
+fn keep_up(current: &dyn Current) -> bool {
     let available = available_pages();
     let (evicts, may_pass) = (EVICTION.is_due(available), FULL_PASS.is_due(available));
     if !may_pass {
         task::forget_scarce_frames();
     }
-    if !evicts && !may_pass || caller.is_dying() {
+    if !evicts && !may_pass || current.is_dying() {
         return false;
     }
     if evicts {
@@ -169,7 +198,7 @@ fn full_pass(hand: &mut Hand, wanted: usize, needed: usize) -> bool {
         {
             evict_clean_pages(wanted);
             if !is_enough() {
-                stage_transactions();
+                shrink(Cost::Io);
             }
         }
     };
@@ -180,7 +209,7 @@ fn full_pass(hand: &mut Hand, wanted: usize, needed: usize) -> bool {
             evict_clean_pages(wanted);
         }
         if !is_enough() {
-            stage_transactions();
+            shrink(Cost::Io);
         }
     };
     let evict_names = |heap_to_keep| {
@@ -219,17 +248,13 @@ fn evict_clean_pages(wanted: usize) {
     EVICTION.reset();
 }
 
-fn stage_transactions() {
-    for transaction in tx::open_transactions() {
-        // After a disk error the pages stay in memory, and the commit reports it.
-        let _ = system::vfs().stage(&transaction.vfs_tx);
-        cond_resched();
-    }
+fn shrink(cost: Cost) {
+    shrinkers().filter(|shrinker| shrinker.cost() == cost).for_each(|shrinker| shrinker.shrink());
 }
 
 /// Frees what nothing refers to any more. A page whose count is cached can be neither freed nor evicted.
 fn collect_garbage() {
-    process::index::catch_up_everywhere();
+    shrink(Cost::Free);
     refcache::flush();
     memory::free_spare_stacks();
 }
@@ -237,21 +262,21 @@ fn collect_garbage() {
 /// Comes after a full pass that left memory exhausted. It kills at most one process, and says whether there
 /// has been a victim to wait for.
 #[cold]
-fn out_of_memory(caller: &Caller) -> bool {
+fn out_of_memory(current: &dyn Current) -> bool {
     // The machine stops with process 1, so for that one any victim is worthwhile.
-    let worthwhile = if caller.process.pid == 1 { 0 } else { part(32) };
-    let is_over = || caller.is_dying() || available_pages() >= least_to_go_on();
+    let worthwhile = if current.is_init() { 0 } else { part(32) };
+    let is_over = || current.is_dying() || available_pages() >= least_to_go_on();
     let mut hand = RECLAIMING.lock();
     // Since the caller's pass, others may have filled the caches again.
-    if is_over() || !oom::has_victim() && full_pass(&mut hand, goal(), least_to_go_on()) {
+    if is_over() || !oom_kill::has_victim() && full_pass(&mut hand, goal(), least_to_go_on()) {
         return false;
     }
     // A victim that has gone has given its memory back, so the two are looked at in that order.
-    if !oom::has_victim() && (is_over() || !oom::kill_largest(worthwhile)) {
+    if !oom_kill::has_victim() && (is_over() || !oom_kill::kill_largest(worthwhile)) {
         return false;
     }
     drop(hand);
-    for _ in (0..MAX_WAITS_FOR_VICTIMS).take_while(|_| !is_over() && oom::has_victim()) {
+    for _ in (0..MAX_WAITS_FOR_VICTIMS).take_while(|_| !is_over() && oom_kill::has_victim()) {
         sched::sleep_until(time::now() + VICTIM_NANOS);
     }
     true

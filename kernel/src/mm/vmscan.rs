@@ -13,10 +13,10 @@ use escrow_hal::user::USER_END;
 use escrow_sync::{Once, PerCpu, SpinLock, cond_resched};
 
 use super::AddressSpace;
-use super::region::{LOCKED, Mapping};
+use super::vma::{LOCKED, Mapping};
 
-/// How many regions the hand looks at under one lock.
-const REGIONS_PER_STEP: usize = 64;
+/// How many VMAs the hand looks at under one lock.
+const VMAS_PER_STEP: usize = 64;
 
 /// Spaces by their addresses.
 type List = SpinLock<BTreeMap<usize, Weak<AddressSpace>>>;
@@ -27,7 +27,7 @@ fn lists() -> &'static PerCpu<List> {
     LISTS.call_once(PerCpu::default)
 }
 
-/// A space's place on the clock.
+/// A space's entry in the clock's lists.
 pub(super) struct Listing {
     list: usize,
     key: usize,
@@ -108,15 +108,15 @@ impl AddressSpace {
             return (from, mapped.saturating_sub(self.memory.mapped_pages()).max(1));
         }
         let is_swept = |mapping: &Mapping| {
-            let file = mapping.object.as_deref().and_then(|source| source.file());
+            let file = mapping.object.as_deref().and_then(|object| object.file());
             mapping.tag & LOCKED == 0
                 && file.is_some_and(|file| files == Files::All || !file.sb.is_volatile())
         };
-        let layout = self.lock_all_to_change();
-        for _ in 0..REGIONS_PER_STEP {
-            let Some((run, mapping)) = layout.first_in(from..USER_END) else { return (USER_END, 0) };
+        let locked = self.lock_all_to_change();
+        for _ in 0..VMAS_PER_STEP {
+            let Some((run, mapping)) = locked.first_in(from..USER_END) else { return (USER_END, 0) };
             if is_swept(&mapping) {
-                let mut table = layout.table();
+                let mut table = locked.table();
                 let piece = table.first_piece(run);
                 return (piece.end, table.sweep(piece));
             }

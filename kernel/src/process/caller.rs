@@ -2,6 +2,7 @@
 
 use alloc::sync::Arc;
 use core::cell::{Cell, OnceCell};
+use core::ops::Deref;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use escrow_abi::Errno;
@@ -13,10 +14,10 @@ use escrow_vfs::{Context, Handle, VfsTransaction};
 
 use super::fs_context::SharedFsContext;
 use super::spawn::Vfork;
-use super::{Awaits, Credentials, FsContext, Process, Thread, table};
+use super::{Awaits, Credentials, FsContext, Process, Resource, Thread, table};
 use crate::file::{Fd, FdTable, OpenFile};
 use crate::mm::quota::Quota;
-use crate::mm::{AddressSpace, Landmarks};
+use crate::mm::{AddressSpace, Current, ExecLayout};
 use crate::process::signal::{InterruptedCall, SignalSet, SignalStack};
 use crate::tx::{History, Membership};
 use crate::{Result, system};
@@ -69,7 +70,7 @@ impl Caller {
     /// Process 1, with no program yet.
     pub fn first(root: Handle) -> Result<Self> {
         let thread = Thread::new(table::reserve_id(None)?, Arc::default());
-        let space = AddressSpace::new(Landmarks::default())?;
+        let space = AddressSpace::new(ExecLayout::default())?;
         let process = Process::new(thread.clone(), None, 0, space.clone());
         let fs = Arc::new(FsContext { directory: root.clone(), root, umask: 0o022 });
         let first = Self::new(thread, process, space, FdTable::empty(), SharedFsContext::new(fs, None));
@@ -178,11 +179,6 @@ impl Caller {
         }
     }
 
-    /// A store to a shared file passes no call table, so here a cancelled transaction must still count.
-    pub fn context_for_faults(&self) -> Context<'_> {
-        Context { vfs_tx: self.membership.as_ref().map(|own| &*own.transaction.vfs_tx), ..self.context() }
-    }
-
     /// The caller must be the running thread, and its process's only one.
     pub fn set_space(&mut self, space: Arc<AddressSpace>) {
         self.thread.runner.set_page_table(Some(space.page_table.clone()));
@@ -248,5 +244,55 @@ impl Caller {
             self.thread.runner.set_attention(true);
         }
         must
+    }
+}
+
+/// Its memory is reached through `mm`, as in `caller.read(pointer)` and `caller.charge(bytes, errno)`.
+impl Deref for Caller {
+    type Target = dyn Current;
+
+    #[inline]
+    fn deref(&self) -> &Self::Target {
+        self
+    }
+}
+
+impl Current for Caller {
+    fn address_space(&self) -> &AddressSpace {
+        &self.space
+    }
+
+    fn vfs_context(&self) -> Context<'_> {
+        self.context()
+    }
+
+    /// A store to a shared file passes no call table, so here a cancelled transaction must still count.
+    fn vfs_context_for_faults(&self) -> Context<'_> {
+        Context { vfs_tx: self.membership.as_ref().map(|own| &*own.transaction.vfs_tx), ..self.context() }
+    }
+
+    fn stack_limit(&self) -> u64 {
+        self.process.limits.current(Resource::STACK)
+    }
+
+    fn real_user(&self) -> u32 {
+        self.credentials.user.real
+    }
+
+    #[inline]
+    fn quota_slot(&self) -> &OnceCell<Quota> {
+        &self.quota
+    }
+
+    fn is_init(&self) -> bool {
+        self.process.pid == 1
+    }
+
+    fn is_dying(&self) -> bool {
+        Self::is_dying(self)
+    }
+
+    fn is_cancelled(&self) -> bool {
+        Self::is_cancelled(self)
     }
 }

@@ -8,7 +8,6 @@ use super::table::TABLE;
 use super::{Caller, ExitStatus, INIT, children};
 use crate::process::futex;
 use crate::process::signal::Signal;
-use crate::system;
 
 impl Caller {
     /// Has this thread exit once the call returns. The last thread's status is the process's.
@@ -64,7 +63,7 @@ impl Caller {
             let status = process.exit_status().unwrap_or(ExitStatus(0));
             if process.pid == INIT {
                 log::error!("process 1 has exited with wait status {:#x}", status.0);
-                system::power_off();
+                super::reboot::power_off();
             }
             let space = process.space.lock().take();
             let alarm = core::mem::take(&mut *process.alarm.lock());

@@ -14,7 +14,7 @@ use escrow_sync::{SpinGuard, SpinLock, WaitQueue, Woken, machine};
 use linux_raw_sys::general as linux;
 
 use crate::Result;
-use crate::mm::Touch;
+use crate::mm::FaultKind;
 use crate::mm::user::Pointer;
 use crate::process::signal::{RESTART_IF_ASKED, RESTART_UNLESS_HANDLED};
 use crate::process::{Awaits, Caller};
@@ -81,7 +81,7 @@ impl Futex {
 
     /// Locks the table at a moment when the word is `expected`. `EAGAIN` if it is not.
     fn lock_if(self, caller: &Caller, expected: u32) -> Result<SpinGuard<'static, Table>> {
-        let (table, value) = caller.with_faults(Touch::Read, || {
+        let (table, value) = caller.with_faults(FaultKind::Read, || {
             let table = TABLE.lock();
             user::load_u32(self.address).map(|value| (table, value))
         })?;
@@ -131,9 +131,10 @@ impl Futex {
     /// Changes the word atomically, unless `change` gives `None`. Gives the old value.
     pub fn update(self, caller: &Caller, change: impl Fn(u32) -> Option<u32>) -> Result<u32> {
         loop {
-            let old = caller.with_faults(Touch::Read, || user::load_u32(self.address))?;
+            let old = caller.with_faults(FaultKind::Read, || user::load_u32(self.address))?;
             let Some(new) = change(old) else { return Ok(old) };
-            if caller.with_faults(Touch::Write, || user::compare_exchange_u32(self.address, old, new))? == old
+            if caller.with_faults(FaultKind::Write, || user::compare_exchange_u32(self.address, old, new))?
+                == old
             {
                 return Ok(old);
             }

@@ -13,6 +13,8 @@ mod fs_context;
 pub mod futex;
 pub mod index;
 mod limits;
+pub mod reboot;
+pub mod reclaim;
 mod run;
 pub mod signal;
 pub mod spawn;

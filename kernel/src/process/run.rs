@@ -5,7 +5,7 @@ use escrow_hal::user::{self, Trap};
 use linux_raw_sys::general as linux;
 
 use super::Caller;
-use crate::mm::{FaultError, Touch};
+use crate::mm::{FaultError, FaultKind};
 use crate::process::signal::{Info, Signal};
 use crate::{sched, syscall};
 
@@ -22,9 +22,11 @@ impl Caller {
             match sched::big_lock::outside(|| user::run(&mut self.registers)) {
                 Trap::Syscall => syscall::dispatch(&mut self),
                 Trap::Interrupt => sched::tick(&self.thread.runner),
-                Trap::PageFault { address, write: true, .. } => self.page_fault(address, Touch::Write),
-                Trap::PageFault { address, execute: true, .. } => self.page_fault(address, Touch::Execute),
-                Trap::PageFault { address, .. } => self.page_fault(address, Touch::Read),
+                Trap::PageFault { address, write: true, .. } => self.page_fault(address, FaultKind::Write),
+                Trap::PageFault { address, execute: true, .. } => {
+                    self.page_fault(address, FaultKind::Execute)
+                }
+                Trap::PageFault { address, .. } => self.page_fault(address, FaultKind::Read),
                 Trap::Exception { vector, .. } => self.force_signal(exception(vector, self.registers.rip)),
             }
         }
@@ -41,7 +43,7 @@ impl Caller {
         self.thread.runner.set_attention(true);
     }
 
-    fn page_fault(&mut self, address: u64, touch: Touch) {
+    fn page_fault(&mut self, address: u64, touch: FaultKind) {
         let (signal, code) = match self.fault(address, touch) {
             // The thread has been killed, or its transaction aborted, or it has a signal to take first.
             Ok(()) | Err(FaultError::OutOfMemory | FaultError::File(Errno::RESTART | Errno::ECANCELED)) => {

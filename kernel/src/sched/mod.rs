@@ -226,15 +226,28 @@ fn give_way(runner: &Runner, arrival: Arrival) {
 /// Sleeps until `deadline`, whatever happens.
 pub fn sleep_until(deadline: u64) {
     while time::now() < deadline {
-        Scheduler.park(Some(deadline));
+        park(Some(deadline));
     }
 }
 
-fn current() -> Arc<Runner> {
+fn park(deadline: Option<u64>) {
+    escrow_sync::might_sleep();
+    let runner = current();
+    if runner.state.swap(0, SeqCst) == 0 {
+        let _alarm = deadline.map(|deadline| timers::at(deadline, runner.clone().into()));
+        task::suspend();
+        runner.state.store(0, SeqCst);
+    }
+}
+
+pub fn current() -> Arc<Runner> {
     here().running.lock().clone().expect("only threads wait")
 }
 
-pub struct Scheduler;
+pub struct Scheduler {
+    /// See [`Machine::reclaim`].
+    pub reclaim: fn(usize),
+}
 
 impl Machine for Scheduler {
     fn cpu(&self) -> usize {
@@ -278,13 +291,7 @@ impl Machine for Scheduler {
     }
 
     fn park(&self, deadline: Option<u64>) {
-        escrow_sync::might_sleep();
-        let runner = current();
-        if runner.state.swap(0, SeqCst) == 0 {
-            let _alarm = deadline.map(|deadline| timers::at(deadline, runner.clone().into()));
-            task::suspend();
-            runner.state.store(0, SeqCst);
-        }
+        park(deadline);
     }
 
     fn interrupted(&self) -> bool {
@@ -296,6 +303,6 @@ impl Machine for Scheduler {
     }
 
     fn reclaim(&self, bytes: usize) {
-        crate::mm::reclaim::make_room(bytes);
+        (self.reclaim)(bytes);
     }
 }

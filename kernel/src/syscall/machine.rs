@@ -69,7 +69,7 @@ pub fn reboot(caller: &mut Caller, first_magic: u32, second_magic: u32, command:
         && MAGIC.1.contains(&second_magic)
         && RESTART_HALT_OR_POWER_OFF.contains(&command)
     {
-        system::power_off();
+        crate::process::reboot::power_off();
     }
     Err(Errno::EINVAL)
 }

@@ -14,10 +14,10 @@ use escrow_vfs::{Context, Handle, OpenOptions, Path, Rights, XattrMode};
 use linux_raw_sys::general as linux;
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
-use super::memory::{map, munmap};
+use super::mmap::{map, munmap};
 use crate::file::{OpenFile, OpenFlags};
 use crate::mm::user::Pointer;
-use crate::mm::{PAGE, Region, reclaim};
+use crate::mm::{PAGE, Vma, reclaim};
 use crate::process::{Caller, Pid, Process, table};
 use crate::{Result, system};
 
@@ -110,14 +110,14 @@ impl Segment {
     }
 
     fn describe(&self) -> Description {
-        let is_attachment = |region: &Region| {
-            region.first_page == 0 && region.file().is_some_and(|file| Ref::ptr_eq(&**file, &*self.file))
+        let is_attachment = |vma: &Vma| {
+            vma.first_page == 0 && vma.file().is_some_and(|file| Ref::ptr_eq(&**file, &*self.file))
         };
         let attachments = |process: &Arc<Process>| {
             escrow_sync::cond_resched();
             process
                 .space()
-                .map_or(0, |space| space.regions().iter().filter(|(_, region)| is_attachment(region)).count())
+                .map_or(0, |space| space.vmas().iter().filter(|(_, vma)| is_attachment(vma)).count())
         };
         let Attributes { uid, gid, mode, size, changed, .. } = self.attributes;
         Description {
@@ -204,16 +204,16 @@ pub fn shmat(caller: &mut Caller, id: u32, address: u64, flags: u32) -> Result<u
 
 /// It takes away every piece that `munmap` and `mprotect` have left of the attachment.
 pub fn shmdt(caller: &mut Caller, address: u64) -> Result<()> {
-    let mut pieces = caller.space.regions();
-    pieces.retain(|(start, region)| {
+    let mut pieces = caller.space.vmas();
+    pieces.retain(|(start, vma)| {
         let is_segment = |file: &Arc<Handle>| {
             Arc::ptr_eq(&file.sb, &system::get().nameless.sb)
                 && unchecked(caller).get_xattr(Path::of(file), false, ORIGIN).is_ok()
         };
-        start.checked_sub(region.first_page * PAGE) == Some(address) && region.file().is_some_and(is_segment)
+        start.checked_sub(vma.first_page * PAGE) == Some(address) && vma.file().is_some_and(is_segment)
     });
     pieces.first().ok_or(Errno::EINVAL)?;
-    pieces.iter().try_for_each(|(start, region)| munmap(caller, *start, region.end - start))
+    pieces.iter().try_for_each(|(start, vma)| munmap(caller, *start, vma.end - start))
 }
 
 pub fn shmctl(caller: &mut Caller, id: u32, command: u32, description: Pointer<Description>) -> Result<()> {

@@ -144,7 +144,7 @@ impl Caller {
                 self.rewind(*checkpoint, &transaction, &reason, may_retry);
             }
             None => {
-                self.space.unmap_files_of(transaction.id());
+                self.space.unmap_files_of(&transaction.vfs_tx.transaction);
                 self.space.forget_shared_pages();
             }
         }

@@ -9,6 +9,7 @@ pub mod changes;
 mod deadlock;
 mod end;
 mod member;
+pub mod reclaim;
 
 use alloc::boxed::Box;
 use alloc::collections::BTreeMap;

@@ -13,7 +13,7 @@ use escrow_vfs::{Context, Handle, Link};
 
 use super::{Numbered, Row, Subject, line, system};
 use crate::file::{Fd, FdTable};
-use crate::mm::{AddressSpace, Backing, Landmarks, PAGE};
+use crate::mm::{AddressSpace, Backing, ExecLayout, PAGE};
 use crate::process::signal::Action;
 use crate::process::{Caller, Ids, Limit, Pid, Process, Resource, Thread, table};
 use crate::time::clock::NANOS_PER_TICK;
@@ -38,17 +38,17 @@ static DESCRIPTOR: Row = Row::link("", |caller, subject| {
 
 static ROWS: [Row; 15] = [
     Row::file("cmdline", |caller, subject| {
-        strings(caller, &find(subject.pid)?.0, |landmarks| landmarks.arguments)
+        strings(caller, &find(subject.pid)?.0, |exec_layout| exec_layout.arguments)
     }),
     Row::file("comm", |_, subject| Ok([find(subject.pid)?.1.name.lock().as_bytes(), b"\n"].concat())),
     Row::link("cwd", |caller, subject| {
         Ok(direct(&inspect(caller, subject)?.1.fs(viewer(caller)).ok_or(Errno::ENOENT)?.directory))
     }),
     Row::file("environ", |caller, subject| {
-        strings(caller, &inspect(&caller.context(), subject)?.0, |landmarks| landmarks.environment)
+        strings(caller, &inspect(&caller.context(), subject)?.0, |exec_layout| exec_layout.environment)
     }),
     Row::link("exe", |caller, subject| {
-        let program = inspect(caller, subject)?.0.space().and_then(|space| space.landmarks().program);
+        let program = inspect(caller, subject)?.0.space().and_then(|space| space.exec_layout().program);
         Ok(direct(program.as_ref().ok_or(Errno::ENOENT)?))
     }),
     Row::directory(
@@ -156,9 +156,9 @@ fn usage(process: &Process) -> (u64, usize) {
     process.space().map_or((0, 0), |space| space.usage())
 }
 
-fn strings(caller: &Caller, process: &Process, part: fn(Landmarks) -> Range<u64>) -> Result<Vec<u8>> {
+fn strings(caller: &Caller, process: &Process, part: fn(ExecLayout) -> Range<u64>) -> Result<Vec<u8>> {
     let Some(space) = process.space() else { return Ok(Vec::new()) };
-    let (Range { mut start, end }, mut bytes) = (part(space.landmarks()), Vec::new());
+    let (Range { mut start, end }, mut bytes) = (part(space.exec_layout()), Vec::new());
     let _charge = caller.charge_for_call(end.saturating_sub(start) as usize)?;
     bytes.reserve_exact(end.saturating_sub(start) as usize);
     while let Some(page) = space.page_at(start).filter(|_| start < end) {
@@ -282,26 +282,24 @@ fn limits(_: &Caller, subject: Subject) -> Result<Vec<u8>> {
 
 fn maps(caller: &Caller, subject: Subject) -> Result<Vec<u8>> {
     let space: Option<Arc<AddressSpace>> = inspect(&caller.context(), subject)?.0.space();
-    let (heap, regions) = space.map(|space| (space.landmarks().heap, space.regions())).unwrap_or_default();
-    let _charge = caller.charge_for_call(size_of_val(&regions[..]))?;
-    let lines = regions.into_iter().map(|(start, region)| {
-        let rights = [(region.access.read, 'r'), (region.access.write, 'w'), (region.access.execute, 'x')];
+    let (heap, vmas) = space.map(|space| (space.exec_layout().heap, space.vmas())).unwrap_or_default();
+    let _charge = caller.charge_for_call(size_of_val(&vmas[..]))?;
+    let lines = vmas.into_iter().map(|(start, vma)| {
+        let rights = [(vma.access.read, 'r'), (vma.access.write, 'w'), (vma.access.execute, 'x')];
         let rights: String = rights.into_iter().map(|(has, letter)| if has { letter } else { '-' }).collect();
-        let (offset, device, ino) = region
-            .file()
-            .map(|file| (region.first_page * PAGE, file.sb.device, file.ino))
-            .unwrap_or_default();
-        let name = match (region.file(), &region.backing) {
+        let (offset, device, ino) =
+            vma.file().map(|file| (vma.first_page * PAGE, file.sb.device, file.ino)).unwrap_or_default();
+        let name = match (vma.file(), &vma.backing) {
             (Some(file), _) => caller.context().display_name(file)?,
             (_, Backing::Vdso) => b"[vdso]".into(),
             (_, Backing::Stack) => b"[stack]".into(),
-            _ if start < heap.end && heap.start < region.end => b"[heap]".into(),
+            _ if start < heap.end && heap.start < vma.end => b"[heap]".into(),
             _ => Vec::new(),
         };
-        let sharing = if region.is_shared() { 's' } else { 'p' };
+        let sharing = if vma.is_shared() { 's' } else { 'p' };
         let fields = format!(
             "{start:08x}-{:08x} {rights}{sharing} {offset:08x} {:02x}:{:02x} {ino} ",
-            region.end, device.major, device.minor
+            vma.end, device.major, device.minor
         );
         let mut text = format!("{fields:<width$}", width = if name.is_empty() { 0 } else { 73 }).into_bytes();
         text.extend(name.split(|&byte| byte == b'\n').collect::<Vec<_>>().join(&b"\\012"[..]));

@@ -11,7 +11,7 @@ use escrow_vfs::{Context, Handle};
 
 use super::headers::{Headers, Loaded, Segment};
 use crate::Result;
-use crate::mm::{AddressSpace, Backing, PAGE, Placement, Region, no_memory};
+use crate::mm::{AddressSpace, Backing, PAGE, Placement, Vma, no_memory};
 use crate::process::{Caller, Resource};
 
 /// It holds the program headers and the interpreter's name of nearly every program.
@@ -56,7 +56,7 @@ impl Program {
         } else {
             Placement::Exactly(first)
         };
-        let start = space.map(placement, span, Region::new(Backing::Zeros, Access::default()), u64::MAX)?;
+        let start = space.map(placement, span, Vma::new(Backing::Zeros, Access::default()), u64::MAX)?;
         space.unmap(start..start + span)?;
         let bias = start.wrapping_sub(first);
         for segment in segments {
@@ -79,11 +79,11 @@ impl Program {
         let (of_file, whole) = (file_len.next_multiple_of(PAGE), memory_len.next_multiple_of(PAGE));
         if of_file != 0 {
             context.will_map(&self.file, offset..offset + of_file)?;
-            let region = Region {
+            let vma = Vma {
                 first_page: offset / PAGE,
-                ..Region::new(Backing::PrivateFile(self.file.clone()), access)
+                ..Vma::new(Backing::PrivateFile(self.file.clone()), access)
             };
-            space.map(Placement::Over(start), of_file, region, limit)?;
+            space.map(Placement::Over(start), of_file, vma, limit)?;
         }
         if memory_len > file_len && of_file > file_len {
             // The file goes on past the segment's data, where the program must find zeros.
@@ -102,7 +102,7 @@ impl Program {
             space.map(
                 Placement::Over(start + of_file),
                 whole - of_file,
-                Region::new(Backing::Zeros, access),
+                Vma::new(Backing::Zeros, access),
                 limit,
             )?;
         }

@@ -20,7 +20,7 @@ pub use stack::Strings;
 
 use self::elf::Program;
 use super::signal::Signal;
-use crate::mm::{AddressSpace, Backing, Landmarks, PAGE, Placement, Region};
+use crate::mm::{AddressSpace, Backing, ExecLayout, PAGE, Placement, Vma};
 use crate::process::{
     Caller, Credentials, FileCapabilities, INIT, Ids, Name, Registered, Resource, Settings, futex, table,
 };
@@ -159,20 +159,20 @@ fn load_binary(
     let stack_room =
         caller.process.limits.current(Resource::STACK).clamp(*STACK_ROOM.start(), *STACK_ROOM.end());
     let mappings_top = (stack_top - stack_room - slide(28) - (1 << 20)) & !(PAGE - 1);
-    let landmarks =
-        Landmarks { stack_top, mappings_top, program: Some(program.file.clone()), ..Landmarks::default() };
-    let space = AddressSpace::new(landmarks)?;
+    let exec_layout =
+        ExecLayout { stack_top, mappings_top, program: Some(program.file.clone()), ..ExecLayout::default() };
+    let space = AddressSpace::new(exec_layout)?;
     let loaded = program.map(caller, &space, Some(PROGRAM_BASE + slide(28)))?;
     let interpreter = interpreter.map(|interpreter| interpreter.map(caller, &space, None)).transpose()?;
-    let code = Access { write: false, ..Region::EVERYTHING };
+    let code = Access { write: false, ..Vma::EVERYTHING };
     let vdso = space.map(
         Placement::Near(0),
         PAGE,
-        Region { allowed: code, ..Region::new(Backing::Vdso, code) },
+        Vma { allowed: code, ..Vma::new(Backing::Vdso, code) },
         u64::MAX,
     )?;
     let heap = loaded.end.next_multiple_of(PAGE) + slide(13);
-    space.set_landmarks(|landmarks| landmarks.heap = heap..heap);
+    space.update_exec_layout(|exec_layout| exec_layout.heap = heap..heap);
 
     let facts =
         stack::Facts { program: &loaded, interpreter: interpreter.as_ref(), credentials: &credentials, vdso };

@@ -12,7 +12,7 @@ use super::Request;
 use super::headers::{HEADER_LEN, Loaded};
 use crate::mm::quota::Charge;
 use crate::mm::user::Pointer;
-use crate::mm::{AddressSpace, Backing, PAGE, Placement, Region, no_memory, reclaim};
+use crate::mm::{AddressSpace, Backing, PAGE, Placement, Vma, no_memory, reclaim};
 use crate::process::{Caller, Credentials, Resource};
 use crate::time::clock;
 use crate::{Result, random};
@@ -126,17 +126,16 @@ pub fn build(space: &AddressSpace, top: u64, request: &Request<'_>, facts: &Fact
     image.resize((strings_start - bottom) as usize, 0);
     parts.iter().for_each(|part| image.extend_from_slice(part));
 
-    let region =
-        Region::new(Backing::Stack, Access { execute: program.executes_stack, ..Region::READ_WRITE });
-    space.map(Placement::Exactly(bottom - INITIAL_ROOM), top - bottom + INITIAL_ROOM, region, u64::MAX)?;
+    let vma = Vma::new(Backing::Stack, Access { execute: program.executes_stack, ..Vma::READ_WRITE });
+    space.map(Placement::Exactly(bottom - INITIAL_ROOM), top - bottom + INITIAL_ROOM, vma, u64::MAX)?;
     for (address, bytes) in (bottom..).step_by(PAGE_SIZE).zip(image.chunks(PAGE_SIZE)) {
         let page = Page::unfilled().map_err(no_memory)?;
         page.write(0, bytes);
         space.install(address, page)?;
         escrow_sync::cond_resched();
     }
-    space.set_landmarks(|landmarks| {
-        (landmarks.arguments, landmarks.environment) = (arguments..environment, environment..name)
+    space.update_exec_layout(|exec_layout| {
+        (exec_layout.arguments, exec_layout.environment) = (arguments..environment, environment..name)
     });
     Ok(pointer)
 }

@@ -1,4 +1,4 @@
-//! Calls on the address space.
+//! `mmap`, and the other calls on the address space.
 
 use alloc::sync::Arc;
 use core::ops::Range;
@@ -11,7 +11,7 @@ use linux_raw_sys::general as linux;
 use super::require_only;
 use crate::file::{Fd, OpenFile};
 use crate::fs::devfs;
-use crate::mm::{Backing, PAGE, Placement, Region, Remap, reclaim};
+use crate::mm::{Backing, PAGE, Placement, Remap, Vma, reclaim};
 use crate::process::{Caller, Resource};
 use crate::{Result, system};
 
@@ -79,33 +79,32 @@ pub(super) fn map(
     }
     let (len, access) =
         (whole_pages(len).filter(|_| !has(linux::MAP_HUGETLB)).ok_or(Errno::ENOMEM)?, access(protection)?);
-    let region = match file.filter(|file| !devfs::is_zero(file)) {
-        Some(file) => region_of_file(caller, &file, offset..offset.saturating_add(len), access, is_shared)?,
+    let vma = match file.filter(|file| !devfs::is_zero(file)) {
+        Some(file) => vma_of_file(caller, &file, offset..offset.saturating_add(len), access, is_shared)?,
         None if access.write && !has(linux::MAP_NORESERVE) && !reclaim::could_ever_supply(len) => {
             return Err(Errno::ENOMEM);
         }
-        None => Region::new(
-            if is_shared { Backing::SharedMemory(Arc::default()) } else { Backing::Zeros },
-            access,
-        ),
+        None => {
+            Vma::new(if is_shared { Backing::SharedMemory(Arc::default()) } else { Backing::Zeros }, access)
+        }
     };
-    let region = Region { is_locked: has(linux::MAP_LOCKED), ..region };
+    let vma = Vma { is_locked: has(linux::MAP_LOCKED), ..vma };
     let placement = match () {
         _ if has(linux::MAP_FIXED_NOREPLACE) => Placement::Exactly(hint),
         _ if is_fixed => Placement::Over(hint),
         _ if has(linux::MAP_32BIT) => Placement::Below(LOW_TOP),
         _ => Placement::Near(hint & !(PAGE - 1)),
     };
-    caller.space.map(placement, len, region, limit(caller))
+    caller.space.map(placement, len, vma, limit(caller))
 }
 
-fn region_of_file(
+fn vma_of_file(
     caller: &Caller,
     file: &OpenFile,
     bytes: Range<u64>,
     access: Access,
     is_shared: bool,
-) -> Result<Region> {
+) -> Result<Vma> {
     let (flags, handle) = (file.flags(caller), file.handle.clone());
     let write = !is_shared || flags.writes() && !handle.append_only;
     let allowed = Access { read: true, write, execute: !handle.sb.options.no_execute };
@@ -119,12 +118,7 @@ fn region_of_file(
         _ => caller.context().will_map(&handle, bytes.clone())?,
     }
     let backing = if is_shared { Backing::SharedFile(handle) } else { Backing::PrivateFile(handle) };
-    Ok(Region {
-        allowed,
-        first_page: bytes.start / PAGE,
-        made_in: caller.transaction_id(),
-        ..Region::new(backing, access)
-    })
+    Ok(Vma { allowed, first_page: bytes.start / PAGE, made_in: caller.tx_id(), ..Vma::new(backing, access) })
 }
 
 pub fn munmap(caller: &mut Caller, start: u64, len: u64) -> Result<()> {
@@ -135,16 +129,16 @@ pub fn mprotect(caller: &mut Caller, start: u64, len: u64, protection: u32) -> R
     let (mut range, access) =
         (range(start, len, Errno::ENOMEM)?, access(protection & !linux::PROT_GROWSDOWN)?);
     if protection & linux::PROT_GROWSDOWN != 0 {
-        let holds_it = |(first, region): &(u64, Region)| {
-            matches!(region.backing, Backing::Stack) && (*first..region.end).contains(&start)
+        let holds_it = |(first, vma): &(u64, Vma)| {
+            matches!(vma.backing, Backing::Stack) && (*first..vma.end).contains(&start)
         };
-        range.start = caller.space.regions().into_iter().find(holds_it).ok_or(Errno::EINVAL)?.0;
+        range.start = caller.space.vmas().into_iter().find(holds_it).ok_or(Errno::EINVAL)?.0;
     }
     if range.is_empty() { Ok(()) } else { caller.space.protect(range, access) }
 }
 
 pub fn brk(caller: &mut Caller, wanted: u64) -> Result<u64> {
-    Ok(caller.space.set_break(wanted, limit(caller)))
+    Ok(caller.space.brk(wanted, limit(caller)))
 }
 
 pub fn mremap(
@@ -190,7 +184,7 @@ pub fn mincore(caller: &mut Caller, start: u64, len: u64, into: u64) -> Result<(
     range.clone().step_by(STEP as usize).try_for_each(|part| {
         caller.write_bytes(
             into.wrapping_add((part - start) / PAGE),
-            &caller.space.residence(part..range.end.min(part + STEP))?,
+            &caller.space.mincore(part..range.end.min(part + STEP))?,
         )
     })
 }

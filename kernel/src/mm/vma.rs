@@ -1,7 +1,7 @@
-//! A run of addresses with one kind of contents and one protection, and how the tree stores it.
+//! A VMA is a run of addresses with one kind of contents and one protection. This is how the tree stores it.
 //!
-//! Each page has a value that does not depend on where the page lies in its region, so a region folds,
-//! and splits and joins by itself. Private zeros are only a tag. All else also points to a [`Source`].
+//! Each page has a value that does not depend on where the page lies in its VMA, so a VMA folds,
+//! and splits and joins by itself. Private zeros are only a tag. All else also points to a [`MappedObject`].
 
 use alloc::collections::BTreeMap;
 use alloc::sync::{Arc, Weak};
@@ -12,6 +12,7 @@ use core::sync::atomic::Ordering::Relaxed;
 use escrow_hal::paging::Access;
 use escrow_sync::radix::Value;
 use escrow_sync::{Page, SpinLock, cond_resched};
+use escrow_txn::TxId;
 use escrow_vfs::{Handle, Mapper};
 
 use super::{AddressSpace, PAGE};
@@ -21,20 +22,20 @@ const WRITE: u8 = 2;
 const EXECUTE: u8 = 4;
 pub(super) const STACK: u8 = 8;
 pub(super) const SHARED: u8 = 16;
-/// Only a file's regions have it, since reclaim takes nothing from the others.
+/// Only a file's VMAs have it, since reclaim takes nothing from the others.
 pub(super) const LOCKED: u8 = 32;
 
 #[derive(Clone)]
-pub struct Region {
+pub struct Vma {
     pub end: u64,
     pub access: Access,
     /// The most that `mprotect` may allow.
     pub allowed: Access,
     pub backing: Backing,
-    /// The page of the backing that the region starts with.
+    /// The page of the backing that the VMA starts with.
     pub first_page: u64,
-    /// The transaction that mapped a file here, or 0.
-    pub made_in: u64,
+    /// The transaction that mapped a file here.
+    pub made_in: Option<TxId>,
     /// Reclaim leaves its pages mapped.
     pub is_locked: bool,
 }
@@ -63,10 +64,10 @@ impl Drop for SharedMemory {
 }
 
 /// One `mmap` of something other than private zeros. Parts of it may have been unmapped since.
-pub(super) struct Source {
+pub(super) struct MappedObject {
     pub backing: Backing,
     pub allowed: Access,
-    pub made_in: u64,
+    pub made_in: Option<TxId>,
     /// The page of the backing at `start`.
     first_page: u64,
     start: u64,
@@ -76,7 +77,7 @@ pub(super) struct Source {
     space: Weak<AddressSpace>,
 }
 
-pub(super) type Mapping = Value<Source>;
+pub(super) type Mapping = Value<MappedObject>;
 
 #[inline]
 pub(super) fn access_of(tag: u8) -> Access {
@@ -101,7 +102,7 @@ impl Backing {
     }
 }
 
-impl Region {
+impl Vma {
     pub const EVERYTHING: Access = Access { read: true, write: true, execute: true };
     pub const READ_WRITE: Access = Access { execute: false, ..Self::EVERYTHING };
 
@@ -113,7 +114,7 @@ impl Region {
             allowed: Self::EVERYTHING,
             backing,
             first_page: 0,
-            made_in: 0,
+            made_in: None,
             is_locked: false,
         }
     }
@@ -126,12 +127,12 @@ impl Region {
         matches!(self.backing, Backing::SharedFile(_) | Backing::SharedMemory(_))
     }
 
-    /// The region that has `mapping` all over `range`.
+    /// The VMA that has `mapping` all over `range`.
     pub(super) fn of(range: Range<u64>, mapping: &Mapping) -> Self {
         let (end, access) = (range.end, access_of(mapping.tag));
         match mapping.object.as_deref() {
-            Some(source @ &Source { allowed, made_in, .. }) => {
-                let (backing, first_page) = (source.backing.clone(), source.page_at(range.start));
+            Some(object @ &MappedObject { allowed, made_in, .. }) => {
+                let (backing, first_page) = (object.backing.clone(), object.page_at(range.start));
                 Self {
                     end,
                     access,
@@ -160,12 +161,12 @@ impl Region {
         };
         let Self { backing, allowed, made_in, first_page, .. } = self;
         let (start, end) = (range.start, range.end.into());
-        let source = Source { backing, allowed, made_in, first_page, start, end, space };
-        Mapping { tag, object: Some(Arc::new(source)) }
+        let object = MappedObject { backing, allowed, made_in, first_page, start, end, space };
+        Mapping { tag, object: Some(Arc::new(object)) }
     }
 }
 
-impl Source {
+impl MappedObject {
     /// The page of the backing that belongs at `address`.
     #[inline]
     pub fn page_at(&self, address: u64) -> u64 {
@@ -186,14 +187,14 @@ impl Source {
     }
 }
 
-impl Mapper for Source {
+impl Mapper for MappedObject {
     fn unmap(&self, pages: Range<u64>) {
         let Some(space) = self.space.upgrade() else { return };
         let count = (self.extent().end - self.start) / PAGE;
         let address = |page: u64| self.start + page.saturating_sub(self.first_page).min(count) * PAGE;
         let range = address(pages.start)..address(pages.end.max(pages.start));
-        let mut layout = space.lock(range.clone());
-        layout.drop_pages(range, |source| core::ptr::eq(source, self));
-        layout.put_off_freeing();
+        let mut locked = space.lock(range.clone());
+        locked.drop_pages(range, |object| core::ptr::eq(object, self));
+        locked.put_off_freeing();
     }
 }

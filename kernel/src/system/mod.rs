@@ -1,5 +1,7 @@
 //! What there is one of: the file tree, the host's name.
 
+mod cmdline;
+
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::sync::atomic::AtomicU64;
@@ -12,7 +14,7 @@ use escrow_txn::Domain;
 use escrow_vfs::{Handle, Node, Synthetic, Vfs};
 use spin::Once;
 
-use crate::boot::Options;
+pub use self::cmdline::Options;
 use crate::process::Caller;
 
 pub const RELEASE: &str = concat!("6.1.0-escrow-", env!("CARGO_PKG_VERSION"));
@@ -57,16 +59,4 @@ pub fn nameless_ino() -> Ino {
 pub fn nameless_node(caller: &Caller, ino: Ino, kind: Kind, source: Arc<dyn Synthetic>) -> Handle {
     let (uid, gid) = (caller.credentials.user.files, caller.credentials.group.files);
     Node { ino, kind, mode: 0o600, uid, gid, source }.into_handle(&get().nameless.sb)
-}
-
-/// Leaves the disks clean, and turns the machine off.
-pub fn power_off() -> ! {
-    if let Err(errno) = vfs().shut_down() {
-        log::error!("a disk could not be closed cleanly ({errno})");
-    }
-    if let Some(console) = &crate::drivers::devices().console {
-        console.drain();
-    }
-    escrow_hal::profile::report();
-    escrow_hal::power_off()
 }

@@ -9,10 +9,10 @@ use core::sync::atomic::Ordering::SeqCst;
 
 use escrow_sync::{SpinGuard, WaitQueue, cond_resched};
 
-use super::{AddressSpace, Landmarks, Layout};
+use super::{AddressSpace, ExecLayout, LockedRange};
 
 pub(super) struct Freezer {
-    /// It is set with the landmarks and the whole space locked.
+    /// It is set with the `ExecLayout` and the whole space locked.
     is_frozen: AtomicBool,
     thawed: WaitQueue,
 }
@@ -43,9 +43,9 @@ impl Freezer {
 /// A whole space, held for one piece of work that may take several turns on the CPU.
 pub(super) struct Exclusive<'a> {
     // In this order, since dropping what was removed may sleep.
-    pub landmarks: SpinGuard<'a, Landmarks>,
+    pub exec_layout: SpinGuard<'a, ExecLayout>,
     frozen: Option<Frozen<'a>>,
-    pub layout: Layout<'a>,
+    pub locked: LockedRange<'a>,
 }
 
 struct Frozen<'a>(&'a Freezer);
@@ -61,34 +61,34 @@ impl Exclusive<'_> {
     /// A preemption point. Work that never comes to one never freezes the space.
     #[must_use]
     pub fn pause(self) -> Self {
-        let Self { landmarks, frozen, layout } = self;
-        let space = layout.space;
+        let Self { exec_layout, frozen, locked } = self;
+        let space = locked.space;
         let frozen = frozen.or_else(|| {
             space.freezer.is_frozen.store(true, SeqCst);
             Some(Frozen(&space.freezer))
         });
-        drop((landmarks, layout));
+        drop((exec_layout, locked));
         cond_resched();
-        Self { landmarks: space.landmarks.lock(), frozen, layout: space.lock_all() }
+        Self { exec_layout: space.exec_layout.lock(), frozen, locked: space.lock_all() }
     }
 }
 
 impl AddressSpace {
     #[inline]
-    pub(super) fn lock_to_change(&self, range: Range<u64>) -> Layout<'_> {
+    pub(super) fn lock_to_change(&self, range: Range<u64>) -> LockedRange<'_> {
         self.freezer.pass(|| self.lock(range.clone()))
     }
 
-    pub(super) fn lock_all_to_change(&self) -> Layout<'_> {
+    pub(super) fn lock_all_to_change(&self) -> LockedRange<'_> {
         self.freezer.pass(|| self.lock_all())
     }
 
     /// Nobody freezes the space while they are held, so the locks above then do not sleep.
-    pub(super) fn landmarks_to_change(&self) -> SpinGuard<'_, Landmarks> {
-        self.freezer.pass(|| self.landmarks.lock())
+    pub(super) fn landmarks_to_change(&self) -> SpinGuard<'_, ExecLayout> {
+        self.freezer.pass(|| self.exec_layout.lock())
     }
 
     pub(super) fn exclusive(&self) -> Exclusive<'_> {
-        Exclusive { landmarks: self.landmarks_to_change(), frozen: None, layout: self.lock_all() }
+        Exclusive { exec_layout: self.landmarks_to_change(), frozen: None, locked: self.lock_all() }
     }
 }

@@ -1,6 +1,6 @@
-//! A locked range of an address space: its regions, and its entries in the page table.
+//! A locked range of an address space: its VMAs, and its entries in the page table.
 //!
-//! Nothing sleeps while it is locked. Removed regions are dropped after the lock is, because the last use
+//! Nothing sleeps while it is locked. Removed VMAs are dropped after the lock is, because the last use
 //! of a file may go with them. So are the pages of a large range, because freeing them takes long.
 
 use alloc::vec::Vec;
@@ -11,18 +11,17 @@ use escrow_abi::Errno;
 use escrow_hal::paging::{Detached, Window};
 use escrow_sync::radix::{Guard, NODE_BYTES};
 
-use super::region::{Mapping, Source};
-use super::{AddressSpace, Backing, PAGE, Region, reclaim};
+use super::vma::{MappedObject, Mapping};
+use super::{AddressSpace, Backing, PAGE, UNLIMITED, Vma, reclaim};
 use crate::Result;
-use crate::process::Limit;
 
 /// A small machine allows fewer, since one call may list them all.
-const MAX_REGIONS: usize = 65530;
+const MAX_VMAS: usize = 65530;
 
-pub(super) struct Layout<'a> {
+pub(super) struct LockedRange<'a> {
     pub space: &'a AddressSpace,
     /// By page number.
-    pub tree: Guard<'a, Source>,
+    pub tree: Guard<'a, MappedObject>,
     detached: Vec<Detached>,
 }
 
@@ -39,15 +38,15 @@ pub(super) fn bytes(pages: Range<u64>) -> Range<u64> {
 impl AddressSpace {
     /// `range` is whole pages of a program's half of the addresses.
     #[inline]
-    pub(super) fn lock(&self, range: Range<u64>) -> Layout<'_> {
-        Layout { space: self, tree: self.memory.lock(pages(range)), detached: Vec::new() }
+    pub(super) fn lock(&self, range: Range<u64>) -> LockedRange<'_> {
+        LockedRange { space: self, tree: self.memory.lock(pages(range)), detached: Vec::new() }
     }
 
-    pub(super) fn lock_all(&self) -> Layout<'_> {
-        Layout { space: self, tree: self.memory.lock_all(), detached: Vec::new() }
+    pub(super) fn lock_all(&self) -> LockedRange<'_> {
+        LockedRange { space: self, tree: self.memory.lock_all(), detached: Vec::new() }
     }
 
-    /// Does what [`Layout::put_off_freeing`] left, and says whether there was any. The caller holds no lock.
+    /// Does what [`LockedRange::put_off_freeing`] left, and says whether there was any. The caller holds no lock.
     #[inline]
     pub(super) fn finish_freeing(&self) -> bool {
         let has_any = self.has_unfreed.load(Relaxed) && self.has_unfreed.swap(false, Relaxed);
@@ -58,32 +57,37 @@ impl AddressSpace {
         has_any
     }
 
-    /// For a change that may add regions, and adds `added` bytes. `limit` bounds the size of the space.
+    /// For a change that may add VMAs, and adds `added` bytes. `limit` bounds the size of the space.
     #[inline]
-    pub(super) fn lock_with_room(&self, range: Range<u64>, added: u64, limit: u64) -> Result<Layout<'_>> {
+    pub(super) fn lock_with_room(
+        &self,
+        range: Range<u64>,
+        added: u64,
+        limit: u64,
+    ) -> Result<LockedRange<'_>> {
         // No CPU knows the exact size by itself.
-        if limit == Limit::NONE {
-            let layout = self.lock_to_change(range);
-            if layout.has_room() {
-                return Ok(layout);
+        if limit == UNLIMITED {
+            let locked = self.lock_to_change(range);
+            if locked.has_room() {
+                return Ok(locked);
             }
         }
-        let mut layout = self.lock_all_to_change();
-        layout.require_room(added, limit).map(|()| layout)
+        let mut locked = self.lock_all_to_change();
+        locked.require_room(added, limit).map(|()| locked)
     }
 }
 
-impl Layout<'_> {
+impl LockedRange<'_> {
     #[inline]
     pub fn table(&self) -> Window<'_> {
         self.space.memory.window(&self.tree)
     }
 
-    /// The nodes are bounded as well as the regions, since `fork` copies them all in one call.
+    /// The nodes are bounded as well as the VMAs, since `fork` copies them all in one call.
     #[inline]
     pub fn has_room(&self) -> bool {
         let (usage, most) = (self.tree.usage(), reclaim::most_for_one_call());
-        usage.runs < MAX_REGIONS.min(most / size_of::<Region>()) && usage.nodes < most / NODE_BYTES
+        usage.runs < MAX_VMAS.min(most / size_of::<Vma>()) && usage.nodes < most / NODE_BYTES
     }
 
     /// The whole space is locked.
@@ -100,7 +104,7 @@ impl Layout<'_> {
         self.tree.get(address / PAGE)
     }
 
-    /// The lowest region in `range`, cut to fit it.
+    /// The lowest VMA in `range`, cut to fit it.
     #[inline]
     pub fn first_in(&self, range: Range<u64>) -> Option<(Range<u64>, Mapping)> {
         self.tree.first_run(pages(range)).map(|(run, mapping)| (bytes(run), mapping))
@@ -111,7 +115,7 @@ impl Layout<'_> {
         core::iter::from_fn(move || self.first_in(range.clone()).inspect(|(run, _)| range.start = run.end))
     }
 
-    /// Lets `change` do what it likes to each region in `range`, lowest first.
+    /// Lets `change` do what it likes to each VMA in `range`, lowest first.
     pub fn change_each(
         &mut self,
         mut range: Range<u64>,
@@ -141,8 +145,8 @@ impl Layout<'_> {
 
     /// In place of whatever is there.
     #[inline]
-    pub fn insert(&mut self, range: Range<u64>, region: Region) {
-        let has_such = match region.backing {
+    pub fn insert(&mut self, range: Range<u64>, vma: Vma) {
+        let has_such = match vma.backing {
             Backing::SharedFile(_) => Some(&self.space.has_shared_files),
             Backing::SharedMemory(_) => Some(&self.space.has_shared_memory),
             _ => None,
@@ -150,7 +154,7 @@ impl Layout<'_> {
         if let Some(flag) = has_such.filter(|flag| !flag.load(Relaxed)) {
             flag.store(true, Relaxed);
         }
-        if self.set(range.clone(), &region.placed(range.clone(), &self.space.this)) {
+        if self.set(range.clone(), &vma.placed(range.clone(), &self.space.this)) {
             self.unmap(range);
         }
     }
@@ -162,7 +166,7 @@ impl Layout<'_> {
         }
     }
 
-    /// Takes pages out of the page table, and leaves their regions.
+    /// Takes pages out of the page table, and leaves their VMAs.
     #[inline]
     pub fn unmap(&mut self, range: Range<u64>) {
         if let Some(detached) = self.space.memory.unmap(&self.tree, range) {
@@ -178,11 +182,11 @@ impl Layout<'_> {
         }
     }
 
-    /// Takes the pages of some sources out of the page table.
-    pub fn drop_pages(&mut self, range: Range<u64>, is_meant: impl Fn(&Source) -> bool) {
-        self.change_each(range, |layout, run, mapping| {
+    /// Takes the pages of some objects out of the page table.
+    pub fn drop_pages(&mut self, range: Range<u64>, is_meant: impl Fn(&MappedObject) -> bool) {
+        self.change_each(range, |locked, run, mapping| {
             if mapping.object.as_deref().is_some_and(&is_meant) {
-                layout.unmap(run);
+                locked.unmap(run);
             }
         });
     }

@@ -5,16 +5,11 @@ use core::marker::PhantomData;
 
 use escrow_abi::Errno;
 use escrow_hal::user::{self, Fault};
-use escrow_sync::{PAGE_SIZE, Page};
+use escrow_sync::PAGE_SIZE;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::{FaultError, PAGE, Touch, reclaim};
+use super::{Current, FaultError, FaultKind};
 use crate::Result;
-use crate::process::{Caller, Resource};
-
-/// A fault that finds no memory this often, with nobody to kill for it, has met a limit. It fails as it does
-/// on a full disk.
-const MAX_FAILURES: usize = 32;
 
 /// A program's pointer to a `T`.
 pub struct Pointer<T>(pub u64, PhantomData<T>);
@@ -42,59 +37,25 @@ impl<T> Pointer<T> {
     }
 }
 
-impl Caller {
-    /// Maps the page at `address` for `touch`, freeing memory if it must.
-    pub fn fault(&self, address: u64, touch: Touch) -> core::result::Result<(), FaultError> {
-        reclaim::before_fault(self);
-        let stack_limit = self.process.limits.current(Resource::STACK);
-        let mut failures = 0;
-        while failures < MAX_FAILURES || self.process.pid == 1 {
-            let outcome = match self.space.fault(&self.context_for_faults(), address, touch, stack_limit) {
-                Err(FaultError::File(Errno::ECANCELED)) if self.is_cancelled() => {
-                    self.map_scratch_copy(address & !(PAGE - 1))
-                }
-                outcome => outcome,
-            };
-            if !matches!(outcome, Err(FaultError::OutOfMemory)) || self.is_dying() {
-                return outcome;
-            }
-            failures = if reclaim::after_failure(self) { 0 } else { failures + 1 };
-        }
-        Err(FaultError::File(Errno::ENOMEM))
-    }
-
-    /// A cancelled member must neither crash nor change a shared file, so it gets a page of its own.
-    fn map_scratch_copy(&self, address: u64) -> core::result::Result<(), FaultError> {
-        let page = match self.space.fault(&self.context(), address, Touch::Read, 0) {
-            Err(FaultError::OutOfMemory) => return Err(FaultError::OutOfMemory),
-            Err(_) => None,
-            Ok(()) => match self.space.page_at(address) {
-                // It has been taken away already, so the access faults again.
-                None => return Ok(()),
-                page => page,
-            },
-        };
-        Ok(self.space.install(address, page.map_or_else(Page::zeroed, |page| page.duplicate())?)?)
-    }
-
+impl dyn Current + '_ {
     /// Runs one of the hardware layer's copies until it meets no fault.
     #[inline]
     pub fn with_faults<T>(
         &self,
-        touch: Touch,
+        kind: FaultKind,
         mut copy: impl FnMut() -> core::result::Result<T, Fault>,
     ) -> Result<T> {
         loop {
             match copy() {
                 Ok(value) => return Ok(value),
-                Err(fault) => self.fault_in_call(fault, touch)?,
+                Err(fault) => self.fault_in_call(fault, kind)?,
             }
         }
     }
 
     #[cold]
-    pub fn fault_in_call(&self, Fault { address }: Fault, touch: Touch) -> Result<()> {
-        self.fault(address, touch).map_err(|error| match error {
+    pub fn fault_in_call(&self, Fault { address }: Fault, kind: FaultKind) -> Result<()> {
+        self.fault(address, kind).map_err(|error| match error {
             FaultError::File(errno @ (Errno::RESTART | Errno::ECANCELED | Errno::ENOMEM)) => errno,
             FaultError::OutOfMemory => Errno::ENOMEM,
             _ => Errno::EFAULT,
@@ -104,7 +65,7 @@ impl Caller {
     #[inline]
     pub fn read_bytes(&self, mut address: u64, into: &mut [u8]) -> Result<()> {
         for chunk in into.chunks_mut(PAGE_SIZE) {
-            self.with_faults(Touch::Read, || user::read(address, chunk))?;
+            self.with_faults(FaultKind::Read, || user::read(address, chunk))?;
             address += chunk.len() as u64;
         }
         Ok(())
@@ -113,7 +74,7 @@ impl Caller {
     #[inline]
     pub fn write_bytes(&self, mut address: u64, from: &[u8]) -> Result<()> {
         for chunk in from.chunks(PAGE_SIZE) {
-            self.with_faults(Touch::Write, || user::write(address, chunk))?;
+            self.with_faults(FaultKind::Write, || user::write(address, chunk))?;
             address += chunk.len() as u64;
         }
         Ok(())
@@ -149,7 +110,7 @@ impl Caller {
         let (mut chunk, mut left) = ([0; 256], limit);
         while left != 0 {
             let chunk = &mut chunk[..left.min(256)];
-            let ended = self.with_faults(Touch::Read, || user::read_string(address, chunk))?;
+            let ended = self.with_faults(FaultKind::Read, || user::read_string(address, chunk))?;
             into.extend_from_slice(&chunk[..ended.unwrap_or(chunk.len())]);
             if ended.is_some() {
                 return Ok(());

@@ -1,7 +1,7 @@
-//! Calls that keep memory resident, and that order its accesses between threads.
+//! `mlock` and its relatives, which keep pages in memory.
 //!
 //! There is no swap, so a page stays from its first touch unless it is a file's. Locking is therefore touching,
-//! and telling reclaim to pass the region by.
+//! and telling reclaim to pass the VMA by.
 
 use core::ops::Range;
 
@@ -11,14 +11,8 @@ use linux_raw_sys::general as linux;
 
 use super::require_only;
 use crate::Result;
-use crate::mm::{FaultError, PAGE, Touch, reclaim};
+use crate::mm::{FaultError, FaultKind, PAGE, reclaim};
 use crate::process::Caller;
-
-const BARRIER_QUERY: u32 = 0;
-/// The global, the global expedited and the private expedited barrier.
-const BARRIERS: u32 = 1 | 2 | 8;
-/// The commands that announce a use of the last two. Here a barrier reaches every CPU in any case.
-const BARRIER_REGISTRATIONS: u32 = 4 | 16;
 
 /// `ENOMEM` unless all of it is mapped.
 fn mapped_range(caller: &Caller, start: u64, len: u64) -> Result<Range<u64>> {
@@ -34,23 +28,23 @@ fn mapped_range(caller: &Caller, start: u64, len: u64) -> Result<Range<u64>> {
 
 /// Locks `range`, and touches the pages of it that the program could.
 fn bring_in(caller: &Caller, range: Range<u64>) -> Result<()> {
-    let next = |start| caller.space.first_region_in(start..range.end);
-    let regions = core::iter::successors(next(range.start), |(_, region)| next(region.end));
-    let regions = regions.filter(|(_, region)| region.access.read || region.access.write);
-    let parts = regions.map(|(start, region)| {
+    let next = |start| caller.space.first_vma_in(start..range.end);
+    let vmas = core::iter::successors(next(range.start), |(_, vma)| next(vma.end));
+    let vmas = vmas.filter(|(_, vma)| vma.access.read || vma.access.write);
+    let parts = vmas.map(|(start, vma)| {
         // Writing would make a shared page dirty, and reading would leave a private one to be copied later.
-        let touch = if region.access.write && !region.is_shared() { Touch::Write } else { Touch::Read };
-        (start..region.end, touch)
+        let kind = if vma.access.write && !vma.is_shared() { FaultKind::Write } else { FaultKind::Read };
+        (start..vma.end, kind)
     });
     if !reclaim::could_ever_supply(parts.clone().map(|(part, _)| part.end.saturating_sub(part.start)).sum()) {
         return Err(Errno::ENOMEM);
     }
     caller.space.set_locked(range.clone(), true)?;
-    for (address, touch) in
-        parts.flat_map(|(part, touch)| part.step_by(PAGE as usize).map(move |page| (page, touch)))
+    for (address, kind) in
+        parts.flat_map(|(part, kind)| part.step_by(PAGE as usize).map(move |page| (page, kind)))
     {
         escrow_sync::cond_resched();
-        match caller.fault(address, touch) {
+        match caller.fault(address, kind) {
             Err(FaultError::OutOfMemory | FaultError::File(Errno::ENOMEM)) => return Err(Errno::EAGAIN),
             Err(FaultError::File(errno @ (Errno::RESTART | Errno::ECANCELED))) => return Err(errno),
             _ if caller.is_dying() => return Err(Errno::RESTART),
@@ -83,22 +77,11 @@ pub fn mlockall(caller: &mut Caller, flags: u32) -> Result<()> {
         (linux::MCL_FUTURE, _) => {}
         _ => caller.space.set_locked(0..USER_END, true)?,
     }
-    caller.space.lock_future_regions(flags & linux::MCL_FUTURE != 0);
+    caller.space.lock_future_vmas(flags & linux::MCL_FUTURE != 0);
     Ok(())
 }
 
 pub fn munlockall(caller: &mut Caller) -> Result<()> {
-    caller.space.lock_future_regions(false);
+    caller.space.lock_future_vmas(false);
     caller.space.set_locked(0..USER_END, false)
-}
-
-pub fn membarrier(_: &mut Caller, command: u32, flags: u32) -> Result<u32> {
-    require_only(flags, 0)?;
-    match command {
-        BARRIER_QUERY => return Ok(BARRIERS | BARRIER_REGISTRATIONS),
-        _ if !command.is_power_of_two() => return Err(Errno::EINVAL),
-        _ if command & BARRIERS != 0 => escrow_hal::paging::fence_every_cpu(),
-        _ => require_only(command, BARRIER_REGISTRATIONS)?,
-    }
-    Ok(0)
 }

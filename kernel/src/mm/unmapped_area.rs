@@ -11,7 +11,7 @@ use escrow_abi::Errno;
 use escrow_hal::cpu;
 use spin::Once;
 
-use super::layout::{Layout, pages};
+use super::locked_range::{LockedRange, pages};
 use super::{LOWEST_ADDRESS, PAGE};
 use crate::Result;
 
@@ -60,7 +60,7 @@ impl Arenas {
 }
 
 /// What these find is free for certain only if the whole space is locked.
-impl Layout<'_> {
+impl LockedRange<'_> {
     #[inline]
     pub fn gap_below(&self, top: u64, len: u64) -> Result<u64> {
         let page = self.tree.find_gap(pages(LOWEST_ADDRESS..top), len / PAGE);
