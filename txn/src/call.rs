@@ -58,6 +58,12 @@ impl<'a> Actor<'a> {
     pub fn transaction(&self) -> Option<&'a Arc<Transaction>> {
         self.member_of.filter(|_| !self.live)
     }
+
+    /// The same, as queues and `peek` take it.
+    #[inline]
+    pub fn tx(&self) -> Option<&'a Transaction> {
+        self.transaction().map(|own| &**own)
+    }
 }
 
 struct Claim {

@@ -1,9 +1,10 @@
 //! One versioned value with a header of its own: a limit, a set of flags, a name.
 
+use alloc::sync::Arc;
 use alloc::vec::Vec;
 
 use escrow_abi::Errno;
-use escrow_sync::Ref;
+use escrow_sync::{Ref, WaitQueue};
 
 use crate::{Actor, Call, Domain, Has, Object, Result, Sealed, Transaction, TxId, Value, Versioned};
 
@@ -16,6 +17,13 @@ pub trait Observer<V>: Send + Sync + 'static {
 
 impl<V> Observer<V> for () {
     fn changed(&self, _: &V) {}
+}
+
+/// Wakes whoever sleeps on the value.
+impl<V> Observer<V> for Arc<WaitQueue> {
+    fn changed(&self, _: &V) {
+        self.wake_all();
+    }
 }
 
 /// A clone is another reference to the same value.

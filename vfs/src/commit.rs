@@ -48,7 +48,7 @@ impl Vfs {
                 self.publish_names(&rebound);
             }
             vfs_tx.unmap_changed_files();
-            self.backlog.append(events);
+            self.backlog.append(vfs_tx.transaction.id, events);
             vfs_tx.hand_over_reservations(&disks);
         })?;
         self.backlog.deliver();

@@ -2,6 +2,7 @@
 //!
 //! A plain call reports while it is sealed, so events come in the order of the changes. A transaction keeps
 //! its events, watched or not, and its commit puts them in a backlog, which later events go behind.
+//! Only a watch that the transaction has added gets them at once.
 
 use alloc::collections::{BTreeSet, VecDeque};
 use alloc::sync::Arc;
@@ -9,7 +10,7 @@ use alloc::vec::Vec;
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use escrow_sync::{Ref, SpinLock, cond_resched};
-use escrow_txn::{ChunkedVec, Transaction};
+use escrow_txn::{ChunkedVec, Transaction, TxId};
 
 use crate::directory::Dentry;
 use crate::{Context, Inode};
@@ -51,6 +52,11 @@ pub struct Event {
 pub trait Watcher: Send + Sync {
     /// It must not sleep, use the VFS, or drop a [`Watch`].
     fn notify(&self, event: &Event);
+
+    /// The transaction whose events it gets as they happen, and so not at the commit.
+    fn added_in(&self) -> Option<TxId> {
+        None
+    }
 }
 
 /// Keeps its watcher informed until it is dropped. It does not count as a use of the file or the mount.
@@ -85,8 +91,23 @@ impl Inode {
     }
 
     pub(crate) fn notify(&self, event: &Event) {
+        self.notify_if(event, |_| true);
+    }
+
+    /// For an event that the commit of `origin` brings, or else a plain call.
+    fn notify_from(&self, origin: Option<TxId>, event: &Event) {
+        self.notify_if(event, |added_in| origin.is_none() || origin != added_in);
+    }
+
+    /// `is_due` gets each watcher's [`Watcher::added_in`].
+    #[inline]
+    fn notify_if(&self, event: &Event, is_due: impl Fn(Option<TxId>) -> bool) {
         if self.may_be_watched() {
-            self.watchers.lock().iter().for_each(|watcher| watcher.notify(event));
+            let watchers = self.watchers.lock();
+            watchers
+                .iter()
+                .filter(|watcher| is_due(watcher.added_in()))
+                .for_each(|watcher| watcher.notify(event));
         }
     }
 
@@ -142,27 +163,30 @@ pub(crate) fn report_overflow(transaction: &Transaction) {
                 .into_iter()
                 .chain([inode])
                 .filter(is_new)
-                .for_each(|inode| inode.notify(&Event::of_self(Events::OVERFLOW)));
+                .for_each(|inode| inode.notify_from(Some(transaction.id), &Event::of_self(Events::OVERFLOW)));
         }
     });
 }
 
+/// Events, with the transaction that they come from.
+type Batch = (Option<TxId>, Vec<Addressed>);
+
 /// Events that have happened and that the watchers have yet to get, in batches, oldest first.
 #[derive(Default)]
 pub(crate) struct Backlog {
-    batches: SpinLock<VecDeque<Vec<Addressed>>>,
+    batches: SpinLock<VecDeque<Batch>>,
     is_in_use: AtomicBool,
 }
 
 impl Backlog {
     /// Its caller goes on to `deliver`.
     #[inline]
-    pub fn append(&self, Deferred { events, .. }: Deferred) {
+    pub fn append(&self, origin: TxId, Deferred { events, .. }: Deferred) {
         match events.chunk(1) {
-            None => events.consume(|(inode, event)| self.notify(&inode, event)),
+            None => events.consume(|(inode, event)| self.notify(Some(origin), &inode, event)),
             Some(_) => {
                 let mut batches = self.batches.lock();
-                batches.extend(events.into_chunks());
+                batches.extend(events.into_chunks().map(|chunk| (Some(origin), chunk)));
                 self.is_in_use.store(true, SeqCst);
             }
         }
@@ -177,19 +201,21 @@ impl Backlog {
     }
 
     #[inline]
-    fn notify(&self, inode: &Ref<Inode>, event: Event) {
+    fn notify(&self, origin: Option<TxId>, inode: &Ref<Inode>, event: Event) {
         match inode.may_be_watched() && self.is_in_use.load(SeqCst) {
-            true => self.deliver_oldest(Some((inode.clone(), event))),
-            false => inode.notify(&event),
+            true => self.deliver_oldest(Some((origin, alloc::vec![(inode.clone(), event)]))),
+            false => inode.notify_from(origin, &event),
         }
     }
 
     /// A batch leaves for each that comes, so the backlog does not grow while it drains.
-    fn deliver_oldest(&self, newest: Option<Addressed>) {
+    fn deliver_oldest(&self, newest: Option<Batch>) {
         let mut batches = self.batches.lock();
-        batches.extend(newest.map(|event| alloc::vec![event]));
+        batches.extend(newest);
         let oldest = batches.pop_front();
-        oldest.iter().flatten().for_each(|(inode, event)| inode.notify(event));
+        if let Some((origin, events)) = &oldest {
+            events.iter().for_each(|(inode, event)| inode.notify_from(*origin, event));
+        }
         self.is_in_use.store(!batches.is_empty(), SeqCst);
         drop((batches, oldest));
     }
@@ -209,15 +235,15 @@ impl Context<'_> {
     pub(crate) fn announce(&self, inode: &Ref<Inode>, what: Events) {
         let event = Event::of_self(inode.kind_of_event(what));
         let repeats = |(last, sent): &(Ref<Inode>, Event)| Ref::ptr_eq(last, inode) && *sent == event;
-        let is_needed = match self.changes() {
-            Some(vfs_tx) => !vfs_tx.events.lock().events.last().is_some_and(repeats),
-            None => inode.may_be_watched(),
-        };
-        if is_needed {
+        let is_new =
+            self.changes().is_some_and(|vfs_tx| !vfs_tx.events.lock().events.last().is_some_and(repeats));
+        // A member may have read the last already, so its own watches get a repeat too.
+        let send = if is_new || self.changes().is_none() { Self::send } else { Self::send_to_own };
+        if is_new || inode.may_be_watched() {
             if let Some((dir, name)) = inode.last_name(self.changes().map(|vfs_tx| &*vfs_tx.transaction)) {
-                self.send(&dir, Event { name: Some(name), ..event });
+                send(self, &dir, Event { name: Some(name), ..event });
             }
-            self.send(inode, event);
+            send(self, inode, event);
         }
     }
 
@@ -244,8 +270,18 @@ impl Context<'_> {
 
     fn send(&self, inode: &Ref<Inode>, event: Event) {
         match self.changes() {
-            Some(vfs_tx) => vfs_tx.events.lock().push(&vfs_tx.transaction, inode, event),
-            None => self.vfs.backlog.notify(inode, event),
+            Some(vfs_tx) => {
+                if inode.may_be_watched() {
+                    self.send_to_own(inode, event.clone());
+                }
+                vfs_tx.events.lock().push(&vfs_tx.transaction, inode, event)
+            }
+            None => self.vfs.backlog.notify(None, inode, event),
         }
+    }
+
+    fn send_to_own(&self, inode: &Ref<Inode>, event: Event) {
+        let is_own = |id| self.changes().is_some_and(|vfs_tx| vfs_tx.transaction.owns(id));
+        inode.notify_if(&event, |added_in| added_in.is_some_and(is_own));
     }
 }

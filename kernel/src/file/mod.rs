@@ -31,7 +31,6 @@ use linux_raw_sys::general as linux;
 pub use open::register_opener;
 pub use ops::{FileOps, Io, Ready, Wire};
 
-use crate::ipc::pipe;
 use crate::mm::quota;
 use crate::net::unix;
 use crate::process::Caller;
@@ -102,7 +101,6 @@ pub struct OpenFile {
 #[derive(Default)]
 pub struct Attached {
     locks: locks::Locks,
-    pub fifo: SpinLock<Weak<pipe::Pipe>>,
     pub socket: SpinLock<Weak<unix::Socket>>,
 }
 

@@ -31,10 +31,6 @@ impl OpenFile {
         caller.tx().filter(|_| !caller.keeps_outside(self))
     }
 
-    pub fn view(&self, caller: &Caller) -> u64 {
-        self.transaction(caller).map_or(0, |transaction| transaction.id())
-    }
-
     pub fn ready(&self, caller: &Caller) -> Ready {
         self.stream.as_ref().map_or(Ready::IN | Ready::OUT, |stream| stream.poll(caller, self.tx(caller)))
     }

@@ -1,100 +1,119 @@
 //! eventfd: a count that writes raise and reads take.
-//!
-//! What a transaction adds is seen only by its members until the commit, and an abort gives back what it took.
 
 use alloc::sync::Arc;
-use alloc::vec::Vec;
 
 use escrow_abi::Errno;
-use escrow_sync::{SpinLock, WaitQueue};
+use escrow_sync::WaitQueue;
+use escrow_txn::queue::{Buffer, HasQueue, Queue, View};
+use escrow_txn::{Transaction, TxId};
 use zerocopy::IntoBytes;
 
 use crate::Result;
-use crate::file::undo::{Within, unless_maker};
 use crate::file::{FileOps, Io, Ready};
 use crate::process::Caller;
 
-const MOST: u64 = u64::MAX - 1;
+const MAX_COUNT: u64 = u64::MAX - 1;
 
-pub struct Counter(Arc<Shared>);
-
-struct Shared {
-    born_in: u64,
+pub struct EventFd {
+    counter: Arc<Counter>,
     /// A read takes one, not all.
     is_semaphore: bool,
-    state: SpinLock<State>,
+}
+
+struct Counter {
+    queue: Queue<Count>,
     events: WaitQueue,
 }
 
-struct State {
-    committed: u64,
-    views: Vec<View>,
-}
-
 #[derive(Default)]
-struct View {
-    transaction: u64,
-    added: u64,
-    taken: u64,
-}
+struct Count(u64);
 
-impl Counter {
-    pub fn new(caller: &Caller, initial: u32, is_semaphore: bool) -> Self {
-        let state = SpinLock::new(State { committed: initial.into(), views: Vec::new() });
-        Self(Arc::new(Shared {
-            born_in: caller.transaction_id(),
-            is_semaphore,
-            state,
-            events: WaitQueue::new(),
-        }))
-    }
-
-    /// `change` gets the committed count, and the transaction's view if it needs one.
-    fn change<T>(
-        &self,
-        within: Within<'_>,
-        change: impl FnOnce(&mut u64, Option<&mut View>) -> Result<T>,
-    ) -> Result<T> {
-        let mut state = self.0.state.lock();
-        let (State { committed, views }, own) = (&mut *state, unless_maker(within, self.0.born_in));
-        if let Some(own) = own.filter(|own| views.iter().all(|view| view.transaction != own.id())) {
-            let (shared, transaction) = (self.0.clone(), own.id());
-            own.at_end(move |committed| shared.settle(transaction, committed))?;
-            views.push(View { transaction, ..View::default() });
-        }
-        let outcome =
-            change(committed, own.and_then(|own| views.iter_mut().find(|view| view.transaction == own.id())));
-        drop(state);
-        outcome.inspect(|_| self.0.events.wake_all())
+impl Count {
+    fn take(&mut self, limit: u64) -> u64 {
+        let taken = self.0.min(limit);
+        self.0 -= taken;
+        taken
     }
 }
 
-impl Shared {
-    fn settle(&self, transaction: u64, committed: bool) {
-        let mut state = self.state.lock();
-        let view =
-            state.views.extract_if(.., |view| view.transaction == transaction).next().unwrap_or_default();
-        state.committed =
-            state.committed.saturating_add(if committed { view.added } else { view.taken }).min(MOST);
-        drop(state);
+impl Buffer for Count {
+    type Item = u64;
+
+    fn is_empty(&self) -> bool {
+        self.0 == 0
+    }
+
+    fn bytes(&self) -> usize {
+        0
+    }
+
+    fn cost(_: &u64) -> usize {
+        0
+    }
+
+    /// A commit cannot be refused, so the count stops at its maximum.
+    fn push_back(&mut self, amount: u64) {
+        self.0 = self.0.saturating_add(amount).min(MAX_COUNT);
+    }
+
+    fn push_front(&mut self, amount: u64) {
+        self.push_back(amount);
+    }
+
+    fn append(&mut self, later: &mut Self) {
+        self.push_back(later.take(MAX_COUNT));
+    }
+}
+
+impl HasQueue<Count> for Counter {
+    fn queue(&self) -> &Queue<Count> {
+        &self.queue
+    }
+
+    fn wake(&self) {
         self.events.wake_all();
     }
 }
 
-impl FileOps for Counter {
+fn total(view: &View<'_, Count>) -> u64 {
+    view.fold(0, |sum, part| part.0.saturating_add(sum))
+}
+
+impl EventFd {
+    pub fn new(creator: Option<TxId>, initial: u32, is_semaphore: bool) -> Result<Self> {
+        let counter = Arc::new(Counter { queue: Queue::new(creator), events: WaitQueue::new() });
+        Queue::lock(&counter, None).write(initial.into())?;
+        Ok(Self { counter, is_semaphore })
+    }
+
+    fn take(&self, transaction: Option<&Transaction>) -> Result<u64> {
+        let (limit, mut count) = (if self.is_semaphore { 1 } else { MAX_COUNT }, 0);
+        let mut queue = Queue::lock(&self.counter, transaction);
+        while count < limit
+            && let Some(taken) = queue.read(|part| Some(part.take(limit - count)))?
+        {
+            count += taken.item;
+            queue.wake();
+        }
+        if count == 0 { Err(Errno::EAGAIN) } else { Ok(count) }
+    }
+
+    fn add(&self, io: &Io<'_, '_>, amount: u64) -> Result<()> {
+        let mut queue = Queue::lock(&self.counter, io.tx());
+        match total(&queue) {
+            _ if amount > MAX_COUNT => Err(Errno::EINVAL),
+            total if total.saturating_add(amount) <= MAX_COUNT => queue.write(amount),
+            // Readiness promises room only for 1, so a wait could not tell when to end.
+            total if total < MAX_COUNT && io.may_wait => Err(Errno::EOVERFLOW),
+            _ => Err(Errno::EAGAIN),
+        }
+    }
+}
+
+impl FileOps for EventFd {
     fn read(&self, io: &mut Io<'_, '_>) -> Result<()> {
         io.require_room(size_of::<u64>())?;
-        let limit = if self.0.is_semaphore { 1 } else { MOST };
-        let count = self.change(io.transaction, |committed, view| {
-            let mut count = limit.min(*committed);
-            *committed -= count;
-            if let Some(view) = view {
-                let own = view.added.min(limit - count);
-                (view.taken, view.added) = (view.taken.saturating_add(count), view.added - own);
-                count += own;
-            }
-            if count == 0 { Err(Errno::EAGAIN) } else { Ok(count) }
-        })?;
+        let count = self.take(io.tx())?;
         io.buffer.put(count.as_bytes())
     }
 
@@ -102,32 +121,18 @@ impl FileOps for Counter {
         io.require_room(size_of::<u64>())?;
         io.buffer.limit_remaining(size_of::<u64>());
         let mut amount = 0u64;
-        let outcome = io.buffer.take(amount.as_mut_bytes()).and_then(|()| {
-            self.change(io.transaction, |committed, view| {
-                let total = committed.saturating_add(view.as_ref().map_or(0, |view| view.added));
-                if amount > MOST {
-                    return Err(Errno::EINVAL);
-                } else if total.saturating_add(amount) > MOST {
-                    // Readiness promises room only for 1, so a wait could not tell when to end.
-                    return Err(if total >= MOST || !io.may_wait { Errno::EAGAIN } else { Errno::EOVERFLOW });
-                }
-                *view.map_or(committed, |view| &mut view.added) += amount;
-                Ok(())
-            })
-        });
+        let outcome = io.buffer.take(amount.as_mut_bytes()).and_then(|()| self.add(io, amount));
         outcome.inspect_err(|_| io.buffer.set_done(0))
     }
 
-    fn ready(&self, view: u64) -> Ready {
-        let (state, mut ready) = (self.0.state.lock(), Ready::empty());
-        let own = state.views.iter().find(|own| own.transaction == view).map_or(0, |own| own.added);
-        let count = state.committed.saturating_add(own);
+    fn poll(&self, _: &Caller, transaction: Option<&Transaction>) -> Ready {
+        let (count, mut ready) = (total(&self.counter.queue.view(transaction)), Ready::empty());
         ready.set(Ready::IN, count != 0);
-        ready.set(Ready::OUT, count < MOST);
+        ready.set(Ready::OUT, count < MAX_COUNT);
         ready
     }
 
     fn events(&self) -> Option<&WaitQueue> {
-        Some(&self.0.events)
+        Some(&self.counter.events)
     }
 }

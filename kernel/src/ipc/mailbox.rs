@@ -194,15 +194,6 @@ impl<T: Letter> Mailbox<T> {
         self.events.wake_all();
     }
 
-    /// Only for letters that hold no open file.
-    pub fn discard(&self, is_unwanted: impl Fn(&T) -> bool) {
-        let mut state = self.state.lock();
-        state.committed.retain(|letter| !is_unwanted(letter));
-        state.views.iter_mut().for_each(|view| view.consumed.retain(|(_, letter)| !is_unwanted(letter)));
-        trim(&mut state.committed);
-        state.weight = state.committed.iter().map(T::weight).sum();
-    }
-
     /// Drops every letter, and refuses any more. Says whether some were waiting.
     pub fn close(&self) -> bool {
         let mut state = self.state.lock();

@@ -1,48 +1,45 @@
 //! signalfd: the reader's own pending signals, as records. An abort puts back those that came from outside.
 
-use alloc::sync::Arc;
-use core::sync::atomic::AtomicU64;
-use core::sync::atomic::Ordering::SeqCst;
-
 use escrow_abi::Errno;
 use escrow_sync::WaitQueue;
+use escrow_txn::{Actor, Observer, Transaction, TxId, Var};
 use zerocopy::IntoBytes;
 
-use crate::Result;
-use crate::file::undo::{Undo, Within};
 use crate::file::{FileOps, Io, Ready};
 use crate::process::Caller;
 use crate::process::signal::{ARRIVALS, Record, SignalSet};
+use crate::{Result, system};
 
-pub struct SignalFile {
-    wanted: Arc<AtomicU64>,
-    undo: Undo,
+pub struct SignalFd {
+    mask: Var<SignalSet, WakeReaders>,
 }
 
-impl SignalFile {
-    pub fn new(caller: &Caller, wanted: SignalSet) -> Self {
-        Self { wanted: Arc::new(AtomicU64::new(wanted.0)), undo: Undo::new(caller.transaction_id()) }
-    }
+struct WakeReaders;
 
-    fn wanted(&self) -> SignalSet {
-        SignalSet(self.wanted.load(SeqCst)).blockable()
-    }
-
-    pub fn set_wanted(&self, within: Within<'_>, new: SignalSet) -> Result<()> {
-        let store = |wanted: &AtomicU64, set: SignalSet| {
-            wanted.store(set.0, SeqCst);
-            ARRIVALS.wake_all();
-        };
-        let (wanted, old) = (self.wanted.clone(), self.wanted());
-        self.undo.save(within, move || store(&wanted, old)).map(|()| store(&self.wanted, new))
+impl<V> Observer<V> for WakeReaders {
+    fn changed(&self, _: &V) {
+        ARRIVALS.wake_all();
     }
 }
 
-impl FileOps for SignalFile {
+impl SignalFd {
+    pub fn new(creator: Option<TxId>, mask: SignalSet) -> Self {
+        Self { mask: Var::observed("signalfd mask", creator, mask.blockable(), WakeReaders) }
+    }
+
+    pub fn set_mask(&self, actor: Actor<'_>, new: SignalSet) -> Result<()> {
+        self.mask.update(system::domain(), actor, |mask| Ok(core::mem::replace(mask, new.blockable())))?;
+        // Other members see the shadow at once.
+        ARRIVALS.wake_all();
+        Ok(())
+    }
+}
+
+impl FileOps for SignalFd {
     fn read(&self, io: &mut Io<'_, '_>) -> Result<()> {
         io.require_room(size_of::<Record>())?;
         while io.buffer.remaining() >= size_of::<Record>()
-            && let Some(info) = io.caller.take_signal(self.wanted())
+            && let Some(info) = io.caller.take_signal(self.mask.glance(io.tx()))
         {
             io.buffer.put(Record::new(info).as_bytes())?;
         }
@@ -53,9 +50,9 @@ impl FileOps for SignalFile {
         Err(Errno::EINVAL)
     }
 
-    fn ready_for(&self, caller: &Caller, _view: u64) -> Ready {
+    fn poll(&self, caller: &Caller, transaction: Option<&Transaction>) -> Ready {
         let pending = caller.process.signals.pending_for(&caller.thread);
-        if pending.0 & self.wanted().0 == 0 { Ready::empty() } else { Ready::IN }
+        if pending.0 & self.mask.glance(transaction).0 == 0 { Ready::empty() } else { Ready::IN }
     }
 
     fn events(&self) -> Option<&WaitQueue> {

@@ -43,8 +43,8 @@ impl Splice<'_> {
 
     /// Waits until a pipe has room, and gives how much of `len` will fit.
     fn room(&self, pipe: &OpenFile, len: usize) -> Result<usize> {
-        let channel = PipeEnd::of(pipe)?.channel();
-        match self.when_ready(pipe, Ready::OUT, || channel.room(pipe.view(self.caller))) {
+        let buffer = PipeEnd::of(pipe)?.buffer();
+        match self.when_ready(pipe, Ready::OUT, || buffer.room(pipe.tx(self.caller))) {
             Err(Errno::EPIPE) => Err(Errno::EPIPE).inspect_err(|_| self.caller.raise(Signal::PIPE)),
             room => room.map(|room| room.min(len).min(MOST_AT_ONCE)),
         }
@@ -58,7 +58,7 @@ impl Splice<'_> {
 
     /// It never waits, so the caller has asked for room.
     fn fill(&self, pipe: &OpenFile, bytes: &[u8]) -> Result<usize> {
-        PipeEnd::of(pipe)?.channel().fill(pipe.transaction(self.caller), bytes)
+        PipeEnd::of(pipe)?.buffer().fill(pipe.tx(self.caller), bytes)
     }
 
     /// One of the files is a pipe. `offset` is for the other.
@@ -69,12 +69,12 @@ impl Splice<'_> {
             let count = from.read(self.caller, &mut Buffer::of_kernel(&mut bytes), offset)?;
             return self.fill(to, &bytes[..count]);
         };
-        let (is_to_pipe, within, mut done) = (PipeEnd::of(to).is_ok(), from.transaction(self.caller), 0);
+        let (is_to_pipe, within, mut done) = (PipeEnd::of(to).is_ok(), from.tx(self.caller), 0);
         loop {
             self.await_input(from)?;
             let (len, mut is_refused) =
                 (if is_to_pipe { self.room(to, len)? } else { len.min(MOST_AT_ONCE) }, false);
-            let outcome = source.channel().drain(within, len, |chunk| {
+            let outcome = source.buffer().drain(within, len, |chunk| {
                 let (mut bytes, at) = (chunk.to_vec(), offset.map(|offset| offset + done as u64));
                 let written = match is_to_pipe {
                     true => self.fill(to, &bytes),
@@ -104,7 +104,7 @@ impl Splice<'_> {
             self.await_input(from)?;
             let (len, has_ended) = (self.room(to, len)?, from.ready(self.caller).contains(Ready::HUNG_UP));
             let _charge = self.caller.charge_for_call(len)?;
-            let bytes = PipeEnd::of(from)?.channel().peek(from.view(self.caller), len);
+            let bytes = PipeEnd::of(from)?.buffer().peek(from.tx(self.caller), len);
             if !bytes.is_empty() || has_ended {
                 return self.fill(to, &bytes);
             }

@@ -1,73 +1,94 @@
 //! timerfd: a timer whose expiries are read as a count.
 //!
-//! Only a read moves the deadline on. So one wake-up serves any number of expiries, and an abort puts them
-//! back by restoring the schedule.
+//! Only a read moves the deadline on. So one wake-up serves any number of expiries, and the versioned
+//! schedule is all the state that there is.
 
 use alloc::sync::Arc;
 use alloc::task::Wake;
 
 use escrow_abi::Errno;
 use escrow_hal::time;
-use escrow_sync::{SpinLock, WaitQueue};
+use escrow_sync::{PreemptGuard, WaitQueue};
+use escrow_txn::{Actor, Observer, Transaction, TxId, Var};
 use zerocopy::IntoBytes;
 
-use crate::Result;
-use crate::file::undo::{Undo, Within};
 use crate::file::{FileOps, Io, Ready};
 use crate::process::Caller;
 use crate::sched::timers::{self, Schedule, Timer};
+use crate::{Result, system};
 
-pub struct TimerFile {
+pub struct TimerFd {
     /// An absolute time is one of the wall clock.
     pub follows_wall: bool,
-    shared: Arc<Shared>,
-    undo: Undo,
+    setting: Var<Setting, Readers>,
 }
 
-#[derive(Default)]
-struct Shared {
-    state: SpinLock<(Schedule, Option<Timer>)>,
-    bell: Arc<Bell>,
+/// Each version has its own wake-up, which goes with it.
+#[derive(Clone, Default)]
+struct Setting {
+    schedule: Schedule,
+    _timer: Option<Arc<Timer>>,
 }
 
-#[derive(Default)]
-struct Bell(WaitQueue);
+struct Readers(Arc<Waiting>);
 
-impl Wake for Bell {
+struct Waiting(WaitQueue);
+
+impl Wake for Waiting {
     fn wake(self: Arc<Self>) {
         self.0.wake_all();
     }
 }
 
-impl Shared {
-    fn change<T>(&self, change: impl FnOnce(&mut Schedule) -> T) -> T {
-        let mut state = self.state.lock();
-        let value = change(&mut state.0);
-        state.1 = state.0.rings_at().map(|deadline| timers::at(deadline, self.bell.clone().into()));
-        value
+impl<V> Observer<V> for Readers {
+    fn changed(&self, _: &V) {
+        self.0.0.wake_all();
     }
 }
 
-impl TimerFile {
-    pub fn new(caller: &Caller, follows_wall: bool) -> Self {
-        Self { follows_wall, shared: Arc::default(), undo: Undo::new(caller.transaction_id()) }
+impl TimerFd {
+    pub fn new(creator: Option<TxId>, follows_wall: bool) -> Self {
+        let readers = Readers(Arc::new(Waiting(WaitQueue::new())));
+        Self { follows_wall, setting: Var::observed("timerfd", creator, Setting::default(), readers) }
     }
 
-    pub fn schedule(&self) -> Schedule {
-        self.shared.state.lock().0
+    pub fn schedule(&self, actor: Actor<'_>) -> Result<Schedule> {
+        self.setting.read(system::domain(), actor).map(|setting| setting.schedule)
     }
 
-    pub fn change<T>(&self, within: Within<'_>, change: impl FnOnce(&mut Schedule) -> T) -> Result<T> {
-        let (shared, old) = (self.shared.clone(), self.schedule());
-        self.undo.save(within, move || shared.change(|schedule| *schedule = old))?;
-        Ok(self.shared.change(change))
+    /// Gives the old schedule.
+    pub fn set_schedule(&self, actor: Actor<'_>, new: Schedule) -> Result<Schedule> {
+        self.update(actor, |schedule| core::mem::replace(schedule, new))
+    }
+
+    fn update<T>(&self, actor: Actor<'_>, change: impl Fn(&mut Schedule) -> T) -> Result<T> {
+        let readers = self.setting.observer();
+        let value = self.setting.update(system::domain(), actor, |Setting { schedule, _timer: timer }| {
+            let (value, _stays_on_cpu) = (change(schedule), PreemptGuard::new());
+            *timer =
+                schedule.rings_at().map(|deadline| Arc::new(timers::at(deadline, readers.0.clone().into())));
+            Ok(value)
+        })?;
+        // The timer may have fired before the members could see its shadow.
+        if actor.tx().is_some() {
+            readers.changed(&self.setting);
+        }
+        Ok(value)
+    }
+
+    fn has_expired(&self, transaction: Option<&Transaction>) -> bool {
+        self.setting.peek(transaction, |setting| setting.schedule).advance(time::now()) != 0
     }
 }
 
-impl FileOps for TimerFile {
+impl FileOps for TimerFd {
     fn read(&self, io: &mut Io<'_, '_>) -> Result<()> {
         io.require_room(size_of::<u64>())?;
-        match self.change(io.transaction, |schedule| schedule.advance(time::now()))? {
+        // A read that finds nothing changes nothing, and so conflicts with nobody.
+        if !self.has_expired(io.tx()) {
+            return Err(Errno::EAGAIN);
+        }
+        match self.update(io.actor, |schedule| schedule.advance(time::now()))? {
             0 => Err(Errno::EAGAIN),
             expiries => io.buffer.put(expiries.as_bytes()),
         }
@@ -77,11 +98,11 @@ impl FileOps for TimerFile {
         Err(Errno::EINVAL)
     }
 
-    fn ready(&self, _view: u64) -> Ready {
-        if self.schedule().advance(time::now()) == 0 { Ready::empty() } else { Ready::IN }
+    fn poll(&self, _: &Caller, transaction: Option<&Transaction>) -> Ready {
+        if self.has_expired(transaction) { Ready::IN } else { Ready::empty() }
     }
 
     fn events(&self) -> Option<&WaitQueue> {
-        Some(&self.shared.bell.0)
+        Some(&self.setting.observer().0.0)
     }
 }

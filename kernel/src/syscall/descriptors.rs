@@ -139,10 +139,10 @@ pub fn fcntl(caller: &mut Caller, fd: Fd, command: u32, argument: u64) -> Result
         linux::F_OFD_GETLK => lock(Style::OpenFile, Action::Test),
         linux::F_OFD_SETLK => lock(Style::OpenFile, Action::Try),
         linux::F_OFD_SETLKW => lock(Style::OpenFile, Action::Wait),
-        linux::F_GETPIPE_SZ => Ok(PipeEnd::of(&any)?.capacity() as u64),
-        linux::F_SETPIPE_SZ => {
-            PipeEnd::of(&any)?.set_capacity(caller, argument as u32 as usize).map(|bytes| bytes as u64)
-        }
+        linux::F_GETPIPE_SZ => Ok(PipeEnd::of(&any)?.capacity(any.actor(caller))? as u64),
+        linux::F_SETPIPE_SZ => PipeEnd::of(&any)?
+            .set_capacity(any.actor(caller), argument as u32 as usize)
+            .map(|bytes| bytes as u64),
         _ => Err(Errno::EINVAL),
     }
 }

@@ -1,7 +1,6 @@
 //! Calls that make and control epolls, counters, and the files that report signals and changes.
 
 use escrow_abi::Errno;
-use escrow_vfs::{OpenOptions, Path, Rights};
 use linux_raw_sys::general as linux;
 use zerocopy::IntoBytes;
 
@@ -13,9 +12,10 @@ use super::sockets::descriptor_flags;
 use crate::Result;
 use crate::file::epoll::{Epoll, Event};
 use crate::file::{Fd, FileOps, Label, OpenFile};
-use crate::fs::inotify::Notifier;
-use crate::ipc::eventfd::Counter;
-use crate::ipc::signalfd::SignalFile;
+use crate::fs::inotify::Inotify;
+use crate::ipc::eventfd::EventFd;
+use crate::ipc::signalfd::SignalFd;
+use crate::mm::quota::Quota;
 use crate::mm::user::Pointer;
 use crate::process::Caller;
 use crate::process::signal::SignalSet;
@@ -118,7 +118,7 @@ pub fn eventfd(caller: &mut Caller, initial: u32) -> Result<Fd> {
 }
 
 pub fn eventfd2(caller: &mut Caller, initial: u32, flags: u32) -> Result<Fd> {
-    let counter = Counter::new(caller, initial, flags & linux::EFD_SEMAPHORE != 0);
+    let counter = EventFd::new(caller.tx_id(), initial, flags & linux::EFD_SEMAPHORE != 0)?;
     add_nameless(caller, "[eventfd]", flags & !linux::EFD_SEMAPHORE, counter)
 }
 
@@ -135,10 +135,10 @@ pub fn signalfd4(
 ) -> Result<Fd> {
     let wanted = read_mask(caller, wanted, len)?.ok_or(Errno::EFAULT)?;
     if fd == -1 {
-        return add_nameless(caller, "[signalfd]", flags, SignalFile::new(caller, wanted));
+        return add_nameless(caller, "[signalfd]", flags, SignalFd::new(caller.tx_id(), wanted));
     }
     let file = descriptor_flags(flags).and(caller.file(fd))?;
-    stream_of::<SignalFile>(&file)?.set_wanted(file.transaction(caller), wanted).map(|()| fd)
+    stream_of::<SignalFd>(&file)?.set_mask(file.actor(caller), wanted).map(|()| fd)
 }
 
 pub fn inotify_init(caller: &mut Caller) -> Result<Fd> {
@@ -146,7 +146,7 @@ pub fn inotify_init(caller: &mut Caller) -> Result<Fd> {
 }
 
 pub fn inotify_init1(caller: &mut Caller, flags: u32) -> Result<Fd> {
-    add_nameless(caller, "inotify", flags, Notifier::new(caller))
+    add_nameless(caller, "inotify", flags, Inotify::new(caller.tx_id(), Quota::of(caller).clone()))
 }
 
 pub fn inotify_add_watch(caller: &mut Caller, fd: Fd, path: Text, mask: u32) -> Result<i32> {
@@ -155,22 +155,15 @@ pub fn inotify_add_watch(caller: &mut Caller, fd: Fd, path: Text, mask: u32) -> 
     const OPTIONS: u32 =
         linux::IN_ONLYDIR | linux::IN_DONT_FOLLOW | linux::IN_EXCL_UNLINK | linux::IN_ONESHOT;
     require_only(mask, linux::IN_ALL_EVENTS | ALWAYS_SENT | OPTIONS | EXCLUSIVE)?;
-    let (file, context) = (caller.file(fd)?, caller.context());
-    let notifier = stream_of::<Notifier>(&file)?;
+    let file = caller.file(fd)?;
+    let inotify = stream_of::<Inotify>(&file)?;
     if mask == 0 || mask & EXCLUSIVE == EXCLUSIVE {
         return Err(Errno::EINVAL);
     }
-    let (follow, directory) = (mask & linux::IN_DONT_FOLLOW == 0, mask & linux::IN_ONLYDIR != 0);
-    let handle = context.open(
-        caller.target(HERE, path, 0)?.path(),
-        OpenOptions { follow, directory, ..OpenOptions::default() },
-    )?;
-    context.access(Path::of(&handle), false, Rights::READ)?;
-    caller.require_memory(crate::fs::inotify::WATCH_BYTES)?;
-    notifier.watch(file.transaction(caller), &handle, mask)
+    inotify.add_watch(caller, file.actor(caller), caller.target(HERE, path, 0)?.path(), mask)
 }
 
-pub fn inotify_rm_watch(caller: &mut Caller, fd: Fd, id: i32) -> Result<()> {
+pub fn inotify_rm_watch(caller: &mut Caller, fd: Fd, wd: i32) -> Result<()> {
     let file = caller.file(fd)?;
-    stream_of::<Notifier>(&file)?.unwatch(file.transaction(caller), id)
+    stream_of::<Inotify>(&file)?.remove_watch(file.actor(caller), wd)
 }

@@ -27,7 +27,7 @@ fn ends(caller: &Caller, from: Fd, to: Fd) -> Result<([Arc<OpenFile>; 2], [bool;
     if !from.reads() || !to.writes() {
         return Err(Errno::EBADF);
     }
-    match [&from, &to].map(|file| PipeEnd::of(file).ok().map(PipeEnd::channel)) {
+    match [&from, &to].map(|file| PipeEnd::of(file).ok().map(PipeEnd::buffer)) {
         [None, None] => Err(Errno::EINVAL),
         [Some(one), Some(other)] if Arc::ptr_eq(one, other) => Err(Errno::EINVAL),
         pipes => Ok(([from.clone(), to.clone()], pipes.map(|pipe| pipe.is_some()))),

@@ -10,7 +10,7 @@ use super::events::{add_nameless, stream_of};
 use super::require_only;
 use crate::Result;
 use crate::file::Fd;
-use crate::ipc::timerfd::TimerFile;
+use crate::ipc::timerfd::TimerFd;
 use crate::mm::user::Pointer;
 use crate::process::signal::{Notification, Signal};
 use crate::process::{Caller, Pid, table};
@@ -54,7 +54,12 @@ fn encode(mut schedule: Schedule) -> Times {
 }
 
 pub fn timerfd_create(caller: &mut Caller, clock: i32, flags: u32) -> Result<Fd> {
-    add_nameless(caller, "[timerfd]", flags, TimerFile::new(caller, follows_wall(clock, Errno::EINVAL)?))
+    add_nameless(
+        caller,
+        "[timerfd]",
+        flags,
+        TimerFd::new(caller.tx_id(), follows_wall(clock, Errno::EINVAL)?),
+    )
 }
 
 pub fn timerfd_settime(
@@ -66,14 +71,15 @@ pub fn timerfd_settime(
 ) -> Result<()> {
     require_only(flags, linux::TIMER_ABSTIME)?;
     let file = caller.file(fd)?;
-    let timer = stream_of::<TimerFile>(&file)?;
+    let timer = stream_of::<TimerFd>(&file)?;
     let new = decode(caller.read(new)?, flags, timer.follows_wall)?;
-    let before = timer.change(file.transaction(caller), |schedule| core::mem::replace(schedule, new))?;
+    let before = timer.set_schedule(file.actor(caller), new)?;
     caller.write_unless_null(old, &encode(before))
 }
 
 pub fn timerfd_gettime(caller: &mut Caller, fd: Fd, into: Pointer<Times>) -> Result<()> {
-    caller.write(into, &encode(stream_of::<TimerFile>(&*caller.file(fd)?)?.schedule()))
+    let file = caller.file(fd)?;
+    caller.write(into, &encode(stream_of::<TimerFd>(&file)?.schedule(file.actor(caller))?))
 }
 
 fn decode_notification(caller: &Caller, raw: RawNotification) -> Result<Notification> {

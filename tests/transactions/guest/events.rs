@@ -5,7 +5,9 @@ use escrow_guest_tests::sys::Errno;
 use escrow_guest_tests::{Outsider, Test, eventually, sys, tests};
 use libc::*;
 
-use crate::support::{PLAIN, aborted, block, committed, is_pending, is_readable, signal_set, write};
+use crate::support::{
+    PLAIN, abort_against, aborted, block, committed, is_pending, is_readable, signal_set, write,
+};
 
 pub const TESTS: &[Test] = tests![
     a_count_is_held_and_put_back,
@@ -17,6 +19,12 @@ pub const TESTS: &[Test] = tests![
     a_watch_that_an_abort_restores_has_missed_nothing,
     a_watch_that_an_abort_removes_leaves_no_events,
     a_members_timer_fires_inside,
+    a_timerfd_that_is_set_inside_expires_for_members_alone,
+    an_abort_leaves_the_timerfd_that_an_outsider_set,
+    a_signalfd_keeps_its_mask_outside_until_the_commit,
+    a_new_watch_or_mask_gives_outsiders_nothing_until_the_commit,
+    an_abort_leaves_the_mask_that_an_outsider_gave_a_watch,
+    a_watch_that_is_added_inside_hears_of_members_at_once_and_only_once,
 ];
 
 fn a_count_is_held_and_put_back() {
@@ -117,4 +125,82 @@ fn a_members_timer_fires_inside() {
         eventually("it has fired", || is_pending(SIGUSR1));
     });
     assert!(!is_pending(SIGUSR1));
+}
+
+fn a_timerfd_that_is_set_inside_expires_for_members_alone() {
+    let (timer, outsider) = (timer_file(), Outsider::start());
+    let expire = || {
+        sys!(SYS_timerfd_settime, timer, 0, &schedule(1_000_000, 0), 0);
+        sys!(SYS_poll, &mut pollfd { fd: timer, events: POLLIN, revents: 0 } as *mut _, 1, -1);
+        assert!(!outsider.ask(move || is_readable(timer)));
+    };
+    aborted(PLAIN, expire);
+    assert!(!is_readable(timer));
+    committed(PLAIN, expire);
+    assert!(outsider.ask(move || take_count(timer) == Ok(1)));
+}
+
+fn an_abort_leaves_the_timerfd_that_an_outsider_set() {
+    let timer = timer_file();
+    let set = move |at| _ = sys!(SYS_timerfd_settime, timer, TFD_TIMER_ABSTIME, &schedule(at, 0), 0);
+    abort_against(|| set(0), move || set(1));
+    assert_eq!(take_count(timer), Ok(1));
+}
+
+fn a_signalfd_keeps_its_mask_outside_until_the_commit() {
+    block(SIGUSR1);
+    let fd = sys!(SYS_signalfd, -1, &signal_set(SIGUSR2), 8) as i32;
+    let outsider = Outsider::start();
+    sys!(SYS_kill, outsider.pid(), SIGUSR1);
+    let change = || {
+        sys!(SYS_signalfd, fd, &signal_set(SIGUSR1), 8);
+        assert!(!outsider.ask(move || is_readable(fd)));
+    };
+    aborted(PLAIN, change);
+    committed(PLAIN, change);
+    assert!(outsider.ask(move || is_readable(fd)));
+}
+
+fn a_new_watch_or_mask_gives_outsiders_nothing_until_the_commit() {
+    let (fd, outsider) = (notifier(), Outsider::start());
+    write("file", "");
+    let changes: [(_, fn()); 2] =
+        [(IN_MODIFY, || write("file", "new")), (IN_ATTRIB, || _ = sys!(SYS_chmod, c"file", 0o600))];
+    for (mask, change) in changes {
+        let watch_and_wait = || {
+            watch(fd, c".", mask).unwrap();
+            outsider.run(move || change());
+            assert!(is_readable(fd) && !outsider.ask(move || is_readable(fd)));
+        };
+        aborted(PLAIN, watch_and_wait);
+        assert_eq!(notices(fd), []);
+        committed(PLAIN, watch_and_wait);
+        assert_eq!(notices(fd), [(mask, "file".into())]);
+    }
+}
+
+fn an_abort_leaves_the_mask_that_an_outsider_gave_a_watch() {
+    let fd = notifier();
+    let set = move |mask| _ = watch(fd, c".", mask).unwrap();
+    set(IN_ATTRIB);
+    abort_against(|| set(IN_DELETE), move || set(IN_CREATE));
+    write("new", "");
+    assert_eq!(notices(fd), [(IN_CREATE, "new".into())]);
+}
+
+fn a_watch_that_is_added_inside_hears_of_members_at_once_and_only_once() {
+    let (older, file) = (notifier(), std::fs::File::create("file").unwrap());
+    let modify = || _ = sys!(SYS_write, &file, c"x", 1);
+    let both = committed(PLAIN, || {
+        let both = [older, notifier()];
+        both.iter().for_each(|&fd| _ = watch(fd, c"file", IN_MODIFY).unwrap());
+        for _ in 0..2 {
+            modify();
+            both.iter().for_each(|&fd| assert_eq!(notices(fd), [(IN_MODIFY, String::new())]));
+        }
+        both
+    });
+    both.iter().for_each(|&fd| assert_eq!(notices(fd), []));
+    committed(PLAIN, modify);
+    both.iter().for_each(|&fd| assert_eq!(notices(fd).len(), 1));
 }

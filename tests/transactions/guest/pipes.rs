@@ -4,8 +4,8 @@ use std::io::{self, Read, Write, pipe};
 use std::os::fd::{AsFd, AsRawFd};
 
 use escrow_guest_tests::{Outsider, Test, fork, sys, tests};
-use libc::{SYS_close, SYS_write};
-use libtx::raw;
+use libc::*;
+use libtx::{Flags, raw};
 
 use crate::support::*;
 
@@ -17,6 +17,9 @@ pub const TESTS: &[Test] = tests![
     input_that_arrives_meanwhile_is_read,
     a_close_is_held_until_the_commit,
     a_pipe_kept_outside_is_live,
+    input_that_two_transactions_took_comes_back_in_order,
+    a_new_size_is_hidden_until_the_commit,
+    an_abort_leaves_the_size_that_an_outsider_set,
 ];
 
 fn members_stream_more_than_a_pipe_holds() {
@@ -89,4 +92,44 @@ fn a_pipe_kept_outside_is_live() {
         assert!(outsider.ask(move || is_readable(fd)));
     });
     assert_eq!(drain(&reader), "live");
+}
+
+fn input_that_two_transactions_took_comes_back_in_order() {
+    let (reader, mut writer) = pipe().unwrap();
+    let (outsider, fd) = (Outsider::start(), reader.as_raw_fd());
+    let take_one = move || assert_eq!(sys!(SYS_read, fd, [0u8].as_mut_ptr(), 1), 1);
+    writer.write_all(b"abcd").unwrap();
+    aborted(PLAIN, || {
+        take_one();
+        outsider.run(move || aborted(PLAIN, take_one));
+        take_one();
+        outsider.run(move || {
+            xbegin(Flags::NO_USER_ROLLBACK).unwrap();
+            take_one();
+        });
+    });
+    outsider.run(|| raw::xabort(true).unwrap());
+    assert_eq!(drain(&reader), "abcd");
+}
+
+fn a_new_size_is_hidden_until_the_commit() {
+    let (reader, _writer) = pipe().unwrap();
+    let (outsider, fd) = (Outsider::start(), reader.as_raw_fd());
+    let is_small = move || sys!(SYS_fcntl, fd, F_GETPIPE_SZ) == PAGE;
+    let shrink = || {
+        sys!(SYS_fcntl, fd, F_SETPIPE_SZ, PAGE);
+        assert!(is_small() && !outsider.ask(is_small));
+    };
+    aborted(PLAIN, shrink);
+    assert!(!is_small());
+    committed(PLAIN, shrink);
+    assert!(outsider.ask(is_small));
+}
+
+fn an_abort_leaves_the_size_that_an_outsider_set() {
+    let (reader, _writer) = pipe().unwrap();
+    let fd = reader.as_raw_fd();
+    let resize = move |pages: usize| _ = sys!(SYS_fcntl, fd, F_SETPIPE_SZ, pages * PAGE);
+    abort_against(|| resize(1), move || resize(2));
+    assert_eq!(sys!(SYS_fcntl, fd, F_GETPIPE_SZ), 2 * PAGE);
 }

@@ -86,6 +86,17 @@ pub fn await_waiter(outsider: &Outsider) {
     });
 }
 
+/// Makes a change and aborts it, while an outsider waits to make its own.
+pub fn abort_against(own: impl FnOnce(), other: impl FnOnce() + Copy + Send + 'static) {
+    let outsider = Outsider::start();
+    aborted(PLAIN, || {
+        own();
+        outsider.begin(other);
+        await_waiter(&outsider);
+    });
+    outsider.finish();
+}
+
 pub fn become_user(user: u32) {
     sys!(SYS_setresgid, user, user, user);
     sys!(SYS_setresuid, user, user, user);

@@ -45,7 +45,7 @@ impl Bytes {
     }
 
     /// Up to `limit` bytes, of one page.
-    #[inline]
+    #[inline(always)]
     pub fn pop_front(&mut self, limit: usize) -> Option<Chunk> {
         let first = self.chunks.front_mut()?;
         let range = first.range.start..first.range.end.min(first.range.start.saturating_add(limit));
@@ -74,7 +74,7 @@ impl Buffer for Bytes {
         PAGE_SIZE
     }
 
-    #[inline]
+    #[inline(always)]
     fn push_back(&mut self, chunk: Chunk) {
         let len = chunk.range.len();
         self.len += len;

@@ -9,7 +9,7 @@ use core::ops::Deref;
 use escrow_abi::Errno;
 
 use super::state::{Shadow, State};
-use super::view::Part;
+use super::view::{Part, slowly};
 use super::{Buffer, End, HasQueue, Side, View};
 use crate::transaction::{Outcome, QueueEntry};
 use crate::{Transaction, TxId};
@@ -104,7 +104,9 @@ impl<'a, O: HasQueue<B>, B: Buffer> Guard<'a, O, B> {
     #[inline]
     pub fn write(&mut self, item: B::Item) -> Result<(), Errno> {
         match self.holder {
-            Some(transaction) => self.enlist(transaction, B::cost(&item))?.held.push_back(item),
+            Some(own) => {
+                slowly(|| self.enlist(own, B::cost(&item)).map(|shadow| shadow.held.push_back(item)))?
+            }
             None => self.view.state.tail.push_back(item),
         }
         self.wake();
@@ -118,7 +120,7 @@ impl<'a, O: HasQueue<B>, B: Buffer> Guard<'a, O, B> {
         take: impl FnOnce(&mut B) -> Option<B::Item>,
     ) -> Result<Option<Taken<B::Item>>, Errno> {
         if self.holder.is_some() || !self.is_plain() {
-            return self.read_part(0, take);
+            return slowly(|| self.read_part(0, take));
         }
         let tail = Some(&mut self.view.state.tail).filter(|tail| !tail.is_empty());
         Ok(tail.and_then(take).map(|item| Taken { item, was_held: false }))

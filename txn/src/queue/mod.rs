@@ -87,6 +87,10 @@ impl<B: Buffer> Queue<B> {
         Self { creator, state: SpinLock::default() }
     }
 
+    pub fn creator(&self) -> Option<TxId> {
+        self.creator
+    }
+
     /// Locks the queue, to look at it as a member of `viewer`, or from outside.
     #[inline]
     pub fn view<'a>(&'a self, viewer: Option<&'a Transaction>) -> View<'a, B> {

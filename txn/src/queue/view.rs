@@ -23,6 +23,12 @@ pub(super) enum Part {
     Held,
 }
 
+/// Keeps the work for transactions out of the code that plain calls run.
+#[inline(never)]
+pub(super) fn slowly<R>(work: impl FnOnce() -> R) -> R {
+    work()
+}
+
 impl<'a, B: Buffer> View<'a, B> {
     #[inline]
     pub(super) fn new(
@@ -64,6 +70,12 @@ impl<'a, B: Buffer> View<'a, B> {
         self.labelled_parts().map(|(_, buffer)| buffer)
     }
 
+    /// Folds the [parts](Self::parts), and perhaps an empty buffer too.
+    #[inline(always)]
+    pub fn fold<R>(&self, start: R, add: impl Fn(R, &B) -> R) -> R {
+        if self.is_plain() { add(start, &self.state.tail) } else { slowly(|| self.parts().fold(start, add)) }
+    }
+
     /// What anybody could read, which is what counts against a capacity.
     #[inline]
     pub fn shared(&self) -> impl Iterator<Item = &B> {
@@ -71,9 +83,15 @@ impl<'a, B: Buffer> View<'a, B> {
         returned.chain([&self.state.tail])
     }
 
-    #[inline]
+    /// The sum of `measure` over what is [shared](Self::shared).
+    #[inline(always)]
+    pub fn sum_shared(&self, measure: impl Fn(&B) -> usize) -> usize {
+        if self.is_plain() { measure(&self.state.tail) } else { slowly(|| self.shared().map(measure).sum()) }
+    }
+
+    #[inline(always)]
     pub fn is_empty(&self) -> bool {
-        self.state.tail.is_empty() && (self.is_plain() || self.parts().next().is_none())
+        self.state.tail.is_empty() && (self.is_plain() || slowly(|| self.parts().next().is_none()))
     }
 
     /// Whether the viewer's writes wait for its commit. If so their reader cannot make room for more, so a
@@ -104,8 +122,16 @@ impl<'a, B: Buffer> View<'a, B> {
     }
 
     /// Held output keeps the writing side open, so that it cannot come after the end of the stream.
-    #[inline]
+    #[inline(always)]
     pub fn is_open(&self, side: Side) -> bool {
+        let ends = &self.state.sides[side as usize];
+        if self.is_plain() && self.state.closed_in.is_empty() {
+            return ends.open != 0 && !ends.is_shut_down;
+        }
+        slowly(|| self.is_open_among_transactions(side))
+    }
+
+    fn is_open_among_transactions(&self, side: Side) -> bool {
         let closed =
             self.state.closed_in.iter().filter(|(end, closer)| end.side == side && self.is_mine(*closer));
         self.state.sides[side as usize].open > closed.count() && !self.is_shut_down(side)

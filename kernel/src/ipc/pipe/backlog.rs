@@ -8,9 +8,9 @@ use escrow_hal::memory::total_pages;
 
 static PAGES: AtomicUsize = AtomicUsize::new(0);
 
-/// One pipe's part.
+/// One pipe's part. It changes under the lock of the pipe's queue.
 #[derive(Default)]
-pub struct Backlog(usize);
+pub struct Backlog(AtomicUsize);
 
 impl Backlog {
     /// If so, no user's transaction may add more to a pipe than fits.
@@ -19,15 +19,14 @@ impl Backlog {
     }
 
     #[inline]
-    pub fn set(&mut self, pages: usize) {
-        if pages != self.0 {
-            PAGES.fetch_add(pages.wrapping_sub(core::mem::replace(&mut self.0, pages)), Relaxed);
-        }
+    pub fn pages(&self) -> usize {
+        self.0.load(Relaxed)
     }
 
-    #[inline]
-    pub fn lower_to(&mut self, pages: usize) {
-        self.set(self.0.min(pages));
+    pub fn set(&self, pages: usize) {
+        if pages != self.pages() {
+            PAGES.fetch_add(pages.wrapping_sub(self.0.swap(pages, Relaxed)), Relaxed);
+        }
     }
 }
 
