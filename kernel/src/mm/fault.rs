@@ -13,16 +13,12 @@ use escrow_sync::{OutOfMemory, Page};
 use escrow_vfs::{Context, Handle, Mapper};
 use smallvec::SmallVec;
 
-use super::vma::{MappedObject, Mapping, STACK, access_of};
-use super::{AddressSpace, Backing, PAGE, SHARED, UNLIMITED, no_memory, reclaim};
+use super::vma::{MappedObject, Mapping, access_of};
+use super::{AddressSpace, Backing, PAGE, SHARED, no_memory, reclaim};
 use crate::system;
 
 /// A read of a file's page also maps its cached neighbours, in an aligned run of this many.
 const PAGES_AROUND: u64 = 32;
-/// The stack stays this far from the VMA below, so that a large frame cannot jump the gap.
-const STACK_GAP: u64 = 1 << 20;
-/// A stack that must grow grows by this much.
-const STACK_STEP: u64 = 128 << 10;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum FaultKind {
@@ -79,7 +75,7 @@ impl AddressSpace {
         let mut locked = self.lock_to_change(address..address + PAGE);
         let Some(mapping) = locked.mapping_at(address) else {
             drop(locked);
-            return self.grow_stack(address, stack_limit);
+            return self.expand_stack(address, stack_limit);
         };
         let asked = access_of(mapping.tag);
         let (access, write) = (Access { read: asked.read || asked.write, ..asked }, kind == FaultKind::Write);
@@ -188,27 +184,5 @@ impl AddressSpace {
         let locked = self.lock_to_change(address..address + PAGE);
         let access = access_of(locked.mapping_at(address).ok_or(Errno::EFAULT)?.tag);
         locked.table().map(address, page, access).map_err(no_memory)
-    }
-
-    #[cold]
-    fn grow_stack(&self, address: u64, limit: u64) -> Result<()> {
-        let top = self.exec_layout.lock().stack_top;
-        if !(top.saturating_sub(limit)..top).contains(&address) {
-            return Err(FaultError::Unmapped);
-        }
-        let mut locked = self.lock_all_to_change();
-        let (above, stack) = locked.first_in(address..top).ok_or(FaultError::Unmapped)?;
-        if above.start == address {
-            // Another thread has mapped it meanwhile.
-            return Ok(());
-        }
-        let near = address.saturating_sub(STACK_STEP + STACK_GAP)..address;
-        let below = locked.overlapping(near).last().map_or(0, |(run, _)| run.end);
-        let floor = (below + STACK_GAP).max(top.saturating_sub(limit)).next_multiple_of(PAGE);
-        if stack.tag & STACK == 0 || address < floor || locked.require_room(0, UNLIMITED).is_err() {
-            return Err(FaultError::Unmapped);
-        }
-        locked.set(address.saturating_sub(STACK_STEP).max(floor)..above.start, &stack);
-        Ok(())
     }
 }

@@ -59,6 +59,7 @@ impl AddressSpace {
         drop(own);
 
         child.has_shared_memory.store(memory, Relaxed);
+        child.has_growsdown.store(self.has_growsdown.load(Relaxed), Relaxed);
         if files {
             child.lock_all().change_each(EVERYWHERE, |locked, run, mapping| {
                 if mapping.object.as_deref().and_then(MappedObject::shared_file).is_some() {

@@ -149,10 +149,15 @@ impl LockedRange<'_> {
         let has_such = match vma.backing {
             Backing::SharedFile(_) => Some(&self.space.has_shared_files),
             Backing::SharedMemory(_) => Some(&self.space.has_shared_memory),
+            // `exec` has left room below the first thread's.
+            Backing::Stack if range.end <= self.space.arenas.top => Some(&self.space.has_growsdown),
             _ => None,
         };
         if let Some(flag) = has_such.filter(|flag| !flag.load(Relaxed)) {
             flag.store(true, Relaxed);
+        }
+        if vma.is_locked {
+            self.space.has_locked_vmas.store(true, Relaxed);
         }
         if self.set(range.clone(), &vma.placed(range.clone(), &self.space.this)) {
             self.unmap(range);

@@ -1,7 +1,6 @@
 //! Adding and removing VMAs: `mmap`, `munmap`, `brk` and `MADV_DONTNEED`.
 
 use core::ops::Range;
-use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_abi::Errno;
 use escrow_hal::user::USER_END;
@@ -31,10 +30,7 @@ pub(super) fn fixed(start: u64, len: u64) -> Result<Range<u64>> {
 impl AddressSpace {
     /// Gives the start of the new VMA. `limit` bounds the size of the whole space.
     pub fn map(&self, mut placement: Placement, len: u64, mut vma: Vma, limit: u64) -> Result<u64> {
-        vma.is_locked |= self.locks_future_vmas.load(Relaxed);
-        if vma.is_locked {
-            self.has_locked_vmas.store(true, Relaxed);
-        }
+        vma.is_locked |= self.locks_future_vmas();
         loop {
             let start = match placement {
                 Placement::Over(start) | Placement::Exactly(start) => start,
@@ -43,6 +39,12 @@ impl AddressSpace {
                 Placement::Below(top) => self.lock(0..0).gap_below(top, len)?,
             };
             let range = fixed(start, len)?;
+            if let Placement::Near(_) | Placement::Below(_) = placement
+                && let Some(gap) = self.guard_gap_at(range.end)
+            {
+                placement = Placement::Below(gap);
+                continue;
+            }
             let mut locked = self.lock_with_room(range.clone(), len, limit)?;
             match placement {
                 _ if matches!(placement, Placement::Over(_)) || locked.is_free(range.clone()) => {
@@ -113,7 +115,8 @@ impl AddressSpace {
             if !reclaim::could_ever_supply(new - old) || !locked.is_free(old..new + PAGE) {
                 return end;
             }
-            locked.insert(old..new, Vma::new(Backing::Zeros, Vma::READ_WRITE));
+            let heap = Vma::new(Backing::Zeros, Vma::READ_WRITE);
+            locked.insert(old..new, Vma { is_locked: self.locks_future_vmas(), ..heap });
             locked
         } else {
             let mut locked = self.lock(new..old);

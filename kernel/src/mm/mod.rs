@@ -19,6 +19,7 @@ mod mremap;
 pub mod oom_kill;
 pub mod quota;
 pub mod reclaim;
+mod stack;
 pub mod uaccess;
 mod unmapped_area;
 mod vma;
@@ -63,10 +64,11 @@ pub struct AddressSpace {
     memory: Space<MappedObject>,
     arenas: Arenas,
     this: Weak<Self>,
-    /// These three stay set when the VMA goes.
+    /// These four stay set when the VMA goes.
     has_shared_files: AtomicBool,
     has_shared_memory: AtomicBool,
     has_locked_vmas: AtomicBool,
+    has_growsdown: AtomicBool,
     locks_future_vmas: AtomicBool,
     /// Large ranges that a file has taken away. The next fault on a shared file frees them, or else reclaim.
     unfreed: SpinLock<Vec<Detached>>,
@@ -86,7 +88,6 @@ pub struct ExecLayout {
     pub heap: Range<u64>,
     /// New mappings go below this.
     pub mappings_top: u64,
-    pub stack_top: u64,
     pub arguments: Range<u64>,
     pub environment: Range<u64>,
     pub program: Option<Arc<escrow_vfs::Handle>>,
@@ -116,6 +117,7 @@ impl AddressSpace {
             has_shared_files: AtomicBool::new(false),
             has_shared_memory: AtomicBool::new(false),
             has_locked_vmas: AtomicBool::new(false),
+            has_growsdown: AtomicBool::new(false),
             locks_future_vmas: AtomicBool::new(false),
             unfreed: SpinLock::default(),
             has_unfreed: AtomicBool::new(false),

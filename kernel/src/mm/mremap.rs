@@ -39,7 +39,13 @@ impl AddressSpace {
                 return Ok(old.start);
             }
             Remap::InPlace => return Err(Errno::ENOMEM),
-            Remap::Anywhere => locked.gap_anywhere(len)?,
+            Remap::Anywhere => {
+                let mut start = locked.gap_anywhere(len)?;
+                while let Some(gap) = locked.guard_gap_at(start + len) {
+                    start = locked.gap_below(gap, len)?;
+                }
+                start
+            }
         };
         let moved = Vma::of(kept.clone(), &mapping);
         locked.remove(to..to + len);

@@ -19,7 +19,7 @@ use crate::Result;
 const ARENA_BYTES: u64 = 16 << 30;
 
 pub(super) struct Arenas {
-    top: u64,
+    pub top: u64,
     /// No gap above this is worth searching.
     search_from: AtomicU64,
     /// The same for each CPU's arena. They begin one arena below the top.

@@ -22,7 +22,6 @@ const WRITE: u8 = 2;
 const EXECUTE: u8 = 4;
 pub(super) const STACK: u8 = 8;
 pub(super) const SHARED: u8 = 16;
-/// Only a file's VMAs have it, since reclaim takes nothing from the others.
 pub(super) const LOCKED: u8 = 32;
 
 #[derive(Clone)]
@@ -129,22 +128,14 @@ impl Vma {
 
     /// The VMA that has `mapping` all over `range`.
     pub(super) fn of(range: Range<u64>, mapping: &Mapping) -> Self {
-        let (end, access) = (range.end, access_of(mapping.tag));
+        let (end, access, is_locked) = (range.end, access_of(mapping.tag), mapping.tag & LOCKED != 0);
         match mapping.object.as_deref() {
             Some(object @ &MappedObject { allowed, made_in, .. }) => {
                 let (backing, first_page) = (object.backing.clone(), object.page_at(range.start));
-                Self {
-                    end,
-                    access,
-                    allowed,
-                    backing,
-                    first_page,
-                    made_in,
-                    is_locked: mapping.tag & LOCKED != 0,
-                }
+                Self { end, access, allowed, backing, first_page, made_in, is_locked }
             }
-            None if mapping.tag & STACK != 0 => Self { end, ..Self::new(Backing::Stack, access) },
-            None => Self { end, ..Self::new(Backing::Zeros, access) },
+            None if mapping.tag & STACK != 0 => Self { end, is_locked, ..Self::new(Backing::Stack, access) },
+            None => Self { end, is_locked, ..Self::new(Backing::Zeros, access) },
         }
     }
 
@@ -152,7 +143,7 @@ impl Vma {
     #[inline]
     pub(super) fn placed(self, range: Range<u64>, space: &Weak<AddressSpace>) -> Mapping {
         let tag = with_access(if self.is_shared() { SHARED } else { 0 }, self.access);
-        let tag = if self.is_locked && self.file().is_some() { tag | LOCKED } else { tag };
+        let tag = if self.is_locked { tag | LOCKED } else { tag };
         let space = match self.backing {
             Backing::Zeros => return Mapping { tag, object: None },
             Backing::Stack => return Mapping { tag: tag | STACK, object: None },

@@ -19,6 +19,7 @@ impl Resource {
     pub const STACK: Self = Self(linux::RLIMIT_STACK);
     pub const THREADS: Self = Self(linux::RLIMIT_NPROC);
     pub const DESCRIPTORS: Self = Self(linux::RLIMIT_NOFILE);
+    pub const LOCKED_MEMORY: Self = Self(linux::RLIMIT_MEMLOCK);
     pub const ADDRESS_SPACE: Self = Self(linux::RLIMIT_AS);
     pub const PENDING_SIGNALS: Self = Self(linux::RLIMIT_SIGPENDING);
     pub const NICENESS: Self = Self(linux::RLIMIT_NICE);

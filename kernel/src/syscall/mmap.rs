@@ -8,6 +8,7 @@ use escrow_hal::paging::Access;
 use escrow_hal::user::USER_END;
 use linux_raw_sys::general as linux;
 
+use super::mlock::require_may_lock;
 use super::require_only;
 use crate::file::{Fd, OpenFile};
 use crate::fs::devfs;
@@ -17,6 +18,22 @@ use crate::{Result, system};
 
 /// `MAP_32BIT` keeps below this.
 const LOW_TOP: u64 = 1 << 31;
+/// What `MAP_SHARED_VALIDATE` accepts. No file has `MAP_SYNC`, since every mapping is of the page cache.
+const KNOWN_FLAGS: u32 = linux::MAP_TYPE
+    | linux::MAP_FIXED
+    | linux::MAP_FIXED_NOREPLACE
+    | linux::MAP_32BIT
+    | linux::MAP_GROWSDOWN
+    | linux::MAP_DENYWRITE
+    | linux::MAP_EXECUTABLE
+    | linux::MAP_LOCKED
+    | linux::MAP_NORESERVE
+    | linux::MAP_POPULATE
+    | linux::MAP_NONBLOCK
+    | linux::MAP_STACK
+    | linux::MAP_HUGETLB
+    | linux::MAP_HUGE_2MB
+    | linux::MAP_HUGE_1GB;
 
 fn access(protection: u32) -> Result<Access> {
     require_only(protection, linux::PROT_READ | linux::PROT_WRITE | linux::PROT_EXEC | linux::PROT_SEM)?;
@@ -68,25 +85,35 @@ pub(super) fn map(
 ) -> Result<u64> {
     let has = |flag| flags & flag != 0;
     let is_shared = match flags & linux::MAP_TYPE {
-        linux::MAP_SHARED_VALIDATE if has(linux::MAP_SYNC) => return Err(Errno::EOPNOTSUPP),
+        linux::MAP_SHARED_VALIDATE if file.is_none() => return Err(Errno::EINVAL),
+        linux::MAP_SHARED_VALIDATE if has(!KNOWN_FLAGS) => return Err(Errno::EOPNOTSUPP),
         linux::MAP_SHARED | linux::MAP_SHARED_VALIDATE => true,
         linux::MAP_PRIVATE => false,
         _ => return Err(Errno::EINVAL),
     };
     let is_fixed = has(linux::MAP_FIXED | linux::MAP_FIXED_NOREPLACE);
+    if has(linux::MAP_GROWSDOWN) && (is_shared || file.is_some()) {
+        return Err(Errno::EINVAL);
+    }
     if len == 0 || !offset.is_multiple_of(PAGE) || is_fixed && !hint.is_multiple_of(PAGE) {
         return Err(Errno::EINVAL);
     }
     let (len, access) =
         (whole_pages(len).filter(|_| !has(linux::MAP_HUGETLB)).ok_or(Errno::ENOMEM)?, access(protection)?);
+    if has(linux::MAP_LOCKED) || caller.space.locks_future_vmas() {
+        require_may_lock(caller, len, 0..0, Errno::EAGAIN)?;
+    }
+    if has(linux::MAP_LOCKED) && access != Access::default() && !reclaim::could_ever_supply(len) {
+        return Err(Errno::EAGAIN);
+    }
     let vma = match file.filter(|file| !devfs::is_zero(file)) {
         Some(file) => vma_of_file(caller, &file, offset..offset.saturating_add(len), access, is_shared)?,
         None if access.write && !has(linux::MAP_NORESERVE) && !reclaim::could_ever_supply(len) => {
             return Err(Errno::ENOMEM);
         }
-        None => {
-            Vma::new(if is_shared { Backing::SharedMemory(Arc::default()) } else { Backing::Zeros }, access)
-        }
+        None if is_shared => Vma::new(Backing::SharedMemory(Arc::default()), access),
+        None if has(linux::MAP_GROWSDOWN) => Vma::new(Backing::Stack, access),
+        None => Vma::new(Backing::Zeros, access),
     };
     let vma = Vma { is_locked: has(linux::MAP_LOCKED), ..vma };
     let placement = match () {
@@ -95,7 +122,12 @@ pub(super) fn map(
         _ if has(linux::MAP_32BIT) => Placement::Below(LOW_TOP),
         _ => Placement::Near(hint & !(PAGE - 1)),
     };
-    caller.space.map(placement, len, vma, limit(caller))
+    let start = caller.space.map(placement, len, vma, limit(caller))?;
+    if has(linux::MAP_LOCKED) || has(linux::MAP_POPULATE) && !has(linux::MAP_NONBLOCK) {
+        // As on Linux the mapping stands, and a page that is missing comes in on its first touch.
+        let _ = caller.populate(start..start + len, false);
+    }
+    Ok(start)
 }
 
 fn vma_of_file(

@@ -172,7 +172,7 @@ macro_rules! for_all_calls {
             146 sched_get_priority_max Neutral;
             147 sched_get_priority_min Neutral;
             148 sched_rr_get_interval Neutral;
-            149 mlock Neutral "it brings the pages in, and no limit applies; a shared page that is written or used in a transaction is unlocked until its next touch";
+            149 mlock Neutral "it brings the pages in; `RLIMIT_MEMLOCK` starts unlimited, and does not stop `brk`, `mremap` or a stack from growing; a shared page that is written or used in a transaction is unlocked until its next touch";
             150 munlock Neutral;
             151 mlockall Neutral "later mappings come in on their first touch, as with `MCL_ONFAULT`";
             152 munlockall Neutral;

@@ -17,6 +17,7 @@ bitflags::bitflags! {
         const SETPCAP = 1 << linux::CAP_SETPCAP;
         const LINUX_IMMUTABLE = 1 << linux::CAP_LINUX_IMMUTABLE;
         const NET_ADMIN = 1 << linux::CAP_NET_ADMIN;
+        const IPC_LOCK = 1 << linux::CAP_IPC_LOCK;
         const IPC_OWNER = 1 << linux::CAP_IPC_OWNER;
         const SYS_CHROOT = 1 << linux::CAP_SYS_CHROOT;
         const SYS_PTRACE = 1 << linux::CAP_SYS_PTRACE;

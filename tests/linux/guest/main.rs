@@ -3,6 +3,7 @@
 mod capabilities;
 mod events;
 mod files;
+mod mmap;
 mod shared_memory;
 mod signals;
 mod sockets;
@@ -17,6 +18,7 @@ fn main() -> ExitCode {
             sockets::TESTS,
             events::TESTS,
             files::TESTS,
+            mmap::TESTS,
             threads::TESTS,
             capabilities::TESTS,
             shared_memory::TESTS,

@@ -1,11 +1,10 @@
-//! Locked memory, capabilities, and other things that a thread may ask about itself.
+//! Capabilities, and other things that a thread may ask about itself.
 
 use escrow_guest_tests::sys::Errno;
 use escrow_guest_tests::{Test, fork, sys, tests, try_sys};
 use libc::*;
 
 pub const TESTS: &[Test] = tests![
-    locking_brings_pages_in,
     capabilities_follow_the_user,
     the_ordinary_policy_is_granted_and_real_time_is_not,
     a_disk_priority_is_inherited_and_real_time_is_for_root,
@@ -16,23 +15,6 @@ pub const TESTS: &[Test] = tests![
 ];
 
 const PAGE: usize = 4096;
-
-fn locking_brings_pages_in() {
-    let start = sys!(SYS_mmap, 0, 4 * PAGE, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-    let resident = || {
-        let mut pages = [0u8; 3];
-        sys!(SYS_mincore, start, 3 * PAGE, &raw mut pages);
-        pages
-    };
-    sys!(SYS_munmap, start + 3 * PAGE, PAGE);
-    sys!(SYS_mlock2, start, PAGE, MLOCK_ONFAULT);
-    sys!(SYS_mlock, start + PAGE + 1, 1);
-    assert_eq!(resident(), [0, 1, 0]);
-    sys!(SYS_mlockall, MCL_CURRENT);
-    assert_eq!(resident(), [1; 3]);
-    assert_eq!(try_sys!(SYS_munlock, start, 4 * PAGE), Err(Errno::ENOMEM));
-    assert_eq!(try_sys!(SYS_mlockall, MCL_ONFAULT), Err(Errno::EINVAL));
-}
 
 fn capabilities_follow_the_user() {
     let mut header = [0u32; 2];

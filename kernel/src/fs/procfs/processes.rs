@@ -282,7 +282,8 @@ fn limits(_: &Caller, subject: Subject) -> Result<Vec<u8>> {
 
 fn maps(caller: &Caller, subject: Subject) -> Result<Vec<u8>> {
     let space: Option<Arc<AddressSpace>> = inspect(&caller.context(), subject)?.0.space();
-    let (heap, vmas) = space.map(|space| (space.exec_layout().heap, space.vmas())).unwrap_or_default();
+    let (ExecLayout { heap, mappings_top, .. }, vmas) =
+        space.map(|space| (space.exec_layout(), space.vmas())).unwrap_or_default();
     let _charge = caller.charge_for_call(size_of_val(&vmas[..]))?;
     let lines = vmas.into_iter().map(|(start, vma)| {
         let rights = [(vma.access.read, 'r'), (vma.access.write, 'w'), (vma.access.execute, 'x')];
@@ -292,7 +293,7 @@ fn maps(caller: &Caller, subject: Subject) -> Result<Vec<u8>> {
         let name = match (vma.file(), &vma.backing) {
             (Some(file), _) => caller.context().display_name(file)?,
             (_, Backing::Vdso) => b"[vdso]".into(),
-            (_, Backing::Stack) => b"[stack]".into(),
+            (_, Backing::Stack) if vma.end > mappings_top => b"[stack]".into(),
             _ if start < heap.end && heap.start < vma.end => b"[heap]".into(),
             _ => Vec::new(),
         };

@@ -160,7 +160,7 @@ fn load_binary(
         caller.process.limits.current(Resource::STACK).clamp(*STACK_ROOM.start(), *STACK_ROOM.end());
     let mappings_top = (stack_top - stack_room - slide(28) - (1 << 20)) & !(PAGE - 1);
     let exec_layout =
-        ExecLayout { stack_top, mappings_top, program: Some(program.file.clone()), ..ExecLayout::default() };
+        ExecLayout { mappings_top, program: Some(program.file.clone()), ..ExecLayout::default() };
     let space = AddressSpace::new(exec_layout)?;
     let loaded = program.map(caller, &space, Some(PROGRAM_BASE + slide(28)))?;
     let interpreter = interpreter.map(|interpreter| interpreter.map(caller, &space, None)).transpose()?;
