@@ -1,6 +1,6 @@
 //! Follows frame pointers. It takes no lock and uses no per-CPU data, so it works in a panic or an NMI.
 
-use crate::memory::kernel_space;
+use crate::memory::kernel_tables;
 
 pub const MAX_FRAMES: usize = 64;
 
@@ -10,7 +10,7 @@ pub const MAX_FRAMES: usize = 64;
 /// `frame` is the frame pointer of kernel code that stands still for as long as the iterator is used.
 pub unsafe fn return_addresses(mut frame: u64) -> impl Iterator<Item = u64> {
     let next = move || {
-        let readable = |address| kernel_space::physical(address).is_some();
+        let readable = |address| kernel_tables::physical(address).is_some();
         if !frame.is_multiple_of(8) || !readable(frame) || !readable(frame.wrapping_add(8)) {
             return None;
         }

@@ -14,10 +14,10 @@ extern crate alloc;
 #[cfg(not(target_os = "none"))]
 extern crate std;
 
+mod acpi;
 mod backtrace;
 mod boot;
 pub mod cpu;
-mod firmware;
 pub mod io;
 pub mod memory;
 pub mod numa;
@@ -30,9 +30,9 @@ pub mod task;
 pub mod time;
 pub mod user;
 
+pub use self::acpi::{acpi_table, power_off};
 #[cfg(not(target_os = "none"))]
 #[doc(hidden)]
 pub use boot::explain_on_host;
 pub use boot::{BootInfo, Initrd};
-pub use firmware::{acpi_table, power_off};
 pub use serial::write_serial;

@@ -4,7 +4,7 @@ use alloc::vec;
 use alloc::vec::Vec;
 use core::ops::Range;
 
-use crate::{cpu, firmware};
+use crate::{acpi, cpu};
 
 /// Any further nodes share the last index.
 pub const MAX_NODES: usize = 16;
@@ -63,12 +63,12 @@ impl Topology {
 
 /// Nodes are numbered from 0.
 pub fn count() -> usize {
-    firmware::get().topology.cpus.len()
+    acpi::get().topology.cpus.len()
 }
 
 #[inline]
 pub fn of_cpu(cpu: usize) -> usize {
-    firmware::get().topology.homes[cpu]
+    acpi::get().topology.homes[cpu]
 }
 
 #[inline]
@@ -79,13 +79,13 @@ pub fn here() -> usize {
 /// The set of its CPUs.
 #[inline]
 pub fn cpus_of(node: usize) -> u64 {
-    firmware::get().topology.cpus[node]
+    acpi::get().topology.cpus[node]
 }
 
 /// The node of a physical address, and an address up to which that node goes on.
 #[inline]
 pub(crate) fn of_memory(address: u64) -> (usize, u64) {
-    let memory = &firmware::get().topology.memory;
+    let memory = &acpi::get().topology.memory;
     let next_start = || memory.iter().map(|(range, _)| range.start).filter(|&start| start > address).min();
     let known = memory.iter().find(|(range, _)| range.contains(&address));
     known.map_or_else(|| (0, next_start().unwrap_or(u64::MAX)), |(range, node)| (*node, range.end))

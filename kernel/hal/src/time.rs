@@ -7,8 +7,8 @@ use core::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
 
 use x86_64::instructions::port::Port;
 
+use crate::acpi;
 use crate::cpu::{apic, features};
-use crate::firmware;
 
 const NANOS_PER_SECOND: u64 = 1_000_000_000;
 const PM_TIMER_HZ: u64 = 3_579_545;
@@ -90,7 +90,7 @@ pub(crate) fn init() {
 
 /// The rates of the TSC and of the APIC timer, by the ACPI PM timer.
 fn measure_rates() -> (u64, u64) {
-    let port = firmware::get().timer_port;
+    let port = acpi::get().timer_port;
     // SAFETY: reading the PM timer has no effect.
     let pm_timer = || unsafe { Port::<u32>::new(port).read() };
     apic::start_timer(u32::MAX);

@@ -7,7 +7,7 @@ use alloc::collections::btree_map::Entry;
 use alloc::sync::{Arc, Weak};
 
 use escrow_abi::Errno;
-use escrow_hal::paging::{Access, Window};
+use escrow_hal::paging::{Access, LockedTable};
 use escrow_hal::user::USER_END;
 use escrow_sync::{OutOfMemory, Page};
 use escrow_vfs::{Context, Handle, Mapper};
@@ -150,7 +150,7 @@ impl AddressSpace {
         for (address, page) in pages.drain(..) {
             if shown.contains(&address) && !table.is_mapped(address) {
                 let page = if fault.write { page.duplicate()? } else { page };
-                let map = if is_reclaimable { Window::map_reclaimable } else { Window::map };
+                let map = if is_reclaimable { LockedTable::map_reclaimable } else { LockedTable::map };
                 map(&mut table, address, page, Access { write: fault.write, ..fault.access })?;
             }
         }

@@ -8,7 +8,7 @@ use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_abi::Errno;
-use escrow_hal::paging::{Detached, Window};
+use escrow_hal::paging::{Detached, LockedTable};
 use escrow_sync::radix::{Guard, NODE_BYTES};
 
 use super::vma::{MappedObject, Mapping};
@@ -79,7 +79,7 @@ impl AddressSpace {
 
 impl LockedRange<'_> {
     #[inline]
-    pub fn table(&self) -> Window<'_> {
+    pub fn table(&self) -> LockedTable<'_> {
         self.space.memory.window(&self.tree)
     }
 

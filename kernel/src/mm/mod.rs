@@ -35,7 +35,7 @@ use core::sync::atomic::Ordering::Relaxed;
 pub use current::Current;
 use escrow_abi::Errno;
 use escrow_hal::cpu;
-use escrow_hal::paging::{Detached, Handle, PageTable, Space};
+use escrow_hal::paging::{Detached, PageTable, Space, TableHandle};
 use escrow_hal::user::USER_END;
 use escrow_sync::radix::{NODE_BYTES, RadixTree};
 use escrow_sync::{OutOfMemory, PAGE_SIZE, Ref, SpinLock};
@@ -60,7 +60,7 @@ const UNLIMITED: u64 = u64::MAX;
 const EVERYWHERE: Range<u64> = 0..USER_END;
 
 pub struct AddressSpace {
-    pub page_table: Handle,
+    pub page_table: TableHandle,
     memory: Space<MappedObject>,
     arenas: Arenas,
     this: Weak<Self>,

@@ -16,7 +16,7 @@ use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use core::sync::atomic::{AtomicBool, AtomicI8, AtomicU8, AtomicU64, AtomicUsize};
 use core::task::Waker;
 
-use escrow_hal::paging::Handle;
+use escrow_hal::paging::TableHandle;
 use escrow_hal::task::{self, Resumed, Task};
 use escrow_hal::{cpu, memory, numa, time};
 use escrow_sync::machine::Machine;
@@ -40,7 +40,7 @@ pub struct Runner {
     account: SpinLock<Account>,
     /// It has something to see to before it next runs its program, and must not sleep interruptibly.
     attention: AtomicBool,
-    page_table: SpinLock<Option<Handle>>,
+    page_table: SpinLock<Option<TableHandle>>,
     cpu: AtomicUsize,
     is_running: AtomicBool,
     finished_turns_nanos: AtomicU64,
@@ -84,7 +84,7 @@ impl Runner {
     }
 
     /// Takes effect at its next turn.
-    pub fn set_page_table(&self, handle: Option<Handle>) {
+    pub fn set_page_table(&self, handle: Option<TableHandle>) {
         let _dropped_unlocked = core::mem::replace(&mut *self.page_table.lock(), handle);
     }
 

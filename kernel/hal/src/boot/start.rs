@@ -7,9 +7,9 @@ use core::ops::Range;
 
 use super::pvh::StartInfo;
 use super::{BootInfo, Initrd};
-use crate::memory::kernel_space::{self, Image};
+use crate::memory::kernel_tables::{self, Image};
 use crate::memory::{IMAGE_BASE, PAGE, Stack, frames, heap};
-use crate::{cpu, firmware, io, serial, task, time};
+use crate::{acpi, cpu, io, serial, task, time};
 
 const MAIN_STACK_PAGES: usize = 32;
 
@@ -47,14 +47,14 @@ extern "sysv64" fn first_cpu(start_info: u64) -> ! {
     // pool gets only usable memory that holds neither the image nor the initrd. The trampoline is
     // written after the last use of the loader's data.
     let boot = unsafe {
-        cpu::local::install(0);
+        cpu::percpu::install(0);
         serial::init();
         cpu::features::detect();
         cpu::features::enable();
         heap::init_early();
 
         let info = StartInfo::read(start_info);
-        firmware::init(info.acpi_root);
+        acpi::init(info.acpi_root);
         io::init(info.system_memory());
         let usable = within(&info.usable_memory(), image.end - IMAGE_BASE..u64::MAX);
         let bytes = info.initrd();
@@ -67,12 +67,12 @@ extern "sysv64" fn first_cpu(start_info: u64) -> ! {
         let initrd = Initrd { bytes, frames: within(&usable, taken) };
         let memory_end = usable.iter().map(|range| range.end).max().unwrap_or(0);
         frames::init(free, memory_end);
-        kernel_space::init(&image, memory_end);
+        kernel_tables::init(&image, memory_end);
         heap::finish_early();
         let command_line = info.command_line().leak();
 
         cpu::smp::place_trampoline(&raw const trampoline_start..&raw const trampoline_end);
-        cpu::tables::Tables::new().load();
+        cpu::descriptor_tables::Tables::new().load();
         cpu::apic::init();
         cpu::apic::enable();
         task::detect_fpu();

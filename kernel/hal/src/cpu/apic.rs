@@ -10,8 +10,8 @@ use x86_64::registers::model_specific::Msr;
 use super::features::HAS_X2APIC;
 use super::interrupts::{SPURIOUS, TIMER};
 use super::smp;
-use crate::firmware;
-use crate::memory::{PAGE, mapped};
+use crate::acpi;
+use crate::memory::{PAGE, vmalloc};
 
 pub const TIMER_DIVISOR: u64 = 16;
 
@@ -50,7 +50,7 @@ pub unsafe fn init() {
         Port::new(0xa1).write(0xff_u8);
         if !HAS_X2APIC.load(Relaxed) {
             let base = Msr::new(BASE_MSR).read() & !(PAGE - 1);
-            REGISTERS.store(mapped::device(base, PAGE as usize).as_ptr(), Relaxed);
+            REGISTERS.store(vmalloc::ioremap(base, PAGE as usize).as_ptr(), Relaxed);
         }
     }
 }
@@ -102,7 +102,7 @@ pub fn acknowledge() {
 
 /// A virtual APIC takes a command at once, so there is no busy bit to wait for.
 fn command(cpu: usize, command: u32) {
-    let target = firmware::get().apic_ids[cpu];
+    let target = acpi::get().apic_ids[cpu];
     // The target must see earlier stores, which a write to an x2APIC register does not wait for.
     fence(SeqCst);
     if HAS_X2APIC.load(Relaxed) {
@@ -141,19 +141,19 @@ pub fn stop_others() {
     let online = smp::online();
     if online.count_ones() > 1 {
         let own = super::features::initial_apic_id();
-        let others = super::members(online).filter(|&cpu| firmware::get().apic_ids[cpu] != own);
+        let others = super::members(online).filter(|&cpu| acpi::get().apic_ids[cpu] != own);
         others.for_each(|cpu| command(cpu, NMI));
     }
 }
 
 /// The address that a device writes a vector to, to interrupt `cpu`.
 pub fn message_address(cpu: usize) -> u32 {
-    0xfee0_0000 | u32::from(firmware::get().apic_ids[cpu]) << 12
+    0xfee0_0000 | u32::from(acpi::get().apic_ids[cpu]) << 12
 }
 
 /// Has the I/O APIC send an ISA interrupt to the first CPU as `vector`. `None` if there is no I/O APIC.
 pub fn route_line(line: u8, vector: u8) -> Option<()> {
-    route(line, firmware::get().apic_ids[0], vector.into())
+    route(line, acpi::get().apic_ids[0], vector.into())
 }
 
 /// The same as an NMI, to every CPU.
@@ -165,7 +165,7 @@ fn route(line: u8, target: u8, delivery: u32) -> Option<()> {
     const FIRST_ROUTE: u32 = 0x10;
     const WINDOW: usize = 0x10;
     let route = FIRST_ROUTE + 2 * u32::from(line);
-    let selector = mapped::device(firmware::get().io_apic?, 2 * WINDOW).cast::<u32>();
+    let selector = vmalloc::ioremap(acpi::get().io_apic?, 2 * WINDOW).cast::<u32>();
     for (register, value) in [(route + 1, u32::from(target) << 24), (route, delivery)] {
         // SAFETY: these are the I/O APIC's two registers, and this line's route is all that changes.
         unsafe {

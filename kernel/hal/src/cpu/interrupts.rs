@@ -10,8 +10,8 @@ use escrow_sync::{PreemptGuard, WaitQueue};
 use spin::Once;
 use x86_64::registers::control::Cr2;
 
-use super::local::Local;
-use super::{apic, tables};
+use super::percpu::Local;
+use super::{apic, descriptor_tables};
 use crate::paging::tlb;
 use crate::user::{self, Registers};
 
@@ -48,8 +48,8 @@ global_asm!(
     user_rsp = const offset_of!(Registers, rsp),
     user_rip = const offset_of!(Registers, rip),
     user_rflags = const offset_of!(Registers, rflags),
-    user_code = const tables::USER_CODE,
-    user_data = const tables::USER_DATA,
+    user_code = const descriptor_tables::USER_CODE,
+    user_data = const descriptor_tables::USER_DATA,
     syscall = const SYSCALL,
     panics = sym PANICS,
     kernel_trap = sym kernel_trap,

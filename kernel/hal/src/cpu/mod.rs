@@ -1,28 +1,28 @@
 //! The CPUs: which one this is, starting the others, idling, and waking each other.
 
 pub(crate) mod apic;
+pub(crate) mod descriptor_tables;
 pub(crate) mod features;
 pub(crate) mod interrupts;
 pub mod irqsoff;
-pub(crate) mod local;
+pub(crate) mod percpu;
 pub(crate) mod smp;
-pub(crate) mod tables;
 
 use core::arch::asm;
 
 pub use features::{description, random_seed};
-pub use local::id;
+pub use percpu::id;
 pub use smp::{others_started, start_others};
 
 use crate::paging::tlb;
-use crate::{firmware, time};
+use crate::{acpi, time};
 
 /// A set of CPUs fits in a `u64`.
 pub const MAX_CPUS: usize = 64;
 
 /// How many CPUs the machine has, started or not. Their ids are `0..count()`.
 pub fn count() -> usize {
-    firmware::get().apic_ids.len()
+    acpi::get().apic_ids.len()
 }
 
 /// One turn of a spin loop. It answers TLB shootdowns, so the CPU being waited for can make progress.
@@ -43,7 +43,7 @@ pub fn idle() {
 
 /// Like [`idle`], for a CPU that keeps its address space. Says whether its timer rang meanwhile.
 pub fn doze() -> bool {
-    let is_armed = || local::get().timer_deadline.get() != 0;
+    let is_armed = || percpu::get().timer_deadline.get() != 0;
     let was_armed = is_armed();
     // SAFETY: as in `idle`.
     irqsoff::around(|| unsafe { asm!("sti", "hlt", "cli") });
@@ -60,7 +60,7 @@ pub fn poll_interrupts() {
 /// Has [`escrow_sync::cond_resched`] do nothing on this CPU until [`time::now`] reaches `deadline_ns`.
 #[inline]
 pub fn set_next_poll(deadline_ns: u64) {
-    local::get().preempt.next_poll.set(time::tsc_at(deadline_ns));
+    percpu::get().preempt.next_poll.set(time::tsc_at(deadline_ns));
 }
 
 /// Interrupts `cpu`, which then leaves user mode or [`idle`].
@@ -72,7 +72,7 @@ pub fn kick(cpu: usize) {
 pub fn set_timer(deadline_ns: u64) {
     // Zero stands for a timer that is not armed.
     let deadline = deadline_ns.max(1);
-    if local::get().timer_deadline.replace(deadline) != deadline {
+    if percpu::get().timer_deadline.replace(deadline) != deadline {
         arm_timer(deadline.saturating_sub(time::now()));
     }
 }
@@ -86,7 +86,7 @@ fn arm_timer(nanos: u64) {
 
 /// Keeps the timer running if it rang before its deadline, as it does for a distant one.
 fn timer_rang() {
-    let deadline = &local::get().timer_deadline;
+    let deadline = &percpu::get().timer_deadline;
     match deadline.get().saturating_sub(time::now()) {
         0 => deadline.set(0),
         left => arm_timer(left),

@@ -6,10 +6,10 @@ use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use spin::Once;
 
-use super::tables::Tables;
-use super::{apic, count, features, local, members, relax};
-use crate::memory::{self, Stack, kernel_space};
-use crate::{firmware, time};
+use super::descriptor_tables::Tables;
+use super::{apic, count, features, members, percpu, relax};
+use crate::memory::{self, Stack, kernel_tables};
+use crate::{acpi, time};
 
 /// A free page that real mode can reach.
 const TRAMPOLINE: u64 = 0x8000;
@@ -65,9 +65,9 @@ pub fn start_others(run: fn() -> !) {
         Work { run, tables: (1..count()).map(|_| Tables::new()).collect() }
     });
     assert!(first_call, "the other CPUs have already started");
-    LAUNCH.root.store(kernel_space::root(), SeqCst);
+    LAUNCH.root.store(kernel_tables::root(), SeqCst);
     LAUNCH.efer_flags.store(features::efer_flags().bits(), SeqCst);
-    for (cpu, &apic_id) in firmware::get().apic_ids.iter().enumerate().skip(1) {
+    for (cpu, &apic_id) in acpi::get().apic_ids.iter().enumerate().skip(1) {
         LAUNCH.stack_by_apic_id[usize::from(apic_id)].store(Stack::permanent(STACK_PAGES), SeqCst);
         // SAFETY: only the first CPU runs so far.
         unsafe { apic::reset(cpu) };
@@ -89,11 +89,11 @@ pub fn start_others(run: fn() -> !) {
 /// # Safety
 /// Only the start-up code calls it, once on each CPU.
 pub unsafe extern "sysv64" fn other_cpu(apic_id: u32) -> ! {
-    let id = firmware::get().apic_ids.iter().position(|&known| u32::from(known) == apic_id);
+    let id = acpi::get().apic_ids.iter().position(|&known| u32::from(known) == apic_id);
     let (id, work) = id.zip(WORK.get()).expect("only listed CPUs are started");
     // SAFETY: this CPU is starting, and has its own id and tables.
     unsafe {
-        local::install(id);
+        percpu::install(id);
         features::enable();
         work.tables[id - 1].load();
         apic::enable();

@@ -3,7 +3,7 @@
 use core::ptr::NonNull;
 
 use super::{Word, is_device_memory, word_at};
-use crate::memory::mapped;
+use crate::memory::vmalloc;
 
 /// x86-64 has no longer physical address.
 const PHYSICAL_END: u64 = 1 << 52;
@@ -24,7 +24,7 @@ impl IoMem {
     /// Linux's `ioremap`. `None` if any of it is RAM, the firmware's, or an interrupt controller's.
     pub fn map(physical: u64, len: usize) -> Option<Self> {
         let end = physical.checked_add(len as u64).filter(|&end| end <= PHYSICAL_END)?;
-        is_device_memory(&(physical..end)).then(|| Self { start: mapped::device(physical, len), len })
+        is_device_memory(&(physical..end)).then(|| Self { start: vmalloc::ioremap(physical, len), len })
     }
 
     /// `None` if the part leaves the registers.

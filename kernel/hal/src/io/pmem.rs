@@ -9,7 +9,7 @@ use raw_cpuid::CpuId;
 
 use super::is_device_memory;
 use crate::cpu;
-use crate::memory::{DIRECT_END, direct, kernel_space};
+use crate::memory::{DIRECT_END, direct, kernel_tables};
 
 /// The best instruction that the processor has for writing a line back.
 #[derive(Clone, Copy)]
@@ -32,7 +32,7 @@ impl PmemRegion {
             return None;
         }
         // SAFETY: only this CPU runs, and the range is within the direct map's room.
-        unsafe { kernel_space::map_direct(kernel_space::root(), &physical) }.ok()?;
+        unsafe { kernel_tables::map_direct(kernel_tables::root(), &physical) }.ok()?;
         let write_back = match CpuId::new().get_extended_feature_info() {
             Some(features) if features.has_clwb() => WriteBack::Clwb,
             Some(features) if features.has_clflushopt() => WriteBack::Clflushopt,

@@ -12,7 +12,7 @@ use core::sync::atomic::{AtomicPtr, AtomicUsize, Ordering::Relaxed};
 use escrow_sync::{OutOfMemory, Page, PageHeader, PageSource, SpinLock};
 
 use super::{PAGE, direct, fail_alloc};
-use crate::cpu::{self, local};
+use crate::cpu::{self, percpu};
 use crate::numa::{self, MAX_NODES};
 use crate::task;
 
@@ -74,7 +74,7 @@ pub fn total_pages() -> usize {
 /// It counts the heap's reserve, and leaves out the few frames that other CPUs have cached.
 #[inline]
 pub fn free_pages() -> usize {
-    (0..numa::count()).map(free_pages_on).sum::<usize>() + local::get().frames.len.get()
+    (0..numa::count()).map(free_pages_on).sum::<usize>() + percpu::get().frames.len.get()
 }
 
 pub fn reserved_pages() -> usize {
@@ -174,7 +174,7 @@ fn slot(frame: u64) -> *mut PageHeader {
 }
 
 /// A word for the use of whoever has `frame` from [`allocate`]. It starts with stale contents.
-pub fn tally(frame: u64) -> *mut usize {
+pub fn private_word(frame: u64) -> *mut usize {
     slot(frame).cast()
 }
 
@@ -241,7 +241,7 @@ impl Cache {
 /// Runs `work`, which must not suspend, with new frames coming from `node` while that has any. Heap blocks of
 /// up to 2 KiB still come from this CPU's lists.
 pub fn on_node(node: usize, work: &mut dyn FnMut()) {
-    let (_preempt, elsewhere) = (escrow_sync::PreemptGuard::new(), &local::get().frames.elsewhere);
+    let (_preempt, elsewhere) = (escrow_sync::PreemptGuard::new(), &percpu::get().frames.elsewhere);
     let outer = elsewhere.replace(if node == numa::here() { 0 } else { node + 1 });
     work();
     elsewhere.set(outer);
@@ -249,7 +249,7 @@ pub fn on_node(node: usize, work: &mut dyn FnMut()) {
 
 #[inline]
 pub fn is_allocating_elsewhere() -> bool {
-    local::get().frames.elsewhere.get() != 0
+    percpu::get().frames.elsewhere.get() != 0
 }
 
 #[cold]
@@ -265,7 +265,7 @@ fn must_refuse() -> bool {
 /// The physical address of a frame with stale contents.
 #[inline]
 pub fn allocate(reserve: Reserve) -> Result<u64, OutOfMemory> {
-    let cache = &local::get().frames;
+    let cache = &percpu::get().frames;
     if reserve == Reserve::Keep && !is_on_fast_path() && must_refuse() {
         return Err(OutOfMemory);
     }
@@ -298,7 +298,7 @@ pub unsafe fn free(frame: u64) {
         // SAFETY: the caller says so.
         return unsafe { send_home(frame) };
     }
-    let cache = &local::get().frames;
+    let cache = &percpu::get().frames;
     if cache.len.get() == 2 * BATCH.load(Relaxed) {
         cache.spill();
     }

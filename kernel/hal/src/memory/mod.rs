@@ -3,15 +3,15 @@
 //! | From | Holds |
 //! |---|---|
 //! | `0xffff_8000_0000_0000` | All of physical memory: the direct map |
-//! | `0xffff_c000_0000_0000` | Stacks, large heap blocks and device registers, mapped page by page |
+//! | `0xffff_c000_0000_0000` | Stacks, large heap blocks and device registers, mapped page by page: the vmalloc space |
 //! | `0xffff_ffff_8000_0000` | The kernel image |
 
 pub mod fail_alloc;
 pub(crate) mod frames;
 pub(crate) mod heap;
-pub(crate) mod kernel_space;
-pub(crate) mod mapped;
+pub(crate) mod kernel_tables;
 mod stack;
+pub(crate) mod vmalloc;
 
 pub use frames::{
     PLENTY_SHARE, available_pages, free_pages, free_pages_on, has_plenty, min_available_pages, on_node,

@@ -6,7 +6,7 @@ use core::ptr::NonNull;
 use escrow_sync::{OutOfMemory, SpinLock};
 
 use super::frames::{self, Reserve};
-use super::{PAGE, fail_alloc, mapped};
+use super::{PAGE, fail_alloc, vmalloc};
 
 const TASK_PAGES: usize = 32;
 const MAX_SPARE: usize = 64;
@@ -26,7 +26,7 @@ static SPARE: SpinLock<Vec<Block>> = SpinLock::new(Vec::new());
 pub fn free_spare_stacks() {
     let spare = core::mem::take(&mut *SPARE.lock());
     // SAFETY: each came from `allocate`, and the list was its only owner.
-    spare.into_iter().for_each(|block| unsafe { mapped::free(block.0, TASK_PAGES) });
+    spare.into_iter().for_each(|block| unsafe { vmalloc::free(block.0, TASK_PAGES) });
 }
 
 impl Stack {
@@ -35,7 +35,7 @@ impl Stack {
             return Err(OutOfMemory);
         }
         let spare = SPARE.lock().pop();
-        spare.map_or_else(|| mapped::allocate(TASK_PAGES, Reserve::Keep).map(Block), Ok).map(Self)
+        spare.map_or_else(|| vmalloc::allocate(TASK_PAGES, Reserve::Keep).map(Block), Ok).map(Self)
     }
 
     pub fn top(&self) -> u64 {
@@ -44,7 +44,7 @@ impl Stack {
 
     /// The top of a new stack for a CPU, which is never freed.
     pub fn permanent(pages: usize) -> u64 {
-        let bottom = mapped::allocate(pages, Reserve::Use).expect("too little memory for this many CPUs");
+        let bottom = vmalloc::allocate(pages, Reserve::Use).expect("too little memory for this many CPUs");
         bottom.as_ptr() as u64 + pages as u64 * PAGE
     }
 }
@@ -58,7 +58,7 @@ impl Drop for Stack {
         } else {
             drop(spare);
             // SAFETY: the block came from `allocate`, and this was its only owner.
-            unsafe { mapped::free(self.0.0, TASK_PAGES) }
+            unsafe { vmalloc::free(self.0.0, TASK_PAGES) }
         }
     }
 }

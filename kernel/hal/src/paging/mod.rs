@@ -4,12 +4,12 @@
 //! use the old translation. An address stands for the page that contains it, and a range for every page
 //! that it touches. Nothing is ever mapped at or above [`USER_END`].
 
-mod entries;
-pub(crate) mod entry;
-mod pieces;
+mod aging;
+mod large_ranges;
+mod page_table;
+pub(crate) mod pte;
 mod replicas;
 mod space;
-mod sweep;
 pub(crate) mod tlb;
 
 use alloc::sync::Arc;
@@ -19,12 +19,12 @@ use core::ops::Deref;
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::{Relaxed, Release};
 
-pub use entries::Entries;
-use entry::{ADDRESS, ENTRIES, EXECUTABLE, OWNED, PRESENT, READABLE, TOP, USED, USER, WRITABLE};
 use escrow_sync::OutOfMemory;
-use pieces::Pace;
-pub use pieces::{Detached, is_freeing};
-pub use replicas::{Handle, Replication};
+use large_ranges::Pace;
+pub use large_ranges::{Detached, is_freeing};
+pub use page_table::Entries;
+use pte::{ADDRESS, ENTRIES, EXECUTABLE, OWNED, PRESENT, READABLE, TOP, USED, USER, WRITABLE};
+pub use replicas::{Replication, TableHandle};
 use replicas::{Stale, Tables};
 use smallvec::SmallVec;
 pub use space::Space;
@@ -59,14 +59,14 @@ impl Access {
             | when(self.read, PRESENT | READABLE)
             | when(self.write, PRESENT | WRITABLE)
             | when(self.execute, PRESENT | EXECUTABLE)
-            | when(!self.execute, entry::no_execute())
+            | when(!self.execute, pte::no_execute())
     }
 }
 
 /// A whole table, which has one user at a time.
 pub type PageTable = Entries<Owned>;
 /// The locked part of a [`Space`]'s table.
-pub type Window<'a> = Entries<space::Borrowed<'a>>;
+pub type LockedTable<'a> = Entries<space::Borrowed<'a>>;
 
 pub struct Owned(Arc<Tables>);
 
@@ -84,8 +84,8 @@ impl PageTable {
         Ok(Self { tables: Owned(Tables::new()?), reach: 0..USER_END, stale: Stale::default() })
     }
 
-    pub fn handle(&self) -> Handle {
-        Handle(self.tables.0.clone())
+    pub fn handle(&self) -> TableHandle {
+        TableHandle(self.tables.0.clone())
     }
 }
 
@@ -124,7 +124,7 @@ fn empty(root: &Root, mut release: impl FnMut(u64)) {
             Ok::<(), Infallible>(())
         };
         // SAFETY: the subtree is detached, and ours alone.
-        let Ok(()) = unsafe { entry::walk_below(subtree, TOP - 1, 0..entry::span(TOP), &mut visit) };
+        let Ok(()) = unsafe { pte::walk_below(subtree, TOP - 1, 0..pte::span(TOP), &mut visit) };
         retired.push(subtree & ADDRESS);
     }
     if retired.len() > MOST_RETIRED {

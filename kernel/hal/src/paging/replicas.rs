@@ -13,7 +13,7 @@ use core::sync::atomic::{AtomicIsize, AtomicU64};
 use escrow_sync::OutOfMemory;
 use spin::Once;
 
-use super::entry::{self, USER_TABLE, USERS};
+use super::pte::{self, USER_TABLE, USERS};
 use super::tlb::Root;
 use crate::memory::PAGE;
 use crate::memory::frames::Reserve;
@@ -29,7 +29,7 @@ pub enum Replication {
 
 /// The right to run on a table. After the table is dropped, it stands for an empty one.
 #[derive(Clone)]
-pub struct Handle(pub(super) Arc<Tables>);
+pub struct TableHandle(pub(super) Arc<Tables>);
 
 #[repr(align(64))]
 pub struct Tables {
@@ -70,7 +70,7 @@ fn only(replica: usize) -> u64 {
     (replica as u64 + 1) << USERS.trailing_zeros()
 }
 
-impl Handle {
+impl TableHandle {
     /// Makes user code and user copies on this CPU go through the table.
     #[inline]
     pub fn activate(&self) {
@@ -147,7 +147,7 @@ impl Tables {
     pub(super) unsafe fn create(&self, root: &Root, address: u64) -> Result<&AtomicU64, OutOfMemory> {
         let count = || _ = self.tally().tables.fetch_add(1, Relaxed);
         // SAFETY: the user half has no huge pages, and only one who holds all of a table's pages frees it.
-        unsafe { entry::create_noting(root.frame, address, 0, USER_TABLE, Reserve::Keep, count) }
+        unsafe { pte::create_noting(root.frame, address, 0, USER_TABLE, Reserve::Keep, count) }
     }
 
     /// Copies the primary's entry in `slot` to this CPU's replica, if it has one.
@@ -185,7 +185,7 @@ impl Tables {
         };
         for (index, replica) in self.replicas(suspects) {
             // SAFETY: as in `create`.
-            let copy = unsafe { entry::find(replica.frame, address) };
+            let copy = unsafe { pte::find(replica.frame, address) };
             if let Some(copy) = copy.filter(|copy| copy.load(Relaxed) != 0) {
                 copy.store(0, Release);
                 stale.replicas |= 1 << index;

@@ -8,7 +8,7 @@ use core::ops::Range;
 use escrow_sync::radix::{Guard, RadixTree};
 
 use super::replicas::Stale;
-use super::{Detached, Entries, Handle, PageTable, Replication, Window};
+use super::{Detached, Entries, LockedTable, PageTable, Replication, TableHandle};
 use crate::cpu;
 use crate::memory::PAGE;
 use crate::user::USER_END;
@@ -24,7 +24,7 @@ impl<T> Space<T> {
         Self { tree, table }
     }
 
-    pub fn handle(&self) -> Handle {
+    pub fn handle(&self) -> TableHandle {
         self.table.handle()
     }
 
@@ -45,7 +45,7 @@ impl<T> Space<T> {
 
     /// The entries of the pages that `guard` holds.
     #[inline]
-    pub fn window<'a>(&'a self, guard: &'a Guard<'_, T>) -> Window<'a> {
+    pub fn window<'a>(&'a self, guard: &'a Guard<'_, T>) -> LockedTable<'a> {
         assert!(guard.is_of(&self.tree), "the guard is of another space");
         let Range { start, end } = guard.keys();
         let reach = start * PAGE..(end * PAGE).min(USER_END);

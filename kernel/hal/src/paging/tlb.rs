@@ -19,10 +19,10 @@ use escrow_sync::{OutOfMemory, SpinLock};
 use x86_64::VirtAddr;
 use x86_64::instructions::tlb;
 
-use super::entry::{self, ENTRIES};
-use crate::cpu::{self, MAX_CPUS, apic, interrupts, local, smp};
+use super::pte::{self, ENTRIES};
+use crate::cpu::{self, MAX_CPUS, apic, interrupts, percpu, smp};
 use crate::memory::frames::{self, Reserve};
-use crate::memory::{PAGE, direct, kernel_space};
+use crate::memory::{PAGE, direct, kernel_tables};
 
 /// Beyond this many pages, flushing everything is cheaper.
 const MOST_SINGLE_FLUSHES: u64 = 32;
@@ -75,7 +75,7 @@ impl Root {
         unsafe {
             let table = direct::<u64>(frame);
             table.write_bytes(0, HALF);
-            table.add(HALF).copy_from_nonoverlapping(direct::<u64>(kernel_space::root()).add(HALF), HALF);
+            table.add(HALF).copy_from_nonoverlapping(direct::<u64>(kernel_tables::root()).add(HALF), HALF);
         }
         let [generation, loaded, using] = [0; 3].map(AtomicU64::new);
         Ok(Arc::new(Self {
@@ -88,13 +88,13 @@ impl Root {
         }))
     }
 
-    pub fn table(&self) -> &entry::Table {
+    pub fn table(&self) -> &pte::Table {
         // SAFETY: the frame lives as long as `self`.
-        unsafe { entry::table(self.frame) }
+        unsafe { pte::table(self.frame) }
     }
 
     pub fn is_loaded_here(&self) -> bool {
-        core::ptr::eq(local::get().tlb.root.get(), self)
+        core::ptr::eq(percpu::get().tlb.root.get(), self)
     }
 
     #[inline]
@@ -105,7 +105,7 @@ impl Root {
     /// Loads it afresh, even if this CPU has it already.
     pub fn switch_to(self: &Arc<Self>) {
         go_lazy();
-        let (local, own) = (&local::get().tlb, 1 << cpu::id());
+        let (local, own) = (&percpu::get().tlb, 1 << cpu::id());
         self.loaded.fetch_or(own, SeqCst);
         self.using.fetch_or(own, SeqCst);
         local.generation.set(self.generation.load(SeqCst));
@@ -143,7 +143,7 @@ impl Root {
     pub fn outdate(&self, range: Range<u64>, tables_too: bool) -> u64 {
         let previous = self.generation.fetch_add(1, SeqCst);
         let targets = if tables_too { &self.loaded } else { &self.using }.load(SeqCst);
-        let (local, own) = (&local::get().tlb, 1 << cpu::id());
+        let (local, own) = (&percpu::get().tlb, 1 << cpu::id());
         if targets & own != 0 {
             let is_small = range.end - range.start <= MOST_SINGLE_FLUSHES * PAGE;
             if is_small && !tables_too {
@@ -177,7 +177,7 @@ pub unsafe fn load_root(frame: u64) {
 
 #[inline]
 pub fn go_lazy() {
-    let local = &local::get().tlb;
+    let local = &percpu::get().tlb;
     if let (true, Some(root)) = (local.is_using.replace(false), local.root()) {
         root.using.fetch_and(!(1 << cpu::id()), SeqCst);
     }
@@ -186,7 +186,7 @@ pub fn go_lazy() {
 /// Comes before every use of user memory.
 #[inline]
 pub fn stop_being_lazy() {
-    let local = &local::get().tlb;
+    let local = &percpu::get().tlb;
     if !local.is_using.get() {
         catch_up(local);
     }
@@ -209,7 +209,7 @@ pub fn answer() {
     let mailbox = &MAILBOXES[cpu::id()];
     let asked = mailbox.asked.load(SeqCst);
     if asked != mailbox.done.load(Relaxed) {
-        let local = &local::get().tlb;
+        let local = &percpu::get().tlb;
         if let Some(root) = local.root() {
             local.generation.set(root.generation.load(SeqCst));
         }

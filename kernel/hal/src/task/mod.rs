@@ -20,7 +20,7 @@ use user_state::UserState;
 pub(crate) use user_state::make_live;
 pub use user_state::{fs_base, gs_base, set_fs_base, set_gs_base};
 
-use crate::cpu::local;
+use crate::cpu::percpu;
 use crate::memory::Stack;
 use crate::paging::tlb;
 
@@ -91,7 +91,7 @@ impl Task {
 
     /// Runs the task until it suspends or ends. It panics if called from a task.
     pub fn resume(&mut self) -> Resumed {
-        let (local, context) = (&local::get().task, self.context.as_ptr());
+        let (local, context) = (&percpu::get().task, self.context.as_ptr());
         assert!(local.running.get().is_null(), "only a scheduler loop resumes tasks");
         // SAFETY: `&mut self` means that the task runs nowhere else, and an unfinished one has a frame
         // for `switch`. The scheduler's side never changes CPU, so `local` stays right.
@@ -129,7 +129,7 @@ pub fn suspend() {
 
 pub(crate) fn uses_reserve() -> bool {
     // SAFETY: a running task has its context to itself.
-    unsafe { local::get().task.running.get().as_ref() }.is_some_and(|context| context.uses_reserve)
+    unsafe { percpu::get().task.running.get().as_ref() }.is_some_and(|context| context.uses_reserve)
 }
 
 /// How many frames the running task has taken while memory was not plentiful, since it last forgot them.
@@ -144,7 +144,7 @@ pub fn forget_scarce_frames() {
 }
 
 pub(crate) fn count_scarce_frame() {
-    let context = local::get().task.running.get();
+    let context = percpu::get().task.running.get();
     if !context.is_null() {
         // SAFETY: a running task has its context to itself.
         unsafe { (*context).scarce_frames += 1 }
@@ -159,7 +159,7 @@ pub(crate) fn set_uses_reserve(uses: bool) -> bool {
 
 pub fn may_fail() -> bool {
     // SAFETY: a running task has its context to itself.
-    unsafe { local::get().task.running.get().as_ref() }.is_some_and(|context| context.may_fail)
+    unsafe { percpu::get().task.running.get().as_ref() }.is_some_and(|context| context.may_fail)
 }
 
 /// Exposes the running task to [`fail_alloc`](crate::memory::fail_alloc), or spares it. It panics outside a task.
@@ -170,7 +170,7 @@ pub fn set_may_fail(may_fail: bool) {
 
 #[inline]
 fn running() -> *mut Context {
-    let context = local::get().task.running.get();
+    let context = percpu::get().task.running.get();
     assert!(!context.is_null(), "this can only be done in a task");
     context
 }
@@ -181,7 +181,7 @@ extern "sysv64" fn start() -> ! {
     if let Some(body) = unsafe { (*context).body.take() } {
         body();
     }
-    local::get().task.is_live.set(false);
+    percpu::get().task.is_live.set(false);
     // SAFETY: as above, and the scheduler's side is waiting in `resume`.
     unsafe {
         (*context).is_finished = true;

@@ -10,7 +10,7 @@ use x86_64::instructions::segmentation::{DS, ES, FS, GS, Segment};
 use x86_64::registers::model_specific::{FsBase, KernelGsBase};
 
 use super::{FpuState, running};
-use crate::cpu::{self, local};
+use crate::cpu::{self, percpu};
 
 pub struct UserState {
     pub fpu: FpuState,
@@ -60,14 +60,14 @@ impl UserState {
 /// Puts the running task's state in the registers.
 #[inline]
 pub fn make_live() {
-    if !local::get().task.is_live.get() {
+    if !percpu::get().task.is_live.get() {
         load();
     }
 }
 
 #[inline(never)]
 fn load() {
-    let (local, context, cpu) = (&local::get().task, running(), cpu::id());
+    let (local, context, cpu) = (&percpu::get().task, running(), cpu::id());
     // SAFETY: a running task has its context to itself.
     let state = unsafe { &mut (*context).user };
     let (last_task, last_cpu) = (local.last_loaded.replace(context), state.loaded_on.replace(cpu));
@@ -79,7 +79,7 @@ fn load() {
 
 #[inline]
 pub fn save_if_live() {
-    if local::get().task.is_live.replace(false) {
+    if percpu::get().task.is_live.replace(false) {
         // SAFETY: a running task has its context to itself.
         unsafe { (*running()).user.read_registers() }
     }

@@ -21,8 +21,8 @@ use linked_list_allocator::Heap;
 
 pub use self::trim::trim_heap;
 use super::frames::{self, Reserve};
-use super::{IMAGE_BASE, direct, mapped, physical_of_direct};
-use crate::cpu::local;
+use super::{IMAGE_BASE, direct, physical_of_direct, vmalloc};
+use crate::cpu::percpu;
 
 const GRAIN: usize = 16;
 const LARGEST_SMALL: usize = 2048;
@@ -126,7 +126,7 @@ fn batch_len(class: usize) -> usize {
 }
 
 fn spare(pages: usize) -> Option<&'static Cell<*mut u8>> {
-    let spare = local::get().heap.spares.get(pages.next_power_of_two().ilog2() as usize - 1);
+    let spare = percpu::get().heap.spares.get(pages.next_power_of_two().ilog2() as usize - 1);
     spare.filter(|_| !frames::is_allocating_elsewhere())
 }
 
@@ -205,14 +205,14 @@ fn allocate_slowly(layout: Layout) -> Option<NonNull<u8>> {
     }
     match Kind::of(layout) {
         Kind::Small { class } => {
-            let list = &local::get().heap.lists[class];
+            let list = &percpu::get().heap.lists[class];
             list.refill(class)?;
             list.pop()
         }
         Kind::Frame => NonNull::new(direct(frames::allocate(Reserve::Use).ok()?)),
         Kind::Mapped { pages } => spare(pages)
             .and_then(|spare| NonNull::new(spare.replace(ptr::null_mut())))
-            .or_else(|| mapped::allocate(pages, Reserve::Use).ok()),
+            .or_else(|| vmalloc::allocate(pages, Reserve::Use).ok()),
     }
 }
 
@@ -226,7 +226,7 @@ unsafe fn free_slowly(block: *mut u8, layout: Layout) {
             EARLY.lock().deallocate(NonNull::new_unchecked(block), layout);
         } else if let Kind::Mapped { pages } = Kind::of(layout) {
             if let Some(surplus) = NonNull::new(spare(pages).map_or(block, |spare| spare.replace(block))) {
-                mapped::free(surplus, pages);
+                vmalloc::free(surplus, pages);
             }
         } else {
             frames::free(physical_of_direct(block));
@@ -250,7 +250,7 @@ unsafe impl GlobalAlloc for Allocator {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         let cached = match Kind::of(layout) {
-            Kind::Small { class } => local::get().heap.lists[class].pop(),
+            Kind::Small { class } => percpu::get().heap.lists[class].pop(),
             _ => None,
         };
         cached.or_else(|| allocate_slowly(layout)).map_or(ptr::null_mut(), NonNull::as_ptr)
@@ -261,7 +261,7 @@ unsafe impl GlobalAlloc for Allocator {
         match Kind::of(layout) {
             Kind::Small { class } if !is_early(block) => {
                 // SAFETY: the caller gives the block up.
-                unsafe { local::get().heap.lists[class].push(block.cast(), class) }
+                unsafe { percpu::get().heap.lists[class].push(block.cast(), class) }
             }
             // SAFETY: the caller's promise.
             _ => unsafe { free_slowly(block, layout) },

@@ -6,7 +6,7 @@ use core::sync::atomic::Ordering::Relaxed;
 use escrow_sync::{Mutex, cond_resched};
 
 use super::{CLASSES, DEPOSITED, DEPOTS, Free, batch_len};
-use crate::cpu::local;
+use crate::cpu::percpu;
 use crate::memory::{PAGE, frames, physical_of_direct};
 
 /// The batches that the last pass left, in frames that are partly in use. The lock guards the frames' tallies.
@@ -27,7 +27,7 @@ fn trim(class: usize) {
     let batches = core::mem::replace(&mut DEPOTS[class].lock().0, ptr::null_mut());
     let whole = batch_len(class);
     let frame_of = |block: *mut Free| physical_of_direct(block.cast()) & !(PAGE - 1);
-    let tally = |block| frames::tally(frame_of(block));
+    let tally = |block| frames::private_word(frame_of(block));
     // SAFETY: the blocks are now ours alone, and they keep their frames in the heap. A frame is freed at its
     // last block, when a tally that stood at `whole` has counted them all a second time.
     unsafe {
@@ -36,7 +36,7 @@ fn trim(class: usize) {
         DEPOSITED.fetch_sub(count / whole, Relaxed);
         for_each_block(batches, |block| *tally(block) += 1);
         for_each_block(batches, |block| match *tally(block) {
-            partly if partly < whole => local::get().heap.lists[class].push(block, class),
+            partly if partly < whole => percpu::get().heap.lists[class].push(block, class),
             last if last == 2 * whole - 1 => frames::free(frame_of(block)),
             _ => *tally(block) += 1,
         });

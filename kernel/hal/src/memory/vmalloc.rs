@@ -12,8 +12,8 @@ use core::sync::atomic::Ordering::Relaxed;
 use escrow_sync::{OutOfMemory, SpinGuard, SpinLock, cond_resched};
 
 use super::frames::{self, Reserve};
-use super::{MAPPED_BASE, PAGE, kernel_space, physical_of_direct};
-use crate::paging::entry::{self, ADDRESS, OWNED, PRESENT, TOP, UNCACHED, USED, WRITABLE};
+use super::{MAPPED_BASE, PAGE, kernel_tables, physical_of_direct};
+use crate::paging::pte::{self, ADDRESS, OWNED, PRESENT, TOP, UNCACHED, USED, WRITABLE};
 use crate::paging::tlb;
 
 /// A lap ends once it has handed out this many pages more than twice those in use.
@@ -22,23 +22,28 @@ const PIECE_PAGES: usize = 256;
 /// Marks a guard page. It looks like a stamp from a lap that never ends.
 const GUARD: u64 = !PRESENT;
 
-struct Region {
+struct VmallocSpace {
     cursor: u64,
     /// This lap's stamp. It grows by `PAGE`, so it never has the present bit.
     lap: u64,
     taken_this_lap: usize,
     in_use: usize,
     /// The last-level table that was last used, and the first address in it.
-    last_table: Option<(u64, &'static entry::Table)>,
+    last_table: Option<(u64, &'static pte::Table)>,
 }
 
-static REGION: SpinLock<Region> =
-    SpinLock::new(Region { cursor: MAPPED_BASE, lap: PAGE, taken_this_lap: 0, in_use: 0, last_table: None });
+static SPACE: SpinLock<VmallocSpace> = SpinLock::new(VmallocSpace {
+    cursor: MAPPED_BASE,
+    lap: PAGE,
+    taken_this_lap: 0,
+    in_use: 0,
+    last_table: None,
+});
 
-impl Region {
+impl VmallocSpace {
     #[inline]
     fn entry(&mut self, address: u64) -> Result<&'static AtomicU64, OutOfMemory> {
-        let first = address & !(entry::span(1) - 1);
+        let first = address & !(pte::span(1) - 1);
         let table = match self.last_table {
             Some((known, table)) if known == first => table,
             _ => self.load_table(first)?,
@@ -46,13 +51,13 @@ impl Region {
         Ok(&table[((address - first) / PAGE) as usize])
     }
 
-    fn load_table(&mut self, first: u64) -> Result<&'static entry::Table, OutOfMemory> {
-        if first >= MAPPED_BASE + entry::span(TOP) {
+    fn load_table(&mut self, first: u64) -> Result<&'static pte::Table, OutOfMemory> {
+        if first >= MAPPED_BASE + pte::span(TOP) {
             return Err(OutOfMemory);
         }
-        // SAFETY: the address is in the region, and `self` is its lock's guard. Its entry is a table's first.
+        // SAFETY: the address is in the space, and `self` is its lock's guard. Its entry is a table's first.
         let table =
-            unsafe { entry::table(physical_of_direct(kernel_space::create_entry(first)?.as_ptr().cast())) };
+            unsafe { pte::table(physical_of_direct(kernel_tables::create_entry(first)?.as_ptr().cast())) };
         self.last_table = Some((first, table));
         Ok(table)
     }
@@ -96,17 +101,17 @@ impl Region {
 /// Runs `work` on each page of a block, by its offset. A large block is done in pieces, with the lock released and
 /// a preemption point between them. So the allocator can preempt, but only a caller that has no `PreemptGuard`.
 fn for_each_page<E>(
-    mut region: SpinGuard<'static, Region>,
+    mut space: SpinGuard<'static, VmallocSpace>,
     pages: usize,
-    mut work: impl FnMut(&mut Region, u64) -> Result<(), E>,
+    mut work: impl FnMut(&mut VmallocSpace, u64) -> Result<(), E>,
 ) -> Result<(), E> {
     for index in 0..pages {
         if index != 0 && index.is_multiple_of(PIECE_PAGES) {
-            drop(region);
+            drop(space);
             cond_resched();
-            region = REGION.lock();
+            space = SPACE.lock();
         }
-        work(&mut region, index as u64 * PAGE)?;
+        work(&mut space, index as u64 * PAGE)?;
     }
     Ok(())
 }
@@ -116,11 +121,11 @@ fn map(
     pages: usize,
     mut frame: impl FnMut(u64) -> Result<u64, OutOfMemory>,
 ) -> Result<NonNull<u8>, OutOfMemory> {
-    let (mut region, flags) = (REGION.lock(), PRESENT | WRITABLE | USED | entry::no_execute());
-    let start = region.claim(pages)?;
+    let (mut space, flags) = (SPACE.lock(), PRESENT | WRITABLE | USED | pte::no_execute());
+    let start = space.claim(pages)?;
     let block = NonNull::new(start as *mut u8).ok_or(OutOfMemory)?;
-    for_each_page(region, pages, |region, offset| {
-        frame(offset).map(|value| _ = region.replace(start + offset, value | flags))
+    for_each_page(space, pages, |space, offset| {
+        frame(offset).map(|value| _ = space.replace(start + offset, value | flags))
     })
     // SAFETY: nobody has seen the block.
     .inspect_err(|_| unsafe { free(block, pages) })
@@ -139,10 +144,10 @@ pub fn allocate(pages: usize, reserve: Reserve) -> Result<NonNull<u8>, OutOfMemo
 /// # Safety
 /// `start` came from [`allocate`] with this size, and nothing uses the block any more.
 pub unsafe fn free(start: NonNull<u8>, pages: usize) {
-    let (mut region, guard) = (REGION.lock(), start.as_ptr() as u64 - PAGE);
-    region.in_use -= pages;
-    let Ok(()) = for_each_page::<Infallible>(region, pages + 1, |region, offset| {
-        let old = region.replace(guard + offset, region.lap);
+    let (mut space, guard) = (SPACE.lock(), start.as_ptr() as u64 - PAGE);
+    space.in_use -= pages;
+    let Ok(()) = for_each_page::<Infallible>(space, pages + 1, |space, offset| {
+        let old = space.replace(guard + offset, space.lap);
         if old & (PRESENT | OWNED) == PRESENT | OWNED {
             // SAFETY: a stale TLB entry may remain, but nothing uses the address during this lap.
             unsafe { frames::free(old & ADDRESS) };
@@ -152,7 +157,7 @@ pub unsafe fn free(start: NonNull<u8>, pages: usize) {
 }
 
 /// Maps a device's registers, uncached and for good.
-pub fn device(physical: u64, len: usize) -> NonNull<u8> {
+pub fn ioremap(physical: u64, len: usize) -> NonNull<u8> {
     let skip = (physical % PAGE) as usize;
     let pages = (skip + len).div_ceil(PAGE as usize);
     let block = map(pages, |offset| Ok((physical - skip as u64 + offset) | UNCACHED));

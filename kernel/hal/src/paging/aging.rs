@@ -11,7 +11,7 @@ use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::{Relaxed, Release};
 
 use super::Entries;
-use super::entry::{self, ADDRESS, PRESENT, RECLAIMABLE};
+use super::pte::{self, ADDRESS, PRESENT, RECLAIMABLE};
 use super::replicas::Tables;
 use crate::memory::frames;
 
@@ -58,9 +58,8 @@ impl<T: Deref<Target = Tables>> Entries<T> {
             let mut detach = |level, start, slot: &AtomicU64| {
                 let frame = slot.load(Relaxed) & ADDRESS;
                 // SAFETY: above the last level an entry points to a table, all of whose pages are held.
-                let is_empty = || unsafe { entry::table(frame) }.iter().all(|slot| slot.load(Relaxed) == 0);
-                if level != 0 && reach.start <= start && start + entry::span(level) <= reach.end && is_empty()
-                {
+                let is_empty = || unsafe { pte::table(frame) }.iter().all(|slot| slot.load(Relaxed) == 0);
+                if level != 0 && reach.start <= start && start + pte::span(level) <= reach.end && is_empty() {
                     slot.store(0, Release);
                     detached.push(frame);
                     self.stale.replicas |= bit;
@@ -68,7 +67,7 @@ impl<T: Deref<Target = Tables>> Entries<T> {
                 Ok::<(), Infallible>(())
             };
             // SAFETY: the range is in reach.
-            let Ok(()) = unsafe { entry::walk(root.frame, range.clone(), &mut detach) };
+            let Ok(()) = unsafe { pte::walk(root.frame, range.clone(), &mut detach) };
         }
         if !detached.is_empty() {
             tables.shoot_down(mem::take(&mut self.stale), true);

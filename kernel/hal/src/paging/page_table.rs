@@ -10,7 +10,7 @@ use core::sync::atomic::Ordering::{Relaxed, Release};
 use escrow_sync::{OutOfMemory, Page};
 use smallvec::SmallVec;
 
-use super::entry::{self, ADDRESS, EIGHTH, PRESENT, RECLAIMABLE, USERS, WRITABLE};
+use super::pte::{self, ADDRESS, EIGHTH, PRESENT, RECLAIMABLE, USERS, WRITABLE};
 use super::replicas::{Stale, Tables};
 use super::{Access, PageTable};
 use crate::memory::{PAGE, frames};
@@ -125,7 +125,7 @@ impl<T: Deref<Target = Tables>> Entries<T> {
         });
         self.tables.tally().pages.fetch_sub(pages.len() as isize, Relaxed);
         let range = self.within_reach(range);
-        if range.end - range.start >= entry::span(1) {
+        if range.end - range.start >= pte::span(1) {
             self.free_tables(range);
         }
         self.flush();
@@ -138,7 +138,7 @@ impl<T: Deref<Target = Tables>> Entries<T> {
             return;
         }
         let mut detach = |level, start, slot: &AtomicU64| {
-            if range.start <= start && start + entry::span(level) <= range.end {
+            if range.start <= start && start + pte::span(level) <= range.end {
                 detached.push(slot.swap(0, Release) & ADDRESS);
             }
             Ok::<(), Infallible>(())
@@ -146,7 +146,7 @@ impl<T: Deref<Target = Tables>> Entries<T> {
         for root in tables.replicas(self.stale.replicas).map(|(_, replica)| replica).chain([&*tables.primary])
         {
             // SAFETY: the range is in reach.
-            let Ok(()) = unsafe { entry::walk(root.frame, range.clone(), &mut detach) };
+            let Ok(()) = unsafe { pte::walk(root.frame, range.clone(), &mut detach) };
         }
         if !detached.is_empty() {
             tables.shoot_down(mem::take(&mut self.stale), true);
@@ -191,7 +191,7 @@ impl<T: Deref<Target = Tables>> Entries<T> {
             // map, and mapping frees no table.
             let (page, target) = unsafe {
                 let table = table.expose_provenance() as *const AtomicU64;
-                (Page::clone(&borrow(entry)), &*table.add(entry::index(address, 0) % EIGHTH))
+                (Page::clone(&borrow(entry)), &*table.add(pte::index(address, 0) % EIGHTH))
             };
             if target.load(Relaxed) != 0 {
                 return child.map(address, page, Access::of(entry)).map(|()| entry);
@@ -257,7 +257,7 @@ impl<T: Deref<Target = Tables>> Entries<T> {
             return None;
         }
         // SAFETY: the user half has no huge pages, and only one who holds all of a table's pages frees it.
-        unsafe { entry::find(self.tables.primary.frame, address) }.filter(|slot| slot.load(Relaxed) != 0)
+        unsafe { pte::find(self.tables.primary.frame, address) }.filter(|slot| slot.load(Relaxed) != 0)
     }
 
     #[inline]
@@ -296,7 +296,7 @@ impl<T: Deref<Target = Tables>> Entries<T> {
         };
         let frame = tables.primary.frame;
         // SAFETY: the range is in reach.
-        if range.is_empty() { Ok(()) } else { unsafe { entry::walk(frame, range, &mut change) } }
+        if range.is_empty() { Ok(()) } else { unsafe { pte::walk(frame, range, &mut change) } }
     }
 }
 

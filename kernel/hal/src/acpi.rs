@@ -17,7 +17,7 @@ use crate::cpu::{self, MAX_CPUS};
 use crate::memory::direct;
 use crate::numa::Topology;
 
-pub struct Firmware {
+pub struct Platform {
     /// By CPU index. The first is the CPU that booted.
     pub apic_ids: Vec<u8>,
     pub(crate) topology: Topology,
@@ -29,10 +29,10 @@ pub struct Firmware {
     rsdp: u64,
 }
 
-static FIRMWARE: Once<Firmware> = Once::new();
+static PLATFORM: Once<Platform> = Once::new();
 
-pub fn get() -> &'static Firmware {
-    FIRMWARE.get().expect("the ACPI tables are read at boot")
+pub fn get() -> &'static Platform {
+    PLATFORM.get().expect("the ACPI tables are read at boot")
 }
 
 /// # Safety
@@ -53,7 +53,7 @@ pub unsafe fn init(root: u64) {
     let apic_ids: Vec<_> = [own].into_iter().chain(others).take(MAX_CPUS).collect();
     // SAFETY: as above.
     let srat = unsafe { address_of(root, b"SRAT").map_or(&[][..], |table| body(table)) };
-    FIRMWARE.call_once(|| Firmware {
+    PLATFORM.call_once(|| Platform {
         topology: Topology::parse(srat, &apic_ids),
         apic_ids,
         io_apic: madt.entries().find_map(|entry| match entry {

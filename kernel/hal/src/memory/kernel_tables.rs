@@ -10,7 +10,7 @@ use escrow_sync::OutOfMemory;
 
 use super::frames::{self, Reserve};
 use super::{DIRECT_BASE, IMAGE_BASE, MAPPED_BASE, PAGE};
-use crate::paging::entry::{self, ADDRESS, GLOBAL, HUGE, KERNEL_TABLE, PRESENT, TOP, USED, WRITABLE};
+use crate::paging::pte::{self, ADDRESS, GLOBAL, HUGE, KERNEL_TABLE, PRESENT, TOP, USED, WRITABLE};
 use crate::paging::tlb;
 
 /// The page-aligned bounds of the kernel image's parts.
@@ -35,9 +35,9 @@ pub unsafe fn init(image: &Image, memory_end: u64) {
     let root = frames::allocate_zeroed(Reserve::Use).expect("too little memory");
     let slot = |address, level| {
         // SAFETY: the tables are new, and only this CPU runs.
-        unsafe { entry::create(root, address, level, KERNEL_TABLE, Reserve::Use) }.expect("too little memory")
+        unsafe { pte::create(root, address, level, KERNEL_TABLE, Reserve::Use) }.expect("too little memory")
     };
-    let (common, no_execute) = (PRESENT | GLOBAL | USED, entry::no_execute());
+    let (common, no_execute) = (PRESENT | GLOBAL | USED, pte::no_execute());
     // SAFETY: only this CPU runs, and RAM is within the direct map's room.
     unsafe { map_direct(root, &(0..memory_end.max(FIRMWARE_END))) }.expect("too little memory");
     for (part, rights) in [
@@ -60,10 +60,10 @@ pub unsafe fn init(image: &Image, memory_end: u64) {
 /// # Safety
 /// `root` is the kernel's, only this CPU runs, and the range ends by `DIRECT_END`.
 pub unsafe fn map_direct(root: u64, range: &Range<u64>) -> Result<(), OutOfMemory> {
-    let flags = PRESENT | GLOBAL | USED | HUGE | WRITABLE | entry::no_execute();
-    for physical in (range.start & !(entry::span(1) - 1)..range.end).step_by(entry::span(1) as usize) {
+    let flags = PRESENT | GLOBAL | USED | HUGE | WRITABLE | pte::no_execute();
+    for physical in (range.start & !(pte::span(1) - 1)..range.end).step_by(pte::span(1) as usize) {
         // SAFETY: nobody else writes the tables, and an entry that exists gets the value that it had.
-        unsafe { entry::create(root, DIRECT_BASE + physical, 1, KERNEL_TABLE, Reserve::Use) }?
+        unsafe { pte::create(root, DIRECT_BASE + physical, 1, KERNEL_TABLE, Reserve::Use) }?
             .store(physical | flags, Relaxed);
     }
     Ok(())
@@ -72,10 +72,10 @@ pub unsafe fn map_direct(root: u64, range: &Range<u64>) -> Result<(), OutOfMemor
 /// The last-level entry for `address`.
 ///
 /// # Safety
-/// `address` is in the page-by-page region, whose lock the caller holds.
+/// `address` is in the vmalloc space, whose lock the caller holds.
 pub unsafe fn create_entry(address: u64) -> Result<&'static AtomicU64, OutOfMemory> {
     // SAFETY: the lock keeps other writers out, and kernel tables live for ever.
-    unsafe { entry::create(root(), address, 0, KERNEL_TABLE, Reserve::Use) }
+    unsafe { pte::create(root(), address, 0, KERNEL_TABLE, Reserve::Use) }
 }
 
 /// Where a kernel address is in physical memory, if it is mapped.
@@ -86,13 +86,13 @@ pub fn physical(address: u64) -> Option<u64> {
     }
     for level in (0..=TOP).rev() {
         // SAFETY: kernel tables live for ever.
-        let value = unsafe { entry::slot(table, address, level) }.load(Relaxed);
+        let value = unsafe { pte::slot(table, address, level) }.load(Relaxed);
         if value & PRESENT == 0 {
             break;
         }
         table = value & ADDRESS;
         if level == 0 || value & HUGE != 0 {
-            return Some(table + address % entry::span(level));
+            return Some(table + address % pte::span(level));
         }
     }
     None

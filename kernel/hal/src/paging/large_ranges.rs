@@ -10,7 +10,7 @@ use core::sync::atomic::{AtomicU64, AtomicUsize};
 use escrow_sync::cond_resched;
 
 use super::Entries;
-use super::entry::{self, ADDRESS, EIGHTH, EIGHTHS, ENTRIES, TOP};
+use super::pte::{self, ADDRESS, EIGHTH, EIGHTHS, ENTRIES, TOP};
 use super::replicas::{Stale, Tables};
 use crate::memory::frames;
 
@@ -56,7 +56,7 @@ impl<T: Deref<Target = Tables>> Entries<T> {
     /// As much of `range`, from its start, as is quick to walk. It is empty only if `range` is.
     #[inline]
     pub fn first_piece(&self, range: Range<u64>) -> Range<u64> {
-        let is_short = range.end.saturating_sub(range.start) <= PIECE_TABLES as u64 * entry::span(1);
+        let is_short = range.end.saturating_sub(range.start) <= PIECE_TABLES as u64 * pte::span(1);
         range.start..if is_short { range.end } else { self.end_of_piece(range) }
     }
 
@@ -79,7 +79,7 @@ impl<T: Deref<Target = Tables>> Entries<T> {
 unsafe fn skip_tables(frame: u64, level: u32, range: Range<u64>, pages: &mut usize) -> Option<u64> {
     // SAFETY: the caller's promise. Nobody else frees a table that covers any of those pages.
     unsafe {
-        entry::in_use(frame, level, range).find_map(|(part, slot)| match level {
+        pte::in_use(frame, level, range).find_map(|(part, slot)| match level {
             1 if *pages == 0 => Some(part.start),
             1 => {
                 *pages = pages.saturating_sub((slot.load(Relaxed) & EIGHTHS).count_ones() as usize * EIGHTH);
@@ -129,8 +129,8 @@ impl Detached {
 /// As for [`skip_tables`].
 unsafe fn cut(frame: u64, level: u32, range: Range<u64>, keep: &mut impl FnMut(u64, u32)) {
     // SAFETY: the caller's promise.
-    for (part, slot) in unsafe { entry::in_use(frame, level, range) } {
-        if part.end - part.start == entry::span(level) {
+    for (part, slot) in unsafe { pte::in_use(frame, level, range) } {
+        if part.end - part.start == pte::span(level) {
             keep(slot.swap(0, Release), level);
         } else if level > 1 {
             // SAFETY: the entry points to the table that covers `part`.
@@ -158,7 +158,7 @@ impl Drop for Detached {
                 Ok::<(), Infallible>(())
             };
             // SAFETY: the subtree is detached, and ours alone.
-            let Ok(()) = unsafe { entry::walk_below(entry, level - 1, 0..entry::span(level), &mut free) };
+            let Ok(()) = unsafe { pte::walk_below(entry, level - 1, 0..pte::span(level), &mut free) };
             let Ok(()) = free(level, 0, &AtomicU64::new(entry));
         }
         self.tables.tally().pages.fetch_sub(pages, Relaxed);
