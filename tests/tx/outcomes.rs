@@ -94,7 +94,7 @@ fn su_and_chown_work_inside() {
 
 #[test]
 fn a_call_that_cannot_be_rolled_back_is_named() {
-    let output = in_empty_folder("tx sh -c 'touch made; hostname other'");
-    output.complains(125, "called sethostname, which cannot be rolled back");
+    let output = in_empty_folder("tx sh -c 'touch made; date -s tomorrow >/dev/null'");
+    output.complains(125, "called clock_settime, which cannot be rolled back");
     assert_eq!(output.stdout, b"");
 }

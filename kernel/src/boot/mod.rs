@@ -6,7 +6,7 @@ use escrow_abi::Errno;
 use escrow_fs_api::Kind;
 use escrow_hal::user::Vdso;
 use escrow_hal::{BootInfo, Initrd, cpu, memory, profile, time};
-use escrow_sync::{RangeLock, SpinLock, refcache};
+use escrow_sync::{RangeLock, refcache};
 use escrow_vfs::{Handle, MountOptions, Source, Tmpfs, Vfs};
 
 use crate::mm::{no_memory, reclaim};
@@ -40,7 +40,7 @@ pub fn main(boot: BootInfo) -> ! {
         loop {
             sched::sleep_until(time::now() + WRITE_BACK_NANOS);
             system::vfs().sync();
-            process::index::catch_up_everywhere();
+            process::pid_map::catch_up_everywhere();
             refcache::review();
         }
     };
@@ -70,12 +70,13 @@ fn start(options: Options, found: drivers::Enumerated, initrd: Initrd) -> Result
     let vfs = Vfs::default();
     let (root, nameless) = (in_memory(&vfs, "rootfs", 0o755)?, in_memory(&vfs, "none", 0o1777)?);
     let vdso = Vdso::new().map_err(no_memory)?;
-    system::install(System { options, vfs, vdso, nameless, host_name: SpinLock::new(b"escrow".into()) });
+    system::install(System { options, vfs, vdso, nameless });
 
     file::register_opener(Kind::File, crate::fs::procfs::open);
     file::register_opener(Kind::Fifo, crate::ipc::pipe::open_fifo);
     file::register_opener(Kind::CharDevice, crate::fs::devfs::open);
 
+    process::pgrp::on_session_end(crate::tty::sessions::leader_exited);
     process::reclaim::register();
     crate::tx::reclaim::register();
 

@@ -228,7 +228,7 @@ fn pay_for(caller: &Caller, index: usize) -> Result<()> {
 
 #[inline]
 fn limit(caller: &Caller) -> usize {
-    caller.process.limits.current(Resource::DESCRIPTORS) as usize
+    caller.limit(Resource::NOFILE) as usize
 }
 
 #[inline]

@@ -8,8 +8,8 @@ use escrow_vfs::{At, Events, Incoming, MAX_ATOMIC_IO, Path, Whence};
 
 use super::{Buffer, FileOps, Io, OpenFile, OpenFlags, Ready};
 use crate::mm::reclaim;
-use crate::process::signal::{RESTART_IF_ASKED, Signal};
-use crate::process::{Awaits, Caller, Limit, Resource};
+use crate::process::signal::{self, RESTART_IF_ASKED, Signal};
+use crate::process::{Awaits, Caller, Resource, Rlimit};
 use crate::tx::Transaction;
 use crate::{Result, system};
 
@@ -75,7 +75,7 @@ impl OpenFile {
             None => self.write_regular(caller, buffer, offset),
         };
         if outcome == Err(Errno::EPIPE) {
-            caller.raise(Signal::PIPE);
+            signal::raise(caller, Signal::PIPE);
         }
         buffer.count(outcome)
     }
@@ -156,7 +156,7 @@ impl OpenFile {
         let (context, flags) = (self.context(caller).for_data_of(&self.handle), self.flags(caller));
         let appends = flags.contains(OpenFlags::APPEND);
         let likely_offset = offset.unwrap_or_else(|| self.position.glance(&context));
-        if caller.process.limits.current(Resource::FILE_SIZE) != Limit::NONE && buffer.remaining() != 0 {
+        if caller.limit(Resource::FSIZE) != Rlimit::INFINITY && buffer.remaining() != 0 {
             let size = || context.stat(Path::of(&self.handle), false).map(|stat| stat.attributes.size);
             let start = if appends { size()? } else { likely_offset };
             buffer.limit_remaining(caller.require_file_size(start + 1)?.saturating_add(1) as usize);
@@ -192,7 +192,7 @@ impl OpenFile {
     ) -> Result<usize> {
         let context = self.context(caller).for_data_of(&self.handle);
         let [from_at, to_at] = [self.at(offsets[0]), to.at(offsets[1])];
-        if caller.process.limits.current(Resource::FILE_SIZE) != Limit::NONE && len != 0 {
+        if caller.limit(Resource::FSIZE) != Rlimit::INFINITY && len != 0 {
             let start = to_at.glance(&context);
             let has_data =
                 context.stat(Path::of(&self.handle), false)?.attributes.size > from_at.glance(&context);
@@ -237,7 +237,7 @@ impl OpenFile {
 impl Caller {
     /// Gives how far below the caller's limit a file of this size is.
     pub fn require_file_size(&self, size: u64) -> Result<u64> {
-        let room = self.process.limits.current(Resource::FILE_SIZE).checked_sub(size);
-        room.ok_or(Errno::EFBIG).inspect_err(|_| self.raise(Signal::XFSZ))
+        let room = self.limit(Resource::FSIZE).checked_sub(size);
+        room.ok_or(Errno::EFBIG).inspect_err(|_| signal::raise(self, Signal::XFSZ))
     }
 }

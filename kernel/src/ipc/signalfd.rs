@@ -7,7 +7,7 @@ use zerocopy::IntoBytes;
 
 use crate::file::{FileOps, Io, Ready};
 use crate::process::Caller;
-use crate::process::signal::{ARRIVALS, Record, SignalSet};
+use crate::process::signal::{self, ARRIVALS, Record, SignalSet};
 use crate::{Result, system};
 
 pub struct SignalFd {
@@ -39,7 +39,7 @@ impl FileOps for SignalFd {
     fn read(&self, io: &mut Io<'_, '_>) -> Result<()> {
         io.require_room(size_of::<Record>())?;
         while io.buffer.remaining() >= size_of::<Record>()
-            && let Some(info) = io.caller.take_signal(self.mask.glance(io.tx()))
+            && let Some(info) = signal::dequeue(io.caller, self.mask.glance(io.tx()))
         {
             io.buffer.put(Record::new(info).as_bytes())?;
         }
@@ -51,7 +51,7 @@ impl FileOps for SignalFd {
     }
 
     fn poll(&self, caller: &Caller, transaction: Option<&Transaction>) -> Ready {
-        let pending = caller.process.signals.pending_for(&caller.thread);
+        let pending = caller.process.signals.pending(caller.tx(), &caller.thread);
         if pending.0 & self.mask.glance(transaction).0 == 0 { Ready::empty() } else { Ready::IN }
     }
 

@@ -11,7 +11,7 @@ use super::pipe::PipeEnd;
 use crate::Result;
 use crate::file::{Buffer, OpenFile, OpenFlags, Ready};
 use crate::process::Caller;
-use crate::process::signal::Signal;
+use crate::process::signal::{self, Signal};
 
 /// No call moves more.
 const MOST_AT_ONCE: usize = 128 << 10;
@@ -45,7 +45,7 @@ impl Splice<'_> {
     fn room(&self, pipe: &OpenFile, len: usize) -> Result<usize> {
         let buffer = PipeEnd::of(pipe)?.buffer();
         match self.when_ready(pipe, Ready::OUT, || buffer.room(pipe.tx(self.caller))) {
-            Err(Errno::EPIPE) => Err(Errno::EPIPE).inspect_err(|_| self.caller.raise(Signal::PIPE)),
+            Err(Errno::EPIPE) => Err(Errno::EPIPE).inspect_err(|_| signal::raise(self.caller, Signal::PIPE)),
             room => room.map(|room| room.min(len).min(MOST_AT_ONCE)),
         }
     }

@@ -6,15 +6,16 @@ use core::ops::Deref;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use escrow_abi::Errno;
+use escrow_abi::tx::Flags;
 use escrow_hal::time;
 use escrow_hal::user::Registers;
 use escrow_sync::{WaitQueue, Woken};
 use escrow_txn::{Actor, Party, Transaction, TxId};
 use escrow_vfs::{Context, Handle, VfsTransaction};
 
+use super::fork::Vfork;
 use super::fs_context::SharedFsContext;
-use super::spawn::Vfork;
-use super::{Awaits, Credentials, FsContext, Process, Resource, Thread, table};
+use super::{Awaits, Credentials, FsContext, Process, Resource, Thread, signal, table};
 use crate::file::{Fd, FdTable, OpenFile};
 use crate::mm::quota::Quota;
 use crate::mm::{AddressSpace, Current, ExecLayout};
@@ -52,7 +53,7 @@ pub struct Caller {
 #[derive(Clone, Copy, Default)]
 pub struct Registered {
     /// Cleared, and woken as a futex, when it exits.
-    pub exit_word: u64,
+    pub clear_child_tid: u64,
     pub robust_list: u64,
     pub signal_stack: SignalStack,
 }
@@ -69,9 +70,9 @@ impl Drop for Awaiting<'_> {
 impl Caller {
     /// Process 1, with no program yet.
     pub fn first(root: Handle) -> Result<Self> {
-        let thread = Thread::new(table::reserve_id(None)?, Arc::default());
+        let thread = Thread::new(table::reserve_id(None)?, None, None);
         let space = AddressSpace::new(ExecLayout::default())?;
-        let process = Process::new(thread.clone(), None, 0, space.clone());
+        let process = Arc::new(Process::init(thread.clone(), space.clone()));
         let fs = Arc::new(FsContext { directory: root.clone(), root, umask: 0o022 });
         let first = Self::new(thread, process, space, FdTable::empty(), SharedFsContext::new(fs, None));
         table::add(&first.process, &first.thread);
@@ -90,7 +91,7 @@ impl Caller {
         thread.runner.set_page_table(Some(space.page_table.clone()));
         let (fs, fs_generation) = shared_fs.get(None);
         Self {
-            credentials: thread.credentials(),
+            credentials: thread.credentials(None),
             quota: OnceCell::new(),
             thread,
             process,
@@ -156,6 +157,17 @@ impl Caller {
         self.tx().map(|own| own.id)
     }
 
+    /// Those that its transaction began with.
+    pub fn tx_flags(&self) -> Flags {
+        self.transaction().map_or(Flags::empty(), |own| own.flags)
+    }
+
+    /// Its soft limit.
+    #[inline]
+    pub fn limit(&self, resource: Resource) -> u64 {
+        self.process.limits.soft(self.tx(), resource)
+    }
+
     /// Who it is to the contention manager.
     #[inline]
     pub fn actor(&self) -> Actor<'_> {
@@ -193,8 +205,9 @@ impl Caller {
         core::mem::replace(&mut self.files, files)
     }
 
-    pub fn set_credentials(&mut self, credentials: Arc<Credentials>) {
-        *self.thread.credentials.lock() = credentials.clone();
+    /// Brings `credentials` up to date.
+    pub fn refresh_credentials(&mut self) {
+        let credentials = self.thread.credentials(self.tx());
         if credentials.user.real != self.credentials.user.real {
             self.quota.take();
         }
@@ -239,7 +252,7 @@ impl Caller {
     /// Clears a false alarm: a signal that another thread took, or that must wait for a transaction.
     pub fn must_attend(&self) -> bool {
         self.thread.runner.set_attention(false);
-        let must = self.is_dying() || self.transaction_needs_attention() || self.has_signal_to_act_on();
+        let must = self.is_dying() || self.transaction_needs_attention() || signal::is_due(self);
         if must {
             self.thread.runner.set_attention(true);
         }
@@ -272,7 +285,7 @@ impl Current for Caller {
     }
 
     fn stack_limit(&self) -> u64 {
-        self.process.limits.current(Resource::STACK)
+        self.limit(Resource::STACK)
     }
 
     fn real_user(&self) -> u32 {

@@ -16,17 +16,17 @@ pub struct CapabilitySets {
     pub inheritable: Capabilities,
     pub ambient: Capabilities,
     pub bounding: Capabilities,
-    pub rules: Rules,
+    pub secure_bits: SecureBits,
 }
 
 bitflags::bitflags! {
-    /// Linux's "securebits". The bit above each one locks it.
+    /// The bit above each one locks it.
     #[derive(Clone, Copy, PartialEq, Eq)]
-    pub struct Rules: u32 {
-        const ROOT_GAINS_NOTHING = 1;
-        const IGNORE_CHANGE_OF_USER = 1 << 2;
-        const KEEP_PERMITTED = 1 << 4;
-        const NO_RAISING_AMBIENT = 1 << 6;
+    pub struct SecureBits: u32 {
+        const NOROOT = 1;
+        const NO_SETUID_FIXUP = 1 << 2;
+        const KEEP_CAPS = 1 << 4;
+        const NO_CAP_AMBIENT_RAISE = 1 << 6;
         const LOCKS = 0xaa;
     }
 }
@@ -44,8 +44,8 @@ impl Default for CapabilitySets {
     /// Those of process 1.
     fn default() -> Self {
         let (all, none) = (Capabilities::all(), Capabilities::empty());
-        let rules = Rules::empty();
-        Self { effective: all, permitted: all, inheritable: none, ambient: none, bounding: all, rules }
+        let secure_bits = SecureBits::empty();
+        Self { effective: all, permitted: all, inheritable: none, ambient: none, bounding: all, secure_bits }
     }
 }
 
@@ -65,22 +65,22 @@ impl CapabilitySets {
         Ok(())
     }
 
-    pub fn set_rules(&mut self, new: Rules) -> Result<()> {
-        let locks = (self.rules & Rules::LOCKS).bits();
-        if (self.rules ^ new).bits() & (locks | locks >> 1) != 0 {
+    pub fn set_secure_bits(&mut self, new: SecureBits) -> Result<()> {
+        let locks = (self.secure_bits & SecureBits::LOCKS).bits();
+        if (self.secure_bits ^ new).bits() & (locks | locks >> 1) != 0 {
             return Err(Errno::EPERM);
         }
-        self.rules = new;
+        self.secure_bits = new;
         Ok(())
     }
 
     pub fn follow_user(&mut self, old: Ids, new: Ids) {
-        if self.rules.contains(Rules::IGNORE_CHANGE_OF_USER) {
+        if self.secure_bits.contains(SecureBits::NO_SETUID_FIXUP) {
             return;
         }
         if old.holds(0) && !new.holds(0) {
             self.ambient = Capabilities::empty();
-            if !self.rules.contains(Rules::KEEP_PERMITTED) {
+            if !self.secure_bits.contains(SecureBits::KEEP_CAPS) {
                 (self.permitted, self.effective) = Default::default();
             }
         }
@@ -114,14 +114,20 @@ impl CapabilitySets {
         }
         // A set-user-id program that names its capabilities gets only those.
         let is_root = user.real == 0 || user.effective == 0 && file.is_none();
-        if is_root && !self.rules.contains(Rules::ROOT_GAINS_NOTHING) {
+        if is_root && !self.secure_bits.contains(SecureBits::NOROOT) {
             permitted = self.bounding | self.inheritable;
             is_effective |= user.effective == 0;
         }
         let ambient = if is_set_id || file.is_some() { Capabilities::empty() } else { self.ambient };
         let permitted = ambient | if may_gain { permitted } else { permitted & self.permitted };
         let effective = if is_effective { permitted } else { ambient };
-        Ok(Self { effective, permitted, ambient, rules: self.rules - Rules::KEEP_PERMITTED, ..*self })
+        Ok(Self {
+            effective,
+            permitted,
+            ambient,
+            secure_bits: self.secure_bits - SecureBits::KEEP_CAPS,
+            ..*self
+        })
     }
 }
 

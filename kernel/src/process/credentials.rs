@@ -4,8 +4,8 @@ use alloc::sync::Arc;
 
 use escrow_abi::{Capabilities, Errno};
 
-use super::{CapabilitySets, Rules};
-use crate::Result;
+use super::{Caller, CapabilitySets, SecureBits};
+use crate::{Result, system};
 
 #[derive(Clone, Default)]
 pub struct Credentials {
@@ -50,7 +50,7 @@ impl Credentials {
     /// What `access` checks against: the user who started a set-id program.
     pub fn real_for_files(&self) -> escrow_vfs::Credentials<'_> {
         let capabilities = match self.user.real {
-            _ if self.capabilities.rules.contains(Rules::IGNORE_CHANGE_OF_USER) => {
+            _ if self.capabilities.secure_bits.contains(SecureBits::NO_SETUID_FIXUP) => {
                 self.capabilities.effective
             }
             0 => self.capabilities.permitted,
@@ -81,6 +81,31 @@ impl Credentials {
             || [target.user.real, target.user.effective].contains(&self.user.effective)
                 && self.capabilities.permitted.contains(target.capabilities.permitted)
     }
+}
+
+/// Changes a copy of the caller's credentials, and makes that its own.
+pub fn change<T>(caller: &mut Caller, change: impl FnOnce(&mut Credentials) -> Result<T>) -> Result<T> {
+    let mut new = Credentials::clone(&caller.credentials);
+    let answer = change(&mut new)?;
+    new.capabilities.follow_user(caller.credentials.user, new.user);
+    if new.differ_in_rights_from(&caller.credentials) {
+        // Its memory may hold what only the old user could read.
+        caller.process.attributes.update(system::domain(), caller.actor(), |attributes| {
+            (attributes.is_dumpable, attributes.parent_death_signal) = (false, None);
+            Ok(())
+        })?;
+    }
+    commit(caller, new).map(|()| answer)
+}
+
+pub(super) fn commit(caller: &mut Caller, new: Credentials) -> Result<()> {
+    let new = Arc::new(new);
+    caller.thread.credentials.update(system::domain(), caller.actor(), |own| {
+        *own = new.clone();
+        Ok(())
+    })?;
+    caller.refresh_credentials();
+    Ok(())
 }
 
 /// Each change gives the new ids, or `EPERM`. `None` keeps an id as it is.

@@ -1,80 +1,137 @@
 //! The end of a thread, and with the last thread the end of a process.
 
 use alloc::sync::Arc;
-use core::sync::atomic::Ordering::SeqCst;
+use alloc::vec::Vec;
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use super::index::{self, Change};
+use escrow_txn::Transaction;
+
+use super::pid_map::{self, Change};
+use super::signal::{Info, Sender, Signal};
 use super::table::TABLE;
-use super::{Caller, ExitStatus, INIT, children};
-use crate::process::futex;
-use crate::process::signal::Signal;
+use super::wait::{Event, WaitStatus};
+use super::{Caller, ExitStatus, INIT, Process, Thread, futex, pgrp, reboot};
 
-impl Caller {
-    /// Has this thread exit once the call returns. The last thread's status is the process's.
-    pub fn exit_thread(&self, status: ExitStatus) {
-        if self.process.thread_count() == 1 {
-            self.process.terminate(status);
-        }
-        self.thread.kill();
+/// Has `thread` exit once its call returns. The last thread's status is the process's.
+pub fn exit_thread(process: &Process, thread: &Thread, status: ExitStatus) {
+    if process.thread_count() == 1 {
+        process.terminate(status);
     }
+    thread.kill();
+}
 
-    /// Leaves the caller as its process's only thread. False if it is killed first.
-    pub fn end_other_threads(&self) -> bool {
-        self.process.with_threads(|threads| {
-            // Under this lock, of two threads that try at once only one goes on.
-            if !self.thread.killed.load(SeqCst) {
-                threads
-                    .iter()
-                    .filter(|other| !Arc::ptr_eq(other, &self.thread))
-                    .for_each(|other| other.kill());
-            }
-        });
-        self.process.family_events.wait(|| match () {
-            _ if self.is_dying() => Some(false),
-            _ => (self.process.thread_count() == 1).then_some(true),
-        })
+/// Leaves the caller as its process's only thread. False if it is killed first.
+pub(super) fn kill_other_threads(caller: &Caller) -> bool {
+    caller.process.with_threads(|threads| {
+        // Under this lock, of two threads that try at once only one goes on.
+        if !caller.thread.killed.load(SeqCst) {
+            threads.iter().filter(|other| !Arc::ptr_eq(other, &caller.thread)).for_each(|other| other.kill());
+        }
+    });
+    caller.process.wait_queue.wait(|| match () {
+        _ if caller.is_dying() => Some(false),
+        _ => (caller.process.thread_count() == 1).then_some(true),
+    })
+}
+
+pub(super) fn do_exit(mut caller: Caller) {
+    let membership = caller.end_membership();
+    futex::release_all(&caller);
+    let (thread, process) = (caller.thread.clone(), caller.process.clone());
+    // Its files close, and its memory is freed, before anybody hears of the exit.
+    drop(caller);
+    thread.runner.set_page_table(None);
+    process.discard_signals_for(&thread);
+
+    let table = TABLE.lock();
+    pid_map::write(Change::RemoveThread(thread.id()));
+    let mut threads = process.threads.lock();
+    threads.live.retain(|other| !Arc::ptr_eq(other, &thread));
+    threads.exited_nanos += thread.runner.cpu_nanos();
+    let is_last = threads.live.is_empty();
+    drop((threads, table));
+
+    if is_last {
+        exit_process(&process, thread.transaction().as_deref());
+    } else {
+        process.wait_queue.wake_all();
     }
+    thread.set_transaction(None);
+    if let Some(transaction) = membership {
+        transaction.remove(&thread);
+    }
+}
 
-    pub(super) fn exit(mut self) {
-        let membership = self.end_membership();
-        futex::release_all(&self);
-        let (thread, process) = (self.thread.clone(), self.process.clone());
-        // Its files close, and its memory is freed, before anybody hears of the exit.
-        drop(self);
-        thread.runner.set_page_table(None);
-        process.signals.forget_thread(&thread);
+/// Its last thread has gone, from inside `tx`.
+fn exit_process(process: &Process, tx: Option<&Transaction>) {
+    let is_undone = tx.is_some_and(Transaction::is_aborted);
+    process.terminate(if is_undone { ExitStatus::killed(Signal::KILL) } else { ExitStatus::exited(0) });
+    let status = process.exit_status().unwrap_or(ExitStatus(0));
+    if process.pid == INIT {
+        log::error!("process 1 has exited with wait status {:#x}", status.0);
+        reboot::power_off();
+    }
+    let space = process.space.lock().take();
+    drop(space);
+    process.timers.cancel_all();
+    process.uncounted_nanos.store(process.cpu_nanos() + process.children_cpu_nanos(), Relaxed);
+    // No abort brings back a process that is older than the transaction, so all must hear of its exit.
+    exit_notify(process, WaitStatus::Exited(status), tx.filter(|tx| process.is_created_in(tx)));
+}
 
-        let table = TABLE.lock();
-        index::write(Change::RemoveThread(thread.id()));
-        let mut threads = process.threads.lock();
-        threads.live.retain(|other| !Arc::ptr_eq(other, &thread));
-        threads.departed_nanos += thread.runner.cpu_nanos();
-        let is_last = threads.live.is_empty();
-        drop((threads, table));
+/// Makes a zombie of the process, gives its children to process 1, and tells whom that concerns.
+fn exit_notify(process: &Process, status: WaitStatus, origin: Option<&Transaction>) {
+    let mut table = TABLE.lock();
+    let Some(entry) = table.processes.get_mut(&process.pid) else { return };
+    entry.event = Some(Event::after(entry.event, status));
+    let children = core::mem::take(&mut entry.children);
+    let orphans = children.iter().filter_map(|pid| table.processes.get(pid));
+    let orphans: Vec<_> =
+        orphans.map(|orphan| (orphan.process.clone(), orphan.event.filter(|_| orphan.is_zombie()))).collect();
+    orphans.iter().for_each(|(orphan, _)| orphan.parent.store(INIT, Relaxed));
+    let init = table.processes.get_mut(&INIT).map(|init| {
+        init.children.extend(children);
+        init.process.clone()
+    });
+    let parent = table.processes.get(&process.parent()).map(|parent| parent.process.clone());
+    let signal = parent.as_ref().and_then(|parent| exit_signal(process, parent, origin));
+    if signal == Some(Signal::CHLD)
+        && parent.as_ref().is_some_and(|parent| parent.signals.wants_no_zombies(origin))
+    {
+        table.remove(process.pid);
+    }
+    drop(table);
 
-        if is_last {
-            let origin = membership.as_ref().map_or(0, |transaction| transaction.id());
-            let is_undone = membership.as_ref().is_some_and(|transaction| transaction.is_aborted());
-            process.terminate(if is_undone {
-                ExitStatus::killed(Signal::KILL)
-            } else {
-                ExitStatus::exited(0)
-            });
-            let status = process.exit_status().unwrap_or(ExitStatus(0));
-            if process.pid == INIT {
-                log::error!("process 1 has exited with wait status {:#x}", status.0);
-                super::reboot::power_off();
-            }
-            let space = process.space.lock().take();
-            let alarm = core::mem::take(&mut *process.alarm.lock());
-            let timers = core::mem::take(&mut *process.timers.lock());
-            drop((space, alarm, timers));
-            children::retire(&process, status, if process.born_in == origin { origin } else { 0 });
-        } else {
-            process.family_events.wake_all();
+    pgrp::note_exit(process, parent.as_deref(), orphans.iter().map(|(orphan, _)| &**orphan), origin);
+    for (orphan, exit) in orphans {
+        match exit.zip(init.as_ref()) {
+            Some((exit, init)) => exit.status.tell(init, &orphan, Some(Signal::CHLD), origin),
+            None => send_parent_death_signal(process, &orphan, origin),
         }
-        if let Some(transaction) = membership {
-            transaction.remove(&thread);
-        }
+    }
+    if let Some(parent) = parent {
+        status.tell(&parent, process, signal, origin);
+    }
+}
+
+/// A parent that has run `execve` since, even in an open transaction, did not ask for the child's own signal,
+/// and may be another user's program.
+fn exit_signal(child: &Process, parent: &Process, origin: Option<&Transaction>) -> Option<Signal> {
+    let has_asked = |tx: Option<&Transaction>| parent.attributes.glance(tx).exec_id == child.first_parent.1;
+    match child.exit_signal(origin) {
+        Some(Signal::CHLD) => Some(Signal::CHLD),
+        own if has_asked(origin) && has_asked(parent.transaction().as_deref()) => own,
+        _ => Some(Signal::CHLD),
+    }
+}
+
+/// One that the orphan has asked for in an open transaction is sent inside that, so an abort drops it.
+fn send_parent_death_signal(parent: &Process, orphan: &Arc<Process>, origin: Option<&Transaction>) {
+    let asked_in = |tx| Some((orphan.attributes.glance(tx).parent_death_signal?, tx));
+    let own = orphan.transaction();
+    if let Some((signal, tx)) = asked_in(origin).or_else(|| asked_in(Some(own.as_deref()?)))
+        && Sender::new(parent, &parent.leader(), origin).may_signal(tx, orphan, None, Some(signal))
+    {
+        orphan.notify(Info::from_kernel(signal), tx);
     }
 }

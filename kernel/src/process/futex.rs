@@ -128,8 +128,23 @@ impl Futex {
         Ok(total)
     }
 
+    /// Carries out the operation that `FUTEX_WAKE_OP` encodes, and says whether its test holds of the old value.
+    pub fn wake_op(self, caller: &Caller, encoded: u32) -> Result<bool> {
+        let (operand, bound) = (((encoded << 8) as i32 >> 20) as u32, (encoded << 20) as i32 >> 20);
+        let operand =
+            if encoded >> 28 & linux::FUTEX_OP_OPARG_SHIFT != 0 { 1 << (operand & 31) } else { operand };
+        let changes: [fn(u32, u32) -> u32; 5] =
+            [|_, b| b, u32::wrapping_add, |a, b| a | b, |a, b| a & !b, |a, b| a ^ b];
+        let tests = [i32::eq, i32::ne, i32::lt, i32::le, i32::gt, i32::ge];
+        let (change, test) = changes
+            .get(encoded as usize >> 28 & 7)
+            .zip(tests.get(encoded as usize >> 24 & 15))
+            .ok_or(Errno::ENOSYS)?;
+        self.update(caller, |old| Some(change(old, operand))).map(|old| test(&(old as i32), &bound))
+    }
+
     /// Changes the word atomically, unless `change` gives `None`. Gives the old value.
-    pub fn update(self, caller: &Caller, change: impl Fn(u32) -> Option<u32>) -> Result<u32> {
+    fn update(self, caller: &Caller, change: impl Fn(u32) -> Option<u32>) -> Result<u32> {
         loop {
             let old = caller.with_faults(FaultKind::Read, || user::load_u32(self.address))?;
             let Some(new) = change(old) else { return Ok(old) };
@@ -150,7 +165,7 @@ pub fn release_all(caller: &Caller) {
     }
     let is_watched = caller.process.thread_count() > 1
         || caller.process.shares_memory.load(core::sync::atomic::Ordering::Relaxed);
-    if let address @ 1.. = caller.registered.exit_word
+    if let address @ 1.. = caller.registered.clear_child_tid
         && is_watched
         && caller.write(Pointer::new(address), &0u32).is_ok()
     {

@@ -1,25 +1,30 @@
 //! Processes and threads.
 //!
-//! A [`Thread`] and a [`Process`] hold what others may look at. What only the thread itself uses is in
-//! its [`Caller`], which lives on its kernel stack and needs no lock.
+//! A [`Thread`] and a [`Process`] hold what others may look at, and what a call can set there is versioned.
+//! What only the thread itself uses is in its [`Caller`], which lives on its kernel stack and needs no lock.
+//!
+//! A parameter `tx` names the transaction whose version is meant, and `origin` the one that causes an event.
 
 mod caller;
 mod capabilities;
-pub mod children;
-mod credentials;
+pub mod credentials;
 pub mod exec;
-mod exit;
+pub mod exit;
+pub mod fork;
 mod fs_context;
 pub mod futex;
-pub mod index;
-mod limits;
+pub mod pgrp;
+pub mod pid_map;
+pub mod priority;
 pub mod reboot;
 pub mod reclaim;
+mod rlimit;
 mod run;
 pub mod signal;
-pub mod spawn;
 pub mod table;
 mod thread;
+pub mod uts;
+pub mod wait;
 
 use alloc::sync::Arc;
 use alloc::vec::Vec;
@@ -27,16 +32,20 @@ use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
 pub use caller::{Caller, Registered};
-pub use capabilities::{CapabilitySets, FileCapabilities, Rules};
+pub use capabilities::{CapabilitySets, FileCapabilities, SecureBits};
 pub use credentials::{Credentials, Ids};
 use escrow_hal::time;
 use escrow_sync::{SpinLock, WaitQueue};
+use escrow_txn::{Transaction, TxId, Var};
 pub use fs_context::FsContext;
-pub use limits::{Limit, Limits, Resource};
-pub use thread::{Awaits, Name, Thread};
+pub use rlimit::{Limits, Resource, Rlimit};
+pub use thread::{Awaits, Comm, Thread};
 
+use self::fork::{CloneArgs, CloneFlags};
+use self::pgrp::Job;
+use self::signal::{Signal, Signals, Timers};
+use self::wait::Waited;
 use crate::mm::AddressSpace;
-use crate::process::signal::{Alarm, Signal, Signals, Timers};
 
 pub type Pid = u32;
 
@@ -44,53 +53,51 @@ pub const INIT: Pid = 1;
 
 pub struct Process {
     pub pid: Pid,
-    /// The transaction that made it, or 0. An abort ends it, so what that one changes here needs no undo.
-    pub born_in: u64,
+    /// The transaction that forked it. An abort ends the process, so that transaction changes it in place.
+    pub creator: Option<TxId>,
     pub started: u64,
     pub limits: Limits,
     pub signals: Signals,
-    pub alarm: SpinLock<Alarm>,
-    pub timers: SpinLock<Timers>,
-    pub settings: SpinLock<Settings>,
-    /// Woken when a child has news, or a thread has left.
-    pub family_events: WaitQueue,
+    pub timers: Timers,
+    pub attributes: Var<Attributes>,
+    job: Var<Job>,
+    waited: Waited,
+    /// Woken when a child changes state, or a thread exits.
+    wait_queue: WaitQueue,
     /// Another process may be using its address space.
     pub shares_memory: AtomicBool,
-    pub has_executed: AtomicBool,
     /// The process that chose its exit signal, and that one's `exec_id` at the time.
     first_parent: (Pid, u64),
-
-    // These change only under the table's lock.
+    /// It changes only under the table's lock.
     parent: AtomicU32,
-    group: AtomicU32,
-    session: AtomicU32,
 
     threads: SpinLock<Threads>,
     space: SpinLock<Option<Arc<AddressSpace>>>,
     /// An `ExitStatus` once every thread has been told to exit.
     exit_status: AtomicU32,
-    /// CPU time of the children that it has waited for.
+    /// CPU time of the children that it has waited for. No abort takes CPU time back.
     children_nanos: AtomicU64,
+    /// What the first wait for its exit adds to its parent's `children_nanos`.
+    uncounted_nanos: AtomicU64,
 }
 
-#[derive(Clone, Copy, Default)]
-pub struct Settings {
+/// What `prctl` and `execve` set for a whole process.
+#[derive(Clone, Copy)]
+pub struct Attributes {
+    /// Its own user may look inside it. A change of user clears this.
+    pub is_dumpable: bool,
     pub parent_death_signal: Option<Signal>,
     /// What its first parent asked to be sent when it exits.
-    pub exit_signal: Option<Signal>,
-    /// How many times it has run `exec`.
-    pub exec_id: u64,
-    /// It has changed its user, so that user may not look inside it.
-    pub is_sealed: bool,
-    /// The session whose terminal it has given up, or 0.
-    pub left_terminal_of: Pid,
+    exit_signal: Option<Signal>,
+    /// How many times it has run `execve`.
+    exec_id: u64,
 }
 
 struct Threads {
     live: Vec<Arc<Thread>>,
     /// It speaks for the process, even after it has exited.
     leader: Arc<Thread>,
-    departed_nanos: u64,
+    exited_nanos: u64,
 }
 
 /// As `wait` reports it.
@@ -110,43 +117,64 @@ impl ExitStatus {
 }
 
 impl Process {
+    /// Process 1.
+    fn init(leader: Arc<Thread>, space: Arc<AddressSpace>) -> Self {
+        let attributes =
+            Attributes { is_dumpable: true, parent_death_signal: None, exit_signal: None, exec_id: 0 };
+        let inherited = (Limits::initial(), Signals::initial(), attributes, Job::of_leader(leader.id()));
+        Self::new(leader, space, None, inherited)
+    }
+
+    fn fork(
+        &self,
+        tx: Option<&Transaction>,
+        args: &CloneArgs,
+        leader: Arc<Thread>,
+        space: Arc<AddressSpace>,
+    ) -> Self {
+        let own = self.attributes.glance(tx);
+        // The caller cannot choose a signal for a parent that it may have no right to signal.
+        let (parent, first_parent, exit_signal) = match args.flags.contains(CloneFlags::PARENT) {
+            true => (self.parent(), self.first_parent, own.exit_signal),
+            false => (self.pid, (self.pid, own.exec_id), args.exit_signal),
+        };
+        let inherited = (
+            self.limits.fork(tx),
+            self.signals.fork(tx, args.flags.contains(CloneFlags::CLEAR_SIGHAND)),
+            Attributes { parent_death_signal: None, exit_signal, exec_id: 0, ..own },
+            self.job.glance(tx),
+        );
+        let child = Self::new(leader, space, tx.map(|tx| tx.id), inherited);
+        Self { parent: AtomicU32::new(parent), first_parent, ..child }
+    }
+
     fn new(
         leader: Arc<Thread>,
-        parent: Option<(&Self, &spawn::Request)>,
-        born_in: u64,
         space: Arc<AddressSpace>,
-    ) -> Arc<Self> {
-        let (pid, (parent, request)) = (leader.id(), parent.unzip());
-        let theirs = parent.map(|parent| *parent.settings.lock()).unwrap_or_default();
-        let (exit_signal, first_parent) = match parent.zip(request) {
-            // The caller cannot choose a signal for a parent that it may have no right to signal.
-            Some((sibling, request)) if request.sharing.contains(spawn::Sharing::PARENT) => {
-                (theirs.exit_signal, sibling.first_parent)
-            }
-            Some((parent, request)) => (request.exit_signal, (parent.pid, theirs.exec_id)),
-            None => (None, (0, 0)),
-        };
-        Arc::new(Self {
+        creator: Option<TxId>,
+        (limits, signals, attributes, job): (Limits, Signals, Attributes, Job),
+    ) -> Self {
+        let pid = leader.id();
+        Self {
             pid,
-            born_in,
+            creator,
             started: time::now(),
-            limits: parent.map_or_else(Limits::initial, |parent| parent.limits.copy()),
-            signals: parent.map_or_else(Signals::initial, |parent| parent.signals.for_child()),
-            alarm: SpinLock::default(),
-            timers: SpinLock::default(),
-            settings: SpinLock::new(Settings { exit_signal, parent_death_signal: None, ..theirs }),
-            family_events: WaitQueue::new(),
+            limits,
+            signals,
+            timers: Timers::new(creator),
+            attributes: Var::new("process attributes", creator, attributes),
+            job: Var::new("process group", creator, job),
+            waited: Waited::new(pid, creator),
+            wait_queue: WaitQueue::new(),
             shares_memory: AtomicBool::new(false),
-            has_executed: AtomicBool::new(false),
-            first_parent,
-            parent: AtomicU32::new(parent.map_or(0, |parent| parent.pid)),
-            group: AtomicU32::new(parent.map_or(pid, Self::group)),
-            session: AtomicU32::new(parent.map_or(pid, Self::session)),
-            threads: SpinLock::new(Threads { live: Vec::new(), leader, departed_nanos: 0 }),
+            first_parent: (0, 0),
+            parent: AtomicU32::new(0),
+            threads: SpinLock::new(Threads { live: Vec::new(), leader, exited_nanos: 0 }),
             space: SpinLock::new(Some(space)),
             exit_status: AtomicU32::new(STILL_RUNNING),
             children_nanos: AtomicU64::new(0),
-        })
+            uncounted_nanos: AtomicU64::new(0),
+        }
     }
 
     pub fn parent(&self) -> Pid {
@@ -154,20 +182,9 @@ impl Process {
     }
 
     /// Process 1 gets `SIGCHLD` for every child that it has adopted.
-    fn exit_signal(&self) -> Option<Signal> {
-        if self.parent() == self.first_parent.0 {
-            self.settings.lock().exit_signal
-        } else {
-            Some(Signal::CHLD)
-        }
-    }
-
-    pub fn group(&self) -> Pid {
-        self.group.load(Relaxed)
-    }
-
-    pub fn session(&self) -> Pid {
-        self.session.load(Relaxed)
+    fn exit_signal(&self, tx: Option<&Transaction>) -> Option<Signal> {
+        let is_adopted = self.parent() != self.first_parent.0;
+        if is_adopted { Some(Signal::CHLD) } else { self.attributes.peek(tx, |own| own.exit_signal) }
     }
 
     pub fn leader(&self) -> Arc<Thread> {
@@ -194,7 +211,7 @@ impl Process {
 
     pub fn cpu_nanos(&self) -> u64 {
         let threads = self.threads.lock();
-        threads.departed_nanos + threads.live.iter().map(|thread| thread.runner.cpu_nanos()).sum::<u64>()
+        threads.exited_nanos + threads.live.iter().map(|thread| thread.runner.cpu_nanos()).sum::<u64>()
     }
 
     pub fn children_cpu_nanos(&self) -> u64 {
@@ -217,8 +234,17 @@ impl Process {
         self.with_threads(|threads| threads.iter().for_each(|thread| thread.runner.interrupt()));
     }
 
-    pub fn is_member_of(&self, transaction: u64) -> bool {
-        self.born_in == transaction
-            || self.with_threads(|threads| threads.iter().any(|thread| thread.transaction() == transaction))
+    pub fn is_created_in(&self, tx: &Transaction) -> bool {
+        self.creator.is_some_and(|creator| tx.owns(creator))
+    }
+
+    pub fn is_member_of(&self, tx: &Transaction) -> bool {
+        self.is_created_in(tx)
+            || self.with_threads(|threads| threads.iter().any(|thread| thread.is_member_of(tx)))
+    }
+
+    /// The transaction of the first of its threads that is in one.
+    fn transaction(&self) -> Option<Arc<Transaction>> {
+        self.with_threads(|threads| threads.iter().find_map(|thread| thread.transaction()))
     }
 }

@@ -3,7 +3,7 @@
 use alloc::sync::Arc;
 
 use super::signal::Signal;
-use super::{ExitStatus, Pid, Process, index, table};
+use super::{ExitStatus, Pid, Process, pid_map, table};
 use crate::mm::AddressSpace;
 use crate::mm::oom_kill::{self, Candidate};
 use crate::mm::reclaim::{self, Cost, Shrinker};
@@ -21,7 +21,7 @@ impl Shrinker for IdleReplicas {
     }
 
     fn shrink(&self) {
-        index::catch_up_everywhere();
+        pid_map::catch_up_everywhere();
     }
 }
 

@@ -4,7 +4,7 @@ use escrow_abi::Errno;
 use escrow_hal::user::{self, Trap};
 use linux_raw_sys::general as linux;
 
-use super::Caller;
+use super::{Caller, exit, signal};
 use crate::mm::{FaultError, FaultKind};
 use crate::process::signal::{Info, Signal};
 use crate::{sched, syscall};
@@ -15,7 +15,7 @@ impl Caller {
             while self.thread.runner.needs_attention() {
                 self.thread.runner.set_attention(false);
                 if self.is_dying() {
-                    return self.exit();
+                    return exit::do_exit(self);
                 }
                 self.attend();
             }
@@ -27,7 +27,10 @@ impl Caller {
                     self.page_fault(address, FaultKind::Execute)
                 }
                 Trap::PageFault { address, .. } => self.page_fault(address, FaultKind::Read),
-                Trap::Exception { vector, .. } => self.force_signal(exception(vector, self.registers.rip)),
+                Trap::Exception { vector, .. } => {
+                    let info = exception(vector, self.registers.rip);
+                    signal::force(&mut self, info)
+                }
             }
         }
     }
@@ -37,8 +40,8 @@ impl Caller {
     fn attend(&mut self) {
         if self.transaction_needs_attention() {
             self.attend_transaction();
-        } else if !self.attend_signal() {
-            return self.resume_interrupted_call();
+        } else if !signal::handle_next(self) {
+            return signal::resume_interrupted_call(self);
         }
         self.thread.runner.set_attention(true);
     }
@@ -54,7 +57,7 @@ impl Caller {
             Err(FaultError::File(_)) => (Signal::BUS, linux::BUS_ADRERR),
         };
         log::debug!("process {}: fault at {address:#x} from {:#x}", self.process.pid, self.registers.rip);
-        self.force_signal(Info::fault(signal, code, address));
+        signal::force(self, Info::fault(signal, code, address));
     }
 }
 

@@ -1,6 +1,6 @@
 //! Finding processes and threads, giving out their ids, and who is whose child.
 //!
-//! Lookups read their node's replica of the [`index`]. It changes only under the lock of the family tree.
+//! Lookups read their node's replica of the [`pid_map`]. It changes only under the lock of the family tree.
 
 use alloc::collections::BTreeMap;
 use alloc::sync::Arc;
@@ -10,11 +10,15 @@ use core::sync::atomic::Ordering::Relaxed;
 use escrow_abi::Errno;
 use escrow_hal::memory;
 use escrow_sync::SpinLock;
+use escrow_txn::Transaction;
 
-use super::children::News;
-use super::index::{self, Change};
+use super::pid_map::{self, Change};
+use super::wait::{Event, WaitStatus};
 use super::{Pid, Process, Thread};
 use crate::Result;
+
+/// A thread with its process.
+pub type Task = (Arc<Process>, Arc<Thread>);
 
 pub const MAX_PID: Pid = 1 << 22;
 /// A thread's kernel stack and page tables take about half of this.
@@ -32,10 +36,8 @@ pub(super) struct Table {
 pub(super) struct Entry {
     pub process: Arc<Process>,
     pub children: Vec<Pid>,
-    /// What its parent has not yet waited for.
-    pub news: Option<News>,
-    /// It is gone as far as an open transaction is concerned, and an abort brings it back.
-    pub is_reaped: bool,
+    /// Its latest change of state.
+    pub event: Option<Event>,
 }
 
 /// The most threads, and the most processes, that there can be.
@@ -48,9 +50,8 @@ pub(super) fn reserve_id(quota: Option<(u32, u64)>) -> Result<Pid> {
     let mut table = TABLE.lock();
     let threads = thread_count();
     let exceeds = |(user, limit): (u32, u64)| {
-        let is_its = |thread: &Thread| thread.credentials().user.real == user;
-        let live =
-            || index::read(|index| index.threads.values().filter(|(_, thread)| is_its(thread)).count());
+        let is_its = |thread: &Thread| thread.credentials(thread.transaction().as_deref()).user.real == user;
+        let live = || pid_map::read(|map| map.threads.values().filter(|(_, thread)| is_its(thread)).count());
         let zombies =
             table.processes.values().filter(|entry| entry.is_zombie() && is_its(&entry.process.leader()));
         (threads + table.processes.len()) as u64 >= limit && (live() + zombies.count()) as u64 >= limit
@@ -83,26 +84,31 @@ pub(super) fn add(process: &Arc<Process>, thread: &Arc<Thread>) {
         if let Some(parent) = table.processes.get_mut(&process.parent()) {
             parent.children.push(process.pid);
         }
-        let entry = Entry { process: process.clone(), children: Vec::new(), news: None, is_reaped: false };
+        let entry = Entry { process: process.clone(), children: Vec::new(), event: None };
         table.processes.insert(process.pid, entry);
     }
-    index::write(Change::AddThread(thread.id(), process.clone(), thread.clone()));
+    pid_map::write(Change::AddThread(thread.id(), process.clone(), thread.clone()));
 }
 
 /// Gives the only thread of a process the process's own id.
 pub fn make_leader(process: &Arc<Process>, thread: &Arc<Thread>) {
     let _table = TABLE.lock();
-    index::write(Change::Lead(thread.id.swap(process.pid, Relaxed)));
+    pid_map::write(Change::BecomeLeader(thread.id.swap(process.pid, Relaxed)));
     process.threads.lock().leader = thread.clone();
 }
 
-/// It may be a zombie.
+/// It may be a zombie, even one that a transaction has reaped.
 pub fn process(pid: Pid) -> Option<Arc<Process>> {
-    index::read(|index| index.processes.get(&pid).cloned())
+    pid_map::read(|map| map.processes.get(&pid).cloned())
 }
 
-pub fn thread(id: Pid) -> Option<(Arc<Process>, Arc<Thread>)> {
-    index::read(|index| index.threads.get(&id).cloned())
+/// The process that has this id, or has a thread with it, for a party in `tx`.
+pub fn find(tx: Option<&Transaction>, id: Pid) -> Option<Arc<Process>> {
+    process(id).filter(|process| !process.is_reaped(tx)).or_else(|| thread(id).map(|(process, _)| process))
+}
+
+pub fn thread(id: Pid) -> Option<Task> {
+    pid_map::read(|map| map.threads.get(&id).cloned())
 }
 
 /// In the order of their ids, zombies included.
@@ -112,7 +118,7 @@ pub fn processes() -> Vec<Arc<Process>> {
 
 pub fn processes_where(wanted: impl Fn(&Process) -> bool) -> Vec<Arc<Process>> {
     let mut found: Vec<_> =
-        index::read(|index| index.processes.values().filter(|process| wanted(process)).cloned().collect());
+        pid_map::read(|map| map.processes.values().filter(|process| wanted(process)).cloned().collect());
     found.sort_unstable_by_key(|process| process.pid);
     found
 }
@@ -122,34 +128,44 @@ pub fn last_id() -> Pid {
 }
 
 pub fn thread_count() -> usize {
-    index::read(|index| index.threads.len())
+    pid_map::read(|map| map.threads.len())
 }
 
-pub fn set_group_and_session(process: &Process, group: Pid, session: Pid) {
-    let _table = TABLE.lock();
-    process.group.store(group, Relaxed);
-    process.session.store(session, Relaxed);
+pub fn children_of(pid: Pid) -> Vec<Pid> {
+    TABLE.lock().processes.get(&pid).map(|entry| entry.children.clone()).unwrap_or_default()
+}
+
+/// Forgets the processes that an aborted transaction forked. They have all exited.
+pub fn release_created_in(tx: &Transaction) {
+    let created = processes_where(|process| process.is_created_in(tx));
+    created
+        .iter()
+        .inspect(|_| escrow_sync::cond_resched())
+        .for_each(|process| _ = TABLE.lock().remove(process.pid));
 }
 
 impl Entry {
     pub fn is_zombie(&self) -> bool {
-        matches!(self.news, Some(News::Exited(_)))
+        matches!(self.event, Some(Event { status: WaitStatus::Exited(_), .. }))
     }
 }
 
 impl Table {
     fn is_in_use(&self, id: Pid) -> bool {
-        let names = |process: &Process| [process.pid, process.group(), process.session()].contains(&id);
+        let names = |process: &Process| {
+            let versions = [None, process.transaction()].map(|tx| process.job.glance(tx.as_deref()));
+            process.pid == id || versions.iter().any(|job| [job.group, job.session].contains(&id))
+        };
         thread(id).is_some() || self.processes.values().any(|entry| names(&entry.process))
     }
 
     /// Forgets a zombie.
-    pub fn remove(&mut self, pid: Pid) {
-        index::write(Change::RemoveProcess(pid));
-        if let Some(entry) = self.processes.remove(&pid)
-            && let Some(parent) = self.processes.get_mut(&entry.process.parent())
-        {
+    pub fn remove(&mut self, pid: Pid) -> Option<Entry> {
+        let entry = self.processes.remove(&pid)?;
+        pid_map::write(Change::RemoveProcess(pid));
+        if let Some(parent) = self.processes.get_mut(&entry.process.parent()) {
             parent.children.retain(|&child| child != pid);
         }
+        Some(entry)
     }
 }

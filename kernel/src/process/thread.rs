@@ -5,9 +5,11 @@ use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
 use escrow_sync::SpinLock;
+use escrow_txn::{Transaction, Var};
 use smallvec::SmallVec;
 
 use super::fs_context::SharedFsContext;
+use super::priority::Priorities;
 use super::{Credentials, Pid};
 use crate::file::{FdTable, Wire};
 use crate::process::signal::SignalSet;
@@ -19,22 +21,22 @@ pub struct Thread {
     pub runner: Arc<Runner>,
     pub(super) killed: AtomicBool,
     mask: AtomicU64,
-    /// The id of its transaction, or 0.
-    transaction: AtomicU64,
-    /// Its class and level, as `ioprio_set` takes them.
-    pub disk_priority: AtomicU32,
-    pub name: SpinLock<Name>,
+    pub(super) transaction: SpinLock<Option<Arc<Transaction>>>,
     pub awaits: SpinLock<Awaits>,
+    pub(super) priorities: Priorities,
+
+    // Only the thread itself sets these, so they never conflict.
+    pub comm: Var<Comm>,
+    pub(super) credentials: Var<Arc<Credentials>>,
 
     // Copies of what its `Caller` holds.
-    pub(super) credentials: SpinLock<Arc<Credentials>>,
     pub(super) files: SpinLock<Weak<FdTable>>,
     pub(super) fs: SpinLock<Weak<SharedFsContext>>,
 }
 
-/// Padded with NULs, and always ending in one.
+/// A thread's name. It is padded with NULs, and always ends in one.
 #[derive(Clone, Copy, Default)]
-pub struct Name(pub [u8; 16]);
+pub struct Comm(pub [u8; 16]);
 
 /// Who can end a thread's sleep.
 #[derive(Clone, Default)]
@@ -51,7 +53,7 @@ pub enum Awaits {
     Lock(Pid),
 }
 
-impl Name {
+impl Comm {
     pub fn new(bytes: &[u8]) -> Self {
         let (mut name, len) = (Self::default(), bytes.len().min(15));
         name.0[..len].copy_from_slice(&bytes[..len]);
@@ -64,17 +66,23 @@ impl Name {
 }
 
 impl Thread {
-    pub(super) fn new(id: Pid, credentials: Arc<Credentials>) -> Arc<Self> {
-        Arc::new(Self {
+    /// It inherits from `parent` what that one's transaction `tx` sees.
+    pub(super) fn new(id: Pid, parent: Option<&Self>, tx: Option<&Transaction>) -> Arc<Self> {
+        let creator = tx.map(|tx| tx.id);
+        let (mask, comm, credentials) = parent
+            .map(|parent| (parent.mask(), parent.comm.glance(tx), parent.credentials(tx)))
+            .unwrap_or_default();
+        let runner = Runner::new();
+        Arc::new_cyclic(|thread| Self {
             id: AtomicU32::new(id),
-            runner: Runner::new(),
+            priorities: Priorities::new(thread, &runner, parent.map(|parent| &parent.priorities), tx),
+            runner,
             killed: AtomicBool::new(false),
-            mask: AtomicU64::new(0),
-            transaction: AtomicU64::new(0),
-            disk_priority: AtomicU32::new(0),
-            name: SpinLock::default(),
+            mask: AtomicU64::new(mask.0),
+            transaction: SpinLock::new(None),
+            comm: Var::new("thread name", creator, comm),
             awaits: SpinLock::default(),
-            credentials: SpinLock::new(credentials),
+            credentials: Var::new("credentials", creator, credentials),
             files: SpinLock::default(),
             fs: SpinLock::default(),
         })
@@ -101,16 +109,33 @@ impl Thread {
         SignalSet(self.mask.swap(mask.0, SeqCst))
     }
 
-    pub fn transaction(&self) -> u64 {
-        self.transaction.load(SeqCst)
+    pub fn transaction(&self) -> Option<Arc<Transaction>> {
+        self.transaction.lock().clone()
     }
 
-    pub fn set_transaction(&self, id: u64) {
-        self.transaction.store(id, SeqCst);
+    pub fn is_member_of(&self, tx: &Transaction) -> bool {
+        self.transaction.lock().as_ref().is_some_and(|own| tx.owns(own.id))
     }
 
-    pub fn credentials(&self) -> Arc<Credentials> {
-        self.credentials.lock().clone()
+    /// Whether it is in a transaction that is not `tx`.
+    pub fn is_in_other_than(&self, tx: Option<&Transaction>) -> bool {
+        self.transaction.lock().as_ref().is_some_and(|own| !tx.is_some_and(|tx| tx.owns(own.id)))
+    }
+
+    #[inline]
+    pub fn set_transaction(&self, tx: Option<Arc<Transaction>>) {
+        let _dropped_unlocked = core::mem::replace(&mut *self.transaction.lock(), tx);
+    }
+
+    pub fn credentials(&self, tx: Option<&Transaction>) -> Arc<Credentials> {
+        self.credentials.glance(tx)
+    }
+
+    /// Whether a party in `tx` may act on it. The thread may have another user in its own transaction, and
+    /// either version may be the one that lasts, so `allows` must pass both.
+    pub fn permits(&self, tx: Option<&Transaction>, allows: impl Fn(&Credentials) -> bool) -> bool {
+        allows(&self.credentials(tx))
+            && self.transaction().is_none_or(|own| allows(&self.credentials(Some(&own))))
     }
 
     pub fn files(&self) -> Option<Arc<FdTable>> {

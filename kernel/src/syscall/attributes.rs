@@ -53,7 +53,7 @@ pub fn fchownat(caller: &mut Caller, dir: Fd, path: Text, user: u32, group: u32,
 }
 
 fn set_owner(target: &Target<'_>, ids: [u32; 2]) -> Result<()> {
-    let [user, group] = ids.map(super::identity::unless_kept);
+    let [user, group] = ids.map(super::credentials::unless_kept);
     target.context_for_changes().set_owner(target.path(), target.follow, user, group)
 }
 

@@ -3,11 +3,11 @@
 use escrow_abi::{Capabilities, Errno};
 use linux_raw_sys::{general as linux, prctl as option};
 
-use super::identity::change;
-use super::resources::thread_named;
+use super::pid::thread_named;
 use crate::Result;
 use crate::mm::user::Pointer;
-use crate::process::{Caller, CapabilitySets, Pid, Rules};
+use crate::process::credentials::change;
+use crate::process::{Caller, CapabilitySets, Pid, SecureBits};
 
 /// The version, and the thread.
 type Header = [u32; 2];
@@ -29,7 +29,7 @@ pub fn capget(caller: &mut Caller, header: Pointer<Header>, into: Pointer<Words>
         Ok((_, id)) if id > i32::MAX as Pid => return Err(Errno::EINVAL),
         outcome => outcome?,
     };
-    let held = thread_named(caller, id)?.1.credentials().capabilities;
+    let held = thread_named(caller, id)?.1.credentials(caller.tx()).capabilities;
     let sets = [held.effective, held.permitted, held.inheritable];
     (0..words)
         .try_for_each(|word| caller.write(into.at(word), &sets.map(|set| (set.bits() >> (32 * word)) as u32)))
@@ -51,18 +51,18 @@ pub(super) fn control(caller: &mut Caller, command: u32, arguments: [u64; 4]) ->
     let named = || Capabilities::numbered(arguments[0]).ok_or(Errno::EINVAL);
     match (command, arguments[0]) {
         (option::PR_CAPBSET_READ, _) => return Ok(sets.bounding.contains(named()?).into()),
-        (option::PR_GET_SECUREBITS, _) => return Ok(sets.rules.bits()),
-        (option::PR_GET_KEEPCAPS, _) => return Ok(sets.rules.contains(Rules::KEEP_PERMITTED).into()),
+        (option::PR_GET_SECUREBITS, _) => return Ok(sets.secure_bits.bits()),
+        (option::PR_GET_KEEPCAPS, _) => return Ok(sets.secure_bits.contains(SecureBits::KEEP_CAPS).into()),
         (option::PR_CAPBSET_DROP, _) => {
             caller.credentials.require(Capabilities::SETPCAP)?;
             sets.bounding -= named()?;
         }
         (option::PR_SET_SECUREBITS, bits) => {
             caller.credentials.require(Capabilities::SETPCAP)?;
-            sets.set_rules(bits.try_into().ok().and_then(Rules::from_bits).ok_or(Errno::EPERM)?)?;
+            sets.set_secure_bits(bits.try_into().ok().and_then(SecureBits::from_bits).ok_or(Errno::EPERM)?)?;
         }
-        (option::PR_SET_KEEPCAPS, 0) => sets.set_rules(sets.rules - Rules::KEEP_PERMITTED)?,
-        (option::PR_SET_KEEPCAPS, 1) => sets.set_rules(sets.rules | Rules::KEEP_PERMITTED)?,
+        (option::PR_SET_KEEPCAPS, 0) => sets.set_secure_bits(sets.secure_bits - SecureBits::KEEP_CAPS)?,
+        (option::PR_SET_KEEPCAPS, 1) => sets.set_secure_bits(sets.secure_bits | SecureBits::KEEP_CAPS)?,
         (option::PR_CAP_AMBIENT, _) => {
             if let Some(answer) = control_ambient(&mut sets, arguments)? {
                 return Ok(answer.into());
@@ -81,7 +81,7 @@ fn control_ambient(sets: &mut CapabilitySets, arguments: [u64; 4]) -> Result<Opt
     let [action, number, 0, 0] = arguments else { return Err(Errno::EINVAL) };
     let named = Capabilities::numbered(number).ok_or(Errno::EINVAL)?;
     let may_raise = (sets.permitted & sets.inheritable).contains(named)
-        && !sets.rules.contains(Rules::NO_RAISING_AMBIENT);
+        && !sets.secure_bits.contains(SecureBits::NO_CAP_AMBIENT_RAISE);
     match action.try_into() {
         Ok(option::PR_CAP_AMBIENT_IS_SET) => return Ok(Some(sets.ambient.contains(named))),
         Ok(option::PR_CAP_AMBIENT_RAISE) if may_raise => sets.ambient |= named,

@@ -8,7 +8,9 @@ use linux_raw_sys::general as linux;
 use crate::Result;
 use crate::mm::user::Pointer;
 use crate::process::signal::RESTART_UNLESS_HANDLED;
+use crate::process::signal::timers;
 use crate::process::{Caller, Pid, table};
+use crate::sched::timers::Schedule;
 use crate::time::clock::{self, NANOS_PER_SECOND, Timespec, Timeval};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -44,7 +46,7 @@ impl Clock {
         match self {
             Self::Wall => Ok(clock::wall().max(0) as u64),
             Self::SinceBoot => Ok(hardware::now()),
-            Self::Process(pid) => super::processes::process_named(caller, pid)
+            Self::Process(pid) => super::pid::process_named(caller, pid)
                 .map(|process| process.cpu_nanos())
                 .map_err(|_| Errno::EINVAL),
             Self::Thread(0) => Ok(caller.thread.runner.cpu_nanos()),
@@ -127,23 +129,31 @@ pub fn clock_nanosleep(
     Err(RESTART_UNLESS_HANDLED)
 }
 
+/// The interval and the nanoseconds left, which are 0 only if it is off.
+fn remaining(schedule: Schedule) -> [u64; 2] {
+    let left = schedule.rings_at().map(|deadline| deadline.saturating_sub(hardware::now()).max(1000));
+    [schedule.interval, left.unwrap_or(0)]
+}
+
+/// Zero `nanos` turn it off. Gives what [`remaining`] was.
+fn set_itimer(caller: &Caller, nanos: u64, interval: u64) -> Result<[u64; 2]> {
+    let deadline = (hardware::now() as i64).saturating_add_unsigned(nanos);
+    let schedule =
+        if nanos == 0 { Schedule::default() } else { Schedule { deadline: Some(deadline), interval } };
+    timers::set_itimer(&caller.process, caller.actor(), schedule).map(remaining)
+}
+
 /// It rounds to the nearest second, but never says 0 of an alarm that was set.
 pub fn alarm(caller: &mut Caller, seconds: u32) -> Result<u64> {
-    let (left, _) = caller.set_alarm(u64::from(seconds) * NANOS_PER_SECOND, 0)?;
+    let [_, left] = set_itimer(caller, u64::from(seconds) * NANOS_PER_SECOND, 0)?;
     Ok(((left + NANOS_PER_SECOND / 2) / NANOS_PER_SECOND).max((left != 0).into()))
 }
 
-fn encode_timer((left, interval): (u64, u64)) -> [Timeval; 2] {
-    [interval, left].map(Timeval::from_nanos)
-}
-
 pub fn getitimer(caller: &mut Caller, which: u32, into: Pointer<[Timeval; 2]>) -> Result<()> {
-    let remaining = caller.process.alarm.lock().remaining();
-    if which == linux::ITIMER_REAL {
-        caller.write(into, &encode_timer(remaining))
-    } else {
-        Err(Errno::EINVAL)
+    if which != linux::ITIMER_REAL {
+        return Err(Errno::EINVAL);
     }
+    caller.write(into, &remaining(caller.process.timers.itimer(caller.tx())).map(Timeval::from_nanos))
 }
 
 pub fn setitimer(
@@ -156,5 +166,6 @@ pub fn setitimer(
     if which != linux::ITIMER_REAL {
         return Err(Errno::EINVAL);
     }
-    caller.write_unless_null(old, &encode_timer(caller.set_alarm(first.to_nanos()?, interval.to_nanos()?)?))
+    let before = set_itimer(caller, first.to_nanos()?, interval.to_nanos()?)?;
+    caller.write_unless_null(old, &before.map(Timeval::from_nanos))
 }

@@ -112,7 +112,7 @@ pub fn fcntl(caller: &mut Caller, fd: Fd, command: u32, argument: u64) -> Result
         |style, action| control_lock(caller, &*file()?, style, action, Pointer::new(argument)).map(|()| 0);
     match command {
         linux::F_DUPFD | linux::F_DUPFD_CLOEXEC
-            if u64::from(argument as u32) >= caller.process.limits.current(Resource::DESCRIPTORS) =>
+            if u64::from(argument as u32) >= caller.limit(Resource::NOFILE) =>
         {
             Err(Errno::EINVAL)
         }

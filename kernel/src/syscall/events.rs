@@ -18,7 +18,7 @@ use crate::ipc::signalfd::SignalFd;
 use crate::mm::quota::Quota;
 use crate::mm::user::Pointer;
 use crate::process::Caller;
-use crate::process::signal::SignalSet;
+use crate::process::signal::{self, SignalSet};
 use crate::time::clock::Timespec;
 
 /// `flags` may have `O_CLOEXEC` and `O_NONBLOCK`.
@@ -78,8 +78,9 @@ fn wait(
     if room <= 0 {
         return Err(Errno::EINVAL);
     }
-    let found =
-        caller.with_mask(mask, |caller| epoll.wait(caller, file.actor(caller), room as usize, deadline))?;
+    let found = signal::with_mask(caller, mask, |caller| {
+        epoll.wait(caller, file.actor(caller), room as usize, deadline)
+    })?;
     caller.write_bytes(into, found.as_bytes()).map(|()| found.len())
 }
 

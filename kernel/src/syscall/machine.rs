@@ -16,29 +16,7 @@ use crate::mm::PAGE;
 use crate::mm::user::Pointer;
 use crate::process::{Caller, table};
 use crate::time::clock::NANOS_PER_SECOND;
-use crate::{Result, sched, system};
-
-const MAX_NAME_LEN: usize = 64;
-
-pub fn uname(caller: &mut Caller, into: Pointer<[[u8; MAX_NAME_LEN + 1]; 6]>) -> Result<()> {
-    let host_name = system::get().host_name.lock().clone();
-    // Programs choose how to build and behave by the first field, and this is Linux's interface.
-    let fields = [b"Linux", &host_name[..], system::RELEASE.as_bytes(), b"Escrow", b"x86_64", b"(none)"];
-    caller.write(
-        into,
-        &fields.map(|field| core::array::from_fn(|index| field.get(index).copied().unwrap_or(0))),
-    )
-}
-
-pub fn sethostname(caller: &mut Caller, name: Pointer<u8>, len: u32) -> Result<()> {
-    caller.credentials.require(Capabilities::SYS_ADMIN)?;
-    if len as usize > MAX_NAME_LEN {
-        return Err(Errno::EINVAL);
-    }
-    let name = caller.read_array(name, len as usize)?;
-    *system::get().host_name.lock() = name;
-    Ok(())
-}
+use crate::{Result, sched};
 
 pub fn sysinfo(caller: &mut Caller, into: Pointer<[u64; 14]>) -> Result<()> {
     let (up, threads) =

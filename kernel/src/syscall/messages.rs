@@ -13,7 +13,7 @@ use crate::Result;
 use crate::file::{Buffer, Fd, Segment};
 use crate::mm::user::Pointer;
 use crate::net::unix::{Enclosures, Identity, Reception, Socket, Style};
-use crate::process::signal::Signal;
+use crate::process::signal::{self, Signal};
 use crate::process::{Caller, table};
 use crate::time::clock::Timespec;
 
@@ -141,7 +141,7 @@ fn send(caller: &Caller, fd: Fd, header: &Header, segments: &[Segment], flags: u
     let outcome = Socket::send(caller, &file, &mut buffer, address, extra, flags & net::MSG_DONTWAIT == 0);
     let sent = buffer.count(outcome);
     if sent == Err(Errno::EPIPE) && socket.style == Style::Stream && flags & net::MSG_NOSIGNAL == 0 {
-        caller.raise(Signal::PIPE);
+        signal::raise(caller, Signal::PIPE);
     }
     sent
 }

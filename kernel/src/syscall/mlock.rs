@@ -10,7 +10,7 @@ use linux_raw_sys::general as linux;
 use super::require_only;
 use crate::Result;
 use crate::mm::PAGE;
-use crate::process::{Caller, Limit, Resource};
+use crate::process::{Caller, Resource, Rlimit};
 
 /// `ENOMEM` unless all of it is mapped.
 fn mapped_range(caller: &Caller, start: u64, len: u64) -> Result<Range<u64>> {
@@ -31,8 +31,8 @@ pub(super) fn require_may_lock(
     replaced: Range<u64>,
     past_limit: Errno,
 ) -> Result<()> {
-    match caller.process.limits.current(Resource::LOCKED_MEMORY) {
-        Limit::NONE => Ok(()),
+    match caller.limit(Resource::MEMLOCK) {
+        Rlimit::INFINITY => Ok(()),
         _ if caller.credentials.has(Capabilities::IPC_LOCK) => Ok(()),
         0 => Err(Errno::EPERM),
         limit if caller.space.locked_bytes_outside(replaced) + len > limit => Err(past_limit),

@@ -58,7 +58,7 @@ fn range(start: u64, len: u64, too_far: Errno) -> Result<Range<u64>> {
 }
 
 fn limit(caller: &Caller) -> u64 {
-    caller.process.limits.current(Resource::ADDRESS_SPACE)
+    caller.limit(Resource::AS)
 }
 
 pub fn mmap(

@@ -4,12 +4,13 @@
 mod attributes;
 mod capabilities;
 mod clocks;
+mod credentials;
 mod data;
 mod descriptors;
 mod events;
-mod fixed;
 mod flagged;
-mod identity;
+mod fork_exec_wait;
+mod futex;
 mod machine;
 mod membarrier;
 mod messages;
@@ -17,9 +18,12 @@ mod mlock;
 mod mmap;
 mod names;
 mod paths;
+mod pid;
 mod polling;
-mod processes;
-mod resources;
+mod prctl;
+mod rlimit;
+mod rusage;
+mod sched;
 mod shared_memory;
 mod signals;
 mod signature;
@@ -27,9 +31,9 @@ mod socket_options;
 mod sockets;
 mod splicing;
 mod status;
-mod threads;
 mod timers;
 mod transactions;
+mod uname;
 mod xattrs;
 
 use alloc::collections::BTreeSet;
@@ -48,35 +52,43 @@ mod handlers {
     pub use super::attributes::*;
     pub use super::capabilities::*;
     pub use super::clocks::*;
+    pub use super::credentials::*;
     pub use super::data::*;
     pub use super::descriptors::*;
     pub use super::events::*;
-    pub use super::fixed::*;
     pub use super::flagged::*;
-    pub use super::identity::*;
+    pub use super::fork_exec_wait::*;
+    pub use super::futex::*;
     pub use super::machine::*;
     pub use super::membarrier::*;
     pub use super::messages::*;
     pub use super::mlock::*;
     pub use super::mmap::*;
     pub use super::names::*;
+    pub use super::pid::*;
     pub use super::polling::*;
-    pub use super::processes::*;
-    pub use super::resources::*;
+    pub use super::prctl::*;
+    pub use super::rlimit::*;
+    pub use super::rusage::*;
+    pub use super::sched::*;
     pub use super::shared_memory::*;
     pub use super::signals::*;
     pub use super::socket_options::*;
     pub use super::sockets::*;
     pub use super::splicing::*;
     pub use super::status::*;
-    pub use super::threads::*;
     pub use super::timers::*;
     pub use super::transactions::*;
+    pub use super::uname::*;
     pub use super::xattrs::*;
 }
 
 /// A program that tries every number must not fill the log, or memory.
 const MAX_LOGGED_UNKNOWN: usize = 256;
+
+/// The calls that read versioned state, and yet work in a cancelled thread.
+const REPORTS: [&str; 8] =
+    ["uname", "getrlimit", "getpriority", "ioprio_get", "sched_getaffinity", "getpgid", "getpgrp", "getsid"];
 
 macro_rules! dispatch_table {
     ($($number:literal $name:ident $behaviour:ident $($limit:literal)?;)*) => {
@@ -167,6 +179,8 @@ fn admit_in_transaction(caller: &Caller, number: u32) -> Result<()> {
             let file = caller.file(caller.registers.rdi as i32)?;
             if caller.keeps_outside(&file) { Ok(()) } else { Err(Errno::ECANCELED) }
         }
+        // These report what the thread is left with, and a C library makes them unasked.
+        _ if REPORTS.contains(&name()) => Ok(()),
         _ => Err(Errno::ECANCELED),
     }
 }

@@ -12,8 +12,8 @@ use crate::Result;
 use crate::file::poll::{WATCH_BYTES, Watch};
 use crate::file::{Fd, Ready};
 use crate::mm::user::Pointer;
-use crate::process::signal::SignalSet;
-use crate::process::{Caller, Limit, Resource};
+use crate::process::signal::{self, SignalSet};
+use crate::process::{Caller, Resource, Rlimit};
 use crate::time::clock::{Timespec, Timeval};
 
 /// What counts for each of the three sets of `select`.
@@ -91,7 +91,7 @@ fn timed<T: FromBytes + IntoBytes + Immutable>(
 ) -> Result<usize> {
     let nanos = caller.read_unless_null(limit)?.map(decode).transpose()?;
     let deadline = nanos.map(|nanos| caller.deadline_after(nanos));
-    let outcome = caller.with_mask(mask, |caller| wait(caller, deadline));
+    let outcome = signal::with_mask(caller, mask, |caller| wait(caller, deadline));
     if let Some(deadline) = deadline.filter(|_| nanos != Some(0)) {
         // Programs may keep it in read-only memory.
         let _ = caller.write(limit, &encode(deadline.saturating_sub(time::now())));
@@ -100,7 +100,7 @@ fn timed<T: FromBytes + IntoBytes + Immutable>(
 }
 
 fn poll_until(caller: &Caller, array: Pointer<PollFd>, count: u32, deadline: Option<u64>) -> Result<usize> {
-    if u64::from(count) > caller.process.limits.current(Resource::DESCRIPTORS) {
+    if u64::from(count) > caller.limit(Resource::NOFILE) {
         return Err(Errno::EINVAL);
     }
     let _charge = caller.charge_for_call(count as usize * WATCH_BYTES)?;
@@ -119,7 +119,7 @@ fn poll_until(caller: &Caller, array: Pointer<PollFd>, count: u32, deadline: Opt
 }
 
 fn select_until(caller: &Caller, count: i32, addresses: [u64; 3], deadline: Option<u64>) -> Result<usize> {
-    let count = usize::try_from(count).map_err(|_| Errno::EINVAL)?.min(Limit::MOST_DESCRIPTORS as usize);
+    let count = usize::try_from(count).map_err(|_| Errno::EINVAL)?.min(Rlimit::NR_OPEN as usize);
     let words = count.div_ceil(64);
     let read = |address| {
         if address == 0 { Ok(vec![0u64; words]) } else { caller.read_array(Pointer::new(address), words) }

@@ -1,6 +1,5 @@
 //! Calls that handle, block, await and send signals.
 
-use alloc::sync::Arc;
 use alloc::vec::Vec;
 
 use escrow_abi::Errno;
@@ -10,9 +9,9 @@ use linux_raw_sys::general as linux;
 use crate::Result;
 use crate::mm::user::Pointer;
 use crate::process::signal::{
-    Action, Info, RESTART_UNLESS_HANDLED, RawInfo, Sender, Signal, SignalSet, SignalStack,
+    self, Action, Info, RESTART_UNLESS_HANDLED, RawInfo, Signal, SignalSet, SignalStack,
 };
-use crate::process::{Caller, INIT, Pid, Process, Thread, table};
+use crate::process::{Caller, INIT, Pid, pgrp, table};
 use crate::time::clock::Timespec;
 
 fn require_set_len(len: usize) -> Result<()> {
@@ -32,12 +31,11 @@ pub fn rt_sigaction(
 ) -> Result<()> {
     require_set_len(len)?;
     let (signal, new) = (Signal::new(number)?, caller.read_unless_null(new)?);
-    let before = caller.process.signals.action(signal);
-    match new {
+    let before = match new {
         Some(_) if !signal.can_be_caught() => return Err(Errno::EINVAL),
-        Some(new) => caller.set_action(signal, Action { mask: new.mask.blockable(), ..new })?,
-        None => {}
-    }
+        Some(new) => signal::set_action(caller, signal, Action { mask: new.mask.blockable(), ..new })?,
+        None => caller.process.signals.action(caller.tx(), signal),
+    };
     caller.write_unless_null(old, &before)
 }
 
@@ -51,19 +49,22 @@ pub fn rt_sigprocmask(
     require_set_len(len)?;
     let before = caller.thread.mask();
     if let Some(SignalSet(set)) = caller.read_unless_null(set)? {
-        caller.set_mask(SignalSet(match how {
-            linux::SIG_BLOCK => before.0 | set,
-            linux::SIG_UNBLOCK => before.0 & !set,
-            linux::SIG_SETMASK => set,
-            _ => return Err(Errno::EINVAL),
-        }));
+        signal::set_mask(
+            caller,
+            SignalSet(match how {
+                linux::SIG_BLOCK => before.0 | set,
+                linux::SIG_UNBLOCK => before.0 & !set,
+                linux::SIG_SETMASK => set,
+                _ => return Err(Errno::EINVAL),
+            }),
+        );
     }
     caller.write_unless_null(old, &before)
 }
 
 pub fn rt_sigreturn(caller: &mut Caller) -> Result<u64> {
-    if caller.pop_signal_frame().is_err() {
-        caller.force_signal(Info::from_kernel(Signal::SEGV));
+    if signal::pop_frame(caller).is_err() {
+        signal::force(caller, Info::from_kernel(Signal::SEGV));
     }
     Ok(caller.registers.rax)
 }
@@ -78,7 +79,10 @@ pub fn sigaltstack(caller: &mut Caller, new: Pointer<SignalStack>, old: Pointer<
 
 pub fn rt_sigpending(caller: &mut Caller, into: Pointer<u64>, len: usize) -> Result<()> {
     require_set_len(len)?;
-    caller.write(into, &(caller.process.signals.pending_for(&caller.thread).0 & caller.thread.mask().0))
+    caller.write(
+        into,
+        &(caller.process.signals.pending(caller.tx(), &caller.thread).0 & caller.thread.mask().0),
+    )
 }
 
 fn sleep_until_handled(caller: &Caller) -> Result<()> {
@@ -90,7 +94,7 @@ pub fn pause(caller: &mut Caller) -> Result<()> {
 }
 
 pub fn rt_sigsuspend(caller: &mut Caller, mask: Pointer<SignalSet>, len: usize) -> Result<()> {
-    caller.with_mask(Some(read_mask(caller, mask, len)?.ok_or(Errno::EFAULT)?), sleep_until_handled)
+    signal::with_mask(caller, Some(read_mask(caller, mask, len)?.ok_or(Errno::EFAULT)?), sleep_until_handled)
 }
 
 pub fn rt_sigtimedwait(
@@ -106,25 +110,11 @@ pub fn rt_sigtimedwait(
         .map(Timespec::to_nanos)
         .transpose()?
         .map(|nanos| caller.deadline_after(nanos));
-    match caller.wait(&caller.process.signals.events, deadline, || caller.take_signal(set)) {
+    match caller.wait(&caller.process.signals.events, deadline, || signal::dequeue(caller, set)) {
         Ok(info) => caller.write_unless_null(into, &info.to_raw()).map(|()| info.signal.number()),
         Err(Woken::TimedOut) => Err(Errno::EAGAIN),
         Err(Woken::Interrupted) => Err(RESTART_UNLESS_HANDLED),
     }
-}
-
-/// With no `info` it only checks that it could.
-fn send(
-    caller: &Caller,
-    target: &Arc<Process>,
-    thread: Option<Arc<Thread>>,
-    info: Option<Info>,
-) -> Result<()> {
-    let sender = Sender::of(&caller.process, &caller.thread);
-    if !sender.may_signal(target, thread.as_deref(), info.map(|info| info.signal)) {
-        return Err(Errno::EPERM);
-    }
-    info.map_or(Ok(()), |info| caller.send_signal(target, thread, info))
 }
 
 fn plain_info(caller: &Caller, number: u32, code: i32) -> Result<Option<Info>> {
@@ -142,17 +132,17 @@ fn given_info(caller: &Caller, target: i32, number: u32, raw: Pointer<RawInfo>) 
 }
 
 pub fn kill(caller: &mut Caller, pid: i32, number: u32) -> Result<()> {
-    let (info, own) = (plain_info(caller, number, linux::SI_USER as i32)?, &caller.process);
+    let (info, own, tx) = (plain_info(caller, number, linux::SI_USER as i32)?, &caller.process, caller.tx());
     let targets = match pid {
-        1.. => [super::processes::process_named(caller, pid as Pid)?].into(),
-        0 => table::processes_where(|other| other.group() == own.group()),
-        -1 => table::processes_where(|other| ![INIT, own.pid].contains(&other.pid)),
-        _ => table::processes_where(|other| other.group() == pid.unsigned_abs()),
+        1.. => [super::pid::process_named(caller, pid as Pid)?].into(),
+        0 => pgrp::members(tx, own.group(tx)),
+        -1 => table::processes_where(|other| ![INIT, own.pid].contains(&other.pid) && !other.is_reaped(tx)),
+        _ => pgrp::members(tx, pid.unsigned_abs()),
     };
     let outcomes: Vec<_> = targets
         .iter()
         .inspect(|_| escrow_sync::cond_resched())
-        .map(|target| send(caller, target, None, info))
+        .map(|target| signal::kill(caller, target, None, info))
         .collect();
     outcomes.into_iter().reduce(Result::or).unwrap_or(Err(Errno::ESRCH))
 }
@@ -163,7 +153,7 @@ fn send_to_thread(caller: &Caller, pid: Option<i32>, id: i32, info: Option<Info>
     }
     let found =
         table::thread(id as Pid).filter(|(process, _)| pid.is_none_or(|pid| pid as Pid == process.pid));
-    found.ok_or(Errno::ESRCH).and_then(|(process, thread)| send(caller, &process, Some(thread), info))
+    found.ok_or(Errno::ESRCH).and_then(|(process, thread)| signal::kill(caller, &process, Some(thread), info))
 }
 
 pub fn tkill(caller: &mut Caller, id: i32, number: u32) -> Result<()> {
@@ -176,7 +166,12 @@ pub fn tgkill(caller: &mut Caller, pid: i32, id: i32, number: u32) -> Result<()>
 
 pub fn rt_sigqueueinfo(caller: &mut Caller, pid: i32, number: u32, raw: Pointer<RawInfo>) -> Result<()> {
     let info = given_info(caller, pid, number, raw)?;
-    send(caller, &table::process(pid as Pid).ok_or(Errno::ESRCH)?, None, info)
+    signal::kill(
+        caller,
+        &table::process(pid as Pid).filter(|found| !found.is_reaped(caller.tx())).ok_or(Errno::ESRCH)?,
+        None,
+        info,
+    )
 }
 
 pub fn rt_tgsigqueueinfo(

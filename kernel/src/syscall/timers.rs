@@ -12,7 +12,8 @@ use crate::Result;
 use crate::file::Fd;
 use crate::ipc::timerfd::TimerFd;
 use crate::mm::user::Pointer;
-use crate::process::signal::{Notification, Signal};
+use crate::process::signal::Signal;
+use crate::process::signal::timers::{self, SigEvent};
 use crate::process::{Caller, Pid, table};
 use crate::sched::timers::Schedule;
 use crate::time::clock::{self, Timespec};
@@ -23,7 +24,7 @@ type Times = [Timespec; 2];
 /// The start of `struct sigevent`.
 #[derive(FromBytes, IntoBytes)]
 #[repr(C)]
-pub struct RawNotification {
+pub struct RawSigEvent {
     value: u64,
     signal: u32,
     how: u32,
@@ -82,7 +83,7 @@ pub fn timerfd_gettime(caller: &mut Caller, fd: Fd, into: Pointer<Times>) -> Res
     caller.write(into, &encode(stream_of::<TimerFd>(&file)?.schedule(file.actor(caller))?))
 }
 
-fn decode_notification(caller: &Caller, raw: RawNotification) -> Result<Notification> {
+fn decode_sigevent(caller: &Caller, raw: RawSigEvent) -> Result<SigEvent> {
     let sibling = || table::thread(raw.thread[0]).filter(|(process, _)| process.pid == caller.process.pid);
     let (signal, thread) = match raw.how {
         linux::SIGEV_NONE => (None, None),
@@ -90,19 +91,19 @@ fn decode_notification(caller: &Caller, raw: RawNotification) -> Result<Notifica
         linux::SIGEV_THREAD_ID => (Some(Signal::new(raw.signal)?), Some(sibling().ok_or(Errno::EINVAL)?.1)),
         _ => return Err(Errno::EINVAL),
     };
-    Ok(Notification { signal, value: Some(raw.value), thread })
+    Ok(SigEvent { signal, value: Some(raw.value), thread })
 }
 
 pub fn timer_create(
     caller: &mut Caller,
     clock: i32,
-    how: Pointer<RawNotification>,
+    how: Pointer<RawSigEvent>,
     into: Pointer<u32>,
 ) -> Result<()> {
-    let plain = Ok(Notification { signal: Some(Signal::ALRM), value: None, thread: None });
-    let notification = caller.read_unless_null(how)?.map_or(plain, |raw| decode_notification(caller, raw))?;
-    let id = caller.create_timer(follows_wall(clock, Errno::EOPNOTSUPP)?, notification)?;
-    caller.write(into, &id).inspect_err(|_| _ = caller.delete_timer(id))
+    let plain = Ok(SigEvent { signal: Some(Signal::ALRM), value: None, thread: None });
+    let event = caller.read_unless_null(how)?.map_or(plain, |raw| decode_sigevent(caller, raw))?;
+    let id = timers::create(caller, follows_wall(clock, Errno::EOPNOTSUPP)?, event)?;
+    caller.write(into, &id).inspect_err(|_| _ = caller.process.timers.delete(caller.actor(), id))
 }
 
 pub fn timer_settime(
@@ -112,20 +113,20 @@ pub fn timer_settime(
     new: Pointer<Times>,
     old: Pointer<Times>,
 ) -> Result<()> {
-    let follows_wall = caller.process.timers.lock().get(id)?.follows_wall;
+    let follows_wall = caller.process.timers.get(caller.tx(), id)?.follows_wall();
     let new = decode(caller.read_unless_null(new)?.ok_or(Errno::EINVAL)?, flags, follows_wall)?;
-    caller.write_unless_null(old, &encode(caller.set_timer(id, new)?))
+    caller.write_unless_null(old, &encode(timers::set(&caller.process, caller.actor(), id, new)?))
 }
 
 pub fn timer_gettime(caller: &mut Caller, id: u32, into: Pointer<Times>) -> Result<()> {
-    let schedule = caller.process.timers.lock().get(id)?.schedule;
+    let schedule = caller.process.timers.get(caller.tx(), id)?.schedule();
     caller.write(into, &encode(schedule))
 }
 
 pub fn timer_getoverrun(caller: &mut Caller, id: u32) -> Result<u32> {
-    Ok(caller.process.timers.lock().get(id)?.overruns)
+    Ok(caller.process.timers.get(caller.tx(), id)?.overruns())
 }
 
 pub fn timer_delete(caller: &mut Caller, id: u32) -> Result<()> {
-    caller.delete_timer(id)
+    caller.process.timers.delete(caller.actor(), id)
 }

@@ -79,10 +79,10 @@ fn changes(caller: &Caller, buffer: u64, room: usize) -> Result<usize> {
 
 fn has_only_handlers_to_run(caller: &Caller) -> bool {
     let signals = &caller.process.signals;
-    let pending = SignalSet(signals.pending_for(&caller.thread).0 & !caller.thread.mask().0);
+    let pending = SignalSet(signals.pending(caller.tx(), &caller.thread).0 & !caller.thread.mask().0);
     let mut pending = (1..=u64::BITS).flat_map(Signal::new).filter(|&signal| pending.contains(signal));
     !(caller.is_dying() || caller.transaction_needs_attention() || signals.is_stopped())
-        && pending.all(|signal| signals.action(signal).is_handler())
+        && pending.all(|signal| signals.action(caller.tx(), signal).is_handler())
 }
 
 fn open_changes(caller: &Caller) -> Result<usize> {

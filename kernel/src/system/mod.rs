@@ -1,15 +1,13 @@
-//! What there is one of: the file tree, the host's name.
+//! What there is one of: the file tree.
 
 mod cmdline;
 
 use alloc::sync::Arc;
-use alloc::vec::Vec;
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_fs_api::{Ino, Kind};
 use escrow_hal::user::Vdso;
-use escrow_sync::SpinLock;
 use escrow_txn::Domain;
 use escrow_vfs::{Handle, Node, Synthetic, Vfs};
 use spin::Once;
@@ -25,7 +23,6 @@ pub struct System {
     pub vdso: Vdso,
     /// A tmpfs that is mounted nowhere, for pipes and other files with no name.
     pub nameless: Handle,
-    pub host_name: SpinLock<Vec<u8>>,
 }
 
 static SYSTEM: Once<System> = Once::new();

@@ -6,7 +6,6 @@
 
 mod discipline;
 mod ends;
-mod groups;
 mod lane;
 mod modes;
 mod output;
@@ -20,7 +19,6 @@ use alloc::vec::Vec;
 
 use escrow_fs_api::Device;
 use escrow_sync::{SpinLock, WaitQueue};
-pub use groups::{is_orphaned, note_exit};
 
 use self::discipline::Discipline;
 use self::modes::WindowSize;

@@ -198,7 +198,7 @@ impl<'a> Request<'a> {
 
     fn acquire(&self) -> Result<()> {
         let process = &self.caller.process;
-        let is_leader = process.session() == process.pid;
+        let is_leader = process.session(self.caller.tx()) == process.pid;
         if is_leader && self.own_control().is_ok() {
             return Ok(());
         }
@@ -223,17 +223,17 @@ impl<'a> Request<'a> {
                 sessions::release(session, &[Signal::HUP, Signal::CONT], origin)
             });
         }
-        self.caller.on_abort(process.born_in, move || process.settings.lock().left_terminal_of = 0)?;
-        self.caller.process.settings.lock().left_terminal_of = session;
-        Ok(())
+        crate::process::pgrp::leave_terminal(&process, self.caller.actor())
     }
 
     fn set_foreground(&self) -> Result<()> {
         self.require_foreground().map_err(|errno| if errno == Errno::EIO { Errno::ENOTTY } else { errno })?;
         let Control { session, foreground: old, .. } = self.own_control()?;
         let group = Pid::try_from(self.take::<i32>()?).map_err(|_| Errno::EINVAL)?;
-        let named = table::processes_where(|process| process.group() == group || process.pid == group);
-        if named.first().ok_or(Errno::ESRCH)?.session() != session {
+        let named = table::processes_where(|process| {
+            process.group(self.caller.tx()) == group || process.pid == group
+        });
+        if named.first().ok_or(Errno::ESRCH)?.session(self.caller.tx()) != session {
             return Err(Errno::EPERM);
         }
         self.on_abort(move |terminal| sessions::set_foreground(terminal, session, old))?;

@@ -20,7 +20,7 @@ use escrow_vfs::VfsTransaction;
 use super::member::Role;
 use super::{OPEN, Transaction};
 use crate::mm::AddressSpace;
-use crate::process::signal::SignalSet;
+use crate::process::signal::{self, SignalSet};
 use crate::process::{Caller, Registered};
 use crate::{Result, system};
 
@@ -138,7 +138,7 @@ impl Caller {
         checkpoint.fpu.load();
         task::set_fs_base(checkpoint.segment_bases.0);
         task::set_gs_base(checkpoint.segment_bases.1);
-        self.set_mask(checkpoint.mask);
+        signal::set_mask(self, checkpoint.mask);
 
         let errno = match reason.cause {
             Cause::Unsupported => Errno::ENOTXSUPPORT,
@@ -153,6 +153,6 @@ impl Caller {
         let retries = &mut self.history.retries;
         retries.drain(..retries.len().saturating_sub(MAX_REMEMBERED_RETRIES));
         retries.extend(lost.vfs_tx.transaction.retry().map(|retry| PendingRetry { site, retry }));
-        self.repeat_call(SYS_XBEGIN.into());
+        signal::restart_call(self, SYS_XBEGIN.into());
     }
 }

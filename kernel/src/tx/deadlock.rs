@@ -9,7 +9,7 @@ use escrow_txn::Party;
 
 use super::Transaction;
 use crate::file::Wire;
-use crate::process::{Awaits, Pid, Thread, children, table};
+use crate::process::{Awaits, Pid, Thread, table};
 use crate::system;
 
 pub fn depends_on(transaction: &Transaction, waiter: &Party) -> bool {
@@ -27,7 +27,8 @@ pub fn depends_on(transaction: &Transaction, waiter: &Party) -> bool {
         }
         if seen.insert(pid) {
             let outside = table::process(pid).map(|process| process.threads()).unwrap_or_default();
-            let outside = outside.iter().filter(|thread| thread.transaction() != transaction.id());
+            let outside =
+                outside.iter().filter(|thread| !thread.is_member_of(&transaction.vfs_tx.transaction));
             to_visit.extend(outside.flat_map(|thread| wakers(pid, thread, false)));
         }
     }
@@ -40,7 +41,7 @@ fn wakers(pid: Pid, thread: &Thread, is_member: bool) -> Vec<Pid> {
     match awaits {
         Awaits::Peer(wire) => far_ends(&[wire]),
         Awaits::AnyPeer(wires) if is_member => far_ends(&wires),
-        Awaits::Children => children::of(pid),
+        Awaits::Children => table::children_of(pid),
         Awaits::Process(other) | Awaits::Lock(other) => [other].into(),
         Awaits::AnyPeer(_) => Vec::new(),
         Awaits::Nobody => {

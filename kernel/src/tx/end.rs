@@ -9,7 +9,7 @@ use escrow_txn::Abort;
 
 use super::member::Role;
 use super::{Stage, Transaction};
-use crate::process::{Caller, children};
+use crate::process::{Caller, table};
 use crate::{Result, system};
 
 impl Caller {
@@ -109,7 +109,7 @@ impl Caller {
 
     fn leave(&mut self) {
         self.membership = None;
-        self.thread.set_transaction(0);
+        self.thread.set_transaction(None);
         self.space.forget_shared_pages();
         if self.process.signals.any_pending() {
             self.thread.runner.set_attention(true);
@@ -120,7 +120,7 @@ impl Caller {
     fn roll_back(&mut self) {
         let Some(own) = &mut self.membership else { return };
         own.is_cancelled = true;
-        let (transaction, role, credentials) = (own.transaction.clone(), own.role, own.credentials.clone());
+        let (transaction, role) = (own.transaction.clone(), own.role);
         let (checkpoint, files) = (own.checkpoint.take(), own.files.take());
         if role == Role::Owner {
             transaction.undo();
@@ -128,12 +128,11 @@ impl Caller {
             transaction.remove(&self.thread);
             transaction.wait_until_settled();
         }
-        self.process.signals.forget_sent_in(transaction.id());
-        self.set_credentials(credentials);
+        self.refresh_credentials();
         if let Some(files) = files {
             self.set_files(files);
         }
-        self.thread.set_transaction(0);
+        self.thread.set_transaction(None);
 
         let Some(reason) = transaction.vfs_tx.transaction.abort_reason() else { return };
         self.history.last_abort = Some((reason.clone(), transaction.consumed_input.load(Relaxed)));
@@ -176,7 +175,7 @@ impl Transaction {
         });
         system::vfs().roll_back(&self.vfs_tx);
         if has_children {
-            children::forget_born_in(self.id());
+            table::release_created_in(&self.vfs_tx.transaction);
         }
         self.settle(false);
     }

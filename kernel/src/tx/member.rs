@@ -14,7 +14,7 @@ use super::Transaction;
 use super::begin::{Checkpoint, PendingRetry};
 use crate::Result;
 use crate::file::{FdTable, OpenFile};
-use crate::process::{Caller, Credentials, Pid};
+use crate::process::{Caller, Pid};
 
 pub struct Membership {
     pub transaction: Arc<Transaction>,
@@ -24,7 +24,6 @@ pub struct Membership {
     pub(super) is_cancelled: bool,
     // What an abort gives back to the thread.
     pub(super) checkpoint: Option<Box<Checkpoint>>,
-    pub(super) credentials: Arc<Credentials>,
     pub(super) files: Option<Arc<FdTable>>,
 }
 
@@ -47,16 +46,7 @@ pub struct History {
 
 impl Caller {
     pub(super) fn new_membership(&self, transaction: Arc<Transaction>, role: Role) -> Membership {
-        let credentials = self.credentials.clone();
-        Membership {
-            transaction,
-            role,
-            depth: 1,
-            is_cancelled: false,
-            checkpoint: None,
-            credentials,
-            files: None,
-        }
+        Membership { transaction, role, depth: 1, is_cancelled: false, checkpoint: None, files: None }
     }
 
     pub fn membership_for_child(&self) -> Option<Membership> {
@@ -119,7 +109,7 @@ impl Caller {
     /// Whether an abort could undo an `exec`.
     pub fn can_undo_exec(&self) -> bool {
         let has_checkpoint = self.membership.as_ref().is_some_and(|own| own.checkpoint.is_some());
-        has_checkpoint || self.transaction_to_undo(self.process.born_in).is_none()
+        has_checkpoint || self.tx().is_none_or(|own| self.process.is_created_in(own))
     }
 
     /// Applies the transaction's flags to a call that cannot be rolled back.
@@ -212,6 +202,7 @@ impl Caller {
         roster.add(&transaction, &self.process, &self.thread);
         drop(roster);
         self.membership = Some(self.new_membership(transaction, Role::Joined));
+        self.thread.reschedule();
         self.space.forget_shared_pages();
         // The owner may have begun to detach its members already.
         self.thread.runner.set_attention(true);

@@ -194,7 +194,7 @@ impl Transaction {
 
 impl Roster {
     fn add(&mut self, transaction: &Transaction, process: &Arc<Process>, thread: &Arc<Thread>) {
-        thread.set_transaction(transaction.id());
+        thread.set_transaction(Some(transaction.vfs_tx.transaction.clone()));
         self.members.push(Member { process: process.clone(), thread: thread.clone(), stage: Stage::Working });
     }
 }

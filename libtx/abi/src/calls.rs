@@ -98,7 +98,7 @@ macro_rules! for_all_calls {
             60 exit Neutral;
             61 wait4 RollsBack;
             62 kill Deferred;
-            63 uname Neutral;
+            63 uname Reads;
             67 shmdt RollsBackWithMemory;
             72 fcntl RollsBack "no leases, seals or `SIGIO`";
             73 flock RollsBack;
@@ -125,7 +125,7 @@ macro_rules! for_all_calls {
             94 lchown RollsBack;
             95 umask RollsBack;
             96 gettimeofday Neutral;
-            97 getrlimit Neutral;
+            97 getrlimit Reads;
             98 getrusage Neutral "all CPU time counts as user time";
             99 sysinfo Neutral;
             100 times Neutral "all CPU time counts as user time";
@@ -137,7 +137,7 @@ macro_rules! for_all_calls {
             108 getegid Neutral;
             109 setpgid RollsBack;
             110 getppid Neutral;
-            111 getpgrp Neutral;
+            111 getpgrp Reads;
             112 setsid RollsBack;
             113 setreuid RollsBack;
             114 setregid RollsBack;
@@ -147,10 +147,10 @@ macro_rules! for_all_calls {
             118 getresuid Neutral;
             119 setresgid RollsBack;
             120 getresgid Neutral;
-            121 getpgid Neutral;
+            121 getpgid Reads;
             122 setfsuid RollsBack;
             123 setfsgid RollsBack;
-            124 getsid Neutral;
+            124 getsid Reads;
             125 capget Neutral;
             126 capset RollsBack "a file's capabilities count only if nobody but root may write to it";
             127 rt_sigpending Neutral;
@@ -163,7 +163,7 @@ macro_rules! for_all_calls {
             135 personality Neutral "`PER_LINUX` with no flags";
             137 statfs Reads;
             138 fstatfs Reads;
-            140 getpriority Neutral;
+            140 getpriority Reads;
             141 setpriority RollsBack;
             142 sched_setparam Neutral;
             143 sched_getparam Neutral;
@@ -185,7 +185,8 @@ macro_rules! for_all_calls {
             165 mount Unsupported "ext2/3/4, tmpfs, proc, devtmpfs, devpts, 9p; no bind, move or remount";
             166 umount2 Unsupported "no lazy or forced unmount";
             169 reboot Unsupported "every command powers off";
-            170 sethostname Unsupported;
+            170 sethostname RollsBack;
+            171 setdomainname RollsBack;
             186 gettid Neutral;
             187 readahead Reads;
             188 setxattr RollsBack;
@@ -204,7 +205,7 @@ macro_rules! for_all_calls {
             201 time Neutral;
             202 futex Neutral "no priority inheritance";
             203 sched_setaffinity RollsBack;
-            204 sched_getaffinity Neutral;
+            204 sched_getaffinity Reads;
             213 epoll_create RollsBack;
             217 getdents64 RollsBack;
             218 set_tid_address RollsBackWithMemory;
@@ -225,7 +226,7 @@ macro_rules! for_all_calls {
             235 utimes RollsBack;
             247 waitid RollsBack "no pidfds";
             251 ioprio_set RollsBack "it is kept and inherited, but disks serve requests as they come";
-            252 ioprio_get Neutral;
+            252 ioprio_get Reads;
             253 inotify_init RollsBack;
             254 inotify_add_watch RollsBack "events wait for the commit, even for members; a listing is no `IN_ACCESS`";
             255 inotify_rm_watch RollsBack;

@@ -34,7 +34,7 @@ const SIGNATURES: &str = "\
     Ussb: socket socketpair|fSs: bind connect|fBBo: accept accept4 getsockname getpeername|fbnsSs: sendto|fbnsBB: recvfrom|\
     fvs: sendmsg recvmsg|fvsst: sendmmsg recvmmsg|fUsbE: setsockopt|fUsbb: getsockopt|fsfb: epoll_ctl|\
     fbssBE: epoll_wait epoll_pwait|so: eventfd eventfd2 timerfd_create|o: epoll_create1 inotify_init1|fstB: timerfd_settime|\
-    dbEo: signalfd signalfd4|fpn: inotify_add_watch|snK: shmget|HaK: shmat|Hsb: shmctl|a: shmdt|Cb: capget capset|Rss00: prctl";
+    dbEo: signalfd signalfd4|fpn: inotify_add_watch|snK: shmget|HaK: shmat|Hsb: shmctl|a: shmdt|bs: sethostname setdomainname|Cb: capget capset|Rss00: prctl";
 
 /// Each call with its letters, as many times over as it is likelier than the rarest.
 pub struct Menu(Vec<(&'static Call, &'static str)>);

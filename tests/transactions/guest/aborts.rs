@@ -90,11 +90,11 @@ fn xabort_1_cancels() {
 }
 
 fn an_unsupported_call_gives_enotxsupport_and_is_named() {
-    let before = host_name();
-    assert_eq!(second_return(PLAIN, || _ = set_host_name("never")), Err(Errno::ENOTXSUPPORT));
+    let tomorrow = clock() + DAY;
+    assert_eq!(second_return(PLAIN, || _ = set_clock(tomorrow)), Err(Errno::ENOTXSUPPORT));
     let abort = raw::last_abort().unwrap();
     assert_eq!((abort.cause, abort.pid), (Cause::Unsupported, Some(std::process::id())));
-    assert_eq!((abort.subject, host_name()), ("sethostname".into(), before));
+    assert_eq!((abort.subject, clock() < tomorrow), ("clock_settime".into(), true));
 }
 
 fn no_user_rollback_goes_on_after_xabort() {
@@ -139,7 +139,7 @@ fn no_user_rollback_fails_calls_until_xabort() {
 }
 
 fn no_user_rollback_fails_calls_after_an_unsupported_one() {
-    linger_after(|| assert!(set_host_name("never").is_err()));
+    linger_after(|| assert!(set_clock(0).is_err()));
     assert_eq!(try_sys!(SYS_XEND.into()), Err(Errno::ECANCELED));
     assert_nothing_is_left();
     assert_eq!(last_cause(), Cause::Unsupported);

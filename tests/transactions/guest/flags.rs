@@ -116,22 +116,23 @@ fn registers_roll_back() {
 }
 
 fn error_unsupported_fails_the_call_and_goes_on() {
-    let before = host_name();
+    let tomorrow = clock() + DAY;
     committed(Flags::ERROR_UNSUPPORTED, || {
-        assert_eq!(set_host_name("refused"), Err(Errno::ENOTXSUPPORT));
+        assert_eq!(set_clock(tomorrow), Err(Errno::ENOTXSUPPORT));
         write("file", "");
     });
-    assert_eq!((host_name(), exists("file")), (before, true));
+    assert!(clock() < tomorrow && exists("file"));
 }
 
 fn live_dangerously_acts_at_once_and_for_good() {
-    let outsider = Outsider::start();
+    let (outsider, tomorrow) = (Outsider::start(), clock() + DAY);
     aborted(Flags::LIVE_DANGEROUSLY, || {
         write("file", "");
-        set_host_name("dangerous").unwrap();
-        outsider.run(|| assert_eq!(host_name(), "dangerous"));
+        set_clock(tomorrow).unwrap();
+        outsider.run(move || assert!(clock() >= tomorrow));
     });
-    assert_eq!((host_name().as_str(), exists("file")), ("dangerous", false));
+    assert!(clock() >= tomorrow && !exists("file"));
+    set_clock(clock() - DAY).unwrap();
 }
 
 fn live_stdio_output_is_not_held() {

@@ -57,7 +57,7 @@ fn stats_count_commits_conflicts_and_aborts_by_cause() {
     aborted(PLAIN, || {});
     let _ = xbegin(Flags::NO_AUTO_RETRY).map(|_| lose_to(&rival));
     rival.finish();
-    let _ = xbegin(PLAIN).map(|_| set_host_name("never"));
+    let _ = xbegin(PLAIN).map(|_| set_clock(0));
     fork(|| _ = xbegin(PLAIN)).succeeds();
     let gained: Vec<_> = counters().iter().zip(before).map(|(after, before)| after - before).collect();
     assert!(gained[..5] == [1; 5] && gained[5] > 0, "{gained:?}");

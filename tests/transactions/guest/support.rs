@@ -14,6 +14,8 @@ use libtx::{Cause, Error, Flags, Status, raw};
 pub const PLAIN: Flags = Flags::empty();
 pub const NOBODY: u32 = 65534;
 pub const PAGE: usize = 4096;
+/// In seconds, much longer than any test.
+pub const DAY: usize = 86400;
 /// The file over which [`lose_to`] loses.
 pub const CONTESTED: &str = "contested";
 
@@ -161,13 +163,19 @@ pub fn is_pending(signal: i32) -> bool {
     pending & signal_set(signal)[0] != 0
 }
 
-/// A call that cannot be rolled back.
-pub fn set_host_name(name: &str) -> Result<usize, Errno> {
-    try_sys!(SYS_sethostname, name.as_bytes(), name.len())
+/// In seconds.
+pub fn clock() -> usize {
+    sys!(SYS_time, 0)
 }
 
-pub fn host_name() -> String {
+/// A call that cannot be rolled back.
+pub fn set_clock(seconds: usize) -> Result<usize, Errno> {
+    try_sys!(SYS_clock_settime, CLOCK_REALTIME, &[seconds, 0])
+}
+
+/// The host name and the domain name.
+pub fn host_names() -> [String; 2] {
     let mut fields = [[0u8; 65]; 6];
     sys!(SYS_uname, &raw mut fields);
-    String::from_utf8_lossy(&fields[1]).trim_end_matches('\0').into()
+    [1, 5].map(|index| String::from_utf8_lossy(&fields[index]).trim_end_matches('\0').into())
 }

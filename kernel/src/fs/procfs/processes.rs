@@ -5,24 +5,29 @@ use alloc::string::String;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::ops::Range;
-use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_abi::{Capabilities, Errno};
 use escrow_fs_api::Device;
+use escrow_txn::Transaction;
 use escrow_vfs::{Context, Handle, Link};
 
 use super::{Numbered, Row, Subject, line, system};
 use crate::file::{Fd, FdTable};
 use crate::mm::{AddressSpace, Backing, ExecLayout, PAGE};
 use crate::process::signal::Action;
-use crate::process::{Caller, Ids, Limit, Pid, Process, Resource, Thread, table};
+use crate::process::{Caller, Ids, Pid, Process, Resource, Rlimit, Thread, table};
 use crate::time::clock::NANOS_PER_TICK;
 use crate::{Result, tty};
 
 pub(super) const ALL: Numbered = Numbered {
     each: &PROCESS,
-    all: |_, _| Ok(table::processes().iter().map(|process| process.pid).collect()),
-    find: |_, _, pid| find(pid).map(|_| Subject { pid, number: 0 }),
+    all: |caller, _| {
+        let present = table::processes_where(|process| !process.is_reaped(viewer(caller)));
+        Ok(present.iter().map(|process| process.pid).collect())
+    },
+    find: |caller, _, pid| {
+        table::find(viewer(caller), pid).map(|_| Subject { pid, number: 0 }).ok_or(Errno::ENOENT)
+    },
 };
 
 static PROCESS: Row = Row::directory("", &ROWS, None);
@@ -40,7 +45,9 @@ static ROWS: [Row; 15] = [
     Row::file("cmdline", |caller, subject| {
         strings(caller, &find(subject.pid)?.0, |exec_layout| exec_layout.arguments)
     }),
-    Row::file("comm", |_, subject| Ok([find(subject.pid)?.1.name.lock().as_bytes(), b"\n"].concat())),
+    Row::file("comm", |caller, subject| {
+        Ok([find(subject.pid)?.1.comm.glance(caller.tx()).as_bytes(), b"\n"].concat())
+    }),
     Row::link("cwd", |caller, subject| {
         Ok(direct(&inspect(caller, subject)?.1.fs(viewer(caller)).ok_or(Errno::ENOENT)?.directory))
     }),
@@ -118,21 +125,19 @@ fn find(id: Pid) -> Result<(Arc<Process>, Arc<Thread>)> {
     table::thread(id).or_else(|| table::process(id).map(with_leader)).ok_or(Errno::ENOENT)
 }
 
-/// As `find`, for what only the same user may see, and of a transaction's member only other members.
-fn viewer<'a>(caller: &Context<'a>) -> Option<&'a escrow_txn::Transaction> {
+fn viewer<'a>(caller: &Context<'a>) -> Option<&'a Transaction> {
     caller.vfs_tx.map(|own| &*own.transaction)
 }
 
+/// As `find`, for what only the same user may see, and of a transaction's member only other members.
 fn inspect(caller: &Context<'_>, subject: Subject) -> Result<(Arc<Process>, Arc<Thread>)> {
     let (process, thread) = find(subject.pid)?;
-    let (own, theirs) = (&caller.credentials, thread.credentials());
+    let (own, theirs) = (&caller.credentials, thread.credentials(viewer(caller)));
     let is_same_user = theirs.user.are_all(own.uid)
         && theirs.group.are_all(own.gid)
         && own.has(theirs.capabilities.permitted)
-        && !process.settings.lock().is_sealed;
-    let is_inside = |thread: &Arc<Thread>| {
-        [0, caller.vfs_tx.map_or(0, |vfs_tx| vfs_tx.transaction.id.raw())].contains(&thread.transaction())
-    };
+        && process.attributes.glance(viewer(caller)).is_dumpable;
+    let is_inside = |thread: &Arc<Thread>| !thread.is_in_other_than(viewer(caller));
     let may = process.pid == caller.party.pid
         || (own.has(Capabilities::SYS_PTRACE) || is_same_user) && process.threads().iter().all(is_inside);
     if may { Ok((process, thread)) } else { Err(Errno::EACCES) }
@@ -140,7 +145,8 @@ fn inspect(caller: &Context<'_>, subject: Subject) -> Result<(Arc<Process>, Arc<
 
 /// The user and group that its files belong to.
 pub(super) fn owner(pid: Pid) -> (u32, u32) {
-    let credentials = (pid != 0).then(|| find(pid).ok()).flatten().map(|(_, thread)| thread.credentials());
+    let credentials =
+        (pid != 0).then(|| find(pid).ok()).flatten().map(|(_, thread)| thread.credentials(None));
     credentials.map_or((0, 0), |credentials| (credentials.user.effective, credentials.group.effective))
 }
 
@@ -180,21 +186,22 @@ fn state(process: &Process, thread: &Thread) -> &'static str {
 }
 
 /// The sets of signals that are pending, blocked, ignored and caught.
-fn signal_sets(process: &Process, thread: &Arc<Thread>) -> [u64; 4] {
-    let actions = process.signals.actions();
+fn signal_sets(tx: Option<&Transaction>, process: &Process, thread: &Arc<Thread>) -> [u64; 4] {
+    let actions = process.signals.actions(tx);
     let set = |test: fn(&Action) -> bool| {
         actions.iter().rev().fold(0, |set, action| set << 1 | u64::from(test(action)))
     };
-    [process.signals.pending_for(thread).0, thread.mask().0, set(Action::is_ignore), set(Action::is_handler)]
+    [process.signals.pending(tx, thread).0, thread.mask().0, set(Action::is_ignore), set(Action::is_handler)]
 }
 
-fn stat(_: &Caller, subject: Subject) -> Result<Vec<u8>> {
+fn stat(caller: &Caller, subject: Subject) -> Result<Vec<u8>> {
     let (process, thread) = find(subject.pid)?;
     let (bytes, resident) = usage(&process);
     let [time, children, started] = [process.cpu_nanos(), process.children_cpu_nanos(), process.started]
         .map(|nanos| nanos / NANOS_PER_TICK);
-    let [pending, blocked, ignored, caught] = signal_sets(&process, &thread).map(|set| set & 0x7fff_ffff);
-    let (nice, name) = (thread.runner.nice.load(Relaxed), *thread.name.lock());
+    let [pending, blocked, ignored, caught] =
+        signal_sets(caller.tx(), &process, &thread).map(|set| set & 0x7fff_ffff);
+    let (nice, name) = (thread.nice(caller.tx()), thread.comm.glance(caller.tx()));
     let (terminal, foreground) = tty::sessions::of_process(&process).map_or((0, -1), |control| {
         let Device { major, minor } = control.terminal.device;
         (minor & 0xff | major << 8 | (minor & !0xff) << 12, i64::from(control.foreground))
@@ -203,8 +210,8 @@ fn stat(_: &Caller, subject: Subject) -> Result<Vec<u8>> {
         ") {} {} {} {} {terminal} {foreground} 0 0 0 0 0 ",
         &state(&process, &thread)[..1],
         process.parent(),
-        process.group(),
-        process.session()
+        process.group(caller.tx()),
+        process.session(caller.tx())
     );
     let use_of_machine = format!(
         "{time} 0 {children} 0 {} {nice} {} 0 {started} {bytes} {resident} {} ",
@@ -227,11 +234,13 @@ fn stat(_: &Caller, subject: Subject) -> Result<Vec<u8>> {
 
 fn status(caller: &Caller, subject: Subject) -> Result<Vec<u8>> {
     let (process, thread) = find(subject.pid)?;
-    let (credentials, name, (bytes, resident)) = (thread.credentials(), *thread.name.lock(), usage(&process));
+    let (credentials, name, (bytes, resident)) =
+        (thread.credentials(caller.tx()), thread.comm.glance(caller.tx()), usage(&process));
     // Up to eleven bytes for each group, in a text that is copied as it is put together.
     let _charge = caller.charge_for_call(credentials.groups.len() * 48)?;
     let ids = |Ids { real, effective, saved, files }| format!("{real}\t{effective}\t{saved}\t{files}");
-    let [pending, blocked, ignored, caught] = signal_sets(&process, &thread).map(|set| format!("{set:016x}"));
+    let [pending, blocked, ignored, caught] =
+        signal_sets(caller.tx(), &process, &thread).map(|set| format!("{set:016x}"));
     let (sets, bits) = (credentials.capabilities, |set: Capabilities| format!("{:016x}", set.bits()));
     let rows: [(&str, String); _] = [
         ("Name", format!("{}", name.as_bytes().escape_ascii())),
@@ -257,12 +266,12 @@ fn status(caller: &Caller, subject: Subject) -> Result<Vec<u8>> {
         ("CapBnd", bits(sets.bounding)),
         ("CapAmb", bits(sets.ambient)),
         ("NoNewPrivs", format!("{}", u8::from(credentials.no_new_privileges))),
-        ("Cpus_allowed", format!("{:x}", thread.runner.affinity.load(Relaxed))),
+        ("Cpus_allowed", format!("{:x}", thread.affinity(caller.tx()))),
     ];
     Ok(rows.map(|(name, value)| format!("{name}:\t{value}\n")).concat().into())
 }
 
-fn limits(_: &Caller, subject: Subject) -> Result<Vec<u8>> {
+fn limits(caller: &Caller, subject: Subject) -> Result<Vec<u8>> {
     const NAMES: &str = "cpu time:seconds,file size:bytes,data size:bytes,stack size:bytes,core file size:bytes,\
         resident set:bytes,processes:processes,open files:files,locked memory:bytes,address space:bytes,\
         file locks:locks,pending signals:signals,msgqueue size:bytes,nice priority:,realtime priority:,\
@@ -272,9 +281,9 @@ fn limits(_: &Caller, subject: Subject) -> Result<Vec<u8>> {
     };
     let (process, mut text) = (find(subject.pid)?.0, row("Limit", "Soft Limit", "Hard Limit", "Units"));
     for (number, (name, unit)) in (0..).zip(NAMES.split(',').filter_map(|both| both.split_once(':'))) {
-        let Limit { current, maximum } = process.limits.get(Resource::new(number)?);
-        let [soft, hard] = [current, maximum]
-            .map(|value| if value == Limit::NONE { "unlimited".into() } else { format!("{value}") });
+        let Rlimit { soft, hard } = process.limits.glance(caller.tx(), Resource::new(number)?);
+        let [soft, hard] = [soft, hard]
+            .map(|value| if value == Rlimit::INFINITY { "unlimited".into() } else { format!("{value}") });
         text += &row(&format!("Max {name}"), &soft, &hard, unit);
     }
     Ok(text.into())

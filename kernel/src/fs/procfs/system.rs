@@ -12,7 +12,7 @@ use spin::Once;
 use super::{Row, Subject, escaped, line, processes, transactions};
 use crate::fs::types;
 use crate::mm::{PAGE, reclaim};
-use crate::process::{Caller, Credentials, index, table};
+use crate::process::{Caller, Credentials, pid_map, table, uts};
 use crate::time::clock::{self, NANOS_PER_SECOND, NANOS_PER_TICK};
 use crate::{Result, random, sched, system};
 
@@ -46,9 +46,14 @@ static MEMORY: [Row; 2] = [
     Row::setting("fail_alloc", |_, _| line(memory::fail_alloc::injected()), expose_to_failures),
 ];
 
-static KERNEL: [Row; 8] = [
+static KERNEL: [Row; 9] = [
     Row::file("cap_last_cap", |_, _| line(linux_raw_sys::general::CAP_LAST_CAP)),
-    Row::file("hostname", |_, _| Ok([&system::get().host_name.lock()[..], b"\n"].concat())),
+    Row::file("domainname", |caller, _| {
+        Ok([&uts::namespace().domain_name.glance(caller.tx())[..], b"\n"].concat())
+    }),
+    Row::file("hostname", |caller, _| {
+        Ok([&uts::namespace().host_name.glance(caller.tx())[..], b"\n"].concat())
+    }),
     Row::file("ngroups_max", |_, _| line(Credentials::MAX_GROUPS)),
     Row::file("osrelease", |_, _| line(system::RELEASE)),
     Row::file("ostype", |_, _| line("Linux")),
@@ -149,7 +154,7 @@ fn nodes(_: &Caller, _: Subject) -> Result<Vec<u8>> {
 
 fn replicas(_: &Caller, _: Subject) -> Result<Vec<u8>> {
     let row = |(node, ReplicaSummary { names, bytes, mounts, digest })| {
-        let [processes, threads] = index::ids_on(node);
+        let [processes, threads] = pid_map::ids_on(node);
         let digest = processes
             .iter()
             .chain(&threads)

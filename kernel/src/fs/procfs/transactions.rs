@@ -60,7 +60,7 @@ fn active(caller: &Caller, _: Subject) -> Result<Vec<u8>> {
             .bytes(),
         );
         for member in members {
-            let name = *member.thread.name.lock();
+            let name = member.thread.comm.glance(member.thread.transaction().as_deref());
             text.extend(
                 [
                     format!("  member pid={} name=", member.process.pid).as_bytes(),

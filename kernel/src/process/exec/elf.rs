@@ -74,7 +74,7 @@ impl Program {
         segment: &Segment,
         start: u64,
     ) -> Result<()> {
-        let (context, limit) = (caller.context(), caller.process.limits.current(Resource::ADDRESS_SPACE));
+        let (context, limit) = (caller.context(), caller.limit(Resource::AS));
         let &Segment { offset, file_len, memory_len, access, .. } = segment;
         let (of_file, whole) = (file_len.next_multiple_of(PAGE), memory_len.next_multiple_of(PAGE));
         if of_file != 0 {

@@ -22,7 +22,8 @@ use self::elf::Program;
 use super::signal::Signal;
 use crate::mm::{AddressSpace, Backing, ExecLayout, PAGE, Placement, Vma};
 use crate::process::{
-    Caller, Credentials, FileCapabilities, INIT, Ids, Name, Registered, Resource, Settings, futex, table,
+    Attributes, Caller, Comm, Credentials, ExitStatus, FileCapabilities, INIT, Ids, Registered, Resource,
+    credentials, exit, futex, table,
 };
 use crate::{Result, random, system};
 
@@ -32,7 +33,7 @@ const MAX_SCRIPT_DEPTH: usize = 5;
 const SCRIPT_LINE_LEN: usize = 256;
 /// Where a position-independent program goes, before the random part.
 const PROGRAM_BASE: u64 = 0x5555_5555_4000;
-const STACK_ROOM: core::ops::RangeInclusive<u64> = 128 << 20..=1 << 40;
+const STACK_GAP: core::ops::RangeInclusive<u64> = 128 << 20..=1 << 40;
 
 pub struct Request<'a> {
     pub path: Path<'a>,
@@ -48,7 +49,7 @@ pub struct Image {
     space: Arc<AddressSpace>,
     registers: Registers,
     credentials: Credentials,
-    name: Name,
+    comm: Comm,
 }
 
 pub fn first_program(caller: &mut Caller, name: &[u8]) -> Result<()> {
@@ -57,7 +58,7 @@ pub fn first_program(caller: &mut Caller, name: &[u8]) -> Result<()> {
     let path = Path::new(&caller.fs.root, name);
     let image =
         load(caller, Request { path, follow: true, name, arguments, environment: Strings::default() })?;
-    caller.assume(image)
+    start(caller, image)
 }
 
 pub fn load(caller: &Caller, mut request: Request<'_>) -> Result<Image> {
@@ -127,8 +128,8 @@ fn is_set_id(credentials: &Credentials) -> bool {
         || credentials.group.effective != credentials.group.real
 }
 
-/// Whether a program starts with rights that its user lacks, and so must not trust its environment.
-fn is_raised(credentials: &Credentials) -> bool {
+/// `AT_SECURE`: whether a program starts with rights that its user lacks, and so must not trust its environment.
+fn is_secure(credentials: &Credentials) -> bool {
     let sets = &credentials.capabilities;
     is_set_id(credentials) || credentials.user.real != 0 && !sets.ambient.contains(sets.permitted)
 }
@@ -156,9 +157,8 @@ fn load_binary(
     let interpreter = program.headers.interpreter.as_ref().map(open_interpreter).transpose()?;
 
     let stack_top = USER_END - slide(22);
-    let stack_room =
-        caller.process.limits.current(Resource::STACK).clamp(*STACK_ROOM.start(), *STACK_ROOM.end());
-    let mappings_top = (stack_top - stack_room - slide(28) - (1 << 20)) & !(PAGE - 1);
+    let stack_gap = caller.limit(Resource::STACK).clamp(*STACK_GAP.start(), *STACK_GAP.end());
+    let mappings_top = (stack_top - stack_gap - slide(28) - (1 << 20)) & !(PAGE - 1);
     let exec_layout =
         ExecLayout { mappings_top, program: Some(program.file.clone()), ..ExecLayout::default() };
     let space = AddressSpace::new(exec_layout)?;
@@ -174,61 +174,74 @@ fn load_binary(
     let heap = loaded.end.next_multiple_of(PAGE) + slide(13);
     space.update_exec_layout(|exec_layout| exec_layout.heap = heap..heap);
 
-    let facts =
-        stack::Facts { program: &loaded, interpreter: interpreter.as_ref(), credentials: &credentials, vdso };
-    let rsp = stack::build(&space, stack_top, request, &facts)?;
+    let values = stack::AuxValues {
+        program: &loaded,
+        interpreter: interpreter.as_ref(),
+        credentials: &credentials,
+        vdso,
+    };
+    let rsp = stack::build(&space, stack_top, request, &values)?;
     let registers = Registers { rip: interpreter.unwrap_or(loaded).entry, rsp, ..Registers::default() };
-    let name = Name::new(request.name.rsplit(|&byte| byte == b'/').next().unwrap_or_default());
-    Ok(Image { space, registers, credentials, name })
+    let comm = Comm::new(request.name.rsplit(|&byte| byte == b'/').next().unwrap_or_default());
+    Ok(Image { space, registers, credentials, comm })
 }
 
-impl Caller {
-    /// Starts running `image`.
-    pub fn assume(&mut self, image: Image) -> Result<()> {
-        if !self.can_undo_exec() {
-            self.permit_unsupported("execve without memory roll-back")?;
-        }
-        let is_shared = Arc::strong_count(&self.files) > 1;
-        let for_descriptors = if is_shared { self.charge_for_descriptors()? } else { None };
-        let (process, thread) = (self.process.clone(), self.thread.clone());
-        let old = (process.signals.actions(), *process.settings.lock(), *thread.name.lock());
-        self.on_abort(process.born_in, move || {
-            process.signals.restore_actions(old.0);
-            (*process.settings.lock(), *thread.name.lock()) = (old.1, old.2);
-        })?;
-        self.delete_timers()?;
-        if !self.end_other_threads() {
-            return Err(Errno::RESTART);
-        }
-        futex::release_all(self);
-        if self.thread.id() != self.process.pid {
-            table::make_leader(&self.process, &self.thread);
-        }
-        self.unshare_files(for_descriptors);
-        self.close_for_exec();
-        self.process.signals.forget_handlers();
-        self.process.shares_memory.store(false, Relaxed);
-        self.process.has_executed.store(true, Relaxed);
-        let is_sealed = is_raised(&image.credentials);
-        let keeps_rights = !is_sealed && !image.credentials.differ_in_rights_from(&self.credentials);
-        *self.process.settings.lock() = Settings {
-            is_sealed,
-            parent_death_signal: old.1.parent_death_signal.filter(|_| keeps_rights),
-            exit_signal: Some(Signal::CHLD),
-            exec_id: old.1.exec_id + 1,
-            ..old.1
-        };
-        *self.thread.name.lock() = image.name;
-        self.set_credentials(Arc::new(image.credentials));
-        self.set_space(image.space);
-        (self.registers, self.registered, self.vfork) = (image.registers, Registered::default(), None);
-        FpuState::initial().load();
-        task::set_fs_base(0);
-        task::set_gs_base(0);
-        // Process 1 must get as far as starting its programs.
-        if self.process.parent() == INIT {
-            task::set_may_fail(true);
-        }
-        Ok(())
+/// Starts running `image`.
+pub fn start(caller: &mut Caller, image: Image) -> Result<()> {
+    if !caller.can_undo_exec() {
+        caller.permit_unsupported("execve without memory roll-back")?;
     }
+    let is_shared = Arc::strong_count(&caller.files) > 1;
+    let for_descriptors = if is_shared { caller.charge_for_descriptors()? } else { None };
+    if !exit::kill_other_threads(caller) {
+        return Err(Errno::RESTART);
+    }
+    // The old program cannot go on from here. After `RESTART` the call is made again, and after `ECANCELED`
+    // an abort undoes it.
+    if let Err(errno) = reset_versioned(caller, image.credentials, image.comm) {
+        if ![Errno::RESTART, Errno::ECANCELED].contains(&errno) {
+            caller.process.terminate(ExitStatus::killed(Signal::SEGV));
+        }
+        return Err(errno);
+    }
+    futex::release_all(caller);
+    if caller.thread.id() != caller.process.pid {
+        table::make_leader(&caller.process, &caller.thread);
+    }
+    caller.unshare_files(for_descriptors);
+    caller.close_for_exec();
+    caller.process.shares_memory.store(false, Relaxed);
+    caller.set_space(image.space);
+    (caller.registers, caller.registered, caller.vfork) = (image.registers, Registered::default(), None);
+    FpuState::initial().load();
+    task::set_fs_base(0);
+    task::set_gs_base(0);
+    // Process 1 must get as far as starting its programs.
+    if caller.process.parent() == INIT {
+        task::set_may_fail(true);
+    }
+    Ok(())
+}
+
+/// The credentials come last, so the old program never has the new one's rights.
+fn reset_versioned(caller: &mut Caller, credentials: Credentials, comm: Comm) -> Result<()> {
+    let (process, actor, is_secure) = (&caller.process, caller.actor(), is_secure(&credentials));
+    let keeps_rights = !is_secure && !credentials.differ_in_rights_from(&caller.credentials);
+    process.timers.delete_posix(actor)?;
+    process.signals.reset_handlers(actor)?;
+    system::domain().run(actor, |call| {
+        let old = process.attributes.get_for_update(call)?;
+        caller.thread.comm.get_for_update(call)?;
+        let new = Attributes {
+            is_dumpable: !is_secure,
+            parent_death_signal: old.parent_death_signal.filter(|_| keeps_rights),
+            exit_signal: Some(Signal::CHLD),
+            exec_id: old.exec_id + 1,
+        };
+        let sealed = call.seal()?;
+        process.attributes.set(&sealed, new);
+        caller.thread.comm.set(&sealed, comm);
+        Ok(())
+    })?;
+    credentials::commit(caller, credentials)
 }

@@ -20,7 +20,7 @@ use crate::{Result, random};
 const MAX_STRING_LEN: usize = 128 << 10;
 /// The arguments and the environment may take a quarter of the stack's limit, within these bounds.
 const TOTAL_LEN: (u64, u64) = (128 << 10, 6 << 20);
-const INITIAL_ROOM: u64 = 128 << 10;
+const INITIAL_STACK_LEN: u64 = 128 << 10;
 const PLATFORM: &[u8] = b"x86_64\0";
 const RANDOM_LEN: usize = 16;
 
@@ -28,7 +28,7 @@ const RANDOM_LEN: usize = 16;
 #[derive(Default)]
 pub struct Strings(Vec<u8>, Option<Charge>);
 
-pub struct Facts<'a> {
+pub struct AuxValues<'a> {
     pub program: &'a Loaded,
     pub interpreter: Option<&'a Loaded>,
     pub credentials: &'a Credentials,
@@ -38,7 +38,7 @@ pub struct Facts<'a> {
 impl Strings {
     /// Reads a program's arguments and environment. `E2BIG` if they would crowd its stack.
     pub fn read_both(caller: &Caller, arrays: [Pointer<u64>; 2]) -> Result<[Self; 2]> {
-        let mut room = (caller.process.limits.current(Resource::STACK) / 4)
+        let mut room = (caller.limit(Resource::STACK) / 4)
             .min(TOTAL_LEN.1)
             .min(reclaim::most_for_one_call() as u64)
             .max(TOTAL_LEN.0) as usize;
@@ -81,7 +81,7 @@ impl Strings {
 }
 
 /// Maps the stack, and gives the stack pointer.
-pub fn build(space: &AddressSpace, top: u64, request: &Request<'_>, facts: &Facts<'_>) -> Result<u64> {
+pub fn build(space: &AddressSpace, top: u64, request: &Request<'_>, values: &AuxValues<'_>) -> Result<u64> {
     let mut seed = [0; RANDOM_LEN];
     random::fill(&mut seed);
     let parts = [&seed, PLATFORM, &request.arguments.0, &request.environment.0, request.name, &[0; 9]];
@@ -92,7 +92,7 @@ pub fn build(space: &AddressSpace, top: u64, request: &Request<'_>, facts: &Fact
         next - part.len() as u64
     });
 
-    let Facts { program, interpreter, credentials, vdso } = *facts;
+    let AuxValues { program, interpreter, credentials, vdso } = *values;
     let vector = [
         (aux::AT_SYSINFO_EHDR, vdso),
         (aux::AT_PAGESZ, PAGE),
@@ -107,7 +107,7 @@ pub fn build(space: &AddressSpace, top: u64, request: &Request<'_>, facts: &Fact
         (aux::AT_EUID, credentials.user.effective.into()),
         (aux::AT_GID, credentials.group.real.into()),
         (aux::AT_EGID, credentials.group.effective.into()),
-        (aux::AT_SECURE, super::is_raised(credentials).into()),
+        (aux::AT_SECURE, super::is_secure(credentials).into()),
         (aux::AT_RANDOM, seed),
         (aux::AT_EXECFN, name),
         (aux::AT_PLATFORM, platform),
@@ -127,7 +127,12 @@ pub fn build(space: &AddressSpace, top: u64, request: &Request<'_>, facts: &Fact
     parts.iter().for_each(|part| image.extend_from_slice(part));
 
     let vma = Vma::new(Backing::Stack, Access { execute: program.executes_stack, ..Vma::READ_WRITE });
-    space.map(Placement::Exactly(bottom - INITIAL_ROOM), top - bottom + INITIAL_ROOM, vma, u64::MAX)?;
+    space.map(
+        Placement::Exactly(bottom - INITIAL_STACK_LEN),
+        top - bottom + INITIAL_STACK_LEN,
+        vma,
+        u64::MAX,
+    )?;
     for (address, bytes) in (bottom..).step_by(PAGE_SIZE).zip(image.chunks(PAGE_SIZE)) {
         let page = Page::unfilled().map_err(no_memory)?;
         page.write(0, bytes);

@@ -4,11 +4,12 @@ use escrow_abi::Errno;
 use escrow_abi::tx::Flags;
 use linux_raw_sys::general as linux;
 
+use super::frame::push_frame;
 use super::pending::Pending;
 use super::{Action, Effect, Info, Signal, SignalSet};
-use crate::process::children::{self, News};
-use crate::process::{Caller, ExitStatus, INIT};
-use crate::{Result, tty};
+use crate::Result;
+use crate::process::wait::{self, WaitStatus};
+use crate::process::{Caller, ExitStatus, INIT, pgrp};
 
 /// Within the kernel only: `EINTR` if a handler without `SA_RESTART` runs, and otherwise the same call again.
 pub const RESTART_IF_ASKED: Errno = Errno(512);
@@ -23,152 +24,147 @@ pub struct InterruptedCall {
     pub how: Errno,
 }
 
-impl Caller {
-    /// Gives the old mask.
-    #[inline]
-    pub fn set_mask(&self, mask: SignalSet) -> SignalSet {
-        let old = self.thread.swap_mask(mask.blockable());
-        if self.process.signals.any_pending() {
-            self.thread.runner.set_attention(true);
+/// Gives the old mask.
+#[inline]
+pub fn set_mask(caller: &Caller, mask: SignalSet) -> SignalSet {
+    let old = caller.thread.swap_mask(mask.blockable());
+    if caller.process.signals.any_pending() {
+        caller.thread.runner.set_attention(true);
+    }
+    old
+}
+
+/// Waits under `mask`, which stays in force for the signal that ends the wait.
+pub fn with_mask<T>(
+    caller: &mut Caller,
+    mask: Option<SignalSet>,
+    wait: impl FnOnce(&Caller) -> Result<T>,
+) -> Result<T> {
+    let old = mask.map(|mask| set_mask(caller, mask));
+    let outcome = wait(caller);
+    match (old, &outcome) {
+        (_, Err(RESTART_UNLESS_HANDLED)) => caller.mask_to_restore = old,
+        (Some(old), _) => _ = set_mask(caller, old),
+        (None, _) => {}
+    }
+    outcome
+}
+
+fn may_act_on(caller: &Caller, pending: &Pending) -> bool {
+    let signal = pending.info.signal;
+    let passes = caller.tx().is_none_or(|own| {
+        pending.origin.is_some_and(|origin| own.owns(origin))
+            || signal == Signal::STOP
+            || caller.tx_flags().contains(Flags::SPECULATIVE_SIGNALS)
+    });
+    passes && pending.is_for(&caller.thread) && !caller.thread.mask().contains(signal)
+}
+
+/// Whether the caller has a signal to act on.
+pub fn is_due(caller: &Caller) -> bool {
+    let signals = &caller.process.signals;
+    signals.is_stopped() || signals.has(caller.tx(), |pending| may_act_on(caller, pending))
+}
+
+/// Takes one of `set` without acting on it.
+pub fn dequeue(caller: &Caller, set: SignalSet) -> Option<Info> {
+    let is_wanted = |pending: &Pending| pending.is_for(&caller.thread) && set.contains(pending.info.signal);
+    caller.process.dequeue(caller.tx(), false, is_wanted).map(|(info, _)| info)
+}
+
+/// Gives the old action.
+pub fn set_action(caller: &Caller, signal: Signal, action: Action) -> Result<Action> {
+    let old = caller.process.signals.handlers.set(caller.actor(), signal, action)?;
+    if action.discards(signal) {
+        while dequeue(caller, SignalSet::of(signal)).is_some() {}
+    }
+    Ok(old)
+}
+
+/// Acts on one signal, or waits while the process is stopped. False if there was nothing to do.
+pub fn handle_next(caller: &mut Caller) -> bool {
+    let (process, signals, tx) = (&caller.process, &caller.process.signals, caller.tx());
+    if signals.is_stopped() {
+        let may_go_on = || !signals.is_stopped() || caller.is_dying() || caller.transaction_needs_attention();
+        signals.events.wait(|| may_go_on().then_some(()));
+        return true;
+    }
+    let is_init = process.pid == INIT;
+    let is_job_stop = |pending: &Pending| {
+        [Signal::TSTP, Signal::TTIN, Signal::TTOU].contains(&pending.info.signal)
+            && may_act_on(caller, pending)
+    };
+    // Nobody would continue an orphaned job.
+    let is_futile = signals.has(tx, is_job_stop) && pgrp::is_orphaned(process.group(tx), tx);
+    let is_next =
+        |pending: &Pending| if is_futile { is_job_stop(pending) } else { may_act_on(caller, pending) };
+    let Some((info, action)) = process.dequeue(tx, !is_init && !is_futile, is_next) else {
+        return is_futile;
+    };
+    match info.signal.default_effect() {
+        _ if action.is_handler() => run_handler(caller, info, action),
+        _ if action.is_ignore() || is_init || is_futile => {}
+        Effect::Ignore => {}
+        Effect::Terminate => process.terminate(ExitStatus::killed(info.signal)),
+        Effect::Stop => {
+            process.interrupt_threads();
+            wait::notify_parent(process, WaitStatus::Stopped(info.signal), tx);
         }
-        old
     }
+    true
+}
 
-    /// Waits under `mask`, which stays in force for the signal that ends the wait.
-    pub fn with_mask<T>(
-        &mut self,
-        mask: Option<SignalSet>,
-        wait: impl FnOnce(&Self) -> Result<T>,
-    ) -> Result<T> {
-        let old = mask.map(|mask| self.set_mask(mask));
-        let outcome = wait(self);
-        match (old, &outcome) {
-            (_, Err(RESTART_UNLESS_HANDLED)) => self.mask_to_restore = old,
-            (Some(old), _) => _ = self.set_mask(old),
-            (None, _) => {}
+/// For a fault, which can be neither blocked, ignored nor put off.
+pub fn force(caller: &mut Caller, info: Info) {
+    // What a doomed attempt does is about to be undone.
+    if caller.transaction_needs_attention() {
+        return caller.thread.runner.set_attention(true);
+    }
+    let action = caller.process.signals.action(caller.tx(), info.signal);
+    if action.is_handler() && !caller.thread.mask().contains(info.signal) {
+        run_handler(caller, info, action);
+    } else {
+        caller.process.terminate(ExitStatus::killed(info.signal));
+    }
+}
+
+fn run_handler(caller: &mut Caller, info: Info, action: Action) {
+    caller.resumed_deadline.set(None);
+    match caller.interrupted.take() {
+        Some(InterruptedCall { number, how: Errno::RESTART }) => restart_call(caller, number),
+        Some(InterruptedCall { number, how: RESTART_IF_ASKED }) if action.has(linux::SA_RESTART) => {
+            restart_call(caller, number);
         }
-        outcome
+        Some(_) => caller.registers.rax = u64::from(Errno::EINTR.0).wrapping_neg(),
+        None => {}
     }
-
-    fn may_act_on(&self, pending: &Pending) -> bool {
-        let signal = pending.info.signal;
-        let passes = self.transaction().is_none_or(|own| {
-            pending.origin == own.id()
-                || signal == Signal::STOP
-                || own.flags.contains(Flags::SPECULATIVE_SIGNALS)
-        });
-        passes && !self.thread.mask().contains(signal)
-    }
-
-    pub fn has_signal_to_act_on(&self) -> bool {
-        let signals = &self.process.signals;
-        signals.is_stopped() || signals.has(&self.thread, |pending| self.may_act_on(pending))
-    }
-
-    /// Takes one of `set` without acting on it.
-    pub fn take_signal(&self, set: SignalSet) -> Option<Info> {
-        let (taken, _) =
-            self.process.signals.take(&self.thread, false, |pending| set.contains(pending.info.signal))?;
-        self.put_back_on_abort(&taken);
-        Some(taken.info)
-    }
-
-    fn put_back_on_abort(&self, taken: &Pending) {
-        if let Some(own) = self.transaction_to_undo(self.process.born_in)
-            && taken.origin != own.id()
-            && taken.info.signal != Signal::STOP
-        {
-            self.process.put_back_on_abort(own, taken);
-        }
-    }
-
-    /// Acts on one signal, or waits while the process is stopped. False if there was nothing to do.
-    pub fn attend_signal(&mut self) -> bool {
-        let signals = &self.process.signals;
-        if signals.is_stopped() {
-            let may_go_on = || !signals.is_stopped() || self.is_dying() || self.transaction_needs_attention();
-            signals.events.wait(|| may_go_on().then_some(()));
-            return true;
-        }
-        let is_init = self.process.pid == INIT;
-        let is_job_stop = |pending: &Pending| {
-            [Signal::TSTP, Signal::TTIN, Signal::TTOU].contains(&pending.info.signal)
-                && self.may_act_on(pending)
+    let mask = caller.thread.mask();
+    let mask_afterwards = caller.mask_to_restore.take().unwrap_or(mask);
+    if push_frame(caller, info, &action, mask_afterwards).is_err() {
+        return match info.signal {
+            Signal::SEGV => caller.process.terminate(ExitStatus::killed(Signal::SEGV)),
+            _ => force(caller, Info::from_kernel(Signal::SEGV)),
         };
-        // Nobody would continue an orphaned job.
-        let is_futile = signals.has(&self.thread, is_job_stop) && tty::is_orphaned(self.process.group());
-        let is_next =
-            |pending: &Pending| if is_futile { is_job_stop(pending) } else { self.may_act_on(pending) };
-        let Some((taken, action)) = signals.take(&self.thread, !is_init && !is_futile, is_next) else {
-            return is_futile;
-        };
-        self.put_back_on_abort(&taken);
-        let signal = taken.info.signal;
-        match signal.default_effect() {
-            _ if action.is_handler() => self.run_handler(taken.info, action),
-            _ if action.is_ignore() || is_init || is_futile => {}
-            Effect::Ignore => {}
-            Effect::Terminate => self.process.terminate(ExitStatus::killed(signal)),
-            Effect::Stop => {
-                self.process.interrupt_threads();
-                children::report(&self.process, News::Stopped(signal), self.transaction_id());
-            }
-        }
-        true
     }
+    let itself = if action.has(linux::SA_NODEFER) { 0 } else { SignalSet::of(info.signal).0 };
+    set_mask(caller, SignalSet(mask.0 | action.mask.0 | itself));
+    if action.has(linux::SA_RESETHAND) {
+        // If a transaction has used up its memory, or the wait for another is cut short, the handler stays.
+        let _ = set_action(caller, info.signal, Action { handler: Action::DEFAULT, ..action });
+    }
+}
 
-    /// For a fault, which can be neither blocked, ignored nor put off.
-    pub fn force_signal(&mut self, info: Info) {
-        // What a doomed attempt does is about to be undone.
-        if self.transaction_needs_attention() {
-            return self.thread.runner.set_attention(true);
-        }
-        let action = self.process.signals.action(info.signal);
-        if action.is_handler() && !self.thread.mask().contains(info.signal) {
-            self.run_handler(info, action);
-        } else {
-            self.process.terminate(ExitStatus::killed(info.signal));
-        }
+/// No handler ran, so the program need not know that its call was interrupted.
+pub fn resume_interrupted_call(caller: &mut Caller) {
+    if let Some(call) = caller.interrupted.take() {
+        restart_call(caller, call.number);
     }
+    if let Some(mask) = caller.mask_to_restore.take() {
+        set_mask(caller, mask);
+    }
+}
 
-    fn run_handler(&mut self, info: Info, action: Action) {
-        self.resumed_deadline.set(None);
-        match self.interrupted.take() {
-            Some(InterruptedCall { number, how: Errno::RESTART }) => self.repeat_call(number),
-            Some(InterruptedCall { number, how: RESTART_IF_ASKED }) if action.has(linux::SA_RESTART) => {
-                self.repeat_call(number);
-            }
-            Some(_) => self.registers.rax = u64::from(Errno::EINTR.0).wrapping_neg(),
-            None => {}
-        }
-        let mask = self.thread.mask();
-        let mask_afterwards = self.mask_to_restore.take().unwrap_or(mask);
-        if self.push_signal_frame(info, &action, mask_afterwards).is_err() {
-            return match info.signal {
-                Signal::SEGV => self.process.terminate(ExitStatus::killed(Signal::SEGV)),
-                _ => self.force_signal(Info::from_kernel(Signal::SEGV)),
-            };
-        }
-        let itself = if action.has(linux::SA_NODEFER) { 0 } else { SignalSet::of(info.signal).0 };
-        self.set_mask(SignalSet(mask.0 | action.mask.0 | itself));
-        if action.has(linux::SA_RESETHAND) {
-            // It fails only in a transaction that has used up its memory, which keeps its handler.
-            let _ = self.set_action(info.signal, Action { handler: Action::DEFAULT, ..action });
-        }
-    }
-
-    /// No handler ran, so the program need not know that its call was interrupted.
-    pub fn resume_interrupted_call(&mut self) {
-        if let Some(call) = self.interrupted.take() {
-            self.repeat_call(call.number);
-        }
-        if let Some(mask) = self.mask_to_restore.take() {
-            self.set_mask(mask);
-        }
-    }
-
-    pub fn repeat_call(&mut self, number: u64) {
-        self.registers.rax = number;
-        self.registers.rip = self.registers.rip.wrapping_sub(SYSCALL_INSTRUCTION_LEN);
-    }
+pub fn restart_call(caller: &mut Caller, number: u64) {
+    caller.registers.rax = number;
+    caller.registers.rip = caller.registers.rip.wrapping_sub(SYSCALL_INSTRUCTION_LEN);
 }

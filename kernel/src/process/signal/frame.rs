@@ -103,67 +103,62 @@ impl SignalStack {
     }
 }
 
-impl Caller {
-    pub(super) fn push_signal_frame(&mut self, info: Info, action: &Action, mask: SignalSet) -> Result<()> {
-        let (stack, interrupted_at) = (self.registered.signal_stack, self.registers.rsp);
-        let switches = action.has(linux::SA_ONSTACK) && stack.size != 0 && !stack.is_in_use(interrupted_at);
-        let top = if switches {
-            stack.base.wrapping_add(stack.size)
-        } else {
-            interrupted_at.wrapping_sub(RED_ZONE)
-        };
-        let fpu = top.wrapping_sub(size_of::<FpuState>() as u64) & !63;
-        // As if a `call` had just left a 16-byte boundary.
-        let start = (fpu.wrapping_sub(size_of::<Frame>() as u64) & !15).wrapping_sub(8);
-        let overflows = (switches || stack.is_in_use(interrupted_at)) && start < stack.base;
-        if overflows || !action.has(linux::SA_RESTORER) {
-            return Err(Errno::EFAULT);
-        }
-        let context = UserContext {
-            flags_and_link: [0; 2],
-            stack: stack.reported(interrupted_at),
-            registers: in_frame_order(&mut self.registers).map(|register| *register),
-            selectors: SELECTORS,
-            error_and_trap: [0; 2],
-            old_mask: mask,
-            fault_address: info.fields[0],
-            fpu,
-            reserved: [0; 8],
-            mask,
-        };
-        self.write_bytes(fpu, FpuState::save().as_bytes())?;
-        self.write(
-            Pointer::new(start),
-            &Frame { return_address: action.restorer, context, info: info.to_raw() },
-        )?;
-        if stack.flags & linux::SS_AUTODISARM != 0 {
-            self.registered.signal_stack = SignalStack::default();
-        }
-        FpuState::initial().load();
-        self.registers = Registers {
-            rip: action.handler,
-            rsp: start,
-            rdi: info.signal.number().into(),
-            rsi: start + core::mem::offset_of!(Frame, info) as u64,
-            rdx: start + core::mem::offset_of!(Frame, context) as u64,
-            rax: 0,
-            rflags: self.registers.rflags & !FLAGS_CLEARED_FOR_HANDLER,
-            ..self.registers
-        };
-        Ok(())
+pub(super) fn push_frame(caller: &mut Caller, info: Info, action: &Action, mask: SignalSet) -> Result<()> {
+    let (stack, interrupted_at) = (caller.registered.signal_stack, caller.registers.rsp);
+    let switches = action.has(linux::SA_ONSTACK) && stack.size != 0 && !stack.is_in_use(interrupted_at);
+    let top =
+        if switches { stack.base.wrapping_add(stack.size) } else { interrupted_at.wrapping_sub(RED_ZONE) };
+    let fpu = top.wrapping_sub(size_of::<FpuState>() as u64) & !63;
+    // As if a `call` had just left a 16-byte boundary.
+    let start = (fpu.wrapping_sub(size_of::<Frame>() as u64) & !15).wrapping_sub(8);
+    let overflows = (switches || stack.is_in_use(interrupted_at)) && start < stack.base;
+    if overflows || !action.has(linux::SA_RESTORER) {
+        return Err(Errno::EFAULT);
     }
+    let context = UserContext {
+        flags_and_link: [0; 2],
+        stack: stack.reported(interrupted_at),
+        registers: in_frame_order(&mut caller.registers).map(|register| *register),
+        selectors: SELECTORS,
+        error_and_trap: [0; 2],
+        old_mask: mask,
+        fault_address: info.fields[0],
+        fpu,
+        reserved: [0; 8],
+        mask,
+    };
+    caller.write_bytes(fpu, FpuState::save().as_bytes())?;
+    caller.write(
+        Pointer::new(start),
+        &Frame { return_address: action.restorer, context, info: info.to_raw() },
+    )?;
+    if stack.flags & linux::SS_AUTODISARM != 0 {
+        caller.registered.signal_stack = SignalStack::default();
+    }
+    FpuState::initial().load();
+    caller.registers = Registers {
+        rip: action.handler,
+        rsp: start,
+        rdi: info.signal.number().into(),
+        rsi: start + core::mem::offset_of!(Frame, info) as u64,
+        rdx: start + core::mem::offset_of!(Frame, context) as u64,
+        rax: 0,
+        rflags: caller.registers.rflags & !FLAGS_CLEARED_FOR_HANDLER,
+        ..caller.registers
+    };
+    Ok(())
+}
 
-    /// The handler has returned, so the stack pointer is at the context.
-    pub fn pop_signal_frame(&mut self) -> Result<()> {
-        let context: UserContext = self.read(Pointer::new(self.registers.rsp))?;
-        let fpu = self.read_unless_null(Pointer::new(context.fpu))?;
-        fpu.as_ref().map_or_else(FpuState::initial, FpuState::from_bytes).load();
-        for (register, saved) in in_frame_order(&mut self.registers).into_iter().zip(context.registers) {
-            *register = saved;
-        }
-        self.set_mask(context.mask);
-        // Linux too keeps the present stack if the frame's is refused.
-        let _ = self.registered.signal_stack.replace(context.stack, self.registers.rsp);
-        Ok(())
+/// The handler has returned, so the stack pointer is at the context.
+pub fn pop_frame(caller: &mut Caller) -> Result<()> {
+    let context: UserContext = caller.read(Pointer::new(caller.registers.rsp))?;
+    let fpu = caller.read_unless_null(Pointer::new(context.fpu))?;
+    fpu.as_ref().map_or_else(FpuState::initial, FpuState::from_bytes).load();
+    for (register, saved) in in_frame_order(&mut caller.registers).into_iter().zip(context.registers) {
+        *register = saved;
     }
+    super::set_mask(caller, context.mask);
+    // Linux too keeps the present stack if the frame's is refused.
+    let _ = caller.registered.signal_stack.replace(context.stack, caller.registers.rsp);
+    Ok(())
 }

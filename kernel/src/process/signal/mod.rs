@@ -1,23 +1,27 @@
 //! Signals.
 //!
-//! Each pending signal knows the transaction that sent it. A member takes those of its own transaction
-//! at once, and an abort discards them. Any other waits for the end, unless the transaction is speculative.
+//! A member of a transaction acts at once on the signals that members send. Any other waits for the end,
+//! unless the transaction is speculative.
 
-mod alarm;
 mod deliver;
 mod frame;
+mod handlers;
 mod pending;
-mod record;
-mod timers;
+mod send;
+mod signalfd_siginfo;
+pub mod timers;
 
-pub use alarm::Alarm;
-pub use deliver::{InterruptedCall, RESTART_IF_ASKED, RESTART_UNLESS_HANDLED};
+pub use deliver::{
+    InterruptedCall, RESTART_IF_ASKED, RESTART_UNLESS_HANDLED, dequeue, force, handle_next, is_due,
+    restart_call, resume_interrupted_call, set_action, set_mask, with_mask,
+};
 use escrow_abi::Errno;
-pub use frame::SignalStack;
+pub use frame::{SignalStack, pop_frame};
 use linux_raw_sys::general as linux;
-pub use pending::{ARRIVALS, Sender, Signals};
-pub use record::Record;
-pub use timers::{Notification, Timers};
+pub use pending::{ARRIVALS, Signals};
+pub use send::{Sender, kill, raise};
+pub use signalfd_siginfo::Record;
+pub use timers::Timers;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::Result;
@@ -69,7 +73,7 @@ impl Signal {
     }
 
     /// Whether several can be pending at once.
-    fn queues(self) -> bool {
+    fn is_real_time(self) -> bool {
         self.number() >= linux::SIGRTMIN
     }
 
@@ -103,7 +107,7 @@ impl SignalSet {
 }
 
 /// The kernel's `struct sigaction`.
-#[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct Action {
     pub handler: u64,
@@ -116,7 +120,12 @@ impl Action {
     const DEFAULT: u64 = 0;
     const IGNORE: u64 = 1;
 
-    fn has(&self, flag: u32) -> bool {
+    /// What was ignored stays so.
+    fn after_exec(self) -> Self {
+        Self { handler: self.is_ignore().into(), ..Self::default() }
+    }
+
+    pub(super) fn has(&self, flag: u32) -> bool {
         self.flags & u64::from(flag) != 0
     }
 

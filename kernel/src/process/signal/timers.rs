@@ -1,137 +1,251 @@
-//! POSIX timers.
+//! POSIX timers, and the one behind `alarm` and `setitimer`.
 //!
-//! A timer has at most one signal pending, which counts the expiries that come meanwhile.
+//! Each setting of a timer is a version of its own, which runs until it is dropped. One that an open
+//! transaction has replaced is silent, and catches up if that aborts. A POSIX timer has at most one signal
+//! pending, which counts the expiries that come meanwhile.
 
 use alloc::collections::BTreeMap;
 use alloc::sync::{Arc, Weak};
 use alloc::task::Wake;
+use alloc::vec::Vec;
+use core::sync::atomic::AtomicU64;
+use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_abi::Errno;
 use escrow_hal::time;
+use escrow_sync::{SpinLock, cond_resched};
+use escrow_txn::{Actor, MapView, Observer, Transaction, TxId, VarMap};
 use linux_raw_sys::general as linux;
 
-use super::alarm::SHORTEST_INTERVAL_NANOS;
 use super::{Info, Signal};
-use crate::Result;
 use crate::mm::quota::Charge;
 use crate::process::{Caller, Process, Resource, Thread};
-use crate::sched::timers::{self, Schedule, Timer};
+use crate::sched::timers::{self, Schedule};
+use crate::{Result, system};
 
 /// What a timer and its pending signal are taken to cost.
 const TIMER_BYTES: usize = 512;
+/// A shorter interval would leave no time for anything else.
+const SHORTEST_INTERVAL_NANOS: u64 = 100_000;
+/// The key of `ITIMER_REAL`, which no POSIX timer can have.
+const ITIMER_REAL: u32 = u32::MAX;
 
+type Table = BTreeMap<u32, Arc<Timer>>;
+
+pub struct Timers(VarMap<Table, Restarter>);
+
+/// Starts again the timers that fell silent for a transaction.
 #[derive(Default)]
-pub struct Timers(BTreeMap<u32, (Setting, Option<Timer>)>);
+struct Restarter {
+    /// How many versions of timers the process has.
+    count: AtomicU64,
+}
 
-/// What a timer does when it expires.
+/// What `struct sigevent` asks for when a timer expires.
 #[derive(Clone)]
-pub struct Notification {
+pub struct SigEvent {
     pub signal: Option<Signal>,
     /// With none, it is the timer's id.
     pub value: Option<u64>,
     pub thread: Option<Arc<Thread>>,
 }
 
-#[derive(Clone)]
-pub struct Setting {
-    pub follows_wall: bool,
-    pub schedule: Schedule,
-    /// Of its latest signal.
-    pub overruns: u32,
-    notification: Notification,
-    /// The transaction that set it, or 0.
-    origin: u64,
-    _charge: Arc<Charge>,
+/// What a timer keeps from its creation.
+struct Identity {
+    follows_wall: bool,
+    event: SigEvent,
+    _charge: Option<Charge>,
 }
 
-struct Bell(Weak<Process>, u32);
+pub struct Timer {
+    id: u32,
+    identity: Arc<Identity>,
+    process: Weak<Process>,
+    /// The transaction that set it.
+    origin: Weak<Transaction>,
+    state: SpinLock<State>,
+}
+
+struct State {
+    schedule: Schedule,
+    /// Of its latest signal.
+    overruns: u32,
+    wake_up: Option<timers::Timer>,
+}
+
+struct Expiry(Weak<Timer>);
+
+impl Observer<VarMap<Table, Self>> for Restarter {
+    fn changed(&self, table: &VarMap<Table, Self>) {
+        let committed: Vec<_> =
+            table.peek(None, |view| view.iter().map(|(_, timer)| timer.clone()).collect());
+        committed.iter().inspect(|_| cond_resched()).for_each(Timer::start);
+    }
+}
+
+impl Drop for Timer {
+    fn drop(&mut self) {
+        self.process.upgrade().inspect(|process| _ = process.timers.0.observer().count.fetch_sub(1, Relaxed));
+    }
+}
+
+impl Timer {
+    pub fn follows_wall(&self) -> bool {
+        self.identity.follows_wall
+    }
+
+    pub fn schedule(&self) -> Schedule {
+        self.state.lock().schedule
+    }
+
+    pub fn overruns(&self) -> u32 {
+        self.state.lock().overruns
+    }
+
+    fn start(self: &Arc<Self>) {
+        let mut state = self.state.lock();
+        if state.wake_up.is_none() {
+            self.arm(&mut state, 0);
+        }
+    }
+
+    fn arm(self: &Arc<Self>, state: &mut State, not_before: u64) {
+        let wake_at = |deadline: u64| {
+            timers::at(deadline.max(not_before), Arc::new(Expiry(Arc::downgrade(self))).into())
+        };
+        state.wake_up = self.identity.event.signal.and(state.schedule.rings_at()).map(wake_at);
+    }
+
+    fn expire(self: &Arc<Self>, process: &Arc<Process>, signal: Signal) {
+        let origin = self.origin.upgrade().filter(|origin| !origin.has_committed());
+        let (origin, mut state, now) = (origin.as_deref(), self.state.lock(), time::now());
+        let is_current = |view: &MapView<'_, Table>| {
+            view.get(self.id).is_some_and(|seen| Arc::ptr_eq(seen, self))
+                && !view.is_claimed_by_other(self.id)
+        };
+        if origin.is_some_and(Transaction::is_aborted) || !process.timers.0.peek(origin, is_current) {
+            state.wake_up = None;
+            return;
+        }
+        let expiries = state.schedule.advance(now).min(i32::MAX as u64) as u32;
+        // However many timers a process has, they leave time for other things.
+        self.arm(&mut state, now + SHORTEST_INTERVAL_NANOS * process.timers.0.observer().count.load(Relaxed));
+        let SigEvent { value, thread, .. } = self.identity.event.clone();
+        let info = if self.id == ITIMER_REAL {
+            Info::from_kernel(signal)
+        } else {
+            let counted = process.add_overruns(origin, self.id, expiries);
+            state.overruns = counted.unwrap_or(expiries.saturating_sub(1));
+            if counted.is_some() {
+                return;
+            }
+            Info::from_process(signal, linux::SI_TIMER, self.id, state.overruns)
+                .with_value(value.unwrap_or(self.id.into()))
+        };
+        drop(state);
+        let is_live =
+            |only: &Arc<Thread>| process.with_threads(|all| all.iter().any(|one| Arc::ptr_eq(one, only)));
+        if expiries != 0 && thread.as_ref().is_none_or(is_live) {
+            let _ = process.send(info, thread, origin);
+        }
+    }
+}
+
+impl Wake for Expiry {
+    fn wake(self: Arc<Self>) {
+        if let Some(timer) = self.0.upgrade()
+            && let (Some(process), Some(signal)) = (timer.process.upgrade(), timer.identity.event.signal)
+        {
+            timer.expire(&process, signal);
+        }
+    }
+}
 
 impl Timers {
-    /// `None` deletes it. It rings no sooner than `not_before`.
-    fn store(&mut self, process: &Arc<Process>, id: u32, setting: Option<Setting>, not_before: u64) {
-        let Some(setting) = setting.filter(|_| process.exit_status().is_none()) else {
-            return drop(self.0.remove(&id));
-        };
-        let ring_at = |deadline: u64| {
-            timers::at(deadline.max(not_before), Arc::new(Bell(Arc::downgrade(process), id)).into())
-        };
-        let timer = setting.notification.signal.and(setting.schedule.rings_at()).map(ring_at);
-        self.0.insert(id, (setting, timer));
+    pub fn new(creator: Option<TxId>) -> Self {
+        Self(VarMap::new("timers", creator, Table::new(), Restarter::default()))
     }
 
-    pub fn get(&self, id: u32) -> Result<Setting> {
-        self.0.get(&id).map(|(setting, _)| setting.clone()).ok_or(Errno::EINVAL)
+    /// A POSIX timer.
+    pub fn get(&self, tx: Option<&Transaction>, id: u32) -> Result<Arc<Timer>> {
+        self.0.peek(tx, |view| posix(view, id).cloned())
+    }
+
+    pub fn itimer(&self, tx: Option<&Transaction>) -> Schedule {
+        self.0
+            .peek(tx, |view| view.get(ITIMER_REAL).cloned())
+            .map(|timer| timer.schedule())
+            .unwrap_or_default()
+    }
+
+    pub fn delete(&self, actor: Actor<'_>, id: u32) -> Result<()> {
+        self.0.update(system::domain(), actor, |view| posix(view, id).map(|_| id), |_, _| None).map(drop)
+    }
+
+    /// As for a new program, which keeps its alarm.
+    pub fn delete_posix(&self, actor: Actor<'_>) -> Result<()> {
+        let ids = |view: &MapView<'_, Table>| {
+            view.iter().map(|(id, _)| id).filter(|&id| id != ITIMER_REAL).collect()
+        };
+        let ids: Vec<_> = self.0.peek(actor.transaction().map(|tx| &**tx), ids);
+        ids.into_iter().inspect(|_| cond_resched()).try_for_each(|id| self.delete(actor, id))
+    }
+
+    /// The process has exited.
+    pub fn cancel_all(&self) {
+        self.0.take_all();
     }
 }
 
-impl Wake for Bell {
-    fn wake(self: Arc<Self>) {
-        let (Some(process), id) = (self.0.upgrade(), self.1) else { return };
-        let (mut timers, now) = (process.timers.lock(), time::now());
-        let Ok(mut setting) = timers.get(id) else { return };
-        let expiries = setting.schedule.advance(now).min(i32::MAX as u64) as u32;
-        let Some(signal) = setting.notification.signal.filter(|_| expiries != 0) else { return };
-        let counted = process.signals.add_overruns(id, expiries);
-        setting.overruns = counted.unwrap_or(expiries - 1);
-        // However many timers a process has, they leave time for other things.
-        let not_before = now + SHORTEST_INTERVAL_NANOS * timers.0.len() as u64;
-        timers.store(&process, id, Some(setting.clone()), not_before);
-        drop(timers);
-        if counted.is_none() {
-            let value = setting.notification.value.unwrap_or(id.into());
-            let info = Info::from_process(signal, linux::SI_TIMER, id, setting.overruns).with_value(value);
-            let is_live =
-                |only: &Arc<Thread>| process.with_threads(|all| all.iter().any(|one| Arc::ptr_eq(one, only)));
-            if setting.notification.thread.as_ref().is_none_or(is_live) {
-                let _ = process.send(info, setting.notification.thread, setting.origin);
-            }
-        }
-    }
+fn posix<'a>(view: &MapView<'a, Table>, id: u32) -> Result<&'a Arc<Timer>> {
+    view.get(id).filter(|_| id != ITIMER_REAL).ok_or(Errno::EINVAL)
 }
 
-impl Caller {
-    fn store_timer(&self, timers: &mut Timers, id: u32, new: Option<Setting>) -> Result<()> {
-        let (process, old) = (self.process.clone(), timers.get(id).ok());
-        self.on_abort(process.born_in, move || process.timers.lock().store(&process, id, old, 0))?;
-        timers.store(&self.process, id, new, 0);
-        Ok(())
-    }
-
-    pub fn create_timer(&self, follows_wall: bool, notification: Notification) -> Result<u32> {
-        let charge = Arc::new(self.charge(TIMER_BYTES, Errno::EAGAIN)?);
-        let mut timers = self.process.timers.lock();
-        let limit = self.process.limits.current(Resource::PENDING_SIGNALS).min(u16::MAX.into()) as u32;
-        let id = (0..limit).find(|id| !timers.0.contains_key(id)).ok_or(Errno::EAGAIN)?;
-        let new = Setting {
-            follows_wall,
-            schedule: Schedule::default(),
-            overruns: 0,
-            notification,
-            origin: 0,
-            _charge: charge,
+/// Gives the timer that `choose` names a new version, and starts that. It keeps its identity, or takes `fresh`.
+/// Gives the id and the old schedule.
+fn store(
+    process: &Arc<Process>,
+    actor: Actor<'_>,
+    choose: impl FnMut(&MapView<'_, Table>) -> Result<u32>,
+    fresh: Option<Identity>,
+    schedule: Schedule,
+) -> Result<(u32, Schedule)> {
+    let (table, mut old, mut new) = (&process.timers.0, None, None);
+    let (id, _replaced) = table.update(system::domain(), actor, choose, |view, id| {
+        old = view.get(id).cloned();
+        let identity = old.as_ref().map(|old| old.identity.clone()).or_else(|| fresh.map(Arc::new))?;
+        table.observer().count.fetch_add(1, Relaxed);
+        let timer = Timer {
+            id,
+            identity,
+            process: Arc::downgrade(process),
+            origin: actor.transaction().map_or_else(Weak::new, Arc::downgrade),
+            state: SpinLock::new(State { schedule, overruns: 0, wake_up: None }),
         };
-        self.store_timer(&mut timers, id, Some(new)).map(|()| id)
-    }
+        Some(new.insert(Arc::new(timer)).clone())
+    })?;
+    new.iter().for_each(Timer::start);
+    Ok((id, old.map(|old| old.schedule()).unwrap_or_default()))
+}
 
-    /// Gives the old schedule.
-    pub fn set_timer(&self, id: u32, schedule: Schedule) -> Result<Schedule> {
-        let mut timers = self.process.timers.lock();
-        let old = timers.get(id)?;
-        let new = Setting { schedule, overruns: 0, origin: self.transaction_id(), ..old.clone() };
-        self.store_timer(&mut timers, id, Some(new)).map(|()| old.schedule)
-    }
+pub fn create(caller: &Caller, follows_wall: bool, event: SigEvent) -> Result<u32> {
+    let identity =
+        Identity { follows_wall, event, _charge: Some(caller.charge(TIMER_BYTES, Errno::EAGAIN)?) };
+    let limit = caller.limit(Resource::SIGPENDING).min(u16::MAX.into()) as u32;
+    let first_free = |view: &MapView<'_, Table>| {
+        (0..limit).find(|&id| view.get(id).is_none() && !view.is_claimed_by_other(id)).ok_or(Errno::EAGAIN)
+    };
+    store(&caller.process, caller.actor(), first_free, Some(identity), Schedule::default()).map(|(id, _)| id)
+}
 
-    pub fn delete_timer(&self, id: u32) -> Result<()> {
-        let mut timers = self.process.timers.lock();
-        timers.get(id).and_then(|_| self.store_timer(&mut timers, id, None))
-    }
+/// Gives the old schedule.
+pub fn set(process: &Arc<Process>, actor: Actor<'_>, id: u32, schedule: Schedule) -> Result<Schedule> {
+    store(process, actor, |view| posix(view, id).map(|_| id), None, schedule).map(|(_, old)| old)
+}
 
-    /// As for a new program.
-    pub fn delete_timers(&self) -> Result<()> {
-        let mut timers = self.process.timers.lock();
-        while let Some(&id) = timers.0.keys().next() {
-            self.store_timer(&mut timers, id, None)?;
-        }
-        Ok(())
-    }
+/// Gives the old schedule.
+pub fn set_itimer(process: &Arc<Process>, actor: Actor<'_>, schedule: Schedule) -> Result<Schedule> {
+    let event = SigEvent { signal: Some(Signal::ALRM), value: None, thread: None };
+    let identity = Identity { follows_wall: false, event, _charge: None };
+    store(process, actor, |_| Ok(ITIMER_REAL), Some(identity), schedule).map(|(_, old)| old)
 }

@@ -133,6 +133,8 @@ cases! { number, scene;
     sched_setaffinity(0, 8, &[1u64]) => Affinity;
     setrlimit(RLIMIT_NOFILE, LIMITS) => Limit;
     prlimit64(0, RLIMIT_NOFILE, LIMITS, 0) => Limit;
+    sethostname(c"new", 3) => HostNames;
+    setdomainname(c"new", 3) => HostNames;
     prctl(PR_SET_NAME, c"new") => Name;
 
     rt_sigaction(SIGUSR2, &[SIG_IGN, 0, 0, 0], 0, 8) => Handler;

@@ -10,7 +10,7 @@ use escrow_guest_tests::try_sys;
 use libc::*;
 
 use super::scene::{FREE, MAPPED, Scene, UNMAPPED};
-use crate::support::is_pending;
+use crate::support::{host_names, is_pending};
 
 macro_rules! aspects {
     ($scene:ident; $($name:ident => $value:expr,)*) => {
@@ -61,6 +61,7 @@ aspects! { scene;
     Affinity => written::<1>(|out| try_sys!(SYS_sched_getaffinity, 0, 8, out)),
     Limit => written::<2>(|out| try_sys!(SYS_getrlimit, RLIMIT_NOFILE, out)),
     Name => written::<2>(|out| try_sys!(SYS_prctl, PR_GET_NAME, out)),
+    HostNames => host_names(),
     Handler => written::<4>(|out| try_sys!(SYS_rt_sigaction, SIGUSR2, 0, out, 8)),
     Mask => written::<1>(|out| try_sys!(SYS_rt_sigprocmask, SIG_BLOCK, 0, out, 8)),
     Pending => is_pending(SIGUSR1),

@@ -1,33 +1,16 @@
-//! Calls on a thread's user and groups. An abort gives a member back the credentials that it came with.
-
-use alloc::sync::Arc;
+//! Calls on a thread's user and groups.
 
 use escrow_abi::{Capabilities, Errno};
 use zerocopy::IntoBytes;
 
 use crate::Result;
 use crate::mm::user::Pointer;
-use crate::process::{Caller, Credentials, Ids, Settings};
+use crate::process::credentials::change;
+use crate::process::{Caller, Credentials, Ids};
 
 /// An id of -1 means "as it is".
 pub(super) fn unless_kept(id: u32) -> Option<u32> {
     (id != u32::MAX).then_some(id)
-}
-
-pub(super) fn change<T>(
-    caller: &mut Caller,
-    change: impl FnOnce(&mut Credentials) -> Result<T>,
-) -> Result<T> {
-    let mut new = Credentials::clone(&caller.credentials);
-    let answer = change(&mut new)?;
-    new.capabilities.follow_user(caller.credentials.user, new.user);
-    if new.differ_in_rights_from(&caller.credentials) {
-        // Its memory may hold what only the old user could read.
-        let old = *caller.process.settings.lock();
-        caller.change_settings(Settings { is_sealed: true, parent_death_signal: None, ..old })?;
-    }
-    caller.set_credentials(Arc::new(new));
-    Ok(answer)
 }
 
 macro_rules! calls_on {
@@ -91,11 +74,11 @@ macro_rules! calls_on {
 calls_on!(user, SETUID: getuid geteuid getresuid, setuid setreuid setresuid setfsuid);
 calls_on!(group, SETGID: getgid getegid getresgid, setgid setregid setresgid setfsgid);
 
-pub fn getgroups(caller: &mut Caller, room: i32, into: u64) -> Result<usize> {
+pub fn getgroups(caller: &mut Caller, size: i32, into: u64) -> Result<usize> {
     let groups = &caller.credentials.groups;
-    match room {
+    match size {
         0 => Ok(groups.len()),
-        _ if i64::from(room) < groups.len() as i64 => Err(Errno::EINVAL),
+        _ if i64::from(size) < groups.len() as i64 => Err(Errno::EINVAL),
         _ => caller.write_bytes(into, groups.as_bytes()).map(|()| groups.len()),
     }
 }

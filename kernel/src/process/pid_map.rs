@@ -1,4 +1,4 @@
-//! The process table proper: every process and thread by its id. Every NUMA node has a replica.
+//! Every process and thread by its id. Every NUMA node has a replica.
 
 use alloc::sync::Arc;
 use alloc::vec::Vec;
@@ -9,8 +9,8 @@ use hashbrown::HashMap;
 use super::{Pid, Process, Thread};
 
 #[derive(Default)]
-pub(super) struct Index {
-    /// Zombies too, unless a transaction has reaped them.
+pub(super) struct PidMap {
+    /// Zombies too.
     pub processes: HashMap<Pid, Arc<Process>>,
     pub threads: HashMap<Pid, (Arc<Process>, Arc<Thread>)>,
 }
@@ -20,12 +20,11 @@ pub(super) enum Change {
     AddThread(Pid, Arc<Process>, Arc<Thread>),
     RemoveThread(Pid),
     /// A thread takes its process's id.
-    Lead(Pid),
+    BecomeLeader(Pid),
     RemoveProcess(Pid),
-    RestoreProcess(Arc<Process>),
 }
 
-impl Sequential for Index {
+impl Sequential for PidMap {
     type Operation = Change;
 
     fn apply(&mut self, change: &Change) {
@@ -35,23 +34,22 @@ impl Sequential for Index {
                 self.processes.extend((*id == process.pid).then(|| (*id, process.clone())));
             }
             Change::RemoveThread(id) => _ = self.threads.remove(id),
-            Change::Lead(id) => {
+            Change::BecomeLeader(id) => {
                 let renamed = self.threads.remove(id).map(|both| (both.0.pid, both));
                 self.threads.extend(renamed);
             }
             Change::RemoveProcess(pid) => _ = self.processes.remove(pid),
-            Change::RestoreProcess(process) => _ = self.processes.insert(process.pid, process.clone()),
         }
     }
 }
 
 /// A scan must see one instant, so all changes go through one log.
-fn table() -> &'static Replicated<Index> {
-    static TABLE: Once<Replicated<Index>> = Once::new();
+fn table() -> &'static Replicated<PidMap> {
+    static TABLE: Once<Replicated<PidMap>> = Once::new();
     TABLE.call_once(Replicated::default)
 }
 
-pub(super) fn read<R>(look: impl FnOnce(&Index) -> R) -> R {
+pub(super) fn read<R>(look: impl FnOnce(&PidMap) -> R) -> R {
     table().read(0, look)
 }
 
@@ -66,8 +64,8 @@ pub fn catch_up_everywhere() {
 
 /// The ids of the processes, and of the threads, in one node's replica.
 pub fn ids_on(node: usize) -> [Vec<Pid>; 2] {
-    let mut ids: [Vec<Pid>; 2] = table().read_on(node, 0, |index| {
-        [index.processes.keys().copied().collect(), index.threads.keys().copied().collect()]
+    let mut ids: [Vec<Pid>; 2] = table().read_on(node, 0, |map| {
+        [map.processes.keys().copied().collect(), map.threads.keys().copied().collect()]
     });
     ids.iter_mut().for_each(|ids| ids.sort_unstable());
     ids

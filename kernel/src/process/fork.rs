@@ -1,0 +1,172 @@
+//! `fork` and `clone`. A process or thread that a member creates is a member too.
+
+use alloc::sync::Arc;
+use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+use escrow_abi::Errno;
+use escrow_hal::task::{self, FpuState};
+use escrow_sync::WaitQueue;
+use linux_raw_sys::general as linux;
+
+use super::fs_context::SharedFsContext;
+use super::{Awaits, Caller, INIT, Pid, Resource, Thread, table};
+use crate::Result;
+use crate::mm::no_memory;
+use crate::mm::user::Pointer;
+use crate::process::signal::Signal;
+
+/// About what a new process takes at once, with its kernel stack.
+const THREAD_BYTES: usize = 160 << 10;
+
+bitflags::bitflags! {
+    #[derive(Clone, Copy, Default, PartialEq, Eq)]
+    pub struct CloneFlags: u64 {
+        const VM = linux::CLONE_VM as u64;
+        const FS = linux::CLONE_FS as u64;
+        const FILES = linux::CLONE_FILES as u64;
+        const SIGHAND = linux::CLONE_SIGHAND as u64;
+        const VFORK = linux::CLONE_VFORK as u64;
+        const PARENT = linux::CLONE_PARENT as u64;
+        const THREAD = linux::CLONE_THREAD as u64;
+        const SETTLS = linux::CLONE_SETTLS as u64;
+        const PARENT_SETTID = linux::CLONE_PARENT_SETTID as u64;
+        const CHILD_SETTID = linux::CLONE_CHILD_SETTID as u64;
+        const CHILD_CLEARTID = linux::CLONE_CHILD_CLEARTID as u64;
+        const CLEAR_SIGHAND = linux::CLONE_CLEAR_SIGHAND;
+        /// These concern tracing, semaphores and I/O scheduling, of which there are none.
+        const NO_EFFECT = (linux::CLONE_PTRACE | linux::CLONE_UNTRACED | linux::CLONE_SYSVSEM
+            | linux::CLONE_DETACHED | linux::CLONE_IO) as u64;
+    }
+}
+
+#[derive(Default)]
+pub struct CloneArgs {
+    pub flags: CloneFlags,
+    pub exit_signal: Option<Signal>,
+    /// Zero keeps the caller's.
+    pub stack_pointer: u64,
+    pub tls: u64,
+    pub parent_tid: u64,
+    pub child_tid: u64,
+}
+
+/// A child's hold on the parent whose memory it borrows.
+pub struct Vfork(Arc<VforkDone>);
+
+#[derive(Default)]
+struct VforkDone {
+    is_done: AtomicBool,
+    events: WaitQueue,
+}
+
+impl Drop for Vfork {
+    fn drop(&mut self) {
+        self.0.is_done.store(true, SeqCst);
+        self.0.events.wake_all();
+    }
+}
+
+pub fn clone_task(caller: &mut Caller, args: CloneArgs) -> Result<Pid> {
+    let has = |flag| args.flags.contains(flag);
+    if has(CloneFlags::THREAD) != has(CloneFlags::SIGHAND)
+        || has(CloneFlags::SIGHAND) && (!has(CloneFlags::VM) || has(CloneFlags::CLEAR_SIGHAND))
+        || has(CloneFlags::PARENT) && caller.process.pid == INIT
+    {
+        return Err(Errno::EINVAL);
+    }
+    caller.require_memory(THREAD_BYTES)?;
+    let mut child = copy_process(caller, &args)?;
+    let done = has(CloneFlags::VFORK).then(Arc::<VforkDone>::default);
+    child.vfork = done.clone().map(Vfork);
+
+    let (process, thread, id) = (child.process.clone(), child.thread.clone(), child.thread.id());
+    let (fpu, gs_base, may_fail) = (FpuState::save(), task::gs_base(), task::may_fail());
+    let fs_base = if has(CloneFlags::SETTLS) { args.tls } else { task::fs_base() };
+    let child_tid = Pointer::new(if has(CloneFlags::CHILD_SETTID) { args.child_tid } else { 0 });
+    let body = move || {
+        fpu.load();
+        task::set_fs_base(fs_base);
+        task::set_gs_base(gs_base);
+        task::set_may_fail(may_fail);
+        // Linux too ignores a bad address, here and in the parent.
+        let _ = child.write_unless_null(child_tid, &id);
+        child.run();
+    };
+    thread.runner.prepare(body).map_err(no_memory)?;
+    if has(CloneFlags::PARENT_SETTID) {
+        let _ = caller.write(Pointer::new(args.parent_tid), &id);
+    }
+    if let Some(transaction) = caller.transaction() {
+        transaction.admit_newborn(&process, &thread);
+    }
+    table::add(&process, &thread);
+    // An `exec` that ended the other threads before this one was listed has missed it.
+    if has(CloneFlags::THREAD) && caller.thread.killed.load(SeqCst) {
+        thread.kill();
+    }
+    thread.runner.set_attention(true);
+    thread.runner.start();
+    if let Some(done) = done {
+        wait_for_vfork_done(caller, &done, id);
+    }
+    Ok(id)
+}
+
+fn copy_process(caller: &Caller, args: &CloneArgs) -> Result<Caller> {
+    let has = |flag| args.flags.contains(flag);
+    let user = caller.credentials.user.real;
+    let quota = (user != 0).then(|| (user, caller.limit(Resource::NPROC)));
+    let thread = Thread::new(table::reserve_id(quota)?, Some(&caller.thread), caller.tx());
+    if has(CloneFlags::VM) && !has(CloneFlags::VFORK) {
+        caller.space.expect_threads();
+    }
+    let space = if has(CloneFlags::VM) { caller.space.clone() } else { caller.space.fork()? };
+    let files = if has(CloneFlags::FILES) {
+        caller.files.clone()
+    } else {
+        caller.files.copy(caller.tx(), caller.charge_for_descriptors()?)
+    };
+    let fs = if has(CloneFlags::FS) {
+        caller.shared_fs.clone()
+    } else {
+        SharedFsContext::new(caller.fs.clone(), caller.tx_id())
+    };
+    let process = if has(CloneFlags::THREAD) {
+        caller.process.clone()
+    } else {
+        Arc::new(caller.process.fork(caller.tx(), args, thread.clone(), space.clone()))
+    };
+    if !has(CloneFlags::THREAD) && has(CloneFlags::VM) {
+        process.shares_memory.store(true, Relaxed);
+        caller.process.shares_memory.fetch_or(!has(CloneFlags::VFORK), Relaxed);
+    }
+
+    let mut child = Caller::new(thread, process, space, files, fs);
+    child.registers = caller.registers;
+    child.registers.rax = 0;
+    if args.stack_pointer != 0 {
+        child.registers.rsp = args.stack_pointer;
+    }
+    if has(CloneFlags::CHILD_CLEARTID) {
+        child.registered.clear_child_tid = args.child_tid;
+    }
+    if !has(CloneFlags::VM) || has(CloneFlags::VFORK) {
+        child.registered.signal_stack = caller.registered.signal_stack;
+    }
+    child.membership = caller.membership_for_child();
+    Ok(child)
+}
+
+/// No handler may run meanwhile, since the child is using the stack.
+fn wait_for_vfork_done(caller: &mut Caller, done: &VforkDone, child: Pid) {
+    let is_over = |caller: &Caller| done.is_done.load(SeqCst) || caller.is_dying();
+    while !is_over(caller) {
+        let awaiting = caller.awaiting(Awaits::Process(child));
+        done.events.wait(|| (is_over(caller) || caller.must_pause_for_commit()).then_some(()));
+        drop(awaiting);
+        if caller.must_pause_for_commit() {
+            caller.pause_for_commit();
+        }
+    }
+}

@@ -1,0 +1,179 @@
+//! Calls that start, replace, end and await processes.
+
+use alloc::format;
+
+use escrow_abi::Errno;
+use linux_raw_sys::general as linux;
+use zerocopy::FromZeros;
+
+use super::paths::{EMPTY_PATH, HERE, NO_FOLLOW};
+use super::require_only;
+use super::rusage::Rusage;
+use super::signature::Text;
+use crate::Result;
+use crate::file::Fd;
+use crate::mm::user::Pointer;
+use crate::process::exec::{self, Strings};
+use crate::process::exit::exit_thread;
+use crate::process::fork::{CloneArgs, CloneFlags, clone_task};
+use crate::process::signal::{RawInfo, Signal};
+use crate::process::wait::{self, WaitId};
+use crate::process::{Caller, ExitStatus, Pid, Process};
+
+const WAIT_OPTIONS: u32 = linux::WNOHANG
+    | linux::WSTOPPED
+    | linux::WCONTINUED
+    | linux::__WALL
+    | linux::__WCLONE
+    | linux::__WNOTHREAD;
+
+pub fn fork(caller: &mut Caller) -> Result<Pid> {
+    clone_task(caller, CloneArgs { exit_signal: Some(Signal::CHLD), ..CloneArgs::default() })
+}
+
+pub fn vfork(caller: &mut Caller) -> Result<Pid> {
+    clone_task(
+        caller,
+        CloneArgs {
+            flags: CloneFlags::VM | CloneFlags::VFORK,
+            exit_signal: Some(Signal::CHLD),
+            ..CloneArgs::default()
+        },
+    )
+}
+
+pub fn clone(
+    caller: &mut Caller,
+    flags: u32,
+    stack_pointer: u64,
+    parent_tid: u64,
+    child_tid: u64,
+    tls: u64,
+) -> Result<Pid> {
+    let exit_signal = Signal::unless_zero(flags & linux::CSIGNAL)?;
+    let flags = CloneFlags::from_bits((flags & !linux::CSIGNAL).into()).ok_or(Errno::EINVAL)?;
+    clone_task(caller, CloneArgs { flags, exit_signal, stack_pointer, tls, parent_tid, child_tid })
+}
+
+pub fn clone3(caller: &mut Caller, arguments: Pointer<u64>, len: usize) -> Result<Pid> {
+    if len > escrow_sync::PAGE_SIZE {
+        return Err(Errno::E2BIG);
+    }
+    let words = caller.read_array(arguments, len / 8)?;
+    let &[flags, _pidfd, child_tid, parent_tid, signal, stack, stack_len, tls, ref rest @ ..] = &words[..]
+    else {
+        return Err(Errno::EINVAL);
+    };
+    // The rest choose ids and control groups.
+    if rest.iter().any(|&word| word != 0) || (stack == 0) != (stack_len == 0) {
+        return Err(Errno::EINVAL);
+    }
+    let flags = CloneFlags::from_bits(flags).ok_or(Errno::EINVAL)?;
+    let exit_signal = Signal::unless_zero(signal.try_into().map_err(|_| Errno::EINVAL)?)?;
+    if exit_signal.is_some() && flags.intersects(CloneFlags::PARENT | CloneFlags::THREAD) {
+        return Err(Errno::EINVAL);
+    }
+    clone_task(
+        caller,
+        CloneArgs {
+            flags,
+            exit_signal,
+            stack_pointer: stack.wrapping_add(stack_len),
+            tls,
+            parent_tid,
+            child_tid,
+        },
+    )
+}
+
+pub fn execve(
+    caller: &mut Caller,
+    path: Text,
+    arguments: Pointer<u64>,
+    environment: Pointer<u64>,
+) -> Result<()> {
+    execveat(caller, HERE, path, arguments, environment, 0)
+}
+
+pub fn execveat(
+    caller: &mut Caller,
+    dir: Fd,
+    path: Text,
+    arguments: Pointer<u64>,
+    environment: Pointer<u64>,
+    flags: u32,
+) -> Result<()> {
+    require_only(flags, NO_FOLLOW | EMPTY_PATH)?;
+    let target = caller.target(dir, path, flags)?;
+    let name = match target.bytes.as_deref() {
+        Some(bytes) if dir == HERE || bytes.starts_with(b"/") => bytes.to_vec(),
+        Some(bytes) => [format!("/dev/fd/{dir}/").as_bytes(), bytes].concat(),
+        None => format!("/dev/fd/{dir}").into(),
+    };
+    let [arguments, environment] = Strings::read_both(caller, [arguments, environment])?;
+    let image = exec::load(
+        caller,
+        exec::Request { path: target.path(), follow: target.follow, name: &name, arguments, environment },
+    )?;
+    drop(target);
+    exec::start(caller, image)
+}
+
+pub fn exit(caller: &mut Caller, code: u32) -> Result<()> {
+    exit_thread(&caller.process, &caller.thread, ExitStatus::exited(code));
+    Ok(())
+}
+
+pub fn exit_group(caller: &mut Caller, code: u32) -> Result<()> {
+    caller.process.terminate(ExitStatus::exited(code));
+    Ok(())
+}
+
+fn usage_of(child: &Process) -> Rusage {
+    Rusage::new(child.cpu_nanos() + child.children_cpu_nanos())
+}
+
+pub fn wait4(
+    caller: &mut Caller,
+    pid: i32,
+    status: Pointer<u32>,
+    options: u32,
+    usage: Pointer<Rusage>,
+) -> Result<Pid> {
+    require_only(options, WAIT_OPTIONS)?;
+    let which = match pid {
+        -1 => WaitId::Any,
+        0 => WaitId::Group(caller.process.group(caller.tx())),
+        ..0 => WaitId::Group(pid.unsigned_abs()),
+        _ => WaitId::Process(pid.unsigned_abs()),
+    };
+    let Some((child, state)) = wait::wait(caller, which, options | linux::WEXITED)? else { return Ok(0) };
+    caller.write_unless_null(status, &state.encode())?;
+    caller.write_unless_null(usage, &usage_of(&child)).map(|()| child.pid)
+}
+
+pub fn waitid(
+    caller: &mut Caller,
+    kind: u32,
+    id: i32,
+    info: Pointer<RawInfo>,
+    options: u32,
+    usage: Pointer<Rusage>,
+) -> Result<()> {
+    require_only(options, WAIT_OPTIONS | linux::WEXITED | linux::WNOWAIT)?;
+    let which = match (kind, id) {
+        _ if options & (linux::WEXITED | linux::WSTOPPED | linux::WCONTINUED) == 0 => {
+            return Err(Errno::EINVAL);
+        }
+        (linux::P_ALL, _) => WaitId::Any,
+        (linux::P_PID, 1..) => WaitId::Process(id as Pid),
+        (linux::P_PGID, 0) => WaitId::Group(caller.process.group(caller.tx())),
+        (linux::P_PGID, 1..) => WaitId::Group(id as Pid),
+        _ => return Err(Errno::EINVAL),
+    };
+    let Some((child, state)) = wait::wait(caller, which, options)? else {
+        return caller.write_unless_null(info, &RawInfo::new_zeroed());
+    };
+    caller.write_unless_null(info, &state.info(Signal::CHLD, &child, caller.tx()).to_raw())?;
+    caller.write_unless_null(usage, &usage_of(&child))
+}

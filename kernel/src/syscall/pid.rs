@@ -1,0 +1,56 @@
+//! Calls on the ids of threads, processes, process groups and sessions.
+
+use alloc::sync::Arc;
+
+use escrow_abi::Errno;
+
+use crate::Result;
+use crate::process::table::{self, Task};
+use crate::process::{Caller, Pid, Process, pgrp};
+
+/// Zero stands for the caller's.
+pub(super) fn process_named(caller: &Caller, pid: Pid) -> Result<Arc<Process>> {
+    if pid == 0 { Ok(caller.process.clone()) } else { table::find(caller.tx(), pid).ok_or(Errno::ESRCH) }
+}
+
+/// Zero stands for the caller.
+pub(super) fn thread_named(caller: &Caller, id: Pid) -> Result<Task> {
+    if id == 0 {
+        Ok((caller.process.clone(), caller.thread.clone()))
+    } else {
+        table::thread(id).ok_or(Errno::ESRCH)
+    }
+}
+
+pub fn gettid(caller: &mut Caller) -> Result<Pid> {
+    Ok(caller.thread.id())
+}
+
+pub fn getpid(caller: &mut Caller) -> Result<Pid> {
+    Ok(caller.process.pid)
+}
+
+pub fn getppid(caller: &mut Caller) -> Result<Pid> {
+    Ok(caller.process.parent())
+}
+
+pub fn getpgrp(caller: &mut Caller) -> Result<Pid> {
+    getpgid(caller, 0)
+}
+
+pub fn getpgid(caller: &mut Caller, pid: Pid) -> Result<Pid> {
+    pgrp::get(caller.actor(), &*process_named(caller, pid)?).map(|job| job.group)
+}
+
+pub fn getsid(caller: &mut Caller, pid: Pid) -> Result<Pid> {
+    pgrp::get(caller.actor(), &*process_named(caller, pid)?).map(|job| job.session)
+}
+
+pub fn setpgid(caller: &mut Caller, pid: Pid, group: i32) -> Result<()> {
+    let (group, target) = (Pid::try_from(group).map_err(|_| Errno::EINVAL)?, process_named(caller, pid)?);
+    pgrp::set_group(caller.actor(), &caller.process, &target, if group == 0 { target.pid } else { group })
+}
+
+pub fn setsid(caller: &mut Caller) -> Result<Pid> {
+    pgrp::start_session(caller.actor(), &caller.process).map(|()| caller.process.pid)
+}

@@ -1,0 +1,89 @@
+//! `prctl`, `arch_prctl` and `personality`.
+
+use alloc::vec::Vec;
+
+use escrow_abi::Errno;
+use escrow_hal::task;
+use escrow_hal::user::USER_END;
+use linux_raw_sys::prctl as option;
+
+use crate::mm::user::Pointer;
+use crate::process::signal::Signal;
+use crate::process::{Attributes, Caller, Comm, credentials};
+use crate::{Result, system};
+
+const ARCH_SET_GS: u32 = 0x1001;
+const ARCH_SET_FS: u32 = 0x1002;
+const ARCH_GET_FS: u32 = 0x1003;
+const ARCH_GET_GS: u32 = 0x1004;
+const PERSONALITY_QUERY: u32 = u32::MAX;
+
+pub fn arch_prctl(caller: &mut Caller, command: u32, address: u64) -> Result<()> {
+    match command {
+        ARCH_SET_FS | ARCH_SET_GS if address >= USER_END => return Err(Errno::EPERM),
+        ARCH_SET_FS => task::set_fs_base(address),
+        ARCH_SET_GS => task::set_gs_base(address),
+        ARCH_GET_FS => caller.write(Pointer::new(address), &task::fs_base())?,
+        ARCH_GET_GS => caller.write(Pointer::new(address), &task::gs_base())?,
+        _ => return Err(Errno::EINVAL),
+    }
+    Ok(())
+}
+
+pub fn prctl(
+    caller: &mut Caller,
+    command: u32,
+    argument: u64,
+    third: u64,
+    fourth: u64,
+    fifth: u64,
+) -> Result<u32> {
+    let attributes = || caller.process.attributes.read(system::domain(), caller.actor());
+    match (command, argument) {
+        (option::PR_GET_DUMPABLE, _) => return Ok(attributes()?.is_dumpable.into()),
+        (option::PR_SET_DUMPABLE, 0 | 1) => set_attribute(caller, |own| own.is_dumpable = argument == 1)?,
+        (option::PR_GET_PDEATHSIG, _) => caller
+            .write(Pointer::new(argument), &attributes()?.parent_death_signal.map_or(0, Signal::number))?,
+        (option::PR_SET_PDEATHSIG, ..=0xff) => {
+            let signal = Signal::unless_zero(argument as u32)?;
+            set_attribute(caller, |own| own.parent_death_signal = signal)?
+        }
+        (option::PR_GET_NO_NEW_PRIVS, 0) => return Ok(caller.credentials.no_new_privileges.into()),
+        (option::PR_SET_NO_NEW_PRIVS, 1) => credentials::change(caller, |own| {
+            own.no_new_privileges = true;
+            Ok(())
+        })?,
+        (option::PR_GET_NAME, _) => {
+            caller.write(Pointer::new(argument), &caller.thread.comm.glance(caller.tx()).0)?
+        }
+        (option::PR_SET_NAME, _) => set_name(caller, argument)?,
+        _ => return super::capabilities::control(caller, command, [argument, third, fourth, fifth]),
+    }
+    Ok(0)
+}
+
+fn set_attribute(caller: &Caller, change: impl Fn(&mut Attributes)) -> Result<()> {
+    caller.process.attributes.update(system::domain(), caller.actor(), |own| {
+        change(own);
+        Ok(())
+    })
+}
+
+/// A name that is too long is cut short.
+fn set_name(caller: &Caller, address: u64) -> Result<()> {
+    let mut name = Vec::new();
+    match caller.append_string(address, size_of::<Comm>() - 1, &mut name) {
+        Ok(()) | Err(Errno::ENAMETOOLONG) => {
+            caller.thread.comm.update(system::domain(), caller.actor(), |comm| {
+                *comm = Comm::new(&name);
+                Ok(())
+            })
+        }
+        failure => failure,
+    }
+}
+
+/// There is only Linux's own.
+pub fn personality(_: &mut Caller, wanted: u32) -> Result<u32> {
+    if [0, PERSONALITY_QUERY].contains(&wanted) { Ok(0) } else { Err(Errno::EINVAL) }
+}

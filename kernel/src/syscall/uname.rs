@@ -1,0 +1,41 @@
+//! `uname`, and the calls that set the names that it reports.
+
+use alloc::vec::Vec;
+
+use escrow_abi::{Capabilities, Errno};
+use escrow_txn::Var;
+
+use crate::mm::user::Pointer;
+use crate::process::Caller;
+use crate::process::uts::{self, MAX_NAME_LEN};
+use crate::{Result, system};
+
+pub fn uname(caller: &mut Caller, into: Pointer<[[u8; MAX_NAME_LEN + 1]; 6]>) -> Result<()> {
+    let [host, domain] = uts::namespace().read(caller.actor())?;
+    // Programs choose how to build and behave by the first field, and this is Linux's interface.
+    let fields = [b"Linux", &host[..], system::RELEASE.as_bytes(), b"Escrow", b"x86_64", &domain];
+    caller.write(
+        into,
+        &fields.map(|field| core::array::from_fn(|index| field.get(index).copied().unwrap_or(0))),
+    )
+}
+
+pub fn sethostname(caller: &mut Caller, name: Pointer<u8>, len: u32) -> Result<()> {
+    set_name(caller, &uts::namespace().host_name, name, len)
+}
+
+pub fn setdomainname(caller: &mut Caller, name: Pointer<u8>, len: u32) -> Result<()> {
+    set_name(caller, &uts::namespace().domain_name, name, len)
+}
+
+fn set_name(caller: &Caller, field: &Var<Vec<u8>>, name: Pointer<u8>, len: u32) -> Result<()> {
+    caller.credentials.require(Capabilities::SYS_ADMIN)?;
+    if len as usize > MAX_NAME_LEN {
+        return Err(Errno::EINVAL);
+    }
+    let name = caller.read_array(name, len as usize)?;
+    field.update(system::domain(), caller.actor(), |value| {
+        value.clone_from(&name);
+        Ok(())
+    })
+}
