@@ -280,7 +280,11 @@ impl<'a> Call<'a> {
 
     #[inline]
     fn observe(&mut self, stripe: StripeId) -> StripeId {
-        self.reads.push((stripe, self.domain.stripes.get(stripe).stable_version()));
+        let version = self.domain.stripes.get(stripe).stable_version();
+        // A loop over objects that share a stripe takes no memory. The earlier version is the one to check.
+        if self.reads.last().is_none_or(|last| last.0 != stripe) {
+            self.reads.push((stripe, version));
+        }
         stripe
     }
 
@@ -303,6 +307,12 @@ impl<'a> Call<'a> {
             .copied()
             .chain(claimed)
             .all(|(id, version)| self.domain.stripes.get(id).is_at(version))
+    }
+
+    /// As `reads_hold`, for what it has read on one stripe.
+    pub fn stripe_holds(&self, stripe: StripeId) -> bool {
+        let first = self.reads.iter().find(|read| read.0 == stripe);
+        first.is_none_or(|&(id, version)| self.domain.stripes.get(id).is_at(version))
     }
 
     /// Locks what was claimed, if all that the call has seen still holds. Seal at most once.

@@ -245,6 +245,11 @@ impl<T: Payload> Versioned<T> {
         self.unmarked().is_none()
     }
 
+    /// Whether one that has not ended has.
+    pub fn is_in_use(&self) -> bool {
+        self.header.read().marks.iter().any(|mark| !mark.holder.has_ended())
+    }
+
     /// Removes the mark of a transaction that has ended, and says whether it had written.
     pub(crate) fn settle(&self, transaction: &Transaction, publish: bool) -> bool {
         loop {

@@ -67,9 +67,10 @@ impl Vfs {
         vfs_tx.release();
         if is_stored_now {
             sources.iter().chain(&disks).for_each(|sb| self.sync_file_system(sb));
-            disks.iter().try_for_each(|sb| sb.health())?;
         }
-        Ok(())
+        let health = disks.iter().filter(|_| is_stored_now).try_for_each(|sb| sb.health());
+        self.close_unmounted_by(vfs_tx);
+        health
     }
 
     /// The other disks on which it may have read a commit that is not durable yet.
@@ -95,6 +96,14 @@ impl Vfs {
         let rebound = core::mem::take(&mut *vfs_tx.rebound.lock());
         rebound.consume(|dentry| self.vacate_if_absent(&dentry));
         vfs_tx.release();
+        self.close_unmounted_by(vfs_tx);
+    }
+
+    #[inline]
+    fn close_unmounted_by(&self, vfs_tx: &VfsTransaction) {
+        if vfs_tx.has_changed_mounts.load(SeqCst) {
+            self.close_unused();
+        }
     }
 }
 

@@ -2,19 +2,19 @@
 
 use escrow_abi::Errno;
 use escrow_fs_api::Timestamp;
-use escrow_sync::{Ref, machine};
-use escrow_txn::{Actor, Call, Party};
+use escrow_sync::machine;
+use escrow_txn::{Actor, Call, Party, Transaction};
 
 use crate::reclaim::with_reclaim;
 use crate::writeback::THROTTLED;
-use crate::{Confinement, Credentials, Inode, Result, Vfs, VfsTransaction};
+use crate::{Confinement, Credentials, Handle, Inode, Result, Vfs, VfsTransaction};
 
 #[derive(Clone, Copy)]
 pub struct Context<'a> {
     pub vfs: &'a Vfs,
     pub party: Party,
     pub credentials: Credentials<'a>,
-    pub root: &'a Ref<Inode>,
+    pub root: &'a Handle,
     /// The caller's transaction.
     pub vfs_tx: Option<&'a VfsTransaction>,
     /// Act outside `vfs_tx`, as for a log that must survive a roll-back.
@@ -26,6 +26,12 @@ impl<'a> Context<'a> {
     /// The transaction that changes go into.
     pub(crate) fn changes(&self) -> Option<&'a VfsTransaction> {
         self.vfs_tx.filter(|_| !self.live)
+    }
+
+    /// The transaction whose versions it sees.
+    #[inline]
+    pub fn view(&self) -> Option<&'a Transaction> {
+        self.changes().map(|own| &*own.transaction)
     }
 
     /// The context for using the data of `inode`, which the transaction may have left outside.

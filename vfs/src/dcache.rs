@@ -51,10 +51,7 @@ pub(crate) enum Target {
     Absent,
     /// Only the dentry knows.
     Unloaded,
-    Inode {
-        inode: Weak<Inode>,
-        is_mounted: bool,
-    },
+    Inode(Weak<Inode>),
 }
 
 pub(crate) struct Update {
@@ -108,8 +105,7 @@ impl Target {
         match binding {
             Binding::Absent => Self::Absent,
             Binding::Stored(..) => Self::Unloaded,
-            Binding::Inode(inode) => Self::Inode { inode: Ref::downgrade(inode), is_mounted: false },
-            Binding::Mounted { root, .. } => Self::Inode { inode: Ref::downgrade(root), is_mounted: true },
+            Binding::Inode(inode) | Binding::Phantom(inode) => Self::Inode(Ref::downgrade(inode)),
         }
     }
 }
@@ -224,7 +220,7 @@ impl Dcache {
                     let target = match target {
                         Target::Absent => (0, false),
                         Target::Unloaded => (0, true),
-                        Target::Inode { inode, is_mounted } => (inode.as_ptr().addr(), *is_mounted),
+                        Target::Inode(inode) => (inode.as_ptr().addr(), false),
                     };
                     summary.bytes += if name.spilled() { name.capacity() } else { 0 };
                     summary.digest ^= self.hasher.hash_one((dir, &**name, dentry.as_ptr(), target));
@@ -239,13 +235,9 @@ impl Vfs {
     /// Each node's replicas of the dcache and the mount table, brought up to date.
     pub fn replicas(&self) -> Vec<ReplicaSummary> {
         let of_node = |node| {
-            let roots: Vec<_> = self.mount_table.roots_on(node).iter().map(Ref::as_ptr).collect();
+            let (mounts, digest) = self.mount_table.summary(node, &self.dcache.hasher);
             let names = self.dcache.summary(node);
-            ReplicaSummary {
-                mounts: roots.len(),
-                digest: names.digest ^ self.dcache.hasher.hash_one(roots),
-                ..names
-            }
+            ReplicaSummary { mounts, digest: names.digest ^ digest, ..names }
         };
         (0..self.dcache.table.nodes()).map(of_node).collect()
     }

@@ -5,7 +5,7 @@
 //! a consistent snapshot of all that has changed on a file system, and hands it over as a change set.
 //!
 //! Lock order: a file system's write-back locks, a file's ranges, the stripes of `escrow_txn`, a directory's
-//! dentry counts, its lists, a payload, then the dcache, an address space or a mount's lists.
+//! dentry counts, its lists, a payload, then the dcache, the mount table, an address space or a superblock's lists.
 
 #![no_std]
 #![forbid(unsafe_code)]
@@ -20,8 +20,9 @@ mod dcache;
 mod directory;
 mod file;
 mod inode;
-mod mount_table;
+mod mount;
 mod ops;
+mod path;
 mod permission;
 mod reclaim;
 mod reservation;
@@ -29,7 +30,7 @@ mod superblock;
 mod synthetic;
 mod tmpfs;
 mod transaction;
-mod unmount;
+
 mod walk;
 mod watch;
 mod writeback;
@@ -46,23 +47,25 @@ use escrow_sync::OwnLine;
 use escrow_txn::Domain;
 pub use file::{Allocation, At, Incoming, MAX_ATOMIC_IO, Mapper, Outgoing, Position, Sink, Whence};
 pub use inode::{Handle, Inode};
+pub use mount::{Mount, MountChange, MountFlags, MountInfo, MountNamespace, PropagationType};
 pub use ops::{Listed, NewNode, OpenOptions, RenameMode, SetTime, Stat, XattrMode};
 pub use permission::{Credentials, Rights};
-pub use superblock::{MountOptions, Source, Superblock};
+pub use superblock::{Source, Superblock, SuperblockOptions};
 pub use synthetic::{Link, Node, Synthetic};
-pub use tmpfs::Tmpfs;
+pub use tmpfs::{Tmpfs, TmpfsOptions};
 pub use transaction::VfsTransaction;
 pub use walk::{Confinement, Path};
 pub use watch::{Event, Events, Watch, Watcher};
 
 pub type Result<T> = core::result::Result<T, Errno>;
 
-/// One tree of mounts, and the transactions on it.
+/// All superblocks and mounts, and the transactions on it.
 #[derive(Default)]
 pub struct Vfs {
     pub domain: Domain,
     dcache: Arc<dcache::Dcache>,
-    mount_table: mount_table::MountTable,
+    mount_table: Arc<mount::MountTable>,
+    superblocks: superblock::Superblocks,
     pub steps: Steps,
     windows: directory::Windows,
     shrinker: reclaim::Shrinker,
@@ -70,7 +73,7 @@ pub struct Vfs {
     /// Counts evictions of names and inodes. Every call depends on it, since an object that is loaded
     /// again is a new one, whose changes a call that saw the old one would miss.
     evictions: AtomicU64,
-    mounts_made: AtomicU32,
+
     /// Numbers the renames, for watchers to pair their halves.
     renames: OwnLine<AtomicU32>,
 }

@@ -7,7 +7,8 @@ use escrow_txn::{Call, Result};
 
 use crate::acl::{ACCESS_ACL, Acl};
 use crate::inode::Access;
-use crate::{Context, Inode};
+use crate::path::ResolvedPath;
+use crate::{Context, Inode, Mount};
 
 pub(crate) const SET_UID: u16 = 0o4000;
 pub(crate) const SET_GID: u16 = 0o2000;
@@ -58,16 +59,27 @@ pub(crate) fn without_privileges(mode: u16) -> u16 {
 }
 
 impl Context<'_> {
+    /// As `require`, with what the mount allows. Writing to a device or a FIFO changes nothing on it.
+    #[inline]
+    pub(crate) fn require_on_mount(
+        &self,
+        call: &mut Call<'_>,
+        path: &ResolvedPath,
+        wanted: Rights,
+    ) -> Result<()> {
+        if wanted.contains(Rights::WRITE)
+            && matches!(path.inode.kind, Kind::File | Kind::Directory | Kind::Symlink)
+        {
+            Mount::require_writable(&path.mount, call)?;
+        }
+        self.require(call, &path.inode, wanted)
+    }
+
     /// Root's answer does not depend on the mode, so root leaves no mark on it.
     #[inline]
     pub(crate) fn require(&self, call: &mut Call<'_>, inode: &Ref<Inode>, wanted: Rights) -> Result<()> {
-        if wanted.contains(Rights::WRITE) {
-            if matches!(inode.kind, Kind::File | Kind::Directory | Kind::Symlink) {
-                inode.sb.require_writable()?;
-            }
-            if inode.immutable {
-                return Err(Errno::EPERM.into());
-            }
+        if wanted.contains(Rights::WRITE) && inode.immutable {
+            return Err(Errno::EPERM.into());
         }
         let caller = &self.credentials;
         let overridden = match () {

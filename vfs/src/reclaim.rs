@@ -92,7 +92,7 @@ impl Vfs {
         let start = machine::get().now();
         self.shrinker.news.store(0, Relaxed);
         self.windows.clear();
-        for root in self.mount_table.roots() {
+        for root in self.superblocks.roots() {
             root.sb.fs.drop_cache();
             self.evict_below(root);
         }

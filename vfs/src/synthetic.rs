@@ -3,12 +3,14 @@
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::any::Any;
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use escrow_abi::Errno;
 use escrow_fs_api::{Device, Ino, Kind};
 use escrow_sync::Ref;
 
 use crate::inode::{Body, Location, OnDisk};
+use crate::path::ResolvedPath;
 use crate::tmpfs::blank_inode;
 use crate::{Context, Handle, Inode, Listed, Result, Superblock};
 
@@ -59,9 +61,10 @@ pub struct Node {
 }
 
 impl Node {
-    /// An inode on `sb` that is in no directory, such as a pipe's.
-    pub fn into_handle(self, sb: &Arc<Superblock>) -> Handle {
-        Handle::new(self.into_inode(sb, None), None)
+    /// An inode on the mount of `beside` that is in no directory, such as a pipe's.
+    pub fn into_handle(self, beside: &Handle) -> Handle {
+        let inode = self.into_inode(&beside.sb, None);
+        Handle::new(ResolvedPath { mount: beside.mount().clone(), inode, dentry: None })
     }
 
     pub(crate) fn into_inode(
@@ -76,5 +79,24 @@ impl Node {
         let body =
             Body::Synthetic { source: self.source, _parent: found_as.map(|(parent, _)| parent.clone()) };
         Ref::new(Inode::new(sb.clone(), self.ino, &stored, location.unwrap_or_default(), body, OnDisk::Never))
+    }
+}
+
+/// An empty directory that stands in for a mount point which the disk does not have.
+struct Phantom;
+
+impl Synthetic for Phantom {}
+
+impl Inode {
+    pub(crate) fn new_phantom(dir: &Ref<Self>, name: &[u8]) -> Ref<Self> {
+        // Above any number that a disk gives, and no address either.
+        static NEXT_INO: AtomicU64 = AtomicU64::new(1 << 60);
+        let (ino, source) = (NEXT_INO.fetch_add(1, Relaxed), Arc::new(Phantom));
+        Node { ino, kind: Kind::Directory, mode: 0o755, uid: 0, gid: 0, source }
+            .into_inode(&dir.sb, Some((dir, name)))
+    }
+
+    pub(crate) fn is_phantom(&self) -> bool {
+        self.synthetic().is_some_and(|source| (&**source as &dyn Any).is::<Phantom>())
     }
 }

@@ -21,11 +21,27 @@ const INODE_BYTES: u64 = 1536;
 /// The bytes that those from [`Tmpfs::in_pool`] hold. Killing a process frees none of it, so it must leave room to work in.
 static IN_ALL: AtomicU64 = AtomicU64::new(0);
 
+#[derive(Clone, Copy)]
+pub struct TmpfsOptions {
+    /// The most that it holds.
+    pub pages: u64,
+    pub inodes: u64,
+    /// Of its root.
+    pub mode: u16,
+    pub uid: u32,
+    pub gid: u32,
+}
+
+impl TmpfsOptions {
+    /// With as many inodes as pages, and owned by root.
+    pub fn new(pages: u64, mode: u16) -> Self {
+        Self { pages, inodes: pages, mode, uid: 0, gid: 0 }
+    }
+}
+
 pub struct Tmpfs {
     magic: u64,
-    root_mode: u16,
-    /// The most pages, and also the most inodes.
-    capacity: u64,
+    options: TmpfsOptions,
     pool: Option<&'static AtomicU64>,
     pages: AtomicU64,
     inodes: AtomicU64,
@@ -34,22 +50,22 @@ pub struct Tmpfs {
 
 impl Tmpfs {
     pub fn new(pages: u64, root_mode: u16) -> Arc<Self> {
-        Self::with_magic(pages, root_mode, TMPFS_MAGIC, None)
+        Self::with_magic(TmpfsOptions::new(pages, root_mode), TMPFS_MAGIC, None)
     }
 
     /// One that is also limited together with the others that are made this way.
-    pub fn in_pool(pages: u64, root_mode: u16) -> Arc<Self> {
-        Self::with_magic(pages, root_mode, TMPFS_MAGIC, Some(&IN_ALL))
+    pub fn in_pool(options: TmpfsOptions) -> Arc<Self> {
+        Self::with_magic(options, TMPFS_MAGIC, Some(&IN_ALL))
     }
 
     /// Stands in for the store of a synthetic file system.
     pub(crate) fn empty(magic: u64) -> Arc<Self> {
-        Self::with_magic(0, 0, magic, None)
+        Self::with_magic(TmpfsOptions::new(0, 0), magic, None)
     }
 
-    fn with_magic(capacity: u64, root_mode: u16, magic: u64, pool: Option<&'static AtomicU64>) -> Arc<Self> {
+    fn with_magic(options: TmpfsOptions, magic: u64, pool: Option<&'static AtomicU64>) -> Arc<Self> {
         let (pages, inodes, next_ino) = (AtomicU64::new(0), AtomicU64::new(0), AtomicU64::new(ROOT + 1));
-        Arc::new(Self { magic, root_mode, capacity, pool, pages, inodes, next_ino })
+        Arc::new(Self { magic, options, pool, pages, inodes, next_ino })
     }
 
     fn bytes(&self) -> u64 {
@@ -73,13 +89,13 @@ impl Tmpfs {
         }
     }
 
-    fn take(&self, used: &AtomicU64, count: u64, bytes_each: u64) -> Result<()> {
+    fn take(&self, used: &AtomicU64, most: u64, count: u64, bytes_each: u64) -> Result<()> {
         if count == 0 {
             return Ok(());
         } else if !self.fits_in_pool(count.saturating_mul(bytes_each)) {
             return Err(Errno::ENOSPC);
         }
-        let within = |used: u64| used.checked_add(count).filter(|&total| total <= self.capacity);
+        let within = |used: u64| used.checked_add(count).filter(|&total| total <= most);
         used.fetch_update(Relaxed, Relaxed, within).map_err(|_| Errno::ENOSPC)?;
         self.pool.inspect(|pool| _ = pool.fetch_add(count * bytes_each, Relaxed));
         Ok(())
@@ -150,16 +166,16 @@ impl FileSystem for Tmpfs {
     }
 
     fn statistics(&self) -> Statistics {
-        let free_blocks = self.capacity - self.pages.load(Relaxed);
+        let free_blocks = self.options.pages - self.pages.load(Relaxed);
         Statistics {
             magic: self.magic,
             id: 0,
             block_size: PAGE_SIZE as u64,
-            blocks: self.capacity,
+            blocks: self.options.pages,
             free_blocks,
             available_blocks: free_blocks,
-            inodes: self.capacity,
-            free_inodes: self.capacity - self.inodes.load(Relaxed),
+            inodes: self.options.inodes,
+            free_inodes: self.options.inodes - self.inodes.load(Relaxed),
         }
     }
 
@@ -168,7 +184,8 @@ impl FileSystem for Tmpfs {
     }
 
     fn read_inode(&self, _: Ino) -> Result<StoredInode> {
-        let mut root = blank_inode(Kind::Directory, self.root_mode, 0, 0, Device::default());
+        let TmpfsOptions { mode, uid, gid, .. } = self.options;
+        let mut root = blank_inode(Kind::Directory, mode, uid, gid, Device::default());
         root.attributes.links = 2;
         Ok(root)
     }
@@ -202,7 +219,7 @@ impl FileSystem for Tmpfs {
     }
 
     fn reserve_ino(&self, _: Ino, _: Kind) -> Result<Ino> {
-        self.take(&self.inodes, 1, INODE_BYTES)?;
+        self.take(&self.inodes, self.options.inodes, 1, INODE_BYTES)?;
         Ok(self.next_ino.fetch_add(1, Relaxed))
     }
 
@@ -211,7 +228,7 @@ impl FileSystem for Tmpfs {
     }
 
     fn reserve(&self, counts: ChangeCounts) -> Result<()> {
-        self.take(&self.pages, counts.pages, PAGE_SIZE as u64)
+        self.take(&self.pages, self.options.pages, counts.pages, PAGE_SIZE as u64)
     }
 
     fn release(&self, counts: ChangeCounts) {

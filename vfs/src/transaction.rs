@@ -30,6 +30,8 @@ pub struct VfsTransaction {
     pub(crate) rebound: SpinLock<ChunkedVec<Ref<Dentry>>>,
     outside: SpinLock<Vec<Ref<Inode>>>,
     has_outside: AtomicBool,
+    /// Its end may leave a superblock unused.
+    pub(crate) has_changed_mounts: AtomicBool,
     pub(crate) events: SpinLock<Deferred>,
 }
 
@@ -46,6 +48,7 @@ impl VfsTransaction {
             rebound: SpinLock::default(),
             outside: SpinLock::default(),
             has_outside: AtomicBool::new(false),
+            has_changed_mounts: AtomicBool::new(false),
             events: SpinLock::default(),
         }
     }

@@ -1,6 +1,5 @@
-//! From a path to an inode, and back.
+//! The path walk: from the text of a path to a mount and a file on it.
 
-use alloc::sync::Arc;
 use alloc::vec::Vec;
 
 use escrow_abi::Errno;
@@ -8,13 +7,14 @@ use escrow_fs_api::Kind;
 use escrow_sync::Ref;
 use escrow_txn::{Call, Mode, Result};
 
-use crate::directory::{Binding, Dentry};
-use crate::inode::{Body, Links, Location};
-use crate::{Context, Handle, Inode, Link, Rights};
+use crate::directory::Dentry;
+use crate::inode::{Body, Location};
+use crate::mount::{Attachment, require_fresh, view_of};
+use crate::path::ResolvedPath;
+use crate::{Context, Handle, Inode, Link, Mount, MountFlags, Rights};
 
 const MAX_NAME: usize = 255;
 const MAX_SYMLINKS: u32 = 40;
-pub(crate) const MAX_PATH: usize = 4096;
 
 bitflags::bitflags! {
     /// What a walk may not do. The values are those of `openat2`.
@@ -75,22 +75,45 @@ pub(crate) enum Last {
 
 /// Where a walk ended.
 pub(crate) struct Found {
-    /// The directory that the last component was looked up in.
+    /// The directory that the last component was looked up in, and its mount.
     pub dir: Ref<Inode>,
-    /// For [`Last::Name`] and [`Last::MountPoint`], and for an open file that has one.
+    pub mount: Ref<Mount>,
+    /// For [`Last::Name`], and for an open file or the root of a mount that has one.
     pub dentry: Option<Ref<Dentry>>,
     pub inode: Option<Ref<Inode>>,
+    /// For [`Last::MountPoint`], the mount that `inode` is the root of.
+    entered: Option<Ref<Mount>>,
     pub last: Last,
     pub trailing_slash: bool,
 }
 
 impl Found {
-    fn at(inode: Ref<Inode>, last: Last) -> Self {
-        Self { dir: inode.clone(), dentry: None, inode: Some(inode), last, trailing_slash: false }
+    fn at(ResolvedPath { mount, inode, dentry }: ResolvedPath, last: Last) -> Self {
+        Self {
+            dir: inode.clone(),
+            mount,
+            dentry,
+            inode: Some(inode),
+            entered: None,
+            last,
+            trailing_slash: false,
+        }
     }
 
-    fn at_handle(handle: &Handle) -> Self {
-        Self { dentry: handle.dentry.clone(), ..Self::at(Ref::clone(handle), Last::Fixed) }
+    pub fn is_directory(&self) -> bool {
+        self.inode.as_ref().is_some_and(|inode| inode.is_directory())
+    }
+
+    /// That of `inode`.
+    #[inline]
+    fn last_mount(&self) -> &Ref<Mount> {
+        self.entered.as_ref().unwrap_or(&self.mount)
+    }
+
+    #[inline]
+    pub fn into_path(mut self) -> Result<ResolvedPath> {
+        let inode = self.existing()?;
+        Ok(ResolvedPath { mount: self.entered.unwrap_or(self.mount), inode, dentry: self.dentry })
     }
 
     #[inline]
@@ -108,8 +131,8 @@ impl Context<'_> {
     #[inline]
     pub(crate) fn find(&self, call: &mut Call<'_>, path: Path<'_>, follow: bool) -> Result<Found> {
         match path.bytes {
-            Some(bytes) => self.walk(call, path.start, bytes, follow, &mut 0),
-            None => Ok(Found::at_handle(path.start)),
+            Some(bytes) => self.walk(call, (path.start.mount(), path.start), bytes, follow, &mut 0),
+            None => Ok(Found::at(path.start.path.clone(), Last::Fixed)),
         }
     }
 
@@ -124,105 +147,171 @@ impl Context<'_> {
         self.find_target(call, path, follow)?.existing()
     }
 
-    fn walk(
+    #[inline]
+    pub(crate) fn resolve_path(
         &self,
         call: &mut Call<'_>,
-        start: &Ref<Inode>,
+        path: Path<'_>,
+        follow: bool,
+    ) -> Result<ResolvedPath> {
+        self.find_target(call, path, follow)?.into_path()
+    }
+
+    /// As `resolve`, for a call that changes the inode. `EROFS` on a read-only mount.
+    pub(crate) fn resolve_to_change(
+        &self,
+        call: &mut Call<'_>,
+        path: Path<'_>,
+        follow: bool,
+    ) -> Result<Ref<Inode>> {
+        let ResolvedPath { mount, inode, .. } = self.resolve_path(call, path, follow)?;
+        Mount::require_writable(&mount, call).map(|()| inode)
+    }
+
+    fn walk<'s>(
+        &'s self,
+        call: &mut Call<'_>,
+        mut start: (&'s Ref<Mount>, &'s Ref<Inode>),
         path: &[u8],
         follow: bool,
         hops: &mut u32,
     ) -> Result<Found> {
-        let mut dir = match path.first() {
-            None => return Err(Errno::ENOENT.into()),
-            Some(b'/') => {
-                self.confinement.refuse(Confinement::BENEATH, Errno::EXDEV)?;
-                if *hops != 0 {
-                    self.confine_step(start, Some(self.root))?;
-                }
-                self.root.clone()
+        if *path.first().ok_or(Errno::ENOENT)? == b'/' {
+            self.confinement.refuse(Confinement::BENEATH, Errno::EXDEV)?;
+            if *hops != 0 {
+                self.confine_step(start.0, self.root.mount())?;
             }
-            Some(_) => start.clone(),
-        };
+            start = (self.root.mount(), self.root);
+        }
+        let (mut mount, mut dir) = (start.0.clone(), start.1.clone());
         let mut names = path.split(|&byte| byte == b'/').filter(|name| !name.is_empty()).peekable();
         while let Some(name) = names.next() {
             let is_last = names.peek().is_none();
             let mut found = match self.confinement.is_empty() {
-                true => self.step(call, dir, name, is_last)?,
-                false => self.confined_step(call, dir, name)?,
+                true => self.step(call, mount, dir, name, is_last)?,
+                false => self.confined_step(call, ResolvedPath { mount, inode: dir, dentry: None }, name)?,
             };
             if let Some(link) = found.inode.as_ref().filter(|inode| inode.kind == Kind::Symlink)
                 && (follow || !is_last)
             {
-                found = self.follow(call, &found.dir, link, hops)?;
+                found = self.follow(call, &found, link, hops)?;
             }
             if is_last {
                 found.trailing_slash |= path.ends_with(b"/");
                 return Ok(found);
             }
-            dir = found.existing()?;
+            ResolvedPath { mount, inode: dir, .. } = found.into_path()?;
         }
-        Ok(Found::at(dir, Last::Fixed))
+        Ok(Found::at(ResolvedPath { mount, inode: dir, dentry: None }, Last::Fixed))
     }
 
     #[cold]
-    fn confined_step(&self, call: &mut Call<'_>, dir: Ref<Inode>, name: &[u8]) -> Result<Found> {
-        if name == b".." && Ref::ptr_eq(&dir, self.root) {
+    fn confined_step(&self, call: &mut Call<'_>, from: ResolvedPath, name: &[u8]) -> Result<Found> {
+        if name == b".." && from.is(&self.root.path) {
             self.confinement.refuse(Confinement::BENEATH, Errno::EXDEV)?;
         }
-        let found = self.step(call, dir.clone(), name, true)?;
-        self.confine_step(&dir, found.inode.as_ref()).map(|()| found)
+        let found = self.step(call, from.mount.clone(), from.inode, name, true)?;
+        self.confine_step(&from.mount, found.last_mount()).map(|()| found)
     }
 
-    fn confine_step(&self, from: &Inode, to: Option<&Ref<Inode>>) -> Result<()> {
-        let stays = to.is_none_or(|to| Arc::ptr_eq(&from.sb, &to.sb));
-        if stays { Ok(()) } else { self.confinement.refuse(Confinement::ONE_MOUNT, Errno::EXDEV) }
+    fn confine_step(&self, from: &Mount, to: &Mount) -> Result<()> {
+        if from.id == to.id { Ok(()) } else { self.confinement.refuse(Confinement::ONE_MOUNT, Errno::EXDEV) }
     }
 
     #[inline]
-    fn step(&self, call: &mut Call<'_>, dir: Ref<Inode>, name: &[u8], is_last: bool) -> Result<Found> {
+    fn step(
+        &self,
+        call: &mut Call<'_>,
+        mount: Ref<Mount>,
+        dir: Ref<Inode>,
+        name: &[u8],
+        is_last: bool,
+    ) -> Result<Found> {
         if !dir.is_directory() {
             return Err(Errno::ENOTDIR.into());
         }
         self.require(call, &dir, Rights::EXECUTE)?;
-        match (name, &dir.body) {
-            (b".", _) => Ok(Found::at(dir, Last::Dot)),
-            (b"..", _) => Ok(Found::at(self.parent(call, dir)?, Last::DotDot)),
-            _ if name.len() > MAX_NAME => Err(Errno::ENAMETOOLONG.into()),
+        if call.transaction().is_some() {
+            mount.note_walk_by_transaction();
+        }
+        let (dentry, inode, last) = match (name, &dir.body) {
+            (b".", _) => return Ok(Found::at(ResolvedPath { mount, inode: dir, dentry: None }, Last::Dot)),
+            (b"..", _) => return self.step_up(call, ResolvedPath { mount, inode: dir, dentry: None }),
+            _ if name.len() > MAX_NAME => return Err(Errno::ENAMETOOLONG.into()),
             (_, Body::Directory(directory)) => {
                 let bound = self.vfs.look_up(call, &dir, directory, name, is_last)?;
-                let last = if bound.is_mounted { Last::MountPoint } else { Last::Name };
-                Ok(Found { dir, dentry: bound.dentry, inode: bound.inode, last, trailing_slash: false })
+                (bound.dentry, bound.inode, Last::Name)
             }
             (_, Body::Synthetic { source, .. }) => {
                 let inode = match source.lasting(self, name) {
                     Some(handle) => Ref::clone(&handle),
                     None => source.lookup(self, name)?.into_inode(&dir.sb, Some((&dir, name))),
                 };
-                Ok(Found { dir, dentry: None, inode: Some(inode), last: Last::Fixed, trailing_slash: false })
+                (None, Some(inode), Last::Fixed)
             }
-            _ => Err(Errno::ENOTDIR.into()),
+            _ => return Err(Errno::ENOTDIR.into()),
+        };
+        let mut found = Found { dir, mount, dentry, inode, entered: None, last, trailing_slash: false };
+        if found.inode.as_ref().is_some_and(|inode| inode.may_be_mountpoint()) {
+            self.enter_mounts(call, &mut found)?;
         }
+        Ok(found)
     }
 
-    pub(crate) fn parent(&self, call: &mut Call<'_>, dir: Ref<Inode>) -> Result<Ref<Inode>> {
-        if Ref::ptr_eq(&dir, self.root) {
-            return Ok(dir);
+    /// Goes on to the root of the last mount that is stacked on what was found, if any is.
+    fn enter_mounts(&self, call: &mut Call<'_>, found: &mut Found) -> Result<()> {
+        while let Some(inode) = &found.inode
+            && let Some(child) =
+                self.vfs.mount_table.lookup(call, found.last_mount(), inode, found.dentry.as_ref())?
+        {
+            let is_top = !child.root.inode.may_be_mountpoint();
+            (found.inode, found.dentry) = (Some(child.root.inode.clone()), child.root.dentry.clone());
+            found.last = Last::MountPoint;
+            if call.transaction().is_some() {
+                child.note_walk_by_transaction();
+            }
+            if found.entered.replace(child).is_some() {
+                require_fresh(call)?;
+            }
+            if is_top {
+                break;
+            }
         }
-        let parent =
-            |committed: &Location, shadow: Option<&Location>| shadow.unwrap_or(committed).parent.upgrade();
-        match call.view(&dir, |_, _| Mode::Read, parent)? {
-            Some(parent) => Ok(parent),
-            None if dir.sb.is_root(&dir) => Ok(dir),
-            None => Err(Errno::ENOENT.into()),
-        }
+        Ok(())
     }
 
-    fn follow(&self, call: &mut Call<'_>, dir: &Ref<Inode>, link: &Inode, hops: &mut u32) -> Result<Found> {
+    /// `..`
+    fn step_up(&self, call: &mut Call<'_>, from: ResolvedPath) -> Result<Found> {
+        let mut at = from.clone();
+        let above = loop {
+            if at.is(&self.root.path) {
+                break from;
+            } else if !at.is_mount_root() {
+                at.inode = parent_of(call, &at.inode)?;
+                // A directory may have been moved out from under the root of a bind mount.
+                let is_connected = at.is_within(&at.mount.root.inode, view_of(call));
+                break is_connected.then_some(ResolvedPath { dentry: None, ..at }).ok_or(Errno::ENOENT)?;
+            }
+            let Some(covered) = call.get::<Attachment, _>(&at.mount)?.covered() else { break from };
+            at = covered;
+            require_fresh(call)?;
+        };
+        // A transaction has marked no name that a later mount here would claim, so it always looks.
+        let may_be_covered = above.inode.may_be_mountpoint() || call.transaction().is_some();
+        let mut found = Found::at(above, Last::DotDot);
+        if may_be_covered {
+            self.enter_mounts(call, &mut found)?;
+        }
+        Ok(Found { last: Last::DotDot, ..found })
+    }
+
+    fn follow(&self, call: &mut Call<'_>, found: &Found, link: &Inode, hops: &mut u32) -> Result<Found> {
         self.confinement.refuse(Confinement::NO_LINKS, Errno::ELOOP)?;
         *hops += 1;
-        if *hops > MAX_SYMLINKS {
+        if *hops > MAX_SYMLINKS || found.mount.flags(view_of(call)).contains(MountFlags::NO_SYMFOLLOW) {
             return Err(Errno::ELOOP.into());
         }
+        let dir = (&found.mount, &found.dir);
         match &link.body {
             Body::Symlink(target) => self.walk(call, dir, target, true, hops),
             Body::Synthetic { source, .. } => match source.link(self)? {
@@ -230,7 +319,8 @@ impl Context<'_> {
                 Link::Direct(handle) => {
                     self.confinement.refuse(Confinement::NO_DIRECT_LINKS, Errno::ELOOP)?;
                     self.confinement.refuse(Confinement::SCOPED, Errno::EXDEV)?;
-                    self.confine_step(dir, Some(&handle)).map(|()| Found::at_handle(&handle))
+                    self.confine_step(&found.mount, handle.mount())?;
+                    Ok(Found::at(handle.path.clone(), Last::Fixed))
                 }
             },
             _ => Err(Errno::EINVAL.into()),
@@ -247,65 +337,11 @@ impl Context<'_> {
             _ => Err(Errno::EINVAL.into()),
         })
     }
-
-    /// The path of a directory, as for `getcwd`. `ENOENT` if it is removed or out of the caller's reach.
-    pub fn directory_path(&self, dir: &Handle) -> crate::Result<Vec<u8>> {
-        self.run(|call| {
-            let Links(links) = call.get(dir)?;
-            self.path_below(call, dir, Vec::new())?.filter(|_| links != 0).ok_or(Errno::ENOENT.into())
-        })
-    }
-
-    /// What `/proc` shows for an open file.
-    pub fn display_name(&self, handle: &Handle) -> crate::Result<Vec<u8>> {
-        self.run(|call| self.name_of(call, handle))
-    }
-
-    fn name_of(&self, call: &mut Call<'_>, handle: &Handle) -> Result<Vec<u8>> {
-        if let Some(label) = handle.synthetic().and_then(|source| source.label()) {
-            return Ok(label);
-        }
-        let leads_here = |committed: &Binding, shadow: Option<&Binding>| matches!(shadow.unwrap_or(committed), Binding::Inode(inode) if Ref::ptr_eq(inode, handle));
-        let location = match &handle.dentry {
-            Some(dentry) if call.peek(dentry, leads_here) => dentry.location(),
-            _ => call.peek(handle, |committed: &Location, shadow| shadow.unwrap_or(committed).clone()),
-        };
-        let path = match location.parent.upgrade() {
-            Some(parent) if !Ref::ptr_eq(handle, self.root) => {
-                self.path_below(call, &parent, alloc::vec![location.name])?
-            }
-            _ => None,
-        };
-        let mut path = path.unwrap_or_else(|| b"/".to_vec());
-        if call.peek(handle, |committed: &Links, shadow| shadow.unwrap_or(committed).0) == 0 {
-            path.extend_from_slice(b" (deleted)");
-        }
-        Ok(path)
-    }
-
-    /// The path of `dir` followed by `names`, last first. `None` if `dir` is not below the caller's root.
-    fn path_below(
-        &self,
-        call: &mut Call<'_>,
-        dir: &Ref<Inode>,
-        mut names: Vec<Arc<[u8]>>,
-    ) -> Result<Option<Vec<u8>>> {
-        let (mut dir, mut length) = (dir.clone(), 0);
-        while !Ref::ptr_eq(&dir, self.root) {
-            let location: Location = call.get(&dir)?;
-            let Some(parent) = location.parent.upgrade() else { return Ok(None) };
-            length += location.name.len() + 1;
-            if length >= MAX_PATH {
-                return Err(Errno::ENAMETOOLONG.into());
-            }
-            names.push(location.name);
-            dir = parent;
-        }
-        Ok(Some(join_reversed(&names)))
-    }
 }
 
-pub(crate) fn join_reversed(names: &[Arc<[u8]>]) -> Vec<u8> {
-    let path: Vec<u8> = names.iter().rev().flat_map(|name| b"/".iter().chain(name.iter())).copied().collect();
-    if path.is_empty() { b"/".to_vec() } else { path }
+/// The directory above `dir` on its superblock, of which it is not the root.
+pub(crate) fn parent_of(call: &mut Call<'_>, dir: &Ref<Inode>) -> Result<Ref<Inode>> {
+    let parent =
+        |committed: &Location, shadow: Option<&Location>| shadow.unwrap_or(committed).parent.upgrade();
+    call.view(dir, |_, _| Mode::Read, parent)?.ok_or(Errno::ENOENT.into())
 }

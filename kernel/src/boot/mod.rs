@@ -7,7 +7,7 @@ use escrow_fs_api::Kind;
 use escrow_hal::user::Vdso;
 use escrow_hal::{BootInfo, Initrd, cpu, memory, profile, time};
 use escrow_sync::{RangeLock, refcache};
-use escrow_vfs::{Handle, MountOptions, Source, Tmpfs, Vfs};
+use escrow_vfs::{Handle, Source, SuperblockOptions, Tmpfs, TmpfsOptions, Vfs};
 
 use crate::mm::{no_memory, reclaim};
 use crate::process::{self, Caller, exec};
@@ -99,6 +99,10 @@ fn start(options: Options, found: drivers::Enumerated, initrd: Initrd) -> Result
 }
 
 fn in_memory(vfs: &Vfs, name: &str, mode: u16) -> Result<Handle> {
-    let options = MountOptions { source_name: name.into(), type_name: "tmpfs".into(), ..Default::default() };
-    vfs.new_superblock(Source::Memory(Tmpfs::in_pool(memory::total_pages() as u64 / 2, mode)), options)
+    let options =
+        SuperblockOptions { source_name: name.into(), type_name: "tmpfs".into(), ..Default::default() };
+    vfs.new_superblock(
+        Source::Memory(Tmpfs::in_pool(TmpfsOptions::new(memory::total_pages() as u64 / 2, mode))),
+        options,
+    )
 }

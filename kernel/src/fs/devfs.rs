@@ -10,6 +10,8 @@ use escrow_hal::write_serial;
 use escrow_sync::{PAGE_SIZE, WaitQueue, cond_resched};
 use escrow_vfs::{Context, Handle, NewNode, Path, Whence};
 
+use super::tmpfs;
+use super::types::FileSystemType;
 use crate::drivers::{VirtioConsole, devices};
 use crate::file::{FileOps, Io, OpenFile, OpenFlags, Ready};
 use crate::process::Caller;
@@ -43,8 +45,19 @@ pub fn open(caller: &Caller, node: &Handle, flags: OpenFlags) -> Result<Box<dyn 
     open(caller, flags)
 }
 
+pub(super) static TYPE: FileSystemType = FileSystemType {
+    name: "devtmpfs",
+    needs_device: false,
+    options: tmpfs::OPTIONS,
+    open: |request| {
+        let root = request.new_superblock(tmpfs::source(&request.options, 0o755))?;
+        // Nobody else can reach it yet, so its first nodes need be in no transaction.
+        populate(&request.caller.context().outside(), &root).map(|()| root)
+    },
+};
+
 /// Makes a node for every device in `directory`.
-pub fn populate(context: &Context<'_>, directory: &Handle) -> Result<()> {
+fn populate(context: &Context<'_>, directory: &Handle) -> Result<()> {
     let make = |name: &str, kind, device, mode| {
         context.create(Path::new(directory, name.as_bytes()), NewNode::Special(kind, device), mode)
     };

@@ -11,7 +11,7 @@ use escrow_hal::time;
 use escrow_hal::user::Registers;
 use escrow_sync::{WaitQueue, Woken};
 use escrow_txn::{Actor, Party, Transaction, TxId};
-use escrow_vfs::{Context, Handle, VfsTransaction};
+use escrow_vfs::{Context, Handle, MountNamespace, VfsTransaction};
 
 use super::fork::Vfork;
 use super::fs_context::SharedFsContext;
@@ -73,7 +73,8 @@ impl Caller {
         let thread = Thread::new(table::reserve_id(None)?, None, None);
         let space = AddressSpace::new(ExecLayout::default())?;
         let process = Arc::new(Process::init(thread.clone(), space.clone()));
-        let fs = Arc::new(FsContext { directory: root.clone(), root, umask: 0o022 });
+        let (namespace, root) = MountNamespace::new(&root)?;
+        let fs = Arc::new(FsContext { directory: root.clone(), root, umask: 0o022, namespace });
         let first = Self::new(thread, process, space, FdTable::empty(), SharedFsContext::new(fs, None));
         table::add(&first.process, &first.thread);
         Ok(first)

@@ -7,7 +7,7 @@ use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::SeqCst;
 
 use escrow_txn::{Actor, Observer, Transaction, TxId, Var};
-use escrow_vfs::Handle;
+use escrow_vfs::{Handle, MountNamespace};
 
 use crate::{Result, system};
 
@@ -16,6 +16,8 @@ pub struct FsContext {
     pub root: Handle,
     pub directory: Handle,
     pub umask: u16,
+    /// Threads that share the rest share this too, so it is here.
+    pub namespace: Arc<MountNamespace>,
 }
 
 /// What `CLONE_FS` shares.

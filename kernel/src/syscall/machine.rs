@@ -1,17 +1,12 @@
 //! Calls on the machine as a whole.
 
-use alloc::string::String;
-
-use escrow_abi::{Capabilities, Errno, MS_PHANTOM_TARGET};
+use escrow_abi::{Capabilities, Errno};
 use escrow_hal::{memory, time};
-use escrow_vfs::MountOptions;
 use linux_raw_sys::general as linux;
 
-use super::paths::HERE;
 use super::require_only;
-use super::signature::Text;
 use crate::file::{Buffer, Segment};
-use crate::fs::{devfs, types};
+use crate::fs::devfs;
 use crate::mm::PAGE;
 use crate::mm::user::Pointer;
 use crate::process::{Caller, table};
@@ -50,47 +45,4 @@ pub fn reboot(caller: &mut Caller, first_magic: u32, second_magic: u32, command:
         crate::process::reboot::power_off();
     }
     Err(Errno::EINVAL)
-}
-
-pub fn umount2(caller: &mut Caller, target: Text, flags: u32) -> Result<()> {
-    const NO_FOLLOW: u32 = 8;
-    caller.credentials.require(Capabilities::SYS_ADMIN)?;
-    require_only(flags, NO_FOLLOW)?;
-    types::unmount(caller, caller.target(HERE, target, 0)?.path(), flags == 0)
-}
-
-pub fn mount(
-    caller: &mut Caller,
-    source: Text,
-    target: Text,
-    kind: Text,
-    flags: u64,
-    data: Text,
-) -> Result<()> {
-    /// Access times are never updated by reading, which is one of the ways to honour each of these.
-    const OF_NO_EFFECT: u32 =
-        linux::MS_NOATIME | linux::MS_NODIRATIME | linux::MS_RELATIME | linux::MS_SILENT;
-    caller.credentials.require(Capabilities::SYS_ADMIN)?;
-    let text = |text: Text| match text.0 {
-        0 => Ok(String::new()),
-        address => String::from_utf8(caller.read_string(address, linux::PATH_MAX as usize)?)
-            .map_err(|_| Errno::EINVAL),
-    };
-    let plain = u32::try_from(flags & !MS_PHANTOM_TARGET).map_err(|_| Errno::EINVAL)?;
-    let plain =
-        if plain & linux::MS_MGC_MSK == linux::MS_MGC_VAL { plain & !linux::MS_MGC_MSK } else { plain };
-    require_only(
-        plain,
-        linux::MS_RDONLY | linux::MS_NOSUID | linux::MS_NODEV | linux::MS_NOEXEC | OF_NO_EFFECT,
-    )?;
-    let options = MountOptions {
-        source_name: if source.0 == 0 { "none".into() } else { text(source)? },
-        type_name: text(kind)?,
-        read_only: plain & linux::MS_RDONLY != 0,
-        no_set_id: plain & linux::MS_NOSUID != 0,
-        no_devices: plain & linux::MS_NODEV != 0,
-        no_execute: plain & linux::MS_NOEXEC != 0,
-    };
-    let (target, phantom) = (caller.target(HERE, target, 0)?, flags & MS_PHANTOM_TARGET != 0);
-    types::mount(caller, types::Request { target: target.path(), phantom, options, data: &text(data)? })
 }

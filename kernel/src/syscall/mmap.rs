@@ -139,7 +139,11 @@ fn vma_of_file(
 ) -> Result<Vma> {
     let (flags, handle) = (file.flags(caller), file.handle.clone());
     let write = !is_shared || flags.writes() && !handle.append_only;
-    let allowed = Access { read: true, write, execute: !handle.sb.options.no_execute };
+    let allowed = Access {
+        read: true,
+        write,
+        execute: !handle.mount().flags(caller.tx()).contains(escrow_vfs::MountFlags::NO_EXEC),
+    };
     match () {
         _ if caller.is_cancelled() => return Err(Errno::ECANCELED),
         _ if bytes.end > i64::MAX as u64 => return Err(Errno::EOVERFLOW),

@@ -16,6 +16,7 @@ mod membarrier;
 mod messages;
 mod mlock;
 mod mmap;
+mod mount;
 mod names;
 mod paths;
 mod pid;
@@ -64,6 +65,7 @@ mod handlers {
     pub use super::messages::*;
     pub use super::mlock::*;
     pub use super::mmap::*;
+    pub use super::mount::*;
     pub use super::names::*;
     pub use super::pid::*;
     pub use super::polling::*;

@@ -3,7 +3,7 @@
 use escrow_abi::Errno;
 use escrow_fs_api::{Device, Statistics, Timestamp};
 use escrow_sync::PAGE_SIZE;
-use escrow_vfs::{Context, OpenOptions, Rights, Stat, Superblock};
+use escrow_vfs::{Context, Mount, MountFlags, OpenOptions, Rights, Stat};
 use linux_raw_sys::general as linux;
 use zerocopy::{FromZeros, Immutable, IntoBytes};
 
@@ -46,7 +46,8 @@ pub struct RawStatx {
     known_attributes: u64,
     accessed_born_changed_modified: [[i64; 2]; 4],
     special_and_device: [[u32; 2]; 2],
-    unused: [u64; 14],
+    mount_id: u64,
+    unused: [u64; 13],
 }
 
 pub(super) fn decode_device(number: u32) -> Device {
@@ -116,10 +117,12 @@ pub fn statx(
         return Err(Errno::EINVAL);
     }
     let target = caller.target(dir, path, flags)?;
-    let Stat { device, ino, attributes: of, sectors, is_mount_root } =
+    let Stat { device, ino, attributes: of, sectors, mount_id, is_mount_root } =
         target.context().stat(target.path(), target.follow)?;
     let raw = RawStatx {
-        mask: linux::STATX_BASIC_STATS | if of.born == Timestamp::default() { 0 } else { linux::STATX_BTIME },
+        mask: linux::STATX_BASIC_STATS
+            | linux::STATX_MNT_ID
+            | if of.born == Timestamp::default() { 0 } else { linux::STATX_BTIME },
         block_size: PAGE_SIZE as u32,
         attributes: if is_mount_root { linux::STATX_ATTR_MOUNT_ROOT.into() } else { 0 },
         links_uid_gid_mode: [of.links, of.uid, of.gid, of.kind.mode_bits() | u32::from(of.mode)],
@@ -129,6 +132,7 @@ pub fn statx(
         known_attributes: linux::STATX_ATTR_MOUNT_ROOT.into(),
         accessed_born_changed_modified: [of.accessed, of.born, of.changed, of.modified].map(encode_time),
         special_and_device: [of.device, device].map(|device| [device.major, device.minor]),
+        mount_id,
         ..RawStatx::new_zeroed()
     };
     caller.write(into, &raw)
@@ -158,24 +162,27 @@ pub fn statfs(caller: &mut Caller, path: Text, into: Pointer<[u64; 15]>) -> Resu
     let found = caller
         .context()
         .open(caller.target(HERE, path, 0)?.path(), OpenOptions { follow: true, ..OpenOptions::default() })?;
-    caller.write(into, &describe(&found.sb))
+    caller.write(into, &describe(caller, found.mount()))
 }
 
 pub fn fstatfs(caller: &mut Caller, fd: Fd, into: Pointer<[u64; 15]>) -> Result<()> {
-    caller.write(into, &describe(&caller.file_or_path(fd)?.handle.sb))
+    caller.write(into, &describe(caller, caller.file_or_path(fd)?.handle.mount()))
 }
 
 /// `struct statfs`
-fn describe(mount: &Superblock) -> [u64; 15] {
+fn describe(caller: &Caller, mount: &Mount) -> [u64; 15] {
     const FLAGS_ARE_VALID: u32 = 0x20;
+    const NO_SYMFOLLOW: u32 = 0x2000;
+    let own = mount.flags(caller.tx());
     let Statistics { magic, id, block_size, blocks, free_blocks, available_blocks, inodes, free_inodes } =
-        mount.statistics();
+        mount.sb.statistics();
     let flags = [
         (true, FLAGS_ARE_VALID | linux::MS_NOATIME),
-        (mount.is_read_only(), linux::MS_RDONLY),
-        (mount.options.no_set_id, linux::MS_NOSUID),
-        (mount.options.no_devices, linux::MS_NODEV),
-        (mount.options.no_execute, linux::MS_NOEXEC),
+        (mount.is_read_only(caller.tx()), linux::MS_RDONLY),
+        (own.contains(MountFlags::NO_SUID), linux::MS_NOSUID),
+        (own.contains(MountFlags::NO_DEV), linux::MS_NODEV),
+        (own.contains(MountFlags::NO_EXEC), linux::MS_NOEXEC),
+        (own.contains(MountFlags::NO_SYMFOLLOW), NO_SYMFOLLOW),
     ];
     let flags = flags.into_iter().filter(|flag| flag.0).map(|flag| u64::from(flag.1)).sum();
     [

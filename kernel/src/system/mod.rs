@@ -55,5 +55,5 @@ pub fn nameless_ino() -> Ino {
 /// An inode for a pipe or the like, which belongs to the caller.
 pub fn nameless_node(caller: &Caller, ino: Ino, kind: Kind, source: Arc<dyn Synthetic>) -> Handle {
     let (uid, gid) = (caller.credentials.user.files, caller.credentials.group.files);
-    Node { ino, kind, mode: 0o600, uid, gid, source }.into_handle(&get().nameless.sb)
+    Node { ino, kind, mode: 0o600, uid, gid, source }.into_handle(&get().nameless)
 }

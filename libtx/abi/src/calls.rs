@@ -182,8 +182,8 @@ macro_rules! for_all_calls {
             161 chroot RollsBack;
             162 sync Reads;
             164 settimeofday Unsupported;
-            165 mount Unsupported "ext2/3/4, tmpfs, proc, devtmpfs, devpts, 9p; no bind, move or remount";
-            166 umount2 Unsupported "no lazy or forced unmount";
+            165 mount RollsBack "see [Mounts](mounts.md) for the types and options";
+            166 umount2 RollsBack "no `MNT_EXPIRE`";
             169 reboot Unsupported "every command powers off";
             170 sethostname RollsBack;
             171 setdomainname RollsBack;

@@ -4,6 +4,7 @@
 mod child;
 pub mod contention;
 pub mod events;
+pub mod mounts;
 mod outsider;
 mod runner;
 mod shared;

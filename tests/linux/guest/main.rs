@@ -4,6 +4,8 @@ mod capabilities;
 mod events;
 mod files;
 mod mmap;
+mod mounts;
+mod propagation;
 mod shared_memory;
 mod signals;
 mod sockets;
@@ -19,6 +21,8 @@ fn main() -> ExitCode {
             events::TESTS,
             files::TESTS,
             mmap::TESTS,
+            mounts::TESTS,
+            propagation::TESTS,
             threads::TESTS,
             capabilities::TESTS,
             shared_memory::TESTS,

@@ -104,15 +104,20 @@ fn position_of(modified: &[Modified], inode: &Ref<Inode>) -> Option<usize> {
 impl<'a> Difference<'a> {
     fn gather(meter: &'a Meter<'a>, transaction: &Transaction) -> Result<(Self, Paths)> {
         let own = Some(transaction);
-        let mut inodes =
-            objects_where(meter, transaction, |inode: &Inode| inode.is_modified_by(transaction))?;
+        let mut scratch = BTreeMap::new();
+        let mut is_scratch = |inode: &Inode| {
+            *scratch.entry(inode.sb.id).or_insert_with(|| inode.sb.is_scratch_of(transaction))
+        };
+        let mut inodes = objects_where(meter, transaction, |inode: &Inode| {
+            inode.is_modified_by(transaction) && !is_scratch(inode)
+        })?;
         meter.sort_by_key(&mut inodes, Ref::as_ptr)?;
         let dentries = objects_where(meter, transaction, |dentry: &Dentry| {
             match (bound_inode(dentry, None), bound_inode(dentry, own)) {
                 (Some(old), Some(new)) if Ref::ptr_eq(&old, &new) => {
                     inodes.binary_search_by_key(&Ref::as_ptr(&new), Ref::as_ptr).is_ok()
                 }
-                (old, new) => old.is_some() || new.is_some(),
+                (old, new) => old.or(new).is_some_and(|inode| !is_scratch(&inode)),
             }
         })?;
 

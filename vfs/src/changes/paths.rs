@@ -259,7 +259,9 @@ impl<'a> Interner<'a> {
 
     pub fn of_inode(&mut self, inode: &Inode, view: Option<&Transaction>) -> Result<PathId> {
         let location = inode.location.glance(view);
-        if inode.sb.is_system_root(inode) || location.parent.is_gone() {
+        if let Some(path) = inode.mounted_at(view) {
+            return self.of_text(&path);
+        } else if location.parent.is_gone() {
             return Ok(ROOT);
         }
         let dir = self.of_directory(&location.parent, view)?;
@@ -274,9 +276,16 @@ impl<'a> Interner<'a> {
             if let Some(known) = self.directories.items.find(self.hasher.hash_one(dir.as_ptr()), is_it) {
                 break known.path;
             }
-            let location =
-                dir.upgrade().filter(|dir| !dir.sb.is_system_root(dir)).map(|dir| dir.location.glance(view));
-            let Some(location) = location.filter(|location| !location.parent.is_gone()) else { break ROOT };
+            let Some(inode) = dir.upgrade() else { break ROOT };
+            if let Some(text) = inode.mounted_at(view) {
+                let path = self.of_text(&text)?;
+                self.remember(Directory { inode: dir, is_committed, path })?;
+                break path;
+            }
+            let location = inode.location.glance(view);
+            if location.parent.is_gone() {
+                break ROOT;
+            }
             // A climb that races with renames can go in a circle, and then starts again.
             if unknown.get(unknown.len() / 2).is_some_and(|(passed, _)| passed.ptr_eq(&dir)) {
                 unknown.clear();
@@ -287,13 +296,21 @@ impl<'a> Interner<'a> {
         };
         while let Some((inode, name)) = unknown.pop() {
             path = self.join(path, &name)?;
-            let hash = |known: &Directory| self.hasher.hash_one(known.inode.as_ptr());
-            self.directories.insert(self.meter, Directory { inode, is_committed, path }, hash)?;
+            self.remember(Directory { inode, is_committed, path })?;
         }
         if unknown.capacity() != 0 {
             self.meter.free(unknown);
         }
         Ok(path)
+    }
+
+    fn remember(&mut self, directory: Directory) -> Result<()> {
+        self.directories.insert(self.meter, directory, |known| self.hasher.hash_one(known.inode.as_ptr()))
+    }
+
+    fn of_text(&mut self, path: &[u8]) -> Result<PathId> {
+        let mut names = path.split(|&byte| byte == b'/').filter(|name| !name.is_empty());
+        names.try_fold(ROOT, |parent, name| self.join(parent, &name.into()))
     }
 
     fn join(&mut self, parent: PathId, name: &Arc<[u8]>) -> Result<PathId> {

@@ -18,7 +18,6 @@ pub(crate) struct Bound {
     /// Always there if it was asked for.
     pub dentry: Option<Ref<Dentry>>,
     pub inode: Option<Ref<Inode>>,
-    pub is_mounted: bool,
 }
 
 impl Vfs {
@@ -38,11 +37,11 @@ impl Vfs {
             let seen = self.dcache.find(&key, |record: &Record| {
                 let dentry = if wants_dentry { record.dentry.upgrade() } else { None };
                 match &record.target {
-                    Target::Absent => (true, Bound { dentry, inode: None, is_mounted: false }),
-                    Target::Unloaded => (false, Bound { dentry, inode: None, is_mounted: false }),
-                    &Target::Inode { ref inode, is_mounted } => {
+                    Target::Absent => (true, Bound { dentry, inode: None }),
+                    Target::Unloaded => (false, Bound { dentry, inode: None }),
+                    Target::Inode(inode) => {
                         let inode = inode.upgrade();
-                        (inode.is_some(), Bound { dentry, inode, is_mounted })
+                        (inode.is_some(), Bound { dentry, inode })
                     }
                 }
             });
@@ -66,13 +65,12 @@ impl Vfs {
             Some(dentry) => dentry,
             None => self.load_dentry(dir, directory, name)?,
         };
-        let (inode, is_mounted) = match call.get(&dentry)? {
-            Binding::Absent => (None, false),
-            Binding::Inode(inode) => (Some(inode), false),
-            Binding::Mounted { root, .. } => (Some(root), true),
-            Binding::Stored(ino, kind) => (Some(self.load_bound(call, dir, &dentry, ino, kind)?), false),
+        let inode = match call.get(&dentry)? {
+            Binding::Absent => None,
+            Binding::Inode(inode) | Binding::Phantom(inode) => Some(inode),
+            Binding::Stored(ino, kind) => Some(self.load_bound(call, dir, &dentry, ino, kind)?),
         };
-        Ok(Bound { dentry: Some(dentry), inode, is_mounted })
+        Ok(Bound { dentry: Some(dentry), inode })
     }
 
     /// Has the table answer for a name again, once the commit that diverted its lookups has tidied up.

@@ -86,10 +86,8 @@ pub(crate) enum Binding {
     /// The inode has not been read yet.
     Stored(Ino, Kind),
     Inode(Ref<Inode>),
-    Mounted {
-        root: Ref<Inode>,
-        covered: Box<Binding>,
-    },
+    /// A mount point that the disk does not have.
+    Phantom(Ref<Inode>),
 }
 
 impl Value for Binding {}
@@ -100,8 +98,12 @@ impl Binding {
         match self {
             Self::Absent => None,
             Self::Stored(ino, kind) => Some((*ino, *kind)),
-            Self::Inode(inode) | Self::Mounted { root: inode, .. } => Some((inode.ino, inode.kind)),
+            Self::Inode(inode) | Self::Phantom(inode) => Some((inode.ino, inode.kind)),
         }
+    }
+
+    pub fn is(&self, wanted: &Ref<Inode>) -> bool {
+        matches!(self, Self::Inode(inode) if Ref::ptr_eq(inode, wanted))
     }
 
     fn list(&self) -> usize {
@@ -111,7 +113,7 @@ impl Binding {
     /// What the disk should hold.
     pub fn storable(&self) -> Option<(Ino, Kind)> {
         match self {
-            Self::Mounted { covered, .. } => covered.storable(),
+            Self::Phantom(_) => None,
             other => other.visible(),
         }
     }
@@ -171,9 +173,9 @@ impl Has<Binding> for Dentry {
     #[inline]
     fn pinned_bytes(&self, binding: &Binding) -> usize {
         let of_inode = match binding {
-            Binding::Absent | Binding::Mounted { .. } => 0,
+            Binding::Absent => 0,
             Binding::Stored(..) => Inode::BYTES,
-            Binding::Inode(inode) => inode.bytes(),
+            Binding::Inode(inode) | Binding::Phantom(inode) => inode.bytes(),
         };
         Self::BYTES + 2 * self.name.len() + of_inode
     }

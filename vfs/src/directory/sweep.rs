@@ -33,7 +33,7 @@ impl Sweep {
                 Ref::strong_count(inode) == 1
                     && inode.directory().is_none_or(|directory| !directory.has_dentries())
             }
-            Binding::Mounted { .. } => false,
+            Binding::Phantom(_) => false,
         }
     }
 }

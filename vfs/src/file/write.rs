@@ -75,19 +75,17 @@ impl Context<'_> {
         let mut loaded = alloc::vec::Vec::new();
         loop {
             let missed = self.run(|call| {
-                let inode = self.resolve(call, path, true)?;
+                let found = self.resolve_path(call, path, true)?;
+                let inode = &found.inode;
                 match inode.kind {
                     Kind::File if inode.synthetic().is_none() => {}
                     Kind::Directory => return Err(Errno::EISDIR.into()),
                     _ => return Err(Errno::EINVAL.into()),
                 }
-                self.require(call, &inode, Rights::WRITE)?;
+                self.require_on_mount(call, &found, Rights::WRITE)?;
                 inode.require_not_running()?;
                 // The handle keeps the file on the disk while the page is read.
-                Ok(self
-                    .resize(call, &inode, size)?
-                    .err()
-                    .map(|Miss(index)| (Handle::new(inode, None), index)))
+                Ok(self.resize(call, inode, size)?.err().map(|Miss(index)| (Handle::new(found), index)))
             })?;
             let Some((inode, index)) = missed else { return Ok(()) };
             self.load(&inode, index, &mut loaded)?;

@@ -1,25 +1,25 @@
-//! A use of an inode that outlasts a call.
+//! A use of a path that outlasts a call.
 
 use core::ops::Deref;
 use core::sync::atomic::Ordering::SeqCst;
 
 use escrow_sync::{Once, Ref};
 
-use crate::Inode;
-use crate::directory::Dentry;
+use crate::path::ResolvedPath;
+use crate::{Inode, Mount};
 
-/// An open file, a mapping or a working directory. A file with no name keeps its blocks while it has one.
+/// An open file, a mapping or a working directory. While it has one, a file with no name keeps its blocks, and a
+/// mount is busy.
 ///
 /// The first handle is made inside the call that found the inode, so an unlink that comes between the
 /// lookup and the count restarts that call.
 pub struct Handle {
-    inode: Ref<Inode>,
-    /// The name that it was opened by.
-    pub(crate) dentry: Option<Ref<Dentry>>,
+    pub(crate) path: ResolvedPath,
     /// A process is running the file, which must not be written meanwhile. A clone is not.
     executes: bool,
     /// Its part in the inode's and the mount's [`Uses`].
-    _uses: [Ref<()>; 2],
+    inode_use: Ref<()>,
+    mount_use: Ref<()>,
 }
 
 /// A count of handles. It is that of a `Ref`, so that CPUs which open one file together share no cache line.
@@ -38,36 +38,60 @@ impl Uses {
 }
 
 impl Handle {
-    pub(crate) fn new(inode: Ref<Inode>, dentry: Option<Ref<Dentry>>) -> Self {
-        Self { _uses: [inode.handles.add(), inode.sb.handles.add()], inode, dentry, executes: false }
+    #[inline]
+    pub(crate) fn new(path: ResolvedPath) -> Self {
+        Self::with_access(path, false)
     }
 
-    pub(crate) fn to_execute(inode: Ref<Inode>, dentry: Option<Ref<Dentry>>) -> Self {
-        let mut handle = Self::new(inode, dentry);
-        handle.inode.executions.fetch_add(1, SeqCst);
+    /// One that `writes` keeps its mount from turning read-only.
+    #[inline]
+    pub(crate) fn with_access(path: ResolvedPath, writes: bool) -> Self {
+        let users = if writes { &path.mount.writers } else { &path.mount.readers };
+        Self { inode_use: path.inode.handles.add(), mount_use: users.add(), path, executes: false }
+    }
+
+    pub(crate) fn to_execute(path: ResolvedPath) -> Self {
+        let mut handle = Self::new(path);
+        handle.executions.fetch_add(1, SeqCst);
         handle.executes = true;
         handle
+    }
+
+    pub(crate) fn stop_writing(&mut self) {
+        self.mount_use = self.path.mount.readers.add();
+    }
+
+    #[inline]
+    pub fn mount(&self) -> &Ref<Mount> {
+        &self.path.mount
+    }
+
+    /// Whether both are on one file, through one mount.
+    pub fn is_same_path(&self, other: &Self) -> bool {
+        self.path.is(&other.path)
     }
 }
 
 impl Deref for Handle {
     type Target = Ref<Inode>;
 
+    #[inline]
     fn deref(&self) -> &Ref<Inode> {
-        &self.inode
+        &self.path.inode
     }
 }
 
 impl Clone for Handle {
     fn clone(&self) -> Self {
-        Self::new(self.inode.clone(), self.dentry.clone())
+        let (inode_use, mount_use) = (self.inode_use.clone(), self.mount_use.clone());
+        Self { path: self.path.clone(), executes: false, inode_use, mount_use }
     }
 }
 
 impl Drop for Handle {
     fn drop(&mut self) {
         if self.executes {
-            self.inode.executions.fetch_sub(1, SeqCst);
+            self.executions.fetch_sub(1, SeqCst);
         }
     }
 }

@@ -11,7 +11,7 @@ use alloc::boxed::Box;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::any::Any;
-use core::sync::atomic::{AtomicU32, AtomicU64};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::SeqCst};
 
 use escrow_fs_api::{Device, Ino, Kind, StoredInode, Timestamp, Usage};
 use escrow_sync::{Once, RangeLock, ReadMostly, Ref, SpinLock};
@@ -26,7 +26,7 @@ pub(crate) use table::InodeTable;
 
 use crate::directory::Directory;
 use crate::file::Content;
-use crate::walk::{MAX_PATH, join_reversed};
+
 use crate::writeback::DirtyTag;
 use crate::{Superblock, Synthetic, Watcher};
 
@@ -55,6 +55,9 @@ pub struct Inode {
     executions: AtomicU32,
     /// The inodes that its hard links count as, on a file system in memory.
     pub(crate) extra_names: AtomicU32,
+    /// Walks look in the mount table only if this is set, and reports only if the next is. Neither is ever cleared.
+    pub(crate) may_be_mountpoint: AtomicBool,
+    pub(crate) was_mount_root: AtomicBool,
     pub(crate) dirty: DirtyTag,
     /// The generation or transaction that has reserved room to store it.
     pub(crate) reserved_by: AtomicU64,
@@ -121,6 +124,9 @@ impl Inode {
             born: attributes.born,
             immutable: stored.immutable,
             append_only: stored.append_only,
+            // Each lookup makes a synthetic one anew, so it cannot remember.
+            may_be_mountpoint: AtomicBool::new(matches!(body, Body::Synthetic { .. })),
+            was_mount_root: AtomicBool::new(false),
             body,
             access: Versioned::new(Access {
                 mode: attributes.mode,
@@ -161,12 +167,20 @@ impl Inode {
         self.kind == Kind::Directory
     }
 
+    /// Whether the two are one file, though they may come from two lookups of a synthetic node.
+    #[inline]
+    pub(crate) fn is(&self, other: &Self) -> bool {
+        core::ptr::eq(self, other)
+            || self.ino == other.ino && self.synthetic().is_some() && Arc::ptr_eq(&self.sb, &other.sb)
+    }
+
+    #[inline]
+    pub(crate) fn may_be_mountpoint(&self) -> bool {
+        self.may_be_mountpoint.load(SeqCst)
+    }
+
     pub(crate) fn require_not_running(&self) -> crate::Result<()> {
-        if self.executions.load(core::sync::atomic::Ordering::SeqCst) == 0 {
-            Ok(())
-        } else {
-            Err(escrow_abi::Errno::ETXTBSY)
-        }
+        if self.executions.load(SeqCst) == 0 { Ok(()) } else { Err(escrow_abi::Errno::ETXTBSY) }
     }
 
     pub fn synthetic(&self) -> Option<&Arc<dyn Synthetic>> {
@@ -192,24 +206,6 @@ impl Inode {
 
     pub fn existing_attachment<T: Any + Send + Sync>(&self) -> Option<Arc<T>> {
         self.attachment.get()?.clone().downcast().ok()
-    }
-
-    /// The committed path, from the root of all mounts, or from `/` of the mount marked as the system's.
-    /// One that is longer than a call could name starts with `...`.
-    pub fn committed_path(&self) -> Vec<u8> {
-        let (mut names, mut length) = (Vec::new(), 0);
-        let mut location = self.location.glance(None);
-        let mut at_root = self.sb.is_system_root(self);
-        while let Some(parent) = location.parent.upgrade().filter(|_| !at_root) {
-            length += location.name.len() + 1;
-            if length >= MAX_PATH {
-                return [&b"..."[..], &join_reversed(&names)].concat();
-            }
-            names.push(location.name);
-            location = parent.location.glance(None);
-            at_root = parent.sb.is_system_root(&parent);
-        }
-        join_reversed(&names)
     }
 
     fn note_dirty(inode: &Ref<Self>) {

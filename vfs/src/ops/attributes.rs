@@ -24,6 +24,7 @@ pub struct Stat {
     pub ino: Ino,
     pub attributes: Attributes,
     pub sectors: u64,
+    pub mount_id: u64,
     pub is_mount_root: bool,
 }
 
@@ -61,7 +62,6 @@ impl Inode {
 
     /// Whether its mode, owner and times can be changed at all.
     pub(super) fn require_changeable(&self) -> Result<()> {
-        self.sb.require_writable()?;
         let is_generated = self.synthetic().is_some_and(|source| source.label().is_none());
         if self.immutable || self.append_only || is_generated { Err(Errno::EPERM.into()) } else { Ok(()) }
     }
@@ -70,7 +70,8 @@ impl Inode {
 impl Context<'_> {
     pub fn stat(&self, path: Path<'_>, follow: bool) -> crate::Result<Stat> {
         self.run(|call| {
-            let inode = self.resolve(call, path, follow)?;
+            let found = self.resolve_path(call, path, follow)?;
+            let (mount_id, is_mount_root, inode) = (found.mount.id, found.is_mount_root(), found.inode);
             // The times of a directory, and the data of a file left outside, change without conflicts.
             let is_outside = self.vfs_tx.is_some_and(|vfs_tx| vfs_tx.is_outside(&inode));
             let view = |times: &Stamps, shadow: Option<&Touch>| times.with(shadow);
@@ -81,8 +82,8 @@ impl Context<'_> {
             let (size, sectors) = self.usage(call, &inode, is_outside)?;
             let Links(links) = call.get(&inode)?;
             let attributes = inode.attributes(call.get(&inode)?, links, times, size);
-            let is_mount_root = inode.sb.is_root(&inode);
-            Ok(Stat { device: inode.sb.device, ino: inode.ino, attributes, sectors, is_mount_root })
+
+            Ok(Stat { device: inode.sb.device, ino: inode.ino, attributes, sectors, mount_id, is_mount_root })
         })
     }
 
@@ -147,7 +148,7 @@ impl Context<'_> {
         change: impl Fn(&Inode, Access) -> crate::Result<Access>,
     ) -> crate::Result<()> {
         self.run(|call| {
-            let inode = self.resolve(call, path, follow)?;
+            let inode = self.resolve_to_change(call, path, follow)?;
             inode.require_changeable()?;
             // Checked before the claim, so that a caller with no right to the change blocks nobody.
             let old: Access = call.get(&inode)?;
@@ -208,7 +209,7 @@ impl Context<'_> {
         modified: SetTime,
     ) -> crate::Result<()> {
         self.run(|call| {
-            let inode = self.resolve(call, path, follow)?;
+            let inode = self.resolve_to_change(call, path, follow)?;
             inode.require_changeable()?;
             if !self.credentials.has(Capabilities::FOWNER) && !self.credentials.owns(&call.get(&inode)?) {
                 if (accessed, modified) != (SetTime::Now, SetTime::Now) {

@@ -1,6 +1,5 @@
 //! Making names: new inodes and hard links.
 
-use alloc::sync::Arc;
 use alloc::vec::Vec;
 
 use escrow_abi::{Capabilities, Errno};
@@ -14,11 +13,12 @@ use crate::acl::{Acl, DEFAULT_ACL};
 use crate::context::now;
 use crate::directory::{Binding, Dentry, Directory};
 use crate::inode::{Access, Body, Links, Location, OnDisk, Stamps, Touch, Xattrs, claim_touch, touch};
+use crate::path::ResolvedPath;
 use crate::permission::SET_GID;
 use crate::reservation::MetadataReservation;
 use crate::tmpfs::blank_inode;
 use crate::walk::Found;
-use crate::{Context, Events, Handle, Inode, Path, Rights};
+use crate::{Context, Events, Handle, Inode, Mount, Path, Rights};
 
 #[derive(Clone, Copy)]
 pub enum NewNode<'a> {
@@ -53,20 +53,21 @@ impl Context<'_> {
         self.run(|call| {
             let found = self.find(call, path, false)?;
             let dentry = vacant(&found, matches!(node, NewNode::Directory))?;
-            self.create_at(call, &found.dir, Naming::As(dentry), node, mode, umask)
+            self.create_at(call, (&found.mount, &found.dir), Naming::As(dentry), node, mode, umask)
         })
     }
 
-    /// Ends a call by making an inode in `dir`, with a name or without.
+    /// Ends a call by making an inode in `dir`, with a name or without. The handle of a file is for writing.
     pub(super) fn create_at(
         &self,
         call: &mut Call<'_>,
-        dir: &Ref<Inode>,
+        (mount, dir): (&Ref<Mount>, &Ref<Inode>),
         naming: Naming<'_>,
         node: NewNode<'_>,
         mode: u16,
         umask: u16,
     ) -> Result<Handle> {
+        Mount::require_writable(mount, call)?;
         self.require_room_for_a_name(call, dir)?;
         let inode;
         let mut reservation = MetadataReservation::new(self, &dir.sb)?;
@@ -118,7 +119,8 @@ impl Context<'_> {
         if blank.has_xattrs {
             inode.xattrs.with_committed(|xattrs| *xattrs = Xattrs::changed_to(acls.into()));
         }
-        let handle = Handle::new(inode.clone(), dentry.cloned());
+        let path = ResolvedPath { mount: mount.clone(), inode: inode.clone(), dentry: dentry.cloned() };
+        let handle = Handle::with_access(path, kind == Kind::File);
         call.get_for_update::<Links, _>(&inode)?;
         reservation.new_inode(&inode);
 
@@ -167,11 +169,12 @@ impl Context<'_> {
 
     pub fn link(&self, existing: Path<'_>, follow: bool, new: Path<'_>) -> crate::Result<()> {
         self.run(|call| {
-            let inode = self.resolve(call, existing, follow)?;
+            let ResolvedPath { mount, inode, .. } = self.resolve_path(call, existing, follow)?;
             let found = self.find(call, new, false)?;
             let (dir, dentry) = (&found.dir, vacant(&found, false)?);
+            Mount::require_writable(&found.mount, call)?;
             let mut reservation = MetadataReservation::new(self, &dir.sb)?;
-            if !Arc::ptr_eq(&inode.sb, &dir.sb) {
+            if mount.id != found.mount.id {
                 return Err(Errno::EXDEV.into());
             }
             self.require_room_for_a_name(call, dir)?;

@@ -11,6 +11,7 @@ use escrow_txn::{Call, Result};
 
 use crate::directory::FIRST_HASHED_POSITION;
 use crate::inode::{Body, Links, Listing, OnDisk};
+use crate::walk::parent_of;
 use crate::{At, Context, Inode, Position};
 
 /// An entry in memory takes up to 25 times its room on the disk, so a directory whose size there is over one part
@@ -82,11 +83,7 @@ impl Context<'_> {
         for (position, name) in
             [(0, &b"."[..]), (1, b"..")].into_iter().filter(|(position, _)| *position >= start)
         {
-            let ino = if position == 0 || dir.sb.is_root(dir) {
-                dir.ino
-            } else {
-                self.parent(call, dir.clone())?.ino
-            };
+            let ino = if position == 0 || dir.sb.is_root(dir) { dir.ino } else { parent_of(call, dir)?.ino };
             if visit(Listed { position, name: name.into(), ino, kind: Kind::Directory }).is_break() {
                 return Ok(ControlFlow::Break(()));
             }

@@ -6,7 +6,8 @@ use escrow_txn::{Call, Result};
 
 use super::create::Naming;
 use crate::inode::Access;
-use crate::{Context, Handle, NewNode, Path, Rights};
+use crate::path::ResolvedPath;
+use crate::{Context, Handle, MountFlags, NewNode, Path, Rights};
 
 #[derive(Clone, Copy, Default)]
 pub struct OpenOptions {
@@ -44,22 +45,25 @@ impl Context<'_> {
         umask: u16,
     ) -> Result<(Handle, bool)> {
         let exclusive = options.exclusive && options.create.is_some();
-        let mut found = match options.create {
+        let found = match options.create {
             Some(_) => self.find(call, path, options.follow && !exclusive && !path.has_trailing_slash())?,
             None => self.find_target(call, path, options.follow)?,
         };
         match (options.create, &found.inode, &found.dentry) {
             (Some(_), ..) if found.trailing_slash => return Err(Errno::EISDIR.into()),
             (Some(mode), None, Some(dentry)) => {
-                return Ok((
-                    self.create_at(call, &found.dir, Naming::As(dentry), NewNode::File, mode, umask)?,
-                    false,
-                ));
+                let dir = (&found.mount, &found.dir);
+                let mut handle = self.create_at(call, dir, Naming::As(dentry), NewNode::File, mode, umask)?;
+                if !options.rights.contains(Rights::WRITE) {
+                    handle.stop_writing();
+                }
+                return Ok((handle, false));
             }
             (_, Some(_), _) if exclusive => return Err(Errno::EEXIST.into()),
             _ => {}
         }
-        let inode = found.existing()?;
+        let path = found.into_path()?;
+        let inode = &path.inode;
         let rights = options.rights | if options.truncate { Rights::WRITE } else { Rights::empty() };
         let writes = rights.contains(Rights::WRITE);
         match inode.kind {
@@ -68,13 +72,15 @@ impl Context<'_> {
             _ if options.directory => return Err(Errno::ENOTDIR.into()),
             _ if rights.is_empty() => {}
             Kind::Symlink => return Err(Errno::ELOOP.into()),
-            Kind::CharDevice | Kind::BlockDevice if inode.sb.options.no_devices => {
+            Kind::CharDevice | Kind::BlockDevice
+                if path.mount.flags(self.view()).contains(MountFlags::NO_DEV) =>
+            {
                 return Err(Errno::EACCES.into());
             }
             _ => {}
         }
         if !rights.is_empty() {
-            self.require(call, &inode, rights)?;
+            self.require_on_mount(call, &path, rights)?;
         }
         if writes {
             inode.require_not_running()?;
@@ -82,7 +88,8 @@ impl Context<'_> {
         if writes && inode.append_only && !options.append {
             return Err(Errno::EPERM.into());
         }
-        let handle = Handle::new(inode, found.dentry);
+        let is_writer = inode.kind == Kind::File && options.rights.contains(Rights::WRITE);
+        let handle = Handle::with_access(path, is_writer);
         let truncates = options.truncate && handle.kind == Kind::File && handle.synthetic().is_none();
         let is_outside = truncates && self.for_data_of(&handle).live != self.live;
         if truncates && !is_outside {
@@ -106,9 +113,9 @@ impl Context<'_> {
     ) -> crate::Result<Handle> {
         let naming = if exclusive { Naming::Never } else { Naming::MaybeLater };
         self.run(|call| {
-            let dir = self.resolve(call, dir, true)?;
+            let ResolvedPath { mount, inode: dir, .. } = self.resolve_path(call, dir, true)?;
             match dir.directory() {
-                Some(_) => self.create_at(call, &dir, naming, NewNode::File, mode, umask),
+                Some(_) => self.create_at(call, (&mount, &dir), naming, NewNode::File, mode, umask),
                 None if dir.is_directory() => Err(Errno::EOPNOTSUPP.into()),
                 None => Err(Errno::ENOTDIR.into()),
             }
@@ -132,23 +139,33 @@ impl Context<'_> {
     /// A program that the caller may run, with its mode, owner and group at that same instant.
     pub fn open_to_execute(&self, path: Path<'_>, follow: bool) -> crate::Result<(Handle, u16, u32, u32)> {
         self.run(|call| {
-            let mut found = self.find_target(call, path, follow)?;
-            let inode = found.existing()?;
+            let path = self.resolve_path(call, path, follow)?;
+            let inode = &path.inode;
             match inode.kind {
-                Kind::File if !inode.sb.options.no_execute && inode.synthetic().is_none() => {}
+                Kind::File if self.may_execute_on(&path) && inode.synthetic().is_none() => {}
                 Kind::Symlink => return Err(Errno::ELOOP.into()),
                 _ => return Err(Errno::EACCES.into()),
             }
-            self.require(call, &inode, Rights::EXECUTE)?;
-            let Access { mode, uid, gid, .. } = call.get(&inode)?;
-            Ok((Handle::to_execute(inode, found.dentry), mode, uid, gid))
+            self.require(call, inode, Rights::EXECUTE)?;
+            let Access { mode, uid, gid, .. } = call.get(inode)?;
+            Ok((Handle::to_execute(path), mode, uid, gid))
         })
     }
 
     pub fn access(&self, path: Path<'_>, follow: bool, rights: Rights) -> crate::Result<()> {
         self.run(|call| {
-            let inode = self.resolve(call, path, follow)?;
-            if rights.is_empty() { Ok(()) } else { self.require(call, &inode, rights) }
+            let path = self.resolve_path(call, path, follow)?;
+            if rights.contains(Rights::EXECUTE)
+                && path.inode.kind == Kind::File
+                && !self.may_execute_on(&path)
+            {
+                return Err(Errno::EACCES.into());
+            }
+            if rights.is_empty() { Ok(()) } else { self.require_on_mount(call, &path, rights) }
         })
+    }
+
+    fn may_execute_on(&self, path: &ResolvedPath) -> bool {
+        !path.mount.flags(self.view()).contains(MountFlags::NO_EXEC)
     }
 }

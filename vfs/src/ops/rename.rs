@@ -1,6 +1,5 @@
 //! Moving a name.
 
-use alloc::sync::Arc;
 use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_abi::Errno;
@@ -11,12 +10,10 @@ use super::claim_name;
 use crate::context::now;
 use crate::directory::Binding;
 use crate::inode::{Links, Location, Touch, claim_touch, touch};
+use crate::path::MAX_DEPTH;
 use crate::reservation::MetadataReservation;
 use crate::walk::{Found, Last};
-use crate::{Context, Events, Inode, Path, Rights};
-
-/// No real tree is this deep. A walk up that gets so far has met renames, and will be restarted.
-const MAX_DEPTH: usize = 1 << 16;
+use crate::{Context, Events, Inode, Mount, Path, Rights};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RenameMode {
@@ -35,14 +32,14 @@ impl Context<'_> {
 
     fn rename_found(&self, call: &mut Call<'_>, mut from: Found, to: Found, mode: RenameMode) -> Result<()> {
         let exchange = mode == RenameMode::Exchange;
-        if !Arc::ptr_eq(&from.dir.sb, &to.dir.sb) {
+        if from.mount.id != to.mount.id {
             return Err(Errno::EXDEV.into());
         }
         if from.last != Last::Name || to.last != Last::Name {
             let exists = from.last == Last::Name && mode == RenameMode::NoReplace;
             return Err(if exists { Errno::EEXIST } else { Errno::EBUSY }.into());
         }
-        from.dir.sb.require_writable()?;
+        Mount::require_writable(&from.mount, call)?;
         let moved = from.inode.take().ok_or(Errno::ENOENT)?;
         let (Some(from_dentry), Some(to_dentry)) = (&from.dentry, &to.dentry) else {
             return Err(Errno::EBUSY.into());
@@ -77,7 +74,9 @@ impl Context<'_> {
         let mut reservation = MetadataReservation::new(self, &from.dir.sb)?;
         let (swapped, replaced) = (other.filter(|_| exchange), other.filter(|_| !exchange));
         let replaced = replaced
-            .map(|other| self.claim_unlink(call, &mut reservation, other, moved.is_directory()))
+            .map(|other| {
+                self.claim_unlink(call, &mut reservation, (&to.mount, to_dentry), other, moved.is_directory())
+            })
             .transpose()?;
         let directories =
             |inode: Option<&Ref<Inode>>| i32::from(inode.is_some_and(|inode| inode.is_directory()));
@@ -88,7 +87,14 @@ impl Context<'_> {
                 self.require_room_for_a_subdirectory(call, dir)?;
             }
         }
-        for inode in [Some(&moved), swapped].into_iter().flatten() {
+        for (inode, dentry) in
+            [Some((&moved, from_dentry)), swapped.zip(Some(to_dentry))].into_iter().flatten()
+        {
+            // Another namespace's mount goes along with a directory, but covers only the old name of a file.
+            if !self.foreign_mounts_on(call, &from.mount, inode, dentry)?.is_empty() && !inode.is_directory()
+            {
+                return Err(Errno::EBUSY.into());
+            }
             if crosses && inode.is_directory() {
                 self.require(call, inode, Rights::WRITE)?;
             }

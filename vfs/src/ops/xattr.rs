@@ -54,7 +54,7 @@ impl Context<'_> {
         mode: XattrMode,
     ) -> crate::Result<()> {
         self.run(|call| {
-            let inode = self.resolve(call, path, follow)?;
+            let inode = self.resolve_to_change(call, path, follow)?;
             inode.require_changeable()?;
             self.require_xattr(call, &inode, name, Rights::WRITE)?;
             if is_acl(name) {

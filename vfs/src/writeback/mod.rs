@@ -22,8 +22,9 @@ use snapshot::Snapshot;
 use crate::{Result, Superblock, Vfs};
 
 impl Vfs {
-    /// [`Vfs::sync_file_system`] for each.
+    /// [`Vfs::sync_file_system`] for each. It also closes those that have lost their last mount or handle.
     pub fn sync(&self) {
+        self.close_unused();
         self.disks().iter().for_each(|sb| self.sync_file_system(sb));
     }
 
@@ -78,8 +79,7 @@ impl Vfs {
     }
 
     pub(crate) fn disks(&self) -> Vec<Arc<Superblock>> {
-        let superblocks = self.mount_table.roots().into_iter().map(|root| root.sb.clone());
-        superblocks.filter(|sb| !sb.is_volatile()).collect()
+        self.superblocks.disks()
     }
 }
 

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use escrow_abi::tx::Cause;
 use escrow_sync::set_spare_pages;
-use escrow_vfs::{MountOptions, Result, Rights};
+use escrow_vfs::{Result, Rights};
 use fastrand::Rng;
 
 use crate::support::model::Model;
@@ -195,8 +195,7 @@ fn write_then_rename_never_leaves_an_empty_file() {
 fn a_transaction_over_two_disks_is_stored_on_both() {
     let (system, second) = (System::ext4(), Disk::ext4());
     let mut process = system.process();
-    let root = system.vfs.new_superblock(second.source(), MountOptions::default()).unwrap();
-    process.context().mount(&root, process.path("/second"), true).unwrap();
+    process.mount(second.source(), "/second").unwrap();
     process.begin_durable();
     process.put("/file", "1").and_then(|_| process.put("/second/file", "2")).unwrap();
     assert_eq!(process.rename("/file", "/second/moved"), Err(Errno::EXDEV));

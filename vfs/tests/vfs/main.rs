@@ -10,6 +10,7 @@ mod holes;
 mod large;
 mod mapping;
 mod mounts;
+mod mounts_in_transactions;
 mod parallel;
 mod permissions;
 mod random;

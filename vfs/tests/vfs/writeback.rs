@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread;
 
-use escrow_vfs::{Handle, MountOptions};
+use escrow_vfs::Handle;
 use fastrand::Rng;
 
 use crate::support::model::Model;
@@ -12,8 +12,7 @@ use crate::support::{Disk, Errno, System, seeds};
 
 fn with_a_second_disk() -> (System, Arc<Disk>, Handle) {
     let (system, disk) = (System::ext4(), Disk::ext4());
-    let root = system.vfs.new_superblock(disk.source(), MountOptions::default()).unwrap();
-    system.process().context().mount(&root, system.process().path("/second"), true).unwrap();
+    let root = system.process().mount(disk.source(), "/second").unwrap();
     (system, disk, root)
 }
 

@@ -2,6 +2,7 @@
 //!
 //! The tree is a table of rows. A file's text is made when it is first read, and again from the start.
 
+mod mounts;
 mod processes;
 mod system;
 mod text;
@@ -17,6 +18,8 @@ use escrow_abi::Errno;
 use escrow_fs_api::Kind;
 use escrow_vfs::{Context, Handle, Link, Listed, Node, Source, Synthetic};
 
+use super::options::OptionSpec::Always;
+use super::types::FileSystemType;
 use crate::Result;
 use crate::file::{FileOps, OpenFlags};
 use crate::process::{Caller, Pid};
@@ -109,9 +112,17 @@ fn escaped(bytes: &[u8], escape: fn(u8) -> String) -> Vec<u8> {
         .collect()
 }
 
-pub fn source() -> Source {
-    Source::Synthetic(Item { row: &system::ROOT, subject: Subject::default() }.node(), MAGIC)
-}
+pub(super) static TYPE: FileSystemType = FileSystemType {
+    name: "proc",
+    needs_device: false,
+    options: &[Always("hidepid=0"), Always("hidepid=off")],
+    open: |request| {
+        request.new_superblock(Source::Synthetic(
+            Item { row: &system::ROOT, subject: Subject::default() }.node(),
+            MAGIC,
+        ))
+    },
+};
 
 pub fn open(caller: &Caller, handle: &Handle, flags: OpenFlags) -> Result<Box<dyn FileOps>> {
     let item: &Item =

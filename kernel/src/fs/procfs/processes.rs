@@ -11,7 +11,7 @@ use escrow_fs_api::Device;
 use escrow_txn::Transaction;
 use escrow_vfs::{Context, Handle, Link};
 
-use super::{Numbered, Row, Subject, line, system};
+use super::{Numbered, Row, Subject, line, mounts};
 use crate::file::{Fd, FdTable};
 use crate::mm::{AddressSpace, Backing, ExecLayout, PAGE};
 use crate::process::signal::Action;
@@ -80,8 +80,8 @@ static ROWS: [Row; 15] = [
     ),
     Row::file("limits", limits),
     Row::file("maps", maps),
-    Row::file("mountinfo", system::mount_info),
-    Row::file("mounts", system::mounts),
+    Row::file("mountinfo", mounts::mount_info),
+    Row::file("mounts", mounts::mounts),
     Row::link("root", |caller, subject| {
         Ok(direct(&inspect(caller, subject)?.1.fs(viewer(caller)).ok_or(Errno::ENOENT)?.root))
     }),
@@ -118,7 +118,7 @@ pub(super) fn is_shown(directory: &Row, row: &Row) -> bool {
     !(core::ptr::eq(directory, &THREAD) && row.name == "task")
 }
 
-fn find(id: Pid) -> Result<(Arc<Process>, Arc<Thread>)> {
+pub(super) fn find(id: Pid) -> Result<(Arc<Process>, Arc<Thread>)> {
     let with_leader = |process: Arc<Process>| {
         (process.clone(), process.threads().first().cloned().unwrap_or_else(|| process.leader()))
     };

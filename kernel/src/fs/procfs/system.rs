@@ -6,11 +6,11 @@ use alloc::vec::Vec;
 
 use escrow_abi::Errno;
 use escrow_hal::{cpu, memory, numa, paging, time};
-use escrow_vfs::{Handle, Link, ReplicaSummary};
+use escrow_vfs::{Link, ReplicaSummary};
 use spin::Once;
 
-use super::{Row, Subject, escaped, line, processes, transactions};
-use crate::fs::types;
+use super::{Row, Subject, line, mounts, processes, transactions};
+
 use crate::mm::{PAGE, reclaim};
 use crate::process::{Caller, Credentials, pid_map, table, uts};
 use crate::time::clock::{self, NANOS_PER_SECOND, NANOS_PER_TICK};
@@ -26,7 +26,7 @@ static TOP: [Row; 16] = [
     Row::link("mounts", |_, _| Ok(Link::Path(b"self/mounts".into()))),
     Row::file("cmdline", |_, _| line(system::get().options.command_line)),
     Row::file("cpuinfo", cpu_info),
-    Row::file("filesystems", file_systems),
+    Row::file("filesystems", mounts::file_systems),
     Row::file("interrupts", interrupts),
     Row::file("loadavg", load_averages),
     Row::file("meminfo", memory_info),
@@ -100,13 +100,6 @@ fn cpu_info(_: &Caller, _: Subject) -> Result<Vec<u8>> {
     Ok((0..cpu::count())
         .flat_map(|id| format!("processor\t: {id}\nmodel name\t: {name}\n\n").into_bytes())
         .collect())
-}
-
-fn file_systems(_: &Caller, _: Subject) -> Result<Vec<u8>> {
-    let lines = types::KINDS
-        .iter()
-        .map(|(name, needs_disk)| format!("{}\t{name}\n", if *needs_disk { "" } else { "nodev" }));
-    Ok(lines.collect::<String>().into())
 }
 
 fn load_averages(_: &Caller, _: Subject) -> Result<Vec<u8>> {
@@ -186,45 +179,4 @@ fn statistics(_: &Caller, _: Subject) -> Result<Vec<u8>> {
 fn uptime(_: &Caller, _: Subject) -> Result<Vec<u8>> {
     let (up, idle) = (time::now() / NANOS_PER_TICK, cpu_ticks().map(|[_, idle]| idle).sum::<u64>());
     line(format_args!("{}.{:02} {}.{:02}", up / 100, up % 100, idle / 100, idle % 100))
-}
-
-/// The mounts that the caller can reach: each one's root, source and path, with blanks escaped.
-fn visible_mounts(caller: &Caller) -> impl Iterator<Item = (Handle, Vec<u8>, Vec<u8>)> {
-    let word = |bytes: &[u8]| escaped(bytes, |byte| format!("\\{byte:03o}"));
-    system::vfs().mounts().into_iter().filter_map(move |root| {
-        let path = word(&caller.context().outside().directory_path(&root).ok()?);
-        let source = word(root.sb.options.source_name.as_bytes());
-        Some((root, source, path))
-    })
-}
-
-pub(super) fn mounts(caller: &Caller, _: Subject) -> Result<Vec<u8>> {
-    let lines = visible_mounts(caller).map(|(root, source, path)| {
-        let rest = format!(" {} {} 0 0\n", root.sb.options.type_name, types::describe(&root.sb));
-        [&source, &b" "[..], &path, rest.as_bytes()].concat()
-    });
-    super::concat(caller, lines.map(Ok))
-}
-
-pub(super) fn mount_info(caller: &Caller, _: Subject) -> Result<Vec<u8>> {
-    let mut earlier: Vec<Vec<u8>> = Vec::new();
-    let lines = visible_mounts(caller).enumerate().map(|(index, (root, source, path))| {
-        let is_above = |above: &[u8]| {
-            above == b"/" || path.strip_prefix(above).is_some_and(|rest| rest.starts_with(b"/"))
-        };
-        let parent = earlier.iter().rposition(|above| is_above(above)).unwrap_or(index);
-        earlier.push(path.clone());
-        let (mount, device) = (&root.sb, root.sb.device);
-        let start = format!("{} {} {}:{} / ", index + 1, parent + 1, device.major, device.minor);
-        let middle = format!(" {} - {} ", types::describe(mount), mount.options.type_name);
-        [
-            start.as_bytes(),
-            &path,
-            middle.as_bytes(),
-            &source,
-            if mount.is_read_only() { b" ro\n" } else { b" rw\n" },
-        ]
-        .concat()
-    });
-    super::concat(caller, lines.map(Ok))
 }

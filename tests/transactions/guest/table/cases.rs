@@ -115,6 +115,8 @@ cases! { number, scene;
     chdir(c"dir") => Folder;
     fchdir(DIR) => Folder;
     chroot(c"dir") => Root;
+    mount(c"file", c"other", 0, MS_BIND, 0) => Mounts;
+    umount2(c"dir", 0) => Mounts after sys!(SYS_mount, c"none", c"dir", c"tmpfs", 0, 0);
     umask(0o77) => Umask;
     setuid(NOBODY) => Users;
     setreuid(-1, NOBODY) => Users;

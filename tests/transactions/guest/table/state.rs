@@ -50,6 +50,7 @@ aspects! { scene;
     Streams => super::streams::observe(),
     Folder => fs::metadata(".").map(|status| status.ino()).ok(),
     Root => fs::metadata("/").map(|status| status.ino()).ok(),
+    Mounts => fs::read_to_string("/proc/self/mountinfo").ok(),
     Umask => try_sys!(SYS_umask, 0).inspect(|&mask| _ = try_sys!(SYS_umask, mask)),
     Users => (ids(SYS_getresuid), try_sys!(SYS_setfsuid, -1)),
     Groups => (ids(SYS_getresgid), try_sys!(SYS_setfsgid, -1), try_sys!(SYS_getgroups, 0, 0)),

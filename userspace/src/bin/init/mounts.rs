@@ -51,9 +51,7 @@ impl Mounts {
         let root = settings.disks.first().context("there is no root disk")?;
         fs::create_dir(NEW_ROOT).context("cannot make a mount point in the initrd")?;
         self.mount_disk(0, NEW_ROOT.as_ref(), root.read_only).context("the root disk")?;
-        chroot(NEW_ROOT)
-            .and_then(|()| std::env::set_current_dir("/"))
-            .context("cannot enter the root disk")?;
+        switch_root().context("cannot enter the root disk")?;
         self.writable_disks.push("/".into());
 
         self.mount_virtual("proc", "/proc")?;
@@ -135,6 +133,13 @@ impl Mounts {
         }
         mount(Some(source), target, Some(fs_type), flags, NONE).with_context(failed)
     }
+}
+
+/// Covers the initrd with the disk, so that `/` of the namespace is `/` of every process.
+fn switch_root() -> Result<()> {
+    std::env::set_current_dir(NEW_ROOT)?;
+    mount(Some("."), "/", NONE, MsFlags::MS_MOVE, NONE)?;
+    Ok(chroot(".")?)
 }
 
 fn set_mode(path: &str, mode: u32) -> Result<()> {

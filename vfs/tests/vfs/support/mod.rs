@@ -2,6 +2,7 @@ mod disk;
 pub mod linux;
 mod memory;
 pub mod model;
+mod mounts;
 pub mod op;
 mod process;
 mod system;

@@ -9,8 +9,8 @@ use escrow_fs_api::{Attributes, Kind};
 use escrow_sync::{Ref, machine};
 use escrow_txn::{Abort, Contender, Party, Transaction, Turn};
 use escrow_vfs::{
-    At, Context, Credentials, Handle, Incoming, NewNode, OpenOptions, Outgoing, Path, Position, RenameMode,
-    Result, Rights, VfsTransaction, Whence, XattrMode,
+    At, Context, Credentials, Handle, Incoming, MountNamespace, NewNode, OpenOptions, Outgoing, Path,
+    Position, RenameMode, Result, Rights, VfsTransaction, Whence, XattrMode,
 };
 
 use super::op::{self, Op, Reply, SLOTS, Tree, Where};
@@ -20,6 +20,8 @@ type Files = [Option<(Handle, Ref<Position>)>; SLOTS];
 
 pub struct Process<'a> {
     pub system: &'a System,
+    pub namespace: Arc<MountNamespace>,
+    pub root: Handle,
     pub party: Party,
     pub groups: Vec<u32>,
     pub vfs_tx: Option<VfsTransaction>,
@@ -30,7 +32,8 @@ pub struct Process<'a> {
 impl<'a> Process<'a> {
     pub fn new(system: &'a System, party: Party) -> Self {
         let (files, files_at_begin) = Default::default();
-        Self { system, party, groups: Vec::new(), vfs_tx: None, files, files_at_begin }
+        let (namespace, root) = (system.namespace.clone(), system.root.clone());
+        Self { system, namespace, root, party, groups: Vec::new(), vfs_tx: None, files, files_at_begin }
     }
 
     pub fn context(&self) -> Context<'_> {
@@ -43,7 +46,7 @@ impl<'a> Process<'a> {
                 groups: &self.groups,
                 capabilities: if self.party.user == 0 { Capabilities::all() } else { Capabilities::empty() },
             },
-            root: &self.system.root,
+            root: &self.root,
             vfs_tx: self.vfs_tx.as_ref(),
             live: false,
             confinement: Default::default(),
@@ -51,7 +54,7 @@ impl<'a> Process<'a> {
     }
 
     pub fn path<'p>(&'p self, path: &'p str) -> Path<'p> {
-        Path::new(&self.system.root, path.as_bytes())
+        Path::new(&self.root, path.as_bytes())
     }
 
     pub fn begin(&mut self) {
@@ -261,7 +264,7 @@ impl<'a> Process<'a> {
     }
 
     fn at<'p>(&'p self, path: &'p op::Path) -> Result<Path<'p>> {
-        let start = path.start.map_or(Ok(&self.system.root), |slot| self.file(slot).map(|file| &file.0))?;
+        let start = path.start.map_or(Ok(&self.root), |slot| self.file(slot).map(|file| &file.0))?;
         Ok(Path::new(start, path.text.as_bytes()))
     }
 

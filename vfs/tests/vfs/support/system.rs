@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use escrow_fs_ext::Ext;
 use escrow_sync::refcache;
 use escrow_txn::{Budget, Party};
-use escrow_vfs::{Allocation, Handle, MountOptions, Source, Steps, Tmpfs, Vfs};
+use escrow_vfs::{Allocation, Handle, MountNamespace, Source, Steps, Tmpfs, Vfs};
 use fastrand::Rng;
 
 use super::memory::Memory;
@@ -15,6 +15,7 @@ use super::{Disk, Process};
 
 pub struct System {
     pub vfs: Vfs,
+    pub namespace: Arc<MountNamespace>,
     pub root: Handle,
     pub budget: Arc<Budget>,
     pub disk: Option<Arc<Disk>>,
@@ -33,10 +34,11 @@ impl System {
     fn new(source: Source, disk: Option<Arc<Disk>>) -> Self {
         let vfs = Vfs::default();
         let can_punch_holes = !matches!(&source, Source::Disk(fs, _) if !fs.can_punch_holes());
-        let root = vfs.new_superblock(source, MountOptions::default()).unwrap();
-        vfs.register(&root);
+        let root = vfs.new_superblock(source, Default::default()).unwrap();
+        let (namespace, root) = MountNamespace::new(&root).unwrap();
         Self {
             vfs,
+            namespace,
             root,
             budget: Budget::new(1 << 30),
             disk,

@@ -1,0 +1,40 @@
+//! The type `tmpfs`.
+
+use escrow_sync::{PAGE_SIZE, memory};
+use escrow_vfs::{Source, Tmpfs, TmpfsOptions};
+
+use super::options::OptionSpec::{self, Always, Count, Decimal, Mode, Size};
+use super::options::Options;
+use super::types::FileSystemType;
+
+pub static TYPE: FileSystemType = FileSystemType {
+    name: "tmpfs",
+    needs_device: false,
+    options: OPTIONS,
+    open: |request| request.new_superblock(source(&request.options, 0o1777)),
+};
+
+pub const OPTIONS: &[OptionSpec] = &[
+    Size("size"),
+    Count("nr_inodes"),
+    Mode("mode"),
+    Decimal("uid"),
+    Decimal("gid"),
+    Always("huge=never"),
+    Always("inode64"),
+    Always("noswap"),
+];
+
+pub fn source(options: &Options, default_mode: u16) -> Source {
+    let all_pages = (memory::total() / PAGE_SIZE) as u64;
+    // As on Linux 0 means no limit, but for that on all of them together.
+    let limit = |count: u64| if count == 0 { memory::total() as u64 } else { count };
+    let pages = options.get("size").map_or(all_pages / 2, |bytes| limit(bytes) / PAGE_SIZE as u64);
+    Source::Memory(Tmpfs::in_pool(TmpfsOptions {
+        pages,
+        inodes: options.get("nr_inodes").map_or(pages, limit),
+        mode: options.get("mode").map_or(default_mode, |mode| mode as u16),
+        uid: options.get("uid").unwrap_or(0) as u32,
+        gid: options.get("gid").unwrap_or(0) as u32,
+    }))
+}

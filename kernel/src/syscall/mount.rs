@@ -1,0 +1,96 @@
+//! The calls that change mounts.
+
+use alloc::string::String;
+
+use escrow_abi::{Capabilities, Errno, MS_PHANTOM_TARGET};
+use escrow_vfs::{MountFlags, PropagationType};
+use linux_raw_sys::general as linux;
+
+use super::paths::HERE;
+use super::require_only;
+use super::signature::Text;
+use crate::Result;
+use crate::fs::mount::{self as mounts, NewMount, with_room};
+use crate::process::Caller;
+
+const PROPAGATIONS: [(u32, PropagationType); 4] = [
+    (linux::MS_SHARED, PropagationType::Shared),
+    (linux::MS_SLAVE, PropagationType::Slave),
+    (linux::MS_PRIVATE, PropagationType::Private),
+    (linux::MS_UNBINDABLE, PropagationType::Unbindable),
+];
+
+/// As on Linux, the first of these flags chooses what it does: remount, bind, a propagation, move.
+pub fn mount(
+    caller: &mut Caller,
+    source: Text,
+    target: Text,
+    kind: Text,
+    flags: u64,
+    data: Text,
+) -> Result<()> {
+    let phantom = flags & MS_PHANTOM_TARGET != 0;
+    let mut flags = u32::try_from(flags & !MS_PHANTOM_TARGET).map_err(|_| Errno::EINVAL)?;
+    if flags & linux::MS_MGC_MSK == linux::MS_MGC_VAL {
+        flags &= !linux::MS_MGC_MSK;
+    }
+    caller.credentials.require(Capabilities::SYS_ADMIN)?;
+    let (caller, has) = (&*caller, |flag| flags & flag != 0);
+    let (context, namespace, target) =
+        (caller.context(), &caller.fs.namespace, caller.target(HERE, target, 0)?);
+    let source_path = || match source.0 != 0 && !text(caller, source)?.is_empty() {
+        true => caller.target(HERE, source, 0),
+        false => Err(Errno::EINVAL),
+    };
+    if has(linux::MS_REMOUNT) && has(linux::MS_BIND) {
+        context.set_mount_flags(
+            namespace,
+            target.path(),
+            mount_flags(flags & !(linux::MS_REMOUNT | linux::MS_BIND))?,
+        )
+    } else if has(linux::MS_REMOUNT) {
+        mounts::remount(caller, target.path(), mount_flags(flags & !linux::MS_REMOUNT)?, &utf8(caller, data)?)
+    } else if has(linux::MS_BIND) {
+        // The new mount has the flags of the old, whatever is asked. `mount -o bind,ro` goes on to remount it.
+        let source = source_path()?;
+        with_room(|| context.bind_mount(namespace, source.path(), target.path(), has(linux::MS_REC)))
+    } else if let Some((flag, propagation)) = PROPAGATIONS.into_iter().find(|&(flag, _)| has(flag)) {
+        require_only(flags, flag | linux::MS_REC | linux::MS_SILENT)?;
+        context.set_propagation(namespace, target.path(), propagation, has(linux::MS_REC))
+    } else if has(linux::MS_MOVE) {
+        let source = source_path()?;
+        with_room(|| context.move_mount(namespace, source.path(), target.path()))
+    } else {
+        let source = &if source.0 == 0 { "none".into() } else { utf8(caller, source)? };
+        let (type_name, data) = (&utf8(caller, kind)?, &utf8(caller, data)?);
+        let new = NewMount { type_name, source, flags: mount_flags(flags)?, data, phantom };
+        with_room(|| mounts::mount(caller, &new, target.path()))
+    }
+}
+
+fn mount_flags(flags: u32) -> Result<MountFlags> {
+    /// Reading never updates access times, which is one of the ways to honour each of the first three.
+    const OF_NO_EFFECT: u32 =
+        linux::MS_NOATIME | linux::MS_NODIRATIME | linux::MS_RELATIME | linux::MS_SILENT | linux::MS_REC;
+    MountFlags::from_bits(flags & !OF_NO_EFFECT).ok_or(Errno::EINVAL)
+}
+
+/// A null pointer is the empty text.
+fn text(caller: &Caller, text: Text) -> Result<alloc::vec::Vec<u8>> {
+    if text.0 == 0 { Ok([].into()) } else { caller.read_string(text.0, linux::PATH_MAX as usize) }
+}
+
+fn utf8(caller: &Caller, at: Text) -> Result<String> {
+    String::from_utf8(text(caller, at)?).map_err(|_| Errno::EINVAL)
+}
+
+pub fn umount2(caller: &mut Caller, target: Text, flags: u32) -> Result<()> {
+    /// It ends the requests that wait for a server, and no file system here has one that can go away.
+    const FORCE: u32 = 1;
+    const DETACH: u32 = 2;
+    const NO_FOLLOW: u32 = 8;
+    require_only(flags, FORCE | DETACH | NO_FOLLOW)?;
+    caller.credentials.require(Capabilities::SYS_ADMIN)?;
+    let target = caller.target(HERE, target, 0)?;
+    caller.context().unmount(&caller.fs.namespace, target.path(), flags & NO_FOLLOW == 0, flags & DETACH != 0)
+}

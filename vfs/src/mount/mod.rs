@@ -1,0 +1,248 @@
+//! Mounts: the places where part of a superblock appears, each with its own flags.
+//!
+//! A mount is a versioned object. Its flags, its attachment, its children and its propagation are separate
+//! payloads, and the children are versioned one mount point at a time. So parties conflict only over the places
+//! that they use. A parent holds its children, and a namespace its root.
+
+mod attach;
+mod children;
+mod edit;
+mod info;
+mod namespace;
+mod propagation;
+mod remount;
+mod table;
+mod unmount;
+
+use alloc::sync::{self, Arc};
+use alloc::vec::Vec;
+use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use children::Children;
+pub(crate) use edit::{Edit, require_fresh};
+use escrow_abi::Errno;
+use escrow_sync::{Ref, Weak};
+use escrow_txn::{Call, Has, Object, StripeId, Transaction, Value, Versioned};
+pub use info::{MountChange, MountInfo};
+pub use namespace::MountNamespace;
+use propagation::Propagation;
+pub use propagation::PropagationType;
+pub(crate) use table::MountTable;
+
+use crate::directory::Dentry;
+use crate::inode::Uses;
+use crate::path::ResolvedPath;
+use crate::{Inode, Result, Superblock};
+
+bitflags::bitflags! {
+    /// The values are those of `mount`.
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    pub struct MountFlags: u32 {
+        const READ_ONLY = 0x1;
+        const NO_SUID = 0x2;
+        const NO_DEV = 0x4;
+        const NO_EXEC = 0x8;
+        const NO_SYMFOLLOW = 0x100;
+    }
+}
+
+pub struct Mount {
+    /// Mounts are numbered as they are made, and no number is used twice.
+    pub id: u64,
+    pub sb: Arc<Superblock>,
+    pub(crate) root: Mountpoint,
+    namespace: sync::Weak<MountNamespace>,
+
+    flags: Versioned<MountFlags>,
+    attachment: Versioned<Attachment>,
+    children: Versioned<Children>,
+    propagation: Versioned<Propagation>,
+
+    /// The handles that are for writing, and the others.
+    pub(crate) writers: Uses,
+    pub(crate) readers: Uses,
+    /// Until a transaction has walked it, a new mount on it need not look for one.
+    is_walked_by_transactions: AtomicBool,
+}
+
+/// A directory, or one name of a file, that a mount can cover or have as its root.
+#[derive(Clone)]
+pub(crate) struct Mountpoint {
+    pub inode: Ref<Inode>,
+    pub dentry: Option<Ref<Dentry>>,
+}
+
+#[derive(Clone)]
+pub(crate) enum Attachment {
+    /// Not mounted yet, or unmounted. It has no children.
+    Detached,
+    NamespaceRoot,
+    At(Weak<Mount>, Mountpoint),
+}
+
+impl Value for MountFlags {}
+impl Value for Attachment {}
+
+impl Mountpoint {
+    /// Tells it from the others on one superblock, for as long as it is held.
+    #[inline]
+    fn key_of(inode: &Ref<Inode>, dentry: Option<&Ref<Dentry>>) -> u64 {
+        match dentry {
+            // Each lookup makes it anew.
+            _ if inode.synthetic().is_some() => inode.ino,
+            Some(dentry) if !inode.is_directory() => Ref::as_ptr(dentry).addr() as u64,
+            _ => Ref::as_ptr(inode).addr() as u64,
+        }
+    }
+
+    fn key(&self) -> u64 {
+        Self::key_of(&self.inode, self.dentry.as_ref())
+    }
+
+    pub fn in_mount(self, mount: Ref<Mount>) -> ResolvedPath {
+        ResolvedPath { mount, inode: self.inode, dentry: self.dentry }
+    }
+}
+
+impl Attachment {
+    /// What the mount covers. The mounts of a namespace that has ended cover nothing.
+    pub fn covered(self) -> Option<ResolvedPath> {
+        let Self::At(parent, mountpoint) = self else { return None };
+        parent.upgrade().filter(|parent| parent.has_namespace()).map(|parent| mountpoint.in_mount(parent))
+    }
+}
+
+impl Mount {
+    /// A detached one. `ENOSPC` if the machine has all that it may.
+    pub(crate) fn new(
+        sb: &Arc<Superblock>,
+        root: Mountpoint,
+        namespace: sync::Weak<MountNamespace>,
+        flags: MountFlags,
+    ) -> Result<(Ref<Self>, Ref<()>)> {
+        root.inode.was_mount_root.store(true, SeqCst);
+        let mount = Ref::new(Self {
+            id: sb.mount_table.admit()?,
+            sb: sb.clone(),
+            root,
+            namespace,
+            flags: Versioned::new(flags),
+            attachment: Versioned::new(Attachment::Detached),
+            children: Versioned::new(Children::default()),
+            propagation: Versioned::new(Propagation::Private),
+            writers: Uses::default(),
+            readers: Uses::default(),
+            is_walked_by_transactions: AtomicBool::new(false),
+        });
+        // Whoever finds it on the superblock's list must find it in use, until it is attached.
+        let in_use = mount.readers.add();
+        sb.add_mount(&mount);
+        Ok((mount, in_use))
+    }
+
+    /// As `transaction` sees them, or else as committed. It leaves no mark.
+    #[inline]
+    pub fn flags(&self, transaction: Option<&Transaction>) -> MountFlags {
+        self.flags.glance(transaction)
+    }
+
+    /// Whether the mount or its superblock is.
+    pub fn is_read_only(&self, transaction: Option<&Transaction>) -> bool {
+        self.flags(transaction).contains(MountFlags::READ_ONLY) || self.sb.refuses_writers(transaction)
+    }
+
+    /// The mark on the flags makes a remount or an unmount wait for the transactions that write here.
+    #[inline]
+    pub(crate) fn require_writable(this: &Ref<Self>, call: &mut Call<'_>) -> escrow_txn::Result<()> {
+        let flags: MountFlags = call.get(this)?;
+        let is_read_only = flags.contains(MountFlags::READ_ONLY) || this.sb.refuses_writers(view_of(call));
+        if is_read_only { Err(Errno::EROFS.into()) } else { Ok(()) }
+    }
+
+    #[inline]
+    pub(crate) fn note_walk_by_transaction(&self) {
+        if !self.is_walked_by_transactions.load(SeqCst) {
+            self.is_walked_by_transactions.store(true, SeqCst);
+        }
+    }
+
+    pub(crate) fn root_path(this: &Ref<Self>) -> ResolvedPath {
+        this.root.clone().in_mount(this.clone())
+    }
+
+    #[inline]
+    fn has_namespace(&self) -> bool {
+        self.namespace.strong_count() != 0
+    }
+
+    /// It was never in a namespace, as that of pipes.
+    pub(crate) fn is_internal(&self) -> bool {
+        self.namespace.ptr_eq(&sync::Weak::new())
+    }
+
+    pub(crate) fn is_attached(&self, transaction: Option<&Transaction>) -> bool {
+        self.has_namespace() && !matches!(self.attachment.glance(transaction), Attachment::Detached)
+    }
+
+    /// Whether it is attached as committed, or could be after a transaction that is open.
+    pub(crate) fn may_be_attached(&self) -> bool {
+        self.attachment.is_in_use() || self.flags.is_in_use() || self.is_attached(None)
+    }
+
+    /// A handle may turn from a writer into a reader, but not back.
+    pub(crate) fn has_handles(&self) -> bool {
+        self.writers.exist() || self.readers.exist()
+    }
+}
+
+impl Drop for Mount {
+    fn drop(&mut self) {
+        self.sb.remove_mount(self);
+        let children = self.children.with_committed(core::mem::take);
+        self.sb.mount_table.release(self.id, children);
+    }
+}
+
+#[inline]
+pub(crate) fn view_of<'a>(call: &Call<'a>) -> Option<&'a Transaction> {
+    call.transaction().map(|own| &**own)
+}
+
+/// The shape of all mount trees has one version counter, like Linux's `mount_lock`. A call that changes thousands
+/// of mounts therefore locks one word, and only walks that cross a mount point start again.
+#[inline]
+fn tree_stripe() -> StripeId {
+    static MOUNT_LOCK: u64 = 0;
+    StripeId::of(&MOUNT_LOCK)
+}
+
+impl Object for Mount {
+    fn describe(&self) -> Vec<u8> {
+        self.reported_path(None).unwrap_or_else(|| b"a mount".into())
+    }
+}
+
+impl Has<MountFlags> for Mount {
+    #[inline]
+    fn versioned(&self) -> &Versioned<MountFlags> {
+        &self.flags
+    }
+}
+
+macro_rules! tree_payloads {
+    ($($field:ident: $payload:ty),*) => {$(
+        impl Has<$payload> for Mount {
+            #[inline]
+            fn versioned(&self) -> &Versioned<$payload> {
+                &self.$field
+            }
+
+            #[inline]
+            fn stripe(&self) -> StripeId {
+                tree_stripe()
+            }
+        }
+    )*};
+}
+
+tree_payloads!(attachment: Attachment, children: Children, propagation: Propagation);

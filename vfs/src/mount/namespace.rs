@@ -1,0 +1,73 @@
+//! Mount namespaces. Each is a tree of mounts, which leave it as its last reference goes.
+
+use alloc::sync::Arc;
+
+use escrow_sync::{Once, Ref};
+
+use super::{Attachment, Edit, Mount, MountFlags};
+use crate::{Context, Handle, Result};
+
+#[derive(Default)]
+pub struct MountNamespace {
+    root: Once<Ref<Mount>>,
+}
+
+impl MountNamespace {
+    /// One whose only mount shows `root`, from [`Vfs::new_superblock`](crate::Vfs::new_superblock), and its `/`.
+    pub fn new(root: &Handle) -> Result<(Arc<Self>, Handle)> {
+        let namespace = Arc::new(Self::default());
+        let (mount, _in_use) =
+            Mount::new(&root.sb, root.path.mountpoint(), Arc::downgrade(&namespace), MountFlags::empty())?;
+        mount.attachment.with_committed(|attachment| *attachment = Attachment::NamespaceRoot);
+        let root = Handle::new(Mount::root_path(namespace.root.call_once(|| mount)));
+        Ok((namespace, root))
+    }
+
+    /// No other namespace has had it.
+    pub fn id(&self) -> u64 {
+        self.root().id
+    }
+
+    fn root(&self) -> &Ref<Mount> {
+        self.root.get().expect("it is set before anyone else has the namespace")
+    }
+
+    /// False while the transaction that made it is open.
+    pub(super) fn is_committed(&self) -> bool {
+        self.root.get().is_some_and(|root| root.is_attached(None))
+    }
+}
+
+impl Drop for MountNamespace {
+    fn drop(&mut self) {
+        self.root.get().inspect(|root| Ref::retire(root));
+    }
+}
+
+impl Context<'_> {
+    /// A copy of `namespace`, with each of `handles` moved to the copy of its mount.
+    pub fn copy_namespace<const N: usize>(
+        &self,
+        namespace: &MountNamespace,
+        handles: [&Handle; N],
+    ) -> Result<(Arc<MountNamespace>, [Handle; N])> {
+        self.run(|call| {
+            let (mut edit, copy, root) =
+                (Edit::new(self), Arc::new(MountNamespace::default()), namespace.root());
+            let tree = edit.whole_tree(call, root)?;
+            let copies = edit.copy(call, &tree, &root.root, &Arc::downgrade(&copy))?;
+            edit.make_namespace_root(copy.root.call_once(|| copies[0].0.clone()));
+            let moved =
+                handles.map(|handle| match tree.iter().position(|(old, _)| old.id == handle.mount().id) {
+                    Some(index) => Handle::new(handle.path.mountpoint().in_mount(copies[index].0.clone())),
+                    None => handle.clone(),
+                });
+            edit.finish(call).map(|()| (copy, moved))
+        })
+    }
+
+    /// The `/` of a process that enters `namespace`.
+    pub fn namespace_root(&self, namespace: &MountNamespace) -> Result<Handle> {
+        self.run(|call| Edit::new(self).topmost(call, Mount::root_path(namespace.root())).map(Handle::new))
+    }
+}
