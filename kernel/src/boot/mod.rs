@@ -76,7 +76,7 @@ fn start(options: Options, found: drivers::Enumerated, initrd: Initrd) -> Result
     file::register_opener(Kind::Fifo, crate::ipc::pipe::open_fifo);
     file::register_opener(Kind::CharDevice, crate::fs::devfs::open);
 
-    process::pgrp::on_session_end(crate::tty::sessions::leader_exited);
+    process::pgrp::on_session_end(crate::tty::job_control::end_session);
     process::reclaim::register();
     crate::tx::reclaim::register();
 

@@ -6,7 +6,6 @@ use alloc::vec;
 
 use escrow_abi::Errno;
 use escrow_fs_api::{Device, Kind};
-use escrow_hal::write_serial;
 use escrow_sync::{PAGE_SIZE, WaitQueue, cond_resched};
 use escrow_vfs::{Context, Handle, NewNode, Path, Whence};
 
@@ -28,18 +27,18 @@ static DEVICES: &[(&str, Device, u16, Open)] = &[
     ("full", Device { major: 1, minor: 7 }, 0o666, |_, _| Ok(Box::new(Memory::Full))),
     ("random", Device { major: 1, minor: 8 }, 0o666, |_, _| Ok(Box::new(Memory::Random))),
     ("urandom", Device { major: 1, minor: 9 }, 0o666, |_, _| Ok(Box::new(Memory::Random))),
-    ("tty", Device { major: 5, minor: 0 }, 0o666, tty::sessions::open_own),
-    ("tty1", tty::window::DEVICE, 0o600, tty::window::open),
-    ("ptmx", Device { major: 5, minor: 2 }, 0o666, tty::pts::open_master),
-    ("console", CONSOLE, 0o600, |_, _| Ok(Box::new(Console))),
+    ("tty", Device { major: 5, minor: 0 }, 0o666, tty::job_control::open_own),
+    ("tty1", tty::vt::DEVICE, 0o600, tty::vt::open),
+    ("ptmx", Device { major: 5, minor: 2 }, 0o666, tty::pty::open_master),
+    ("console", CONSOLE, 0o600, |_, _| Ok(tty::console::open())),
     ("hvc0", Device { major: 229, minor: 0 }, 0o600, |_, _| {
         Ok(Box::new(Host(devices().console.clone().ok_or(Errno::ENXIO)?)))
     }),
 ];
 
 pub fn open(caller: &Caller, node: &Handle, flags: OpenFlags) -> Result<Box<dyn FileOps>> {
-    if node.device.major == tty::pts::SLAVE_MAJOR {
-        return tty::pts::open_slave(caller, node, flags);
+    if node.device.major == tty::devpts::SLAVE_MAJOR {
+        return tty::devpts::open_slave(caller, node, flags);
     }
     let (.., open) = DEVICES.iter().find(|known| known.1 == node.device).ok_or(Errno::ENXIO)?;
     open(caller, flags)
@@ -73,7 +72,7 @@ fn populate(context: &Context<'_>, directory: &Handle) -> Result<()> {
 pub fn open_console_as_stdio(caller: &Caller) -> Result<()> {
     let path = Path::new(&system::get().nameless, b"console");
     let handle = caller.context().create(path, NewNode::Special(Kind::CharDevice, CONSOLE), 0o600)?;
-    let console = Arc::new(OpenFile::new(caller, handle, OpenFlags::READ_WRITE, Some(Box::new(Console))));
+    let console = Arc::new(OpenFile::new(caller, handle, OpenFlags::READ_WRITE, Some(tty::console::open())));
     (0..3).try_for_each(|fd| caller.set_descriptor(fd, console.clone(), false))
 }
 
@@ -130,32 +129,6 @@ impl FileOps for Memory {
 
     fn seek(&self, _: escrow_txn::Actor<'_>, _: Whence, _: i64) -> Result<u64> {
         Ok(0)
-    }
-}
-
-/// The serial port, which carries the kernel's log. It has no input.
-struct Console;
-
-impl FileOps for Console {
-    fn read(&self, _: &mut Io<'_, '_>) -> Result<()> {
-        Ok(())
-    }
-
-    fn write(&self, io: &mut Io<'_, '_>) -> Result<()> {
-        let (before, mut bytes) = (io.buffer.done(), vec![0; io.buffer.remaining().min(PAGE_SIZE)]);
-        let held = io.buffer.take(&mut bytes).and_then(|()| match io.transaction {
-            Some(own) => own
-                .vfs_tx
-                .transaction
-                .charge(bytes.len())
-                .and_then(|()| own.at_commit(move || write_serial(&bytes))),
-            None => {
-                write_serial(&bytes);
-                Ok(())
-            }
-        });
-        cond_resched();
-        held.inspect_err(|_| io.buffer.set_done(before))
     }
 }
 

@@ -1,105 +1,181 @@
 //! Terminals: a line discipline between programs and a master, which is a program or the screen.
 //!
-//! A transaction uses a terminal directly if it made it, or has left it outside. Any other has a view:
-//! what it writes or types waits for the commit, what it reads is put back by an abort, and its changes
-//! of mode are undone. Signals are sent with no lock of a terminal held.
+//! A terminal's settings are versioned, and its input and output are transactional queues. A transaction
+//! uses both directly if it made the terminal, or has left it outside. The line discipline is in no
+//! transaction: it follows the committed settings, and gets a transaction's keys at the commit.
+//!
+//! Lock order: the line discipline, then one queue. Signals are sent with neither held.
 
-mod discipline;
-mod ends;
-mod lane;
-mod modes;
-mod output;
-pub mod pts;
-mod requests;
-pub mod sessions;
-pub mod window;
+mod buffer;
+pub mod console;
+pub mod devpts;
+mod ioctl;
+pub mod job_control;
+mod n_tty;
+pub mod pty;
+mod termios;
+mod tty_io;
+pub mod vt;
 
-use alloc::sync::Arc;
+use alloc::sync::{Arc, Weak};
 use alloc::vec::Vec;
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
+use core::sync::atomic::{AtomicBool, AtomicU64};
 
 use escrow_fs_api::Device;
 use escrow_sync::{SpinLock, WaitQueue};
+use escrow_txn::queue::{HasQueue, Message, Messages, Queue};
+use escrow_txn::{Actor, Observer, Transaction, TxId, Var};
 
-use self::discipline::Discipline;
-use self::modes::WindowSize;
+use self::buffer::{Input, Output};
+use self::n_tty::NTty;
+use self::termios::{Termios, Winsize};
 use crate::Result;
+use crate::mm::quota::Charge;
 use crate::process::signal::Signal;
-use crate::tx::Transaction;
+use crate::process::{Pid, pgrp};
 
-pub struct Terminal {
+pub struct Tty {
     pub device: Device,
-    born_in: u64,
-    state: SpinLock<State>,
-    events: Arc<WaitQueue>,
-    _charge: Option<crate::mm::quota::Charge>,
-}
-
-#[derive(Default)]
-struct State {
-    discipline: Discipline,
-    size: WindowSize,
+    /// Unlike its device number, no later terminal has the same.
+    id: u64,
+    termios: Var<Termios, UpdateLdisc>,
+    winsize: Var<Winsize>,
     /// No slave can be opened.
-    is_locked: bool,
+    is_locked: Var<bool>,
+    /// By `tcflow`. That and the stop character do not undo each other.
+    is_suspended: Var<bool, Arc<WaitQueue>>,
     /// The master has closed.
-    is_hung_up: bool,
-    slaves: usize,
-    has_had_slave: bool,
-    /// For each open slave that a transaction has closed, that transaction.
-    slaves_closed_in: Vec<u64>,
-    /// The transactions that have a view.
-    viewers: Vec<u64>,
+    is_hung_up: AtomicBool,
+    ldisc: SpinLock<NTty>,
+    input: Queue<Input>,
+    /// Each open slave is a writing end.
+    output: Queue<Output>,
+    effects: Queue<Messages<Effect>>,
+    events: Arc<WaitQueue>,
+    _charge: Option<Charge>,
 }
 
-impl Terminal {
-    /// The transaction, if it needs a view.
-    fn viewer<'a>(&self, transaction: Option<&'a Arc<Transaction>>) -> Option<&'a Arc<Transaction>> {
-        transaction.filter(|own| own.id() != self.born_in)
+/// What cannot be taken back, and so waits for a commit as output does.
+#[derive(Clone)]
+enum Effect {
+    /// They are echoed, and may send signals.
+    Keys(Arc<[u8]>),
+    Signal {
+        session: Pid,
+        group: Pid,
+        signal: Signal,
+    },
+}
+
+impl Message for Effect {
+    fn weight(&self) -> usize {
+        if let Self::Keys(keys) = self { keys.len() } else { 0 }
+    }
+}
+
+impl Tty {
+    fn new(
+        device: Device,
+        creator: Option<TxId>,
+        winsize: Winsize,
+        events: Arc<WaitQueue>,
+        charge: Option<Charge>,
+    ) -> Arc<Self> {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
+        Arc::new_cyclic(|tty| Self {
+            device,
+            id: NEXT_ID.fetch_add(1, Relaxed),
+            termios: Var::observed("terminal modes", creator, Termios::default(), UpdateLdisc(tty.clone())),
+            winsize: Var::new("terminal size", creator, winsize),
+            is_locked: Var::new("terminal lock", creator, device.major == devpts::SLAVE_MAJOR),
+            is_suspended: Var::observed("terminal flow", creator, false, events.clone()),
+            is_hung_up: AtomicBool::new(false),
+            ldisc: SpinLock::default(),
+            input: Queue::new(creator),
+            output: Queue::new(creator),
+            effects: Queue::new(creator),
+            events,
+            _charge: charge,
+        })
     }
 
-    /// Gives the view to use, or 0, and charges for `bytes` more in it.
-    fn enter(
-        self: &Arc<Self>,
-        state: &mut State,
-        transaction: Option<&Arc<Transaction>>,
-        bytes: usize,
-    ) -> Result<u64> {
-        let Some(transaction) = self.viewer(transaction) else { return Ok(0) };
-        let id = transaction.id();
-        if !state.viewers.contains(&id) {
-            let terminal = self.clone();
-            transaction.at_end(move |committed| terminal.settle(id, committed))?;
-            state.viewers.push(id);
+    fn is_hung_up(&self) -> bool {
+        self.is_hung_up.load(SeqCst)
+    }
+
+    fn apply_or_hold(self: &Arc<Self>, actor: Actor<'_>, effect: Effect) -> Result<()> {
+        let mut effects = Queue::<Messages<Effect>>::lock(self, actor.tx());
+        if effects.holds_output() {
+            return effects.write(effect);
         }
-        transaction.vfs_tx.transaction.charge(bytes).map(|()| id)
+        drop(effects);
+        self.apply(&effect, actor.member_of.map(|own| &**own));
+        Ok(())
     }
 
-    fn settle(&self, view: u64, committed: bool) {
-        self.change(|state| {
-            state.viewers.retain(|&id| id != view);
-            state.discipline.input.settle(view, committed);
-            state.discipline.output.bytes.settle(view, committed);
-        });
+    /// The members of `origin` take the signals as their own, and so at once.
+    fn apply(self: &Arc<Self>, effect: &Effect, origin: Option<&Transaction>) {
+        match *effect {
+            Effect::Keys(ref keys) => self.receive(keys, origin),
+            Effect::Signal { session, group, signal } => pgrp::signal_group(session, group, signal, origin),
+        }
     }
 
-    fn change<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
-        let outcome = change(&mut self.state.lock());
+    /// Takes keys from the master, whether or not there is room.
+    fn receive(self: &Arc<Self>, keys: &[u8], origin: Option<&Transaction>) {
+        let signals: Vec<Signal> = self.ldisc.lock().receive(self, keys);
         self.events.wake_all();
-        outcome
-    }
-
-    /// Takes keys from the master, whether or not there is room. `origin` is the typist's transaction.
-    fn type_keys(self: &Arc<Self>, keys: &[u8], origin: u64) {
-        let signals: Vec<Signal> =
-            self.change(|state| keys.iter().filter_map(|&key| state.discipline.receive(key)).collect());
-        signals.into_iter().for_each(|signal| sessions::signal_foreground(self, signal, origin));
+        let foreground = (!signals.is_empty()).then(|| job_control::foreground(self, origin)).flatten();
+        if let Some((session, group)) = foreground {
+            signals.into_iter().for_each(|signal| pgrp::signal_group(session, group, signal, origin));
+        }
     }
 }
 
-impl State {
-    /// Whether the master is at the end of what the slaves have to say.
-    fn slaves_have_left(&self, view: u64) -> bool {
-        self.has_had_slave
-            && self.slaves == self.slaves_closed_in.iter().filter(|&&id| id == view).count()
-            && !self.discipline.output.bytes.is_held_by_other_than(view)
+struct UpdateLdisc(Weak<Tty>);
+
+impl Observer<Var<Termios, Self>> for UpdateLdisc {
+    fn changed(&self, termios: &Var<Termios, Self>) {
+        if let Some(tty) = self.0.upgrade() {
+            tty.ldisc.lock().set_termios(&tty, termios.glance(None));
+            tty.events.wake_all();
+        }
+    }
+}
+
+impl HasQueue<Input> for Tty {
+    fn queue(&self) -> &Queue<Input> {
+        &self.input
+    }
+
+    fn wake(&self) {
+        self.events.wake_all();
+    }
+}
+
+impl HasQueue<Output> for Tty {
+    fn queue(&self) -> &Queue<Output> {
+        &self.output
+    }
+
+    fn wake(&self) {
+        self.events.wake_all();
+    }
+}
+
+impl HasQueue<Messages<Effect>> for Tty {
+    fn queue(&self) -> &Queue<Messages<Effect>> {
+        &self.effects
+    }
+
+    fn wake(&self) {}
+
+    fn settled(self: &Arc<Self>, _: bool) {
+        let next = || Queue::lock(self, None).read(Messages::<Effect>::pop_front).ok().flatten();
+        while let Some(taken) = next() {
+            self.apply(&taken.item, None);
+            escrow_sync::cond_resched();
+        }
     }
 }

@@ -70,24 +70,6 @@ impl Caller {
         self.membership.as_ref().is_some_and(|own| own.is_cancelled)
     }
 
-    /// The caller's transaction, if an object that was made in transaction `born_in` would outlive its abort.
-    #[inline]
-    pub fn transaction_to_undo(&self, born_in: u64) -> Option<&Arc<Transaction>> {
-        self.transaction().filter(|transaction| transaction.id() != born_in)
-    }
-
-    /// Call it before changing, in place, an object that was made in transaction `born_in`.
-    #[inline]
-    pub fn on_abort(&self, born_in: u64, undo: impl FnOnce() + Send + 'static) -> Result<()> {
-        self.transaction_to_undo(born_in).map_or(Ok(()), |own| {
-            own.at_end(|committed| {
-                if !committed {
-                    undo()
-                }
-            })
-        })
-    }
-
     /// Whether the caller is in a transaction that has left `file` outside.
     pub fn keeps_outside(&self, file: &OpenFile) -> bool {
         let Some(Membership { transaction, is_cancelled, .. }) = &self.membership else { return false };

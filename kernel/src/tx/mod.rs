@@ -124,14 +124,6 @@ impl Transaction {
         self.hooks.lock().push(Box::new(hook));
     }
 
-    pub fn at_commit(&self, work: impl FnOnce() + Send + 'static) -> Result<()> {
-        self.at_end(|committed| {
-            if committed {
-                work()
-            }
-        })
-    }
-
     pub fn keep_outside(&self, inode: &Ref<Inode>) -> Result<()> {
         if !self.vfs_tx.is_outside(inode) {
             self.vfs_tx.keep_outside(inode)?;

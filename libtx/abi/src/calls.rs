@@ -228,7 +228,7 @@ macro_rules! for_all_calls {
             251 ioprio_set RollsBack "it is kept and inherited, but disks serve requests as they come";
             252 ioprio_get Reads;
             253 inotify_init RollsBack;
-            254 inotify_add_watch RollsBack "events wait for the commit, even for members; a listing is no `IN_ACCESS`";
+            254 inotify_add_watch RollsBack "a transaction's events wait for the commit, except for the watches that it added; a listing is no `IN_ACCESS`";
             255 inotify_rm_watch RollsBack;
             257 openat RollsBack;
             258 mkdirat RollsBack;

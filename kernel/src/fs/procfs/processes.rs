@@ -202,8 +202,9 @@ fn stat(caller: &Caller, subject: Subject) -> Result<Vec<u8>> {
     let [pending, blocked, ignored, caught] =
         signal_sets(caller.tx(), &process, &thread).map(|set| set & 0x7fff_ffff);
     let (nice, name) = (thread.nice(caller.tx()), thread.comm.glance(caller.tx()));
-    let (terminal, foreground) = tty::sessions::of_process(&process).map_or((0, -1), |control| {
-        let Device { major, minor } = control.terminal.device;
+    let control = tty::job_control::of_process(&process, process.leader().transaction().as_deref());
+    let (terminal, foreground) = control.map_or((0, -1), |control| {
+        let Device { major, minor } = control.tty.device;
         (minor & 0xff | major << 8 | (minor & !0xff) << 12, i64::from(control.foreground))
     });
     let family = format!(

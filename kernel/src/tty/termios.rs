@@ -1,4 +1,4 @@
-//! What `stty` shows.
+//! A terminal's modes and its size, as programs get and set them.
 
 use linux_raw_sys::general as linux;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
@@ -15,7 +15,7 @@ const SPEEDS: [[u32; 16]; 2] = [
 /// `struct termios2`
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-pub struct Modes {
+pub struct Termios {
     input: u32,
     output: u32,
     control: u32,
@@ -28,13 +28,13 @@ pub struct Modes {
 /// `struct winsize`
 #[derive(Clone, Copy, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-pub struct WindowSize {
+pub struct Winsize {
     pub rows: u16,
     pub columns: u16,
     pub pixels: [u16; 2],
 }
 
-impl Default for Modes {
+impl Default for Termios {
     fn default() -> Self {
         use linux::{ECHO, ECHOCTL, ECHOE, ECHOK, ECHOKE, ICANON, IEXTEN, ISIG};
         Self {
@@ -49,7 +49,7 @@ impl Default for Modes {
     }
 }
 
-impl Modes {
+impl Termios {
     /// The size of `struct termios`, which lacks only the speeds.
     pub const SHORT_LEN: usize = core::mem::offset_of!(Self, speeds);
 

@@ -1,9 +1,9 @@
-//! `/dev/tty1`: a terminal whose master is the machine's screen and keyboard.
+//! `/dev/tty1`, the virtual terminal: one whose master is the machine's screen and keyboard.
 
 mod escapes;
 mod glyphs;
 mod grid;
-mod keys;
+mod keyboard;
 
 use alloc::boxed::Box;
 use alloc::sync::Arc;
@@ -14,12 +14,14 @@ use crate::drivers::{Keyboard, Screen};
 use escrow_abi::Errno;
 use escrow_fs_api::Device;
 use escrow_hal::time;
-use escrow_sync::{Once, SpinLock};
+use escrow_sync::Once;
+use escrow_txn::queue::Queue;
 
 use self::escapes::Interpreter;
-use self::keys::Keys;
-use super::modes::WindowSize;
-use super::{State, Terminal};
+use self::keyboard::Keys;
+use super::Tty;
+use super::buffer::{self, Output};
+use super::termios::Winsize;
 use crate::file::{FileOps, OpenFlags};
 use crate::mm::no_memory;
 use crate::process::Caller;
@@ -30,29 +32,22 @@ pub const DEVICE: Device = Device { major: 4, minor: 1 };
 const PAUSE_NANOS: u64 = 10_000_000;
 
 pub fn open(caller: &Caller, flags: OpenFlags) -> Result<Box<dyn FileOps>> {
-    static TERMINAL: Once<Arc<Terminal>> = Once::new();
+    static TTY: Once<Arc<Tty>> = Once::new();
     let (screen, keyboard) = crate::drivers::devices().window.as_ref().ok_or(Errno::ENXIO)?;
     let start = || {
-        let size = WindowSize { rows: Screen::ROWS as u16, columns: Screen::COLUMNS as u16, pixels: [0; 2] };
-        let state = SpinLock::new(State { size, ..State::default() });
-        let terminal = Arc::new(Terminal {
-            _charge: None,
-            device: DEVICE,
-            born_in: 0,
-            state,
-            events: keyboard.events.clone(),
-        });
-        let served = terminal.clone();
-        sched::spawn(move || serve(&served, screen, keyboard)).map(|()| terminal).map_err(no_memory)
+        let size = Winsize { rows: Screen::ROWS as u16, columns: Screen::COLUMNS as u16, pixels: [0; 2] };
+        let tty = Tty::new(DEVICE, None, size, keyboard.events.clone(), None);
+        let served = tty.clone();
+        sched::spawn(move || serve(&served, screen, keyboard)).map(|()| tty).map_err(no_memory)
     };
-    TERMINAL.try_call_once(start)?.open_slave(caller, flags)
+    TTY.try_call_once(start)?.open_slave(caller, flags)
 }
 
-fn serve(terminal: &Arc<Terminal>, screen: &Screen, keyboard: &Keyboard) {
+fn serve(tty: &Arc<Tty>, screen: &Screen, keyboard: &Keyboard) {
     let (mut parser, mut interpreter, mut keys) = (vte::Parser::new(), Interpreter::default(), Keys::new());
     let mut shown = vec![None; Screen::ROWS * Screen::COLUMNS];
     loop {
-        let output = terminal.change(|state| state.discipline.output.bytes.take(0, usize::MAX));
+        let output = buffer::read(Queue::<Output>::lock(tty, None), usize::MAX).unwrap_or_default();
         parser.advance(&mut interpreter, &output);
         for (index, (&cell, shown)) in interpreter.grid.cells.iter().zip(&mut shown).enumerate() {
             if shown.replace(cell) != Some(cell) {
@@ -65,11 +60,11 @@ fn serve(terminal: &Arc<Terminal>, screen: &Screen, keyboard: &Keyboard) {
         while let Some(code) = keyboard.take_scan_code() {
             keys.decode(code, &mut typed);
         }
-        for key in typed.into_iter().filter(|&key| terminal.state.lock().discipline.accepts(key)) {
-            terminal.type_keys(&[key], 0);
+        for key in typed.into_iter().filter(|&key| tty.ldisc.lock().accepts(tty, key)) {
+            tty.receive(&[key], None);
         }
         sched::sleep_until(time::now() + PAUSE_NANOS);
-        let has_output = || terminal.state.lock().discipline.output.bytes.len(0) != 0;
-        terminal.events.wait(|| (has_output() || keyboard.has_scan_code()).then_some(()));
+        let has_output = || !tty.output.view(None).is_empty();
+        tty.events.wait(|| (has_output() || keyboard.has_scan_code()).then_some(()));
     }
 }
