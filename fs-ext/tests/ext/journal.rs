@@ -20,8 +20,8 @@ fn with_file(options: &str) -> (Image, [u64; 3]) {
 /// Has `debugfs` add a transaction for each of `writes`: the arguments of `journal_write`, and its data.
 fn log(image: &mut Image, open: &str, writes: &[(String, &[u8])]) {
     for (arguments, bytes) in writes {
-        let data = tempfile::NamedTempFile::new().unwrap();
-        std::fs::write(&data, bytes).unwrap();
+        let data = Scratch::new();
+        std::fs::write(data.path(), bytes).unwrap();
         image.debugfs(&format!("jo {open}\njw {arguments} {}\njc", data.path().display()));
     }
 }

@@ -15,8 +15,9 @@ fn sample(name: &str, unpacker: &str) -> Option<Image> {
         _ = writeln!(std::io::stderr(), "skipped: ESCROW_EXT4_IMAGES names no folder with {name}");
         return None;
     };
-    let file = tempfile::NamedTempFile::new().unwrap();
-    let status = Command::new(unpacker).arg("-dc").arg(&packed).stdout(file.reopen().unwrap()).status();
+    let file = Scratch::new();
+    let status =
+        Command::new(unpacker).arg("-dc").arg(&packed).stdout(file.file.try_clone().unwrap()).status();
     assert!(status.unwrap().success(), "cannot unpack {packed:?}");
     Some(Image::load(file.path()))
 }

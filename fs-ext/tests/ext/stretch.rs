@@ -104,8 +104,8 @@ fn a_disk_that_was_filled_while_its_journal_was_long_mounts_and_gets_the_blocks_
         history.cuts().into_iter().map(|cut| history.start.after_cut(&history.events[..cut], &mut rng));
     let mut image = states.find(|image| image.field("Total journal blocks") != "1024").unwrap();
     assert_eq!(image.replay_with_e2fsck(), None);
-    let filler = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&filler, vec![1; image.size as usize]).unwrap();
+    let filler = Scratch::new();
+    std::fs::write(filler.path(), vec![1; image.size as usize]).unwrap();
     image.debugfs(&format!("write {} filler", filler.path().display()));
     assert_eq!(image.field("Free blocks"), "0");
 

@@ -4,9 +4,7 @@ use std::path::Path;
 use std::process::Command;
 use std::time::UNIX_EPOCH;
 
-use tempfile::NamedTempFile;
-
-use super::Image;
+use super::{Image, Scratch};
 
 /// Returns the exit status and all that was printed.
 fn run(program: &str, arguments: &[&str], image: &Path, last: &[&str]) -> (i32, String) {
@@ -28,13 +26,8 @@ fn run(program: &str, arguments: &[&str], image: &Path, last: &[&str]) -> (i32, 
     )
 }
 
-/// Memory where there is some, since the tools flush often.
-fn scratch() -> NamedTempFile {
-    NamedTempFile::new_in("/dev/shm").or_else(|_| NamedTempFile::new()).unwrap()
-}
-
 pub fn mke2fs(options: &str, size: &str) -> Image {
-    let file = scratch();
+    let file = Scratch::new();
     let options: Vec<_> = ["-q", "-F"].into_iter().chain(options.split_whitespace()).collect();
     let (status, output) = run("mke2fs", &options, file.path(), &[size]);
     assert_eq!(status, 0, "{output}");
@@ -44,7 +37,7 @@ pub fn mke2fs(options: &str, size: &str) -> Image {
 impl Image {
     /// Runs a tool on the image, and keeps its changes.
     pub fn run(&mut self, program: &str, arguments: &[&str]) -> (i32, String) {
-        let file = scratch();
+        let file = Scratch::new();
         self.save(file.path());
         let outcome = run(program, arguments, file.path(), &[]);
         *self = Self::load(file.path());
@@ -53,14 +46,14 @@ impl Image {
 
     /// Runs a tool that changes nothing.
     pub fn ask(&self, program: &str, arguments: &[&str]) -> (i32, String) {
-        let file = scratch();
+        let file = Scratch::new();
         self.save(file.path());
         run(program, arguments, file.path(), &[])
     }
 
     pub fn debugfs(&mut self, commands: &str) -> String {
-        let script = scratch();
-        std::fs::write(&script, commands).unwrap();
+        let script = Scratch::new();
+        std::fs::write(script.path(), commands).unwrap();
         self.run("debugfs", &["-w", "-f", script.path().to_str().unwrap()]).1
     }
 

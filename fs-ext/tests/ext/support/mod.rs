@@ -11,6 +11,8 @@ mod model;
 mod mounting;
 #[path = "../../../../fs-api/testing/random.rs"]
 pub mod random;
+#[path = "../../../../fs-api/testing/scratch.rs"]
+mod scratch;
 #[path = "../../../../fs-api/testing/session.rs"]
 mod session;
 mod source;
@@ -22,6 +24,7 @@ pub use history::{History, recovered};
 pub use model::{Tree, assert_shows, read_node, read_page, read_tree, visible};
 pub use mounting::{mount, refusal};
 pub use random::{rounds, seeded};
+pub use scratch::Scratch;
 pub use session::{PAGE, Session, Way};
 pub use source::Source;
 

@@ -6,12 +6,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use escrow_fs_api::{BlockDevice, Result, Transfer};
-use tempfile::NamedTempFile;
 
 use super::Errno;
+use super::scratch::Scratch;
 
 pub struct Disk {
-    image: NamedTempFile,
+    image: Scratch,
     /// After this many more transfers and flushes, writing fails.
     pub writes_left: AtomicU64,
     pub fails_reads: AtomicBool,
@@ -19,14 +19,16 @@ pub struct Disk {
 
 impl Disk {
     fn blank() -> Self {
-        // Memory where there is some, since the tools flush often.
-        let image = NamedTempFile::new_in("/dev/shm").or_else(|_| NamedTempFile::new()).unwrap();
-        Self { image, writes_left: AtomicU64::new(u64::MAX), fails_reads: AtomicBool::new(false) }
+        Self {
+            image: Scratch::new(),
+            writes_left: AtomicU64::new(u64::MAX),
+            fails_reads: AtomicBool::new(false),
+        }
     }
 
     pub fn format(options: &str, bytes: u64) -> Arc<Self> {
         let disk = Self::blank();
-        disk.image.as_file().set_len(bytes).unwrap();
+        disk.image.file.set_len(bytes).unwrap();
         let arguments: Vec<_> = ["-q", "-F"].into_iter().chain(options.split_whitespace()).collect();
         let (succeeded, output) = disk.run("mke2fs", &arguments);
         assert!(succeeded, "{output}");
@@ -40,7 +42,7 @@ impl Disk {
     /// The disk as a power cut at this moment would leave it.
     pub fn copy(&self) -> Arc<Self> {
         let copy = Self::blank();
-        std::fs::copy(&self.image, &copy.image).unwrap();
+        std::fs::copy(self.image.path(), copy.image.path()).unwrap();
         Arc::new(copy)
     }
 
@@ -61,7 +63,7 @@ impl Disk {
 
 impl BlockDevice for Disk {
     fn size(&self) -> u64 {
-        self.image.as_file().metadata().unwrap().len()
+        self.image.file.metadata().unwrap().len()
     }
 
     fn is_read_only(&self) -> bool {
@@ -74,7 +76,7 @@ impl BlockDevice for Disk {
         }
         for Transfer { disk_offset, page, range } in transfers {
             let mut bytes = vec![0; range.len()];
-            self.image.as_file().read_exact_at(&mut bytes, *disk_offset).unwrap();
+            self.image.file.read_exact_at(&mut bytes, *disk_offset).unwrap();
             page.write(range.start, &bytes);
         }
         Ok(())
@@ -85,7 +87,7 @@ impl BlockDevice for Disk {
             self.flush()?;
             let mut bytes = vec![0; range.len()];
             page.read(range.start, &mut bytes);
-            self.image.as_file().write_all_at(&bytes, *disk_offset).unwrap();
+            self.image.file.write_all_at(&bytes, *disk_offset).unwrap();
         }
         Ok(())
     }

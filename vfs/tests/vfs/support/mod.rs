@@ -5,6 +5,8 @@ pub mod model;
 mod mounts;
 pub mod op;
 mod process;
+#[path = "../../../../fs-api/testing/scratch.rs"]
+mod scratch;
 mod system;
 
 pub use disk::Disk;
