@@ -49,6 +49,14 @@ impl<'b> MetadataReservation<'b> {
         })
     }
 
+    /// For a call that changes `inode`, as every change to a file's data does.
+    #[inline]
+    pub fn for_inode(context: &Context<'b>, inode: &'b Ref<Inode>) -> Result<Self> {
+        let mut reservation = Self::new(context, &inode.sb)?;
+        reservation.inode(inode);
+        Ok(reservation)
+    }
+
     fn is_unreserved(&mut self, reserved_by: &'b AtomicU64) -> bool {
         let owed = reserved_by.load(Relaxed) != self.owner;
         if owed {

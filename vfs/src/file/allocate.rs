@@ -110,9 +110,7 @@ impl Context<'_> {
             Ok(plan) => plan,
             Err(miss) => return Ok(Err(miss)),
         };
-        let mut reservation = MetadataReservation::new(self, &inode.sb)?;
-        reservation.inode(inode);
-        let sealed = reservation.seal(call)?;
+        let sealed = MetadataReservation::for_inode(self, inode)?.seal(call)?;
         let is_whole = self.carry_out(&sealed, inode, &mut plan, |plan, mut target| {
             let reached = plan.overwrite(&mut target, Fill::Same);
             let is_whole = reached == plan.bytes.end;
@@ -167,8 +165,7 @@ impl Context<'_> {
             (Ok(head), Ok(tail)) => (head, tail),
             (Err(miss), _) | (_, Err(miss)) => return Ok(Err(miss)),
         };
-        let mut reservation = MetadataReservation::new(self, &inode.sb)?;
-        reservation.inode(inode);
+        let mut reservation = MetadataReservation::for_inode(self, inode)?;
         // The map may have to split an extent.
         reservation.counts.pages += u64::from(first < last);
         let sealed = reservation.seal(call)?;

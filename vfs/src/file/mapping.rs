@@ -168,9 +168,7 @@ impl Context<'_> {
                 Ok(plan) => plan,
                 Err(miss) => return Ok(Err(miss)),
             };
-            let mut reservation = MetadataReservation::new(&context, &inode.sb)?;
-            reservation.inode(inode);
-            let sealed = reservation.seal(call)?;
+            let sealed = MetadataReservation::for_inode(&context, inode)?.seal(call)?;
             let open = |plan: &mut Plan, target: Target<'_, Content>| {
                 plan.open_for_stores(target).ok().map(&mut install)
             };

@@ -57,9 +57,7 @@ impl Context<'_> {
             Ok(plan) => plan,
             Err(miss) => return Ok(Err(miss)),
         };
-        let mut reservation = MetadataReservation::new(self, &inode.sb)?;
-        reservation.inode(inode);
-        let sealed = reservation.seal(call)?;
+        let sealed = MetadataReservation::for_inode(self, inode)?.seal(call)?;
         let end = self.carry_out(&sealed, inode, &mut plan, |plan, mut target| {
             let end = plan.overwrite(&mut target, Fill::Data(data));
             (end > plan.bytes.start).then(|| grow(target, end)).map(|()| end)
@@ -118,9 +116,7 @@ impl Context<'_> {
             Ok(plan) => plan,
             Err(miss) => return Ok(Err(miss)),
         };
-        let mut reservation = MetadataReservation::new(self, &inode.sb)?;
-        reservation.inode(inode);
-        let sealed = reservation.seal(call)?;
+        let sealed = MetadataReservation::for_inode(self, inode)?.seal(call)?;
         let cut_off = self.carry_out(&sealed, inode, &mut plan, |plan, mut target| {
             plan.zero_within_a_page(&mut target)?;
             Some(match target {
