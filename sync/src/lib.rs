@@ -14,6 +14,7 @@ pub mod epoch;
 #[cfg(not(target_os = "none"))]
 mod host;
 mod lists;
+pub mod lockdep;
 pub mod machine;
 pub mod memory;
 mod page;
@@ -35,6 +36,7 @@ pub use clh::ClhLock;
 #[cfg(not(target_os = "none"))]
 pub use host::{set_cpu, set_spare_pages, set_total_pages, spare_pages};
 pub use lists::{Link, Linked, Lists, Section, Snapshot};
+pub use lockdep::Rank;
 pub use page::{OutOfMemory, PAGE_SIZE, Page, PageHeader, PageSource, install_page_source};
 pub use per_cpu::{OwnLine, PerCpu};
 pub use preempt::{PreemptGuard, PreemptState, cond_resched, is_preemptible, might_sleep};

@@ -2,6 +2,7 @@
 
 pub use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, AtomicUsize, Ordering, fence};
 
+pub use crate::lockdep::{Held, LockClass, Rank};
 pub use crate::machine::{cpu, cpus, node, nodes, on_node, relax};
 pub use crate::{Once, PreemptGuard, SpinLock, cond_resched};
 

@@ -13,7 +13,7 @@ use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use smallvec::SmallVec;
 
 use crate::per_cpu::OwnLine;
-use crate::platform::{self, Once};
+use crate::platform::{self, Once, Rank};
 use crate::read_mostly::{Exclusive, ReadMostly, Shared};
 
 const SEGMENT: u64 = 4096;
@@ -30,7 +30,6 @@ const HANDOVERS: u8 = 4;
 static NODES: AtomicUsize = AtomicUsize::new(0);
 static NEVER_SPLITS: AtomicBool = AtomicBool::new(false);
 
-#[derive(Default)]
 pub struct RangeLock {
     /// Whoever holds a segment shares this.
     whole: ReadMostly<Whole>,
@@ -57,7 +56,7 @@ enum Node {
     Branch(Box<[Once<Node>]>),
 }
 
-enum Held<'a, T> {
+enum EitherGuard<'a, T> {
     Shared { _guard: Shared<'a, T> },
     Exclusive { _guard: Exclusive<'a, T> },
 }
@@ -65,8 +64,8 @@ enum Held<'a, T> {
 /// Holds a range until it is dropped.
 pub struct RangeGuard<'a> {
     // These go first, since they lie in the tree that `whole` keeps.
-    segments: SmallVec<[Held<'a, ()>; 2]>,
-    _whole: Held<'a, Whole>,
+    segments: SmallVec<[EitherGuard<'a, ()>; 2]>,
+    _whole: EitherGuard<'a, Whole>,
 }
 
 impl RangeGuard<'_> {
@@ -77,9 +76,17 @@ impl RangeGuard<'_> {
     }
 }
 
+impl Default for RangeLock {
+    #[cfg_attr(debug_assertions, track_caller)]
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
 impl RangeLock {
+    #[cfg_attr(debug_assertions, track_caller)]
     pub fn new() -> Self {
-        Self::default()
+        Self { whole: ReadMostly::default().ranked(Rank::FileRange), is_split: AtomicBool::new(false) }
     }
 
     /// Keeps every lock a whole-file lock, as the baseline for measurements.
@@ -91,15 +98,17 @@ impl RangeLock {
     pub fn read(&self, bytes: Range<u64>) -> RangeGuard<'_> {
         let whole = self.whole.read();
         match whole.tree {
-            None => RangeGuard { segments: SmallVec::new(), _whole: Held::Shared { _guard: whole } },
-            Some(_) => self.lock_segments(whole, bytes, |segment| Held::Shared { _guard: segment.read() }),
+            None => RangeGuard { segments: SmallVec::new(), _whole: EitherGuard::Shared { _guard: whole } },
+            Some(_) => {
+                self.lock_segments(whole, bytes, |segment| EitherGuard::Shared { _guard: segment.read() })
+            }
         }
     }
 
     #[inline]
     pub fn write(&self, bytes: Range<u64>) -> RangeGuard<'_> {
         if self.is_split.load(Relaxed) {
-            return self.lock_segments(self.whole.read(), bytes, |segment| Held::Exclusive {
+            return self.lock_segments(self.whole.read(), bytes, |segment| EitherGuard::Exclusive {
                 _guard: segment.lock(),
             });
         }
@@ -110,7 +119,7 @@ impl RangeLock {
                 self.set_tree(&mut whole, Some(Box::default()));
             }
         }
-        RangeGuard { segments: SmallVec::new(), _whole: Held::Exclusive { _guard: whole } }
+        RangeGuard { segments: SmallVec::new(), _whole: EitherGuard::Exclusive { _guard: whole } }
     }
 
     /// Splits it now, and not once CPUs are seen to take turns.
@@ -128,7 +137,7 @@ impl RangeLock {
         &'a self,
         whole: Shared<'a, Whole>,
         bytes: Range<u64>,
-        hold: impl Fn(&'a ReadMostly<()>) -> Held<'a, ()>,
+        hold: impl Fn(&'a ReadMostly<()>) -> EitherGuard<'a, ()>,
     ) -> RangeGuard<'a> {
         let indexes = bytes.start / SEGMENT..bytes.end.div_ceil(SEGMENT);
         let mut is_full = false;
@@ -138,7 +147,9 @@ impl RangeLock {
             // SAFETY: the tree stays while `whole` is held, and that outlasts every segment's guard.
             let tree: &'a Tree = unsafe { &*core::ptr::from_ref(tree) };
             match indexes.map(|index| tree.segment(index).map(&hold)).collect() {
-                Some(segments) => return RangeGuard { segments, _whole: Held::Shared { _guard: whole } },
+                Some(segments) => {
+                    return RangeGuard { segments, _whole: EitherGuard::Shared { _guard: whole } };
+                }
                 None => is_full = true,
             }
         }
@@ -147,7 +158,7 @@ impl RangeLock {
         if is_full {
             self.set_tree(&mut whole, None);
         }
-        RangeGuard { segments: SmallVec::new(), _whole: Held::Exclusive { _guard: whole } }
+        RangeGuard { segments: SmallVec::new(), _whole: EitherGuard::Exclusive { _guard: whole } }
     }
 }
 

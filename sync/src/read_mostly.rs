@@ -8,7 +8,9 @@ use core::ops::{Deref, DerefMut};
 
 use crate::per_cpu::PerCpu;
 use crate::platform::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use crate::platform::{AtomicU64, AtomicUsize, PreemptGuard, UnsafeCell, global, relax};
+use crate::platform::{
+    AtomicU64, AtomicUsize, Held, LockClass, PreemptGuard, Rank, UnsafeCell, global, relax,
+};
 use crate::turns::{self, TICK};
 
 const READERS: u64 = u32::MAX as u64;
@@ -18,8 +20,8 @@ const BIASED: u64 = 1 << 33;
 // A reader that finds its CPU's slots full is counted in the word.
 global!(fn slots() -> PerCpu<[AtomicUsize; 8]> = PerCpu::default());
 
-#[derive(Default)]
 pub struct ReadMostly<T> {
+    class: LockClass,
     word: AtomicU64,
     value: UnsafeCell<T>,
 }
@@ -30,14 +32,34 @@ unsafe impl<T: Send + Sync> Sync for ReadMostly<T> {}
 pub struct Shared<'a, T> {
     lock: &'a ReadMostly<T>,
     slot: Option<&'static AtomicUsize>,
+    _held: Held,
     _preempt: PreemptGuard,
 }
 
-pub struct Exclusive<'a, T>(&'a ReadMostly<T>, PreemptGuard);
+pub struct Exclusive<'a, T> {
+    lock: &'a ReadMostly<T>,
+    _held: Held,
+    _preempt: PreemptGuard,
+}
+
+impl<T: Default> Default for ReadMostly<T> {
+    #[cfg_attr(debug_assertions, track_caller)]
+    fn default() -> Self {
+        Self::new(T::default())
+    }
+}
 
 impl<T> ReadMostly<T> {
+    #[cfg_attr(debug_assertions, track_caller)]
     pub fn new(value: T) -> Self {
-        Self { word: AtomicU64::new(0), value: UnsafeCell::new(value) }
+        Self { class: LockClass::new(), word: AtomicU64::new(0), value: UnsafeCell::new(value) }
+    }
+
+    /// Gives it a place in the lock order.
+    #[inline]
+    pub fn ranked(mut self, rank: Rank) -> Self {
+        self.class.set_rank(rank);
+        self
     }
 
     pub fn get_mut(&mut self) -> &mut T {
@@ -47,10 +69,11 @@ impl<T> ReadMostly<T> {
 
     #[inline]
     pub fn read(&self) -> Shared<'_, T> {
+        let _held = self.class.acquire::<T>();
         let word = self.word.load(Relaxed);
         let is_counted = word & (WRITER | BIASED) == 0 && !turns::is_due(word) && self.count_reader(word);
         let slot = if is_counted { None } else { self.take_slot(word).or_else(|| self.read_otherwise()) };
-        Shared { lock: self, slot, _preempt: PreemptGuard::new() }
+        Shared { lock: self, slot, _held, _preempt: PreemptGuard::new() }
     }
 
     /// Enters by the bias, if `word` has one.
@@ -97,11 +120,12 @@ impl<T> ReadMostly<T> {
 
     #[inline]
     pub fn lock(&self) -> Exclusive<'_, T> {
+        let _held = self.class.acquire::<T>();
         let idle = self.word.load(Relaxed) & !(READERS | WRITER | BIASED);
         if self.word.compare_exchange(idle, WRITER, Acquire, Relaxed).is_err() {
             self.lock_otherwise();
         }
-        Exclusive(self, PreemptGuard::new())
+        Exclusive { lock: self, _held, _preempt: PreemptGuard::new() }
     }
 
     #[cold]
@@ -157,7 +181,7 @@ impl<T> Deref for Exclusive<'_, T> {
     #[inline]
     fn deref(&self) -> &T {
         // SAFETY: this is the only guard.
-        self.0.value.with(|value| unsafe { &*value })
+        self.lock.value.with(|value| unsafe { &*value })
     }
 }
 
@@ -165,7 +189,7 @@ impl<T> DerefMut for Exclusive<'_, T> {
     #[inline]
     fn deref_mut(&mut self) -> &mut T {
         // SAFETY: this is the only guard.
-        self.0.value.with_mut(|value| unsafe { &mut *value })
+        self.lock.value.with_mut(|value| unsafe { &mut *value })
     }
 }
 
@@ -173,6 +197,6 @@ impl<T> Drop for Exclusive<'_, T> {
     /// It also forgets the readers' turns, so a lock that is often written never gets a bias.
     #[inline]
     fn drop(&mut self) {
-        self.0.word.store(0, Release);
+        self.lock.word.store(0, Release);
     }
 }

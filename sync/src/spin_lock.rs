@@ -7,44 +7,73 @@ use core::ops::{Deref, DerefMut};
 
 use spin::mutex::{SpinMutex, SpinMutexGuard};
 
+use crate::lockdep::{Held, LockClass, Rank};
 use crate::{PreemptGuard, machine};
 
-#[derive(Debug, Default)]
-pub struct SpinLock<T: ?Sized>(SpinMutex<T, AnswerOtherCpus>);
+#[derive(Debug)]
+pub struct SpinLock<T: ?Sized> {
+    class: LockClass,
+    inner: SpinMutex<T, AnswerOtherCpus>,
+}
 
 pub struct SpinGuard<'a, T: ?Sized> {
-    held: SpinMutexGuard<'a, T, AnswerOtherCpus>,
+    inner: SpinMutexGuard<'a, T, AnswerOtherCpus>,
+    _held: Held,
     _preempt: PreemptGuard,
 }
 
 impl<T> SpinLock<T> {
+    #[cfg_attr(debug_assertions, track_caller)]
     pub const fn new(value: T) -> Self {
-        Self(SpinMutex::new(value))
+        Self { class: LockClass::new(), inner: SpinMutex::new(value) }
+    }
+
+    /// Gives it a place in the lock order.
+    pub const fn ranked(mut self, rank: Rank) -> Self {
+        self.class.set_rank(rank);
+        self
     }
 
     pub fn into_inner(self) -> T {
-        self.0.into_inner()
+        self.inner.into_inner()
     }
 }
 
 impl<T: ?Sized> SpinLock<T> {
     #[inline(always)]
     pub fn lock(&self) -> SpinGuard<'_, T> {
-        SpinGuard { held: self.0.lock(), _preempt: PreemptGuard::new() }
+        SpinGuard {
+            _held: self.class.acquire::<T>(),
+            inner: self.inner.lock(),
+            _preempt: PreemptGuard::new(),
+        }
     }
 
     #[inline(always)]
     pub fn try_lock(&self) -> Option<SpinGuard<'_, T>> {
-        self.0.try_lock().map(|held| SpinGuard { held, _preempt: PreemptGuard::new() })
+        let inner = self.inner.try_lock()?;
+        Some(SpinGuard {
+            inner,
+            _held: self.class.acquired_without_waiting::<T>(),
+            _preempt: PreemptGuard::new(),
+        })
     }
 
     #[inline(always)]
     pub fn get_mut(&mut self) -> &mut T {
-        self.0.get_mut()
+        self.inner.get_mut()
+    }
+}
+
+impl<T: Default> Default for SpinLock<T> {
+    #[cfg_attr(debug_assertions, track_caller)]
+    fn default() -> Self {
+        Self::new(T::default())
     }
 }
 
 impl<T> From<T> for SpinLock<T> {
+    #[cfg_attr(debug_assertions, track_caller)]
     fn from(value: T) -> Self {
         Self::new(value)
     }
@@ -55,14 +84,14 @@ impl<T: ?Sized> Deref for SpinGuard<'_, T> {
 
     #[inline(always)]
     fn deref(&self) -> &T {
-        &self.held
+        &self.inner
     }
 }
 
 impl<T: ?Sized> DerefMut for SpinGuard<'_, T> {
     #[inline(always)]
     fn deref_mut(&mut self) -> &mut T {
-        &mut self.held
+        &mut self.inner
     }
 }
 

@@ -12,9 +12,9 @@ use escrow_sync::{OutOfMemory, Ref};
 use smallvec::SmallVec;
 
 use crate::contention::Contention;
-use crate::platform::PreemptGuard;
 use crate::platform::atomic::Ordering::SeqCst;
-use crate::stripes::{StripeId, StripeSet, Ticket};
+use crate::platform::{Held, PreemptGuard};
+use crate::stripes::{Stripe, StripeId, StripeSet, Ticket};
 use crate::versioned::Header;
 use crate::{Conflict, Domain, Footprint, Has, Mode, Party, Payload, Shadows, Target, Transaction, Value};
 
@@ -89,6 +89,7 @@ pub struct Call<'a> {
 /// The writing phase of a call.
 pub struct Sealed<'c, 'a> {
     call: &'c mut Call<'a>,
+    _held: Held,
     _atomic: PreemptGuard,
 }
 
@@ -344,7 +345,7 @@ impl<'a> Call<'a> {
             self.claims.iter().for_each(|claim| workset.written.insert(claim.stripe));
         }
         self.sealed = true;
-        Ok(Sealed { call: self, _atomic: atomic })
+        Ok(Sealed { call: self, _held: Stripe::note_held(), _atomic: atomic })
     }
 }
 

@@ -50,7 +50,7 @@ pub use id::TxId;
 pub use policy::{Contender, ContentionManager, POLICIES, Party};
 pub use range_set::RangeSet;
 pub use retry::{Retry, Turn, Winner};
-pub use stripes::StripeId;
+pub use stripes::{StripeId, read_seqcount};
 pub use transaction::{Abort, Members, State, Transaction};
 pub use var::{Observer, Var};
 pub use var_map::{Entries, MapView, VarMap};

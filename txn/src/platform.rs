@@ -2,6 +2,7 @@
 
 pub use core::sync::atomic;
 
+pub use escrow_sync::lockdep::{Held, LockClass, Rank};
 pub use escrow_sync::{Exclusive, PreemptGuard, ReadMostly, Shared, SpinLock, WaitQueue, machine};
 
 /// The stripes that are chosen by hash, and those that are dealt out.

@@ -13,11 +13,28 @@ use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
 use escrow_sync::{OwnLine, PerCpu};
 
 use crate::platform::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
-use crate::platform::{DEALT_STRIPES, HASHED_STRIPES, PreemptGuard, WaitQueue, machine, stripe_of};
+use crate::platform::{
+    DEALT_STRIPES, HASHED_STRIPES, Held, LockClass, PreemptGuard, Rank, WaitQueue, machine, stripe_of,
+};
 
 const STRIPES: usize = HASHED_STRIPES + DEALT_STRIPES;
 /// The stripes that a CPU deals out in turn.
 const HAND: usize = 16;
+
+/// To the lock-order check all stripes are one lock, since any two objects may share a stripe.
+static CLASS: LockClass = LockClass::ranked(Rank::Stripes);
+
+/// The read side of a seqcount, which is odd during an update: its value, once no update is under way.
+#[inline]
+pub fn read_seqcount(count: &AtomicU64) -> u64 {
+    loop {
+        let value = count.load(SeqCst);
+        if value.is_multiple_of(2) {
+            return value;
+        }
+        machine::relax();
+    }
+}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct StripeId(u16);
@@ -59,13 +76,14 @@ impl Stripe {
     /// The version, once no update is under way.
     #[inline]
     pub fn stable_version(&self) -> u64 {
-        loop {
-            let version = self.version.load(SeqCst);
-            if version.is_multiple_of(2) {
-                return version;
-            }
-            machine::relax();
-        }
+        CLASS.might_wait::<Self>();
+        read_seqcount(&self.version)
+    }
+
+    /// For a call that has locked its stripes with [`Stripe::try_lock_at`].
+    #[inline]
+    pub fn note_held() -> Held {
+        CLASS.acquired_without_waiting::<Self>()
     }
 
     #[inline]
@@ -86,7 +104,7 @@ impl Stripe {
     }
 
     fn lock(&self) {
-        while !self.try_lock_at(self.stable_version()) {}
+        while !self.try_lock_at(read_seqcount(&self.version)) {}
     }
 
     #[inline]
@@ -203,7 +221,7 @@ impl Stripes {
     pub fn change<R>(&self, set: &StripeSet, change: impl FnOnce() -> R) -> R {
         let mut ticket = Ticket::NONE;
         loop {
-            let atomic = PreemptGuard::new();
+            let atomic = (CLASS.acquire::<Stripe>(), PreemptGuard::new());
             set.for_each(|id| self.get(id).lock());
             if self.all_admit(set, ticket) {
                 let result = change();
@@ -221,7 +239,7 @@ impl Stripes {
 
     /// As `change`, but it waits for no reservation.
     pub fn change_now<R>(&self, id: StripeId, change: impl FnOnce() -> R) -> R {
-        let _atomic = PreemptGuard::new();
+        let _atomic = (CLASS.acquire::<Stripe>(), PreemptGuard::new());
         self.get(id).lock();
         let result = change();
         self.get(id).unlock_changed();

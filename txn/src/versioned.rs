@@ -14,7 +14,7 @@ use core::ops::Deref;
 use escrow_sync::{Ref, cond_resched};
 
 use crate::marks::{Mark, Marks};
-use crate::platform::{Exclusive, ReadMostly, Shared};
+use crate::platform::{Exclusive, Rank, ReadMostly, Shared};
 use crate::{Footprint, Modes, StripeId, Transaction, TxId};
 
 /// Data that transactions can change.
@@ -158,7 +158,7 @@ impl<T: Payload> Header<T> {
 
 impl<T: Payload> Versioned<T> {
     pub fn new(committed: T) -> Self {
-        Self { header: ReadMostly::new(Header { committed, marks: Marks::new() }) }
+        Self { header: ReadMostly::new(Header { committed, marks: Marks::new() }).ranked(Rank::Payload) }
     }
 
     /// Locks the header, with every committed shadow merged.

@@ -10,7 +10,7 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_hal::memory::{self, PLENTY_SHARE, available_pages, has_plenty, min_available_pages, total_pages};
 use escrow_hal::{task, time};
-use escrow_sync::{Mutex, PAGE_SIZE, SpinLock, refcache};
+use escrow_sync::{Mutex, PAGE_SIZE, Rank, SpinLock, refcache};
 
 use super::vmscan::{Files, Hand};
 use super::{Current, PAGE, oom_kill};
@@ -26,9 +26,9 @@ const BYSTANDER_FRAMES: usize = 256;
 static EVICTION: Watermark = Watermark::new();
 static FULL_PASS: Watermark = Watermark::new();
 /// It is never held while a disk works.
-static EVICTING: Mutex<()> = Mutex::new(());
+static EVICTING: Mutex<()> = Mutex::new(()).ranked(Rank::Eviction);
 /// It is held for a full pass, and is taken first.
-static RECLAIMING: Mutex<Hand> = Mutex::new(Hand::START);
+static RECLAIMING: Mutex<Hand> = Mutex::new(Hand::START).ranked(Rank::Reclaim);
 
 static SHRINKERS: SpinLock<Vec<&'static dyn Shrinker>> = SpinLock::new(Vec::new());
 

@@ -13,7 +13,7 @@ use super::lane::Lane;
 use super::node::{self, BITS, EMPTY, LOCKED, Level};
 use super::{KEYS, RadixTree, Usage, Value};
 use crate::platform::Ordering::{Acquire, Release};
-use crate::platform::PreemptGuard;
+use crate::platform::{Held, PreemptGuard};
 
 pub struct Guard<'a, T> {
     tree: &'a RadixTree<T>,
@@ -23,6 +23,7 @@ pub struct Guard<'a, T> {
     /// The lowest node that covered all the keys when they were locked.
     top: Level<'a, T>,
     has_changed: bool,
+    held: Option<Held>,
     _preempt: PreemptGuard,
     /// Dropped after the locks are, since the end of an object may sleep.
     removed: SmallVec<[Arc<T>; 2]>,
@@ -44,13 +45,13 @@ fn starts_run(previous: usize, word: usize) -> isize {
 
 impl<'a, T> Guard<'a, T> {
     #[inline]
-    pub(super) fn new(tree: &'a RadixTree<T>, lane: Option<&'a Lane>, keys: Range<u64>) -> Self {
+    pub(super) fn new(tree: &'a RadixTree<T>, lane: Option<&'a Lane>, keys: Range<u64>, held: Held) -> Self {
         let top = Self::top_of(tree, &keys);
         if lane.is_some() && !keys.is_empty() {
             top.lock(keys.clone());
         }
         let (_preempt, removed) = Default::default();
-        Self { tree, lane, keys, top, has_changed: false, _preempt, removed }
+        Self { tree, lane, keys, top, has_changed: false, held: Some(held), _preempt, removed }
     }
 
     /// The caller is in a lane.
@@ -278,6 +279,7 @@ impl<T> Drop for Guard<'_, T> {
             }
             None => self.tree.leave_all(),
         }
+        self.held = None;
         if is_untidy {
             self.tree.lock_all().tidy();
         }

@@ -24,7 +24,7 @@ use lane::{Count, Lane};
 use node::{BITS, EMPTY, Level, Node, ROOT_SHIFT};
 use spin::Once;
 
-use crate::platform::PreemptGuard;
+use crate::platform::{LockClass, PreemptGuard, Rank};
 
 /// Keys are below this.
 pub const KEYS: u64 = 1 << (ROOT_SHIFT + BITS);
@@ -55,6 +55,7 @@ pub struct Usage {
 }
 
 pub struct RadixTree<T> {
+    class: LockClass,
     /// Trees that have one lane may share it, and then only read it.
     root: UnsafeCell<Arc<Node<T>>>,
     /// It is taken first by whoever takes them all, and has the counts as of then.
@@ -76,7 +77,8 @@ impl<T> Default for RadixTree<T> {
 impl<T> RadixTree<T> {
     fn with_root(root: Arc<Node<T>>, usage: Usage) -> Self {
         let (root, (tidied_runs, tidied_nodes)) = (root.into(), Default::default());
-        let tree = Self { root, main: Lane::default(), lanes: Once::new(), tidied_runs, tidied_nodes };
+        let class = LockClass::ranked(Rank::AddressSpace);
+        let tree = Self { class, root, main: Lane::default(), lanes: Once::new(), tidied_runs, tidied_nodes };
         tree.main.keys.set(usage.keys as isize);
         tree.main.runs.set(usage.runs as isize);
         tree.main.nodes.set(usage.nodes as isize);
@@ -85,7 +87,7 @@ impl<T> RadixTree<T> {
 
     /// Lets this many CPUs in at once. Only the first call counts.
     pub fn spread(&self, lanes: usize) {
-        let _preempt = PreemptGuard::new();
+        let (_held, _preempt) = (self.class.acquire::<T>(), PreemptGuard::new());
         self.main.enter();
         self.lanes.call_once(|| {
             // SAFETY: the main lane is still the only one.
@@ -100,18 +102,19 @@ impl<T> RadixTree<T> {
     #[inline]
     pub fn lock(&self, lane: usize, keys: Range<u64>) -> Guard<'_, T> {
         assert!(keys.start <= keys.end && keys.end <= KEYS, "keys out of range");
-        let own = self.lanes().get(lane);
+        let (held, own) = (self.class.acquire::<T>(), self.lanes().get(lane));
         match own {
             Some(own) => own.enter(),
             None => self.enter_all(),
         }
-        Guard::new(self, own, keys)
+        Guard::new(self, own, keys, held)
     }
 
     /// Waits for every other guard to go, and keeps new ones out.
     pub fn lock_all(&self) -> Guard<'_, T> {
+        let held = self.class.acquire::<T>();
         self.enter_all();
-        Guard::new(self, None, 0..KEYS)
+        Guard::new(self, None, 0..KEYS, held)
     }
 
     #[inline]

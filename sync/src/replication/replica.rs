@@ -6,9 +6,12 @@ use super::Sequential;
 use super::log::Log;
 use crate::per_cpu::{OwnLine, PerCpu};
 use crate::platform::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
-use crate::platform::{self, AtomicBool, AtomicU64, AtomicUsize, PreemptGuard, SpinLock, UnsafeCell, relax};
+use crate::platform::{
+    self, AtomicBool, AtomicU64, AtomicUsize, LockClass, PreemptGuard, Rank, SpinLock, UnsafeCell, relax,
+};
 
 pub struct Replica<S: Sequential> {
+    class: LockClass,
     node: usize,
     /// The first position of the log that it has not applied.
     applied: AtomicU64,
@@ -43,6 +46,7 @@ impl<S: Sequential> Replica<S> {
             request: SpinLock::new(None),
         };
         Self {
+            class: LockClass::ranked(Rank::Replica),
             node,
             applied: AtomicU64::new(0),
             is_changing: AtomicBool::new(false),
@@ -71,7 +75,7 @@ impl<S: Sequential> Replica<S> {
 
     #[inline]
     pub fn read<R>(&self, look: impl FnOnce(&S) -> R) -> R {
-        let _preempt = PreemptGuard::new();
+        let (_held, _preempt) = (self.class.acquire::<S>(), PreemptGuard::new());
         let readers = &self.seats.here().readers;
         // The combiner raises its flag and then looks at the seats, so one of the two sees the other.
         while (readers.fetch_add(1, SeqCst), self.is_changing.load(SeqCst)).1 {
@@ -126,6 +130,7 @@ impl<S: Sequential> Combiner<'_, S> {
         if positions.is_empty() {
             return;
         }
+        let _held = replica.class.acquire::<S>();
         replica.is_changing.swap(true, SeqCst);
         for seat in replica.seats.iter() {
             while seat.readers.load(SeqCst) != 0 {

@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 
-pub use escrow_sync::{PreemptGuard, cond_resched};
+pub use escrow_sync::{PreemptGuard, Rank, cond_resched};
 pub use loom::cell::UnsafeCell;
 pub use loom::sync::atomic::{AtomicPtr, Ordering, fence};
 pub use loom::thread::yield_now as relax;
@@ -94,4 +94,24 @@ pub fn nodes() -> usize {
 
 pub fn on_node(_: usize, mut work: impl FnMut()) {
     work();
+}
+
+/// Loom's threads share one of the host's, so the lock-order check cannot tell them apart.
+pub struct LockClass;
+pub struct Held;
+
+impl LockClass {
+    pub fn new() -> Self {
+        Self
+    }
+
+    pub fn set_rank(&mut self, _: Rank) {}
+
+    pub const fn ranked(_: Rank) -> Self {
+        Self
+    }
+
+    pub fn acquire<T>(&self) -> Held {
+        Held
+    }
 }

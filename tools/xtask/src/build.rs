@@ -29,6 +29,13 @@ pub fn kernel() -> Result<PathBuf> {
     Ok(bare_metal(&["--package", "escrow-kernel"])?.join("escrow-kernel"))
 }
 
+/// The kernel with debug assertions and the lock-order check, for `escrow run --kernel`.
+pub fn debug_kernel() -> Result<PathBuf> {
+    let (mut cargo, dir) = bare_metal_cargo("build")?;
+    cargo.args(["--profile", "kernel-debug", "--package", "escrow-kernel"]).run()?;
+    Ok(dir.join("kernel-debug/escrow-kernel"))
+}
+
 /// The finished launcher.
 pub fn escrow() -> Result<PathBuf> {
     cargo("build").args(["--release", "--package", "escrow"]).envs(payload()?).run()?;

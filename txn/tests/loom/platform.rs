@@ -1,5 +1,6 @@
 //! Loom's stand-ins for locks, waiting and time. Time stands still.
 
+pub use escrow_sync::Rank;
 pub use loom::sync::MutexGuard;
 
 pub mod atomic {
@@ -66,6 +67,10 @@ impl<T> Mutex<T> {
         Self(loom::sync::Mutex::new(value))
     }
 
+    pub fn ranked(self, _: Rank) -> Self {
+        self
+    }
+
     pub fn lock(&self) -> MutexGuard<'_, T> {
         self.0.lock().unwrap()
     }
@@ -120,5 +125,25 @@ pub mod machine {
         pub fn now(&self) -> u64 {
             1
         }
+    }
+}
+
+/// Loom's threads share one of the host's, so the lock-order check cannot tell them apart.
+pub struct LockClass;
+pub struct Held;
+
+impl LockClass {
+    pub fn might_wait<T>(&self) {}
+
+    pub fn acquired_without_waiting<T>(&self) -> Held {
+        Held
+    }
+
+    pub const fn ranked(_: Rank) -> Self {
+        Self
+    }
+
+    pub fn acquire<T>(&self) -> Held {
+        Held
     }
 }

@@ -16,7 +16,7 @@ use core::ops::ControlFlow;
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use escrow_fs_api::{Ino, Kind};
-use escrow_sync::{Link, Lists, Ref, SpinLock, Weak, cond_resched};
+use escrow_sync::{Link, Lists, Rank, Ref, SpinLock, Weak, cond_resched};
 use escrow_txn::{Has, Object, StripeId, Transaction, Value, Versioned};
 pub(crate) use sweep::Sweep;
 pub(crate) use window::{FIRST_HASHED_POSITION, Windows};
@@ -199,7 +199,7 @@ impl Directory {
         Box::new(Self {
             dentries: Lists::default(),
             is_complete: AtomicBool::new(is_complete),
-            dentry_counts: SpinLock::default(),
+            dentry_counts: SpinLock::default().ranked(Rank::DentryCounts),
             bookmark: SpinLock::default(),
             listers: Uses::default(),
             listed_up_to: AtomicU64::new(0),

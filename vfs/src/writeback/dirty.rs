@@ -10,8 +10,8 @@ use core::sync::atomic::{AtomicU8, AtomicU64, Ordering::SeqCst};
 use escrow_abi::Errno;
 use escrow_fs_api::{ChangeCounts, InodeChange, NameChange, PageChange};
 use escrow_sync::memory::{self, Reservation};
-use escrow_sync::{Mutex, PAGE_SIZE, Ref, RwLock, SpinLock, machine};
-use escrow_txn::{Call, ChunkedVec, Domain};
+use escrow_sync::{Mutex, PAGE_SIZE, Rank, Ref, RwLock, SpinLock};
+use escrow_txn::{Call, ChunkedVec, Domain, read_seqcount};
 
 use super::Snapshot;
 use crate::directory::Dentry;
@@ -25,8 +25,7 @@ const TMPFS_HEADROOM_SHARE: usize = 32;
 /// The call must wait for write-back, and start again. No program sees it.
 pub(crate) const THROTTLED: Errno = Errno(600);
 
-/// Lock order: `lock`, `commits`, `snapshot`. Those of several file systems are taken by rising id.
-#[derive(Default)]
+/// The locks of several file systems are taken by rising id.
 pub(crate) struct Writeback {
     /// Held while the file system commits or stages. Writes that go through to it share it.
     pub lock: RwLock<()>,
@@ -97,6 +96,24 @@ impl DirtyTag {
     }
 }
 
+impl Default for Writeback {
+    fn default() -> Self {
+        Self {
+            lock: RwLock::new(()).ranked(Rank::Writeback),
+            commits: RwLock::new(()).ranked(Rank::Commits),
+            snapshot: Mutex::new(None).ranked(Rank::Snapshot),
+            generation: AtomicU64::new(0),
+            stored: AtomicU64::new(0),
+            wanted: AtomicU64::new(0),
+            last_commit: AtomicU64::new(0),
+            dirty: SpinLock::default(),
+            memory: SpinLock::default(),
+            reserved_pages: AtomicU64::new(0),
+            stranded: SpinLock::default(),
+        }
+    }
+}
+
 impl Writeback {
     /// Puts an object that has just changed on the dirty list, unless it is on one.
     #[inline]
@@ -112,13 +129,7 @@ impl Writeback {
 
     #[inline]
     pub fn generation(&self) -> u64 {
-        loop {
-            let generation = self.generation.load(SeqCst);
-            if generation.is_multiple_of(2) {
-                return generation;
-            }
-            machine::relax();
-        }
+        read_seqcount(&self.generation)
     }
 
     /// The generation that the changes of `call` go into. It starts again if that ends before it seals.

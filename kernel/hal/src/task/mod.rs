@@ -124,7 +124,7 @@ pub fn suspend() {
     escrow_sync::might_sleep();
     user_state::save_if_live();
     // SAFETY: the scheduler's side is waiting in `resume`.
-    unsafe { switch(&raw mut (*running()).other_side) }
+    escrow_sync::lockdep::across_context_switch(|| unsafe { switch(&raw mut (*running()).other_side) });
 }
 
 pub(crate) fn uses_reserve() -> bool {

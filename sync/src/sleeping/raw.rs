@@ -1,4 +1,4 @@
-//! Locks whose waiters sleep, and whose holders may.
+//! The lock word and the queue of a sleeping lock.
 //!
 //! Waiters are served in the order in which they came. The last holder hands the lock to the first of them, or
 //! to all the readers at the front, and wakes nobody else. So the lock is never free while anybody waits.
@@ -8,15 +8,9 @@ use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicU64, AtomicUsize};
 use core::task::Waker;
 
-use lock_api::{GuardSend, RawMutex, RawRwLock};
+use lock_api::{GuardSend, RawRwLock};
 
 use crate::{SpinLock, machine, might_sleep};
-
-pub type Mutex<T> = lock_api::Mutex<SleepingLock, T>;
-pub type MutexGuard<'a, T> = lock_api::MutexGuard<'a, SleepingLock, T>;
-pub type RwLock<T> = lock_api::RwLock<SleepingLock, T>;
-pub type ReadGuard<'a, T> = lock_api::RwLockReadGuard<'a, SleepingLock, T>;
-pub type WriteGuard<'a, T> = lock_api::RwLockWriteGuard<'a, SleepingLock, T>;
 
 /// The queue is not empty. It changes only under the queue's lock.
 const QUEUED: usize = 1;
@@ -24,7 +18,6 @@ const WRITER: usize = 2;
 /// The rest of the word counts readers.
 const READER: usize = 4;
 
-/// A waiting writer keeps new readers out, so a reader must not take the same lock twice.
 pub struct SleepingLock {
     state: AtomicUsize,
     /// How many waiters have been given the lock so far.
@@ -131,33 +124,14 @@ unsafe impl RawRwLock for SleepingLock {
     }
 }
 
-// SAFETY: it is the exclusive half of the lock above.
-unsafe impl RawMutex for SleepingLock {
-    const INIT: Self = Self::new();
-    type GuardMarker = GuardSend;
-
-    #[inline]
-    fn lock(&self) {
-        self.lock_exclusive();
-    }
-
-    #[inline]
-    fn try_lock(&self) -> bool {
-        self.try_lock_exclusive()
-    }
-
-    #[inline]
-    unsafe fn unlock(&self) {
-        self.release(WRITER);
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use std::thread;
     use std::vec::Vec;
 
     use super::*;
+
+    type RwLock<T> = lock_api::RwLock<SleepingLock, T>;
 
     fn await_waiters(lock: &RwLock<()>, count: usize) {
         // SAFETY: nothing is unlocked through it.
