@@ -1,7 +1,7 @@
-//! Recovery of commits over several disks.
+//! Resolving the two-phase commits that a crash has left in doubt.
 //!
-//! From a disk with a pledge, follow the ring. If it closes, every disk has prepared, so all commit. If it
-//! reaches a disk without the pledge, then either that one never prepared or all have committed, and in both
+//! From a disk with a prepare record, follow the ring. If it closes, every disk has prepared, so all commit. If it
+//! reaches a disk without the prepare record, then either that one never prepared or all have committed, and in both
 //! cases the journal is right as it is. If it reaches no disk, nothing is known, and nothing is written.
 
 use alloc::boxed::Box;
@@ -10,39 +10,39 @@ use core::fmt;
 
 use escrow_abi::Errno;
 
-use crate::{DiskId, Link, Result};
+use crate::{DiskId, Result, RingLink};
 
 /// What a disk remembers of a commit that it has prepared and not finished.
 #[derive(Clone, Copy)]
-pub struct Pledge {
-    pub link: Link,
+pub struct PrepareRecord {
+    pub link: RingLink,
     /// False once another system has recovered the disk, with no regard to the ring.
-    pub binding: bool,
+    pub is_in_force: bool,
 }
 
-/// A disk that is not mounted. All but `id` and `pledge` are called only while it has a pledge.
-pub trait Member {
+/// A disk that is not mounted. All but `id` and `prepare_record` are called only while it has a prepare record.
+pub trait RecoveryParticipant {
     fn id(&self) -> DiskId;
 
-    fn pledge(&self) -> Option<Pledge>;
+    fn prepare_record(&self) -> Option<PrepareRecord>;
 
     fn is_read_only(&self) -> bool;
 
     /// Whether a tool such as e2fsck can recover it alone, so that it can be refused until one has.
     fn has_own_recovery(&self) -> bool;
 
-    fn has_honoured(&self) -> Result<bool>;
+    fn has_committed(&self) -> Result<bool>;
 
-    /// Durably commits what is pledged, and keeps the pledge.
-    fn honour(&mut self) -> Result<()>;
+    /// Durably commits the prepared transaction, and keeps the prepare record.
+    fn commit_prepared(&mut self) -> Result<()>;
 
-    /// Durably forgets the pledge. What was not honoured is dropped with it.
-    fn drop_pledge(&mut self) -> Result<()>;
+    /// Durably forgets the prepare record. A transaction that has not committed is dropped with it.
+    fn clear_prepare_record(&mut self) -> Result<()>;
 }
 
-/// Why a commit over several disks could not be settled.
+/// Why a commit over several disks could not be resolved.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Unsettled {
+pub enum Unresolved {
     /// The disk with this UUID knows how it ended.
     InDoubt {
         peer: DiskId,
@@ -54,13 +54,13 @@ pub enum Unsettled {
     Failed(Errno),
 }
 
-impl From<Errno> for Unsettled {
+impl From<Errno> for Unresolved {
     fn from(errno: Errno) -> Self {
         Self::Failed(errno)
     }
 }
 
-impl fmt::Display for Unsettled {
+impl fmt::Display for Unresolved {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "a commit over several disks is in doubt")?;
         match self {
@@ -87,23 +87,24 @@ impl fmt::Display for Uuid<'_> {
     }
 }
 
-type Members<'a> = [Box<dyn Member + 'a>];
-type Outcome = core::result::Result<(), Unsettled>;
+type Disks<'a> = [Box<dyn RecoveryParticipant + 'a>];
+type Outcome = core::result::Result<(), Unresolved>;
 
 enum Ring {
-    /// The indexes of its members.
+    /// The indexes of its disks.
     Closed(Vec<usize>),
     Open,
     Missing(DiskId),
 }
 
-fn follow(members: &Members, start: usize, mut link: Link) -> Ring {
+fn follow(disks: &Disks, start: usize, mut link: RingLink) -> Ring {
     let (mut ring, commit) = (Vec::from([start]), link.commit);
-    let link_of = |index: usize| Some(members[index].pledge()?.link).filter(|link| link.commit == commit);
+    let link_of =
+        |index: usize| Some(disks[index].prepare_record()?.link).filter(|link| link.commit == commit);
     loop {
-        let named = || (0..members.len()).filter(move |&index| members[index].id() == link.next);
-        let mut pledged = named().filter_map(|index| Some((index, link_of(index)?)));
-        match pledged.find(|(_, next)| next.place == link.next_place) {
+        let named = || (0..disks.len()).filter(move |&index| disks[index].id() == link.next);
+        let mut prepared = named().filter_map(|index| Some((index, link_of(index)?)));
+        match prepared.find(|(_, next)| next.position == link.next_position) {
             Some((index, _)) if ring.contains(&index) => return Ring::Closed(ring),
             Some((index, next)) => {
                 ring.push(index);
@@ -115,20 +116,21 @@ fn follow(members: &Members, start: usize, mut link: Link) -> Ring {
     }
 }
 
-/// Has every member of a closed ring commit, unless another system has had its say. Then one that no tool
-/// could help does as that system did.
-fn complete(members: &mut Members, ring: &[usize]) -> Outcome {
-    let (bound, free): (Vec<usize>, Vec<usize>) =
-        ring.iter().partition(|&&index| members[index].pledge().is_some_and(|pledge| pledge.binding));
-    let overruled = free.first().map(|&index| members[index].id());
+/// Commits on every disk of a closed ring, unless another system has already recovered one of them. In that case
+/// a disk that `e2fsck` can recover is refused, and any other follows that system's outcome.
+fn complete(disks: &mut Disks, ring: &[usize]) -> Outcome {
+    let (bound, free): (Vec<usize>, Vec<usize>) = ring
+        .iter()
+        .partition(|&&index| disks[index].prepare_record().is_some_and(|record| record.is_in_force));
+    let overruled = free.first().map(|&index| disks[index].id());
     // Only a hint: that system may have gone on to reuse the journal.
-    let others_kept_it = free.iter().any(|&index| members[index].has_honoured() == Ok(true));
+    let others_kept_it = free.iter().any(|&index| disks[index].has_committed() == Ok(true));
     for index in bound {
         match overruled {
-            None => members[index].honour()?,
-            Some(_) if members[index].has_honoured()? => {}
-            Some(peer) if members[index].has_own_recovery() => return Err(Unsettled::Overruled { peer }),
-            Some(_) if others_kept_it => members[index].honour()?,
+            None => disks[index].commit_prepared()?,
+            Some(_) if disks[index].has_committed()? => {}
+            Some(peer) if disks[index].has_own_recovery() => return Err(Unresolved::Overruled { peer }),
+            Some(_) if others_kept_it => disks[index].commit_prepared()?,
             Some(_) => {}
         }
     }
@@ -138,28 +140,28 @@ fn complete(members: &mut Members, ring: &[usize]) -> Outcome {
     Ok(())
 }
 
-fn settle_from(members: &mut Members, start: usize) -> Outcome {
-    let Some(pledge) = members[start].pledge() else { return Ok(()) };
-    let (ring, closed) = match follow(members, start, pledge.link) {
+fn resolve_from(disks: &mut Disks, start: usize) -> Outcome {
+    let Some(record) = disks[start].prepare_record() else { return Ok(()) };
+    let (ring, closed) = match follow(disks, start, record.link) {
         Ring::Closed(ring) => (ring, true),
         Ring::Open => (Vec::from([start]), false),
-        Ring::Missing(peer) if pledge.binding => return Err(Unsettled::InDoubt { peer }),
+        Ring::Missing(peer) if record.is_in_force => return Err(Unresolved::InDoubt { peer }),
         Ring::Missing(_) => return Ok(()),
     };
-    if ring.iter().any(|&index| members[index].is_read_only()) {
-        return if pledge.binding { Err(Errno::EROFS.into()) } else { Ok(()) };
+    if ring.iter().any(|&index| disks[index].is_read_only()) {
+        return if record.is_in_force { Err(Errno::EROFS.into()) } else { Ok(()) };
     }
     if closed {
-        complete(members, &ring)?;
+        complete(disks, &ring)?;
     }
-    Ok(ring.into_iter().try_for_each(|index| members[index].drop_pledge())?)
+    Ok(ring.into_iter().try_for_each(|index| disks[index].clear_prepare_record())?)
 }
 
 /// Completes or drops each commit over several disks that a crash cut short. Call it with every disk, before
-/// mounting any. A disk that it cannot settle is left as it was, for its file system to refuse.
-/// The error is that of the first such disk; the others are settled all the same.
-pub fn resolve_in_doubt<'a>(members: impl IntoIterator<Item = Box<dyn Member + 'a>>) -> Outcome {
-    let mut members: Vec<_> = members.into_iter().collect();
-    let outcomes: Vec<_> = (0..members.len()).map(|start| settle_from(&mut members, start)).collect();
+/// mounting any. A disk that it cannot resolve is left as it was, for its file system to refuse.
+/// The error is that of the first such disk; the others are resolved all the same.
+pub fn resolve_in_doubt<'a>(disks: impl IntoIterator<Item = Box<dyn RecoveryParticipant + 'a>>) -> Outcome {
+    let mut disks: Vec<_> = disks.into_iter().collect();
+    let outcomes: Vec<_> = (0..disks.len()).map(|start| resolve_from(&mut disks, start)).collect();
     outcomes.into_iter().collect()
 }

@@ -1,7 +1,7 @@
 //! What the VFS asks of a file system, and what a file system asks of a disk.
 //!
 //! A file system knows nothing of transactions. It answers reads from its last committed state,
-//! promises room, and applies one [`ChangeSet`] at a time, atomically. The VFS caches every answer,
+//! reserves space, and applies one [`ChangeSet`] at a time, atomically. The VFS caches every answer,
 //! checks permissions, and keeps whatever has changed in memory until a commit has stored it.
 
 #![no_std]
@@ -26,12 +26,12 @@ pub use block::{BlockDevice, SECTOR_SIZE, Transfer};
 pub use change_set::{ChangeSet, InodeChange, NameChange, PageChange, PageData, Staged, Usage};
 use escrow_abi::Errno;
 use escrow_sync::Page;
-pub use in_doubt::{Member, Pledge, Unsettled, resolve_in_doubt};
+pub use in_doubt::{PrepareRecord, RecoveryParticipant, Unresolved, resolve_in_doubt};
 pub use inode::{Attributes, Device, Ino, Kind, StoredInode, Timestamp, Xattr};
 pub use pmem::{CACHE_LINE, PersistentMemory};
 pub use reservation::{ChangeCounts, Limits, Statistics};
 pub use sort::sorted;
-pub use two_phase::{DiskId, Link, Participant, commit_two_phase};
+pub use two_phase::{DiskId, Participant, RingLink, commit_two_phase};
 
 /// `EIO` means that the disk failed, `EUCLEAN` that what it holds is damaged.
 pub type Result<T> = core::result::Result<T, Errno>;
@@ -47,7 +47,7 @@ pub type Visit<'a> = &'a mut dyn FnMut(&[u8], Ino, Kind) -> ControlFlow<()>;
 /// Methods may be called from many threads at once, and may sleep unless they say otherwise. Only one
 /// `commit` runs at a time. A read that overlaps it sees each name and each page as before or as after, and
 /// gets `ESTALE`, with no damage reported, for an inode that has been freed. A read that lacks memory gets `ENOMEM`,
-/// and does no harm. The defaults are those of a store that is never written.
+/// and does no harm. The defaults are those of a file system that is never written.
 pub trait FileSystem: Send + Sync {
     fn root(&self) -> Ino;
 
@@ -64,7 +64,7 @@ pub trait FileSystem: Send + Sync {
         0
     }
 
-    /// Drops those that it can read again.
+    /// Drops the cached metadata that it can read again.
     fn drop_cache(&self) {}
 
     fn read_inode(&self, ino: Ino) -> Result<StoredInode>;
@@ -72,7 +72,7 @@ pub trait FileSystem: Send + Sync {
     /// `name` is never `.` or `..`.
     fn lookup(&self, dir: Ino, name: &[u8]) -> Result<Option<(Ino, Kind)>>;
 
-    /// Visits every entry but `.` and `..`, once each, until `visit` breaks. `visit` does not call the store, and
+    /// Visits every entry but `.` and `..`, once each, until `visit` breaks. `visit` does not call the file system, and
     /// does not sleep. Commits go on during a long listing, and a name that they change may show in any of its
     /// states, once for each. The other names are not affected.
     fn list(&self, dir: Ino, visit: Visit<'_>) -> Result<()>;
@@ -105,16 +105,16 @@ pub trait FileSystem: Send + Sync {
     /// Never sleeps.
     fn release_ino(&self, ino: Ino);
 
-    /// Promises the blocks and journal room for `counts`, on top of all that is already promised: any
+    /// Reserves the blocks and journal space for `counts`, on top of all that is already reserved: any
     /// commit of changes within the total will not lack space. `ENOSPC` otherwise. Never sleeps, and is
-    /// on the path of every call that changes anything. A need that only removes names and updates inodes
+    /// on the path of every call that changes anything. Removing names and updating inodes
     /// is granted on a full disk.
     fn reserve(&self, counts: ChangeCounts) -> Result<()>;
 
-    /// Takes back a promise, after the commit that used it or because the change was dropped. Never sleeps.
+    /// Ends a reservation, after the commit that used it or because the change was dropped. Never sleeps.
     fn release(&self, counts: ChangeCounts);
 
-    /// The most memory, in bytes, that `commit` takes for `counts`, on top of [`FileSystem::working_memory`] and of the
+    /// The most bytes that `commit` takes for `counts`, on top of [`FileSystem::working_memory`] and of the
     /// change set itself. That covers `stage` for its pages too. It is additive in `counts`. Never sleeps.
     fn memory_to_commit(&self, _counts: ChangeCounts) -> usize {
         0
@@ -160,17 +160,17 @@ pub trait FileSystem: Send + Sync {
         Err(Errno::EOPNOTSUPP)
     }
 
-    /// Names the store, if it can take part in a commit over several. See [`commit_two_phase`].
+    /// Names the file system, if it can take part in a two-phase commit. See [`commit_two_phase`].
     fn disk_id(&self) -> Option<DiskId> {
         None
     }
 
-    /// Begins a commit in two phases, in a store that has a `disk_id`.
-    fn join<'a>(&'a self, _changes: &'a ChangeSet) -> Result<Box<dyn Participant + 'a>> {
+    /// Begins a two-phase commit. Only for a file system that has a `disk_id`.
+    fn begin_two_phase<'a>(&'a self, _changes: &'a ChangeSet) -> Result<Box<dyn Participant + 'a>> {
         Err(Errno::EOPNOTSUPP)
     }
 
-    /// Leaves the disk clean, with nothing to replay. A store that never committed has written nothing.
+    /// Leaves the disk clean, with nothing to replay. A file system that never committed has written nothing.
     fn unmount(&self) -> Result<()> {
         Ok(())
     }

@@ -1,8 +1,8 @@
-//! Space: what a change needs, and what a file system has.
+//! What a reservation counts, what a format can hold, and the figures of `statfs`.
 
 use core::ops::{AddAssign, SubAssign};
 
-/// An upper bound on some changes, in the VFS's terms. The file system works out blocks and journal room.
+/// An upper bound on some changes, in the VFS's terms. The file system works out blocks and journal space.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct ChangeCounts {
     /// Stored inodes that change in any way, truncation and freeing included.
@@ -60,7 +60,7 @@ pub struct Limits {
     /// Whether a directory may have more subdirectories than `max_links` allows.
     pub unlimited_subdirectories: bool,
     pub max_link_target: usize,
-    /// Room for one inode's xattrs, where each takes 16 bytes, its name and its value, both rounded up to 4.
+    /// The space for one inode's xattrs, where each takes 16 bytes, its name and its value, both rounded up to 4.
     pub max_xattr_bytes: usize,
     /// The range of seconds in a timestamp, and whether its nanoseconds are kept.
     pub seconds: (i64, i64),

@@ -1,4 +1,4 @@
-//! One commit over several disks.
+//! Two-phase commit over several disks, with no coordinator's log.
 //!
 //! The disks form a ring, in which each knows the next. The commit has happened if, and only if, every disk
 //! of the ring has prepared. No disk commits before that, and none forgets the ring before all have committed.
@@ -12,21 +12,21 @@ use crate::{ChangeSet, FileSystem, Result, Usage};
 /// The UUID of a file system.
 pub type DiskId = [u8; 16];
 
-/// A disk's place in the ring of one commit.
+/// A disk's position in the ring of one commit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Link {
+pub struct RingLink {
     /// The same on every disk of the ring, and on no disk of another.
     pub commit: u64,
-    /// Copies of one image have one UUID, so places tell the disks apart.
-    pub place: u32,
-    pub next_place: u32,
+    /// Copies of one image have one UUID, so positions tell the disks apart.
+    pub position: u32,
+    pub next_position: u32,
     pub next: DiskId,
 }
 
-/// One store's part in a commit over several. Dropping it unfinished is a failed commit.
+/// One file system's part in a two-phase commit. Dropping it unfinished is a failed commit.
 pub trait Participant {
     /// Makes the changes and `link` durable, so that recovery can either complete them or drop them.
-    fn prepare(&mut self, link: Link) -> Result<()>;
+    fn prepare(&mut self, link: RingLink) -> Result<()>;
 
     /// Makes the changes durable for good.
     fn commit(&mut self) -> Result<()>;
@@ -35,23 +35,24 @@ pub trait Participant {
     fn finish(self: Box<Self>) -> Result<Vec<Usage>>;
 }
 
-/// As [`FileSystem::commit`] on each store, none of which is named twice, with one result for each. A crash
-/// leaves the changes on all of the stores that have a [`FileSystem::disk_id`], or on none. If one of those
+/// As [`FileSystem::commit`] on each file system, none of which is named twice, with one result for each. A crash
+/// leaves the changes on all of the file systems that have a [`FileSystem::disk_id`], or on none. If one of those
 /// fails before all have committed, all fail.
 pub fn commit_two_phase(parts: &[(&dyn FileSystem, &ChangeSet)]) -> Vec<Result<Vec<Usage>>> {
-    let member =
+    let takes_part =
         |&(fs, changes): &(&dyn FileSystem, &ChangeSet)| fs.disk_id().filter(|_| !changes.is_empty());
-    let ring: Vec<_> = parts.iter().filter_map(member).collect();
+    let ring: Vec<_> = parts.iter().filter_map(takes_part).collect();
     let mut prepared = (ring.len() > 1).then(|| {
-        let members = parts.iter().filter(|part| member(part).is_some());
-        commit_ring(&ring, members.map(|(fs, changes)| fs.join(changes)).collect()).map(Vec::into_iter)
+        let participants = parts.iter().filter(|part| takes_part(part).is_some());
+        commit_ring(&ring, participants.map(|(fs, changes)| fs.begin_two_phase(changes)).collect())
+            .map(Vec::into_iter)
     });
     let outcome = |part @ (fs, changes): &(&dyn FileSystem, &ChangeSet)| match &mut prepared {
         _ if changes.is_empty() => Ok(Vec::new()),
-        Some(Ok(committed)) if member(part).is_some() => {
+        Some(Ok(committed)) if takes_part(part).is_some() => {
             committed.next().map_or(Ok(Vec::new()), |one| one.finish())
         }
-        Some(Err(errno)) if member(part).is_some() => Err(*errno),
+        Some(Err(errno)) if takes_part(part).is_some() => Err(*errno),
         _ => fs.commit(changes),
     };
     parts.iter().map(outcome).collect()
@@ -59,18 +60,18 @@ pub fn commit_two_phase(parts: &[(&dyn FileSystem, &ChangeSet)]) -> Vec<Result<V
 
 type Joined<'a> = Box<dyn Participant + 'a>;
 
-/// Every store has joined before the first failure is seen, so that it reaches all of them.
+/// Every file system has begun before the first failure is seen, so that it reaches all of them.
 fn commit_ring<'a>(ring: &[DiskId], joined: Vec<Result<Joined<'a>>>) -> Result<Vec<Joined<'a>>> {
     static COMMITS: AtomicU64 = AtomicU64::new(0);
     let commit =
         (escrow_sync::machine::get().wall_clock() as u64).wrapping_add(COMMITS.fetch_add(1, Relaxed));
     let mut participants = joined.into_iter().collect::<Result<Vec<_>>>()?;
-    for (place, participant) in participants.iter_mut().enumerate() {
-        let next = (place + 1) % ring.len();
-        participant.prepare(Link {
+    for (position, participant) in participants.iter_mut().enumerate() {
+        let next = (position + 1) % ring.len();
+        participant.prepare(RingLink {
             commit,
-            place: place as u32,
-            next_place: next as u32,
+            position: position as u32,
+            next_position: next as u32,
             next: ring[next],
         })?;
     }

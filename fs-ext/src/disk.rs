@@ -8,8 +8,8 @@ use core::ops::Range;
 use escrow_fs_api::{BlockDevice, Transfer};
 use escrow_sync::{Page, cond_resched};
 
+use crate::commit_memory;
 use crate::error::{Result, ensure};
-use crate::window;
 
 /// The most transfers in one request.
 const BATCH: usize = 256;
@@ -98,7 +98,7 @@ impl Batch<'_> {
 
     /// Adds the first `len` bytes of a new page.
     pub fn push_filled(&mut self, offset: u64, len: usize, fill: impl FnOnce(&Page)) -> Result<()> {
-        if self.own_pages >= window::batch_pages() {
+        if self.own_pages >= commit_memory::batch_pages() {
             self.submit()?;
         }
         cond_resched();

@@ -4,7 +4,7 @@ use alloc::string::String;
 use core::fmt;
 
 use escrow_abi::Errno;
-use escrow_fs_api::{DiskId, Unsettled};
+use escrow_fs_api::{DiskId, Unresolved};
 use escrow_sync::OutOfMemory;
 
 pub type Result<T> = core::result::Result<T, Fault>;
@@ -78,12 +78,12 @@ impl From<Fault> for MountError {
     }
 }
 
-impl From<Unsettled> for MountError {
-    fn from(unsettled: Unsettled) -> Self {
-        match unsettled {
-            Unsettled::InDoubt { peer } => Self::InDoubt { peer },
-            Unsettled::Overruled { peer } => Self::Overruled { peer },
-            Unsettled::Failed(errno) => Self::Device(errno),
+impl From<Unresolved> for MountError {
+    fn from(unresolved: Unresolved) -> Self {
+        match unresolved {
+            Unresolved::InDoubt { peer } => Self::InDoubt { peer },
+            Unresolved::Overruled { peer } => Self::Overruled { peer },
+            Unresolved::Failed(errno) => Self::Device(errno),
         }
     }
 }
@@ -99,8 +99,8 @@ impl fmt::Display for MountError {
             Self::FastCommits => {
                 write!(f, "the journal holds pending fast commits (fast_commit); run e2fsck to replay them")
             }
-            &Self::InDoubt { peer } => Unsettled::InDoubt { peer }.fmt(f),
-            &Self::Overruled { peer } => Unsettled::Overruled { peer }.fmt(f),
+            &Self::InDoubt { peer } => Unresolved::InDoubt { peer }.fmt(f),
+            &Self::Overruled { peer } => Unresolved::Overruled { peer }.fmt(f),
             Self::Damaged(what) => write!(f, "damaged file system: {what}; run e2fsck"),
             Self::Device(errno) => write!(f, "cannot use the disk: {errno}"),
         }

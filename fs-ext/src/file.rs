@@ -7,9 +7,9 @@ use escrow_abi::Errno;
 use escrow_fs_api::Kind;
 use escrow_sync::{PAGE_SIZE, Page, cond_resched};
 
+use crate::block_view::{BlockView, Role};
 use crate::error::{Result, ensure};
 use crate::format::inode::{BODY, INLINE, Inode};
-use crate::view::{Role, View};
 use crate::{map, xattr};
 
 /// The bytes of an inline file, as far as they are stored.
@@ -32,7 +32,7 @@ fn require_file(inode: &Inode) -> Result<()> {
     if inode.kind == Kind::File { Ok(()) } else { Err(Errno::EINVAL.into()) }
 }
 
-pub fn read_pages(view: View, inode: &Inode, first: u64, pages: &[Page]) -> Result<()> {
+pub fn read_pages(view: BlockView, inode: &Inode, first: u64, pages: &[Page]) -> Result<()> {
     require_file(inode)?;
     let wanted = pages.len() * PAGE_SIZE;
     let mut stored =
@@ -49,7 +49,7 @@ pub fn read_pages(view: View, inode: &Inode, first: u64, pages: &[Page]) -> Resu
     Ok(())
 }
 
-fn read_blocks(view: View, inode: &Inode, blocks: Range<u64>, pages: &[Page]) -> Result<()> {
+fn read_blocks(view: BlockView, inode: &Inode, blocks: Range<u64>, pages: &[Page]) -> Result<()> {
     let position = |logical: u64| (logical - blocks.start) as usize * view.geometry.block_size;
     let (mut batch, mut logical) = (view.disk().reads(), blocks.start);
     // Blocks whose last contents are in the journal and not yet at home.
@@ -79,7 +79,7 @@ fn read_blocks(view: View, inode: &Inode, blocks: Range<u64>, pages: &[Page]) ->
     Ok(())
 }
 
-pub fn is_allocated(view: View, inode: &Inode, page: u64) -> Result<bool> {
+pub fn is_allocated(view: BlockView, inode: &Inode, page: u64) -> Result<bool> {
     require_file(inode)?;
     if inode.has(INLINE) || page >= inode.size().div_ceil(PAGE_SIZE as u64) {
         return Ok(false);
@@ -89,7 +89,7 @@ pub fn is_allocated(view: View, inode: &Inode, page: u64) -> Result<bool> {
         .try_fold(true, |all, logical| Ok(all && !map::find(view, inode, logical)?.is_hole()))
 }
 
-pub fn hole_or_data_at(view: View, inode: &Inode, page: u64) -> Result<(bool, u64)> {
+pub fn hole_or_data_at(view: BlockView, inode: &Inode, page: u64) -> Result<(bool, u64)> {
     require_file(inode)?;
     if inode.has(INLINE) {
         return Ok(if page == 0 { (false, 1) } else { (true, u64::MAX) });
@@ -100,7 +100,7 @@ pub fn hole_or_data_at(view: View, inode: &Inode, page: u64) -> Result<(bool, u6
     Ok((run.is_hole() && end > page, end.max(page + 1)))
 }
 
-pub fn read_link(view: View, inode: &Inode) -> Result<Vec<u8>> {
+pub fn read_link(view: BlockView, inode: &Inode) -> Result<Vec<u8>> {
     const MALFORMED: &str = "a symbolic link is malformed";
     if inode.kind != Kind::Symlink {
         return Err(Errno::EINVAL.into());

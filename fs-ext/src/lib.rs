@@ -1,7 +1,7 @@
 //! ext2, ext3 and ext4 with the JBD2 journal, over a block device.
 //!
-//! Readers see the last committed state, through a [`view::View`]. A commit builds its changes apart from
-//! that state, in a [`write::Draft`], makes them durable as one journal transaction, and only then
+//! Readers see the last committed state, through a [`block_view::BlockView`]. A commit builds its changes apart from
+//! that state, in a [`write::PendingCommit`], makes them durable as one journal transaction, and only then
 //! publishes them. `docs/storage.md` has the protocol.
 //!
 //! Locks, outermost first: `writer`, `journal`, `published`, then any one spin lock.
@@ -11,20 +11,20 @@
 
 extern crate alloc;
 
-mod cache;
+mod block_view;
+mod buffer_cache;
+mod commit_memory;
 mod dir;
 mod disk;
 mod error;
 mod file;
+mod file_system;
 mod format;
+mod in_doubt;
 mod journal;
 mod map;
 mod mount;
-mod settle;
 mod space;
-mod store;
-mod view;
-mod window;
 mod write;
 mod xattr;
 
@@ -35,13 +35,13 @@ use core::sync::atomic::AtomicBool;
 pub use error::MountError;
 use escrow_fs_api::BlockDevice;
 use escrow_sync::{Mutex, RwLock};
+pub use in_doubt::{recovery_participant, resolve_in_doubt};
 pub use mount::{inspect, is_ext};
-pub use settle::{member, settle};
 
 /// A mounted file system.
 pub struct Ext {
     device: Arc<dyn BlockDevice>,
-    volume: view::Volume,
+    volume: block_view::Volume,
     space: space::Space,
     read_only: AtomicBool,
     /// Shared for the length of a read. The writer takes it only to change where blocks are found.
@@ -65,7 +65,7 @@ impl Ext {
         self.writer.lock().omits_first_flush = true;
     }
 
-    fn view(&self) -> view::View<'_> {
+    fn view(&self) -> block_view::BlockView<'_> {
         self.volume.view(&*self.device)
     }
 }

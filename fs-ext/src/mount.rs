@@ -8,19 +8,19 @@ use escrow_fs_api::{BlockDevice, Kind};
 use escrow_sync::{Mutex, RwLock};
 
 use crate::Ext;
+use crate::block_view::Volume;
 use crate::disk::Disk;
 use crate::error::{Fault, MountError, ensure};
 use crate::format::features::Features;
 use crate::format::geometry::{Geometry, ROOT};
 use crate::format::inode::Inode;
 use crate::format::superblock::{self, Superblock};
-use crate::journal::{Copies, Journal};
-use crate::space::{Seen, Space};
-use crate::view::Volume;
+use crate::journal::{Journal, LogMap};
+use crate::space::{MetadataBounds, Space};
 use crate::write::Writer;
 
 /// A file system as it will be once its journal is replayed.
-struct Survey {
+struct Recovered {
     volume: Volume,
     superblock: Superblock,
     space: Space,
@@ -37,7 +37,7 @@ pub fn open_unreplayed(
     let features = superblock.features();
     // A crash of Linux can tear it, and then the journal has a whole copy.
     ensure(superblock.is_intact() || features.contains(Features::NEEDS_RECOVERY), BAD_SUPERBLOCK)?;
-    let volume = Volume::open(disk, Geometry::new(&superblock, device.size())?, Copies::default())?;
+    let volume = Volume::open(disk, Geometry::new(&superblock, device.size())?, LogMap::default())?;
     let journal = features
         .contains(Features::HAS_JOURNAL)
         .then(|| Journal::open(volume.view(device), superblock.journal_inode()));
@@ -46,7 +46,7 @@ pub fn open_unreplayed(
 
 const BAD_SUPERBLOCK: &str = "wrong checksum in the superblock";
 
-fn survey(device: &dyn BlockDevice) -> Result<Survey, MountError> {
+fn read_and_check(device: &dyn BlockDevice) -> Result<Recovered, MountError> {
     let (mut volume, mut superblock, unreplayed) = open_unreplayed(device)?;
     let disk = Disk { device };
     let mut journal = None;
@@ -72,8 +72,8 @@ fn survey(device: &dyn BlockDevice) -> Result<Survey, MountError> {
     let space = Space::read(view, journal.as_ref().map(|(journal, _)| journal.capacity()))?;
     let root = Inode::read_named(view, ROOT)?;
     ensure(root.kind == Kind::Directory, "the root is not a directory")?;
-    space.room.lock().seen += Seen::of(view.geometry, &root);
-    Ok(Survey { volume, superblock, space, journal })
+    space.reservations.lock().bounds += MetadataBounds::of(view.geometry, &root);
+    Ok(Recovered { volume, superblock, space, journal })
 }
 
 /// Whether the device has the magic number of an ext superblock.
@@ -81,18 +81,18 @@ pub fn is_ext(device: &dyn BlockDevice) -> escrow_fs_api::Result<bool> {
     Ok(Superblock::probe(Disk { device }).map_err(|fault| MountError::from(fault).errno())?.is_some())
 }
 
-/// Says whether [`Ext::mount`] would refuse the disk once [`crate::settle`] has succeeded. It never writes.
+/// Says whether [`Ext::mount`] would refuse the disk once [`crate::resolve_in_doubt`] has succeeded. It never writes.
 pub fn inspect(device: &dyn BlockDevice) -> Result<(), MountError> {
-    survey(device).map(drop)
+    read_and_check(device).map(drop)
 }
 
 impl Ext {
     /// Replays the journal and frees orphans. A read-only mount writes nothing: it reads through the journal.
     pub fn mount(device: Arc<dyn BlockDevice>, read_only: bool) -> Result<Self, MountError> {
-        let Survey { volume, mut superblock, space, mut journal } = survey(&*device)?;
-        let pledge = journal.as_ref().and_then(|(journal, _)| journal.pledge());
-        if let Some(pledge) = pledge.filter(|pledge| pledge.binding) {
-            return Err(MountError::InDoubt { peer: pledge.link.next });
+        let Recovered { volume, mut superblock, space, mut journal } = read_and_check(&*device)?;
+        let record = journal.as_ref().and_then(|(journal, _)| journal.prepare_record());
+        if let Some(record) = record.filter(|record| record.is_in_force) {
+            return Err(MountError::InDoubt { peer: record.link.next });
         }
         let unwritable = superblock.features().unwritable();
         if let Some(names) = unwritable.as_ref().filter(|_| !read_only) {

@@ -16,12 +16,12 @@ use escrow_sync::{WriteGuard, cond_resched};
 
 use crate::Pmem;
 use crate::format::entry::Entry;
-use crate::format::{MARK, SEAL};
+use crate::format::{CLEAN_UNMOUNT, MARK};
 use crate::inodes::Inode;
 use crate::journal::{Journal, State};
-use crate::medium::Fence;
+use crate::nvdimm::Fence;
 use crate::plan::Plan;
-use crate::space::Holding;
+use crate::space::SpaceUsed;
 
 /// How many names or extents are read or changed under one hold of an index's lock.
 pub const PIECE: usize = 128;
@@ -36,12 +36,12 @@ pub type Addition<'a> = (Ino, &'a Inode, &'a [Entry]);
 pub struct Appended(Vec<u64>);
 
 /// A change set that has its logs to itself, and room in them.
-pub struct Draft<'a> {
+pub struct PendingCommit<'a> {
     fs: &'a Pmem,
     parts: Vec<(Ino, &'a Inode, Plan, WriteGuard<'a, ()>)>,
 }
 
-impl<'a> Draft<'a> {
+impl<'a> PendingCommit<'a> {
     pub fn new(fs: &'a Pmem, changes: &ChangeSet) -> Result<Self> {
         fs.begin_writing()?;
         let plans = fs.plan(changes)?;
@@ -102,7 +102,7 @@ impl Pmem {
     ) -> Result<()> {
         let appended = self.append(additions, journal.as_deref_mut(), pause)?;
         if let Some(journal) = journal {
-            journal.set(&self.medium, State::Committed);
+            journal.set(&self.nvdimm, State::Committed);
         }
         self.mark(&appended, pause);
         Ok(())
@@ -124,11 +124,11 @@ impl Pmem {
                 pause();
                 let claimed = inode.log.lock().claim(self, ino, entry.lines());
                 let offset = claimed.map_err(|errno| self.stop_writing(errno))?;
-                self.medium.put(offset, entry.encode(offset, pending).bytes());
+                self.nvdimm.put(offset, entry.encode(offset, pending).bytes());
                 offsets.push(offset);
             }
         }
-        self.medium.fence(Fence::Entries);
+        self.nvdimm.fence(Fence::Entries);
         Ok(Appended(offsets))
     }
 
@@ -136,16 +136,16 @@ impl Pmem {
     pub(crate) fn mark(&self, Appended(offsets): &Appended, pause: Pause) {
         for &offset in offsets {
             pause();
-            self.medium.put_word(offset, MARK);
+            self.nvdimm.put_word(offset, MARK);
         }
-        self.medium.fence(Fence::Marks);
+        self.nvdimm.fence(Fence::Marks);
     }
 
     /// Step 4 for about `most` entries and extents, with the bytes that it changes locked. It gives the live lines
     /// that the log has lost, which stay charged until [`Self::tidy`].
     pub(crate) fn apply(&self, inode: &Inode, entries: &mut VecDeque<Entry>, most: usize) -> u64 {
         let (mut index, mut freed) = (inode.index.lock(), Vec::new());
-        let before = index.holding();
+        let before = index.space_used();
         let mut applied = 0;
         while applied + freed.len() < most
             && let Some(mut entry) = entries.pop_front()
@@ -155,8 +155,8 @@ impl Pmem {
             applied += 1;
         }
         freed.into_iter().for_each(|pages| self.pools.give(pages));
-        let after = index.holding();
-        let charged = Holding { lines: after.lines.max(before.lines), ..after };
+        let after = index.space_used();
+        let charged = SpaceUsed { lines: after.lines.max(before.lines), ..after };
         // Most overwrites change nothing, and so need not meet at the one lock for all files.
         if charged != before {
             self.charge(charged, before);
@@ -171,8 +171,8 @@ impl Pmem {
     pub(crate) fn begin_writing(&self) -> Result<()> {
         self.require_writable()?;
         self.written.call_once(|| {
-            self.medium.put_word(SEAL, 0);
-            self.medium.fence(Fence::Mount);
+            self.nvdimm.put_word(CLEAN_UNMOUNT, 0);
+            self.nvdimm.fence(Fence::Mount);
         });
         Ok(())
     }
@@ -185,9 +185,9 @@ impl Pmem {
         errno
     }
 
-    pub(crate) fn charge(&self, gained: Holding, lost: Holding) {
-        let mut room = self.room.lock();
-        room.held = room.held + gained - lost;
+    pub(crate) fn charge(&self, gained: SpaceUsed, lost: SpaceUsed) {
+        let mut reservations = self.reservations.lock();
+        reservations.held = reservations.held + gained - lost;
     }
 
     pub(crate) fn usages(&self, changes: &ChangeSet) -> Result<Vec<Usage>> {

@@ -3,7 +3,7 @@
 use core::fmt;
 
 use escrow_abi::Errno;
-use escrow_fs_api::{DiskId, Ino, Unsettled};
+use escrow_fs_api::{DiskId, Ino, Unresolved};
 
 use crate::format::{SMALLEST_DEVICE, VERSION};
 
@@ -76,7 +76,7 @@ impl fmt::Display for MountError {
             Self::TooLarge(memory) => {
                 write!(f, "the index of the file system does not fit in {memory} bytes; give more memory")
             }
-            Self::InDoubt { peer } => Unsettled::InDoubt { peer }.fmt(f),
+            Self::InDoubt { peer } => Unresolved::InDoubt { peer }.fmt(f),
             Self::Damaged { what, ino: None } => write!(f, "damaged file system: {what}"),
             Self::Damaged { what, ino: Some(ino) } => write!(f, "damaged file system: inode {ino}: {what}"),
         }

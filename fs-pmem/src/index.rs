@@ -11,10 +11,10 @@ use escrow_sync::{ReadMostly, cond_resched};
 use rangemap::RangeMap;
 
 use crate::format::entry::{ATTRIBUTE_LINES, END, Entry, name_lines};
-use crate::format::side::Side;
+use crate::format::external::ExternalPage;
 use crate::format::{PAGE, offset_of};
 use crate::log::LINES_IN_A_FULL_PAGE;
-use crate::space::Holding;
+use crate::space::SpaceUsed;
 
 #[derive(Default)]
 pub struct Index {
@@ -28,7 +28,7 @@ pub struct Index {
     data_pages: u64,
     /// A short or a long link.
     pub target: Option<Entry>,
-    pub xattrs: Option<Side>,
+    pub xattrs: Option<ExternalPage>,
 }
 
 /// The device's pages that start within these bytes of an extent.
@@ -73,8 +73,8 @@ impl Index {
             }
             Entry::Clear(bytes) => self.clear(bytes, freed),
             Entry::ShortLink(_) | Entry::LongLink(_) => self.target = Some(entry),
-            Entry::Xattrs(side) => freed.extend(
-                core::mem::replace(&mut self.xattrs, side)
+            Entry::Xattrs(external) => freed.extend(
+                core::mem::replace(&mut self.xattrs, external)
                     .map(|old| old.page()..old.page().saturating_add(1)),
             ),
         }
@@ -114,7 +114,7 @@ impl Index {
             [
                 index.attributes.map(Entry::Attributes),
                 index.target.clone(),
-                index.xattrs.map(|side| Entry::Xattrs(Some(side))),
+                index.xattrs.map(|external| Entry::Xattrs(Some(external))),
             ]
         };
         let names = names.map(|(name, target)| Entry::Name(name, Some(target)));
@@ -128,28 +128,31 @@ impl Index {
         ATTRIBUTE_LINES + small + self.name_lines + self.extents.len() as u64
     }
 
-    fn sides(&self) -> impl Iterator<Item = Side> {
-        let link = if let Some(Entry::LongLink(side)) = self.target { Some(side) } else { None };
+    fn external_pages(&self) -> impl Iterator<Item = ExternalPage> {
+        let link = if let Some(Entry::LongLink(external)) = self.target { Some(external) } else { None };
         link.into_iter().chain(self.xattrs)
     }
 
     /// Every page but the log's.
     pub fn pages(&self) -> impl Iterator<Item = Range<u32>> {
         let data = self.extents.iter().map(|(bytes, &shift)| pages_at(bytes.clone(), shift));
-        data.chain(self.sides().map(|side| side.page()..side.page().saturating_add(1)))
+        data.chain(self.external_pages().map(|external| external.page()..external.page().saturating_add(1)))
     }
 
     /// As [`Self::pages`], and it frees its memory on the way.
     pub fn into_pages(self) -> impl Iterator<Item = Range<u32>> {
-        let sides: Vec<_> = self.sides().map(|side| side.page()..side.page().saturating_add(1)).collect();
+        let external_pages: Vec<_> = self
+            .external_pages()
+            .map(|external| external.page()..external.page().saturating_add(1))
+            .collect();
         self.names.into_iter().for_each(|_| cond_resched());
         let data = self.extents.into_iter().map(|(bytes, shift)| pages_at(bytes, shift));
-        data.inspect(|_| cond_resched()).chain(sides)
+        data.inspect(|_| cond_resched()).chain(external_pages)
     }
 
-    pub fn holding(&self) -> Holding {
-        let pages = self.data_pages + self.sides().count() as u64;
-        self.attributes.map_or_else(Holding::default, |_| Holding {
+    pub fn space_used(&self) -> SpaceUsed {
+        let pages = self.data_pages + self.external_pages().count() as u64;
+        self.attributes.map_or_else(SpaceUsed::default, |_| SpaceUsed {
             inodes: 1,
             pages,
             lines: self.live_lines(),
@@ -165,10 +168,10 @@ impl Index {
                     (log * PAGE, log)
                 }
                 (_, Some(Entry::ShortLink(target))) => (target.len() as u64, 0),
-                (_, Some(Entry::LongLink(side))) => (side.len() as u64, 0),
+                (_, Some(Entry::LongLink(external))) => (external.len() as u64, 0),
                 (other, _) => (other.map_or(0, |(_, size)| size), 0),
             };
-        Usage { size, sectors: (pages + self.holding().pages) * (PAGE / 512) }
+        Usage { size, sectors: (pages + self.space_used().pages) * (PAGE / 512) }
     }
 
     /// Where the page of the file that starts at `offset` is on the device, and how many of its bytes count.

@@ -5,13 +5,13 @@
 //! The entries are all marked before the next transaction, and recovery marks or erases what a crash left,
 //! so no number outlives its transaction.
 
-use escrow_fs_api::{DiskId, Link};
+use escrow_fs_api::{DiskId, RingLink};
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 use crate::error::{Result, damaged, ensure};
-use crate::format::{JOURNAL, PLEDGE, checksum};
-use crate::medium::{Fence, Medium};
+use crate::format::{JOURNAL, PREPARE_RECORD, checksum};
+use crate::nvdimm::{Fence, Nvdimm};
 
 const NUMBER_BITS: u32 = 30;
 const NUMBER: u32 = (1 << NUMBER_BITS) - 1;
@@ -24,7 +24,7 @@ pub enum State {
     /// It is part of a commit over several disks, and commits if all of them have prepared.
     Prepared = 2,
     /// It has committed, and the other disks may still have to.
-    Honoured = 3,
+    CommittedInRing = 3,
 }
 
 #[derive(FromBytes, IntoBytes, Immutable)]
@@ -32,14 +32,14 @@ pub enum State {
 struct StoredLink {
     checksum: U32,
     commit: U64,
-    place: U32,
-    next_place: U32,
+    position: U32,
+    next_position: U32,
     next: DiskId,
 }
 
 impl StoredLink {
     fn right_checksum(&self) -> u32 {
-        checksum(PLEDGE, &self.as_bytes()[4..])
+        checksum(PREPARE_RECORD, &self.as_bytes()[4..])
     }
 }
 
@@ -49,9 +49,9 @@ pub struct Journal {
 }
 
 impl Journal {
-    pub fn read(medium: &Medium) -> Result<Self> {
-        let value = medium.word(JOURNAL, "wrong checksum in the journal")?;
-        let states = [State::Committed, State::Prepared, State::Honoured];
+    pub fn read(nvdimm: &Nvdimm) -> Result<Self> {
+        let value = nvdimm.word(JOURNAL, "wrong checksum in the journal")?;
+        let states = [State::Committed, State::Prepared, State::CommittedInRing];
         let state = states.into_iter().find(|&state| state as u32 == value >> NUMBER_BITS);
         Ok(Self { number: value & NUMBER, state: state.ok_or(damaged("the journal is blank"))? })
     }
@@ -69,36 +69,45 @@ impl Journal {
     }
 
     /// Durably.
-    pub fn set(&mut self, medium: &Medium, state: State) {
+    pub fn set(&mut self, nvdimm: &Nvdimm, state: State) {
         self.state = state;
-        medium.put_word(JOURNAL, (state as u32) << NUMBER_BITS | self.number);
-        medium.fence(Fence::Journal);
+        nvdimm.put_word(JOURNAL, (state as u32) << NUMBER_BITS | self.number);
+        nvdimm.fence(Fence::Journal);
     }
 
     /// Durably. A transaction that has only prepared is dropped with it.
-    pub fn drop_pledge(&mut self, medium: &Medium) {
+    pub fn clear_prepare_record(&mut self, nvdimm: &Nvdimm) {
         if self.state == State::Prepared {
             self.number = self.number.wrapping_sub(1) & NUMBER;
         }
-        self.set(medium, State::Committed);
+        self.set(nvdimm, State::Committed);
     }
 
     /// It means nothing until the state is `Prepared`, and must be durable by then.
-    pub fn put_pledge(&self, medium: &Medium, Link { commit, place, next_place, next }: Link) {
-        let (commit, place, next_place) = (commit.into(), place.into(), next_place.into());
-        let mut stored = StoredLink { checksum: U32::ZERO, commit, place, next_place, next };
+    pub fn write_prepare_record(
+        &self,
+        nvdimm: &Nvdimm,
+        RingLink { commit, position, next_position, next }: RingLink,
+    ) {
+        let (commit, position, next_position) = (commit.into(), position.into(), next_position.into());
+        let mut stored = StoredLink { checksum: U32::ZERO, commit, position, next_position, next };
         stored.checksum = stored.right_checksum().into();
-        medium.put(PLEDGE, stored.as_bytes());
+        nvdimm.put(PREPARE_RECORD, stored.as_bytes());
     }
 
-    pub fn pledge(&self, medium: &Medium) -> Result<Option<Link>> {
+    pub fn prepare_record(&self, nvdimm: &Nvdimm) -> Result<Option<RingLink>> {
         if self.state == State::Committed {
             return Ok(None);
         }
         let mut stored = StoredLink::new_zeroed();
-        medium.device.read(PLEDGE, stored.as_mut_bytes());
+        nvdimm.device.read(PREPARE_RECORD, stored.as_mut_bytes());
         ensure(stored.checksum == stored.right_checksum(), "wrong checksum in the pledge")?;
-        let StoredLink { commit, place, next_place, next, .. } = stored;
-        Ok(Some(Link { commit: commit.get(), place: place.get(), next_place: next_place.get(), next }))
+        let StoredLink { commit, position, next_position, next, .. } = stored;
+        Ok(Some(RingLink {
+            commit: commit.get(),
+            position: position.get(),
+            next_position: next_position.get(),
+            next,
+        }))
     }
 }

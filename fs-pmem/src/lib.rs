@@ -5,50 +5,50 @@
 //! from the logs, as it does the map of free pages. `docs/pmem.md` has the format and the protocols.
 //!
 //! Locks, outermost first. Those that sleep: `appenders` of each inode in ascending order, `journal`,
-//! `cleaner`. Those that spin: one inode's `data`, its `index` or `log`, then a pool or `room`.
+//! `cleaner`. Those that spin: one inode's `data`, its `index` or `log`, then a pool or `reservations`.
 
 #![no_std]
 #![forbid(unsafe_code)]
 
 extern crate alloc;
 
-mod clean;
 mod commit;
 mod error;
+mod file_system;
 mod format;
 mod index;
 mod inodes;
 mod journal;
 mod log;
-mod medium;
+mod log_cleaner;
 mod mount;
-mod overwrite;
+mod nvdimm;
 mod plan;
 mod space;
-mod store;
-mod together;
+mod two_phase;
 mod verify;
+mod write_through;
 
 use core::sync::atomic::AtomicBool;
 
 pub use error::MountError;
 use escrow_sync::{Mutex, Once, SpinLock};
 pub use format::{SMALLEST_DEVICE, format};
-pub use medium::Fence;
 pub use mount::Options;
-pub use together::member;
+pub use nvdimm::Fence;
+pub use two_phase::recovery_participant;
 
 /// A mounted file system.
 pub struct Pmem {
-    medium: medium::Medium,
+    nvdimm: nvdimm::Nvdimm,
     geometry: format::Geometry,
     inodes: inodes::Inodes,
     pools: space::Pools,
-    room: SpinLock<space::Room>,
+    reservations: SpinLock<space::Reservations>,
     journal: Mutex<journal::Journal>,
     /// One log is cleaned at a time, so the page that a small one takes meanwhile is kept back only once.
     cleaner: Mutex<()>,
-    /// Set by the first write since mounting, which breaks the seal.
+    /// Set by the first write since mounting, which clears the clean-unmount word.
     written: Once<()>,
     read_only: AtomicBool,
 }
@@ -56,6 +56,6 @@ pub struct Pmem {
 impl Pmem {
     /// Makes every later commit unsafe. It is the control of the crash trials, which must then fail.
     pub fn omit_fence(&mut self, fence: Fence) {
-        self.medium.omitted = Some(fence);
+        self.nvdimm.omitted = Some(fence);
     }
 }

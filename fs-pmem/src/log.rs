@@ -10,15 +10,15 @@ use escrow_sync::{PAGE_SIZE, SpinLock, cond_resched};
 
 use crate::Pmem;
 use crate::error::{Result, ensure};
-use crate::format::entry::{Entry, MOST_LINES};
+use crate::format::entry::{Entry, MAX_LINES};
 use crate::format::{LAST_PAGE, LINE, MARK, PAGE, head_of, offset_of, value};
 use crate::journal::Journal;
-use crate::medium::{Fence, Medium};
+use crate::nvdimm::{Fence, Nvdimm};
 use crate::space::Pages;
 
 const LINES_PER_PAGE: u64 = PAGE / LINE;
 /// A page is left for the next only when an entry does not fit, so it holds this many lines at least.
-pub const LINES_IN_A_FULL_PAGE: u64 = LINES_PER_PAGE - MOST_LINES as u64;
+pub const LINES_IN_A_FULL_PAGE: u64 = LINES_PER_PAGE - MAX_LINES as u64;
 
 #[derive(Default)]
 pub struct Log {
@@ -64,8 +64,8 @@ impl Log {
         if lines > self.spare_lines {
             static BLANK: [u8; PAGE_SIZE] = [0; PAGE_SIZE];
             let page = fs.pools.take(1)?.start;
-            fs.medium.put(offset_of(page), &BLANK);
-            fs.medium.put_word(offset_of(page), LAST_PAGE);
+            fs.nvdimm.put(offset_of(page), &BLANK);
+            fs.nvdimm.put_word(offset_of(page), LAST_PAGE);
             link(self.pages.last().copied(), page);
             self.pages.push(page);
             self.spare_lines = LINES_PER_PAGE - 1;
@@ -79,9 +79,9 @@ impl Log {
     /// Takes lines for the caller to fill and mark with no lock. The way to them is durable.
     pub fn claim(&mut self, fs: &Pmem, ino: Ino, lines: u64) -> escrow_fs_api::Result<u64> {
         self.claim_with(fs, lines, |last, page| {
-            fs.medium.fence(Fence::LogPages);
-            fs.medium.put_word(last.map_or(head_of(ino), offset_of), page);
-            fs.medium.fence(Fence::NextPage);
+            fs.nvdimm.fence(Fence::LogPages);
+            fs.nvdimm.put_word(last.map_or(head_of(ino), offset_of), page);
+            fs.nvdimm.fence(Fence::NextPage);
         })
     }
 
@@ -89,19 +89,19 @@ impl Log {
     pub fn write(fs: &Pmem, entries: impl Iterator<Item = Entry>) -> escrow_fs_api::Result<Self> {
         let mut log = Self::default();
         let link = |last: Option<u32>, page| {
-            last.into_iter().for_each(|last| fs.medium.put_word(offset_of(last), page))
+            last.into_iter().for_each(|last| fs.nvdimm.put_word(offset_of(last), page))
         };
         for entry in entries {
             let offset = log.claim_with(fs, entry.lines(), link)?;
-            fs.medium.put(offset, entry.encode(offset, MARK).bytes());
+            fs.nvdimm.put(offset, entry.encode(offset, MARK).bytes());
         }
-        fs.medium.fence(Fence::LogPages);
+        fs.nvdimm.fence(Fence::LogPages);
         Ok(log)
     }
 
     /// Visits the committed entries in order, and takes the log's pages out of `free`.
     pub fn scan(
-        medium: &Medium,
+        nvdimm: &Nvdimm,
         journal: &Journal,
         mut page: u32,
         free: &mut Pages,
@@ -113,7 +113,7 @@ impl Log {
             cond_resched();
             free.claim(page..page.saturating_add(1))?;
             log.pages.push(page);
-            medium.device.read(offset_of(page), lines.as_flattened_mut());
+            nvdimm.device.read(offset_of(page), lines.as_flattened_mut());
             let first_word = |line: u64| core::array::from_fn(|at| lines[line as usize][at]);
             let mut end = 1;
             for line in 1..LINES_PER_PAGE {

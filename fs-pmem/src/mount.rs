@@ -9,13 +9,13 @@ use escrow_sync::{Mutex, Once, PAGE_SIZE, SpinLock, cond_resched, memory};
 use rangemap::RangeSet;
 
 use crate::error::{MountError, Result, damaged, ensure};
-use crate::format::{Geometry, MARK, ROOT, SEAL, head_of, seal_for, value};
+use crate::format::{CLEAN_UNMOUNT, Geometry, MARK, ROOT, clean_unmount_value, head_of, value};
 use crate::index::Index;
 use crate::inodes::Inodes;
 use crate::journal::Journal;
 use crate::log::{Log, Unmarked};
-use crate::medium::{Fence, Medium};
-use crate::space::{Holding, Pages, Pools, Room, most_inodes};
+use crate::nvdimm::{Fence, Nvdimm};
+use crate::space::{Pages, Pools, Reservations, SpaceUsed, max_inodes};
 use crate::{Pmem, verify};
 
 #[derive(Clone, Copy)]
@@ -35,25 +35,25 @@ impl Default for Options {
 }
 
 /// What the logs have shown so far.
-struct Survey<'a> {
-    medium: &'a Medium,
+struct Scan<'a> {
+    nvdimm: &'a Nvdimm,
     journal: &'a Journal,
-    /// The index is refused once it passes this. Pages that were promised can have raised it past the limit.
+    /// The index is refused once it passes this. Pages that were reserved can have raised it past the limit.
     most_memory: u64,
     inodes: Inodes,
     numbers: Ino,
     free_numbers: RangeSet<Ino>,
     free: Pages,
-    held: Holding,
+    held: SpaceUsed,
     unmarked: Unmarked,
 }
 
-impl Survey<'_> {
+impl Scan<'_> {
     fn read_table(&mut self, geometry: &Geometry) -> Result<()> {
         let mut words = [[0; 8]; PAGE_SIZE / 8];
         for first in (0..geometry.inodes.into()).step_by(words.len()) {
             cond_resched();
-            self.medium.device.read(head_of(first), words.as_flattened_mut());
+            self.nvdimm.device.read(head_of(first), words.as_flattened_mut());
             let used = (first..geometry.inodes.into()).zip(&words).filter(|(_, word)| **word != [0; 8]);
             for (ino, &word) in used {
                 self.read_inode(ino, word).map_err(|error| error.within(ino))?;
@@ -70,19 +70,19 @@ impl Survey<'_> {
             return Err(too_large);
         }
         let (mut index, mut freed) = (Index::default(), Vec::new());
-        let log = Log::scan(self.medium, self.journal, head, &mut self.free, &mut self.unmarked, |entry| {
+        let log = Log::scan(self.nvdimm, self.journal, head, &mut self.free, &mut self.unmarked, |entry| {
             index.apply(entry, &mut freed);
             freed.clear();
-            let holding = self.held + Holding { lines: index.live_lines(), ..Holding::default() };
-            if holding.memory() > self.most_memory || memory::require(PAGE_SIZE).is_err() {
+            let space_used = self.held + SpaceUsed { lines: index.live_lines(), ..SpaceUsed::default() };
+            if space_used.memory() > self.most_memory || memory::require(PAGE_SIZE).is_err() {
                 Err(too_large)
             } else {
                 Ok(())
             }
         })?;
         index.pages().inspect(|_| cond_resched()).try_for_each(|pages| self.free.claim(pages))?;
-        verify::inode(&index, &*self.medium.device)?;
-        self.held = self.held + index.holding();
+        verify::inode(&index, &*self.nvdimm.device)?;
+        self.held = self.held + index.space_used();
         self.free_numbers.remove(ino..ino + 1);
         let inode = self.inodes.make(ino).map_err(|_| too_large)?;
         (*inode.log.lock(), *inode.index.lock()) = (log, index);
@@ -93,7 +93,7 @@ impl Survey<'_> {
 impl Pmem {
     /// Checks the whole file system and, unless it is read-only, recovers it. One that is refused is untouched.
     pub fn mount(device: Arc<dyn PersistentMemory>, options: Options) -> Result<Self> {
-        let (fs, unmarked, peer) = Self::survey(device, options)?;
+        let (fs, unmarked, peer) = Self::read_and_check(device, options)?;
         if let Some(peer) = peer {
             return Err(MountError::InDoubt { peer });
         }
@@ -106,45 +106,50 @@ impl Pmem {
     /// Mounts read-only, also while a commit over several disks is in doubt. It then shows the state that
     /// this device would have alone, and gives the UUID of a disk that is needed to settle it.
     pub fn inspect(device: Arc<dyn PersistentMemory>) -> Result<(Self, Option<DiskId>)> {
-        Self::survey(device, Options { read_only: true, ..Options::default() })
+        Self::read_and_check(device, Options { read_only: true, ..Options::default() })
             .map(|(fs, _, peer)| (fs, peer))
     }
 
-    fn survey(
+    fn read_and_check(
         device: Arc<dyn PersistentMemory>,
         options: Options,
     ) -> Result<(Self, Unmarked, Option<DiskId>)> {
-        let (geometry, medium) = (Geometry::read(&*device)?, Medium::new(device));
-        let journal = Journal::read(&medium)?;
-        let peer = journal.pledge(&medium)?.map(|link| link.next);
-        let numbers = most_inodes(options.memory).clamp(ROOT + 1, geometry.inodes.into());
-        let mut survey = Survey {
-            medium: &medium,
+        let (geometry, nvdimm) = (Geometry::read(&*device)?, Nvdimm::new(device));
+        let journal = Journal::read(&nvdimm)?;
+        let peer = journal.prepare_record(&nvdimm)?.map(|link| link.next);
+        let numbers = max_inodes(options.memory).clamp(ROOT + 1, geometry.inodes.into());
+        let mut scan = Scan {
+            nvdimm: &nvdimm,
             journal: &journal,
             most_memory: options.memory.saturating_mul(2),
             inodes: Inodes::new(numbers),
             numbers,
             free_numbers: core::iter::once(ROOT..numbers).collect(),
             free: Pages::new(geometry.heap()),
-            held: Holding::default(),
+            held: SpaceUsed::default(),
             unmarked: Unmarked::default(),
         };
-        survey.read_table(&geometry)?;
-        let Survey { inodes, free_numbers, free, held, unmarked, .. } = survey;
-        let seal = medium.word(SEAL, "wrong checksum in the seal")?;
+        scan.read_table(&geometry)?;
+        let Scan { inodes, free_numbers, free, held, unmarked, .. } = scan;
+        let clean_unmount = nvdimm.word(CLEAN_UNMOUNT, "wrong checksum in the seal")?;
         ensure(
-            seal == 0 || seal == seal_of(&inodes),
+            clean_unmount == 0 || clean_unmount == read_clean_unmount(&inodes),
             "log entries have gone missing since it was unmounted",
         )?;
         // For its counts of links.
         memory::require(held.inodes as usize * 64).map_err(|_| MountError::TooLarge(options.memory))?;
         verify::tree(&inodes)?;
         let fs = Self {
-            medium,
+            nvdimm,
             geometry,
             inodes,
             pools: Pools::new(free, geometry.pages, options.cpus),
-            room: SpinLock::new(Room::new(geometry.heap().len() as u64, options.memory, held, free_numbers)),
+            reservations: SpinLock::new(Reservations::new(
+                geometry.heap().len() as u64,
+                options.memory,
+                held,
+                free_numbers,
+            )),
             journal: Mutex::new(journal),
             cleaner: Mutex::new(()),
             written: Once::new(),
@@ -160,9 +165,9 @@ impl Pmem {
                 self.begin_writing()?;
                 for offset in offsets {
                     cond_resched();
-                    self.medium.put_word(offset, mark);
+                    self.nvdimm.put_word(offset, mark);
                 }
-                self.medium.fence(Fence::Mount);
+                self.nvdimm.fence(Fence::Mount);
             }
         }
         // Those whose creation was cut short, and those that were open with no name.
@@ -175,20 +180,20 @@ impl Pmem {
         }
         for (ino, inode) in self.inodes.iter().filter(|(_, inode)| inode.is_due_for_cleaning(&[])) {
             self.begin_writing()?;
-            self.make_room(ino, inode, &[])?;
+            self.clean_if_due(ino, inode, &[])?;
         }
         Ok(())
     }
 
     /// Counts the entries, so that the next mount can tell a lost mark from one that was never set.
-    pub(crate) fn seal(&self) {
+    pub(crate) fn mark_clean(&self) {
         if self.written.is_completed() && self.require_writable().is_ok() {
-            self.medium.put_word(SEAL, seal_of(&self.inodes));
-            self.medium.fence(Fence::Mount);
+            self.nvdimm.put_word(CLEAN_UNMOUNT, read_clean_unmount(&self.inodes));
+            self.nvdimm.fence(Fence::Mount);
         }
     }
 }
 
-fn seal_of(inodes: &Inodes) -> u32 {
-    seal_for(inodes.iter().map(|(_, inode)| inode.log.lock().entries).sum())
+fn read_clean_unmount(inodes: &Inodes) -> u32 {
+    clean_unmount_value(inodes.iter().map(|(_, inode)| inode.log.lock().entries).sum())
 }

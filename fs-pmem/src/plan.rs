@@ -12,7 +12,7 @@ use escrow_sync::{PAGE_SIZE, Page, cond_resched};
 
 use crate::Pmem;
 use crate::format::entry::{END, Entry, MAX_FILE_SIZE, is_name};
-use crate::format::side::{Side, encode_xattrs};
+use crate::format::external::{ExternalPage, encode_xattrs};
 use crate::format::{PAGE, offset_of};
 
 /// What to do to one inode.
@@ -77,7 +77,7 @@ impl<'a> FreshPages<'a> {
 
     /// Takes one, and writes and flushes the first `len` bytes of `data` there.
     pub fn copy(&mut self, data: &Page, len: u64) -> Result<u32> {
-        self.take().inspect(|&page| self.fs.medium.put_page(offset_of(page), data, len as usize))
+        self.take().inspect(|&page| self.fs.nvdimm.put_page(offset_of(page), data, len as usize))
     }
 }
 
@@ -163,15 +163,15 @@ impl Pmem {
             let target = change.link_target.as_ref().ok_or(Errno::EINVAL)?;
             plan.entries.push(match target.len() {
                 1..=ChangeCounts::SHORT_LINK => Entry::ShortLink(target.clone()),
-                _ => Entry::LongLink(self.put_side(target)?),
+                _ => Entry::LongLink(self.put_external(target)?),
             });
         }
         match change.xattrs.as_deref() {
             None => {}
             Some([]) => plan.entries.extend(has_xattrs.then_some(Entry::Xattrs(None))),
             Some(xattrs) => {
-                let side = self.put_side(&encode_xattrs(xattrs).ok_or(Errno::EINVAL)?)?;
-                plan.entries.push(Entry::Xattrs(Some(side)));
+                let external = self.put_external(&encode_xattrs(xattrs).ok_or(Errno::EINVAL)?)?;
+                plan.entries.push(Entry::Xattrs(Some(external)));
             }
         }
         self.plan_pages(&change.pages, size, plan)
@@ -198,10 +198,10 @@ impl Pmem {
         Ok(())
     }
 
-    fn put_side(&self, bytes: &[u8]) -> Result<Side> {
+    fn put_external(&self, bytes: &[u8]) -> Result<ExternalPage> {
         require((1..=PAGE_SIZE).contains(&bytes.len()))?;
         let page = self.pools.take(1)?.start;
-        self.medium.put(offset_of(page), bytes);
-        Ok(Side::new(page, bytes))
+        self.nvdimm.put(offset_of(page), bytes);
+        Ok(ExternalPage::new(page, bytes))
     }
 }

@@ -22,10 +22,10 @@ pub fn inode(index: &Index, device: &dyn PersistentMemory) -> Result<()> {
     ensure(is(Kind::File) || attributes.size == 0, "it has a size, and is no file")?;
     ensure(index.data_within(&(attributes.size..END)).is_none(), "it has data past its end")?;
     ensure(is(Kind::Symlink) == index.target.is_some(), "its kind and its link target disagree")?;
-    if let Some(Entry::LongLink(side)) = index.target {
-        ensure(side.read(device)?.len() < PAGE_SIZE, "its link target is too long")?;
+    if let Some(Entry::LongLink(external)) = index.target {
+        ensure(external.read(device)?.len() < PAGE_SIZE, "its link target is too long")?;
     }
-    index.xattrs.map_or(Ok(()), |side| side.read_xattrs(device).map(drop))
+    index.xattrs.map_or(Ok(()), |external| external.read_xattrs(device).map(drop))
 }
 
 /// The directories form one tree, and every count of links is right.

@@ -159,7 +159,7 @@ mod handle {
     }
 }
 
-/// On a host several threads pass for one CPU.
+/// On a host several threads act as one CPU.
 #[cfg(not(target_os = "none"))]
 mod handle {
     use crossbeam_epoch::{Guard, LocalHandle};

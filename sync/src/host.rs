@@ -1,6 +1,6 @@
 //! The machine of host programs and tests: threads and memory from `std`.
 //!
-//! It has four CPUs on two nodes, which threads are dealt in turn, so that tests meet every replica and cache.
+//! It has four CPUs on two nodes, given to threads in turn, so that tests meet every replica and cache.
 
 use alloc::boxed::Box;
 use alloc::sync::Arc;
@@ -31,7 +31,7 @@ std::thread_local! {
     static USES_RESERVE: Cell<bool> = const { Cell::new(false) };
 }
 
-/// Has the calling thread pass for this CPU, counted round the four.
+/// Has the calling thread act as this CPU, modulo four.
 pub fn set_cpu(cpu: usize) {
     CPU.set(cpu % CPUS);
 }

@@ -9,6 +9,7 @@ extern crate alloc;
 #[cfg(not(target_os = "none"))]
 extern crate std;
 
+mod bouncing;
 mod clh;
 pub mod epoch;
 #[cfg(not(target_os = "none"))]
@@ -29,7 +30,6 @@ pub mod refcache;
 mod replication;
 mod sleeping;
 mod spin_lock;
-mod turns;
 mod wait;
 
 pub use clh::ClhLock;

@@ -129,7 +129,7 @@ impl Page {
         unsafe { racy::zero(self.span(range.start, range.len()), range.len()) }
     }
 
-    /// Whether this is known to be the only reference. It never is while CPUs take turns on the count.
+    /// Whether this is known to be the only reference. It never is while the count is per-CPU.
     #[inline]
     pub fn is_unique(&self) -> bool {
         self.header().references.is_one()

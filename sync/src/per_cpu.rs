@@ -19,7 +19,7 @@ impl<T> Deref for OwnLine<T> {
     }
 }
 
-/// One value for each CPU. Any CPU may reach any of them, and on a host several threads pass for one CPU.
+/// One value for each CPU. Any CPU may reach any of them, and on a host several threads act as one CPU.
 pub struct PerCpu<T>(Box<[OwnLine<T>]>);
 
 impl<T> PerCpu<T> {

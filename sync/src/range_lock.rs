@@ -1,7 +1,7 @@
 //! Reader-writer locks on the segments of a file, so that uses of different parts run together.
 //!
 //! A segment is a page, and has a lock on a cache line of its own, in a radix tree that grows on demand.
-//! Most files never have two writers, so a lock covers the whole file until CPUs take turns writing. It does
+//! Most files never have two writers, so a lock covers the whole file until several CPUs write to it. It does
 //! so too for a very long range, and when the trees have taken all the memory that they may.
 //!
 //! Waiters spin, so no holder may sleep, or take a second range of the same lock.
@@ -20,10 +20,10 @@ const SEGMENT: u64 = 4096;
 const FANOUT_BITS: u32 = 6;
 const FANOUT: usize = 1 << FANOUT_BITS;
 const HEIGHTS: usize = (u64::BITS - SEGMENT.ilog2()).div_ceil(FANOUT_BITS) as usize;
-const MOST_SEGMENTS: u64 = 256;
+const MAX_SEGMENTS: u64 = 256;
 /// A node takes at most a page.
-const MOST_NODES_OF_ONE_LOCK: usize = 256;
-const MOST_NODES: usize = 1024;
+const MAX_NODES_OF_ONE_LOCK: usize = 256;
+const MAX_NODES: usize = 1024;
 /// The changes of writing CPU after which a lock is split.
 const HANDOVERS: u8 = 4;
 
@@ -122,7 +122,7 @@ impl RangeLock {
         RangeGuard { segments: SmallVec::new(), _whole: EitherGuard::Exclusive { _guard: whole } }
     }
 
-    /// Splits it now, and not once CPUs are seen to take turns.
+    /// Splits it now, and not once several CPUs are seen to write.
     pub fn split(&self) {
         self.set_tree(&mut self.whole.lock(), Some(Box::default()));
     }
@@ -142,7 +142,7 @@ impl RangeLock {
         let indexes = bytes.start / SEGMENT..bytes.end.div_ceil(SEGMENT);
         let mut is_full = false;
         if let Some(tree) =
-            whole.tree.as_deref().filter(|_| indexes.end.wrapping_sub(indexes.start) <= MOST_SEGMENTS)
+            whole.tree.as_deref().filter(|_| indexes.end.wrapping_sub(indexes.start) <= MAX_SEGMENTS)
         {
             // SAFETY: the tree stays while `whole` is held, and that outlasts every segment's guard.
             let tree: &'a Tree = unsafe { &*core::ptr::from_ref(tree) };
@@ -178,8 +178,9 @@ impl Tree {
 
     #[cold]
     fn grow<'a>(&self, slot: &'a Once<Node>, height: u32) -> Option<&'a Node> {
-        let has_room = self.nodes.load(Relaxed) < MOST_NODES_OF_ONE_LOCK && NODES.load(Relaxed) < MOST_NODES;
-        has_room.then(|| {
+        let is_within_limits =
+            self.nodes.load(Relaxed) < MAX_NODES_OF_ONE_LOCK && NODES.load(Relaxed) < MAX_NODES;
+        is_within_limits.then(|| {
             slot.call_once(|| {
                 self.nodes.fetch_add(1, Relaxed);
                 NODES.fetch_add(1, Relaxed);

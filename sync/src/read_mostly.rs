@@ -1,4 +1,4 @@
-//! A spinning reader-writer lock of one word, whose readers stop writing to it once CPUs take turns reading.
+//! A spinning reader-writer lock of one word, whose readers stop writing to it once it bounces between CPUs.
 //!
 //! It is then *biased*, as in *BRAVO: Biased Locking for Reader-Writer Locks*: a reader names the lock in a
 //! slot of its own CPU, and the next writer ends the bias and waits for those slots to clear. A waiting
@@ -6,12 +6,12 @@
 
 use core::ops::{Deref, DerefMut};
 
+use crate::bouncing::{self, TICK};
 use crate::per_cpu::PerCpu;
 use crate::platform::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use crate::platform::{
     AtomicU64, AtomicUsize, Held, LockClass, PreemptGuard, Rank, UnsafeCell, global, relax,
 };
-use crate::turns::{self, TICK};
 
 const READERS: u64 = u32::MAX as u64;
 const WRITER: u64 = 1 << 32;
@@ -71,7 +71,7 @@ impl<T> ReadMostly<T> {
     pub fn read(&self) -> Shared<'_, T> {
         let _held = self.class.acquire::<T>();
         let word = self.word.load(Relaxed);
-        let is_counted = word & (WRITER | BIASED) == 0 && !turns::is_due(word) && self.count_reader(word);
+        let is_counted = word & (WRITER | BIASED) == 0 && !bouncing::is_due(word) && self.count_reader(word);
         let slot = if is_counted { None } else { self.take_slot(word).or_else(|| self.read_otherwise()) };
         Shared { lock: self, slot, _held, _preempt: PreemptGuard::new() }
     }
@@ -106,7 +106,7 @@ impl<T> ReadMostly<T> {
             } else if let Some(slot) = self.take_slot(word) {
                 return Some(slot);
             } else if self.count_reader(word) {
-                if turns::is_due(word) && turns::are_taken(&self.word) {
+                if bouncing::is_due(word) && bouncing::is_bouncing(&self.word) {
                     self.bias();
                 }
                 return None;
@@ -194,7 +194,7 @@ impl<T> DerefMut for Exclusive<'_, T> {
 }
 
 impl<T> Drop for Exclusive<'_, T> {
-    /// It also forgets the readers' turns, so a lock that is often written never gets a bias.
+    /// It also resets the detection of bouncing, so a lock that is often written never gets a bias.
     #[inline]
     fn drop(&mut self) {
         self.lock.word.store(0, Release);

@@ -7,7 +7,7 @@ use std::thread;
 use escrow_sync::radix::{Guard, KEYS, RadixTree, SPARE_NODES, Usage, Value};
 use fastrand::Rng;
 
-const LANES: usize = 4;
+const CPUS: usize = 4;
 const STEPS: usize = 1500;
 /// The keys in use lie on both sides of a boundary between slots of the root.
 const LEN: u64 = 4096;
@@ -46,16 +46,15 @@ fn agrees_with_the_model(keeps_lock: bool) -> bool {
     println!("SEED={seed}");
     let (tree, steps) = (RadixTree::default(), Mutex::new(Vec::new()));
     let objects: Vec<_> = (0..3).map(Arc::new).collect();
-    tree.spread(LANES);
-    let work = |lane: usize| {
-        let mut random = Rng::with_seed(seed * LANES as u64 + lane as u64);
+    tree.spread(CPUS);
+    let work = |cpu: usize| {
+        let mut random = Rng::with_seed(seed * CPUS as u64 + cpu as u64);
         for _ in 0..STEPS {
             let keys = random_keys(&mut random);
             let stored = (random.u8(..3) != 0).then(|| (random.u8(254..), random.usize(..4).checked_sub(1)));
             let value =
                 stored.map(|(tag, object)| Value { tag, object: object.map(|at| objects[at].clone()) });
-            let mut guard =
-                if random.u8(..50) == 0 { tree.lock_all() } else { tree.lock(lane, keys.clone()) };
+            let mut guard = if random.u8(..50) == 0 { tree.lock_all() } else { tree.lock(cpu, keys.clone()) };
             let seen = contents(&guard, keys.clone());
             if guard.keys() != keys {
                 guard.tidy();
@@ -63,7 +62,7 @@ fn agrees_with_the_model(keeps_lock: bool) -> bool {
             } else if !keeps_lock {
                 drop(guard);
                 thread::yield_now();
-                guard = tree.lock(lane, keys.clone());
+                guard = tree.lock(cpu, keys.clone());
             } else if random.u8(..4) == 0 {
                 guard.isolate(random.u64(keys.clone()));
             }
@@ -71,11 +70,11 @@ fn agrees_with_the_model(keeps_lock: bool) -> bool {
             steps.lock().unwrap().push(Step { keys, seen, stored });
         }
     };
-    let start = std::sync::Barrier::new(LANES);
+    let start = std::sync::Barrier::new(CPUS);
     thread::scope(|scope| {
-        for lane in 0..LANES {
+        for cpu in 0..CPUS {
             let (work, start) = (&work, &start);
-            scope.spawn(move || (start.wait(), work(lane)));
+            scope.spawn(move || (start.wait(), work(cpu)));
         }
     });
 
@@ -110,11 +109,11 @@ fn control_threads_that_let_go_do_not() {
 fn counts_and_gaps_agree_with_the_model() {
     let (tree, mut model, mut random) =
         (RadixTree::<()>::default(), vec![None; LEN as usize], Rng::with_seed(1));
-    tree.spread(LANES);
+    tree.spread(CPUS);
     for _ in 0..STEPS {
         let (keys, tag) = (random_keys(&mut random), random.u8(..4).checked_sub(2));
         let value = tag.map(|tag| Value { tag, object: None });
-        tree.lock(random.usize(..LANES), keys.clone()).set(keys.clone(), value.as_ref());
+        tree.lock(random.usize(..CPUS), keys.clone()).set(keys.clone(), value.as_ref());
         model[(keys.start - FIRST) as usize..(keys.end - FIRST) as usize].fill(tag);
         let runs = model.chunk_by(|a, b| a == b).filter(|run| run[0].is_some()).count();
         assert_eq!(tree.lock_all().usage().runs, runs);

@@ -2,7 +2,7 @@
 
 use escrow_tests::{Run, guest_program};
 
-const CHECKS: [&str; 2] = ["stale::", "random::"];
+const CHECKS: [&str; 2] = ["tlb_shootdown::", "random::"];
 
 /// Gives the CPUs that unmapping on CPU 0 interrupts: in a process with one thread, of memory that only
 /// CPU 0 used, and of memory that CPU 2 used too. CPUs 0 and 1 are one node. `groups` must pass as well.

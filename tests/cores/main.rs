@@ -1,7 +1,7 @@
 //! Machines with many CPUs and several NUMA nodes, and the big kernel lock.
 
 mod address_spaces;
-mod lines;
+mod cachelines;
 
 use escrow_tests::{Disk, INSTALL_SSH, Run, guest_program};
 
@@ -88,7 +88,7 @@ fn memory_comes_from_the_node_that_asks_until_that_has_none() {
 #[test]
 fn busy_cpus_are_shared_by_niceness() {
     let run = Run::snapshot().option("--cpus", "2").program(&guest_program("cores"));
-    run.command(["/run/programs/cores", "shares::"]).succeeds();
+    run.command(["/run/programs/cores", "cpu_shares::"]).succeeds();
 }
 
 #[test]

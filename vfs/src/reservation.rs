@@ -1,7 +1,7 @@
-//! Reserving room and memory for metadata, so that the call that needs them is the one to get `ENOSPC` or `ENOMEM`.
+//! Reserving disk space and memory for metadata, so that the call that needs them is the one to get `ENOSPC` or `ENOMEM`.
 //!
 //! An inode or a name is stored once per commit however often it changes, so a generation or a transaction
-//! pays for it once. A call that spans the end of a generation is restarted, and pays again.
+//! reserves for it once. A call that spans the end of a generation is restarted, and reserves again.
 
 use alloc::sync::Arc;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -16,7 +16,7 @@ use crate::directory::{Binding, Dentry};
 use crate::writeback::{THROTTLED, dirty_bytes};
 use crate::{Context, Inode, Superblock, VfsTransaction};
 
-/// The metadata that one call is about to change, on one mount.
+/// The metadata that one call is about to change, on one superblock.
 pub(crate) struct MetadataReservation<'b> {
     sb: &'b Arc<Superblock>,
     vfs_tx: Option<&'b VfsTransaction>,
@@ -29,7 +29,7 @@ pub(crate) struct MetadataReservation<'b> {
 }
 
 impl<'b> MetadataReservation<'b> {
-    /// Fails if the caller may not change this mount at all.
+    /// Fails if the caller may not change this file system at all.
     #[inline]
     pub fn new(context: &Context<'b>, sb: &'b Arc<Superblock>) -> Result<Self> {
         sb.require_writable()?;

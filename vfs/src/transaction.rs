@@ -17,7 +17,7 @@ use crate::{Inode, Result, Superblock};
 pub struct VfsTransaction {
     pub transaction: Arc<Transaction>,
     pub durable: bool,
-    /// Room reserved for metadata on each disk. File data carries its own.
+    /// Space reserved for metadata on each disk. File data carries its own.
     pub(crate) reserved: SpinLock<Vec<(Arc<Superblock>, ChangeCounts)>>,
     /// Files with shadow pages on a disk, which can be staged there.
     pub(crate) shadowed_files: SpinLock<ChunkedVec<Ref<Inode>>>,

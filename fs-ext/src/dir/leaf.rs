@@ -76,7 +76,7 @@ impl Entry<'_> {
 
 /// Where a record is, and where the one before it is.
 #[derive(Clone, Copy)]
-pub struct Place {
+pub struct RecordOffset {
     at: usize,
     len: usize,
     previous: Option<usize>,
@@ -89,7 +89,10 @@ pub fn area_len(geometry: &Geometry) -> usize {
 
 /// Visits every record, used or not, until `visit` has an answer.
 #[inline]
-fn scan<'a, T>(area: &'a [u8], mut visit: impl FnMut(Place, Entry<'a>) -> Option<T>) -> Result<Option<T>> {
+fn scan<'a, T>(
+    area: &'a [u8],
+    mut visit: impl FnMut(RecordOffset, Entry<'a>) -> Option<T>,
+) -> Result<Option<T>> {
     const OVERRUN: &str = "a directory entry overruns its place";
     let (mut at, mut previous) = (0, None);
     while at < area.len() {
@@ -99,7 +102,7 @@ fn scan<'a, T>(area: &'a [u8], mut visit: impl FnMut(Place, Entry<'a>) -> Option
         ensure(len % 4 == 0 && name_end <= len && len <= rest.len(), OVERRUN)?;
         let entry =
             Entry { name: &rest[HEADER..name_end], target: Target { ino: rest.le32(0), file_type: rest[7] } };
-        if let Some(answer) = visit(Place { at, len, previous }, entry) {
+        if let Some(answer) = visit(RecordOffset { at, len, previous }, entry) {
             return Ok(Some(answer));
         }
         (at, previous) = (at + len, Some(at));
@@ -113,7 +116,7 @@ pub fn each<'a>(area: &'a [u8], mut visit: impl FnMut(Entry<'a>) -> Result<()>) 
     failure.map_or(Ok(()), Err)
 }
 
-pub fn find(area: &[u8], name: &[u8]) -> Result<Option<(Place, Target)>> {
+pub fn find(area: &[u8], name: &[u8]) -> Result<Option<(RecordOffset, Target)>> {
     // Names that share a directory tend to differ at the end.
     let matches = |entry: Entry| {
         entry.name.len() == name.len() && entry.name.last() == name.last() && entry.name == name
@@ -122,7 +125,7 @@ pub fn find(area: &[u8], name: &[u8]) -> Result<Option<(Place, Target)>> {
 }
 
 /// A record with room for `entry`, and how much of it is taken.
-pub fn find_room(area: &[u8], entry: Entry) -> Result<Option<(Place, usize)>> {
+pub fn find_gap(area: &[u8], entry: Entry) -> Result<Option<(RecordOffset, usize)>> {
     let size = entry.size();
     scan(area, |place, holder| {
         let taken = if holder.target.ino == 0 { 0 } else { holder.size() };
@@ -130,13 +133,13 @@ pub fn find_room(area: &[u8], entry: Entry) -> Result<Option<(Place, usize)>> {
     })
 }
 
-pub fn insert(area: &mut [u8], (place, taken): (Place, usize), entry: Entry) {
+pub fn insert(area: &mut [u8], (place, taken): (RecordOffset, usize), entry: Entry) {
     area.set_le16(place.at + 4, taken as u16);
     entry.encode(&mut area[place.at + taken..place.at + place.len]);
 }
 
 /// Points an entry elsewhere, or removes it.
-pub fn set(area: &mut [u8], place: Place, target: Option<Target>) {
+pub fn set(area: &mut [u8], place: RecordOffset, target: Option<Target>) {
     let record = &mut area[place.at..place.at + place.len];
     if let Some(target) = target {
         record.set_le32(0, target.ino);

@@ -8,12 +8,12 @@ use core::ops::ControlFlow::{self, Break, Continue};
 use escrow_fs_api::{Ino, Kind, Visit};
 use escrow_sync::cond_resched;
 
-use super::change::MOST_BLOCKS_TO_INDEX;
-use super::index::Path;
+use super::change::MAX_BLOCKS_TO_INDEX;
+use super::htree::Path;
 use super::{area, block_count, find, inline_areas, is_indexed, leaf, locate, require, resolve, scan_blocks};
+use crate::block_view::{BlockView, Role};
 use crate::error::{Result, ensure};
 use crate::format::inode::{INLINE, Inode};
-use crate::view::{Role, View};
 
 /// The blocks in a piece.
 const PIECE: u64 = 16;
@@ -28,14 +28,14 @@ pub struct Cursor {
 impl Cursor {
     /// Takes the next piece of a directory in the order of its blocks. It breaks if that is the last.
     fn advance(&mut self, blocks: u64) -> (core::ops::Range<u64>, ControlFlow<()>) {
-        let piece = self.blocks..if blocks <= MOST_BLOCKS_TO_INDEX { blocks } else { self.blocks + PIECE };
+        let piece = self.blocks..if blocks <= MAX_BLOCKS_TO_INDEX { blocks } else { self.blocks + PIECE };
         self.blocks = piece.end;
         (piece, if self.blocks >= blocks { Break(()) } else { Continue(()) })
     }
 }
 
 pub fn lookup(
-    view: View,
+    view: BlockView,
     dir: &Inode,
     name: &[u8],
     cursor: &mut Cursor,
@@ -49,7 +49,7 @@ pub fn lookup(
     })
 }
 
-pub fn list(view: View, dir: &Inode, cursor: &mut Cursor, visit: Visit<'_>) -> Result<ControlFlow<()>> {
+pub fn list(view: BlockView, dir: &Inode, cursor: &mut Cursor, visit: Visit<'_>) -> Result<ControlFlow<()>> {
     require(dir)?;
     if dir.has(INLINE) {
         for area in inline_areas(dir)? {
@@ -60,7 +60,7 @@ pub fn list(view: View, dir: &Inode, cursor: &mut Cursor, visit: Visit<'_>) -> R
         return Ok(Break(()));
     }
     let blocks = block_count(view.geometry, dir)?;
-    if blocks > MOST_BLOCKS_TO_INDEX && is_indexed(view.geometry, dir) {
+    if blocks > MAX_BLOCKS_TO_INDEX && is_indexed(view.geometry, dir) {
         return list_leaves(view, dir, blocks, cursor, visit);
     }
     let (piece, flow) = cursor.advance(blocks);
@@ -70,7 +70,7 @@ pub fn list(view: View, dir: &Inode, cursor: &mut Cursor, visit: Visit<'_>) -> R
 }
 
 fn list_leaves(
-    view: View,
+    view: BlockView,
     dir: &Inode,
     blocks: u64,
     cursor: &mut Cursor,
@@ -99,7 +99,7 @@ fn list_leaves(
     }
 }
 
-fn list_area(view: View, dir: &Inode, area: &[u8], visit: Visit<'_>) -> Result<ControlFlow<()>> {
+fn list_area(view: BlockView, dir: &Inode, area: &[u8], visit: Visit<'_>) -> Result<ControlFlow<()>> {
     let mut flow = Continue(());
     leaf::each(area, |entry| {
         if !entry.is_dot() && flow.is_continue() {

@@ -2,7 +2,7 @@
 
 pub mod change;
 pub mod hash;
-mod index;
+mod htree;
 mod leaf;
 mod list;
 
@@ -12,10 +12,11 @@ use escrow_abi::Errno;
 use escrow_fs_api::{Ino, Kind};
 use escrow_sync::cond_resched;
 pub use leaf::Target;
-use leaf::{Entry, Place};
+use leaf::{Entry, RecordOffset};
 pub use list::{Cursor, list, lookup};
 
-use crate::cache::Block;
+use crate::block_view::{BlockView, Role};
+use crate::buffer_cache::Block;
 use crate::error::{Result, ensure};
 use crate::format::bytes::Fields;
 use crate::format::checksum::crc32c;
@@ -23,13 +24,12 @@ use crate::format::features::Features;
 use crate::format::geometry::{Geometry, ROOT};
 use crate::format::inode::{BODY, INDEXED, INLINE, Inode};
 use crate::map::{self, Run};
-use crate::view::{Role, View};
-use crate::write::Draft;
+use crate::write::PendingCommit;
 use crate::xattr;
 
 pub fn checksum(seed: u32, block: &[u8]) -> Option<(usize, u32)> {
-    if let Some(table) = index::table_in(block) {
-        return index::checksum(seed, block, table);
+    if let Some(table) = htree::table_in(block) {
+        return htree::checksum(seed, block, table);
     }
     let tail = block.len() - leaf::TAIL;
     (block.le32(tail + 4) == leaf::TAIL_MARK).then(|| (tail + 8, crc32c(seed, &[&block[..tail]])))
@@ -50,36 +50,36 @@ fn block_count(geometry: &Geometry, dir: &Inode) -> Result<u64> {
     Ok(blocks)
 }
 
-fn locate(view: View, dir: &Inode, logical: u64) -> Result<Run> {
+fn locate(view: BlockView, dir: &Inode, logical: u64) -> Result<Run> {
     let run = map::find(view, dir, logical)?;
     ensure(!run.is_hole() && logical < block_count(view.geometry, dir)?, "a directory lacks a block")?;
     Ok(run)
 }
 
-fn read_block(view: View, dir: &Inode, logical: u64) -> Result<(u64, Block)> {
+fn read_block(view: BlockView, dir: &Inode, logical: u64) -> Result<(u64, Block)> {
     let number = locate(view, dir, logical)?.physical;
     Ok((number, view.block(number, Role::Directory(dir.seed), 0..0)?))
 }
 
-fn edit_block<'a>(draft: &'a mut Draft, dir: &Inode, logical: u64) -> Result<&'a mut [u8]> {
-    draft.edit(locate(draft.view(), dir, logical)?.physical, Role::Directory(dir.seed))
+fn edit_block<'a>(pending: &'a mut PendingCommit, dir: &Inode, logical: u64) -> Result<&'a mut [u8]> {
+    pending.edit(locate(pending.view(), dir, logical)?.physical, Role::Directory(dir.seed))
 }
 
 /// Adds a block of zeros, and returns its place in the directory.
-fn append_block(draft: &mut Draft, dir: &mut Inode) -> Result<u32> {
-    let block_size = draft.geometry.block_size as u64;
+fn append_block(pending: &mut PendingCommit, dir: &mut Inode) -> Result<u32> {
+    let block_size = pending.geometry.block_size as u64;
     let logical = dir.size() / block_size;
-    let goal = if logical == 0 { 0 } else { locate(draft.view(), dir, logical - 1)?.physical + 1 };
-    let number = draft.new_block(goal, Role::Directory(dir.seed))?;
-    map::replace(draft, dir, &[Run::single(logical, number)])?;
+    let goal = if logical == 0 { 0 } else { locate(pending.view(), dir, logical - 1)?.physical + 1 };
+    let number = pending.new_block(goal, Role::Directory(dir.seed))?;
+    map::replace(pending, dir, &[Run::single(logical, number)])?;
     dir.set_size((logical + 1) * block_size);
-    draft.seen.directory_blocks += 1;
+    pending.bounds.directory_blocks += 1;
     Ok(logical as u32)
 }
 
 /// The records of a block. Those of an index's node span all of it.
 fn area<'a>(geometry: &Geometry, block: &'a [u8]) -> &'a [u8] {
-    if index::table_in(block).is_some() { block } else { &block[..leaf::area_len(geometry)] }
+    if htree::table_in(block).is_some() { block } else { &block[..leaf::area_len(geometry)] }
 }
 
 /// The two areas of an inline directory, in its inode. The parent's number comes before the first.
@@ -89,7 +89,7 @@ fn inline_areas(dir: &Inode) -> Result<[Range<usize>; 2]> {
 
 /// Visits those of `blocks` that it has, with their places in the directory and on the disk.
 fn scan_blocks<T>(
-    view: View,
+    view: BlockView,
     dir: &Inode,
     blocks: Range<u64>,
     mut visit: impl FnMut(u64, u64, &[u8]) -> Result<Option<T>>,
@@ -117,7 +117,12 @@ enum Holder {
 }
 
 /// Where no index leads to the name, it searches `blocks`.
-fn find(view: View, dir: &Inode, name: &[u8], blocks: Range<u64>) -> Result<Option<(Holder, Place, Target)>> {
+fn find(
+    view: BlockView,
+    dir: &Inode,
+    name: &[u8],
+    blocks: Range<u64>,
+) -> Result<Option<(Holder, RecordOffset, Target)>> {
     let search =
         |holder, area: &[u8]| Ok(leaf::find(area, name)?.map(|(place, target)| (holder, place, target)));
     if dir.has(INLINE) {
@@ -130,7 +135,7 @@ fn find(view: View, dir: &Inode, name: &[u8], blocks: Range<u64>) -> Result<Opti
     if !is_indexed(view.geometry, dir) || name == b".." {
         return scan_blocks(view, dir, blocks, |_, number, area| search(Holder::Block(number), area));
     }
-    let mut path = index::Path::to(view, dir, name)?;
+    let mut path = htree::Path::to(view, dir, name)?;
     for _ in 0..block_count(view.geometry, dir)? {
         let (number, block) = read_block(view, dir, path.leaf()?)?;
         let found = search(Holder::Block(number), area(view.geometry, &block))?;
@@ -143,7 +148,7 @@ fn find(view: View, dir: &Inode, name: &[u8], blocks: Range<u64>) -> Result<Opti
     Err(crate::error::Fault::Damage("a directory's index repeats itself"))
 }
 
-fn resolve(view: View, dir: &Inode, target: Target) -> Result<(Ino, Kind)> {
+fn resolve(view: BlockView, dir: &Inode, target: Target) -> Result<(Ino, Kind)> {
     let ordinary = (view.geometry.first_inode..=view.geometry.inodes).contains(&target.ino);
     ensure(ordinary && target.ino != dir.ino && target.ino != ROOT, "a name leads to an impossible inode")?;
     let kind = match target.kind() {

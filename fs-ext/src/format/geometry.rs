@@ -212,7 +212,7 @@ impl Geometry {
             max_links: MAX_LINKS,
             unlimited_subdirectories: self.features.contains(Features::DIR_NLINK | Features::DIR_INDEX),
             max_link_target: self.block_size - 1,
-            max_xattr_bytes: xattr::block_room(self.block_size),
+            max_xattr_bytes: xattr::block_space(self.block_size),
             seconds: (i32::MIN.into(), i64::from(i32::MAX) + if wide_times { 3 << 32 } else { 0 }),
             nanoseconds: wide_times,
             atomic: self.has(Features::HAS_JOURNAL),

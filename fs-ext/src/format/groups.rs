@@ -11,9 +11,9 @@ use super::bytes::Fields;
 use super::checksum::{crc16, crc32c};
 use super::features::Features;
 use super::geometry::Geometry;
+use crate::block_view::BlockView;
 use crate::error::{Result, ensure};
-use crate::space::Runs;
-use crate::view::View;
+use crate::space::RunSet;
 
 /// The two things that a group hands out, each with its bitmap.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -65,7 +65,7 @@ pub struct Descriptor {
 }
 
 impl Descriptor {
-    pub fn read(view: View, group: u32) -> Result<Self> {
+    pub fn read(view: BlockView, group: u32) -> Result<Self> {
         let (block, at) = view.geometry.descriptor_place(group);
         let end = view.geometry.superblock_block() + 1 + view.geometry.descriptor_blocks();
         let ahead = if view.geometry.has(Features::META_BG) { 0..0 } else { block..end };
@@ -128,7 +128,7 @@ impl Descriptor {
         ensure(plausible, "a group has more free than it holds")
     }
 
-    pub fn seal(&mut self, geometry: &Geometry) {
+    pub fn set_checksum(&mut self, geometry: &Geometry) {
         if let Some(sum) = self.checksum(geometry) {
             self.raw.set_le16(CHECKSUM, sum);
         }
@@ -140,7 +140,7 @@ impl Descriptor {
     }
 
     /// The committed bitmap, with every bit past the end of the group set.
-    pub fn bitmap(&self, view: View, resource: Resource) -> Result<Box<[u8]>> {
+    pub fn bitmap(&self, view: BlockView, resource: Resource) -> Result<Box<[u8]>> {
         let geometry = view.geometry;
         let mut bitmap = vec![0; geometry.block_size].into_boxed_slice();
         if !self.is_uninitialised(geometry, resource) {
@@ -196,11 +196,11 @@ pub struct Layout {
     /// The first block of each inode table.
     pub tables: Vec<u64>,
     /// Superblocks, descriptors, bitmaps and inode tables.
-    pub zones: Runs,
+    pub zones: RunSet,
 }
 
 impl Layout {
-    pub fn read(view: View) -> Result<Self> {
+    pub fn read(view: BlockView) -> Result<Self> {
         let geometry = view.geometry;
         let mut layout = Self::default();
         memory::require(geometry.groups as usize * size_of::<u64>())?;

@@ -11,8 +11,8 @@ use super::bytes::Fields;
 use super::checksum::crc32c;
 use super::features::Features;
 use super::geometry::{Geometry, MAX_LINKS};
+use crate::block_view::BlockView;
 use crate::error::{Fault, Result, ensure};
-use crate::view::View;
 
 pub const INDEXED: u32 = 0x1000;
 pub const EXTENTS: u32 = 0x80000;
@@ -46,7 +46,7 @@ pub struct Inode {
 }
 
 /// The block and offset of an inode.
-pub fn place(view: View, ino: u32) -> Result<(u64, usize)> {
+pub fn locate(view: BlockView, ino: u32) -> Result<(u64, usize)> {
     let geometry = view.geometry;
     ensure((1..=geometry.inodes).contains(&ino), "an inode number is out of range")?;
     let table = view.volume.layout.tables[((ino - 1) / geometry.inodes_per_group) as usize];
@@ -70,9 +70,9 @@ impl Inode {
     }
 
     /// `ESTALE` if it is not in use.
-    pub fn read(view: View, ino: u32) -> Result<Self> {
+    pub fn read(view: BlockView, ino: u32) -> Result<Self> {
         let geometry = view.geometry;
-        let (block, at) = place(view, ino)?;
+        let (block, at) = locate(view, ino)?;
         let table = view.volume.layout.tables[((ino - 1) / geometry.inodes_per_group) as usize];
         let window = block - (block - table) % READ_AHEAD;
         let buffer =
@@ -99,7 +99,7 @@ impl Inode {
     }
 
     /// Reads an inode that the disk itself refers to, and so must be in use.
-    pub fn read_named(view: View, ino: u32) -> Result<Self> {
+    pub fn read_named(view: BlockView, ino: u32) -> Result<Self> {
         Self::read(view, ino).map_err(|fault| match fault {
             Fault::Errno(Errno::ESTALE) => Fault::Damage("an inode that is needed is free"),
             other => other,
@@ -117,7 +117,7 @@ impl Inode {
         }
     }
 
-    pub fn seal(&mut self, geometry: &Geometry) {
+    pub fn set_checksum(&mut self, geometry: &Geometry) {
         if geometry.seed.is_some() {
             let sum = self.checksum();
             self.raw.set_le16(CHECKSUM_LOW, sum as u16);

@@ -126,7 +126,7 @@ impl Superblock {
     }
 
     /// Stamps the time, and makes the checksum true again.
-    pub fn seal(&mut self) {
+    pub fn set_checksum(&mut self) {
         self.0.set_le32(0x30, crate::now() as u32);
         if self.features().contains(Features::METADATA_CSUM) {
             let checksum = self.le32(CHECKSUM);
@@ -137,7 +137,7 @@ impl Superblock {
 
     /// Writes it in place, durably.
     pub fn store(&mut self, disk: Disk) -> Result<()> {
-        self.seal();
+        self.set_checksum();
         disk.write_bytes(OFFSET, &self[..SECTOR_SIZE])?;
         disk.flush()
     }

@@ -6,18 +6,18 @@
 use alloc::borrow::Cow;
 use alloc::vec;
 
-use super::records::{Shape, Tag};
-use super::{Copies, Journal, Logged, MAGIC};
+use super::records::{LogFormat, Tag};
+use super::{Journal, LogMap, LoggedBlock, MAGIC};
+use crate::commit_memory;
 use crate::disk::Batch;
 use crate::error::{Result, ensure};
 use crate::format::bytes::Fields;
-use crate::window;
 
 /// The default is for a disk with no journal, where blocks only wait side by side.
 #[derive(Clone, Copy, Default)]
 pub struct Append {
     /// With the sequence number that the checksums are made for.
-    format: Option<(Shape, u32)>,
+    format: Option<(LogFormat, u32)>,
     start: u32,
     blocks: u32,
 }
@@ -25,12 +25,13 @@ pub struct Append {
 impl Append {
     /// Where the next new block goes.
     pub fn next_position(&self) -> u32 {
-        let descriptors = self.format.map_or(0, |(shape, _)| self.blocks / shape.tags_per_block() as u32 + 1);
+        let descriptors =
+            self.format.map_or(0, |(format, _)| self.blocks / format.tags_per_block() as u32 + 1);
         self.start + descriptors + self.blocks
     }
 
     /// Enters a block in `copies`, and gives its position and what to write there.
-    pub fn add<'a>(&mut self, copies: &mut Copies, home: u64, block: &'a [u8]) -> (u32, Cow<'a, [u8]>) {
+    pub fn add<'a>(&mut self, copies: &mut LogMap, home: u64, block: &'a [u8]) -> (u32, Cow<'a, [u8]>) {
         let old = copies.get(home);
         let position = old.map_or(self.next_position(), |old| old.position);
         self.blocks += u32::from(old.is_none());
@@ -38,15 +39,15 @@ impl Append {
         if escaped {
             bytes.to_mut().set_be32(0, 0);
         }
-        let checksum = self.format.map_or(0, |(shape, sequence)| shape.tag_checksum(sequence, &bytes));
-        copies.insert(Logged::new(Tag { home, escaped, checksum }, position));
+        let checksum = self.format.map_or(0, |(format, sequence)| format.tag_checksum(sequence, &bytes));
+        copies.insert(LoggedBlock::new(Tag { home, escaped, checksum }, position));
         (position, bytes)
     }
 }
 
 impl Journal {
     pub fn begin(&self) -> Append {
-        Append { format: Some((self.shape(), self.sequence)), start: self.head, blocks: 0 }
+        Append { format: Some((self.format(), self.sequence)), start: self.head, blocks: 0 }
     }
 
     fn put(&self, batch: &mut Batch, position: u32, block: &[u8]) -> Result<()> {
@@ -64,15 +65,15 @@ impl Journal {
         &mut self,
         batch: &mut Batch,
         append: Append,
-        copies: &Copies,
+        copies: &LogMap,
         revoked: impl Iterator<Item = u64>,
     ) -> Result<()> {
-        let (shape, sequence) = (self.shape(), self.sequence);
+        let (format, sequence) = (self.format(), self.sequence);
         ensure(append.start == self.head, "the journal has moved under a transaction")?;
-        // Stretching the journal uses sequence numbers up.
-        let correction = append.format.map_or(0, |(_, planned)| shape.tag_correction(planned, sequence));
-        let (per_block, blocks) = (shape.tags_per_block(), append.blocks as usize);
-        let per_pass = window::tags().next_multiple_of(per_block);
+        // Growing the journal uses sequence numbers up.
+        let correction = append.format.map_or(0, |(_, planned)| format.tag_correction(planned, sequence));
+        let (per_block, blocks) = (format.tags_per_block(), append.blocks as usize);
+        let per_pass = commit_memory::tags().next_multiple_of(per_block);
         for first in (0..blocks).step_by(per_pass) {
             let mut tags = vec![Tag::default(); per_pass.min(blocks - first)];
             for copy in copies.iter() {
@@ -82,14 +83,14 @@ impl Journal {
                 }
             }
             for tags in tags.chunks(per_block) {
-                self.put_next(batch, &shape.descriptor(sequence, tags))?;
+                self.put_next(batch, &format.descriptor(sequence, tags))?;
                 self.head += tags.len() as u32;
             }
         }
         let mut revoked = revoked.peekable();
         while revoked.peek().is_some() {
-            let homes: vec::Vec<_> = revoked.by_ref().take(shape.revokes_per_block()).collect();
-            self.put_next(batch, &shape.revoke(sequence, &homes))?;
+            let homes: vec::Vec<_> = revoked.by_ref().take(format.revokes_per_block()).collect();
+            self.put_next(batch, &format.revoke(sequence, &homes))?;
         }
         self.put_next(batch, &vec![0; self.block_size])
     }

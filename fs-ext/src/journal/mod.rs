@@ -4,28 +4,28 @@
 //! empties all of it, so only a log that Linux wrote ever wraps.
 
 mod append;
-mod copies;
-mod pledge;
+mod log_map;
 mod records;
 mod replay;
 mod superblock;
+mod two_phase;
 
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 
 pub use append::Append;
-pub use copies::{Copies, Logged};
 use escrow_fs_api::{Kind, SECTOR_SIZE};
-pub use pledge::Pledge;
-use records::Shape;
+pub use log_map::{LogMap, LoggedBlock};
+use records::LogFormat;
 use superblock::{FIRST, JournalSuperblock, LEN, SEQUENCE, START, USUAL_LEN};
+pub use two_phase::PrepareRecord;
 
+use crate::block_view::BlockView;
 use crate::disk::Disk;
 use crate::error::{MountError, Result, ensure};
 use crate::format::geometry::Geometry;
 use crate::format::inode::Inode;
 use crate::map::{self, Run};
-use crate::view::View;
 
 const MAGIC: u32 = 0xc03b_3998;
 
@@ -42,7 +42,7 @@ pub struct Journal {
 }
 
 impl Journal {
-    pub fn open(view: View, ino: u32) -> core::result::Result<Self, MountError> {
+    pub fn open(view: BlockView, ino: u32) -> core::result::Result<Self, MountError> {
         if ino == 0 {
             return Err(MountError::Unsupported("an external journal".into()));
         }
@@ -57,8 +57,8 @@ impl Journal {
         Ok(Self { ino, runs: runs.into(), block_size, head: sb.get(FIRST), sequence: sb.get(SEQUENCE), sb })
     }
 
-    fn shape(&self) -> Shape {
-        Shape::new(&self.sb, self.block_size)
+    fn format(&self) -> LogFormat {
+        LogFormat::new(&self.sb, self.block_size)
     }
 
     fn offset(&self, position: u32) -> u64 {
@@ -96,12 +96,12 @@ impl Journal {
         disk.flush()
     }
 
-    /// The length that the journal has when it is not stretched.
+    /// The length that the journal has when it has not grown.
     pub fn usual_len(&self) -> u64 {
-        self.sb.get(if self.is_stretched() { USUAL_LEN } else { LEN }).into()
+        self.sb.get(if self.is_grown() { USUAL_LEN } else { LEN }).into()
     }
 
-    pub fn is_stretched(&self) -> bool {
+    pub fn is_grown(&self) -> bool {
         self.sb.get(USUAL_LEN) != 0
     }
 
@@ -118,7 +118,7 @@ impl Journal {
         self.sb.move_to(disk, self.offset(0), self.block_size)
     }
 
-    /// The blocks of the ring, when it is not stretched.
+    /// The blocks of the ring, when it has not grown.
     pub fn capacity(&self) -> u64 {
         self.usual_len() - u64::from(self.sb.get(FIRST))
     }
@@ -131,7 +131,7 @@ impl Journal {
     /// How many blocks the ring lacks for a transaction.
     pub fn shortfall(&self, blocks: usize, revokes: usize) -> u64 {
         // Linux never lets the head of the log touch its tail.
-        (u64::from(self.head) + self.shape().len(blocks, revokes) + 1)
+        (u64::from(self.head) + self.format().len(blocks, revokes) + 1)
             .saturating_sub(self.sb.log_end().into())
     }
 
@@ -148,7 +148,7 @@ impl Journal {
     /// Ends the appended transaction. The rest of its commit block is zeros already, so the block cannot
     /// tear, which Linux and e2fsck would take for corruption.
     pub fn write_commit(&mut self, disk: Disk) -> Result<()> {
-        let block = self.shape().commit(self.sequence);
+        let block = self.format().commit(self.sequence);
         self.sequence = self.sequence.wrapping_add(1);
         disk.write_bytes(self.offset(self.head - 1), &block[..SECTOR_SIZE])
     }

@@ -31,7 +31,7 @@ pub struct Tag {
 
 /// How the journal's features shape its blocks.
 #[derive(Clone, Copy)]
-pub struct Shape {
+pub struct LogFormat {
     block_size: usize,
     uuid: [u8; 16],
     wide: bool,
@@ -40,7 +40,7 @@ pub struct Shape {
     pub seed: Option<u32>,
 }
 
-impl Shape {
+impl LogFormat {
     pub fn new(sb: &JournalSuperblock, block_size: usize) -> Self {
         let (wide, full_checksums) = (sb.has(WIDE), sb.has(CHECKSUM_V3));
         let tag_size = if full_checksums {

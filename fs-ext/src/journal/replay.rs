@@ -8,14 +8,14 @@ use alloc::vec::Vec;
 
 use escrow_sync::memory;
 
-use super::records::{COMMIT, COMMIT_CHECKSUM, DESCRIPTOR, REVOKE, Shape, Tag};
+use super::records::{COMMIT, COMMIT_CHECKSUM, DESCRIPTOR, LogFormat, REVOKE, Tag};
 use super::superblock::{FIRST, LEN, SEQUENCE, START};
-use super::{Copies, Journal, Logged, MAGIC};
+use super::{Journal, LogMap, LoggedBlock, MAGIC};
+use crate::commit_memory;
 use crate::disk::Disk;
 use crate::error::{Fault, MountError, Result, ensure};
 use crate::format::bytes::Fields;
 use crate::format::checksum::crc32_be;
-use crate::window;
 
 /// One that reaches its commit block.
 #[derive(Default)]
@@ -28,7 +28,7 @@ struct Transaction {
 struct Scanner<'a> {
     journal: &'a Journal,
     disk: Disk<'a>,
-    shape: Shape,
+    format: LogFormat,
     position: u32,
     /// The log cannot be longer than the ring.
     blocks_left: u32,
@@ -44,18 +44,18 @@ impl Scanner<'_> {
     }
 
     fn transaction(&mut self, sequence: u32) -> Result<Option<Transaction>> {
-        let (mut transaction, shape) = (Transaction::default(), self.shape);
+        let (mut transaction, format) = (Transaction::default(), self.format);
         let mut whole_sum = self.journal.sb.has_transaction_checksums().then_some(!0);
         while let Some(offset) = self.step() {
             let block = self.disk.read_bytes(offset, self.journal.block_size)?;
             if block.be32(0) != MAGIC || block.be32(8) != sequence {
                 break;
             }
-            transaction.corrupt |= !shape.is_intact(&block);
+            transaction.corrupt |= !format.is_intact(&block);
             match block.be32(4) {
                 DESCRIPTOR => {
                     whole_sum = whole_sum.map(|sum| crc32_be(sum, &block));
-                    for tags in shape.tags(&block).chunks(window::read_blocks()) {
+                    for tags in format.tags(&block).chunks(commit_memory::read_blocks()) {
                         let Some(offsets) = tags.iter().map(|_| self.step()).collect::<Option<Vec<_>>>()
                         else {
                             return Ok(None);
@@ -76,21 +76,21 @@ impl Scanner<'_> {
     }
 
     /// Enters the blocks of a transaction that has been checked, or with `revoking` takes out those that it revokes.
-    fn enter(mut self, copies: &mut Copies, revoking: bool) -> Result<()> {
+    fn enter(mut self, copies: &mut LogMap, revoking: bool) -> Result<()> {
         while let Some(offset) = self.step() {
             let block = self.disk.read_bytes(offset, self.journal.block_size)?;
             match block.be32(4) {
                 DESCRIPTOR => {
                     memory::require(if revoking { 0 } else { 4 * self.journal.block_size })?;
-                    for tag in self.shape.tags(&block) {
+                    for tag in self.format.tags(&block) {
                         if !revoking {
-                            copies.insert(Logged::new(tag, self.position));
+                            copies.insert(LoggedBlock::new(tag, self.position));
                         }
                         self.step();
                     }
                 }
                 REVOKE if revoking => {
-                    let homes = self.shape.revoked(&block);
+                    let homes = self.format.revoked(&block);
                     homes
                         .ok_or(Fault::Damage("the journal has a bad revoke block"))?
                         .for_each(|home| copies.remove(home));
@@ -109,7 +109,7 @@ impl Scanner<'_> {
         offsets: &[u64],
         whole_sum: &mut Option<u32>,
     ) -> Result<bool> {
-        if self.shape.seed.is_none() && whole_sum.is_none() {
+        if self.format.seed.is_none() && whole_sum.is_none() {
             return Ok(true);
         }
         let blocks = self.disk.read_each(offsets.iter().copied(), self.journal.block_size)?;
@@ -120,20 +120,20 @@ impl Scanner<'_> {
         Ok(tags
             .iter()
             .zip(&blocks)
-            .all(|(tag, block)| self.shape.tag_checksum(sequence, block) == tag.checksum))
+            .all(|(tag, block)| self.format.tag_checksum(sequence, block) == tag.checksum))
     }
 }
 
 impl Journal {
     /// Returns the committed contents of the log, and the first sequence number that it lacks.
-    pub fn scan(&self, disk: Disk) -> core::result::Result<(Copies, u32), MountError> {
-        let (mut replay, mut sequence, shape) =
-            (Copies::new(self.runs.clone()), self.sb.get(SEQUENCE), self.shape());
+    pub fn scan(&self, disk: Disk) -> core::result::Result<(LogMap, u32), MountError> {
+        let (mut replay, mut sequence, format) =
+            (LogMap::new(self.runs.clone()), self.sb.get(SEQUENCE), self.format());
         if self.is_empty() {
             return Ok((replay, sequence));
         }
         let blocks_left = self.sb.log_end() - self.sb.get(FIRST);
-        let mut scanner = Scanner { journal: self, disk, shape, position: self.sb.get(START), blocks_left };
+        let mut scanner = Scanner { journal: self, disk, format, position: self.sb.get(START), blocks_left };
         while let (start, Some(transaction)) = (scanner, scanner.transaction(sequence)?) {
             if transaction.corrupt {
                 // At the tail, it is a commit that a crash cut short.
@@ -162,7 +162,7 @@ impl Journal {
     }
 
     /// Checks that a replay stays on the file system, and off the journal.
-    pub fn check_targets(&self, replay: &Copies, blocks: u64) -> Result<()> {
+    pub fn check_targets(&self, replay: &LogMap, blocks: u64) -> Result<()> {
         let outside = replay.within(blocks..u64::MAX).next().is_some();
         let on_journal = self.runs.iter().any(|run| replay.within(run.blocks()).next().is_some());
         ensure(!outside && !on_journal, "the journal names an impossible block")

@@ -1,7 +1,7 @@
 //! The journal's superblock, in its first block. All that changes is in one sector, so an update is atomic.
 //!
 //! Escrow keeps two things in its padding, which Linux and e2fsck preserve: the usual length of a journal
-//! that has been stretched, and the pledge of a commit over several disks.
+//! that has grown, and the prepare record of a commit over several disks.
 
 use alloc::boxed::Box;
 use alloc::format;
@@ -29,9 +29,9 @@ pub const START: usize = 0x1c;
 const COMPAT: usize = 0x24;
 const INCOMPAT: usize = 0x28;
 const RO_COMPAT: usize = 0x2c;
-/// Zero unless the journal has been stretched.
+/// Zero unless the journal has grown.
 pub const USUAL_LEN: usize = 0x60;
-pub const PLEDGE: Range<usize> = 0x64..0x90;
+pub const PREPARE_RECORD: Range<usize> = 0x64..0x90;
 const CHECKSUM: usize = 0xfc;
 
 const COMPAT_CHECKSUM: u32 = 1;

@@ -10,13 +10,13 @@ use core::ops::Range;
 use escrow_sync::cond_resched;
 
 use super::{END, Run, overlapping};
+use crate::block_view::{BlockView, Role};
 use crate::error::{Result, ensure};
 use crate::format::bytes::Fields;
 use crate::format::checksum::crc32c;
 use crate::format::geometry::Geometry;
 use crate::format::inode::{BODY, Inode};
-use crate::view::{Role, View};
-use crate::write::Draft;
+use crate::write::PendingCommit;
 
 const MAGIC: u16 = 0xf30a;
 const ITEM: usize = 12;
@@ -41,10 +41,10 @@ struct Node<'a> {
 
 impl<'a> Node<'a> {
     fn parse(bytes: &'a [u8], expected_depth: Option<u16>) -> Result<Self> {
-        let (count, room, depth) = (usize::from(bytes.le16(2)), usize::from(bytes.le16(4)), bytes.le16(6));
+        let (count, limit, depth) = (usize::from(bytes.le16(2)), usize::from(bytes.le16(4)), bytes.le16(6));
         let sound = bytes.le16(0) == MAGIC
-            && count <= room
-            && room <= capacity(bytes.len())
+            && count <= limit
+            && limit <= capacity(bytes.len())
             && expected_depth.map_or(depth <= MAX_DEPTH, |expected| depth == expected)
             && (depth == 0 || count > 0);
         ensure(sound, "an extent tree has a bad header")?;
@@ -123,7 +123,7 @@ pub fn node_bound(geometry: &Geometry, inode: &Inode) -> u64 {
         .sum()
 }
 
-pub fn find(view: View, inode: &Inode, logical: u64) -> Result<Run> {
+pub fn find(view: BlockView, inode: &Inode, logical: u64) -> Result<Run> {
     let mut block;
     let mut node = Node::parse(&inode.raw[BODY], None)?;
     let mut end = END;
@@ -149,10 +149,10 @@ pub fn find(view: View, inode: &Inode, logical: u64) -> Result<Run> {
     }
 }
 
-pub fn replace(draft: &mut Draft, inode: &mut Inode, edits: &[Run]) -> Result<()> {
+pub fn replace(pending: &mut PendingCommit, inode: &mut Inode, edits: &[Run]) -> Result<()> {
     let root = Node::parse(&inode.raw[BODY], None)?;
     let (items, mut depth) = (root.items(0..END)?, root.depth);
-    let mut tree = Tree { draft, inode };
+    let mut tree = Tree { pending, inode };
     let mut items = tree.edit(&items, depth, 0..END, edits)?;
     while items.len() > ROOT_CAPACITY {
         ensure(depth < MAX_DEPTH, "an extent tree is too deep")?;
@@ -164,7 +164,7 @@ pub fn replace(draft: &mut Draft, inode: &mut Inode, edits: &[Run]) -> Result<()
         if below.len() > ROOT_CAPACITY {
             break;
         }
-        tree.draft.free(tree.inode, only.run.blocks())?;
+        tree.pending.free(tree.inode, only.run.blocks())?;
         (items, depth) = (below, depth - 1);
     }
     encode(&mut inode.raw[BODY], &items, if items.is_empty() { 0 } else { depth });
@@ -172,14 +172,14 @@ pub fn replace(draft: &mut Draft, inode: &mut Inode, edits: &[Run]) -> Result<()
 }
 
 struct Tree<'a, 'b> {
-    draft: &'a mut Draft<'b>,
+    pending: &'a mut PendingCommit<'b>,
     inode: &'a mut Inode,
 }
 
 impl Tree<'_, '_> {
     fn load(&self, block: u64, depth: u16, span: Range<u64>) -> Result<Vec<Item>> {
         cond_resched();
-        let block = self.draft.view().block(block, Role::Extents(self.inode.seed), 0..0)?;
+        let block = self.pending.view().block(block, Role::Extents(self.inode.seed), 0..0)?;
         Node::parse(&block, Some(depth))?.items(span)
     }
 
@@ -219,7 +219,7 @@ impl Tree<'_, '_> {
                 if kept {
                     push(&mut result, Item { run: head, ..item });
                 } else {
-                    self.draft.free(self.inode, head.blocks())?;
+                    self.pending.free(self.inode, head.blocks())?;
                 }
                 current = if item.run.end() > cut {
                     Some(Item { run: item.run.clip(cut..END), ..item })
@@ -238,20 +238,20 @@ impl Tree<'_, '_> {
     /// Puts `items` in as many nodes as they need, starting with `block`, and returns the items for their
     /// parent. Files mostly grow at the end, so the `last` node of a level splits into full ones.
     fn store(&mut self, items: &[Item], depth: u16, mut block: Option<u64>, last: bool) -> Result<Vec<Item>> {
-        let (role, room) = (Role::Extents(self.inode.seed), capacity(self.draft.geometry.block_size));
+        let (role, limit) = (Role::Extents(self.inode.seed), capacity(self.pending.geometry.block_size));
         let share =
-            if last || items.is_empty() { room } else { items.len().div_ceil(items.len().div_ceil(room)) };
+            if last || items.is_empty() { limit } else { items.len().div_ceil(items.len().div_ceil(limit)) };
         let mut parents = Vec::new();
         for items in items.chunks(share) {
             let number = match block.take() {
                 Some(number) => number,
-                None => self.draft.new_node(self.inode, role)?,
+                None => self.pending.new_node(self.inode, role)?,
             };
-            encode(self.draft.edit(number, role)?, items, depth);
+            encode(self.pending.edit(number, role)?, items, depth);
             parents.push(Item { run: Run::single(items[0].run.logical, number), unwritten: false });
         }
         if let Some(unused) = block {
-            self.draft.free(self.inode, unused..unused + 1)?;
+            self.pending.free(self.inode, unused..unused + 1)?;
         }
         Ok(parents)
     }

@@ -8,12 +8,12 @@ use escrow_abi::Errno;
 use escrow_sync::cond_resched;
 
 use super::{END, Run, overlapping};
+use crate::block_view::{BlockView, Role};
 use crate::error::Result;
 use crate::format::bytes::Fields;
 use crate::format::geometry::Geometry;
 use crate::format::inode::{BODY, Inode};
-use crate::view::{Role, View};
-use crate::write::Draft;
+use crate::write::PendingCommit;
 
 const DIRECT: usize = 12;
 
@@ -68,7 +68,7 @@ pub fn node_bound(geometry: &Geometry, inode: &Inode) -> u64 {
     if blocks <= DIRECT as u64 { 0 } else { blocks.div_ceil(fanout - 1) + 4 }
 }
 
-pub fn find(view: View, inode: &Inode, logical: u64) -> Result<Run> {
+pub fn find(view: BlockView, inode: &Inode, logical: u64) -> Result<Run> {
     let holds = |(table, bytes): &(Table, Range<usize>)| table.slot(logical) < bytes.len() / 4;
     let Some((mut table, bytes)) = roots(view.geometry.block_size).find(holds) else {
         return Ok(Run::hole(logical..END));
@@ -92,17 +92,17 @@ pub fn find(view: View, inode: &Inode, logical: u64) -> Result<Run> {
     }
 }
 
-pub fn replace(draft: &mut Draft, inode: &mut Inode, edits: &[Run]) -> Result<()> {
-    for (table, bytes) in roots(draft.geometry.block_size) {
+pub fn replace(pending: &mut PendingCommit, inode: &mut Inode, edits: &[Run]) -> Result<()> {
+    for (table, bytes) in roots(pending.geometry.block_size) {
         let mut pointers = inode.raw[bytes.clone()].to_vec();
-        edit(draft, inode, table, &mut pointers, edits)?;
+        edit(pending, inode, table, &mut pointers, edits)?;
         inode.raw[bytes].copy_from_slice(&pointers);
     }
     Ok(())
 }
 
 fn edit(
-    draft: &mut Draft,
+    pending: &mut PendingCommit,
     inode: &mut Inode,
     table: Table,
     pointers: &mut [u8],
@@ -118,10 +118,10 @@ fn edit(
         }
         let new = match table.height {
             0 => edits[0].clip(table.span(slot)).physical,
-            _ => edit_block(draft, inode, table.below(slot), old, edits)?,
+            _ => edit_block(pending, inode, table.below(slot), old, edits)?,
         };
         if old != 0 && old != new {
-            draft.free(inode, old..old + 1)?;
+            pending.free(inode, old..old + 1)?;
         }
         pointers.set_le32(4 * slot, new.try_into().map_err(|_| Errno::EFBIG)?);
     }
@@ -129,19 +129,25 @@ fn edit(
 }
 
 /// Returns the block that holds the table afterwards, or zero if it has become empty.
-fn edit_block(draft: &mut Draft, inode: &mut Inode, table: Table, block: u64, edits: &[Run]) -> Result<u64> {
+fn edit_block(
+    pending: &mut PendingCommit,
+    inode: &mut Inode,
+    table: Table,
+    block: u64,
+    edits: &[Run],
+) -> Result<u64> {
     cond_resched();
-    let before = if block == 0 { None } else { Some(draft.view().block(block, Role::Plain, 0..0)?) };
+    let before = if block == 0 { None } else { Some(pending.view().block(block, Role::Plain, 0..0)?) };
     let mut pointers =
-        before.as_ref().map_or_else(|| vec![0; draft.geometry.block_size], |before| before.to_vec());
-    edit(draft, inode, table, &mut pointers, edits)?;
+        before.as_ref().map_or_else(|| vec![0; pending.geometry.block_size], |before| before.to_vec());
+    edit(pending, inode, table, &mut pointers, edits)?;
     if pointers.iter().all(|&byte| byte == 0) {
         return Ok(0);
     }
     if before.is_some_and(|before| before[..] == pointers[..]) {
         return Ok(block);
     }
-    let block = if block == 0 { draft.new_node(inode, Role::Plain)? } else { block };
-    draft.edit(block, Role::Plain)?.copy_from_slice(&pointers);
+    let block = if block == 0 { pending.new_node(inode, Role::Plain)? } else { block };
+    pending.edit(block, Role::Plain)?.copy_from_slice(&pointers);
     Ok(block)
 }

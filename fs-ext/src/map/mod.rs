@@ -8,13 +8,13 @@ use core::ops::Range;
 
 use escrow_sync::{cond_resched, memory};
 
+use crate::block_view::BlockView;
+use crate::commit_memory;
 use crate::error::{Result, ensure};
 use crate::format::features::Features;
 use crate::format::geometry::Geometry;
 use crate::format::inode::{BODY, EXTENTS, Inode};
-use crate::view::View;
-use crate::window;
-use crate::write::Draft;
+use crate::write::PendingCommit;
 
 /// One past the last block number in a file.
 pub const END: u64 = 1 << 32;
@@ -99,7 +99,7 @@ pub fn init(geometry: &Geometry, inode: &mut Inode) {
 }
 
 /// The run that starts at `logical`. An unwritten extent is a hole.
-pub fn find(view: View, inode: &Inode, logical: u64) -> Result<Run> {
+pub fn find(view: BlockView, inode: &Inode, logical: u64) -> Result<Run> {
     if logical >= END {
         return Ok(Run::hole(logical..u64::MAX));
     }
@@ -126,9 +126,9 @@ impl Walk {
     }
 
     /// The next runs, less the holes.
-    fn next(&mut self, view: View, inode: &Inode) -> Result<Option<Vec<Run>>> {
+    fn next(&mut self, view: BlockView, inode: &Inode) -> Result<Option<Vec<Run>>> {
         let mut runs = Vec::new();
-        while !self.left.is_empty() && runs.len() < window::runs() {
+        while !self.left.is_empty() && runs.len() < commit_memory::runs() {
             cond_resched();
             let run = find(view, inode, self.left.start)?.clip(self.left.clone());
             if !run.is_hole() {
@@ -142,7 +142,7 @@ impl Walk {
 }
 
 /// The runs of the first `blocks` blocks, less the holes.
-pub fn runs(view: View, inode: &Inode, blocks: u64) -> Result<Vec<Run>> {
+pub fn runs(view: BlockView, inode: &Inode, blocks: u64) -> Result<Vec<Run>> {
     let (mut runs, mut walk) = (Vec::new(), Walk::new(blocks));
     while let Some(more) = walk.next(view, inode)? {
         memory::require(2 * (runs.len() + more.len()) * size_of::<Run>())?;
@@ -152,53 +152,53 @@ pub fn runs(view: View, inode: &Inode, blocks: u64) -> Result<Vec<Run>> {
 }
 
 /// Maps each of the ordered `edits`, and frees the blocks that they displace.
-pub fn replace(draft: &mut Draft, inode: &mut Inode, edits: &[Run]) -> Result<()> {
-    let geometry = draft.geometry;
+pub fn replace(pending: &mut PendingCommit, inode: &mut Inode, edits: &[Run]) -> Result<()> {
+    let geometry = pending.geometry;
     let mapped = || edits.iter().filter(|edit| !edit.is_hole());
     let too_far = |edit: &Run| edit.end() > indirect::reach(geometry.block_size) || edit.blocks().end > END;
     if !inode.has(EXTENTS) && geometry.has(Features::EXTENT) && mapped().any(too_far) {
-        convert_to_extents(draft, inode)?;
+        convert_to_extents(pending, inode)?;
     }
     inode.add_blocks(geometry, mapped().map(|edit| edit.len as i64).sum());
     if inode.has(EXTENTS) {
-        extent::replace(draft, inode, edits)
+        extent::replace(pending, inode, edits)
     } else {
-        indirect::replace(draft, inode, edits)
+        indirect::replace(pending, inode, edits)
     }
 }
 
 /// Frees every block from `first` on.
-pub fn truncate(draft: &mut Draft, inode: &mut Inode, first: u64) -> Result<()> {
-    if first < END { replace(draft, inode, &[Run::hole(first..END)]) } else { Ok(()) }
+pub fn truncate(pending: &mut PendingCommit, inode: &mut Inode, first: u64) -> Result<()> {
+    if first < END { replace(pending, inode, &[Run::hole(first..END)]) } else { Ok(()) }
 }
 
 /// Gives the inode a map of `runs` on fresh blocks. Of the blocks that it had, only `kept` are not freed.
-pub fn rebuild(draft: &mut Draft, inode: &mut Inode, kept: &[Run], runs: &[Run]) -> Result<()> {
-    truncate(draft, inode, 0)?;
-    kept.iter().for_each(|run| draft.keep(run.blocks()));
-    init(draft.geometry, inode);
-    runs.chunks(window::runs()).try_for_each(|runs| replace(draft, inode, runs))
+pub fn rebuild(pending: &mut PendingCommit, inode: &mut Inode, kept: &[Run], runs: &[Run]) -> Result<()> {
+    truncate(pending, inode, 0)?;
+    kept.iter().for_each(|run| pending.keep(run.blocks()));
+    init(pending.geometry, inode);
+    runs.chunks(commit_memory::runs()).try_for_each(|runs| replace(pending, inode, runs))
 }
 
 /// Frees the blocks from `first` on of a map that the inode no longer has, but still counts.
-pub fn discard(draft: &mut Draft, inode: &mut Inode, mut old: Inode, first: u64) -> Result<()> {
-    let before = draft.blocks.lost.count();
-    truncate(draft, &mut old, first)?;
-    inode.add_blocks(draft.geometry, -((draft.blocks.lost.count() - before) as i64));
+pub fn discard(pending: &mut PendingCommit, inode: &mut Inode, mut old: Inode, first: u64) -> Result<()> {
+    let before = pending.blocks.lost.count();
+    truncate(pending, &mut old, first)?;
+    inode.add_blocks(pending.geometry, -((pending.blocks.lost.count() - before) as i64));
     Ok(())
 }
 
-fn convert_to_extents(draft: &mut Draft, inode: &mut Inode) -> Result<()> {
-    let (old, reach) = (inode.clone(), indirect::reach(draft.geometry.block_size).min(END));
-    init(draft.geometry, inode);
+fn convert_to_extents(pending: &mut PendingCommit, inode: &mut Inode) -> Result<()> {
+    let (old, reach) = (inode.clone(), indirect::reach(pending.geometry.block_size).min(END));
+    init(pending.geometry, inode);
     let mut walk = Walk::new(reach);
-    while let Some(runs) = walk.next(draft.view(), &old)? {
-        replace(draft, inode, &runs)?;
+    while let Some(runs) = walk.next(pending.view(), &old)? {
+        replace(pending, inode, &runs)?;
     }
-    discard(draft, inode, old, 0)?;
+    discard(pending, inode, old, 0)?;
     let mut walk = Walk::new(reach);
-    while let Some(runs) = walk.next(draft.view(), inode)? {
-        runs.iter().for_each(|run| draft.keep(run.blocks()));
+    while let Some(runs) = walk.next(pending.view(), inode)? {
+        runs.iter().for_each(|run| pending.keep(run.blocks()));
     }
     Ok(())
 }

@@ -3,11 +3,11 @@
 //! Blocks come from a rotor that moves through the disk, so that all that one commit writes is adjacent and
 //! takes few requests. A file that has blocks is continued where it ends, if it can be.
 
-mod bits;
-mod numbers;
+mod bitmap;
+mod number_set;
 mod pool;
-mod room;
-mod runs;
+mod reservations;
+mod run_set;
 pub mod staging;
 
 use core::ops::Range;
@@ -15,16 +15,16 @@ use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use escrow_abi::Errno;
 use escrow_sync::{SpinLock, cond_resched, memory};
-pub use numbers::Numbers;
+pub use number_set::NumberSet;
 pub use pool::by_group;
 use pool::{Pause, Pool, Search};
-pub use room::{Room, Seen};
-pub use runs::Runs;
+pub use reservations::{MetadataBounds, Reservations};
+pub use run_set::RunSet;
 
 use crate::Ext;
+use crate::block_view::BlockView;
 use crate::error::Result;
 use crate::format::groups::{Descriptor, Resource};
-use crate::view::View;
 
 /// A longer request is content with a free run of this many blocks.
 const GOOD_RUN: u64 = 256;
@@ -35,13 +35,13 @@ pub struct Space {
     blocks: SpinLock<Pool>,
     inodes: SpinLock<Pool>,
     rotor: AtomicU64,
-    pub room: SpinLock<Room>,
+    pub reservations: SpinLock<Reservations>,
     staging: SpinLock<staging::Staging>,
 }
 
 impl Space {
     /// Verifies every group descriptor. The superblock's free counts are stale after a crash of Linux.
-    pub fn read(view: View, journal_capacity: Option<u64>) -> Result<Self> {
+    pub fn read(view: BlockView, journal_capacity: Option<u64>) -> Result<Self> {
         let geometry = view.geometry;
         let resources = [Resource::Blocks, Resource::Inodes];
         let pool = |resource: Resource| {
@@ -59,28 +59,28 @@ impl Space {
             }
         }
         let [blocks, inodes] = pools.map(SpinLock::new);
-        let room = SpinLock::new(Room::new(
+        let reservations = SpinLock::new(Reservations::new(
             geometry,
             free[0] * geometry.blocks_per_cluster,
             free[1],
             journal_capacity,
         ));
-        Ok(Self { blocks, inodes, rotor: AtomicU64::new(0), room, staging: SpinLock::default() })
+        Ok(Self { blocks, inodes, rotor: AtomicU64::new(0), reservations, staging: SpinLock::default() })
     }
 
     fn pool(&self, resource: Resource) -> &SpinLock<Pool> {
         if resource == Resource::Blocks { &self.blocks } else { &self.inodes }
     }
 
-    /// While readers are kept out for a commit, and before [`Self::settle`].
+    /// While readers are kept out for a commit, and before [`Self::mark_committed`].
     pub fn note_commit(&self) {
         self.blocks.lock().commits += 1;
         self.inodes.lock().commits += 1;
     }
 
     /// Enters what the last commit has begun and ceased to use.
-    pub fn settle(&self, resource: Resource, gained: &Numbers, lost: &Numbers) {
-        gained.iter().for_each(|numbers| self.pool(resource).lock().settle(numbers));
+    pub fn mark_committed(&self, resource: Resource, gained: &NumberSet, lost: &NumberSet) {
+        gained.iter().for_each(|numbers| self.pool(resource).lock().mark_committed(numbers));
         lost.iter().for_each(|numbers| self.pool(resource).lock().free(numbers));
     }
 
@@ -155,12 +155,12 @@ impl Ext {
         let taken = self
             .search(Resource::Inodes, |pool, step| pool.take_after(from.into(), 1, 1, step))?
             .ok_or(Errno::ENOSPC)?;
-        self.space.room.lock().reserved_inodes += 1;
+        self.space.reservations.lock().reserved_inodes += 1;
         Ok(taken.start)
     }
 
     pub(crate) fn release_inode(&self, ino: u64) {
         self.space.release(Resource::Inodes, ino..ino + 1);
-        self.space.room.lock().reserved_inodes -= 1;
+        self.space.reservations.lock().reserved_inodes -= 1;
     }
 }

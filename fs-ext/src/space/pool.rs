@@ -11,10 +11,10 @@ use core::ops::Range;
 
 use escrow_sync::memory;
 
-use super::bits::{next_bit, set_bits};
+use super::bitmap::{next_bit, set_bits};
+use crate::commit_memory;
 use crate::error::{Result, ensure};
 use crate::format::bytes::Fields;
-use crate::window;
 
 struct Group {
     free: u32,
@@ -97,7 +97,7 @@ impl Pool {
 
     /// Drops some of the oldest bitmaps, if there are too many.
     fn unload(&mut self) {
-        for _ in 0..(self.loaded.len() + 1).saturating_sub(window::bitmaps()).min(16) {
+        for _ in 0..(self.loaded.len() + 1).saturating_sub(commit_memory::bitmaps()).min(16) {
             let Some(index) = self.loaded.pop_front() else { return };
             match &mut self.groups[index as usize] {
                 Group { handed_out: 0, taken, .. } => *taken = None,
@@ -167,12 +167,12 @@ impl Pool {
 
     /// Gives back numbers that were handed out.
     pub fn release(&mut self, numbers: Range<u64>) {
-        self.settle(numbers.clone());
+        self.mark_committed(numbers.clone());
         by_group(numbers, self.first, self.per_group).for_each(|(index, bits)| self.clear(index, bits));
     }
 
     /// For numbers that were handed out, and that the last commit uses.
-    pub fn settle(&mut self, numbers: Range<u64>) {
+    pub fn mark_committed(&mut self, numbers: Range<u64>) {
         for (index, bits) in by_group(numbers, self.first, self.per_group) {
             let handed_out = &mut self.groups[index as usize].handed_out;
             *handed_out = handed_out.saturating_sub((bits.end - bits.start) as u32);

@@ -15,7 +15,7 @@ use crate::Ext;
 use crate::error::Result;
 use crate::format::groups::Resource;
 
-const MOST_BLOCKS: usize = 4;
+const MAX_BLOCKS: usize = 4;
 const SCATTERED: u64 = 1 << 63;
 
 pub fn is_scattered(Staged(ticket): Staged) -> bool {
@@ -24,7 +24,7 @@ pub fn is_scattered(Staged(ticket): Staged) -> bool {
 
 #[derive(Default)]
 pub struct Staging {
-    scattered: BTreeMap<u64, [u64; MOST_BLOCKS]>,
+    scattered: BTreeMap<u64, [u64; MAX_BLOCKS]>,
     /// Where to continue some of the files staged lately.
     recent: [(Ino, Goal); 16],
 }

@@ -11,85 +11,98 @@ use escrow_abi::Errno;
 use escrow_fs_api::{InodeChange, Kind, PageChange, PageData, Staged};
 use escrow_sync::{PAGE_SIZE, Page, cond_resched};
 
-use super::Draft;
+use super::PendingCommit;
+use crate::block_view::Role;
 use crate::error::Result;
 use crate::format::features::Features;
 use crate::format::inode::{BODY, INLINE, Inode};
 use crate::map::{self, Run};
 use crate::space::Goal;
 use crate::space::staging::is_scattered;
-use crate::view::Role;
-use crate::{file, window, xattr};
+use crate::{commit_memory, file, xattr};
 
-pub fn write(draft: &mut Draft, inode: &mut Inode, change: &InodeChange) -> Result<()> {
+pub fn write(pending: &mut PendingCommit, inode: &mut Inode, change: &InodeChange) -> Result<()> {
     let (old_size, size, block_size) =
-        (inode.size(), change.attributes.size, draft.geometry.block_size as u64);
+        (inode.size(), change.attributes.size, pending.geometry.block_size as u64);
     let ordered = change.pages.iter().inspect(|_| cond_resched()).is_sorted_by(|a, b| a.index < b.index);
     if !ordered || change.pages.last().is_some_and(|page| page.index >= size.div_ceil(PAGE_SIZE as u64)) {
         return Err(Errno::EINVAL.into());
     }
     if size > old_size.max(i32::MAX as u64) {
-        if size > draft.geometry.limits().max_file_size {
+        if size > pending.geometry.limits().max_file_size {
             return Err(Errno::EFBIG.into());
         }
-        draft.superblock.set_feature(Features::LARGE_FILE, true);
+        pending.superblock.set_feature(Features::LARGE_FILE, true);
     }
     let kept = change.truncated_to.unwrap_or(u64::MAX).min(old_size).min(size);
     let is_rewritten =
         |byte: u64| change.pages.binary_search_by_key(&(byte / PAGE_SIZE as u64), |page| page.index).is_ok();
     if inode.has(INLINE) {
-        resize_inline(draft, inode, if is_rewritten(0) { 0 } else { kept }, size, !change.pages.is_empty())?;
+        resize_inline(
+            pending,
+            inode,
+            if is_rewritten(0) { 0 } else { kept },
+            size,
+            !change.pages.is_empty(),
+        )?;
     } else if kept < old_size || change.truncated_to.is_some() {
-        map::truncate(draft, inode, kept.div_ceil(block_size))?;
+        map::truncate(pending, inode, kept.div_ceil(block_size))?;
     }
     // Growth clears the tail too: a crash may have left bytes of an append there.
     if (kept < old_size || size > old_size) && inode.has_map() && !is_rewritten(kept) {
-        clear_tail(draft, inode, kept)?;
+        clear_tail(pending, inode, kept)?;
     }
     if !change.pages.is_empty() {
         let cut_block = (kept < old_size).then_some(kept / block_size);
         let mut writer =
-            PageWriter { draft, inode, size, cut_block, goal: Goal::default(), edits: Vec::new() };
+            PageWriter { pending, inode, size, cut_block, goal: Goal::default(), edits: Vec::new() };
         writer.write(&change.pages, kept / block_size)?;
     }
     inode.set_size(size);
     Ok(())
 }
 
-pub fn punch(draft: &mut Draft, inode: &mut Inode, pages: &Range<u64>) -> Result<()> {
+pub fn punch(pending: &mut PendingCommit, inode: &mut Inode, pages: &Range<u64>) -> Result<()> {
     if inode.has(INLINE) {
-        return if pages.start == 0 { resize_inline(draft, inode, 0, inode.size(), true) } else { Ok(()) };
+        return if pages.start == 0 { resize_inline(pending, inode, 0, inode.size(), true) } else { Ok(()) };
     }
-    let block = |page: u64| page.saturating_mul(draft.geometry.blocks_per_page()).min(map::END);
+    let block = |page: u64| page.saturating_mul(pending.geometry.blocks_per_page()).min(map::END);
     let blocks = block(pages.start)..block(pages.end);
-    if blocks.is_empty() { Ok(()) } else { map::replace(draft, inode, &[Run::hole(blocks)]) }
+    if blocks.is_empty() { Ok(()) } else { map::replace(pending, inode, &[Run::hole(blocks)]) }
 }
 
 /// Drops the bytes from `size` on, in a file that keeps its size.
-pub fn finish_truncation(draft: &mut Draft, inode: &mut Inode) -> Result<()> {
-    map::truncate(draft, inode, inode.size().div_ceil(draft.geometry.block_size as u64))?;
-    clear_tail(draft, inode, inode.size())
+pub fn finish_truncation(pending: &mut PendingCommit, inode: &mut Inode) -> Result<()> {
+    map::truncate(pending, inode, inode.size().div_ceil(pending.geometry.block_size as u64))?;
+    clear_tail(pending, inode, inode.size())
 }
 
-fn clear_tail(draft: &mut Draft, inode: &Inode, from: u64) -> Result<()> {
-    let (logical, at) = (from / draft.geometry.block_size as u64, from as usize % draft.geometry.block_size);
+fn clear_tail(pending: &mut PendingCommit, inode: &Inode, from: u64) -> Result<()> {
+    let (logical, at) =
+        (from / pending.geometry.block_size as u64, from as usize % pending.geometry.block_size);
     if at == 0 {
         return Ok(());
     }
-    let run = map::find(draft.view(), inode, logical)?;
-    if run.is_hole() || draft.blocks.gained.contains(run.physical) {
+    let run = map::find(pending.view(), inode, logical)?;
+    if run.is_hole() || pending.blocks.gained.contains(run.physical) {
         return Ok(());
     }
-    let mut bytes = draft.view().data_block(run.physical)?;
+    let mut bytes = pending.view().data_block(run.physical)?;
     if bytes[at..].iter().all(|&byte| byte == 0) {
         return Ok(());
     }
     bytes[at..].fill(0);
-    draft.log(run.physical, Role::Plain, bytes)
+    pending.log(run.physical, Role::Plain, bytes)
 }
 
 /// Keeps the first `kept` bytes of an inline file, and moves them to a block if it outgrows the inode.
-fn resize_inline(draft: &mut Draft, inode: &mut Inode, kept: u64, size: u64, written: bool) -> Result<()> {
+fn resize_inline(
+    pending: &mut PendingCommit,
+    inode: &mut Inode,
+    kept: u64,
+    size: u64,
+    written: bool,
+) -> Result<()> {
     if size == inode.size() && kept == size && !written {
         return Ok(());
     }
@@ -101,29 +114,29 @@ fn resize_inline(draft: &mut Draft, inode: &mut Inode, kept: u64, size: u64, wri
         return xattr::empty_inline_data(inode);
     }
     xattr::drop_inline_data(inode)?;
-    map::init(draft.geometry, inode);
-    if bytes.is_empty() { Ok(()) } else { write_first_block(draft, inode, &bytes) }
+    map::init(pending.geometry, inode);
+    if bytes.is_empty() { Ok(()) } else { write_first_block(pending, inode, &bytes) }
 }
 
 /// Ends the use of inline data by a file or a symbolic link.
-pub fn move_out_of_inode(draft: &mut Draft, inode: &mut Inode) -> Result<()> {
+pub fn move_out_of_inode(pending: &mut PendingCommit, inode: &mut Inode) -> Result<()> {
     if inode.kind == Kind::File {
-        return resize_inline(draft, inode, inode.size(), inode.size(), true);
+        return resize_inline(pending, inode, inode.size(), inode.size(), true);
     }
-    let target = file::read_link(draft.view(), inode)?;
+    let target = file::read_link(pending.view(), inode)?;
     xattr::drop_inline_data(inode)?;
     inode.raw[BODY].fill(0);
-    write_link(draft, inode, &target)
+    write_link(pending, inode, &target)
 }
 
-fn write_first_block(draft: &mut Draft, inode: &mut Inode, bytes: &[u8]) -> Result<()> {
-    let number = draft.new_block(0, Role::Plain)?;
-    draft.edit(number, Role::Plain)?[..bytes.len()].copy_from_slice(bytes);
-    map::replace(draft, inode, &[Run::single(0, number)])
+fn write_first_block(pending: &mut PendingCommit, inode: &mut Inode, bytes: &[u8]) -> Result<()> {
+    let number = pending.new_block(0, Role::Plain)?;
+    pending.edit(number, Role::Plain)?[..bytes.len()].copy_from_slice(bytes);
+    map::replace(pending, inode, &[Run::single(0, number)])
 }
 
-pub fn write_link(draft: &mut Draft, inode: &mut Inode, target: &[u8]) -> Result<()> {
-    if !(1..draft.geometry.block_size).contains(&target.len()) {
+pub fn write_link(pending: &mut PendingCommit, inode: &mut Inode, target: &[u8]) -> Result<()> {
+    if !(1..pending.geometry.block_size).contains(&target.len()) {
         return Err(Errno::ENAMETOOLONG.into());
     }
     inode.set_size(target.len() as u64);
@@ -131,12 +144,12 @@ pub fn write_link(draft: &mut Draft, inode: &mut Inode, target: &[u8]) -> Result
         inode.raw[BODY][..target.len()].copy_from_slice(target);
         return Ok(());
     }
-    map::init(draft.geometry, inode);
-    write_first_block(draft, inode, target)
+    map::init(pending.geometry, inode);
+    write_first_block(pending, inode, target)
 }
 
 struct PageWriter<'a, 'b> {
-    draft: &'a mut Draft<'b>,
+    pending: &'a mut PendingCommit<'b>,
     inode: &'a mut Inode,
     size: u64,
     /// The block that a truncation cut through.
@@ -148,7 +161,7 @@ struct PageWriter<'a, 'b> {
 
 impl PageWriter<'_, '_> {
     fn block_size(&self) -> usize {
-        self.draft.geometry.block_size
+        self.pending.geometry.block_size
     }
 
     /// How much of a block lies within the file.
@@ -157,9 +170,9 @@ impl PageWriter<'_, '_> {
     }
 
     fn write(&mut self, pages: &[PageChange], old_blocks: u64) -> Result<()> {
-        let per_page = self.draft.geometry.blocks_per_page();
+        let per_page = self.pending.geometry.blocks_per_page();
         if let Some(before) = (pages[0].index * per_page).checked_sub(1) {
-            let run = map::find(self.draft.view(), self.inode, before)?;
+            let run = map::find(self.pending.view(), self.inode, before)?;
             if !run.is_hole() {
                 self.goal = Goal {
                     block: run.physical + 1,
@@ -168,7 +181,7 @@ impl PageWriter<'_, '_> {
             }
         }
         let mut stored = Run::default();
-        for pages in pages.chunks(window::runs() / per_page as usize) {
+        for pages in pages.chunks(commit_memory::runs() / per_page as usize) {
             let mut homeless = Vec::new();
             for PageChange { index, data } in pages {
                 cond_resched();
@@ -184,7 +197,7 @@ impl PageWriter<'_, '_> {
                     ..((index + 1) * per_page).min(self.size.div_ceil(self.block_size() as u64))
                 {
                     if in_place && logical >= stored.end() {
-                        stored = map::find(self.draft.view(), self.inode, logical)?;
+                        stored = map::find(self.pending.view(), self.inode, logical)?;
                     }
                     match in_place && !stored.is_hole() {
                         true => self.overwrite(logical, stored.clip(logical..logical + 1).physical, page)?,
@@ -193,7 +206,7 @@ impl PageWriter<'_, '_> {
                 }
             }
             self.allocate(&homeless)?;
-            if self.edits.len() >= window::runs() {
+            if self.edits.len() >= commit_memory::runs() {
                 self.update_map()?;
             }
         }
@@ -201,19 +214,19 @@ impl PageWriter<'_, '_> {
     }
 
     fn copy(&self, logical: u64, page: &Page) -> Box<[u8]> {
-        let mut bytes = self.draft.zeros();
+        let mut bytes = self.pending.zeros();
         page.read(logical as usize * self.block_size() % PAGE_SIZE, &mut bytes[..self.live_bytes(logical)]);
         bytes
     }
 
     fn send(&mut self, logical: u64, physical: u64, page: &Page) -> Result<()> {
         let (size, live, offset) =
-            (self.block_size(), self.live_bytes(logical), self.draft.view().offset(physical));
+            (self.block_size(), self.live_bytes(logical), self.pending.view().offset(physical));
         let at = logical as usize * size % PAGE_SIZE;
         if live == size {
-            return self.draft.out.push(offset, page, at..at + size);
+            return self.pending.out.push(offset, page, at..at + size);
         }
-        self.draft.out.push_filled(offset, size, |trimmed| {
+        self.pending.out.push_filled(offset, size, |trimmed| {
             trimmed.copy_from(0, page, at..at + live);
             trimmed.zero(live..size);
         })
@@ -221,9 +234,9 @@ impl PageWriter<'_, '_> {
 
     fn overwrite(&mut self, logical: u64, physical: u64, page: &Page) -> Result<()> {
         // A replay would undo a plain write to a block that is in the log.
-        let in_log = self.draft.view().is_logged(physical);
+        let in_log = self.pending.view().is_logged(physical);
         if in_log || self.cut_block == Some(logical) {
-            return self.draft.log(physical, Role::Plain, self.copy(logical, page));
+            return self.pending.log(physical, Role::Plain, self.copy(logical, page));
         }
         self.send(logical, physical, page)
     }
@@ -231,7 +244,7 @@ impl PageWriter<'_, '_> {
     fn allocate(&mut self, mut homeless: &[(u64, &Page)]) -> Result<()> {
         while !homeless.is_empty() {
             cond_resched();
-            let blocks = self.draft.allocate(self.goal, homeless.len() as u64)?;
+            let blocks = self.pending.allocate(self.goal, homeless.len() as u64)?;
             self.goal.block = blocks.end;
             for (&(logical, page), physical) in homeless.iter().zip(blocks.clone()) {
                 self.send(logical, physical, page)?;
@@ -243,21 +256,21 @@ impl PageWriter<'_, '_> {
     }
 
     fn adopt(&mut self, first: u64, staged: Staged) -> Result<()> {
-        let view = self.draft.ext.view();
+        let view = self.pending.ext.view();
         if is_scattered(staged) {
-            self.draft.tickets.push(staged);
+            self.pending.tickets.push(staged);
         }
-        for (logical, physical) in (first..).zip(self.draft.ext.staged_blocks(staged)?) {
-            self.draft.gain(physical..physical + 1)?;
+        for (logical, physical) in (first..).zip(self.pending.ext.staged_blocks(staged)?) {
+            self.pending.gain(physical..physical + 1)?;
             let live = self.live_bytes(logical);
             if live == 0 {
-                self.draft.blocks.lost.insert(physical..physical + 1);
+                self.pending.blocks.lost.insert(physical..physical + 1);
                 continue;
             }
             if live < self.block_size() {
                 let mut bytes = view.data_block(physical)?;
                 bytes[live..].fill(0);
-                self.draft.out.push_bytes(view.offset(physical), &bytes)?;
+                self.pending.out.push_bytes(view.offset(physical), &bytes)?;
             }
             Run::single(logical, physical).append_to(&mut self.edits);
             self.goal.block = physical + 1;
@@ -268,7 +281,7 @@ impl PageWriter<'_, '_> {
     fn update_map(&mut self) -> Result<()> {
         if !self.edits.is_empty() {
             self.edits.sort_unstable_by_key(|run| run.logical);
-            map::replace(self.draft, self.inode, &self.edits)?;
+            map::replace(self.pending, self.inode, &self.edits)?;
             self.edits.clear();
         }
         Ok(())

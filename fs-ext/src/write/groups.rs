@@ -1,20 +1,20 @@
-//! The last step of a draft: entering what it gained and lost in bitmaps, descriptors and the superblock.
+//! The last step of a pending commit: entering what it gained and lost in bitmaps, descriptors and the superblock.
 
 use alloc::collections::BTreeSet;
 
 use escrow_sync::cond_resched;
 
-use super::Draft;
-use super::draft::Turnover;
+use super::PendingCommit;
+use super::pending_commit::AllocationDelta;
+use crate::block_view::{Overlay, Role};
 use crate::error::{Result, ensure};
 use crate::format::groups::{DIRECTORIES, Descriptor, Resource, UNUSED_INODES, set_bits};
 use crate::format::superblock;
-use crate::view::{Overlay, Role};
 
 const RESOURCES: [Resource; 2] = [Resource::Blocks, Resource::Inodes];
 
-impl Draft<'_> {
-    fn turnover(&self, resource: Resource) -> &Turnover {
+impl PendingCommit<'_> {
+    fn delta(&self, resource: Resource) -> &AllocationDelta {
         if resource == Resource::Blocks { &self.blocks } else { &self.inodes }
     }
 
@@ -22,7 +22,7 @@ impl Draft<'_> {
         let mut groups = BTreeSet::new();
         for resource in RESOURCES {
             let (first, per_group) = (resource.first(self.geometry), resource.per_group(self.geometry));
-            for numbers in [&self.turnover(resource).gained, &self.turnover(resource).lost] {
+            for numbers in [&self.delta(resource).gained, &self.delta(resource).lost] {
                 let mut next = first;
                 while let Some(run) = numbers.first(next..u64::MAX) {
                     cond_resched();
@@ -45,12 +45,12 @@ impl Draft<'_> {
 
     /// The free blocks and inodes that there will be.
     pub fn free_counts(&self) -> (u64, u64) {
-        let after = |free: u64, turnover: &Turnover| {
-            (free + turnover.lost.count()).saturating_sub(turnover.gained.count())
+        let after = |free: u64, delta: &AllocationDelta| {
+            (free + delta.lost.count()).saturating_sub(delta.gained.count())
         };
         let (blocks, inodes) = {
-            let room = self.ext.space.room.lock();
-            (room.free_blocks, room.free_inodes)
+            let reservations = self.ext.space.reservations.lock();
+            (reservations.free_blocks, reservations.free_inodes)
         };
         (after(blocks, &self.blocks), after(inodes, &self.inodes))
     }
@@ -64,14 +64,14 @@ impl Draft<'_> {
             RESOURCES.into_iter().try_for_each(|resource| self.update_bitmap(&mut descriptor, resource))?;
             let directories = self.directories.get(&group).map_or(0, |&change| change);
             descriptor.set(DIRECTORIES, descriptor.get(DIRECTORIES).saturating_add_signed(directories));
-            descriptor.seal(geometry);
+            descriptor.set_checksum(geometry);
             let (number, at) = geometry.descriptor_place(group);
             self.edit(number, Role::Fixed)?[at..][..geometry.descriptor_size]
                 .copy_from_slice(&descriptor.raw);
         }
         let ((blocks, inodes), mut sb) = (self.free_counts(), self.superblock.clone());
         sb.set_free(blocks, inodes);
-        sb.seal();
+        sb.set_checksum();
         let at = superblock::OFFSET as usize % geometry.block_size;
         self.edit(geometry.superblock_block(), Role::Fixed)?[at..][..superblock::SIZE].copy_from_slice(&sb);
         self.superblock = sb;
@@ -79,7 +79,7 @@ impl Draft<'_> {
     }
 
     fn update_bitmap(&mut self, descriptor: &mut Descriptor, resource: Resource) -> Result<()> {
-        let (geometry, Turnover { gained, lost }) = (self.geometry, self.turnover(resource));
+        let (geometry, AllocationDelta { gained, lost }) = (self.geometry, self.delta(resource));
         let start = resource.first(geometry) + u64::from(descriptor.group) * resource.per_group(geometry);
         let numbers = start..start + resource.per_group(geometry);
         // As on Linux, a group with inodes in use has a block bitmap.

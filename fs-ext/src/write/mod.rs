@@ -1,34 +1,34 @@
 //! Commits.
 //!
-//! 1. Build a draft, and write its data and fresh metadata home, and the rest of it to the log. Flush.
+//! 1. Build a pending commit, and write its data and fresh metadata home, and the rest of it to the log. Flush.
 //! 2. Write the commit block. Flush.
 //! 3. Publish: point readers to the logged blocks, and release what was freed.
 //!
 //! The logged blocks go home at a later checkpoint. Until step 3 readers see none of it, so a failure leaves
 //! them with the state before.
 
+mod apply;
 mod data;
-mod draft;
 mod groups;
+mod journal_growth;
 mod orphans;
-mod participant;
+mod pending_commit;
 mod publish;
 mod spill;
-mod stretch;
-mod tree;
+mod two_phase;
 
 use alloc::vec::Vec;
 use core::mem;
 use core::sync::atomic::Ordering::Relaxed;
 
-pub use draft::Draft;
 use escrow_abi::Errno;
 use escrow_fs_api::{ChangeSet, Staged, Usage};
 use escrow_sync::{MutexGuard, cond_resched};
+pub use journal_growth::step_blocks;
 use orphans::Orphans;
-pub use participant::Part;
-pub use spill::ANNEX_STEP;
-pub use stretch::step_blocks;
+pub use pending_commit::PendingCommit;
+pub use spill::EXTENSION_STEP;
+pub use two_phase::ExtParticipant;
 
 use crate::Ext;
 use crate::error::{Result, ensure};
@@ -38,7 +38,7 @@ use crate::format::superblock::Superblock;
 use crate::journal::Journal;
 
 /// A commit starts with a checkpoint if this many blocks are in the log, and ends with one at twice as many.
-const MOST_LOGGED: usize = 2048;
+const MAX_LOGGED: usize = 2048;
 
 pub struct Writer {
     /// As last committed.
@@ -88,114 +88,115 @@ impl Writer {
             return Ok(());
         }
         ext.checkpoint()?;
-        let (blocks, inodes) = Draft::new(ext, &self.superblock).free_counts();
+        let (blocks, inodes) = PendingCommit::new(ext, &self.superblock).free_counts();
         self.superblock.set_free(blocks, inodes);
         self.mark(ext, false)
     }
 
     /// Deals with what a crash left over.
     pub fn recover(&mut self, ext: &Ext) -> Result<()> {
-        self.unstretch(ext)?;
+        self.shrink_journal(ext)?;
         while self.superblock.first_orphan() != 0
             || self.superblock.features().contains(Features::ORPHAN_PRESENT)
         {
             self.activate(ext)?;
-            let mut draft = Draft::new(ext, &self.superblock);
-            orphans::clean_up(&mut draft)?;
-            self.finish(draft)?;
+            let mut pending = PendingCommit::new(ext, &self.superblock);
+            orphans::clean_up(&mut pending)?;
+            self.finish(pending)?;
         }
         self.close(ext)
     }
 
     pub fn commit(&mut self, ext: &Ext, changes: &ChangeSet) -> Result<Vec<Usage>> {
-        let (draft, usage) = self.draft(ext, changes)?;
-        self.finish(draft)?;
+        let (pending, usage) = self.build(ext, changes)?;
+        self.finish(pending)?;
         Ok(usage)
     }
 
-    fn draft<'a>(&mut self, ext: &'a Ext, changes: &ChangeSet) -> Result<(Draft<'a>, Vec<Usage>)> {
+    fn build<'a>(&mut self, ext: &'a Ext, changes: &ChangeSet) -> Result<(PendingCommit<'a>, Vec<Usage>)> {
         self.activate(ext)?;
         for staged in mem::take(&mut self.used_up) {
             cond_resched();
             ext.forget_ticket(staged);
         }
         self.generation = self.generation.wrapping_add(1);
-        let mut draft = Draft::new(ext, &self.superblock);
-        let usage = tree::apply(&mut draft, &mut self.orphans, self.generation, changes)?;
-        Ok((draft, usage))
+        let mut pending = PendingCommit::new(ext, &self.superblock);
+        let usage = apply::change_set(&mut pending, &mut self.orphans, self.generation, changes)?;
+        Ok((pending, usage))
     }
 
-    fn finish(&mut self, mut draft: Draft) -> Result<()> {
-        self.make_room(&mut draft)?;
-        draft.write_out()?;
-        let (ext, disk) = (draft.ext, draft.ext.view().disk());
+    fn finish(&mut self, mut pending: PendingCommit) -> Result<()> {
+        self.make_log_space(&mut pending)?;
+        pending.write_out()?;
+        let (ext, disk) = (pending.ext, pending.ext.view().disk());
         if let Ok(mut journal) = ext.journal() {
             journal.start(disk)?;
             if !self.omits_first_flush {
                 disk.flush()?;
             }
             journal.write_commit(disk)?;
-        } else if draft.has_spilled {
-            return self.finish_from_annex(draft);
+        } else if pending.has_spilled {
+            return self.finish_from_extension(pending);
         } else {
             disk.flush()?;
-            draft.overwrite_homes()?;
+            pending.overwrite_homes()?;
         }
         disk.flush()?;
-        self.publish(draft);
+        self.publish(pending);
         Ok(())
     }
 
-    /// With no journal, the old blocks of a large commit have nowhere to wait. So readers move on first, to the annex.
-    fn finish_from_annex(&mut self, mut draft: Draft) -> Result<()> {
-        let (ext, annex) = (draft.ext, draft.overlay.spilled.runs.clone());
+    /// With no journal, the old blocks of a large commit have nowhere to wait. So readers move on first, to the
+    /// extension.
+    fn finish_from_extension(&mut self, mut pending: PendingCommit) -> Result<()> {
+        let (ext, extension) = (pending.ext, pending.overlay.spilled.runs.clone());
         ext.view().disk().flush()?;
-        draft.show();
+        pending.make_visible();
         ext.checkpoint()?;
-        for run in annex.iter() {
+        for run in extension.iter() {
             cond_resched();
             ext.space.release(Resource::Blocks, run.blocks());
         }
-        self.used_up = mem::take(&mut draft.tickets);
-        self.take_over(draft);
+        self.used_up = mem::take(&mut pending.tickets);
+        self.take_over(pending);
         Ok(())
     }
 
-    fn make_room(&mut self, draft: &mut Draft) -> Result<()> {
-        draft.drop_freed();
-        let ext = draft.ext;
+    fn make_log_space(&mut self, pending: &mut PendingCommit) -> Result<()> {
+        pending.drop_freed();
+        let ext = pending.ext;
         if ext.journal.is_none() {
             return Ok(());
         }
-        // One more, for the journal's own inode if it is stretched.
-        let (blocks, revokes) = (draft.logged_bound() + 1, draft.spilled_in_vain().count());
+        // One more, for the journal's own inode if it grows.
+        let (blocks, revokes) = (pending.logged_bound() + 1, pending.spilled_then_freed().count());
         let logged = ext.volume.logged.lock().len();
-        if logged >= MOST_LOGGED || ext.journal()?.shortfall(blocks, revokes + logged) > 0 {
+        if logged >= MAX_LOGGED || ext.journal()?.shortfall(blocks, revokes + logged) > 0 {
             ext.checkpoint()?;
         }
         let extra = ext.journal()?.shortfall(blocks, revokes);
-        if extra == 0 { Ok(()) } else { self.stretch(draft, extra) }
+        if extra == 0 { Ok(()) } else { self.grow_journal(pending, extra) }
     }
 
     /// The commit is durable by now, so trouble in tidying up does not fail it.
-    fn publish(&mut self, mut draft: Draft) {
-        let ext = draft.ext;
-        self.used_up = mem::take(&mut draft.tickets);
-        draft.show();
-        self.take_over(draft);
+    fn publish(&mut self, mut pending: PendingCommit) {
+        let ext = pending.ext;
+        self.used_up = mem::take(&mut pending.tickets);
+        pending.make_visible();
+        self.take_over(pending);
         // The map of a large commit may take memory only while that commit's reservation lasts.
-        let is_large = ext.volume.logged.lock().len() >= 2 * MOST_LOGGED;
+        let is_large = ext.volume.logged.lock().len() >= 2 * MAX_LOGGED;
         let checkpoint = if is_large { ext.checkpoint() } else { Ok(()) };
-        if let Err(fault) = checkpoint.and_then(|()| self.unstretch(ext)) {
+        if let Err(fault) = checkpoint.and_then(|()| self.shrink_journal(ext)) {
             ext.stop_writing(fault);
         }
     }
 
-    /// Carries on from a draft that readers see.
-    fn take_over(&mut self, draft: Draft) {
-        self.superblock = draft.superblock.clone();
-        draft.ext.broken.store(false, Relaxed);
-        draft.release();
+    /// Carries on from a pending commit that readers see.
+    fn take_over(&mut self, pending: PendingCommit) {
+        self.superblock = pending.superblock.clone();
+        pending.ext.broken.store(false, Relaxed);
+        pending.release();
     }
 }
 
@@ -205,7 +206,7 @@ impl Ext {
     }
 }
 
-impl Draft<'_> {
+impl PendingCommit<'_> {
     /// Writes all but the commit block, and flushes none of it.
     fn write_out(&mut self) -> Result<()> {
         self.account()?;
@@ -215,12 +216,13 @@ impl Draft<'_> {
         self.ext.broken.store(true, Relaxed);
         if self.ext.journal.is_none() {
             let mut logged = self.overlay.logged.iter_mut();
-            return logged.try_for_each(|(&number, changed)| spill::seal(self.geometry, number, changed));
+            return logged
+                .try_for_each(|(&number, changed)| spill::set_checksum(self.geometry, number, changed));
         }
         let append = self.write_logged()?;
         self.revoked = self.to_revoke();
         let mut out = mem::replace(&mut self.out, self.ext.view().disk().writes());
-        let revoked = self.revoked.iter().copied().chain(self.spilled_in_vain());
+        let revoked = self.revoked.iter().copied().chain(self.spilled_then_freed());
         self.ext.journal()?.end(&mut out, append, &self.overlay.spilled, revoked)?;
         out.submit()
     }

@@ -1,22 +1,22 @@
-//! Showing a draft to readers, and sending its blocks home.
+//! Making a durable commit visible to readers, and checkpointing.
 //!
 //! Readers are kept out only while maps are swapped and the cache is brought up to date. That takes a time
-//! which the size of the window bounds, and no request to the disk.
+//! which the size of the commit buffer bounds, and no request to the disk.
 
 use alloc::vec::Vec;
 use core::mem;
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::Draft;
+use super::PendingCommit;
 use crate::Ext;
-use crate::cache::Buffer;
+use crate::block_view::{Role, SPILLED};
+use crate::buffer_cache::Buffer;
 use crate::error::Result;
 use crate::format::groups::Resource;
-use crate::view::{Role, SPILLED};
 
-impl Draft<'_> {
+impl PendingCommit<'_> {
     /// Makes it the committed state.
-    pub(super) fn show(&mut self) {
+    pub(super) fn make_visible(&mut self) {
         let (volume, mut copies) = (&self.ext.volume, mem::take(&mut self.overlay.spilled));
         if self.has_spilled {
             for mut blocks in self.blocks.lost.iter() {
@@ -49,16 +49,17 @@ impl Draft<'_> {
         self.ext.space.note_commit();
     }
 
-    /// Lets others have what a published draft freed.
+    /// Lets others have what a published pending commit freed.
     pub(super) fn release(self) {
         let (space, (free_blocks, free_inodes)) = (&self.ext.space, self.free_counts());
-        for (resource, turnover) in [(Resource::Blocks, &self.blocks), (Resource::Inodes, &self.inodes)] {
-            space.settle(resource, &turnover.gained, &turnover.lost);
+        for (resource, delta) in [(Resource::Blocks, &self.blocks), (Resource::Inodes, &self.inodes)] {
+            space.mark_committed(resource, &delta.gained, &delta.lost);
         }
-        let mut room = space.room.lock();
-        (room.free_blocks, room.free_inodes) = (free_blocks, free_inodes);
-        room.reserved_inodes = room.reserved_inodes.saturating_sub(self.inodes.gained.count());
-        room.seen += self.seen;
+        let mut reservations = space.reservations.lock();
+        (reservations.free_blocks, reservations.free_inodes) = (free_blocks, free_inodes);
+        reservations.reserved_inodes =
+            reservations.reserved_inodes.saturating_sub(self.inodes.gained.count());
+        reservations.bounds += self.bounds;
     }
 
     /// With no journal, blocks are changed where they are. Their old contents are held for readers meanwhile.

@@ -1,8 +1,8 @@
-//! Getting a draft's blocks out of memory.
+//! Getting a pending commit's blocks out of memory.
 //!
 //! Fresh blocks go home. The others go to the log, ahead of their commit, at the positions that they will have
-//! in it. Past the end of the journal they go to an *annex* of free blocks, which the journal borrows before the
-//! commit. A disk with no journal has only the annex. Either kind is read back when it is needed again.
+//! in it. Past the end of the journal they go to an *extension* of free blocks, which the journal borrows before the
+//! commit. A disk with no journal has only the extension. Either kind is read back when it is needed again.
 
 use alloc::sync::Arc;
 use alloc::vec::Vec;
@@ -12,34 +12,34 @@ use core::ops::Range;
 use escrow_abi::Errno;
 use escrow_sync::{Page, cond_resched};
 
-use super::Draft;
-use super::draft::USED_TWICE;
+use super::PendingCommit;
+use super::pending_commit::USED_TWICE;
+use crate::block_view::{Changed, SPILLED};
+use crate::commit_memory;
 use crate::error::{Fault, Result, ensure};
 use crate::format::bytes::Fields;
 use crate::format::geometry::Geometry;
 use crate::journal::Append;
 use crate::map::{self, Run};
 use crate::space::Goal;
-use crate::view::{Changed, SPILLED};
-use crate::window;
 
-/// The annex grows by this many blocks, or by a sixteenth.
-pub const ANNEX_STEP: u64 = 16;
+/// The extension grows by this many blocks, or by a sixteenth.
+pub const EXTENSION_STEP: u64 = 16;
 
-impl Draft<'_> {
+impl PendingCommit<'_> {
     /// Makes room in memory for one more block.
-    pub(super) fn make_way(&mut self) -> Result<()> {
-        if self.overlay.logged.len() + self.overlay.fresh.len() < self.most_blocks {
+    pub(super) fn spill_if_full(&mut self) -> Result<()> {
+        if self.overlay.logged.len() + self.overlay.fresh.len() < self.max_blocks {
             return Ok(());
         }
         self.drop_freed();
         self.write_fresh()?;
-        if self.overlay.logged.len() < window::blocks_to_spill() {
+        if self.overlay.logged.len() < commit_memory::blocks_to_spill() {
             return Ok(());
         }
         match self.spill() {
             // Memory has been reserved instead, so that a full disk can still be emptied.
-            Err(Fault::Errno(Errno::ENOSPC)) if self.ext.journal.is_none() => self.most_blocks *= 2,
+            Err(Fault::Errno(Errno::ENOSPC)) if self.ext.journal.is_none() => self.max_blocks *= 2,
             outcome => outcome?,
         }
         Ok(())
@@ -56,7 +56,7 @@ impl Draft<'_> {
     pub(super) fn write_fresh(&mut self) -> Result<()> {
         let view = self.ext.view();
         for (number, mut changed) in mem::take(&mut self.overlay.fresh) {
-            if seal(self.geometry, number, &mut changed).is_err() {
+            if set_checksum(self.geometry, number, &mut changed).is_err() {
                 self.overlay.fresh.insert(number, changed);
                 continue;
             }
@@ -93,9 +93,9 @@ impl Draft<'_> {
         });
         let mut logged = mem::take(&mut self.overlay.logged);
         let written = logged.iter_mut().try_for_each(|(&number, changed)| {
-            seal(self.geometry, number, changed)?;
+            set_checksum(self.geometry, number, changed)?;
             if self.overlay.spilled.get(number).is_none() {
-                self.annex(append.next_position().into())?;
+                self.extend_log(append.next_position().into())?;
             }
             let (position, bytes) = append.add(&mut self.overlay.spilled, number, &changed.block);
             let block = map::physical(&self.overlay.spilled.runs, position.into());
@@ -105,22 +105,22 @@ impl Draft<'_> {
         written.map(|()| append)
     }
 
-    /// Makes sure that there is a block at `position`. Those of the annex are only taken in memory.
-    fn annex(&mut self, position: u64) -> Result<()> {
+    /// Makes sure that there is a block at `position`. Those of the extension are only taken in memory.
+    fn extend_log(&mut self, position: u64) -> Result<()> {
         while let (logical, runs) = (map::len(&self.overlay.spilled.runs), &self.overlay.spilled.runs)
             && logical <= position
         {
             let goal = Goal { block: runs.last().map_or(0, |run| run.blocks().end), grown: 0 };
-            let want = ANNEX_STEP.max(self.annexed / 16);
+            let want = EXTENSION_STEP.max(self.extension_blocks / 16);
             if self.ext.journal.is_none()
-                && self.annexed + want > self.ext.space.room.lock().unpromised_blocks()
+                && self.extension_blocks + want > self.ext.space.reservations.lock().unreserved_blocks()
             {
                 return Err(Errno::ENOSPC.into());
             }
             let blocks = self.ext.take_blocks(goal, want)?;
             let run = Run { logical, len: blocks.end - blocks.start, physical: blocks.start };
             run.append_to(Arc::<Vec<Run>>::make_mut(&mut self.overlay.spilled.runs));
-            self.annexed += run.len;
+            self.extension_blocks += run.len;
             // What a file left there could pass for a transaction.
             if self.ext.journal.is_some() {
                 self.clear(blocks)?;
@@ -140,14 +140,14 @@ impl Draft<'_> {
     }
 
     /// The spilled blocks that have been freed since. They keep their places in the log, and are revoked.
-    pub(super) fn spilled_in_vain(&self) -> impl Iterator<Item = u64> {
+    pub(super) fn spilled_then_freed(&self) -> impl Iterator<Item = u64> {
         let homes = self.overlay.spilled.iter().map(|copy| copy.home());
         homes.filter(|&home| self.blocks.lost.contains(home))
     }
 }
 
 /// Gives a block its checksum.
-pub fn seal(geometry: &Geometry, number: u64, Changed { block, role }: &mut Changed) -> Result<()> {
+pub fn set_checksum(geometry: &Geometry, number: u64, Changed { block, role }: &mut Changed) -> Result<()> {
     cond_resched();
     if let Some((at, sum)) = role.checksum(geometry, number, block)? {
         Arc::make_mut(block).set_le32(at, sum);

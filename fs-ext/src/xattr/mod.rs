@@ -13,14 +13,14 @@ use escrow_abi::Errno;
 use escrow_fs_api::Xattr;
 use table::{Attribute, TERMINATOR};
 
-use crate::cache::Block;
+use crate::block_view::{BlockView, Role};
+use crate::buffer_cache::Block;
 use crate::error::{Fault, Result, ensure};
 use crate::format::bytes::Fields;
 use crate::format::checksum::{crc32c, crc32c_around};
 use crate::format::features::Features;
 use crate::format::inode::{INLINE, Inode};
-use crate::view::{Role, View};
-use crate::write::Draft;
+use crate::write::PendingCommit;
 
 const MAGIC: u32 = 0xea02_0000;
 const USERS: usize = 4;
@@ -64,7 +64,7 @@ impl Attribute {
     }
 }
 
-pub fn block_room(block_size: usize) -> usize {
+pub fn block_space(block_size: usize) -> usize {
     block_size - BLOCK_HEADER - TERMINATOR
 }
 
@@ -73,14 +73,14 @@ pub fn checksum(seed: u32, number: u64, block: &[u8]) -> (usize, u32) {
 }
 
 /// Where an inode has room for a table, after the magic number.
-fn inode_room(inode: &Inode) -> Option<Range<usize>> {
+fn in_inode_space(inode: &Inode) -> Option<Range<usize>> {
     let start = inode.fields_end() + 4;
     (inode.fields_end() > 128 && start + TERMINATOR <= inode.raw.len()).then_some(start..inode.raw.len())
 }
 
 /// Where an inode has a table.
 pub fn inode_area(inode: &Inode) -> Option<Range<usize>> {
-    inode_room(inode).filter(|room| inode.raw.le32(room.start - 4) == MAGIC)
+    in_inode_space(inode).filter(|room| inode.raw.le32(room.start - 4) == MAGIC)
 }
 
 fn in_inode(inode: &Inode) -> Result<Vec<Attribute>> {
@@ -89,20 +89,20 @@ fn in_inode(inode: &Inode) -> Result<Vec<Attribute>> {
 }
 
 fn store_in_inode(inode: &mut Inode, attributes: &[Attribute]) {
-    if let Some(room) = inode_room(inode) {
+    if let Some(room) = in_inode_space(inode) {
         inode.raw.set_le32(room.start - 4, if attributes.is_empty() { 0 } else { MAGIC });
         table::encode(&mut inode.raw[room], 0, attributes);
     }
 }
 
-fn read_block(view: View, number: u64) -> Result<Block> {
+fn read_block(view: BlockView, number: u64) -> Result<Block> {
     let block = view.block(number, Role::Xattrs, 0..0)?;
     let sound = block.le32(0) == MAGIC && block.le32(USERS) > 0 && block.le32(8) == 1;
     ensure(sound, "a block of extended attributes has a bad header")?;
     Ok(block)
 }
 
-fn stored(view: View, inode: &Inode) -> Result<Vec<Attribute>> {
+fn stored(view: BlockView, inode: &Inode) -> Result<Vec<Attribute>> {
     let mut attributes = in_inode(inode)?;
     if let Some(number) = inode.xattr_block(view.geometry) {
         let block = read_block(view, number)?;
@@ -111,7 +111,7 @@ fn stored(view: View, inode: &Inode) -> Result<Vec<Attribute>> {
     Ok(attributes)
 }
 
-pub fn read(view: View, inode: &Inode) -> Result<Vec<Xattr>> {
+pub fn read(view: BlockView, inode: &Inode) -> Result<Vec<Xattr>> {
     let mut xattrs = Vec::new();
     for attribute in stored(view, inode)? {
         let Some(prefix) = attribute.prefix() else { continue };
@@ -125,35 +125,35 @@ pub fn read(view: View, inode: &Inode) -> Result<Vec<Xattr>> {
 }
 
 /// Replaces all the attributes that programs see.
-pub fn write(draft: &mut Draft, inode: &mut Inode, xattrs: &[Xattr]) -> Result<()> {
-    let mut attributes = stored(draft.view(), inode)?;
+pub fn write(pending: &mut PendingCommit, inode: &mut Inode, xattrs: &[Xattr]) -> Result<()> {
+    let mut attributes = stored(pending.view(), inode)?;
     attributes.retain(|attribute| attribute.prefix().is_none());
     for xattr in xattrs {
         attributes.push(Attribute::from_visible(xattr).ok_or(Errno::EINVAL)?);
     }
     if !attributes.is_empty() {
-        draft.superblock.set_feature(Features::EXT_ATTR, true);
+        pending.superblock.set_feature(Features::EXT_ATTR, true);
     }
     attributes.sort_by_key(|attribute| (!attribute.is_inline_data(), Reverse(attribute.size())));
-    let mut room = inode_room(inode).map_or(0, |room| room.len() - TERMINATOR);
+    let mut room = in_inode_space(inode).map_or(0, |room| room.len() - TERMINATOR);
     let (near, mut far): (Vec<_>, Vec<_>) = attributes
         .into_iter()
         .partition(|attribute| room.checked_sub(attribute.size()).map(|left| room = left).is_some());
-    if far.iter().map(Attribute::size).sum::<usize>() > block_room(draft.geometry.block_size) {
+    if far.iter().map(Attribute::size).sum::<usize>() > block_space(pending.geometry.block_size) {
         return Err(Errno::ENOSPC.into());
     }
     store_in_inode(inode, &near);
-    release_block(draft, inode)?;
+    release_block(pending, inode)?;
     if far.is_empty() {
         return Ok(());
     }
     // Linux searches a block in this order.
     far.sort_by(|a, b| (a.namespace, a.name.len(), &a.name).cmp(&(b.namespace, b.name.len(), &b.name)));
-    let number = draft.new_block(0, Role::Xattrs)?;
-    draft.seen.xattr_blocks += 1;
-    inode.add_blocks(draft.geometry, 1);
+    let number = pending.new_block(0, Role::Xattrs)?;
+    pending.bounds.xattr_blocks += 1;
+    inode.add_blocks(pending.geometry, 1);
     inode.set_xattr_block(number);
-    let block = draft.edit(number, Role::Xattrs)?;
+    let block = pending.edit(number, Role::Xattrs)?;
     let hash = far.iter().fold(0u32, |hash, attribute| hash.rotate_left(16) ^ attribute.hash());
     for (at, value) in [(0, MAGIC), (USERS, 1), (8, 1), (12, hash)] {
         block.set_le32(at, value);
@@ -163,15 +163,15 @@ pub fn write(draft: &mut Draft, inode: &mut Inode, xattrs: &[Xattr]) -> Result<(
 }
 
 /// Gives up the inode's share of its block.
-pub fn release_block(draft: &mut Draft, inode: &mut Inode) -> Result<()> {
-    let Some(number) = inode.xattr_block(draft.geometry) else { return Ok(()) };
+pub fn release_block(pending: &mut PendingCommit, inode: &mut Inode) -> Result<()> {
+    let Some(number) = inode.xattr_block(pending.geometry) else { return Ok(()) };
     inode.set_xattr_block(0);
-    let users = read_block(draft.view(), number)?.le32(USERS);
+    let users = read_block(pending.view(), number)?.le32(USERS);
     if users == 1 {
-        return draft.free(inode, number..number + 1);
+        return pending.free(inode, number..number + 1);
     }
-    inode.add_blocks(draft.geometry, -1);
-    draft.edit(number, Role::Xattrs)?.set_le32(USERS, users - 1);
+    inode.add_blocks(pending.geometry, -1);
+    pending.edit(number, Role::Xattrs)?.set_le32(USERS, users - 1);
     Ok(())
 }
 

@@ -41,7 +41,7 @@ fn a_disk_fills_almost_to_the_end_and_can_still_be_emptied() {
 }
 
 #[test]
-fn whatever_is_promised_on_a_nearly_full_and_fragmented_disk_commits() {
+fn whatever_is_reserved_on_a_nearly_full_and_fragmented_disk_commits() {
     for options in [CRAMPED, "-t ext3 -b 1024", "-t ext4 -b 4096 -O inline_data"] {
         let mut rng = seeded(9);
         let mut session = Session::new(&Source::new(&mut rng).pack(&format!("{options} -N 2048"), "12M"));

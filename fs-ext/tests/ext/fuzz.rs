@@ -9,15 +9,15 @@ use std::sync::atomic::Ordering::SeqCst;
 use allocation_counter::measure;
 use escrow_abi::Errno;
 use escrow_fs_api::*;
-use escrow_fs_ext::{Ext, settle};
+use escrow_fs_ext::{Ext, resolve_in_doubt};
 use escrow_sync::Page;
 use fastrand::Rng;
 
 use crate::support::bulk::{change_of, many_files};
 use crate::support::*;
 
-const MOST_MEMORY: u64 = 32 << 20;
-const MOST_REQUESTS: u64 = 50_000;
+const MAX_MEMORY: u64 = 32 << 20;
+const MAX_REQUESTS: u64 = 50_000;
 
 struct Probe<'a> {
     ext: &'a Ext,
@@ -105,7 +105,7 @@ impl Probe<'_> {
 
 /// Returns whether damage was found.
 fn exercise(disk: &Arc<Disk>, rng: &mut Rng) -> bool {
-    _ = settle(&[disk.clone() as Arc<dyn BlockDevice>]);
+    _ = resolve_in_doubt(&[disk.clone() as Arc<dyn BlockDevice>]);
     let Ok(ext) = Ext::mount(disk.clone(), rng.u8(..8) == 0) else { return true };
     let mut probe = Probe { ext: &ext, found_damage: false };
     // A walk that finds damage would keep it from ever reaching a commit.
@@ -186,7 +186,7 @@ fn fuzz(options: &str, crashed: bool) {
         let (memory, requests) =
             (memory.unwrap_or_else(|_| panic!("round {round}")).bytes_max, disk.requests.load(SeqCst));
         assert!(
-            memory < MOST_MEMORY && requests < MOST_REQUESTS,
+            memory < MAX_MEMORY && requests < MAX_REQUESTS,
             "round {round}: {memory} bytes, {requests} requests"
         );
     }

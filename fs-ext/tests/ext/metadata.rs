@@ -135,7 +135,7 @@ fn a_file_unlinked_while_open_is_freed_by_any_recovery() {
 }
 
 #[test]
-fn orphans_that_linux_left_in_its_orphan_file_or_half_truncated_are_settled() {
+fn orphans_that_linux_left_in_its_orphan_file_or_half_truncated_are_cleaned_up() {
     let mut session = Session::new(&mke2fs(&format!("{UNCHECKED} -O orphan_file"), "8M"));
     let data = random::bytes(&mut seeded(26), 50_000);
     let [unlinked, cut] = ["unlinked", "cut"].map(|name| session.create_file(ROOT, name, &data));

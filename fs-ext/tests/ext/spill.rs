@@ -1,4 +1,4 @@
-//! Commits that change more blocks than a draft keeps in memory.
+//! Commits that change more blocks than a pending commit keeps in memory.
 
 use std::collections::BTreeMap;
 use std::ops::ControlFlow;
@@ -10,7 +10,7 @@ use escrow_fs_api::{FileSystem, Kind};
 
 use crate::support::*;
 
-/// Each inode has a block of its own, so a hundred fill the draft three times.
+/// Each inode has a block of its own, so a hundred fill the pending commit three times.
 const WIDE: &str = "-b 1024 -I 1024 -N 1024";
 
 fn with_files(options: &str) -> Image {

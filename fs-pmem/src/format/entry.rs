@@ -11,11 +11,11 @@ use escrow_fs_api::{Attributes, CACHE_LINE, ChangeCounts, Device, Ino, Kind, Tim
 use zerocopy::little_endian::{I64, U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::side::Side;
+use super::external::ExternalPage;
 use super::{PAGE, checksum, word};
 use crate::error::{Result, damaged, ensure};
 
-pub const MOST_LINES: usize = 5;
+pub const MAX_LINES: usize = 5;
 pub const MAX_FILE_SIZE: u64 = i64::MAX as u64;
 /// The end of a [`Entry::Clear`] that cuts a file short.
 pub const END: u64 = u64::MAX;
@@ -32,8 +32,8 @@ pub enum Entry {
     /// Whole pages of a file are holes, or all from some byte to [`END`].
     Clear(Range<u64>),
     ShortLink(Arc<[u8]>),
-    LongLink(Side),
-    Xattrs(Option<Side>),
+    LongLink(ExternalPage),
+    Xattrs(Option<ExternalPage>),
 }
 
 const ATTRIBUTES: u16 = 1;
@@ -94,7 +94,7 @@ impl Bytes {
 }
 
 /// An entry as it is on the device.
-pub struct Lines([[u8; CACHE_LINE]; MOST_LINES], usize);
+pub struct Lines([[u8; CACHE_LINE]; MAX_LINES], usize);
 
 impl Lines {
     pub fn bytes(&self) -> &[u8] {
@@ -130,7 +130,7 @@ impl Entry {
 
     /// For the place `offset`, with `mark` as the value of its first word.
     pub fn encode(&self, offset: u64, mark: u32) -> Lines {
-        let (mut body, mut end) = ([0; MOST_LINES * BYTES_PER_LINE], size_of::<Header>());
+        let (mut body, mut end) = ([0; MAX_LINES * BYTES_PER_LINE], size_of::<Header>());
         let mut payload = |kind: u16, parts: &[&[u8]]| {
             for part in parts {
                 body[end..][..part.len()].copy_from_slice(part);
@@ -147,8 +147,8 @@ impl Entry {
             Self::Data(bytes, page) => payload(DATA, &[Bytes::new(bytes).as_bytes(), &page.to_le_bytes()]),
             Self::Clear(bytes) => payload(CLEAR, &[Bytes::new(bytes).as_bytes()]),
             Self::ShortLink(target) => payload(SHORT_LINK, &[target]),
-            Self::LongLink(side) => payload(LONG_LINK, &[side.as_bytes()]),
-            Self::Xattrs(side) => payload(XATTRS, &[side.as_slice().as_bytes()]),
+            Self::LongLink(external) => payload(LONG_LINK, &[external.as_bytes()]),
+            Self::Xattrs(external) => payload(XATTRS, &[external.as_slice().as_bytes()]),
         };
         let len = (end - size_of::<Header>()) as u16;
         let header = Header { checksum: U32::ZERO, kind: kind.into(), len: len.into() };
@@ -156,7 +156,7 @@ impl Entry {
         let sum = checksum(offset, &body[4..end]);
         body[..4].copy_from_slice(&sum.to_le_bytes());
 
-        let mut lines = Lines([[0; CACHE_LINE]; MOST_LINES], end.div_ceil(BYTES_PER_LINE));
+        let mut lines = Lines([[0; CACHE_LINE]; MAX_LINES], end.div_ceil(BYTES_PER_LINE));
         for (line, part) in lines.0.iter_mut().zip(body[..end].chunks(BYTES_PER_LINE)) {
             line[8..][..part.len()].copy_from_slice(part);
         }
@@ -166,9 +166,9 @@ impl Entry {
 
     /// `lines` start at `offset`, and end with their page.
     pub fn decode(offset: u64, lines: &[[u8; CACHE_LINE]]) -> Result<Self> {
-        let mut body = [[0; BYTES_PER_LINE]; MOST_LINES];
+        let mut body = [[0; BYTES_PER_LINE]; MAX_LINES];
         body.iter_mut().zip(lines).for_each(|(part, line)| part.copy_from_slice(&line[8..]));
-        let body = body[..lines.len().min(MOST_LINES)].as_flattened();
+        let body = body[..lines.len().min(MAX_LINES)].as_flattened();
         let split = Header::read_from_prefix(body).ok();
         let split = split.and_then(|(header, rest)| Some((rest.get(..header.len.get().into())?, header)));
         let (payload, header) = split.ok_or(damaged("a log entry is too long"))?;
@@ -178,7 +178,7 @@ impl Entry {
     }
 
     fn parse(kind: u16, payload: &[u8]) -> Option<Self> {
-        let side = || Side::read_from_bytes(payload).ok();
+        let external = || ExternalPage::read_from_bytes(payload).ok();
         match kind {
             ATTRIBUTES => {
                 decode_attributes(&StoredAttributes::read_from_bytes(payload).ok()?).map(Self::Attributes)
@@ -205,9 +205,9 @@ impl Entry {
             SHORT_LINK => (1..=ChangeCounts::SHORT_LINK)
                 .contains(&payload.len())
                 .then(|| Self::ShortLink(payload.into())),
-            LONG_LINK => side().map(Self::LongLink),
+            LONG_LINK => external().map(Self::LongLink),
             XATTRS if payload.is_empty() => Some(Self::Xattrs(None)),
-            XATTRS => Some(Self::Xattrs(Some(side()?))),
+            XATTRS => Some(Self::Xattrs(Some(external()?))),
             _ => None,
         }
     }

@@ -2,14 +2,14 @@
 //!
 //! | Pages | Hold |
 //! |---|---|
-//! | 0 | The superblock, the journal, the seal and the pledge, each in a cache line of its own |
+//! | 0 | The superblock, the journal, the clean-unmount word and the prepare record, each in a cache line of its own |
 //! | From 1 | The inode table: for each inode a word with the first page of its log, or zero |
 //! | The rest | Logs, file data, extended attributes and long link targets |
 //!
 //! Whatever changes in place is one *word*: 32 bits of value under 32 bits of checksum, stored at one instant.
 
 pub mod entry;
-pub mod side;
+pub mod external;
 
 use core::ops::Range;
 
@@ -31,8 +31,8 @@ pub const ROOT: Ino = 1;
 
 pub const JOURNAL: u64 = LINE;
 /// After a clean unmount, a word that counts the marked entries. Zero otherwise.
-pub const SEAL: u64 = 2 * LINE;
-pub const PLEDGE: u64 = 3 * LINE;
+pub const CLEAN_UNMOUNT: u64 = 2 * LINE;
+pub const PREPARE_RECORD: u64 = 3 * LINE;
 
 /// The value of the first word of a committed entry.
 pub const MARK: u32 = u32::MAX;
@@ -62,7 +62,7 @@ pub fn value(offset: u64, stored: [u8; 8], damage: &'static str) -> Result<u32> 
     ensure(word(offset, stored as u32) == stored, damage).map(|()| stored as u32)
 }
 
-pub fn seal_for(entries: u64) -> u32 {
+pub fn clean_unmount_value(entries: u64) -> u32 {
     entries as u32 | 1 << 31
 }
 
@@ -153,7 +153,7 @@ pub fn format(device: &dyn PersistentMemory, id: DiskId, now: Timestamp) -> Resu
     put_word(log, LAST_PAGE);
     put_word(head_of(ROOT), first);
     put_word(JOURNAL, NEW_JOURNAL);
-    put_word(SEAL, seal_for(1));
+    put_word(CLEAN_UNMOUNT, clean_unmount_value(1));
     device.flush(0..log + PAGE);
     device.fence();
 

@@ -1,7 +1,7 @@
 //! Space. None of this is on the device: what no committed entry leads to is free, so a crash leaks nothing.
 
 mod pools;
-mod room;
+mod reservations;
 
 pub use pools::{Pages, Pools};
-pub use room::{Holding, Room, memory_to_commit, most_inodes, most_log_pages};
+pub use reservations::{Reservations, SpaceUsed, max_inodes, max_log_pages, memory_to_commit};

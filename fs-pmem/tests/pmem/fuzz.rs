@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use crc::{CRC_32_ISCSI, Crc};
 use escrow_abi::Errno;
 use escrow_fs_api::{Kind, resolve_in_doubt};
-use escrow_fs_pmem::{MountError, Pmem, member};
+use escrow_fs_pmem::{MountError, Pmem, recovery_participant};
 use fastrand::Rng;
 
 use crate::support::*;
@@ -123,7 +123,7 @@ fn damage_with_right_checksums_causes_no_panic() {
             mend(&mut image, line);
         }
         let disk = Disk::new(&image);
-        _ = resolve_in_doubt(member(disk.clone()));
+        _ = resolve_in_doubt(recovery_participant(disk.clone()));
         let outcome = match Pmem::mount(disk.clone(), OPTIONS) {
             Ok(fs) => {
                 if round % 32 == 0 {

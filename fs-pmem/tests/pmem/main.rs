@@ -6,6 +6,6 @@ mod memory;
 mod refusals;
 mod space;
 mod support;
-mod together;
 mod trees;
+mod two_phase;
 mod writers;

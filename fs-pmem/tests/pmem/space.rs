@@ -1,4 +1,4 @@
-//! Cleaning keeps up, promises hold, and a full device loses nothing.
+//! Cleaning keeps up, reservations hold, and a full device loses nothing.
 
 use escrow_abi::Errno;
 use escrow_fs_api::{FileSystem, Kind};
@@ -86,7 +86,7 @@ fn a_full_device_refuses_growth_and_takes_any_removal_or_update() {
 }
 
 #[test]
-fn no_commit_that_was_promised_room_lacks_it() {
+fn no_commit_lacks_the_space_that_it_reserved() {
     let mut rng = seeded(9);
     for _ in 0..rounds(10) {
         let mut session = Session::new(&formatted(1));

@@ -41,8 +41,8 @@ fn a_punched_hole_reads_as_zeros_and_takes_no_pages() {
     changes.holes.push((file, 2..5));
     assert_eq!(session.fs.commit(&changes).unwrap()[0].sectors, 5 * 8);
     let fs = mount(&session.finish()).unwrap();
-    let stretches = [0, 2, 5, 8].map(|page| fs.hole_or_data_at(file, page).unwrap());
-    assert_eq!(stretches, [(false, 2), (true, 5), (false, 8), (true, u64::MAX)]);
+    let runs = [0, 2, 5, 8].map(|page| fs.hole_or_data_at(file, page).unwrap());
+    assert_eq!(runs, [(false, 2), (true, 5), (false, 8), (true, u64::MAX)]);
 }
 
 #[test]

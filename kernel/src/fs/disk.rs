@@ -120,8 +120,8 @@ fn open_once(
 fn resolve_in_doubt() {
     let is_mountable = |it: &&'static Bdev| it.mounted_as(is_ext).is_ok_and(|used| used.number == it.number);
     let disks: Vec<_> = block::all().iter().filter(is_mountable).flat_map(Bdev::sectors).collect();
-    let disks = disks.iter().filter_map(|disk| escrow_fs_ext::member(&**disk));
-    let others = block::all().iter().flat_map(Bdev::memory).filter_map(escrow_fs_pmem::member);
+    let disks = disks.iter().filter_map(|disk| escrow_fs_ext::recovery_participant(&**disk));
+    let others = block::all().iter().flat_map(Bdev::memory).filter_map(escrow_fs_pmem::recovery_participant);
     // One that stays in doubt is refused when it is mounted.
     escrow_fs_api::resolve_in_doubt(disks.chain(others)).unwrap_or_else(|error| log::error!("{error}"));
 }

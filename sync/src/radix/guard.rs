@@ -1,7 +1,7 @@
 //! A locked range of keys.
 //!
-//! A guard that came in by its own lane holds exactly the slots that stand for its keys, folded or not.
-//! One that took every lane holds no slot, and needs none.
+//! A guard that took only its own CPU lock holds exactly the slots that stand for its keys, folded or not.
+//! One that took every CPU lock holds no slot, and needs none.
 
 use alloc::sync::Arc;
 use core::ops::ControlFlow::{Break, Continue};
@@ -9,7 +9,7 @@ use core::ops::Range;
 
 use smallvec::SmallVec;
 
-use super::lane::Lane;
+use super::cpu_lock::CpuLock;
 use super::node::{self, BITS, EMPTY, LOCKED, Level};
 use super::{KEYS, RadixTree, Usage, Value};
 use crate::platform::Ordering::{Acquire, Release};
@@ -18,7 +18,7 @@ use crate::platform::{Held, PreemptGuard};
 pub struct Guard<'a, T> {
     tree: &'a RadixTree<T>,
     /// With none, it has them all.
-    lane: Option<&'a Lane>,
+    cpu_lock: Option<&'a CpuLock>,
     keys: Range<u64>,
     /// The lowest node that covered all the keys when they were locked.
     top: Level<'a, T>,
@@ -45,16 +45,21 @@ fn starts_run(previous: usize, word: usize) -> isize {
 
 impl<'a, T> Guard<'a, T> {
     #[inline]
-    pub(super) fn new(tree: &'a RadixTree<T>, lane: Option<&'a Lane>, keys: Range<u64>, held: Held) -> Self {
+    pub(super) fn new(
+        tree: &'a RadixTree<T>,
+        cpu_lock: Option<&'a CpuLock>,
+        keys: Range<u64>,
+        held: Held,
+    ) -> Self {
         let top = Self::top_of(tree, &keys);
-        if lane.is_some() && !keys.is_empty() {
+        if cpu_lock.is_some() && !keys.is_empty() {
             top.lock(keys.clone());
         }
         let (_preempt, removed) = Default::default();
-        Self { tree, lane, keys, top, has_changed: false, held: Some(held), _preempt, removed }
+        Self { tree, cpu_lock, keys, top, has_changed: false, held: Some(held), _preempt, removed }
     }
 
-    /// The caller is in a lane.
+    /// The caller holds a CPU lock.
     #[inline]
     fn top_of(tree: &'a RadixTree<T>, keys: &Range<u64>) -> Level<'a, T> {
         let (mut top, differing) = (tree.root(), keys.start ^ keys.end.wrapping_sub(1));
@@ -67,11 +72,11 @@ impl<'a, T> Guard<'a, T> {
         top
     }
 
-    /// Comes before any change that a tree with one lane can have.
+    /// Comes before any change that a tree with one CPU lock can have.
     #[inline]
     fn own_the_nodes(&mut self) {
-        // SAFETY: this guard has every lane, and looks for its `top` again.
-        if self.lane.is_none() && unsafe { self.tree.stop_sharing() } {
+        // SAFETY: this guard holds every CPU lock, and looks for its `top` again.
+        if self.cpu_lock.is_none() && unsafe { self.tree.stop_sharing() } {
             self.top = Self::top_of(self.tree, &self.keys);
         }
     }
@@ -87,12 +92,13 @@ impl<'a, T> Guard<'a, T> {
         core::ptr::eq(self.tree, tree)
     }
 
-    /// Exact if the whole tree is locked. Otherwise it supposes that every lane has done as this one has,
-    /// so a bound that each lane keeps to holds for the tree.
+    /// Exact if the whole tree is locked. Otherwise it supposes that every CPU has done as this one has,
+    /// so a bound that each CPU keeps to holds for the tree.
     #[inline]
     pub fn usage(&self) -> Usage {
         let main = &self.tree.main;
-        self.lane.map_or_else(|| main.plus(main, 0), |lane| main.plus(lane, self.tree.lanes().len()))
+        self.cpu_lock
+            .map_or_else(|| main.plus(main, 0), |cpu_lock| main.plus(cpu_lock, self.tree.cpu_locks().len()))
     }
 
     #[inline]
@@ -150,7 +156,7 @@ impl<'a, T> Guard<'a, T> {
     pub fn isolate(&mut self, key: u64) {
         assert!(self.keys.contains(&key), "the key is not locked");
         let mut level = self.top;
-        while self.lane.is_some() && level.shift != 0 {
+        while self.cpu_lock.is_some() && level.shift != 0 {
             level = level.below(level.slot(key).load(Acquire)).unwrap_or_else(|| self.unfold(level, key));
         }
     }
@@ -159,7 +165,7 @@ impl<'a, T> Guard<'a, T> {
     pub fn tidy(&mut self) {
         self.own_the_nodes();
         let (tree, mut previous, mut runs) = (self.whole_tree(), EMPTY, 0);
-        // SAFETY: this guard has every lane, and its own `top` is the root.
+        // SAFETY: this guard holds every CPU lock, and its own `top` is the root.
         let nodes = unsafe { tree.root().node.fold() } as isize;
         let _ = tree.root().walk(0..KEYS, &mut |_, _, word| {
             runs += starts_run(core::mem::replace(&mut previous, word), word);
@@ -169,13 +175,17 @@ impl<'a, T> Guard<'a, T> {
         [&tree.main.runs, &tree.tidied_runs].iter().for_each(|count| count.set(runs));
     }
 
-    /// A tree with the same values, and one lane. If this has one lane too, the two share their nodes
+    /// A tree with the same values, and one CPU lock. If this has one CPU lock too, the two share their nodes
     /// until either changes. It takes the whole tree.
     pub fn copy(&self) -> RadixTree<T> {
         let tree = self.whole_tree();
-        // SAFETY: this guard has every lane.
+        // SAFETY: this guard holds every CPU lock.
         let root = unsafe {
-            if tree.lanes().is_empty() { (*tree.root.get()).clone() } else { tree.root().node.copy().into() }
+            if tree.cpu_locks().is_empty() {
+                (*tree.root.get()).clone()
+            } else {
+                tree.root().node.copy().into()
+            }
         };
         let copy = RadixTree::with_root(root, self.usage());
         copy.tidied_runs.set(tree.tidied_runs.get());
@@ -184,7 +194,7 @@ impl<'a, T> Guard<'a, T> {
     }
 
     fn whole_tree(&self) -> &'a RadixTree<T> {
-        assert!(self.lane.is_none() && self.keys == (0..KEYS), "the whole tree is not locked");
+        assert!(self.cpu_lock.is_none() && self.keys == (0..KEYS), "the whole tree is not locked");
         self.tree
     }
 
@@ -196,8 +206,8 @@ impl<'a, T> Guard<'a, T> {
     }
 
     #[inline]
-    fn counts(&self) -> &'a Lane {
-        self.lane.unwrap_or(&self.tree.main)
+    fn counts(&self) -> &'a CpuLock {
+        self.cpu_lock.unwrap_or(&self.tree.main)
     }
 
     /// A node that covers `keys`, which need not be locked.
@@ -267,17 +277,17 @@ impl<'a, T> Guard<'a, T> {
 impl<T> Drop for Guard<'_, T> {
     fn drop(&mut self) {
         let is_untidy = self.has_changed && self.tree.is_untidy(self.usage());
-        match self.lane {
-            Some(lane) => {
+        match self.cpu_lock {
+            Some(cpu_lock) => {
                 if !self.keys.is_empty() {
                     let _ = self.top.walk(self.keys(), &mut |slot, _, word| {
                         slot.store(word, Release);
                         Continue(())
                     });
                 }
-                lane.leave();
+                cpu_lock.unlock();
             }
-            None => self.tree.leave_all(),
+            None => self.tree.unlock_every_cpu(),
         }
         self.held = None;
         if is_untidy {

@@ -8,11 +8,11 @@ use alloc::vec;
 use alloc::vec::Vec;
 use core::ptr::NonNull;
 
+use crate::bouncing::{self, TICK};
 use crate::epoch;
 use crate::per_cpu::PerCpu;
 use crate::platform::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use crate::platform::{AtomicU64, CACHED_COUNTS, SpinLock, fence, global};
-use crate::turns::{self, TICK};
 
 const REFERENCES: u64 = (1 << PLACE_SHIFT) - 1;
 const BIAS: u64 = 1 << (PLACE_SHIFT - 1);
@@ -66,7 +66,7 @@ impl Count {
     pub unsafe fn increment(this: NonNull<Self>, free: Free) {
         // SAFETY: the caller's reference keeps it alive.
         let count = unsafe { this.as_ref() };
-        if !count.adjust_delta(1) && turns::is_due(count.0.fetch_add(1 + TICK, Relaxed)) {
+        if !count.adjust_delta(1) && bouncing::is_due(count.0.fetch_add(1 + TICK, Relaxed)) {
             // SAFETY: the caller's promise.
             unsafe { Self::cache_if_shared(this, free) }
         }
@@ -85,7 +85,7 @@ impl Count {
         }
         let unless_zero = |word: u64| (word & REFERENCES != 0).then(|| word.wrapping_add(1 + TICK));
         let before = count.0.fetch_update(Acquire, Relaxed, unless_zero);
-        if before.is_ok_and(turns::is_due) {
+        if before.is_ok_and(bouncing::is_due) {
             // SAFETY: the caller now holds a reference.
             unsafe { Self::cache_if_shared(this, free) }
         }
@@ -153,7 +153,7 @@ impl Count {
     unsafe fn cache_if_shared(this: NonNull<Self>, free: Free) {
         // SAFETY: the caller's promise.
         unsafe {
-            if turns::are_taken(&this.as_ref().0) {
+            if bouncing::is_bouncing(&this.as_ref().0) {
                 Self::cache(this, free);
             }
         }

@@ -1,7 +1,7 @@
 //! Refcache: reference counts that move no cache line, however many CPUs use them.
 //!
-//! A count starts as one word, and its object is freed the moment that reaches zero. Once CPUs take turns on
-//! it, it is *cached*: each CPU keeps its own delta, and the true count is the word plus all the deltas. As in
+//! A count starts as one word, and its object is freed the moment that reaches zero. Once it bounces between
+//! CPUs, it is *cached*: each CPU keeps its own delta, and the true count is the word plus all the deltas. As in
 //! *RadixVM: Scalable address spaces for multithreaded applications*, such an object is freed only by a later
 //! [`review`], and a weak reference can revive it until then.
 

@@ -99,7 +99,7 @@ impl<T> Ref<T> {
         this.strong().retire();
     }
 
-    /// Gives each CPU its own part of the count now, and not once they are seen to take turns.
+    /// Gives each CPU its own part of the count now, and not once it is seen to bounce.
     pub fn spread(this: &Self) {
         // SAFETY: this is a reference, and the value is `Shareable`.
         unsafe { Count::cache(this.0.cast(), Inner::<T>::drop_value) }

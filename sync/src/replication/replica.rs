@@ -18,16 +18,16 @@ pub struct Replica<S: Sequential> {
     /// Keeps new readers out.
     is_changing: AtomicBool,
     state: UnsafeCell<S>,
-    seats: PerCpu<Seat<S::Operation>>,
+    slots: PerCpu<CpuSlot<S::Operation>>,
     has_combiner: OwnLine<AtomicBool>,
     /// The set of CPUs whose request has not reached the log.
     waiting: OwnLine<AtomicU64>,
 }
 
 /// What one CPU writes.
-struct Seat<O> {
+struct CpuSlot<O> {
     readers: AtomicUsize,
-    /// On a host, threads that pass for one CPU take turns to make a request.
+    /// On a host, threads that act as one CPU take turns to make a request.
     requester: SpinLock<()>,
     request: SpinLock<Option<O>>,
 }
@@ -40,7 +40,7 @@ pub struct Combiner<'a, S: Sequential>(&'a Replica<S>, PreemptGuard);
 
 impl<S: Sequential> Replica<S> {
     pub fn new(node: usize) -> Self {
-        let seat = || Seat {
+        let slot = || CpuSlot {
             readers: AtomicUsize::new(0),
             requester: SpinLock::new(()),
             request: SpinLock::new(None),
@@ -51,7 +51,7 @@ impl<S: Sequential> Replica<S> {
             applied: AtomicU64::new(0),
             is_changing: AtomicBool::new(false),
             state: UnsafeCell::new(S::default()),
-            seats: PerCpu::new(seat),
+            slots: PerCpu::new(slot),
             has_combiner: OwnLine::default(),
             waiting: OwnLine::default(),
         }
@@ -76,8 +76,8 @@ impl<S: Sequential> Replica<S> {
     #[inline]
     pub fn read<R>(&self, look: impl FnOnce(&S) -> R) -> R {
         let (_held, _preempt) = (self.class.acquire::<S>(), PreemptGuard::new());
-        let readers = &self.seats.here().readers;
-        // The combiner raises its flag and then looks at the seats, so one of the two sees the other.
+        let readers = &self.slots.here().readers;
+        // The combiner raises its flag and then looks at the slots, so one of the two sees the other.
         while (readers.fetch_add(1, SeqCst), self.is_changing.load(SeqCst)).1 {
             readers.fetch_sub(1, Relaxed);
             while self.is_changing.load(Relaxed) {
@@ -95,9 +95,9 @@ impl<S: Sequential> Replica<S> {
     #[cold]
     pub fn request(&self, operation: S::Operation, serve: impl Fn(Combiner<'_, S>)) {
         let cpu = platform::cpu();
-        let seat = self.seats.of(cpu);
-        let _only_requester = seat.requester.lock();
-        *seat.request.lock() = Some(operation);
+        let slot = self.slots.of(cpu);
+        let _only_requester = slot.requester.lock();
+        *slot.request.lock() = Some(operation);
         self.waiting.fetch_or(1 << cpu, Release);
         while self.waiting.load(Acquire) & 1 << cpu != 0 {
             self.try_combine().map_or_else(relax, &serve);
@@ -112,8 +112,8 @@ impl<S: Sequential> Combiner<'_, S> {
         let (mut batch, waiting): (SmallVec<_>, _) =
             (own.into_iter().collect(), self.0.waiting.load(Acquire));
         if waiting != 0 {
-            let seats = self.0.seats.iter().enumerate().filter(|(cpu, _)| waiting & 1 << cpu != 0);
-            batch.extend(seats.filter_map(|(_, seat)| seat.request.lock().take()));
+            let slots = self.0.slots.iter().enumerate().filter(|(cpu, _)| waiting & 1 << cpu != 0);
+            batch.extend(slots.filter_map(|(_, slot)| slot.request.lock().take()));
         }
         if !batch.is_empty() {
             append(batch);
@@ -132,8 +132,8 @@ impl<S: Sequential> Combiner<'_, S> {
         }
         let _held = replica.class.acquire::<S>();
         replica.is_changing.swap(true, SeqCst);
-        for seat in replica.seats.iter() {
-            while seat.readers.load(SeqCst) != 0 {
+        for slot in replica.slots.iter() {
+            while slot.readers.load(SeqCst) != 0 {
                 relax();
             }
         }

@@ -6,6 +6,8 @@
 
 extern crate alloc;
 
+#[path = "../../src/bouncing.rs"]
+mod bouncing;
 #[path = "../../src/clh.rs"]
 mod clh;
 #[path = "../../src/lists/mod.rs"]
@@ -22,8 +24,6 @@ mod read_mostly;
 mod refcache;
 #[path = "../../src/replication/mod.rs"]
 mod replication;
-#[path = "../../src/turns.rs"]
-mod turns;
 
 mod epoch;
 mod list_races;

@@ -12,7 +12,7 @@ const UNIT: u64 = ROOT_SLOT / 32;
 
 type Tree = RadixTree<()>;
 
-/// Whether `holds` in every interleaving of `work` on two lanes. The tree starts as one folded slot.
+/// Whether `holds` in every interleaving of `work` on two CPUs. The tree starts as one folded slot.
 fn always(work: impl Fn(&Tree, usize) + Copy + Send + Sync + 'static, holds: fn(&Tree) -> bool) -> bool {
     let failed = Arc::new(AtomicBool::new(false));
     let (mut model, noted) = (loom::model::Builder::new(), failed.clone());
@@ -33,14 +33,14 @@ fn always(work: impl Fn(&Tree, usize) + Copy + Send + Sync + 'static, holds: fn(
 }
 
 /// Adds one to the tag of each unit. The control lets go between reading and writing.
-fn increment(tree: &Tree, lane: usize, units: Range<u64>, keeps_lock: bool) {
+fn increment(tree: &Tree, cpu: usize, units: Range<u64>, keeps_lock: bool) {
     let keys = units.start * UNIT..units.end * UNIT;
-    let mut guard = tree.lock(lane, keys.clone());
+    let mut guard = tree.lock(cpu, keys.clone());
     for key in keys.clone().step_by(UNIT as usize) {
         let old = guard.get(key).unwrap();
         if !keeps_lock {
             drop(guard);
-            guard = tree.lock(lane, keys.clone());
+            guard = tree.lock(cpu, keys.clone());
         }
         guard.set(key..key + UNIT, Some(&Value { tag: old.tag + 1, ..old }));
     }
@@ -53,7 +53,7 @@ fn tags(tree: &Tree) -> [Option<u8>; 4] {
 
 fn overlapping_increments_add_up(keeps_lock: bool) -> bool {
     always(
-        move |tree, lane| increment(tree, lane, lane as u64..lane as u64 + 2, keeps_lock),
+        move |tree, cpu| increment(tree, cpu, cpu as u64..cpu as u64 + 2, keeps_lock),
         |tree| tags(tree) == [1, 2, 1, 0].map(Some),
     )
 }
@@ -69,13 +69,13 @@ fn control_letting_go_of_the_range_loses_an_update() {
 }
 
 #[test]
-fn a_node_is_not_freed_under_another_lane() {
-    let work = |tree: &Tree, lane| {
-        if lane == 1 {
-            return increment(tree, lane, 1..2, true);
+fn a_node_is_not_freed_under_another_cpu() {
+    let work = |tree: &Tree, cpu| {
+        if cpu == 1 {
+            return increment(tree, cpu, 1..2, true);
         }
-        // This leaves a node that can be folded, unless the other lane has been there.
-        let mut guard = tree.lock(lane, 0..UNIT);
+        // This leaves a node that can be folded, unless the other CPU has been there.
+        let mut guard = tree.lock(cpu, 0..UNIT);
         let old = guard.get(0);
         guard.set(0..UNIT, None);
         guard.set(0..UNIT, old.as_ref());

@@ -11,7 +11,7 @@ use escrow_guest_tests::{sys, try_sys};
 use libc::*;
 
 use crate::listing::{expect, name};
-use crate::{Census, Shape};
+use crate::{FileCounts, Shape};
 
 const PAGE: usize = 4096;
 const ATTRIBUTE: &CStr = c"user.filling";
@@ -73,7 +73,7 @@ impl Shape for FilledFiles {
         self.newest = None;
     }
 
-    fn check(&self, steps: usize) -> Census {
+    fn check(&self, steps: usize) -> FileCounts {
         let files = steps.div_ceil(2);
         expect(".", 0..files, 0, |number, entry| {
             let (file, mut found) = (File::open(entry.path()).unwrap(), vec![0; self.bytes + 1]);
@@ -88,7 +88,7 @@ impl Shape for FilledFiles {
             let expected = if number < steps / 2 { self.content(number) } else { Vec::new() };
             assert!(found[..len] == expected, "file {number} has {len} bytes, which are not its own");
         });
-        Census { files, ..Census::default() }
+        FileCounts { files, ..FileCounts::default() }
     }
 }
 
@@ -119,7 +119,7 @@ impl Shape for SparseWrites {
         self.file = None;
     }
 
-    fn check(&self, steps: usize) -> Census {
+    fn check(&self, steps: usize) -> FileCounts {
         let size = steps.checked_sub(1).map_or(0, |last| Self::offset(last) + 8);
         expect(".", 0..1, 0, |_, entry| assert_eq!(entry.metadata().unwrap().len(), size));
         let file = File::open("0").unwrap();
@@ -129,7 +129,7 @@ impl Shape for SparseWrites {
             file.read_exact_at(found.as_flattened_mut(), Self::offset(step) - 8).unwrap();
             assert_eq!(found, [[0; 8], mark(step)], "write {step}, and the hole before it");
         }
-        Census { files: 1, ..Census::default() }
+        FileCounts { files: 1, ..FileCounts::default() }
     }
 }
 
@@ -175,7 +175,7 @@ impl Shape for Mapping {
     }
 
     /// Through a mapping as well, whose clean pages must make way for each other.
-    fn check(&self, steps: usize) -> Census {
+    fn check(&self, steps: usize) -> FileCounts {
         let len = self.pages * PAGE;
         expect(".", 0..1, 0, |_, _| assert_eq!(fs::metadata("0").unwrap().len(), len as u64));
         let address = sys!(SYS_mmap, 0, len, PROT_READ, MAP_SHARED, &File::open("0").unwrap(), 0);
@@ -189,6 +189,6 @@ impl Shape for Mapping {
             );
         }
         sys!(SYS_munmap, address, len);
-        Census { files: 1, ..Census::default() }
+        FileCounts { files: 1, ..FileCounts::default() }
     }
 }

@@ -40,11 +40,11 @@ trait Shape {
     fn release(&mut self) {}
 
     /// Asserts that the current folder holds exactly what the first `steps` made.
-    fn check(&self, steps: usize) -> Census;
+    fn check(&self, steps: usize) -> FileCounts;
 }
 
 #[derive(Default)]
-struct Census {
+struct FileCounts {
     files: usize,
     folders: usize,
     /// A file's names beyond its first.
@@ -93,18 +93,24 @@ fn main() {
     shape.release();
     sys!(SYS_sync);
     fs::write("/proc/sys/vm/drop_caches", "3").unwrap();
-    let mut census = as_user(user, || shape.check(steps));
+    let mut file_counts = as_user(user, || shape.check(steps));
     std::env::set_current_dir(WORK).unwrap();
     // `WORK`, and the tree's top.
-    census.folders += 2;
+    file_counts.folders += 2;
     if has("remove") {
         as_user(user, || fs::remove_dir_all("tree").unwrap());
-        census = Census { folders: 1, ..Census::default() };
+        file_counts = FileCounts { folders: 1, ..FileCounts::default() };
     }
 
     let mut last = File::create_new("last").expect("the disk is still writable");
     last.write_all(b"stored").and_then(|()| last.sync_all()).expect("the disk is still writable");
-    println!("{} {} {} {}", steps / shape.steps_for_each(), census.files + 1, census.folders, census.links);
+    println!(
+        "{} {} {} {}",
+        steps / shape.steps_for_each(),
+        file_counts.files + 1,
+        file_counts.folders,
+        file_counts.links
+    );
 }
 
 /// Returns how many steps succeeded.

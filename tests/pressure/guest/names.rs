@@ -10,7 +10,7 @@ use escrow_guest_tests::try_sys;
 use libc::{O_DIRECTORY, SYS_mkdirat, SYS_openat};
 
 use crate::listing::{expect, name};
-use crate::{Census, Shape};
+use crate::{FileCounts, Shape};
 
 fn assert_file(entry: &DirEntry, size: usize, links: usize) {
     let found = entry.metadata().unwrap();
@@ -33,9 +33,9 @@ impl Shape for EmptyFiles {
         File::create_new(name(step, self.name_len)).map(drop)
     }
 
-    fn check(&self, steps: usize) -> Census {
+    fn check(&self, steps: usize) -> FileCounts {
         expect(".", 0..steps, self.name_len, |_, entry| assert_file(entry, 0, 1));
-        Census { files: steps, ..Census::default() }
+        FileCounts { files: steps, ..FileCounts::default() }
     }
 }
 
@@ -75,7 +75,7 @@ impl Shape for DeepTrees {
         self.parent = None;
     }
 
-    fn check(&self, steps: usize) -> Census {
+    fn check(&self, steps: usize) -> FileCounts {
         let (top, chains) = (std::env::current_dir().unwrap(), steps.div_ceil(Self::DEPTH));
         expect(".", 0..chains, 0, |_, _| {});
         for chain in 0..chains {
@@ -86,7 +86,7 @@ impl Shape for DeepTrees {
             }
             std::env::set_current_dir(&top).unwrap();
         }
-        Census { folders: steps, ..Census::default() }
+        FileCounts { folders: steps, ..FileCounts::default() }
     }
 }
 
@@ -106,13 +106,13 @@ impl Shape for HardLinks {
         fs::hard_link(name(step % Self::FILES, 0), name(Self::FILES + step, 0))
     }
 
-    fn check(&self, steps: usize) -> Census {
+    fn check(&self, steps: usize) -> FileCounts {
         let names = Self::FILES + steps;
         expect(".", 0..names, 0, |number, entry| {
             let file = number % Self::FILES;
             assert_file(entry, file, (names - file).div_ceil(Self::FILES));
         });
-        Census { files: Self::FILES, folders: 0, links: steps }
+        FileCounts { files: Self::FILES, folders: 0, links: steps }
     }
 }
 
@@ -133,11 +133,11 @@ impl Shape for Renames {
         fs::rename(format!("0/{step}"), format!("1/{step}"))
     }
 
-    fn check(&self, steps: usize) -> Census {
+    fn check(&self, steps: usize) -> FileCounts {
         expect(".", 0..2, 0, |_, _| {});
         expect("0", steps..self.files, 0, |file, entry| assert_file(entry, file, 1));
         expect("1", 0..steps, 0, |file, entry| assert_file(entry, file, 1));
-        Census { files: self.files, folders: 2, links: 0 }
+        FileCounts { files: self.files, folders: 2, links: 0 }
     }
 }
 
@@ -161,8 +161,8 @@ impl Shape for Deletes {
         fs::remove_file(name(step, 0))
     }
 
-    fn check(&self, steps: usize) -> Census {
+    fn check(&self, steps: usize) -> FileCounts {
         expect(".", steps..self.files, 0, |_, entry| assert_file(entry, 0, 1));
-        Census { files: self.files - steps, ..Census::default() }
+        FileCounts { files: self.files - steps, ..FileCounts::default() }
     }
 }

@@ -2,8 +2,8 @@
 
 use std::sync::atomic::AtomicU64;
 
-use crate::marks::COUNTER;
-use crate::team::Worker;
+use crate::markers::COUNTER;
+use crate::workers::Worker;
 
 pub fn shared(worker: &Worker) {
     worker.repeat(|| increment(&worker.board.counters[0][0].0));

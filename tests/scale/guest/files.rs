@@ -9,7 +9,7 @@ use escrow_guest_tests::sys;
 use libc::*;
 use libtx::{Flags, Transaction};
 
-use crate::team::Worker;
+use crate::workers::Worker;
 
 const SHARED: &str = "one/two/three/file";
 const BLOCK: usize = 4096;

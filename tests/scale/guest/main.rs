@@ -10,17 +10,17 @@
 
 mod counters;
 mod files;
-#[path = "../../../tools/lines/src/marks.rs"]
-mod marks;
+#[path = "../../../tools/cachelines/src/markers.rs"]
+mod markers;
 mod memory;
-mod team;
+mod workers;
 
 use std::path::Path;
 use std::time::Duration;
 use std::{env, fs, process, thread};
 
 use escrow_guest_tests::{refuse_outside_a_guest, sys};
-use team::{Measure, Worker};
+use workers::{Measure, Worker};
 
 const DEFAULT_FOLDER: &str = "/srv";
 const PMEM_FOLDER: &str = "/pmem";
@@ -131,7 +131,7 @@ fn run(name_and_folder: &str, workers: usize, measure: Measure) -> Option<f64> {
     env::set_current_dir(&folder).unwrap();
     (workload.prepare)(workers);
     sys!(libc::SYS_sync);
-    let speed = team::run(workload, workers, measure);
+    let speed = workers::run(workload, workers, measure);
     env::set_current_dir("/").unwrap();
     fs::remove_dir_all(folder).unwrap();
     Some(speed)

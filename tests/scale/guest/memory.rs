@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use escrow_guest_tests::sys;
 use libc::{MAP_ANONYMOUS, MAP_FIXED, MAP_PRIVATE, PROT_READ, PROT_WRITE, SYS_mmap, SYS_munmap};
 
-use crate::team::{Worker, spin_until};
+use crate::workers::{Worker, spin_until};
 
 const PAGE: usize = 4096;
 /// Far from all that either kernel maps by itself.

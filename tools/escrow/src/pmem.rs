@@ -14,7 +14,7 @@ use std::sync::{Arc, Mutex};
 use std::time::SystemTime;
 
 use anyhow::{Context, Result, bail, ensure};
-use escrow_fs_api::{Attributes, DiskId, FileSystem, Ino, Kind, PersistentMemory, Timestamp, Unsettled};
+use escrow_fs_api::{Attributes, DiskId, FileSystem, Ino, Kind, PersistentMemory, Timestamp, Unresolved};
 use escrow_fs_pmem::{MountError, Pmem};
 use escrow_host::fsck::Damage;
 use escrow_host::sparse;
@@ -95,7 +95,7 @@ pub fn check(path: &Path) -> Result<Option<Result<String, Damage>>> {
     };
     let statistics = fs.statistics();
     let (inodes, pages) = (statistics.inodes - statistics.free_inodes, statistics.blocks);
-    let doubt = awaits.map(|peer| format!(", but {}", Unsettled::InDoubt { peer })).unwrap_or_default();
+    let doubt = awaits.map(|peer| format!(", but {}", Unresolved::InDoubt { peer })).unwrap_or_default();
     Ok(Some(Ok(format!(
         "sound, with {inodes} inodes in {} of {pages} pages{doubt}",
         pages - statistics.free_blocks
@@ -107,7 +107,9 @@ pub fn settle_alone(path: &Path) -> Result<()> {
     let _claim = Claim::new(path, true)?;
     ensure!(inspect(path)??.awaits.is_some(), "no commit is in doubt");
     let image = Image::new(File::options().read(true).write(true).open(path)?)?;
-    escrow_fs_pmem::member(image.clone()).context("cannot read its journal")?.drop_pledge()?;
+    escrow_fs_pmem::recovery_participant(image.clone())
+        .context("cannot read its journal")?
+        .clear_prepare_record()?;
     Ok(image.outcome()?)
 }
 

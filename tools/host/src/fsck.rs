@@ -24,7 +24,7 @@ fn damage(status: Option<i32>, report: &str) -> Option<Damage> {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Census {
+pub struct FileCounts {
     /// Regular files.
     pub files: u64,
     pub folders: u64,
@@ -33,7 +33,7 @@ pub struct Census {
 }
 
 /// The same as [`check`], and counts what a sound image holds.
-pub fn census(image: &Path) -> Result<Result<Census, Damage>> {
+pub fn file_counts(image: &Path) -> Result<Result<FileCounts, Damage>> {
     let (status, report) = e2fsck(&["-fnv"], image)?;
     if let Some(damage) = damage(status, &report) {
         return Ok(Err(damage));
@@ -43,7 +43,7 @@ pub fn census(image: &Path) -> Result<Result<Census, Damage>> {
         let number = lines.filter(|(_, label)| labels.contains(label)).find_map(|(n, _)| n.parse().ok());
         number.with_context(|| format!("e2fsck counts no {}", labels[1]))
     };
-    Ok(Ok(Census {
+    Ok(Ok(FileCounts {
         files: count(["regular file", "regular files"])?,
         folders: count(["directory", "directories"])?,
         links: count(["link", "links"])?,

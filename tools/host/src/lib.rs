@@ -6,11 +6,11 @@
 pub mod debian;
 mod debugfs;
 pub mod fsck;
+pub mod inode_scan;
 pub mod partition;
 pub mod program;
 pub mod qcow2;
 pub mod sparse;
-pub mod survey;
 pub mod tree;
 
 use std::path::PathBuf;

@@ -9,7 +9,7 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use crate::survey::Survey;
+use crate::inode_scan::InodeScan;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Node {
@@ -28,7 +28,7 @@ pub struct Tree(pub BTreeMap<OsString, Node>);
 impl Tree {
     /// The image's journal must have been replayed.
     pub fn read(image: &Path) -> Result<Self> {
-        Ok(Survey::new(image)?.tree())
+        Ok(InodeScan::new(image)?.tree())
     }
 
     pub fn get(&self, path: impl AsRef<OsStr>) -> Option<&Node> {

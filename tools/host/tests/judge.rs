@@ -5,8 +5,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, symlink};
 use std::path::{Path, PathBuf};
 
+use escrow_host::inode_scan::InodeScan;
 use escrow_host::program::{Checked, DEBUGFS, MKE2FS};
-use escrow_host::survey::Survey;
 use escrow_host::tree::Tree;
 use escrow_host::{fsck, sparse};
 use tempfile::TempDir;
@@ -70,11 +70,11 @@ fn each_change_of_an_inode_shows_under_its_path() {
 fn one_changed_byte_of_data_shows_in_a_second_survey() {
     for format in FORMATS {
         let (_dir, image) = image(format);
-        let survey = Survey::new(&image).unwrap();
+        let scan = InodeScan::new(&image).unwrap();
         let at = fs::read(&image).unwrap().windows(MARKER.len()).position(|w| w == MARKER).unwrap() as u64;
         File::options().write(true).open(&image).unwrap().write_all_at(b"T", at).unwrap();
-        let again = survey.again(&image, std::slice::from_ref(&(at..at + 1))).unwrap();
-        assert_eq!(survey.tree().changes(&again.tree()), ["M /sub/big"]);
+        let again = scan.again(&image, std::slice::from_ref(&(at..at + 1))).unwrap();
+        assert_eq!(scan.tree().changes(&again.tree()), ["M /sub/big"]);
     }
 }
 

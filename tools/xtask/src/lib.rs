@@ -3,9 +3,9 @@
 #![forbid(unsafe_code)]
 
 pub mod build;
+pub mod cachelines;
 pub mod dist;
 pub mod fixtures;
-pub mod lines;
 pub mod pressure;
 pub mod programs;
 pub mod setup;

@@ -3,18 +3,18 @@
 #![forbid(unsafe_code)]
 
 mod bench;
-mod check;
+mod bench_durable;
+mod ci;
+mod crash_trials;
 mod demo;
-mod durable;
 mod file_systems;
 mod fuzz;
+mod large_transactions;
 mod packages;
-mod scale;
 mod scaling;
 mod stress;
 mod syscalls;
 mod tocttou;
-mod trials;
 
 use std::num::{NonZeroU32, NonZeroUsize};
 use std::process::ExitCode;
@@ -162,16 +162,16 @@ fn run(task: Task) -> Result<()> {
             println!("{}\n{}", dist.tarball.display(), dist.deb.display());
             Ok(())
         }
-        Task::Test { options } if options.is_empty() => check::run(),
-        Task::Test { options } => check::in_guests_with(&options),
+        Task::Test { options } if options.is_empty() => ci::run(),
+        Task::Test { options } => ci::in_guests_with(&options),
         Task::Demo => demo::run(),
         Task::Bench { options, suite: None } => bench::run(options),
         Task::Bench { suite: Some(Suite::Scale(options)), .. } => scaling::run(*options),
-        Task::Bench { suite: Some(Suite::Durable { rounds }), .. } => durable::run(rounds.get()),
+        Task::Bench { suite: Some(Suite::Durable { rounds }), .. } => bench_durable::run(rounds.get()),
         Task::Tocttou { rounds, races } => tocttou::run(rounds.get(), &races),
         Task::Docs => syscalls::write(),
-        Task::Scale { divisor } => scale::run(divisor.get()),
-        Task::Trials { cuts, kills, only } => trials::run(cuts.get(), kills.get(), &only),
+        Task::Scale { divisor } => large_transactions::run(divisor.get()),
+        Task::Trials { cuts, kills, only } => crash_trials::run(cuts.get(), kills.get(), &only),
         Task::Pressure(options) => xtask::pressure::run(&options),
         Task::FileSystems => file_systems::run(),
         Task::Programs { cases } => {

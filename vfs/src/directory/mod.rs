@@ -4,10 +4,10 @@
 //! A dentry that is in memory overrides the disk, and stays there for as long as the two differ. It is found
 //! through the dcache, and is held by one of its directory's two lists.
 
-mod bind;
+mod instantiate;
+mod large_listing;
 mod lookup;
 mod sweep;
-mod window;
 
 use alloc::boxed::Box;
 use alloc::sync::Arc;
@@ -18,8 +18,8 @@ use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use escrow_fs_api::{Ino, Kind};
 use escrow_sync::{Link, Lists, Rank, Ref, SpinLock, Weak, cond_resched};
 use escrow_txn::{Has, Object, StripeId, Transaction, Value, Versioned};
+pub(crate) use large_listing::{FIRST_HASHED_POSITION, Windows};
 pub(crate) use sweep::Sweep;
-pub(crate) use window::{FIRST_HASHED_POSITION, Windows};
 
 use crate::Inode;
 use crate::dcache::NameHash;

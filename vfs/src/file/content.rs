@@ -18,7 +18,7 @@ use core::sync::atomic::{AtomicBool, AtomicU32};
 use escrow_sync::{Page, Ref, SpinLock};
 use escrow_txn::{ByteRanges, Payload, RangeSet, Shadows};
 
-use super::pages::{PAGES_AT_ONCE, PageSet, Slot, StagedPage};
+use super::page_cache::{PAGES_AT_ONCE, PageSet, Slot, StagedPage};
 use super::{Mapper, PAGE, pages_of, part_of};
 use crate::{Inode, Superblock, VfsTransaction};
 

@@ -1,31 +1,31 @@
 //! The data of regular files: versioned by page, conflicting by byte range.
 
-mod allocate;
-mod buffer;
-mod cache;
 mod content;
-mod copy;
-mod dirty;
-mod holes;
-mod large;
-mod mapping;
-mod overwrite;
-mod pages;
-mod plan;
+mod copy_range;
+mod fallocate;
+mod io_buffer;
+mod large_io;
+mod mmap;
+mod page_cache;
+mod parallel_write;
 mod position;
 mod read;
+mod readahead;
+mod seek_hole;
 mod stage;
 mod write;
+mod write_plan;
 mod write_through;
+mod writeback;
 
-pub use allocate::Allocation;
-pub use buffer::{Incoming, MAX_ATOMIC_IO, Outgoing};
 pub(crate) use content::{Content, MappedFiles, SIZE, size_of};
-pub(crate) use dirty::HeldPages;
 use escrow_sync::PAGE_SIZE;
-pub use large::Sink;
-pub use mapping::Mapper;
+pub use fallocate::Allocation;
+pub use io_buffer::{Incoming, MAX_ATOMIC_IO, Outgoing};
+pub use large_io::Sink;
+pub use mmap::Mapper;
 pub use position::{At, Position, Whence};
+pub(crate) use writeback::HeldPages;
 
 const PAGE: u64 = PAGE_SIZE as u64;
 

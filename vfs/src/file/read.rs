@@ -3,8 +3,8 @@
 use escrow_sync::Ref;
 use escrow_txn::{Call, Has, RangeUse};
 
-use super::cache::{Attempt, Miss};
 use super::content::{ContentShadow, END, Located};
+use super::readahead::{Attempt, Miss};
 use super::{At, Content, MAX_ATOMIC_IO, Outgoing, PAGE, SIZE, pages_of, size_of};
 use crate::{Context, Inode, Result};
 

@@ -11,7 +11,7 @@ use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use escrow_sync::{PAGE_SIZE, Page, Ref, cond_resched, memory};
 use escrow_txn::{Actor, ByteRanges, Domain, RangeUse, Transaction};
 
-use super::pages::StagedPage;
+use super::page_cache::StagedPage;
 use super::{Content, PAGE};
 use crate::{Inode, Result, Superblock, Vfs, VfsTransaction};
 

@@ -5,9 +5,9 @@ use escrow_fs_api::Kind;
 use escrow_sync::Ref;
 use escrow_txn::{Call, Result, Sealed, Target};
 
-use super::cache::{Attempt, Miss};
 use super::content::END;
-use super::plan::{Extent, Fill, grow};
+use super::readahead::{Attempt, Miss};
+use super::write_plan::{Fill, WriteRange, grow};
 use super::{At, Incoming, PAGE};
 use crate::reservation::MetadataReservation;
 use crate::{Context, Events, Handle, Inode, Path, Rights};
@@ -50,7 +50,7 @@ impl Context<'_> {
             let start = if append { size } else { offset }.min(limit);
             let bytes = start..start.saturating_add(data.len() as u64).min(limit);
             let claimed = if bytes.end > size { start.min(size)..END } else { bytes.clone() };
-            Extent { claimed, bytes, keeps_contents: false }
+            WriteRange { claimed, bytes, keeps_contents: false }
         };
         let mut plan = match self.plan(call, inode, extent)? {
             Ok(plan) if plan.bytes.is_empty() => return Err(Errno::EFBIG.into()),
@@ -110,7 +110,7 @@ impl Context<'_> {
         }
         let extent = |old: u64| {
             let bytes = size..if size < old { size.next_multiple_of(PAGE) } else { size };
-            Extent { claimed: size.min(old)..END, bytes, keeps_contents: false }
+            WriteRange { claimed: size.min(old)..END, bytes, keeps_contents: false }
         };
         let mut plan = match self.plan(call, inode, extent)? {
             Ok(plan) => plan,

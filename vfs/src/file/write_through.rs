@@ -1,4 +1,4 @@
-//! Making a plain overwrite durable on its own, on a file system that can, with no snapshot of anything else.
+//! Write-through: making a plain overwrite durable by itself, with no write-back snapshot, where the file system can.
 //!
 //! The pages stay dirty, so the next snapshot stores them again with the file's times. Until then further
 //! writes to them run in parallel, and so do further calls of this.
@@ -38,7 +38,7 @@ impl Vfs {
         let (_no_snapshot, fs) = (inode.sb.writeback.lock.read(), &inode.sb.fs);
         let Ok(stored) = fs.read_inode(inode.ino).map(|stored| stored.attributes) else { return false };
         let indexes = pages_of(&bytes);
-        // The store calls this with the range locked, so of two writers of a page the later has the newer bytes.
+        // The file system calls this with the range locked, so of two writers of a page the later has the newer bytes.
         let mut fetch = || {
             let _no_writer = inode.ranges.read(bytes.clone());
             let pages = inode.content.unmarked()?.plain_overwrites(indexes.clone(), stored.size)?;

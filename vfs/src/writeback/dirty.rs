@@ -1,4 +1,4 @@
-//! What a file system has yet to store, and the room and memory that are reserved for that.
+//! What a file system has yet to store, and the space and memory that are reserved for that.
 //!
 //! Changes fall into *generations*. Write-back ends one and stores it as a single change set, while calls
 //! go on in the next. An inode or a name is on the dirty list of at most one generation.
@@ -27,7 +27,7 @@ pub(crate) const THROTTLED: Errno = Errno(600);
 
 /// The locks of several file systems are taken by rising id.
 pub(crate) struct Writeback {
-    /// Held while the file system commits or stages. Writes that go through to it share it.
+    /// Held while the file system commits or stages. Write-through calls share it.
     pub lock: RwLock<()>,
     /// Shared by a transaction from its commit until it has tidied up, so that no snapshot has half of it.
     pub commits: RwLock<()>,
@@ -216,7 +216,7 @@ impl Superblock {
         if self.is_volatile() { 0 } else { snapshot_bytes(&counts) + self.fs.memory_to_commit(counts) }
     }
 
-    /// Sets aside the room on the disk, and the memory, that storing `counts` will take.
+    /// Sets aside the space on the disk, and the memory, that storing `counts` will take.
     #[inline]
     pub(crate) fn reserve(&self, counts: ChangeCounts) -> Result<()> {
         if self.is_volatile() {

@@ -35,7 +35,7 @@ fn both_edges_of_a_hole_reach_the_pages_that_a_transaction_has_copied() {
 }
 
 #[test]
-fn a_punched_hole_gives_its_room_back() {
+fn a_punched_hole_frees_its_blocks() {
     for system in System::of_each_kind() {
         let mut process = system.process();
         let file = process.put("/file", [1; 10 * PAGE]).unwrap();
@@ -59,7 +59,7 @@ fn a_punched_hole_gives_its_room_back() {
 }
 
 #[test]
-fn allocated_room_is_there_when_the_disk_is_full() {
+fn allocated_blocks_are_there_when_the_disk_is_full() {
     for system in [System::tmpfs_of(500), System::on(Disk::format("-t ext4 -b 4096", 9 << 20))] {
         let process = system.process();
         let [grown, kept, sparse, filler] =
@@ -80,7 +80,7 @@ fn allocated_room_is_there_when_the_disk_is_full() {
 }
 
 #[test]
-fn room_past_the_end_is_kept_in_memory_and_refused_on_a_disk() {
+fn space_past_the_end_is_kept_in_memory_and_refused_on_a_disk() {
     for (system, outcome) in
         System::of_each_kind().into_iter().zip([Ok(()), Err(Errno::EOPNOTSUPP), Err(Errno::EOPNOTSUPP)])
     {

@@ -126,7 +126,7 @@ fn a_page_that_two_transactions_share_stays_in_memory() {
 }
 
 #[test]
-fn scratch_files_give_their_room_back_before_the_transaction_ends() {
+fn scratch_files_free_their_blocks_before_the_transaction_ends() {
     for mut system in [System::tmpfs_of(1000), System::ext4(), System::pmem_of(4 << 20)] {
         system.budget = escrow_txn::Budget::new(2 * MIB as usize);
         let mut process = system.process();

@@ -70,7 +70,7 @@ fn an_overwrite_waits_for_a_transaction_that_has_read_those_bytes() {
 }
 
 #[test]
-fn a_file_that_every_cpu_uses_gives_its_room_back_as_it_is_removed_or_rolled_back() {
+fn a_file_that_every_cpu_uses_frees_its_blocks_as_it_is_removed_or_rolled_back() {
     for is_rolled_back in [false, true] {
         let system = System::tmpfs();
         let (mut process, free) = (system.process(), system.free());

@@ -28,7 +28,7 @@ pub use scratch::Scratch;
 pub use session::{PAGE, Session, Way};
 pub use source::Source;
 
-/// Gives this thread 64 MiB, with which a draft keeps 32 blocks in memory.
+/// Gives this thread 64 MiB, with which a pending commit keeps 32 blocks in memory.
 pub fn use_small_machine() {
     escrow_sync::set_total_pages(1 << 14);
 }

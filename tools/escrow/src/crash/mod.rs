@@ -5,7 +5,7 @@
 mod recorder;
 mod recording;
 mod recovery;
-mod rig;
+mod scratch_disks;
 mod verdict;
 
 use std::collections::HashMap;
@@ -25,7 +25,7 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 use self::recorder::record;
 use self::recording::{Cut, Recording, Write};
 use self::recovery::{CrashState, Judge, complaint};
-use self::rig::{Pristine, Rig};
+use self::scratch_disks::{Pristine, ScratchDisks};
 pub use self::verdict::Tally;
 use self::verdict::{Expected, Verdict};
 use crate::vm::{Ending, Job, Machine, Outcome, Writes};
@@ -95,13 +95,13 @@ impl Trial {
         let pmems = machine.nvdimms.iter().map(|nvdimm| Pristine::of_pmem(&nvdimm.image));
         let pristine =
             on_trial.map(|disk| Pristine::new(&disk.image)).chain(pmems).collect::<Result<Vec<_>>>()?;
-        let mut rigs = vec![Rig::new(machine, &pristine)?];
-        let (source, expected) = self.rehearse(&rigs[0], &pristine, job)?;
+        let mut all_scratch_disks = vec![ScratchDisks::new(machine, &pristine)?];
+        let (source, expected) = self.rehearse(&all_scratch_disks[0], &pristine, job)?;
 
         // Live runs side by side would be slower than the rehearsal, and so be killed too early.
         let workers = if self.kill { 1 } else { thread::available_parallelism().map_or(1, usize::from) };
         for _ in 1..workers.min(self.cuts as usize) {
-            rigs.push(Rig::new(machine, &pristine)?);
+            all_scratch_disks.push(ScratchDisks::new(machine, &pristine)?);
         }
         let shell = |script| Job { command: vec!["/bin/sh".into(), "-c".into(), script], ..job.clone() };
         let style = ProgressStyle::with_template("{bar:24} {msg}; {eta} left")?;
@@ -119,7 +119,10 @@ impl Trial {
             progress: ProgressBar::new(self.cuts.into()).with_style(style),
         };
         let outcome = thread::scope(|scope| {
-            let workers: Vec<_> = rigs.iter().map(|rig| scope.spawn(|| run.work(rig))).collect();
+            let workers: Vec<_> = all_scratch_disks
+                .iter()
+                .map(|scratch_disks| scope.spawn(|| run.work(scratch_disks)))
+                .collect();
             workers.into_iter().try_for_each(|worker| worker.join().expect("a worker does not panic"))
         });
         run.progress.finish_and_clear();
@@ -135,8 +138,13 @@ impl Trial {
     }
 
     /// Runs the command undisturbed, to learn what it does.
-    fn rehearse(&self, rig: &Rig, pristine: &[Pristine], job: &Job) -> Result<(Source, Vec<Expected>)> {
-        let (outcome, recording, after) = run_whole(rig, &rig.machine, job)?;
+    fn rehearse(
+        &self,
+        scratch_disks: &ScratchDisks,
+        pristine: &[Pristine],
+        job: &Job,
+    ) -> Result<(Source, Vec<Expected>)> {
+        let (outcome, recording, after) = run_whole(scratch_disks, &scratch_disks.machine, job)?;
         if let Some(complaint) = complaint(&outcome) {
             eprintln!("escrow: note: the command fails even with no cut: {complaint}");
         }
@@ -144,9 +152,9 @@ impl Trial {
         let both = pristine.iter().map(Pristine::tree).collect::<Result<Vec<_>>>()?.into_iter().zip(after);
         let (source, expected): (_, Vec<_>) = if self.kill {
             // At another date, every file that holds a time shows itself. e2fsck objects to the future.
-            let mut machine = rig.machine.clone();
+            let mut machine = scratch_disks.machine.clone();
             machine.qemu_args.extend(["-rtc", "base=2013-03-03T03:03:03"].map(Into::into));
-            let (again, _, trees) = run_whole(rig, &machine, job)?;
+            let (again, _, trees) = run_whole(scratch_disks, &machine, job)?;
             let expected =
                 both.zip(trees).map(|((before, after), again)| Expected::across_runs(before, after, again));
             (Source::Kill(outcome.run_time.max(again.run_time)), expected.collect())
@@ -170,13 +178,18 @@ impl Trial {
     }
 }
 
-fn run_whole(rig: &Rig, machine: &Machine, job: &Job) -> Result<(Outcome, Recording, Vec<Tree>)> {
-    rig.reset()?;
-    let (outcome, recording) = record(machine, rig.block_devices(), job)?;
+fn run_whole(
+    scratch_disks: &ScratchDisks,
+    machine: &Machine,
+    job: &Job,
+) -> Result<(Outcome, Recording, Vec<Tree>)> {
+    scratch_disks.reset()?;
+    let (outcome, recording) = record(machine, scratch_disks.block_devices(), job)?;
     if !matches!(outcome.ending, Ending::Exited(_)) {
         bail!("the command does not run to its end: {}", complaint(&outcome).unwrap_or_default());
     }
-    let trees = rig.trees()?.map_err(|damage| anyhow!("a disk is damaged even with no cut: {damage}"))?;
+    let trees =
+        scratch_disks.trees()?.map_err(|damage| anyhow!("a disk is damaged even with no cut: {damage}"))?;
     Ok((outcome, recording, trees))
 }
 
@@ -191,19 +204,19 @@ fn catch_interrupt() -> Result<Arc<AtomicBool>> {
 }
 
 impl Run<'_> {
-    fn work(&self, rig: &Rig) -> Result<()> {
+    fn work(&self, scratch_disks: &ScratchDisks) -> Result<()> {
         let cuts = self.trial.cuts as usize;
         loop {
             let index = self.next_cut.fetch_add(1, Ordering::Relaxed);
             if index >= cuts || self.stop.load(Ordering::Relaxed) {
                 return Ok(());
             }
-            let outcome = self.try_cut(index, rig).with_context(|| format!("cut {index}"));
+            let outcome = self.try_cut(index, scratch_disks).with_context(|| format!("cut {index}"));
             outcome.inspect_err(|_| self.next_cut.store(cuts, Ordering::Relaxed))?;
         }
     }
 
-    fn try_cut(&self, index: usize, rig: &Rig) -> Result<()> {
+    fn try_cut(&self, index: usize, scratch_disks: &ScratchDisks) -> Result<()> {
         let mut rng = Rng::with_seed(self.trial.seed.rotate_left(32) ^ index as u64).fork();
         let killed;
         let (recording, survivors) = match &self.source {
@@ -211,22 +224,26 @@ impl Run<'_> {
             Source::Kill(run_time) => {
                 // Each kill has its own slice of the run, so that few kills still cover all of it.
                 let moment = (index as f64 + rng.f64()) / f64::from(self.trial.cuts);
-                killed = self.run_and_kill(rig, run_time.mul_f64(moment * KILL_SPREAD))?;
+                killed = self.run_and_kill(scratch_disks, run_time.mul_f64(moment * KILL_SPREAD))?;
                 (&killed, killed.writes().collect())
             }
         };
         let mut state = CrashState { recording, survivors, second_cut: None };
         // That takes a recording, which would lack the stores to persistent memory.
-        if index % RECOVERY_CUT_PERIOD == RECOVERY_CUT_PERIOD - 1 && !rig.has_pmem() {
-            state.cut_recovery(rig, &mut rng)?;
+        if index % RECOVERY_CUT_PERIOD == RECOVERY_CUT_PERIOD - 1 && !scratch_disks.has_pmem() {
+            state.cut_recovery(scratch_disks, &mut rng)?;
         }
-        let verdict = self.verdict_on(&state, rig)?;
-        if self.stop.load(Ordering::Relaxed) { Ok(()) } else { self.report(index, &verdict, &state, rig) }
+        let verdict = self.verdict_on(&state, scratch_disks)?;
+        if self.stop.load(Ordering::Relaxed) {
+            Ok(())
+        } else {
+            self.report(index, &verdict, &state, scratch_disks)
+        }
     }
 
-    fn verdict_on(&self, state: &CrashState, rig: &Rig) -> Result<Verdict> {
+    fn verdict_on(&self, state: &CrashState, scratch_disks: &ScratchDisks) -> Result<Verdict> {
         if self.trial.kill || state.second_cut.is_some() {
-            return self.judge.judge(state, rig);
+            return self.judge.judge(state, scratch_disks);
         }
         let judged = || self.judged.lock().expect("a worker does not panic");
         if let Some(verdict) = judged().get(&state.survivors) {
@@ -234,22 +251,28 @@ impl Run<'_> {
             return Ok(verdict.clone());
         }
         self.judge
-            .judge(state, rig)
+            .judge(state, scratch_disks)
             .inspect(|verdict| _ = judged().insert(state.survivors.clone(), verdict.clone()))
     }
 
-    fn run_and_kill(&self, rig: &Rig, after: Duration) -> Result<Recording> {
-        rig.reset()?;
+    fn run_and_kill(&self, scratch_disks: &ScratchDisks, after: Duration) -> Result<Recording> {
+        scratch_disks.reset()?;
         let job = Job { power_cut: Some(after), ..self.job.clone() };
-        let (outcome, mut recording) = record(&rig.machine, rig.block_devices(), &job)?;
-        self.in_doubt.fetch_add(rig.record_pmem(&mut recording)?.into(), Ordering::Relaxed);
+        let (outcome, mut recording) = record(&scratch_disks.machine, scratch_disks.block_devices(), &job)?;
+        self.in_doubt.fetch_add(scratch_disks.record_pmem(&mut recording)?.into(), Ordering::Relaxed);
         match outcome.ending {
             Ending::PowerCut | Ending::Exited(_) => Ok(recording),
             _ => bail!("the command failed before the cut: {}", complaint(&outcome).unwrap_or_default()),
         }
     }
 
-    fn report(&self, index: usize, verdict: &Verdict, state: &CrashState, rig: &Rig) -> Result<()> {
+    fn report(
+        &self,
+        index: usize,
+        verdict: &Verdict,
+        state: &CrashState,
+        scratch_disks: &ScratchDisks,
+    ) -> Result<()> {
         let mut tally = self.tally.lock().expect("a worker does not panic");
         let of_its_kind = tally.count(verdict);
         self.progress.set_message(tally.to_string());
@@ -261,8 +284,8 @@ impl Run<'_> {
         };
         self.progress.suspend(|| eprintln!("escrow: cut {index} is {kind}: {how}"));
         if of_its_kind == 1 {
-            state.build(rig)?;
-            for (disk, image) in rig.images().iter().enumerate() {
+            state.build(scratch_disks)?;
+            for (disk, image) in scratch_disks.images().iter().enumerate() {
                 let kept = self.trial.keep.join(format!("seed{}-cut{index}-disk{disk}.img", self.trial.seed));
                 sparse::copy(image, &kept)?;
                 self.progress

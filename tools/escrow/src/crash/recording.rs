@@ -92,9 +92,9 @@ impl Recording {
             .map(|position| Cut { position, survival: 0.0, seed: 0, doomed: None })
             .collect();
         let single_losses =
-            boundaries.windows(2).filter(|stretch| stretch[1] - stretch[0] > 2).flat_map(|stretch| {
-                let position = stretch[1] - 1;
-                (stretch[0]..position - 1).map(move |lost| Cut {
+            boundaries.windows(2).filter(|interval| interval[1] - interval[0] > 2).flat_map(|interval| {
+                let position = interval[1] - 1;
+                (interval[0]..position - 1).map(move |lost| Cut {
                     position,
                     survival: 1.0,
                     seed: 0,
@@ -145,13 +145,13 @@ impl Recording {
     }
 }
 
-/// Each stretch between flushes is as likely as any other, however few writes it has: the short ones
+/// Each interval between flushes is as likely as any other, however few writes it has: the short ones
 /// hold the commit blocks.
 fn random_cut(boundaries: &[usize], rng: &mut Rng) -> Cut {
-    let stretch = rng.choice(boundaries.windows(2)).unwrap_or(&[0, 0]);
+    let interval = rng.choice(boundaries.windows(2)).unwrap_or(&[0, 0]);
     // Just before the flush, the most writes are in doubt.
-    let last = stretch[1].saturating_sub(1);
-    let position = if rng.bool() { last } else { rng.usize(stretch[0]..=last) };
+    let last = interval[1].saturating_sub(1);
+    let position = if rng.bool() { last } else { rng.usize(interval[0]..=last) };
     Cut { position, survival: rng.f64().sqrt(), seed: rng.u64(..), doomed: None }
 }
 

@@ -8,7 +8,7 @@ use fastrand::Rng;
 
 use super::recorder::record;
 use super::recording::{Recording, Write};
-use super::rig::Rig;
+use super::scratch_disks::ScratchDisks;
 use super::verdict::{self, Expected, Verdict};
 use crate::vm::{self, Ending, Job, Outcome, Streams};
 
@@ -24,15 +24,18 @@ pub struct CrashState<'a> {
 }
 
 impl CrashState<'_> {
-    pub fn build(&self, rig: &Rig) -> Result<()> {
-        rig.reset()?;
-        rig.apply(self.recording, &self.survivors)?;
-        self.second_cut.as_ref().map_or(Ok(()), |(recording, survivors)| rig.apply(recording, survivors))
+    pub fn build(&self, scratch_disks: &ScratchDisks) -> Result<()> {
+        scratch_disks.reset()?;
+        scratch_disks.apply(self.recording, &self.survivors)?;
+        self.second_cut
+            .as_ref()
+            .map_or(Ok(()), |(recording, survivors)| scratch_disks.apply(recording, survivors))
     }
 
-    pub fn cut_recovery(&mut self, rig: &Rig, rng: &mut Rng) -> Result<()> {
-        self.build(rig)?;
-        let (outcome, recording) = record(&rig.machine, rig.block_devices(), &boot_only())?;
+    pub fn cut_recovery(&mut self, scratch_disks: &ScratchDisks, rng: &mut Rng) -> Result<()> {
+        self.build(scratch_disks)?;
+        let (outcome, recording) =
+            record(&scratch_disks.machine, scratch_disks.block_devices(), &boot_only())?;
         // Otherwise the state stays as it is, for the judge to see the same failure.
         if complaint(&outcome).is_none() {
             let survivors = recording.survivors(recording.random_cut(rng));
@@ -56,9 +59,9 @@ pub struct Judge<'a> {
 
 impl Judge<'_> {
     /// The worse of the two results.
-    pub fn judge(&self, state: &CrashState, rig: &Rig) -> Result<Verdict> {
-        let by_guest = self.judge_after(Recoverer::Guest, state, rig)?;
-        let by_e2fsck = self.judge_after(Recoverer::E2fsck, state, rig)?;
+    pub fn judge(&self, state: &CrashState, scratch_disks: &ScratchDisks) -> Result<Verdict> {
+        let by_guest = self.judge_after(Recoverer::Guest, state, scratch_disks)?;
+        let by_e2fsck = self.judge_after(Recoverer::E2fsck, state, scratch_disks)?;
         Ok(match (by_guest, by_e2fsck) {
             (Verdict::Before, Verdict::After) | (Verdict::After, Verdict::Before)
                 if self.expected.len() == 1 =>
@@ -69,25 +72,30 @@ impl Judge<'_> {
         })
     }
 
-    fn judge_after(&self, recoverer: Recoverer, state: &CrashState, rig: &Rig) -> Result<Verdict> {
-        state.build(rig)?;
+    fn judge_after(
+        &self,
+        recoverer: Recoverer,
+        state: &CrashState,
+        scratch_disks: &ScratchDisks,
+    ) -> Result<Verdict> {
+        state.build(scratch_disks)?;
         let (name, failure) = match recoverer {
             Recoverer::Guest => {
-                ("the guest", complaint(&vm::run(&rig.machine, &boot_only(), Streams::Captured)?))
+                ("the guest", complaint(&vm::run(&scratch_disks.machine, &boot_only(), Streams::Captured)?))
             }
-            Recoverer::E2fsck => ("e2fsck", replay_journals(rig)?),
+            Recoverer::E2fsck => ("e2fsck", replay_journals(scratch_disks)?),
         };
         if let Some(failure) = failure {
             return Ok(Verdict::Damaged(format!("{name} cannot recover: {failure}")));
         }
         // e2fsck sees one disk at a time, so it cannot settle a transaction that spans several.
-        let verdict = match rig.trees()? {
+        let verdict = match scratch_disks.trees()? {
             Ok(trees) => verdict::judge(self.expected, trees, recoverer == Recoverer::Guest),
             Err(damage) => return Ok(Verdict::Damaged(format!("after recovery by {name}: {damage}"))),
         };
         let Verdict::Torn(mut how) = verdict else { return Ok(verdict) };
         if let Some(check) = &self.check {
-            match complaint(&vm::run(&rig.machine, check, Streams::Captured)?) {
+            match complaint(&vm::run(&scratch_disks.machine, check, Streams::Captured)?) {
                 None => return Ok(Verdict::PassedCheck),
                 Some(complaint) => how = format!("the check failed: {complaint}"),
             }
@@ -96,8 +104,8 @@ impl Judge<'_> {
     }
 }
 
-fn replay_journals(rig: &Rig) -> Result<Option<Damage>> {
-    rig.images()[..rig.block_devices()]
+fn replay_journals(scratch_disks: &ScratchDisks) -> Result<Option<Damage>> {
+    scratch_disks.images()[..scratch_disks.block_devices()]
         .iter()
         .find_map(|image| fsck::replay_journal(image).transpose())
         .transpose()

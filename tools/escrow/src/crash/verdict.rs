@@ -73,11 +73,11 @@ impl Expected {
     }
 }
 
-/// With `together`, the disks must also agree with each other.
-pub fn judge(expected: &[Expected], trees: Vec<Tree>, together: bool) -> Verdict {
+/// With `all_or_none`, the disks must also agree with each other.
+pub fn judge(expected: &[Expected], trees: Vec<Tree>, all_or_none: bool) -> Verdict {
     let verdicts: BTreeSet<_> =
         expected.iter().zip(trees).filter_map(|(disk, tree)| disk.judge(tree)).collect();
-    if together && verdicts == [Verdict::Before, Verdict::After].into() {
+    if all_or_none && verdicts == [Verdict::Before, Verdict::After].into() {
         return Verdict::Torn("one disk is as before, and another as after".into());
     }
     verdicts.into_iter().max().unwrap_or(Verdict::Before)

@@ -1,11 +1,11 @@
 //! `cargo xtask bench`: Escrow beside Debian's Linux. `docs/performance.md` has the method.
 
 mod calls;
+mod fairness;
 mod footprint;
 mod growth;
 mod guest;
 mod plot;
-mod progress;
 mod report;
 mod workloads;
 
@@ -74,10 +74,10 @@ impl Part {
             Self::Launch => footprint::launch(bench),
             Self::Memory => footprint::least_memory(bench),
             Self::Growth => growth::measure(bench),
-            Self::Stall => return progress::stall(bench),
-            Self::Fsync => return progress::fsync(bench),
-            Self::Hogs => return progress::hogs(bench),
-            Self::Contention => return progress::contention(bench),
+            Self::Stall => return fairness::stall(bench),
+            Self::Fsync => return fairness::fsync(bench),
+            Self::Hogs => return fairness::hogs(bench),
+            Self::Contention => return fairness::contention(bench),
         };
         Ok(vec![table?])
     }

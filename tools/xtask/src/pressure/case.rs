@@ -5,7 +5,7 @@ use std::path::Path;
 
 use anyhow::{Result, anyhow, bail, ensure};
 use clap::ValueEnum;
-use escrow_host::fsck::{self, Census};
+use escrow_host::fsck::{self, FileCounts};
 use escrow_host::program::{Checked, MKE2FS};
 
 use super::Shape;
@@ -45,9 +45,9 @@ impl Work {
         let Ok(&[reached, files, folders, links]) = numbers.as_deref() else {
             bail!("the guest printed: {output}")
         };
-        let found = fsck::census(&disk)?.map_err(|damage| anyhow!("e2fsck finds damage: {damage}"))?;
+        let found = fsck::file_counts(&disk)?.map_err(|damage| anyhow!("e2fsck finds damage: {damage}"))?;
         // With the root and `lost+found`.
-        let made = Census { files, folders: folders + 2 + MOUNT_POINTS.len() as u64, links };
+        let made = FileCounts { files, folders: folders + 2 + MOUNT_POINTS.len() as u64, links };
         ensure!(found == made, "the guest made {made:?}, but the disk has {found:?}");
         Ok(reached)
     }

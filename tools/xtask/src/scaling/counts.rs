@@ -1,7 +1,7 @@
 //! What the plugin counts: lines, interrupts and instructions for each operation.
 
 use anyhow::{Context, Result, ensure};
-use xtask::lines::{Plugin, Window};
+use xtask::cachelines::{Plugin, Window};
 
 use super::{Bench, Kernel, plot};
 

@@ -5,16 +5,16 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use escrow_host::program::{ADDR2LINE, Checked, NM};
-use xtask::lines::{Plugin, Site};
+use xtask::cachelines::{Plugin, Site};
 
 use super::Bench;
 use super::counts::{self, Series, format};
 
 const LINE_BYTES: u64 = 64;
-const MOST_LINES: usize = 24;
-const MOST_SITES_OF_A_LINE: usize = 6;
-const MOST_INSTRUCTIONS: usize = 24;
-const MOST_FRAMES: usize = 5;
+const MAX_LINES: usize = 24;
+const MAX_SITES_OF_A_LINE: usize = 6;
+const MAX_INSTRUCTIONS: usize = 24;
+const MAX_FRAMES: usize = 5;
 /// Of a line's moves. Rarer sites are mostly those of calls that the timer cut in two.
 const LEAST_SHARE: f64 = 0.01;
 
@@ -32,13 +32,13 @@ pub fn run(bench: &Bench, elf: Option<PathBuf>) -> Result<()> {
             window.instructions, window.interleaving
         );
 
-        let lines = rank(window.sites.iter().map(|site| (site.line, site.moves)), MOST_LINES);
+        let lines = rank(window.sites.iter().map(|site| (site.line, site.moves)), MAX_LINES);
         let code = |site: &Site| (site.instruction, site.is_write);
         let sites_of =
             |line| window.sites.iter().filter(move |site| site.line == line).map(|s| (code(s), s.transfers));
         let sites: Vec<_> =
-            lines.iter().map(|&(line, _)| rank(sites_of(line), MOST_SITES_OF_A_LINE)).collect();
-        let instructions = rank(window.sites.iter().map(|site| (code(site), site.moves)), MOST_INSTRUCTIONS);
+            lines.iter().map(|&(line, _)| rank(sites_of(line), MAX_SITES_OF_A_LINE)).collect();
+        let instructions = rank(window.sites.iter().map(|site| (code(site), site.moves)), MAX_INSTRUCTIONS);
         let places = describe(
             &elf,
             &sites.iter().flatten().chain(&instructions).map(|(code, _)| *code).collect::<Vec<_>>(),
@@ -95,7 +95,7 @@ fn describe(elf: &Path, sites: &[(u64, bool)]) -> Result<BTreeMap<(u64, bool), S
         // The library's own frames say little, unless there are no others.
         let is_ours = |[_, place]: &&[&str; 2]| !place.contains("/library/");
         let shown = frames.iter().filter(is_ours).chain(frames.last().filter(|frame| !is_ours(frame)));
-        let shown = shown.take(MOST_FRAMES).map(|[function, place]| {
+        let shown = shown.take(MAX_FRAMES).map(|[function, place]| {
             let place =
                 place.strip_prefix(&root).unwrap_or_else(|| place.rsplit('/').next().unwrap_or(place));
             format!("{} ({place})", without_type_arguments(function))

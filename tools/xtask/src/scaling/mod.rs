@@ -1,9 +1,9 @@
 //! `cargo xtask bench scale`: what limits the kernel on many CPUs. `docs/scaling.md` has the method.
 
-mod clock;
 mod counts;
 mod explain;
 mod plot;
+mod speedup;
 
 use std::ffi::OsString;
 use std::fs;
@@ -15,7 +15,7 @@ use anyhow::{Context, Result, ensure};
 use escrow_host::program::Checked;
 use xtask::fixtures::Fixtures;
 
-pub use self::clock::spread;
+pub use self::speedup::spread;
 
 const PROGRAM: &str = "scale";
 const PROGRAMS: &str = "/run/programs";
@@ -113,7 +113,7 @@ pub fn run(options: Options) -> Result<()> {
     }
     bench.options.parts.iter().try_for_each(|part| match part {
         Part::Lines => counts::lines(&bench),
-        Part::Clock => clock::run(&bench),
+        Part::Clock => speedup::run(&bench),
         Part::Instructions => counts::instructions(&bench),
     })
 }

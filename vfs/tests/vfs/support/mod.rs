@@ -1,9 +1,11 @@
+//! What the tests share.
+
 mod disk;
 pub mod linux;
-mod memory;
 pub mod model;
 mod mounts;
 pub mod op;
+mod pmem;
 mod process;
 #[path = "../../../../fs-api/testing/scratch.rs"]
 mod scratch;

@@ -9,8 +9,8 @@ use escrow_txn::{Budget, Party};
 use escrow_vfs::{Allocation, Handle, MountNamespace, Source, Steps, Tmpfs, Vfs};
 use fastrand::Rng;
 
-use super::memory::Memory;
 use super::op::Op;
+use super::pmem::Memory;
 use super::{Disk, Process};
 
 pub struct System {
