@@ -1,4 +1,5 @@
-//! Reserving disk space and memory for metadata, so that the call that needs them is the one to get `ENOSPC` or `ENOMEM`.
+//! Reserving disk space and memory for metadata, so that the call that needs them is the one to get `ENOSPC` or
+//! `ENOMEM`.
 //!
 //! An inode or a name is stored once per commit however often it changes, so a generation or a transaction
 //! reserves for it once. A call that spans the end of a generation is restarted, and reserves again.
