@@ -22,41 +22,39 @@ pub struct PmemParticipant<'a> {
     fs: &'a Pmem,
     changes: &'a ChangeSet,
     /// `None` once it has finished.
-    held: Option<(PendingCommit<'a>, MutexGuard<'a, Journal>)>,
-    prepared: Option<Appended>,
+    pending: Option<PendingCommit<'a>>,
+    /// The journal is locked only once every device has locked its inodes, which keeps the lock order.
+    prepared: Option<(Appended, MutexGuard<'a, Journal>)>,
 }
 
 impl<'a> PmemParticipant<'a> {
     pub fn new(fs: &'a Pmem, changes: &'a ChangeSet) -> Result<Self> {
-        Ok(Self {
-            fs,
-            changes,
-            held: Some((PendingCommit::new(fs, changes)?, fs.journal.lock())),
-            prepared: None,
-        })
+        Ok(Self { fs, changes, pending: Some(PendingCommit::new(fs, changes)?), prepared: None })
     }
 }
 
 impl Participant for PmemParticipant<'_> {
     fn prepare(&mut self, link: RingLink) -> Result<()> {
-        let (pending, journal) = self.held.as_mut().ok_or(Errno::EINVAL)?;
+        let (pending, mut journal) = (self.pending.as_ref().ok_or(Errno::EINVAL)?, self.fs.journal.lock());
         // An earlier prepare record may still be in force, if its commit failed.
         self.fs.require_writable()?;
         journal.write_prepare_record(&self.fs.nvdimm, link);
-        self.prepared = Some(self.fs.append(pending.additions(), Some(journal), cond_resched)?);
+        let appended = self.fs.append(pending.additions(), Some(&mut journal), cond_resched)?;
         journal.set(&self.fs.nvdimm, State::Prepared);
+        self.prepared = Some((appended, journal));
         Ok(())
     }
 
     fn commit(&mut self) -> Result<()> {
-        let ((_, journal), prepared) = self.held.as_mut().zip(self.prepared.as_ref()).ok_or(Errno::EINVAL)?;
+        let (prepared, journal) = self.prepared.as_mut().ok_or(Errno::EINVAL)?;
         journal.set(&self.fs.nvdimm, State::CommittedInRing);
         self.fs.mark(prepared, cond_resched);
         Ok(())
     }
 
     fn finish(mut self: Box<Self>) -> Result<Vec<Usage>> {
-        let (pending, mut journal) = self.held.take().ok_or(Errno::EINVAL)?;
+        let (_, mut journal) = self.prepared.take().ok_or(Errno::EINVAL)?;
+        let pending = self.pending.take().ok_or(Errno::EINVAL)?;
         journal.clear_prepare_record(&self.fs.nvdimm);
         drop(journal);
         pending.publish();
@@ -66,7 +64,7 @@ impl Participant for PmemParticipant<'_> {
 
 impl Drop for PmemParticipant<'_> {
     fn drop(&mut self) {
-        if self.held.is_some() {
+        if self.pending.is_some() {
             self.fs.stop_writing(Errno::EIO);
         }
     }

@@ -38,6 +38,8 @@ pub fn tree(inodes: &Inodes) -> Result<()> {
         let index = inodes.get(dir).map(|inode| inode.index.read());
         let mut subdirectories = 0;
         for &(ino, kind) in index.iter().flat_map(|index| index.names.values()) {
+            // Its own index is locked already.
+            in_dir(ino != dir, "it names itself")?;
             in_dir(kind_of(ino) == Some(kind), "a name leads to no inode of its kind")?;
             if kind == Kind::Directory {
                 in_dir(links.insert(ino, 2).is_none(), "it names a directory that has another name")?;
