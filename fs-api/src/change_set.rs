@@ -21,7 +21,7 @@ pub struct ChangeSet {
     /// A directory among them may still hold stored entries, which go with it.
     pub freed: Vec<Ino>,
     /// Pages of files whose blocks are to be freed, before any of `inodes` is written. Each file is stored
-    /// already and is in `inodes`. Empty unless the file system [`can_punch_holes`](crate::Store::can_punch_holes).
+    /// already and is in `inodes`. Empty unless the file system [`can_punch_holes`](crate::FileSystem::can_punch_holes).
     pub holes: Vec<(Ino, Range<u64>)>,
 }
 

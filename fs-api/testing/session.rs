@@ -245,7 +245,7 @@ impl Session {
         }
     }
 
-    /// Also checks that the commit takes no more blocks than were promised for it.
+    /// Also checks that the commit takes no more blocks than were reserved for it.
     pub fn try_commit(&mut self) -> Result<()> {
         let (changes, counts) = self.changes()?;
         self.fs.reserve(counts)?;

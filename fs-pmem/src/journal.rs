@@ -101,7 +101,7 @@ impl Journal {
         }
         let mut stored = StoredLink::new_zeroed();
         nvdimm.device.read(PREPARE_RECORD, stored.as_mut_bytes());
-        ensure(stored.checksum == stored.right_checksum(), "wrong checksum in the pledge")?;
+        ensure(stored.checksum == stored.right_checksum(), "wrong checksum in the prepare record")?;
         let StoredLink { commit, position, next_position, next, .. } = stored;
         Ok(Some(RingLink {
             commit: commit.get(),

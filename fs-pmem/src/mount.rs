@@ -131,7 +131,7 @@ impl Pmem {
         };
         scan.read_table(&geometry)?;
         let Scan { inodes, free_numbers, free, held, unmarked, .. } = scan;
-        let clean_unmount = nvdimm.word(CLEAN_UNMOUNT, "wrong checksum in the seal")?;
+        let clean_unmount = nvdimm.word(CLEAN_UNMOUNT, "wrong checksum in the clean-unmount word")?;
         ensure(
             clean_unmount == 0 || clean_unmount == read_clean_unmount(&inodes),
             "log entries have gone missing since it was unmounted",

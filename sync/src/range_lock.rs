@@ -185,7 +185,7 @@ impl Tree {
                 self.nodes.fetch_add(1, Relaxed);
                 NODES.fetch_add(1, Relaxed);
                 match height {
-                    0 => Node::Leaf((0..FANOUT).map(|_| OwnLine::default()).collect()),
+                    0 => Node::Leaf((0..FANOUT).map(|_| OwnLine(ReadMostly::unchecked(()))).collect()),
                     _ => Node::Branch((0..FANOUT).map(|_| Once::default()).collect()),
                 }
             })

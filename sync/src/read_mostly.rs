@@ -55,6 +55,11 @@ impl<T> ReadMostly<T> {
         Self { class: LockClass::new(), word: AtomicU64::new(0), value: UnsafeCell::new(value) }
     }
 
+    /// See [`LockClass::unchecked`].
+    pub(crate) fn unchecked(value: T) -> Self {
+        Self { class: LockClass::unchecked(), ..Self::new(value) }
+    }
+
     /// Gives it a place in the lock order.
     #[inline]
     pub fn ranked(mut self, rank: Rank) -> Self {

@@ -49,7 +49,7 @@ impl PendingCommit<'_> {
         self.ext.space.note_commit();
     }
 
-    /// Lets others have what a published pending commit freed.
+    /// Lets others have what the commit freed, once it is published.
     pub(super) fn release(self) {
         let (space, (free_blocks, free_inodes)) = (&self.ext.space, self.free_counts());
         for (resource, delta) in [(Resource::Blocks, &self.blocks), (Resource::Inodes, &self.inodes)] {

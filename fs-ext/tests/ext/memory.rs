@@ -43,9 +43,9 @@ impl Trial {
         self.ext.reserve(counts).unwrap();
         self.ext.drop_cache();
         let used = on_reserve(|| drop(self.ext.commit(changes).unwrap()));
-        let (window, index) = (self.ext.working_memory(), self.ext.memory_to_commit(counts));
-        println!("{shape}: {used} bytes, of {window} + {index}");
-        assert!(used <= window + index && window <= 1 << 20, "{shape}");
+        let (buffer, index) = (self.ext.working_memory(), self.ext.memory_to_commit(counts));
+        println!("{shape}: {used} bytes, of {buffer} + {index}");
+        assert!(used <= buffer + index && buffer <= 1 << 20, "{shape}");
         self.ext.release(counts);
     }
 

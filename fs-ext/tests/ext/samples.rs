@@ -57,7 +57,7 @@ fn a_large_indexed_directory_with_no_journal_is_read_and_changed() {
     for (n, name) in largest.entries.clone().into_keys().step_by(5).enumerate() {
         session.remove(dir, name);
         session.create(dir, format!("another name, and a longer one, {n}"), Kind::File);
-        // The disk is small, and a promise is for the worst case.
+        // The disk is small, and a reservation is for the worst case.
         if n % 1000 == 0 {
             session.commit();
         }

@@ -40,10 +40,11 @@ impl ExternalPage {
 
     /// The page is known to be on the device.
     pub fn read(&self, device: &dyn PersistentMemory) -> Result<Vec<u8>> {
-        ensure((1..=PAGE_SIZE).contains(&self.len()), "a side page has an impossible length")?;
+        ensure((1..=PAGE_SIZE).contains(&self.len()), "an external page has an impossible length")?;
         let (offset, mut bytes) = (offset_of(self.page()), vec![0; self.len()]);
         device.read(offset, &mut bytes);
-        ensure(self.checksum == checksum(offset, &bytes), "wrong checksum in a side page").map(|()| bytes)
+        ensure(self.checksum == checksum(offset, &bytes), "wrong checksum in an external page")
+            .map(|()| bytes)
     }
 
     pub fn read_xattrs(&self, device: &dyn PersistentMemory) -> Result<Vec<Xattr>> {

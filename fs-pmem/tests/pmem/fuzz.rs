@@ -112,7 +112,7 @@ fn exercise(disk: std::sync::Arc<Disk>, fs: Pmem) {
 #[test]
 fn damage_with_right_checksums_causes_no_panic() {
     let (mut rng, mut sound) = (seeded(11), specimen());
-    // As after a crash, with no seal.
+    // As after a crash, with no clean-unmount word.
     sound.bytes_mut(128, 8).fill(0);
     let (lines, mut outcomes) = (metadata_lines(&sound), BTreeMap::new());
     for round in 0..rounds(20_000) {

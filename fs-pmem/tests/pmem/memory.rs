@@ -8,9 +8,9 @@ use crate::support::*;
 fn commit(session: &mut Session, shape: &str) {
     let (changes, fs) = (session.changes().unwrap().0, session.fs.clone());
     let used = measure(|| drop(fs.commit(&changes).unwrap())).bytes_max as usize;
-    let (window, index) = (fs.working_memory(), fs.memory_to_commit(counts_of(&changes)));
-    println!("{shape}: {used} bytes, of {window} + {index}");
-    assert!(used <= window + index, "{shape}");
+    let (buffer, index) = (fs.working_memory(), fs.memory_to_commit(counts_of(&changes)));
+    println!("{shape}: {used} bytes, of {buffer} + {index}");
+    assert!(used <= buffer + index, "{shape}");
     session.mark_committed();
 }
 

@@ -17,7 +17,7 @@ fn fill(session: &mut Session, mut change: impl FnMut(&mut Session, u64)) -> u64
     };
     let count = (0..).take_while(fits).count() as u64;
     session.roll_back();
-    assert!(!session.fs.is_read_only(), "a commit ran out of room that it was promised");
+    assert!(!session.fs.is_read_only(), "a commit ran out of the space that it had reserved");
     count
 }
 

@@ -28,7 +28,7 @@ pub use rank::Rank;
 #[derive(Debug)]
 pub struct LockClass {
     #[cfg(debug_assertions)]
-    site: &'static core::panic::Location<'static>,
+    site: Option<&'static core::panic::Location<'static>>,
     #[cfg(debug_assertions)]
     rank: Option<Rank>,
 }
@@ -37,7 +37,7 @@ pub struct LockClass {
 #[must_use]
 pub struct Held {
     #[cfg(debug_assertions)]
-    _entry: held::Entered,
+    _entry: Option<held::Entered>,
     _same_thread: PhantomData<*const ()>,
 }
 
@@ -50,7 +50,17 @@ impl LockClass {
     pub const fn new() -> Self {
         Self {
             #[cfg(debug_assertions)]
-            site: core::panic::Location::caller(),
+            site: Some(core::panic::Location::caller()),
+            #[cfg(debug_assertions)]
+            rank: None,
+        }
+    }
+
+    /// For a part of a larger lock, which stands for it in the check.
+    pub const fn unchecked() -> Self {
+        Self {
+            #[cfg(debug_assertions)]
+            site: None,
             #[cfg(debug_assertions)]
             rank: None,
         }
@@ -82,7 +92,7 @@ impl LockClass {
     pub fn acquired_without_waiting<T: ?Sized>(&self) -> Held {
         Held {
             #[cfg(debug_assertions)]
-            _entry: held::enter(self.id::<T>(), self.address()),
+            _entry: self.id::<T>().map(|id| held::enter(id, self.address())),
             _same_thread: PhantomData,
         }
     }
@@ -91,16 +101,13 @@ impl LockClass {
     #[inline(always)]
     pub fn might_wait<T: ?Sized>(&self) {
         #[cfg(debug_assertions)]
-        check::may_wait_for(self.id::<T>(), self.address());
+        self.id::<T>().inspect(|&id| check::may_wait_for(id, self.address()));
     }
 
     #[cfg(debug_assertions)]
-    fn id<T: ?Sized>(&self) -> graph::ClassId {
-        graph::register(graph::Class {
-            site: self.site,
-            guarded: core::any::type_name::<T>(),
-            rank: self.rank,
-        })
+    fn id<T: ?Sized>(&self) -> Option<graph::ClassId> {
+        let guarded = core::any::type_name::<T>();
+        Some(graph::register(graph::Class { site: self.site?, guarded, rank: self.rank }))
     }
 
     #[cfg(debug_assertions)]

@@ -33,7 +33,7 @@ impl Rank {
     /// Whether a thread may hold several of one class. It then needs an order of its own among them.
     #[cfg(debug_assertions)]
     pub(super) fn nests(self) -> bool {
-        // By rising number of the superblock.
-        matches!(self, Self::Writeback | Self::Commits)
+        // Superblocks go by rising number, and an address space comes before its copy.
+        matches!(self, Self::Writeback | Self::Commits | Self::AddressSpace)
     }
 }

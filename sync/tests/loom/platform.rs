@@ -105,6 +105,10 @@ impl LockClass {
         Self
     }
 
+    pub fn unchecked() -> Self {
+        Self
+    }
+
     pub fn set_rank(&mut self, _: Rank) {}
 
     pub const fn ranked(_: Rank) -> Self {
