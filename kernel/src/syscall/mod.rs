@@ -1,16 +1,19 @@
 //! System calls. The table in `escrow_abi::calls` names a handler for each, whose signature says how its
 //! arguments are decoded.
 
+mod anon_inode;
 mod attributes;
 mod capabilities;
 mod clocks;
 mod credentials;
 mod data;
 mod descriptors;
-mod events;
+mod epoll;
+mod eventfd;
 mod flagged;
 mod fork_exec_wait;
 mod futex;
+mod inotify;
 mod machine;
 mod membarrier;
 mod messages;
@@ -26,12 +29,14 @@ mod rlimit;
 mod rusage;
 mod sched;
 mod shared_memory;
+mod signalfd;
 mod signals;
 mod signature;
 mod socket_options;
 mod sockets;
 mod splicing;
 mod status;
+mod timerfd;
 mod timers;
 mod transactions;
 mod uname;
@@ -56,10 +61,12 @@ mod handlers {
     pub use super::credentials::*;
     pub use super::data::*;
     pub use super::descriptors::*;
-    pub use super::events::*;
+    pub use super::epoll::*;
+    pub use super::eventfd::*;
     pub use super::flagged::*;
     pub use super::fork_exec_wait::*;
     pub use super::futex::*;
+    pub use super::inotify::*;
     pub use super::machine::*;
     pub use super::membarrier::*;
     pub use super::messages::*;
@@ -74,11 +81,13 @@ mod handlers {
     pub use super::rusage::*;
     pub use super::sched::*;
     pub use super::shared_memory::*;
+    pub use super::signalfd::*;
     pub use super::signals::*;
     pub use super::socket_options::*;
     pub use super::sockets::*;
     pub use super::splicing::*;
     pub use super::status::*;
+    pub use super::timerfd::*;
     pub use super::timers::*;
     pub use super::transactions::*;
     pub use super::uname::*;

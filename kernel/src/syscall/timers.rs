@@ -1,4 +1,4 @@
-//! Calls on POSIX timers and timer files.
+//! Calls on POSIX timers.
 
 use escrow_abi::Errno;
 use escrow_hal::time;
@@ -6,11 +6,7 @@ use linux_raw_sys::general as linux;
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::clocks::Clock;
-use super::events::{add_nameless, stream_of};
-use super::require_only;
 use crate::Result;
-use crate::file::Fd;
-use crate::ipc::timerfd::TimerFd;
 use crate::mm::user::Pointer;
 use crate::process::signal::Signal;
 use crate::process::signal::timers::{self, SigEvent};
@@ -19,7 +15,7 @@ use crate::sched::timers::Schedule;
 use crate::time::clock::{self, Timespec};
 
 /// `struct itimerspec`: the interval, and the time of the next expiry.
-type Times = [Timespec; 2];
+pub(super) type Times = [Timespec; 2];
 
 /// The start of `struct sigevent`.
 #[derive(FromBytes, IntoBytes)]
@@ -32,14 +28,14 @@ pub struct RawSigEvent {
 }
 
 /// `on_cpu_time` is the error for a clock that counts that.
-fn follows_wall(clock: i32, on_cpu_time: Errno) -> Result<bool> {
+pub(super) fn follows_wall(clock: i32, on_cpu_time: Errno) -> Result<bool> {
     match Clock::new(clock)? {
         Clock::Process(_) | Clock::Thread(_) => Err(on_cpu_time),
         clock => Ok(clock == Clock::Wall),
     }
 }
 
-fn decode([interval, first]: Times, flags: u32, follows_wall: bool) -> Result<Schedule> {
+pub(super) fn decode([interval, first]: Times, flags: u32, follows_wall: bool) -> Result<Schedule> {
     let deadline = match first.to_nanos()? as i64 {
         0 => None,
         nanos if flags & linux::TIMER_ABSTIME == 0 => Some(nanos.saturating_add_unsigned(time::now())),
@@ -48,39 +44,10 @@ fn decode([interval, first]: Times, flags: u32, follows_wall: bool) -> Result<Sc
     Ok(Schedule { deadline, interval: interval.to_nanos()? })
 }
 
-fn encode(mut schedule: Schedule) -> Times {
+pub(super) fn encode(mut schedule: Schedule) -> Times {
     let now = time::now();
     schedule.advance(now);
     [schedule.interval, schedule.rings_at().map_or(0, |deadline| deadline - now)].map(Timespec::from_nanos)
-}
-
-pub fn timerfd_create(caller: &mut Caller, clock: i32, flags: u32) -> Result<Fd> {
-    add_nameless(
-        caller,
-        "[timerfd]",
-        flags,
-        TimerFd::new(caller.tx_id(), follows_wall(clock, Errno::EINVAL)?),
-    )
-}
-
-pub fn timerfd_settime(
-    caller: &mut Caller,
-    fd: Fd,
-    flags: u32,
-    new: Pointer<Times>,
-    old: Pointer<Times>,
-) -> Result<()> {
-    require_only(flags, linux::TIMER_ABSTIME)?;
-    let file = caller.file(fd)?;
-    let timer = stream_of::<TimerFd>(&file)?;
-    let new = decode(caller.read(new)?, flags, timer.follows_wall)?;
-    let before = timer.set_schedule(file.actor(caller), new)?;
-    caller.write_unless_null(old, &encode(before))
-}
-
-pub fn timerfd_gettime(caller: &mut Caller, fd: Fd, into: Pointer<Times>) -> Result<()> {
-    let file = caller.file(fd)?;
-    caller.write(into, &encode(stream_of::<TimerFd>(&file)?.schedule(file.actor(caller))?))
 }
 
 fn decode_sigevent(caller: &Caller, raw: RawSigEvent) -> Result<SigEvent> {

@@ -24,7 +24,7 @@ use linux_raw_sys::ioctl::FIONREAD;
 use self::events::{Event, EventQueue};
 use crate::file::{FileOps, Io, Ready};
 use crate::mm::quota::{Charge, Quota};
-use crate::mm::user::Pointer;
+use crate::mm::uaccess::Pointer;
 use crate::process::Caller;
 use crate::{Result, system};
 

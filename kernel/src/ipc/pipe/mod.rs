@@ -21,7 +21,7 @@ use linux_raw_sys::ioctl::FIONREAD;
 pub use self::buffer::PipeBuffer;
 use crate::file::{FileOps, Io, OpenFile, OpenFlags, Ready, Wire};
 use crate::mm::quota::{Charge, Quota};
-use crate::mm::user::Pointer;
+use crate::mm::uaccess::Pointer;
 use crate::process::Caller;
 use crate::process::signal::RESTART_IF_ASKED;
 use crate::{Result, system};
