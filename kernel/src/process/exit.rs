@@ -100,6 +100,11 @@ fn exit_notify(process: &Process, status: WaitStatus, origin: Option<&Transactio
     {
         table.remove(process.pid);
     }
+    if init.as_ref().is_some_and(|init| !orphans.is_empty() && init.signals.wants_no_zombies(origin)) {
+        for (zombie, _) in orphans.iter().filter(|(_, exit)| exit.is_some()) {
+            table.remove(zombie.pid);
+        }
+    }
     drop(table);
 
     pgrp::note_exit(process, parent.as_deref(), orphans.iter().map(|(orphan, _)| &**orphan), origin);
