@@ -39,6 +39,15 @@ fn the_tarball_and_the_debian_package_hold_all_that_a_user_needs() {
     }
 }
 
+#[test]
+fn escrow_libtx_writes_a_library_that_can_be_moved() {
+    let dir = tempfile::tempdir().unwrap();
+    Command::new(&fixtures().escrow).current_dir(&dir).args(["libtx", "new/folder"]).run().unwrap();
+    std::fs::rename(dir.path().join("new/folder"), dir.path().join("moved")).unwrap();
+    assert!(["tx.h", "libtx.a", "libtx.pc"].iter().all(|name| dir.path().join("moved").join(name).is_file()));
+    compile_c_example("rename_all", &dir.path().join("moved"), dir.path());
+}
+
 /// It builds the last commit from nothing, which takes minutes.
 #[test]
 fn cargo_installs_from_a_git_url() {

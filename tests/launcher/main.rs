@@ -1,5 +1,7 @@
-//! `escrow run` and `escrow image create`, as their users see them.
+//! The `escrow` command, as its users see it.
 
+mod background;
+mod boot;
 mod dist;
 mod guest;
 mod images;

@@ -12,6 +12,7 @@
 
 #![forbid(unsafe_code)]
 
+mod background;
 mod disk;
 mod run;
 mod terminal;
@@ -19,6 +20,7 @@ mod terminal;
 use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 
+pub use background::Background;
 pub use disk::{Disk, State};
 use escrow_host::program::{CC, Checked, PKG_CONFIG};
 pub use run::{Output, Run, Running};
@@ -47,7 +49,8 @@ pub fn c_library() -> &'static Path {
 /// Builds a C example of libtx as a static program in `dir`, with what pkg-config finds under `prefix`.
 pub fn compile_c_example(name: &str, prefix: &Path, dir: &Path) -> PathBuf {
     let mut pkg_config = PKG_CONFIG.command().unwrap();
-    pkg_config.env("PKG_CONFIG_LIBDIR", prefix.join("lib/pkgconfig")).args(["--cflags", "--libs", "libtx"]);
+    let folders = std::env::join_paths([&prefix.join("lib/pkgconfig"), prefix]).unwrap();
+    pkg_config.env("PKG_CONFIG_LIBDIR", folders).args(["--cflags", "--libs", "libtx"]);
     let (source, program) = (xtask::workspace().join(format!("libtx/examples/{name}.c")), dir.join(name));
     let mut cc = CC.command().unwrap();
     cc.args(["-static", "-O2", "-Wall", "-Werror", "-o"]).arg(&program).arg(source);

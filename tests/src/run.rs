@@ -17,6 +17,7 @@ const TIME_LIMIT_SECONDS: u32 = 120;
 #[must_use]
 pub struct Run {
     launcher: Command,
+    boots: bool,
     on_linux: bool,
     time_limit: u32,
     input: Vec<u8>,
@@ -25,8 +26,14 @@ pub struct Run {
 
 impl Run {
     pub fn new(subcommand: &str, disk: &Path) -> Self {
+        Self::of(fixtures().escrow(subcommand, disk), true)
+    }
+
+    /// Unless `launcher` boots a guest, it gets no options that describe one.
+    pub(crate) fn of(launcher: Command, boots: bool) -> Self {
         Self {
-            launcher: fixtures().escrow(subcommand, disk),
+            launcher,
+            boots,
             on_linux: std::env::var_os("ESCROW_TEST_ON").is_some_and(|kernel| kernel == "linux"),
             time_limit: TIME_LIMIT_SECONDS,
             input: Vec::new(),
@@ -106,8 +113,10 @@ impl Run {
         words: impl IntoIterator<Item: AsRef<OsStr>>,
         adjust: impl FnOnce(&mut Command),
     ) -> Running {
-        self.add_options_of_the_suite();
-        if self.on_linux {
+        if self.boots {
+            self.add_options_of_the_suite();
+        }
+        if self.boots && self.on_linux {
             self.launcher.arg("--linux").arg(fixtures().linux().unwrap());
         }
         if let Some(dir) = &self.programs {
@@ -147,7 +156,7 @@ impl Running {
             scope.spawn(|| self.stdout.map(|mut pipe| pipe.read_to_end(&mut stdout).unwrap()));
             self.launcher.wait_with_output().unwrap()
         });
-        Output { status: ended.status.code(), stdout, stderr: String::from_utf8_lossy(&ended.stderr).into() }
+        Output { stdout, ..ended.into() }
     }
 }
 
@@ -157,6 +166,13 @@ pub struct Output {
     pub status: Option<i32>,
     pub stdout: Vec<u8>,
     pub stderr: String,
+}
+
+impl From<std::process::Output> for Output {
+    fn from(ended: std::process::Output) -> Self {
+        let stderr = String::from_utf8_lossy(&ended.stderr).into();
+        Self { status: ended.status.code(), stdout: ended.stdout, stderr }
+    }
 }
 
 impl Output {

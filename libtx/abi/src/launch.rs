@@ -5,6 +5,9 @@
 //!
 //! QEMU drops what a guest writes to a console while the host's side is full, and a command that
 //! reads no input must still get signals. So each direction sends data only against credit.
+//!
+//! A guest in the background runs many commands. Each has a session: a stream of bytes in each direction, carried
+//! by `SessionData` frames. Inside it are the frames of one run, with credit of their own.
 
 use zerocopy::TryFromBytes;
 
@@ -67,6 +70,19 @@ pub enum Kind {
 
     /// A setting: where the next device of persistent memory mounts.
     Pmem,
+
+    /// A setting: run no command, but open sessions until a `Signal` comes. `Started` says that it is ready.
+    Serve,
+    /// A number, from the launcher: the new session's.
+    OpenSession,
+    /// From either side: a session's number, and then bytes of its stream. Those of `init` need `OutputCredit`.
+    SessionData,
+    /// A number, from either side: that session is over, and its command is killed if it still runs.
+    CloseSession,
+    /// In a session: ends the settings of its command.
+    Run,
+    /// A setting: the root disk's own `/sbin/init` becomes process 1.
+    Boot,
 }
 
 /// The bytes are no frame, so the rest of the stream cannot be trusted.
@@ -107,6 +123,12 @@ impl<'a> Frame<'a> {
 
     pub fn number(&self) -> Result<u32, Malformed> {
         self.payload.try_into().map(u32::from_le_bytes).map_err(|_| Malformed)
+    }
+
+    /// The two parts of a `SessionData` frame.
+    pub fn session_data(&self) -> Result<(u32, &'a [u8]), Malformed> {
+        let (&session, bytes) = self.payload.split_first_chunk().ok_or(Malformed)?;
+        Ok((u32::from_le_bytes(session), bytes))
     }
 }
 

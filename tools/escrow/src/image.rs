@@ -20,7 +20,7 @@ const MIN_DEFAULT_SIZE: u64 = 1 << 30;
 
 pub enum Source<'a> {
     /// A Debian root with these further packages.
-    Debian(&'a [String]),
+    Debian { suite: &'a str, packages: &'a [String] },
     /// A folder or a tar archive.
     Tree(&'a Path),
 }
@@ -37,9 +37,9 @@ pub fn create(image: &Path, source: Source, size: Option<u64>) -> Result<()> {
         .with_context(|| format!("cannot create {}", image.display()))?;
     let scratch = tempfile::tempdir().context("cannot make a temporary folder")?;
     match source {
-        Source::Debian(packages) => {
+        Source::Debian { suite, packages } => {
             let archive = scratch.path().join("debian.tar");
-            bootstrap(packages, &archive)?;
+            bootstrap(suite, packages, &archive)?;
             pack_archive(&archive, scratch.path(), unfinished.path(), size)?;
         }
         Source::Tree(tree) if tree.is_dir() => pack(MKE2FS.command()?, tree, unfinished.path(), size)?,
@@ -57,7 +57,7 @@ pub fn default_image() -> Result<PathBuf> {
     let image = escrow_host::cache_dir()?.join("debian.img");
     if !image.exists() {
         eprintln!("escrow: building the default disk, {}", image.display());
-        create(&image, Source::Debian(&[]), None)?;
+        create(&image, Source::Debian { suite: debian::SUITE, packages: &[] }, None)?;
     }
     Ok(image)
 }
@@ -82,14 +82,14 @@ pub fn check(image: &Path) -> Result<Result<String, fsck::Damage>> {
     Ok(damage.map_or(Ok("sound, by e2fsck".into()), |damage| Err(format!("damaged file system: {damage}"))))
 }
 
-fn bootstrap(packages: &[String], archive: &Path) -> Result<()> {
+fn bootstrap(suite: &str, packages: &[String], archive: &Path) -> Result<()> {
     let mut command = MMDEBSTRAP.command()?;
     command.args(["--variant=apt", "--architectures=amd64", "--include", BASE_PACKAGES]);
     command.args(packages.iter().map(|package| format!("--include={package}")));
     command.args(debian::host_transport_options()?.iter().map(|option| format!("--aptopt={option}")));
     // The host's proxy settings serve the build, and stay out of the image.
     command.arg(r#"--customize-hook=rm -f "$1/etc/apt/apt.conf.d/99mmdebstrap""#);
-    command.arg(debian::SUITE).arg(archive).args(debian::host_sources()?).run()
+    command.arg(suite).arg(archive).args(debian::host_sources(suite)?).run()
 }
 
 fn pack_archive(archive: &Path, scratch: &Path, image: &Path, size: Option<u64>) -> Result<()> {

@@ -5,6 +5,7 @@ mod crash;
 mod disk;
 mod image;
 mod pmem;
+mod registry;
 mod vm;
 
 pub use cli::main;

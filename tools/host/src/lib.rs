@@ -7,6 +7,7 @@ pub mod debian;
 mod debugfs;
 pub mod fsck;
 pub mod inode_scan;
+pub mod libtx;
 pub mod partition;
 pub mod program;
 pub mod qcow2;

@@ -1,13 +1,12 @@
 //! Builds the kernel, the guest's programs, and the launcher that holds them all.
 
-use std::fs;
 use std::path::PathBuf;
 
 use anyhow::Result;
-use escrow_host::program::{AR, CC, Checked};
+use escrow_host::program::Checked;
 
+use crate::target_dir;
 use crate::toolchain::{bare_metal_cargo, cargo};
-use crate::{VERSION, target_dir, workspace};
 
 /// Naming the target keeps the flags below away from build scripts and macros.
 const GUEST: &str = "x86_64-unknown-linux-gnu";
@@ -72,16 +71,6 @@ fn static_linux(profile: &str, selection: &[&str]) -> Result<PathBuf> {
 
 /// Builds the C library, and returns a prefix with `include/tx.h`, `lib/libtx.a` and `lib/pkgconfig`.
 pub fn c_library() -> Result<PathBuf> {
-    let (sources, prefix) = (workspace().join("libtx/c"), target_dir().join("release/libtx"));
-    for folder in ["include", "lib/pkgconfig"] {
-        fs::create_dir_all(prefix.join(folder))?;
-    }
-    fs::copy(sources.join("tx.h"), prefix.join("include/tx.h"))?;
-    let description = fs::read_to_string(sources.join("libtx.pc.in"))?.replace("@VERSION@", VERSION);
-    fs::write(prefix.join("lib/pkgconfig/libtx.pc"), description)?;
-    let scratch = tempfile::tempdir()?;
-    let options = ["-std=c11", "-O2", "-fPIC", "-Wall", "-Wextra", "-Werror", "-c"];
-    CC.command()?.current_dir(&scratch).args(options).arg(sources.join("tx.c")).run()?;
-    AR.command()?.current_dir(&scratch).arg("rcs").arg(prefix.join("lib/libtx.a")).arg("tx.o").run()?;
-    Ok(prefix)
+    let prefix = target_dir().join("release/libtx");
+    escrow_host::libtx::write_prefix(&prefix).map(|()| prefix)
 }

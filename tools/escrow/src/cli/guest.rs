@@ -43,15 +43,11 @@ pub struct GuestArgs {
     /// The guest's memory
     #[arg(long, value_name = "SIZE", default_value = "1G", value_parser = values::size)]
     memory: u64,
-    /// Run the command as this user of the guest, not as root
-    #[arg(long, value_name = "NAME")]
-    user: Option<String>,
-    /// A variable for the command
-    #[arg(long = "env", value_name = "K=V", value_parser = OsStringValueParser::new().try_map(values::variable))]
-    variables: Vec<OsString>,
-    /// Kill the command after this long, and exit 124
-    #[arg(long, value_name = "SECONDS", value_parser = values::seconds)]
-    timeout: Option<Duration>,
+    /// Boot the root disk's own /sbin/init as process 1, wait until the system is up, and shut it down in order
+    #[arg(long)]
+    boot: bool,
+    #[command(flatten)]
+    job: JobArgs,
     /// How QEMU runs the guest
     #[arg(long, value_enum, default_value = "auto", env = "ESCROW_ACCEL")]
     accel: Accelerator,
@@ -78,6 +74,26 @@ pub struct GuestArgs {
     trace: bool,
 }
 
+#[derive(clap::Args)]
+pub struct JobArgs {
+    /// Run the command as this user of the guest, not as root
+    #[arg(long, value_name = "NAME")]
+    user: Option<String>,
+    /// A variable for the command
+    #[arg(long = "env", value_name = "K=V", value_parser = OsStringValueParser::new().try_map(values::variable))]
+    variables: Vec<OsString>,
+    /// Kill the command after this long, and exit 124
+    #[arg(long, value_name = "SECONDS", value_parser = values::seconds)]
+    timeout: Option<Duration>,
+}
+
+impl JobArgs {
+    pub fn job(&self, command: Vec<OsString>) -> Job {
+        let (variables, user) = (self.variables.clone(), self.user.clone());
+        Job { command, variables, user, timeout: self.timeout, power_cut: None }
+    }
+}
+
 /// A machine that is ready to boot, for as long as this value lives.
 pub struct Guest {
     pub machine: Machine,
@@ -99,8 +115,7 @@ impl GuestArgs {
     }
 
     pub fn job(&self, command: Vec<OsString>) -> Job {
-        let (variables, user) = (self.variables.clone(), self.user.clone());
-        Job { command, variables, user, timeout: self.timeout, power_cut: None }
+        self.job.job(command)
     }
 
     pub fn prepare(self, built_in: Option<BuiltIn>, writes: Writes) -> Result<Guest> {
@@ -165,6 +180,7 @@ impl GuestArgs {
             qemu_args: self.qemu_args,
             show_log: self.verbose || self.trace,
             has_window: false,
+            boots_system: self.boot,
         };
         Ok(Guest { machine, _claims: claims, pmems, _packed_shares: packed_shares })
     }

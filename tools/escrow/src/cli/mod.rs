@@ -1,5 +1,6 @@
 //! The command line. A failure of `escrow` itself is one line on standard error, and status 125.
 
+mod background;
 mod guest;
 mod manual;
 mod values;
@@ -11,7 +12,9 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result, ensure};
 use clap::{Args, CommandFactory, Parser, Subcommand};
+use escrow_host::{debian, libtx};
 
+use self::background::{ExecArgs, StartArgs};
 use self::guest::GuestArgs;
 use crate::crash::Trial;
 use crate::image::{self, Source};
@@ -38,10 +41,38 @@ Examples:
 )]
 enum Cli {
     Run(RunArgs),
+    Start(StartArgs),
+    Exec(ExecArgs),
+    /// Shut down a guest that `escrow start` booted, and wait until its disks are closed
+    #[command(after_help = "Example:\n  escrow stop dev")]
+    Stop {
+        #[arg(value_parser = values::name)]
+        name: String,
+        /// Cut the power instead
+        #[arg(long)]
+        cut: bool,
+    },
+    /// List your guests in the background
+    #[command(after_help = "Example:\n  escrow list")]
+    List,
+    /// Print the console and the kernel log of a guest in the background
+    #[command(after_help = "Example:\n  escrow logs dev")]
+    Logs {
+        #[arg(value_parser = values::name)]
+        name: String,
+    },
     /// Make and check disk images
     #[command(subcommand)]
     Image(ImageCommand),
     CrashTest(CrashTestArgs),
+    /// Write the C library into a folder: tx.h, libtx.a and libtx.pc. It needs cc and ar
+    #[command(after_help = "\
+Example:
+  escrow libtx lib
+  cc app.c $(PKG_CONFIG_PATH=lib pkg-config --cflags --libs libtx)")]
+    Libtx {
+        dir: PathBuf,
+    },
     /// Print the completions for a shell
     #[command(after_help = "Example:\n  source <(escrow completions bash)")]
     Completions {
@@ -116,6 +147,9 @@ Examples:
         /// More Debian packages to install
         #[arg(long, value_name = "PKG,...", value_delimiter = ',', conflicts_with = "from")]
         include: Vec<String>,
+        /// The release of Debian, such as trixie
+        #[arg(long, value_name = "NAME", default_value = debian::SUITE, conflicts_with = "from", value_parser = values::name)]
+        suite: String,
         /// The size of the image [default: 1G, or more if the tree needs it]
         #[arg(long, value_parser = values::size)]
         size: Option<u64>,
@@ -141,10 +175,16 @@ Example:
 pub fn main(built_in: Option<BuiltIn>) -> ExitCode {
     let outcome = match Cli::try_parse() {
         Ok(Cli::Run(args)) => run(args, built_in),
+        Ok(Cli::Start(args)) => background::start(args, built_in),
+        Ok(Cli::Exec(args)) => background::exec(args),
+        Ok(Cli::Stop { name, cut }) => background::stop(&name, cut),
+        Ok(Cli::List) => background::list(),
+        Ok(Cli::Logs { name }) => background::logs(&name),
+        Ok(Cli::Libtx { dir }) => libtx::write_folder(&dir).map(|()| 0),
         Ok(Cli::CrashTest(args)) => crash_test(args, built_in),
-        Ok(Cli::Image(ImageCommand::Create { image, from, include, size })) => {
-            image::create(&image, from.as_deref().map_or(Source::Debian(&include), Source::Tree), size)
-                .map(|()| 0)
+        Ok(Cli::Image(ImageCommand::Create { image, from, include, suite, size })) => {
+            let debian = Source::Debian { suite: &suite, packages: &include };
+            image::create(&image, from.as_deref().map_or(debian, Source::Tree), size).map(|()| 0)
         }
         Ok(Cli::Image(ImageCommand::Check { image })) => check(&image),
         Ok(Cli::Image(ImageCommand::Settle { image })) => {
@@ -186,14 +226,22 @@ fn run(args: RunArgs, built_in: Option<BuiltIn>) -> Result<u8> {
         Some(path) => profile.write(path).with_context(|| format!("cannot write {}", path.display()))?,
         None => {}
     }
-    let (status, message) = match ending {
-        Ending::Exited(status) => return Ok(status),
-        Ending::Failed { status, reason } => (status, reason),
-        Ending::TimedOut | Ending::PowerCut => (TIMED_OUT, "timed out".into()),
-        Ending::Panicked(report) => (PANICKED, report),
-    };
-    eprintln!("escrow: {message}");
-    Ok(status)
+    Ok(report(explain(ending)))
+}
+
+/// The exit status, and the reason if it is not the command's own.
+fn explain(ending: Ending) -> (u8, Option<String>) {
+    match ending {
+        Ending::Exited(status) => (status, None),
+        Ending::Failed { status, reason } => (status, Some(reason)),
+        Ending::TimedOut | Ending::PowerCut => (TIMED_OUT, Some("timed out".into())),
+        Ending::Panicked(report) => (PANICKED, Some(report)),
+    }
+}
+
+fn report((status, reason): (u8, Option<String>)) -> u8 {
+    reason.iter().for_each(|reason| eprintln!("escrow: {reason}"));
+    status
 }
 
 fn check(image: &Path) -> Result<u8> {
@@ -209,6 +257,10 @@ fn crash_test(args: CrashTestArgs, built_in: Option<BuiltIn>) -> Result<u8> {
     );
     let job = args.guest.job(args.command);
     let guest = args.guest.prepare(built_in, Writes::Discard)?;
+    ensure!(
+        !guest.machine.boots_system,
+        "crash-test cannot --boot: what the services write would count as torn"
+    );
     let tally = args.trial.run(&guest.machine, &job)?;
     println!("{tally}");
     Ok((tally.torn + tally.damaged > 0).into())

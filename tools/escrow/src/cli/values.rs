@@ -49,6 +49,15 @@ pub fn variable(text: OsString) -> Result<OsString, &'static str> {
     }
 }
 
+/// Of a guest. It becomes part of a file's name.
+pub fn name(text: &str) -> Result<String, &'static str> {
+    let is_plain = text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_.-".contains(&byte));
+    match text.bytes().next() {
+        Some(first) if first.is_ascii_alphanumeric() && is_plain && text.len() <= 64 => Ok(text.into()),
+        _ => Err("expected up to 64 letters, digits, `_`, `.` and `-`, with a letter or a digit first"),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -64,11 +64,11 @@ pub fn share_tag(index: usize) -> String {
 
 /// The frames that tell `init` what to mount and what to run.
 pub fn settings(machine: &Machine, job: &Job) -> Vec<u8> {
-    let mut frames = Vec::new();
+    let mut frames = job_settings(job);
     let mut add = |kind, payload: &[u8]| launch::encode(kind, payload, &mut frames);
-    job.command.iter().for_each(|word| add(Kind::Argument, word.as_bytes()));
-    job.variables.iter().for_each(|variable| add(Kind::Variable, variable.as_bytes()));
-    job.user.iter().for_each(|user| add(Kind::User, user.as_bytes()));
+    if machine.boots_system {
+        add(Kind::Boot, &[]);
+    }
     for disk in &machine.disks {
         let kind = if matches!(disk.writes, Writes::Refuse) { Kind::ReadOnlyDisk } else { Kind::Disk };
         add(kind, disk.target.as_os_str().as_bytes());
@@ -77,6 +77,15 @@ pub fn settings(machine: &Machine, job: &Job) -> Vec<u8> {
     for (index, share) in machine.shares.iter().enumerate() {
         add(Kind::Share, &[share_tag(index).as_bytes(), b"\0", share.target.as_os_str().as_bytes()].concat());
     }
+    frames
+}
+
+pub fn job_settings(job: &Job) -> Vec<u8> {
+    let mut frames = Vec::new();
+    let mut add = |kind, payload: &[u8]| launch::encode(kind, payload, &mut frames);
+    job.command.iter().for_each(|word| add(Kind::Argument, word.as_bytes()));
+    job.variables.iter().for_each(|variable| add(Kind::Variable, variable.as_bytes()));
+    job.user.iter().for_each(|user| add(Kind::User, user.as_bytes()));
     frames
 }
 

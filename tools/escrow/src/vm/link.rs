@@ -3,8 +3,9 @@
 //! Each may block on its own stream. The session only ever talks to them through queues, so it can
 //! always keep its deadlines.
 
-use std::io::{self, ErrorKind, PipeReader, PipeWriter, Read, Write};
+use std::io::{self, ErrorKind, Read, Write};
 use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread;
 
@@ -13,7 +14,7 @@ use escrow_abi::launch::{self, CHUNK_LEN, Frame, Kind, Malformed};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
-use super::Streams;
+use super::{Server, Streams};
 
 pub enum Event {
     Started {
@@ -25,6 +26,10 @@ pub enum Event {
     Exited(u8),
     /// The launcher received this signal.
     Signal(i32),
+    /// Somebody wants a guest in the background to shut down.
+    Stop,
+    /// Or to lose its power.
+    Cut,
     /// Output was lost, for a reason other than a reader that has had enough.
     OutputFailed(Errno),
     /// QEMU has closed the console, or it makes no sense any more.
@@ -36,7 +41,7 @@ pub enum Event {
 pub struct ToGuest(Sender<Vec<u8>>);
 
 impl ToGuest {
-    pub fn new(mut console: PipeWriter) -> Self {
+    pub fn new(mut console: impl Write + Send + 'static) -> Self {
         let (queue, frames) = mpsc::channel::<Vec<u8>>();
         thread::spawn(move || frames.iter().try_for_each(|frame| console.write_all(&frame)));
         Self(queue)
@@ -71,21 +76,25 @@ pub struct FromGuest {
     pub guest: ToGuest,
     pub events: Sender<Event>,
     pub input_taken: Sender<()>,
+    /// For a guest in the background.
+    pub server: Option<Arc<Server>>,
 }
 
 impl FromGuest {
     /// Handles the guest's frames, and ends with [`Event::Closed`].
-    pub fn serve(self, console: PipeReader) {
+    pub fn serve(self, console: impl Read) {
         self.report(Event::Closed(self.read_frames(console)));
     }
 
-    fn read_frames(&self, mut console: PipeReader) -> Result<()> {
+    fn read_frames(&self, mut console: impl Read) -> Result<()> {
         let (mut partial, mut buffer) = (Vec::new(), [0; CHUNK_LEN]);
         loop {
             match console.read(&mut buffer) {
                 Ok(0) => return Ok(()),
                 Ok(len) => partial.extend_from_slice(&buffer[..len]),
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                // A session's socket was closed with credit of ours unread.
+                Err(error) if error.kind() == ErrorKind::ConnectionReset => return Ok(()),
                 Err(error) => return Err(error).context("cannot read from QEMU"),
             }
             while let Some(frame) = Frame::parse(&partial)? {
@@ -103,6 +112,12 @@ impl FromGuest {
             Kind::InputTaken => _ = self.input_taken.send(()),
             Kind::Stdout => self.deliver(frame, io::stdout().as_fd(), Kind::CloseStdout),
             Kind::Stderr => self.deliver(frame, io::stderr().as_fd(), Kind::CloseStderr),
+            Kind::SessionData => {
+                let (session, bytes) = frame.session_data()?;
+                self.server.as_ref().ok_or(Malformed)?.deliver(session, bytes);
+                self.guest.send_number(Kind::OutputCredit, frame.encoded_len() as u32);
+            }
+            Kind::CloseSession => self.server.as_ref().ok_or(Malformed)?.close(frame.number()?),
             _ => bail!(Malformed),
         }
         Ok(())

@@ -21,8 +21,8 @@ pub struct Log {
 }
 
 impl Log {
-    /// Returns when QEMU has ended.
-    pub fn read(pipe: PipeReader, show: bool) -> Self {
+    /// Returns when QEMU has ended. `copy` gets each line too.
+    pub fn read(pipe: PipeReader, show: bool, copy: impl Fn(&str)) -> Self {
         let mut log = Self::default();
         for line in BufReader::new(pipe).split(b'\n').map_while(Result::ok) {
             let line = String::from_utf8_lossy(&line);
@@ -34,6 +34,7 @@ impl Log {
                 let ending = if io::IsTerminal::is_terminal(&io::stderr()) { "\r\n" } else { "\n" };
                 let _ = io::stderr().write_all([line.trim_end(), ending].concat().as_bytes());
             }
+            copy(line.trim_end());
             log.note(line.trim_end());
         }
         log

@@ -1,7 +1,9 @@
 //! One boot of a guest: a [`Machine`] runs a [`Job`] to an [`Ending`]. No QEMU outlives the call.
 
+mod background;
 mod backtrace;
 mod boot;
+mod exec;
 mod link;
 mod log;
 mod profile;
@@ -13,8 +15,10 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
+pub use background::{Request, Server};
+pub use exec::exec;
 pub use profile::Profile;
-pub use session::run;
+pub use session::{run, serve};
 
 use crate::BuiltIn;
 
@@ -86,6 +90,8 @@ pub struct Machine {
     pub show_log: bool,
     /// It has a screen and a keyboard, and the command runs on those.
     pub has_window: bool,
+    /// The root disk's own `/sbin/init` is process 1.
+    pub boots_system: bool,
 }
 
 #[derive(Clone, Default)]

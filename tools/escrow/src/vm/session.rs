@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::io::{self, PipeReader};
 use std::process::ExitStatus;
+use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -18,15 +19,26 @@ use super::link::{Event, FromGuest, ToGuest, forward_input};
 use super::log::Log;
 use super::qemu::{Pipes, Qemu};
 use super::terminal::{self, RawMode};
-use super::{Ending, Job, Machine, Outcome, Profile, Streams, backtrace};
+use super::{Ending, Job, Machine, Outcome, Profile, Server, Streams, backtrace};
 
 /// How long a guest has to close its disks after its command is killed.
 const GRACE: Duration = Duration::from_secs(10);
+/// The same for a system's own init. systemd alone gives a service 90 seconds to stop.
+const SYSTEM_GRACE: Duration = Duration::from_secs(120);
 /// The signals before this one go to the command. This one kills it, and the next kills QEMU.
 const SIGNALS_UNTIL_KILL: u32 = 3;
 const KEPT_OUTPUT: usize = 16 * 1024;
 
 pub fn run(machine: &Machine, job: &Job, streams: Streams) -> Result<Outcome> {
+    launch(machine, job, streams, None)
+}
+
+/// Keeps a guest up for the clients of `server`. The job has the time limit, and the defaults of their commands.
+pub fn serve(machine: &Machine, job: &Job, server: &Arc<Server>) -> Result<Outcome> {
+    launch(machine, job, Streams::Captured, Some(server))
+}
+
+fn launch(machine: &Machine, job: &Job, streams: Streams, server: Option<&Arc<Server>>) -> Result<Outcome> {
     let launched = Instant::now();
     let elf = match &machine.kernel {
         Some(path) => std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?.into(),
@@ -43,21 +55,33 @@ pub fn run(machine: &Machine, job: &Job, streams: Streams) -> Result<Outcome> {
     };
     settings.extend(boot::settings(machine, job));
     launch::encode(Kind::OutputCredit, &output_credit(&from_guest)?.to_le_bytes(), &mut settings);
+    if server.is_some() {
+        launch::encode(Kind::Serve, &[], &mut settings);
+    }
     let boot = Boot::new(machine, &elf, &settings)?;
 
     let (reporter, events) = mpsc::channel();
-    if streams == Streams::Attached {
+    if streams == Streams::Attached || server.is_some() {
         watch_signals(reporter.clone())?;
     }
     let qemu = Qemu::start(machine, &boot, Pipes { console_input, console_output, log })?;
-    let show_log = machine.show_log;
-    let log = thread::spawn(move || Log::read(log_pipe, show_log));
+    let (show_log, keeper) = (machine.show_log, server.cloned());
+    let log =
+        thread::spawn(move || Log::read(log_pipe, show_log, |line| keeper.iter().for_each(|s| s.log(line))));
     let guest = ToGuest::new(to_guest);
     let (input_taken, taken) = mpsc::channel();
-    let reader = FromGuest { streams, guest: guest.clone(), events: reporter, input_taken };
+    if let Some(server) = server {
+        server.listen(guest.clone(), reporter.clone());
+    }
+    let reader =
+        FromGuest { streams, guest: guest.clone(), events: reporter, input_taken, server: server.cloned() };
     thread::spawn(move || reader.serve(from_guest));
 
     let mut session = Session::new(job, guest, (streams == Streams::Attached).then_some(taken));
+    session.server = server.map(Arc::as_ref);
+    if machine.boots_system {
+        session.grace = SYSTEM_GRACE;
+    }
     let exit = if session.follow(&events, launched)? {
         Some(qemu.wait()?)
     } else {
@@ -80,14 +104,17 @@ fn output_credit(pipe: &PipeReader) -> Result<u32> {
     Ok(size as u32 / 4)
 }
 
-fn watch_signals(events: Sender<Event>) -> Result<()> {
+pub(super) fn watch_signals(events: Sender<Event>) -> Result<()> {
     let mut signals = Signals::new([SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGWINCH])?;
     thread::spawn(move || signals.forever().try_for_each(|signal| events.send(Event::Signal(signal))));
     Ok(())
 }
 
-struct Session<'a> {
+/// Follows one command, or the life of a guest in the background.
+pub(super) struct Session<'a> {
     job: &'a Job,
+    server: Option<&'a Server>,
+    grace: Duration,
     guest: ToGuest,
     /// For the thread that forwards input, until it starts.
     input_taken: Option<Receiver<()>>,
@@ -102,20 +129,33 @@ struct Session<'a> {
 }
 
 impl<'a> Session<'a> {
-    fn new(job: &'a Job, guest: ToGuest, input_taken: Option<Receiver<()>>) -> Self {
+    pub fn new(job: &'a Job, guest: ToGuest, input_taken: Option<Receiver<()>>) -> Self {
         let (started, timed_out, failure, ending) = (None, None, None, None);
-        Self { job, guest, input_taken, started, timed_out, signals: 0, output: Vec::new(), failure, ending }
+        Self {
+            job,
+            server: None,
+            grace: GRACE,
+            guest,
+            input_taken,
+            started,
+            timed_out,
+            signals: 0,
+            output: Vec::new(),
+            failure,
+            ending,
+        }
     }
 
     /// Returns true when QEMU has ended by itself, and false when it must be killed.
-    fn follow(&mut self, events: &Receiver<Event>, launched: Instant) -> Result<bool> {
+    pub fn follow(&mut self, events: &Receiver<Event>, launched: Instant) -> Result<bool> {
         let mut _raw_mode = None;
         loop {
             let left = |since: Option<Instant>, limit: Option<Duration>| {
                 Some(limit?.saturating_sub(since?.elapsed()))
             };
             let until_cut = left(self.started, self.job.power_cut);
-            let until_timeout = left(self.timed_out, Some(GRACE)).or(left(Some(launched), self.job.timeout));
+            let until_timeout =
+                left(self.timed_out, Some(self.grace)).or(left(Some(launched), self.job.timeout));
             if until_cut == Some(Duration::ZERO) {
                 self.ending = Some(Ending::PowerCut);
                 return Ok(false);
@@ -148,7 +188,12 @@ impl<'a> Session<'a> {
                     let reason = format!("cannot write the command's output: {}", errno.desc());
                     self.ending.get_or_insert(Ending::Failed { status: crate::cli::OWN_FAILURE, reason });
                 }
-                Event::Signal(SIGWINCH) if self.started.is_none() => {}
+                Event::Stop => self.guest.send_number(Kind::Signal, SIGTERM as u32),
+                Event::Cut => {
+                    self.ending = Some(Ending::PowerCut);
+                    return Ok(false);
+                }
+                Event::Signal(SIGWINCH) if self.started.is_none() || self.server.is_some() => {}
                 Event::Signal(SIGWINCH) => self.guest.send_number(Kind::WindowSize, terminal::window_size()),
                 Event::Signal(signal) => {
                     self.signals += 1;
@@ -167,6 +212,9 @@ impl<'a> Session<'a> {
     /// Until now, Linux's console would have echoed and edited what we send.
     fn start(&mut self) {
         self.started = Some(Instant::now());
+        if let Some(server) = self.server {
+            return server.announce();
+        }
         let guest = self.guest.clone();
         match self.input_taken.take() {
             Some(taken) => drop(thread::spawn(move || forward_input(&guest, &taken))),
@@ -187,13 +235,21 @@ impl<'a> Session<'a> {
                 None => bail!(with_errors(&format!("QEMU ended early ({exit})"))),
             }
         }
-        Ok(match (self.ending.take(), self.failure.take()) {
-            (Some(Ending::Exited(status)), Some(reason)) => {
+        Ok(match self.reported_ending() {
+            Some(Ending::Failed { status, reason }) => {
                 Ending::Failed { status, reason: with_errors(&reason) }
             }
-            (Some(ending), _) => ending,
-            (None, _) if log.errors().is_some() => bail!(with_errors("the guest stopped")),
-            (None, _) => bail!("the guest stopped without a word; --verbose shows its log"),
+            Some(ending) => ending,
+            None if log.errors().is_some() => bail!(with_errors("the guest stopped")),
+            None => bail!("the guest stopped without a word; --verbose shows its log"),
         })
+    }
+
+    /// `None` if the guest fell silent.
+    pub fn reported_ending(&mut self) -> Option<Ending> {
+        match (self.ending.take()?, self.failure.take()) {
+            (Ending::Exited(status), Some(reason)) => Some(Ending::Failed { status, reason }),
+            (ending, _) => Some(ending),
+        }
     }
 }

@@ -1,6 +1,6 @@
 //! What it takes to run at all: the time to launch, and memory.
 
-use std::process::Command;
+use std::process::{Command, Stdio};
 use std::time::Instant;
 
 use anyhow::{Context, Result};
@@ -29,6 +29,25 @@ pub fn launch(bench: &Bench) -> Result<Table> {
         target: Some(0.1),
     };
     Ok(Table { title: "Launch to exit", unit: "s", sides: KERNELS, rows: vec![row] })
+}
+
+pub fn exec(bench: &Bench) -> Result<Table> {
+    let guests = tempfile::tempdir()?;
+    let time = |words: &[&str], boots: bool| {
+        let mut escrow = Command::new(&bench.fixtures.escrow);
+        escrow.env("XDG_RUNTIME_DIR", guests.path()).stdin(Stdio::null()).arg(words[0]);
+        if boots {
+            escrow.args(["--snapshot", "--disk"]).arg(&bench.fixtures.image).args(TIME_LIMIT);
+        }
+        let started = Instant::now();
+        escrow.args(&words[1..]).read().map(|_| started.elapsed().as_secs_f64())
+    };
+    time(&["start", "bench"], true)?;
+    let round = |_| Ok([time(&["exec", "bench", "--", "true"], false)?, time(&["run", "--", "true"], true)?]);
+    let samples = (0..bench.rounds).map(round).collect::<Result<_>>();
+    time(&["stop", "bench"], false)?;
+    let row = Row { name: "true".into(), samples: samples?, target: Some(0.25) };
+    Ok(Table { title: "One command", unit: "s", sides: ["escrow exec", "escrow run"], rows: vec![row] })
 }
 
 pub fn least_memory(bench: &Bench) -> Result<Table> {

@@ -45,6 +45,8 @@ enum Part {
     /// The record store, against the same with locks and fsync
     Records,
     Launch,
+    /// A command in a guest that is already up, against the same with a launch
+    Exec,
     /// The least memory for the install
     Memory,
     /// Commits, aborts and lookups at ten times the size
@@ -72,6 +74,7 @@ impl Part {
             Self::Andrew => workloads::ANDREW.measure(bench),
             Self::Records => workloads::RECORDS.measure(bench),
             Self::Launch => footprint::launch(bench),
+            Self::Exec => footprint::exec(bench),
             Self::Memory => footprint::least_memory(bench),
             Self::Growth => growth::measure(bench),
             Self::Stall => return fairness::stall(bench),

@@ -17,7 +17,7 @@ use crate::account::Account;
 use crate::mounts::TX_DIR;
 use crate::settings::Settings;
 
-const SYSTEM_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
+pub const SYSTEM_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
 
 nix::ioctl_read_bad!(get_pty_number, libc::TIOCGPTN, libc::c_uint);
 nix::ioctl_write_ptr_bad!(set_pty_lock, libc::TIOCSPTLCK, libc::c_int);

@@ -1,4 +1,4 @@
-//! Process 1: mounts the disks, runs one command for the launcher, and powers off.
+//! Process 1: mounts the disks, runs the launcher's commands, and powers off.
 //!
 //! It makes only plain Linux calls, so the same binary serves on Escrow and on Linux. Whatever goes
 //! wrong, it says why and still shuts the disks down cleanly.
@@ -8,13 +8,13 @@ mod channel;
 mod command;
 mod mounts;
 mod relay;
+mod sessions;
 mod settings;
+mod system_init;
 
 use std::process::ExitCode;
 
 use anyhow::Result;
-use escrow_abi::launch::Kind;
-use escrow_userspace::{OWN_FAILURE, SpawnError};
 use nix::errno::Errno;
 use nix::sys::reboot::{RebootMode, reboot};
 use nix::sys::signal::{Signal, kill};
@@ -58,20 +58,20 @@ fn serve() -> Result<()> {
     sync();
     let closed = mounts.close();
 
-    let status = match outcome.and_then(|status| closed.map(|()| status)) {
-        Ok(status) => status,
-        Err(error) => {
-            channel.send(Kind::Failed, format!("{error:#}").as_bytes())?;
-            error.downcast_ref().map_or(OWN_FAILURE, SpawnError::status)
-        }
-    };
-    channel.send_number(Kind::Exited, status.into())
+    channel.send_outcome(outcome.and_then(|status| closed.map(|()| status)))
 }
 
 fn run(mounts: &mut Mounts, channel: &mut Channel) -> Result<u8> {
     let settings = Settings::read()?;
     mounts.enter_root(&settings)?;
-    relay::run(&settings, channel)
+    if settings.boots {
+        return Err(system_init::boot(channel, |channel| run_commands(settings, channel)));
+    }
+    run_commands(settings, channel)
+}
+
+fn run_commands(settings: Settings, channel: &mut Channel) -> Result<u8> {
+    if settings.serves { sessions::serve(settings, channel) } else { relay::run(&settings, channel) }
 }
 
 fn kill_everyone() {

@@ -13,10 +13,14 @@ use escrow_userspace::{reap, shell_status};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, killpg, sigaction};
+use nix::unistd::getppid;
 
 use crate::channel::Channel;
 use crate::command::{self, Child, non_blocking};
 use crate::settings::Settings;
+
+/// No pipe or terminal holds more, unless root has enlarged it.
+const MAX_BUFFERED: usize = 1 << 20;
 
 #[derive(Clone, Copy)]
 enum Source {
@@ -31,41 +35,71 @@ struct Relay {
     /// What the command has not yet taken of the last `Input` frame.
     input: Vec<u8>,
     output_credit: usize,
+    /// Once the command has ended, and what it left running is spared: how much more to take of each stream.
+    /// They also end as soon as they are empty, since a daemon may keep them open for ever.
+    last_output: Option<[usize; 2]>,
 }
 
 /// Runs the command, and returns its status once all its output has been sent.
 pub fn run(settings: &Settings, channel: &mut Channel) -> Result<u8> {
     let mut child_ended = watch_children().context("cannot watch for SIGCHLD")?;
     let child = command::start(settings)?;
-    channel.send_number(Kind::Started, child.has_terminal.into())?;
+    if settings.serves && !child.has_terminal {
+        // In a shutdown the command may have last words. One with a terminal gets a hang-up instead.
+        ring_on(Signal::SIGTERM)?;
+    }
+    let mut relay =
+        Relay { child, input: Vec::new(), output_credit: settings.output_credit, last_output: None };
+    let outcome = relay.follow(channel, &mut child_ended);
+    if outcome.is_err() && relay.last_output.is_none() {
+        let _ = killpg(relay.child.pid, Signal::SIGKILL);
+    }
+    outcome
+}
 
-    let mut relay = Relay { child, input: Vec::new(), output_credit: settings.output_credit };
-    let mut status = None;
-    loop {
-        if let (Some(status), None, None) = (status, &relay.child.stdout, &relay.child.stderr) {
-            return Ok(status);
-        }
-        for source in relay.wait(channel, &child_ended)? {
-            match source {
-                Source::Launcher => channel.receive(|frame| relay.obey(frame))?,
-                Source::Stdin => relay.feed_input(channel)?,
-                Source::Output(kind) => relay.forward_output(kind, channel)?,
-                Source::ChildEnded => {
-                    let _ = child_ended.read(&mut [0; 256]);
-                    if let Some(ended) = reap(relay.child.pid) {
-                        status = status.or(Some(shell_status(ended)));
-                        // What it left running would keep its output open for ever.
-                        crate::kill_everyone();
+impl Relay {
+    fn follow(&mut self, channel: &mut Channel, child_ended: &mut File) -> Result<u8> {
+        channel.send_number(Kind::Started, self.child.has_terminal.into())?;
+        let mut status = None;
+        loop {
+            if let (Some(status), None, None) = (status, &self.child.stdout, &self.child.stderr) {
+                return Ok(status);
+            }
+            for source in self.wait(channel, child_ended)? {
+                match source {
+                    Source::Launcher => channel.receive(|frame| self.obey(frame))?,
+                    Source::Stdin => self.feed_input(channel)?,
+                    Source::Output(kind) => self.forward_output(kind, channel)?,
+                    Source::ChildEnded => {
+                        let mut signals = [0; 256];
+                        let _ = child_ended.read(&mut signals);
+                        // Where the sessions are children of process 1, it has told everybody itself.
+                        if signals.contains(&(Signal::SIGTERM as u8)) && getppid().as_raw() != 1 {
+                            let _ = killpg(self.child.pid, Signal::SIGTERM);
+                        }
+                        if let Some(ended) = reap(self.child.pid) {
+                            status = status.or(Some(shell_status(ended)));
+                            self.end_output();
+                        }
                     }
                 }
             }
         }
     }
-}
 
-impl Relay {
+    /// What the command left running would keep its output open for ever.
+    fn end_output(&mut self) {
+        match std::process::id() {
+            1 => crate::kill_everyone(),
+            _ => self.last_output = Some([MAX_BUFFERED; 2]),
+        }
+    }
+
     fn wait(&self, channel: &Channel, child_ended: &File) -> Result<Vec<Source>> {
         let may_send = self.output_credit > HEADER_LEN;
+        if may_send && self.last_output.is_some() {
+            return Ok(vec![Source::Output(Kind::Stdout), Source::Output(Kind::Stderr)]);
+        }
         let streams = [
             (Source::Stdin, &self.child.stdin, PollFlags::POLLOUT, !self.input.is_empty()),
             (Source::Output(Kind::Stdout), &self.child.stdout, PollFlags::POLLIN, may_send),
@@ -131,12 +165,18 @@ impl Relay {
         let room = self.output_credit.saturating_sub(HEADER_LEN).min(CHUNK_LEN);
         let (Some(stream), 1..) = (slot.as_mut(), room) else { return Ok(()) };
         let mut buffer = [0; CHUNK_LEN];
+        let left = self.last_output.as_mut().map(|left| &mut left[usize::from(kind == Kind::Stderr)]);
         match stream.read(&mut buffer[..room]) {
             Ok(len @ 1..) => {
                 self.output_credit -= HEADER_LEN + len;
                 channel.send(kind, &buffer[..len])?;
+                match left {
+                    Some(left) if *left <= len => *slot = None,
+                    Some(left) => *left -= len,
+                    None => {}
+                }
             }
-            Err(error) if is_transient(&error) => {}
+            Err(error) if is_transient(&error) && left.is_none() => {}
             // A terminal ends with `EIO`.
             Ok(0) | Err(_) => *slot = None,
         }
@@ -144,28 +184,34 @@ impl Relay {
     }
 }
 
-fn is_transient(error: &io::Error) -> bool {
+pub fn is_transient(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted)
 }
 
+static BELL: OnceLock<File> = OnceLock::new();
+
 /// A pipe that becomes readable whenever a child has ended.
 fn watch_children() -> io::Result<File> {
-    static BELL: OnceLock<File> = OnceLock::new();
+    let (reader, writer) = io::pipe()?;
+    let writer = non_blocking(writer.into())?;
+    BELL.get_or_init(|| writer);
+    ring_on(Signal::SIGCHLD)?;
+    non_blocking(reader.into())
+}
 
-    extern "C" fn ring(_: i32) {
+/// From now on, `signal` only puts its number into that pipe.
+fn ring_on(signal: Signal) -> io::Result<()> {
+    extern "C" fn ring(signal: i32) {
         let errno = Errno::last_raw();
         if let Some(mut bell) = BELL.get() {
             // A full pipe is already readable.
-            let _ = bell.write(&[0]);
+            let _ = bell.write(&[signal as u8]);
         }
         Errno::set_raw(errno);
     }
 
-    let (reader, writer) = io::pipe()?;
-    let writer = non_blocking(writer.into())?;
-    BELL.get_or_init(|| writer);
     let action = SigAction::new(SigHandler::Handler(ring), SaFlags::SA_RESTART, SigSet::empty());
     // SAFETY: the handler only loads an atomic and calls `write`.
-    unsafe { sigaction(Signal::SIGCHLD, &action) }?;
-    non_blocking(reader.into())
+    unsafe { sigaction(signal, &action) }?;
+    Ok(())
 }

@@ -32,6 +32,10 @@ pub struct Settings {
     pub on_screen: bool,
     pub window_size: u32,
     pub output_credit: usize,
+    /// The commands come in sessions, whose settings add to these.
+    pub serves: bool,
+    /// The root disk's own `/sbin/init` becomes process 1.
+    pub boots: bool,
 }
 
 impl Settings {
@@ -41,23 +45,30 @@ impl Settings {
         let mut rest = &bytes[..];
         while let Some(frame) = Frame::parse(rest)? {
             rest = &rest[frame.encoded_len()..];
-            let text = OsStr::from_bytes(frame.payload);
-            match frame.kind {
-                Kind::Argument => settings.command.push(text.into()),
-                Kind::Variable => settings.variables.push(split(frame.payload, b'=')?),
-                Kind::User => settings.user = Some(text.to_string_lossy().into()),
-                Kind::Disk => settings.disks.push(Disk { target: text.into(), read_only: false }),
-                Kind::ReadOnlyDisk => settings.disks.push(Disk { target: text.into(), read_only: true }),
-                Kind::Pmem => settings.pmems.push(text.into()),
-                Kind::Share => settings.shares.push(split(frame.payload, 0)?),
-                Kind::Terminal => settings.terminal = Some(Terminal { takes_stderr: frame.number()? != 0 }),
-                Kind::Screen => settings.on_screen = true,
-                Kind::WindowSize => settings.window_size = frame.number()?,
-                Kind::OutputCredit => settings.output_credit = frame.number()? as usize,
-                _ => bail!(Malformed),
-            }
+            settings.apply(frame)?;
         }
         Ok(settings)
+    }
+
+    pub fn apply(&mut self, frame: Frame) -> Result<()> {
+        let text = OsStr::from_bytes(frame.payload);
+        match frame.kind {
+            Kind::Argument => self.command.push(text.into()),
+            Kind::Variable => self.variables.push(split(frame.payload, b'=')?),
+            Kind::User => self.user = Some(text.to_string_lossy().into()),
+            Kind::Disk => self.disks.push(Disk { target: text.into(), read_only: false }),
+            Kind::ReadOnlyDisk => self.disks.push(Disk { target: text.into(), read_only: true }),
+            Kind::Pmem => self.pmems.push(text.into()),
+            Kind::Share => self.shares.push(split(frame.payload, 0)?),
+            Kind::Terminal => self.terminal = Some(Terminal { takes_stderr: frame.number()? != 0 }),
+            Kind::Screen => self.on_screen = true,
+            Kind::WindowSize => self.window_size = frame.number()?,
+            Kind::OutputCredit => self.output_credit = frame.number()? as usize,
+            Kind::Serve => self.serves = true,
+            Kind::Boot => self.boots = true,
+            _ => bail!(Malformed),
+        }
+        Ok(())
     }
 }
 
