@@ -25,8 +25,6 @@ pub enum Rank {
     Payload,
     /// The radix tree of an address space.
     AddressSpace,
-    /// A NUMA node's replica of a table.
-    Replica,
 }
 
 impl Rank {

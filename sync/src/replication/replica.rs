@@ -7,7 +7,7 @@ use super::log::Log;
 use crate::per_cpu::{OwnLine, PerCpu};
 use crate::platform::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 use crate::platform::{
-    self, AtomicBool, AtomicU64, AtomicUsize, LockClass, PreemptGuard, Rank, SpinLock, UnsafeCell, relax,
+    self, AtomicBool, AtomicU64, AtomicUsize, LockClass, PreemptGuard, SpinLock, UnsafeCell, relax,
 };
 
 pub struct Replica<S: Sequential> {
@@ -46,7 +46,7 @@ impl<S: Sequential> Replica<S> {
             request: SpinLock::new(None),
         };
         Self {
-            class: LockClass::ranked(Rank::Replica),
+            class: LockClass::new(),
             node,
             applied: AtomicU64::new(0),
             is_changing: AtomicBool::new(false),
