@@ -5,7 +5,7 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_hal::cpu;
 
-use super::queues;
+use super::runqueue;
 use crate::time::clock::NANOS_PER_SECOND;
 
 pub const SAMPLE_NANOS: u64 = 5 * NANOS_PER_SECOND;
@@ -18,7 +18,7 @@ static AVERAGES: [AtomicU64; 3] = [const { AtomicU64::new(0) }; 3];
 
 /// The caller is among them.
 pub fn runnable() -> usize {
-    (0..cpu::count()).map(|cpu| queues::of(cpu).runnable()).sum()
+    (0..cpu::count()).map(|cpu| runqueue::of(cpu).runnable()).sum()
 }
 
 /// Call it every [`SAMPLE_NANOS`].

@@ -6,7 +6,7 @@
 pub mod big_lock;
 mod fair;
 pub mod load;
-mod queues;
+mod runqueue;
 pub mod timers;
 
 use alloc::boxed::Box;
@@ -24,7 +24,7 @@ use escrow_sync::{OutOfMemory, SpinLock};
 
 pub use self::fair::SLICE_NANOS;
 use self::fair::{Arrival, Entity};
-use self::queues::here;
+use self::runqueue::here;
 
 /// A wake-up has come since it last parked.
 const NOTIFIED: u8 = 1;
@@ -80,7 +80,7 @@ impl Runner {
     }
 
     pub fn start(self: &Arc<Self>) {
-        queues::add(self.clone(), Entity::default(), Arrival::New);
+        runqueue::add(self.clone(), Entity::default(), Arrival::New);
     }
 
     /// Takes effect at its next turn.
@@ -117,7 +117,7 @@ impl Runner {
     }
 
     pub fn cpu_nanos(&self) -> u64 {
-        let turn = || time::now().saturating_sub(queues::of(self.last_cpu()).turn_began.load(Relaxed));
+        let turn = || time::now().saturating_sub(runqueue::of(self.last_cpu()).turn_began.load(Relaxed));
         self.finished_turns_nanos.load(Relaxed) + if self.is_running.load(Relaxed) { turn() } else { 0 }
     }
 
@@ -134,7 +134,7 @@ impl Wake for Runner {
     fn wake_by_ref(self: &Arc<Self>) {
         if self.state.fetch_or(NOTIFIED, SeqCst) == PARKED {
             let entity = self.account.lock().entity;
-            queues::add(self.clone(), entity, Arrival::Woken);
+            runqueue::add(self.clone(), entity, Arrival::Woken);
         }
     }
 }
@@ -144,7 +144,7 @@ pub fn all_cpus() -> u64 {
 }
 
 pub fn busy_nanos(cpu: usize) -> u64 {
-    let own = queues::of(cpu);
+    let own = runqueue::of(cpu);
     let turn = own.running.lock().is_some().then(|| time::now().saturating_sub(own.turn_began.load(Relaxed)));
     own.busy_nanos.load(Relaxed) + turn.unwrap_or(0)
 }
@@ -161,7 +161,7 @@ pub fn run() -> ! {
     loop {
         let now = time::now();
         timers::fire(now);
-        match queues::take_or_idle(now) {
+        match runqueue::take_or_idle(now) {
             Some((runner, first_tick)) => take_turn(runner, now, first_tick),
             None => continue,
         }
@@ -195,9 +195,9 @@ fn take_turn(runner: Arc<Runner>, began: u64, first_tick: u64) {
         let Account { requeue, .. } =
             core::mem::replace(&mut *runner.account.lock(), Account { entity, requeue: None });
         if let Some(arrival) = requeue {
-            queues::add(runner, entity, arrival);
+            runqueue::add(runner, entity, arrival);
         } else if runner.state.compare_exchange(0, PARKED, SeqCst, SeqCst).is_err() {
-            queues::add(runner, entity, Arrival::Woken);
+            runqueue::add(runner, entity, Arrival::Woken);
         }
     }
 }
