@@ -21,6 +21,7 @@ extern "C" {
 #define TX_LIVE_DANGEROUSLY 16u    /* such a call takes effect at once */
 #define TX_SPECULATIVE_SIGNALS 32u /* outside signals arrive at once, and again after an abort */
 #define TX_LIVE_STDIO 64u          /* the terminal and descriptors 0 to 2 stay outside */
+#define TX_LIVE_CONNECTIONS 128u   /* connections opened to the outside take effect at once */
 
 #define ENOTXSUPPORT 134
 
@@ -36,7 +37,20 @@ enum {
     TX_OP_CHANGES,
     TX_OP_OPEN_COMMITTED,
     TX_OP_DETACH,
-    TX_OP_OPEN_CHANGES
+    TX_OP_OPEN_CHANGES,
+    TX_OP_REFUSE_PEERS,
+    TX_OP_PEERS
+};
+
+/* Kinds of peer, for tx_refuse_peers. */
+#define TX_REFUSE_REMOTE 1u /* other machines: ENETUNREACH */
+#define TX_REFUSE_LOCAL 2u  /* servers on this machine, outside the transaction: ECONNREFUSED */
+
+/* How far a transaction got with a peer outside it. */
+enum tx_contact {
+    TX_CONTACT_REACHED = 'S', /* it has seen a connection or data, which a rollback does not undo */
+    TX_CONTACT_HELD = 'H',    /* it sees nothing until the commit */
+    TX_CONTACT_REFUSED = 'X'
 };
 
 /* Why a transaction rolled back. */
@@ -106,6 +120,12 @@ int tx_open_changes(void);
 int tx_open_committed(const char *path);
 /* The owner's xend will not wait for the other members, which then carry on outside. */
 int tx_detach(void);
+/* From now on no member can open a connection to such a peer. It cannot be taken back. */
+int tx_refuse_peers(unsigned kinds);
+/* The peers outside that members have addressed, with those that earlier attempts reached. Outside a
+ * transaction, those of the thread's last one that rolled back. It returns as tx_changes does. Each record is
+ * one byte, an enum tx_contact, and a name such as "tcp 10.0.2.2:80" that ends in a NUL. */
+ssize_t tx_peers(void *buffer, size_t len);
 
 #ifdef __cplusplus
 }

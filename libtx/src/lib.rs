@@ -16,9 +16,11 @@
 mod change;
 mod closure;
 mod error;
+mod peer;
 pub mod raw;
 
 pub use change::{Action, Change, Changes, FileKind};
 pub use closure::{Transaction, transact};
 pub use error::{Abort, Error, Failure};
-pub use escrow_abi::tx::{Cause, Flags, Status};
+pub use escrow_abi::tx::{Cause, Contact, Flags, Refuse, Status};
+pub use peer::Peer;

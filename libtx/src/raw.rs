@@ -14,7 +14,7 @@ use escrow_abi::Errno;
 use escrow_abi::tx::{AbortReport, Cause, Flags, SYS_XABORT, SYS_XBEGIN, SYS_XCTL, SYS_XEND, Status, op};
 use zerocopy::{FromBytes, IntoBytes};
 
-use crate::{Abort, Change, Changes, Error, change};
+use crate::{Abort, Change, Changes, Error, Peer, Refuse, change, peer};
 
 /// Begins a transaction, and returns the number of attempts lost before this one.
 ///
@@ -81,19 +81,18 @@ pub fn detach() -> Result<(), Error> {
 /// The net changes that the caller's transaction has made to files, sorted by path. For a list that may
 /// not fit in memory, use [`open_changes`].
 pub fn changes() -> Result<Vec<Change>, Error> {
-    let mut records = Vec::<u8>::new();
-    loop {
-        let (buffer, room) = (records.as_mut_ptr(), records.len());
-        // SAFETY: the kernel writes at most `room` bytes.
-        let len = unsafe { libc::syscall(SYS_XCTL.into(), u64::from(op::CHANGES), buffer, room) };
-        decode(len)?;
-        let more = (len as usize).saturating_sub(room);
-        records.try_reserve_exact(more).map_err(|error| Error::Os(error.into()))?;
-        records.resize(len as usize, 0);
-        if records.len() <= room {
-            return change::parse(&records).ok_or(Error::Os(io::ErrorKind::InvalidData.into()));
-        }
-    }
+    change::parse(&records(op::CHANGES)?).ok_or(Error::Os(io::ErrorKind::InvalidData.into()))
+}
+
+/// The peers outside that members have addressed, with those that earlier attempts reached. Outside a
+/// transaction, those of the thread's last one that rolled back.
+pub fn peers() -> Result<Vec<Peer>, Error> {
+    peer::parse(&records(op::PEERS)?).ok_or(Error::Os(io::ErrorKind::InvalidData.into()))
+}
+
+/// From now on no member can open a connection to such a peer. It cannot be taken back.
+pub fn refuse_peers(kinds: Refuse) -> Result<(), Error> {
+    call(SYS_XCTL, op::REFUSE_PEERS, kinds.bits().into()).map(drop)
 }
 
 /// The same list as [`changes`], to be read one change at a time. It shows the changes as they are now, even
@@ -117,6 +116,23 @@ pub fn open_committed(path: impl AsRef<Path>) -> Result<File, Error> {
 fn call(number: u32, first: u32, second: u64) -> Result<u32, Error> {
     // SAFETY: no argument is a pointer.
     decode(unsafe { libc::syscall(number.into(), u64::from(first), second) })
+}
+
+/// For the operations that fill a buffer, and return the length that it must have.
+fn records(operation: u32) -> Result<Vec<u8>, Error> {
+    let mut records = Vec::<u8>::new();
+    loop {
+        let (buffer, room) = (records.as_mut_ptr(), records.len());
+        // SAFETY: the kernel writes at most `room` bytes.
+        let len = unsafe { libc::syscall(SYS_XCTL.into(), u64::from(operation), buffer, room) };
+        decode(len)?;
+        let more = (len as usize).saturating_sub(room);
+        records.try_reserve_exact(more).map_err(|error| Error::Os(error.into()))?;
+        records.resize(len as usize, 0);
+        if records.len() <= room {
+            return Ok(records);
+        }
+    }
 }
 
 fn query<T: FromBytes + IntoBytes>(operation: u32) -> Result<T, Error> {

@@ -5,7 +5,7 @@ use std::mem::offset_of;
 use std::process::{Command, Stdio};
 
 use escrow_abi::Errno;
-use escrow_abi::tx::{self, AbortReport, Cause, Flags, Status, op};
+use escrow_abi::tx::{self, AbortReport, Cause, Contact, Flags, Refuse, Status, op};
 
 fn compiles(facts: &[(String, usize)]) -> bool {
     let mut cc = Command::new("cc")
@@ -39,7 +39,13 @@ macro_rules! constants {
 fn the_c_header_agrees_with_the_kernel() {
     let mut facts = vec![("ENOTXSUPPORT".into(), Errno::ENOTXSUPPORT.0.into())];
     facts.extend(constants!("TX_", tx, SYS_XBEGIN SYS_XEND SYS_XABORT SYS_XCTL));
-    facts.extend(constants!("TX_OP_", op, STATUS LAST_ABORT PREPARE KEEP_OUTSIDE INVITE JOIN CHANGES OPEN_COMMITTED DETACH OPEN_CHANGES));
+    facts.extend(constants!("TX_OP_", op, STATUS LAST_ABORT PREPARE KEEP_OUTSIDE INVITE JOIN CHANGES OPEN_COMMITTED DETACH OPEN_CHANGES REFUSE_PEERS PEERS));
+    facts.extend(
+        Refuse::all().iter_names().map(|(name, kind)| (format!("TX_REFUSE_{name}"), kind.bits() as usize)),
+    );
+    facts.extend(
+        Contact::ALL.map(|contact| (format!("TX_CONTACT_{contact:?}").to_uppercase(), contact as usize)),
+    );
     facts.extend(Flags::all().iter_names().map(|(name, flag)| (format!("TX_{name}"), flag.bits() as usize)));
     facts.extend(Cause::ALL.map(|cause| {
         let letters = format!("{cause:?}")

@@ -31,6 +31,7 @@ fn build_payload() {
         "fs-pmem",
         "kernel",
         "libtx",
+        "net",
         "sync",
         "txn",
         "userspace",

@@ -10,6 +10,7 @@ mod virtio;
 mod virtio_9p;
 mod virtio_blk;
 mod virtio_console;
+mod virtio_net;
 mod virtio_rng;
 
 use alloc::sync::Arc;
@@ -17,6 +18,7 @@ use alloc::vec::Vec;
 
 use escrow_fs_api::{BlockDevice, PersistentMemory};
 use escrow_hal::io::PmemRegion;
+use escrow_sync::SpinLock;
 pub use i8042::Keyboard;
 use spin::Once;
 pub use vga::Screen;
@@ -24,6 +26,7 @@ use virtio::{DeviceType, ProbeError, VirtioPci};
 pub use virtio_9p::Virtio9p;
 use virtio_blk::VirtioBlk;
 pub use virtio_console::VirtioConsole;
+use virtio_net::VirtioNet;
 
 /// Lists are in the order of PCI slots.
 #[derive(Default)]
@@ -34,6 +37,8 @@ pub struct Devices {
     /// The channel to the launcher.
     pub console: Option<Arc<VirtioConsole>>,
     pub shares: Vec<Virtio9p>,
+    /// Until the network stack takes them.
+    pub networks: SpinLock<Vec<VirtioNet>>,
     pub entropy: Option<[u8; 32]>,
     pub window: Option<(Screen, Keyboard)>,
 }
@@ -84,6 +89,7 @@ impl Devices {
         match kind {
             DeviceType::Block => self.disks.push(Arc::new(VirtioBlk::probe(transport)?)),
             DeviceType::NineP => self.shares.push(Virtio9p::probe(transport)?),
+            DeviceType::Net => self.networks.lock().push(VirtioNet::probe(transport)?),
             DeviceType::Console if self.console.is_none() => {
                 self.console = Some(Arc::new(VirtioConsole::probe(transport)?));
             }

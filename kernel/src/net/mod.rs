@@ -1,3 +1,4 @@
 //! Sockets.
 
+pub mod stack;
 pub mod unix;

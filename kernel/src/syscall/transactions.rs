@@ -1,7 +1,7 @@
 //! The transaction calls.
 
 use escrow_abi::Errno;
-use escrow_abi::tx::{AbortReport, Flags, op};
+use escrow_abi::tx::{AbortReport, Flags, Refuse, op};
 use escrow_sync::cond_resched;
 use escrow_vfs::PathOrder;
 use zerocopy::FromZeros;
@@ -42,10 +42,24 @@ pub fn xctl(caller: &mut Caller, operation: u32, first: u64, second: usize) -> R
             let file = caller.open_committed(caller.target(HERE, Text(first), 0)?.path())?;
             return caller.add_descriptor(file, OpenFlags::CLOSE_ON_EXEC).map(|fd| fd as usize);
         }
+        op::REFUSE_PEERS => {
+            let kinds = first.try_into().ok().and_then(Refuse::from_bits).ok_or(Errno::EINVAL)?;
+            caller.require_transaction()?.refuse_peers(kinds);
+        }
+        op::PEERS => return peers(caller, first, second),
         op::DETACH => caller.detach_at_end()?,
         _ => return Err(Errno::EINVAL),
     }
     Ok(0)
+}
+
+fn peers(caller: &Caller, buffer: u64, room: usize) -> Result<usize> {
+    let records =
+        caller.transaction().map_or_else(|| caller.history.peers.records(), |own| own.peers().records());
+    if records.len() <= room {
+        caller.write_bytes(buffer, &records)?;
+    }
+    Ok(records.len())
 }
 
 fn last_abort(caller: &Caller) -> AbortReport {

@@ -23,6 +23,8 @@ pub struct Options {
     pub range_locks: bool,
     /// Breaks the journal on purpose, as the control for power-off trials.
     pub omit_commit_flush: bool,
+    /// Configure the first network device by DHCP.
+    pub dhcp: bool,
     /// A seed, and one in how many allocations fails.
     pub fail_alloc: Option<(u64, NonZeroU64)>,
 }
@@ -39,6 +41,7 @@ impl Options {
             page_tables: Replication::Core,
             range_locks: true,
             omit_commit_flush: false,
+            dhcp: false,
             fail_alloc: None,
         };
         log::set_max_level(LevelFilter::Warn);
@@ -72,6 +75,7 @@ impl Options {
                 let (seed, one_in) = value.split_once(':')?;
                 self.fail_alloc = Some((seed.parse().ok()?, one_in.parse().ok()?));
             }
+            "ip" if value == "dhcp" => self.dhcp = true,
             "range_locks" => self.range_locks = switch()?,
             "omit_commit_flush" => self.omit_commit_flush = switch()?,
             _ => return None,

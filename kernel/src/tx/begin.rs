@@ -80,6 +80,7 @@ impl Caller {
             roster: SpinLock::default(),
             hooks: SpinLock::default(),
             live: SpinLock::default(),
+            peers: SpinLock::new(if losses > 0 { self.history.peers.reached() } else { Default::default() }),
             consumed_input: AtomicBool::new(false),
             is_detaching: AtomicBool::new(false),
             is_settled: AtomicBool::new(false),

@@ -136,6 +136,7 @@ impl Caller {
 
         let Some(reason) = transaction.vfs_tx.transaction.abort_reason() else { return };
         self.history.last_abort = Some((reason.clone(), transaction.consumed_input.load(Relaxed)));
+        self.history.peers = transaction.peers();
         match checkpoint {
             Some(checkpoint) => {
                 self.leave();

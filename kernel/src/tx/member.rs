@@ -40,6 +40,8 @@ pub(super) enum Role {
 pub struct History {
     /// With whether the transaction had consumed input.
     pub last_abort: Option<(Abort, bool)>,
+    /// Those of the last transaction that rolled back.
+    pub peers: super::Peers,
     /// More than one only while a signal handler that runs between attempts has a transaction of its own.
     pub(super) retries: Vec<PendingRetry>,
 }

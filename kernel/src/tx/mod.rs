@@ -9,6 +9,7 @@ pub mod changes;
 mod deadlock;
 mod end;
 mod member;
+mod peers;
 pub mod reclaim;
 
 use alloc::boxed::Box;
@@ -23,6 +24,8 @@ use escrow_sync::{PAGE_SIZE, Ref, SpinLock, WaitQueue, cond_resched};
 use escrow_txn::{Members, Party};
 use escrow_vfs::{Inode, VfsTransaction};
 pub use member::{History, Membership};
+pub use peers::Peer;
+use peers::Peers;
 
 use crate::Result;
 use crate::process::{Pid, Process, Thread};
@@ -39,6 +42,7 @@ pub struct Transaction {
     hooks: SpinLock<Vec<Hook>>,
     /// The files that stay outside. The scope forgets them in a roll-back, and a cancelled member must not.
     live: SpinLock<Vec<Ref<Inode>>>,
+    peers: SpinLock<Peers>,
     consumed_input: AtomicBool,
     /// The owner is committing without waiting for the others to end.
     is_detaching: AtomicBool,

@@ -26,6 +26,17 @@ bitflags::bitflags! {
         const SPECULATIVE_SIGNALS = 32;
         /// The terminal, and what descriptors 0 to 2 refer to at `xbegin`, stay outside.
         const LIVE_STDIO = 64;
+        /// Connections that members open to the outside take effect at once, and are not undone.
+        const LIVE_CONNECTIONS = 128;
+    }
+
+    /// The argument of [`op::REFUSE_PEERS`].
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    pub struct Refuse: u32 {
+        /// Other machines. A call fails with `ENETUNREACH`.
+        const REMOTE = 1;
+        /// Servers on this machine that are outside the transaction. A call fails with `ECONNREFUSED`.
+        const LOCAL = 2;
     }
 }
 
@@ -56,6 +67,28 @@ pub mod op {
     /// name, so that what a directory holds comes straight after it. It can seek, and still reads after the
     /// commit. A signal interrupts the call with `EINTR`.
     pub const OPEN_CHANGES: u32 = 9;
+    /// `xctl(REFUSE_PEERS, kinds)`: from now on no member can open a connection to such a peer. It cannot be taken back.
+    pub const REFUSE_PEERS: u32 = 10;
+    /// `xctl(PEERS, buffer, len)`: the peers outside that members have addressed, with those that earlier attempts
+    /// reached. Outside a transaction, those of the thread's last one that rolled back. It returns as [`CHANGES`]
+    /// does. Each record is a [`Contact`](super::Contact), and a name such as `tcp 10.0.2.2:80` that ends in a NUL.
+    pub const PEERS: u32 = 11;
+}
+
+/// How far a transaction got with a peer outside it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Contact {
+    /// The peer has seen a connection or data, which a rollback does not undo.
+    Reached = b'S',
+    /// It sees nothing until the commit.
+    Held = b'H',
+    /// See [`op::REFUSE_PEERS`].
+    Refused = b'X',
+}
+
+impl Contact {
+    pub const ALL: [Self; 3] = [Self::Reached, Self::Held, Self::Refused];
 }
 
 /// The answer to [`op::STATUS`]. All zero outside a transaction.

@@ -15,6 +15,7 @@ use super::pci::Function;
 /// The kinds that have a driver.
 #[derive(Clone, Copy, Debug)]
 pub enum DeviceType {
+    Net,
     Block,
     Console,
     Rng,
@@ -31,6 +32,7 @@ impl DeviceType {
             _ => return None,
         };
         match number {
+            1 => Some(Self::Net),
             2 => Some(Self::Block),
             3 => Some(Self::Console),
             4 => Some(Self::Rng),

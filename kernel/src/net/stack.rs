@@ -1,0 +1,97 @@
+//! The one network stack, its lock, and the thread that serves its devices and timers.
+
+use alloc::boxed::Box;
+use alloc::sync::Arc;
+use alloc::task::Wake;
+use alloc::vec::Vec;
+use core::sync::atomic::AtomicU64;
+use core::sync::atomic::Ordering::SeqCst;
+use core::time::Duration;
+
+use escrow_abi::Errno;
+use escrow_hal::time;
+use escrow_net::{Ports, Stack};
+use escrow_sync::{SpinLock, WaitQueue, cond_resched};
+use spin::Once;
+
+use crate::time::clock::NANOS_PER_SECOND;
+use crate::{Result, drivers, random, sched, system};
+
+/// How long the boot waits for a DHCP server. The client goes on asking afterwards.
+const DHCP_PATIENCE: u64 = 5 * NANOS_PER_SECOND;
+const NEVER: u64 = u64::MAX;
+
+static STACK: Once<SpinLock<Stack>> = Once::new();
+/// When the thread must next poll.
+static NEXT_POLL: AtomicU64 = AtomicU64::new(NEVER);
+/// Woken when that becomes earlier.
+static THREAD: WaitQueue = WaitQueue::new();
+
+struct Interrupt;
+
+impl Wake for Interrupt {
+    fn wake(self: Arc<Self>) {
+        poll_by(0);
+    }
+}
+
+/// Call it once, after the devices are probed.
+pub fn start(ports: &'static dyn Ports) -> Result<()> {
+    let (mut stack, mut interfaces) = (Stack::new(random::number(), ports), Vec::new());
+    for device in core::mem::take(&mut *drivers::devices().networks.lock()) {
+        device.events.subscribe(Arc::new(Interrupt).into());
+        interfaces.push(stack.add_device(Box::new(device)));
+    }
+    STACK.call_once(|| SpinLock::new(stack));
+    sched::spawn(serve).map_err(|_| Errno::ENOMEM)?;
+    match interfaces.first() {
+        Some(&first) if system::get().options.dhcp => await_lease(first),
+        _ => Ok(()),
+    }
+}
+
+/// Runs `work` under the stack's spin lock. Then it tells the devices, and wakes the sockets that have news.
+pub fn with<T>(work: impl FnOnce(&mut Stack) -> T) -> T {
+    let mut stack = STACK.get().expect("the stack starts before any program").lock();
+    stack.set_time(Duration::from_nanos(time::now()));
+    let result = work(&mut stack);
+    stack.flush();
+    let (next_poll, wakeups) = (stack.next_poll(), stack.take_wakeups());
+    drop(stack);
+    poll_by(next_poll.and_then(|at| at.as_nanos().try_into().ok()).unwrap_or(NEVER));
+    wakeups.iter().for_each(|owner| owner.wake());
+    result
+}
+
+fn poll_by(deadline: u64) {
+    if NEXT_POLL.fetch_min(deadline, SeqCst) > deadline {
+        THREAD.wake_all();
+    }
+}
+
+fn serve() {
+    loop {
+        NEXT_POLL.store(NEVER, SeqCst);
+        with(Stack::poll);
+        cond_resched();
+        while let due = NEXT_POLL.load(SeqCst)
+            && time::now() < due
+        {
+            let is_earlier = || (NEXT_POLL.load(SeqCst) < due).then_some(());
+            let _timed_out = THREAD.wait_interruptible(Some(due).filter(|&due| due != NEVER), is_earlier);
+        }
+    }
+}
+
+fn await_lease(interface: u32) -> Result<()> {
+    let (seed, deadline) = (random::number(), time::now() + DHCP_PATIENCE);
+    with(|stack| stack.start_dhcp(interface, seed))?;
+    while !with(|stack| stack.has_lease(interface)) {
+        if time::now() > deadline {
+            log::warn!("no DHCP server has answered yet");
+            break;
+        }
+        sched::sleep_until(time::now() + NANOS_PER_SECOND / 100);
+    }
+    Ok(())
+}
