@@ -80,6 +80,8 @@ fn start(options: Options, found: drivers::Enumerated, initrd: Initrd) -> Result
     process::reclaim::register();
     crate::tx::reclaim::register();
 
+    crate::net::start()?;
+
     let mut init = Caller::first(root)?;
     initrd::unpack(&init, &initrd)?;
     drop(initrd);

@@ -13,7 +13,6 @@ mod open;
 mod ops;
 pub mod poll;
 mod read_write;
-pub mod undo;
 
 use alloc::boxed::Box;
 use alloc::sync::{Arc, Weak};
@@ -23,7 +22,7 @@ pub use buffer::{Buffer, Segment};
 pub use descriptor::Descriptor;
 use escrow_abi::Errno;
 use escrow_fs_api::Kind;
-use escrow_sync::{Once, Ref, SpinLock, WaitQueue};
+use escrow_sync::{Once, Ref, WaitQueue};
 use escrow_txn::{TxId, Var};
 use escrow_vfs::{Context, Events, Handle, Position, VfsTransaction};
 pub use fd_table::{Fd, FdTable};
@@ -32,7 +31,6 @@ pub use open::register_opener;
 pub use ops::{FileOps, Io, Ready, Wire};
 
 use crate::mm::quota;
-use crate::net::unix;
 use crate::process::Caller;
 use crate::system;
 
@@ -101,7 +99,6 @@ pub struct OpenFile {
 #[derive(Default)]
 pub struct Attached {
     locks: locks::Locks,
-    pub socket: SpinLock<Weak<unix::Socket>>,
 }
 
 impl OpenFile {
@@ -222,11 +219,6 @@ impl OpenFile {
             confinement: Default::default(),
         };
         closer.report(&self.handle, if self.writes() { Events::CLOSE_WRITE } else { Events::CLOSE_NOWRITE });
-    }
-
-    /// When a wait for `wanted` that starts now must end.
-    pub fn deadline(&self, caller: &Caller, wanted: Ready) -> Option<u64> {
-        Some(caller.deadline_after(self.stream.as_ref()?.time_limit(wanted)?))
     }
 
     pub fn wire(&self) -> Option<Wire> {

@@ -39,7 +39,7 @@ pub struct Io<'a, 'b> {
     pub actor: Actor<'a>,
     /// Of `pread` or `pwrite`, which only reach a stream that can seek.
     pub offset: Option<u64>,
-    /// The file is not `O_NONBLOCK`, so a stream with timers of its own may sleep.
+    /// The file is not `O_NONBLOCK`, so a stream may sleep. One that does all its own waiting clears this.
     pub may_wait: bool,
 }
 
@@ -107,9 +107,15 @@ pub trait FileOps: Any + Send + Sync {
         None
     }
 
-    /// For how many nanoseconds a read or a write may wait.
-    fn time_limit(&self, _wanted: Ready) -> Option<u64> {
-        None
+    /// A member of `transaction` has found it not ready for `wanted`, and will sleep if it `may_wait`.
+    fn before_wait(
+        &self,
+        _caller: &Caller,
+        _transaction: &escrow_txn::Transaction,
+        _wanted: Ready,
+        _may_wait: bool,
+    ) -> Result<()> {
+        Ok(())
     }
 
     fn seek(&self, _actor: Actor<'_>, _whence: Whence, _distance: i64) -> Result<u64> {

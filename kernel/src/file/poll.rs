@@ -33,6 +33,10 @@ impl Caller {
         if look(watches).is_some() {
             return Ok(());
         }
+        for Watch { file, wanted, .. } in watches.iter().filter(|_| self.tx().is_some()) {
+            escrow_sync::cond_resched();
+            file.iter().try_for_each(|file| file.before_wait(self, *wanted, deadline))?;
+        }
         let files: Vec<_> = watches.iter().filter_map(|watch| watch.file.clone()).collect();
         let each_file = || files.iter().inspect(|_| escrow_sync::cond_resched());
         let registered: Vec<_> = each_file().filter_map(|file| Some(file.events()?.register())).collect();

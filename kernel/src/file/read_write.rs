@@ -103,23 +103,24 @@ impl OpenFile {
         };
         loop {
             match step(&mut io) {
-                Err(Errno::EAGAIN) if may_wait => {
-                    self.wait_until(caller, wanted, self.deadline(caller, wanted))?
-                }
+                Err(Errno::EAGAIN) if io.may_wait => self.wait_until(caller, wanted)?,
                 outcome => return outcome,
             }
         }
     }
 
-    /// `EAGAIN` once `deadline` has passed.
-    pub fn wait_until(&self, caller: &Caller, wanted: Ready, deadline: Option<u64>) -> Result<()> {
+    /// See [`FileOps::before_wait`].
+    pub fn before_wait(&self, caller: &Caller, wanted: Ready, deadline: Option<u64>) -> Result<()> {
+        let Some((stream, transaction)) = self.stream.as_ref().zip(self.tx(caller)) else { return Ok(()) };
+        let may_wait = deadline.is_none_or(|deadline| deadline > escrow_hal::time::now());
+        stream.before_wait(caller, transaction, wanted, may_wait)
+    }
+
+    pub fn wait_until(&self, caller: &Caller, wanted: Ready) -> Result<()> {
         let Some(events) = self.events() else { return Ok(()) };
         let _awaiting = caller.awaiting(self.wire().map_or(Awaits::Nobody, Awaits::Peer));
         let is_ready = || self.ready(caller).intersects(wanted | Ready::ERROR | Ready::HUNG_UP).then_some(());
-        caller.wait(events, deadline, is_ready).map_err(|why| match why {
-            escrow_sync::Woken::Interrupted => RESTART_IF_ASKED,
-            escrow_sync::Woken::TimedOut => Errno::EAGAIN,
-        })
+        caller.wait(events, None, is_ready).map_err(|_| RESTART_IF_ASKED)
     }
 
     #[inline]

@@ -1,7 +1,6 @@
 //! Communication between processes: pipes, and the files that carry events.
 
 pub mod eventfd;
-pub mod mailbox;
 pub mod pipe;
 pub mod signalfd;
 pub mod splice;

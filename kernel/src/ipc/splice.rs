@@ -34,7 +34,7 @@ impl Splice<'_> {
                 Err(Errno::EAGAIN)
                     if self.may_wait && !pipe.flags(self.caller).contains(OpenFlags::NON_BLOCKING) =>
                 {
-                    pipe.wait_until(self.caller, wanted, None)?
+                    pipe.wait_until(self.caller, wanted)?
                 }
                 outcome => return outcome,
             }

@@ -106,6 +106,10 @@ impl Quota {
 }
 
 impl Charge {
+    pub fn quota(&self) -> &Quota {
+        &self.quota
+    }
+
     pub fn bytes(&self) -> usize {
         self.bytes
     }

@@ -2,19 +2,18 @@
 
 use alloc::vec::Vec;
 
-use escrow_abi::{Capabilities, Errno};
+use escrow_abi::Errno;
 use escrow_hal::time;
 use linux_raw_sys::{general as linux, net};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::data::segments;
-use super::sockets::{encode_address, read_address, socket_at, write_address, write_within};
+use super::sockets::{on_socket, read_address, write_address, write_within};
 use crate::Result;
 use crate::file::{Buffer, Fd, Segment};
-use crate::mm::user::Pointer;
-use crate::net::unix::{Enclosures, Identity, Reception, Socket, Style};
-use crate::process::signal::{self, Signal};
-use crate::process::{Caller, table};
+use crate::mm::uaccess::Pointer;
+use crate::net::{ControlMessage, RecvMsg, SendMsg, Ucred};
+use crate::process::Caller;
 use crate::time::clock::Timespec;
 
 const MAX_CONTROL_LEN: u64 = 20 << 10;
@@ -60,107 +59,73 @@ impl Header {
     }
 }
 
-/// Only root may speak for somebody else.
-fn claimed_identity(caller: &Caller, data: &[u8]) -> Result<Identity> {
-    let (claim, own) = (Identity::read_from_bytes(data).map_err(|_| Errno::EINVAL)?, &caller.credentials);
-    let mut needed = Capabilities::empty();
-    needed.set(Capabilities::SYS_ADMIN, claim.pid != caller.process.pid);
-    needed.set(Capabilities::SETUID, !own.user.holds(claim.user));
-    needed.set(Capabilities::SETGID, !own.group.holds(claim.group));
-    own.require(needed)?;
-    table::process(claim.pid).ok_or(Errno::ESRCH)?;
-    Ok(claim)
-}
-
-fn read_control(caller: &Caller, header: &Header) -> Result<Enclosures> {
+fn read_control<'a>(caller: &Caller, header: &Header) -> Result<SendMsg<'a>> {
     if header.control_len > MAX_CONTROL_LEN {
         return Err(Errno::ENOBUFS);
     }
     let bytes: Vec<u8> = caller.read_array(Pointer::new(header.control), header.control_len as usize)?;
-    let (mut rest, mut found) = (&bytes[..], Enclosures::default());
+    let (mut rest, mut msg) = (&bytes[..], SendMsg::default());
     while let Ok((ControlHeader { len, level, kind }, _)) = ControlHeader::read_from_prefix(rest) {
         let data = rest.get(CONTROL_HEADER_LEN..len).ok_or(Errno::EINVAL)?;
         let (fds, _) = data.as_chunks();
         match kind {
-            _ if level != net::SOL_SOCKET => {}
-            net::SCM_RIGHTS if found.files.len() + fds.len() <= MAX_FILES => {
+            _ if level != net::SOL_SOCKET => msg.control.push(ControlMessage::new(level, kind, data)),
+            net::SCM_RIGHTS if msg.files.len() + fds.len() <= MAX_FILES => {
                 for &fd in fds {
-                    found.files.push(caller.file_or_path(Fd::from_le_bytes(fd))?);
+                    msg.files.push(caller.file_or_path(Fd::from_le_bytes(fd))?);
                 }
             }
-            net::SCM_CREDENTIALS => found.identity = Some(claimed_identity(caller, data)?),
+            net::SCM_CREDENTIALS => {
+                msg.credentials =
+                    Some(Ucred::read_from_bytes(data).map_err(|_| Errno::EINVAL)?.claimed_by(caller)?)
+            }
             _ => return Err(Errno::EINVAL),
         }
         rest = rest.get(len.next_multiple_of(8)..).unwrap_or_default();
     }
-    Ok(found)
+    Ok(msg)
 }
 
-/// Gives the program what fits of `enclosures`, and sets the header's length and flag to match.
-fn write_control(caller: &Caller, header: &mut Header, enclosures: Enclosures, flags: u32) -> Result<()> {
+/// Gives the program what fits of `control` and of the files of `msg`, and sets the header to match.
+fn write_control(
+    caller: &Caller,
+    header: &mut Header,
+    control: &[ControlMessage],
+    msg: &RecvMsg,
+    flags: u32,
+) -> Result<()> {
     let room = if header.control == 0 { 0 } else { header.control_len.min(MAX_CONTROL_LEN) as usize };
-    let (mut bytes, mut is_cut) = (Vec::new(), false);
-    let mut append = |bytes: &mut Vec<u8>, kind, data: &[u8]| {
+    let (mut bytes, mut is_cut, files) = (Vec::new(), false, msg.files());
+    let mut append = |bytes: &mut Vec<u8>, &ControlMessage { level, kind, ref data }: &ControlMessage| {
         let len = (CONTROL_HEADER_LEN + data.len()).min(room - bytes.len());
         is_cut |= len < CONTROL_HEADER_LEN + data.len();
         if let Some(data_len) = len.checked_sub(CONTROL_HEADER_LEN) {
-            bytes.extend(
-                ControlHeader { len, level: net::SOL_SOCKET, kind }
-                    .as_bytes()
-                    .iter()
-                    .chain(&data[..data_len]),
-            );
+            bytes.extend(ControlHeader { len, level, kind }.as_bytes().iter().chain(&data[..data_len]));
             bytes.resize(bytes.len().next_multiple_of(8).min(room), 0);
         }
     };
-    enclosures.identity.inspect(|identity| append(&mut bytes, net::SCM_CREDENTIALS, identity.as_bytes()));
+    control.iter().for_each(|message| append(&mut bytes, message));
     let fitting = (room - bytes.len()).saturating_sub(CONTROL_HEADER_LEN) / size_of::<Fd>();
     let add = |file| caller.add_descriptor_from(0, file, flags & net::MSG_CMSG_CLOEXEC != 0).ok();
-    let fds: Vec<Fd> = enclosures.files.iter().take(fitting).cloned().map_while(add).collect();
+    let fds: Vec<Fd> = files.iter().take(fitting).cloned().map_while(add).collect();
     if !fds.is_empty() {
-        append(&mut bytes, net::SCM_RIGHTS, fds.as_bytes());
+        append(&mut bytes, &ControlMessage::new(net::SOL_SOCKET, net::SCM_RIGHTS, &fds[..]));
     }
     header.control_len = bytes.len() as u64;
-    header.flags[0] |= if is_cut || fds.len() < enclosures.files.len() { net::MSG_CTRUNC } else { 0 };
+    header.flags[0] |= if is_cut || fds.len() < files.len() { net::MSG_CTRUNC } else { 0 };
     caller
         .write_bytes(header.control, &bytes)
         .inspect_err(|_| fds.iter().for_each(|&fd| _ = caller.close(fd)))
 }
 
-fn refuse_urgent_data(flags: u32) -> Result<()> {
-    if flags & net::MSG_OOB == 0 { Ok(()) } else { Err(Errno::EOPNOTSUPP) }
-}
-
 fn send(caller: &Caller, fd: Fd, header: &Header, segments: &[Segment], flags: u32) -> Result<usize> {
-    let (file, socket) = socket_at(caller, fd)?;
-    refuse_urgent_data(flags)?;
-    let has_address = header.name != 0 && header.name_len[0] != 0;
-    let address =
-        has_address.then(|| read_address(caller, header.name, header.name_len[0] as u32)).transpose()?;
-    let (mut buffer, extra) = (Buffer::of_program(caller, segments)?, read_control(caller, header)?);
-    let outcome = Socket::send(caller, &file, &mut buffer, address, extra, flags & net::MSG_DONTWAIT == 0);
-    let sent = buffer.count(outcome);
-    if sent == Err(Errno::EPIPE) && socket.style == Style::Stream && flags & net::MSG_NOSIGNAL == 0 {
-        signal::raise(caller, Signal::PIPE);
-    }
-    sent
-}
-
-/// Gives the call's result, and what else came.
-fn receive(caller: &Caller, fd: Fd, segments: &[Segment], flags: u32) -> Result<(usize, Reception)> {
-    let ((file, socket), has) = (socket_at(caller, fd)?, |flag| flags & flag != 0);
-    refuse_urgent_data(flags)?;
-    let (mut buffer, mut reception) = (Buffer::of_program(caller, segments)?, Reception::default());
-    (reception.peeks, reception.fills_buffer) = (has(net::MSG_PEEK), has(net::MSG_WAITALL));
-    let outcome = Socket::receive_from(caller, &file, &mut buffer, &mut reception, !has(net::MSG_DONTWAIT));
-    let len = buffer.count(outcome)?;
-    reception.enclosures.identity.take_if(|_| !socket.options().passes_identity);
-    Ok((if has(net::MSG_TRUNC) { len.max(reception.full_len) } else { len }, reception))
-}
-
-/// A sender with no name has no address at all, not even a family.
-fn sender_of(reception: &Reception) -> Vec<u8> {
-    if reception.from.bytes().is_empty() { Vec::new() } else { encode_address(&reception.from) }
+    on_socket(caller, fd, |call| {
+        let has_address = header.name != 0 && header.name_len[0] != 0;
+        let to =
+            has_address.then(|| read_address(caller, header.name, header.name_len[0] as u32)).transpose()?;
+        let mut buffer = Buffer::of_program(caller, segments)?;
+        call.send(&mut buffer, &mut SendMsg { to: to.as_deref(), ..read_control(caller, header)? }, flags)
+    })
 }
 
 pub fn sendto(
@@ -190,12 +155,10 @@ pub fn recvfrom(
     name: u64,
     name_len: Pointer<i32>,
 ) -> Result<usize> {
-    let (len, reception) = receive(caller, fd, &[Segment { address, len }], flags)?;
-    if name == 0 {
-        Ok(len)
-    } else {
-        write_address(caller, &sender_of(&reception), name, name_len).map(|()| len)
-    }
+    let segments = [Segment { address, len }];
+    let (len, msg) =
+        on_socket(caller, fd, |call| call.receive(&mut Buffer::of_program(caller, &segments)?, flags))?;
+    if name == 0 { Ok(len) } else { write_address(caller, &msg.from(), name, name_len).map(|()| len) }
 }
 
 pub fn sendmsg(caller: &mut Caller, fd: Fd, header: Pointer<Header>, flags: u32) -> Result<usize> {
@@ -205,14 +168,19 @@ pub fn sendmsg(caller: &mut Caller, fd: Fd, header: Pointer<Header>, flags: u32)
 
 pub fn recvmsg(caller: &mut Caller, fd: Fd, pointer: Pointer<Header>, flags: u32) -> Result<usize> {
     let mut header = caller.read(pointer)?;
-    let (len, reception) = receive(caller, fd, &header.segments(caller)?, flags)?;
+    let segments = header.segments(caller)?;
+    let mut buffer = Buffer::of_program(caller, &segments)?;
+    let (control, (len, msg)) = on_socket(caller, fd, |call| {
+        call.receive(&mut buffer, flags).map(|received| (call.control_messages(&received.1), received))
+    })?;
     if header.name != 0 {
-        let sender = sender_of(&reception);
+        let sender = msg.from().encode();
         write_within(caller, &sender, header.name, header.name_len[0])?;
         header.name_len[0] = sender.len() as i32;
     }
-    header.flags[0] = flags & net::MSG_CMSG_CLOEXEC | if reception.is_cut { net::MSG_TRUNC } else { 0 };
-    write_control(caller, &mut header, reception.enclosures, flags)?;
+    let is_cut = msg.full_len > buffer.done();
+    header.flags[0] = flags & net::MSG_CMSG_CLOEXEC | if is_cut { net::MSG_TRUNC } else { 0 };
+    write_control(caller, &mut header, &control, &msg, flags)?;
     caller.write(pointer, &header).map(|()| len)
 }
 
@@ -243,7 +211,7 @@ pub fn sendmmsg(
     count: u32,
     flags: u32,
 ) -> Result<usize> {
-    socket_at(caller, fd)?;
+    on_socket(caller, fd, |_| Ok(()))?;
     let mut was_short = false;
     each_message(caller, array, count, |caller, _, header| {
         // What follows a message that went only in part would leave a gap in the stream.
@@ -266,7 +234,7 @@ pub fn recvmmsg(
     flags: u32,
     limit: Pointer<Timespec>,
 ) -> Result<usize> {
-    socket_at(caller, fd)?;
+    on_socket(caller, fd, |_| Ok(()))?;
     let nanos = caller.read_unless_null(limit)?.map(Timespec::to_nanos).transpose()?;
     let deadline = nanos.map_or(u64::MAX, |nanos| time::now().saturating_add(nanos));
     let received = each_message(caller, array, count, |caller, index, header| {

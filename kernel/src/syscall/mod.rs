@@ -32,7 +32,6 @@ mod shared_memory;
 mod signalfd;
 mod signals;
 mod signature;
-mod socket_options;
 mod sockets;
 mod splicing;
 mod status;
@@ -83,7 +82,6 @@ mod handlers {
     pub use super::shared_memory::*;
     pub use super::signalfd::*;
     pub use super::signals::*;
-    pub use super::socket_options::*;
     pub use super::sockets::*;
     pub use super::splicing::*;
     pub use super::status::*;

@@ -16,6 +16,7 @@ bitflags::bitflags! {
         const SETUID = 1 << linux::CAP_SETUID;
         const SETPCAP = 1 << linux::CAP_SETPCAP;
         const LINUX_IMMUTABLE = 1 << linux::CAP_LINUX_IMMUTABLE;
+        const NET_BIND_SERVICE = 1 << linux::CAP_NET_BIND_SERVICE;
         const NET_ADMIN = 1 << linux::CAP_NET_ADMIN;
         const IPC_LOCK = 1 << linux::CAP_IPC_LOCK;
         const IPC_OWNER = 1 << linux::CAP_IPC_OWNER;

@@ -4,6 +4,7 @@
 mod child;
 pub mod contention;
 pub mod events;
+pub mod inet;
 pub mod mounts;
 mod outsider;
 mod runner;

@@ -9,7 +9,9 @@ mod propagation;
 mod shared_memory;
 mod signals;
 mod sockets;
+mod tcp;
 mod threads;
+mod udp;
 
 use std::process::ExitCode;
 
@@ -18,6 +20,8 @@ fn main() -> ExitCode {
     escrow_guest_tests::run(
         &[
             sockets::TESTS,
+            tcp::TESTS,
+            udp::TESTS,
             events::TESTS,
             files::TESTS,
             mmap::TESTS,

@@ -13,6 +13,7 @@ mod locks;
 mod mappings;
 mod membership;
 mod nesting;
+mod network;
 mod pipes;
 mod proc;
 mod processes;
@@ -38,6 +39,7 @@ fn main() -> ExitCode {
             processes::TESTS,
             pipes::TESTS,
             sockets::TESTS,
+            network::TESTS,
             events::TESTS,
             signals::TESTS,
             descriptors::TESTS,

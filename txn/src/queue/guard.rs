@@ -10,7 +10,7 @@ use escrow_abi::Errno;
 
 use super::state::{Shadow, State};
 use super::view::{Part, slowly};
-use super::{Buffer, End, HasQueue, Side, View};
+use super::{Buffer, End, HasQueue, Message, Messages, Side, View};
 use crate::transaction::{Outcome, QueueEntry};
 use crate::{Transaction, TxId};
 
@@ -230,5 +230,17 @@ impl<'a, O: HasQueue<B>, B: Buffer> Guard<'a, O, B> {
     pub fn close(&mut self, end: &End) {
         self.set_closed_in(end, None);
         self.view.state.sides[end.side as usize].open -= 1;
+    }
+}
+
+impl<O: HasQueue<Messages<T>>, T: Message> Guard<'_, O, Messages<T>> {
+    /// As [`Self::release_held`], for only some of the messages.
+    pub fn release_held_if(&mut self, is_due: impl Fn(&T) -> bool) {
+        let Some(index) = self.shadow_index() else { return };
+        let State { shadows, tail, .. } = &mut *self.view.state;
+        let held = &mut shadows[index].held;
+        held.iter().filter(|message| is_due(message)).for_each(|message| tail.push_back(message.clone()));
+        held.retain(|message| !is_due(message));
+        self.wake();
     }
 }

@@ -283,12 +283,18 @@ impl Epoll {
         // Only for a member does it matter who could end the wait.
         let files: Vec<_> = transaction.map_or_else(Vec::new, |_| {
             self.items().peek(transaction, |view| {
-                view.iter().map(|(_, item)| item.subscription.file.clone()).collect()
+                view.iter().map(|(_, item)| (item.subscription.file.clone(), item.wanted.events)).collect()
             })
         });
         let _charge = caller.charge_for_call(2 * files.len() * size_of::<super::Wire>())?;
-        let _awaiting = caller
-            .awaiting(Awaits::AnyPeer(files.into_iter().filter_map(|file| file.upgrade()?.wire()).collect()));
+        for (file, wanted) in &files {
+            escrow_sync::cond_resched();
+            let wanted = Ready::from_bits_truncate(*wanted as u16);
+            file.upgrade().map_or(Ok(()), |file| file.before_wait(caller, wanted, deadline))?;
+        }
+        let _awaiting = caller.awaiting(Awaits::AnyPeer(
+            files.into_iter().filter_map(|(file, _)| file.upgrade()?.wire()).collect(),
+        ));
         match caller.wait(&self.ready_list().waiters, deadline, collect) {
             Ok(found) => found,
             Err(Woken::TimedOut) => Ok(Vec::new()),

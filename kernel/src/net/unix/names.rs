@@ -1,4 +1,4 @@
-//! The names of sockets: paths, and abstract names, which start with a NUL.
+//! The names of Unix sockets: paths, and abstract names, which start with a NUL.
 //!
 //! A path is a name like any other, which the VFS versions. An abstract name is taken at once, as a lock
 //! is, but leads to its socket only for the members until the commit.
@@ -6,137 +6,179 @@
 use alloc::collections::BTreeMap;
 use alloc::collections::btree_map::Entry;
 use alloc::format;
+use alloc::string::String;
 use alloc::sync::{Arc, Weak};
 use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_abi::Errno;
 use escrow_fs_api::Kind;
-use escrow_sync::SpinLock;
+use escrow_sync::{Ref, SpinLock};
+use escrow_txn::{Transaction, TxId, Var};
 use escrow_vfs::{Handle, NewNode, OpenOptions, Path, Rights};
+use linux_raw_sys::net;
 
-use super::Socket;
-use crate::file::Attached;
-use crate::file::undo::{Within, view_of};
-use crate::process::Caller;
-use crate::{Result, tx};
+use super::datagram::UnixDatagram;
+use super::stream::UnixStream;
+use crate::Result;
+use crate::net::address::family_of;
+use crate::net::held_output::Visibility;
+use crate::net::sockopt::Switches;
+use crate::net::{Address, SocketCall};
+use crate::tx::Peer;
 
+/// The size of `struct sockaddr_un`.
+const MAX_ADDRESS_LEN: usize = 110;
 /// A name that the kernel chooses has five hexadecimal digits.
 const CHOSEN_NAMES: u32 = 1 << 20;
 
-/// What follows the family in a `sockaddr_un`, without a path's NUL. It is empty if there is no name.
-#[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Address(Option<Arc<[u8]>>);
+static BOUND: SpinLock<BTreeMap<Key, (Target, Visibility)>> = SpinLock::new(BTreeMap::new());
 
-type Key = (super::Style, Address);
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+enum Key {
+    /// The address of an inode, which the binding keeps in memory.
+    Inode(usize),
+    /// Each type of socket has abstract names of its own.
+    Abstract(u32, Arc<[u8]>),
+}
 
-/// Each with the transaction that bound it, or 0.
-static ABSTRACT: SpinLock<BTreeMap<Key, (Weak<Socket>, u64)>> = SpinLock::new(BTreeMap::new());
+#[derive(Clone)]
+pub enum Target {
+    Stream(Weak<UnixStream>),
+    Datagram(Weak<UnixDatagram>),
+}
 
 /// Keeps a name leading to its socket.
-pub(super) enum Binding {
-    Path { _kept_in_memory: Handle },
-    Abstract(Key),
+struct Binding {
+    key: Key,
+    visibility: Visibility,
+    _inode: Option<Handle>,
 }
 
-impl Address {
-    pub fn new(raw: &[u8]) -> Self {
-        let name = if raw.starts_with(&[0]) { Some(raw) } else { raw.split(|&byte| byte == 0).next() };
-        Self(name.filter(|name| !name.is_empty()).map(Arc::from))
-    }
+/// One socket's name.
+pub struct Name(Var<(Address, Option<Arc<Binding>>)>);
 
-    pub fn bytes(&self) -> &[u8] {
-        self.0.as_deref().unwrap_or_default()
+/// Gives `None` for an address that has only its family.
+fn decode(raw: &[u8]) -> Result<Option<Arc<[u8]>>> {
+    if family_of(raw) != Some(net::AF_UNIX) || raw.len() > MAX_ADDRESS_LEN {
+        return Err(Errno::EINVAL);
     }
+    let name = &raw[2..];
+    let name = if name.starts_with(&[0]) { Some(name) } else { name.split(|&byte| byte == 0).next() };
+    Ok(name.filter(|name| !name.is_empty()).map(Arc::from))
+}
 
-    pub fn is_path(&self) -> bool {
-        self.bytes().first().is_some_and(|&first| first != 0)
-    }
+/// How the list of a transaction's peers shows the socket that has this name.
+pub fn peer(address: &Address) -> Peer {
+    let name = if let Address::Unix(name) = address { &name[..] } else { b"(unnamed)" };
+    Peer::new("unix", String::from_utf8_lossy(name), true)
+}
 
-    fn path<'a>(&'a self, caller: &'a Caller) -> Path<'a> {
-        Path::new(&caller.fs.directory, self.bytes())
+/// What the `struct sockaddr_un` in `raw` leads to.
+pub fn find(call: &SocketCall<'_>, raw: &[u8]) -> Result<Target> {
+    let (name, mut inode) = (decode(raw)?.ok_or(Errno::EINVAL)?, None);
+    let key = if name.starts_with(&[0]) {
+        Key::Abstract(call.ops.sock().kind, name)
+    } else {
+        let (context, options) =
+            (call.caller.context(), OpenOptions { follow: true, ..OpenOptions::default() });
+        let handle = inode.insert(context.open(Path::new(&call.caller.fs.directory, &name), options)?);
+        context.access(Path::of(handle), false, Rights::WRITE)?;
+        Key::of(handle)
+    };
+    let found = BOUND.lock().get(&key).cloned().filter(|(_, visibility)| visibility.includes(call.tx));
+    found.map(|(target, _)| target).ok_or(Errno::ECONNREFUSED)
+}
+
+impl Key {
+    fn of(handle: &Handle) -> Self {
+        Self::Inode(Ref::as_ptr(handle).addr())
     }
 }
 
-impl Socket {
-    /// Given an empty address, it chooses an abstract name unless the socket has a name.
-    pub fn bind(self: &Arc<Self>, caller: &Caller, within: Within<'_>, address: Address) -> Result<()> {
-        if self.address().0.is_some() {
-            return if address.0.is_some() { Err(Errno::EINVAL) } else { Ok(()) };
-        }
-        // Whatever could fail for want of memory does so before the name is made.
-        self.change(within, |_| Ok(()))?;
-        let (binding, address) = match address.0 {
-            None => self.bind_any(within)?,
-            Some(_) if address.is_path() => (self.bind_path(caller, &address)?, address),
-            Some(_) => (self.bind_abstract(within, &address)?, address),
-        };
-        let binding = Arc::new(binding);
-        self.change(within, |settings| {
-            if settings.address.0.is_some() {
-                return Err(Errno::EINVAL);
-            }
-            (settings.address, settings.binding) = (address, Some(binding.clone()));
-            Ok(())
-        })
-    }
-
-    fn bind_path(self: &Arc<Self>, caller: &Caller, address: &Address) -> Result<Binding> {
-        let node = NewNode::Special(Kind::Socket, Default::default());
-        let made = caller.context().create_masked(address.path(caller), node, 0o777, caller.fs.umask);
-        let handle = made.map_err(|errno| if errno == Errno::EEXIST { Errno::EADDRINUSE } else { errno })?;
-        *handle.attachment::<Attached>().socket.lock() = Arc::downgrade(self);
-        Ok(Binding::Path { _kept_in_memory: handle })
-    }
-
-    fn bind_abstract(self: &Arc<Self>, within: Within<'_>, address: &Address) -> Result<Binding> {
-        let key = (self.style, address.clone());
-        match ABSTRACT.lock().entry(key.clone()) {
+impl Binding {
+    fn new(key: Key, target: &Target, visibility: &Visibility, inode: Option<Handle>) -> Result<Self> {
+        match BOUND.lock().entry(key.clone()) {
             Entry::Occupied(_) => return Err(Errno::EADDRINUSE),
-            Entry::Vacant(entry) => entry.insert((Arc::downgrade(self), view_of(within))),
+            Entry::Vacant(entry) => entry.insert((target.clone(), visibility.clone())),
         };
-        Ok(Binding::Abstract(key))
-    }
-
-    fn bind_any(self: &Arc<Self>, within: Within<'_>) -> Result<(Binding, Address)> {
-        static NEXT: AtomicU32 = AtomicU32::new(0);
-        let attempt = |_| {
-            escrow_sync::cond_resched();
-            let address =
-                Address::new(format!("\0{:05x}", NEXT.fetch_add(1, Relaxed) % CHOSEN_NAMES).as_bytes());
-            Some((self.bind_abstract(within, &address).ok()?, address))
-        };
-        (0..CHOSEN_NAMES).find_map(attempt).ok_or(Errno::ENOSPC)
-    }
-
-    /// The open socket of the same style that `address` leads to.
-    pub(super) fn find(&self, caller: &Caller, address: &Address) -> Result<Arc<Self>> {
-        let view = caller.transaction_id();
-        let found = match address.0 {
-            None => return Err(Errno::EINVAL),
-            Some(_) if address.is_path() => {
-                let context = caller.context();
-                let options = OpenOptions { follow: true, ..OpenOptions::default() };
-                let handle = context.open(address.path(caller), options)?;
-                context.access(Path::of(&handle), false, Rights::WRITE)?;
-                handle.existing_attachment::<Attached>().and_then(|attached| attached.socket.lock().upgrade())
-            }
-            Some(_) => {
-                let entry = ABSTRACT.lock().get(&(self.style, address.clone())).cloned();
-                let is_visible =
-                    |(_, bound_in): &(_, u64)| *bound_in == view || tx::find(*bound_in).is_none();
-                entry.filter(is_visible).and_then(|(socket, _)| socket.upgrade())
-            }
-        };
-        let found = found.filter(|found| !found.is_closed(view)).ok_or(Errno::ECONNREFUSED)?;
-        if found.style == self.style { Ok(found) } else { Err(Errno::EPROTOTYPE) }
+        Ok(Self { key, visibility: visibility.clone(), _inode: inode })
     }
 }
 
 impl Drop for Binding {
     fn drop(&mut self) {
-        if let Self::Abstract(key) = self {
-            ABSTRACT.lock().remove(key);
-        }
+        let _dropped_unlocked = BOUND.lock().remove(&self.key);
     }
+}
+
+impl Name {
+    pub fn new(creator: Option<TxId>, address: Address) -> Self {
+        Self(Var::new("a socket's name", creator, (address, None)))
+    }
+
+    pub fn glance(&self, tx: Option<&Transaction>) -> Address {
+        self.0.peek(tx, |(address, _)| address.clone())
+    }
+
+    pub fn read(&self, call: &SocketCall<'_>) -> Result<Address> {
+        call.read(&self.0).map(|(address, _)| address)
+    }
+
+    pub fn is_bound(&self, tx: Option<&Transaction>) -> bool {
+        self.0.peek(tx, |(_, binding)| binding.is_some())
+    }
+
+    /// Lets parties outside the caller's transaction send to an abstract name.
+    pub fn show_now(&self, call: &SocketCall<'_>) -> Result<()> {
+        self.0.glance(call.tx).1.map_or(Ok(()), |binding| binding.visibility.show_now(call))
+    }
+
+    pub fn bind(&self, call: &SocketCall<'_>, target: Target, raw: &[u8]) -> Result<()> {
+        self.take(call, target, decode(raw)?)
+    }
+
+    /// As on Linux, `SO_PASSCRED` gives a socket a name before it first speaks.
+    pub fn bind_if_identified(&self, call: &SocketCall<'_>, target: impl FnOnce() -> Target) -> Result<()> {
+        if call.options().has(Switches::PASS_CREDENTIALS) { self.take(call, target(), None) } else { Ok(()) }
+    }
+
+    /// With no `name` it chooses an abstract one, unless the socket has a name.
+    fn take(&self, call: &SocketCall<'_>, target: Target, name: Option<Arc<[u8]>>) -> Result<()> {
+        if self.glance(call.tx) != Address::UnixUnnamed {
+            return if name.is_some() { Err(Errno::EINVAL) } else { Ok(()) };
+        }
+        // Whatever could fail for want of memory, or wait, does so before the name is made.
+        call.set(&self.0, |_| ())?;
+        let visibility = Visibility::new(call)?;
+        let bind_abstract = |name: Arc<[u8]>| {
+            Binding::new(Key::Abstract(call.ops.sock().kind, name.clone()), &target, &visibility, None)
+                .map(|binding| (name, binding))
+        };
+        let (name, binding) = match name {
+            None => (0..CHOSEN_NAMES).find_map(|_| bind_abstract(choose()).ok()).ok_or(Errno::ENOSPC)?,
+            Some(name) if name.starts_with(&[0]) => bind_abstract(name)?,
+            Some(path) => {
+                let inode = make_inode(call, &path)?;
+                (path, Binding::new(Key::of(&inode), &target, &visibility, Some(inode))?)
+            }
+        };
+        let new = (Address::Unix(name), Some(Arc::new(binding)));
+        call.update(&self.0, |old| match old.0 {
+            Address::UnixUnnamed => Ok(old.clone_from(&new)),
+            _ => Err(Errno::EINVAL),
+        })
+    }
+}
+
+fn choose() -> Arc<[u8]> {
+    static NEXT: AtomicU32 = AtomicU32::new(0);
+    escrow_sync::cond_resched();
+    format!("\0{:05x}", NEXT.fetch_add(1, Relaxed) % CHOSEN_NAMES).as_bytes().into()
+}
+
+fn make_inode(call: &SocketCall<'_>, path: &[u8]) -> Result<Handle> {
+    let (fs, node) = (&call.caller.fs, NewNode::Special(Kind::Socket, Default::default()));
+    let made = call.caller.context().create_masked(Path::new(&fs.directory, path), node, 0o777, fs.umask);
+    made.map_err(|errno| if errno == Errno::EEXIST { Errno::EADDRINUSE } else { errno })
 }

@@ -1,0 +1,96 @@
+//! What a datagram's headers say, and the control messages that read and set that.
+
+use alloc::vec::Vec;
+use core::net::{IpAddr, SocketAddr};
+
+use escrow_abi::Errno;
+use escrow_net::{Datagram, Protocol};
+use linux_raw_sys::net::{self, SOL_IP, SOL_IPV6};
+
+use crate::Result;
+use crate::net::ControlMessage;
+use crate::net::inet::options::Opt;
+use crate::net::inet::route;
+use crate::net::sockopt::{Options, Switches, decode};
+use crate::time::clock::{self, Timeval};
+
+#[derive(Clone, Copy)]
+pub struct Packet {
+    pub(super) protocol: Protocol,
+    pub(super) source: SocketAddr,
+    pub(super) destination: SocketAddr,
+    /// Where it arrived, or must leave. With 0 the routes decide.
+    pub(super) interface: u32,
+    hop_limit: u8,
+    /// In nanoseconds of the wall clock.
+    time: u64,
+}
+
+impl Packet {
+    pub(super) fn new(protocol: Protocol, [source, destination]: [SocketAddr; 2], hop_limit: u8) -> Self {
+        Self { protocol, source, destination, interface: 0, hop_limit, time: clock::wall() as u64 }
+    }
+
+    pub(super) fn of(datagram: &Datagram) -> Self {
+        let addresses = [datagram.source, datagram.destination];
+        Self { interface: datagram.interface, ..Self::new(datagram.protocol, addresses, datagram.hop_limit) }
+    }
+
+    pub(super) fn with_payload(self, payload: &[u8]) -> Datagram<'_> {
+        let Self { protocol, source, destination, interface, hop_limit, .. } = self;
+        Datagram { protocol, source, destination, interface, hop_limit, payload }
+    }
+
+    /// Changes it as a control message of `sendmsg` asks.
+    pub(super) fn apply(&mut self, control: &ControlMessage) -> Result<()> {
+        let (interface, ip): (u32, IpAddr) = match (control.level, control.kind) {
+            (SOL_IP, net::IP_PKTINFO) => {
+                let [interface, ip, _] = decode::<[[u8; 4]; 3]>(&control.data)?;
+                (u32::from_le_bytes(interface), ip.into())
+            }
+            (SOL_IPV6, net::IPV6_PKTINFO) => {
+                let ip = IpAddr::from(decode::<[u8; 16]>(&control.data)?);
+                (decode(&control.data[16..])?, ip.to_canonical())
+            }
+            (SOL_IP, net::IP_TTL) | (SOL_IPV6, net::IPV6_HOPLIMIT) => {
+                self.hop_limit = decode::<u32>(&control.data)?.try_into().map_err(|_| Errno::EINVAL)?;
+                return Ok(());
+            }
+            (SOL_IP | SOL_IPV6 | net::SOL_UDP, _) => return Err(Errno::EINVAL),
+            _ => return Ok(()),
+        };
+        if !ip.is_unspecified() {
+            if ip.is_ipv4() != self.source.is_ipv4() || !route::is_local(ip) {
+                return Err(Errno::EINVAL);
+            }
+            self.source.set_ip(ip);
+        }
+        self.interface = interface;
+        Ok(())
+    }
+
+    /// Those that a receiver with `options` asks for.
+    pub(super) fn control_messages(&self, options: &Options) -> Vec<ControlMessage> {
+        let Self { destination, interface, hop_limit, time, .. } = *self;
+        let (interface, hop_limit, mut all) = (interface.to_le_bytes(), u32::from(hop_limit), Vec::new());
+        if options.has(Switches::TIMESTAMP) {
+            all.push(ControlMessage::new(net::SOL_SOCKET, net::SO_TIMESTAMP_OLD, &Timeval::from_nanos(time)));
+        }
+        let mut add = |option, message| all.extend(options.inet.is_on(option).then_some(message));
+        let as_ipv6 = match destination.ip() {
+            IpAddr::V4(ip) => {
+                let info = [interface, ip.octets(), ip.octets()];
+                add(Opt::PktInfo, ControlMessage::new(SOL_IP, net::IP_PKTINFO, &info));
+                add(Opt::RecvTtl, ControlMessage::new(SOL_IP, net::IP_TTL, &hop_limit));
+                ip.to_ipv6_mapped()
+            }
+            IpAddr::V6(ip) => {
+                add(Opt::RecvHopLimit, ControlMessage::new(SOL_IPV6, net::IPV6_HOPLIMIT, &hop_limit));
+                ip
+            }
+        };
+        let info = [&as_ipv6.octets()[..], &interface].concat();
+        add(Opt::PktInfo6, ControlMessage::new(SOL_IPV6, net::IPV6_PKTINFO, &info[..]));
+        all
+    }
+}

@@ -1,0 +1,209 @@
+//! Getting a datagram to its receiver. One for this machine goes straight to that socket's queue.
+//!
+//! As on a network, a datagram for which there is no room is dropped.
+
+use alloc::sync::Arc;
+use alloc::vec;
+use core::net::SocketAddr;
+use core::sync::atomic::Ordering::SeqCst;
+
+use escrow_abi::Errno;
+use escrow_net::{Datagram, Protocol};
+use escrow_sync::{WaitQueue, memory};
+use escrow_txn::Transaction;
+use spin::Once;
+
+use super::{Bound, Packet, UdpSocket};
+use crate::Result;
+use crate::file::Buffer;
+use crate::mm::quota::Quota;
+use crate::net::inet::options::Opt;
+use crate::net::inet::work::{Job, Next, Work};
+use crate::net::inet::{resolve, route, show};
+use crate::net::message::{Header, Message, Origin};
+use crate::net::receive_queue::{ReceiveQueue, Receiver};
+use crate::net::{Address, RecvMsg, SendMsg, SocketCall, stack};
+use crate::tx::Peer;
+
+/// What fits in a packet of IPv4, and of IPv6.
+const MAX_PAYLOADS: [usize; 2] = [65507, 65527];
+const LOOPBACK_INTERFACE: u32 = 1;
+
+/// Where a transaction's datagrams for other machines are held.
+fn outbound() -> &'static Receiver {
+    static OUTBOUND: Once<Receiver> = Once::new();
+    OUTBOUND.call_once(|| {
+        let events = Arc::<WaitQueue>::default();
+        Work::new(None).start(&events, Transmitter);
+        Receiver::new(ReceiveQueue::new(None, events, Arc::default()))
+    })
+}
+
+struct Transmitter;
+
+impl Job for Transmitter {
+    fn run(&mut self, scratch: &mut [u8]) -> Next {
+        let (mut buffer, mut msg) = (Buffer::of_kernel(scratch), RecvMsg::default());
+        if outbound().receive_datagram(None, &mut buffer, &mut msg).is_err() {
+            return Next::Wait;
+        }
+        if let Some(Header { origin: Origin::Packet(packet), .. }) = msg.header() {
+            let _lost =
+                stack::with(|stack| stack.send_datagram(&packet.with_payload(&scratch[..msg.full_len])));
+        }
+        Next::Again
+    }
+}
+
+impl Packet {
+    fn peer(&self, is_local: bool) -> Peer {
+        match self.protocol {
+            Protocol::Udp => Peer::new("udp", self.destination, is_local),
+            Protocol::Icmp => Peer::new("icmp", self.destination.ip(), is_local),
+        }
+    }
+}
+
+impl UdpSocket {
+    pub(super) fn send_datagram(
+        &self,
+        call: &SocketCall<'_>,
+        buffer: &mut Buffer<'_>,
+        msg: &SendMsg<'_>,
+    ) -> Result<()> {
+        let (bound, status, options) =
+            (self.bind_if_unbound(call)?, self.status.glance(call.tx), call.options());
+        let (addresses, route) =
+            match (msg.to.map(|raw| self.decode_destination(raw)).transpose()?, status.connected) {
+                (Some(to), _) if to.port() == 0 && self.protocol == Protocol::Udp => {
+                    return Err(Errno::EINVAL);
+                }
+                (Some(to), _) => resolve(&options, bound.binding.address, to)?,
+                (None, Some(addresses)) => (addresses, route::to(addresses[1].ip())?),
+                (None, None) => return Err(Errno::EDESTADDRREQ),
+            };
+        let mut packet = Packet::new(self.protocol, addresses, options.inet.hop_limit(addresses[1].ip()));
+        msg.control.iter().try_for_each(|control| packet.apply(control))?;
+        if buffer.remaining() > MAX_PAYLOADS[usize::from(packet.destination.is_ipv6())] {
+            return Err(Errno::EMSGSIZE);
+        }
+        self.require_no_error(call)?;
+        if status.has_shut_down_output {
+            return Err(Errno::EPIPE);
+        }
+        call.caller.require_memory(Message::cost(buffer.remaining()))?;
+        match (route.is_local, self.protocol) {
+            (true, Protocol::Udp) => self.send_locally(call, &bound, buffer, packet),
+            (false, _) if call.tx.is_some() && !self.is_live(call) => self.hold(call, buffer, packet),
+            // The kernel itself answers a ping of this machine, so no peer is reached.
+            (is_local, _) => {
+                let mut payload = vec![0; buffer.remaining()];
+                buffer.take(&mut payload)?;
+                if !is_local && call.tx.is_some() {
+                    call.reach_now(&packet.peer(false))?;
+                }
+                bound.visibility.show_now(call)?;
+                stack::with(|stack| stack.send_datagram(&packet.with_payload(&payload)))
+            }
+        }
+    }
+
+    /// What an older socket sends is an answer, which waits for the commit.
+    fn is_live(&self, call: &SocketCall<'_>) -> bool {
+        call.has_live_connections() && !self.receiver.queue.view(call.tx).holds_output()
+    }
+
+    fn hold(&self, call: &SocketCall<'_>, buffer: &mut Buffer<'_>, packet: Packet) -> Result<()> {
+        let peer = packet.peer(false);
+        call.reach(&peer)?;
+        self.held.note(call, &self.receiver, (0, &outbound().queue), || peer)?;
+        let header =
+            Header { from: Address::None, sender: Some(self.sock.ino), origin: Origin::Packet(packet) };
+        outbound()
+            .queue
+            .push(call.tx, &Message::new(Quota::of(call.caller), buffer, buffer.remaining(), header)?)
+    }
+
+    fn send_locally(
+        &self,
+        call: &SocketCall<'_>,
+        bound: &Bound,
+        buffer: &mut Buffer<'_>,
+        mut packet: Packet,
+    ) -> Result<()> {
+        let addresses = [packet.destination, packet.source];
+        let Some(to) = Self::find(call.tx, self.protocol, addresses) else {
+            return match self.hears_errors(call.tx, packet.destination) {
+                true => call.set(&self.status, |status| status.error = Some(Errno::ECONNREFUSED)),
+                false => Ok(()),
+            };
+        };
+        let (queue, mut tx) = (&to.receiver.queue, call.tx);
+        let is_held = queue.view(tx).holds_output();
+        if is_held && Self::find(None, self.protocol, addresses).is_some_and(|found| Arc::ptr_eq(&found, &to))
+        {
+            if self.is_live(call) {
+                call.reach_now(&packet.peer(true)).and_then(|()| bound.visibility.show_now(call))?;
+                tx = None;
+            } else {
+                self.held.note(call, &self.receiver, (to.sock.ino, queue), || packet.peer(true))?;
+            }
+        }
+        packet.interface = LOOPBACK_INTERFACE;
+        to.deliver(tx, buffer, packet, Some(self))
+    }
+
+    /// Queues the rest of `buffer`. Only held output fails for want of room.
+    fn deliver(
+        &self,
+        tx: Option<&Transaction>,
+        buffer: &mut Buffer<'_>,
+        packet: Packet,
+        sender: Option<&Self>,
+    ) -> Result<()> {
+        let (queue, len) = (&self.receiver.queue, buffer.remaining());
+        let capacity = self.sock.options.peek(tx, |options| options.receive_buffer) as usize;
+        let (from, sender) = (show(self.sock.family, packet.source), sender.map(|sender| sender.sock.ino));
+        if !queue.has_room(tx, |weight| weight < capacity) {
+            return Ok(());
+        }
+        let message =
+            Message::new(&self.quota, buffer, len, Header { from, sender, origin: Origin::Packet(packet) });
+        match message.and_then(|message| queue.push(tx, &message)) {
+            Err(Errno::ENOBUFS) if !queue.view(tx).holds_output() => Ok(()),
+            Err(Errno::EPIPE) => Ok(()),
+            outcome => outcome,
+        }
+    }
+
+    /// False if no socket is bound there.
+    pub fn deliver_from_stack(datagram: &Datagram) -> bool {
+        let found = Self::find(None, datagram.protocol, [datagram.destination, datagram.source]);
+        if let Some(socket) = &found
+            && memory::require(Message::cost(datagram.payload.len())).is_ok()
+        {
+            let mut payload = datagram.payload.to_vec();
+            let _lost =
+                socket.deliver(None, &mut Buffer::of_kernel(&mut payload), Packet::of(datagram), None);
+        }
+        found.is_some()
+    }
+
+    pub fn report_from_stack(protocol: Protocol, addresses: [SocketAddr; 2], errno: Errno) {
+        if let Some(socket) =
+            Self::find(None, protocol, addresses).filter(|found| found.hears_errors(None, addresses[1]))
+        {
+            // The stack is locked, so nobody else stores.
+            let count = (socket.stack_error.load(SeqCst) >> 16) + 1;
+            socket.stack_error.store(count << 16 | u32::from(errno.0), SeqCst);
+            socket.sock.events.wake_all();
+        }
+    }
+
+    /// As on Linux, an error about a datagram goes only to a socket that is connected, or asks for all.
+    fn hears_errors(&self, tx: Option<&Transaction>, remote: SocketAddr) -> bool {
+        let option = if remote.is_ipv4() { Opt::RecvErr } else { Opt::RecvErr6 };
+        self.status.peek(tx, |status| status.connected.is_some_and(|[_, peer]| peer == remote))
+            || self.sock.options.peek(tx, |options| options.inet.is_on(option))
+    }
+}

@@ -1,0 +1,96 @@
+//! UDP over loopback.
+
+use std::net::UdpSocket;
+
+use escrow_guest_tests::inet::{
+    V4, V6, at, bind, bound, connect, local, name, read, send_to, set, socket, wait_for,
+};
+use escrow_guest_tests::sockets::{readiness, receive, receive_control, send};
+use escrow_guest_tests::sys::Errno;
+use escrow_guest_tests::{Test, sys, tests, try_sys};
+use libc::*;
+
+pub const TESTS: &[Test] = tests![
+    datagrams_keep_their_bounds_and_name_their_sender,
+    an_ipv6_socket_talks_ipv4_too,
+    a_connected_socket_hears_only_its_peer,
+    a_closed_port_is_an_error_only_for_who_asks,
+    a_full_socket_drops_what_comes,
+    control_messages_describe_the_packet,
+    misuse_gets_the_documented_error,
+];
+
+fn datagrams_keep_their_bounds_and_name_their_sender() {
+    for ip in [V4, V6] {
+        let ([a, b], mut bytes) = ([ip; 2].map(|ip| UdpSocket::bind(at(ip, 0)).unwrap()), [0; 5000]);
+        for len in [0, 3, 60_000, 4] {
+            a.send_to(&vec![len as u8; len], b.local_addr().unwrap()).unwrap();
+            assert_eq!(b.recv_from(&mut bytes).unwrap(), (len.min(5000), a.local_addr().unwrap()));
+            assert!(bytes.iter().take(len).all(|&byte| byte == len as u8));
+        }
+    }
+}
+
+fn an_ipv6_socket_talks_ipv4_too() {
+    let [both, old] = ["::", V4].map(|ip| UdpSocket::bind(at(ip, 0)).unwrap());
+    old.send_to(b"?", at(V4, both.local_addr().unwrap().port())).unwrap();
+    let (_, sender) = both.recv_from(&mut [0]).unwrap();
+    assert_eq!(sender, at("::ffff:127.0.0.1", old.local_addr().unwrap().port()));
+    both.send_to(b"!", sender).unwrap();
+    assert_eq!(old.recv_from(&mut [0]).unwrap().1, at(V4, both.local_addr().unwrap().port()));
+}
+
+fn a_connected_socket_hears_only_its_peer() {
+    let (fd, [peer, other]) = (socket(V4, SOCK_DGRAM), [V4; 2].map(|ip| bound(ip, SOCK_DGRAM)));
+    connect(fd, local(peer)).unwrap();
+    assert_eq!((local(fd).ip(), name(SYS_getpeername, fd)), (local(peer).ip(), Ok(local(peer))));
+    send_to(other, "other", local(fd)).and(send_to(peer, "peer", local(fd))).and(send(fd, "reply")).unwrap();
+    assert_eq!([read(fd).unwrap(), read(peer).unwrap()], ["peer", "reply"]);
+    sys!(SYS_connect, fd, &[AF_UNSPEC as u16], 2);
+    assert_eq!(send(fd, "x"), Err(Errno::EDESTADDRREQ));
+}
+
+fn a_closed_port_is_an_error_only_for_who_asks() {
+    let ([plain, connected, asking], nobody) = ([V4; 3].map(|ip| socket(ip, SOCK_DGRAM)), at(V4, 7009));
+    connect(connected, nobody).and(set(asking, IPPROTO_IP, IP_RECVERR, 1)).unwrap();
+    assert_eq!([plain, connected, asking].map(|fd| send_to(fd, "x", nobody)), [Ok(1); 3]);
+    assert_eq!([connected, asking].map(read), [Errno::ECONNREFUSED; 2].map(Err));
+    assert_eq!([plain, connected].map(readiness), [POLLOUT; 2]);
+}
+
+fn a_full_socket_drops_what_comes() {
+    let ([a, b], block) = ([V4; 2].map(|ip| bound(ip, SOCK_DGRAM)), "x".repeat(1000));
+    set(b, SOL_SOCKET, SO_RCVBUF, 5000).unwrap();
+    (0..100).for_each(|_| assert_eq!(send_to(a, &block, local(b)), Ok(1000)));
+    let kept = std::iter::repeat_with(|| receive(b, 1)).map_while(Result::ok).count();
+    assert!((2..=11).contains(&kept), "{kept}");
+}
+
+fn control_messages_describe_the_packet() {
+    let [a, b] = ["0.0.0.0"; 2].map(|ip| bound(ip, SOCK_DGRAM));
+    let control = |option| {
+        set(b, IPPROTO_IP, option, 1).and(send_to(a, "x", at("127.0.0.9", local(b).port()))).unwrap();
+        let words = wait_for(b, POLLIN).and(receive_control(b, 4)).unwrap().1;
+        set(b, IPPROTO_IP, option, 0).map(|_| words).unwrap()
+    };
+    set(a, IPPROTO_IP, IP_TTL, 7).unwrap();
+    let destination = i32::from_ne_bytes([127, 0, 0, 9]);
+    assert_eq!([IP_RECVTTL, IP_PKTINFO].map(control), [vec![7], vec![1, destination, destination]]);
+}
+
+fn misuse_gets_the_documented_error() {
+    let fd = bound(V4, SOCK_DGRAM);
+    let cases = [
+        (bind(socket(V4, SOCK_DGRAM), local(fd)), Errno::EADDRINUSE),
+        (bind(fd, at(V4, 0)), Errno::EINVAL),
+        (send_to(fd, &"x".repeat(65508), local(fd)), Errno::EMSGSIZE),
+        (send_to(fd, "x", at(V4, 0)), Errno::EINVAL),
+        (send_to(fd, "x", at(V6, 7009)), Errno::EAFNOSUPPORT),
+        (try_sys!(SYS_listen, fd, 1), Errno::EOPNOTSUPP),
+        (try_sys!(SYS_shutdown, fd, SHUT_WR), Errno::ENOTCONN),
+        (set(fd, IPPROTO_TCP, TCP_NODELAY, 1), Errno::ENOPROTOOPT),
+    ];
+    for (index, (outcome, errno)) in cases.into_iter().enumerate() {
+        assert_eq!(outcome, Err(errno), "case {index}");
+    }
+}
