@@ -17,6 +17,7 @@ int tx_keep_outside(int fd) { return xctl(TX_OP_KEEP_OUTSIDE, (uint64_t)fd); }
 int tx_invite(pid_t pid) { return xctl(TX_OP_INVITE, (uint64_t)pid); }
 int tx_join(uint64_t id) { return xctl(TX_OP_JOIN, id); }
 ssize_t tx_changes(void *buffer, size_t len) { return syscall(TX_SYS_XCTL, (long)TX_OP_CHANGES, buffer, len); }
+ssize_t tx_mount_changes(void *buffer, size_t len) { return syscall(TX_SYS_XCTL, (long)TX_OP_MOUNT_CHANGES, buffer, len); }
 int tx_open_changes(void) { return xctl(TX_OP_OPEN_CHANGES, 0); }
 int tx_open_committed(const char *path) { return xctl(TX_OP_OPEN_COMMITTED, (uintptr_t)path); }
 int tx_detach(void) { return xctl(TX_OP_DETACH, 0); }

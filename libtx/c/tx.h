@@ -39,7 +39,8 @@ enum {
     TX_OP_DETACH,
     TX_OP_OPEN_CHANGES,
     TX_OP_REFUSE_PEERS,
-    TX_OP_PEERS
+    TX_OP_PEERS,
+    TX_OP_MOUNT_CHANGES
 };
 
 /* Kinds of peer, for tx_refuse_peers. */
@@ -116,6 +117,9 @@ ssize_t tx_changes(void *buffer, size_t len);
  * directory holds comes straight after it. It shows the changes as they are now, can seek, and still reads
  * after the commit. EINTR: a signal came while the list was made. */
 int tx_open_changes(void);
+/* The net changes to mounts, sorted. It returns as tx_changes does. Each record is 'A', 'D' or 'M' and five
+ * texts that end in a NUL: mount point, type, source, root within the source, options. */
+ssize_t tx_mount_changes(void *buffer, size_t len);
 /* A descriptor that reads the file as it is outside the transaction. */
 int tx_open_committed(const char *path);
 /* The owner's xend will not wait for the other members, which then carry on outside. */

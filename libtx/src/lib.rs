@@ -16,6 +16,7 @@
 mod change;
 mod closure;
 mod error;
+mod mount;
 mod peer;
 pub mod raw;
 
@@ -23,4 +24,5 @@ pub use change::{Action, Change, Changes, FileKind};
 pub use closure::{Transaction, transact};
 pub use error::{Abort, Error, Failure};
 pub use escrow_abi::tx::{Cause, Contact, Flags, Refuse, Status};
+pub use mount::{MountAction, MountChange};
 pub use peer::Peer;

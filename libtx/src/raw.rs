@@ -14,7 +14,7 @@ use escrow_abi::Errno;
 use escrow_abi::tx::{AbortReport, Cause, Flags, SYS_XABORT, SYS_XBEGIN, SYS_XCTL, SYS_XEND, Status, op};
 use zerocopy::{FromBytes, IntoBytes};
 
-use crate::{Abort, Change, Changes, Error, Peer, Refuse, change, peer};
+use crate::{Abort, Change, Changes, Error, MountChange, Peer, Refuse, change, mount, peer};
 
 /// Begins a transaction, and returns the number of attempts lost before this one.
 ///
@@ -101,6 +101,12 @@ pub fn open_changes() -> Result<Changes, Error> {
     let fd = call(SYS_XCTL, op::OPEN_CHANGES, 0)?;
     // SAFETY: the descriptor is new, so nothing else owns it.
     Ok(Changes::new(unsafe { File::from_raw_fd(fd as i32) }))
+}
+
+/// The net changes that the caller's transaction has made to mounts, sorted by mount point. Those in a namespace
+/// that was made inside it are left out.
+pub fn mount_changes() -> Result<Vec<MountChange>, Error> {
+    mount::parse(&records(op::MOUNT_CHANGES)?).ok_or(Error::Os(io::ErrorKind::InvalidData.into()))
 }
 
 /// Opens a file for reading as it is outside the caller's transaction.

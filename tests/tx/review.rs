@@ -16,6 +16,19 @@ fn a_summary_lists_and_commits_and_a_dry_run_only_lists() {
 }
 
 #[test]
+fn mounts_are_listed_and_commit_or_roll_back_with_the_files() {
+    // The image has no `mount`.
+    let script = r#"mkdir a b; work='perl -e "exit !!syscall 165, @ARGV, 0, 4096, 0" a b && touch b/file'
+        tx -n sh -c "$work"; findmnt -no SOURCE b; tx --json /tmp/json sh -c "$work"; findmnt -no SOURCE b; cat /tmp/json"#;
+    let output = in_empty_folder(script);
+    let list = "A /srv/a/file\nmount /dev/vda[/srv/a] on /srv/b (ext4, rw,noatime)\n1 added,";
+    assert!(output.stderr.starts_with(list), "{output}");
+    let mount = r#""mounts":[{"action":"mounted","options":"rw,noatime","path":"/srv/b","root":"/srv/a","source":"/dev/vda","type":"ext4"}]"#;
+    let printed = output.succeeds();
+    assert!(printed.starts_with("/dev/vda[/srv/a]\n{") && printed.contains(mount), "{output}");
+}
+
+#[test]
 fn the_list_of_an_install_is_what_debugfs_finds_changed() {
     let disk = Disk::debian();
     let before = disk.state();

@@ -30,7 +30,7 @@ pub struct VfsTransaction {
     pub(crate) rebound: SpinLock<ChunkedVec<Ref<Dentry>>>,
     outside: SpinLock<Vec<Ref<Inode>>>,
     has_outside: AtomicBool,
-    /// Its end may leave a superblock unused.
+    /// If so, its end may leave a superblock unused.
     pub(crate) has_changed_mounts: AtomicBool,
     pub(crate) events: SpinLock<Deferred>,
 }

@@ -72,7 +72,7 @@ fn start(options: Options, found: drivers::Enumerated, initrd: Initrd) -> Result
     let vdso = Vdso::new().map_err(no_memory)?;
     system::install(System { options, vfs, vdso, nameless });
 
-    file::register_opener(Kind::File, crate::fs::procfs::open);
+    file::register_opener(Kind::File, crate::fs::open_synthetic);
     file::register_opener(Kind::Fifo, crate::ipc::pipe::open_fifo);
     file::register_opener(Kind::CharDevice, crate::fs::devfs::open);
 

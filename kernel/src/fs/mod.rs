@@ -4,10 +4,29 @@ pub mod devfs;
 mod devpts;
 mod disk;
 pub mod inotify;
+mod kernfs;
 pub mod mount;
+pub mod nsfs;
 mod options;
-pub mod procfs;
+mod procfs;
 
 mod tmpfs;
 mod types;
 mod v9fs;
+
+use alloc::boxed::Box;
+
+use escrow_vfs::Handle;
+
+use self::nsfs::NamespaceFile;
+use crate::Result;
+use crate::file::{FileOps, OpenFlags};
+use crate::process::Caller;
+
+/// Opens a regular file that the kernel makes up.
+pub fn open_synthetic(caller: &Caller, handle: &Handle, flags: OpenFlags) -> Result<Box<dyn FileOps>> {
+    match NamespaceFile::of(handle) {
+        Some(file) => Ok(Box::new(file.clone())),
+        None => kernfs::open(caller, handle, flags),
+    }
+}

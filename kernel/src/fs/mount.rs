@@ -1,13 +1,16 @@
 //! Mounting a file system by the name of its type, and remounting one.
 
 use escrow_abi::Errno;
-use escrow_sync::refcache;
+
 use escrow_vfs::{MountFlags, Path, Superblock};
 
 use super::options::Options;
 use super::types::{self, Request};
 use crate::process::Caller;
 use crate::{Result, system};
+
+/// What an empty one is taken to cost, with the longest source and options.
+const SUPERBLOCK_BYTES: usize = 16 << 10;
 
 pub struct NewMount<'a> {
     pub type_name: &'a str,
@@ -21,6 +24,7 @@ pub struct NewMount<'a> {
 pub fn mount(caller: &Caller, new: &NewMount<'_>, target: Path<'_>) -> Result<()> {
     let kind = types::find(new.type_name)?;
     let options = Options::parse(kind.options, new.data, new.flags.contains(MountFlags::READ_ONLY))?;
+    caller.require_memory(SUPERBLOCK_BYTES)?;
     let root = (kind.open)(&Request { caller, kind, source: new.source, options })?;
     let outcome = caller.context().mount(&caller.fs.namespace, &root, target, new.flags, new.phantom);
     let sb = root.sb.clone();
@@ -35,16 +39,5 @@ pub fn remount(caller: &Caller, target: Path<'_>, flags: MountFlags, data: &str)
         let asked = Options::parse(known, data, flags.contains(MountFlags::READ_ONLY))?;
         let is_same = asked.are_among(&Options::parse(known, &sb.options.data, false)?);
         if is_same { Ok(asked.read_only) } else { Err(Errno::EINVAL) }
-    })
-}
-
-/// Runs what makes mounts. At their limit it frees those that are gone but not yet dropped, and tries once more.
-pub fn with_room<R>(mut make: impl FnMut() -> Result<R>) -> Result<R> {
-    make().or_else(|errno| {
-        if errno != Errno::ENOSPC {
-            return Err(errno);
-        }
-        refcache::flush();
-        make()
     })
 }

@@ -13,6 +13,8 @@ use crate::Result;
 pub enum OptionSpec {
     /// The whole text of an option that asks for what the file system does in any case.
     Always(&'static str),
+    /// One of these, by its word or its number.
+    Choice(&'static str, &'static [(&'static str, u64)]),
     Decimal(&'static str),
     Mode(&'static str),
     /// A number that may end in `k`, `m`, `g` or `t`.
@@ -41,6 +43,7 @@ fn count(text: &str) -> Option<u64> {
 impl OptionSpec {
     fn name(self) -> &'static str {
         let (Self::Always(name)
+        | Self::Choice(name, _)
         | Self::Decimal(name)
         | Self::Mode(name)
         | Self::Count(name)
@@ -51,6 +54,10 @@ impl OptionSpec {
     fn parse(self, text: &str) -> Option<u64> {
         match self {
             Self::Always(_) => None,
+            Self::Choice(_, choices) => choices
+                .iter()
+                .find(|&&(word, number)| word == text || text.parse() == Ok(number))
+                .map(|it| it.1),
             Self::Decimal(_) => text.parse::<u32>().ok().filter(|&id| id != u32::MAX).map(u64::from),
             Self::Mode(_) => u32::from_str_radix(text, 8).ok().map(|mode| u64::from(mode & 0o7777)),
             Self::Count(_) => count(text),
@@ -64,6 +71,9 @@ impl OptionSpec {
 
     fn show(self, value: u64) -> String {
         match self {
+            Self::Choice(name, choices) => {
+                format!("{name}={}", choices.iter().find(|it| it.1 == value).map_or("", |it| it.0))
+            }
             Self::Mode(name) => format!("{name}={value:03o}"),
             Self::Size(name) => format!("{name}={}k", value >> 10),
             other => format!("{}={value}", other.name()),

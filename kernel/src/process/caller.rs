@@ -206,6 +206,13 @@ impl Caller {
         core::mem::replace(&mut self.files, files)
     }
 
+    /// Gives the old context.
+    pub fn set_shared_fs(&mut self, shared: Arc<SharedFsContext>) -> Arc<SharedFsContext> {
+        *self.thread.fs.lock() = Arc::downgrade(&shared);
+        (self.fs, self.fs_generation) = shared.get(self.tx());
+        core::mem::replace(&mut self.shared_fs, shared)
+    }
+
     /// Brings `credentials` up to date.
     pub fn refresh_credentials(&mut self) {
         let credentials = self.thread.credentials(self.tx());

@@ -10,7 +10,7 @@ use escrow_sync::WaitQueue;
 use linux_raw_sys::general as linux;
 
 use super::fs_context::SharedFsContext;
-use super::{Awaits, Caller, INIT, Pid, Resource, Thread, table};
+use super::{Awaits, Caller, INIT, Pid, Resource, Thread, namespace, table};
 use crate::Result;
 use crate::mm::no_memory;
 use crate::mm::user::Pointer;
@@ -29,6 +29,7 @@ bitflags::bitflags! {
         const VFORK = linux::CLONE_VFORK as u64;
         const PARENT = linux::CLONE_PARENT as u64;
         const THREAD = linux::CLONE_THREAD as u64;
+        const NEWNS = linux::CLONE_NEWNS as u64;
         const SETTLS = linux::CLONE_SETTLS as u64;
         const PARENT_SETTID = linux::CLONE_PARENT_SETTID as u64;
         const CHILD_SETTID = linux::CLONE_CHILD_SETTID as u64;
@@ -71,6 +72,7 @@ pub fn clone_task(caller: &mut Caller, args: CloneArgs) -> Result<Pid> {
     let has = |flag| args.flags.contains(flag);
     if has(CloneFlags::THREAD) != has(CloneFlags::SIGHAND)
         || has(CloneFlags::SIGHAND) && (!has(CloneFlags::VM) || has(CloneFlags::CLEAR_SIGHAND))
+        || has(CloneFlags::NEWNS) && has(CloneFlags::FS)
         || has(CloneFlags::PARENT) && caller.process.pid == INIT
     {
         return Err(Errno::EINVAL);
@@ -115,6 +117,7 @@ pub fn clone_task(caller: &mut Caller, args: CloneArgs) -> Result<Pid> {
 
 fn copy_process(caller: &Caller, args: &CloneArgs) -> Result<Caller> {
     let has = |flag| args.flags.contains(flag);
+    let in_new_namespace = has(CloneFlags::NEWNS).then(|| namespace::copy(caller)).transpose()?;
     let user = caller.credentials.user.real;
     let quota = (user != 0).then(|| (user, caller.limit(Resource::NPROC)));
     let thread = Thread::new(table::reserve_id(quota)?, Some(&caller.thread), caller.tx());
@@ -130,7 +133,7 @@ fn copy_process(caller: &Caller, args: &CloneArgs) -> Result<Caller> {
     let fs = if has(CloneFlags::FS) {
         caller.shared_fs.clone()
     } else {
-        SharedFsContext::new(caller.fs.clone(), caller.tx_id())
+        SharedFsContext::new(in_new_namespace.map_or_else(|| caller.fs.clone(), Arc::new), caller.tx_id())
     };
     let process = if has(CloneFlags::THREAD) {
         caller.process.clone()

@@ -6,7 +6,7 @@ use alloc::sync::Arc;
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::SeqCst;
 
-use escrow_txn::{Actor, Observer, Transaction, TxId, Var};
+use escrow_txn::{Actor, Call, Observer, Sealed, Transaction, TxId, Var};
 use escrow_vfs::{Handle, MountNamespace};
 
 use crate::{Result, system};
@@ -48,6 +48,21 @@ impl SharedFsContext {
     pub fn get(&self, transaction: Option<&Transaction>) -> (Arc<FsContext>, Option<u64>) {
         let generation = Some(self.generation()).filter(|_| !self.0.is_marked());
         (self.0.glance(transaction), generation)
+    }
+
+    /// Each thread has a weak reference too. A reader of `/proc` has only a strong one, and a zombie only a weak one.
+    pub fn has_other_users(this: &Arc<Self>) -> bool {
+        Arc::strong_count(this) > 1 && Arc::weak_count(this) > 1
+    }
+
+    /// With [`Self::set`], it changes as part of a larger call.
+    pub fn claim(&self, call: &mut Call<'_>) -> escrow_txn::Result<Arc<FsContext>> {
+        self.0.get_for_update(call)
+    }
+
+    pub fn set(&self, sealed: &Sealed<'_, '_>, context: Arc<FsContext>) {
+        self.0.set(sealed, context);
+        self.0.observer().changed(&());
     }
 
     pub fn update<R>(&self, actor: Actor<'_>, change: impl Fn(&mut FsContext) -> R) -> Result<R> {

@@ -13,6 +13,7 @@ pub mod exit;
 pub mod fork;
 mod fs_context;
 pub mod futex;
+pub mod namespace;
 pub mod pgrp;
 pub mod pid_map;
 pub mod priority;
@@ -37,7 +38,7 @@ pub use credentials::{Credentials, Ids};
 use escrow_hal::time;
 use escrow_sync::{SpinLock, WaitQueue};
 use escrow_txn::{Transaction, TxId, Var};
-pub use fs_context::FsContext;
+pub use fs_context::{FsContext, SharedFsContext};
 pub use rlimit::{Limits, Resource, Rlimit};
 pub use thread::{Awaits, Comm, Thread};
 

@@ -1,6 +1,7 @@
-//! The calls that change mounts.
+//! The calls that change mounts and namespaces.
 
 use alloc::string::String;
+use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_abi::{Capabilities, Errno, MS_PHANTOM_TARGET};
 use escrow_vfs::{MountFlags, PropagationType};
@@ -10,8 +11,10 @@ use super::paths::HERE;
 use super::require_only;
 use super::signature::Text;
 use crate::Result;
-use crate::fs::mount::{self as mounts, NewMount, with_room};
-use crate::process::Caller;
+use crate::file::Fd;
+use crate::fs::mount::{self as mounts, NewMount};
+use crate::fs::nsfs::NamespaceFile;
+use crate::process::{Caller, namespace};
 
 const PROPAGATIONS: [(u32, PropagationType); 4] = [
     (linux::MS_SHARED, PropagationType::Shared),
@@ -53,18 +56,18 @@ pub fn mount(
     } else if has(linux::MS_BIND) {
         // The new mount has the flags of the old, whatever is asked. `mount -o bind,ro` goes on to remount it.
         let source = source_path()?;
-        with_room(|| context.bind_mount(namespace, source.path(), target.path(), has(linux::MS_REC)))
+        context.bind_mount(namespace, source.path(), target.path(), has(linux::MS_REC))
     } else if let Some((flag, propagation)) = PROPAGATIONS.into_iter().find(|&(flag, _)| has(flag)) {
         require_only(flags, flag | linux::MS_REC | linux::MS_SILENT)?;
         context.set_propagation(namespace, target.path(), propagation, has(linux::MS_REC))
     } else if has(linux::MS_MOVE) {
         let source = source_path()?;
-        with_room(|| context.move_mount(namespace, source.path(), target.path()))
+        context.move_mount(namespace, source.path(), target.path())
     } else {
         let source = &if source.0 == 0 { "none".into() } else { utf8(caller, source)? };
         let (type_name, data) = (&utf8(caller, kind)?, &utf8(caller, data)?);
         let new = NewMount { type_name, source, flags: mount_flags(flags)?, data, phantom };
-        with_room(|| mounts::mount(caller, &new, target.path()))
+        mounts::mount(caller, &new, target.path())
     }
 }
 
@@ -93,4 +96,40 @@ pub fn umount2(caller: &mut Caller, target: Text, flags: u32) -> Result<()> {
     caller.credentials.require(Capabilities::SYS_ADMIN)?;
     let target = caller.target(HERE, target, 0)?;
     caller.context().unmount(&caller.fs.namespace, target.path(), flags & NO_FOLLOW == 0, flags & DETACH != 0)
+}
+
+pub fn pivot_root(caller: &mut Caller, new_root: Text, put_old: Text) -> Result<()> {
+    namespace::pivot_root(
+        caller,
+        caller.target(HERE, new_root, 0)?.path(),
+        caller.target(HERE, put_old, 0)?.path(),
+    )
+}
+
+pub fn unshare(caller: &mut Caller, flags: u32) -> Result<()> {
+    /// Linux takes these only from a caller that shares none of them.
+    const IF_ALONE: u32 = linux::CLONE_THREAD | linux::CLONE_SIGHAND | linux::CLONE_VM;
+    require_only(
+        flags,
+        linux::CLONE_NEWNS | linux::CLONE_FS | linux::CLONE_FILES | linux::CLONE_SYSVSEM | IF_ALONE,
+    )?;
+    let has = |flag| flags & flag != 0;
+    if has(IF_ALONE) && caller.process.thread_count() > 1
+        || has(linux::CLONE_VM) && caller.process.shares_memory.load(Relaxed)
+    {
+        return Err(Errno::EINVAL);
+    }
+    let for_files = has(linux::CLONE_FILES).then(|| caller.charge_for_descriptors()).transpose()?;
+    if has(linux::CLONE_NEWNS | linux::CLONE_FS) {
+        namespace::unshare(caller, has(linux::CLONE_NEWNS))?;
+    }
+    for_files.into_iter().for_each(|charge| caller.unshare_files(charge));
+    Ok(())
+}
+
+pub fn setns(caller: &mut Caller, fd: Fd, kind: u32) -> Result<()> {
+    let file = caller.file(fd)?;
+    let NamespaceFile(wanted) = file.stream_as().ok_or(Errno::EINVAL)?;
+    require_only(kind, linux::CLONE_NEWNS)?;
+    namespace::enter(caller, wanted)
 }

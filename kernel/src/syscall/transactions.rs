@@ -36,6 +36,7 @@ pub fn xctl(caller: &mut Caller, operation: u32, first: u64, second: usize) -> R
         op::INVITE => caller.invite(first as Pid)?,
         op::JOIN => caller.join(first)?,
         op::CHANGES => return changes(caller, first, second),
+        op::MOUNT_CHANGES => return mount_changes(caller, first, second),
         op::OPEN_CHANGES => return open_changes(caller),
         op::OPEN_COMMITTED => {
             caller.require_transaction()?;
@@ -89,6 +90,18 @@ fn changes(caller: &Caller, buffer: u64, room: usize) -> Result<usize> {
         }
     }
     Ok(list.size() as usize)
+}
+
+fn mount_changes(caller: &Caller, buffer: u64, room: usize) -> Result<usize> {
+    let changes = caller.require_transaction()?.vfs_tx.mount_changes()?;
+    let records = || changes.iter().inspect(|_| cond_resched()).map(|(change, mount)| mount.record(*change));
+    let size = records().map(|record| record.len()).sum();
+    if size <= room {
+        records().try_fold(buffer, |at, record| {
+            caller.write_bytes(at, &record).map(|()| at + record.len() as u64)
+        })?;
+    }
+    Ok(size)
 }
 
 fn has_only_handlers_to_run(caller: &Caller) -> bool {

@@ -121,7 +121,7 @@ impl Caller {
         let Some(own) = &mut self.membership else { return };
         own.is_cancelled = true;
         let (transaction, role) = (own.transaction.clone(), own.role);
-        let (checkpoint, files) = (own.checkpoint.take(), own.files.take());
+        let (checkpoint, files, fs) = (own.checkpoint.take(), own.files.take(), own.fs.take());
         if role == Role::Owner {
             transaction.undo();
         } else {
@@ -131,6 +131,9 @@ impl Caller {
         self.refresh_credentials();
         if let Some(files) = files {
             self.set_files(files);
+        }
+        if let Some(fs) = fs {
+            self.set_shared_fs(fs);
         }
         self.thread.set_transaction(None);
 

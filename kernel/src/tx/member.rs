@@ -14,7 +14,7 @@ use super::Transaction;
 use super::begin::{Checkpoint, PendingRetry};
 use crate::Result;
 use crate::file::{FdTable, OpenFile};
-use crate::process::{Caller, Pid};
+use crate::process::{Caller, Pid, SharedFsContext};
 
 pub struct Membership {
     pub transaction: Arc<Transaction>,
@@ -25,6 +25,7 @@ pub struct Membership {
     // What an abort gives back to the thread.
     pub(super) checkpoint: Option<Box<Checkpoint>>,
     pub(super) files: Option<Arc<FdTable>>,
+    pub(super) fs: Option<Arc<SharedFsContext>>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -48,7 +49,15 @@ pub struct History {
 
 impl Caller {
     pub(super) fn new_membership(&self, transaction: Arc<Transaction>, role: Role) -> Membership {
-        Membership { transaction, role, depth: 1, is_cancelled: false, checkpoint: None, files: None }
+        Membership {
+            transaction,
+            role,
+            depth: 1,
+            is_cancelled: false,
+            checkpoint: None,
+            files: None,
+            fs: None,
+        }
     }
 
     pub fn membership_for_child(&self) -> Option<Membership> {
@@ -87,6 +96,14 @@ impl Caller {
             if let Some(own) = self.membership.as_mut().filter(|own| own.role != Role::Newborn) {
                 own.files.get_or_insert(old);
             }
+        }
+    }
+
+    /// Gives the caller a root and working directory in place of those that it has shared.
+    pub fn unshare_fs(&mut self, new: Arc<SharedFsContext>) {
+        let old = self.set_shared_fs(new);
+        if let Some(own) = self.membership.as_mut().filter(|own| own.role != Role::Newborn) {
+            own.fs.get_or_insert(old);
         }
     }
 

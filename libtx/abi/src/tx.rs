@@ -73,6 +73,9 @@ pub mod op {
     /// reached. Outside a transaction, those of the thread's last one that rolled back. It returns as [`CHANGES`]
     /// does. Each record is a [`Contact`](super::Contact), and a name such as `tcp 10.0.2.2:80` that ends in a NUL.
     pub const PEERS: u32 = 11;
+    /// `xctl(MOUNT_CHANGES, buffer, len)`: the net changes to mounts, sorted. It returns as [`CHANGES`] does. Each record
+    /// is `A`, `D` or `M` and five texts that end in a NUL: mount point, type, source, root within the source, options.
+    pub const MOUNT_CHANGES: u32 = 12;
 }
 
 /// How far a transaction got with a peer outside it.

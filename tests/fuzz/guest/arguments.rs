@@ -68,9 +68,24 @@ const SPECIAL_PATHS: &[&CStr] = &[
     c"/proc/tx/active",
     c"/proc/self/mountinfo",
     c"/proc/self/cwd",
+    c"/proc/self/ns/mnt",
 ];
 const OPEN_FLAGS: [i32; 10] =
     [O_CREAT, O_CREAT, O_TRUNC, O_APPEND, O_EXCL, O_CLOEXEC, O_DIRECTORY, O_NOFOLLOW, O_PATH, O_TMPFILE];
+const MOUNT_ACTIONS: [u64; 11] = [
+    0,
+    MS_BIND,
+    MS_BIND,
+    MS_MOVE,
+    MS_REMOUNT,
+    MS_REMOUNT | MS_BIND,
+    MS_SHARED,
+    MS_SHARED,
+    MS_SLAVE,
+    MS_PRIVATE,
+    MS_UNBINDABLE,
+];
+const MOUNT_FLAGS: [u64; 4] = [MS_REC, MS_REC, MS_RDONLY, MS_NOSYMFOLLOW];
 const CAPABILITY_HEADER: &[u32; 2] = &[0x2008_0522, 0];
 const FCNTL_COMMANDS: [i32; 14] = [0, 1, 2, 3, 4, 5, 6, 7, 36, 37, 38, 1030, 1031, 1032];
 
@@ -160,6 +175,9 @@ impl Arguments {
                 ],
             ),
             b'F' => text(rng, &[c"tmpfs", c"proc", c"ext4"]),
+            b'G' => pick(rng, &MOUNT_ACTIONS) as usize | flags(rng, &MOUNT_FLAGS.map(|flag| flag as i32)),
+            b'D' => text(rng, &[c"", c"", c"size=64k,nr_inodes=9,mode=777", c"hidepid=2"]),
+            b'V' => flags(rng, &[CLONE_NEWNS, CLONE_FS, CLONE_FILES]),
             b'S' => text(rng, &[c"\x01\x01a", c"\x01"]),
             b'b' if rng.u8(..8) == 0 => self.choose(b'a', rng),
             b'b' => self.arena + PAGE + rng.usize(..(ARENA_LEN - PAGE) / 16) * 16,

@@ -121,9 +121,6 @@ fn furnish() {
 /// Everything about a tree that only its owner may change.
 fn describe(path: &Path) -> String {
     let Ok(about) = fs::symlink_metadata(path) else { return "gone".into() };
-    if about.dev() != fs::metadata("/").unwrap().dev() {
-        return "under a mount".into();
-    }
     let mut names = [0u8; 256];
     let name = CString::new(path.as_os_str().as_bytes()).unwrap();
     let attributes = try_sys!(SYS_llistxattr, name.as_c_str(), names.as_mut_ptr(), names.len());

@@ -8,7 +8,7 @@ use fastrand::Rng;
 const RARE: &str = "exit exit_group execve execveat fork vfork clone clone3 rt_sigreturn arch_prctl pause \
     rt_sigsuspend rt_sigaction chroot setrlimit prlimit64 close_range brk sync syncfs fsync fdatasync xbegin \
     setuid setreuid setresuid setfsuid kill tkill tgkill rt_sigqueueinfo rt_tgsigqueueinfo nanosleep clock_nanosleep \
-    rt_sigtimedwait mount sched_setaffinity capset";
+    rt_sigtimedwait pivot_root sched_setaffinity capset";
 
 /// These make the objects that the others need.
 const FAVOURITES: &str =
@@ -19,7 +19,7 @@ const SIGNATURES: &str = "\
     fvsn: preadv pwritev|fvsnss: preadv2 pwritev2|poM: open|dpoM: openat|pM: creat mkdir chmod|pMs: mknod|\
     dpMs: mknodat|dpMA: mkdirat fchmodat fchmodat2|fM: fchmod|pb: stat lstat statfs utime utimes|\
     fb: fstat fstatfs|dpbA: newfstatat utimensat futimesat|dpAsb: statx|ps: access umount2|dpsA: faccessat faccessat2|\
-    p: chdir rmdir unlink chroot|dpA: unlinkat|pp: rename link symlink|dpdpA: renameat linkat|dpdps: renameat2|\
+    p: chdir rmdir unlink chroot|dpA: unlinkat|pp: rename link symlink pivot_root|dpdpA: renameat linkat|dpdps: renameat2|\
     pdp: symlinkat|pbn: readlink listxattr llistxattr|dpbn: readlinkat|puu: chown lchown|fuu: fchown|dpuuA: fchownat|\
     pn: truncate|fn: ftruncate|fsnn: fallocate|fns: lseek|pxbns: setxattr lsetxattr|fxbns: fsetxattr|\
     pxbn: getxattr lgetxattr|fxbn: fgetxattr|px: removexattr lremovexattr|fx: fremovexattr|\
@@ -30,7 +30,7 @@ const SIGNATURES: &str = "\
     Ps: kill tkill|PPs: tgkill|Psb: rt_sigqueueinfo|PPsb: rt_tgsigqueueinfo|sbBE: rt_sigaction rt_sigprocmask|\
     bE: rt_sigpending rt_sigsuspend|bBtE: rt_sigtimedwait|PsBB: prlimit64|sPs: setpriority getpriority ioprio_set ioprio_get|\
     PEb: sched_setaffinity sched_getaffinity|PP: setpgid|PBsB: wait4|sPBsB: waitid|uuu: setuid setgid setreuid setregid \
-    setresuid setresgid setfsuid setfsgid|pvv: execve|dpvvA: execveat|ppFsB: mount|sBn: xctl|ps: memfd_create|\
+    setresuid setresgid setfsuid setfsgid|pvv: execve|dpvvA: execveat|ppFGD: mount|V: unshare|fV: setns|sBn: xctl|ps: memfd_create|\
     Ussb: socket socketpair|fSs: bind connect|fBBo: accept accept4 getsockname getpeername|fbnsSs: sendto|fbnsBB: recvfrom|\
     fvs: sendmsg recvmsg|fvsst: sendmmsg recvmmsg|fUsbE: setsockopt|fUsbb: getsockopt|fsfb: epoll_ctl|\
     fbssBE: epoll_wait epoll_pwait|so: eventfd eventfd2 timerfd_create|o: epoll_create1 inotify_init1|fstB: timerfd_settime|\

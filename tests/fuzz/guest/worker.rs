@@ -31,6 +31,10 @@ extern "C" fn ignore(_: i32) {}
 
 pub fn run(seed: u64, user: u32, until: u64, counters: &'static Counters, menu: &'static Menu) -> ! {
     sys!(SYS_setsid);
+    // Its mounts must not reach the process that watches. The other worker may have taken all that there may be.
+    if try_sys!(SYS_unshare, CLONE_NEWNS).is_err() {
+        exit_now()
+    }
     std::env::set_current_dir(HOME).ok();
     sys!(SYS_close_range, 0, u32::MAX, 0);
     sys!(SYS_setrlimit, RLIMIT_FSIZE, &[MAX_FILE_SIZE; 2]);
@@ -100,8 +104,12 @@ impl Worker {
     fn random_call(&self, rng: &mut Rng) -> bool {
         let (chosen, letters) = self.menu.choose(rng);
         let mut kinds = letters.bytes();
-        let words: [usize; 6] =
+        let mut words: [usize; 6] =
             std::array::from_fn(|_| self.arguments.choose(kinds.next().unwrap_or(b'?'), rng));
+        // A superblock is shared by all namespaces, so that of the disk has to stay writable.
+        if chosen.name == "mount" && words[3] as u64 & (MS_REMOUNT | MS_BIND) == MS_REMOUNT {
+            words[3] &= !MS_RDONLY as usize;
+        }
         self.arguments.refresh(rng);
         let outcome = call(chosen.number.into(), &words);
         if outcome == Ok(0) && ["fork", "vfork", "clone", "clone3"].contains(&chosen.name) {

@@ -5,6 +5,7 @@ mod events;
 mod files;
 mod mmap;
 mod mounts;
+mod namespaces;
 mod propagation;
 mod shared_memory;
 mod signals;
@@ -27,6 +28,7 @@ fn main() -> ExitCode {
             mmap::TESTS,
             mounts::TESTS,
             propagation::TESTS,
+            namespaces::TESTS,
             threads::TESTS,
             capabilities::TESTS,
             shared_memory::TESTS,

@@ -19,6 +19,7 @@ pub const TESTS: &[Test] = tests![
     flags_belong_to_one_mount,
     a_remount_changes_the_superblock_unless_a_file_is_open_for_writing,
     options_are_honoured_or_refused,
+    hidepid_hides_the_processes_of_other_users,
     a_mount_point_is_busy_but_its_parent_can_move,
     a_move_takes_the_mounts_below_and_makes_no_loop,
     mounts_stack_and_leave_from_the_top,
@@ -196,6 +197,21 @@ fn options_are_honoured_or_refused() {
     assert_eq!(mount("", "a", "", MS_REMOUNT, "nonsense"), Err(Errno::EINVAL));
     mount("none", "b", "tmpfs", 0, "ro").unwrap();
     assert_eq!(errno(fs::write("b/file", "")), Some(Errno::EROFS));
+}
+
+fn hidepid_hides_the_processes_of_other_users() {
+    folders(&["proc"]);
+    mount("proc", "proc", "proc", 0, "hidepid=2").unwrap();
+    assert_eq!(mount_info()[0][9], "rw,hidepid=invisible");
+    let sees_init = |proc: &str| {
+        let is_listed = fs::read_dir(proc).unwrap().any(|entry| entry.unwrap().file_name() == "1");
+        (is_listed, text(&format!("{proc}/1/stat")).is_some())
+    };
+    assert_eq!(sees_init("proc"), (true, true));
+    sys!(SYS_setgid, 1234);
+    sys!(SYS_setuid, 1234);
+    assert_eq!([sees_init("proc"), sees_init("/proc")], [(false, false), (true, true)]);
+    assert!(text("proc/self/stat").is_some());
 }
 
 fn a_mount_point_is_busy_but_its_parent_can_move() {

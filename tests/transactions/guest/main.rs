@@ -12,6 +12,7 @@ mod limits;
 mod locks;
 mod mappings;
 mod membership;
+mod mounts;
 mod nesting;
 mod network;
 mod pipes;
@@ -48,6 +49,7 @@ fn main() -> ExitCode {
             threads::TESTS,
             membership::TESTS,
             proc::TESTS,
+            mounts::TESTS,
             table::TESTS,
             table::cases::TESTS,
             table::exec::TESTS,

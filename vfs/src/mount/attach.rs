@@ -4,8 +4,8 @@ use alloc::sync::Arc;
 use core::sync::atomic::Ordering::SeqCst;
 
 use escrow_abi::Errno;
-use escrow_sync::Ref;
-use escrow_txn::{Call, Error, Mode, RangeUse, Result};
+use escrow_sync::{Ref, refcache};
+use escrow_txn::{Call, Error, Mode, RangeUse, Result, Sealed};
 
 use super::children::{Children, only};
 use super::{Edit, Mount, MountFlags, MountNamespace, Propagation, require_fresh, view_of};
@@ -27,7 +27,7 @@ impl Context<'_> {
         flags: MountFlags,
         phantom: bool,
     ) -> crate::Result<()> {
-        let mount = self.run(|call| {
+        let mount = self.run_making_mounts(|call| {
             let (mut edit, mut found) = (Edit::new(self), self.find(call, target, true)?);
             let absent = found.dentry.take_if(|_| phantom && found.inode.is_none());
             let phantom = absent.map(|dentry| (Inode::new_phantom(&found.dir, &dentry.name), dentry));
@@ -59,7 +59,7 @@ impl Context<'_> {
         target: Path<'_>,
         recursive: bool,
     ) -> crate::Result<()> {
-        self.run(|call| {
+        self.run_making_mounts(|call| {
             let (mut edit, target) = (Edit::new(self), self.resolve_path(call, target, true)?);
             let (source, target) =
                 (self.resolve_path(call, source, true)?, edit.target(call, namespace, target)?);
@@ -89,7 +89,7 @@ impl Context<'_> {
         source: Path<'_>,
         target: Path<'_>,
     ) -> crate::Result<()> {
-        self.run(|call| {
+        self.run_making_mounts(|call| {
             let (mut edit, target) = (Edit::new(self), self.resolve_path(call, target, true)?);
             let (source, target) =
                 (self.resolve_path(call, source, true)?, edit.target(call, namespace, target)?);
@@ -119,14 +119,16 @@ impl Context<'_> {
     }
 
     /// Puts the mount whose root is `new_root` in the place of the caller's root mount, and that at `put_old`.
-    /// Gives the new root, for the processes that were at the old one.
-    pub fn pivot_root(
+    /// `claim`, which gets the new root, and `apply` move the processes that were at the old one, as part of the call.
+    pub fn pivot_root<T>(
         &self,
         namespace: &Arc<MountNamespace>,
         new_root: Path<'_>,
         put_old: Path<'_>,
-    ) -> crate::Result<Handle> {
-        self.run(|call| {
+        claim: impl Fn(&mut Call<'_>, &Handle) -> Result<T>,
+        apply: impl Fn(&Sealed<'_, '_>, &T),
+    ) -> crate::Result<()> {
+        let claimed = self.run(|call| {
             let (new, put_old) =
                 (self.resolve_path(call, new_root, true)?, self.resolve_path(call, put_old, true)?);
             if !new.inode.is_directory() || !put_old.inode.is_directory() {
@@ -151,8 +153,28 @@ impl Context<'_> {
             let place = edit.detach_from_private_parent(call, &old.mount)?;
             edit.attach(&old.mount, &put_old);
             edit.attach(&new.mount, &place);
-            let handle = Handle::new(new);
-            edit.finish(call).map(|()| handle)
+            let claimed = claim(call, &Handle::new(new))?;
+            edit.claim(call)?;
+
+            let sealed = call.seal()?;
+            edit.apply(&sealed);
+            apply(&sealed, &claimed);
+            Ok(claimed)
+        });
+        claimed.map(drop)
+    }
+
+    /// At the limit on mounts it drops those that have gone and only await a review of their counts, and tries again.
+    pub(super) fn run_making_mounts<R>(
+        &self,
+        mut body: impl FnMut(&mut Call<'_>) -> Result<R>,
+    ) -> crate::Result<R> {
+        self.run(&mut body).or_else(|errno| {
+            if errno != Errno::ENOSPC {
+                return Err(errno);
+            }
+            refcache::flush();
+            self.run(body)
         })
     }
 

@@ -46,6 +46,26 @@ impl MountInfo {
         self.with_data(self.flags_after(self.is_sb_read_only || self.flags.contains(MountFlags::READ_ONLY)))
     }
 
+    /// In the form of [`escrow_abi::tx::op::MOUNT_CHANGES`].
+    pub fn record(&self, change: MountChange) -> Vec<u8> {
+        let kinds = [
+            (self.peer_group.is_some(), ",shared"),
+            (self.master.is_some(), ",slave"),
+            (self.is_unbindable, ",unbindable"),
+        ];
+        let options =
+            kinds.into_iter().filter(|kind| kind.0).fold(self.options(), |text, kind| text + kind.1);
+        let sb = &self.sb.options;
+        let texts =
+            [&self.path, sb.type_name.as_bytes(), sb.source_name.as_bytes(), &self.root, options.as_bytes()];
+        let letter = match change {
+            MountChange::Mounted => b'A',
+            MountChange::Unmounted => b'D',
+            MountChange::Remounted => b'M',
+        };
+        [letter].iter().chain(texts.iter().flat_map(|text| text.iter().chain(b"\0"))).copied().collect()
+    }
+
     fn flags_after(&self, is_read_only: bool) -> String {
         let names = [
             (MountFlags::NO_SUID, ",nosuid"),
@@ -146,6 +166,9 @@ impl VfsTransaction {
     /// Its net changes to the namespaces that are older than it, by path. A move is an unmount and a mount.
     pub fn mount_changes(&self) -> Result<Vec<(MountChange, MountInfo)>> {
         let (own, mut changes) = (Some(&*self.transaction), Vec::new());
+        if !self.has_changed_mounts.load(SeqCst) {
+            return Ok(changes);
+        }
         let (mut before, mut after) = (Describer::new(None), Describer::new(own));
         for mount in self.transaction.objects::<Mount>().iter().filter(|mount| mount.is_in_older_namespace())
         {

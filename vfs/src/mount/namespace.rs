@@ -51,7 +51,7 @@ impl Context<'_> {
         namespace: &MountNamespace,
         handles: [&Handle; N],
     ) -> Result<(Arc<MountNamespace>, [Handle; N])> {
-        self.run(|call| {
+        self.run_making_mounts(|call| {
             let (mut edit, copy, root) =
                 (Edit::new(self), Arc::new(MountNamespace::default()), namespace.root());
             let tree = edit.whole_tree(call, root)?;

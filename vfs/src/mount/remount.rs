@@ -2,6 +2,7 @@
 
 use alloc::sync::Arc;
 use alloc::vec::Vec;
+use core::sync::atomic::Ordering::SeqCst;
 
 use escrow_abi::Errno;
 
@@ -71,6 +72,7 @@ impl Context<'_> {
                 return Err(Errno::EBUSY.into());
             }
             sealed.set(&mount, flags);
+            self.changes().inspect(|own| own.has_changed_mounts.store(true, SeqCst));
             sb_read_only.inspect(|&read_only| sb.mounted_read_only.set(&sealed, read_only));
             Ok(sb.clone())
         })

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use escrow_sync::refcache;
 use escrow_vfs::{Events, NewNode, Path, PropagationType, Rights};
 
 use crate::support::{Disk, Errno, System};
@@ -174,6 +173,5 @@ fn mounts_have_a_limit_and_a_stack_of_them_all_can_go() {
         assert_eq!(error, Some(Errno::ENOSPC));
         assert!(process.mounts().len() > 4000);
         process = system.process();
-        refcache::flush();
     }
 }

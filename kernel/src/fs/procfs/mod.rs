@@ -1,213 +1,38 @@
 //! `/proc`. It is in no transaction: it shows the present, and reading it conflicts with nothing.
-//!
-//! The tree is a table of rows. A file's text is made when it is first read, and again from the start.
 
 mod mounts;
 mod processes;
 mod system;
-mod text;
+
 mod transactions;
 
-use alloc::boxed::Box;
-use alloc::string::{String, ToString};
-use alloc::sync::Arc;
-use alloc::vec::Vec;
-use core::any::Any;
-
-use escrow_abi::Errno;
-use escrow_fs_api::Kind;
-use escrow_vfs::{Context, Handle, Link, Listed, Node, Source, Synthetic};
-
-use super::options::OptionSpec::Always;
+use super::kernfs::{Numbered, Row, Subject, Tree, concat, escaped, line};
+use super::options::OptionSpec::Choice;
 use super::types::FileSystemType;
-use crate::Result;
-use crate::file::{FileOps, OpenFlags};
-use crate::process::{Caller, Pid};
 
-const MAGIC: u64 = 0x9fa0;
-/// An entry of a listing, with a number for a name.
-const LISTED_BYTES: usize = size_of::<Listed>() + 32;
-
-/// What a node is about: a thread, or for a process its leader, and one of its descriptors.
-#[derive(Clone, Copy, Default)]
-struct Subject {
-    pid: Pid,
-    number: u32,
-}
-
-struct Row {
-    name: &'static str,
-    mode: u16,
-    content: Content,
-}
-
-type Read = fn(&Caller, Subject) -> Result<Vec<u8>>;
-type Write = fn(&Caller, Subject, &[u8]) -> Result<()>;
-
-enum Content {
-    File(Read),
-    /// A file that takes a line.
-    Setting(Read, Write),
-    Link(fn(&Context<'_>, Subject) -> Result<Link>),
-    Directory(&'static [Row], Option<Numbered>),
-}
-
-/// The part of a directory whose names are numbers.
-struct Numbered {
-    each: &'static Row,
-    all: fn(&Context<'_>, Subject) -> Result<Vec<u32>>,
-    find: fn(&Context<'_>, Subject, u32) -> Result<Subject>,
-}
-
-#[derive(Clone, Copy)]
-struct Item {
-    row: &'static Row,
-    subject: Subject,
-}
-
-impl Row {
-    const fn file(name: &'static str, read: Read) -> Self {
-        Self { name, mode: 0o444, content: Content::File(read) }
-    }
-
-    const fn setting(name: &'static str, read: Read, write: Write) -> Self {
-        Self { name, mode: 0o644, content: Content::Setting(read, write) }
-    }
-
-    const fn link(name: &'static str, target: fn(&Context<'_>, Subject) -> Result<Link>) -> Self {
-        Self { name, mode: 0o777, content: Content::Link(target) }
-    }
-
-    const fn directory(name: &'static str, rows: &'static [Row], numbered: Option<Numbered>) -> Self {
-        Self { name, mode: 0o555, content: Content::Directory(rows, numbered) }
-    }
-}
-
-fn line(value: impl ToString) -> Result<Vec<u8>> {
-    Ok((value.to_string() + "\n").into())
-}
-
-/// Joins parts whose number or length a program controls, and pays for them as it goes.
-fn concat(caller: &Caller, parts: impl Iterator<Item = Result<Vec<u8>>>) -> Result<Vec<u8>> {
-    let (mut text, mut charge) = (Vec::new(), None);
-    for part in parts {
-        let part = part?;
-        caller.extend_charge(&mut charge, text.len() + part.len())?;
-        if text.len() + part.len() > text.capacity() {
-            // Growing holds the old block and the new one at once.
-            caller.require_memory(2 * (text.len() + part.len()))?;
-        }
-        text.extend(part);
-        escrow_sync::cond_resched();
-    }
-    Ok(text)
-}
-
-/// Leaves visible ASCII but for the backslash as it is, and has `escape` spell the rest.
-fn escaped(bytes: &[u8], escape: fn(u8) -> String) -> Vec<u8> {
-    let is_plain = |byte: u8| byte > b' ' && byte != b'\\' && byte != 0x7f;
-    bytes
-        .iter()
-        .flat_map(|&byte| if is_plain(byte) { [byte].into() } else { escape(byte).into_bytes() })
-        .collect()
-}
+const INVISIBLE: u64 = 2;
 
 pub(super) static TYPE: FileSystemType = FileSystemType {
     name: "proc",
     needs_device: false,
-    options: &[Always("hidepid=0"), Always("hidepid=off")],
+    options: &[Choice("hidepid", &[("off", 0), ("invisible", INVISIBLE)])],
     open: |request| {
-        request.new_superblock(Source::Synthetic(
-            Item { row: &system::ROOT, subject: Subject::default() }.node(),
-            MAGIC,
-        ))
+        let tree =
+            if request.options.get("hidepid") == Some(INVISIBLE) { &OWN_PROCESSES } else { &ALL_PROCESSES };
+        request.new_superblock(tree.source())
     },
 };
 
-pub fn open(caller: &Caller, handle: &Handle, flags: OpenFlags) -> Result<Box<dyn FileOps>> {
-    let item: &Item =
-        handle.synthetic().and_then(|source| (&**source as &dyn Any).downcast_ref()).ok_or(Errno::ENXIO)?;
-    let (read, write) = match item.row.content {
-        Content::Setting(read, write) => (read, Some(write)),
-        Content::File(read) if !flags.writes() => (read, None),
-        _ => return Err(Errno::EACCES),
-    };
-    Ok(Box::new(text::Text::open(caller, item.subject, read, write)?))
-}
+static ALL_PROCESSES: Tree = Tree {
+    root: &system::ROOT,
+    magic: 0x9fa0,
+    owner: |subject| processes::owner(subject.pid),
+    shows: |_, directory, row, _| processes::is_shown(directory, row),
+};
 
-impl Item {
-    fn kind(&self) -> Kind {
-        match self.row.content {
-            Content::File(_) | Content::Setting(..) => Kind::File,
-            Content::Link(_) => Kind::Symlink,
-            Content::Directory(..) => Kind::Directory,
-        }
-    }
-
-    /// A row's place in memory tells it from the others, and its distance from the root's gives nothing away.
-    fn ino(&self) -> u64 {
-        let row =
-            core::ptr::from_ref(self.row).addr().wrapping_sub(core::ptr::from_ref(&system::ROOT).addr());
-        (u64::from(self.subject.pid) << 40 | u64::from(self.subject.number) << 22 | row as u64 & 0x3f_ffff)
-            + 1
-    }
-
-    fn node(self) -> Node {
-        let (uid, gid) = processes::owner(self.subject.pid);
-        Node { ino: self.ino(), kind: self.kind(), mode: self.row.mode, uid, gid, source: Arc::new(self) }
-    }
-}
-
-impl Synthetic for Item {
-    fn lookup(&self, caller: &Context<'_>, name: &[u8]) -> Result<Node> {
-        let Content::Directory(rows, numbered) = &self.row.content else { return Err(Errno::ENOTDIR) };
-        if let Some(row) =
-            rows.iter().find(|row| row.name.as_bytes() == name && processes::is_shown(self.row, row))
-        {
-            return Ok(Item { row, ..*self }.node());
-        }
-        let number = str::from_utf8(name)
-            .ok()
-            .and_then(|name| name.parse().ok().filter(|number: &u32| number.to_string() == name));
-        let (numbered, number) = numbered.as_ref().zip(number).ok_or(Errno::ENOENT)?;
-        Ok(Item { row: numbered.each, subject: (numbered.find)(caller, self.subject, number)? }.node())
-    }
-
-    fn list(&self, caller: &Context<'_>) -> Result<Vec<Listed>> {
-        let Content::Directory(rows, numbered) = &self.row.content else { return Err(Errno::ENOTDIR) };
-        let listed = |position: u64, name: &str, item: Item| Listed {
-            position: position + 2,
-            name: name.as_bytes().into(),
-            ino: item.ino(),
-            kind: item.kind(),
-        };
-        let mut all: Vec<_> = (0..)
-            .zip(*rows)
-            .filter(|(_, row)| processes::is_shown(self.row, row))
-            .map(|(index, row)| listed(index, row.name, Item { row, ..*self }))
-            .collect();
-        if let Some(Numbered { each: row, all: numbers, find }) = *numbered {
-            let numbers = numbers(caller, self.subject)?;
-            escrow_sync::memory::require(numbers.len() * LISTED_BYTES).map_err(crate::mm::no_memory)?;
-            all.reserve_exact(numbers.len());
-            for number in numbers {
-                escrow_sync::cond_resched();
-                if let Ok(subject) = find(caller, self.subject, number) {
-                    all.push(listed(
-                        rows.len() as u64 + u64::from(number),
-                        &number.to_string(),
-                        Item { row, subject },
-                    ));
-                }
-            }
-        }
-        Ok(all)
-    }
-
-    fn link(&self, caller: &Context<'_>) -> Result<Link> {
-        match self.row.content {
-            Content::Link(target) => target(caller, self.subject),
-            _ => Err(Errno::EINVAL),
-        }
-    }
-}
+static OWN_PROCESSES: Tree = Tree {
+    shows: |caller, directory, row, subject| {
+        processes::is_shown(directory, row) && (subject.pid == 0 || processes::may_trace(caller, subject))
+    },
+    ..ALL_PROCESSES
+};

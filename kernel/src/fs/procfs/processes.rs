@@ -13,6 +13,7 @@ use escrow_vfs::{Context, Handle, Link};
 
 use super::{Numbered, Row, Subject, line, mounts};
 use crate::file::{Fd, FdTable};
+use crate::fs::nsfs::NamespaceFile;
 use crate::mm::{AddressSpace, Backing, ExecLayout, PAGE};
 use crate::process::signal::Action;
 use crate::process::{Caller, Ids, Pid, Process, Resource, Rlimit, Thread, table};
@@ -41,7 +42,12 @@ static DESCRIPTOR: Row = Row::link("", |caller, subject| {
     ))
 });
 
-static ROWS: [Row; 15] = [
+static NAMESPACES: [Row; 1] = [Row::link("mnt", |caller, subject| {
+    let fs = inspect(caller, subject)?.1.fs(viewer(caller)).ok_or(Errno::ENOENT)?;
+    Ok(Link::Direct(NamespaceFile(fs.namespace.clone()).into_handle()))
+})];
+
+static ROWS: [Row; 16] = [
     Row::file("cmdline", |caller, subject| {
         strings(caller, &find(subject.pid)?.0, |exec_layout| exec_layout.arguments)
     }),
@@ -82,6 +88,7 @@ static ROWS: [Row; 15] = [
     Row::file("maps", maps),
     Row::file("mountinfo", mounts::mount_info),
     Row::file("mounts", mounts::mounts),
+    Row::directory("ns", &NAMESPACES, None),
     Row::link("root", |caller, subject| {
         Ok(direct(&inspect(caller, subject)?.1.fs(viewer(caller)).ok_or(Errno::ENOENT)?.root))
     }),
@@ -129,17 +136,25 @@ fn viewer<'a>(caller: &Context<'a>) -> Option<&'a Transaction> {
     caller.vfs_tx.map(|own| &*own.transaction)
 }
 
-/// As `find`, for what only the same user may see, and of a transaction's member only other members.
-fn inspect(caller: &Context<'_>, subject: Subject) -> Result<(Arc<Process>, Arc<Thread>)> {
-    let (process, thread) = find(subject.pid)?;
+fn is_traceable(caller: &Context<'_>, process: &Process, thread: &Thread) -> bool {
     let (own, theirs) = (&caller.credentials, thread.credentials(viewer(caller)));
     let is_same_user = theirs.user.are_all(own.uid)
         && theirs.group.are_all(own.gid)
         && own.has(theirs.capabilities.permitted)
         && process.attributes.glance(viewer(caller)).is_dumpable;
+    process.pid == caller.party.pid || own.has(Capabilities::SYS_PTRACE) || is_same_user
+}
+
+pub(super) fn may_trace(caller: &Context<'_>, subject: Subject) -> bool {
+    find(subject.pid).is_ok_and(|(process, thread)| is_traceable(caller, &process, &thread))
+}
+
+/// As `find`, for what only the same user may see, and of a transaction's member only other members.
+fn inspect(caller: &Context<'_>, subject: Subject) -> Result<(Arc<Process>, Arc<Thread>)> {
+    let (process, thread) = find(subject.pid)?;
     let is_inside = |thread: &Arc<Thread>| !thread.is_in_other_than(viewer(caller));
     let may = process.pid == caller.party.pid
-        || (own.has(Capabilities::SYS_PTRACE) || is_same_user) && process.threads().iter().all(is_inside);
+        || is_traceable(caller, &process, &thread) && process.threads().iter().all(is_inside);
     if may { Ok((process, thread)) } else { Err(Errno::EACCES) }
 }
 

@@ -4,6 +4,7 @@
 
 use std::arch::asm;
 
+use escrow_guest_tests::mounts::tmpfs;
 use escrow_guest_tests::{Test, fork, sys};
 use libc::*;
 
@@ -116,7 +117,10 @@ cases! { number, scene;
     fchdir(DIR) => Folder;
     chroot(c"dir") => Root;
     mount(c"file", c"other", 0, MS_BIND, 0) => Mounts;
-    umount2(c"dir", 0) => Mounts after sys!(SYS_mount, c"none", c"dir", c"tmpfs", 0, 0);
+    umount2(c"dir", 0) => Mounts after tmpfs("dir");
+    pivot_root(c"dir", c"dir") => Root after (sys!(SYS_unshare, CLONE_NEWNS), tmpfs("dir"));
+    unshare(CLONE_NEWNS) => Mounts;
+    setns(NAMESPACE, CLONE_NEWNS) => Mounts after leave_namespace();
     umask(0o77) => Umask;
     setuid(NOBODY) => Users;
     setreuid(-1, NOBODY) => Users;

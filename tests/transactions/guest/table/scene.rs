@@ -16,6 +16,8 @@ pub const OTHER: i32 = 21;
 pub const DIR: i32 = 22;
 /// Not open, and the last that a case uses.
 pub const FREE: i32 = 23;
+/// The mount namespace that [`leave_namespace`] has left.
+pub const NAMESPACE: i32 = 31;
 /// One private page that starts with a 1. The page after it is not mapped.
 pub const MAPPED: usize = 0x2000_0000_0000;
 pub const UNMAPPED: usize = MAPPED + PAGE;
@@ -44,6 +46,11 @@ impl Scene {
         settle_heap();
         Self { outsider }
     }
+}
+
+pub fn leave_namespace() {
+    sys!(SYS_dup2, &File::open("/proc/self/ns/mnt").unwrap(), NAMESPACE);
+    sys!(SYS_unshare, CLONE_NEWNS);
 }
 
 /// Grows the heap for good, so that the allocator does not move the program's break during the case.

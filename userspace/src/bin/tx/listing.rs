@@ -4,7 +4,7 @@
 use std::io::{self, ErrorKind, Write};
 use std::time::{Duration, Instant};
 
-use libtx::{Change, Changes, Error, raw};
+use libtx::{Change, Changes, Error, MountChange, raw};
 
 use crate::attempt::{Attempt, Refusal};
 use crate::renames::Renames;
@@ -18,6 +18,7 @@ const BUFFER: usize = 64 << 10;
 pub struct Listing {
     changes: Changes,
     renames: Renames,
+    pub mounts: Vec<MountChange>,
 }
 
 impl Listing {
@@ -34,7 +35,7 @@ impl Listing {
             renames.note(&change.map_err(cannot_list)?);
             watchdog.check()?;
         }
-        Ok(Self { changes, renames })
+        Ok(Self { changes, renames, mounts: raw::mount_changes()? })
     }
 
     /// Shows `visit` each change, sorted.

@@ -7,6 +7,7 @@ mod active;
 mod attempt;
 mod diff;
 mod listing;
+mod mounts;
 mod options;
 mod outcome;
 mod renames;

@@ -68,6 +68,9 @@ impl Outcome {
         };
         let mut rest =
             json!({ "outcome": self.ending.name(), "status": self.ending.status(), "reason": reason });
+        if let Some(listing) = self.listing.as_ref().filter(|listing| !listing.mounts.is_empty()) {
+            rest["mounts"] = listing.mounts.iter().map(crate::mounts::json).collect();
+        }
         if let Some(Refusal { reason, .. }) = cut_short {
             say(format_args!("the list in the JSON is cut short: {reason}"));
             rest["truncated"] = true.into();
@@ -92,6 +95,13 @@ fn to_text(json: &Value) -> String {
     })
 }
 
+pub fn set_path(object: &mut Value, key: &str, path: &Path) {
+    object[key] = path.to_string_lossy().into();
+    if path.to_str().is_none() {
+        object[format!("{key}_bytes")] = path.as_os_str().as_bytes().into();
+    }
+}
+
 fn describe(change: &Change) -> Value {
     let kind = match change.kind {
         FileKind::Regular => "file",
@@ -100,19 +110,13 @@ fn describe(change: &Change) -> Value {
         FileKind::Special => "special",
     };
     let mut object = json!({ "type": kind });
-    let mut set_path = |key: &str, path: &Path| {
-        object[key] = path.to_string_lossy().into();
-        if path.to_str().is_none() {
-            object[format!("{key}_bytes")] = path.as_os_str().as_bytes().into();
-        }
-    };
-    set_path("path", &change.path);
+    set_path(&mut object, "path", &change.path);
     let action = match &change.action {
         Action::Added => "added",
         Action::Modified => "modified",
         Action::Deleted => "deleted",
         Action::Renamed { from } => {
-            set_path("from", from);
+            set_path(&mut object, "from", from);
             "renamed"
         }
     };

@@ -28,6 +28,7 @@ pub fn list(listing: &mut Listing, watchdog: &Watchdog, with_diff: bool) -> Resu
         totals[column] += 1;
         printer.print(&(paint(colour, format_args!("{prefix} {}", printable(&change.path))) + "\n"))
     })?;
+    listing.mounts.iter().try_for_each(|change| printer.print(&crate::mounts::line(change)))?;
     let [added, modified, deleted, renamed] = totals;
     printer.print(&format!("{added} added, {modified} modified, {deleted} deleted, {renamed} renamed\n"))?;
     printer.flush()?;

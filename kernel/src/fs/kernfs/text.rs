@@ -1,4 +1,4 @@
-//! An open file of `/proc`.
+//! An open file of a made-up tree.
 
 use alloc::vec;
 use alloc::vec::Vec;

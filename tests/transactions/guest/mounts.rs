@@ -1,0 +1,139 @@
+//! Mounts and mount namespaces inside transactions. `vfs/tests` has the conflicts, case by case.
+
+use std::fs::{self, File};
+use std::process::Command;
+use std::thread;
+
+use escrow_guest_tests::mounts::{bind, mount, mounted, set_flags, tmpfs, umount};
+use escrow_guest_tests::sys::Errno;
+use escrow_guest_tests::{Outsider, Test, sys, tests};
+use libc::*;
+use libtx::{MountAction, raw};
+
+use crate::support::{PAGE, PLAIN, aborted, await_waiter, committed, exists, names, open, read, write};
+
+pub const TESTS: &[Test] = tests![
+    a_mount_on_a_new_folder_is_hidden_until_the_commit,
+    an_outsider_s_mount_waits_only_for_a_transaction_that_went_that_way,
+    what_members_have_closed_keeps_no_mount_busy,
+    an_outsider_s_open_file_does,
+    an_abort_takes_a_thread_back_to_the_namespace_and_directory_that_it_shared,
+    pivot_root_moves_outsiders_at_the_commit,
+    the_list_has_each_net_change,
+];
+
+fn a_mount_on_a_new_folder_is_hidden_until_the_commit() {
+    fs::create_dir("source").unwrap();
+    let outsider = Outsider::start();
+    let install = || {
+        fs::create_dir("target").unwrap();
+        bind("source", "target").unwrap();
+        write("target/file", "text");
+        assert_eq!((mounted(), read("source/file")), (vec!["target".into()], "text".into()));
+        assert!(
+            outsider.ask(|| mounted().is_empty() && names(".") == ["source"] && names("source").is_empty())
+        );
+    };
+    aborted(PLAIN, install);
+    committed(PLAIN, install);
+    assert!(outsider.ask(|| mounted() == ["target"] && exists("target/file")));
+}
+
+fn an_outsider_s_mount_waits_only_for_a_transaction_that_went_that_way() {
+    fs::create_dir("used").and(fs::create_dir("unused")).unwrap();
+    let outsider = Outsider::start();
+    committed(PLAIN, || {
+        write("used/file", "text");
+        outsider.run(|| mount("none", "unused", "tmpfs", 0, "").unwrap());
+        outsider.begin(|| mount("none", "used", "tmpfs", 0, "").unwrap());
+        await_waiter(&outsider);
+        assert!(exists("used/file"));
+    });
+    outsider.finish();
+    assert_eq!((mounted().len(), exists("used/file")), (2, false));
+}
+
+fn what_members_have_closed_keeps_no_mount_busy() {
+    tmpfs("old");
+    committed(PLAIN, || {
+        tmpfs("new");
+        for dir in ["old", "new"] {
+            let script = format!("cp /bin/true {dir} && cd {dir} && ./true >out && ls | cat >>out");
+            assert!(Command::new("sh").args(["-c", &script]).status().unwrap().success());
+            let file = open(&format!("{dir}/out"));
+            sys!(SYS_flock, &file, LOCK_EX);
+            sys!(SYS_fcntl, &file, F_SETFL, O_APPEND);
+            let mapped = sys!(SYS_mmap, 0, PAGE, PROT_READ | PROT_WRITE, MAP_SHARED, &file, 0);
+            drop(file);
+            assert_eq!(umount(dir, 0), Err(Errno::EBUSY));
+            sys!(SYS_munmap, mapped, PAGE);
+            std::env::set_current_dir(dir).and_then(|()| std::env::set_current_dir("..")).unwrap();
+            umount(dir, 0).unwrap();
+        }
+    });
+    assert_eq!(mounted(), [""; 0]);
+}
+
+fn an_outsider_s_open_file_does() {
+    tmpfs("a");
+    let outsider = Outsider::start();
+    outsider.run(|| std::mem::forget(File::create("a/file").unwrap()));
+    committed(PLAIN, || {
+        assert_eq!([umount("a", 0), set_flags("a", MS_RDONLY)], [Err(Errno::EBUSY); 2]);
+        umount("a", MNT_DETACH).unwrap();
+        assert!(outsider.ask(|| exists("a/file")));
+    });
+    assert!(!outsider.ask(|| exists("a/file")));
+}
+
+fn an_abort_takes_a_thread_back_to_the_namespace_and_directory_that_it_shared() {
+    fs::create_dir("dir").unwrap();
+    let namespace = || fs::read_link("/proc/thread-self/ns/mnt").unwrap();
+    let before = namespace();
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            raw::xbegin(libtx::Flags::NO_USER_ROLLBACK).unwrap();
+            sys!(SYS_unshare, CLONE_NEWNS);
+            assert_ne!(namespace(), before);
+            raw::xabort(true).unwrap();
+            assert_eq!(namespace(), before);
+            sys!(SYS_chdir, c"dir");
+        });
+    });
+    assert!(std::env::current_dir().unwrap().ends_with("dir"));
+}
+
+fn pivot_root_moves_outsiders_at_the_commit() {
+    sys!(SYS_unshare, CLONE_NEWNS);
+    tmpfs("new");
+    write("new/mark", "");
+    let outsider = Outsider::start();
+    let pivot = || {
+        sys!(SYS_pivot_root, c"new", c"new");
+        assert!(exists("/mark") && !outsider.ask(|| exists("/mark")));
+    };
+    aborted(PLAIN, pivot);
+    assert!(!exists("/mark"));
+    committed(PLAIN, pivot);
+    assert!(outsider.ask(|| exists("/mark")));
+}
+
+fn the_list_has_each_net_change() {
+    ["flagged", "gone"].into_iter().for_each(tmpfs);
+    fs::create_dir("flagged/dir").and(fs::create_dir("bound")).unwrap();
+    aborted(PLAIN, || {
+        bind("flagged/dir", "bound").and_then(|()| set_flags("flagged", MS_RDONLY)).unwrap();
+        umount("gone", 0).and_then(|()| bind("bound", "gone")).and_then(|()| umount("gone", 0)).unwrap();
+        let (here, changes) = (std::env::current_dir().unwrap(), raw::mount_changes().unwrap());
+        let listed =
+            changes.iter().map(|it| (it.action, it.path.strip_prefix(&here).unwrap().to_str().unwrap()));
+        let expected = [
+            (MountAction::Mounted, "bound"),
+            (MountAction::Remounted, "flagged"),
+            (MountAction::Unmounted, "gone"),
+        ];
+        assert_eq!(listed.collect::<Vec<_>>(), expected);
+        assert_eq!((&*changes[0].fs_type, &*changes[0].source), ("tmpfs", "none"));
+        assert_eq!((changes[0].root.to_str(), &*changes[1].options), (Some("/dir"), "ro,noatime"));
+    });
+}
