@@ -3,6 +3,7 @@
 //! The VFS does the work for regular files and directories. Anything else is a [`FileOps`].
 
 pub mod anon_inode;
+pub mod backlog;
 mod buffer;
 mod descriptor;
 pub mod epoll;

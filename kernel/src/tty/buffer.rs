@@ -1,4 +1,4 @@
-//! What a terminal's two queues hold.
+//! What a terminal's two queues hold. A transaction can hold much, so it is kept in small pieces.
 
 use alloc::collections::VecDeque;
 use alloc::vec::Vec;
@@ -6,6 +6,11 @@ use alloc::vec::Vec;
 use escrow_txn::queue::{Buffer, Guard, HasQueue, View};
 
 use crate::Result;
+
+/// Pieces are joined up to this many items.
+const PIECE_LEN: usize = 4096;
+/// What a piece is taken to cost besides its items.
+const PIECE_BYTES: usize = 128;
 
 /// What the slaves may read.
 pub type Input = TtyBuffer<Char>;
@@ -19,62 +24,83 @@ pub enum Char {
     FileEnd,
 }
 
-#[derive(Clone)]
 pub struct TtyBuffer<T> {
-    pub items: VecDeque<T>,
+    pieces: VecDeque<VecDeque<T>>,
+    len: usize,
+    column: Option<usize>,
+}
+
+#[derive(Clone)]
+pub struct Piece<T> {
+    pub items: Vec<T>,
     /// Where output leaves the cursor. It travels with the bytes, so that an abort drops both.
     pub column: Option<usize>,
 }
 
-impl<T> Default for TtyBuffer<T> {
-    fn default() -> Self {
-        Vec::new().into()
+impl<T> From<Vec<T>> for Piece<T> {
+    fn from(items: Vec<T>) -> Self {
+        Self { items, column: None }
     }
 }
 
-impl<T> From<Vec<T>> for TtyBuffer<T> {
-    fn from(items: Vec<T>) -> Self {
-        Self { items: items.into(), column: None }
+impl<T> Default for TtyBuffer<T> {
+    fn default() -> Self {
+        Self { pieces: VecDeque::new(), len: 0, column: None }
+    }
+}
+
+impl<T> TtyBuffer<T> {
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &T> {
+        self.pieces.iter().flatten()
+    }
+
+    fn pop_front(&mut self, limit: usize) -> Option<Piece<T>> {
+        let items: Vec<T> = match self.pieces.front_mut()? {
+            first if first.len() > limit => first.drain(..limit).collect(),
+            _ => self.pieces.pop_front()?.into(),
+        };
+        self.len -= items.len();
+        Some(items.into())
     }
 }
 
 impl<T: Copy + Send + 'static> Buffer for TtyBuffer<T> {
-    type Item = Self;
+    type Item = Piece<T>;
 
     fn is_empty(&self) -> bool {
-        self.items.is_empty()
+        self.len == 0
     }
 
     fn bytes(&self) -> usize {
-        self.items.len() * size_of::<T>()
+        self.len * size_of::<T>() + self.pieces.len() * PIECE_BYTES
     }
 
-    fn cost(item: &Self) -> usize {
-        item.bytes()
+    fn cost(piece: &Piece<T>) -> usize {
+        size_of_val(&piece.items[..]) + PIECE_BYTES
     }
 
-    fn push_back(&mut self, mut item: Self) {
-        self.append(&mut item);
+    fn push_back(&mut self, Piece { items, column }: Piece<T>) {
+        (self.len, self.column) = (self.len + items.len(), column.or(self.column));
+        match self.pieces.back_mut() {
+            _ if items.is_empty() => {}
+            Some(last) if last.len() + items.len() <= PIECE_LEN => last.extend(items),
+            _ => self.pieces.push_back(items.into()),
+        }
     }
 
-    fn push_front(&mut self, item: Self) {
-        item.items.into_iter().rev().for_each(|item| self.items.push_front(item));
+    fn push_front(&mut self, piece: Piece<T>) {
+        self.len += piece.items.len();
+        self.pieces.push_front(piece.items.into());
     }
 
     fn append(&mut self, later: &mut Self) {
-        self.items.append(&mut later.items);
-        self.column = later.column.or(self.column);
+        (self.len, self.column) = (self.len + core::mem::take(&mut later.len), later.column.or(self.column));
+        self.pieces.append(&mut later.pieces);
     }
-}
-
-/// How many items the viewer could read.
-pub fn len<T: Copy + Send + 'static>(view: &View<'_, TtyBuffer<T>>) -> usize {
-    view.parts().map(|part| part.items.len()).sum()
-}
-
-/// How many items count against the capacity.
-pub fn shared_len<T: Copy + Send + 'static>(view: &View<'_, TtyBuffer<T>>) -> usize {
-    view.sum_shared(|part| part.items.len())
 }
 
 /// Where the viewer's next byte of output lands.
@@ -89,8 +115,8 @@ pub fn read<T: Copy + Send + 'static>(
 ) -> Result<Vec<T>> {
     let mut all = Vec::new();
     while all.len() < count {
-        let left = count - all.len();
-        match queue.read(|part| Some(Vec::from_iter(part.items.drain(..left.min(part.items.len()))).into())) {
+        match queue.read(|part| part.pop_front(count - all.len())) {
+            Ok(Some(taken)) if all.is_empty() => all = taken.item.items,
             Ok(Some(taken)) => all.extend(taken.item.items),
             Err(errno) if all.is_empty() => return Err(errno),
             _ => break,
@@ -98,4 +124,13 @@ pub fn read<T: Copy + Send + 'static>(
         queue.wake();
     }
     Ok(all)
+}
+
+/// Reads all that there is, and drops it.
+pub fn flush<T: Copy + Send + 'static>(
+    mut queue: Guard<'_, impl HasQueue<TtyBuffer<T>>, TtyBuffer<T>>,
+) -> Result<()> {
+    queue.wake();
+    while queue.read(|part| part.pop_front(usize::MAX))?.is_some() {}
+    Ok(())
 }

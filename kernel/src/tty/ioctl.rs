@@ -85,7 +85,7 @@ impl Ioctl<'_> {
 
     fn readable(&self, termios: &Termios) -> usize {
         match self.is_master {
-            true => buffer::len(&self.tty.output.view(self.actor.tx())),
+            true => self.tty.output.view(self.actor.tx()).parts().map(Output::len).sum(),
             false => self.tty.ldisc.lock().readable(self.tty, termios),
         }
     }
@@ -129,7 +129,7 @@ impl Ioctl<'_> {
         }
         match which {
             linux::TCOFLUSH => Ok(()),
-            _ if self.is_master => buffer::read(Queue::<Output>::lock(tty, own), usize::MAX).map(drop),
+            _ if self.is_master => buffer::flush(Queue::<Output>::lock(tty, own)),
             _ => tty.ldisc.lock().discard_input(tty, own),
         }
     }

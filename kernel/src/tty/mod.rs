@@ -22,18 +22,25 @@ use alloc::vec::Vec;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use core::sync::atomic::{AtomicBool, AtomicU64};
 
+use escrow_abi::Errno;
 use escrow_fs_api::Device;
-use escrow_sync::{SpinLock, WaitQueue};
-use escrow_txn::queue::{HasQueue, Message, Messages, Queue};
+use escrow_sync::{PAGE_SIZE, SpinLock, WaitQueue};
+use escrow_txn::queue::{Buffer, HasQueue, Message, Messages, Queue, View};
 use escrow_txn::{Actor, Observer, Transaction, TxId, Var};
 
 use self::buffer::{Input, Output};
 use self::n_tty::NTty;
 use self::termios::{Termios, Winsize};
 use crate::Result;
+use crate::file::backlog::Backlog;
 use crate::mm::quota::Charge;
 use crate::process::signal::Signal;
 use crate::process::{Pid, pgrp};
+
+/// Only a commit can leave more than this in a terminal's queues.
+const MAX_QUEUED_BYTES: usize = 96 << 10;
+/// What some held keys are taken to cost besides their bytes.
+const KEYS_BYTES: usize = 64;
 
 pub struct Tty {
     pub device: Device,
@@ -52,6 +59,7 @@ pub struct Tty {
     /// Each open slave is a writing end.
     output: Queue<Output>,
     effects: Queue<Messages<Effect>>,
+    backlog: Backlog,
     events: Arc<WaitQueue>,
     _charge: Option<Charge>,
 }
@@ -70,8 +78,15 @@ enum Effect {
 
 impl Message for Effect {
     fn weight(&self) -> usize {
-        if let Self::Keys(keys) = self { keys.len() } else { 0 }
+        if let Self::Keys(keys) = self { KEYS_BYTES + keys.len() } else { 0 }
     }
+}
+
+/// `ENOMEM` if the commit of `transaction` would add to a backlog that is too large already.
+fn require_room_to_hold<B: Buffer>(queue: &View<'_, B>, transaction: Option<&Transaction>) -> Result<()> {
+    let is_refused = transaction.is_some_and(|own| queue.holds_output() && Backlog::is_closed_to(own))
+        && queue.held().is_some_and(|held| held.bytes() > PAGE_SIZE);
+    if is_refused { Err(Errno::ENOMEM) } else { Ok(()) }
 }
 
 impl Tty {
@@ -95,6 +110,7 @@ impl Tty {
             input: Queue::new(creator),
             output: Queue::new(creator),
             effects: Queue::new(creator),
+            backlog: Backlog::default(),
             events,
             _charge: charge,
         })
@@ -104,10 +120,24 @@ impl Tty {
         self.is_hung_up.load(SeqCst)
     }
 
+    fn count_backlog(&self) {
+        let input = self.input.view(None).sum_shared(Input::bytes);
+        let output = self.output.view(None).sum_shared(Output::bytes);
+        self.backlog.set((input + output).saturating_sub(MAX_QUEUED_BYTES) / PAGE_SIZE);
+    }
+
+    /// A queue has changed, and neither is locked.
+    fn wake(&self) {
+        if self.backlog.pages() != 0 {
+            self.count_backlog();
+        }
+        self.events.wake_all();
+    }
+
     fn apply_or_hold(self: &Arc<Self>, actor: Actor<'_>, effect: Effect) -> Result<()> {
         let mut effects = Queue::<Messages<Effect>>::lock(self, actor.tx());
         if effects.holds_output() {
-            return effects.write(effect);
+            return require_room_to_hold(&effects, actor.tx()).and_then(|()| effects.write(effect));
         }
         drop(effects);
         self.apply(&effect, actor.member_of.map(|own| &**own));
@@ -150,6 +180,11 @@ impl HasQueue<Input> for Tty {
     }
 
     fn wake(&self) {
+        Tty::wake(self);
+    }
+
+    fn settled(self: &Arc<Self>, _: bool) {
+        self.count_backlog();
         self.events.wake_all();
     }
 }
@@ -160,6 +195,11 @@ impl HasQueue<Output> for Tty {
     }
 
     fn wake(&self) {
+        Tty::wake(self);
+    }
+
+    fn settled(self: &Arc<Self>, _: bool) {
+        self.count_backlog();
         self.events.wake_all();
     }
 }
@@ -177,5 +217,6 @@ impl HasQueue<Messages<Effect>> for Tty {
             self.apply(&taken.item, None);
             escrow_sync::cond_resched();
         }
+        self.count_backlog();
     }
 }

@@ -19,6 +19,7 @@ fn main() -> ExitCode {
         open_files_of_many_users,
         full_pipes,
         pipes_that_commits_overfill,
+        terminals_that_commits_overfill,
         locks,
         text_of_proc,
         a_poll_of_many_entries,
@@ -88,6 +89,24 @@ fn pipes_that_commits_overfill() {
         written
     };
     assert_eq!(flood([USER], commit_one), Errno::ENOMEM);
+}
+
+/// A terminal that is full takes no more, so each commit fills a new one.
+fn terminals_that_commits_overfill() {
+    let (block, flags) = (vec![b'x'; 192 << 10], Flags::NO_USER_ROLLBACK | Flags::NONDURABLE);
+    let fill_one = |_| {
+        let master = try_sys!(SYS_open, c"/dev/ptmx", O_RDWR | O_NOCTTY)?;
+        sys!(SYS_ioctl, master, TIOCSPTLCK, &[0]);
+        let slave = try_sys!(SYS_ioctl, master, TIOCGPTPEER, O_RDWR | O_NOCTTY)?;
+        sys!(SYS_XBEGIN.into(), flags.bits());
+        let write = || try_sys!(SYS_write, slave, block.as_ptr(), block.len());
+        // A write that is refused halfway is only short, so the next one tells.
+        let written = write().and_then(|len| if len < block.len() { write() } else { Ok(len) });
+        sys!(SYS_XEND.into());
+        written
+    };
+    // With no bound on what commits leave, it would go on to the quota, and `ENOSPC`.
+    assert_eq!(flood([USER], fill_one), Errno::ENOMEM);
 }
 
 fn locks() {

@@ -8,7 +8,7 @@ use escrow_sync::{Once, PAGE_SIZE, Page, WaitQueue};
 use escrow_txn::queue::{Bytes, Chunk, HasQueue, Queue, Side, View};
 use escrow_txn::{Actor, Transaction, TxId, Var};
 
-use super::backlog::Backlog;
+use crate::file::backlog::Backlog;
 use crate::file::{Io, Ready};
 use crate::mm::no_memory;
 use crate::{Result, system};
@@ -94,8 +94,7 @@ impl PipeBuffer {
     /// Whether `transaction` must not add a page that would stay after its end.
     #[inline(never)]
     fn is_backlogged(&self, view: &View<'_, Bytes>, transaction: &Transaction) -> bool {
-        Backlog::is_too_large()
-            && transaction.contender.party.user != 0
+        Backlog::is_closed_to(transaction)
             && view.parts().map(Bytes::pages).sum::<usize>() > self.capacity(Some(transaction)) / PAGE_SIZE
     }
 

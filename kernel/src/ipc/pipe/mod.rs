@@ -1,6 +1,5 @@
 //! Pipes, and the FIFOs that give them names.
 
-mod backlog;
 mod buffer;
 
 use alloc::boxed::Box;

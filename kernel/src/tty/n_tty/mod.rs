@@ -14,9 +14,9 @@ use linux_raw_sys::general::{ICANON, ISIG, IXON, NOFLSH, VINTR};
 
 use self::input::Receiver;
 use self::output::Writer;
-use super::Tty;
 use super::buffer::{self, Char, Input, Output};
 use super::termios::Termios;
+use super::{Tty, require_room_to_hold};
 use crate::Result;
 use crate::process::signal::Signal;
 
@@ -37,7 +37,7 @@ pub struct NTty {
 
 /// How many more keys the master may type.
 pub fn input_room(tty: &Tty) -> usize {
-    INPUT_CAPACITY.saturating_sub(buffer::shared_len(&tty.input.view(None)))
+    INPUT_CAPACITY.saturating_sub(tty.input.view(None).sum_shared(Input::len))
 }
 
 /// It is in no transaction, and so cannot fail.
@@ -70,7 +70,7 @@ impl NTty {
     /// Gives the signals that the foreground is to get.
     pub fn receive(&mut self, tty: &Arc<Tty>, keys: &[u8]) -> Vec<Signal> {
         let output = tty.output.view(None);
-        let (column, backlog) = (buffer::column(&output), buffer::shared_len(&output));
+        let (column, backlog) = (buffer::column(&output), output.sum_shared(Output::len));
         drop(output);
         // An echo cannot wait, so it is lost once the master is far behind.
         let echo = Writer::new(self.termios, column, (4 * OUTPUT_CAPACITY).saturating_sub(backlog));
@@ -78,7 +78,7 @@ impl NTty {
         let signals = keys.iter().filter_map(|&key| receiver.receive(key)).collect();
         let _ = Queue::<Output>::lock(tty, None).write(receiver.echo.finish());
         if receiver.discards_input {
-            let _ = buffer::read(Queue::<Input>::lock(tty, None), usize::MAX);
+            let _ = buffer::flush(Queue::<Input>::lock(tty, None));
         }
         add_input(tty, receiver.chars);
         signals
@@ -91,14 +91,14 @@ impl NTty {
 
     /// The characters that reads can take, with each end of file.
     pub fn input_len(&self, tty: &Tty, termios: &Termios) -> usize {
-        buffer::shared_len(&tty.input.view(None)) + self.line_len_for(termios)
+        tty.input.view(None).sum_shared(Input::len) + self.line_len_for(termios)
     }
 
     /// The bytes that reads can take.
     pub fn readable(&self, tty: &Tty, termios: &Termios) -> usize {
         let (input, is_byte) =
             (tty.input.view(None), |&&c: &&Char| c != Char::FileEnd || !termios.local(ICANON));
-        input.parts().flat_map(|part| &part.items).filter(is_byte).count() + self.line_len_for(termios)
+        input.parts().flat_map(Input::iter).filter(is_byte).count() + self.line_len_for(termios)
     }
 
     /// Takes up to `limit` bytes, and in canonical mode no more than a line. `None` if there was nothing, not
@@ -115,8 +115,7 @@ impl NTty {
         }
         let input = Queue::<Input>::lock(tty, transaction);
         let is_end = |&(_, c): &(usize, &Char)| is_canonical && !matches!(c, Char::Plain(_));
-        let count = match input.parts().flat_map(|part| &part.items).take(limit + 1).enumerate().find(is_end)
-        {
+        let count = match input.parts().flat_map(Input::iter).take(limit + 1).enumerate().find(is_end) {
             Some((index, &c)) if index < limit || c == Char::FileEnd => index + 1,
             _ => limit,
         };
@@ -131,13 +130,14 @@ impl NTty {
     /// A transaction takes the unfinished line too, so that an abort gives it back.
     pub fn discard_input(&mut self, tty: &Arc<Tty>, transaction: Option<&Transaction>) -> Result<()> {
         add_input(tty, self.take_line().collect());
-        buffer::read(Queue::<Input>::lock(tty, transaction), usize::MAX).map(drop)
+        buffer::flush(Queue::<Input>::lock(tty, transaction))
     }
 
     pub fn accepts_writes(&self, tty: &Tty, transaction: Option<&Transaction>) -> bool {
-        !(self.is_stopped && tty.termios.peek(transaction, |termios| termios.input(IXON)))
+        let is_stopped = self.is_stopped && tty.termios.peek(transaction, |termios| termios.input(IXON));
+        !is_stopped
             && !tty.is_suspended.glance(transaction)
-            && buffer::shared_len(&tty.output.view(None)) < OUTPUT_CAPACITY
+            && tty.output.view(None).sum_shared(Output::len) < OUTPUT_CAPACITY
     }
 
     /// `EAGAIN` unless it [accepts writes](Self::accepts_writes).
@@ -157,7 +157,8 @@ impl NTty {
     ) -> Result<()> {
         let (termios, mut output) =
             (tty.termios.glance(transaction), Queue::<Output>::lock(tty, transaction));
-        let room = (4 * OUTPUT_CAPACITY).saturating_sub(buffer::shared_len(&output));
+        let room = (4 * OUTPUT_CAPACITY).saturating_sub(output.sum_shared(Output::len));
+        require_room_to_hold(&output, transaction)?;
         let mut writer = Writer::new(termios, buffer::column(&output), room);
         writer.write(bytes);
         output.write(writer.finish())

@@ -4,7 +4,7 @@ use alloc::vec::Vec;
 
 use linux_raw_sys::general::{OCRNL, OLCUC, ONLCR, ONLRET, ONOCR, OPOST, XTABS};
 
-use crate::tty::buffer::Output;
+use crate::tty::buffer::Piece;
 use crate::tty::termios::Termios;
 
 const TAB_WIDTH: usize = 8;
@@ -50,7 +50,7 @@ impl Writer {
         }
     }
 
-    pub fn finish(self) -> Output {
-        Output { items: self.bytes.into(), column: Some(self.column) }
+    pub fn finish(self) -> Piece<u8> {
+        Piece { items: self.bytes, column: Some(self.column) }
     }
 }

@@ -30,6 +30,7 @@ use crate::{Result, sched};
 pub const DEVICE: Device = Device { major: 4, minor: 1 };
 /// Between two drawings, so that endless output leaves the CPU to others.
 const PAUSE_NANOS: u64 = 10_000_000;
+const MAX_PER_DRAWING: usize = 64 << 10;
 
 pub fn open(caller: &Caller, flags: OpenFlags) -> Result<Box<dyn FileOps>> {
     static TTY: Once<Arc<Tty>> = Once::new();
@@ -47,7 +48,7 @@ fn serve(tty: &Arc<Tty>, screen: &Screen, keyboard: &Keyboard) {
     let (mut parser, mut interpreter, mut keys) = (vte::Parser::new(), Interpreter::default(), Keys::new());
     let mut shown = vec![None; Screen::ROWS * Screen::COLUMNS];
     loop {
-        let output = buffer::read(Queue::<Output>::lock(tty, None), usize::MAX).unwrap_or_default();
+        let output = buffer::read(Queue::<Output>::lock(tty, None), MAX_PER_DRAWING).unwrap_or_default();
         parser.advance(&mut interpreter, &output);
         for (index, (&cell, shown)) in interpreter.grid.cells.iter().zip(&mut shown).enumerate() {
             if shown.replace(cell) != Some(cell) {

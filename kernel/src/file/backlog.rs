@@ -1,21 +1,22 @@
-//! The pages that ended transactions have left in pipes, beyond what those pipes are charged for.
+//! The pages that ended transactions have left in pipes and terminals, beyond what those are charged for.
 //!
 //! A commit cannot wait for a reader, and ends the transaction's charge. So the sum is limited here.
 
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use escrow_hal::memory::total_pages;
+use escrow_txn::Transaction;
 
 static PAGES: AtomicUsize = AtomicUsize::new(0);
 
-/// One pipe's part. It changes under the lock of the pipe's queue.
+/// The part of one pipe or terminal.
 #[derive(Default)]
 pub struct Backlog(AtomicUsize);
 
 impl Backlog {
-    /// If so, no user's transaction may add more to a pipe than fits.
-    pub fn is_too_large() -> bool {
-        PAGES.load(Relaxed) > total_pages() / 16
+    /// If so, `transaction` may hold no more output than fits. Root's always may.
+    pub fn is_closed_to(transaction: &Transaction) -> bool {
+        PAGES.load(Relaxed) > total_pages() / 16 && transaction.contender.party.user != 0
     }
 
     #[inline]
