@@ -68,9 +68,9 @@ fn start(options: Options, found: drivers::Enumerated, initrd: Initrd) -> Result
         random::add_entropy(seed);
     }
     let vfs = Vfs::default();
-    let (root, nameless) = (in_memory(&vfs, "rootfs", 0o755)?, in_memory(&vfs, "none", 0o1777)?);
+    let (root, anon_fs) = (in_memory(&vfs, "rootfs", 0o755)?, in_memory(&vfs, "none", 0o1777)?);
     let vdso = Vdso::new().map_err(no_memory)?;
-    system::install(System { options, vfs, vdso, nameless });
+    system::install(System { options, vfs, vdso, anon_fs });
 
     file::register_opener(Kind::File, crate::fs::open_synthetic);
     file::register_opener(Kind::Fifo, crate::ipc::pipe::open_fifo);
@@ -89,7 +89,7 @@ fn start(options: Options, found: drivers::Enumerated, initrd: Initrd) -> Result
     let runner = init.thread.runner.clone();
     runner
         .prepare(move || match exec::first_program(&mut init, b"/init") {
-            Ok(()) => init.run(),
+            Ok(()) => process::entry::run(init),
             Err(errno) => {
                 log::error!("cannot run /init ({errno})");
                 escrow_hal::power_off()

@@ -1,16 +1,18 @@
-//! Open files that are in no directory, and that are not pipes.
+//! Anonymous inodes, for open files that are in no directory.
 
 use alloc::boxed::Box;
 use alloc::format;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::any::Any;
+use core::sync::atomic::AtomicU64;
+use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_fs_api::{Ino, Kind};
-use escrow_vfs::Synthetic;
+use escrow_vfs::{Handle, Node, Synthetic};
 
 use super::{FileOps, OpenFile, OpenFlags};
-use crate::process::Caller;
+use crate::process::{Caller, Credentials};
 use crate::system;
 
 /// What `/proc` shows in place of a path.
@@ -29,24 +31,35 @@ impl Synthetic for Label {
     }
 }
 
+/// A number for [`new`]. It is above those of the files that the same tmpfs holds.
+pub fn next_ino() -> Ino {
+    static NEXT: AtomicU64 = AtomicU64::new(1 << 31);
+    NEXT.fetch_add(1, Relaxed)
+}
+
+pub fn new(owner: &Credentials, ino: Ino, kind: Kind, source: Arc<dyn Synthetic>) -> Handle {
+    let (uid, gid) = (owner.user.files, owner.group.files);
+    Node { ino, kind, mode: 0o600, uid, gid, source }.into_handle(&system::get().anon_fs)
+}
+
 impl OpenFile {
     /// Of `flags` it heeds `O_NONBLOCK`.
-    pub fn nameless(caller: &Caller, label: Label, flags: OpenFlags, stream: impl FileOps) -> Self {
+    pub fn anonymous(caller: &Caller, label: Label, flags: OpenFlags, ops: impl FileOps) -> Self {
         let (ino, kind) = match label {
             Label::Socket(ino) => (ino, Kind::Socket),
-            Label::Other(_) => (system::nameless_ino(), Kind::File),
+            Label::Other(_) => (next_ino(), Kind::File),
         };
-        let handle = system::nameless_node(caller, ino, kind, Arc::new(label));
+        let handle = new(&caller.credentials, ino, kind, Arc::new(label));
         Self::new(
             caller,
             handle,
             flags & OpenFlags::NON_BLOCKING | OpenFlags::READ_WRITE,
-            Some(Box::new(stream)),
+            Some(Box::new(ops)),
         )
     }
 
-    /// Its stream, if that is a `T`.
-    pub fn stream_as<T: FileOps>(&self) -> Option<&T> {
-        (self.stream.as_deref()? as &dyn Any).downcast_ref()
+    /// Its operations, if they are a `T`.
+    pub fn ops_as<T: FileOps>(&self) -> Option<&T> {
+        (self.ops.as_deref()? as &dyn Any).downcast_ref()
     }
 }

@@ -60,7 +60,7 @@ impl OpenFile {
         let open = self.descriptors.open.load(SeqCst);
         let closed_in = closing.counts.iter().find(|(_, count)| *count >= open).map(|(id, _)| *id);
         if core::mem::replace(&mut closing.closed_in, closed_in) != closed_in {
-            self.stream.iter().for_each(|ops| ops.set_closed_by(closed_in));
+            self.ops.iter().for_each(|ops| ops.set_closed_by(closed_in));
         }
     }
 }

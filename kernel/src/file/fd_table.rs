@@ -295,27 +295,3 @@ pub fn close_for_exec(caller: &Caller) {
         cond_resched();
     }
 }
-
-impl Caller {
-    pub fn charge_for_descriptors(&self) -> Result<Option<Charge>> {
-        charge_for_copy(self)
-    }
-    pub fn require_free_descriptor(&self) -> Result<()> {
-        require_free_fd(self)
-    }
-    pub fn add_descriptor(&self, file: OpenFile, flags: OpenFlags) -> Result<Fd> {
-        install(self, file, flags)
-    }
-    pub fn add_descriptor_from(&self, lowest: usize, file: Arc<OpenFile>, close_on_exec: bool) -> Result<Fd> {
-        install_from(self, lowest, file, close_on_exec)
-    }
-    pub fn set_descriptor(&self, fd: Fd, file: Arc<OpenFile>, close_on_exec: bool) -> Result<()> {
-        install_at(self, fd, file, close_on_exec)
-    }
-    pub fn close(&self, fd: Fd) -> Result<()> {
-        close(self, fd)
-    }
-    pub fn close_for_exec(&self) {
-        close_for_exec(self)
-    }
-}

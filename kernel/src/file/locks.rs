@@ -14,7 +14,7 @@ use escrow_sync::WaitQueue;
 use escrow_txn::{Actor, MapView, Observer, VarMap};
 use escrow_vfs::Inode;
 
-use super::{Attached, FdTable, OpenFile};
+use super::{FdTable, OpenFile};
 use crate::mm::quota::Charge;
 use crate::process::signal::RESTART_IF_ASKED;
 use crate::process::{Awaits, Caller, Pid, table};
@@ -58,7 +58,8 @@ pub struct Lock {
     charge: Option<Arc<Charge>>,
 }
 
-pub struct Locks(VarMap<ByOwner, Released>);
+/// All the locks on one inode.
+struct Locks(VarMap<ByOwner, Released>);
 
 type ByOwner = BTreeMap<Owner, Held>;
 
@@ -218,14 +219,14 @@ impl Locks {
 /// Drops all that `owner` holds on `inode`, in every version.
 #[inline]
 pub fn release_for_good(inode: &Inode, owner: Owner) {
-    inode.existing_attachment::<Attached>().inspect(|attached| attached.locks.release_for_good(owner));
+    inode.existing_attachment::<Locks>().inspect(|locks| locks.release_for_good(owner));
 }
 
 /// Drops the record locks of the caller's process on `inode`.
 #[inline]
 pub(super) fn release_at_close(caller: &Caller, inode: &Inode) {
-    let Some(attached) = inode.existing_attachment::<Attached>() else { return };
-    let (locks, owner) = (&attached.locks, Owner::of_table(&caller.files));
+    let Some(locks) = inode.existing_attachment::<Locks>() else { return };
+    let owner = Owner::of_table(&caller.files);
     if caller.tx().is_some_and(|own| caller.files.is_older_than(own)) {
         let if_held = |view: &MapView<'_, ByOwner>| view.get(owner).map(|_| owner).ok_or(Errno::ENOENT);
         match locks.0.update(system::domain(), caller.actor(), if_held, |_, _| None) {
@@ -240,7 +241,7 @@ pub(super) fn release_at_close(caller: &Caller, inode: &Inode) {
 
 impl OpenFile {
     pub fn blocker_of(&self, wanted: &Lock) -> Option<Lock> {
-        self.handle.existing_attachment::<Attached>()?.locks.blocker(wanted)
+        self.handle.existing_attachment::<Locks>()?.blocker(wanted)
     }
 
     /// A request that only takes locks away goes ahead with no charge.
@@ -252,7 +253,7 @@ impl OpenFile {
             Style::Flock | Style::OpenFile => self.creator().is_some_and(|creator| own.owns(creator)),
         });
         let (actor, request) = (Actor { live, ..caller.actor() }, Lock { charge, ..request.clone() });
-        self.handle.attachment::<Attached>().locks.change(actor, &request, takes)
+        self.handle.attachment::<Locks>().change(actor, &request, takes)
     }
 
     pub fn unlock(&self, caller: &Caller, gone: &Lock) -> Result<()> {
@@ -261,7 +262,7 @@ impl OpenFile {
 
     /// `EAGAIN` if it would have to wait and may not.
     pub fn lock(&self, caller: &Caller, wanted: &Lock, may_wait: bool) -> Result<()> {
-        let locks = &self.handle.attachment::<Attached>().locks;
+        let locks = &self.handle.attachment::<Locks>();
         loop {
             match self.change_locks(caller, wanted, true) {
                 Err(Errno::EAGAIN) if may_wait => {}

@@ -1,13 +1,13 @@
 //! Open files, and the tables of descriptors that lead to them.
 //!
-//! The VFS does the work for regular files and directories. Anything else is a [`FileOps`].
+//! The VFS does the work for regular files and directories. Anything else has [`FileOps`].
 
 pub mod anon_inode;
 pub mod backlog;
-mod buffer;
 mod descriptor;
 pub mod epoll;
 pub mod fd_table;
+mod iov_iter;
 pub mod locks;
 pub mod nesting;
 mod open;
@@ -19,7 +19,6 @@ use alloc::boxed::Box;
 use alloc::sync::{Arc, Weak};
 
 pub use anon_inode::Label;
-pub use buffer::{Buffer, Segment};
 pub use descriptor::Descriptor;
 use escrow_abi::Errno;
 use escrow_fs_api::Kind;
@@ -27,9 +26,11 @@ use escrow_sync::{Once, Ref, WaitQueue};
 use escrow_txn::{TxId, Var};
 use escrow_vfs::{Context, Events, Handle, Position, VfsTransaction};
 pub use fd_table::{Fd, FdTable};
+pub use iov_iter::{Buffer, Segment};
 use linux_raw_sys::general as linux;
-pub use open::register_opener;
-pub use ops::{FileOps, Io, Ready, Wire};
+pub use open::{open, open_committed, open_in, register_opener};
+pub use ops::{ConnectionEnd, FileOps, Io, Ready};
+pub use read_write::require_file_size;
 
 use crate::mm::quota;
 use crate::process::Caller;
@@ -80,7 +81,7 @@ impl OpenFlags {
 pub struct OpenFile {
     pub handle: Arc<Handle>,
     pub position: Ref<Position>,
-    pub stream: Option<Box<dyn FileOps>>,
+    pub ops: Option<Box<dyn FileOps>>,
     /// It shows the committed version, even to a member of a transaction.
     pub ignores_transaction: bool,
     /// As it was opened.
@@ -91,19 +92,13 @@ pub struct OpenFile {
     creator: Option<(TxId, Weak<VfsTransaction>)>,
     descriptors: descriptor::DescriptorCount,
     subscribers: epoll::Subscribers,
-    /// By `charge`, or as part of its stream.
+    /// By `charge`, or as part of its `ops`.
     pub is_paid_for: bool,
     charge: Option<quota::Charge>,
 }
 
-/// What the kernel keeps with an inode.
-#[derive(Default)]
-pub struct Attached {
-    locks: locks::Locks,
-}
-
 impl OpenFile {
-    pub fn new(caller: &Caller, handle: Handle, flags: OpenFlags, stream: Option<Box<dyn FileOps>>) -> Self {
+    pub fn new(caller: &Caller, handle: Handle, flags: OpenFlags, ops: Option<Box<dyn FileOps>>) -> Self {
         let only_for_opening = OpenFlags::CREATE
             | OpenFlags::EXCLUSIVE
             | OpenFlags::NO_TERMINAL
@@ -112,7 +107,7 @@ impl OpenFile {
         Self {
             position: Position::new(&caller.context(), &handle),
             handle: Arc::new(handle),
-            stream,
+            ops,
             ignores_transaction: false,
             flags: flags - only_for_opening,
             status: Once::new(),
@@ -166,7 +161,7 @@ impl OpenFile {
 
     /// `F_GETFL`. A transaction does not hold up those who share a file that it has left outside.
     pub fn get_flags(&self, caller: &Caller) -> crate::Result<OpenFlags> {
-        match self.transaction(caller) {
+        match self.tx(caller) {
             Some(_) => self.status().read(system::domain(), caller.actor()),
             None => Ok(self.flags(caller)),
         }
@@ -188,16 +183,16 @@ impl OpenFile {
 
     /// A file whose data the VFS holds.
     pub fn is_regular(&self) -> bool {
-        self.handle.kind == Kind::File && self.stream.is_none()
+        self.handle.kind == Kind::File && self.ops.is_none()
     }
 
     pub fn is_terminal(&self) -> bool {
-        self.stream.as_ref().is_some_and(|stream| stream.is_terminal())
+        self.ops.as_ref().is_some_and(|ops| ops.is_terminal())
     }
 
     /// A file that is always ready has none.
     pub fn events(&self) -> Option<&WaitQueue> {
-        self.stream.as_ref()?.events()
+        self.ops.as_ref()?.events()
     }
 
     /// A file that a transaction opened closes within that, if it is still open. Any other that its members
@@ -222,15 +217,15 @@ impl OpenFile {
         closer.report(&self.handle, if self.writes() { Events::CLOSE_WRITE } else { Events::CLOSE_NOWRITE });
     }
 
-    pub fn wire(&self) -> Option<Wire> {
-        self.stream.as_ref()?.wire()
+    pub fn connection_end(&self) -> Option<ConnectionEnd> {
+        self.ops.as_ref()?.connection_end()
     }
 }
 
 impl Drop for OpenFile {
     fn drop(&mut self) {
         locks::release_for_good(&self.handle, locks::Owner::of_file(self));
-        self.subscribers.dismiss(self.stream.as_ref().and_then(|stream| stream.events()));
+        self.subscribers.dismiss(self.ops.as_ref().and_then(|ops| ops.events()));
         self.report_close();
     }
 }

@@ -22,47 +22,44 @@ pub fn register_opener(kind: Kind, opener: Opener) {
     OPENERS[kind as usize].call_once(|| opener);
 }
 
-impl Caller {
-    pub fn open(&self, path: Path<'_>, flags: OpenFlags, mode: u16) -> Result<OpenFile> {
-        self.open_in(&self.context(), path, flags, mode)
-    }
+pub fn open(caller: &Caller, path: Path<'_>, flags: OpenFlags, mode: u16) -> Result<OpenFile> {
+    open_in(caller, &caller.context(), path, flags, mode)
+}
 
-    /// `context` is the caller's, perhaps with another root or a confinement.
-    pub fn open_in(
-        &self,
-        context: &Context<'_>,
-        path: Path<'_>,
-        flags: OpenFlags,
-        mode: u16,
-    ) -> Result<OpenFile> {
-        let kept_by_path = OpenFlags::PATH | OpenFlags::DIRECTORY | OpenFlags::NO_FOLLOW;
-        let flags =
-            if flags.contains(OpenFlags::PATH) { flags & kept_by_path } else { flags | OpenFlags::LARGE };
-        // Before the file is made or truncated.
-        let charge = OpenFile::charge(self)?;
-        let handle = find(context, path, flags, mode & 0o7777, self.fs.umask)?;
-        let stream = match handle.kind {
-            _ if flags.contains(OpenFlags::PATH) => None,
-            Kind::File if handle.synthetic().is_none() => None,
-            Kind::Directory => None,
-            kind => Some(OPENERS[kind as usize].get().ok_or(Errno::ENXIO)?(self, &handle, flags)?),
-        };
-        if !flags.contains(OpenFlags::PATH) {
-            context.report(&handle, Events::OPEN);
-        }
-        Ok(OpenFile::new(self, handle, flags, stream).paid_with(charge))
+/// `context` is the caller's, perhaps with another root or a confinement.
+pub fn open_in(
+    caller: &Caller,
+    context: &Context<'_>,
+    path: Path<'_>,
+    flags: OpenFlags,
+    mode: u16,
+) -> Result<OpenFile> {
+    let kept_by_path = OpenFlags::PATH | OpenFlags::DIRECTORY | OpenFlags::NO_FOLLOW;
+    let flags = if flags.contains(OpenFlags::PATH) { flags & kept_by_path } else { flags | OpenFlags::LARGE };
+    // Before the file is made or truncated.
+    let charge = OpenFile::charge(caller)?;
+    let handle = find(context, path, flags, mode & 0o7777, caller.fs.umask)?;
+    let ops = match handle.kind {
+        _ if flags.contains(OpenFlags::PATH) => None,
+        Kind::File if handle.synthetic().is_none() => None,
+        Kind::Directory => None,
+        kind => Some(OPENERS[kind as usize].get().ok_or(Errno::ENXIO)?(caller, &handle, flags)?),
+    };
+    if !flags.contains(OpenFlags::PATH) {
+        context.report(&handle, Events::OPEN);
     }
+    Ok(OpenFile::new(caller, handle, flags, ops).paid_with(charge))
+}
 
-    /// A regular file as it is outside the caller's transaction, to read.
-    pub fn open_committed(&self, path: Path<'_>) -> Result<OpenFile> {
-        let handle = self.context().open_committed(path, true)?;
-        if !matches!(handle.kind, Kind::File | Kind::Directory) || handle.synthetic().is_some() {
-            return Err(Errno::EINVAL);
-        }
-        let mut file = OpenFile::new(self, handle, OpenFlags::LARGE, None);
-        file.ignores_transaction = true;
-        Ok(file)
+/// A regular file as it is outside the caller's transaction, to read.
+pub fn open_committed(caller: &Caller, path: Path<'_>) -> Result<OpenFile> {
+    let handle = caller.context().open_committed(path, true)?;
+    if !matches!(handle.kind, Kind::File | Kind::Directory) || handle.synthetic().is_some() {
+        return Err(Errno::EINVAL);
     }
+    let mut file = OpenFile::new(caller, handle, OpenFlags::LARGE, None);
+    file.ignores_transaction = true;
+    Ok(file)
 }
 
 fn find(context: &Context<'_>, path: Path<'_>, flags: OpenFlags, mode: u16, umask: u16) -> Result<Handle> {

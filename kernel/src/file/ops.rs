@@ -1,18 +1,16 @@
 //! Open files that the VFS does not hold the data of: pipes, devices, and the files of `/proc`.
 
-use alloc::sync::Arc;
 use core::any::Any;
 
 use escrow_abi::Errno;
 use escrow_sync::WaitQueue;
-use escrow_txn::{Actor, TxId};
+use escrow_txn::{Actor, Transaction, TxId};
 use escrow_vfs::Whence;
 use linux_raw_sys::general as linux;
 
 use super::Buffer;
 use crate::Result;
 use crate::process::Caller;
-use crate::tx::Transaction;
 
 bitflags::bitflags! {
     /// The events of `poll`.
@@ -32,9 +30,6 @@ bitflags::bitflags! {
 pub struct Io<'a, 'b> {
     pub caller: &'a Caller,
     pub buffer: &'a mut Buffer<'b>,
-    /// The caller's, unless it has left this file outside. A stream holds output until this commits, and
-    /// puts input back if it aborts.
-    pub transaction: Option<&'a Arc<Transaction>>,
     /// The caller, who is in no transaction if it has left this file outside.
     pub actor: Actor<'a>,
     /// Of `pread` or `pwrite`, which only reach a stream that can seek.
@@ -46,8 +41,8 @@ pub struct Io<'a, 'b> {
 impl<'a> Io<'a, '_> {
     /// A stream holds output until this commits, and puts input back if it aborts.
     #[inline]
-    pub fn tx(&self) -> Option<&'a escrow_txn::Transaction> {
-        self.actor.transaction().map(|own| &**own)
+    pub fn tx(&self) -> Option<&'a Transaction> {
+        self.actor.tx()
     }
 
     /// `EINVAL` unless the buffer holds a whole record of `len` bytes.
@@ -58,51 +53,31 @@ impl<'a> Io<'a, '_> {
 
 /// One end of a connection between processes.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Wire {
+pub struct ConnectionEnd {
     pub connection: usize,
     pub side: bool,
 }
 
-impl Wire {
+impl ConnectionEnd {
     pub fn faces(self, other: Self) -> bool {
         self.connection == other.connection && self.side != other.side
     }
 }
 
 /// `read` and `write` move what they can through the buffer, and give `EAGAIN` where they would have to
-/// wait. The caller then waits until `ready` says so. A `view` is the id of [`Io::transaction`], or 0.
+/// wait. The caller then waits until `poll` says so.
 pub trait FileOps: Any + Send + Sync {
     fn read(&self, io: &mut Io<'_, '_>) -> Result<()>;
 
     /// It is called again for as long as it succeeds and leaves some of the buffer.
     fn write(&self, io: &mut Io<'_, '_>) -> Result<()>;
 
-    /// It never sleeps.
-    fn ready(&self, _view: u64) -> Ready {
+    /// It never sleeps. `transaction` is as [`Io::tx`].
+    fn poll(&self, _caller: &Caller, _transaction: Option<&Transaction>) -> Ready {
         Ready::IN | Ready::OUT
     }
 
-    /// The same, for a stream whose answer depends on who asks.
-    fn ready_for(&self, _caller: &Caller, view: u64) -> Ready {
-        self.ready(view)
-    }
-
-    /// It never sleeps. `transaction` is as [`Io::tx`].
-    fn poll(&self, caller: &Caller, transaction: Option<&escrow_txn::Transaction>) -> Ready {
-        self.ready_for(caller, transaction.map_or(0, |own| own.id.raw()))
-    }
-
-    fn ioctl_as(&self, caller: &Caller, actor: Actor<'_>, request: u32, argument: u64) -> Result<u64> {
-        self.ioctl(caller, actor.transaction().map_or(0, |own| own.id.raw()), request, argument)
-    }
-
-    /// Its last descriptor has gone in this transaction, whose members must find it closed. `None` undoes
-    /// that. It runs under a spin lock.
-    fn set_closed_by(&self, transaction: Option<TxId>) {
-        self.set_closed_in(transaction.map_or(0, TxId::raw))
-    }
-
-    /// Woken whenever `ready` may have changed.
+    /// Woken whenever `poll` may have changed.
     fn events(&self) -> Option<&WaitQueue> {
         None
     }
@@ -111,7 +86,7 @@ pub trait FileOps: Any + Send + Sync {
     fn before_wait(
         &self,
         _caller: &Caller,
-        _transaction: &escrow_txn::Transaction,
+        _transaction: &Transaction,
         _wanted: Ready,
         _may_wait: bool,
     ) -> Result<()> {
@@ -122,7 +97,7 @@ pub trait FileOps: Any + Send + Sync {
         Err(Errno::ESPIPE)
     }
 
-    fn ioctl(&self, _caller: &Caller, _view: u64, _request: u32, _argument: u64) -> Result<u64> {
+    fn ioctl(&self, _caller: &Caller, _actor: Actor<'_>, _request: u32, _argument: u64) -> Result<u64> {
         Err(Errno::ENOTTY)
     }
 
@@ -130,10 +105,11 @@ pub trait FileOps: Any + Send + Sync {
         false
     }
 
-    fn wire(&self) -> Option<Wire> {
+    fn connection_end(&self) -> Option<ConnectionEnd> {
         None
     }
 
-    /// Its last descriptor has gone in this transaction, whose members must find it closed. Zero undoes that.
-    fn set_closed_in(&self, _transaction: u64) {}
+    /// Its last descriptor has gone in this transaction, whose members must find it closed. `None` undoes
+    /// that. It runs under a spin lock.
+    fn set_closed_by(&self, _transaction: Option<TxId>) {}
 }

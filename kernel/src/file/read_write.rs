@@ -1,76 +1,71 @@
 //! Reading, writing and seeking, for any open file.
 
-use alloc::sync::Arc;
-
 use escrow_abi::Errno;
-use escrow_txn::Actor;
+use escrow_abi::tx::Flags;
+use escrow_txn::{Actor, Transaction};
 use escrow_vfs::{At, Events, Incoming, MAX_ATOMIC_IO, Path, Whence};
 
 use super::{Buffer, FileOps, Io, OpenFile, OpenFlags, Ready};
 use crate::mm::reclaim;
 use crate::process::signal::{self, RESTART_IF_ASKED, Signal};
 use crate::process::{Awaits, Caller, Resource, Rlimit};
-use crate::tx::Transaction;
 use crate::{Result, system};
 
 impl OpenFile {
-    /// The transaction that covers this file's data, for this caller.
-    pub fn transaction<'a>(&self, caller: &'a Caller) -> Option<&'a Arc<Transaction>> {
-        caller.transaction().filter(|_| !caller.keeps_outside(self))
+    /// Whether the caller is in a transaction that has left this file outside.
+    #[inline]
+    pub fn is_kept_outside(&self, caller: &Caller) -> bool {
+        caller.keeps_outside(&self.handle)
+            || caller.tx_flags().contains(Flags::LIVE_STDIO) && self.is_terminal()
     }
 
     /// Who the caller is when it uses this file's data: in no transaction, if it has left the file outside.
     #[inline]
     pub fn actor<'a>(&self, caller: &'a Caller) -> Actor<'a> {
-        Actor { live: caller.keeps_outside(self), ..caller.actor() }
+        Actor { live: self.is_kept_outside(caller), ..caller.actor() }
     }
 
     /// The transaction of [`Self::actor`].
     #[inline]
-    pub fn tx<'a>(&self, caller: &'a Caller) -> Option<&'a escrow_txn::Transaction> {
-        caller.tx().filter(|_| !caller.keeps_outside(self))
+    pub fn tx<'a>(&self, caller: &'a Caller) -> Option<&'a Transaction> {
+        caller.tx().filter(|_| !self.is_kept_outside(caller))
     }
 
     pub fn ready(&self, caller: &Caller) -> Ready {
-        self.stream.as_ref().map_or(Ready::IN | Ready::OUT, |stream| stream.poll(caller, self.tx(caller)))
+        self.ops.as_ref().map_or(Ready::IN | Ready::OUT, |ops| ops.poll(caller, self.tx(caller)))
     }
 
     /// With no `offset` it reads at the file's position, and moves that.
     #[inline]
     pub fn read(&self, caller: &Caller, buffer: &mut Buffer<'_>, offset: Option<u64>) -> Result<usize> {
-        let outcome = match &self.stream {
+        let outcome = match &self.ops {
             _ if !self.reads() => Err(Errno::EBADF),
-            Some(stream) => {
-                self.on_stream(caller, &**stream, buffer, offset, Ready::IN, |io| stream.read(io))
-            }
+            Some(ops) => self.transfer(caller, &**ops, buffer, offset, Ready::IN, |io| ops.read(io)),
             None if self.handle.is_directory() => Err(Errno::EISDIR),
             None => self.read_regular(caller, buffer, offset),
         };
-        if self.stream.is_none() && buffer.done() != 0 {
+        if self.ops.is_none() && buffer.done() != 0 {
             caller.context().report(&self.handle, Events::ACCESS);
         }
-        if let Some(transaction) = caller
-            .transaction()
-            .filter(|_| buffer.done() != 0 && offset.is_none() && caller.keeps_outside(self))
-        {
-            transaction.note_consumed_input();
+        if caller.tx().is_some() && buffer.done() != 0 && offset.is_none() && self.is_kept_outside(caller) {
+            caller.note_consumed_input();
         }
         buffer.count(outcome)
     }
 
     #[inline]
     pub fn write(&self, caller: &Caller, buffer: &mut Buffer<'_>, offset: Option<u64>) -> Result<usize> {
-        let write_all = |stream: &dyn FileOps, io: &mut Io<'_, '_>| {
-            stream.write(io)?;
+        let write_all = |ops: &dyn FileOps, io: &mut Io<'_, '_>| {
+            ops.write(io)?;
             while io.buffer.remaining() != 0 {
-                stream.write(io)?;
+                ops.write(io)?;
             }
             Ok(())
         };
-        let outcome = match &self.stream {
+        let outcome = match &self.ops {
             _ if !self.writes() => Err(Errno::EBADF),
-            Some(stream) => {
-                self.on_stream(caller, &**stream, buffer, offset, Ready::OUT, |io| write_all(&**stream, io))
+            Some(ops) => {
+                self.transfer(caller, &**ops, buffer, offset, Ready::OUT, |io| write_all(&**ops, io))
             }
             None => self.write_regular(caller, buffer, offset),
         };
@@ -80,27 +75,20 @@ impl OpenFile {
         buffer.count(outcome)
     }
 
-    fn on_stream(
+    fn transfer(
         &self,
         caller: &Caller,
-        stream: &dyn FileOps,
+        ops: &dyn FileOps,
         buffer: &mut Buffer<'_>,
         offset: Option<u64>,
         wanted: Ready,
         mut step: impl FnMut(&mut Io<'_, '_>) -> Result<()>,
     ) -> Result<()> {
         if offset.is_some() {
-            stream.seek(self.actor(caller), Whence::Current, 0)?;
+            ops.seek(self.actor(caller), Whence::Current, 0)?;
         }
         let may_wait = !self.flags(caller).contains(OpenFlags::NON_BLOCKING);
-        let mut io = Io {
-            caller,
-            buffer,
-            transaction: self.transaction(caller),
-            actor: self.actor(caller),
-            offset,
-            may_wait,
-        };
+        let mut io = Io { caller, buffer, actor: self.actor(caller), offset, may_wait };
         loop {
             match step(&mut io) {
                 Err(Errno::EAGAIN) if io.may_wait => self.wait_until(caller, wanted)?,
@@ -111,14 +99,14 @@ impl OpenFile {
 
     /// See [`FileOps::before_wait`].
     pub fn before_wait(&self, caller: &Caller, wanted: Ready, deadline: Option<u64>) -> Result<()> {
-        let Some((stream, transaction)) = self.stream.as_ref().zip(self.tx(caller)) else { return Ok(()) };
+        let Some((ops, transaction)) = self.ops.as_ref().zip(self.tx(caller)) else { return Ok(()) };
         let may_wait = deadline.is_none_or(|deadline| deadline > escrow_hal::time::now());
-        stream.before_wait(caller, transaction, wanted, may_wait)
+        ops.before_wait(caller, transaction, wanted, may_wait)
     }
 
     pub fn wait_until(&self, caller: &Caller, wanted: Ready) -> Result<()> {
         let Some(events) = self.events() else { return Ok(()) };
-        let _awaiting = caller.awaiting(self.wire().map_or(Awaits::Nobody, Awaits::Peer));
+        let _awaiting = caller.awaiting(self.connection_end().map_or(Awaits::Nobody, Awaits::Peer));
         let is_ready = || self.ready(caller).intersects(wanted | Ready::ERROR | Ready::HUNG_UP).then_some(());
         caller.wait(events, None, is_ready).map_err(|_| RESTART_IF_ASKED)
     }
@@ -160,7 +148,7 @@ impl OpenFile {
         if caller.limit(Resource::FSIZE) != Rlimit::INFINITY && buffer.remaining() != 0 {
             let size = || context.stat(Path::of(&self.handle), false).map(|stat| stat.attributes.size);
             let start = if appends { size()? } else { likely_offset };
-            buffer.limit_remaining(caller.require_file_size(start + 1)?.saturating_add(1) as usize);
+            buffer.limit_remaining(require_file_size(caller, start + 1)?.saturating_add(1) as usize);
         }
         let len = buffer.remaining();
         let written = context.write_all(&self.handle, self.at(offset), appends, len, &mut |done, len| {
@@ -197,7 +185,7 @@ impl OpenFile {
             let start = to_at.glance(&context);
             let has_data =
                 context.stat(Path::of(&self.handle), false)?.attributes.size > from_at.glance(&context);
-            let room = if has_data { caller.require_file_size(start + 1)?.saturating_add(1) } else { 0 };
+            let room = if has_data { require_file_size(caller, start + 1)?.saturating_add(1) } else { 0 };
             len = len.min(room as usize);
         }
         let copied = context.copy((&self.handle, from_at), (&to.handle, to_at), len)?;
@@ -209,12 +197,12 @@ impl OpenFile {
 
     /// Whether the caller's use of its data is part of no transaction.
     pub fn is_outside(&self, caller: &Caller) -> bool {
-        self.ignores_transaction || self.transaction(caller).is_none()
+        self.ignores_transaction || self.tx(caller).is_none()
     }
 
     pub fn seek(&self, caller: &Caller, whence: Whence, distance: i64) -> Result<u64> {
-        match &self.stream {
-            Some(stream) => stream.seek(self.actor(caller), whence, distance),
+        match &self.ops {
+            Some(ops) => ops.seek(self.actor(caller), whence, distance),
             None => self.context(caller).seek(&self.handle, &self.position, whence, distance),
         }
     }
@@ -225,7 +213,7 @@ impl OpenFile {
 
     /// Inside a transaction it returns at once, since the commit does the work.
     fn sync_part(&self, caller: &Caller, bytes: Option<core::ops::Range<u64>>) -> Result<()> {
-        if self.transaction(caller).is_none() && !self.handle.sb.is_volatile() {
+        if self.tx(caller).is_none() && !self.handle.sb.is_volatile() {
             match bytes {
                 Some(bytes) => system::vfs().sync_data(&self.handle, bytes),
                 None => system::vfs().sync_file_system(&self.handle.sb),
@@ -235,10 +223,8 @@ impl OpenFile {
     }
 }
 
-impl Caller {
-    /// Gives how far below the caller's limit a file of this size is.
-    pub fn require_file_size(&self, size: u64) -> Result<u64> {
-        let room = self.limit(Resource::FSIZE).checked_sub(size);
-        room.ok_or(Errno::EFBIG).inspect_err(|_| signal::raise(self, Signal::XFSZ))
-    }
+/// Gives how far below the caller's limit a file of this size is.
+pub fn require_file_size(caller: &Caller, size: u64) -> Result<u64> {
+    let room = caller.limit(Resource::FSIZE).checked_sub(size);
+    room.ok_or(Errno::EFBIG).inspect_err(|_| signal::raise(caller, Signal::XFSZ))
 }

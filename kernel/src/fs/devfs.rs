@@ -12,8 +12,10 @@ use escrow_vfs::{Context, Handle, NewNode, Path, Whence};
 use super::tmpfs;
 use super::types::FileSystemType;
 use crate::drivers::{VirtioConsole, devices};
+use crate::file::fd_table;
 use crate::file::{FileOps, Io, OpenFile, OpenFlags, Ready};
 use crate::process::Caller;
+use crate::tx;
 use crate::{Result, block, random, system, tty};
 
 const CONSOLE: Device = Device { major: 5, minor: 1 };
@@ -70,16 +72,16 @@ fn populate(context: &Context<'_>, directory: &Handle) -> Result<()> {
 }
 
 pub fn open_console_as_stdio(caller: &Caller) -> Result<()> {
-    let path = Path::new(&system::get().nameless, b"console");
+    let path = Path::new(&system::get().anon_fs, b"console");
     let handle = caller.context().create(path, NewNode::Special(Kind::CharDevice, CONSOLE), 0o600)?;
     let console = Arc::new(OpenFile::new(caller, handle, OpenFlags::READ_WRITE, Some(tty::console::open())));
-    (0..3).try_for_each(|fd| caller.set_descriptor(fd, console.clone(), false))
+    (0..3).try_for_each(|fd| fd_table::install_at(caller, fd, console.clone(), false))
 }
 
 /// Whether mapping it gives fresh memory.
 pub fn is_zero(file: &OpenFile) -> bool {
     matches!(
-        file.stream.as_deref().and_then(|stream| (stream as &dyn core::any::Any).downcast_ref()),
+        file.ops.as_deref().and_then(|stream| (stream as &dyn core::any::Any).downcast_ref()),
         Some(Memory::Zero)
     )
 }
@@ -137,8 +139,8 @@ struct Host(Arc<VirtioConsole>);
 
 impl Host {
     fn scratch(io: &Io<'_, '_>) -> Result<alloc::vec::Vec<u8>> {
-        if io.transaction.is_some() {
-            io.caller.permit_unsupported("I/O on /dev/hvc0")?;
+        if io.tx().is_some() {
+            tx::permit_unsupported(io.caller, "I/O on /dev/hvc0")?;
         }
         Ok(vec![0; io.buffer.remaining().min(16 * PAGE_SIZE)])
     }
@@ -160,7 +162,7 @@ impl FileOps for Host {
         if sent? < bytes.len() { Err(Errno::EAGAIN) } else { Ok(()) }
     }
 
-    fn ready(&self, _: u64) -> Ready {
+    fn poll(&self, _: &Caller, _: Option<&escrow_txn::Transaction>) -> Ready {
         let mut ready = Ready::empty();
         ready.set(Ready::IN, self.0.can_read());
         ready.set(Ready::OUT, self.0.can_write());

@@ -23,7 +23,7 @@ impl NamespaceFile {
     pub(super) fn into_handle(self) -> Handle {
         let node =
             Node { ino: self.ino(), kind: Kind::File, mode: 0o444, uid: 0, gid: 0, source: Arc::new(self) };
-        node.into_handle(&system::get().nameless)
+        node.into_handle(&system::get().anon_fs)
     }
 
     pub(super) fn of(handle: &Handle) -> Option<&Self> {

@@ -91,10 +91,9 @@ impl Splice<'_> {
                 _ => break,
             }
         }
-        self.caller
-            .transaction()
-            .filter(|_| done != 0 && within.is_none())
-            .inspect(|own| own.note_consumed_input());
+        if done != 0 && within.is_none() {
+            self.caller.note_consumed_input();
+        }
         Ok(done)
     }
 

@@ -13,7 +13,7 @@ use escrow_txn::{Transaction, TxId};
 use super::connection::{self, Endpoint, Party, Request};
 use super::{Sock, SocketCall};
 use crate::Result;
-use crate::file::Wire;
+use crate::file::ConnectionEnd;
 use crate::file::nesting::Nesting;
 use crate::tx::Peer;
 
@@ -160,8 +160,8 @@ impl AcceptQueue {
         Ok(())
     }
 
-    pub fn wire(&self) -> Wire {
-        Wire { connection: self.ino as usize, side: true }
+    pub fn connection_end(&self) -> ConnectionEnd {
+        ConnectionEnd { connection: self.ino as usize, side: true }
     }
 }
 

@@ -95,7 +95,7 @@ impl<'a> SocketCall<'a> {
         let outcome = self.ops.receive(self, buffer, &mut msg);
         let len = buffer.count(outcome)?;
         if self.tx.is_none() && !msg.peeks && msg.header().is_some() {
-            self.caller.transaction().inspect(|own| own.note_consumed_input());
+            self.caller.note_consumed_input();
         }
         Ok((if msg.truncates { len.max(msg.full_len) } else { len }, msg))
     }
@@ -172,7 +172,8 @@ impl<'a> SocketCall<'a> {
         });
         // A caller that keeps losing a race for what woke it never sleeps, and must still hear signals.
         cond_resched();
-        let _awaiting = self.caller.awaiting(self.ops.wire(self.tx).map_or(Awaits::Nobody, Awaits::Peer));
+        let _awaiting =
+            self.caller.awaiting(self.ops.connection_end(self.tx).map_or(Awaits::Nobody, Awaits::Peer));
         let give_up_at = give_up_at.filter(|_| deadline.is_none());
         let outcome = match self.caller.must_attend() && is_over() {
             true => Err(Woken::Interrupted),

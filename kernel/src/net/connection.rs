@@ -19,7 +19,7 @@ use super::receive_queue::{Framing, ReceiveQueue, Receiver};
 use super::socket::State;
 use super::{Address, RecvMsg, Sock, SocketCall, Ucred};
 use crate::Result;
-use crate::file::{Buffer, Ready, Wire};
+use crate::file::{Buffer, ConnectionEnd, Ready};
 use crate::mm::quota::{Charge, Quota};
 use crate::process::Caller;
 use crate::tx::Peer;
@@ -268,10 +268,10 @@ impl Endpoint {
     }
 
     /// Until it is accepted, a client depends on whoever has the listener.
-    pub fn wire(&self) -> Wire {
+    pub fn connection_end(&self) -> ConnectionEnd {
         let request = self.connection.request.as_ref().filter(|_| !self.connection.is_accepted.load(SeqCst));
         let server = request.map_or(self.connection.halves[1].sock.ino, |request| request.listener);
-        Wire { connection: server as usize, side: self.is_server }
+        ConnectionEnd { connection: server as usize, side: self.is_server }
     }
 
     pub fn set_closed_in(&self, closer: Option<TxId>) {

@@ -90,8 +90,8 @@ impl HeldDatagrams {
 }
 
 impl SocketCall<'_> {
-    fn membership(&self) -> Option<&tx::Transaction> {
-        self.tx.and(self.caller.transaction()).map(|own| &**own)
+    fn membership(&self) -> Option<&tx::TxGroup> {
+        self.tx.and(self.caller.tx_group()).map(|own| &**own)
     }
 
     pub(super) fn has_live_connections(&self) -> bool {
@@ -136,7 +136,7 @@ impl SocketCall<'_> {
     }
 
     fn refuse_wait(&self, held: &HeldOutput) -> Result<()> {
-        self.caller.permit_unsupported("a wait for a reply to held output")?;
+        tx::permit_unsupported(self.caller, "a wait for a reply to held output")?;
         self.release(held)
     }
 
@@ -147,7 +147,7 @@ impl SocketCall<'_> {
 
     /// If so, that member can read the held output, and answer it.
     fn is_open_in_another_member(&self, socket: Ino) -> bool {
-        let members = self.membership().map(tx::Transaction::members).unwrap_or_default();
+        let members = self.membership().map(tx::TxGroup::members).unwrap_or_default();
         let mut others = members.iter().filter(|member| member.thread.id() != self.caller.thread.id());
         others.any(|member| {
             escrow_sync::cond_resched();

@@ -13,11 +13,11 @@ use super::held_output::HeldOutput;
 use super::message::Header;
 use super::sockopt::Options;
 use super::{Address, ControlMessage, RecvMsg, SendMsg, SocketCall};
-use crate::file::{Buffer, FileOps, Io, Label, OpenFile, OpenFlags, Ready, Wire};
+use crate::file::{Buffer, ConnectionEnd, FileOps, Io, Label, OpenFile, OpenFlags, Ready};
 use crate::mm::quota::Charge;
 use crate::mm::uaccess::Pointer;
 use crate::process::Caller;
-use crate::{Result, system, tx};
+use crate::{Result, tx};
 
 /// What a socket and its open file are taken to cost.
 const SOCKET_BYTES: usize = 2048;
@@ -52,7 +52,7 @@ impl Sock {
 
     pub fn with_options(creator: Option<TxId>, family: u32, kind: u32, options: Options) -> Self {
         let options = Var::new("a socket's options", creator, options);
-        Self { ino: system::nameless_ino(), family, kind, options, events: Arc::default() }
+        Self { ino: crate::file::anon_inode::next_ino(), family, kind, options, events: Arc::default() }
     }
 
     pub fn new_state<T: Clone + Send + Sync>(&self, creator: Option<TxId>, value: T) -> State<T> {
@@ -143,7 +143,7 @@ pub trait SocketOps: Send + Sync {
         Ok(())
     }
 
-    fn wire(&self, _tx: Option<&Transaction>) -> Option<Wire> {
+    fn connection_end(&self, _tx: Option<&Transaction>) -> Option<ConnectionEnd> {
         None
     }
 
@@ -170,13 +170,13 @@ impl Socket {
     }
 
     pub(super) fn into_file(self, caller: &Caller, flags: OpenFlags) -> OpenFile {
-        let mut file = OpenFile::nameless(caller, Label::Socket(self.ops.sock().ino), flags, self);
+        let mut file = OpenFile::anonymous(caller, Label::Socket(self.ops.sock().ino), flags, self);
         file.is_paid_for = true;
         file
     }
 
     pub fn of(file: &OpenFile) -> Result<&Self> {
-        file.stream_as().ok_or(Errno::ENOTSOCK)
+        file.ops_as().ok_or(Errno::ENOTSOCK)
     }
 }
 
@@ -207,8 +207,8 @@ impl FileOps for Socket {
         Some(&self.ops.sock().events)
     }
 
-    fn ioctl_as(&self, caller: &Caller, actor: Actor<'_>, request: u32, argument: u64) -> Result<u64> {
-        let tx = actor.transaction().map(|own| &**own);
+    fn ioctl(&self, caller: &Caller, actor: Actor<'_>, request: u32, argument: u64) -> Result<u64> {
+        let tx = actor.tx();
         let len = match request {
             FIONREAD => self.ops.input_len(tx)?,
             TIOCOUTQ => self.ops.output_len(tx),
@@ -217,13 +217,13 @@ impl FileOps for Socket {
         caller.write(Pointer::new(argument), &(len as u32)).map(|()| 0)
     }
 
-    fn wire(&self) -> Option<Wire> {
-        self.ops.wire(None)
+    fn connection_end(&self) -> Option<ConnectionEnd> {
+        self.ops.connection_end(None)
     }
 
     fn set_closed_by(&self, closer: Option<TxId>) {
         let before = core::mem::replace(&mut *self.closer.lock(), closer);
-        let viewer = closer.or(before).and_then(|id| tx::find(id.raw()));
+        let viewer = closer.or(before).and_then(tx::find);
         self.ops.set_closed_in(viewer.as_ref().map(|open| &*open.vfs_tx.transaction), closer);
     }
 }

@@ -9,9 +9,9 @@ use escrow_abi::Errno;
 use escrow_abi::tx::Flags;
 use escrow_hal::time;
 use escrow_hal::user::Registers;
-use escrow_sync::{WaitQueue, Woken};
+use escrow_sync::{Ref, WaitQueue, Woken};
 use escrow_txn::{Actor, Party, Transaction, TxId};
-use escrow_vfs::{Context, Handle, MountNamespace, VfsTransaction};
+use escrow_vfs::{Context, Handle, Inode, MountNamespace, VfsTransaction};
 
 use super::fork::Vfork;
 use super::fs_context::SharedFsContext;
@@ -20,7 +20,7 @@ use crate::file::{Fd, FdTable, OpenFile};
 use crate::mm::quota::Quota;
 use crate::mm::{AddressSpace, Current, ExecLayout};
 use crate::process::signal::{InterruptedCall, SignalSet, SignalStack};
-use crate::tx::{History, Membership};
+use crate::tx::{History, Membership, TxGroup};
 use crate::{Result, system};
 
 pub struct Caller {
@@ -142,15 +142,47 @@ impl Caller {
         self.shared_fs.update(self.actor(), change).inspect(|_| self.refresh_fs())
     }
 
+    /// The transaction that its calls go into, with its members. Only folders from `tx` up use this.
+    #[inline]
+    pub fn tx_group(&self) -> Option<&Arc<TxGroup>> {
+        self.membership.as_ref().filter(|own| !own.is_cancelled()).map(|own| &own.group)
+    }
+
+    /// Its transaction has been rolled back, and it has yet to call `xend` or `xabort`.
+    #[inline]
+    pub fn is_cancelled(&self) -> bool {
+        self.membership.as_ref().is_some_and(Membership::is_cancelled)
+    }
+
+    #[inline]
+    pub fn transaction_needs_attention(&self) -> bool {
+        self.membership.as_ref().is_some_and(Membership::needs_attention)
+    }
+
+    pub fn must_pause_for_commit(&self) -> bool {
+        self.membership.as_ref().is_some_and(Membership::must_pause_for_commit)
+    }
+
+    /// Whether its transaction has left the data of `inode` outside.
+    #[inline]
+    pub fn keeps_outside(&self, inode: &Ref<Inode>) -> bool {
+        self.membership.as_ref().is_some_and(|own| own.keeps_outside(inode))
+    }
+
+    /// It has taken input from outside that an abort will not put back.
+    pub fn note_consumed_input(&self) {
+        self.tx_group().inspect(|own| own.note_consumed_input());
+    }
+
     #[inline]
     pub fn vfs_tx(&self) -> Option<&Arc<VfsTransaction>> {
-        self.transaction().map(|own| &own.vfs_tx)
+        self.tx_group().map(|own| &own.vfs_tx)
     }
 
     /// The transaction that its calls go into.
     #[inline]
     pub fn tx(&self) -> Option<&Transaction> {
-        self.transaction().map(|own| &*own.vfs_tx.transaction)
+        self.tx_group().map(|own| &*own.vfs_tx.transaction)
     }
 
     #[inline]
@@ -158,9 +190,10 @@ impl Caller {
         self.tx().map(|own| own.id)
     }
 
-    /// Those that its transaction began with.
+    /// Those that its transaction began with, even once it is cancelled.
+    #[inline]
     pub fn tx_flags(&self) -> Flags {
-        self.transaction().map_or(Flags::empty(), |own| own.flags)
+        self.membership.as_ref().map_or(Flags::empty(), |own| own.group.flags)
     }
 
     /// Its soft limit.
@@ -174,7 +207,7 @@ impl Caller {
     pub fn actor(&self) -> Actor<'_> {
         Actor {
             party: self.party(),
-            member_of: self.transaction().map(|own| &own.vfs_tx.transaction),
+            member_of: self.tx_group().map(|own| &own.vfs_tx.transaction),
             live: false,
         }
     }
@@ -225,7 +258,7 @@ impl Caller {
     pub fn is_dying(&self) -> bool {
         self.thread.killed.load(SeqCst)
             || self.process.exit_status().is_some()
-            || self.dies_with_transaction()
+            || self.membership.as_ref().is_some_and(Membership::is_dying)
     }
 
     pub fn awaiting(&self, awaits: Awaits) -> Awaiting<'_> {
@@ -289,7 +322,7 @@ impl Current for Caller {
 
     /// A store to a shared file passes no call table, so here a cancelled transaction must still count.
     fn vfs_context_for_faults(&self) -> Context<'_> {
-        Context { vfs_tx: self.membership.as_ref().map(|own| &*own.transaction.vfs_tx), ..self.context() }
+        Context { vfs_tx: self.membership.as_ref().map(|own| &*own.group.vfs_tx), ..self.context() }
     }
 
     fn stack_limit(&self) -> u64 {

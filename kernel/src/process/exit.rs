@@ -11,6 +11,7 @@ use super::signal::{Info, Sender, Signal};
 use super::table::TABLE;
 use super::wait::{Event, WaitStatus};
 use super::{Caller, ExitStatus, INIT, Process, Thread, futex, pgrp, reboot};
+use crate::tx;
 
 /// Has `thread` exit once its call returns. The last thread's status is the process's.
 pub fn exit_thread(process: &Process, thread: &Thread, status: ExitStatus) {
@@ -35,7 +36,7 @@ pub(super) fn kill_other_threads(caller: &Caller) -> bool {
 }
 
 pub(super) fn do_exit(mut caller: Caller) {
-    let membership = caller.end_membership();
+    let membership = tx::exit_member(&mut caller);
     futex::release_all(&caller);
     let (thread, process) = (caller.thread.clone(), caller.process.clone());
     // Its files close, and its memory is freed, before anybody hears of the exit.

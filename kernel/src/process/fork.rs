@@ -12,9 +12,11 @@ use linux_raw_sys::general as linux;
 use super::fs_context::SharedFsContext;
 use super::{Awaits, Caller, INIT, Pid, Resource, Thread, namespace, table};
 use crate::Result;
+use crate::file::fd_table;
 use crate::mm::no_memory;
 use crate::mm::user::Pointer;
 use crate::process::signal::Signal;
+use crate::tx;
 
 /// About what a new process takes at once, with its kernel stack.
 const THREAD_BYTES: usize = 160 << 10;
@@ -93,13 +95,13 @@ pub fn clone_task(caller: &mut Caller, args: CloneArgs) -> Result<Pid> {
         task::set_may_fail(may_fail);
         // Linux too ignores a bad address, here and in the parent.
         let _ = child.write_unless_null(child_tid, &id);
-        child.run();
+        super::entry::run(child);
     };
     thread.runner.prepare(body).map_err(no_memory)?;
     if has(CloneFlags::PARENT_SETTID) {
         let _ = caller.write(Pointer::new(args.parent_tid), &id);
     }
-    if let Some(transaction) = caller.transaction() {
+    if let Some(transaction) = caller.tx_group() {
         transaction.admit_newborn(&process, &thread);
     }
     table::add(&process, &thread);
@@ -128,7 +130,7 @@ fn copy_process(caller: &Caller, args: &CloneArgs) -> Result<Caller> {
     let files = if has(CloneFlags::FILES) {
         caller.files.clone()
     } else {
-        caller.files.copy(caller.tx(), caller.charge_for_descriptors()?)
+        caller.files.copy(caller.tx(), fd_table::charge_for_copy(caller)?)
     };
     let fs = if has(CloneFlags::FS) {
         caller.shared_fs.clone()
@@ -157,7 +159,7 @@ fn copy_process(caller: &Caller, args: &CloneArgs) -> Result<Caller> {
     if !has(CloneFlags::VM) || has(CloneFlags::VFORK) {
         child.registered.signal_stack = caller.registered.signal_stack;
     }
-    child.membership = caller.membership_for_child();
+    child.membership = tx::membership_for_child(caller);
     Ok(child)
 }
 
@@ -169,7 +171,7 @@ fn wait_for_vfork_done(caller: &mut Caller, done: &VforkDone, child: Pid) {
         done.events.wait(|| (is_over(caller) || caller.must_pause_for_commit()).then_some(()));
         drop(awaiting);
         if caller.must_pause_for_commit() {
-            caller.pause_for_commit();
+            tx::pause_for_commit(caller);
         }
     }
 }

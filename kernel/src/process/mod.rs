@@ -8,6 +8,7 @@
 mod caller;
 mod capabilities;
 pub mod credentials;
+pub mod entry;
 pub mod exec;
 pub mod exit;
 pub mod fork;
@@ -20,7 +21,6 @@ pub mod priority;
 pub mod reboot;
 pub mod reclaim;
 mod rlimit;
-mod run;
 pub mod signal;
 pub mod table;
 mod thread;

@@ -14,6 +14,7 @@ use escrow_vfs::{Handle, MountNamespace, Path};
 use super::fs_context::SharedFsContext;
 use super::{Caller, FsContext, table};
 use crate::Result;
+use crate::tx;
 
 /// The caller's context, moved to a copy of its namespace.
 pub(super) fn copy(caller: &Caller) -> Result<FsContext> {
@@ -28,7 +29,7 @@ pub fn unshare(caller: &mut Caller, new_namespace: bool) -> Result<()> {
     let copy = new_namespace.then(|| copy(caller)).transpose()?;
     if SharedFsContext::has_other_users(&caller.shared_fs) {
         let context = copy.map_or_else(|| caller.fs.clone(), Arc::new);
-        caller.unshare_fs(SharedFsContext::new(context, caller.tx_id()));
+        tx::unshare_fs(caller, SharedFsContext::new(context, caller.tx_id()));
         return Ok(());
     }
     copy.map_or(Ok(()), |copy| caller.update_fs(|fs| *fs = copy.clone()))

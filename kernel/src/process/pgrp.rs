@@ -61,7 +61,7 @@ pub fn members(tx: Option<&Transaction>, group: Pid) -> Vec<Arc<Process>> {
 
 /// `setpgid`, called by `own`.
 pub fn set_group(actor: Actor<'_>, own: &Process, target: &Process, group: Pid) -> Result<()> {
-    let (tx, is_own) = (actor.transaction().map(|tx| &**tx), target.pid == own.pid);
+    let (tx, is_own) = (actor.tx(), target.pid == own.pid);
     if !is_own && target.parent() != own.pid {
         return Err(Errno::ESRCH);
     }
@@ -81,7 +81,7 @@ pub fn set_group(actor: Actor<'_>, own: &Process, target: &Process, group: Pid) 
 pub fn start_session(actor: Actor<'_>, process: &Process) -> Result<()> {
     process.job.update(system::domain(), actor, |job| {
         *job = Job::of_leader(process.pid);
-        let is_free = members(actor.transaction().map(|tx| &**tx), process.pid).is_empty();
+        let is_free = members(actor.tx(), process.pid).is_empty();
         if is_free { Ok(()) } else { Err(Errno::EPERM) }
     })
 }

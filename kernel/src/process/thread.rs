@@ -11,7 +11,7 @@ use smallvec::SmallVec;
 use super::fs_context::SharedFsContext;
 use super::priority::Priorities;
 use super::{Credentials, Pid};
-use crate::file::{FdTable, Wire};
+use crate::file::{ConnectionEnd, FdTable};
 use crate::process::signal::SignalSet;
 use crate::sched::Runner;
 
@@ -44,9 +44,9 @@ pub enum Awaits {
     #[default]
     Nobody,
     /// Whoever holds the far end.
-    Peer(Wire),
+    Peer(ConnectionEnd),
     /// The same, for any one of several, as in `poll`.
-    AnyPeer(SmallVec<[Wire; 4]>),
+    AnyPeer(SmallVec<[ConnectionEnd; 4]>),
     Children,
     Process(Pid),
     /// The holder of a lock on a file.

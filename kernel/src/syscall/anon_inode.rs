@@ -15,10 +15,10 @@ pub(super) fn add_anon_file(
     stream: impl FileOps,
 ) -> Result<Fd> {
     let flags = descriptor_flags(flags)?;
-    fd_table::install(caller, OpenFile::nameless(caller, Label::Other(kind), flags, stream), flags)
+    fd_table::install(caller, OpenFile::anonymous(caller, Label::Other(kind), flags, stream), flags)
 }
 
 /// `EINVAL` if the file is of another kind.
-pub(super) fn stream_of<T: FileOps>(file: &OpenFile) -> Result<&T> {
-    file.stream_as().ok_or(Errno::EINVAL)
+pub(super) fn ops_of<T: FileOps>(file: &OpenFile) -> Result<&T> {
+    file.ops_as().ok_or(Errno::EINVAL)
 }

@@ -4,7 +4,7 @@ use escrow_abi::Errno;
 use linux_raw_sys::general as linux;
 use zerocopy::IntoBytes;
 
-use super::anon_inode::{add_anon_file, stream_of};
+use super::anon_inode::{add_anon_file, ops_of};
 use super::require_only;
 use super::signals::read_mask;
 use crate::Result;
@@ -33,7 +33,7 @@ pub fn epoll_ctl(
 ) -> Result<()> {
     let (own, file) = (caller.file(epoll)?, caller.file(fd)?);
     file.events().ok_or(Errno::EPERM)?;
-    let (epoll, actor) = (stream_of::<Epoll>(&own)?, own.actor(caller));
+    let (epoll, actor) = (ops_of::<Epoll>(&own)?, own.actor(caller));
     match operation {
         _ if alloc::sync::Arc::ptr_eq(&own, &file) => Err(Errno::EINVAL),
         linux::EPOLL_CTL_ADD => epoll.add(caller, &own, fd, &file, caller.read(wanted)?),
@@ -52,7 +52,7 @@ fn wait(
     mask: Option<SignalSet>,
 ) -> Result<usize> {
     let file = caller.file(fd)?;
-    let (epoll, deadline) = (stream_of::<Epoll>(&file)?, nanos.map(|nanos| caller.deadline_after(nanos)));
+    let (epoll, deadline) = (ops_of::<Epoll>(&file)?, nanos.map(|nanos| caller.deadline_after(nanos)));
     if room <= 0 {
         return Err(Errno::EINVAL);
     }

@@ -6,10 +6,11 @@ use escrow_abi::Errno;
 use linux_raw_sys::general as linux;
 use zerocopy::FromZeros;
 
-use super::paths::{EMPTY_PATH, HERE, NO_FOLLOW};
 use super::require_only;
 use super::rusage::Rusage;
 use super::signature::Text;
+use super::user_path::Target;
+use super::user_path::{EMPTY_PATH, HERE, NO_FOLLOW};
 use crate::Result;
 use crate::file::Fd;
 use crate::mm::user::Pointer;
@@ -104,7 +105,7 @@ pub fn execveat(
     flags: u32,
 ) -> Result<()> {
     require_only(flags, NO_FOLLOW | EMPTY_PATH)?;
-    let target = caller.target(dir, path, flags)?;
+    let target = Target::at(caller, dir, path, flags)?;
     let name = match target.bytes.as_deref() {
         Some(bytes) if dir == HERE || bytes.starts_with(b"/") => bytes.to_vec(),
         Some(bytes) => [format!("/dev/fd/{dir}/").as_bytes(), bytes].concat(),

@@ -3,10 +3,11 @@
 use escrow_abi::Errno;
 use linux_raw_sys::general as linux;
 
-use super::anon_inode::{add_anon_file, stream_of};
-use super::paths::HERE;
+use super::anon_inode::{add_anon_file, ops_of};
 use super::require_only;
 use super::signature::Text;
+use super::user_path::HERE;
+use super::user_path::Target;
 use crate::Result;
 use crate::file::Fd;
 use crate::fs::inotify::Inotify;
@@ -28,14 +29,14 @@ pub fn inotify_add_watch(caller: &mut Caller, fd: Fd, path: Text, mask: u32) -> 
         linux::IN_ONLYDIR | linux::IN_DONT_FOLLOW | linux::IN_EXCL_UNLINK | linux::IN_ONESHOT;
     require_only(mask, linux::IN_ALL_EVENTS | ALWAYS_SENT | OPTIONS | EXCLUSIVE)?;
     let file = caller.file(fd)?;
-    let inotify = stream_of::<Inotify>(&file)?;
+    let inotify = ops_of::<Inotify>(&file)?;
     if mask == 0 || mask & EXCLUSIVE == EXCLUSIVE {
         return Err(Errno::EINVAL);
     }
-    inotify.add_watch(caller, file.actor(caller), caller.target(HERE, path, 0)?.path(), mask)
+    inotify.add_watch(caller, file.actor(caller), Target::at(caller, HERE, path, 0)?.path(), mask)
 }
 
 pub fn inotify_rm_watch(caller: &mut Caller, fd: Fd, wd: i32) -> Result<()> {
     let file = caller.file(fd)?;
-    stream_of::<Inotify>(&file)?.remove_watch(file.actor(caller), wd)
+    ops_of::<Inotify>(&file)?.remove_watch(file.actor(caller), wd)
 }

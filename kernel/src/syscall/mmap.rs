@@ -232,7 +232,7 @@ pub fn msync(caller: &mut Caller, start: u64, len: u64, flags: u32) -> Result<()
     )?;
     let files = caller.space.shared_files_in(range(start, len, Errno::ENOMEM)?)?;
     let is_stored = |file: &Arc<escrow_vfs::Handle>| {
-        !file.sb.is_volatile() && caller.transaction().is_none_or(|own| own.vfs_tx.is_outside(file))
+        !file.sb.is_volatile() && caller.tx_group().is_none_or(|own| own.vfs_tx.is_outside(file))
     };
     if flags & linux::MS_SYNC != 0 {
         files.iter().filter(|file| is_stored(file)).for_each(|file| system::vfs().sync_file_system(&file.sb));

@@ -2,43 +2,47 @@
 //! arguments are decoded.
 
 mod anon_inode;
-mod attributes;
 mod capabilities;
 mod clocks;
+mod copy_range;
 mod credentials;
-mod data;
-mod descriptors;
 mod epoll;
 mod eventfd;
-mod flagged;
+mod fcntl;
 mod fork_exec_wait;
+mod fs_context;
 mod futex;
 mod inotify;
 mod machine;
 mod membarrier;
-mod messages;
 mod mlock;
 mod mmap;
 mod mount;
-mod names;
-mod paths;
+mod namei;
+mod open;
 mod pid;
-mod polling;
 mod prctl;
+mod read_write;
+mod readdir;
 mod rlimit;
 mod rusage;
 mod sched;
+mod select;
+mod sendmsg;
+mod setattr;
 mod shared_memory;
 mod signalfd;
 mod signals;
 mod signature;
 mod sockets;
-mod splicing;
-mod status;
+mod splice;
+mod stat;
+mod sync;
 mod timerfd;
 mod timers;
 mod transactions;
 mod uname;
+mod user_path;
 mod xattrs;
 
 use alloc::collections::BTreeSet;
@@ -51,40 +55,45 @@ use self::signature::Handler;
 use crate::mm::reclaim;
 use crate::process::Caller;
 use crate::process::signal::{InterruptedCall, RESTART_IF_ASKED, RESTART_UNLESS_HANDLED};
+use crate::tx;
 use crate::{Result, system};
 
 mod handlers {
-    pub use super::attributes::*;
     pub use super::capabilities::*;
     pub use super::clocks::*;
+    pub use super::copy_range::*;
     pub use super::credentials::*;
-    pub use super::data::*;
-    pub use super::descriptors::*;
     pub use super::epoll::*;
     pub use super::eventfd::*;
-    pub use super::flagged::*;
+    pub use super::fcntl::*;
     pub use super::fork_exec_wait::*;
+    pub use super::fs_context::*;
     pub use super::futex::*;
     pub use super::inotify::*;
     pub use super::machine::*;
     pub use super::membarrier::*;
-    pub use super::messages::*;
     pub use super::mlock::*;
     pub use super::mmap::*;
     pub use super::mount::*;
-    pub use super::names::*;
+    pub use super::namei::*;
+    pub use super::open::*;
     pub use super::pid::*;
-    pub use super::polling::*;
     pub use super::prctl::*;
+    pub use super::read_write::*;
+    pub use super::readdir::*;
     pub use super::rlimit::*;
     pub use super::rusage::*;
     pub use super::sched::*;
+    pub use super::select::*;
+    pub use super::sendmsg::*;
+    pub use super::setattr::*;
     pub use super::shared_memory::*;
     pub use super::signalfd::*;
     pub use super::signals::*;
     pub use super::sockets::*;
-    pub use super::splicing::*;
-    pub use super::status::*;
+    pub use super::splice::*;
+    pub use super::stat::*;
+    pub use super::sync::*;
     pub use super::timerfd::*;
     pub use super::timers::*;
     pub use super::transactions::*;
@@ -181,12 +190,12 @@ fn admit_in_transaction(caller: &Caller, number: u32) -> Result<()> {
     let name = || calls::find(number).map_or("", |call| call.name);
     match behaviour(number) {
         Behaviour::Neutral | Behaviour::RollsBackWithMemory | Behaviour::Controls => Ok(()),
-        Behaviour::Unsupported if !caller.is_cancelled() => caller.permit_unsupported(name()),
+        Behaviour::Unsupported if !caller.is_cancelled() => tx::permit_unsupported(caller, name()),
         _ if !caller.is_cancelled() => Ok(()),
         // A file that stays outside is no transactional state, and is how a program reports the abort.
         _ if ["read", "readv", "write", "writev"].contains(&name()) => {
             let file = caller.file(caller.registers.rdi as i32)?;
-            if caller.keeps_outside(&file) { Ok(()) } else { Err(Errno::ECANCELED) }
+            if file.is_kept_outside(caller) { Ok(()) } else { Err(Errno::ECANCELED) }
         }
         // These report what the thread is left with, and a C library makes them unasked.
         _ if REPORTS.contains(&name()) => Ok(()),

@@ -7,14 +7,17 @@ use escrow_abi::{Capabilities, Errno, MS_PHANTOM_TARGET};
 use escrow_vfs::{MountFlags, PropagationType};
 use linux_raw_sys::general as linux;
 
-use super::paths::HERE;
 use super::require_only;
 use super::signature::Text;
+use super::user_path::HERE;
+use super::user_path::Target;
 use crate::Result;
 use crate::file::Fd;
+use crate::file::fd_table;
 use crate::fs::mount::{self as mounts, NewMount};
 use crate::fs::nsfs::NamespaceFile;
 use crate::process::{Caller, namespace};
+use crate::tx;
 
 const PROPAGATIONS: [(u32, PropagationType); 4] = [
     (linux::MS_SHARED, PropagationType::Shared),
@@ -40,9 +43,9 @@ pub fn mount(
     caller.credentials.require(Capabilities::SYS_ADMIN)?;
     let (caller, has) = (&*caller, |flag| flags & flag != 0);
     let (context, namespace, target) =
-        (caller.context(), &caller.fs.namespace, caller.target(HERE, target, 0)?);
+        (caller.context(), &caller.fs.namespace, Target::at(caller, HERE, target, 0)?);
     let source_path = || match source.0 != 0 && !text(caller, source)?.is_empty() {
-        true => caller.target(HERE, source, 0),
+        true => Target::at(caller, HERE, source, 0),
         false => Err(Errno::EINVAL),
     };
     if has(linux::MS_REMOUNT) && has(linux::MS_BIND) {
@@ -94,15 +97,15 @@ pub fn umount2(caller: &mut Caller, target: Text, flags: u32) -> Result<()> {
     const NO_FOLLOW: u32 = 8;
     require_only(flags, FORCE | DETACH | NO_FOLLOW)?;
     caller.credentials.require(Capabilities::SYS_ADMIN)?;
-    let target = caller.target(HERE, target, 0)?;
+    let target = Target::at(caller, HERE, target, 0)?;
     caller.context().unmount(&caller.fs.namespace, target.path(), flags & NO_FOLLOW == 0, flags & DETACH != 0)
 }
 
 pub fn pivot_root(caller: &mut Caller, new_root: Text, put_old: Text) -> Result<()> {
     namespace::pivot_root(
         caller,
-        caller.target(HERE, new_root, 0)?.path(),
-        caller.target(HERE, put_old, 0)?.path(),
+        Target::at(caller, HERE, new_root, 0)?.path(),
+        Target::at(caller, HERE, put_old, 0)?.path(),
     )
 }
 
@@ -119,17 +122,17 @@ pub fn unshare(caller: &mut Caller, flags: u32) -> Result<()> {
     {
         return Err(Errno::EINVAL);
     }
-    let for_files = has(linux::CLONE_FILES).then(|| caller.charge_for_descriptors()).transpose()?;
+    let for_files = has(linux::CLONE_FILES).then(|| fd_table::charge_for_copy(caller)).transpose()?;
     if has(linux::CLONE_NEWNS | linux::CLONE_FS) {
         namespace::unshare(caller, has(linux::CLONE_NEWNS))?;
     }
-    for_files.into_iter().for_each(|charge| caller.unshare_files(charge));
+    for_files.into_iter().for_each(|charge| tx::unshare_files(caller, charge));
     Ok(())
 }
 
 pub fn setns(caller: &mut Caller, fd: Fd, kind: u32) -> Result<()> {
     let file = caller.file(fd)?;
-    let NamespaceFile(wanted) = file.stream_as().ok_or(Errno::EINVAL)?;
+    let NamespaceFile(wanted) = file.ops_as().ok_or(Errno::EINVAL)?;
     require_only(kind, linux::CLONE_NEWNS)?;
     namespace::enter(caller, wanted)
 }

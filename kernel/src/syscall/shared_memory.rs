@@ -77,7 +77,7 @@ fn name_of_key(key: u32) -> String {
 }
 
 fn path(name: &str) -> Path<'_> {
-    Path::new(&system::get().nameless, name.as_bytes())
+    Path::new(&system::get().anon_fs, name.as_bytes())
 }
 
 impl Segment {
@@ -142,7 +142,7 @@ fn create(caller: &Caller, key: u32, size: u64, mode: u16) -> Result<u64> {
         return Err(Errno::ENOMEM);
     }
     let (context, own) = (unchecked(caller), &caller.credentials);
-    let file = context.open_unnamed(Path::of(&system::get().nameless), mode)?;
+    let file = context.open_unnamed(Path::of(&system::get().anon_fs), mode)?;
     let origin =
         Origin { key, user_and_group: [own.user.effective, own.group.effective], pid: caller.process.pid };
     context.set_size(&file, size)?;
@@ -207,7 +207,7 @@ pub fn shmdt(caller: &mut Caller, address: u64) -> Result<()> {
     let mut pieces = caller.space.vmas();
     pieces.retain(|(start, vma)| {
         let is_segment = |file: &Arc<Handle>| {
-            Arc::ptr_eq(&file.sb, &system::get().nameless.sb)
+            Arc::ptr_eq(&file.sb, &system::get().anon_fs.sb)
                 && unchecked(caller).get_xattr(Path::of(file), false, ORIGIN).is_ok()
         };
         start.checked_sub(vma.first_page * PAGE) == Some(address) && vma.file().is_some_and(is_segment)

@@ -2,7 +2,7 @@
 
 use escrow_abi::Errno;
 
-use super::anon_inode::{add_anon_file, stream_of};
+use super::anon_inode::{add_anon_file, ops_of};
 use super::signals::read_mask;
 use super::sockets::descriptor_flags;
 use crate::Result;
@@ -28,5 +28,5 @@ pub fn signalfd4(
         return add_anon_file(caller, "[signalfd]", flags, SignalFd::new(caller.tx_id(), wanted));
     }
     let file = descriptor_flags(flags).and(caller.file(fd))?;
-    stream_of::<SignalFd>(&file)?.set_mask(file.actor(caller), wanted).map(|()| fd)
+    ops_of::<SignalFd>(&file)?.set_mask(file.actor(caller), wanted).map(|()| fd)
 }

@@ -5,8 +5,9 @@ use alloc::vec::Vec;
 use escrow_abi::Errno;
 use linux_raw_sys::general as linux;
 
-use super::descriptors::add_pair;
+use super::fcntl::add_pair;
 use super::require_only;
+use crate::file::fd_table;
 use crate::file::{Fd, OpenFlags};
 use crate::mm::uaccess::Pointer;
 use crate::net::{Address, Shutdown, SocketCall};
@@ -56,7 +57,7 @@ pub(super) fn write_address(caller: &Caller, address: &Address, into: u64, len: 
 
 pub fn socket(caller: &mut Caller, family: u32, kind: u32, protocol: u32) -> Result<Fd> {
     let flags = descriptor_flags(kind & !TYPE_BITS)?;
-    caller.add_descriptor(net::socket(caller, family, kind & TYPE_BITS, protocol, flags)?, flags)
+    fd_table::install(caller, net::socket(caller, family, kind & TYPE_BITS, protocol, flags)?, flags)
 }
 
 pub fn socketpair(
@@ -89,11 +90,11 @@ pub fn accept(caller: &mut Caller, fd: Fd, into: u64, len: Pointer<i32>) -> Resu
 pub fn accept4(caller: &mut Caller, fd: Fd, into: u64, len: Pointer<i32>, flags: u32) -> Result<Fd> {
     let flags = descriptor_flags(flags)?;
     let (file, peer) =
-        on_socket(caller, fd, |call| caller.require_free_descriptor().and_then(|()| call.accept(flags)))?;
+        on_socket(caller, fd, |call| fd_table::require_free_fd(caller).and_then(|()| call.accept(flags)))?;
     if into != 0 {
         write_address(caller, &peer, into, len)?;
     }
-    caller.add_descriptor(file, flags)
+    fd_table::install(caller, file, flags)
 }
 
 pub fn shutdown(caller: &mut Caller, fd: Fd, how: u32) -> Result<()> {

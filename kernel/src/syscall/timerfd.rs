@@ -3,7 +3,7 @@
 use escrow_abi::Errno;
 use linux_raw_sys::general as linux;
 
-use super::anon_inode::{add_anon_file, stream_of};
+use super::anon_inode::{add_anon_file, ops_of};
 use super::require_only;
 use super::timers::{Times, decode, encode, follows_wall};
 use crate::Result;
@@ -30,7 +30,7 @@ pub fn timerfd_settime(
 ) -> Result<()> {
     require_only(flags, linux::TIMER_ABSTIME)?;
     let file = caller.file(fd)?;
-    let timer = stream_of::<TimerFd>(&file)?;
+    let timer = ops_of::<TimerFd>(&file)?;
     let new = decode(caller.read(new)?, flags, timer.follows_wall)?;
     let before = timer.set_schedule(file.actor(caller), new)?;
     caller.write_unless_null(old, &encode(before))
@@ -38,5 +38,5 @@ pub fn timerfd_settime(
 
 pub fn timerfd_gettime(caller: &mut Caller, fd: Fd, into: Pointer<Times>) -> Result<()> {
     let file = caller.file(fd)?;
-    caller.write(into, &encode(stream_of::<TimerFd>(&file)?.schedule(file.actor(caller))?))
+    caller.write(into, &encode(ops_of::<TimerFd>(&file)?.schedule(file.actor(caller))?))
 }

@@ -6,49 +6,55 @@ use escrow_sync::cond_resched;
 use escrow_vfs::PathOrder;
 use zerocopy::FromZeros;
 
-use super::paths::HERE;
 use super::signature::Text;
+use super::user_path::HERE;
+use super::user_path::Target;
 use crate::Result;
+use crate::file;
+use crate::file::fd_table;
 use crate::file::{Fd, Label, OpenFile, OpenFlags};
 use crate::mm::user::Pointer;
 use crate::process::signal::{RESTART_IF_ASKED, Signal, SignalSet};
 use crate::process::{Caller, Pid};
+use crate::tx;
 use crate::tx::changes::{ChangesFile, PIECE};
 
 pub fn xbegin(caller: &mut Caller, flags: u64) -> Result<u32> {
-    caller.begin(flags.try_into().ok().and_then(Flags::from_bits).ok_or(Errno::EINVAL)?)
+    tx::begin(caller, flags.try_into().ok().and_then(Flags::from_bits).ok_or(Errno::EINVAL)?)
 }
 
 pub fn xend(caller: &mut Caller) -> Result<u64> {
-    caller.end()
+    tx::end(caller)
 }
 
 pub fn xabort(caller: &mut Caller, no_restart: u32) -> Result<u64> {
-    caller.abort(no_restart == 0)
+    tx::abort(caller, no_restart == 0)
 }
 
 pub fn xctl(caller: &mut Caller, operation: u32, first: u64, second: usize) -> Result<usize> {
     match operation {
-        op::STATUS => caller.write(Pointer::new(first), &caller.transaction_status())?,
+        op::STATUS => caller.write(Pointer::new(first), &tx::status(caller))?,
         op::LAST_ABORT => caller.write(Pointer::new(first), &last_abort(caller))?,
-        op::PREPARE => caller.require_transaction()?.vfs_tx.transaction.prepare()?,
-        op::KEEP_OUTSIDE => caller.require_transaction()?.keep_outside(&caller.file(first as Fd)?.handle)?,
-        op::INVITE => caller.invite(first as Pid)?,
-        op::JOIN => caller.join(first)?,
+        op::PREPARE => tx::require_transaction(caller)?.vfs_tx.transaction.prepare()?,
+        op::KEEP_OUTSIDE => {
+            tx::require_transaction(caller)?.keep_outside(&caller.file(first as Fd)?.handle)?
+        }
+        op::INVITE => tx::invite(caller, first as Pid)?,
+        op::JOIN => tx::join(caller, first)?,
         op::CHANGES => return changes(caller, first, second),
         op::MOUNT_CHANGES => return mount_changes(caller, first, second),
         op::OPEN_CHANGES => return open_changes(caller),
         op::OPEN_COMMITTED => {
-            caller.require_transaction()?;
-            let file = caller.open_committed(caller.target(HERE, Text(first), 0)?.path())?;
-            return caller.add_descriptor(file, OpenFlags::CLOSE_ON_EXEC).map(|fd| fd as usize);
+            tx::require_transaction(caller)?;
+            let file = file::open_committed(caller, Target::at(caller, HERE, Text(first), 0)?.path())?;
+            return fd_table::install(caller, file, OpenFlags::CLOSE_ON_EXEC).map(|fd| fd as usize);
         }
         op::REFUSE_PEERS => {
             let kinds = first.try_into().ok().and_then(Refuse::from_bits).ok_or(Errno::EINVAL)?;
-            caller.require_transaction()?.refuse_peers(kinds);
+            tx::require_transaction(caller)?.refuse_peers(kinds);
         }
         op::PEERS => return peers(caller, first, second),
-        op::DETACH => caller.detach_at_end()?,
+        op::DETACH => tx::detach_at_end(caller)?,
         _ => return Err(Errno::EINVAL),
     }
     Ok(0)
@@ -56,7 +62,7 @@ pub fn xctl(caller: &mut Caller, operation: u32, first: u64, second: usize) -> R
 
 fn peers(caller: &Caller, buffer: u64, room: usize) -> Result<usize> {
     let records =
-        caller.transaction().map_or_else(|| caller.history.peers.records(), |own| own.peers().records());
+        caller.tx_group().map_or_else(|| caller.history.peers.records(), |own| own.peers().records());
     if records.len() <= room {
         caller.write_bytes(buffer, &records)?;
     }
@@ -79,7 +85,7 @@ fn changes(caller: &Caller, buffer: u64, room: usize) -> Result<usize> {
     let check = || {
         if caller.must_attend() && !has_only_handlers_to_run(caller) { Err(Errno::RESTART) } else { Ok(()) }
     };
-    let mut list = caller.require_transaction()?.vfs_tx.list_changes(PathOrder::Bytes, &check)?;
+    let mut list = tx::require_transaction(caller)?.vfs_tx.list_changes(PathOrder::Bytes, &check)?;
     if list.size() <= room as u64 {
         let mut piece = [0; PIECE];
         for offset in (0..list.size()).step_by(PIECE) {
@@ -93,7 +99,7 @@ fn changes(caller: &Caller, buffer: u64, room: usize) -> Result<usize> {
 }
 
 fn mount_changes(caller: &Caller, buffer: u64, room: usize) -> Result<usize> {
-    let changes = caller.require_transaction()?.vfs_tx.mount_changes()?;
+    let changes = tx::require_transaction(caller)?.vfs_tx.mount_changes()?;
     let records = || changes.iter().inspect(|_| cond_resched()).map(|(change, mount)| mount.record(*change));
     let size = records().map(|record| record.len()).sum();
     if size <= room {
@@ -114,8 +120,8 @@ fn has_only_handlers_to_run(caller: &Caller) -> bool {
 
 fn open_changes(caller: &Caller) -> Result<usize> {
     let check = || if caller.must_attend() { Err(RESTART_IF_ASKED) } else { Ok(()) };
-    let list = caller.require_transaction()?.vfs_tx.list_changes(PathOrder::Names, &check)?;
+    let list = tx::require_transaction(caller)?.vfs_tx.list_changes(PathOrder::Names, &check)?;
     let stream = ChangesFile::new(caller, list)?;
-    let file = OpenFile::nameless(caller, Label::Other("[changes]"), OpenFlags::empty(), stream);
-    caller.add_descriptor(file, OpenFlags::CLOSE_ON_EXEC).map(|fd| fd as usize)
+    let file = OpenFile::anonymous(caller, Label::Other("[changes]"), OpenFlags::empty(), stream);
+    fd_table::install(caller, file, OpenFlags::CLOSE_ON_EXEC).map(|fd| fd as usize)
 }

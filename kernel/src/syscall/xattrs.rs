@@ -6,8 +6,8 @@ use escrow_abi::{Capabilities, Errno};
 use escrow_vfs::XattrMode;
 use linux_raw_sys::general as linux;
 
-use super::paths::{HERE, NO_FOLLOW, Target};
 use super::signature::Text;
+use super::user_path::{HERE, NO_FOLLOW, Target};
 use crate::Result;
 use crate::file::Fd;
 use crate::mm::user::Pointer;
@@ -16,15 +16,15 @@ use crate::process::{Caller, FileCapabilities};
 macro_rules! three_ways {
     ($work:ident($($argument:ident: $type:ty),*) -> $value:ty: $by_path:ident $by_link:ident $by_fd:ident) => {
         pub fn $by_path(caller: &mut Caller, path: Text, $($argument: $type),*) -> Result<$value> {
-            $work(caller, &caller.target(HERE, path, 0)?, $($argument),*)
+            $work(caller, &Target::at(caller, HERE, path, 0)?, $($argument),*)
         }
 
         pub fn $by_link(caller: &mut Caller, path: Text, $($argument: $type),*) -> Result<$value> {
-            $work(caller, &caller.target(HERE, path, NO_FOLLOW)?, $($argument),*)
+            $work(caller, &Target::at(caller, HERE, path, NO_FOLLOW)?, $($argument),*)
         }
 
         pub fn $by_fd(caller: &mut Caller, fd: Fd, $($argument: $type),*) -> Result<$value> {
-            $work(caller, &caller.target_of(caller.file(fd)?), $($argument),*)
+            $work(caller, &Target::of(caller, caller.file(fd)?), $($argument),*)
         }
     };
 }

@@ -2,18 +2,12 @@
 
 mod cmdline;
 
-use alloc::sync::Arc;
-use core::sync::atomic::AtomicU64;
-use core::sync::atomic::Ordering::Relaxed;
-
-use escrow_fs_api::{Ino, Kind};
 use escrow_hal::user::Vdso;
 use escrow_txn::Domain;
-use escrow_vfs::{Handle, Node, Synthetic, Vfs};
+use escrow_vfs::{Handle, Vfs};
 use spin::Once;
 
 pub use self::cmdline::Options;
-use crate::process::Caller;
 
 pub const RELEASE: &str = concat!("6.1.0-escrow-", env!("CARGO_PKG_VERSION"));
 
@@ -22,7 +16,7 @@ pub struct System {
     pub vfs: Vfs,
     pub vdso: Vdso,
     /// A tmpfs that is mounted nowhere, for pipes and other files with no name.
-    pub nameless: Handle,
+    pub anon_fs: Handle,
 }
 
 static SYSTEM: Once<System> = Once::new();
@@ -44,16 +38,4 @@ pub fn vfs() -> &'static Vfs {
 #[inline]
 pub fn domain() -> &'static Domain {
     &vfs().domain
-}
-
-/// A number for [`nameless_node`]. It is above those of the files that the same tmpfs holds.
-pub fn nameless_ino() -> Ino {
-    static NEXT: AtomicU64 = AtomicU64::new(1 << 31);
-    NEXT.fetch_add(1, Relaxed)
-}
-
-/// An inode for a pipe or the like, which belongs to the caller.
-pub fn nameless_node(caller: &Caller, ino: Ino, kind: Kind, source: Arc<dyn Synthetic>) -> Handle {
-    let (uid, gid) = (caller.credentials.user.files, caller.credentials.group.files);
-    Node { ino, kind, mode: 0o600, uid, gid, source }.into_handle(&get().nameless)
 }

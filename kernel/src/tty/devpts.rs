@@ -59,7 +59,15 @@ pub(super) fn add(caller: &Caller, new: impl FnOnce(Device) -> Arc<Tty>) -> Resu
     ptys().update(system::domain(), caller.actor(), lowest_free, |_, minor| {
         let tty = added.insert(new(Device { major: SLAVE_MAJOR, minor }));
         let source = Arc::new(SlaveNode(Arc::downgrade(tty), tty.device));
-        Some((tty.clone(), system::nameless_node(caller, system::nameless_ino(), Kind::CharDevice, source)))
+        Some((
+            tty.clone(),
+            crate::file::anon_inode::new(
+                &caller.credentials,
+                crate::file::anon_inode::next_ino(),
+                Kind::CharDevice,
+                source,
+            ),
+        ))
     })?;
     added.ok_or(Errno::ENOSPC)
 }

@@ -15,7 +15,7 @@ use super::termios::Winsize;
 use super::tty_io::offer;
 use super::{Effect, Tty, devpts, job_control, n_tty};
 use crate::Result;
-use crate::file::{FileOps, Io, OpenFlags, Ready, Wire};
+use crate::file::{ConnectionEnd, FileOps, Io, OpenFlags, Ready};
 use crate::process::Caller;
 
 /// What a terminal with full queues is taken to cost.
@@ -69,7 +69,7 @@ impl FileOps for Master {
         Some(&self.tty.events)
     }
 
-    fn ioctl_as(&self, caller: &Caller, actor: Actor<'_>, request: u32, argument: u64) -> Result<u64> {
+    fn ioctl(&self, caller: &Caller, actor: Actor<'_>, request: u32, argument: u64) -> Result<u64> {
         Ioctl { tty: &self.tty, is_master: true, caller, actor, argument }.serve(request)
     }
 
@@ -77,8 +77,8 @@ impl FileOps for Master {
         true
     }
 
-    fn wire(&self) -> Option<Wire> {
-        Some(self.tty.wire(true))
+    fn connection_end(&self) -> Option<ConnectionEnd> {
+        Some(self.tty.connection_end(true))
     }
 }
 

@@ -17,7 +17,7 @@ use super::ioctl::Ioctl;
 use super::n_tty::INPUT_CAPACITY;
 use super::{Tty, job_control};
 use crate::Result;
-use crate::file::{FileOps, Io, OpenFlags, Ready, Wire};
+use crate::file::{ConnectionEnd, FileOps, Io, OpenFlags, Ready};
 use crate::process::signal::{RESTART_IF_ASKED, Signal};
 use crate::process::{Awaits, Caller};
 
@@ -47,8 +47,8 @@ impl Tty {
         Ok(slave)
     }
 
-    pub(super) fn wire(&self, is_master: bool) -> Wire {
-        Wire { connection: core::ptr::from_ref(self).addr(), side: is_master }
+    pub(super) fn connection_end(&self, is_master: bool) -> ConnectionEnd {
+        ConnectionEnd { connection: core::ptr::from_ref(self).addr(), side: is_master }
     }
 }
 
@@ -76,7 +76,7 @@ impl FileOps for Slave {
         };
         // With a least count, the time runs only between bytes.
         let mut deadline = (least == 0).then(|| caller.deadline_after(pause));
-        let _awaiting = caller.awaiting(Awaits::Peer(tty.wire(false)));
+        let _awaiting = caller.awaiting(Awaits::Peer(tty.connection_end(false)));
         while io.buffer.remaining() != 0 && !tty.is_hung_up() {
             let input = tty.ldisc.lock().read(tty, transaction, io.buffer.remaining().min(INPUT_CAPACITY))?;
             if let Some(bytes) = input {
@@ -127,7 +127,7 @@ impl FileOps for Slave {
         Some(&self.tty.events)
     }
 
-    fn ioctl_as(&self, caller: &Caller, actor: Actor<'_>, request: u32, argument: u64) -> Result<u64> {
+    fn ioctl(&self, caller: &Caller, actor: Actor<'_>, request: u32, argument: u64) -> Result<u64> {
         Ioctl { tty: &self.tty, is_master: false, caller, actor, argument }.serve(request)
     }
 
@@ -135,8 +135,8 @@ impl FileOps for Slave {
         true
     }
 
-    fn wire(&self) -> Option<Wire> {
-        Some(self.tty.wire(false))
+    fn connection_end(&self) -> Option<ConnectionEnd> {
+        Some(self.tty.connection_end(false))
     }
 
     fn set_closed_by(&self, transaction: Option<TxId>) {

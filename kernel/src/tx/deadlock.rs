@@ -7,13 +7,13 @@ use alloc::vec::Vec;
 
 use escrow_txn::Party;
 
-use super::Transaction;
-use crate::file::Wire;
+use super::TxGroup;
+use crate::file::ConnectionEnd;
 use crate::process::{Awaits, Pid, Thread, table};
 use crate::system;
 
-pub fn depends_on(transaction: &Transaction, waiter: &Party) -> bool {
-    let members = transaction.members();
+pub fn depends_on(group: &TxGroup, waiter: &Party) -> bool {
+    let members = group.members();
     // A member that acts outside its own transaction is not the outside world.
     if members.iter().any(|member| member.thread.id() == waiter.thread) {
         return false;
@@ -27,8 +27,7 @@ pub fn depends_on(transaction: &Transaction, waiter: &Party) -> bool {
         }
         if seen.insert(pid) {
             let outside = table::process(pid).map(|process| process.threads()).unwrap_or_default();
-            let outside =
-                outside.iter().filter(|thread| !thread.is_member_of(&transaction.vfs_tx.transaction));
+            let outside = outside.iter().filter(|thread| !thread.is_member_of(group.transaction()));
             to_visit.extend(outside.flat_map(|thread| wakers(pid, thread, false)));
         }
     }
@@ -47,7 +46,7 @@ fn wakers(pid: Pid, thread: &Thread, is_member: bool) -> Vec<Pid> {
         Awaits::Nobody => {
             let waits =
                 system::vfs().domain.waits().into_iter().filter(|wait| wait.waiter.thread == thread.id());
-            let processes = |holder: &escrow_txn::Transaction| match super::find(holder.id.raw()) {
+            let processes = |holder: &escrow_txn::Transaction| match super::find(holder.id) {
                 Some(open) => open.members().iter().map(|member| member.process.pid).collect(),
                 // A large write, which is a transaction of one call.
                 None => Vec::from_iter((!holder.has_ended()).then_some(holder.contender.party.pid)),
@@ -57,10 +56,13 @@ fn wakers(pid: Pid, thread: &Thread, is_member: bool) -> Vec<Pid> {
     }
 }
 
-fn far_ends(wires: &[Wire]) -> Vec<Pid> {
+fn far_ends(wires: &[ConnectionEnd]) -> Vec<Pid> {
     let holds_one = |thread: &Thread| {
         let files = thread.files().map(|files| files.latest_files()).unwrap_or_default();
-        files.iter().filter_map(|file| file.wire()).any(|end| wires.iter().any(|wire| wire.faces(end)))
+        files
+            .iter()
+            .filter_map(|file| file.connection_end())
+            .any(|end| wires.iter().any(|wire| wire.faces(end)))
     };
     let holders = table::processes()
         .into_iter()

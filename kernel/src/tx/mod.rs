@@ -1,59 +1,57 @@
-//! Transactions as threads run them: members, work held for the end, and rolling processes back.
+//! Transactions as threads run them: who the members are, and the calls that begin and end one.
 //!
-//! Files are versioned by the VFS. What belongs to a member's own process changes in place, and leaves a
-//! hook that undoes it. What would leave the transaction is held in a hook until the commit. The owner
-//! runs the hooks, once no other member is in a call.
+//! `txn` commits or rolls back the versioned objects and the queues. What is left for this folder is the
+//! threads: their checkpoints, and making sure that no other member is in a call when the owner ends it.
 
 mod begin;
 pub mod changes;
+mod checkpoint;
 mod deadlock;
 mod end;
-mod member;
+mod membership;
 mod peers;
 pub mod reclaim;
 
-use alloc::boxed::Box;
 use alloc::collections::BTreeMap;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
+pub use begin::begin;
+pub use end::{abort, attend, end, exit_member, pause_for_commit};
 use escrow_abi::tx::Flags;
-use escrow_sync::{PAGE_SIZE, Ref, SpinLock, WaitQueue, cond_resched};
-use escrow_txn::{Members, Party};
+use escrow_sync::{PAGE_SIZE, Ref, SpinLock, WaitQueue};
+use escrow_txn::{Members, Party, Transaction, TxId};
 use escrow_vfs::{Inode, VfsTransaction};
-pub use member::{History, Membership};
+pub use membership::{
+    History, Membership, can_undo_exec, detach_at_end, invite, join, membership_for_child,
+    permit_unsupported, require_transaction, status, unshare_files, unshare_fs,
+};
 pub use peers::Peer;
 use peers::Peers;
 
 use crate::Result;
 use crate::process::{Pid, Process, Thread};
 
-/// What a hook is taken to cost, on top of what it captures.
-const BYTES_PER_HOOK: usize = 48;
+static OPEN: SpinLock<BTreeMap<TxId, Arc<TxGroup>>> = SpinLock::new(BTreeMap::new());
 
-static OPEN: SpinLock<BTreeMap<u64, Arc<Transaction>>> = SpinLock::new(BTreeMap::new());
-
-pub struct Transaction {
+/// The threads of one transaction, and what they share.
+pub struct TxGroup {
     pub vfs_tx: Arc<VfsTransaction>,
     pub flags: Flags,
     roster: SpinLock<Roster>,
-    hooks: SpinLock<Vec<Hook>>,
-    /// The files that stay outside. The scope forgets them in a roll-back, and a cancelled member must not.
+    /// The files that stay outside. The VFS forgets them in a roll-back, and a cancelled member must not.
     live: SpinLock<Vec<Ref<Inode>>>,
     peers: SpinLock<Peers>,
     consumed_input: AtomicBool,
     /// The owner is committing without waiting for the others to end.
     is_detaching: AtomicBool,
-    /// It has committed or rolled back, and its hooks have run.
+    /// It has committed or rolled back, and its held output has left or gone.
     is_settled: AtomicBool,
     /// Woken when a member ends or leaves, and when it is settled.
     progress: WaitQueue,
 }
-
-/// Told whether the transaction committed.
-type Hook = Box<dyn FnOnce(bool) + Send>;
 
 #[derive(Default)]
 struct Roster {
@@ -84,48 +82,36 @@ enum Stage {
 }
 
 /// In the order in which they began.
-pub fn open_transactions() -> Vec<Arc<Transaction>> {
+pub fn open_transactions() -> Vec<Arc<TxGroup>> {
     OPEN.lock().values().cloned().collect()
 }
 
-pub fn find(id: u64) -> Option<Arc<Transaction>> {
+pub fn find(id: TxId) -> Option<Arc<TxGroup>> {
     OPEN.lock().get(&id).cloned()
 }
 
-impl Transaction {
+impl TxGroup {
     #[inline]
-    pub fn id(&self) -> u64 {
-        self.vfs_tx.transaction.id.raw()
+    pub fn transaction(&self) -> &Transaction {
+        &self.vfs_tx.transaction
     }
 
     #[inline]
     pub fn is_aborted(&self) -> bool {
-        self.vfs_tx.transaction.is_aborted()
+        self.transaction().is_aborted()
     }
 
     pub fn owner_pid(&self) -> Pid {
-        self.vfs_tx.transaction.contender.party.pid
+        self.transaction().contender.party.pid
     }
 
     pub fn pinned_pages(&self) -> usize {
-        self.vfs_tx.transaction.size().1 / PAGE_SIZE
+        self.transaction().size().1 / PAGE_SIZE
     }
 
     /// Those that have not ended.
     pub fn members(&self) -> Vec<Member> {
         self.roster.lock().members.iter().filter(|member| member.stage == Stage::Working).cloned().collect()
-    }
-
-    /// Has `hook` told the outcome. After an abort hooks run last first. `ENOMEM` past the user's budget.
-    pub fn at_end(&self, hook: impl FnOnce(bool) + Send + 'static) -> Result<()> {
-        self.vfs_tx.transaction.charge(BYTES_PER_HOOK + size_of_val(&hook))?;
-        self.at_end_regardless(hook);
-        Ok(())
-    }
-
-    /// For a change that cannot be refused, and that a program cannot repeat without bound.
-    pub fn at_end_regardless(&self, hook: impl FnOnce(bool) + Send + 'static) {
-        self.hooks.lock().push(Box::new(hook));
     }
 
     pub fn keep_outside(&self, inode: &Ref<Inode>) -> Result<()> {
@@ -170,15 +156,9 @@ impl Transaction {
         self.roster.lock().members.iter().for_each(|member| member.thread.runner.interrupt());
     }
 
-    fn settle(&self, committed: bool) {
-        let hooks = core::mem::take(&mut *self.hooks.lock()).into_iter().inspect(|_| cond_resched());
-        if committed {
-            hooks.for_each(|hook| hook(true));
-        } else {
-            hooks.rev().for_each(|hook| hook(false));
-        }
-        self.vfs_tx.transaction.unpin_all();
-        let _dropped_unlocked = OPEN.lock().remove(&self.id());
+    fn settle(&self) {
+        self.transaction().unpin_all();
+        let _dropped_unlocked = OPEN.lock().remove(&self.transaction().id);
         self.is_settled.store(true, SeqCst);
         self.progress.wake_all();
     }
@@ -189,13 +169,13 @@ impl Transaction {
 }
 
 impl Roster {
-    fn add(&mut self, transaction: &Transaction, process: &Arc<Process>, thread: &Arc<Thread>) {
-        thread.set_transaction(Some(transaction.vfs_tx.transaction.clone()));
+    fn add(&mut self, group: &TxGroup, process: &Arc<Process>, thread: &Arc<Thread>) {
+        thread.set_transaction(Some(group.vfs_tx.transaction.clone()));
         self.members.push(Member { process: process.clone(), thread: thread.clone(), stage: Stage::Working });
     }
 }
 
-impl Members for Transaction {
+impl Members for TxGroup {
     fn aborted(&self) {
         self.interrupt_members();
     }

@@ -9,7 +9,7 @@ use core::fmt::Display;
 use escrow_abi::Errno;
 use escrow_abi::tx::{Contact, Refuse};
 
-use super::Transaction;
+use super::TxGroup;
 use crate::Result;
 
 /// The rest are listed as [`OTHERS`].
@@ -61,7 +61,7 @@ impl Peers {
     }
 }
 
-impl Transaction {
+impl TxGroup {
     /// Lists a peer that a member is about to address. It fails if the transaction refuses such peers.
     pub fn reach(&self, peer: &Peer) -> Result<()> {
         let (kind, error) = match peer.is_local {

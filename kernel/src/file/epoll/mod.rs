@@ -164,7 +164,7 @@ impl Epoll {
         wanted: Event,
     ) -> Result<()> {
         let (events, key) = (file.events().ok_or(Errno::EPERM)?, key_of(fd, file));
-        let is_epoll = file.stream_as::<Self>().is_some();
+        let is_epoll = file.ops_as::<Self>().is_some();
         if wanted.is_exclusive() && (wanted.events & !WITH_EXCLUSIVE != 0 || is_epoll) {
             return Err(Errno::EINVAL);
         }
@@ -265,7 +265,7 @@ impl Epoll {
         limit: usize,
         deadline: Option<u64>,
     ) -> Result<Vec<Event>> {
-        let transaction = actor.transaction().map(|own| &**own);
+        let transaction = actor.tx();
         let collect = || {
             let mut found = Vec::new();
             for (item, wakeups, event) in self.ready(caller, transaction).take(limit) {
@@ -286,14 +286,14 @@ impl Epoll {
                 view.iter().map(|(_, item)| (item.subscription.file.clone(), item.wanted.events)).collect()
             })
         });
-        let _charge = caller.charge_for_call(2 * files.len() * size_of::<super::Wire>())?;
+        let _charge = caller.charge_for_call(2 * files.len() * size_of::<super::ConnectionEnd>())?;
         for (file, wanted) in &files {
             escrow_sync::cond_resched();
             let wanted = Ready::from_bits_truncate(*wanted as u16);
             file.upgrade().map_or(Ok(()), |file| file.before_wait(caller, wanted, deadline))?;
         }
         let _awaiting = caller.awaiting(Awaits::AnyPeer(
-            files.into_iter().filter_map(|(file, _)| file.upgrade()?.wire()).collect(),
+            files.into_iter().filter_map(|(file, _)| file.upgrade()?.connection_end()).collect(),
         ));
         match caller.wait(&self.ready_list().waiters, deadline, collect) {
             Ok(found) => found,

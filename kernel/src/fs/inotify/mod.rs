@@ -240,7 +240,7 @@ impl FileOps for Inotify {
         Some(&self.0.events.readers)
     }
 
-    fn ioctl_as(&self, caller: &Caller, actor: Actor<'_>, request: u32, argument: u64) -> Result<u64> {
+    fn ioctl(&self, caller: &Caller, actor: Actor<'_>, request: u32, argument: u64) -> Result<u64> {
         if request != FIONREAD {
             return Err(Errno::ENOTTY);
         }

@@ -12,6 +12,7 @@ use crate::Result;
 use crate::file::{FileOps, Io};
 use crate::mm::quota::Charge;
 use crate::process::Caller;
+use crate::tx;
 
 pub struct Text {
     subject: Subject,
@@ -60,8 +61,8 @@ impl FileOps for Text {
 
     fn write(&self, io: &mut Io<'_, '_>) -> Result<()> {
         let write = self.write.filter(|_| io.buffer.remaining() <= PAGE_SIZE).ok_or(Errno::EINVAL)?;
-        if io.transaction.is_some() {
-            io.caller.permit_unsupported("a write to /proc")?;
+        if io.tx().is_some() {
+            tx::permit_unsupported(io.caller, "a write to /proc")?;
         }
         let mut line = vec![0; io.buffer.remaining()];
         let outcome =

@@ -18,12 +18,12 @@ use escrow_vfs::{Handle, Inode, Synthetic};
 use linux_raw_sys::ioctl::FIONREAD;
 
 pub use self::buffer::PipeBuffer;
-use crate::file::{FileOps, Io, OpenFile, OpenFlags, Ready, Wire};
+use crate::Result;
+use crate::file::{ConnectionEnd, FileOps, Io, OpenFile, OpenFlags, Ready};
 use crate::mm::quota::{Charge, Quota};
 use crate::mm::uaccess::Pointer;
 use crate::process::Caller;
 use crate::process::signal::RESTART_IF_ASKED;
-use crate::{Result, system};
 
 const DEFAULT_CAPACITY: usize = 64 << 10;
 /// As on Linux, a user who has many pipes gets small ones.
@@ -80,8 +80,8 @@ impl Synthetic for Pipe {
 
 /// The end to read, and the end to write.
 pub fn new(caller: &Caller, flags: OpenFlags) -> Result<[OpenFile; 2]> {
-    let pipe = Pipe::new(caller, system::nameless_ino(), None)?;
-    let handle = system::nameless_node(caller, pipe.ino, Kind::Fifo, pipe.clone());
+    let pipe = Pipe::new(caller, crate::file::anon_inode::next_ino(), None)?;
+    let handle = crate::file::anon_inode::new(&caller.credentials, pipe.ino, Kind::Fifo, pipe.clone());
     Ok([flags, flags | OpenFlags::WRITE_ONLY].map(|flags| {
         OpenFile::new(caller, handle.clone(), flags, Some(Box::new(PipeEnd::new(pipe.clone(), flags))))
     }))
@@ -139,7 +139,7 @@ impl PipeEnd {
 
     /// `EBADF` if it is no pipe.
     pub fn of(file: &OpenFile) -> Result<&Self> {
-        file.stream_as().ok_or(Errno::EBADF)
+        file.ops_as().ok_or(Errno::EBADF)
     }
 
     fn ends(&self) -> impl Iterator<Item = &End> {
@@ -185,15 +185,15 @@ impl FileOps for PipeEnd {
         Some(&self.buffer().events)
     }
 
-    fn ioctl_as(&self, caller: &Caller, actor: Actor<'_>, request: u32, argument: u64) -> Result<u64> {
+    fn ioctl(&self, caller: &Caller, actor: Actor<'_>, request: u32, argument: u64) -> Result<u64> {
         if request != FIONREAD {
             return Err(Errno::ENOTTY);
         }
         caller.write(Pointer::new(argument), &(self.buffer().available(actor.tx()) as u32)).map(|()| 0)
     }
 
-    fn wire(&self) -> Option<Wire> {
-        Some(Wire { connection: Arc::as_ptr(&self.pipe).addr(), side: self.writing.is_some() })
+    fn connection_end(&self) -> Option<ConnectionEnd> {
+        Some(ConnectionEnd { connection: Arc::as_ptr(&self.pipe).addr(), side: self.writing.is_some() })
     }
 
     fn set_closed_by(&self, transaction: Option<TxId>) {

@@ -13,7 +13,7 @@ use linux_raw_sys::net;
 
 use super::Route;
 use super::names::{self, Name, Target};
-use crate::file::{Buffer, Ready, Wire};
+use crate::file::{Buffer, ConnectionEnd, Ready};
 use crate::net::address::family_of;
 use crate::net::held_output::{HeldDatagrams, HeldOutput};
 use crate::net::message::Header;
@@ -242,9 +242,9 @@ impl SocketOps for UnixDatagram {
         self.name.show_now(call).map(|()| self.held.release(call, self.sock.ino))
     }
 
-    fn wire(&self, tx: Option<&Transaction>) -> Option<Wire> {
+    fn connection_end(&self, tx: Option<&Transaction>) -> Option<ConnectionEnd> {
         let (own, peer) = (self.sock.ino, self.link(tx)?.peer.ino);
-        Some(Wire { connection: own.min(peer) as usize, side: own < peer })
+        Some(ConnectionEnd { connection: own.min(peer) as usize, side: own < peer })
     }
 
     fn set_closed_in(&self, _: Option<&Transaction>, closer: Option<TxId>) {

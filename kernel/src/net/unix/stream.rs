@@ -12,7 +12,7 @@ use super::Route;
 use super::names::{self, Name, Target};
 use crate::Result;
 use crate::file::nesting::Nesting;
-use crate::file::{Buffer, Ready, Wire};
+use crate::file::{Buffer, ConnectionEnd, Ready};
 use crate::net::accept_queue::{AcceptQueue, Listener, Pending};
 use crate::net::connection::{self, Endpoint, MAX_SEGMENT, Party};
 use crate::net::held_output::HeldOutput;
@@ -323,11 +323,11 @@ impl SocketOps for UnixStream {
         Ok(())
     }
 
-    fn wire(&self, tx: Option<&Transaction>) -> Option<Wire> {
+    fn connection_end(&self, tx: Option<&Transaction>) -> Option<ConnectionEnd> {
         match self.link.glance(tx) {
             Link::None(_) => None,
-            Link::Listening { listener, .. } => Some(listener.queue.wire()),
-            Link::Connected(endpoint) => Some(endpoint.wire()),
+            Link::Listening { listener, .. } => Some(listener.queue.connection_end()),
+            Link::Connected(endpoint) => Some(endpoint.connection_end()),
         }
     }
 

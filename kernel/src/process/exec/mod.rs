@@ -20,11 +20,13 @@ pub use stack::Strings;
 
 use self::elf::Program;
 use super::signal::Signal;
+use crate::file::fd_table;
 use crate::mm::{AddressSpace, Backing, ExecLayout, PAGE, Placement, Vma};
 use crate::process::{
     Attributes, Caller, Comm, Credentials, ExitStatus, FileCapabilities, INIT, Ids, Registered, Resource,
     credentials, exit, futex, table,
 };
+use crate::tx;
 use crate::{Result, random, system};
 
 /// A script's interpreter may be a script, this many times over.
@@ -189,11 +191,11 @@ fn load_binary(
 
 /// Starts running `image`.
 pub fn start(caller: &mut Caller, image: Image) -> Result<()> {
-    if !caller.can_undo_exec() {
-        caller.permit_unsupported("execve without memory roll-back")?;
+    if !tx::can_undo_exec(caller) {
+        tx::permit_unsupported(caller, "execve without memory roll-back")?;
     }
     let is_shared = Arc::strong_count(&caller.files) > 1;
-    let for_descriptors = if is_shared { caller.charge_for_descriptors()? } else { None };
+    let for_descriptors = if is_shared { fd_table::charge_for_copy(caller)? } else { None };
     if !exit::kill_other_threads(caller) {
         return Err(Errno::RESTART);
     }
@@ -209,8 +211,8 @@ pub fn start(caller: &mut Caller, image: Image) -> Result<()> {
     if caller.thread.id() != caller.process.pid {
         table::make_leader(&caller.process, &caller.thread);
     }
-    caller.unshare_files(for_descriptors);
-    caller.close_for_exec();
+    tx::unshare_files(caller, for_descriptors);
+    fd_table::close_for_exec(caller);
     caller.process.shares_memory.store(false, Relaxed);
     caller.set_space(image.space);
     (caller.registers, caller.registered, caller.vfork) = (image.registers, Registered::default(), None);

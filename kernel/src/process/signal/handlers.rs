@@ -66,7 +66,7 @@ impl Handlers {
 
     /// As for a new program.
     pub fn reset(&self, actor: Actor<'_>) -> Result<()> {
-        let table = Table(self.all(actor.transaction().map(|tx| &**tx)));
+        let table = Table(self.all(actor.tx()));
         let mut to_reset = table.iter().filter(|(_, action)| **action != action.after_exec());
         to_reset.try_for_each(|(signal, action)| self.set(actor, signal, action.after_exec()).map(drop))
     }

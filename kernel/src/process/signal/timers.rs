@@ -187,7 +187,7 @@ impl Timers {
         let ids = |view: &MapView<'_, Table>| {
             view.iter().map(|(id, _)| id).filter(|&id| id != ITIMER_REAL).collect()
         };
-        let ids: Vec<_> = self.0.peek(actor.transaction().map(|tx| &**tx), ids);
+        let ids: Vec<_> = self.0.peek(actor.tx(), ids);
         ids.into_iter().inspect(|_| cond_resched()).try_for_each(|id| self.delete(actor, id))
     }
 

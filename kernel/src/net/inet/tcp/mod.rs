@@ -17,7 +17,7 @@ use linux_raw_sys::net;
 use super::ports::{Binding, Listening, Ports};
 use super::{decode, options, show, wildcard};
 use crate::Result;
-use crate::file::{Buffer, Ready, Wire};
+use crate::file::{Buffer, ConnectionEnd, Ready};
 use crate::net::accept_queue::Listener;
 use crate::net::connection::Endpoint;
 use crate::net::held_output::{HeldOutput, Visibility};
@@ -240,10 +240,10 @@ impl SocketOps for TcpSocket {
         Ok(())
     }
 
-    fn wire(&self, tx: Option<&Transaction>) -> Option<Wire> {
+    fn connection_end(&self, tx: Option<&Transaction>) -> Option<ConnectionEnd> {
         match self.link(tx) {
-            Link::Listening { listener, .. } => Some(listener.listener.queue.wire()),
-            link => link.endpoint().map(|endpoint| endpoint.wire()),
+            Link::Listening { listener, .. } => Some(listener.listener.queue.connection_end()),
+            link => link.endpoint().map(|endpoint| endpoint.connection_end()),
         }
     }
 

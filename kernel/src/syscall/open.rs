@@ -1,13 +1,16 @@
-//! The newer forms of `openat`, `preadv` and `pwritev`, which take more flags.
+//! Calls that open a file by its path.
 
 use escrow_abi::Errno;
 use escrow_vfs::{Confinement, Context};
 use linux_raw_sys::general as linux;
 
-use super::data::{preadv, pwritev, readv, writev};
 use super::signature::Text;
+use super::user_path::HERE;
+use super::user_path::Target;
 use crate::Result;
-use crate::file::{Fd, OpenFlags, Segment};
+use crate::file;
+use crate::file::fd_table;
+use crate::file::{Fd, OpenFlags};
 use crate::mm::PAGE;
 use crate::mm::user::Pointer;
 use crate::process::Caller;
@@ -15,8 +18,21 @@ use crate::process::Caller;
 /// `struct open_how`: the flags, the mode, and how to resolve the path.
 type How = [u64; 3];
 
-/// In place of an offset.
-const AT_POSITION: i64 = -1;
+pub fn open(caller: &mut Caller, path: Text, flags: u32, mode: u16) -> Result<Fd> {
+    openat(caller, HERE, path, flags, mode)
+}
+
+pub fn creat(caller: &mut Caller, path: Text, mode: u16) -> Result<Fd> {
+    open(caller, path, linux::O_CREAT | linux::O_WRONLY | linux::O_TRUNC, mode)
+}
+
+pub fn openat(caller: &mut Caller, dir: Fd, path: Text, flags: u32, mode: u16) -> Result<Fd> {
+    let (target, flags) = (Target::at(caller, dir, path, 0)?, OpenFlags::from_bits_truncate(flags));
+    if flags.intersects(OpenFlags::CREATE | OpenFlags::TRUNCATE) {
+        fd_table::require_free_fd(caller)?;
+    }
+    fd_table::install(caller, file::open(caller, target.path(), flags, mode)?, flags)
+}
 
 /// A program built for a longer struct may use it, if it leaves the rest zero.
 fn read_how(caller: &Caller, how: Pointer<How>, len: u64) -> Result<How> {
@@ -45,51 +61,15 @@ pub fn openat2(caller: &mut Caller, dir: Fd, path: Text, how: Pointer<How>, len:
         // No lookup can promise not to read the disk, and this is how a program is told to ask without that.
         return Err(Errno::EAGAIN);
     }
-    caller.require_free_descriptor()?;
-    let (target, is_scoped) = (caller.target(dir, path, 0)?, confinement.intersects(Confinement::SCOPED));
-    let top = (is_scoped && dir != super::paths::HERE).then(|| caller.file_or_path(dir)).transpose()?;
+    fd_table::require_free_fd(caller)?;
+    let (target, is_scoped) =
+        (Target::at(caller, dir, path, 0)?, confinement.intersects(Confinement::SCOPED));
+    let top = (is_scoped && dir != HERE).then(|| caller.file_or_path(dir)).transpose()?;
     let root = match &top {
         Some(top) => &top.handle,
         None if is_scoped => &caller.fs.directory,
         None => &caller.fs.root,
     };
     let context = Context { root, confinement, ..caller.context() };
-    caller.add_descriptor(caller.open_in(&context, target.path(), flags, mode as u16)?, flags)
-}
-
-/// Gives whether the data must be durable on return.
-fn decode_transfer_flags(flags: u32) -> Result<bool> {
-    const DURABLE: u32 = linux::RWF_DSYNC | linux::RWF_SYNC;
-    if flags & !(DURABLE | linux::RWF_HIPRI) == 0 { Ok(flags & DURABLE != 0) } else { Err(Errno::EOPNOTSUPP) }
-}
-
-pub fn preadv2(
-    caller: &mut Caller,
-    fd: Fd,
-    array: Pointer<Segment>,
-    count: usize,
-    at: i64,
-    _high: u64,
-    flags: u32,
-) -> Result<usize> {
-    decode_transfer_flags(flags)?;
-    if at == AT_POSITION { readv(caller, fd, array, count) } else { preadv(caller, fd, array, count, at) }
-}
-
-pub fn pwritev2(
-    caller: &mut Caller,
-    fd: Fd,
-    array: Pointer<Segment>,
-    count: usize,
-    at: i64,
-    _high: u64,
-    flags: u32,
-) -> Result<usize> {
-    let (file, is_durable) = (caller.file(fd)?, decode_transfer_flags(flags)?);
-    let written = if at == AT_POSITION {
-        writev(caller, fd, array, count)
-    } else {
-        pwritev(caller, fd, array, count, at)
-    }?;
-    if is_durable && file.is_regular() { file.sync(caller).map(|()| written) } else { Ok(written) }
+    fd_table::install(caller, file::open_in(caller, &context, target.path(), flags, mode as u16)?, flags)
 }

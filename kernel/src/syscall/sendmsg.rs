@@ -7,9 +7,10 @@ use escrow_hal::time;
 use linux_raw_sys::{general as linux, net};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::data::segments;
+use super::read_write::segments;
 use super::sockets::{on_socket, read_address, write_address, write_within};
 use crate::Result;
+use crate::file::fd_table;
 use crate::file::{Buffer, Fd, Segment};
 use crate::mm::uaccess::Pointer;
 use crate::net::{ControlMessage, RecvMsg, SendMsg, Ucred};
@@ -106,7 +107,7 @@ fn write_control(
     };
     control.iter().for_each(|message| append(&mut bytes, message));
     let fitting = (room - bytes.len()).saturating_sub(CONTROL_HEADER_LEN) / size_of::<Fd>();
-    let add = |file| caller.add_descriptor_from(0, file, flags & net::MSG_CMSG_CLOEXEC != 0).ok();
+    let add = |file| fd_table::install_from(caller, 0, file, flags & net::MSG_CMSG_CLOEXEC != 0).ok();
     let fds: Vec<Fd> = files.iter().take(fitting).cloned().map_while(add).collect();
     if !fds.is_empty() {
         append(&mut bytes, &ControlMessage::new(net::SOL_SOCKET, net::SCM_RIGHTS, &fds[..]));
@@ -115,7 +116,7 @@ fn write_control(
     header.flags[0] |= if is_cut || fds.len() < files.len() { net::MSG_CTRUNC } else { 0 };
     caller
         .write_bytes(header.control, &bytes)
-        .inspect_err(|_| fds.iter().for_each(|&fd| _ = caller.close(fd)))
+        .inspect_err(|_| fds.iter().for_each(|&fd| _ = fd_table::close(caller, fd)))
 }
 
 fn send(caller: &Caller, fd: Fd, header: &Header, segments: &[Segment], flags: u32) -> Result<usize> {

@@ -9,6 +9,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::signals::read_mask;
 use crate::Result;
+use crate::file::poll;
 use crate::file::poll::{WATCH_BYTES, Watch};
 use crate::file::{Fd, Ready};
 use crate::mm::user::Pointer;
@@ -112,7 +113,7 @@ fn poll_until(caller: &Caller, array: Pointer<PollFd>, count: u32, deadline: Opt
         Watch { file, wanted: Ready::from_bits_retain(wanted) | Ready::ERROR | Ready::HUNG_UP, found }
     };
     let mut watches: Vec<_> = asked.iter().map(watch).collect();
-    caller.poll(&mut watches, deadline)?;
+    poll::poll(caller, &mut watches, deadline)?;
     asked.iter_mut().zip(&watches).for_each(|(asked, watch)| asked.found = watch.found.bits());
     caller.write_bytes(array.0, asked.as_bytes())?;
     Ok(watches.iter().filter(|watch| !watch.found.is_empty()).count())
@@ -135,7 +136,7 @@ fn select_until(caller: &Caller, count: i32, addresses: [u64; 3], deadline: Opti
         Ok(Watch { file: Some(caller.file(fd as Fd)?), wanted: wanted(fd), found: Ready::empty() })
     };
     let mut watches = fds.iter().map(watch).collect::<Result<Vec<_>>>()?;
-    caller.poll(&mut watches, deadline)?;
+    poll::poll(caller, &mut watches, deadline)?;
 
     let mut total = 0;
     for (set, address) in addresses.into_iter().enumerate().filter(|&(_, address)| address != 0) {

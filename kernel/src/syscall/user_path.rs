@@ -45,24 +45,22 @@ impl<'a> Target<'a> {
             _ => self.caller.context(),
         }
     }
-}
 
-impl Caller {
     /// Of `flags` it heeds `AT_SYMLINK_NOFOLLOW` and `AT_EMPTY_PATH`.
     #[inline]
-    pub(super) fn target(&self, dir: Fd, path: Text, flags: u32) -> Result<Target<'_>> {
+    pub(super) fn at(caller: &'a Caller, dir: Fd, path: Text, flags: u32) -> Result<Self> {
         let bytes =
-            Some(self.read_string(path.0, linux::PATH_MAX as usize)?).filter(|bytes| !bytes.is_empty());
+            Some(caller.read_string(path.0, linux::PATH_MAX as usize)?).filter(|bytes| !bytes.is_empty());
         let start = match bytes.as_deref() {
             None if flags & EMPTY_PATH == 0 => return Err(Errno::ENOENT),
             Some([b'/', ..]) => None,
-            _ => (dir != HERE).then(|| self.file_or_path(dir)).transpose()?,
+            _ => (dir != HERE).then(|| caller.file_or_path(dir)).transpose()?,
         };
-        Ok(Target { caller: self, start, bytes, follow: flags & NO_FOLLOW == 0 })
+        Ok(Self { caller, start, bytes, follow: flags & NO_FOLLOW == 0 })
     }
 
     #[inline]
-    pub(super) fn target_of(&self, file: Arc<OpenFile>) -> Target<'_> {
-        Target { caller: self, start: Some(file), bytes: None, follow: false }
+    pub(super) fn of(caller: &'a Caller, file: Arc<OpenFile>) -> Self {
+        Self { caller, start: Some(file), bytes: None, follow: false }
     }
 }

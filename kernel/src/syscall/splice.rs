@@ -4,7 +4,7 @@ use alloc::sync::Arc;
 
 use escrow_abi::Errno;
 
-use super::data::{offset, segments};
+use super::read_write::{offset, segments};
 use super::require_only;
 use crate::Result;
 use crate::file::{Buffer, Fd, OpenFile, OpenFlags, Segment};

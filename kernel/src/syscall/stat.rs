@@ -7,9 +7,9 @@ use escrow_vfs::{Context, Mount, MountFlags, OpenOptions, Rights, Stat};
 use linux_raw_sys::general as linux;
 use zerocopy::{FromZeros, Immutable, IntoBytes};
 
-use super::paths::{EMPTY_PATH, HERE, NO_FOLLOW, Target};
 use super::require_only;
 use super::signature::Text;
+use super::user_path::{EMPTY_PATH, HERE, NO_FOLLOW, Target};
 use crate::Result;
 use crate::file::Fd;
 use crate::mm::user::Pointer;
@@ -90,7 +90,7 @@ pub fn lstat(caller: &mut Caller, path: Text, into: Pointer<RawStat>) -> Result<
 }
 
 pub fn fstat(caller: &mut Caller, fd: Fd, into: Pointer<RawStat>) -> Result<()> {
-    write_stat(caller, &caller.target_of(caller.file_or_path(fd)?), into)
+    write_stat(caller, &Target::of(caller, caller.file_or_path(fd)?), into)
 }
 
 pub fn newfstatat(
@@ -101,7 +101,7 @@ pub fn newfstatat(
     flags: u32,
 ) -> Result<()> {
     require_only(flags, STAT_FLAGS)?;
-    write_stat(caller, &caller.target(dir, path, flags)?, into)
+    write_stat(caller, &Target::at(caller, dir, path, flags)?, into)
 }
 
 pub fn statx(
@@ -116,7 +116,7 @@ pub fn statx(
     if mask & linux::STATX__RESERVED != 0 || flags & linux::AT_STATX_SYNC_TYPE == linux::AT_STATX_SYNC_TYPE {
         return Err(Errno::EINVAL);
     }
-    let target = caller.target(dir, path, flags)?;
+    let target = Target::at(caller, dir, path, flags)?;
     let Stat { device, ino, attributes: of, sectors, mount_id, is_mount_root } =
         target.context().stat(target.path(), target.follow)?;
     let raw = RawStatx {
@@ -149,7 +149,7 @@ pub fn faccessat(caller: &mut Caller, dir: Fd, path: Text, rights: u32) -> Resul
 pub fn faccessat2(caller: &mut Caller, dir: Fd, path: Text, rights: u32, flags: u32) -> Result<()> {
     require_only(rights, Rights::all().bits().into())?;
     require_only(flags, linux::AT_EACCESS | NO_FOLLOW | EMPTY_PATH)?;
-    let (own, target) = (&caller.credentials, caller.target(dir, path, flags)?);
+    let (own, target) = (&caller.credentials, Target::at(caller, dir, path, flags)?);
     let context = if flags & linux::AT_EACCESS == 0 {
         Context { credentials: own.real_for_files(), ..caller.context() }
     } else {
@@ -159,9 +159,10 @@ pub fn faccessat2(caller: &mut Caller, dir: Fd, path: Text, rights: u32, flags: 
 }
 
 pub fn statfs(caller: &mut Caller, path: Text, into: Pointer<[u64; 15]>) -> Result<()> {
-    let found = caller
-        .context()
-        .open(caller.target(HERE, path, 0)?.path(), OpenOptions { follow: true, ..OpenOptions::default() })?;
+    let found = caller.context().open(
+        Target::at(caller, HERE, path, 0)?.path(),
+        OpenOptions { follow: true, ..OpenOptions::default() },
+    )?;
     caller.write(into, &describe(caller, found.mount()))
 }
 

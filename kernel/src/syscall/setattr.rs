@@ -5,10 +5,11 @@ use escrow_fs_api::Timestamp;
 use escrow_vfs::{Allocation, SetTime};
 use linux_raw_sys::general as linux;
 
-use super::paths::{EMPTY_PATH, HERE, NO_FOLLOW, Target};
 use super::require_only;
 use super::signature::Text;
+use super::user_path::{EMPTY_PATH, HERE, NO_FOLLOW, Target};
 use crate::Result;
+use crate::file;
 use crate::file::Fd;
 use crate::mm::user::Pointer;
 use crate::process::Caller;
@@ -19,7 +20,7 @@ pub fn chmod(caller: &mut Caller, path: Text, mode: u16) -> Result<()> {
 }
 
 pub fn fchmod(caller: &mut Caller, fd: Fd, mode: u16) -> Result<()> {
-    set_mode(&caller.target_of(caller.file(fd)?), mode)
+    set_mode(&Target::of(caller, caller.file(fd)?), mode)
 }
 
 pub fn fchmodat(caller: &mut Caller, dir: Fd, path: Text, mode: u16) -> Result<()> {
@@ -28,7 +29,7 @@ pub fn fchmodat(caller: &mut Caller, dir: Fd, path: Text, mode: u16) -> Result<(
 
 pub fn fchmodat2(caller: &mut Caller, dir: Fd, path: Text, mode: u16, flags: u32) -> Result<()> {
     require_only(flags, NO_FOLLOW | EMPTY_PATH)?;
-    set_mode(&caller.target(dir, path, flags)?, mode)
+    set_mode(&Target::at(caller, dir, path, flags)?, mode)
 }
 
 fn set_mode(target: &Target<'_>, mode: u16) -> Result<()> {
@@ -44,12 +45,12 @@ pub fn lchown(caller: &mut Caller, path: Text, user: u32, group: u32) -> Result<
 }
 
 pub fn fchown(caller: &mut Caller, fd: Fd, user: u32, group: u32) -> Result<()> {
-    set_owner(&caller.target_of(caller.file(fd)?), [user, group])
+    set_owner(&Target::of(caller, caller.file(fd)?), [user, group])
 }
 
 pub fn fchownat(caller: &mut Caller, dir: Fd, path: Text, user: u32, group: u32, flags: u32) -> Result<()> {
     require_only(flags, NO_FOLLOW | EMPTY_PATH)?;
-    set_owner(&caller.target(dir, path, flags)?, [user, group])
+    set_owner(&Target::at(caller, dir, path, flags)?, [user, group])
 }
 
 fn set_owner(target: &Target<'_>, ids: [u32; 2]) -> Result<()> {
@@ -101,17 +102,17 @@ fn set_times(caller: &Caller, dir: Fd, path: Text, times: Option<[Timespec; 2]>,
     let is_by_descriptor = path.0 == 0 && dir != HERE;
     require_only(flags, if is_by_descriptor { 0 } else { NO_FOLLOW | EMPTY_PATH })?;
     let target = if is_by_descriptor {
-        caller.target_of(caller.file(dir)?)
+        Target::of(caller, caller.file(dir)?)
     } else {
-        caller.target(dir, path, flags)?
+        Target::at(caller, dir, path, flags)?
     };
     target.context_for_changes().set_times(target.path(), target.follow, accessed?, modified?)
 }
 
 pub fn truncate(caller: &mut Caller, path: Text, size: i64) -> Result<()> {
     let size = size.try_into().map_err(|_| Errno::EINVAL)?;
-    let target = caller.target(HERE, path, 0)?;
-    caller.require_file_size(size)?;
+    let target = Target::at(caller, HERE, path, 0)?;
+    file::require_file_size(caller, size)?;
     caller.context().truncate(target.path(), size)
 }
 
@@ -129,7 +130,7 @@ pub fn fallocate(caller: &mut Caller, fd: Fd, mode: u32, offset: i64, len: i64) 
     if !file.writes() {
         return Err(Errno::EBADF);
     } else if how == Allocation::Extend {
-        caller.require_file_size(offset + len)?;
+        file::require_file_size(caller, offset + len)?;
     }
     caller.context().allocate(&file.handle, how, offset, len)
 }
@@ -140,6 +141,6 @@ pub fn ftruncate(caller: &mut Caller, fd: Fd, size: i64) -> Result<()> {
     if !file.is_regular() || !file.writes() {
         return Err(Errno::EINVAL);
     }
-    caller.require_file_size(size)?;
+    file::require_file_size(caller, size)?;
     caller.context().set_size(&file.handle, size)
 }

@@ -12,6 +12,7 @@ use crate::file::{Fd, OpenFile, OpenFlags, fd_table};
 use crate::ipc::pipe::{self as pipes, PipeEnd};
 use crate::mm::user::Pointer;
 use crate::process::{Caller, Resource};
+use crate::tx;
 use crate::{Result, system};
 
 const MAX_MEMFD_NAME_LEN: usize = 249;
@@ -31,7 +32,7 @@ struct RawLock {
 }
 
 pub fn close(caller: &mut Caller, fd: Fd) -> Result<()> {
-    caller.close(fd)
+    fd_table::close(caller, fd)
 }
 
 pub fn close_range(caller: &mut Caller, first: u32, last: u32, flags: u32) -> Result<()> {
@@ -39,14 +40,14 @@ pub fn close_range(caller: &mut Caller, first: u32, last: u32, flags: u32) -> Re
     if first > last {
         return Err(Errno::EINVAL);
     } else if flags & CLOSE_RANGE_UNSHARE != 0 {
-        caller.unshare_files(caller.charge_for_descriptors()?);
+        tx::unshare_files(caller, fd_table::charge_for_copy(caller)?);
     }
     for fd in caller.files.open_within(caller.tx(), first..=last) {
         escrow_sync::cond_resched();
         let outcome = if flags & CLOSE_RANGE_CLOEXEC != 0 {
             fd_table::set_close_on_exec(caller, fd, true)
         } else {
-            caller.close(fd)
+            fd_table::close(caller, fd)
         };
         // Another thread may have closed it meanwhile.
         if outcome != Err(Errno::EBADF) {
@@ -57,7 +58,7 @@ pub fn close_range(caller: &mut Caller, first: u32, last: u32, flags: u32) -> Re
 }
 
 pub fn dup(caller: &mut Caller, fd: Fd) -> Result<Fd> {
-    caller.add_descriptor_from(0, caller.file_or_path(fd)?, false)
+    fd_table::install_from(caller, 0, caller.file_or_path(fd)?, false)
 }
 
 pub fn dup2(caller: &mut Caller, old: Fd, new: Fd) -> Result<Fd> {
@@ -69,7 +70,7 @@ pub fn dup3(caller: &mut Caller, old: Fd, new: Fd, flags: u32) -> Result<Fd> {
     if old == new {
         Err(Errno::EINVAL)
     } else {
-        caller.set_descriptor(new, caller.file_or_path(old)?, flags != 0).map(|()| new)
+        fd_table::install_at(caller, new, caller.file_or_path(old)?, flags != 0).map(|()| new)
     }
 }
 
@@ -90,9 +91,9 @@ pub(super) fn add_pair(
     flags: OpenFlags,
     into: Pointer<[Fd; 2]>,
 ) -> Result<()> {
-    let added = files.map(|file| caller.add_descriptor(file, flags));
+    let added = files.map(|file| fd_table::install(caller, file, flags));
     let outcome = added[0].and_then(|first| caller.write(into, &[first, added[1]?]));
-    outcome.inspect_err(|_| added.into_iter().flatten().for_each(|fd| _ = caller.close(fd)))
+    outcome.inspect_err(|_| added.into_iter().flatten().for_each(|fd| _ = fd_table::close(caller, fd)))
 }
 
 pub fn memfd_create(caller: &mut Caller, name: Text, flags: u32) -> Result<Fd> {
@@ -100,9 +101,9 @@ pub fn memfd_create(caller: &mut Caller, name: Text, flags: u32) -> Result<Fd> {
     caller
         .read_string(name.0, MAX_MEMFD_NAME_LEN + 1)
         .map_err(|errno| if errno == Errno::ENAMETOOLONG { Errno::EINVAL } else { errno })?;
-    let handle = caller.context().open_unnamed(Path::of(&system::get().nameless), 0o777)?;
+    let handle = caller.context().open_unnamed(Path::of(&system::get().anon_fs), 0o777)?;
     let file = OpenFile::new(caller, handle, OpenFlags::READ_WRITE | OpenFlags::LARGE, None);
-    caller.add_descriptor(file, if flags == 0 { OpenFlags::empty() } else { OpenFlags::CLOSE_ON_EXEC })
+    fd_table::install(caller, file, if flags == 0 { OpenFlags::empty() } else { OpenFlags::CLOSE_ON_EXEC })
 }
 
 pub fn fcntl(caller: &mut Caller, fd: Fd, command: u32, argument: u64) -> Result<u64> {
@@ -116,9 +117,10 @@ pub fn fcntl(caller: &mut Caller, fd: Fd, command: u32, argument: u64) -> Result
         {
             Err(Errno::EINVAL)
         }
-        linux::F_DUPFD | linux::F_DUPFD_CLOEXEC => caller
-            .add_descriptor_from(argument as u32 as usize, any, command != linux::F_DUPFD)
-            .map(|fd| fd as u64),
+        linux::F_DUPFD | linux::F_DUPFD_CLOEXEC => {
+            fd_table::install_from(caller, argument as u32 as usize, any, command != linux::F_DUPFD)
+                .map(|fd| fd as u64)
+        }
         linux::F_GETFD => caller.files.closes_on_exec(caller.tx(), fd).map(u64::from),
         linux::F_SETFD => {
             fd_table::set_close_on_exec(caller, fd, argument & u64::from(linux::FD_CLOEXEC) != 0).map(|()| 0)
@@ -216,7 +218,7 @@ pub fn flock(caller: &mut Caller, fd: Fd, operation: u32) -> Result<()> {
 
 pub fn ioctl(caller: &mut Caller, fd: Fd, command: u32, argument: u64) -> Result<u64> {
     let file = caller.file(fd)?;
-    match (command, &file.stream) {
+    match (command, &file.ops) {
         (request::FIOCLEX | request::FIONCLEX, _) => {
             fd_table::set_close_on_exec(caller, fd, command == request::FIOCLEX)
         }
@@ -228,7 +230,7 @@ pub fn ioctl(caller: &mut Caller, fd: Fd, command: u32, argument: u64) -> Result
                 if is_on { OpenFlags::NON_BLOCKING } else { OpenFlags::empty() },
             )
         }
-        (_, Some(stream)) => return stream.ioctl_as(caller, file.actor(caller), command, argument),
+        (_, Some(stream)) => return stream.ioctl(caller, file.actor(caller), command, argument),
         (request::FIONREAD, None) if file.is_regular() => {
             let size = file.context(caller).stat(Path::of(&file.handle), false)?.attributes.size;
             caller.write(

@@ -1,0 +1,85 @@
+//! A thread's life: run the program, handle its trap, see to whatever else has come up, and again.
+
+use escrow_abi::Errno;
+use escrow_hal::user::{self, Trap};
+use linux_raw_sys::general as linux;
+
+use super::{Caller, exit, signal};
+use crate::mm::{FaultError, FaultKind};
+use crate::process::signal::{Info, Signal};
+use crate::tx;
+use crate::{sched, syscall};
+
+pub fn run(mut caller: Caller) {
+    loop {
+        while caller.thread.runner.needs_attention() {
+            caller.thread.runner.set_attention(false);
+            if caller.is_dying() {
+                return exit::do_exit(caller);
+            }
+            attend(&mut caller);
+        }
+        match sched::big_lock::outside(|| user::run(&mut caller.registers)) {
+            Trap::Syscall => syscall::dispatch(&mut caller),
+            Trap::Interrupt => sched::tick(&caller.thread.runner),
+            Trap::PageFault { address, write: true, .. } => {
+                page_fault(&mut caller, address, FaultKind::Write)
+            }
+            Trap::PageFault { address, execute: true, .. } => {
+                page_fault(&mut caller, address, FaultKind::Execute)
+            }
+            Trap::PageFault { address, .. } => page_fault(&mut caller, address, FaultKind::Read),
+            Trap::Exception { vector, .. } => {
+                let info = exception(vector, caller.registers.rip);
+                signal::force(&mut caller, info)
+            }
+        }
+    }
+}
+
+/// Sees to one thing, and asks to be called again unless there was none.
+#[cold]
+fn attend(caller: &mut Caller) {
+    if caller.transaction_needs_attention() {
+        tx::attend(caller);
+    } else if !signal::handle_next(caller) {
+        return signal::resume_interrupted_call(caller);
+    }
+    caller.thread.runner.set_attention(true);
+}
+
+fn page_fault(caller: &mut Caller, address: u64, touch: FaultKind) {
+    let (signal, code) = match caller.fault(address, touch) {
+        // The thread has been killed, or its transaction aborted, or it has a signal to take first.
+        Ok(()) | Err(FaultError::OutOfMemory | FaultError::File(Errno::RESTART | Errno::ECANCELED)) => {
+            return;
+        }
+        Err(FaultError::Unmapped) => (Signal::SEGV, linux::SEGV_MAPERR),
+        Err(FaultError::Denied) => (Signal::SEGV, linux::SEGV_ACCERR),
+        Err(FaultError::File(_)) => (Signal::BUS, linux::BUS_ADRERR),
+    };
+    log::debug!("process {}: fault at {address:#x} from {:#x}", caller.process.pid, caller.registers.rip);
+    signal::force(caller, Info::fault(signal, code, address));
+}
+
+fn exception(vector: u8, address: u64) -> Info {
+    const DIVIDE: u8 = 0;
+    const DEBUG: u8 = 1;
+    const BREAKPOINT: u8 = 3;
+    const INVALID_OPCODE: u8 = 6;
+    const SEGMENT_ABSENT: u8 = 11;
+    const STACK_SEGMENT: u8 = 12;
+    const X87: u8 = 16;
+    const ALIGNMENT: u8 = 17;
+    const SIMD: u8 = 19;
+    match vector {
+        DIVIDE => Info::fault(Signal::FPE, linux::FPE_INTDIV, address),
+        X87 | SIMD => Info::fault(Signal::FPE, linux::FPE_FLTUNK, address),
+        DEBUG => Info::fault(Signal::TRAP, linux::TRAP_TRACE, address),
+        BREAKPOINT => Info::from_kernel(Signal::TRAP),
+        INVALID_OPCODE => Info::fault(Signal::ILL, linux::ILL_ILLOPN, address),
+        ALIGNMENT => Info::fault(Signal::BUS, linux::BUS_ADRALN, 0),
+        SEGMENT_ABSENT | STACK_SEGMENT => Info::from_kernel(Signal::BUS),
+        _ => Info::from_kernel(Signal::SEGV),
+    }
+}

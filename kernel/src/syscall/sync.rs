@@ -1,0 +1,63 @@
+//! Calls that flush files, and that advise the page cache.
+
+use escrow_abi::Errno;
+use escrow_fs_api::Kind;
+use escrow_vfs::{At, MAX_ATOMIC_IO};
+use linux_raw_sys::general as linux;
+
+use super::read_write::offset;
+use super::require_only;
+use crate::file::Fd;
+use crate::process::Caller;
+use crate::{Result, system};
+
+pub fn fsync(caller: &mut Caller, fd: Fd) -> Result<()> {
+    let file = caller.file(fd)?;
+    if file.ops.is_some() { Err(Errno::EINVAL) } else { file.sync(caller) }
+}
+
+pub fn fdatasync(caller: &mut Caller, fd: Fd) -> Result<()> {
+    fsync(caller, fd)
+}
+
+pub fn syncfs(caller: &mut Caller, fd: Fd) -> Result<()> {
+    caller.file(fd)?.sync(caller)
+}
+
+/// Inside a transaction the commit does the work.
+pub fn sync(caller: &mut Caller) -> Result<()> {
+    if caller.tx_group().is_none() {
+        system::vfs().sync();
+    }
+    Ok(())
+}
+
+/// It promises nothing about durability, and the next commit writes the data in any case.
+pub fn sync_file_range(caller: &mut Caller, fd: Fd, start: i64, len: i64, flags: u32) -> Result<()> {
+    let file = caller.file(fd)?;
+    require_only(flags, 0b111)?;
+    offset(start).and(offset(len)).and(offset(start.wrapping_add(len)))?;
+    if file.ops.is_some() { Err(Errno::ESPIPE) } else { file.handle.sb.health() }
+}
+
+pub fn readahead(caller: &mut Caller, fd: Fd, start: i64, len: usize) -> Result<()> {
+    let file = caller.file(fd)?;
+    match () {
+        _ if !file.reads() => Err(Errno::EBADF),
+        _ if !file.is_regular() => Err(Errno::EINVAL),
+        _ => caller
+            .context()
+            .outside()
+            .read(&file.handle, At::Offset(offset(start)?), len.min(MAX_ATOMIC_IO))
+            .map(drop),
+    }
+}
+
+/// Advice, which a kernel is free to pass over.
+pub fn fadvise64(caller: &mut Caller, fd: Fd, _start: i64, len: i64, advice: u32) -> Result<()> {
+    match caller.file(fd)?.handle.kind {
+        Kind::Fifo => Err(Errno::ESPIPE),
+        _ if len < 0 || advice > linux::POSIX_FADV_NOREUSE => Err(Errno::EINVAL),
+        _ => Ok(()),
+    }
+}
