@@ -82,18 +82,17 @@ impl Node {
     }
 }
 
-/// An empty directory that stands in for a mount point which the disk does not have.
+/// An empty directory or file that stands in for a mount point which the disk does not have.
 struct Phantom;
 
 impl Synthetic for Phantom {}
 
 impl Inode {
-    pub(crate) fn new_phantom(dir: &Ref<Self>, name: &[u8]) -> Ref<Self> {
+    pub(crate) fn new_phantom(dir: &Ref<Self>, name: &[u8], kind: Kind) -> Ref<Self> {
         // Above any number that a disk gives, and no address either.
         static NEXT_INO: AtomicU64 = AtomicU64::new(1 << 60);
         let (ino, source) = (NEXT_INO.fetch_add(1, Relaxed), Arc::new(Phantom));
-        Node { ino, kind: Kind::Directory, mode: 0o755, uid: 0, gid: 0, source }
-            .into_inode(&dir.sb, Some((dir, name)))
+        Node { ino, kind, mode: 0o755, uid: 0, gid: 0, source }.into_inode(&dir.sb, Some((dir, name)))
     }
 
     pub(crate) fn is_phantom(&self) -> bool {

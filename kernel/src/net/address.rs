@@ -15,6 +15,10 @@ pub enum Address {
     /// A path without its NUL, or an abstract name, which starts with one.
     Unix(Arc<[u8]>),
     Inet(SocketAddr),
+    Netlink {
+        port: u32,
+        groups: u32,
+    },
 }
 
 /// The `sa_family` of a `struct sockaddr`.
@@ -33,6 +37,9 @@ impl Address {
             Self::UnixUnnamed => with_family(net::AF_UNIX, &[]),
             Self::Unix(name) if name.starts_with(&[0]) => with_family(net::AF_UNIX, &[name]),
             Self::Unix(path) => with_family(net::AF_UNIX, &[path, &[0]]),
+            Self::Netlink { port, groups } => {
+                with_family(net::AF_NETLINK, &[&[0; 2], &port.to_le_bytes(), &groups.to_le_bytes()])
+            }
             Self::Inet(SocketAddr::V4(inet)) => {
                 with_family(net::AF_INET, &[&inet.port().to_be_bytes(), &inet.ip().octets(), &[0; 8]])
             }

@@ -10,11 +10,13 @@ mod call;
 mod connection;
 mod held_output;
 mod inet;
+mod interfaces;
 mod message;
+mod netlink;
 mod receive_queue;
 mod socket;
 mod sockopt;
-mod stack;
+pub mod stack;
 mod unix;
 
 pub use address::Address;
@@ -39,6 +41,7 @@ pub fn socket(caller: &Caller, family: u32, kind: u32, protocol: u32, flags: Ope
     let ops = match family {
         net::AF_UNIX => unix::create(caller, sock, protocol)?,
         net::AF_INET | net::AF_INET6 => inet::create(caller, sock, protocol)?,
+        net::AF_NETLINK => netlink::create(caller, sock, protocol)?,
         _ => return Err(Errno::EAFNOSUPPORT),
     };
     Ok(Socket::new(ops, Socket::charge(caller)?).into_file(caller, flags))

@@ -212,7 +212,7 @@ impl FileOps for Socket {
         let len = match request {
             FIONREAD => self.ops.input_len(tx)?,
             TIOCOUTQ => self.ops.output_len(tx),
-            _ => return Err(Errno::ENOTTY),
+            _ => return super::interfaces::ioctl(caller, request, argument).map(|()| 0),
         };
         caller.write(Pointer::new(argument), &(len as u32)).map(|()| 0)
     }

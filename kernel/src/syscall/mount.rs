@@ -4,7 +4,7 @@ use alloc::string::String;
 use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_abi::{Capabilities, Errno, MS_PHANTOM_TARGET};
-use escrow_vfs::{MountFlags, PropagationType};
+use escrow_vfs::{MountFlags, OpenOptions, PropagationType};
 use linux_raw_sys::general as linux;
 
 use super::require_only;
@@ -56,6 +56,10 @@ pub fn mount(
         )
     } else if has(linux::MS_REMOUNT) {
         mounts::remount(caller, target.path(), mount_flags(flags & !linux::MS_REMOUNT)?, &utf8(caller, data)?)
+    } else if has(linux::MS_BIND) && phantom {
+        let source =
+            context.open(source_path()?.path(), OpenOptions { follow: true, ..OpenOptions::default() })?;
+        context.mount(namespace, &source, target.path(), MountFlags::empty(), true)
     } else if has(linux::MS_BIND) {
         // The new mount has the flags of the old, whatever is asked. `mount -o bind,ro` goes on to remount it.
         let source = source_path()?;

@@ -117,6 +117,7 @@ impl IpLayer {
             gateway: Some(next_hop).filter(|&next_hop| next_hop != asked.destination.address),
             interface: path.interface,
             source: Some(path.source),
+            protocol: RTPROT_BOOT as u8,
             ..asked
         };
         Ok(describe::route(NEW_ROUTE, &route, if path.is_local { RTN_LOCAL } else { RTN_UNICAST } as u8))

@@ -17,8 +17,8 @@ use crate::{Context, Handle, Inode, Path};
 impl Context<'_> {
     /// Mounts `root`, from [`Vfs::new_superblock`](crate::Vfs::new_superblock), at `target`.
     ///
-    /// With `phantom` the last name may be absent. It then stands for an empty directory that is never stored, for as
-    /// long as something is mounted on it.
+    /// With `phantom` the last name may be absent. It then stands for an empty directory or file that is never stored, for
+    /// as long as something is mounted on it.
     pub fn mount(
         &self,
         namespace: &Arc<MountNamespace>,
@@ -30,7 +30,8 @@ impl Context<'_> {
         let mount = self.run_making_mounts(|call| {
             let (mut edit, mut found) = (Edit::new(self), self.find(call, target, true)?);
             let absent = found.dentry.take_if(|_| phantom && found.inode.is_none());
-            let phantom = absent.map(|dentry| (Inode::new_phantom(&found.dir, &dentry.name), dentry));
+            let phantom =
+                absent.map(|dentry| (Inode::new_phantom(&found.dir, &dentry.name, root.kind), dentry));
             if let Some((inode, dentry)) = &phantom {
                 call.get_for_update::<Binding, _>(dentry)?;
                 found.inode = Some(inode.clone());

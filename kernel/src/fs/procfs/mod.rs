@@ -1,6 +1,7 @@
 //! `/proc`. It is in no transaction: it shows the present, and reading it conflicts with nothing.
 
 mod mounts;
+mod net;
 mod processes;
 mod system;
 

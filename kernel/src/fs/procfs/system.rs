@@ -9,7 +9,7 @@ use escrow_hal::{cpu, memory, numa, paging, time};
 use escrow_vfs::{Link, ReplicaSummary};
 use spin::Once;
 
-use super::{Row, Subject, line, mounts, processes, transactions};
+use super::{Row, Subject, line, mounts, net, processes, transactions};
 
 use crate::mm::{PAGE, reclaim};
 use crate::process::{Caller, Credentials, pid_map, table, uts};
@@ -18,7 +18,7 @@ use crate::{Result, random, sched, system};
 
 pub(super) static ROOT: Row = Row::directory("", &TOP, Some(processes::ALL));
 
-static TOP: [Row; 16] = [
+static TOP: [Row; 17] = [
     Row::link("self", |caller, _| Ok(Link::Path(format!("{}", caller.party.pid).into()))),
     Row::link("thread-self", |caller, _| {
         Ok(Link::Path(format!("{}/task/{}", caller.party.pid, caller.party.thread).into()))
@@ -35,6 +35,7 @@ static TOP: [Row; 16] = [
     Row::file("stat", statistics),
     Row::file("uptime", uptime),
     Row::file("version", |_, _| line(format_args!("Linux version {} (Escrow)", system::RELEASE))),
+    Row::directory("net", &net::ROWS, None),
     Row::directory("sys", &SETTINGS, None),
     Row::directory("tx", &transactions::ROWS, None),
 ];

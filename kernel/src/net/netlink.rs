@@ -1,0 +1,227 @@
+//! Route netlink sockets. The stack answers each request at once, so the reply is queued before `send` returns.
+//!
+//! Interfaces are in no transaction: a member reads the present, and changing one is an unsupported call.
+
+use alloc::collections::BTreeMap;
+use alloc::sync::{Arc, Weak};
+use alloc::vec;
+use alloc::vec::Vec;
+use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::Relaxed;
+
+use escrow_abi::Errno;
+use escrow_net::netlink::{Request, requests};
+use escrow_sync::{SpinLock, cond_resched};
+use escrow_txn::{Transaction, TxId};
+use linux_raw_sys::net::{self, SOL_NETLINK};
+use linux_raw_sys::netlink::{NETLINK_ADD_MEMBERSHIP, NETLINK_DROP_MEMBERSHIP, NETLINK_ROUTE};
+
+use super::message::{Header, Message, Origin, Ucred};
+use super::receive_queue::{ReceiveQueue, Receiver};
+use super::socket::State;
+use super::sockopt::{self, Options, Switches};
+use super::{Address, ControlMessage, RecvMsg, SendMsg, Sock, SocketCall, SocketOps, interfaces, stack};
+use crate::file::{Buffer, Ready};
+use crate::mm::quota::Quota;
+use crate::process::Caller;
+use crate::{Result, random};
+
+const MAX_REQUEST_LEN: usize = 64 << 10;
+const KERNEL: u32 = 0;
+
+static PORTS: SpinLock<BTreeMap<u32, Weak<NetlinkSocket>>> = SpinLock::new(BTreeMap::new());
+
+struct NetlinkSocket {
+    this: Weak<Self>,
+    sock: Sock,
+    receiver: Receiver,
+    quota: Quota,
+    status: State<Status>,
+    /// A message was dropped for want of room, which the next call reports.
+    has_overrun: AtomicBool,
+}
+
+#[derive(Clone, Default)]
+struct Status {
+    port: Option<Arc<Port>>,
+    /// A bit for each multicast group that it hears.
+    groups: u32,
+}
+
+/// An entry of [`PORTS`].
+struct Port(u32);
+
+impl Drop for Port {
+    fn drop(&mut self) {
+        PORTS.lock().remove(&self.0);
+    }
+}
+
+pub fn create(caller: &Caller, sock: Sock, protocol: u32) -> Result<Arc<dyn SocketOps>> {
+    if ![net::SOCK_RAW, net::SOCK_DGRAM].contains(&sock.kind) {
+        return Err(Errno::ESOCKTNOSUPPORT);
+    }
+    if protocol != NETLINK_ROUTE {
+        return Err(Errno::EPROTONOSUPPORT);
+    }
+    Ok(Arc::new_cyclic(|this| NetlinkSocket {
+        this: this.clone(),
+        receiver: Receiver::new(ReceiveQueue::new(caller.tx_id(), sock.events.clone(), Arc::default())),
+        quota: Quota::of(caller).clone(),
+        status: sock.new_state(caller.tx_id(), Status::default()),
+        has_overrun: AtomicBool::new(false),
+        sock,
+    }))
+}
+
+fn answer(caller: &Caller, request: &Request<'_>, port: u32) -> Result<Vec<Vec<u8>>> {
+    let answer = || stack::with(|stack| stack.answer_netlink(request, port));
+    if request.is_change() { interfaces::change(caller, answer) } else { Ok(answer()) }
+}
+
+/// Tells the sockets that listen of what has changed in the interfaces and routes.
+pub fn announce() {
+    let (news, mut next) = (stack::with(|stack| stack.take_netlink_news()), Some(0));
+    let first_from = |port| PORTS.lock().range(port..).next().map(|(&port, socket)| (port, socket.clone()));
+    while let Some((port, socket)) = next.filter(|_| !news.is_empty()).and_then(first_from) {
+        if let Some(socket) = socket.upgrade() {
+            let groups = socket.status.peek(None, |status| status.groups);
+            for (group, datagram) in news.iter().filter(|(group, _)| groups & group != 0) {
+                socket.deliver(None, *group, datagram.clone());
+            }
+        }
+        next = port.checked_add(1);
+        cond_resched();
+    }
+}
+
+/// The port and the groups of a `struct sockaddr_nl`.
+fn decode(address: &[u8]) -> Result<(u32, u32)> {
+    let [family, port, groups] = sockopt::decode::<[u32; 3]>(address)?;
+    if family as u16 == net::AF_NETLINK as u16 { Ok((port, groups)) } else { Err(Errno::EINVAL) }
+}
+
+/// Programs cannot send to each other.
+fn require_kernel(address: &[u8]) -> Result<()> {
+    if decode(address)? == (KERNEL, 0) { Ok(()) } else { Err(Errno::EPERM) }
+}
+
+impl NetlinkSocket {
+    /// As on Linux, a socket that asks for no particular port gets its process's id if that is free.
+    fn bind_to(&self, call: &SocketCall<'_>, wanted: Option<u32>) -> Result<u32> {
+        if let Some(port) = self.status.glance(call.tx).port {
+            return if wanted.is_none_or(|wanted| wanted == port.0) {
+                Ok(port.0)
+            } else {
+                Err(Errno::EINVAL)
+            };
+        }
+        let (mut ports, mut number) = (PORTS.lock(), wanted.unwrap_or(call.caller.process.pid));
+        while ports.contains_key(&number) {
+            number = wanted.map_or(Ok(random::number() as u32 | 1 << 31), |_| Err(Errno::EADDRINUSE))?;
+        }
+        ports.insert(number, self.this.clone());
+        drop(ports);
+        let port = Arc::new(Port(number));
+        call.update(&self.status, |status| Ok(status.port.get_or_insert_with(|| port.clone()).0))
+    }
+
+    fn deliver(&self, tx: Option<&Transaction>, groups: u32, mut datagram: Vec<u8>) {
+        let (queue, len) = (&self.receiver.queue, datagram.len());
+        let capacity = self.sock.options.peek(tx, |options| options.receive_buffer) as usize;
+        let origin = Origin::Process(Ucred { pid: 0, uid: 0, gid: 0 });
+        let header = Header { from: Address::Netlink { port: KERNEL, groups }, sender: None, origin };
+        let is_queued = queue.has_room(tx, |weight| weight < capacity)
+            && Message::new(&self.quota, &mut Buffer::of_kernel(&mut datagram), len, header)
+                .is_ok_and(|message| queue.push(tx, &message).is_ok());
+        if !is_queued {
+            self.has_overrun.store(true, Relaxed);
+            self.sock.events.wake_all();
+        }
+    }
+}
+
+impl SocketOps for NetlinkSocket {
+    fn sock(&self) -> &Sock {
+        &self.sock
+    }
+
+    fn bind(&self, call: &SocketCall<'_>, address: &[u8]) -> Result<()> {
+        let (port, groups) = decode(address)?;
+        self.bind_to(call, Some(port).filter(|&port| port != 0))?;
+        call.set(&self.status, |status| status.groups = groups)
+    }
+
+    fn connect(&self, call: &SocketCall<'_>, address: &[u8]) -> Result<()> {
+        require_kernel(address).and_then(|()| self.bind_to(call, None)).map(drop)
+    }
+
+    fn local_address(&self, call: &SocketCall<'_>) -> Result<Address> {
+        let Status { port, groups } = call.read(&self.status)?;
+        Ok(Address::Netlink { port: port.map_or(0, |port| port.0), groups })
+    }
+
+    fn peer_address(&self, _: &SocketCall<'_>) -> Result<Address> {
+        Ok(Address::Netlink { port: KERNEL, groups: 0 })
+    }
+
+    fn send(&self, call: &SocketCall<'_>, buffer: &mut Buffer<'_>, msg: &mut SendMsg<'_>) -> Result<()> {
+        msg.to.map_or(Ok(()), require_kernel)?;
+        let (port, len) = (self.bind_to(call, None)?, buffer.remaining());
+        if len > MAX_REQUEST_LEN {
+            return Err(Errno::EMSGSIZE);
+        }
+        call.caller.require_memory(2 * MAX_REQUEST_LEN)?;
+        let mut datagram = vec![0; len];
+        buffer.take(&mut datagram).inspect_err(|_| buffer.set_done(0))?;
+        for request in requests(&datagram) {
+            let replies = answer(call.caller, &request, port);
+            let replies =
+                replies.unwrap_or_else(|errno| request.acknowledge(port, Err(errno)).into_iter().collect());
+            replies.into_iter().for_each(|reply| self.deliver(call.tx, 0, reply));
+            cond_resched();
+        }
+        Ok(())
+    }
+
+    fn receive(&self, call: &SocketCall<'_>, buffer: &mut Buffer<'_>, msg: &mut RecvMsg) -> Result<()> {
+        call.retry(Ready::IN, || {
+            self.take_error(call)?.map_or_else(|| self.receiver.receive_datagram(call.tx, buffer, msg), Err)
+        })
+    }
+
+    fn control_messages(&self, options: &Options, header: &Header) -> Vec<ControlMessage> {
+        match header.origin {
+            Origin::Process(sender) if options.has(Switches::PASS_CREDENTIALS) => {
+                vec![ControlMessage::new(net::SOL_SOCKET, net::SCM_CREDENTIALS, &sender)]
+            }
+            _ => Vec::new(),
+        }
+    }
+
+    fn poll(&self, tx: Option<&Transaction>) -> Ready {
+        let error = if self.has_overrun.load(Relaxed) { Ready::ERROR } else { Ready::empty() };
+        self.receiver.poll(tx) | Ready::OUT | error
+    }
+
+    fn take_error(&self, _: &SocketCall<'_>) -> Result<Option<Errno>> {
+        Ok(self.has_overrun.swap(false, Relaxed).then_some(Errno::ENOBUFS))
+    }
+
+    fn set_option(&self, call: &SocketCall<'_>, level: u32, name: u32, value: &[u8]) -> Result<()> {
+        if level != SOL_NETLINK || ![NETLINK_ADD_MEMBERSHIP, NETLINK_DROP_MEMBERSHIP].contains(&name) {
+            return Err(Errno::ENOPROTOOPT);
+        }
+        let group = 1u32.checked_shl(sockopt::decode::<u32>(value)?.wrapping_sub(1)).ok_or(Errno::EINVAL)?;
+        let joined = if name == NETLINK_ADD_MEMBERSHIP { group } else { 0 };
+        call.set(&self.status, |status| status.groups = status.groups & !group | joined)
+    }
+
+    fn input_len(&self, _: Option<&Transaction>) -> Result<usize> {
+        Err(Errno::ENOTTY)
+    }
+
+    fn set_closed_in(&self, _: Option<&Transaction>, closer: Option<TxId>) {
+        self.receiver.set_closed_in(closer);
+    }
+}
