@@ -83,6 +83,11 @@ pub enum Kind {
     Run,
     /// A setting: the root disk's own `/sbin/init` becomes process 1.
     Boot,
+
+    /// Settings of the network device, as text: `ADDRESS/PREFIX`, the address of a default router, and that of the name server.
+    Address,
+    Gateway,
+    NameServer,
 }
 
 /// The bytes are no frame, so the rest of the stream cannot be trusted.

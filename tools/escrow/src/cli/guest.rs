@@ -10,6 +10,7 @@ use escrow_host::program::QEMU;
 use escrow_host::qcow2;
 use tempfile::TempDir;
 
+use super::network::NetworkArgs;
 use super::values::{self, Mapping};
 use crate::disk::Claim;
 use crate::image::{self, Source};
@@ -34,6 +35,8 @@ pub struct GuestArgs {
     /// A host folder, read-only in the guest, at PATH or /run/share
     #[arg(long = "share", value_name = "DIR[:PATH]", value_parser = OsStringValueParser::new().map(values::mapping))]
     shares: Vec<Mapping>,
+    #[command(flatten)]
+    network: NetworkArgs,
     /// The number of CPUs
     #[arg(long, value_name = "N", default_value_t = 2, value_parser = clap::value_parser!(u32).range(1..=64))]
     cpus: u32,
@@ -115,13 +118,15 @@ impl GuestArgs {
     }
 
     pub fn job(&self, command: Vec<OsString>) -> Job {
-        self.job.job(command)
+        let job = self.job.job(command);
+        Job { variables: [self.network.variables(), job.variables].concat(), ..job }
     }
 
     pub fn prepare(self, built_in: Option<BuiltIn>, writes: Writes) -> Result<Guest> {
         let built_in =
             built_in.context("this escrow has no kernel inside; build it with `cargo xtask build`")?;
         QEMU.find()?;
+        let network = self.network.network()?;
         ensure!(
             self.disks.len() + self.pmems.len() + self.shares.len() <= MAX_DEVICES,
             "at most {MAX_DEVICES} disks and shares fit"
@@ -171,6 +176,7 @@ impl GuestArgs {
             disks,
             nvdimms: pmems.iter().map(|attached| attached.nvdimm.clone()).collect(),
             shares,
+            network,
             cpus: self.cpus,
             nodes: self.numa,
             memory: self.memory,

@@ -3,6 +3,7 @@
 mod background;
 mod guest;
 mod manual;
+mod network;
 mod values;
 
 use std::ffi::OsString;
@@ -82,6 +83,12 @@ Example:
     #[command(after_help = "Example:\n  escrow man-pages ~/.local/share/man/man1")]
     ManPages {
         dir: PathBuf,
+    },
+    /// QEMU runs this for each connection to a forwarded port
+    #[command(hide = true)]
+    Relay {
+        port: u16,
+        launcher: PathBuf,
     },
 }
 
@@ -192,6 +199,10 @@ pub fn main(built_in: Option<BuiltIn>) -> ExitCode {
         }
         Ok(Cli::Completions { shell }) => manual::print_completions(Cli::command(), shell).map(|()| 0),
         Ok(Cli::ManPages { dir }) => manual::write_pages(Cli::command(), &dir).map(|()| 0),
+        // Standard error is the guest's connection.
+        Ok(Cli::Relay { port, launcher }) => {
+            Ok(vm::network::relay(port, &launcher).map_or(OWN_FAILURE, |()| 0))
+        }
         Err(usage) => {
             let _ = usage.print();
             Ok(if usage.use_stderr() { OWN_FAILURE } else { 0 })

@@ -99,7 +99,10 @@ impl Trial {
         let (source, expected) = self.rehearse(&all_scratch_disks[0], &pristine, job)?;
 
         // Live runs side by side would be slower than the rehearsal, and so be killed too early.
-        let workers = if self.kill { 1 } else { thread::available_parallelism().map_or(1, usize::from) };
+        // Only one guest at a time can have a port of the host.
+        let publishes = machine.network.as_ref().is_some_and(|network| !network.published.is_empty());
+        let workers =
+            if self.kill || publishes { 1 } else { thread::available_parallelism().map_or(1, usize::from) };
         for _ in 1..workers.min(self.cuts as usize) {
             all_scratch_disks.push(ScratchDisks::new(machine, &pristine)?);
         }

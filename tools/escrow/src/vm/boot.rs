@@ -14,6 +14,7 @@ use object::elf::FileHeader64;
 use object::read::elf::{FileHeader, ProgramHeader};
 use object::{LittleEndian, U16, U64, pod};
 
+use super::network::Network;
 use super::{Job, Machine, Writes};
 
 /// In an order in which each finds what it needs. One that is absent is taken to be built in.
@@ -26,6 +27,8 @@ const LINUX_MODULES: [&str; 7] = [
     "block/virtio_blk.ko",
     "char/virtio_console.ko",
 ];
+const LINUX_NETWORK_MODULES: [&str; 3] =
+    ["../net/core/failover.ko", "net/net_failover.ko", "net/virtio_net.ko"];
 const LINUX_ARGS: &str = "console=ttyS0 quiet mitigations=off no_timer_check panic=-1";
 const DIRECTORY: u32 = 0o040755;
 const FILE: u32 = 0o100755;
@@ -48,7 +51,7 @@ impl Boot {
             None => memory_file(&without_sections(elf).context("the kernel is not an x86-64 ELF file")?)?,
             Some(package) => {
                 arguments.insert(0, LINUX_ARGS.into());
-                open_linux(package, &mut initrd).with_context(|| {
+                open_linux(package, machine.network.is_some(), &mut initrd).with_context(|| {
                     format!("{} is not an unpacked Linux kernel package", package.display())
                 })?
             }
@@ -77,6 +80,7 @@ pub fn settings(machine: &Machine, job: &Job) -> Vec<u8> {
     for (index, share) in machine.shares.iter().enumerate() {
         add(Kind::Share, &[share_tag(index).as_bytes(), b"\0", share.target.as_os_str().as_bytes()].concat());
     }
+    machine.network.iter().flat_map(Network::settings).for_each(|(kind, text)| add(kind, text.as_bytes()));
     frames
 }
 
@@ -100,12 +104,14 @@ fn without_sections(elf: &[u8]) -> Option<Vec<u8>> {
     Some(loaded)
 }
 
-fn open_linux(package: &Path, initrd: &mut Vec<u8>) -> Result<File> {
+fn open_linux(package: &Path, has_network: bool, initrd: &mut Vec<u8>) -> Result<File> {
     let versions = fs::read_dir(package.join("lib/modules"))?.map(|entry| Ok(entry?.path()));
     let versions: Vec<PathBuf> = versions.collect::<Result<_>>()?;
     ensure!(versions.len() == 1, "expected one version in lib/modules");
     append(initrd, MODULES_DIR, DIRECTORY, &[]);
-    for (index, module) in LINUX_MODULES.iter().enumerate() {
+    for (index, module) in
+        LINUX_MODULES.iter().chain(LINUX_NETWORK_MODULES.iter().filter(|_| has_network)).enumerate()
+    {
         let path = versions[0].join("kernel/drivers").join(module);
         if path.exists() {
             append(initrd, &format!("{MODULES_DIR}/{index:02}.ko"), FILE, &fs::read(path)?);

@@ -6,6 +6,7 @@ mod boot;
 mod exec;
 mod link;
 mod log;
+pub mod network;
 mod profile;
 mod qemu;
 mod session;
@@ -78,6 +79,8 @@ pub struct Machine {
     pub disks: Vec<Disk>,
     pub nvdimms: Vec<Nvdimm>,
     pub shares: Vec<Share>,
+    /// With none it has only loopback.
+    pub network: Option<network::Network>,
     pub cpus: u32,
     /// NUMA nodes. There are no more than CPUs.
     pub nodes: u32,

@@ -57,6 +57,10 @@ impl Qemu {
         Ok(Self(command.spawn().context("cannot start QEMU")?))
     }
 
+    pub fn pid(&self) -> u32 {
+        self.0.id()
+    }
+
     pub fn wait(mut self) -> Result<ExitStatus> {
         self.0.wait().context("cannot wait for QEMU")
     }
@@ -101,6 +105,9 @@ fn command_line(machine: &Machine, boot: &Boot) -> Result<Command> {
         let options = format!("local,id={tag},security_model=none,readonly=on,multidevs=remap,path=");
         qemu.arg("-fsdev").arg(qemu_option(options, &share.dir));
         qemu.args(["-device", &format!("virtio-9p-pci,fsdev={tag},mount_tag={tag}")]);
+    }
+    if let Some(network) = &machine.network {
+        qemu.args(network.qemu_arguments()?);
     }
     if machine.has_window {
         qemu.args(["-device", "VGA"]);

@@ -17,6 +17,7 @@ use signal_hook::iterator::Signals;
 use super::boot::{self, Boot};
 use super::link::{Event, FromGuest, ToGuest, forward_input};
 use super::log::Log;
+use super::network::Network;
 use super::qemu::{Pipes, Qemu};
 use super::terminal::{self, RawMode};
 use super::{Ending, Job, Machine, Outcome, Profile, Server, Streams, backtrace};
@@ -79,6 +80,7 @@ fn launch(machine: &Machine, job: &Job, streams: Streams, server: Option<&Arc<Se
 
     let mut session = Session::new(job, guest, (streams == Streams::Attached).then_some(taken));
     session.server = server.map(Arc::as_ref);
+    session.network = machine.network.as_ref().map(|network| (network, qemu.pid()));
     if machine.boots_system {
         session.grace = SYSTEM_GRACE;
     }
@@ -114,6 +116,8 @@ pub(super) fn watch_signals(events: Sender<Event>) -> Result<()> {
 pub(super) struct Session<'a> {
     job: &'a Job,
     server: Option<&'a Server>,
+    /// With QEMU's process id.
+    network: Option<(&'a Network, u32)>,
     grace: Duration,
     guest: ToGuest,
     /// For the thread that forwards input, until it starts.
@@ -134,6 +138,7 @@ impl<'a> Session<'a> {
         Self {
             job,
             server: None,
+            network: None,
             grace: GRACE,
             guest,
             input_taken,
@@ -212,6 +217,8 @@ impl<'a> Session<'a> {
     /// Until now, Linux's console would have echoed and edited what we send.
     fn start(&mut self) {
         self.started = Some(Instant::now());
+        // Without the right to do it, a published port only takes fewer clients at once.
+        self.network.iter().for_each(|(network, qemu)| _ = network.widen_backlogs(*qemu));
         if let Some(server) = self.server {
             return server.announce();
         }

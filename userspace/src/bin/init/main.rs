@@ -7,6 +7,7 @@ mod account;
 mod channel;
 mod command;
 mod mounts;
+mod network;
 mod relay;
 mod sessions;
 mod settings;
@@ -14,7 +15,7 @@ mod system_init;
 
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use nix::errno::Errno;
 use nix::sys::reboot::{RebootMode, reboot};
 use nix::sys::signal::{Signal, kill};
@@ -64,10 +65,16 @@ fn serve() -> Result<()> {
 fn run(mounts: &mut Mounts, channel: &mut Channel) -> Result<u8> {
     let settings = Settings::read()?;
     mounts.enter_root(&settings)?;
+    network::configure(&settings, mounts).context("cannot set up the network")?;
     if settings.boots {
         return Err(system_init::boot(channel, |channel| run_commands(settings, channel)));
     }
-    run_commands(settings, channel)
+    let (has_network, outcome) = (!settings.addresses.is_empty(), run_commands(settings, channel));
+    if has_network {
+        kill_everyone();
+        network::drain();
+    }
+    outcome
 }
 
 fn run_commands(settings: Settings, channel: &mut Channel) -> Result<u8> {

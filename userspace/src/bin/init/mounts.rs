@@ -30,7 +30,7 @@ const NEW_ROOT: &str = "/disk";
 const NONE: Option<&str> = None;
 
 pub struct Mounts {
-    kernel: Kernel,
+    pub kernel: Kernel,
     writable_disks: Vec<PathBuf>,
 }
 
@@ -81,6 +81,17 @@ impl Mounts {
             }
         }
         Ok(())
+    }
+
+    /// Shows the file `source` at `target`, which need not exist.
+    pub fn bind_file(&self, source: &Path, target: &Path) -> Result<()> {
+        let mut flags = MsFlags::MS_BIND;
+        match self.kernel {
+            Kernel::Escrow => flags |= MsFlags::from_bits_retain(MS_PHANTOM_TARGET),
+            Kernel::Linux if !target.exists() => fs::write(target, "")?,
+            Kernel::Linux => {}
+        }
+        Ok(mount(Some(source), target, NONE, flags, NONE)?)
     }
 
     fn populate_dev(&self) -> Result<()> {

@@ -2,6 +2,7 @@
 
 use std::ffi::{OsStr, OsString};
 use std::fs;
+use std::net::IpAddr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
@@ -28,6 +29,10 @@ pub struct Settings {
     pub pmems: Vec<PathBuf>,
     /// Tag and mount point.
     pub shares: Vec<(OsString, OsString)>,
+    /// Each with the length of its prefix.
+    pub addresses: Vec<(IpAddr, u8)>,
+    pub gateways: Vec<IpAddr>,
+    pub name_server: Option<IpAddr>,
     pub terminal: Option<Terminal>,
     pub on_screen: bool,
     pub window_size: u32,
@@ -60,6 +65,13 @@ impl Settings {
             Kind::ReadOnlyDisk => self.disks.push(Disk { target: text.into(), read_only: true }),
             Kind::Pmem => self.pmems.push(text.into()),
             Kind::Share => self.shares.push(split(frame.payload, 0)?),
+            Kind::Address => {
+                let (address, prefix_len) =
+                    str::from_utf8(frame.payload)?.split_once('/').ok_or(Malformed)?;
+                self.addresses.push((address.parse()?, prefix_len.parse()?));
+            }
+            Kind::Gateway => self.gateways.push(text.to_string_lossy().parse()?),
+            Kind::NameServer => self.name_server = Some(text.to_string_lossy().parse()?),
             Kind::Terminal => self.terminal = Some(Terminal { takes_stderr: frame.number()? != 0 }),
             Kind::Screen => self.on_screen = true,
             Kind::WindowSize => self.window_size = frame.number()?,
