@@ -12,7 +12,7 @@ _tx() {
         declare -F _command_offset >/dev/null && _command_offset "$index"
     elif [[ $current == -* ]]; then
         mapfile -t COMPREPLY < <(compgen -W '--dry-run --ask --summary --diff --json --check --retries
-            --timeout --detach --no-sync --list --help --version' -- "$current")
+            --timeout --detach --no-sync --no-network --live-local --list --help --version' -- "$current")
     else
         mapfile -t COMPREPLY < <(compgen -c -- "$current")
     fi

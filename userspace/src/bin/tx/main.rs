@@ -10,6 +10,7 @@ mod listing;
 mod mounts;
 mod options;
 mod outcome;
+mod peers;
 mod renames;
 mod review;
 mod signals;
@@ -23,7 +24,7 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use escrow_userspace::OWN_FAILURE;
-use libtx::{Error, Flags, raw};
+use libtx::{Contact, Error, Flags, Refuse, raw};
 
 use crate::attempt::{Attempt, Refusal};
 use crate::listing::{Listing, Watchdog};
@@ -31,6 +32,8 @@ use crate::options::{HELP, Options, Request, Review};
 use crate::outcome::{Ending, Outcome};
 use crate::signals::Signals;
 use crate::text::{printable, say};
+
+const DEFAULT_RETRIES: u32 = 10;
 
 fn main() -> ExitCode {
     let outcome = match options::parse(std::env::args_os().skip(1)) {
@@ -52,6 +55,10 @@ fn run(options: &Options) -> Result<u8> {
         !nested || options.review.is_none() && options.json.is_none() && !options.detach,
         "inside another transaction, only the outermost tx can list changes, ask or detach"
     );
+    ensure!(
+        !nested || !options.no_network,
+        "inside another transaction, only the outermost tx can have --no-network"
+    );
     let terminal = (options.review == Some(Review::Ask)).then(review::open_terminal).transpose()?;
     let create = |path| File::create(path).with_context(|| format!("cannot create {}", printable(path)));
     let json = options.json.as_ref().map(create).transpose()?;
@@ -61,7 +68,10 @@ fn run(options: &Options) -> Result<u8> {
     let mut outcome = transact(&attempt, terminal.as_ref(), json.as_ref());
     match &outcome.ending {
         Ending::Committed => {}
-        Ending::RolledBack(refusal) => say(format_args!("rolled back: {}", refusal.reason)),
+        Ending::RolledBack(refusal) => {
+            say(format_args!("rolled back: {}", refusal.reason));
+            peers::tell_after_rollback(&outcome.peers, options);
+        }
         Ending::Failed(reason) => say(reason),
     }
     if let Some(file) = json {
@@ -80,10 +90,16 @@ fn run(options: &Options) -> Result<u8> {
 
 /// After a refusal it leaves the transaction open, for the exit to roll back.
 fn transact(attempt: &Attempt, terminal: Option<&File>, json: Option<&File>) -> Outcome {
-    let mut flags = Flags::LIVE_STDIO | Flags::SPECULATIVE_SIGNALS;
+    let mut flags = Flags::LIVE_STDIO | Flags::SPECULATIVE_SIGNALS | Flags::LIVE_CONNECTIONS;
     flags.set(Flags::NONDURABLE, attempt.options.no_sync);
     let mut listing = None;
-    let ending = match raw::xbegin(flags).map(|lost| work(attempt, lost, terminal, json, &mut listing)) {
+    let worked = raw::xbegin(flags).map(|lost| work(attempt, lost, terminal, json, &mut listing));
+    if matches!(worked, Ok(Err(_))) && !attempt.nested {
+        // Members that still run must not reach a peer after the list is taken.
+        let _ = raw::refuse_peers(Refuse::all());
+    }
+    let peers = raw::peers().ok().filter(|_| !attempt.nested).unwrap_or_default();
+    let ending = match worked {
         Ok(Ok(())) => match raw::xend() {
             Ok(()) => Ending::Committed,
             Err(error) => Ending::Failed(format!("cannot commit: {error}")),
@@ -98,7 +114,7 @@ fn transact(attempt: &Attempt, terminal: Option<&File>, json: Option<&File>) -> 
         Err(Error::RolledBack(abort)) => Ending::RolledBack(Refusal::own_failure(abort)),
         Err(error) => Ending::Failed(error.to_string()),
     };
-    Outcome { ending, listing }
+    Outcome { ending, listing, peers }
 }
 
 /// Everything between `xbegin` and `xend`. It leaves the list in `listing`, if an option needs one.
@@ -111,6 +127,7 @@ fn work(
 ) -> Result<(), Refusal> {
     let options = attempt.options;
     json.map_or(Ok(()), |file| raw::keep_outside(file.as_fd()))?;
+    raw::refuse_peers(peers::refused(options))?;
     if lost > 0 && !attempt.nested {
         allow_rerun(options, lost)?;
     }
@@ -143,10 +160,16 @@ fn allow_rerun(options: &Options, lost: u32) -> Result<(), Refusal> {
     if abort.consumed_input {
         return Err(Refusal::own_failure(format_args!("{abort}, and its input cannot be read again")));
     }
-    if lost > options.retries {
+    if options.retries.is_none() && peers::names(&raw::peers()?, Contact::Reached).is_some() {
+        return Err(Refusal::own_failure(format_args!(
+            "{abort}, and a rerun would send again; --retries allows that"
+        )));
+    }
+    let retries = options.retries.unwrap_or(DEFAULT_RETRIES);
+    if lost > retries {
         return Err(Refusal::own_failure(format_args!("{abort}, with no retries left")));
     }
-    say(format_args!("{abort}; retry {lost} of {}", options.retries));
+    say(format_args!("{abort}; retry {lost} of {retries}"));
     Ok(())
 }
 

@@ -20,10 +20,12 @@ Options:
       --diff             With the list, show a unified diff of text files
       --json FILE        Write the outcome and the changes to FILE
       --check CMD        Then run this shell command inside; commit only if it also exits 0
-      --retries N        Reruns after lost conflicts [default: 10]
+      --retries N        Reruns after lost conflicts [default: 10, or 0 once something was sent]
       --timeout SECONDS  Roll back after this long, and exit 124
       --detach           Commit when the command exits; what it left running goes on outside
       --no-sync          Commit without waiting for the disk
+      --no-network       Let nothing leave: a connection to the outside fails
+      --live-local       Let a dry run talk to servers on this machine
       --list             Run nothing; show the open transactions
   -h, --help             Print this help
   -V, --version          Print the version
@@ -61,10 +63,12 @@ pub struct Options {
     pub diff: bool,
     pub json: Option<PathBuf>,
     pub check: Option<OsString>,
-    pub retries: u32,
+    pub retries: Option<u32>,
     pub timeout: Option<Duration>,
     pub detach: bool,
     pub no_sync: bool,
+    pub no_network: bool,
+    pub live_local: bool,
 }
 
 impl Options {
@@ -81,7 +85,7 @@ impl Options {
 
 pub fn parse(words: impl IntoIterator<Item = OsString>) -> Result<Request, lexopt::Error> {
     let mut parser = lexopt::Parser::from_args(words);
-    let (mut options, mut list) = (Options { retries: 10, ..Options::default() }, false);
+    let (mut options, mut list) = (Options::default(), false);
     while let Some(word) = parser.next()? {
         match word {
             Short('n') | Long("dry-run") => options.add_review(Review::DryRun)?,
@@ -93,14 +97,19 @@ pub fn parse(words: impl IntoIterator<Item = OsString>) -> Result<Request, lexop
             }
             Long("json") => options.json = Some(parser.value()?.into()),
             Long("check") => options.check = Some(parser.value()?),
-            Long("retries") => options.retries = parser.value()?.parse()?,
+            Long("retries") => options.retries = Some(parser.value()?.parse()?),
             Long("timeout") => options.timeout = Some(parser.value()?.parse_with(seconds)?),
             Long("detach") => options.detach = true,
             Long("no-sync") => options.no_sync = true,
+            Long("no-network") => options.no_network = true,
+            Long("live-local") => options.live_local = true,
             Long("list") => list = true,
             Short('h') | Long("help") => return Ok(Request::Help),
             Short('V') | Long("version") => return Ok(Request::Version),
             Value(_) if list => return Err("--list takes no command".into()),
+            Value(_) if options.no_network && options.live_local => {
+                return Err("--no-network and --live-local exclude each other".into());
+            }
             Value(program) => {
                 return Ok(Request::Run(Options {
                     program,
@@ -131,7 +140,7 @@ mod tests {
     fn words_after_the_command_are_not_options() {
         let Ok(Request::Run(options)) = parse_line("--retries=3 ls --no-sync -- -h") else { panic!() };
         assert_eq!(options.arguments, ["--no-sync", "--", "-h"]);
-        assert_eq!((options.retries, options.no_sync), (3, false));
+        assert_eq!((options.retries, options.no_sync), (Some(3), false));
     }
 
     #[test]
@@ -145,6 +154,7 @@ mod tests {
             "--timeout nan ls",
             "--list ls",
             "-ni ls",
+            "--no-network --live-local ls",
         ] {
             assert!(parse_line(line).is_err(), "{line}");
         }

@@ -6,11 +6,12 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use escrow_userspace::OWN_FAILURE;
-use libtx::{Action, Change, FileKind};
+use libtx::{Action, Change, FileKind, Peer};
 use serde_json::{Value, json};
 
 use crate::attempt::Refusal;
 use crate::listing::{Listing, Watchdog};
+use crate::peers;
 use crate::text::{is_plain, is_unprintable, say};
 
 pub enum Ending {
@@ -42,6 +43,7 @@ pub struct Outcome {
     pub ending: Ending,
     /// `None` if nobody asked, or if the transaction was over or given up before there was a list.
     pub listing: Option<Listing>,
+    pub peers: Vec<Peer>,
 }
 
 impl Outcome {
@@ -70,6 +72,9 @@ impl Outcome {
             json!({ "outcome": self.ending.name(), "status": self.ending.status(), "reason": reason });
         if let Some(listing) = self.listing.as_ref().filter(|listing| !listing.mounts.is_empty()) {
             rest["mounts"] = listing.mounts.iter().map(crate::mounts::json).collect();
+        }
+        if !self.peers.is_empty() {
+            rest["peers"] = self.peers.iter().map(peers::json).collect();
         }
         if let Some(Refusal { reason, .. }) = cut_short {
             say(format_args!("the list in the JSON is cut short: {reason}"));

@@ -6,12 +6,12 @@ use std::os::fd::AsFd;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use libtx::Action;
+use libtx::{Action, raw};
 
 use crate::attempt::{Attempt, Refusal};
-use crate::diff;
 use crate::listing::{Listing, Printer, Watchdog};
 use crate::text::{Colour, paint, printable};
+use crate::{diff, peers};
 
 const PROMPT: &str = "Commit? y: yes, n: roll back, d: show the diff [y/N/d] ";
 const PROMPT_POLL: Duration = Duration::from_secs(3600);
@@ -29,6 +29,9 @@ pub fn list(listing: &mut Listing, watchdog: &Watchdog, with_diff: bool) -> Resu
         printer.print(&(paint(colour, format_args!("{prefix} {}", printable(&change.path))) + "\n"))
     })?;
     listing.mounts.iter().try_for_each(|change| printer.print(&crate::mounts::line(change)))?;
+    raw::peers()?
+        .iter()
+        .try_for_each(|peer| printer.print(&(paint(Colour::Bold, peers::line(peer)) + "\n")))?;
     let [added, modified, deleted, renamed] = totals;
     printer.print(&format!("{added} added, {modified} modified, {deleted} deleted, {renamed} renamed\n"))?;
     printer.flush()?;
