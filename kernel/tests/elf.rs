@@ -3,7 +3,7 @@
 extern crate alloc;
 
 #[expect(dead_code, reason = "only the loader reads some fields")]
-#[path = "../src/process/exec/headers.rs"]
+#[path = "../src/process/exec/program_headers.rs"]
 mod headers;
 
 use escrow_abi::Errno;

@@ -9,7 +9,7 @@ use escrow_hal::paging::Access;
 use escrow_sync::Page;
 use escrow_vfs::{Context, Handle};
 
-use super::headers::{Headers, Loaded, Segment};
+use super::program_headers::{Headers, Loaded, Segment};
 use crate::Result;
 use crate::mm::{AddressSpace, Backing, PAGE, Placement, Vma, no_memory};
 use crate::process::{Caller, Resource};

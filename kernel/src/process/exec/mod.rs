@@ -3,7 +3,7 @@
 //! The new address space is built whole beside the old one, so a failure leaves the caller as it was.
 
 mod elf;
-mod headers;
+mod program_headers;
 mod stack;
 
 use alloc::sync::Arc;

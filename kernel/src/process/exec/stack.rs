@@ -9,7 +9,7 @@ use linux_raw_sys::auxvec as aux;
 use zerocopy::IntoBytes;
 
 use super::Request;
-use super::headers::{HEADER_LEN, Loaded};
+use super::program_headers::{HEADER_LEN, Loaded};
 use crate::mm::quota::Charge;
 use crate::mm::user::Pointer;
 use crate::mm::{AddressSpace, Backing, PAGE, Placement, Vma, no_memory, reclaim};
