@@ -38,7 +38,7 @@ pub fn next_ino() -> Ino {
 }
 
 pub fn new(owner: &Credentials, ino: Ino, kind: Kind, source: Arc<dyn Synthetic>) -> Handle {
-    let (uid, gid) = (owner.user.files, owner.group.files);
+    let (uid, gid) = (owner.user.fs, owner.group.fs);
     Node { ino, kind, mode: 0o600, uid, gid, source }.into_handle(&system::get().anon_fs)
 }
 

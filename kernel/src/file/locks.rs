@@ -16,7 +16,7 @@ use escrow_vfs::Inode;
 
 use super::{FdTable, OpenFile};
 use crate::mm::quota::Charge;
-use crate::process::signal::RESTART_IF_ASKED;
+use crate::process::signal::ERESTARTSYS;
 use crate::process::{Awaits, Caller, Pid, table};
 use crate::{Result, system};
 
@@ -278,7 +278,7 @@ impl OpenFile {
                 return Err(Errno::EDEADLK);
             }
             let has_gone = || locks.blocker(wanted).is_none_or(|blocker| blocker.pid != holder).then_some(());
-            caller.wait(&locks.0.observer().0, None, has_gone).map_err(|_| RESTART_IF_ASKED)?;
+            caller.wait(&locks.0.observer().0, None, has_gone).map_err(|_| ERESTARTSYS)?;
         }
     }
 }

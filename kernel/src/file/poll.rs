@@ -7,7 +7,7 @@ use escrow_sync::{WaitQueue, Woken};
 
 use super::{OpenFile, Ready};
 use crate::Result;
-use crate::process::signal::RESTART_UNLESS_HANDLED;
+use crate::process::signal::ERESTARTNOHAND;
 use crate::process::{Awaits, Caller};
 
 /// What a call holds for each file that it waits for.
@@ -44,7 +44,7 @@ pub fn poll(caller: &Caller, watches: &mut [Watch], deadline: Option<u64>) -> Re
     let outcome = caller.wait(&WaitQueue::new(), deadline, || look(watches));
     registered.into_iter().for_each(|_registration| escrow_sync::cond_resched());
     match outcome {
-        Err(Woken::Interrupted) => Err(RESTART_UNLESS_HANDLED),
+        Err(Woken::Interrupted) => Err(ERESTARTNOHAND),
         _ => Ok(()),
     }
 }

@@ -7,7 +7,7 @@ use escrow_vfs::{At, Events, Incoming, MAX_ATOMIC_IO, Path, Whence};
 
 use super::{Buffer, FileOps, Io, OpenFile, OpenFlags, Ready};
 use crate::mm::reclaim;
-use crate::process::signal::{self, RESTART_IF_ASKED, Signal};
+use crate::process::signal::{self, ERESTARTSYS, Signal};
 use crate::process::{Awaits, Caller, Resource, Rlimit};
 use crate::{Result, system};
 
@@ -108,7 +108,7 @@ impl OpenFile {
         let Some(events) = self.events() else { return Ok(()) };
         let _awaiting = caller.awaiting(self.connection_end().map_or(Awaits::Nobody, Awaits::Peer));
         let is_ready = || self.ready(caller).intersects(wanted | Ready::ERROR | Ready::HUNG_UP).then_some(());
-        caller.wait(events, None, is_ready).map_err(|_| RESTART_IF_ASKED)
+        caller.wait(events, None, is_ready).map_err(|_| ERESTARTSYS)
     }
 
     #[inline]

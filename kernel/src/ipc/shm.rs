@@ -69,7 +69,7 @@ fn name_of_key(key: u32) -> String {
 }
 
 fn path(name: &str) -> Path<'_> {
-    Path::new(&system::get().nameless, name.as_bytes())
+    Path::new(&system::get().anon_fs, name.as_bytes())
 }
 
 impl Segment {
@@ -144,7 +144,7 @@ fn create(caller: &Caller, key: u32, size: u64, mode: u16) -> Result<u64> {
         return Err(Errno::ENOMEM);
     }
     let (context, own) = (unchecked(caller), &caller.credentials);
-    let file = context.open_unnamed(Path::of(&system::get().nameless), mode)?;
+    let file = context.open_unnamed(Path::of(&system::get().anon_fs), mode)?;
     let creator =
         Creator { key, user_and_group: [own.user.effective, own.group.effective], pid: caller.process.pid };
     context.set_size(&file, size)?;
@@ -193,7 +193,7 @@ pub fn open(caller: &Caller, id: u32, rights: Rights) -> Result<(Arc<OpenFile>, 
 /// Every piece that `munmap` and `mprotect` have left of the attachment at `address`. `EINVAL` if there is none.
 pub fn attachment_at(caller: &Caller, address: u64) -> Result<Vec<Range<u64>>> {
     let is_segment = |file: &Arc<Handle>| {
-        Arc::ptr_eq(&file.sb, &system::get().nameless.sb)
+        Arc::ptr_eq(&file.sb, &system::get().anon_fs.sb)
             && unchecked(caller).get_xattr(Path::of(file), false, CREATOR).is_ok()
     };
     let pieces = caller.space.vmas().into_iter().filter(|(start, vma)| {

@@ -7,7 +7,7 @@ use zerocopy::IntoBytes;
 
 use crate::file::{FileOps, Io, Ready};
 use crate::process::Caller;
-use crate::process::signal::{self, ARRIVALS, Record, SignalSet};
+use crate::process::signal::{self, SIGNALFD_READERS, SignalSet, SignalfdSiginfo};
 use crate::{Result, system};
 
 pub struct SignalFd {
@@ -18,7 +18,7 @@ struct WakeReaders;
 
 impl<V> Observer<V> for WakeReaders {
     fn changed(&self, _: &V) {
-        ARRIVALS.wake_all();
+        SIGNALFD_READERS.wake_all();
     }
 }
 
@@ -30,18 +30,18 @@ impl SignalFd {
     pub fn set_mask(&self, actor: Actor<'_>, new: SignalSet) -> Result<()> {
         self.mask.update(system::domain(), actor, |mask| Ok(core::mem::replace(mask, new.blockable())))?;
         // Other members see the shadow at once.
-        ARRIVALS.wake_all();
+        SIGNALFD_READERS.wake_all();
         Ok(())
     }
 }
 
 impl FileOps for SignalFd {
     fn read(&self, io: &mut Io<'_, '_>) -> Result<()> {
-        io.require_room(size_of::<Record>())?;
-        while io.buffer.remaining() >= size_of::<Record>()
+        io.require_room(size_of::<SignalfdSiginfo>())?;
+        while io.buffer.remaining() >= size_of::<SignalfdSiginfo>()
             && let Some(info) = signal::dequeue(io.caller, self.mask.glance(io.tx()))
         {
-            io.buffer.put(Record::new(info).as_bytes())?;
+            io.buffer.put(SignalfdSiginfo::new(info).as_bytes())?;
         }
         if io.buffer.done() == 0 { Err(Errno::EAGAIN) } else { Ok(()) }
     }
@@ -56,6 +56,6 @@ impl FileOps for SignalFd {
     }
 
     fn events(&self) -> Option<&WaitQueue> {
-        Some(&ARRIVALS)
+        Some(&SIGNALFD_READERS)
     }
 }

@@ -11,7 +11,7 @@ use linux_raw_sys::net;
 use super::sockopt::Options;
 use super::{Address, ControlMessage, RecvMsg, SendMsg, Shutdown, Socket, SocketOps};
 use crate::file::{Buffer, OpenFile, OpenFlags, Ready};
-use crate::process::signal::{self, RESTART_IF_ASKED, RESTART_UNLESS_HANDLED, Signal};
+use crate::process::signal::{self, ERESTARTNOHAND, ERESTARTSYS, Signal};
 use crate::process::{Awaits, Caller};
 use crate::{Result, system};
 
@@ -183,8 +183,8 @@ impl<'a> SocketCall<'a> {
             Ok(()) => Ok(()),
             Err(Woken::TimedOut) if deadline.is_some() => Err(Errno::EAGAIN),
             Err(Woken::TimedOut) => self.give_up_on_reply(),
-            Err(Woken::Interrupted) if deadline.is_some() => Err(RESTART_UNLESS_HANDLED),
-            Err(Woken::Interrupted) => Err(RESTART_IF_ASKED),
+            Err(Woken::Interrupted) if deadline.is_some() => Err(ERESTARTNOHAND),
+            Err(Woken::Interrupted) => Err(ERESTARTSYS),
         }
     }
 }

@@ -85,8 +85,8 @@ impl CapabilitySets {
             }
         }
         self.follow(Capabilities::all(), old.effective, new.effective);
-        if (Ids { files: old.files, ..new }) == old {
-            self.follow(Capabilities::OVER_FILES, old.files, new.files);
+        if (Ids { fs: old.fs, ..new }) == old {
+            self.follow(Capabilities::OVER_FILES, old.fs, new.fs);
         }
     }
 

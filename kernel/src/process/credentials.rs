@@ -23,7 +23,7 @@ pub struct Ids {
     pub effective: u32,
     pub saved: u32,
     /// What file permissions are checked against.
-    pub files: u32,
+    pub fs: u32,
 }
 
 impl Credentials {
@@ -40,8 +40,8 @@ impl Credentials {
     #[inline]
     pub fn for_files(&self) -> escrow_vfs::Credentials<'_> {
         escrow_vfs::Credentials {
-            uid: self.user.files,
-            gid: self.group.files,
+            uid: self.user.fs,
+            gid: self.group.fs,
             groups: &self.groups,
             capabilities: self.capabilities.effective,
         }
@@ -66,7 +66,7 @@ impl Credentials {
 
     /// Whether they act as another user or group than `old`, or have gained a capability.
     pub fn differ_in_rights_from(&self, old: &Self) -> bool {
-        let acting = |own: &Self| [own.user.effective, own.user.files, own.group.effective, own.group.files];
+        let acting = |own: &Self| [own.user.effective, own.user.fs, own.group.effective, own.group.fs];
         acting(self) != acting(old) || !old.capabilities.permitted.contains(self.capabilities.permitted)
     }
 
@@ -111,7 +111,7 @@ pub(super) fn commit(caller: &mut Caller, new: Credentials) -> Result<()> {
 /// Each change gives the new ids, or `EPERM`. `None` keeps an id as it is.
 impl Ids {
     pub fn all(id: u32) -> Self {
-        Self { real: id, effective: id, saved: id, files: id }
+        Self { real: id, effective: id, saved: id, fs: id }
     }
 
     pub fn holds(&self, id: u32) -> bool {
@@ -126,7 +126,7 @@ impl Ids {
     pub fn with_one(self, id: u32, privileged: bool) -> Result<Self> {
         match () {
             _ if privileged => Ok(Self::all(id)),
-            _ if id == self.real || id == self.saved => Ok(Self { effective: id, files: id, ..self }),
+            _ if id == self.real || id == self.saved => Ok(Self { effective: id, fs: id, ..self }),
             _ => Err(Errno::EPERM),
         }
     }
@@ -148,6 +148,6 @@ impl Ids {
         }
         let effective = ids[1].unwrap_or(self.effective);
         let (real, saved) = (ids[0].unwrap_or(self.real), ids[2].unwrap_or(self.saved));
-        Ok(Self { real, effective, saved, files: effective })
+        Ok(Self { real, effective, saved, fs: effective })
     }
 }

@@ -6,7 +6,7 @@ use linux_raw_sys::general as linux;
 
 use super::{Caller, exit, signal};
 use crate::mm::{FaultError, FaultKind};
-use crate::process::signal::{Info, Signal};
+use crate::process::signal::{SigInfo, Signal};
 use crate::tx;
 use crate::{sched, syscall};
 
@@ -59,10 +59,10 @@ fn page_fault(caller: &mut Caller, address: u64, touch: FaultKind) {
         Err(FaultError::File(_)) => (Signal::BUS, linux::BUS_ADRERR),
     };
     log::debug!("process {}: fault at {address:#x} from {:#x}", caller.process.pid, caller.registers.rip);
-    signal::force(caller, Info::fault(signal, code, address));
+    signal::force(caller, SigInfo::fault(signal, code, address));
 }
 
-fn exception(vector: u8, address: u64) -> Info {
+fn exception(vector: u8, address: u64) -> SigInfo {
     const DIVIDE: u8 = 0;
     const DEBUG: u8 = 1;
     const BREAKPOINT: u8 = 3;
@@ -73,13 +73,13 @@ fn exception(vector: u8, address: u64) -> Info {
     const ALIGNMENT: u8 = 17;
     const SIMD: u8 = 19;
     match vector {
-        DIVIDE => Info::fault(Signal::FPE, linux::FPE_INTDIV, address),
-        X87 | SIMD => Info::fault(Signal::FPE, linux::FPE_FLTUNK, address),
-        DEBUG => Info::fault(Signal::TRAP, linux::TRAP_TRACE, address),
-        BREAKPOINT => Info::from_kernel(Signal::TRAP),
-        INVALID_OPCODE => Info::fault(Signal::ILL, linux::ILL_ILLOPN, address),
-        ALIGNMENT => Info::fault(Signal::BUS, linux::BUS_ADRALN, 0),
-        SEGMENT_ABSENT | STACK_SEGMENT => Info::from_kernel(Signal::BUS),
-        _ => Info::from_kernel(Signal::SEGV),
+        DIVIDE => SigInfo::fault(Signal::FPE, linux::FPE_INTDIV, address),
+        X87 | SIMD => SigInfo::fault(Signal::FPE, linux::FPE_FLTUNK, address),
+        DEBUG => SigInfo::fault(Signal::TRAP, linux::TRAP_TRACE, address),
+        BREAKPOINT => SigInfo::from_kernel(Signal::TRAP),
+        INVALID_OPCODE => SigInfo::fault(Signal::ILL, linux::ILL_ILLOPN, address),
+        ALIGNMENT => SigInfo::fault(Signal::BUS, linux::BUS_ADRALN, 0),
+        SEGMENT_ABSENT | STACK_SEGMENT => SigInfo::from_kernel(Signal::BUS),
+        _ => SigInfo::from_kernel(Signal::SEGV),
     }
 }

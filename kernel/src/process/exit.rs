@@ -7,7 +7,7 @@ use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use escrow_txn::Transaction;
 
 use super::pid_map::{self, Change};
-use super::signal::{Info, Sender, Signal};
+use super::signal::{Sender, SigInfo, Signal};
 use super::table::TABLE;
 use super::wait::{Event, WaitStatus};
 use super::{Caller, ExitStatus, INIT, Process, Thread, futex, pgrp, reboot};
@@ -138,6 +138,6 @@ fn send_parent_death_signal(parent: &Process, orphan: &Arc<Process>, origin: Opt
     if let Some((signal, tx)) = asked_in(origin).or_else(|| asked_in(Some(own.as_deref()?)))
         && Sender::new(parent, &parent.leader(), origin).may_signal(tx, orphan, None, Some(signal))
     {
-        orphan.notify(Info::from_kernel(signal), tx);
+        orphan.notify(SigInfo::from_kernel(signal), tx);
     }
 }

@@ -16,7 +16,7 @@ use linux_raw_sys::general as linux;
 use crate::Result;
 use crate::mm::FaultKind;
 use crate::mm::user::Pointer;
-use crate::process::signal::{RESTART_IF_ASKED, RESTART_UNLESS_HANDLED};
+use crate::process::signal::{ERESTARTNOHAND, ERESTARTSYS};
 use crate::process::{Awaits, Caller};
 
 pub const ANY: u32 = linux::FUTEX_BITSET_MATCH_ANY;
@@ -102,9 +102,7 @@ impl Futex {
         match (place.and_then(|place| table.queues.remove(&place)), why) {
             (None, _) => Ok(()),
             (_, Woken::TimedOut) => Err(Errno::ETIMEDOUT),
-            (_, Woken::Interrupted) => {
-                Err(if deadline.is_some() { RESTART_UNLESS_HANDLED } else { RESTART_IF_ASKED })
-            }
+            (_, Woken::Interrupted) => Err(if deadline.is_some() { ERESTARTNOHAND } else { ERESTARTSYS }),
         }
     }
 

@@ -7,7 +7,7 @@ use escrow_abi::Errno;
 use escrow_sync::Once;
 use escrow_txn::{Actor, Transaction};
 
-use super::signal::{Info, Signal};
+use super::signal::{SigInfo, Signal};
 use super::{INIT, Pid, Process, table};
 use crate::{Result, system};
 
@@ -101,7 +101,7 @@ pub fn signal_group(session: Pid, group: Pid, signal: Signal, origin: Option<&Tr
         let is_in = |tx| process.job.peek(tx, |job| (job.session, job.group) == (session, group));
         let own = process.job.is_marked().then(|| process.transaction()).flatten();
         if is_in(origin) || own.is_some() && is_in(own.as_deref()) {
-            process.notify(Info::from_kernel(signal), origin);
+            process.notify(SigInfo::from_kernel(signal), origin);
         }
     }
 }

@@ -10,7 +10,7 @@ use escrow_abi::Errno;
 use escrow_txn::{Observer, Transaction, TxId, Var};
 use linux_raw_sys::general as linux;
 
-use super::signal::{Info, RESTART_IF_ASKED, Signal};
+use super::signal::{ERESTARTSYS, SigInfo, Signal};
 use super::table::{Entry, TABLE};
 use super::{Awaits, Caller, ExitStatus, Pid, Process};
 use crate::{Result, system};
@@ -87,14 +87,14 @@ impl WaitStatus {
         }
     }
 
-    pub fn info(self, signal: Signal, child: &Process, tx: Option<&Transaction>) -> Info {
+    pub fn info(self, signal: Signal, child: &Process, tx: Option<&Transaction>) -> SigInfo {
         let (code, status) = match self {
             Self::Exited(ExitStatus(status)) if status & 0x7f == 0 => (linux::CLD_EXITED, status >> 8),
             Self::Exited(ExitStatus(signal)) => (linux::CLD_KILLED, signal),
             Self::Stopped(signal) => (linux::CLD_STOPPED, signal.number()),
             Self::Continued => (linux::CLD_CONTINUED, linux::SIGCONT),
         };
-        Info::from_process(signal, code as i32, child.pid, child.leader().credentials(tx).user.real)
+        SigInfo::from_process(signal, code as i32, child.pid, child.leader().credentials(tx).user.real)
             .with_value(status.into())
     }
 
@@ -142,7 +142,7 @@ pub fn wait(caller: &Caller, which: WaitId, options: u32) -> Result<Option<(Arc<
             outcome => Some(outcome),
         };
         let awaiting = caller.awaiting(Awaits::Children);
-        let found = caller.wait(&caller.process.wait_queue, None, look).map_err(|_| RESTART_IF_ASKED)??;
+        let found = caller.wait(&caller.process.wait_queue, None, look).map_err(|_| ERESTARTSYS)??;
         drop(awaiting);
         let Some((child, event)) = found else { return Ok(None) };
         if options & linux::WNOWAIT != 0 || consume(caller, &child, event)? {

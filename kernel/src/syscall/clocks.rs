@@ -7,7 +7,7 @@ use linux_raw_sys::general as linux;
 
 use crate::Result;
 use crate::mm::user::Pointer;
-use crate::process::signal::RESTART_UNLESS_HANDLED;
+use crate::process::signal::ERESTARTNOHAND;
 use crate::process::signal::timers;
 use crate::process::{Caller, Pid, table};
 use crate::sched::timers::Schedule;
@@ -126,7 +126,7 @@ pub fn clock_nanosleep(
     } else if !is_absolute {
         caller.write_unless_null(left, &Timespec::from_nanos(deadline.saturating_sub(hardware::now())))?;
     }
-    Err(RESTART_UNLESS_HANDLED)
+    Err(ERESTARTNOHAND)
 }
 
 /// The interval and the nanoseconds left, which are 0 only if it is off.

@@ -60,13 +60,13 @@ macro_rules! calls_on {
         pub fn $set_files(caller: &mut Caller, id: u32) -> Result<u32> {
             let old = caller.credentials.$ids;
             change(caller, |own| {
-                let files = unless_kept(id)
+                let fs = unless_kept(id)
                     .filter(|&id| own.has(Capabilities::$right) || old.holds(id))
-                    .unwrap_or(old.files);
-                own.$ids = Ids { files, ..old };
+                    .unwrap_or(old.fs);
+                own.$ids = Ids { fs, ..old };
                 Ok(())
             })?;
-            Ok(old.files)
+            Ok(old.fs)
         }
     };
 }

@@ -17,7 +17,7 @@ use crate::mm::user::Pointer;
 use crate::process::exec::{self, Strings};
 use crate::process::exit::exit_thread;
 use crate::process::fork::{CloneArgs, CloneFlags, clone_task};
-use crate::process::signal::{RawInfo, Signal};
+use crate::process::signal::{RawSigInfo, Signal};
 use crate::process::wait::{self, WaitId};
 use crate::process::{Caller, ExitStatus, Pid, Process};
 
@@ -157,7 +157,7 @@ pub fn waitid(
     caller: &mut Caller,
     kind: u32,
     id: i32,
-    info: Pointer<RawInfo>,
+    info: Pointer<RawSigInfo>,
     options: u32,
     usage: Pointer<Rusage>,
 ) -> Result<()> {
@@ -173,7 +173,7 @@ pub fn waitid(
         _ => return Err(Errno::EINVAL),
     };
     let Some((child, state)) = wait::wait(caller, which, options)? else {
-        return caller.write_unless_null(info, &RawInfo::new_zeroed());
+        return caller.write_unless_null(info, &RawSigInfo::new_zeroed());
     };
     caller.write_unless_null(info, &state.info(Signal::CHLD, &child, caller.tx()).to_raw())?;
     caller.write_unless_null(usage, &usage_of(&child))

@@ -56,7 +56,7 @@ use escrow_sync::SpinLock;
 use self::signature::Handler;
 use crate::mm::reclaim;
 use crate::process::Caller;
-use crate::process::signal::{InterruptedCall, RESTART_IF_ASKED, RESTART_UNLESS_HANDLED};
+use crate::process::signal::{ERESTARTNOHAND, ERESTARTSYS, InterruptedCall};
 use crate::tx;
 use crate::{Result, system};
 
@@ -149,7 +149,7 @@ pub fn dispatch(caller: &mut Caller) {
     let outcome =
         if system::get().options.trace { traced(caller, number as u32) } else { run(caller, number as u32) };
     match outcome {
-        Err(how @ (Errno::RESTART | RESTART_IF_ASKED | RESTART_UNLESS_HANDLED)) => {
+        Err(how @ (Errno::RESTART | ERESTARTSYS | ERESTARTNOHAND)) => {
             caller.interrupted = Some(InterruptedCall { number, how });
             caller.thread.runner.set_attention(true);
         }

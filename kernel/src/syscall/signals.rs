@@ -9,7 +9,7 @@ use linux_raw_sys::general as linux;
 use crate::Result;
 use crate::mm::user::Pointer;
 use crate::process::signal::{
-    self, Action, Info, RESTART_UNLESS_HANDLED, RawInfo, Signal, SignalSet, SignalStack,
+    self, ERESTARTNOHAND, RawSigInfo, SigAction, SigInfo, Signal, SignalSet, SignalStack,
 };
 use crate::process::{Caller, INIT, Pid, pgrp, table};
 use crate::time::clock::Timespec;
@@ -25,15 +25,15 @@ pub(super) fn read_mask(caller: &Caller, mask: Pointer<SignalSet>, len: usize) -
 pub fn rt_sigaction(
     caller: &mut Caller,
     number: u32,
-    new: Pointer<Action>,
-    old: Pointer<Action>,
+    new: Pointer<SigAction>,
+    old: Pointer<SigAction>,
     len: usize,
 ) -> Result<()> {
     require_set_len(len)?;
     let (signal, new) = (Signal::new(number)?, caller.read_unless_null(new)?);
     let before = match new {
         Some(_) if !signal.can_be_caught() => return Err(Errno::EINVAL),
-        Some(new) => signal::set_action(caller, signal, Action { mask: new.mask.blockable(), ..new })?,
+        Some(new) => signal::set_action(caller, signal, SigAction { mask: new.mask.blockable(), ..new })?,
         None => caller.process.signals.action(caller.tx(), signal),
     };
     caller.write_unless_null(old, &before)
@@ -64,7 +64,7 @@ pub fn rt_sigprocmask(
 
 pub fn rt_sigreturn(caller: &mut Caller) -> Result<u64> {
     if signal::pop_frame(caller).is_err() {
-        signal::force(caller, Info::from_kernel(Signal::SEGV));
+        signal::force(caller, SigInfo::from_kernel(Signal::SEGV));
     }
     Ok(caller.registers.rax)
 }
@@ -86,7 +86,7 @@ pub fn rt_sigpending(caller: &mut Caller, into: Pointer<u64>, len: usize) -> Res
 }
 
 fn sleep_until_handled(caller: &Caller) -> Result<()> {
-    caller.wait(&WaitQueue::new(), None, || None).map_err(|_| RESTART_UNLESS_HANDLED)
+    caller.wait(&WaitQueue::new(), None, || None).map_err(|_| ERESTARTNOHAND)
 }
 
 pub fn pause(caller: &mut Caller) -> Result<()> {
@@ -100,7 +100,7 @@ pub fn rt_sigsuspend(caller: &mut Caller, mask: Pointer<SignalSet>, len: usize) 
 pub fn rt_sigtimedwait(
     caller: &mut Caller,
     set: Pointer<SignalSet>,
-    into: Pointer<RawInfo>,
+    into: Pointer<RawSigInfo>,
     limit: Pointer<Timespec>,
     len: usize,
 ) -> Result<u32> {
@@ -113,22 +113,27 @@ pub fn rt_sigtimedwait(
     match caller.wait(&caller.process.signals.events, deadline, || signal::dequeue(caller, set)) {
         Ok(info) => caller.write_unless_null(into, &info.to_raw()).map(|()| info.signal.number()),
         Err(Woken::TimedOut) => Err(Errno::EAGAIN),
-        Err(Woken::Interrupted) => Err(RESTART_UNLESS_HANDLED),
+        Err(Woken::Interrupted) => Err(ERESTARTNOHAND),
     }
 }
 
-fn plain_info(caller: &Caller, number: u32, code: i32) -> Result<Option<Info>> {
+fn plain_info(caller: &Caller, number: u32, code: i32) -> Result<Option<SigInfo>> {
     Ok(Signal::unless_zero(number)?
-        .map(|signal| Info::from_process(signal, code, caller.process.pid, caller.credentials.user.real)))
+        .map(|signal| SigInfo::from_process(signal, code, caller.process.pid, caller.credentials.user.real)))
 }
 
 /// A program may pass itself off as the kernel, or as `kill`, only to itself.
-fn given_info(caller: &Caller, target: i32, number: u32, raw: Pointer<RawInfo>) -> Result<Option<Info>> {
+fn given_info(
+    caller: &Caller,
+    target: i32,
+    number: u32,
+    raw: Pointer<RawSigInfo>,
+) -> Result<Option<SigInfo>> {
     let raw = caller.read(raw)?;
     if (raw.code() >= 0 || raw.code() == linux::SI_TKILL) && target as Pid != caller.thread.id() {
         return Err(Errno::EPERM);
     }
-    Ok(Signal::unless_zero(number)?.map(|signal| Info::from_raw(signal, &raw)))
+    Ok(Signal::unless_zero(number)?.map(|signal| SigInfo::from_raw(signal, &raw)))
 }
 
 pub fn kill(caller: &mut Caller, pid: i32, number: u32) -> Result<()> {
@@ -147,7 +152,7 @@ pub fn kill(caller: &mut Caller, pid: i32, number: u32) -> Result<()> {
     outcomes.into_iter().reduce(Result::or).unwrap_or(Err(Errno::ESRCH))
 }
 
-fn send_to_thread(caller: &Caller, pid: Option<i32>, id: i32, info: Option<Info>) -> Result<()> {
+fn send_to_thread(caller: &Caller, pid: Option<i32>, id: i32, info: Option<SigInfo>) -> Result<()> {
     if id <= 0 || pid.is_some_and(|pid| pid <= 0) {
         return Err(Errno::EINVAL);
     }
@@ -164,7 +169,7 @@ pub fn tgkill(caller: &mut Caller, pid: i32, id: i32, number: u32) -> Result<()>
     send_to_thread(caller, Some(pid), id, plain_info(caller, number, linux::SI_TKILL)?)
 }
 
-pub fn rt_sigqueueinfo(caller: &mut Caller, pid: i32, number: u32, raw: Pointer<RawInfo>) -> Result<()> {
+pub fn rt_sigqueueinfo(caller: &mut Caller, pid: i32, number: u32, raw: Pointer<RawSigInfo>) -> Result<()> {
     let info = given_info(caller, pid, number, raw)?;
     signal::kill(
         caller,
@@ -179,7 +184,7 @@ pub fn rt_tgsigqueueinfo(
     pid: i32,
     id: i32,
     number: u32,
-    raw: Pointer<RawInfo>,
+    raw: Pointer<RawSigInfo>,
 ) -> Result<()> {
     send_to_thread(caller, Some(pid), id, given_info(caller, id, number, raw)?)
 }

@@ -14,7 +14,7 @@ use crate::file;
 use crate::file::fd_table;
 use crate::file::{Fd, Label, OpenFile, OpenFlags};
 use crate::mm::user::Pointer;
-use crate::process::signal::{RESTART_IF_ASKED, Signal, SignalSet};
+use crate::process::signal::{ERESTARTSYS, Signal, SignalSet};
 use crate::process::{Caller, Pid};
 use crate::tx;
 use crate::tx::changes::{ChangesFile, PIECE};
@@ -119,7 +119,7 @@ fn has_only_handlers_to_run(caller: &Caller) -> bool {
 }
 
 fn open_changes(caller: &Caller) -> Result<usize> {
-    let check = || if caller.must_attend() { Err(RESTART_IF_ASKED) } else { Ok(()) };
+    let check = || if caller.must_attend() { Err(ERESTARTSYS) } else { Ok(()) };
     let list = tx::require_transaction(caller)?.vfs_tx.list_changes(PathOrder::Names, &check)?;
     let stream = ChangesFile::new(caller, list)?;
     let file = OpenFile::anonymous(caller, Label::Other("[changes]"), OpenFlags::empty(), stream);

@@ -14,7 +14,7 @@ use escrow_txn::{Actor, MapView, Transaction, VarMap};
 
 use super::Tty;
 use crate::file::{FileOps, OpenFlags};
-use crate::process::signal::{Info, RESTART_IF_ASKED, Signal};
+use crate::process::signal::{ERESTARTSYS, SigInfo, Signal};
 use crate::process::{Caller, Pid, Process, pgrp, table};
 use crate::{Result, system};
 
@@ -146,8 +146,8 @@ pub(super) fn hang_up(tty: &Tty, origin: Option<&Transaction>) {
         version.iter_mut().for_each(|control| control.is_hung_up = true)
     });
     if let Some(leader) = leader {
-        leader.notify(Info::from_kernel(Signal::HUP), origin);
-        leader.notify(Info::from_kernel(Signal::CONT), origin);
+        leader.notify(SigInfo::from_kernel(Signal::HUP), origin);
+        leader.notify(SigInfo::from_kernel(Signal::CONT), origin);
     }
 }
 
@@ -161,7 +161,7 @@ pub(super) fn require_foreground(caller: &Caller, tty: &Tty, signal: Signal) -> 
             true if signal == Signal::TTOU => Ok(()),
             false if !pgrp::is_orphaned(group, own) => {
                 pgrp::signal_group(control.session, group, signal, own);
-                Err(RESTART_IF_ASKED)
+                Err(ERESTARTSYS)
             }
             _ => Err(Errno::EIO),
         },

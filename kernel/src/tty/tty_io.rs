@@ -18,7 +18,7 @@ use super::n_tty::INPUT_CAPACITY;
 use super::{Tty, job_control};
 use crate::Result;
 use crate::file::{ConnectionEnd, FileOps, Io, OpenFlags, Ready};
-use crate::process::signal::{RESTART_IF_ASKED, Signal};
+use crate::process::signal::{ERESTARTSYS, Signal};
 use crate::process::{Awaits, Caller};
 
 /// The unit of `VTIME`.
@@ -93,7 +93,7 @@ impl FileOps for Slave {
             match caller.wait(&tty.events, deadline, || (tty.is_hung_up() || has_input()).then_some(())) {
                 Ok(()) => {}
                 Err(Woken::TimedOut) => break,
-                Err(Woken::Interrupted) => return Err(RESTART_IF_ASKED),
+                Err(Woken::Interrupted) => return Err(ERESTARTSYS),
             }
         }
         Ok(())

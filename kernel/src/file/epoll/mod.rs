@@ -23,7 +23,7 @@ use self::ready_list::{PollCallback, ReadyList, WakeWaiters};
 use super::nesting::Nesting;
 use super::{Fd, FileOps, Io, OpenFile, Ready};
 use crate::mm::quota::Charge;
-use crate::process::signal::RESTART_UNLESS_HANDLED;
+use crate::process::signal::ERESTARTNOHAND;
 use crate::process::{Awaits, Caller};
 use crate::{Result, system};
 
@@ -298,7 +298,7 @@ impl Epoll {
         match caller.wait(&self.ready_list().waiters, deadline, collect) {
             Ok(found) => found,
             Err(Woken::TimedOut) => Ok(Vec::new()),
-            Err(Woken::Interrupted) => Err(RESTART_UNLESS_HANDLED),
+            Err(Woken::Interrupted) => Err(ERESTARTNOHAND),
         }
     }
 }

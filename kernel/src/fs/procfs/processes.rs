@@ -15,7 +15,7 @@ use super::{Numbered, Row, Subject, line, mounts};
 use crate::file::{Fd, FdTable};
 use crate::fs::nsfs::NamespaceFile;
 use crate::mm::{AddressSpace, Backing, ExecLayout, PAGE};
-use crate::process::signal::Action;
+use crate::process::signal::SigAction;
 use crate::process::{Caller, Ids, Pid, Process, Resource, Rlimit, Thread, table};
 use crate::time::clock::NANOS_PER_TICK;
 use crate::{Result, tty};
@@ -203,10 +203,15 @@ fn state(process: &Process, thread: &Thread) -> &'static str {
 /// The sets of signals that are pending, blocked, ignored and caught.
 fn signal_sets(tx: Option<&Transaction>, process: &Process, thread: &Arc<Thread>) -> [u64; 4] {
     let actions = process.signals.actions(tx);
-    let set = |test: fn(&Action) -> bool| {
+    let set = |test: fn(&SigAction) -> bool| {
         actions.iter().rev().fold(0, |set, action| set << 1 | u64::from(test(action)))
     };
-    [process.signals.pending(tx, thread).0, thread.mask().0, set(Action::is_ignore), set(Action::is_handler)]
+    [
+        process.signals.pending(tx, thread).0,
+        thread.mask().0,
+        set(SigAction::is_ignore),
+        set(SigAction::is_handler),
+    ]
 }
 
 fn stat(caller: &Caller, subject: Subject) -> Result<Vec<u8>> {
@@ -254,7 +259,7 @@ fn status(caller: &Caller, subject: Subject) -> Result<Vec<u8>> {
         (thread.credentials(caller.tx()), thread.comm.glance(caller.tx()), usage(&process));
     // Up to eleven bytes for each group, in a text that is copied as it is put together.
     let _charge = caller.charge_for_call(credentials.groups.len() * 48)?;
-    let ids = |Ids { real, effective, saved, files }| format!("{real}\t{effective}\t{saved}\t{files}");
+    let ids = |Ids { real, effective, saved, fs }| format!("{real}\t{effective}\t{saved}\t{fs}");
     let [pending, blocked, ignored, caught] =
         signal_sets(caller.tx(), &process, &thread).map(|set| format!("{set:016x}"));
     let (sets, bits) = (credentials.capabilities, |set: Capabilities| format!("{:016x}", set.bits()));

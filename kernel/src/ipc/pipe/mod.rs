@@ -23,7 +23,7 @@ use crate::file::{ConnectionEnd, FileOps, Io, OpenFile, OpenFlags, Ready};
 use crate::mm::quota::{Charge, Quota};
 use crate::mm::uaccess::Pointer;
 use crate::process::Caller;
-use crate::process::signal::RESTART_IF_ASKED;
+use crate::process::signal::ERESTARTSYS;
 
 const DEFAULT_CAPACITY: usize = 64 << 10;
 /// As on Linux, a user who has many pipes gets small ones.
@@ -111,7 +111,7 @@ pub fn open_fifo(caller: &Caller, handle: &Handle, flags: OpenFlags) -> Result<B
     if !is_open && waits {
         caller
             .wait(&pipe.buffer.events, None, || (openings().1 != before).then_some(()))
-            .map_err(|_| RESTART_IF_ASKED)?;
+            .map_err(|_| ERESTARTSYS)?;
     } else if !is_open {
         end.writers_before = before;
     }

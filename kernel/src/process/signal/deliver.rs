@@ -6,15 +6,15 @@ use linux_raw_sys::general as linux;
 
 use super::frame::push_frame;
 use super::pending::Pending;
-use super::{Action, Effect, Info, Signal, SignalSet};
+use super::{DefaultAction, SigAction, SigInfo, Signal, SignalSet};
 use crate::Result;
 use crate::process::wait::{self, WaitStatus};
 use crate::process::{Caller, ExitStatus, INIT, pgrp};
 
 /// Within the kernel only: `EINTR` if a handler without `SA_RESTART` runs, and otherwise the same call again.
-pub const RESTART_IF_ASKED: Errno = Errno(512);
+pub const ERESTARTSYS: Errno = Errno(512);
 /// Within the kernel only: `EINTR` if any handler runs, and otherwise the same call again.
-pub const RESTART_UNLESS_HANDLED: Errno = Errno(514);
+pub const ERESTARTNOHAND: Errno = Errno(514);
 
 const SYSCALL_INSTRUCTION_LEN: u64 = 2;
 
@@ -43,7 +43,7 @@ pub fn with_mask<T>(
     let old = mask.map(|mask| set_mask(caller, mask));
     let outcome = wait(caller);
     match (old, &outcome) {
-        (_, Err(RESTART_UNLESS_HANDLED)) => caller.mask_to_restore = old,
+        (_, Err(ERESTARTNOHAND)) => caller.mask_to_restore = old,
         (Some(old), _) => _ = set_mask(caller, old),
         (None, _) => {}
     }
@@ -67,13 +67,13 @@ pub fn is_due(caller: &Caller) -> bool {
 }
 
 /// Takes one of `set` without acting on it.
-pub fn dequeue(caller: &Caller, set: SignalSet) -> Option<Info> {
+pub fn dequeue(caller: &Caller, set: SignalSet) -> Option<SigInfo> {
     let is_wanted = |pending: &Pending| pending.is_for(&caller.thread) && set.contains(pending.info.signal);
     caller.process.dequeue(caller.tx(), false, is_wanted).map(|(info, _)| info)
 }
 
 /// Gives the old action.
-pub fn set_action(caller: &Caller, signal: Signal, action: Action) -> Result<Action> {
+pub fn set_action(caller: &Caller, signal: Signal, action: SigAction) -> Result<SigAction> {
     let old = caller.process.signals.handlers.set(caller.actor(), signal, action)?;
     if action.discards(signal) {
         while dequeue(caller, SignalSet::of(signal)).is_some() {}
@@ -101,12 +101,12 @@ pub fn handle_next(caller: &mut Caller) -> bool {
     let Some((info, action)) = process.dequeue(tx, !is_init && !is_futile, is_next) else {
         return is_futile;
     };
-    match info.signal.default_effect() {
+    match info.signal.default_action() {
         _ if action.is_handler() => run_handler(caller, info, action),
         _ if action.is_ignore() || is_init || is_futile => {}
-        Effect::Ignore => {}
-        Effect::Terminate => process.terminate(ExitStatus::killed(info.signal)),
-        Effect::Stop => {
+        DefaultAction::Ignore => {}
+        DefaultAction::Terminate => process.terminate(ExitStatus::killed(info.signal)),
+        DefaultAction::Stop => {
             process.interrupt_threads();
             wait::notify_parent(process, WaitStatus::Stopped(info.signal), tx);
         }
@@ -115,7 +115,7 @@ pub fn handle_next(caller: &mut Caller) -> bool {
 }
 
 /// For a fault, which can be neither blocked, ignored nor put off.
-pub fn force(caller: &mut Caller, info: Info) {
+pub fn force(caller: &mut Caller, info: SigInfo) {
     // What a doomed attempt does is about to be undone.
     if caller.transaction_needs_attention() {
         return caller.thread.runner.set_attention(true);
@@ -128,11 +128,11 @@ pub fn force(caller: &mut Caller, info: Info) {
     }
 }
 
-fn run_handler(caller: &mut Caller, info: Info, action: Action) {
+fn run_handler(caller: &mut Caller, info: SigInfo, action: SigAction) {
     caller.resumed_deadline.set(None);
     match caller.interrupted.take() {
         Some(InterruptedCall { number, how: Errno::RESTART }) => restart_call(caller, number),
-        Some(InterruptedCall { number, how: RESTART_IF_ASKED }) if action.has(linux::SA_RESTART) => {
+        Some(InterruptedCall { number, how: ERESTARTSYS }) if action.has(linux::SA_RESTART) => {
             restart_call(caller, number);
         }
         Some(_) => caller.registers.rax = u64::from(Errno::EINTR.0).wrapping_neg(),
@@ -143,14 +143,14 @@ fn run_handler(caller: &mut Caller, info: Info, action: Action) {
     if push_frame(caller, info, &action, mask_afterwards).is_err() {
         return match info.signal {
             Signal::SEGV => caller.process.terminate(ExitStatus::killed(Signal::SEGV)),
-            _ => force(caller, Info::from_kernel(Signal::SEGV)),
+            _ => force(caller, SigInfo::from_kernel(Signal::SEGV)),
         };
     }
     let itself = if action.has(linux::SA_NODEFER) { 0 } else { SignalSet::of(info.signal).0 };
     set_mask(caller, SignalSet(mask.0 | action.mask.0 | itself));
     if action.has(linux::SA_RESETHAND) {
         // If a transaction has used up its memory, or the wait for another is cut short, the handler stays.
-        let _ = set_action(caller, info.signal, Action { handler: Action::DEFAULT, ..action });
+        let _ = set_action(caller, info.signal, SigAction { handler: SigAction::DEFAULT, ..action });
     }
 }
 

@@ -6,7 +6,7 @@ use escrow_hal::user::Registers;
 use linux_raw_sys::general as linux;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::{Action, Info, RawInfo, SignalSet};
+use super::{RawSigInfo, SigAction, SigInfo, SignalSet};
 use crate::Result;
 use crate::mm::user::Pointer;
 use crate::process::Caller;
@@ -48,7 +48,7 @@ struct UserContext {
 struct Frame {
     return_address: u64,
     context: UserContext,
-    info: RawInfo,
+    info: RawSigInfo,
 }
 
 fn in_frame_order(registers: &mut Registers) -> [&mut u64; 18] {
@@ -103,7 +103,12 @@ impl SignalStack {
     }
 }
 
-pub(super) fn push_frame(caller: &mut Caller, info: Info, action: &Action, mask: SignalSet) -> Result<()> {
+pub(super) fn push_frame(
+    caller: &mut Caller,
+    info: SigInfo,
+    action: &SigAction,
+    mask: SignalSet,
+) -> Result<()> {
     let (stack, interrupted_at) = (caller.registered.signal_stack, caller.registers.rsp);
     let switches = action.has(linux::SA_ONSTACK) && stack.size != 0 && !stack.is_in_use(interrupted_at);
     let top =

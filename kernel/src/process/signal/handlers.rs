@@ -4,10 +4,10 @@ use alloc::sync::Arc;
 
 use escrow_txn::{Actor, Entries, Transaction, TxId, VarMap};
 
-use super::{Action, Signal};
+use super::{SigAction, Signal};
 use crate::{Result, system};
 
-pub type Actions = Arc<[Action; Signal::COUNT]>;
+pub type Actions = Arc<[SigAction; Signal::COUNT]>;
 
 pub(super) struct Handlers(VarMap<Table>);
 
@@ -16,17 +16,17 @@ struct Table(Actions);
 
 impl Entries for Table {
     type Key = Signal;
-    type Value = Action;
+    type Value = SigAction;
 
-    fn get(&self, signal: Signal) -> Option<&Action> {
+    fn get(&self, signal: Signal) -> Option<&SigAction> {
         Some(&self.0[signal.index()])
     }
 
-    fn replace(&mut self, signal: Signal, action: Option<Action>) -> Option<Action> {
+    fn replace(&mut self, signal: Signal, action: Option<SigAction>) -> Option<SigAction> {
         Some(core::mem::replace(&mut Arc::make_mut(&mut self.0)[signal.index()], action.unwrap_or_default()))
     }
 
-    fn iter(&self) -> impl Iterator<Item = (Signal, &Action)> {
+    fn iter(&self) -> impl Iterator<Item = (Signal, &SigAction)> {
         (1..).map(Signal).zip(self.0.iter())
     }
 }
@@ -36,7 +36,7 @@ impl Handlers {
         Self(VarMap::new("signal handlers", creator, Table(actions), ()))
     }
 
-    pub fn get(&self, tx: Option<&Transaction>, signal: Signal) -> Action {
+    pub fn get(&self, tx: Option<&Transaction>, signal: Signal) -> SigAction {
         self.0.peek(tx, |view| view.get(signal).copied().unwrap_or_default())
     }
 
@@ -50,8 +50,8 @@ impl Handlers {
     }
 
     /// Gives the old action.
-    pub fn set(&self, actor: Actor<'_>, signal: Signal, action: Action) -> Result<Action> {
-        let mut old = Action::default();
+    pub fn set(&self, actor: Actor<'_>, signal: Signal, action: SigAction) -> Result<SigAction> {
+        let mut old = SigAction::default();
         self.0.update(
             system::domain(),
             actor,

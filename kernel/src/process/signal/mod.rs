@@ -12,15 +12,15 @@ mod signalfd_siginfo;
 pub mod timers;
 
 pub use deliver::{
-    InterruptedCall, RESTART_IF_ASKED, RESTART_UNLESS_HANDLED, dequeue, force, handle_next, is_due,
-    restart_call, resume_interrupted_call, set_action, set_mask, with_mask,
+    ERESTARTNOHAND, ERESTARTSYS, InterruptedCall, dequeue, force, handle_next, is_due, restart_call,
+    resume_interrupted_call, set_action, set_mask, with_mask,
 };
 use escrow_abi::Errno;
 pub use frame::{SignalStack, pop_frame};
 use linux_raw_sys::general as linux;
-pub use pending::{ARRIVALS, Signals};
+pub use pending::{SIGNALFD_READERS, Signals};
 pub use send::{Sender, kill, raise};
-pub use signalfd_siginfo::Record;
+pub use signalfd_siginfo::SignalfdSiginfo;
 pub use timers::Timers;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -31,7 +31,7 @@ use crate::process::Pid;
 pub struct Signal(u8);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Effect {
+enum DefaultAction {
     Terminate,
     Ignore,
     Stop,
@@ -77,11 +77,11 @@ impl Signal {
         self.number() >= linux::SIGRTMIN
     }
 
-    fn default_effect(self) -> Effect {
+    fn default_action(self) -> DefaultAction {
         match self.number() {
-            linux::SIGCHLD | linux::SIGCONT | linux::SIGURG | linux::SIGWINCH => Effect::Ignore,
-            linux::SIGSTOP | linux::SIGTSTP | linux::SIGTTIN | linux::SIGTTOU => Effect::Stop,
-            _ => Effect::Terminate,
+            linux::SIGCHLD | linux::SIGCONT | linux::SIGURG | linux::SIGWINCH => DefaultAction::Ignore,
+            linux::SIGSTOP | linux::SIGTSTP | linux::SIGTTIN | linux::SIGTTOU => DefaultAction::Stop,
+            _ => DefaultAction::Terminate,
         }
     }
 }
@@ -109,14 +109,14 @@ impl SignalSet {
 /// The kernel's `struct sigaction`.
 #[derive(Clone, Copy, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-pub struct Action {
+pub struct SigAction {
     pub handler: u64,
     pub flags: u64,
     pub restorer: u64,
     pub mask: SignalSet,
 }
 
-impl Action {
+impl SigAction {
     const DEFAULT: u64 = 0;
     const IGNORE: u64 = 1;
 
@@ -138,13 +138,13 @@ impl Action {
     }
 
     fn discards(&self, signal: Signal) -> bool {
-        self.is_ignore() || self.handler == Self::DEFAULT && signal.default_effect() == Effect::Ignore
+        self.is_ignore() || self.handler == Self::DEFAULT && signal.default_action() == DefaultAction::Ignore
     }
 }
 
 /// What `siginfo_t` says.
 #[derive(Clone, Copy)]
-pub struct Info {
+pub struct SigInfo {
     pub signal: Signal,
     pub code: i32,
     errno: i32,
@@ -154,13 +154,13 @@ pub struct Info {
 /// `siginfo_t` itself.
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-pub struct RawInfo {
+pub struct RawSigInfo {
     head: [i32; 4],
     fields: [u64; 4],
     unused: [u64; 10],
 }
 
-impl Info {
+impl SigInfo {
     pub fn from_kernel(signal: Signal) -> Self {
         Self::fault(signal, linux::SI_KERNEL, 0)
     }
@@ -178,12 +178,12 @@ impl Info {
         self
     }
 
-    pub fn from_raw(signal: Signal, raw: &RawInfo) -> Self {
+    pub fn from_raw(signal: Signal, raw: &RawSigInfo) -> Self {
         Self { signal, errno: raw.head[1], code: raw.code(), fields: raw.fields }
     }
 
-    pub fn to_raw(self) -> RawInfo {
-        RawInfo {
+    pub fn to_raw(self) -> RawSigInfo {
+        RawSigInfo {
             head: [self.signal.0.into(), self.errno, self.code, 0],
             fields: self.fields,
             unused: [0; 10],
@@ -191,7 +191,7 @@ impl Info {
     }
 }
 
-impl RawInfo {
+impl RawSigInfo {
     pub fn code(&self) -> i32 {
         self.head[2]
     }

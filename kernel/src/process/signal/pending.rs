@@ -16,13 +16,13 @@ use linux_raw_sys::general as linux;
 
 use super::handlers::{Actions, Handlers};
 use super::send::Deferred;
-use super::{Action, Effect, Info, Signal, SignalSet};
+use super::{DefaultAction, SigAction, SigInfo, Signal, SignalSet};
 use crate::Result;
 use crate::mm::quota::FREE_FOR_A_CALL;
 use crate::process::{Process, Resource, Thread};
 
 /// Woken when any process gets a signal, since any process may be reading a given `signalfd`.
-pub static ARRIVALS: WaitQueue = WaitQueue::new();
+pub static SIGNALFD_READERS: WaitQueue = WaitQueue::new();
 
 /// Whatever `RLIMIT_SIGPENDING` says.
 const MAX_QUEUED: u64 = 1 << 16;
@@ -40,7 +40,7 @@ pub struct Signals {
 
 #[derive(Clone)]
 pub struct Pending {
-    pub(super) info: Info,
+    pub(super) info: SigInfo,
     /// The only thread that may take it.
     pub(super) thread: Option<Arc<Thread>>,
     /// The transaction whose members may act on it before they end.
@@ -103,7 +103,7 @@ impl HasQueue<PendingList> for Process {
 
     fn wake(&self) {
         self.signals.events.wake_all();
-        ARRIVALS.wake_all();
+        SIGNALFD_READERS.wake_all();
     }
 
     fn settled(self: &Arc<Self>, _committed: bool) {
@@ -123,14 +123,14 @@ fn each<'a>(view: &'a View<'_, PendingList>) -> impl Iterator<Item = &'a Pending
 
 impl Signals {
     pub fn initial() -> Self {
-        Self::new(None, Arc::new([Action::default(); Signal::COUNT]))
+        Self::new(None, Arc::new([SigAction::default(); Signal::COUNT]))
     }
 
     pub fn fork(&self, tx: Option<&Transaction>, resets_handlers: bool) -> Self {
         let actions = self.actions(tx);
         Self::new(
             tx.map(|tx| tx.id),
-            if resets_handlers { Arc::new(actions.map(Action::after_exec)) } else { actions },
+            if resets_handlers { Arc::new(actions.map(SigAction::after_exec)) } else { actions },
         )
     }
 
@@ -149,7 +149,7 @@ impl Signals {
         self.handlers.all(tx)
     }
 
-    pub fn action(&self, tx: Option<&Transaction>, signal: Signal) -> Action {
+    pub fn action(&self, tx: Option<&Transaction>, signal: Signal) -> SigAction {
         self.handlers.get(tx, signal)
     }
 
@@ -214,7 +214,7 @@ impl Process {
         tx: Option<&Transaction>,
         may_stop: bool,
         wanted: impl Fn(&Pending) -> bool,
-    ) -> Option<(Info, Action)> {
+    ) -> Option<(SigInfo, SigAction)> {
         let take_in = |reader| -> Result<_> {
             let mut queue = self.lock_pending(reader);
             let places = queue.parts().enumerate().flat_map(|(part, list)| {
@@ -226,8 +226,11 @@ impl Process {
                 None => None,
             };
             let taken = taken.map(|taken| (taken.item.info, self.signals.action(tx, taken.item.info.signal)));
-            if let Some((Info { signal, .. }, action)) = taken {
-                if may_stop && action.handler == Action::DEFAULT && signal.default_effect() == Effect::Stop {
+            if let Some((SigInfo { signal, .. }, action)) = taken {
+                if may_stop
+                    && action.handler == SigAction::DEFAULT
+                    && signal.default_action() == DefaultAction::Stop
+                {
                     self.signals.stopped.store(true, SeqCst);
                 }
                 // It acts outside the transaction, so an abort must not bring it back.

@@ -11,7 +11,7 @@ use escrow_txn::queue::{HasQueue, Message, Messages, Queue};
 use linux_raw_sys::general as linux;
 
 use super::pending::Pending;
-use super::{Effect, Info, Signal};
+use super::{DefaultAction, SigInfo, Signal};
 use crate::Result;
 use crate::process::wait::{self, WaitStatus};
 use crate::process::{Caller, Credentials, ExitStatus, INIT, Pid, Process, Thread};
@@ -28,7 +28,7 @@ pub struct Sender {
 pub struct Deferred {
     sender: Sender,
     thread: Option<Arc<Thread>>,
-    info: Info,
+    info: SigInfo,
 }
 
 impl Sender {
@@ -73,7 +73,7 @@ impl HasQueue<Messages<Deferred>> for Process {
 
 impl Process {
     /// Sends a signal of the kernel's. If the process is no member of `origin` it gets it at once.
-    pub fn notify(self: &Arc<Self>, info: Info, origin: Option<&Transaction>) {
+    pub fn notify(self: &Arc<Self>, info: SigInfo, origin: Option<&Transaction>) {
         // Nobody can be told of a full queue.
         let _ = self.send(info, None, origin.filter(|origin| self.is_member_of(origin)));
     }
@@ -81,7 +81,7 @@ impl Process {
     /// `EAGAIN` if too many are queued.
     pub(super) fn send(
         self: &Arc<Self>,
-        info: Info,
+        info: SigInfo,
         thread: Option<Arc<Thread>>,
         origin: Option<&Transaction>,
     ) -> Result<()> {
@@ -91,12 +91,14 @@ impl Process {
             return Ok(());
         }
         if signal == Signal::CONT {
-            self.discard_signals(origin, |pending| pending.info.signal.default_effect() == Effect::Stop);
+            self.discard_signals(origin, |pending| {
+                pending.info.signal.default_action() == DefaultAction::Stop
+            });
             if signals.stopped.swap(false, SeqCst) {
                 signals.events.wake_all();
                 wait::notify_parent(self, WaitStatus::Continued, origin);
             }
-        } else if signal.default_effect() == Effect::Stop {
+        } else if signal.default_action() == DefaultAction::Stop {
             self.discard_signals(origin, |pending| pending.info.signal == Signal::CONT);
         }
         let new = Pending { info, thread, origin: origin.map(|origin| origin.id) };
@@ -138,7 +140,7 @@ pub fn kill(
     caller: &Caller,
     target: &Arc<Process>,
     thread: Option<Arc<Thread>>,
-    info: Option<Info>,
+    info: Option<SigInfo>,
 ) -> Result<()> {
     let (tx, sender) = (caller.tx(), Sender::new(&caller.process, &caller.thread, caller.tx()));
     if !sender.may_signal(tx, target, thread.as_deref(), info.map(|info| info.signal)) {
@@ -155,7 +157,11 @@ pub fn kill(
 
 /// Sends the caller a signal that its own call has brought on.
 pub fn raise(caller: &Caller, signal: Signal) {
-    let info =
-        Info::from_process(signal, linux::SI_USER as i32, caller.process.pid, caller.credentials.user.real);
+    let info = SigInfo::from_process(
+        signal,
+        linux::SI_USER as i32,
+        caller.process.pid,
+        caller.credentials.user.real,
+    );
     let _ = caller.process.send(info, Some(caller.thread.clone()), caller.tx());
 }

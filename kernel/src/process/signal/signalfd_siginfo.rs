@@ -3,12 +3,12 @@
 use linux_raw_sys::general as linux;
 use zerocopy::{Immutable, IntoBytes};
 
-use super::{Info, Signal};
+use super::{SigInfo, Signal};
 
 /// `struct signalfd_siginfo`
 #[derive(Default, IntoBytes, Immutable)]
 #[repr(C)]
-pub struct Record {
+pub struct SignalfdSiginfo {
     signal: u32,
     errno: i32,
     code: i32,
@@ -25,8 +25,8 @@ pub struct Record {
     unused: [u64; 9],
 }
 
-impl Record {
-    pub fn new(info: Info) -> Self {
+impl SignalfdSiginfo {
+    pub fn new(info: SigInfo) -> Self {
         let [both, value, ..] = info.fields;
         let (first, second) = (both as u32, (both >> 32) as u32);
         let head =

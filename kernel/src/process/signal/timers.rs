@@ -17,7 +17,7 @@ use escrow_sync::{SpinLock, cond_resched};
 use escrow_txn::{Actor, MapView, Observer, Transaction, TxId, VarMap};
 use linux_raw_sys::general as linux;
 
-use super::{Info, Signal};
+use super::{SigInfo, Signal};
 use crate::mm::quota::Charge;
 use crate::process::{Caller, Process, Resource, Thread};
 use crate::sched::timers::{self, Schedule};
@@ -132,14 +132,14 @@ impl Timer {
         self.arm(&mut state, now + SHORTEST_INTERVAL_NANOS * process.timers.0.observer().count.load(Relaxed));
         let SigEvent { value, thread, .. } = self.identity.event.clone();
         let info = if self.id == ITIMER_REAL {
-            Info::from_kernel(signal)
+            SigInfo::from_kernel(signal)
         } else {
             let counted = process.add_overruns(origin, self.id, expiries);
             state.overruns = counted.unwrap_or(expiries.saturating_sub(1));
             if counted.is_some() {
                 return;
             }
-            Info::from_process(signal, linux::SI_TIMER, self.id, state.overruns)
+            SigInfo::from_process(signal, linux::SI_TIMER, self.id, state.overruns)
                 .with_value(value.unwrap_or(self.id.into()))
         };
         drop(state);
