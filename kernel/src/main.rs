@@ -1,8 +1,7 @@
 //! The Escrow kernel: processes, memory, signals, open files and the call table.
 //!
-//! Lock order: the locks of `escrow_vfs`, then an address space. Apart from those: the process table,
-//! then a process's signals, then its list of threads, then anything of one thread. A program's memory
-//! is touched with no lock held, except by the futex code, which handles no fault there.
+//! [`escrow_sync::Rank`] has the lock order. A program's memory is touched with no lock held, except by
+//! the futex code, which handles no fault there.
 
 #![no_std]
 #![no_main]

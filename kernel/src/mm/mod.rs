@@ -38,7 +38,7 @@ use escrow_hal::cpu;
 use escrow_hal::paging::{Detached, PageTable, Space, TableHandle};
 use escrow_hal::user::USER_END;
 use escrow_sync::radix::{NODE_BYTES, RadixTree};
-use escrow_sync::{OutOfMemory, PAGE_SIZE, Ref, SpinLock};
+use escrow_sync::{OutOfMemory, PAGE_SIZE, Rank, Ref, SpinLock};
 pub use fault::{FaultError, FaultKind};
 use locked_range::LockedRange;
 pub use mmap::Placement;
@@ -124,7 +124,7 @@ impl AddressSpace {
             freezer: Freezer::new(),
             checkpoint_of,
             _listing: Listing::new(this),
-            exec_layout: SpinLock::new(exec_layout),
+            exec_layout: SpinLock::new(exec_layout).ranked(Rank::ExecLayout),
         })
     }
 

@@ -9,7 +9,7 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_abi::Errno;
 use escrow_hal::memory;
-use escrow_sync::SpinLock;
+use escrow_sync::{Rank, SpinLock};
 use escrow_txn::Transaction;
 
 use super::pid_map::{self, Change};
@@ -25,7 +25,8 @@ pub const MAX_PID: Pid = 1 << 22;
 const PAGES_PER_THREAD: usize = 96;
 
 pub(super) static TABLE: SpinLock<Table> =
-    SpinLock::new(Table { processes: BTreeMap::new(), last_id: 0, has_wrapped: false });
+    SpinLock::new(Table { processes: BTreeMap::new(), last_id: 0, has_wrapped: false })
+        .ranked(Rank::ProcessTree);
 
 pub(super) struct Table {
     pub processes: BTreeMap<Pid, Entry>,

@@ -19,10 +19,14 @@ pub enum Rank {
     FileRange,
     /// The version counters that make a call atomic.
     Stripes,
+    /// The tree of processes.
+    ProcessTree,
     /// A directory's dentry counts.
     DentryCounts,
     /// A versioned payload. Two at once must differ in type.
     Payload,
+    /// An address space's heap, stack and other bounds.
+    ExecLayout,
     /// The radix tree of an address space.
     AddressSpace,
 }
