@@ -12,7 +12,7 @@ pub struct ChangeCounts {
     /// Those of `new_inodes` that are directories.
     pub new_directories: u64,
     /// New symbolic links with a target over [`ChangeCounts::SHORT_LINK`] bytes, and changed sets of xattrs.
-    pub side_blocks: u64,
+    pub external_blocks: u64,
     /// Names added to a directory.
     pub new_names: u64,
     /// The total length of `new_names`.
@@ -30,7 +30,7 @@ impl ChangeCounts {
         self.changed_inodes = op(self.changed_inodes, other.changed_inodes);
         self.new_inodes = op(self.new_inodes, other.new_inodes);
         self.new_directories = op(self.new_directories, other.new_directories);
-        self.side_blocks = op(self.side_blocks, other.side_blocks);
+        self.external_blocks = op(self.external_blocks, other.external_blocks);
         self.new_names = op(self.new_names, other.new_names);
         self.new_name_bytes = op(self.new_name_bytes, other.new_name_bytes);
         self.changed_names = op(self.changed_names, other.changed_names);

@@ -11,7 +11,7 @@ pub fn counts_of(changes: &ChangeSet) -> ChangeCounts {
     for inode in &changes.inodes {
         *if inode.created { &mut counts.new_inodes } else { &mut counts.changed_inodes } += 1;
         counts.new_directories += u64::from(inode.created && inode.attributes.kind == Kind::Directory);
-        counts.side_blocks += u64::from(inode.xattrs.is_some());
+        counts.external_blocks += u64::from(inode.xattrs.is_some());
         counts.pages += inode.pages.len() as u64;
     }
     for name in &changes.names {

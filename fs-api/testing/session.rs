@@ -197,7 +197,7 @@ impl Session {
             let xattrs =
                 new.xattrs.iter().map(|(name, value)| Xattr { name: name.clone(), value: value.clone() });
             counts.new_directories += u64::from(created && new.attributes.kind == Kind::Directory);
-            counts.side_blocks += u64::from(new.xattrs != old.xattrs)
+            counts.external_blocks += u64::from(new.xattrs != old.xattrs)
                 + u64::from(created && new.target.len() > ChangeCounts::SHORT_LINK);
             counts.pages += touched.pages.len() as u64;
             changes.inodes.push(InodeChange {

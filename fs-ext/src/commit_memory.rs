@@ -83,7 +83,7 @@ pub fn memory_to_commit(geometry: &Geometry, counts: &ChangeCounts) -> usize {
         (counts.new_names, NAME + RUN),
         (counts.changed_names, NAME),
         (counts.new_directories, RUN),
-        (counts.side_blocks, RUN),
+        (counts.external_blocks, RUN),
         (counts.pages, page),
     ];
     terms.iter().fold(0u64, |sum, &(count, bytes)| sum.saturating_add(count.saturating_mul(bytes))) as usize

@@ -5,7 +5,7 @@
 
 use alloc::boxed::Box;
 
-use crate::per_cpu::OwnLine;
+use crate::per_cpu::CachePadded;
 use crate::platform::{AtomicBool, AtomicUsize, Ordering, relax};
 
 struct Contender {
@@ -14,19 +14,19 @@ struct Contender {
 }
 
 pub struct ClhLock {
-    tail: OwnLine<AtomicUsize>,
-    flags: Box<[OwnLine<AtomicBool>]>,
-    contenders: Box<[OwnLine<Contender>]>,
+    tail: CachePadded<AtomicUsize>,
+    flags: Box<[CachePadded<AtomicBool>]>,
+    contenders: Box<[CachePadded<Contender>]>,
 }
 
 /// Each contender, such as a CPU, has a number of its own, and calls `acquire` and `release` in turn.
 impl ClhLock {
     pub fn new(contenders: usize) -> Self {
         let contender =
-            |index| OwnLine(Contender { own: AtomicUsize::new(index), ahead: AtomicUsize::new(0) });
+            |index| CachePadded(Contender { own: AtomicUsize::new(index), ahead: AtomicUsize::new(0) });
         Self {
-            tail: OwnLine(AtomicUsize::new(contenders)),
-            flags: (0..=contenders).map(|_| OwnLine(AtomicBool::new(false))).collect(),
+            tail: CachePadded(AtomicUsize::new(contenders)),
+            flags: (0..=contenders).map(|_| CachePadded(AtomicBool::new(false))).collect(),
             contenders: (0..contenders).map(contender).collect(),
         }
     }

@@ -13,7 +13,7 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use crossbeam_epoch::Collector;
 
 use crate::platform::{global, relax};
-use crate::{AnyRef, Mutex, OwnLine, PreemptGuard, SpinLock, cond_resched};
+use crate::{AnyRef, CachePadded, Mutex, PreemptGuard, SpinLock, cond_resched};
 
 const BATCH_LEN: usize = 64;
 
@@ -21,7 +21,7 @@ global!(fn collector() -> Collector = Collector::new());
 
 static GARBAGE: SpinLock<Garbage> = SpinLock::new(Garbage { open: Vec::new(), sealed: VecDeque::new() });
 /// Every system call reads it, and it is seldom written.
-static HAS_SEALED: OwnLine<AtomicBool> = OwnLine(AtomicBool::new(false));
+static HAS_SEALED: CachePadded<AtomicBool> = CachePadded(AtomicBool::new(false));
 /// Held while batches are dropped, so that a flush waits for those that another thread has taken.
 static DROPPING: Mutex<()> = Mutex::new(());
 

@@ -38,7 +38,7 @@ pub use host::{set_cpu, set_spare_pages, set_total_pages, spare_pages};
 pub use lists::{Link, Linked, Lists, Section, Snapshot};
 pub use lockdep::Rank;
 pub use page::{OutOfMemory, PAGE_SIZE, Page, PageHeader, PageSource, install_page_source};
-pub use per_cpu::{OwnLine, PerCpu};
+pub use per_cpu::{CachePadded, PerCpu};
 pub use preempt::{PreemptGuard, PreemptState, cond_resched, is_preemptible, might_sleep};
 pub use range_lock::{RangeGuard, RangeLock};
 pub use read_mostly::{Exclusive, ReadMostly, Shared};

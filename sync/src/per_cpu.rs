@@ -8,9 +8,9 @@ use crate::platform;
 /// A value that shares a cache line with no other.
 #[derive(Default)]
 #[repr(align(64))]
-pub struct OwnLine<T>(pub T);
+pub struct CachePadded<T>(pub T);
 
-impl<T> Deref for OwnLine<T> {
+impl<T> Deref for CachePadded<T> {
     type Target = T;
 
     #[inline]
@@ -20,11 +20,11 @@ impl<T> Deref for OwnLine<T> {
 }
 
 /// One value for each CPU. Any CPU may reach any of them, and on a host several threads act as one CPU.
-pub struct PerCpu<T>(Box<[OwnLine<T>]>);
+pub struct PerCpu<T>(Box<[CachePadded<T>]>);
 
 impl<T> PerCpu<T> {
     pub fn new(mut make: impl FnMut() -> T) -> Self {
-        Self((0..platform::cpus()).map(|_| OwnLine(make())).collect())
+        Self((0..platform::cpus()).map(|_| CachePadded(make())).collect())
     }
 
     #[inline]

@@ -12,7 +12,7 @@ use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use smallvec::SmallVec;
 
-use crate::per_cpu::OwnLine;
+use crate::per_cpu::CachePadded;
 use crate::platform::{self, Once, Rank};
 use crate::read_mostly::{Exclusive, ReadMostly, Shared};
 
@@ -52,7 +52,7 @@ struct Tree {
 }
 
 enum Node {
-    Leaf(Box<[OwnLine<ReadMostly<()>>]>),
+    Leaf(Box<[CachePadded<ReadMostly<()>>]>),
     Branch(Box<[Once<Node>]>),
 }
 
@@ -185,7 +185,7 @@ impl Tree {
                 self.nodes.fetch_add(1, Relaxed);
                 NODES.fetch_add(1, Relaxed);
                 match height {
-                    0 => Node::Leaf((0..FANOUT).map(|_| OwnLine(ReadMostly::unchecked(()))).collect()),
+                    0 => Node::Leaf((0..FANOUT).map(|_| CachePadded(ReadMostly::unchecked(()))).collect()),
                     _ => Node::Branch((0..FANOUT).map(|_| Once::default()).collect()),
                 }
             })

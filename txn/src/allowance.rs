@@ -57,7 +57,7 @@ impl Allowances {
         let bucket = buckets.entry(allowance).or_default();
         let start = time.start.max(bucket.spent_until);
         let owed = bucket.full_at.max(start) + time.end.saturating_sub(start) * allowance.price();
-        // A waiter that wakes late runs up no debt.
+        // A waiter that wakes late is not charged for the delay.
         let when_empty = time.end.saturating_add(allowance.capacity(bound).saturating_mul(allowance.price()));
         *bucket = Bucket { full_at: owed.min(when_empty), spent_until: time.end.max(start) };
     }
@@ -68,7 +68,7 @@ impl Allowances {
         self.full_at(allowance).saturating_sub(needless.saturating_mul(allowance.price()))
     }
 
-    /// Those that are not whole, each with the time until it is.
+    /// The buckets that are not full, each with the time until it is.
     pub fn depleted(&self, now: u64) -> Vec<(Allowance, u64)> {
         let buckets = self.0.lock();
         buckets.iter().filter_map(|(&of, bucket)| Some((of, bucket.full_at.checked_sub(now)?))).collect()

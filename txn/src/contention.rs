@@ -83,7 +83,7 @@ impl<'a> Contention<'a> {
                 domain.while_waiting(&wait, || self.yield_to(&ahead, now))
             }
             Obstacle::Holders(holders) => {
-                // To abort some is of no use while another stays.
+                // Aborting some holders is of no use while another one stays.
                 let stays = holders.iter().find(|holder| !self.beats(holder));
                 let waits: SmallVec<[_; 1]> =
                     stays.map_or_else(|| holders.iter().map(wait).collect(), |holder| [wait(holder)].into());
@@ -183,7 +183,7 @@ impl<'a> Contention<'a> {
             && self.domain.policy().beats(&asker, &holder.contender)
     }
 
-    /// Why the holder must go, if it must.
+    /// Why the holder must be aborted, if it must.
     fn verdict(&self, holder: &Transaction, is_overdue: bool, has_waited: bool) -> Option<Cause> {
         if is_overdue {
             Some(Cause::HeldUpOtherUser)

@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 
 use escrow_abi::Errno;
 use escrow_abi::tx::Cause;
-use escrow_sync::OwnLine;
+use escrow_sync::CachePadded;
 
 use crate::allowance::Allowances;
 use crate::platform::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
@@ -29,11 +29,11 @@ pub struct Counters {
 
 pub struct Domain {
     pub(crate) stripes: Stripes,
-    pub counters: OwnLine<Counters>,
+    pub counters: CachePadded<Counters>,
     pub(crate) waits: SpinLock<Vec<Wait>>,
     pub(crate) waiters: Waiters,
     pub(crate) allowances: Allowances,
-    next_id: OwnLine<AtomicU64>,
+    next_id: CachePadded<AtomicU64>,
     /// An index into `POLICIES`.
     policy: AtomicUsize,
     hold_bound: AtomicU64,
@@ -46,11 +46,11 @@ impl Default for Domain {
     fn default() -> Self {
         Self {
             stripes: Stripes::new(),
-            counters: OwnLine::default(),
+            counters: CachePadded::default(),
             waits: SpinLock::default(),
             waiters: Waiters::default(),
             allowances: Allowances::default(),
-            next_id: OwnLine(AtomicU64::new(1)),
+            next_id: CachePadded(AtomicU64::new(1)),
             policy: AtomicUsize::new(0),
             hold_bound: AtomicU64::new(DEFAULT_HOLD_BOUND_NANOS),
             #[cfg(feature = "sabotage")]

@@ -1,6 +1,6 @@
 //! Contention managers: who wins a conflict.
 //!
-//! Each policy is a total order with age as the last word, and a retry keeps its age. So two parties
+//! Each policy is a total order with age as the tie-breaker, and a retry keeps its age. So two parties
 //! never wait for each other, and among equals the oldest always finishes.
 
 /// Who is making a call.

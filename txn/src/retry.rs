@@ -28,13 +28,13 @@ pub struct Winner {
 pub(crate) struct RetryQueue(SpinLock<Losers>);
 
 /// The age of a loser, and its thread.
-type Place = (u64, u32);
+type QueueKey = (u64, u32);
 
 struct Losers {
     /// The attempt whose turn it is.
     running: Weak<Transaction>,
     /// Each is woken when it becomes the first.
-    waiting: BTreeMap<Place, Arc<WaitQueue>>,
+    waiting: BTreeMap<QueueKey, Arc<WaitQueue>>,
 }
 
 /// What the next attempt inherits from a lost one.
@@ -78,7 +78,7 @@ impl Turn {
         Self { contender: Contender { party, since: machine::get().now(), losses: 0 }, queue: None }
     }
 
-    fn place(&self) -> Place {
+    fn place(&self) -> QueueKey {
         (self.contender.since, self.contender.party.thread)
     }
 }

@@ -10,7 +10,7 @@
 use alloc::boxed::Box;
 use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
-use escrow_sync::{OwnLine, PerCpu};
+use escrow_sync::{CachePadded, PerCpu};
 
 use crate::platform::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
 use crate::platform::{
@@ -18,7 +18,7 @@ use crate::platform::{
 };
 
 const STRIPES: usize = HASHED_STRIPES + DEALT_STRIPES;
-/// The stripes that a CPU deals out in turn.
+/// The private stripes that one CPU gives out, round robin.
 const HAND: usize = 16;
 
 /// To the lock-order check all stripes are one lock, since any two objects may share a stripe.
@@ -162,7 +162,7 @@ fn for_each_bit(mut bits: u64, mut visit: impl FnMut(u16)) {
 pub(crate) struct Stripes {
     table: Box<[Stripe]>,
     dealt: PerCpu<AtomicU8>,
-    tickets: OwnLine<AtomicU64>,
+    tickets: CachePadded<AtomicU64>,
     /// Woken when a reservation ends.
     released: WaitQueue,
 }
@@ -172,7 +172,7 @@ impl Stripes {
         Self {
             table: (0..STRIPES).map(|_| Stripe::default()).collect(),
             dealt: PerCpu::default(),
-            tickets: OwnLine(AtomicU64::new(u64::MAX)),
+            tickets: CachePadded(AtomicU64::new(u64::MAX)),
             released: WaitQueue::new(),
         }
     }

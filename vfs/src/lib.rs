@@ -1,11 +1,10 @@
-//! Names, inodes, the page cache, mounts and permissions.
+//! Superblocks, dentries, inodes, mounts, the page cache and permissions.
 //!
 //! Every operation is a method of [`Context`], written once for use in a transaction or outside. It
-//! changes only memory, having first reserved the room and the memory to store the change. Write-back later takes
+//! changes only memory, having first reserved the space and the memory to store the change. Write-back later takes
 //! a consistent snapshot of all that has changed on a file system, and hands it over as a change set.
 //!
-//! Lock order: a file system's write-back locks, a file's ranges, the stripes of `escrow_txn`, a directory's
-//! dentry counts, its lists, a payload, then the dcache, the mount table, an address space or a superblock's lists.
+//! [`escrow_sync::Rank`] has the lock order.
 
 #![no_std]
 #![forbid(unsafe_code)]
@@ -43,7 +42,7 @@ pub use context::Context;
 pub use dcache::ReplicaSummary;
 use escrow_abi::Errno;
 pub use escrow_fs_api as fs_api;
-use escrow_sync::OwnLine;
+use escrow_sync::CachePadded;
 use escrow_txn::Domain;
 pub use file::{Allocation, At, Incoming, MAX_ATOMIC_IO, Mapper, Outgoing, Position, Sink, Whence};
 pub use inode::{Handle, Inode};
@@ -75,7 +74,7 @@ pub struct Vfs {
     evictions: AtomicU64,
 
     /// Numbers the renames, for watchers to pair their halves.
-    renames: OwnLine<AtomicU32>,
+    renames: CachePadded<AtomicU32>,
 }
 
 /// The most that is done in one step. Larger work takes another path, which tests make common by lowering these.

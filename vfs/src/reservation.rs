@@ -117,7 +117,7 @@ impl<'b> MetadataReservation<'b> {
     fn reserve_and_seal<'c, 'a>(&self, call: &'c mut Call<'a>) -> Result<Sealed<'c, 'a>> {
         let &Self { sb, counts, .. } = self;
         if sb.is_volatile() {
-            if counts.new_inodes + counts.side_blocks != 0 {
+            if counts.new_inodes + counts.external_blocks != 0 {
                 sb.admit_growth()?;
             }
             return call.seal();

@@ -161,7 +161,7 @@ impl Reservations {
         let mapped = counts.pages * self.blocks_per_page
             + self.directory_growth(counts)
             + changed.min(bounds.inline_inodes);
-        let kept = mapped + self.map_growth(counts, mapped) + counts.new_directories + counts.side_blocks;
+        let kept = mapped + self.map_growth(counts, mapped) + counts.new_directories + counts.external_blocks;
         // A changed inode may also touch its neighbour on the orphan list, and its last block or its `..`.
         let logged = self.group_blocks
             + (2 * changed + counts.new_inodes).min(self.table_blocks)
@@ -182,8 +182,11 @@ impl Reservations {
     }
 
     pub fn reserve(&mut self, counts: ChangeCounts) -> Result<(), Errno> {
-        let growth =
-            counts.new_inodes | counts.new_directories | counts.side_blocks | counts.new_names | counts.pages;
+        let growth = counts.new_inodes
+            | counts.new_directories
+            | counts.external_blocks
+            | counts.new_names
+            | counts.pages;
         if growth | counts.new_name_bytes | counts.changed_inodes | counts.changed_names >= HUGE {
             return Err(Errno::ENOSPC);
         }

@@ -43,7 +43,7 @@ pub fn memory_to_commit(counts: &ChangeCounts) -> usize {
         (counts.changed_inodes, INODE),
         (counts.new_names, ENTRY + BYTES_PER_LINE),
         (counts.changed_names, ENTRY),
-        (counts.side_blocks, ENTRY + 32),
+        (counts.external_blocks, ENTRY + 32),
         (counts.pages, ENTRY + BYTES_PER_LINE),
     ];
     terms.iter().fold(0u64, |sum, &(count, bytes)| sum.saturating_add(count.saturating_mul(bytes))) as usize
@@ -65,9 +65,9 @@ impl SpaceUsed {
         // split an extent.
         let lines = (ATTRIBUTE_LINES + 2) * counts.new_inodes
             + (counts.new_names + counts.new_name_bytes / 44)
-            + counts.side_blocks
+            + counts.external_blocks
             + 2 * counts.pages;
-        Self { inodes: counts.new_inodes, pages: counts.pages + counts.side_blocks, lines }
+        Self { inodes: counts.new_inodes, pages: counts.pages + counts.external_blocks, lines }
     }
 
     fn charge(self) -> u64 {
@@ -137,8 +137,11 @@ impl Reservations {
     }
 
     pub fn reserve(&mut self, counts: ChangeCounts) -> Result<()> {
-        let growth =
-            counts.new_inodes | counts.side_blocks | counts.new_names | counts.new_name_bytes | counts.pages;
+        let growth = counts.new_inodes
+            | counts.external_blocks
+            | counts.new_names
+            | counts.new_name_bytes
+            | counts.pages;
         if growth | counts.new_directories | counts.changed_inodes | counts.changed_names >= HUGE {
             return Err(Errno::ENOSPC);
         }

@@ -23,11 +23,11 @@ pub(super) struct Arenas {
     /// No gap above this is worth searching.
     search_from: AtomicU64,
     /// The same for each CPU's arena. They begin one arena below the top.
-    by_cpu: Once<Box<[OwnLine]>>,
+    by_cpu: Once<Box<[CachePadded]>>,
 }
 
 #[repr(align(64))]
-struct OwnLine(AtomicU64);
+struct CachePadded(AtomicU64);
 
 impl Arenas {
     pub fn below(top: u64) -> Self {
@@ -39,7 +39,7 @@ impl Arenas {
     }
 
     pub fn spread(&self) {
-        self.by_cpu.call_once(|| (0..cpu::count()).map(|cpu| OwnLine(self.top_of(cpu).into())).collect());
+        self.by_cpu.call_once(|| (0..cpu::count()).map(|cpu| CachePadded(self.top_of(cpu).into())).collect());
     }
 
     fn top_of(&self, cpu: usize) -> u64 {

@@ -10,12 +10,12 @@ use core::sync::atomic::Ordering::SeqCst;
 use core::sync::atomic::{AtomicU64, fence};
 
 use escrow_hal::cpu;
-use escrow_sync::{ClhLock, OwnLine};
+use escrow_sync::{CachePadded, ClhLock};
 use spin::Once;
 
 static LOCK: Once<ClhLock> = Once::new();
 /// The set of the waiters that have stopped spinning.
-static DOZING: OwnLine<AtomicU64> = OwnLine(AtomicU64::new(0));
+static DOZING: CachePadded<AtomicU64> = CachePadded(AtomicU64::new(0));
 
 const SPINS: usize = 512;
 

@@ -14,15 +14,15 @@ use crate::per_cpu::PerCpu;
 use crate::platform::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use crate::platform::{AtomicU64, CACHED_COUNTS, SpinLock, fence, global};
 
-const REFERENCES: u64 = (1 << PLACE_SHIFT) - 1;
-const BIAS: u64 = 1 << (PLACE_SHIFT - 1);
+const REFERENCES: u64 = (1 << INDEX_SHIFT) - 1;
+const BIAS: u64 = 1 << (INDEX_SHIFT - 1);
 /// The index of its deltas.
-const PLACE_SHIFT: u32 = 39;
-const PLACE: u64 = 0x7ff << PLACE_SHIFT;
+const INDEX_SHIFT: u32 = 39;
+const INDEX: u64 = 0x7ff << INDEX_SHIFT;
 const CACHED: u64 = 1 << 50;
 const RETIRED: u64 = 1 << 51;
 
-const _: () = assert!(CACHED_COUNTS as u64 <= (PLACE >> PLACE_SHIFT) + 1);
+const _: () = assert!(CACHED_COUNTS as u64 <= (INDEX >> INDEX_SHIFT) + 1);
 
 /// A delta is twice the change, wrapping, plus this if it has been used since the last review.
 const USED: i32 = 1;
@@ -51,8 +51,8 @@ global!(fn cache() -> Cache = Cache {
     deltas: PerCpu::new(|| SpinLock::new(vec![0; CACHED_COUNTS].into())),
 });
 
-fn place_of(word: u64) -> usize {
-    ((word & PLACE) >> PLACE_SHIFT) as usize
+fn index_of(word: u64) -> usize {
+    ((word & INDEX) >> INDEX_SHIFT) as usize
 }
 
 impl Count {
@@ -141,7 +141,7 @@ impl Count {
         // `gather` clears the flag before it takes this lock.
         let word = self.0.load(Acquire);
         if word & CACHED != 0 {
-            let delta = &mut deltas[place_of(word)];
+            let delta = &mut deltas[index_of(word)];
             *delta = delta.wrapping_add(2 * change) | USED;
         }
         word & CACHED != 0
@@ -166,7 +166,7 @@ impl Count {
         let (count, mut registry) = (unsafe { this.as_ref() }, cache().registry.lock());
         let place = registry.vacant.last().copied().unwrap_or(registry.places.len());
         let cached = |word: u64| {
-            (word & (CACHED | RETIRED) == 0).then(|| (word + BIAS) | CACHED | (place as u64) << PLACE_SHIFT)
+            (word & (CACHED | RETIRED) == 0).then(|| (word + BIAS) | CACHED | (place as u64) << INDEX_SHIFT)
         };
         if place < CACHED_COUNTS && count.0.fetch_update(AcqRel, Relaxed, cached).is_ok() {
             if registry.vacant.pop().is_none() {
@@ -178,11 +178,11 @@ impl Count {
 
     /// Moves the deltas into the word, and gives the count.
     fn gather(&self, registry: &mut Registry) -> usize {
-        let word = self.0.fetch_and(!(CACHED | PLACE), AcqRel);
+        let word = self.0.fetch_and(!(CACHED | INDEX), AcqRel);
         if word & CACHED == 0 {
             return (word & REFERENCES) as usize;
         }
-        let place = place_of(word);
+        let place = index_of(word);
         let deltas = cache().deltas.iter().map(|deltas| core::mem::take(&mut deltas.lock()[place]) & !USED);
         let change = (i64::from(deltas.fold(0, i32::wrapping_add) / 2) as u64).wrapping_sub(BIAS);
         registry.places[place] = None;

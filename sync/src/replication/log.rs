@@ -4,12 +4,12 @@
 
 use alloc::boxed::Box;
 
-use crate::per_cpu::OwnLine;
+use crate::per_cpu::CachePadded;
 use crate::platform::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 use crate::platform::{AtomicU64, AtomicUsize, UnsafeCell, relax};
 
 pub struct Log<O> {
-    tail: OwnLine<AtomicU64>,
+    tail: CachePadded<AtomicU64>,
     /// Their number is a power of two.
     slots: Box<[Slot<O>]>,
     replicas: usize,
@@ -38,7 +38,11 @@ impl<O> Log<O> {
             yet_to_apply: AtomicUsize::new(0),
             operation: UnsafeCell::new(None),
         };
-        Self { tail: OwnLine::default(), slots: (0..len.next_power_of_two()).map(slot).collect(), replicas }
+        Self {
+            tail: CachePadded::default(),
+            slots: (0..len.next_power_of_two()).map(slot).collect(),
+            replicas,
+        }
     }
 
     /// The first position that is not reserved.

@@ -4,7 +4,7 @@ use smallvec::SmallVec;
 
 use super::Sequential;
 use super::log::Log;
-use crate::per_cpu::{OwnLine, PerCpu};
+use crate::per_cpu::{CachePadded, PerCpu};
 use crate::platform::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 use crate::platform::{
     self, AtomicBool, AtomicU64, AtomicUsize, LockClass, PreemptGuard, SpinLock, UnsafeCell, relax,
@@ -19,9 +19,9 @@ pub struct Replica<S: Sequential> {
     is_changing: AtomicBool,
     state: UnsafeCell<S>,
     slots: PerCpu<CpuSlot<S::Operation>>,
-    has_combiner: OwnLine<AtomicBool>,
+    has_combiner: CachePadded<AtomicBool>,
     /// The set of CPUs whose request has not reached the log.
-    waiting: OwnLine<AtomicU64>,
+    waiting: CachePadded<AtomicU64>,
 }
 
 /// What one CPU writes.
@@ -52,8 +52,8 @@ impl<S: Sequential> Replica<S> {
             is_changing: AtomicBool::new(false),
             state: UnsafeCell::new(S::default()),
             slots: PerCpu::new(slot),
-            has_combiner: OwnLine::default(),
-            waiting: OwnLine::default(),
+            has_combiner: CachePadded::default(),
+            waiting: CachePadded::default(),
         }
     }
 

@@ -32,12 +32,12 @@ impl World {
             .write(|section| moves.iter().for_each(|&(item, list)| section.put(&self.items[item], list)));
     }
 
-    fn picture(&self) -> String {
-        let (snapshot, mut picture) = (self.lists.read(), String::new());
-        snapshot.for_each(0, |item| picture += &item.number.to_string());
-        picture += "|";
-        snapshot.for_each(1, |item| picture += &item.number.to_string());
-        picture
+    fn describe(&self) -> String {
+        let (snapshot, mut text) = (self.lists.read(), String::new());
+        snapshot.for_each(0, |item| text += &item.number.to_string());
+        text += "|";
+        snapshot.for_each(1, |item| text += &item.number.to_string());
+        text
     }
 }
 
@@ -60,7 +60,7 @@ fn writers_that_collide_both_take_effect() {
     let ends = outcomes_within(2, || {
         let world = World::new();
         together(&world, |world| world.put(&[(0, 1)]), |world| world.put(&[(1, 0)]));
-        world.picture()
+        world.describe()
     });
     assert_eq!(ends, ["1|0"]);
 }

@@ -30,16 +30,16 @@ pub enum Measure {
 }
 
 #[repr(align(128))]
-pub struct OwnLine(pub AtomicU64);
+pub struct CachePadded(pub AtomicU64);
 
 /// Memory that the workers share, zero at first.
 pub struct Board {
-    arrivals: OwnLine,
+    arrivals: CachePadded,
     /// Of the last phase.
     nanoseconds: AtomicU64,
     operations: AtomicU64,
     /// Two for each worker, for the workload's use.
-    pub counters: [[OwnLine; 2]; MOST_WORKERS],
+    pub counters: [[CachePadded; 2]; MOST_WORKERS],
 }
 
 pub struct Worker {

@@ -89,7 +89,7 @@ impl Windows {
     }
 }
 
-/// The names with the lowest positions in a range, which narrows as they outgrow the room.
+/// The names with the lowest positions in a range, which narrows as they outgrow `room`.
 struct Lowest {
     positions: Range<u64>,
     names: BinaryHeap<ByPosition>,

@@ -74,7 +74,7 @@ pub(crate) struct Dentry {
     /// What the name stands for on the disk, or 0.
     pub stored_ino: AtomicU64,
     pub dirty: DirtyTag,
-    /// The generation or transaction that has reserved room to store it.
+    /// The generation or transaction that has reserved space to store it.
     pub reserved_by: AtomicU64,
 }
 

@@ -1,7 +1,7 @@
 //! The stable header of a file, directory or other node.
 //!
 //! References point down the tree only: a directory holds its dentries, and a dentry its inode. An inode
-//! with dirty changes is also held by its mount, and one that a transaction has used by the workset.
+//! with dirty changes is also held by its superblock, and one that a transaction has used by the workset.
 
 mod handle;
 mod payloads;
@@ -59,7 +59,7 @@ pub struct Inode {
     pub(crate) may_be_mountpoint: AtomicBool,
     pub(crate) was_mount_root: AtomicBool,
     pub(crate) dirty: DirtyTag,
-    /// The generation or transaction that has reserved room to store it.
+    /// The generation or transaction that has reserved space to store it.
     pub(crate) reserved_by: AtomicU64,
     pub(crate) on_disk: ReadMostly<OnDisk>,
     pub(crate) watchers: SpinLock<Vec<Arc<dyn Watcher>>>,
@@ -214,7 +214,7 @@ impl Inode {
         }
     }
 
-    /// With no name, its room must come back with its last handle, and not at a later review of its count.
+    /// With no name, its blocks must be freed with its last handle, and not at a later review of its count.
     fn settle_links(inode: &Ref<Self>) {
         let Links(links) = inode.links.glance(None);
         inode.release_extra_names(links.saturating_sub(1));

@@ -170,8 +170,8 @@ impl Stamps {
     /// What sets the time of modification to the present, with no cache line shared. `None` until allowed.
     #[inline]
     pub fn overwrite_stamp(&self) -> Option<impl FnOnce()> {
-        let lane = self.overwritten.as_ref()?.here();
-        Some(|| _ = lane.fetch_max(machine::get().wall_clock(), Relaxed))
+        let this_cpu = self.overwritten.as_ref()?.here();
+        Some(|| _ = this_cpu.fetch_max(machine::get().wall_clock(), Relaxed))
     }
 }
 

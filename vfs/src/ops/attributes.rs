@@ -184,7 +184,7 @@ impl Context<'_> {
         }
         if let Some(set) = &xattrs {
             call.get_for_update::<Xattrs, _>(inode)?;
-            reservation.counts.side_blocks += u64::from(!set.is_empty());
+            reservation.counts.external_blocks += u64::from(!set.is_empty());
             reservation.pinned_bytes += Xattrs::bytes_of(set);
         }
         claim_touch(call, inode)?;

@@ -82,7 +82,7 @@ impl Context<'_> {
                 return Err(Errno::ENAMETOOLONG.into());
             }
             NewNode::Symlink(target) => {
-                reservation.counts.side_blocks += u64::from(target.len() > ChangeCounts::SHORT_LINK);
+                reservation.counts.external_blocks += u64::from(target.len() > ChangeCounts::SHORT_LINK);
                 (Kind::Symlink, Device::default(), Body::Symlink(target.into()))
             }
             NewNode::Special(Kind::CharDevice | Kind::BlockDevice, _)
@@ -101,14 +101,14 @@ impl Context<'_> {
         require_fit(&dir.sb, &acls)?;
         let mut blank = self.blank_in(of_dir, kind, mode, device);
         blank.has_xattrs = !acls.is_empty();
-        reservation.counts.side_blocks += u64::from(blank.has_xattrs);
+        reservation.counts.external_blocks += u64::from(blank.has_xattrs);
         reservation.pinned_bytes += Xattrs::bytes_of(&acls);
-        let nameless = |name: &[u8]| Location { parent: Ref::downgrade(dir), name: name.into() };
+        let unlinked = |name: &[u8]| Location { parent: Ref::downgrade(dir), name: name.into() };
         let (dentry, location) = match naming {
             Naming::As(dentry) => (Some(dentry), dentry.location()),
-            Naming::MaybeLater => (None, nameless(b"")),
+            Naming::MaybeLater => (None, unlinked(b"")),
             // It passes for a file that has lost its name.
-            Naming::Never => (None, nameless(b"#")),
+            Naming::Never => (None, unlinked(b"#")),
         };
         if let Some(dentry) = dentry {
             claim_name(call, &mut reservation, dir, dentry)?;

@@ -14,7 +14,7 @@ use crate::inode::{Body, Links, Listing, OnDisk};
 use crate::walk::parent_of;
 use crate::{At, Context, Inode, Position};
 
-/// An entry in memory takes up to 25 times its room on the disk, so a directory whose size there is over one part
+/// A dentry takes up to 25 times its space on the disk, so a directory whose size there is over one part
 /// in this many of memory is not loaded whole.
 const LARGE_DIRECTORY_SHARE: usize = 256;
 
@@ -110,7 +110,7 @@ impl Context<'_> {
             }
             _ => return Err(Errno::ENOTDIR.into()),
         };
-        // This one read stands for all the entries, since a change to any of them claims it.
+        // This one read stands for all the dentries, since a change to any of them claims it.
         call.get::<Listing, _>(dir)?;
         let is_too_large = || {
             let size = if let OnDisk::Stored { usage, .. } = *dir.on_disk.read() { usage.size } else { 0 };

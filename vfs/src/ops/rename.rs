@@ -131,7 +131,7 @@ impl Context<'_> {
         Ok(())
     }
 
-    /// Whether `dir` is `ancestor` or lies below it. It reads the place of every directory on the way up,
+    /// Whether `dir` is `ancestor` or lies below it. It reads the location of every directory on the way up,
     /// so two moves that would together make a cycle conflict.
     fn contains(&self, call: &mut Call<'_>, ancestor: &Ref<Inode>, dir: &Ref<Inode>) -> Result<bool> {
         if !ancestor.is_directory() {

@@ -206,7 +206,7 @@ pub(crate) fn dirty_bytes(counts: &ChangeCounts) -> usize {
     (counts.changed_inodes + counts.new_inodes) as usize * Inode::BYTES
         + (counts.changed_names + counts.new_names) as usize * Dentry::BYTES
         + counts.new_name_bytes as usize * 2
-        + counts.side_blocks as usize * PAGE_SIZE
+        + counts.external_blocks as usize * PAGE_SIZE
 }
 
 impl Superblock {

@@ -89,16 +89,16 @@ fn mappings_agree_with_reads_and_writes_across_commits_and_aborts() {
             process.begin();
             // As the kernel does when a process enters a transaction.
             space.unmap(0..u64::MAX);
-            let mut draft = bytes.clone();
+            let mut shadow = bytes.clone();
             for _ in 0..20 {
-                use_at_random(&mut rng, &process, &space, &file, &mut draft);
+                use_at_random(&mut rng, &process, &space, &file, &mut shadow);
                 for offset in (0..bytes.len()).step_by(PAGE) {
                     assert_eq!(outside.touch(&outsider, &file, offset, None), Ok(bytes[offset]));
                 }
             }
             if rng.bool() {
                 process.commit().unwrap();
-                bytes = draft;
+                bytes = shadow;
             } else {
                 process.abort();
             }

@@ -52,11 +52,11 @@ fn run_between_boots(rng: &mut Rng, system: &System, model: &mut Model) {
             call_at_random(rng, &mut process, model);
             continue;
         }
-        let (free, mut draft) = (rng.bool().then(|| system.free()), model.clone());
+        let (free, mut shadow) = (rng.bool().then(|| system.free()), model.clone());
         process.begin();
-        call_at_random(rng, &mut process, &mut draft);
+        call_at_random(rng, &mut process, &mut shadow);
         if rng.u8(..4) == 0 {
-            assert_eq!(process.tree(), draft.tree(), "inside the transaction");
+            assert_eq!(process.tree(), shadow.tree(), "inside the transaction");
             assert_eq!(outsider.tree(), model.tree(), "outside the transaction");
         }
         if let Some(free) = free {
@@ -64,7 +64,7 @@ fn run_between_boots(rng: &mut Rng, system: &System, model: &mut Model) {
             assert_eq!(system.free(), free, "free blocks and inodes after an abort");
         } else {
             process.commit().unwrap();
-            *model = draft;
+            *model = shadow;
         }
         assert_eq!(system.budget.used(), 0);
     }

@@ -7,7 +7,7 @@ use escrow_vfs::{Allocation, Handle};
 
 use crate::support::{PAGE, Process, System};
 
-/// A stored file of four pages of ones, and an unsaved change elsewhere.
+/// A stored file of four pages of ones, and a dirty change elsewhere.
 fn prepare(process: &Process<'_>) -> Handle {
     let file = process.put("/file", [1; 4 * PAGE]).unwrap();
     process.system.vfs.sync();

@@ -6,7 +6,7 @@
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
-use escrow_sync::OwnLine;
+use escrow_sync::CachePadded;
 
 use super::{MAX_CPUS, id};
 use crate::time;
@@ -14,7 +14,7 @@ use crate::time;
 /// Zero until it starts.
 static THRESHOLD_NANOS: AtomicU64 = AtomicU64::new(0);
 /// When each CPU last took interrupts. Zero while it does, and until it first has.
-static OFF_SINCE: [OwnLine<AtomicU64>; MAX_CPUS] = [const { OwnLine(AtomicU64::new(0)) }; MAX_CPUS];
+static OFF_SINCE: [CachePadded<AtomicU64>; MAX_CPUS] = [const { CachePadded(AtomicU64::new(0)) }; MAX_CPUS];
 
 pub fn start(threshold_nanos: u64) {
     THRESHOLD_NANOS.store(threshold_nanos, Relaxed);

@@ -33,10 +33,10 @@ pub enum Reserve {
 }
 
 #[repr(C, align(64))]
-struct OwnLine<T>(T);
+struct CachePadded<T>(T);
 
 /// Neighbouring frames end up on different CPUs, which must not share a line for that.
-type Slot = OwnLine<PageHeader>;
+type Slot = CachePadded<PageHeader>;
 
 #[repr(align(128))]
 struct Pool {
@@ -56,11 +56,12 @@ pub struct Cache {
 static POOLS: [SpinLock<Pool>; MAX_NODES] =
     [const { SpinLock::new(Pool { len: 0, recycled: 0, fresh: Vec::new() }) }; MAX_NODES];
 /// How many frames each pool has, for readers without its lock.
-static POOLED: [OwnLine<AtomicUsize>; MAX_NODES] = [const { OwnLine(AtomicUsize::new(0)) }; MAX_NODES];
+static POOLED: [CachePadded<AtomicUsize>; MAX_NODES] =
+    [const { CachePadded(AtomicUsize::new(0)) }; MAX_NODES];
 /// The nodes that have less than their part of plenty. It seldom changes, so every CPU can keep it cached.
-static SCARCE: OwnLine<AtomicUsize> = OwnLine(AtomicUsize::new(0));
+static SCARCE: CachePadded<AtomicUsize> = CachePadded(AtomicUsize::new(0));
 /// Free frames that are promised to write-back.
-static RESERVED: OwnLine<AtomicUsize> = OwnLine(AtomicUsize::new(0));
+static RESERVED: CachePadded<AtomicUsize> = CachePadded(AtomicUsize::new(0));
 static TOTAL: AtomicUsize = AtomicUsize::new(0);
 /// How many frames move between a cache and the pool at once: half of what a cache may hold.
 static BATCH: AtomicUsize = AtomicUsize::new(0);

@@ -41,7 +41,7 @@ pub struct Tables {
 
 struct Spread {
     /// By CPU.
-    tallies: Box<[OwnLine]>,
+    tallies: Box<[CachePadded]>,
     /// Each is made when a CPU first needs it.
     replicas: Box<[Once<Arc<Root>>]>,
     by_node: bool,
@@ -56,7 +56,7 @@ pub(super) struct Tally {
 
 #[derive(Default)]
 #[repr(align(64))]
-struct OwnLine(Tally);
+struct CachePadded(Tally);
 
 /// Outdated translations: the smallest range that covers them, and the replicas that had any.
 #[derive(Default)]
@@ -102,7 +102,7 @@ impl Tables {
             // One that is activating the primary just now must not trust what it remembers of it.
             self.primary.outdate_lazy_cpus();
             Spread {
-                tallies: (0..cpu::count()).map(|_| OwnLine::default()).collect(),
+                tallies: (0..cpu::count()).map(|_| CachePadded::default()).collect(),
                 replicas: (0..replicas).map(|_| Once::new()).collect(),
                 by_node: replication == Replication::Node,
             }
