@@ -72,6 +72,9 @@ impl<T> ChunkedVec<T> {
     /// Hands over the items in order, with preemption points if there are many.
     #[inline]
     pub fn consume(self, mut take: impl FnMut(T)) {
+        if self.is_empty() {
+            return;
+        }
         for chunk in self.full {
             for item in chunk {
                 take(item);

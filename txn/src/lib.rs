@@ -32,6 +32,7 @@ mod policy;
 pub mod queue;
 mod range_set;
 mod retry;
+mod small_map;
 mod stripes;
 mod transaction;
 mod var;

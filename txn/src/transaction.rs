@@ -263,7 +263,9 @@ impl Transaction {
     #[inline]
     pub fn unpin_all(&self) {
         let pinned = core::mem::take(&mut self.workset.lock().pinned);
-        pinned.into_iter().for_each(|_reference| cond_resched());
+        if !pinned.is_empty() {
+            pinned.into_iter().for_each(|_reference| cond_resched());
+        }
     }
 
     /// The number of payloads in the workset, and the bytes charged.
@@ -337,8 +339,10 @@ impl Transaction {
     }
 
     pub(crate) fn settle_queues(&self, outcome: Outcome) {
-        let queues = self.workset.lock().queues.take();
-        for QueueEntry { owner, settle } in queues.into_iter().flatten() {
+        let Some(queues) = self.workset.lock().queues.take().filter(|queues| !queues.is_empty()) else {
+            return;
+        };
+        for QueueEntry { owner, settle } in queues {
             settle(owner, self.id, outcome);
             cond_resched();
         }

@@ -4,12 +4,13 @@
 //! when they change the same key. Reading leaves no mark. Each change is one step under the map's own lock,
 //! so it needs no stripe, and cannot be part of a larger [`Call`](crate::Call).
 
-use alloc::collections::{BTreeMap, BTreeSet};
+use alloc::collections::BTreeMap;
 use alloc::vec::Vec;
 
 use escrow_abi::Errno;
 use escrow_sync::Ref;
 
+use crate::small_map::SmallMap;
 use crate::var::new_header;
 use crate::versioned::Header as Versions;
 use crate::{
@@ -61,16 +62,16 @@ struct Header<E: Entries, O> {
 struct Committed<E>(E);
 
 struct Overlay<E: Entries> {
-    changed: BTreeMap<E::Key, Option<E::Value>>,
+    changed: SmallMap<E::Key, Option<E::Value>>,
     /// What the commit has replaced. It goes with the shadow, outside the lock.
     replaced: Vec<E::Value>,
 }
 
-struct Keys<E: Entries>(BTreeSet<E::Key>);
+struct Keys<E: Entries>(SmallMap<E::Key, ()>);
 
 impl<E: Entries> Default for Keys<E> {
     fn default() -> Self {
-        Self(BTreeSet::new())
+        Self(SmallMap::default())
     }
 }
 
@@ -82,11 +83,11 @@ impl<E: Entries> Footprint for Keys<E> {
     }
 
     fn covers(&self, key: &E::Key) -> bool {
-        self.0.contains(key)
+        self.0.get(*key).is_some()
     }
 
     fn add(&mut self, key: E::Key) {
-        self.0.insert(key);
+        self.0.insert(key, ());
     }
 
     /// The key is in two trees, whose nodes are at least half full.
@@ -100,11 +101,11 @@ impl<E: Entries> Payload for Committed<E> {
     type Shadow = Overlay<E>;
 
     fn shadow(&self) -> Overlay<E> {
-        Overlay { changed: BTreeMap::new(), replaced: Vec::new() }
+        Overlay { changed: SmallMap::default(), replaced: Vec::new() }
     }
 
     fn publish(&mut self, shadow: &mut Overlay<E>, _: &Keys<E>, _: Shadows<'_, Self>) -> bool {
-        for (key, value) in core::iter::from_fn(|| shadow.changed.pop_first()).take(ENTRIES_PER_STEP) {
+        for (key, value) in core::iter::from_fn(|| shadow.changed.pop()).take(ENTRIES_PER_STEP) {
             shadow.replaced.extend(self.0.replace(key, value));
         }
         shadow.changed.is_empty()
@@ -168,7 +169,7 @@ impl<'a, E: Entries> MapView<'a, E> {
         mut over: impl Iterator<Item = &'a Overlay<E>>,
         key: E::Key,
     ) -> Option<&'a E::Value> {
-        match over.find_map(|overlay| overlay.changed.get(&key)) {
+        match over.find_map(|overlay| overlay.changed.get(key)) {
             Some(changed) => changed.as_ref(),
             None => self.versions.committed.0.get(key),
         }
@@ -178,11 +179,11 @@ impl<'a, E: Entries> MapView<'a, E> {
         &self,
         over: Vec<&'a Overlay<E>>,
     ) -> impl Iterator<Item = (E::Key, &'a E::Value)> + use<'a, E> {
-        let changed = over.clone().into_iter().flat_map(|overlay| &overlay.changed);
+        let changed = over.clone().into_iter().flat_map(|overlay| overlay.changed.iter());
         let committed = self.versions.committed.0.iter();
         committed
-            .filter(move |(key, _)| over.iter().all(|overlay| !overlay.changed.contains_key(key)))
-            .chain(changed.filter_map(|(key, value)| Some((*key, value.as_ref()?))))
+            .filter(move |(key, _)| over.iter().all(|overlay| overlay.changed.get(*key).is_none()))
+            .chain(changed.filter_map(|(key, value)| Some((key, value.as_ref()?))))
     }
 
     #[inline]
@@ -228,7 +229,7 @@ impl<'a, E: Entries> MapView<'a, E> {
     #[inline]
     pub fn would_hide(&self, key: E::Key) -> Option<&'a E::Value> {
         self.transaction?;
-        self.committed().get(key).filter(|_| self.seen().all(|overlay| !overlay.changed.contains_key(&key)))
+        self.committed().get(key).filter(|_| self.seen().all(|overlay| overlay.changed.get(key).is_none()))
     }
 }
 
@@ -258,6 +259,22 @@ impl<E: Entries, O: Observer<Self>> VarMap<E, O> {
         })
     }
 
+    /// Shows one entry as `peek` would. It asks for the transaction only if the map has a shadow.
+    #[inline(always)]
+    pub fn peek_at<'t, R>(
+        &self,
+        transaction: impl FnOnce() -> Option<&'t Transaction>,
+        key: E::Key,
+        visit: impl FnOnce(&E::Value) -> R,
+    ) -> Option<R> {
+        let versions = self.0.entries.header.read();
+        match versions.marks.is_empty() {
+            true => versions.committed.0.get(key),
+            false => MapView { versions: &versions, transaction: transaction() }.get(key),
+        }
+        .map(visit)
+    }
+
     /// Sets or removes the entry that `choose` names, once no other transaction has claimed it. Both closures
     /// run under a spin lock, and `make` only once, with nothing changed since `choose` last ran.
     ///
@@ -272,14 +289,25 @@ impl<E: Entries, O: Observer<Self>> VarMap<E, O> {
     ) -> Result<(E::Key, Option<E::Value>), Errno> {
         let transaction = self.shadowed_in(actor.transaction().map(|own| &**own));
         let mut versions = self.0.entries.header.lock();
-        if transaction.is_some() || !versions.marks.is_empty() {
-            drop(versions);
-            return self.update_among_marks(domain, actor, choose, make);
+        if transaction.is_none() && versions.marks.is_empty() {
+            let view = MapView { versions: &versions, transaction };
+            let key = choose(&view)?;
+            let value = make(&view, key);
+            return Ok((key, versions.committed.0.replace(key, value)));
         }
-        let view = MapView { versions: &versions, transaction };
-        let key = choose(&view)?;
-        let value = make(&view, key);
-        Ok((key, versions.committed.0.replace(key, value)))
+        // An entry that is already in its shadow is nobody else's concern.
+        if let Some(own) = transaction.filter(|own| !own.is_aborted())
+            && let Some(overlay) = versions.marks.of(own).and_then(|mark| mark.shadow.as_deref())
+            && let view = (MapView { versions: &versions, transaction })
+            && let Ok(key) = choose(&view)
+            && overlay.changed.get(key).is_some()
+        {
+            let value = make(&view, key);
+            let overlay = versions.marks.of_mut(own).and_then(|mark| mark.shadow.as_deref_mut());
+            return Ok((key, overlay.and_then(|overlay| overlay.changed.insert(key, value).flatten())));
+        }
+        drop(versions);
+        self.update_among_marks(domain, actor, choose, make)
     }
 
     #[inline(never)]
@@ -323,7 +351,7 @@ impl<E: Entries, O: Observer<Self>> VarMap<E, O> {
         if value.is_some() {
             committed.0.replace(key, value);
         }
-        marks.for_each_shadow(|overlay| overlay.changed.get_mut(&key).into_iter().for_each(&mut change));
+        marks.for_each_shadow(|overlay| overlay.changed.get_mut(key).into_iter().for_each(&mut change));
     }
 
     /// Empties every version, and gives the committed entries and the shadows' values. The map's owner calls
@@ -335,7 +363,7 @@ impl<E: Entries, O: Observer<Self>> VarMap<E, O> {
         let Versions { committed, marks } = &mut *self.0.entries.header.lock();
         let mut shadowed = Vec::new();
         marks.for_each_shadow(|overlay| {
-            shadowed.extend(core::mem::take(&mut overlay.changed).into_values().flatten())
+            shadowed.extend(core::iter::from_fn(|| overlay.changed.pop()).filter_map(|(_, value)| value))
         });
         (core::mem::take(&mut committed.0), shadowed)
     }

@@ -86,7 +86,7 @@ impl Watch {
 
 impl Inode {
     #[inline]
-    fn may_be_watched(&self) -> bool {
+    pub fn may_be_watched(&self) -> bool {
         self.sb.watches.load(SeqCst) != 0
     }
 

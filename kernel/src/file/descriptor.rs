@@ -3,12 +3,13 @@
 //! A file whose descriptors a transaction has all closed stays open for everybody else. The members must
 //! find it closed, or a reader of its pipe would never see the end.
 
+use alloc::boxed::Box;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
+use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::SeqCst;
-use core::sync::atomic::{AtomicBool, AtomicUsize};
 
-use escrow_sync::SpinLock;
+use escrow_sync::{Once, SpinLock};
 use escrow_txn::{Transaction, TxId};
 
 use super::OpenFile;
@@ -25,9 +26,8 @@ pub(super) struct PendingClose(Arc<OpenFile>, TxId);
 #[derive(Default)]
 pub(super) struct DescriptorCount {
     open: AtomicUsize,
-    /// `closing` is not empty.
-    is_closing: AtomicBool,
-    closing: SpinLock<Closing>,
+    /// Few files ever need it.
+    closing: Once<Box<SpinLock<Closing>>>,
 }
 
 #[derive(Default)]
@@ -40,23 +40,21 @@ struct Closing {
 
 impl OpenFile {
     pub(super) fn is_closed_in(&self, transaction: Option<&Transaction>) -> bool {
-        let count = &self.descriptors;
-        count.is_closing.load(SeqCst)
-            && count.closing.lock().closed_in.zip(transaction).is_some_and(|(id, own)| own.owns(id))
+        let closed_in = self.descriptors.closing.get().and_then(|closing| closing.lock().closed_in);
+        closed_in.zip(transaction).is_some_and(|(id, own)| own.owns(id))
     }
 
     #[inline]
     fn note_descriptors_changed(&self) {
-        if self.descriptors.is_closing.load(SeqCst) {
+        if self.descriptors.closing.get().is_some() {
             self.change_closing(|_| {});
         }
     }
 
     #[cold]
     fn change_closing(&self, change: impl FnOnce(&mut Vec<(TxId, usize)>)) {
-        let mut closing = self.descriptors.closing.lock();
+        let mut closing = self.descriptors.closing.call_once(Box::default).lock();
         change(&mut closing.counts);
-        self.descriptors.is_closing.store(!closing.counts.is_empty(), SeqCst);
         let open = self.descriptors.open.load(SeqCst);
         let closed_in = closing.counts.iter().find(|(_, count)| *count >= open).map(|(id, _)| *id);
         if core::mem::replace(&mut closing.closed_in, closed_in) != closed_in {

@@ -103,9 +103,13 @@ impl FdTable {
         Self::new(transaction.map(|own| own.id), Slots(slots), charge)
     }
 
-    #[inline]
-    pub fn get(&self, transaction: Option<&Transaction>, fd: Fd) -> Result<Arc<OpenFile>> {
-        self.slots.peek(transaction, |view| Ok(slot(view, fd)?.file.clone()))
+    #[inline(always)]
+    pub fn get<'t>(
+        &self,
+        transaction: impl FnOnce() -> Option<&'t Transaction>,
+        fd: Fd,
+    ) -> Result<Arc<OpenFile>> {
+        self.slots.peek_at(transaction, fd as usize, |slot| slot.file.clone()).ok_or(Errno::EBADF)
     }
 
     pub fn closes_on_exec(&self, transaction: Option<&Transaction>, fd: Fd) -> Result<bool> {
@@ -243,6 +247,7 @@ pub fn require_free_fd(caller: &Caller) -> Result<()> {
 }
 
 /// Gives a new file the lowest free descriptor. Of `flags` it heeds `O_CLOEXEC`.
+#[inline]
 pub fn install(caller: &Caller, file: OpenFile, flags: OpenFlags) -> Result<Fd> {
     let file = if file.is_paid_for { file } else { file.paid_with(OpenFile::charge(caller)?) };
     install_from(caller, 0, file.into(), flags.contains(OpenFlags::CLOSE_ON_EXEC))

@@ -98,6 +98,7 @@ pub struct OpenFile {
 }
 
 impl OpenFile {
+    #[inline]
     pub fn new(caller: &Caller, handle: Handle, flags: OpenFlags, ops: Option<Box<dyn FileOps>>) -> Self {
         let only_for_opening = OpenFlags::CREATE
             | OpenFlags::EXCLUSIVE
@@ -128,6 +129,7 @@ impl OpenFile {
         caller.charge(1536, Errno::ENFILE)
     }
 
+    #[inline]
     fn paid_with(mut self, charge: quota::Charge) -> Self {
         (self.is_paid_for, self.charge) = (true, Some(charge));
         self
@@ -225,7 +227,9 @@ impl OpenFile {
 impl Drop for OpenFile {
     fn drop(&mut self) {
         locks::release_for_good(&self.handle, locks::Owner::of_file(self));
-        self.subscribers.dismiss(self.ops.as_ref().and_then(|ops| ops.events()));
-        self.report_close();
+        self.subscribers.dismiss(self.ops.as_deref());
+        if self.writes() || self.handle.may_be_watched() {
+            self.report_close();
+        }
     }
 }

@@ -22,11 +22,13 @@ pub fn register_opener(kind: Kind, opener: Opener) {
     OPENERS[kind as usize].call_once(|| opener);
 }
 
+#[inline]
 pub fn open(caller: &Caller, path: Path<'_>, flags: OpenFlags, mode: u16) -> Result<OpenFile> {
     open_in(caller, &caller.context(), path, flags, mode)
 }
 
 /// `context` is the caller's, perhaps with another root or a confinement.
+#[inline]
 pub fn open_in(
     caller: &Caller,
     context: &Context<'_>,

@@ -22,7 +22,7 @@ impl OpenFile {
     /// Who the caller is when it uses this file's data: in no transaction, if it has left the file outside.
     #[inline]
     pub fn actor<'a>(&self, caller: &'a Caller) -> Actor<'a> {
-        Actor { live: self.is_kept_outside(caller), ..caller.actor() }
+        Actor { live: caller.membership.is_some() && self.is_kept_outside(caller), ..caller.actor() }
     }
 
     /// The transaction of [`Self::actor`].
@@ -75,6 +75,7 @@ impl OpenFile {
         buffer.count(outcome)
     }
 
+    #[inline]
     fn transfer(
         &self,
         caller: &Caller,

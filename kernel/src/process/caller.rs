@@ -127,7 +127,7 @@ impl Caller {
 
     #[inline]
     pub fn file_or_path(&self, fd: Fd) -> Result<Arc<OpenFile>> {
-        self.files.get(self.tx(), fd)
+        self.files.get(|| self.tx(), fd)
     }
 
     /// Brings `fs` up to date.

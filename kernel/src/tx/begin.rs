@@ -16,7 +16,7 @@ use escrow_vfs::VfsTransaction;
 
 use super::checkpoint::Checkpoint;
 use super::membership::{Membership, Role};
-use super::{OPEN, TxGroup};
+use super::{TxGroup, list_as_open};
 use crate::process::Caller;
 use crate::process::signal::{self};
 use crate::{Result, system};
@@ -76,7 +76,7 @@ pub fn begin(caller: &mut Caller, flags: Flags) -> Result<u32> {
         (0..3).filter_map(|fd| caller.file(fd).ok()).try_for_each(|file| group.keep_outside(&file.handle))?;
     }
     group.roster.lock().add(&group, &caller.process, &caller.thread);
-    OPEN.lock().insert(inner.id, group.clone());
+    list_as_open(group.clone());
     let mut membership = Membership::new(group, Role::Owner);
     membership.checkpoint = checkpoint;
     caller.membership = Some(membership);

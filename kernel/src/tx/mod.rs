@@ -12,7 +12,6 @@ mod membership;
 mod peers;
 pub mod reclaim;
 
-use alloc::collections::BTreeMap;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::sync::atomic::AtomicBool;
@@ -30,11 +29,13 @@ pub use membership::{
 };
 pub use peers::Peer;
 use peers::Peers;
+use smallvec::SmallVec;
 
 use crate::Result;
 use crate::process::{Pid, Process, Thread};
 
-static OPEN: SpinLock<BTreeMap<TxId, Arc<TxGroup>>> = SpinLock::new(BTreeMap::new());
+/// In order of their ids.
+static OPEN: SpinLock<Vec<(TxId, Arc<TxGroup>)>> = SpinLock::new(Vec::new());
 
 /// The threads of one transaction, and what they share.
 pub struct TxGroup {
@@ -56,7 +57,7 @@ pub struct TxGroup {
 #[derive(Default)]
 struct Roster {
     /// The owner is first.
-    members: Vec<Member>,
+    members: SmallVec<[Member; 1]>,
     invited: Vec<Pid>,
     detaches: bool,
     forbids_retry: bool,
@@ -83,11 +84,24 @@ enum Stage {
 
 /// In the order in which they began.
 pub fn open_transactions() -> Vec<Arc<TxGroup>> {
-    OPEN.lock().values().cloned().collect()
+    OPEN.lock().iter().map(|(_, group)| group.clone()).collect()
 }
 
 pub fn find(id: TxId) -> Option<Arc<TxGroup>> {
-    OPEN.lock().get(&id).cloned()
+    let open = OPEN.lock();
+    Some(open[open.binary_search_by_key(&id, |entry| entry.0).ok()?].1.clone())
+}
+
+fn list_as_open(group: Arc<TxGroup>) {
+    let (id, mut open) = (group.transaction().id, OPEN.lock());
+    let index = open.partition_point(|entry| entry.0 < id);
+    open.insert(index, (id, group));
+}
+
+fn unlist(id: TxId) -> Option<Arc<TxGroup>> {
+    let mut open = OPEN.lock();
+    let index = open.binary_search_by_key(&id, |entry| entry.0).ok()?;
+    Some(open.remove(index).1)
 }
 
 impl TxGroup {
@@ -135,9 +149,10 @@ impl TxGroup {
     }
 
     pub fn remove(&self, thread: &Arc<Thread>) {
-        let left: Vec<_> =
-            self.roster.lock().members.extract_if(.., |member| Arc::ptr_eq(&member.thread, thread)).collect();
-        drop(left);
+        let mut roster = self.roster.lock();
+        let index = roster.members.iter().position(|member| Arc::ptr_eq(&member.thread, thread));
+        let left = index.map(|index| roster.members.remove(index));
+        drop((roster, left));
         self.progress.wake_all();
     }
 
@@ -158,7 +173,7 @@ impl TxGroup {
 
     fn settle(&self) {
         self.transaction().unpin_all();
-        let _dropped_unlocked = OPEN.lock().remove(&self.transaction().id);
+        unlist(self.transaction().id);
         self.is_settled.store(true, SeqCst);
         self.progress.wake_all();
     }

@@ -8,6 +8,7 @@
 
 mod ready_list;
 
+use alloc::boxed::Box;
 use alloc::collections::BTreeMap;
 use alloc::sync::{Arc, Weak};
 use alloc::task::Wake;
@@ -82,12 +83,17 @@ struct Subscription {
 
 /// The items that watch one file, by their tickets. It removes them when it closes.
 #[derive(Default)]
-pub(super) struct Subscribers(SpinLock<BTreeMap<u64, (Weak<Set>, Key)>>);
+pub(super) struct Subscribers(SpinLock<Option<Box<ByTicket>>>);
+
+#[derive(Default)]
+struct ByTicket(BTreeMap<u64, (Weak<Set>, Key)>);
 
 impl Subscribers {
-    pub fn dismiss(&mut self, events: Option<&WaitQueue>) {
-        for (ticket, (set, key)) in core::mem::take(self.0.get_mut()) {
-            events.inspect(|events| events.unsubscribe(ticket));
+    #[inline]
+    pub fn dismiss(&mut self, ops: Option<&dyn FileOps>) {
+        let Some(subscribers) = self.0.get_mut().take() else { return };
+        for (ticket, (set, key)) in subscribers.0 {
+            ops.and_then(FileOps::events).inspect(|events| events.unsubscribe(ticket));
             let mut dropped_unlocked = Vec::new();
             if let Some(set) = set.upgrade() {
                 set.0.change_all_versions(key, |item| dropped_unlocked.push(item.take()));
@@ -122,7 +128,7 @@ impl Drop for Subscription {
     fn drop(&mut self) {
         if let Some(file) = self.file.upgrade() {
             file.events().inspect(|events| events.unsubscribe(self.ticket));
-            file.subscribers.0.lock().remove(&self.ticket);
+            file.subscribers.0.lock().get_or_insert_default().0.remove(&self.ticket);
         }
         self.callback.unlist(u64::MAX);
         // A closing epoll drops all of its items at once.
@@ -175,7 +181,7 @@ impl Epoll {
         let ticket = events.subscribe(callback.clone().into());
         let subscription =
             Arc::new(Subscription { file: Arc::downgrade(file), callback, ticket, _nesting, _charge });
-        file.subscribers.0.lock().insert(ticket, (Arc::downgrade(&self.0), key));
+        file.subscribers.0.lock().get_or_insert_default().0.insert(ticket, (Arc::downgrade(&self.0), key));
         let if_absent = |view: &View<'_>| view.get(key).map_or(Ok(key), |_| Err(Errno::EEXIST));
         let item = |_: &View<'_>, _| Some(Item::new(subscription.clone(), wanted));
         self.items().update(system::domain(), own.actor(caller), if_absent, item)?;

@@ -36,7 +36,7 @@ static THREAD: Row = Row::directory("", &ROWS, None);
 static DESCRIPTOR: Row = Row::link("", |caller, subject| {
     Ok(direct(
         &descriptors(caller, subject)?
-            .get(viewer(caller), subject.number as Fd)
+            .get(|| viewer(caller), subject.number as Fd)
             .map_err(|_| Errno::ENOENT)?
             .handle,
     ))
@@ -78,7 +78,7 @@ static ROWS: [Row; 16] = [
             },
             find: |caller, subject, number| {
                 descriptors(caller, subject)?
-                    .get(viewer(caller), number as Fd)
+                    .get(|| viewer(caller), number as Fd)
                     .map(|_| Subject { number, ..subject })
                     .map_err(|_| Errno::ENOENT)
             },
