@@ -279,14 +279,23 @@ impl<'a> Call<'a> {
         self.claim_stripe(stripe, self.transaction.is_none());
     }
 
-    #[inline]
+    #[inline(always)]
     fn observe(&mut self, stripe: StripeId) -> StripeId {
         let version = self.domain.stripes.get(stripe).stable_version();
-        // A loop over objects that share a stripe takes no memory. The earlier version is the one to check.
-        if self.reads.last().is_none_or(|last| last.0 != stripe) {
+        if self.reads.spilled() {
+            self.observe_again(stripe, version);
+        } else {
             self.reads.push((stripe, version));
         }
         stripe
+    }
+
+    /// A long loop over objects that share a stripe takes no memory. The earlier version is the one to check.
+    #[cold]
+    fn observe_again(&mut self, stripe: StripeId, version: u64) {
+        if self.reads.last().is_none_or(|last| last.0 != stripe) {
+            self.reads.push((stripe, version));
+        }
     }
 
     fn claim_stripe(&mut self, id: StripeId, in_place: bool) -> StripeId {
