@@ -44,7 +44,6 @@ use locked_range::LockedRange;
 pub use mmap::Placement;
 use mmap_lock::Freezer;
 pub use mremap::Remap;
-pub use uaccess as user;
 use unmapped_area::Arenas;
 pub use vma::{Backing, Vma};
 use vma::{MappedObject, SHARED};

@@ -14,7 +14,7 @@ use super::{Awaits, Caller, INIT, Pid, Resource, Thread, namespace, table};
 use crate::Result;
 use crate::file::fd_table;
 use crate::mm::no_memory;
-use crate::mm::user::Pointer;
+use crate::mm::uaccess::Pointer;
 use crate::process::signal::Signal;
 use crate::tx;
 

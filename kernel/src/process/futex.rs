@@ -15,7 +15,7 @@ use linux_raw_sys::general as linux;
 
 use crate::Result;
 use crate::mm::FaultKind;
-use crate::mm::user::Pointer;
+use crate::mm::uaccess::Pointer;
 use crate::process::signal::{ERESTARTNOHAND, ERESTARTSYS};
 use crate::process::{Awaits, Caller};
 

@@ -5,7 +5,7 @@ use linux_raw_sys::{general as linux, prctl as option};
 
 use super::pid::thread_named;
 use crate::Result;
-use crate::mm::user::Pointer;
+use crate::mm::uaccess::Pointer;
 use crate::process::credentials::change;
 use crate::process::{Caller, CapabilitySets, Pid, SecureBits};
 

@@ -6,7 +6,7 @@ use escrow_sync::{WaitQueue, Woken};
 use linux_raw_sys::general as linux;
 
 use crate::Result;
-use crate::mm::user::Pointer;
+use crate::mm::uaccess::Pointer;
 use crate::process::signal::ERESTARTNOHAND;
 use crate::process::signal::timers;
 use crate::process::{Caller, Pid, table};

@@ -11,7 +11,7 @@ use super::require_only;
 use crate::Result;
 use crate::file::{Buffer, Fd, OpenFile, OpenFlags};
 use crate::mm::reclaim;
-use crate::mm::user::Pointer;
+use crate::mm::uaccess::Pointer;
 use crate::process::Caller;
 
 /// A copy to a stream goes through this much memory at a time.

@@ -4,7 +4,7 @@ use escrow_abi::{Capabilities, Errno};
 use zerocopy::IntoBytes;
 
 use crate::Result;
-use crate::mm::user::Pointer;
+use crate::mm::uaccess::Pointer;
 use crate::process::credentials::change;
 use crate::process::{Caller, Credentials, Ids};
 

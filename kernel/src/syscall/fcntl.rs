@@ -10,7 +10,7 @@ use super::signature::Text;
 use crate::file::locks::{Lock, Style};
 use crate::file::{Fd, OpenFile, OpenFlags, fd_table};
 use crate::ipc::pipe::{self as pipes, PipeEnd};
-use crate::mm::user::Pointer;
+use crate::mm::uaccess::Pointer;
 use crate::process::{Caller, Resource};
 use crate::tx;
 use crate::{Result, system};

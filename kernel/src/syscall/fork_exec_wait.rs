@@ -13,7 +13,7 @@ use super::user_path::Target;
 use super::user_path::{EMPTY_PATH, HERE, NO_FOLLOW};
 use crate::Result;
 use crate::file::Fd;
-use crate::mm::user::Pointer;
+use crate::mm::uaccess::Pointer;
 use crate::process::exec::{self, Strings};
 use crate::process::exit::exit_thread;
 use crate::process::fork::{CloneArgs, CloneFlags, clone_task};

@@ -7,7 +7,7 @@ use linux_raw_sys::general as linux;
 
 use super::pid::thread_named;
 use crate::Result;
-use crate::mm::user::Pointer;
+use crate::mm::uaccess::Pointer;
 use crate::process::futex::{ANY, Futex};
 use crate::process::{Caller, Pid};
 use crate::time::clock::{self, Timespec};

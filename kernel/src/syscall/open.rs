@@ -12,7 +12,7 @@ use crate::file;
 use crate::file::fd_table;
 use crate::file::{Fd, OpenFlags};
 use crate::mm::PAGE;
-use crate::mm::user::Pointer;
+use crate::mm::uaccess::Pointer;
 use crate::process::Caller;
 
 /// `struct open_how`: the flags, the mode, and how to resolve the path.

@@ -7,7 +7,7 @@ use escrow_hal::task;
 use escrow_hal::user::USER_END;
 use linux_raw_sys::prctl as option;
 
-use crate::mm::user::Pointer;
+use crate::mm::uaccess::Pointer;
 use crate::process::signal::Signal;
 use crate::process::{Attributes, Caller, Comm, credentials};
 use crate::{Result, system};

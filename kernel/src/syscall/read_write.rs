@@ -8,7 +8,7 @@ use linux_raw_sys::general as linux;
 
 use crate::Result;
 use crate::file::{Buffer, Fd, Segment};
-use crate::mm::user::Pointer;
+use crate::mm::uaccess::Pointer;
 use crate::process::Caller;
 
 /// In place of an offset.

@@ -4,7 +4,7 @@ use escrow_abi::{Capabilities, Errno};
 
 use super::pid::process_named;
 use crate::Result;
-use crate::mm::user::Pointer;
+use crate::mm::uaccess::Pointer;
 use crate::process::{Caller, Credentials, Pid, Resource, Rlimit};
 
 pub fn getrlimit(caller: &mut Caller, resource: u32, into: Pointer<Rlimit>) -> Result<()> {

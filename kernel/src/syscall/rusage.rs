@@ -6,7 +6,7 @@ use linux_raw_sys::general as linux;
 use zerocopy::{Immutable, IntoBytes};
 
 use crate::Result;
-use crate::mm::user::Pointer;
+use crate::mm::uaccess::Pointer;
 use crate::process::Caller;
 use crate::time::clock::{NANOS_PER_TICK, Timeval};
 

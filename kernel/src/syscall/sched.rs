@@ -8,7 +8,7 @@ use linux_raw_sys::general as linux;
 use zerocopy::IntoBytes;
 
 use super::pid::thread_named;
-use crate::mm::user::Pointer;
+use crate::mm::uaccess::Pointer;
 use crate::process::priority::{self, NICE_BIAS};
 use crate::process::table::{self, Task};
 use crate::process::{Caller, Pid};

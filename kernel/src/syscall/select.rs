@@ -12,7 +12,7 @@ use crate::Result;
 use crate::file::poll;
 use crate::file::poll::{WATCH_BYTES, Watch};
 use crate::file::{Fd, Ready};
-use crate::mm::user::Pointer;
+use crate::mm::uaccess::Pointer;
 use crate::process::signal::{self, SignalSet};
 use crate::process::{Caller, Resource, Rlimit};
 use crate::time::clock::{Timespec, Timeval};

@@ -11,7 +11,7 @@ use super::user_path::{EMPTY_PATH, HERE, NO_FOLLOW, Target};
 use crate::Result;
 use crate::file;
 use crate::file::Fd;
-use crate::mm::user::Pointer;
+use crate::mm::uaccess::Pointer;
 use crate::process::Caller;
 use crate::time::clock::{NANOS_PER_SECOND, Timespec, Timeval};
 

@@ -7,7 +7,7 @@ use escrow_sync::{WaitQueue, Woken};
 use linux_raw_sys::general as linux;
 
 use crate::Result;
-use crate::mm::user::Pointer;
+use crate::mm::uaccess::Pointer;
 use crate::process::signal::{
     self, ERESTARTNOHAND, RawSigInfo, SigAction, SigInfo, Signal, SignalSet, SignalStack,
 };

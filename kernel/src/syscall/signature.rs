@@ -4,7 +4,7 @@ use alloc::format;
 use alloc::string::String;
 
 use crate::Result;
-use crate::mm::user::Pointer;
+use crate::mm::uaccess::Pointer;
 use crate::process::Caller;
 
 /// How much of a string a trace shows.

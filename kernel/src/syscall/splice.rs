@@ -10,7 +10,7 @@ use crate::Result;
 use crate::file::{Buffer, Fd, OpenFile, OpenFlags, Segment};
 use crate::ipc::pipe::PipeEnd;
 use crate::ipc::splice::Splice;
-use crate::mm::user::Pointer;
+use crate::mm::uaccess::Pointer;
 use crate::process::Caller;
 
 const NON_BLOCKING: u32 = 2;

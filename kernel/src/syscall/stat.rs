@@ -12,7 +12,7 @@ use super::signature::Text;
 use super::user_path::{EMPTY_PATH, HERE, NO_FOLLOW, Target};
 use crate::Result;
 use crate::file::Fd;
-use crate::mm::user::Pointer;
+use crate::mm::uaccess::Pointer;
 use crate::process::Caller;
 
 const STAT_FLAGS: u32 = NO_FOLLOW | EMPTY_PATH | linux::AT_NO_AUTOMOUNT | linux::AT_STATX_SYNC_TYPE;

@@ -7,7 +7,7 @@ use zerocopy::{FromBytes, IntoBytes};
 
 use super::clocks::Clock;
 use crate::Result;
-use crate::mm::user::Pointer;
+use crate::mm::uaccess::Pointer;
 use crate::process::signal::Signal;
 use crate::process::signal::timers::{self, SigEvent};
 use crate::process::{Caller, Pid, table};

@@ -13,7 +13,7 @@ use crate::Result;
 use crate::file;
 use crate::file::fd_table;
 use crate::file::{Fd, Label, OpenFile, OpenFlags};
-use crate::mm::user::Pointer;
+use crate::mm::uaccess::Pointer;
 use crate::process::signal::{ERESTARTSYS, Signal, SignalSet};
 use crate::process::{Caller, Pid};
 use crate::tx;

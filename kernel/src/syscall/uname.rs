@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 use escrow_abi::{Capabilities, Errno};
 use escrow_txn::Var;
 
-use crate::mm::user::Pointer;
+use crate::mm::uaccess::Pointer;
 use crate::process::Caller;
 use crate::process::uts::{self, MAX_NAME_LEN};
 use crate::{Result, system};

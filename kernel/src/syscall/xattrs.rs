@@ -10,7 +10,7 @@ use super::signature::Text;
 use super::user_path::{HERE, NO_FOLLOW, Target};
 use crate::Result;
 use crate::file::Fd;
-use crate::mm::user::Pointer;
+use crate::mm::uaccess::Pointer;
 use crate::process::{Caller, FileCapabilities};
 
 macro_rules! three_ways {

@@ -11,7 +11,7 @@ use zerocopy::IntoBytes;
 use super::Request;
 use super::program_headers::{HEADER_LEN, Loaded};
 use crate::mm::quota::Charge;
-use crate::mm::user::Pointer;
+use crate::mm::uaccess::Pointer;
 use crate::mm::{AddressSpace, Backing, PAGE, Placement, Vma, no_memory, reclaim};
 use crate::process::{Caller, Credentials, Resource};
 use crate::time::clock;

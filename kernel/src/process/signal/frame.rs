@@ -8,7 +8,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::{RawSigInfo, SigAction, SigInfo, SignalSet};
 use crate::Result;
-use crate::mm::user::Pointer;
+use crate::mm::uaccess::Pointer;
 use crate::process::Caller;
 
 /// A leaf function may use this much below its stack pointer.
