@@ -120,7 +120,7 @@ impl<'a, O: HasQueue<B>, B: Buffer> Guard<'a, O, B> {
         take: impl FnOnce(&mut B) -> Option<B::Item>,
     ) -> Result<Option<Taken<B::Item>>, Errno> {
         if self.holder.is_some() || !self.is_plain() {
-            return slowly(|| self.read_part(0, take));
+            return slowly(|| self.read_from(self.first_part(), take));
         }
         let tail = Some(&mut self.view.state.tail).filter(|tail| !tail.is_empty());
         Ok(tail.and_then(take).map(|item| Taken { item, was_held: false }))
@@ -132,7 +132,17 @@ impl<'a, O: HasQueue<B>, B: Buffer> Guard<'a, O, B> {
         index: usize,
         take: impl FnOnce(&mut B) -> Option<B::Item>,
     ) -> Result<Option<Taken<B::Item>>, Errno> {
-        let Some((part, _)) = self.labelled_parts().nth(index) else { return Ok(None) };
+        let part = self.labelled_parts().nth(index).map(|(part, _)| part);
+        self.read_from(part, take)
+    }
+
+    #[inline]
+    fn read_from(
+        &mut self,
+        part: Option<Part>,
+        take: impl FnOnce(&mut B) -> Option<B::Item>,
+    ) -> Result<Option<Taken<B::Item>>, Errno> {
+        let Some(part) = part else { return Ok(None) };
         let Some(item) = self.part_mut(part).and_then(take) else { return Ok(None) };
         let place = match part {
             Part::Run(place) => Some(place),
@@ -146,7 +156,9 @@ impl<'a, O: HasQueue<B>, B: Buffer> Guard<'a, O, B> {
             }
             self.view.state.run_at(place, transaction.id).push_back(item.clone());
         }
-        self.view.state.runs.retain(|run| !run.buffer.is_empty());
+        if matches!(part, Part::Run(_)) {
+            self.view.state.runs.retain(|run| !run.buffer.is_empty());
+        }
         Ok(Some(Taken { item, was_held: part == Part::Held }))
     }
 

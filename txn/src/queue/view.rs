@@ -65,6 +65,16 @@ impl<'a, B: Buffer> View<'a, B> {
         all.filter(|(_, buffer)| !buffer.is_empty())
     }
 
+    /// The first of `labelled_parts`, found more quickly.
+    pub(super) fn first_part(&self) -> Option<Part> {
+        match self.shadow() {
+            _ if !self.state.runs.is_empty() => slowly(|| self.labelled_parts().next().map(|(part, _)| part)),
+            Some(own) if !own.unread.is_empty() => Some(Part::Unread),
+            _ if !self.state.tail.is_empty() => Some(Part::Tail),
+            shadow => shadow.filter(|own| !own.held.is_empty()).map(|_| Part::Held),
+        }
+    }
+
     /// All that the viewer could read, in order. None of the parts is empty.
     pub fn parts(&self) -> impl DoubleEndedIterator<Item = &B> {
         self.labelled_parts().map(|(_, buffer)| buffer)
@@ -86,12 +96,16 @@ impl<'a, B: Buffer> View<'a, B> {
     /// The sum of `measure` over what is [shared](Self::shared).
     #[inline(always)]
     pub fn sum_shared(&self, measure: impl Fn(&B) -> usize) -> usize {
-        if self.is_plain() { measure(&self.state.tail) } else { slowly(|| self.shared().map(measure).sum()) }
+        if self.state.runs.is_empty() {
+            measure(&self.state.tail)
+        } else {
+            slowly(|| self.shared().map(measure).sum())
+        }
     }
 
     #[inline(always)]
     pub fn is_empty(&self) -> bool {
-        self.state.tail.is_empty() && (self.is_plain() || slowly(|| self.parts().next().is_none()))
+        self.state.tail.is_empty() && (self.is_plain() || slowly(|| self.first_part().is_none()))
     }
 
     /// Whether the viewer's writes wait for its commit. If so their reader cannot make room for more, so a

@@ -4,7 +4,7 @@ use alloc::sync::Arc;
 use alloc::vec::Vec;
 
 use escrow_abi::Errno;
-use escrow_sync::{Once, PAGE_SIZE, Page, WaitQueue};
+use escrow_sync::{Once, PAGE_SIZE, Page, SpinLock, WaitQueue};
 use escrow_txn::queue::{Bytes, Chunk, HasQueue, Queue, Side, View};
 use escrow_txn::{Actor, Transaction, TxId, Var};
 
@@ -18,6 +18,8 @@ pub struct PipeBuffer {
     first_capacity: usize,
     /// Most pipes never need it.
     capacity: Once<Var<usize, Arc<WaitQueue>>>,
+    /// The page of the last short write, for the next. The charge for the capacity covers it.
+    spare: SpinLock<Option<Page>>,
     backlog: Backlog,
     pub(super) events: Arc<WaitQueue>,
 }
@@ -50,6 +52,7 @@ impl PipeBuffer {
             queue: Queue::new(creator),
             first_capacity: capacity,
             capacity: Once::new(),
+            spare: SpinLock::new(None),
             backlog: Backlog::default(),
             events: Arc::default(),
         })
@@ -152,8 +155,12 @@ impl PipeBuffer {
             if !taken.item.range.is_empty() {
                 Queue::lock(self, transaction).unread(taken);
                 return outcome;
+            } else if taken.item.range.end < PAGE_SIZE && taken.item.page.is_unique() {
+                *self.spare.lock() = Some(taken.item.page);
             }
-            escrow_sync::cond_resched();
+            if left != 0 {
+                escrow_sync::cond_resched();
+            }
         }
         Ok(())
     }
@@ -170,7 +177,8 @@ impl PipeBuffer {
         if len == 0 {
             return Ok(());
         }
-        let page = Page::unfilled().or_else(|_| {
+        let spare = if len < PAGE_SIZE { self.spare.lock().take() } else { None };
+        let page = spare.map_or_else(Page::unfilled, Ok).or_else(|_| {
             io.caller.require_memory(PAGE_SIZE).and_then(|()| Page::unfilled().map_err(no_memory))
         })?;
         let chunk = Chunk { page, range: 0..len };
