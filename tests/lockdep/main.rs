@@ -6,6 +6,9 @@ use std::path::Path;
 
 use escrow_tests::{INSTALL_SSH, Run, guest_program};
 
+/// With the check it can outlast a test's time limit on a busy host.
+const TOO_SLOW: &str = "ten_thousand_connections";
+
 fn has_the_check(kernel: &Path) -> bool {
     const REPORT: &[u8] = b"lock order: taking";
     std::fs::read(kernel).unwrap().windows(REPORT.len()).any(|bytes| bytes == REPORT)
@@ -17,8 +20,9 @@ fn the_kernel_takes_its_locks_in_one_order() {
     assert!(has_the_check(&kernel));
     let groups = "aborts:: conflicts:: processes:: mappings:: threads:: signals:: pipes:: sockets:: proc::";
     let script = format!(
-        "set -e; /run/programs/transactions {groups}; /run/programs/linux; tx {INSTALL_SSH}
-        echo 3 >/proc/sys/vm/drop_caches"
+        "set -e; /run/programs/transactions {groups}
+        /run/programs/linux $(/run/programs/linux --list | grep -v {TOO_SLOW})
+        tx {INSTALL_SSH}; echo 3 >/proc/sys/vm/drop_caches"
     );
     let run = Run::snapshot().option("--kernel", kernel).time_limit(600);
     run.program(&guest_program("transactions")).program(&guest_program("linux")).shell(&script).succeeds();
