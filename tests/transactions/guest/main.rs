@@ -1,6 +1,7 @@
 //! The semantics of transactions, tested through the system calls themselves.
 
 mod aborts;
+mod attributes;
 mod changes;
 mod conflicts;
 mod descriptors;
@@ -38,6 +39,7 @@ fn main() -> ExitCode {
             fairness::TESTS,
             large_calls::TESTS,
             processes::TESTS,
+            attributes::TESTS,
             pipes::TESTS,
             sockets::TESTS,
             network::TESTS,

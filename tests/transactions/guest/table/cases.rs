@@ -1,34 +1,43 @@
 //! One line for each call: `name(arguments) => the aspect that it changes`.
 //!
 //! `name { ... }` is for a case with more steps, and `after STEP` prepares outside the transaction.
+//! `name / variant` is a further case for the same call.
+//!
+//! Another thread makes the same call, unless the line ends in a comma and another kind of [`Outsider`].
 
 use std::arch::asm;
+use std::fs::File;
+use std::process::id as pid;
 
 use escrow_guest_tests::mounts::tmpfs;
-use escrow_guest_tests::{Test, fork, sys};
+use escrow_guest_tests::{Test, fork, sys, try_sys};
 use libc::*;
 
 use super::check;
+use super::outsider::Outsider::{self, *};
 use super::scene::*;
 use super::state::{Aspect, CAPABILITY_HEADER, segment_key, zombie};
-use crate::support::{NOBODY, PAGE, signal_set};
+use crate::support::{NOBODY, PAGE, block, is_pending, signal_set};
 
 macro_rules! cases {
-    ($number:ident, $scene:ident; $($name:ident $call:tt => $aspect:ident $(after $prepare:expr)?;)*) => {
+    ($number:ident, $scene:ident; $(
+        $name:ident $(/ $variant:ident)? $(($($argument:expr),*))? $({ $($steps:tt)* })?
+            => $aspect:ident $(after $prepare:expr)? $(, $outsider:expr)?;
+    )*) => {
         pub const TESTS: &[Test] = &[$(Test {
             group: module_path!(),
-            name: stringify!($name),
+            name: concat!(stringify!($name) $(, "_", stringify!($variant))?),
             body: || {
                 let prepare = || { $(_ = $prepare;)? };
-                check(stringify!($name), Aspect::$aspect, prepare, |$number, $scene| {
+                let outsider = [$($outsider,)? Outsider::SameCall][0];
+                check(stringify!($name), Aspect::$aspect, outsider, prepare, |$number, $scene| {
                     let _ = $scene;
-                    cases!(@make $number $call);
+                    $(sys!($number $(, $argument)*);)?
+                    $({ $($steps)* };)?
                 })
             },
         }),*];
     };
-    (@make $number:ident ($($argument:expr),*)) => { sys!($number $(, $argument)*) };
-    (@make $number:ident $steps:block) => { $steps };
 }
 pub(super) use cases;
 
@@ -94,7 +103,7 @@ cases! { number, scene;
     removexattr(c"link", OLD_ATTRIBUTE) => Attributes;
     lremovexattr(c"file", OLD_ATTRIBUTE) => Attributes;
     fremovexattr(FILE, OLD_ATTRIBUTE) => Attributes;
-    flock(FILE, LOCK_EX) => Lock;
+    flock(FILE, LOCK_SH) => Lock, AtOnce(share_lock, only_the_shared_lock_is_left);
 
     read(FILE, [0u8; 4].as_mut_ptr(), 4) => Offsets;
     readv(FILE, &[[0u8; 4].as_mut_ptr() as usize, 4], 1) => Offsets;
@@ -109,6 +118,7 @@ cases! { number, scene;
     dup3(FILE, FREE, O_CLOEXEC) => Descriptors;
     fcntl(FILE, F_SETFL, O_APPEND) => Descriptors;
     ioctl(FILE, FIOCLEX) => Descriptors;
+    ioctl / non_blocking (FILE, FIONBIO, &[1]) => Descriptors;
     pipe([0i32; 2].as_mut_ptr()) => Descriptors;
     pipe2([0i32; 2].as_mut_ptr(), O_NONBLOCK) => Descriptors;
     memfd_create(c"new", 0) => Descriptors;
@@ -119,34 +129,37 @@ cases! { number, scene;
     mount(c"file", c"other", 0, MS_BIND, 0) => Mounts;
     umount2(c"dir", 0) => Mounts after tmpfs("dir");
     pivot_root(c"dir", c"dir") => Root after (sys!(SYS_unshare, CLONE_NEWNS), tmpfs("dir"));
-    unshare(CLONE_NEWNS) => Mounts;
-    setns(NAMESPACE, CLONE_NEWNS) => Mounts after leave_namespace();
+    // A thread chooses its own namespace.
+    unshare(CLONE_NEWNS) => Mounts, Unreachable;
+    setns(NAMESPACE, CLONE_NEWNS) => Mounts after leave_namespace(), Unreachable;
     umask(0o77) => Umask;
-    setuid(NOBODY) => Users;
-    setreuid(-1, NOBODY) => Users;
-    setresuid(-1, -1, NOBODY) => Users;
-    setfsuid(NOBODY) => Users;
-    setgid(NOBODY) => Groups;
-    setregid(-1, NOBODY) => Groups;
-    setresgid(-1, -1, NOBODY) => Groups;
-    setfsgid(NOBODY) => Groups;
-    setgroups(2, &[NOBODY, 1]) => Groups;
-    capset(CAPABILITY_HEADER, &[0u32; 6]) => Capabilities;
+    setuid(NOBODY) => Users, OnlyLooks;
+    setreuid(-1, NOBODY) => Users, OnlyLooks;
+    setresuid(-1, -1, NOBODY) => Users, OnlyLooks;
+    setfsuid(NOBODY) => Users, OnlyLooks;
+    setgid(NOBODY) => Groups, OnlyLooks;
+    setregid(-1, NOBODY) => Groups, OnlyLooks;
+    setresgid(-1, -1, NOBODY) => Groups, OnlyLooks;
+    setfsgid(NOBODY) => Groups, OnlyLooks;
+    setgroups(2, &[NOBODY, 1]) => Groups, OnlyLooks;
+    capset(CAPABILITY_HEADER, &[0u32; 6]) => Capabilities, OnlyLooks;
     setpgid(0, 0) => ProcessGroup;
     setsid() => Session;
-    setpriority(PRIO_PROCESS, 0, 5) => Priority;
-    ioprio_set(1, 0, 3 << 13) => DiskPriority;
-    sched_setaffinity(0, 8, &[1u64]) => Affinity;
+    setpriority(PRIO_PROCESS, pid(), 5) => Priority;
+    ioprio_set(1, pid(), 3 << 13) => DiskPriority;
+    sched_setaffinity(pid(), 8, &[1u64]) => Affinity;
     setrlimit(RLIMIT_NOFILE, LIMITS) => Limit;
     prlimit64(0, RLIMIT_NOFILE, LIMITS, 0) => Limit;
-    sethostname(c"new", 3) => HostNames;
-    setdomainname(c"new", 3) => HostNames;
-    prctl(PR_SET_NAME, c"new") => Name;
+    sethostname(c"new", 3) => HostNames after sys!(SYS_sethostname, c"old", 3);
+    setdomainname(c"new", 3) => HostNames after sys!(SYS_setdomainname, c"old", 3);
+    prctl(PR_SET_NAME, c"new") => Name, OnlyLooks;
+    prctl / death_signal (PR_SET_PDEATHSIG, SIGUSR1) => DeathSignal;
 
     rt_sigaction(SIGUSR2, &[SIG_IGN, 0, 0, 0], 0, 8) => Handler;
-    rt_sigprocmask(SIG_BLOCK, &signal_set(SIGUSR2), 0, 8) => Mask;
-    rt_sigtimedwait(&signal_set(SIGUSR1), 0, &[0i64; 2], 8) => Pending after sys!(SYS_kill, std::process::id(), SIGUSR1);
-    sigaltstack(&[MAPPED, 0, 1 << 16], 0) => SignalStack;
+    rt_sigprocmask(SIG_BLOCK, &signal_set(SIGUSR2), 0, 8) => Mask, Unreachable;
+    rt_sigtimedwait(&signal_set(SIGUSR1), 0, &[0i64; 2], 8) => Pending after (block(SIGUSR2), send_self(SIGUSR1)),
+        AtOnce(|| send_self(SIGUSR2), || is_pending(SIGUSR1) && is_pending(SIGUSR2));
+    sigaltstack(&[MAPPED, 0, 1 << 16], 0) => SignalStack, Unreachable;
     alarm(1000) => Timer;
     setitimer(ITIMER_REAL, TIMES, 0) => Timer;
     kill(scene.outsider.pid(), SIGUSR1) => OutsidersSignal;
@@ -155,24 +168,25 @@ cases! { number, scene;
     rt_sigqueueinfo(scene.outsider.pid(), SIGUSR1, QUEUED) => OutsidersSignal;
     rt_tgsigqueueinfo(scene.outsider.pid(), scene.outsider.pid(), SIGUSR1, QUEUED) => OutsidersSignal;
 
-    fork { make_zombie(number, 0, 0) } => Zombie;
-    vfork { make_zombie(number, 0, 0) } => Zombie;
-    clone { make_zombie(number, SIGCHLD as usize, 0) } => Zombie;
-    clone3 { make_zombie(number, [0, 0, 0, 0, SIGCHLD as u64, 0, 0, 0].as_ptr() as usize, 64) } => Zombie;
+    fork { make_zombie(number, 0, 0) } => Zombie, FORKS;
+    vfork { make_zombie(number, 0, 0) } => Zombie, FORKS;
+    clone { make_zombie(number, SIGCHLD as usize, 0) } => Zombie, FORKS;
+    clone3 { make_zombie(number, [0, 0, 0, 0, SIGCHLD as u64, 0, 0, 0].as_ptr() as usize, 64) } => Zombie, FORKS;
     wait4(-1, 0, 0, 0) => Zombie after (fork(|| {}), zombie(0));
     waitid(P_ALL, 0, [0u64; 16].as_mut_ptr(), WEXITED, 0) => Zombie after (fork(|| {}), zombie(0));
 
-    mmap(UNMAPPED, PAGE, READ_WRITE, PRIVATE_PAGE, -1, 0) => Memory;
-    munmap(MAPPED, PAGE) => Memory;
-    mprotect(MAPPED, PAGE, PROT_READ) => Memory;
-    mremap(MAPPED, PAGE, 2 * PAGE, 0) => Memory;
-    madvise(MAPPED, PAGE, MADV_DONTNEED) => Memory;
+    // Memory rolls back only where one thread has it to itself.
+    mmap(UNMAPPED, PAGE, READ_WRITE, PRIVATE_PAGE, -1, 0) => Memory, Unreachable;
+    munmap(MAPPED, PAGE) => Memory, Unreachable;
+    mprotect(MAPPED, PAGE, PROT_READ) => Memory, Unreachable;
+    mremap(MAPPED, PAGE, 2 * PAGE, 0) => Memory, Unreachable;
+    madvise(MAPPED, PAGE, MADV_DONTNEED) => Memory, Unreachable;
     shmget(segment_key(), PAGE, IPC_CREAT | 0o600) => Segment;
     shmctl(segment(), IPC_RMID, 0) => Segment after segment();
-    shmat(segment(), UNMAPPED, 0) => Memory after segment();
-    shmdt(UNMAPPED) => Memory after sys!(SYS_shmat, segment(), UNMAPPED, 0);
-    brk(sys!(SYS_brk, 0) + PAGE) => Break;
-    arch_prctl(ARCH_SET_GS, MAPPED) => SegmentBase;
+    shmat(segment(), UNMAPPED, 0) => Memory after segment(), Unreachable;
+    shmdt(UNMAPPED) => Memory after sys!(SYS_shmat, segment(), UNMAPPED, 0), Unreachable;
+    brk(sys!(SYS_brk, 0) + PAGE) => Break, Unreachable;
+    arch_prctl(ARCH_SET_GS, MAPPED) => SegmentBase, Unreachable;
 }
 
 fn segment() -> usize {
@@ -205,5 +219,26 @@ fn make_zombie(number: i64, first: usize, second: usize) {
         );
     }
     assert!(pid > 0, "error {}", -pid);
-    assert_eq!(zombie(0), Ok(pid as u32));
+    sys!(SYS_waitid, P_PID, pid, [0u64; 16].as_mut_ptr(), WEXITED | WNOWAIT, 0);
+}
+
+/// The outsider forks too, and only its child is left.
+const FORKS: Outsider = AtOnce(
+    || make_zombie(SYS_fork, 0, 0),
+    || [(); 2].map(|()| sys!(SYS_wait4, -1, 0, WNOHANG, 0) != 0) == [true, false],
+);
+
+fn send_self(signal: i32) {
+    sys!(SYS_kill, pid(), signal);
+}
+
+/// Through [`FREE`].
+fn share_lock() {
+    sys!(SYS_dup2, &File::open("file").unwrap(), FREE);
+    sys!(SYS_flock, FREE, LOCK_SH);
+}
+
+fn only_the_shared_lock_is_left() -> bool {
+    let is_free = || try_sys!(SYS_flock, &File::open("file").unwrap(), LOCK_EX | LOCK_NB).is_ok();
+    !is_free() && sys!(SYS_close, FREE) == 0 && is_free()
 }

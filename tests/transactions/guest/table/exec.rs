@@ -1,15 +1,17 @@
 //! The cases whose effect shows only when the program is replaced, or when its thread ends.
+//!
+//! No outsider can reach the addresses that `set_tid_address` and `set_robust_list` register.
 
 use std::ffi::{CStr, CString};
 use std::os::unix::ffi::OsStringExt;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
-use escrow_guest_tests::{Test, fork, sys, tests};
+use escrow_guest_tests::{Test, eventually, fork, sys, tests};
 use libc::*;
 use libtx::{Cause, raw};
 
 use super::has_transactions;
-use crate::support::{PAGE, PLAIN, aborted, committed, last_cause, xbegin};
+use crate::support::{PAGE, PLAIN, aborted, committed, last_cause, read, xbegin};
 
 pub const TESTS: &[Test] = tests![execve, execveat, set_tid_address, set_robust_list];
 
@@ -19,6 +21,13 @@ const NEW_IMAGE_STATUS: i32 = 42;
 pub fn serve_as_new_image() {
     match std::env::args().next().as_deref() {
         Some("abort") => raw::xabort(true).unwrap(),
+        Some("abort-once-reniced") => {
+            let is_reniced = || read("/proc/self/stat").split(' ').nth(18) == Some("7");
+            eventually("the outsider is done or waits", || {
+                is_reniced() || read("/proc/tx/active").contains("waiter")
+            });
+            raw::xabort(true).unwrap();
+        }
         Some("commit") => raw::xend().unwrap(),
         Some("exit") => {}
         _ => return,
@@ -39,9 +48,36 @@ fn check_exec(exec: fn(&CStr, &[*const c_char; 2])) {
         }
         assert_eq!(last_cause(), Cause::Requested);
         closed_by_exec.metadata().unwrap();
+        check_outsider(|| become_image(c"abort-once-reniced"));
         committed(PLAIN, || become_image(c"commit"));
     });
     assert_eq!(child.wait().code(), Some(NEW_IMAGE_STATUS));
+}
+
+/// An outsider sees the old name and handlers, and the abort leaves the niceness that it sets.
+fn check_outsider(exec: impl Fn()) {
+    sys!(SYS_prctl, PR_SET_NAME, c"old");
+    sys!(SYS_rt_sigaction, SIGUSR2, &[PAGE, 0, 0, 0], 0, 8);
+    let own = std::process::id();
+    let look = || read(&format!("/proc/{own}/status")).lines().filter(is_set_by_exec).collect::<String>();
+    let before = look();
+    let outsider = fork(|| {
+        eventually("the new program runs", || {
+            read(&format!("/proc/{own}/cmdline")).starts_with("abort-once")
+        });
+        let seen = look();
+        sys!(SYS_setpriority, PRIO_PROCESS, own, 7);
+        assert_eq!(seen, before);
+    });
+    if xbegin(PLAIN).is_ok() {
+        exec();
+    }
+    outsider.succeeds();
+    assert_eq!((look(), sys!(SYS_getpriority, PRIO_PROCESS, 0)), (before, 20 - 7));
+}
+
+fn is_set_by_exec(line: &&str) -> bool {
+    line.starts_with("Name") || line.starts_with("SigCgt")
 }
 
 fn execve() {

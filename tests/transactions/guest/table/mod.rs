@@ -2,10 +2,12 @@
 //!
 //! A case makes the call and aborts, and all of the state must be as before. Then it makes the call and
 //! commits, and the aspect that it names must have changed. With `NO_TRANSACTIONS` set it only makes the
-//! call, which shows on Linux that the case is right.
+//! call, which shows on Linux that the case is right. Each case also runs against an [`outsider`], unless it
+//! says that none can reach its object.
 
 pub mod cases;
 pub mod exec;
+mod outsider;
 mod scene;
 mod state;
 pub mod streams;
@@ -13,6 +15,7 @@ pub mod streams;
 use escrow_abi::calls::{Behaviour, CALLS};
 use escrow_guest_tests::{Test, fork, tests};
 
+use self::outsider::Outsider;
 use self::scene::Scene;
 use self::state::{Aspect, State};
 use crate::support::{PLAIN, aborted, committed};
@@ -33,8 +36,17 @@ fn has_transactions() -> bool {
     std::env::var_os("NO_TRANSACTIONS").is_none()
 }
 
-fn check(name: &str, aspect: Aspect, prepare: fn(), make: fn(i64, &Scene)) {
+fn check(name: &str, aspect: Aspect, outsider: Outsider, prepare: fn(), make: fn(i64, &Scene)) {
     let call = CALLS.iter().find(|call| call.name == name).expect("a call of that name");
+    if has_transactions() && !matches!(outsider, Outsider::Unreachable) {
+        let case = fork(|| {
+            std::fs::create_dir("outsider").and(std::env::set_current_dir("outsider")).unwrap();
+            let scene = Scene::new();
+            prepare();
+            outsider::check(outsider, aspect, &scene, || make(call.number.into(), &scene));
+        });
+        case.succeeds();
+    }
     // The runner's process leads a group, and so could not start a session.
     let case = fork(|| {
         let scene = Scene::new();

@@ -4,6 +4,7 @@ use std::ffi::CString;
 use std::fmt::Debug;
 use std::fs::{self, File, Metadata};
 use std::os::unix::fs::MetadataExt;
+use std::process::id as pid;
 
 use escrow_guest_tests::sys::{Errno, call};
 use escrow_guest_tests::try_sys;
@@ -19,9 +20,13 @@ macro_rules! aspects {
             $($name),*
         }
 
-        impl State {
-            pub fn observe($scene: &Scene) -> Self {
-                Self(vec![$((Aspect::$name, format!("{:?}", $value))),*])
+        impl Aspect {
+            const ALL: &[Self] = &[$(Self::$name),*];
+
+            pub fn observe(self, $scene: &Scene) -> String {
+                match self {
+                    $(Self::$name => format!("{:?}", $value)),*
+                }
             }
         }
     };
@@ -30,6 +35,10 @@ macro_rules! aspects {
 pub struct State(Vec<(Aspect, String)>);
 
 impl State {
+    pub fn observe(scene: &Scene) -> Self {
+        Self(Aspect::ALL.iter().map(|&aspect| (aspect, aspect.observe(scene))).collect())
+    }
+
     /// Each aspect that differs, with its old and its new value.
     pub fn differences(&self, newer: &Self) -> Vec<(Aspect, String)> {
         let pairs = self.0.iter().zip(&newer.0).filter(|(old, new)| old != new);
@@ -48,20 +57,23 @@ aspects! { scene;
     Descriptors => each_descriptor(|fd| (try_sys!(SYS_fcntl, fd, F_GETFD), try_sys!(SYS_fcntl, fd, F_GETFL))),
     Offsets => each_descriptor(|fd| try_sys!(SYS_lseek, fd, 0, SEEK_CUR)),
     Streams => super::streams::observe(),
+    Watch => super::streams::is_watched(),
     Folder => fs::metadata(".").map(|status| status.ino()).ok(),
     Root => fs::metadata("/").map(|status| status.ino()).ok(),
     Mounts => fs::read_to_string("/proc/self/mountinfo").ok(),
-    Umask => try_sys!(SYS_umask, 0).inspect(|&mask| _ = try_sys!(SYS_umask, mask)),
+    Umask => status_lines(&["Umask"]),
+    OwnUmask => try_sys!(SYS_umask, 0).inspect(|&mask| _ = try_sys!(SYS_umask, mask)),
     Users => (ids(SYS_getresuid), try_sys!(SYS_setfsuid, -1)),
     Groups => (ids(SYS_getresgid), try_sys!(SYS_setfsgid, -1), try_sys!(SYS_getgroups, 0, 0)),
     Capabilities => written::<3>(|out| try_sys!(SYS_capget, CAPABILITY_HEADER, out)),
     ProcessGroup => try_sys!(SYS_getpgid, 0),
     Session => try_sys!(SYS_getsid, 0),
-    Priority => try_sys!(SYS_getpriority, PRIO_PROCESS, 0),
-    DiskPriority => try_sys!(SYS_ioprio_get, 1, 0),
-    Affinity => written::<1>(|out| try_sys!(SYS_sched_getaffinity, 0, 8, out)),
+    Priority => try_sys!(SYS_getpriority, PRIO_PROCESS, pid()),
+    DiskPriority => try_sys!(SYS_ioprio_get, 1, pid()),
+    Affinity => written::<1>(|out| try_sys!(SYS_sched_getaffinity, pid(), 8, out)),
     Limit => written::<2>(|out| try_sys!(SYS_getrlimit, RLIMIT_NOFILE, out)),
     Name => written::<2>(|out| try_sys!(SYS_prctl, PR_GET_NAME, out)),
+    DeathSignal => written::<1>(|out| try_sys!(SYS_prctl, PR_GET_PDEATHSIG, out)),
     HostNames => host_names(),
     Handler => written::<4>(|out| try_sys!(SYS_rt_sigaction, SIGUSR2, 0, out, 8)),
     Mask => written::<1>(|out| try_sys!(SYS_rt_sigprocmask, SIG_BLOCK, 0, out, 8)),
@@ -81,7 +93,13 @@ const ARCH_GET_GS: i32 = 0x1004;
 
 /// Segments outlive a case, so each case has a key of its own.
 pub fn segment_key() -> u32 {
-    std::process::id()
+    pid()
+}
+
+/// The lines of the main thread's `status` that start with one of `names`.
+pub fn status_lines(names: &[&str]) -> Vec<String> {
+    let status = fs::read_to_string(format!("/proc/{}/status", pid())).unwrap_or_default();
+    status.lines().filter(|line| names.iter().any(|name| line.starts_with(name))).map(String::from).collect()
 }
 
 fn each_file<T: Debug>(look: impl Fn(&str, &Metadata) -> T) -> Vec<(&'static str, Option<T>)> {
@@ -94,7 +112,9 @@ fn each_descriptor<T>(look: impl Fn(i32) -> T) -> Vec<(i32, T)> {
 }
 
 /// The words that `ask` writes through its pointer.
-fn written<const N: usize>(ask: impl FnOnce(*mut u64) -> Result<usize, Errno>) -> Result<[u64; N], Errno> {
+pub fn written<const N: usize>(
+    ask: impl FnOnce(*mut u64) -> Result<usize, Errno>,
+) -> Result<[u64; N], Errno> {
     let mut words = [0; N];
     ask(words.as_mut_ptr()).map(|_| words)
 }
