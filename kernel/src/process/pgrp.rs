@@ -112,15 +112,16 @@ pub fn hang_up(session: Pid, group: Pid, origin: Option<&Transaction>) {
     signal_group(session, group, Signal::CONT, origin);
 }
 
-fn controls(parent: &Process, child: &Process, tx: Option<&Transaction>) -> bool {
-    let [theirs, its] = [parent, child].map(|process| process.job.glance(tx));
-    parent.pid != INIT && theirs.group != its.group && theirs.session == its.session
+/// Whether `parent` can act as the shell of a child in `job`.
+fn controls(parent: &Process, job: Job, tx: Option<&Transaction>) -> bool {
+    parent.pid != INIT && parent.job.peek(tx, |own| own.group != job.group && own.session == job.session)
 }
 
 pub fn is_orphaned(group: Pid, tx: Option<&Transaction>) -> bool {
     let has_shell = |member: &Arc<Process>| {
         member.thread_count() != 0
-            && table::process(member.parent()).is_some_and(|parent| controls(&parent, member, tx))
+            && table::process(member.parent())
+                .is_some_and(|parent| controls(&parent, member.job.glance(tx), tx))
     };
     !members(tx, group).iter().any(has_shell)
 }
@@ -132,13 +133,14 @@ pub(super) fn note_exit<'a>(
     children: impl Iterator<Item = &'a Process>,
     origin: Option<&Transaction>,
 ) {
-    let Job { group, session, .. } = process.job.glance(origin);
+    let job @ Job { group, session, .. } = process.job.glance(origin);
     if let Some(notifier) = SESSION_END.get().filter(|_| session == process.pid) {
         notifier(session, origin);
     }
-    let own = parent.filter(|parent| controls(parent, process, origin)).map(|_| group);
-    let controlled = children.filter(|child| controls(process, child, origin));
-    let mut groups: Vec<_> = controlled.map(|child| child.group(origin)).chain(own).collect();
+    let own = parent.filter(|parent| controls(parent, job, origin)).map(|_| group);
+    let controlled =
+        children.map(|child| child.job.glance(origin)).filter(|&job| controls(process, job, origin));
+    let mut groups: Vec<_> = controlled.map(|job| job.group).chain(own).collect();
     groups.sort_unstable();
     groups.dedup();
     for group in groups {

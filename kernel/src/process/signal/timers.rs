@@ -13,7 +13,7 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_abi::Errno;
 use escrow_hal::time;
-use escrow_sync::{SpinLock, cond_resched};
+use escrow_sync::{Once, SpinLock, cond_resched};
 use escrow_txn::{Actor, MapView, Observer, Transaction, TxId, VarMap};
 use linux_raw_sys::general as linux;
 
@@ -32,7 +32,11 @@ const ITIMER_REAL: u32 = u32::MAX;
 
 type Table = BTreeMap<u32, Arc<Timer>>;
 
-pub struct Timers(VarMap<Table, Restarter>);
+pub struct Timers {
+    creator: Option<TxId>,
+    /// Most processes never need one.
+    table: Once<VarMap<Table, Restarter>>,
+}
 
 /// Starts again the timers that fell silent for a transaction.
 #[derive(Default)]
@@ -85,7 +89,9 @@ impl Observer<VarMap<Table, Self>> for Restarter {
 
 impl Drop for Timer {
     fn drop(&mut self) {
-        self.process.upgrade().inspect(|process| _ = process.timers.0.observer().count.fetch_sub(1, Relaxed));
+        self.process
+            .upgrade()
+            .inspect(|process| _ = process.timers.table().observer().count.fetch_sub(1, Relaxed));
     }
 }
 
@@ -123,13 +129,16 @@ impl Timer {
             view.get(self.id).is_some_and(|seen| Arc::ptr_eq(seen, self))
                 && !view.is_claimed_by_other(self.id)
         };
-        if origin.is_some_and(Transaction::is_aborted) || !process.timers.0.peek(origin, is_current) {
+        if origin.is_some_and(Transaction::is_aborted) || !process.timers.table().peek(origin, is_current) {
             state.wake_up = None;
             return;
         }
         let expiries = state.schedule.advance(now).min(i32::MAX as u64) as u32;
         // However many timers a process has, they leave time for other things.
-        self.arm(&mut state, now + SHORTEST_INTERVAL_NANOS * process.timers.0.observer().count.load(Relaxed));
+        self.arm(
+            &mut state,
+            now + SHORTEST_INTERVAL_NANOS * process.timers.table().observer().count.load(Relaxed),
+        );
         let SigEvent { value, thread, .. } = self.identity.event.clone();
         let info = if self.id == ITIMER_REAL {
             SigInfo::from_kernel(signal)
@@ -163,23 +172,29 @@ impl Wake for Expiry {
 
 impl Timers {
     pub fn new(creator: Option<TxId>) -> Self {
-        Self(VarMap::new("timers", creator, Table::new(), Restarter::default()))
+        Self { creator, table: Once::new() }
+    }
+
+    fn table(&self) -> &VarMap<Table, Restarter> {
+        self.table.call_once(|| VarMap::new("timers", self.creator, Table::new(), Restarter::default()))
     }
 
     /// A POSIX timer.
     pub fn get(&self, tx: Option<&Transaction>, id: u32) -> Result<Arc<Timer>> {
-        self.0.peek(tx, |view| posix(view, id).cloned())
+        self.table().peek(tx, |view| posix(view, id).cloned())
     }
 
     pub fn itimer(&self, tx: Option<&Transaction>) -> Schedule {
-        self.0
+        self.table()
             .peek(tx, |view| view.get(ITIMER_REAL).cloned())
             .map(|timer| timer.schedule())
             .unwrap_or_default()
     }
 
     pub fn delete(&self, actor: Actor<'_>, id: u32) -> Result<()> {
-        self.0.update(system::domain(), actor, |view| posix(view, id).map(|_| id), |_, _| None).map(drop)
+        self.table()
+            .update(system::domain(), actor, |view| posix(view, id).map(|_| id), |_, _| None)
+            .map(drop)
     }
 
     /// As for a new program, which keeps its alarm.
@@ -187,13 +202,13 @@ impl Timers {
         let ids = |view: &MapView<'_, Table>| {
             view.iter().map(|(id, _)| id).filter(|&id| id != ITIMER_REAL).collect()
         };
-        let ids: Vec<_> = self.0.peek(actor.tx(), ids);
+        let ids: Vec<_> = self.table.get().map(|table| table.peek(actor.tx(), ids)).unwrap_or_default();
         ids.into_iter().inspect(|_| cond_resched()).try_for_each(|id| self.delete(actor, id))
     }
 
     /// The process has exited.
     pub fn cancel_all(&self) {
-        self.0.take_all();
+        self.table.get().map(VarMap::take_all);
     }
 }
 
@@ -210,7 +225,7 @@ fn store(
     fresh: Option<Identity>,
     schedule: Schedule,
 ) -> Result<(u32, Schedule)> {
-    let (table, mut old, mut new) = (&process.timers.0, None, None);
+    let (table, mut old, mut new) = (&process.timers.table(), None, None);
     let (id, _replaced) = table.update(system::domain(), actor, choose, |view, id| {
         old = view.get(id).cloned();
         let identity = old.as_ref().map(|old| old.identity.clone()).or_else(|| fresh.map(Arc::new))?;
