@@ -142,7 +142,7 @@ fn vma_of_file(
     let allowed = Access {
         read: true,
         write,
-        execute: !handle.mount().flags(caller.tx()).contains(escrow_vfs::MountFlags::NO_EXEC),
+        execute: !handle.mount().has_flag(escrow_vfs::MountFlags::NO_EXEC, caller.tx()),
     };
     match () {
         _ if caller.is_cancelled() => return Err(Errno::ECANCELED),

@@ -15,10 +15,10 @@ use escrow_abi::{Capabilities, Errno};
 use escrow_fs_api::{Device, Kind};
 use escrow_sync::Once;
 use escrow_txn::{MapView, VarMap};
-use escrow_vfs::{Context, Handle, Listed, Node, Source, Synthetic};
+use escrow_vfs::{Context, Handle, Listed, Node, OpenOptions, Path, Source, Synthetic};
 
 use super::Tty;
-use crate::file::{FileOps, OpenFlags};
+use crate::file::{FileOps, OpenFlags, anon_inode};
 use crate::process::Caller;
 use crate::{Result, system};
 
@@ -36,14 +36,28 @@ fn ptys() -> &'static VarMap<Ptys> {
     PTYS.call_once(|| VarMap::new("/dev/pts", None, BTreeMap::new(), ()))
 }
 
-struct Directory;
+/// What a new slave gets in place of its opener's ids and mode 600. Those of the mount at `/dev/pts` apply.
+#[derive(Clone, Copy, Default)]
+pub struct SlaveOptions {
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    pub mode: Option<u32>,
+}
+
+struct Directory(SlaveOptions);
 
 /// It never leads to a later terminal with the same number.
 struct SlaveNode(Weak<Tty>, Device);
 
-pub fn source() -> Source {
-    let root =
-        Node { ino: 1, kind: Kind::Directory, mode: 0o755, uid: 0, gid: 0, source: Arc::new(Directory) };
+pub fn source(options: SlaveOptions) -> Source {
+    let root = Node {
+        ino: 1,
+        kind: Kind::Directory,
+        mode: 0o755,
+        uid: 0,
+        gid: 0,
+        source: Arc::new(Directory(options)),
+    };
     Source::Synthetic(root, MAGIC)
 }
 
@@ -55,21 +69,26 @@ pub(super) fn add(caller: &Caller, new: impl FnOnce(Device) -> Arc<Tty>) -> Resu
             .find(|&minor| view.get(minor).is_none() && !view.is_claimed_by_other(minor))
             .ok_or(Errno::ENOSPC)
     };
-    let mut added = None;
+    let (mut added, SlaveOptions { uid, gid, mode }) = (None, slave_options(caller)?);
     ptys().update(system::domain(), caller.actor(), lowest_free, |_, minor| {
         let tty = added.insert(new(Device { major: SLAVE_MAJOR, minor }));
         let source = Arc::new(SlaveNode(Arc::downgrade(tty), tty.device));
-        Some((
-            tty.clone(),
-            crate::file::anon_inode::new(
-                &caller.credentials,
-                crate::file::anon_inode::next_ino(),
-                Kind::CharDevice,
-                source,
-            ),
-        ))
+        let (user, group) = (caller.credentials.user.fs, caller.credentials.group.fs);
+        let (uid, gid, mode) = (uid.unwrap_or(user), gid.unwrap_or(group), mode.unwrap_or(0o600) as u16);
+        let node = Node { ino: anon_inode::next_ino(), kind: Kind::CharDevice, mode, uid, gid, source };
+        Some((tty.clone(), node.into_handle(&system::get().anon_fs)))
     })?;
     added.ok_or(Errno::ENOSPC)
+}
+
+fn slave_options(caller: &Caller) -> Result<SlaveOptions> {
+    let how = OpenOptions { follow: true, ..OpenOptions::default() };
+    let dir = match caller.context().open(Path::new(&caller.fs.root, b"/dev/pts"), how) {
+        Err(Errno::ENOENT | Errno::ENOTDIR | Errno::EACCES) => return Ok(SlaveOptions::default()),
+        dir => dir?,
+    };
+    let directory = dir.synthetic().and_then(|source| (&**source as &dyn Any).downcast_ref::<Directory>());
+    Ok(directory.map(|directory| directory.0).unwrap_or_default())
 }
 
 pub(super) fn remove(tty: &Tty) {

@@ -2,9 +2,10 @@
 
 use std::ffi::CStr;
 use std::fs::{self, File};
+use std::os::unix::fs::MetadataExt;
 use std::{env, thread};
 
-use escrow_guest_tests::mounts::{Outcome, bind, change, mounted, tmpfs, umount};
+use escrow_guest_tests::mounts::{Outcome, bind, change, mount, mounted, tmpfs, umount};
 use escrow_guest_tests::sys::Errno;
 use escrow_guest_tests::{Child, Outsider, Test, fork, sys, tests, try_sys};
 use libc::*;
@@ -21,6 +22,7 @@ pub const TESTS: &[Test] = tests![
     pivot_root_moves_the_processes_at_the_old_root,
     pivot_root_can_stack_the_old_root_on_the_new,
     pivot_root_refuses_what_would_break_the_tree,
+    a_new_terminal_gets_the_options_of_devpts,
     only_root_may_mount,
 ];
 
@@ -162,6 +164,15 @@ fn pivot_root_refuses_what_would_break_the_tree() {
     assert_eq!(outcomes.map(|(new, old)| pivot_root(new, old)), expected.map(Err));
     change("/", MS_SHARED).unwrap();
     assert_eq!(pivot_root(c"new", c"new/old"), Err(Errno::EINVAL));
+}
+
+fn a_new_terminal_gets_the_options_of_devpts() {
+    unshare();
+    mount("devpts", "/dev/pts", "devpts", 0, "gid=5,mode=620").unwrap();
+    let (master, mut number) = (File::open("/dev/ptmx").unwrap(), 0u32);
+    sys!(SYS_ioctl, &master, TIOCGPTN, &raw mut number);
+    let slave = fs::metadata(format!("/dev/pts/{number}")).unwrap();
+    assert_eq!((slave.uid(), slave.gid(), slave.mode() & 0o777), (0, 5, 0o620));
 }
 
 fn only_root_may_mount() {

@@ -19,6 +19,7 @@ use escrow_fs_api::{Ino, Kind};
 use escrow_sync::{Link, Lists, Rank, Ref, SpinLock, Weak, cond_resched};
 use escrow_txn::{Has, Object, StripeId, Transaction, Value, Versioned};
 pub(crate) use large_listing::{FIRST_HASHED_POSITION, Windows};
+pub(crate) use lookup::Bound;
 pub(crate) use sweep::Sweep;
 
 use crate::Inode;

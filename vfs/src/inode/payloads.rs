@@ -150,7 +150,7 @@ impl Stamps {
     pub fn with(&self, shadow: Option<&Touch>) -> Times {
         let mut times = self.times;
         let latest =
-            self.overwritten.as_ref().and_then(|lanes| lanes.iter().map(|at| at.load(Relaxed)).max());
+            self.overwritten.as_ref().and_then(|per_cpu| per_cpu.iter().map(|at| at.load(Relaxed)).max());
         if let Some(latest) = latest.filter(|&latest| latest != NEVER) {
             times.apply(&Touch::modified(timestamp(latest)));
         }
@@ -158,8 +158,8 @@ impl Stamps {
     }
 
     fn set(&mut self, times: Times) {
-        let lanes = self.overwritten.iter().flat_map(PerCpu::iter);
-        lanes.filter(|at| at.load(Relaxed) != NEVER).for_each(|at| at.store(NEVER, Relaxed));
+        let per_cpu = self.overwritten.iter().flat_map(PerCpu::iter);
+        per_cpu.filter(|at| at.load(Relaxed) != NEVER).for_each(|at| at.store(NEVER, Relaxed));
         self.times = times;
     }
 

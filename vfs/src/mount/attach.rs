@@ -143,10 +143,10 @@ impl Context<'_> {
                 return Err(Errno::EINVAL.into());
             } else if [&new, &put_old].iter().any(|path| path.mount.id == old.mount.id) {
                 return Err(Errno::EBUSY.into());
-            } else if !(old.is_mount_root() && new.is_mount_root())
-                || !edit.is_reachable(call, put_old.clone(), &new)?
-                || !edit.is_reachable(call, new.clone(), old)?
-            {
+            }
+            let is_nested = edit.is_reachable(call, put_old.clone(), &new)?
+                && edit.is_reachable(call, new.clone(), old)?;
+            if !(is_nested && old.is_mount_root() && new.is_mount_root()) {
                 return Err(Errno::EINVAL.into());
             }
             edit.claim_mountpoint(call, &put_old)?;

@@ -121,6 +121,7 @@ impl Mount {
         flags: MountFlags,
     ) -> Result<(Ref<Self>, Ref<()>)> {
         root.inode.was_mount_root.store(true, SeqCst);
+        sb.note_flags(flags);
         let mount = Ref::new(Self {
             id: sb.mount_table.admit()?,
             sb: sb.clone(),
@@ -146,6 +147,11 @@ impl Mount {
         self.flags.glance(transaction)
     }
 
+    #[inline]
+    pub fn has_flag(&self, flag: MountFlags, transaction: Option<&Transaction>) -> bool {
+        self.sb.may_have_flag(flag) && self.flags(transaction).contains(flag)
+    }
+
     /// Whether the mount or its superblock is.
     pub fn is_read_only(&self, transaction: Option<&Transaction>) -> bool {
         self.flags(transaction).contains(MountFlags::READ_ONLY) || self.sb.refuses_writers(transaction)
@@ -154,6 +160,12 @@ impl Mount {
     /// The mark on the flags makes a remount or an unmount wait for the transactions that write here.
     #[inline]
     pub(crate) fn require_writable(this: &Ref<Self>, call: &mut Call<'_>) -> escrow_txn::Result<()> {
+        if call.transaction().is_none() {
+            call.depend_on_stripe(<Self as Has<MountFlags>>::stripe(this));
+            if !this.sb.may_have_flag(MountFlags::READ_ONLY) {
+                return Ok(this.sb.require_writable()?);
+            }
+        }
         let flags: MountFlags = call.get(this)?;
         let is_read_only = flags.contains(MountFlags::READ_ONLY) || this.sb.refuses_writers(view_of(call));
         if is_read_only { Err(Errno::EROFS.into()) } else { Ok(()) }
@@ -223,6 +235,9 @@ impl Object for Mount {
 }
 
 impl Has<MountFlags> for Mount {
+    /// It may change a file that it has used, through a mount that it has not.
+    const ADMITS_PREPARED: bool = true;
+
     #[inline]
     fn versioned(&self) -> &Versioned<MountFlags> {
         &self.flags

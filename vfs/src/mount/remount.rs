@@ -50,6 +50,7 @@ impl Context<'_> {
             Edit::new(self).require_in(call, namespace, &mount)?;
             let sb = &mount.sb;
             let sb_read_only = of_superblock.map(|is_read_only| is_read_only(sb)).transpose()?;
+            sb.note_flags(if sb_read_only == Some(true) { flags | MountFlags::READ_ONLY } else { flags });
             call.get_for_update::<MountFlags, _>(&mount)?;
             let mut turning_read_only =
                 Vec::from_iter(flags.contains(MountFlags::READ_ONLY).then(|| mount.clone()));

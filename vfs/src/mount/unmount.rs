@@ -65,7 +65,19 @@ impl Context<'_> {
         inode: &Ref<Inode>,
         dentry: &Ref<Dentry>,
     ) -> Result<Option<Box<Edit<'_>>>> {
+        if !inode.may_be_mountpoint() {
+            return Ok(None);
+        }
         let mounts = self.foreign_mounts_on(call, mount, inode, dentry)?;
+        self.claim_unmounts_of(call, mounts)
+    }
+
+    #[cold]
+    fn claim_unmounts_of(
+        &self,
+        call: &mut Call<'_>,
+        mounts: Vec<Ref<Mount>>,
+    ) -> Result<Option<Box<Edit<'_>>>> {
         if mounts.is_empty() {
             return Ok(None);
         }

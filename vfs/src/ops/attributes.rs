@@ -70,8 +70,9 @@ impl Inode {
 impl Context<'_> {
     pub fn stat(&self, path: Path<'_>, follow: bool) -> crate::Result<Stat> {
         self.run(|call| {
-            let found = self.resolve_path(call, path, follow)?;
-            let (mount_id, is_mount_root, inode) = (found.mount.id, found.is_mount_root(), found.inode);
+            let mut found = self.find_inode(call, path, follow)?;
+            let (inode, mount) = (found.existing()?, found.last_mount());
+            let (mount_id, is_mount_root) = (mount.id, inode.is(&mount.root.inode));
             // The times of a directory, and the data of a file left outside, change without conflicts.
             let is_outside = self.vfs_tx.is_some_and(|vfs_tx| vfs_tx.is_outside(&inode));
             let view = |times: &Stamps, shadow: Option<&Touch>| times.with(shadow);

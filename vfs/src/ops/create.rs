@@ -211,7 +211,7 @@ impl Context<'_> {
 }
 
 /// The dentry of a name that is free to be made.
-fn vacant(found: &Found, for_directory: bool) -> Result<&Ref<Dentry>> {
+fn vacant<'f>(found: &'f Found<'_>, for_directory: bool) -> Result<&'f Ref<Dentry>> {
     match &found.dentry {
         Some(_) if found.inode.is_none() && found.trailing_slash && !for_directory => {
             Err(Errno::ENOENT.into())

@@ -52,7 +52,7 @@ impl Context<'_> {
         match (options.create, &found.inode, &found.dentry) {
             (Some(_), ..) if found.trailing_slash => return Err(Errno::EISDIR.into()),
             (Some(mode), None, Some(dentry)) => {
-                let dir = (&found.mount, &found.dir);
+                let dir = (&*found.mount, &*found.dir);
                 let mut handle = self.create_at(call, dir, Naming::As(dentry), NewNode::File, mode, umask)?;
                 if !options.rights.contains(Rights::WRITE) {
                     handle.stop_writing();
@@ -72,9 +72,7 @@ impl Context<'_> {
             _ if options.directory => return Err(Errno::ENOTDIR.into()),
             _ if rights.is_empty() => {}
             Kind::Symlink => return Err(Errno::ELOOP.into()),
-            Kind::CharDevice | Kind::BlockDevice
-                if path.mount.flags(self.view()).contains(MountFlags::NO_DEV) =>
-            {
+            Kind::CharDevice | Kind::BlockDevice if path.mount.has_flag(MountFlags::NO_DEV, self.view()) => {
                 return Err(Errno::EACCES.into());
             }
             _ => {}
@@ -166,6 +164,6 @@ impl Context<'_> {
     }
 
     fn may_execute_on(&self, path: &ResolvedPath) -> bool {
-        !path.mount.flags(self.view()).contains(MountFlags::NO_EXEC)
+        !path.mount.has_flag(MountFlags::NO_EXEC, self.view())
     }
 }

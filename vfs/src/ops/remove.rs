@@ -50,10 +50,10 @@ impl Context<'_> {
         })
     }
 
-    fn remove(&self, call: &mut Call<'_>, mut found: Found, is_directory: bool) -> Result<()> {
+    fn remove(&self, call: &mut Call<'_>, mut found: Found<'_>, is_directory: bool) -> Result<()> {
         Mount::require_writable(&found.mount, call)?;
         let inode = found.existing()?;
-        let (dir, dentry) = (&found.dir, found.dentry.as_ref().ok_or(Errno::EBUSY)?);
+        let (dir, dentry) = (&*found.dir, found.dentry.as_ref().ok_or(Errno::EBUSY)?);
         self.require_removable(call, dir, &inode)?;
         let mut reservation = MetadataReservation::new(self, &dir.sb)?;
         let unlinking =

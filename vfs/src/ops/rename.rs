@@ -30,7 +30,13 @@ impl Context<'_> {
         })
     }
 
-    fn rename_found(&self, call: &mut Call<'_>, mut from: Found, to: Found, mode: RenameMode) -> Result<()> {
+    fn rename_found(
+        &self,
+        call: &mut Call<'_>,
+        mut from: Found<'_>,
+        to: Found<'_>,
+        mode: RenameMode,
+    ) -> Result<()> {
         let exchange = mode == RenameMode::Exchange;
         if from.mount.id != to.mount.id {
             return Err(Errno::EXDEV.into());
@@ -82,7 +88,7 @@ impl Context<'_> {
             |inode: Option<&Ref<Inode>>| i32::from(inode.is_some_and(|inode| inode.is_directory()));
         let gain_of_target = directories(Some(&moved)) - directories(other);
         let gain_of_source = directories(swapped) - directories(Some(&moved));
-        for (dir, gain) in [(&to.dir, gain_of_target), (&from.dir, gain_of_source)] {
+        for (dir, gain) in [(&*to.dir, gain_of_target), (&*from.dir, gain_of_source)] {
             if crosses && gain > 0 {
                 self.require_room_for_a_subdirectory(call, dir)?;
             }
@@ -110,7 +116,7 @@ impl Context<'_> {
         let (sealed, now) = (reservation.seal(call)?, now());
         let left_behind = swapped.map_or(Binding::Absent, |inode| Binding::Inode(inode.clone()));
         self.bind(&sealed, [(to_dentry, Binding::Inode(moved.clone())), (from_dentry, left_behind)]);
-        let (source, target) = ((&from.dir, from_dentry), (&to.dir, to_dentry));
+        let (source, target) = ((&*from.dir, from_dentry), (&*to.dir, to_dentry));
         for ((old_dir, old_dentry), (dir, dentry), inode) in
             [(source, target, Some(&moved)), (target, source, swapped)]
         {

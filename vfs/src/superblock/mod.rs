@@ -56,6 +56,8 @@ pub struct Superblock {
     root_ino: Ino,
     /// What a remount changes.
     pub(crate) mounted_read_only: Var<bool>,
+    /// Each flag that it or one of its mounts has ever had, in any version. Most calls need read no more.
+    flags_ever: AtomicU32,
     pub(crate) inodes: InodeTable,
     pub(crate) writeback: Writeback,
     _working_memory: Reservation,
@@ -114,7 +116,18 @@ impl Superblock {
     /// Whether it is read-only or mounted so, as `transaction` sees it.
     #[inline]
     pub fn refuses_writers(&self, transaction: Option<&Transaction>) -> bool {
-        self.mounted_read_only.glance(transaction) || self.is_read_only()
+        self.may_have_flag(MountFlags::READ_ONLY) && self.mounted_read_only.glance(transaction)
+            || self.is_read_only()
+    }
+
+    /// Comes before any version has them.
+    pub(crate) fn note_flags(&self, flags: MountFlags) {
+        self.flags_ever.fetch_or(flags.bits(), SeqCst);
+    }
+
+    #[inline]
+    pub(crate) fn may_have_flag(&self, flag: MountFlags) -> bool {
+        self.flags_ever.load(SeqCst) & flag.bits() != 0
     }
 
     pub fn statistics(&self) -> Statistics {
@@ -176,6 +189,7 @@ impl Vfs {
         }
         let sb = Arc::new(Superblock {
             id: number.minor,
+            flags_ever: AtomicU32::new(if options.read_only { MountFlags::READ_ONLY.bits() } else { 0 }),
             mounted_read_only: Var::new("the flags of a superblock", None, options.read_only),
             options,
             device,

@@ -106,7 +106,7 @@ fn parse_script_line(text: &[u8]) -> Result<(&[u8], Option<&[u8]>)> {
 
 fn credentials_for(caller: &Caller, file: &Handle, mode: u32, user: u32, group: u32) -> Result<Credentials> {
     let (old, grants) =
-        (&*caller.credentials, !file.mount().flags(caller.tx()).contains(escrow_vfs::MountFlags::NO_SUID));
+        (&*caller.credentials, !file.mount().has_flag(escrow_vfs::MountFlags::NO_SUID, caller.tx()));
     let has = |bits: u32| mode & bits == bits && grants && !old.no_new_privileges;
     let ids = |old: Ids, new: Option<u32>| Ids { real: old.real, ..Ids::all(new.unwrap_or(old.effective)) };
     let mut new = Credentials {

@@ -1,13 +1,17 @@
 //! The path walk: from the text of a path to a mount and a file on it.
 
+mod found;
+
+use alloc::borrow::Cow;
 use alloc::vec::Vec;
 
 use escrow_abi::Errno;
 use escrow_fs_api::Kind;
 use escrow_sync::Ref;
 use escrow_txn::{Call, Mode, Result};
+pub(crate) use found::{Found, Last};
 
-use crate::directory::Dentry;
+use crate::directory::Bound;
 use crate::inode::{Body, Location};
 use crate::mount::{Attachment, require_fresh, view_of};
 use crate::path::ResolvedPath;
@@ -62,89 +66,62 @@ impl<'a> Path<'a> {
     }
 }
 
-/// The kind of a path's last component.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Last {
-    Name,
-    MountPoint,
-    Dot,
-    DotDot,
-    /// The root, an open file, or a synthetic node: nothing that can be made or removed.
-    Fixed,
-}
-
-/// Where a walk ended.
-pub(crate) struct Found {
-    /// The directory that the last component was looked up in, and its mount.
-    pub dir: Ref<Inode>,
-    pub mount: Ref<Mount>,
-    /// For [`Last::Name`], and for an open file or the root of a mount that has one.
-    pub dentry: Option<Ref<Dentry>>,
-    pub inode: Option<Ref<Inode>>,
-    /// For [`Last::MountPoint`], the mount that `inode` is the root of.
-    entered: Option<Ref<Mount>>,
-    pub last: Last,
-    pub trailing_slash: bool,
-}
-
-impl Found {
-    fn at(ResolvedPath { mount, inode, dentry }: ResolvedPath, last: Last) -> Self {
-        Self {
-            dir: inode.clone(),
-            mount,
-            dentry,
-            inode: Some(inode),
-            entered: None,
-            last,
-            trailing_slash: false,
-        }
-    }
-
-    pub fn is_directory(&self) -> bool {
-        self.inode.as_ref().is_some_and(|inode| inode.is_directory())
-    }
-
-    /// That of `inode`.
-    #[inline]
-    fn last_mount(&self) -> &Ref<Mount> {
-        self.entered.as_ref().unwrap_or(&self.mount)
-    }
-
-    #[inline]
-    pub fn into_path(mut self) -> Result<ResolvedPath> {
-        let inode = self.existing()?;
-        Ok(ResolvedPath { mount: self.entered.unwrap_or(self.mount), inode, dentry: self.dentry })
-    }
-
-    #[inline]
-    pub fn existing(&mut self) -> Result<Ref<Inode>> {
-        match self.inode.take() {
-            Some(inode) if self.trailing_slash && !inode.is_directory() => Err(Errno::ENOTDIR.into()),
-            Some(inode) => Ok(inode),
-            None => Err(Errno::ENOENT.into()),
-        }
-    }
+/// How a walk treats its last component.
+#[derive(Clone, Copy)]
+struct Intent {
+    follows: bool,
+    wants_dentry: bool,
 }
 
 impl Context<'_> {
     /// Walks `path`, whose last name need not exist. Every name on the way is read, found or not.
     #[inline]
-    pub(crate) fn find(&self, call: &mut Call<'_>, path: Path<'_>, follow: bool) -> Result<Found> {
-        match path.bytes {
-            Some(bytes) => self.walk(call, (path.start.mount(), path.start), bytes, follow, &mut 0),
-            None => Ok(Found::at(path.start.path.clone(), Last::Fixed)),
-        }
+    pub(crate) fn find<'p>(&'p self, call: &mut Call<'_>, path: Path<'p>, follow: bool) -> Result<Found<'p>> {
+        self.find_with(call, path, Intent { follows: follow, wants_dentry: true })
     }
 
     /// As `find`, for a call on what the path leads to, where a trailing slash follows a link.
     #[inline]
-    pub(crate) fn find_target(&self, call: &mut Call<'_>, path: Path<'_>, follow: bool) -> Result<Found> {
+    pub(crate) fn find_target<'p>(
+        &'p self,
+        call: &mut Call<'_>,
+        path: Path<'p>,
+        follow: bool,
+    ) -> Result<Found<'p>> {
         self.find(call, path, follow || path.has_trailing_slash())
+    }
+
+    /// As `find_target`, for a call that has no use for the dentry.
+    #[inline]
+    pub(crate) fn find_inode<'p>(
+        &'p self,
+        call: &mut Call<'_>,
+        path: Path<'p>,
+        follow: bool,
+    ) -> Result<Found<'p>> {
+        self.find_with(
+            call,
+            path,
+            Intent { follows: follow || path.has_trailing_slash(), wants_dentry: false },
+        )
+    }
+
+    #[inline]
+    fn find_with<'p>(&'p self, call: &mut Call<'_>, path: Path<'p>, intent: Intent) -> Result<Found<'p>> {
+        let mut found = Found::starting_in(path.start);
+        match path.bytes {
+            Some(bytes) => self.walk(call, &mut found, bytes, intent, &mut 0)?,
+            None => {
+                found.inode = Some(Ref::clone(path.start));
+                found.dentry = path.start.path.dentry.as_ref().filter(|_| intent.wants_dentry).cloned();
+            }
+        }
+        Ok(found)
     }
 
     #[inline]
     pub(crate) fn resolve(&self, call: &mut Call<'_>, path: Path<'_>, follow: bool) -> Result<Ref<Inode>> {
-        self.find_target(call, path, follow)?.existing()
+        self.find_inode(call, path, follow)?.existing()
     }
 
     #[inline]
@@ -164,102 +141,117 @@ impl Context<'_> {
         path: Path<'_>,
         follow: bool,
     ) -> Result<Ref<Inode>> {
-        let ResolvedPath { mount, inode, .. } = self.resolve_path(call, path, follow)?;
-        Mount::require_writable(&mount, call).map(|()| inode)
+        let mut found = self.find_inode(call, path, follow)?;
+        let inode = found.existing()?;
+        Mount::require_writable(found.last_mount(), call).map(|()| inode)
     }
 
-    fn walk<'s>(
-        &'s self,
+    /// Walks `path` from `found.dir`.
+    fn walk<'p>(
+        &'p self,
         call: &mut Call<'_>,
-        mut start: (&'s Ref<Mount>, &'s Ref<Inode>),
+        found: &mut Found<'p>,
         path: &[u8],
-        follow: bool,
+        intent: Intent,
         hops: &mut u32,
-    ) -> Result<Found> {
+    ) -> Result<()> {
         if *path.first().ok_or(Errno::ENOENT)? == b'/' {
             self.confinement.refuse(Confinement::BENEATH, Errno::EXDEV)?;
             if *hops != 0 {
-                self.confine_step(start.0, self.root.mount())?;
+                self.confine_step(&found.mount, self.root.mount())?;
             }
-            start = (self.root.mount(), self.root);
+            (found.dir, found.mount) = (Cow::Borrowed(&**self.root), Cow::Borrowed(self.root.mount()));
         }
-        let (mut mount, mut dir) = (start.0.clone(), start.1.clone());
         let mut names = path.split(|&byte| byte == b'/').filter(|name| !name.is_empty()).peekable();
         while let Some(name) = names.next() {
             let is_last = names.peek().is_none();
-            let mut found = match self.confinement.is_empty() {
-                true => self.step(call, mount, dir, name, is_last)?,
-                false => self.confined_step(call, ResolvedPath { mount, inode: dir, dentry: None }, name)?,
-            };
-            if let Some(link) = found.inode.as_ref().filter(|inode| inode.kind == Kind::Symlink)
-                && (follow || !is_last)
-            {
-                found = self.follow(call, &found, link, hops)?;
+            let intent = if is_last { intent } else { Intent { follows: true, wants_dentry: false } };
+            match self.confinement.is_empty() {
+                true => self.step(call, found, name, intent.wants_dentry)?,
+                false => self.confined_step(call, found, name)?,
+            }
+            if let Some(link) = found.inode.take_if(|inode| inode.kind == Kind::Symlink && intent.follows) {
+                self.follow(call, found, &link, intent, hops)?;
             }
             if is_last {
                 found.trailing_slash |= path.ends_with(b"/");
-                return Ok(found);
+                return Ok(());
             }
-            ResolvedPath { mount, inode: dir, .. } = found.into_path()?;
+            found.descend()?;
+            found.trailing_slash = false;
         }
-        Ok(Found::at(ResolvedPath { mount, inode: dir, dentry: None }, Last::Fixed))
+        (found.dentry, found.inode, found.last) = (None, Some(Ref::clone(&found.dir)), Last::Fixed);
+        Ok(())
     }
 
     #[cold]
-    fn confined_step(&self, call: &mut Call<'_>, from: ResolvedPath, name: &[u8]) -> Result<Found> {
+    fn confined_step(&self, call: &mut Call<'_>, found: &mut Found<'_>, name: &[u8]) -> Result<()> {
+        let from = found.dir_path();
         if name == b".." && from.is(&self.root.path) {
             self.confinement.refuse(Confinement::BENEATH, Errno::EXDEV)?;
         }
-        let found = self.step(call, from.mount.clone(), from.inode, name, true)?;
-        self.confine_step(&from.mount, found.last_mount()).map(|()| found)
+        self.step(call, found, name, true)?;
+        self.confine_step(&from.mount, found.last_mount())
     }
 
     fn confine_step(&self, from: &Mount, to: &Mount) -> Result<()> {
         if from.id == to.id { Ok(()) } else { self.confinement.refuse(Confinement::ONE_MOUNT, Errno::EXDEV) }
     }
 
-    #[inline]
+    #[inline(always)]
     fn step(
         &self,
         call: &mut Call<'_>,
-        mount: Ref<Mount>,
-        dir: Ref<Inode>,
+        found: &mut Found<'_>,
         name: &[u8],
-        is_last: bool,
-    ) -> Result<Found> {
+        wants_dentry: bool,
+    ) -> Result<()> {
+        let dir = &*found.dir;
         if !dir.is_directory() {
             return Err(Errno::ENOTDIR.into());
         }
-        self.require(call, &dir, Rights::EXECUTE)?;
+        self.require(call, dir, Rights::EXECUTE)?;
         if call.transaction().is_some() {
-            mount.note_walk_by_transaction();
+            found.mount.note_walk_by_transaction();
         }
-        let (dentry, inode, last) = match (name, &dir.body) {
-            (b".", _) => return Ok(Found::at(ResolvedPath { mount, inode: dir, dentry: None }, Last::Dot)),
-            (b"..", _) => return self.step_up(call, ResolvedPath { mount, inode: dir, dentry: None }),
+        (found.dentry, found.inode, found.last) = match (name, &dir.body) {
+            (b".", _) => {
+                (found.dentry, found.inode, found.last) = (None, Some(dir.clone()), Last::Dot);
+                return Ok(());
+            }
+            (b"..", _) => return self.step_up(call, found),
             _ if name.len() > MAX_NAME => return Err(Errno::ENAMETOOLONG.into()),
             (_, Body::Directory(directory)) => {
-                let bound = self.vfs.look_up(call, &dir, directory, name, is_last)?;
-                (bound.dentry, bound.inode, Last::Name)
+                let mut wants_dentry = wants_dentry;
+                loop {
+                    let Bound { dentry, inode } =
+                        self.vfs.look_up(call, dir, directory, name, wants_dentry)?;
+                    // A mount covers one name of a file.
+                    let needs_dentry =
+                        |inode: &Ref<Inode>| inode.may_be_mountpoint() && !inode.is_directory();
+                    if wants_dentry || !inode.as_ref().is_some_and(needs_dentry) {
+                        break (dentry, inode, Last::Name);
+                    }
+                    wants_dentry = true;
+                }
             }
             (_, Body::Synthetic { source, .. }) => {
                 let inode = match source.lasting(self, name) {
                     Some(handle) => Ref::clone(&handle),
-                    None => source.lookup(self, name)?.into_inode(&dir.sb, Some((&dir, name))),
+                    None => source.lookup(self, name)?.into_inode(&dir.sb, Some((dir, name))),
                 };
                 (None, Some(inode), Last::Fixed)
             }
             _ => return Err(Errno::ENOTDIR.into()),
         };
-        let mut found = Found { dir, mount, dentry, inode, entered: None, last, trailing_slash: false };
         if found.inode.as_ref().is_some_and(|inode| inode.may_be_mountpoint()) {
-            self.enter_mounts(call, &mut found)?;
+            self.enter_mounts(call, found)?;
         }
-        Ok(found)
+        Ok(())
     }
 
     /// Goes on to the root of the last mount that is stacked on what was found, if any is.
-    fn enter_mounts(&self, call: &mut Call<'_>, found: &mut Found) -> Result<()> {
+    fn enter_mounts(&self, call: &mut Call<'_>, found: &mut Found<'_>) -> Result<()> {
         while let Some(inode) = &found.inode
             && let Some(child) =
                 self.vfs.mount_table.lookup(call, found.last_mount(), inode, found.dentry.as_ref())?
@@ -281,46 +273,60 @@ impl Context<'_> {
     }
 
     /// `..`
-    fn step_up(&self, call: &mut Call<'_>, from: ResolvedPath) -> Result<Found> {
-        let mut at = from.clone();
+    fn step_up(&self, call: &mut Call<'_>, found: &mut Found<'_>) -> Result<()> {
+        let mut at = found.dir_path();
         let above = loop {
             if at.is(&self.root.path) {
-                break from;
+                break found.dir_path();
             } else if !at.is_mount_root() {
-                at.inode = parent_of(call, &at.inode)?;
+                (at.inode, at.dentry) = (parent_of(call, &at.inode)?, None);
                 // A directory may have been moved out from under the root of a bind mount.
-                let is_connected = at.is_within(&at.mount.root.inode, view_of(call));
-                break is_connected.then_some(ResolvedPath { dentry: None, ..at }).ok_or(Errno::ENOENT)?;
+                break at
+                    .is_within(&at.mount.root.inode, view_of(call))
+                    .then_some(at)
+                    .ok_or(Errno::ENOENT)?;
             }
-            let Some(covered) = call.get::<Attachment, _>(&at.mount)?.covered() else { break from };
+            let Some(covered) = call.get::<Attachment, _>(&at.mount)?.covered() else {
+                break found.dir_path();
+            };
             at = covered;
             require_fresh(call)?;
         };
         // A transaction has marked no name that a later mount here would claim, so it always looks.
         let may_be_covered = above.inode.may_be_mountpoint() || call.transaction().is_some();
-        let mut found = Found::at(above, Last::DotDot);
+        found.jump(above, Last::DotDot);
         if may_be_covered {
-            self.enter_mounts(call, &mut found)?;
+            self.enter_mounts(call, found)?;
+            found.last = Last::DotDot;
         }
-        Ok(Found { last: Last::DotDot, ..found })
+        Ok(())
     }
 
-    fn follow(&self, call: &mut Call<'_>, found: &Found, link: &Inode, hops: &mut u32) -> Result<Found> {
+    fn follow<'p>(
+        &'p self,
+        call: &mut Call<'_>,
+        found: &mut Found<'p>,
+        link: &Inode,
+        intent: Intent,
+        hops: &mut u32,
+    ) -> Result<()> {
         self.confinement.refuse(Confinement::NO_LINKS, Errno::ELOOP)?;
         *hops += 1;
-        if *hops > MAX_SYMLINKS || found.mount.flags(view_of(call)).contains(MountFlags::NO_SYMFOLLOW) {
+        if *hops > MAX_SYMLINKS || found.last_mount().has_flag(MountFlags::NO_SYMFOLLOW, view_of(call)) {
             return Err(Errno::ELOOP.into());
         }
-        let dir = (&found.mount, &found.dir);
+        // A link that is the root of a mount is followed from where that is mounted.
+        found.entered = None;
         match &link.body {
-            Body::Symlink(target) => self.walk(call, dir, target, true, hops),
+            Body::Symlink(target) => self.walk(call, found, target, intent, hops),
             Body::Synthetic { source, .. } => match source.link(self)? {
-                Link::Path(target) => self.walk(call, dir, &target, true, hops),
+                Link::Path(target) => self.walk(call, found, &target, intent, hops),
                 Link::Direct(handle) => {
                     self.confinement.refuse(Confinement::NO_DIRECT_LINKS, Errno::ELOOP)?;
                     self.confinement.refuse(Confinement::SCOPED, Errno::EXDEV)?;
                     self.confine_step(&found.mount, handle.mount())?;
-                    Ok(Found::at(handle.path.clone(), Last::Fixed))
+                    found.jump(handle.path.clone(), Last::Fixed);
+                    Ok(())
                 }
             },
             _ => Err(Errno::EINVAL.into()),
