@@ -138,11 +138,10 @@ pub fn children_of(pid: Pid) -> Vec<Pid> {
 
 /// Forgets the processes that an aborted transaction forked. They have all exited.
 pub fn release_created_in(tx: &Transaction) {
-    let created = processes_where(|process| process.is_created_in(tx));
-    created
-        .iter()
-        .inspect(|_| escrow_sync::cond_resched())
-        .for_each(|process| _ = TABLE.lock().remove(process.pid));
+    for process in processes_where(|process| process.is_created_in(tx)) {
+        escrow_sync::cond_resched();
+        let _dropped_unlocked = TABLE.lock().remove(process.pid);
+    }
 }
 
 impl Entry {

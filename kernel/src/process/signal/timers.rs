@@ -83,7 +83,10 @@ impl Observer<VarMap<Table, Self>> for Restarter {
     fn changed(&self, table: &VarMap<Table, Self>) {
         let committed: Vec<_> =
             table.peek(None, |view| view.iter().map(|(_, timer)| timer.clone()).collect());
-        committed.iter().inspect(|_| cond_resched()).for_each(Timer::start);
+        for timer in &committed {
+            cond_resched();
+            timer.start();
+        }
     }
 }
 
