@@ -18,7 +18,7 @@ use crate::{Abort, Actor, Allowance, Contender, Domain, Party, State, Transactio
 /// How often a waiter looks again at the policy, the bound, and whom the holder sleeps on.
 pub(crate) const REVIEW_NANOS: u64 = 50_000_000;
 /// A call that meets more objects in turn gives up its place at the first.
-const MOST_PLACES: usize = 8;
+const MAX_PLACES: usize = 8;
 
 pub struct Conflict {
     pub(crate) request: Request,
@@ -110,7 +110,7 @@ impl<'a> Contention<'a> {
         });
         waiters.enter(stripes, place.clone());
         self.places.push(place);
-        if self.places.len() > MOST_PLACES {
+        if self.places.len() > MAX_PLACES {
             waiters.leave(stripes, &self.places.remove(0));
         }
     }

@@ -18,7 +18,7 @@ use crate::serial;
 pub const RATES: RangeInclusive<u32> = 19..=100_000;
 
 const SITE_BITS: u32 = 16;
-const MOST_PROBES: usize = 256;
+const MAX_PROBES: usize = 256;
 const PIT_HERTZ: u32 = 1_193_182;
 /// The PIT's line at the I/O APIC.
 const PIT_LINE: u8 = 2;
@@ -85,7 +85,7 @@ pub(crate) unsafe extern "sysv64" fn sample(rip: u64, code_segment: u64, rbp: u6
 fn find_or_add(sites: &mut [Site], parent: u16, address: u64) -> Option<u16> {
     const GOLDEN_RATIO: u64 = 0x9e37_79b9_7f4a_7c15;
     let first = ((address ^ u64::from(parent) << 32).wrapping_mul(GOLDEN_RATIO) >> (64 - SITE_BITS)) as u16;
-    let mut places = (0..MOST_PROBES).map(|step| first.wrapping_add(step as u16)).filter(|&place| place != 0);
+    let mut places = (0..MAX_PROBES).map(|step| first.wrapping_add(step as u16)).filter(|&place| place != 0);
     places.find(|&place| *sites[usize::from(place)].key.get_or_insert((parent, address)) == (parent, address))
 }
 

@@ -14,7 +14,7 @@ use crate::process::Caller;
 use crate::process::signal::{self, Signal};
 
 /// No call moves more.
-const MOST_AT_ONCE: usize = 128 << 10;
+const MAX_AT_ONCE: usize = 128 << 10;
 
 pub struct Splice<'a> {
     pub caller: &'a Caller,
@@ -46,7 +46,7 @@ impl Splice<'_> {
         let buffer = PipeEnd::of(pipe)?.buffer();
         match self.when_ready(pipe, Ready::OUT, || buffer.room(pipe.tx(self.caller))) {
             Err(Errno::EPIPE) => Err(Errno::EPIPE).inspect_err(|_| signal::raise(self.caller, Signal::PIPE)),
-            room => room.map(|room| room.min(len).min(MOST_AT_ONCE)),
+            room => room.map(|room| room.min(len).min(MAX_AT_ONCE)),
         }
     }
 
@@ -73,7 +73,7 @@ impl Splice<'_> {
         loop {
             self.await_input(from)?;
             let (len, mut is_refused) =
-                (if is_to_pipe { self.room(to, len)? } else { len.min(MOST_AT_ONCE) }, false);
+                (if is_to_pipe { self.room(to, len)? } else { len.min(MAX_AT_ONCE) }, false);
             let outcome = source.buffer().drain(within, len, |chunk| {
                 let (mut bytes, at) = (chunk.to_vec(), offset.map(|offset| offset + done as u64));
                 let written = match is_to_pipe {

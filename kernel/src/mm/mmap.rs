@@ -104,7 +104,7 @@ impl AddressSpace {
 
     /// Moves the program break if it can, and gives where it is.
     pub fn brk(&self, wanted: u64, limit: u64) -> u64 {
-        let mut exec_layout = self.landmarks_to_change();
+        let mut exec_layout = self.exec_layout_to_change();
         let Range { start, end } = exec_layout.heap;
         if !(start..USER_END - PAGE).contains(&wanted) {
             return end;

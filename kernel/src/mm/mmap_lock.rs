@@ -84,11 +84,11 @@ impl AddressSpace {
     }
 
     /// Nobody freezes the space while they are held, so the locks above then do not sleep.
-    pub(super) fn landmarks_to_change(&self) -> SpinGuard<'_, ExecLayout> {
+    pub(super) fn exec_layout_to_change(&self) -> SpinGuard<'_, ExecLayout> {
         self.freezer.pass(|| self.exec_layout.lock())
     }
 
     pub(super) fn exclusive(&self) -> Exclusive<'_> {
-        Exclusive { exec_layout: self.landmarks_to_change(), frozen: None, locked: self.lock_all() }
+        Exclusive { exec_layout: self.exec_layout_to_change(), frozen: None, locked: self.lock_all() }
     }
 }

@@ -52,7 +52,7 @@ pub struct History {
 
 impl Membership {
     pub(super) fn new(group: Arc<TxGroup>, role: Role) -> Self {
-        Self { group: group, role, depth: 1, is_cancelled: false, checkpoint: None, files: None, fs: None }
+        Self { group, role, depth: 1, is_cancelled: false, checkpoint: None, files: None, fs: None }
     }
 
     #[inline]

@@ -11,7 +11,7 @@ use escrow_guest_tests::{fork, sys, tests, try_sys};
 use libc::*;
 
 const USER: u32 = 1000;
-const MOST_DESCRIPTORS: usize = 4096;
+const MAX_DESCRIPTORS: usize = 4096;
 
 fn main() -> ExitCode {
     escrow_guest_tests::run(tests![
@@ -37,7 +37,7 @@ fn flood(users: impl IntoIterator<Item = u32>, take: impl Fn(usize) -> Result<us
     for user in users {
         let (mut reader, mut writer) = io::pipe().unwrap();
         children.push(fork(|| {
-            sys!(SYS_setrlimit, RLIMIT_NOFILE, &[MOST_DESCRIPTORS; 2]);
+            sys!(SYS_setrlimit, RLIMIT_NOFILE, &[MAX_DESCRIPTORS; 2]);
             sys!(SYS_setuid, user);
             sys!(SYS_prctl, PR_SET_DUMPABLE, 1);
             let (count, errno) = (0..).find_map(|count| Some((count, take(count).err()?))).unwrap();
@@ -140,7 +140,7 @@ fn a_poll_of_many_entries() {
     sys!(SYS_setrlimit, RLIMIT_NOFILE, &[MOST; 2]);
     sys!(SYS_setuid, USER);
     let mut entries = vec![pollfd { fd: sys!(SYS_eventfd2, 0, 0) as i32, events: POLLIN, revents: 0 }; MOST];
-    assert_eq!(try_sys!(SYS_poll, entries.as_mut_ptr(), MOST_DESCRIPTORS, 1), Ok(0));
+    assert_eq!(try_sys!(SYS_poll, entries.as_mut_ptr(), MAX_DESCRIPTORS, 1), Ok(0));
     assert_eq!(try_sys!(SYS_poll, entries.as_mut_ptr(), MOST, 1), Err(Errno::ENOMEM));
 }
 

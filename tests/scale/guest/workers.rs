@@ -15,11 +15,11 @@ use libc::{MAP_ANONYMOUS, MAP_SHARED, PROT_READ, PROT_WRITE, SYS_mmap, SYS_sched
 
 use crate::{Workload, markers};
 
-const MOST_WORKERS: usize = 64;
+const MAX_WORKERS: usize = 64;
 /// The warm-up has at least this many operations in all, and this many for each worker.
 const WARM_UP: u64 = 2048;
 const WARM_UP_EACH: u64 = 256;
-const MOST_GROWTH: f64 = 8.0;
+const MAX_GROWTH: f64 = 8.0;
 
 #[derive(Clone, Copy)]
 pub enum Measure {
@@ -39,7 +39,7 @@ pub struct Board {
     nanoseconds: AtomicU64,
     operations: AtomicU64,
     /// Two for each worker, for the workload's use.
-    pub counters: [[CachePadded; 2]; MOST_WORKERS],
+    pub counters: [[CachePadded; 2]; MAX_WORKERS],
 }
 
 pub struct Worker {
@@ -100,7 +100,7 @@ impl Worker {
                 // Phases grow until one is long enough. Those before it are the warm-up.
                 let mut operations = 1;
                 while let part @ ..1.0 = self.phase(operations, |_| operation()).div_duration_f64(duration) {
-                    operations = (operations as f64 * (1.25 / part).min(MOST_GROWTH)).ceil() as u64;
+                    operations = (operations as f64 * (1.25 / part).min(MAX_GROWTH)).ceil() as u64;
                 }
             }
         }

@@ -21,7 +21,7 @@ pub(crate) const FIRST_HASHED_POSITION: u64 = 1 << 62;
 const END: u64 = 1 << 63;
 /// A window takes at most one part in this many of memory.
 const WINDOW_SHARE: usize = 32;
-const MOST_WINDOWS: usize = 4;
+const MAX_WINDOWS: usize = 4;
 
 struct Window {
     reader: Weak<Position>,
@@ -83,7 +83,7 @@ impl Windows {
         let mut windows = self.0.lock();
         let replaced = windows.iter().position(|old| old.reader.ptr_eq(&window.reader));
         let old =
-            replaced.or((windows.len() == MOST_WINDOWS).then_some(0)).and_then(|index| windows.remove(index));
+            replaced.or((windows.len() == MAX_WINDOWS).then_some(0)).and_then(|index| windows.remove(index));
         windows.push_back(window);
         drop((windows, old));
     }

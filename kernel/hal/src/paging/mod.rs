@@ -35,7 +35,7 @@ use crate::memory::frames;
 use crate::user::USER_END;
 
 /// An idle CPU may keep a dead root for ever, so more of its tables than this are worth an interrupt.
-const MOST_RETIRED: usize = 64;
+const MAX_RETIRED: usize = 64;
 
 /// With all three false, the page stays in the table but nothing can touch it, not even a user copy.
 /// Otherwise the hardware allows reading, whatever `read` says.
@@ -127,7 +127,7 @@ fn empty(root: &Root, mut release: impl FnMut(u64)) {
         let Ok(()) = unsafe { pte::walk_below(subtree, TOP - 1, 0..pte::span(TOP), &mut visit) };
         retired.push(subtree & ADDRESS);
     }
-    if retired.len() > MOST_RETIRED {
+    if retired.len() > MAX_RETIRED {
         tlb::flush_others(root.outdate(0..USER_END, true));
         for frame in retired {
             // SAFETY: the tables are detached, and every CPU has forgotten them.

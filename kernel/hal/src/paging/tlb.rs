@@ -25,7 +25,7 @@ use crate::memory::frames::{self, Reserve};
 use crate::memory::{PAGE, direct, kernel_tables};
 
 /// Beyond this many pages, flushing everything is cheaper.
-const MOST_SINGLE_FLUSHES: u64 = 32;
+const MAX_SINGLE_FLUSHES: u64 = 32;
 
 /// The top table of an address space. Every CPU that has it loaded holds a reference.
 #[repr(C, align(64))]
@@ -145,7 +145,7 @@ impl Root {
         let targets = if tables_too { &self.loaded } else { &self.using }.load(SeqCst);
         let (local, own) = (&percpu::get().tlb, 1 << cpu::id());
         if targets & own != 0 {
-            let is_small = range.end - range.start <= MOST_SINGLE_FLUSHES * PAGE;
+            let is_small = range.end - range.start <= MAX_SINGLE_FLUSHES * PAGE;
             if is_small && !tables_too {
                 range.step_by(PAGE as usize).for_each(|page| tlb::flush(VirtAddr::new_truncate(page)));
             } else {
