@@ -72,7 +72,14 @@ fn poll_by(deadline: u64) {
 fn serve() {
     loop {
         NEXT_POLL.store(NEVER, SeqCst);
-        with(Stack::poll);
+        let has_news = with(|stack| {
+            stack.poll();
+            stack.has_netlink_news()
+        });
+        // A DHCP lease has come or gone.
+        if has_news {
+            super::netlink::announce();
+        }
         cond_resched();
         while let due = NEXT_POLL.load(SeqCst)
             && time::now() < due

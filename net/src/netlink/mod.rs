@@ -55,6 +55,10 @@ impl Stack {
         reply.into_iter().chain(acknowledgement).collect()
     }
 
+    pub fn has_netlink_news(&self) -> bool {
+        !self.ip.changes.is_empty()
+    }
+
     /// The changes since the last call, each with the bit of its multicast group.
     pub fn take_netlink_news(&mut self) -> Vec<(u32, Vec<u8>)> {
         let describe = |change| {

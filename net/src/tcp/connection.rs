@@ -25,7 +25,8 @@ const ORPHAN_TIMEOUT: Duration = Duration::from_secs(60);
 const STALL_PROBE_INTERVAL: Duration = Duration::from_secs(1);
 
 /// A buffer cannot grow, so its size depends on how many connections there are: up to this many, this size.
-const BUFFER_LENS: [(usize, u16); 3] = [(128, u16::MAX), (1024, 16 << 10), (usize::MAX, 4 << 10)];
+const BUFFER_LENS: [(usize, u16); 4] =
+    [(64, u16::MAX), (256, 16 << 10), (1024, 4 << 10), (usize::MAX, 2 << 10)];
 /// What a connection takes apart from its buffers.
 const OVERHEAD: usize = 1536;
 

@@ -142,7 +142,7 @@ fn ten_thousand_idle_connections_take_little_memory_and_no_time() {
         assert_eq!(std::iter::from_fn(|| world.stack(SERVER).accept(listener)).count(), 100);
     }
     world.run(200.0);
-    assert!(world.used()[SERVER] < 140 << 20, "{:?}", world.used());
+    assert!(world.used()[SERVER] < 70 << 20, "{:?}", world.used());
     assert_eq!(world.stack(SERVER).next_poll(), None);
 }
 
