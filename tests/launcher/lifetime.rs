@@ -30,13 +30,8 @@ fn a_daemon_does_not_keep_the_guest_up() {
 fn qemu_dies_with_a_launcher_that_is_killed() {
     let running = Run::snapshot().start_shell("echo ready; sleep 600");
     let stat = |pid: &str| fs::read_to_string(format!("/proc/{pid}/stat")).unwrap_or_default();
-    // After the name come the state and the parent.
-    let after_name =
-        |pid: &str, index| stat(pid).rsplit(") ").next()?.split(' ').nth(index).map(String::from);
-    let mut pids =
-        fs::read_dir("/proc").unwrap().filter_map(|entry| entry.ok()?.file_name().into_string().ok());
-    let qemu = pids.find(|pid| after_name(pid, 1) == Some(running.pid().to_string())).unwrap();
-    let is_alive = || stat(&qemu).contains("(qemu") && after_name(&qemu, 0).is_some_and(|state| state != "Z");
+    let qemu = running.qemu().to_string();
+    let is_alive = || stat(&qemu).contains("(qemu") && !stat(&qemu).contains(") Z ");
     assert!(is_alive());
 
     running.signal(Signal::SIGKILL);

@@ -143,6 +143,18 @@ impl Running {
         self.launcher.id()
     }
 
+    /// The launcher's only child.
+    pub fn qemu(&self) -> Pid {
+        let is_child = |pid: &i32| {
+            let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap_or_default();
+            status.contains(&format!("\nPPid:\t{}\n", self.pid()))
+        };
+        let mut pids = std::fs::read_dir("/proc")
+            .unwrap()
+            .filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
+        Pid::from_raw(pids.find(is_child).unwrap())
+    }
+
     pub fn signal(&self, signal: Signal) {
         kill(Pid::from_raw(self.pid() as i32), signal).unwrap();
     }

@@ -3,6 +3,7 @@
 mod capabilities;
 mod events;
 mod files;
+mod interfaces;
 mod mmap;
 mod mounts;
 mod namespaces;
@@ -25,6 +26,7 @@ fn main() -> ExitCode {
             udp::TESTS,
             events::TESTS,
             files::TESTS,
+            interfaces::TESTS,
             mmap::TESTS,
             mounts::TESTS,
             propagation::TESTS,

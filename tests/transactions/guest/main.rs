@@ -8,6 +8,7 @@ mod descriptors;
 mod events;
 mod fairness;
 mod flags;
+mod interfaces;
 mod large_calls;
 mod limits;
 mod locks;
@@ -37,6 +38,7 @@ fn main() -> ExitCode {
             changes::TESTS,
             conflicts::TESTS,
             fairness::TESTS,
+            interfaces::TESTS,
             large_calls::TESTS,
             processes::TESTS,
             attributes::TESTS,

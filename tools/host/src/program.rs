@@ -30,6 +30,7 @@ pub const APT_CONFIG: Program = Program { name: "apt-config", package: "apt" };
 pub const DPKG_DEB: Program = Program { name: "dpkg-deb", package: "dpkg" };
 pub const DPKG_SCANPACKAGES: Program = Program { name: "dpkg-scanpackages", package: "dpkg-dev" };
 pub const CC: Program = Program { name: "cc", package: "gcc" };
+pub const SHA256SUM: Program = Program { name: "sha256sum", package: "coreutils" };
 pub const GZIP: Program = Program { name: "gzip", package: "gzip" };
 pub const PKG_CONFIG: Program = Program { name: "pkg-config", package: "pkg-config" };
 pub const AR: Program = Program { name: "ar", package: "binutils" };

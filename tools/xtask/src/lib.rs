@@ -6,6 +6,7 @@ pub mod build;
 pub mod cachelines;
 pub mod dist;
 pub mod fixtures;
+pub mod mirror;
 pub mod pressure;
 pub mod programs;
 pub mod setup;
