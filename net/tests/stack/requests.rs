@@ -12,7 +12,7 @@ pub const ETH0: u32 = 2;
 fn message(kind: u32, flags: u32, fixed: &[u8], attributes: &[(u32, Vec<u8>)]) -> Vec<u8> {
     let mut body = fixed.to_vec();
     for (kind, value) in attributes {
-        body.extend((4 + value.len() as u32 | kind << 16).to_le_bytes());
+        body.extend(((4 + value.len() as u32) | (kind << 16)).to_le_bytes());
         body.extend(value);
     }
     let header = [16 + body.len() as u32, kind | (flags | NLM_F_REQUEST) << 16, 7, 0];

@@ -100,6 +100,7 @@ pub fn on_node(_: usize, mut work: impl FnMut()) {
 pub struct LockClass;
 pub struct Held;
 
+#[expect(clippy::extra_unused_type_parameters, reason = "the real check names the guarded type")]
 impl LockClass {
     pub fn new() -> Self {
         Self

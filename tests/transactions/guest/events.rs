@@ -169,7 +169,7 @@ fn a_new_watch_or_mask_gives_outsiders_nothing_until_the_commit() {
     for (mask, change) in changes {
         let watch_and_wait = || {
             watch(fd, c".", mask).unwrap();
-            outsider.run(move || change());
+            outsider.run(change);
             assert!(is_readable(fd) && !outsider.ask(move || is_readable(fd)));
         };
         aborted(PLAIN, watch_and_wait);

@@ -132,6 +132,7 @@ pub mod machine {
 pub struct LockClass;
 pub struct Held;
 
+#[expect(clippy::extra_unused_type_parameters, reason = "the real check names the guarded type")]
 impl LockClass {
     pub fn might_wait<T>(&self) {}
 
