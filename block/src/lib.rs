@@ -5,6 +5,7 @@
 
 extern crate alloc;
 
+mod formats;
 mod table;
 
 use alloc::vec::Vec;
@@ -13,6 +14,8 @@ use core::ops::{Deref, Range};
 
 use escrow_abi::Errno;
 use escrow_fs_api::{BlockDevice, Result, SECTOR_SIZE, Transfer};
+
+pub use self::formats::other_format;
 
 /// No more than this are read from a table.
 pub const MAX_PARTITIONS: usize = 256;

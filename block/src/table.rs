@@ -28,7 +28,7 @@ fn little_endian(bytes: &[u8]) -> u64 {
 }
 
 /// Those of the sectors that are on the disk.
-fn read_sectors(disk: &(impl BlockDevice + ?Sized), first: u64, count: usize) -> Result<Vec<u8>> {
+pub fn read_sectors(disk: &(impl BlockDevice + ?Sized), first: u64, count: usize) -> Result<Vec<u8>> {
     let count = (disk.size() / SECTOR_SIZE as u64).saturating_sub(first).min(count as u64) as usize;
     let mut bytes = vec![0; count * SECTOR_SIZE];
     for (index, part) in (0..).zip(bytes.chunks_mut(PAGE_SIZE)) {

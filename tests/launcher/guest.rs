@@ -58,3 +58,15 @@ fn trace_and_verbose_go_to_standard_error() {
     let verbose = Run::snapshot().flag("--verbose").command(["true"]);
     assert!(verbose.succeeds().is_empty() && verbose.stderr.contains("INFO"), "{verbose}");
 }
+
+#[test]
+fn the_clock_is_the_hosts_so_it_never_goes_back_between_runs() {
+    let now = || std::time::UNIX_EPOCH.elapsed().unwrap().as_nanos();
+    // /run gets its times before the command starts. From a clock of whole seconds they would mostly be too early.
+    for _ in 0..4 {
+        let before = now();
+        let guest: u128 =
+            Run::snapshot().command(["date", "-r", "/run", "+%s%N"]).succeeds().trim().parse().unwrap();
+        assert!((before..now()).contains(&guest), "{guest} is not between {before} and now");
+    }
+}

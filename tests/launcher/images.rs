@@ -1,13 +1,14 @@
 //! `escrow image create`. The Debian image that the other tests boot is its work too.
 
 use std::fs;
+use std::os::unix::fs::symlink;
 use std::path::Path;
 use std::process::Command;
 
 use escrow_host::fsck;
-use escrow_host::program::{Checked, TAR};
+use escrow_host::program::{APT_CONFIG, APT_GET, Checked, TAR};
 use escrow_host::tree::Tree;
-use escrow_tests::fixtures;
+use escrow_tests::{Disk, Output, fixtures};
 
 fn create(dir: &Path, arguments: &str) -> Result<String, String> {
     let mut escrow = Command::new(&fixtures().escrow);
@@ -60,4 +61,49 @@ fn it_never_overwrites_and_a_failure_leaves_no_file() {
     }
     assert_eq!(fs::read_to_string(dir.path().join("precious")).unwrap(), "kept");
     assert_eq!(dir.path().read_dir().unwrap().count(), 2);
+}
+
+fn check(disk: &Disk) -> Output {
+    Command::new(&fixtures().escrow).args(["image", "check"]).arg(disk.path()).output().unwrap().into()
+}
+
+#[test]
+fn a_feature_that_e2fsck_does_not_know_is_no_damage() {
+    let disk = Disk::empty("-t ext4", "16M");
+    disk.debugfs("feature FEATURE_C25");
+    check(&disk).complains(125, "e2fsck is too old");
+}
+
+#[test]
+fn of_two_ext_partitions_the_one_that_boots_is_judged() {
+    let partition = |size, is_damaged| {
+        let disk = Disk::empty("-t ext4", size);
+        if is_damaged {
+            disk.debugfs("set_inode_field lost+found links_count 9");
+        }
+        fs::read(disk.path()).unwrap()
+    };
+    check(&Disk::partitioned(&[partition("8M", false), partition("16M", true)])).exits(1);
+    let disk = Disk::partitioned(&[partition("8M", true), partition("16M", false)]);
+    check(&disk).succeeds();
+    disk.crash_test(1).command(["tx", "--version"]).succeeds();
+}
+
+#[test]
+fn a_bootstrap_that_fails_names_what_the_host_lacks() {
+    let dir = tempfile::tempdir().unwrap();
+    symlink("/bin/false", dir.path().join("mmdebstrap")).unwrap();
+    for program in [APT_GET, APT_CONFIG] {
+        symlink("/bin/true", dir.path().join(program.name)).unwrap();
+    }
+    let mut escrow = Command::new(&fixtures().escrow);
+    escrow
+        .current_dir(&dir)
+        .env("PATH", dir.path())
+        .args(["image", "create", "new.img", "--suite", "nonesuch"]);
+    let error = escrow.read().unwrap_err().to_string();
+    assert!(
+        error.contains("no key for a suite named nonesuch") && error.contains("apt-get install gpg"),
+        "{error}"
+    );
 }

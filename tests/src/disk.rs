@@ -46,13 +46,21 @@ impl Disk {
 
     /// The same file system as the one partition of an MBR, at an offset that is not aligned to a page.
     pub fn into_partition(self) -> Self {
-        const FIRST_SECTOR: u32 = 63;
-        let (disk, file_system) = (Self::unmade(), fs::read(&self.path).unwrap());
-        let mut image = vec![0; FIRST_SECTOR as usize * 512];
-        let entry = [0, 0x83, FIRST_SECTOR, (file_system.len() / 512) as u32].map(u32::to_le_bytes);
-        image[446..462].copy_from_slice(entry.as_flattened());
+        Self::partitioned(&[fs::read(&self.path).unwrap()])
+    }
+
+    /// An MBR with up to four partitions, which hold these bytes.
+    pub fn partitioned(contents: &[Vec<u8>]) -> Self {
+        const FIRST_SECTOR: usize = 63;
+        let (disk, mut image) = (Self::unmade(), vec![0; FIRST_SECTOR * 512]);
+        for (index, bytes) in contents.iter().enumerate() {
+            let entry =
+                [0, 0x83, image.len() / 512, bytes.len() / 512].map(|field| (field as u32).to_le_bytes());
+            image[446 + 16 * index..][..16].copy_from_slice(entry.as_flattened());
+            image.extend(bytes);
+        }
         image[510..512].copy_from_slice(&[0x55, 0xaa]);
-        fs::write(&disk.path, [image, file_system].concat()).unwrap();
+        fs::write(&disk.path, image).unwrap();
         disk
     }
 

@@ -1,4 +1,5 @@
-//! A sampling profiler. The kernel runs with interrupts off, so the PIT sends every CPU an NMI.
+//! A sampling profiler. The kernel runs with interrupts off, so the PIT sends the first CPU an NMI, and that one
+//! sends it on.
 //!
 //! Samples are counted in a tree of call sites, which goes to the serial port at power-off as lines of
 //! `PROFILE SITE PARENT ADDRESS SAMPLES`, in hexadecimal. The root is site 0, and address 0 is a program.
@@ -56,6 +57,7 @@ pub(crate) unsafe extern "sysv64" fn sample(rip: u64, code_segment: u64, rbp: u6
     if !IS_ON.load(SeqCst) {
         return;
     }
+    apic::pass_on_nmi();
     // Elsewhere GS may be the program's.
     let has_cpu_data = code_segment & 3 == 0 && !interrupts::entry_code().contains(&rip);
     if irqsoff::is_on() && !(has_cpu_data && irqsoff::overdue().is_some()) {

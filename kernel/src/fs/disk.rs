@@ -5,6 +5,7 @@ use alloc::sync::Arc;
 use alloc::vec::Vec;
 
 use escrow_abi::Errno;
+use escrow_block::other_format;
 use escrow_fs_api::{Device, FileSystem, Kind};
 use escrow_fs_ext::{Ext, is_ext};
 use escrow_fs_pmem::Pmem;
@@ -43,8 +44,12 @@ const fn ext(name: &'static str) -> FileSystemType {
 
 fn open_ext(request: &Request<'_>) -> Result<Handle> {
     let (name, named, read_only) = (request.source, block_device(request)?, request.options.read_only);
-    let used = named.mounted_as(is_ext)?;
+    let used = named.mounted_as(|it| Ok(is_ext(it)? || other_format(it)?.is_some()))?;
     let device = used.sectors()?;
+    if let (false, Some(format)) = (is_ext(&*device)?, other_format(&*device)?) {
+        log::error!("{} holds {format}, which Escrow cannot read", used.name);
+        return Err(Errno::EINVAL);
+    }
     if used.has_partitions() && !is_ext(&*device)? {
         log::error!("{name}: none of the partitions holds ext2, ext3 or ext4");
         return Err(Errno::EINVAL);

@@ -88,6 +88,10 @@ pub enum Kind {
     Address,
     Gateway,
     NameServer,
+
+    /// As a setting, `init` is to ask for the host's time. From `init` it is the question, and from the launcher the
+    /// answer: nanoseconds since 1970, in 64 bits.
+    Clock,
 }
 
 /// The bytes are no frame, so the rest of the stream cannot be trusted.

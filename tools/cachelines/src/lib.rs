@@ -15,7 +15,7 @@ use std::ffi::{CStr, c_char, c_int, c_uint, c_void};
 use std::fs::File;
 use std::io::BufWriter;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64};
 use std::sync::{Mutex, MutexGuard, OnceLock};
 
 use caches::{Caches, LINE_BYTES};
@@ -44,7 +44,17 @@ static IS_MODELLING: AtomicBool = AtomicBool::new(false);
 static KERNEL_INSTRUCTIONS: AtomicU64 = AtomicU64::new(0);
 
 #[unsafe(export_name = "qemu_plugin_version")]
-static PLUGIN_VERSION: c_int = VERSION;
+static PLUGIN_VERSION: AtomicI32 = AtomicI32::new(0);
+
+/// No one version suits every QEMU, and it reads ours before it calls anything. So the loader runs this.
+#[used]
+#[unsafe(link_section = ".init_array")]
+static CHOOSE_VERSION: extern "C" fn() = {
+    extern "C" fn choose() {
+        PLUGIN_VERSION.store(version(), Relaxed);
+    }
+    choose
+};
 
 /// # Safety
 /// `arguments` points to `count` C strings.
@@ -99,16 +109,11 @@ impl Plugin {
 /// # Safety
 /// QEMU is translating `block`.
 unsafe extern "C" fn on_translation(_id: u64, block: Block) {
-    // SAFETY: the block and its instructions last for this call, and the counter for ever.
+    // SAFETY: the block and its instructions last for this call.
     unsafe {
         let (count, is_kernel) = (qemu_plugin_tb_n_insns(block), qemu_plugin_tb_vaddr(block) >= KERNEL_HALF);
         if is_kernel {
-            qemu_plugin_register_vcpu_tb_exec_inline(
-                block,
-                ADD_U64,
-                KERNEL_INSTRUCTIONS.as_ptr(),
-                count as u64,
-            );
+            qemu_plugin_register_vcpu_tb_exec_cb(block, on_kernel_block, NO_REGISTERS, count);
         }
         for instruction in (0..count).map(|index| qemu_plugin_tb_get_insn(block, index)) {
             let address = qemu_plugin_insn_vaddr(instruction) as usize;
@@ -125,10 +130,8 @@ unsafe extern "C" fn on_translation(_id: u64, block: Block) {
                 watch(on_kernel_access);
                 continue;
             }
-            let bytes = std::slice::from_raw_parts(
-                qemu_plugin_insn_data(instruction),
-                qemu_plugin_insn_size(instruction),
-            );
+            let mut buffer = [0; 16];
+            let bytes = instruction_bytes(instruction, PLUGIN_VERSION.load(Relaxed), &mut buffer);
             match bytes.split_last_chunk().map(|(opcode, last)| (opcode, u32::from_le_bytes(*last))) {
                 Some((LOCK_INC, markers::COUNTER)) => watch(on_access),
                 Some((NOP, mark @ markers::WARM_UP..=markers::STOP)) => {
@@ -138,6 +141,11 @@ unsafe extern "C" fn on_translation(_id: u64, block: Block) {
             }
         }
     }
+}
+
+extern "C" fn on_kernel_block(_cpu: c_uint, instructions: usize) {
+    // One thread runs all CPUs.
+    KERNEL_INSTRUCTIONS.store(KERNEL_INSTRUCTIONS.load(Relaxed) + instructions as u64, Relaxed);
 }
 
 extern "C" fn on_mark(cpu: c_uint, mark: usize) {

@@ -7,14 +7,19 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use escrow_abi::Errno;
+use escrow_block::{Partition, other_format};
 use escrow_fs_api::{BlockDevice, Transfer};
 use escrow_fs_ext::{MountError, inspect, is_ext};
 use escrow_sync::PAGE_SIZE;
+
+use crate::rivals;
 
 /// An image that no other run can write, nor read if this one writes, for as long as the value lives.
 pub struct Claim {
     file: File,
     size: u64,
+    /// Keeps the host from mounting a block device.
+    _exclusive: Option<File>,
 }
 
 impl Claim {
@@ -37,8 +42,11 @@ impl Claim {
             Err(TryLockError::WouldBlock) => bail!("the disk is in use by another run"),
             outcome => outcome.context("cannot lock the disk")?,
         }
+        rivals::exclude_qemu(&file, writable)?;
+        rivals::require_no_loop_device(&file, writable)?;
+        let exclusive = kind.is_block_device().then(|| rivals::open_exclusively(image)).transpose()?;
         let size = file.seek(SeekFrom::End(0))?;
-        Ok(Self { file, size })
+        Ok(Self { file, size, _exclusive: exclusive.filter(|_| writable) })
     }
 
     /// Fails with the reason that the kernel would give for not mounting it.
@@ -49,8 +57,17 @@ impl Claim {
     /// What `fs-ext` says of the main partition, or of the whole disk if it has none.
     pub fn inspect_ext(&self) -> Result<Result<(), MountError>> {
         let partitions = escrow_block::partitions(&self).map_err(MountError::Device)?;
-        let verdict = match escrow_block::main_partition(&partitions, |it| is_ext(it)) {
-            Ok(Some(partition)) => inspect(partition),
+        let is_linux = |it: &Partition<&Self>| Ok(is_ext(it)? || other_format(it)?.is_some());
+        let verdict = match escrow_block::main_partition(&partitions, is_linux) {
+            Ok(Some(partition)) => {
+                if let (Ok(false), Ok(Some(format))) = (is_ext(partition), other_format(partition)) {
+                    bail!(
+                        "the main partition, number {}, holds {format}, which Escrow cannot read",
+                        partition.number()
+                    );
+                }
+                inspect(partition)
+            }
             Ok(None) => inspect(self),
             Err(errno) => Err(MountError::Device(errno)),
         };

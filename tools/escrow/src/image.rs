@@ -89,7 +89,10 @@ fn bootstrap(suite: &str, packages: &[String], archive: &Path) -> Result<()> {
     command.args(debian::host_transport_options()?.iter().map(|option| format!("--aptopt={option}")));
     // The host's proxy settings serve the build, and stay out of the image.
     command.arg(r#"--customize-hook=rm -f "$1/etc/apt/apt.conf.d/99mmdebstrap""#);
-    command.arg(suite).arg(archive).args(debian::host_sources(suite)?).run()
+    // Otherwise it needs gpg to find out whether the host's apt trusts Debian.
+    command.args(Path::new(debian::KEYRING).exists().then(|| format!("--keyring={}", debian::KEYRING)));
+    command.arg(suite).arg(archive).args(debian::host_sources(suite)?);
+    command.run().map_err(|error| debian::with_remedy(error, suite))
 }
 
 fn pack_archive(archive: &Path, scratch: &Path, image: &Path, size: Option<u64>) -> Result<()> {

@@ -6,6 +6,7 @@ mod disk;
 mod image;
 mod pmem;
 mod registry;
+mod rivals;
 mod vm;
 
 pub use cli::main;

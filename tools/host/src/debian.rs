@@ -1,11 +1,14 @@
 //! Where the guest's Debian packages come from: the host's own mirror and proxy, where it has them.
 
-use anyhow::Result;
+use std::path::Path;
 
-use crate::program::{APT_CONFIG, APT_GET, Checked};
+use anyhow::{Error, Result, anyhow};
+
+use crate::program::{APT_CONFIG, APT_GET, Checked, GPG};
 
 /// The default release.
 pub const SUITE: &str = "bookworm";
+pub const KEYRING: &str = "/usr/share/keyrings/debian-archive-keyring.gpg";
 
 /// `sources.list` lines for `suite`, from the host's mirrors. Empty on other systems, and before `apt-get update`.
 pub fn host_sources(suite: &str) -> Result<Vec<String>> {
@@ -41,6 +44,25 @@ pub fn host_transport_options() -> Result<Vec<String>> {
     let trees = ["Acquire::http", "Acquire::https", "Acquire::Check-Valid-Until", "Acquire::Check-Date"];
     let lines = APT_CONFIG.command()?.args(["dump", "--no-empty"]).args(trees).read()?;
     Ok(lines.lines().map(String::from).collect())
+}
+
+/// Adds to a failure to fetch from Debian what this host is known to lack for that.
+pub fn with_remedy(error: Error, suite: &str) -> Error {
+    let key = Path::new(KEYRING).with_file_name(format!("debian-archive-{suite}-automatic"));
+    let is_alias = ["sid", "unstable", "testing", "stable", "oldstable"].contains(&suite);
+    let mut remedies = Vec::new();
+    if !Path::new(KEYRING).exists() {
+        remedies.push("Debian's keys are missing: apt-get install debian-archive-keyring".into());
+    } else if !is_alias
+        && ["gpg", "pgp"].iter().all(|extension| !key.with_added_extension(extension).exists())
+    {
+        remedies.push(format!(
+            "this host has no key for a suite named {suite}: if the name is right, install the newest \
+             debian-archive-keyring from https://packages.debian.org/sid/debian-archive-keyring"
+        ));
+    }
+    remedies.extend(GPG.find().err().map(|missing| missing.to_string()));
+    remedies.iter().fold(error, |error, remedy| anyhow!("{error:#}; {remedy}"))
 }
 
 #[cfg(test)]

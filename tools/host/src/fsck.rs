@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
 use crate::debugfs::{field, superblock};
 use crate::program::E2FSCK;
@@ -11,6 +11,9 @@ use crate::program::E2FSCK;
 pub type Damage = String;
 
 const QUOTED_LINES: usize = 6;
+/// What it says of a feature that it does not know, which is no damage.
+const TOO_OLD: [&str; 3] =
+    ["Get a newer version of e2fsck", "not supported by this e2fsck", "superblock has an unknown"];
 
 /// Checks everything and writes nothing. Even a wrong summary count, which `e2fsck` forgives, is damage.
 pub fn check(image: &Path) -> Result<Option<Damage>> {
@@ -74,7 +77,11 @@ pub fn free_counts(image: &Path) -> Result<FreeCounts> {
 
 fn e2fsck(options: &[&str], image: &Path) -> Result<(Option<i32>, String)> {
     let output = E2FSCK.command()?.args(options).arg("--").arg(image).output()?;
-    Ok((output.status.code(), String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into()))
+    let report = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
+    ensure!(output.status.code().is_some(), "e2fsck did not finish ({})", output.status);
+    let is_too_old = TOO_OLD.iter().any(|sign| report.contains(sign));
+    ensure!(!is_too_old, "this e2fsck is too old to judge it; install a newer e2fsprogs: {}", quote(&report));
+    Ok((output.status.code(), report))
 }
 
 fn quote(report: &str) -> Damage {

@@ -20,9 +20,13 @@ use anyhow::{Context, Result};
 
 /// The folder for what Escrow builds once and keeps, made if it is missing.
 pub fn cache_dir() -> Result<PathBuf> {
-    let base = std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
-    let base = base.or_else(|| Some(std::env::home_dir()?.join(".cache")));
-    let dir = base.context("there is no home folder for the cache; set XDG_CACHE_HOME")?.join("escrow");
+    let dir = cache_path()?;
     std::fs::create_dir_all(&dir).with_context(|| format!("cannot make {}", dir.display()))?;
     Ok(dir)
+}
+
+fn cache_path() -> Result<PathBuf> {
+    let base = std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
+    let base = base.or_else(|| Some(std::env::home_dir()?.join(".cache")));
+    Ok(base.context("there is no home folder for the cache; set XDG_CACHE_HOME")?.join("escrow"))
 }

@@ -22,6 +22,7 @@ pub const DEBUGFS: Program = Program { name: "debugfs", package: "e2fsprogs" };
 pub const E2IMAGE: Program = Program { name: "e2image", package: "e2fsprogs" };
 pub const PARTX: Program = Program { name: "partx", package: "util-linux" };
 pub const MMDEBSTRAP: Program = Program { name: "mmdebstrap", package: "mmdebstrap" };
+pub const GPG: Program = Program { name: "gpg", package: "gpg" };
 pub const FAKEROOT: Program = Program { name: "fakeroot", package: "fakeroot" };
 pub const TAR: Program = Program { name: "tar", package: "tar" };
 pub const APT_GET: Program = Program { name: "apt-get", package: "apt" };
@@ -37,12 +38,21 @@ pub const AR: Program = Program { name: "ar", package: "binutils" };
 pub const NM: Program = Program { name: "nm", package: "binutils" };
 pub const ADDR2LINE: Program = Program { name: "addr2line", package: "binutils" };
 
+/// In [`unpacked_root`]: scripts that start its programs.
+pub const WRAPPERS: &str = "usr/wrappers";
+
+/// Where set-up unpacks packages that apt could install only by removing others.
+pub fn unpacked_root() -> Result<PathBuf> {
+    Ok(crate::cache_path()?.join("unpacked"))
+}
+
 impl Program {
-    /// Searches `PATH`, and the folders that only root's `PATH` has.
+    /// Searches `PATH`, the folders that only root's `PATH` has, and what set-up has unpacked.
     pub fn find(self) -> Result<PathBuf> {
         let path = std::env::var_os("PATH").unwrap_or_default();
         std::env::split_paths(&path)
             .chain(["/usr/sbin".into(), "/sbin".into()])
+            .chain(unpacked_root().ok().map(|root| root.join(WRAPPERS)))
             .map(|dir| dir.join(self.name))
             .find(|file| file.metadata().is_ok_and(|m| m.is_file() && m.permissions().mode() & 0o111 != 0))
             .with_context(|| {

@@ -37,7 +37,10 @@ pub fn size(image: &Path) -> Result<Option<u64>> {
 pub fn unpack(image: &Path) -> Result<NamedTempFile> {
     let raw = NamedTempFile::new()?;
     raw.as_file().set_len(size(image)?.context("not a qcow2 image")?)?;
-    let from = qemu_option("node-name=from,read-only=on,driver=qcow2,file.driver=file,file.filename=", image);
+    let from = qemu_option(
+        "node-name=from,read-only=on,driver=qcow2,file.driver=file,file.locking=off,file.filename=",
+        image,
+    );
     let to = "node-name=to,discard=unmap,detect-zeroes=unmap,cache.no-flush=on,driver=file,filename=";
     let mut qemu = QEMU.command()?;
     qemu.args(["-machine", "none", "-nodefaults", "-display", "none", "-qmp", "stdio"]);

@@ -58,7 +58,9 @@ impl Plugin {
             format!(",cpus={cpus},nodes={nodes},sites={keeps_sites},report="),
             self.report.path(),
         ));
-        let machine = format!("--icount --cpus {cpus} --numa {nodes} --qemu-arg -plugin --qemu-arg");
+        // With x2APIC, an interrupt is not sent by an access to memory, and the plugin would miss it.
+        let cpu = "--qemu-arg -cpu --qemu-arg max,x2apic=off";
+        let machine = format!("--icount --cpus {cpus} --numa {nodes} {cpu} --qemu-arg -plugin --qemu-arg");
         machine.split(' ').map(OsString::from).chain([plugin]).collect()
     }
 

@@ -7,9 +7,9 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, bail};
+use escrow_host::debian;
 use escrow_host::program::{APT_CACHE, APT_GET, Checked, DEBUGFS, DPKG_DEB, DPKG_SCANPACKAGES, Program};
 
-use crate::setup::DEBIAN_KEYRING;
 use crate::{cached, fingerprint};
 
 /// With these, `dpkg -i` of openssh-client needs nothing else.
@@ -160,8 +160,11 @@ impl Apt {
         for folder in ["lists/partial", "empty", "keys"] {
             fs::create_dir_all(dir.join(folder))?;
         }
-        fs::copy(DEBIAN_KEYRING, dir.join("keys/debian.gpg"))?;
-        apt.command(APT_GET)?.arg("update").read()?;
+        fs::copy(debian::KEYRING, dir.join("keys/debian.gpg"))?;
+        apt.command(APT_GET)?
+            .arg("update")
+            .read()
+            .map_err(|error| debian::with_remedy(error, debian::SUITE))?;
         Ok(apt)
     }
 

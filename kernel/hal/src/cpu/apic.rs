@@ -16,6 +16,7 @@ use crate::memory::{PAGE, vmalloc};
 pub const TIMER_DIVISOR: u64 = 16;
 
 const BASE_MSR: u32 = 0x1b;
+const BASE_FIRST_CPU: u64 = 1 << 8;
 const BASE_X2APIC: u64 = 1 << 10;
 const FIRST_X2APIC_MSR: u32 = 0x800;
 
@@ -36,7 +37,7 @@ const NMI: u32 = 4 << 8;
 const INIT: u32 = 5 << 8;
 const STARTUP: u32 = 6 << 8;
 const ASSERT: u32 = 1 << 14;
-const EVERY_CPU: u8 = 0xff;
+const ALL_BUT_SELF: u32 = 3 << 18;
 
 /// Null with x2APIC.
 static REGISTERS: AtomicPtr<u8> = AtomicPtr::new(core::ptr::null_mut());
@@ -156,9 +157,17 @@ pub fn route_line(line: u8, vector: u8) -> Option<()> {
     route(line, acpi::get().apic_ids[0], vector.into())
 }
 
-/// The same as an NMI, to every CPU.
+/// The same as an NMI. The I/O APIC cannot address all CPUs of an x2APIC: see [`pass_on_nmi`].
 pub fn route_line_as_nmi(line: u8) -> Option<()> {
-    route(line, EVERY_CPU, NMI)
+    route(line, acpi::get().apic_ids[0], NMI)
+}
+
+/// On the first CPU, sends the others an NMI. It names no target, so it may come in the middle of a command.
+pub fn pass_on_nmi() {
+    // SAFETY: reading this register has no effect.
+    if unsafe { Msr::new(BASE_MSR).read() } & BASE_FIRST_CPU != 0 {
+        write(COMMAND, ALL_BUT_SELF | ASSERT | NMI);
+    }
 }
 
 fn route(line: u8, target: u8, delivery: u32) -> Option<()> {

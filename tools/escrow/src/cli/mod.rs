@@ -231,6 +231,9 @@ fn run(args: RunArgs, built_in: Option<BuiltIn>) -> Result<u8> {
     let Outcome { ending, profile, .. } = vm::run(&guest.machine, &job, Streams::Attached)?;
     guest.close()?;
     match &args.profile {
+        Some(_) if profile.is_empty() && matches!(ending, Ending::Exited(_)) => {
+            eprintln!("escrow: there is no profile, since the kernel took no samples")
+        }
         Some(_) if profile.is_empty() => {
             eprintln!("escrow: there is no profile, since the kernel did not power off")
         }

@@ -69,6 +69,9 @@ pub fn share_tag(index: usize) -> String {
 pub fn settings(machine: &Machine, job: &Job) -> Vec<u8> {
     let mut frames = job_settings(job);
     let mut add = |kind, payload: &[u8]| launch::encode(kind, payload, &mut frames);
+    if !machine.qemu_args.iter().any(|argument| argument == "-rtc") {
+        add(Kind::Clock, &[]);
+    }
     if machine.boots_system {
         add(Kind::Boot, &[]);
     }

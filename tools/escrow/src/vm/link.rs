@@ -8,6 +8,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread;
+use std::time::UNIX_EPOCH;
 
 use anyhow::{Context, Result, bail};
 use escrow_abi::launch::{self, CHUNK_LEN, Frame, Kind, Malformed};
@@ -112,6 +113,10 @@ impl FromGuest {
             Kind::InputTaken => _ = self.input_taken.send(()),
             Kind::Stdout => self.deliver(frame, io::stdout().as_fd(), Kind::CloseStdout),
             Kind::Stderr => self.deliver(frame, io::stderr().as_fd(), Kind::CloseStderr),
+            Kind::Clock => {
+                let now = UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as u64;
+                self.guest.send(Kind::Clock, &now.to_le_bytes());
+            }
             Kind::SessionData => {
                 let (session, bytes) = frame.session_data()?;
                 self.server.as_ref().ok_or(Malformed)?.deliver(session, bytes);

@@ -89,6 +89,10 @@ fn command_line(machine: &Machine, boot: &Boot) -> Result<Command> {
         Accelerator::Auto if kvm_works() => &["-accel", "kvm", "-accel", "tcg"],
         Accelerator::Auto | Accelerator::Tcg => &["-accel", "tcg"],
     });
+    if qemu.get_args().any(|argument| argument == "kvm") {
+        // The profiler's ticks arrive as NMIs, which are never acknowledged.
+        qemu.args(["-global", "kvm-pit.lost_tick_policy=discard"]);
+    }
     qemu.args(["-kernel", &format!("/proc/self/fd/{}", boot.kernel.as_raw_fd())]);
     qemu.args(["-initrd", &format!("/proc/self/fd/{}", boot.initrd.as_raw_fd())]);
     qemu.args(["-append", &boot.arguments, "-serial", "file:/proc/self/fd/2"]);
@@ -191,6 +195,7 @@ fn drive(index: usize, disk: &Disk) -> OsString {
             );
         }
     };
+    // The launcher holds the locks.
     let driver = if disk.image.is_file() { "file" } else { "host_device" };
-    qemu_option(format!("{common},{mode},file.driver={driver},file.filename="), &disk.image)
+    qemu_option(format!("{common},{mode},file.driver={driver},file.locking=off,file.filename="), &disk.image)
 }

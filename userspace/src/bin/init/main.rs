@@ -5,6 +5,7 @@
 
 mod account;
 mod channel;
+mod clock;
 mod command;
 mod mounts;
 mod network;
@@ -64,6 +65,9 @@ fn serve() -> Result<()> {
 
 fn run(mounts: &mut Mounts, channel: &mut Channel) -> Result<u8> {
     let settings = Settings::read()?;
+    if settings.asks_time {
+        clock::set_from_host(channel)?;
+    }
     mounts.enter_root(&settings)?;
     network::configure(&settings, mounts).context("cannot set up the network")?;
     if settings.boots {

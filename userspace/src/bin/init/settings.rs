@@ -41,6 +41,7 @@ pub struct Settings {
     pub serves: bool,
     /// The root disk's own `/sbin/init` becomes process 1.
     pub boots: bool,
+    pub asks_time: bool,
 }
 
 impl Settings {
@@ -78,6 +79,7 @@ impl Settings {
             Kind::OutputCredit => self.output_credit = frame.number()? as usize,
             Kind::Serve => self.serves = true,
             Kind::Boot => self.boots = true,
+            Kind::Clock => self.asks_time = true,
             _ => bail!(Malformed),
         }
         Ok(())
