@@ -1,4 +1,4 @@
-//! The few messages of 9P2000.L that reading takes. Each is a size, a type, a tag and its fields.
+//! The messages of 9P2000.L. Each is a size, a type, a tag and its fields.
 
 use alloc::vec;
 use alloc::vec::Vec;
@@ -27,13 +27,23 @@ pub trait Transport: Send {
 pub enum Request {
     Statfs = 8,
     Lopen = 12,
+    Lcreate = 14,
+    Symlink = 16,
+    Mknod = 18,
     Readlink = 22,
     Getattr = 24,
+    Setattr = 26,
     Readdir = 40,
+    Fsync = 50,
+    Link = 70,
+    Mkdir = 72,
+    Renameat = 74,
+    Unlinkat = 76,
     Version = 100,
     Attach = 104,
     Walk = 110,
     Read = 116,
+    Write = 118,
     Clunk = 120,
 }
 
@@ -45,6 +55,7 @@ pub enum Field<'a> {
     U32(u32),
     U64(u64),
     String(&'a [u8]),
+    Data(&'a [u8]),
 }
 
 pub struct Client<T> {
@@ -84,12 +95,22 @@ impl<T: Transport> Client<T> {
                 Field::U32(value) => request.extend(value.to_le_bytes()),
                 Field::U64(value) => request.extend(value.to_le_bytes()),
                 Field::String(text) => request.extend((text.len() as u16).to_le_bytes().iter().chain(text)),
+                Field::Data(data) => {
+                    request.extend((data.len() as u32).to_le_bytes());
+                    request.extend_from_slice(data);
+                }
             }
+        }
+        if request.len() > self.reply.len() {
+            return Err(Errno::ENAMETOOLONG);
         }
         let len = request.len() as u32;
         request[..4].copy_from_slice(&len.to_le_bytes());
 
-        let len = self.transport.exchange(&request, &mut self.reply)?;
+        // Lending all of the buffer takes time.
+        let is_long = matches!(kind, Request::Read | Request::Readdir | Request::Readlink);
+        let room = if is_long { self.reply.len() } else { MIN_MSIZE };
+        let len = self.transport.exchange(&request, &mut self.reply[..room])?;
         let mut reply = Reply(self.reply.get(..len).ok_or(Errno::EIO)?);
         let [size @ .., answer, low, high] = reply.array::<HEADER_LEN>()?;
         match answer {
@@ -111,6 +132,17 @@ impl<T: Transport> Client<T> {
         if given <= len { reply.bytes(given) } else { Err(Errno::EIO) }
     }
 
+    pub fn write_all(&mut self, fid: Fid, mut offset: u64, mut data: &[u8]) -> Result<()> {
+        while !data.is_empty() {
+            let part = &data[..data.len().min(self.reply.len() - IO_HEADER_LEN)];
+            let taken =
+                self.rpc(Request::Write, &[Field::U32(fid), Field::U64(offset), Field::Data(part)])?.u32()?;
+            data = data.get(taken as usize..).filter(|_| taken > 0).ok_or(Errno::EIO)?;
+            offset += u64::from(taken);
+        }
+        Ok(())
+    }
+
     pub fn clunk(&mut self, fid: Fid) -> Result<()> {
         self.rpc(Request::Clunk, &[Field::U32(fid)]).map(drop)
     }
@@ -125,6 +157,10 @@ impl<'a> Reply<'a> {
         self.bytes(N)?.try_into().map_err(|_| Errno::EIO)
     }
 
+    pub fn u16(&mut self) -> Result<u16> {
+        self.array().map(u16::from_le_bytes)
+    }
+
     pub fn u32(&mut self) -> Result<u32> {
         self.array().map(u32::from_le_bytes)
     }
@@ -135,7 +171,7 @@ impl<'a> Reply<'a> {
 
     /// 9P allows no NUL in one.
     pub fn string(&mut self) -> Result<&'a [u8]> {
-        let len = self.array().map(u16::from_le_bytes)?;
+        let len = self.u16()?;
         Some(self.bytes(len.into())?).filter(|text| !text.contains(&0)).ok_or(Errno::EIO)
     }
 

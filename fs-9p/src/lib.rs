@@ -1,7 +1,7 @@
-//! A read-only file system over 9P2000.L, for the folders that the host shares. It knows nothing of transactions.
+//! A file system over 9P2000.L, for the folders that the host shares. It knows nothing of transactions.
 //!
-//! The VFS caches every answer, so the guest does not see what the host changes in a file it has used. A reply that
-//! breaks the protocol gives `EIO`.
+//! The host may change the folder at any time. Each lookup asks it, and the VFS compares the answer with what it has
+//! cached. A reply that breaks the protocol gives `EIO`.
 
 #![no_std]
 #![forbid(unsafe_code)]
@@ -9,165 +9,64 @@
 extern crate alloc;
 
 mod client;
+mod commit;
+mod nodes;
+mod session;
 
+use alloc::collections::BTreeSet;
 use alloc::vec::Vec;
+use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use escrow_abi::Errno;
 use escrow_fs_api::{
-    Attributes, ChangeCounts, FileSystem, Ino, Kind, Limits, Result, Statistics, StoredInode, Timestamp,
-    Xattr,
+    ChangeCounts, ChangeSet, FileSystem, Ino, Kind, Limits, Result, Statistics, StoredInode, Usage, Xattr,
 };
-use escrow_sync::{Mutex, PAGE_SIZE, Page, memory};
-use hashbrown::HashMap;
+use escrow_sync::{Mutex, PAGE_SIZE, Page, SpinLock};
 
 pub use self::client::Transport;
-use self::client::{Client, Fid, Field, Reply, Request};
+use self::client::{Field, Request};
+use self::nodes::NODE_BYTES;
+use self::session::Session;
 
-const MAX_NAME: usize = 255;
 const MAX_LINK_TARGET: usize = PAGE_SIZE - 1;
-const MAGIC: u64 = 0x0102_1997;
-const ROOT: Fid = 0;
-/// The one file that is open on the host.
-const OPENED: Fid = 1;
-/// The fields of `stat`.
-const BASIC_ATTRIBUTES: u64 = 0x7ff;
+/// What a commit keeps for each inode and name in it.
+const BYTES_FOR_EACH_CHANGE: usize = 256;
 
+/// Lock order: `written`, `session`.
 pub struct V9fs<T> {
     session: Mutex<Session<T>>,
+    written: Mutex<Written>,
     root: Ino,
-    statistics: Statistics,
+    /// As of the last flush.
+    statistics: SpinLock<Statistics>,
+    reserved_pages: AtomicU64,
+    is_read_only: AtomicBool,
 }
 
-struct Session<T> {
-    client: Client<T>,
-    /// Every file that a lookup or a listing has shown to the VFS.
-    known: HashMap<Ino, Fid>,
-    next_fid: Fid,
-    opened: Option<Ino>,
+#[derive(Default)]
+struct Written {
+    /// What the host may have only in its cache.
+    unsynced: BTreeSet<Ino>,
+    /// Open files with no name in the guest, which the host still has under a temporary one.
+    orphans: BTreeSet<Ino>,
 }
 
 impl<T: Transport> V9fs<T> {
-    pub fn mount(transport: T) -> Result<Self> {
-        let client = Client::attach(transport, ROOT)?;
-        let mut session = Session { client, known: HashMap::new(), next_fid: OPENED + 1, opened: None };
-        let (root, stored) = session.attributes(ROOT)?;
-        if stored.attributes.kind != Kind::Directory {
-            return Err(Errno::ENOTDIR);
-        }
-        session.known.insert(root, ROOT);
-        let mut reply = session.client.rpc(Request::Statfs, &[Field::U32(ROOT)])?;
-        let statistics = Statistics {
-            magic: reply.u32().map(|_| MAGIC)?,
-            block_size: reply.u32()?.into(),
-            blocks: reply.u64()?,
-            free_blocks: reply.u64()?,
-            available_blocks: reply.u64()?,
-            inodes: reply.u64()?,
-            free_inodes: reply.u64()?,
-            id: reply.u64()?,
-        };
-        Ok(Self { session: Mutex::new(session), root, statistics })
-    }
-}
-
-impl<T: Transport> Session<T> {
-    fn fid(&self, ino: Ino) -> Result<Fid> {
-        self.known.get(&ino).copied().ok_or(Errno::ESTALE)
+    pub fn mount(transport: T, read_only: bool) -> Result<Self> {
+        let mut session = Session::attach(transport)?;
+        Ok(Self {
+            root: session.nodes.root,
+            statistics: SpinLock::new(session.statistics()?),
+            session: Mutex::new(session),
+            written: Mutex::default(),
+            reserved_pages: AtomicU64::new(0),
+            is_read_only: AtomicBool::new(read_only),
+        })
     }
 
-    fn attributes(&mut self, fid: Fid) -> Result<(Ino, StoredInode)> {
-        let mut reply =
-            self.client.rpc(Request::Getattr, &[Field::U32(fid), Field::U64(BASIC_ATTRIBUTES)])?;
-        let (_valid, ino, mode, uid, gid) =
-            (reply.u64()?, reply.qid_path()?, reply.u32()?, reply.u32()?, reply.u32()?);
-        let (links, _device, size, _block_size, sectors) =
-            (reply.u64()?, reply.u64()?, reply.u64()?, reply.u64()?, reply.u64()?);
-        let mut time = || -> Result<_> {
-            Ok(Timestamp { seconds: reply.u64()? as i64, nanoseconds: reply.u64()?.min(999_999_999) as u32 })
-        };
-        let (accessed, modified, changed) = (time()?, time()?, time()?);
-        let attributes = Attributes {
-            kind: Kind::from_mode(mode).ok_or(Errno::EIO)?,
-            mode: mode as u16 & 0o7777,
-            uid,
-            gid,
-            links: links.clamp(1, u32::MAX.into()) as u32,
-            size: size.min(i64::MAX as u64),
-            // The host's numbers would name other devices here.
-            device: Default::default(),
-            accessed,
-            modified,
-            changed,
-            born: modified,
-        };
-        Ok((
-            ino,
-            StoredInode { attributes, sectors, immutable: false, append_only: false, has_xattrs: false },
-        ))
+    fn require_writable(&self) -> Result<()> {
+        if self.is_read_only() { Err(Errno::EROFS) } else { Ok(()) }
     }
-
-    fn lookup(&mut self, dir: Ino, name: &[u8]) -> Result<Option<(Ino, Kind)>> {
-        if self.known.len() == self.known.capacity() {
-            // It doubles, and rounds that up.
-            require_memory(4 * self.known.len() * size_of::<(Ino, Fid)>())?;
-        }
-        let fid = self.next_fid;
-        let fields = [Field::U32(self.fid(dir)?), Field::U32(fid), Field::U16(1), Field::String(name)];
-        match self.client.rpc(Request::Walk, &fields) {
-            Err(Errno::ENOENT) => return Ok(None),
-            outcome => outcome?,
-        };
-        let found = self.attributes(fid);
-        match &found {
-            Ok((ino, _)) if !self.known.contains_key(ino) => {
-                self.known.insert(*ino, fid);
-                self.next_fid = fid.checked_add(1).ok_or(Errno::ENFILE)?;
-            }
-            _ => self.client.clunk(fid)?,
-        }
-        found.map(|(ino, stored)| Some((ino, stored.attributes.kind)))
-    }
-
-    /// Asks for part of a file, or of a directory's entries.
-    fn read(&mut self, kind: Request, ino: Ino, offset: u64, len: usize) -> Result<&[u8]> {
-        if self.opened != Some(ino) {
-            if self.opened.take().is_some() {
-                self.client.clunk(OPENED)?;
-            }
-            self.client
-                .rpc(Request::Walk, &[Field::U32(self.fid(ino)?), Field::U32(OPENED), Field::U16(0)])?;
-            if let Err(errno) =
-                self.client.rpc(Request::Lopen, &[Field::U32(OPENED), Field::U32(0)]).map(drop)
-            {
-                return self.client.clunk(OPENED).and(Err(errno));
-            }
-            self.opened = Some(ino);
-        }
-        self.client.read(kind, OPENED, offset, len)
-    }
-
-    fn names_in(&mut self, dir: Ino) -> Result<Vec<Vec<u8>>> {
-        let (mut names, mut offset) = (Vec::new(), 0);
-        while let entries @ [_, ..] = self.read(Request::Readdir, dir, offset, usize::MAX)? {
-            // The names of this reply, and a list that may double. This also stops a listing that never ends.
-            require_memory(4 * entries.len() + 2 * size_of_val(&names[..]))?;
-            let (mut entries, asked_from) = (Reply(entries), offset);
-            while !entries.0.is_empty() {
-                (_, offset, _) = (entries.qid_path()?, entries.u64()?, entries.bytes(1)?);
-                let is_name = |name: &&[u8]| (1..=MAX_NAME).contains(&name.len()) && !name.contains(&b'/');
-                names.push(Some(entries.string()?).filter(is_name).ok_or(Errno::EIO)?.to_vec());
-            }
-            if offset == asked_from {
-                return Err(Errno::EIO);
-            }
-        }
-        names.retain(|name| !matches!(&name[..], b"." | b".."));
-        Ok(names)
-    }
-}
-
-fn require_memory(bytes: usize) -> Result<()> {
-    memory::require(bytes).map_err(|_| Errno::ENOMEM)
 }
 
 impl<T: Transport> FileSystem for V9fs<T> {
@@ -184,22 +83,31 @@ impl<T: Transport> FileSystem for V9fs<T> {
             max_xattr_bytes: 0,
             seconds: (i64::MIN, i64::MAX),
             nanoseconds: true,
+            // It is not, but a share on which no durable transaction could write would be of little use.
             atomic: true,
         }
     }
 
     fn statistics(&self) -> Statistics {
-        self.statistics
+        *self.statistics.lock()
     }
 
     fn is_read_only(&self) -> bool {
+        self.is_read_only.load(Relaxed)
+    }
+
+    fn is_remote(&self) -> bool {
         true
     }
 
     fn read_inode(&self, ino: Ino) -> Result<StoredInode> {
         let mut session = self.session.lock();
-        let fid = session.fid(ino)?;
-        session.attributes(fid).map(|(_, stored)| stored)
+        if ino == self.root {
+            session.refresh_root()?;
+        }
+        let node = session.nodes.get_mut(ino)?;
+        node.cached = node.latest.attributes;
+        Ok(node.latest)
     }
 
     fn lookup(&self, dir: Ino, name: &[u8]) -> Result<Option<(Ino, Kind)>> {
@@ -208,7 +116,13 @@ impl<T: Transport> FileSystem for V9fs<T> {
 
     fn list(&self, dir: Ino, visit: escrow_fs_api::Visit<'_>) -> Result<()> {
         let mut session = self.session.lock();
-        for name in session.names_in(dir)? {
+        // One that is still open would list what the host has moved away.
+        session.close_opened()?;
+        let names = match session.names_in(dir) {
+            Err(Errno::ESTALE) => Vec::new(),
+            names => names?,
+        };
+        for name in names {
             if session.lookup(dir, &name)?.is_some_and(|(ino, kind)| visit(&name, ino, kind).is_break()) {
                 break;
             }
@@ -217,10 +131,10 @@ impl<T: Transport> FileSystem for V9fs<T> {
     }
 
     fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
-        let mut session = self.session.lock();
-        let fid = session.fid(ino)?;
-        let target = session.client.rpc(Request::Readlink, &[Field::U32(fid)])?.string()?;
-        (target.len() <= MAX_LINK_TARGET).then(|| target.to_vec()).ok_or(Errno::EIO)
+        self.session.lock().with_fid(ino, |session, fid| {
+            let target = session.client.rpc(Request::Readlink, &[Field::U32(fid)])?.string()?;
+            (target.len() <= MAX_LINK_TARGET).then(|| target.to_vec()).ok_or(Errno::EIO)
+        })
     }
 
     fn read_xattrs(&self, _: Ino) -> Result<Vec<Xattr>> {
@@ -251,15 +165,77 @@ impl<T: Transport> FileSystem for V9fs<T> {
         Ok(true)
     }
 
-    fn reserve_ino(&self, _: Ino, _: Kind) -> Result<Ino> {
-        Err(Errno::EROFS)
+    /// A device of the host's would lead out of the folder.
+    fn reserve_ino(&self, _: Ino, kind: Kind) -> Result<Ino> {
+        self.require_writable()?;
+        match kind {
+            Kind::CharDevice | Kind::BlockDevice => Err(Errno::EPERM),
+            _ => Ok(self.session.lock().nodes.new_number()),
+        }
     }
 
     fn release_ino(&self, _: Ino) {}
 
-    fn reserve(&self, _: ChangeCounts) -> Result<()> {
-        Err(Errno::EROFS)
+    /// The host promises nothing, so this goes by the room that it last reported.
+    fn reserve(&self, counts: ChangeCounts) -> Result<()> {
+        self.require_writable()?;
+        let Statistics { blocks, available_blocks, block_size, .. } = self.statistics();
+        let room = available_blocks.saturating_mul(block_size) / PAGE_SIZE as u64;
+        let fits = |pages: &u64| counts.pages == 0 || blocks == 0 || *pages <= room;
+        let grown = self
+            .reserved_pages
+            .fetch_update(Relaxed, Relaxed, |old| old.checked_add(counts.pages).filter(fits));
+        grown.map(drop).map_err(|_| Errno::ENOSPC)
     }
 
-    fn release(&self, _: ChangeCounts) {}
+    fn release(&self, counts: ChangeCounts) {
+        self.reserved_pages.fetch_sub(counts.pages, Relaxed);
+    }
+
+    fn memory_to_commit(&self, counts: ChangeCounts) -> usize {
+        let changes = counts.changed_inodes + counts.new_inodes + counts.changed_names + counts.new_names;
+        counts.new_inodes as usize * NODE_BYTES + changes as usize * BYTES_FOR_EACH_CHANGE
+    }
+
+    /// The bytes of a write, and the request that holds them.
+    fn working_memory(&self) -> usize {
+        4 * commit::WRITE_BYTES
+    }
+
+    fn commit(&self, changes: &ChangeSet) -> Result<Vec<Usage>> {
+        self.require_writable()?;
+        let Written { unsynced, orphans } = &mut *self.written.lock();
+        for change in &changes.inodes {
+            if change.attributes.links == 0 {
+                orphans.insert(change.ino)
+            } else {
+                orphans.remove(&change.ino)
+            };
+        }
+        changes.freed.iter().for_each(|ino| _ = orphans.remove(ino));
+        self.session.lock().commit(changes, unsynced).inspect_err(|_| self.is_read_only.store(true, Relaxed))
+    }
+
+    fn flush(&self) -> Result<()> {
+        let mut written = self.written.lock();
+        while let Some(ino) = written.unsynced.pop_first() {
+            match self.session.lock().fsync(ino) {
+                // It is gone, the host's user may not open it, or it is of a kind that cannot be synced.
+                Ok(()) | Err(Errno::ESTALE | Errno::ENOENT | Errno::EACCES | Errno::EINVAL) => {}
+                Err(errno) => {
+                    self.is_read_only.store(true, Relaxed);
+                    return Err(errno);
+                }
+            }
+        }
+        if let Some(Ok(statistics)) = (!self.is_read_only()).then(|| self.session.lock().statistics()) {
+            *self.statistics.lock() = statistics;
+        }
+        Ok(())
+    }
+
+    fn unmount(&self) -> Result<()> {
+        let orphans = core::mem::take(&mut self.written.lock().orphans);
+        self.session.lock().remove_orphans(orphans)
+    }
 }

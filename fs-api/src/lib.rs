@@ -59,6 +59,17 @@ pub trait FileSystem: Send + Sync {
     /// Never sleeps. It turns true for good after a failed commit, or when damage is found.
     fn is_read_only(&self) -> bool;
 
+    /// Whether it is another machine's, which may change it at any time. Then `lookup` and `list` give the present
+    /// state, and `read_inode` that of the last lookup. It cannot `stage`, and its commits need a `flush`.
+    fn is_remote(&self) -> bool {
+        false
+    }
+
+    /// Makes the commits of a remote file system durable.
+    fn flush(&self) -> Result<()> {
+        Ok(())
+    }
+
     /// The memory that its copies of the disk's metadata take. Never sleeps.
     fn cached_bytes(&self) -> u64 {
         0

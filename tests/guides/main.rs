@@ -83,6 +83,11 @@ fn escrow() {
 }
 
 #[test]
+fn shares() {
+    check_on_host("shares.md");
+}
+
+#[test]
 fn installers() {
     check_on_host("installers.md");
     check_in_guest("installers.md", Run::snapshot());

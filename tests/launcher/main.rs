@@ -7,4 +7,5 @@ mod guest;
 mod images;
 mod lifetime;
 mod refusals;
+mod shares;
 mod streams;

@@ -30,9 +30,9 @@ fn read(fs: &dyn FileSystem, first: u64, count: usize) -> Result<Vec<u8>> {
     Ok(bytes)
 }
 
-/// Uses every request that there is.
+/// Uses every request that reads.
 fn read_everything(server: &Server) -> Result<()> {
-    let fs = V9fs::mount(server)?;
+    let fs = V9fs::mount(server, true)?;
     names(&fs, fs.root())?;
     fs.read_link(LINK)?;
     read(&fs, 0, 3).map(drop)
@@ -52,7 +52,7 @@ fn outcome_with(kind: u8, body: Vec<u8>) -> Result<()> {
 #[test]
 fn names_attributes_and_links_are_the_servers() {
     let server = Server::new(SMALL_MSIZE);
-    let fs = V9fs::mount(&server).unwrap();
+    let fs = V9fs::mount(&server, true).unwrap();
     assert_eq!((fs.root(), fs.statistics().block_size, fs.statistics().available_blocks), (ROOT, 4096, 40));
     assert_eq!(fs.read_inode(FILE).err(), Some(Errno::ESTALE));
     assert_eq!(fs.lookup(ROOT, b"missing"), Ok(None));
@@ -70,22 +70,22 @@ fn names_attributes_and_links_are_the_servers() {
 fn long_files_and_directories_are_whole_with_any_size_of_message() {
     for msize in [4096, 5000, 1 << 20] {
         let server = Server::new(msize);
-        let fs = V9fs::mount(&server).unwrap();
+        let fs = V9fs::mount(&server, true).unwrap();
         names(&fs, ROOT).unwrap();
         let mut expected = contents(0..FILE_LEN);
         expected.resize(80 * PAGE_SIZE, 0);
         assert!(read(&fs, 2, 78).unwrap() == expected[2 * PAGE_SIZE..]);
         let crowd = names(&fs, CROWDED).unwrap().into_iter().map(|(name, ..)| name);
         assert!(crowd.eq((0..CROWD).map(|index| format!("name {index}"))));
-        // One for each inode, however many names it has, and the one that is open.
-        assert_eq!(server.fids.lock().unwrap().len(), 5);
+        // The root, and the one that is open.
+        assert_eq!(server.fids.lock().unwrap().len(), 2);
     }
 }
 
 #[test]
 fn the_servers_errors_reach_the_caller_and_leak_no_fid() {
     let server = Server::new(SMALL_MSIZE);
-    let fs = V9fs::mount(&server).unwrap();
+    let fs = V9fs::mount(&server, true).unwrap();
     fs.lookup(ROOT, b"file").unwrap();
     let fail = |kind, code: u32| {
         server.tamper(move |asked, reply| {
@@ -102,7 +102,7 @@ fn the_servers_errors_reach_the_caller_and_leak_no_fid() {
         assert_eq!(fs.lookup(ROOT, b"link"), Err(errno));
         fail(TLOPEN, code);
         assert_eq!(read(&fs, 0, 1), Err(errno));
-        assert_eq!(server.fids.lock().unwrap().len(), 2);
+        assert_eq!(server.fids.lock().unwrap().len(), 1);
     }
     server.tamper(|_, _| {});
     assert_eq!(read(&fs, 0, 1).unwrap(), contents(0..PAGE_SIZE));
@@ -155,7 +155,7 @@ fn a_listing_with_an_impossible_name_or_with_no_end_gives_eio() {
                 entry.retain(|_| !has_end);
             }
         });
-        names(&V9fs::mount(&server).unwrap(), ROOT).map(|names| names.len())
+        names(&V9fs::mount(&server, true).unwrap(), ROOT).map(|names| names.len())
     };
     assert_eq!(listing(b"file", true), Ok(1));
     for name in [&b""[..], b"a/b", b"a\0b", &[b'a'; 256]] {

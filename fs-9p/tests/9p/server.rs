@@ -107,13 +107,18 @@ impl Server {
             }
             TWALK => {
                 let (new, names) = (field(4, 4), field(8, 2) as usize);
-                let find = || entries(ino).into_iter().find(|(name, _)| name.as_bytes() == &body[12..]);
-                let found = if names == 0 { ino } else { find().ok_or(Errno::ENOENT)?.1 };
+                let (mut found, mut at, mut qids) = (ino, 10, Vec::new());
+                for _ in 0..names {
+                    let wanted = &body[at + 2..][..field(at, 2) as usize];
+                    let entry = entries(found).into_iter().find(|(name, _)| name.as_bytes() == wanted);
+                    (found, at) = (entry.ok_or(Errno::ENOENT)?.1, at + 2 + wanted.len());
+                    qids.extend(qid(found));
+                }
                 if fids.contains_key(&new) {
                     return Err(Errno::EINVAL);
                 }
                 fids.insert(new, found);
-                [vec![names as u8, 0], qid(found).repeat(names)].concat()
+                [vec![names as u8, 0], qids].concat()
             }
             TREAD => counted(&contents(field(4, 8) as usize..(field(4, 8) + field(12, 4)) as usize)),
             TREADDIR => {

@@ -202,6 +202,10 @@ enum Replaced {
 #[inline]
 fn finish_closing(caller: &Caller, replaced: Option<Replaced>) {
     if let Some(Replaced::Removed(Descriptor { file, .. }) | Replaced::Hidden(file)) = &replaced {
+        if file.handle.sb.is_remote() && file.writes() && caller.tx().is_none() {
+            // Close-to-open consistency. A failure shows in the next write or `fsync`.
+            system::vfs().write_back(&file.handle.sb);
+        }
         locks::release_at_close(caller, &file.handle);
     }
 }

@@ -30,6 +30,9 @@ fn open(request: &Request<'_>) -> Result<Handle> {
         |sb: &Superblock| sb.options.type_name == TYPE.name && sb.options.source_name == request.source;
     match system::vfs().find_disk(is_its)? {
         Some(root) => Ok(root),
-        None => request.new_superblock(Source::Disk(Arc::new(V9fs::mount(channel)?), Default::default())),
+        None => request.new_superblock(Source::Disk(
+            Arc::new(V9fs::mount(channel, request.options.read_only)?),
+            Default::default(),
+        )),
     }
 }

@@ -92,6 +92,8 @@ pub enum Kind {
     /// As a setting, `init` is to ask for the host's time. From `init` it is the question, and from the launcher the
     /// answer: nanoseconds since 1970, in 64 bits.
     Clock,
+    /// A setting: as `Share`, for one that mounts writable.
+    WritableShare,
 }
 
 /// The bytes are no frame, so the rest of the stream cannot be trusted.

@@ -76,7 +76,7 @@ impl Vfs {
     }
 }
 
-fn relist(moves: &[(&Ref<Dentry>, usize)]) {
+pub(super) fn relist(moves: &[(&Ref<Dentry>, usize)]) {
     for moves in moves.chunk_by(|a, b| a.0.dir.ptr_eq(&b.0.dir)) {
         let Some(dir) = moves[0].0.dir.upgrade() else { continue };
         for (directory, moves) in dir.directory().into_iter().cycle().zip(moves.chunks(MOVES_AT_ONCE)) {

@@ -31,6 +31,9 @@ impl Vfs {
         name: &[u8],
         wants_dentry: bool,
     ) -> Result<Bound> {
+        if dir.sb.is_remote() {
+            self.revalidate_name(dir, directory, name)?;
+        }
         let key = self.dcache.key(dir, name);
         if call.transaction().is_none() {
             call.depend_on_stripe(key.hash.stripe());

@@ -7,6 +7,7 @@
 mod instantiate;
 mod large_listing;
 mod lookup;
+mod revalidate;
 mod sweep;
 
 use alloc::boxed::Box;

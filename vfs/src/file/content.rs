@@ -155,6 +155,15 @@ impl Content {
         self.cached.cut(size.div_ceil(PAGE))
     }
 
+    /// Forgets all pages of a remote file that has changed, and gives them. None is dirty.
+    pub(crate) fn invalidate(&mut self, size: u64) -> Option<impl Sized + use<>> {
+        self.unmap(0..END);
+        self.note_change();
+        (self.size, self.stored_pages) = (size, size.div_ceil(PAGE));
+        self.generation += 1;
+        self.cached.cut(0)
+    }
+
     /// Copies committed `bytes` into a shadow's pages. They are in memory, or else they are zeros: a staged
     /// page belongs wholly to one transaction.
     pub(super) fn patch(&self, shadow: &ContentShadow, bytes: &Range<u64>) {

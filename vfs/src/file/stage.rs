@@ -30,7 +30,8 @@ fn is_claimed(footprint: &ByteRanges, index: u64) -> bool {
 impl Superblock {
     /// The memory that they pin until their transaction ends.
     pub(super) fn cost_of_shadow_pages(&self, pages: u64) -> usize {
-        pages as usize * if self.is_volatile() { PAGE_SIZE } else { BYTES_PER_STAGED_PAGE }
+        pages as usize
+            * if self.is_volatile() || self.is_remote() { PAGE_SIZE } else { BYTES_PER_STAGED_PAGE }
     }
 }
 
@@ -47,7 +48,8 @@ impl Vfs {
         for mut shadowed_files in
             (0..).map_while(|index| vfs_tx.shadowed_files.lock().chunk(index).map(<[_]>::to_vec))
         {
-            shadowed_files.retain(|inode| !inode.recent_pages(transaction).is_empty());
+            shadowed_files
+                .retain(|inode| !inode.sb.is_remote() && !inode.recent_pages(transaction).is_empty());
             for inode in &shadowed_files {
                 inode.drop_if_scratch(transaction);
                 self.claim_whole_pages(inode, transaction);

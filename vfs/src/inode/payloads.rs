@@ -157,7 +157,7 @@ impl Stamps {
         times.with(shadow)
     }
 
-    fn set(&mut self, times: Times) {
+    pub fn set(&mut self, times: Times) {
         let per_cpu = self.overwritten.iter().flat_map(PerCpu::iter);
         per_cpu.filter(|at| at.load(Relaxed) != NEVER).for_each(|at| at.store(NEVER, Relaxed));
         self.times = times;

@@ -64,6 +64,7 @@ impl Context<'_> {
     pub(super) fn is_empty(&self, call: &mut Call<'_>, dir: &Ref<Inode>) -> Result<bool> {
         match &dir.body {
             Body::Directory(directory) => {
+                self.vfs.revalidate_listing(dir, directory)?;
                 call.get::<Listing, _>(dir)?;
                 Ok(!self.vfs.has_names(call, dir, directory)?)
             }
@@ -110,6 +111,9 @@ impl Context<'_> {
             }
             _ => return Err(Errno::ENOTDIR.into()),
         };
+        if start <= 2 {
+            self.vfs.revalidate_listing(dir, directory)?;
+        }
         // This one read stands for all the dentries, since a change to any of them claims it.
         call.get::<Listing, _>(dir)?;
         let is_too_large = || {

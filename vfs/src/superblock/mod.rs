@@ -53,6 +53,7 @@ pub struct Superblock {
     pub(crate) fs: Arc<dyn FileSystem>,
     volatile: bool,
     synthetic: bool,
+    remote: bool,
     root_ino: Ino,
     /// What a remount changes.
     pub(crate) mounted_read_only: Var<bool>,
@@ -108,6 +109,12 @@ impl Superblock {
         self.synthetic
     }
 
+    /// See [`FileSystem::is_remote`].
+    #[inline]
+    pub fn is_remote(&self) -> bool {
+        self.remote
+    }
+
     /// Nothing can be stored, whatever its mounts say.
     pub fn is_read_only(&self) -> bool {
         self.options.read_only && !self.volatile || self.is_closed.load(SeqCst) || self.fs.is_read_only()
@@ -136,7 +143,11 @@ impl Superblock {
 
     /// `EIO` once a commit to it has failed.
     pub fn health(&self) -> crate::Result<()> {
-        if self.writeback.stranded.lock().is_empty() { Ok(()) } else { Err(Errno::EIO) }
+        if self.writeback.stranded.lock().is_empty() && !self.writeback.flush_failed.load(SeqCst) {
+            Ok(())
+        } else {
+            Err(Errno::EIO)
+        }
     }
 
     pub(crate) fn is_root(&self, inode: &Inode) -> bool {
@@ -194,6 +205,7 @@ impl Vfs {
             options,
             device,
             limits: fs.limits(),
+            remote: fs.is_remote(),
             fs,
             volatile,
             root_ino,

@@ -5,7 +5,7 @@
 
 use alloc::sync::Arc;
 use alloc::vec::Vec;
-use core::sync::atomic::{AtomicU8, AtomicU64, Ordering::SeqCst};
+use core::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering::SeqCst};
 
 use escrow_abi::Errno;
 use escrow_fs_api::{ChangeCounts, InodeChange, NameChange, PageChange};
@@ -47,6 +47,7 @@ pub(crate) struct Writeback {
     pub reserved_pages: AtomicU64,
     /// Changes that a commit failed to store. They stay pinned, as the only copy.
     pub stranded: SpinLock<Vec<Snapshot>>,
+    pub flush_failed: AtomicBool,
 }
 
 /// What has changed in one generation.
@@ -110,6 +111,7 @@ impl Default for Writeback {
             memory: SpinLock::default(),
             reserved_pages: AtomicU64::new(0),
             stranded: SpinLock::default(),
+            flush_failed: AtomicBool::new(false),
         }
     }
 }
@@ -162,6 +164,11 @@ impl Writeback {
             || !dirty.dentries.is_empty()
             || dirty.reserved != ChangeCounts::default()
             || dirty.orphans.iter().any(|orphan| !orphan.handles.exist())
+    }
+
+    /// Whether nothing has been on its way to the disk since `stored` had this value.
+    pub fn is_idle_since(&self, stored: u64) -> bool {
+        self.generation.load(SeqCst) == stored
     }
 
     pub fn has_unstored_commit(&self) -> bool {

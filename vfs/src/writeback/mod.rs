@@ -31,6 +31,15 @@ impl Vfs {
     /// Returns once everything that was changed on `sb` before it is durable, or has failed: see
     /// [`Superblock::health`]. The caller is in no call and holds no lock.
     pub fn sync_file_system(&self, sb: &Arc<Superblock>) {
+        self.write_back(sb);
+        if let Some(Err(errno)) = sb.is_remote().then(|| memory::with_reserve(|| sb.fs.flush())) {
+            log::error!("{}: cannot flush changes ({errno}); it is now read-only", sb.options.source_name);
+            sb.writeback.flush_failed.store(true, SeqCst);
+        }
+    }
+
+    /// The same, but a remote file system need only have them in its cache.
+    pub fn write_back(&self, sb: &Arc<Superblock>) {
         let (generation, mut group) = (sb.writeback.generation(), vec![sb.clone()]);
         loop {
             let locks: Vec<_> = group.iter().map(|member| member.writeback.lock.write()).collect();

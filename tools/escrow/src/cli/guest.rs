@@ -8,6 +8,7 @@ use anyhow::{Context, Result, bail, ensure};
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use escrow_host::program::QEMU;
 use escrow_host::qcow2;
+use nix::unistd::{AccessFlags, access};
 use tempfile::TempDir;
 
 use super::network::NetworkArgs;
@@ -35,6 +36,9 @@ pub struct GuestArgs {
     /// A host folder, read-only in the guest, at PATH or /run/share
     #[arg(long = "share", value_name = "DIR[:PATH]", value_parser = OsStringValueParser::new().map(values::mapping))]
     shares: Vec<Mapping>,
+    /// A host folder that the guest can write, at PATH or /run/share. --snapshot does not protect it
+    #[arg(long = "share-rw", value_name = "DIR[:PATH]", conflicts_with = "linux", value_parser = OsStringValueParser::new().map(values::mapping))]
+    writable_shares: Vec<Mapping>,
     #[command(flatten)]
     network: NetworkArgs,
     /// The number of CPUs
@@ -128,10 +132,13 @@ impl GuestArgs {
         QEMU.find()?;
         let network = self.network.network()?;
         ensure!(
-            self.disks.len() + self.pmems.len() + self.shares.len() <= MAX_DEVICES,
+            self.disks.len() + self.pmems.len() + self.shares.len() + self.writable_shares.len()
+                <= MAX_DEVICES,
             "at most {MAX_DEVICES} disks and shares fit"
         );
-        let mut shares = self.shares.into_iter().map(share).collect::<Result<Vec<_>>>()?;
+        let writable_shares = self.writable_shares.into_iter().map(|mapping| share(mapping, true));
+        let shares = self.shares.into_iter().map(|mapping| share(mapping, false)).chain(writable_shares);
+        let mut shares = shares.collect::<Result<Vec<_>>>()?;
         let mut disks = disks(self.disks, &writes)?;
         let pmems =
             self.pmems.into_iter().map(|mapping| with_target("pmem", mapping)).collect::<Result<Vec<_>>>()?;
@@ -192,9 +199,17 @@ impl GuestArgs {
     }
 }
 
-fn share(mapping: Mapping) -> Result<Share> {
+fn share(mapping: Mapping, is_writable: bool) -> Result<Share> {
     std::fs::read_dir(&mapping.host).with_context(|| format!("cannot share {}", mapping.host.display()))?;
-    Ok(Share { dir: mapping.host.canonicalize()?, target: mapping.guest.unwrap_or(DEFAULT_SHARE.into()) })
+    if is_writable {
+        access(&mapping.host, AccessFlags::W_OK)
+            .with_context(|| format!("cannot write to {}", mapping.host.display()))?;
+    }
+    Ok(Share {
+        is_writable,
+        dir: mapping.host.canonicalize()?,
+        target: mapping.guest.unwrap_or(DEFAULT_SHARE.into()),
+    })
 }
 
 fn with_target(option: &str, Mapping { host, guest }: Mapping) -> Result<(PathBuf, PathBuf)> {

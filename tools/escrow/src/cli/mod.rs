@@ -275,6 +275,10 @@ fn crash_test(args: CrashTestArgs, built_in: Option<BuiltIn>) -> Result<u8> {
         !guest.machine.boots_system,
         "crash-test cannot --boot: what the services write would count as torn"
     );
+    ensure!(
+        guest.machine.shares.iter().all(|share| !share.is_writable),
+        "crash-test cannot take --share-rw: a share has no journal, and it could not be put back after a cut"
+    );
     let tally = args.trial.run(&guest.machine, &job)?;
     println!("{tally}");
     Ok((tally.torn + tally.damaged > 0).into())

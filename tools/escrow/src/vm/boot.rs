@@ -81,7 +81,8 @@ pub fn settings(machine: &Machine, job: &Job) -> Vec<u8> {
     }
     machine.nvdimms.iter().for_each(|nvdimm| add(Kind::Pmem, nvdimm.target.as_os_str().as_bytes()));
     for (index, share) in machine.shares.iter().enumerate() {
-        add(Kind::Share, &[share_tag(index).as_bytes(), b"\0", share.target.as_os_str().as_bytes()].concat());
+        let kind = if share.is_writable { Kind::WritableShare } else { Kind::Share };
+        add(kind, &[share_tag(index).as_bytes(), b"\0", share.target.as_os_str().as_bytes()].concat());
     }
     machine.network.iter().flat_map(Network::settings).for_each(|(kind, text)| add(kind, text.as_bytes()));
     frames

@@ -66,6 +66,7 @@ pub struct Nvdimm {
 pub struct Share {
     pub dir: PathBuf,
     pub target: PathBuf,
+    pub is_writable: bool,
 }
 
 #[derive(Clone)]

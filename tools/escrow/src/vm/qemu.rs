@@ -106,7 +106,9 @@ fn command_line(machine: &Machine, boot: &Boot) -> Result<Command> {
     qemu.args(["-device", "virtconsole,chardev=launcher", "-device", "virtio-rng-pci"]);
     for (index, share) in machine.shares.iter().enumerate() {
         let tag = share_tag(index);
-        let options = format!("local,id={tag},security_model=none,readonly=on,multidevs=remap,path=");
+        let read_only = if share.is_writable { "off" } else { "on" };
+        let options =
+            format!("local,id={tag},security_model=none,readonly={read_only},multidevs=remap,path=");
         qemu.arg("-fsdev").arg(qemu_option(options, &share.dir));
         qemu.args(["-device", &format!("virtio-9p-pci,fsdev={tag},mount_tag={tag}")]);
     }

@@ -69,6 +69,9 @@ impl Mounts {
         for (tag, target) in &settings.shares {
             self.mount("9p", tag, target.as_ref(), MsFlags::MS_RDONLY)?;
         }
+        for (tag, target) in &settings.writable_shares {
+            self.mount("9p", tag, target.as_ref(), MsFlags::empty())?;
+        }
         Ok(())
     }
 
@@ -151,6 +154,17 @@ fn switch_root() -> Result<()> {
     std::env::set_current_dir(NEW_ROOT)?;
     mount(Some("."), "/", NONE, MsFlags::MS_MOVE, NONE)?;
     Ok(chroot(".")?)
+}
+
+/// Has the host take all that was written to its folders.
+pub fn sync_shares(settings: &Settings) -> Result<()> {
+    for (_, target) in &settings.writable_shares {
+        // One that cannot be opened has been unmounted.
+        let Ok(dir) = File::open(target) else { continue };
+        nix::unistd::syncfs(dir)
+            .with_context(|| format!("cannot store the changes in {}", target.display()))?;
+    }
+    Ok(())
 }
 
 fn set_mode(path: &str, mode: u32) -> Result<()> {

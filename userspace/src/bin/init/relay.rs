@@ -54,7 +54,10 @@ pub fn run(settings: &Settings, channel: &mut Channel) -> Result<u8> {
     if outcome.is_err() && relay.last_output.is_none() {
         let _ = killpg(relay.child.pid, Signal::SIGKILL);
     }
-    outcome
+    // A share that has failed stays so, which must not fail every later command.
+    let synced = crate::mounts::sync_shares(settings)
+        .or_else(|error| if settings.serves { Ok(()) } else { Err(error) });
+    outcome.and_then(|status| synced.map(|()| status))
 }
 
 impl Relay {

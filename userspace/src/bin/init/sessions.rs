@@ -70,7 +70,7 @@ pub fn serve(settings: Settings, channel: &mut Channel) -> Result<u8> {
         server.step(GRACE_TICK.into())?;
     }
     reap_unasked(false)?;
-    Ok(0)
+    crate::mounts::sync_shares(&server.settings).map(|()| 0)
 }
 
 fn reap_unasked(is_on: bool) -> nix::Result<()> {

@@ -29,6 +29,7 @@ pub struct Settings {
     pub pmems: Vec<PathBuf>,
     /// Tag and mount point.
     pub shares: Vec<(OsString, OsString)>,
+    pub writable_shares: Vec<(OsString, OsString)>,
     /// Each with the length of its prefix.
     pub addresses: Vec<(IpAddr, u8)>,
     pub gateways: Vec<IpAddr>,
@@ -79,6 +80,7 @@ impl Settings {
             Kind::OutputCredit => self.output_credit = frame.number()? as usize,
             Kind::Serve => self.serves = true,
             Kind::Boot => self.boots = true,
+            Kind::WritableShare => self.writable_shares.push(split(frame.payload, 0)?),
             Kind::Clock => self.asks_time = true,
             _ => bail!(Malformed),
         }
