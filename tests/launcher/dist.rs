@@ -1,10 +1,11 @@
 //! The ways to install `escrow` outside the checkout.
 
+use std::io::{Read, Write};
 use std::path::Path;
-use std::process::Command;
+use std::process::{Command, Stdio};
 
-use escrow_host::program::{Checked, DPKG_DEB, TAR};
-use escrow_tests::{compile_c_example, fixtures};
+use escrow_host::program::{Checked, DPKG_DEB, QEMU, TAR, qemu_option};
+use escrow_tests::{Disk, compile_c_example, fixtures};
 use xtask::VERSION;
 
 fn assert_installs_a_package(prefix: &Path) {
@@ -13,7 +14,7 @@ fn assert_installs_a_package(prefix: &Path) {
         .current_dir(prefix)
         .args(["run", "--snapshot", "--timeout", "120", "--disk"])
         .arg(&fixtures().image);
-    escrow.arg("--share").arg(&fixtures().packages).stdin(std::process::Stdio::null());
+    escrow.arg("--share").arg(&fixtures().packages).stdin(Stdio::null());
     let output = escrow.args(["--", "sh", "-c", "tx dpkg -i /run/share/hello.deb >&2 && hello"]).read();
     assert_eq!(output.unwrap(), "Hello, world!\n");
 }
@@ -37,6 +38,31 @@ fn the_tarball_and_the_debian_package_hold_all_that_a_user_needs() {
         compile_c_example("rename_all", &prefix, dir.path());
         assert_installs_a_package(&prefix);
     }
+    assert_boots_without_the_launcher(&dist.kernel, &dist.guest_deb);
+}
+
+fn assert_boots_without_the_launcher(kernel: &Path, guest_deb: &Path) {
+    let disk = Disk::debian();
+    disk.run().program(guest_deb).shell("dpkg -i /run/programs/*.deb").succeeds();
+    let mut qemu = Command::new("timeout");
+    qemu.arg("120").arg(QEMU.find().unwrap()).args(["-m", "512M", "-nographic", "-kernel"]).arg(kernel);
+    qemu.arg("-drive").arg(qemu_option("if=virtio,driver=raw,file.filename=", disk.path()));
+    qemu.args(["-append", "root=/dev/vda rw console=ttyS0 init=/bin/sh"]);
+    let mut qemu = qemu.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+    let (mut keys, mut console, mut screen) =
+        (qemu.stdin.take().unwrap(), qemu.stdout.take().unwrap(), Vec::new());
+    while !screen.ends_with(b"# ") {
+        let mut byte = [0];
+        assert!(console.read_exact(&mut byte).is_ok(), "no prompt in {}", screen.escape_ascii());
+        screen.extend(byte);
+    }
+    writeln!(keys, "tx touch /srv/kept; tx sh -c 'touch /srv/lost; false'; echo $((6 * 7)) $(ls /srv); exit")
+        .unwrap();
+    console.read_to_end(&mut screen).unwrap();
+    assert!(qemu.wait().unwrap().success());
+    assert!(String::from_utf8_lossy(&screen).contains("42 kept\r\n"), "{}", screen.escape_ascii());
+    disk.assert_clean();
+    assert_eq!(disk.run().command(["ls", "/srv"]).succeeds(), "kept\n");
 }
 
 #[test]

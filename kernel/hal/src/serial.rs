@@ -52,6 +52,11 @@ pub fn write_serial(bytes: &[u8]) {
     SERIAL.lock().send(bytes);
 }
 
+/// The next byte that has arrived.
+pub fn read_serial() -> Option<u8> {
+    SERIAL.lock().0.as_mut()?.try_receive_byte().ok()
+}
+
 pub(crate) fn write_line(text: fmt::Arguments) {
     // Only a failing `Display` can fail this, and there is nowhere else to report it.
     let _ = writeln!(SERIAL.lock(), "{text}");

@@ -1,6 +1,7 @@
 //! From the hardware layer to the first program.
 
 mod initrd;
+mod root;
 
 use escrow_abi::Errno;
 use escrow_fs_api::Kind;
@@ -34,7 +35,7 @@ pub fn main(boot: BootInfo) -> ! {
     let profile_rate = options.profile;
     let first_thread = move || {
         if let Err(errno) = start(options, found, boot.initrd) {
-            log::error!("cannot start /init ({errno})");
+            log::error!("cannot start init ({errno})");
             escrow_hal::power_off();
         }
         loop {
@@ -83,16 +84,24 @@ fn start(options: Options, found: drivers::Enumerated, initrd: Initrd) -> Result
     crate::net::start()?;
 
     let mut init = Caller::first(root)?;
-    initrd::unpack(&init, &initrd)?;
+    let options = &system::get().options;
+    match options.root {
+        Some(device) => root::mount_root(&mut init, device, options.is_root_read_only).inspect_err(|_| {
+            log::error!("cannot mount {device} as the root; disks must be virtio, as /dev/vda")
+        })?,
+        None => initrd::unpack(&init, &initrd)
+            .inspect_err(|_| log::error!("there is no usable initrd, and no root= on the command line"))?,
+    }
+    let program = options.init.unwrap_or(if options.root.is_some() { "/sbin/init" } else { "/init" });
     drop(initrd);
     crate::fs::devfs::open_console_as_stdio(&init)?;
     let runner = init.thread.runner.clone();
     runner
-        .prepare(move || match exec::first_program(&mut init, b"/init") {
+        .prepare(move || match exec::first_program(&mut init, program.as_bytes()) {
             Ok(()) => process::entry::run(init),
             Err(errno) => {
-                log::error!("cannot run /init ({errno})");
-                escrow_hal::power_off()
+                log::error!("cannot run {program} ({errno})");
+                process::reboot::power_off()
             }
         })
         .map_err(|_| Errno::ENOMEM)?;

@@ -1,4 +1,4 @@
-//! The kernel's command line: `NAME=VALUE` words.
+//! The kernel's command line: `NAME=VALUE` words, and `ro`, `rw` and `quiet`.
 
 use core::num::{NonZeroU32, NonZeroU64};
 
@@ -9,6 +9,12 @@ use log::LevelFilter;
 
 pub struct Options {
     pub command_line: &'static str,
+    /// The device to mount as `/`, in place of the initrd.
+    pub root: Option<&'static str>,
+    pub is_root_read_only: bool,
+    pub init: Option<&'static str>,
+    /// `/dev/console` is `/dev/ttyS0`.
+    pub has_serial_console: bool,
     /// Log every call.
     pub trace: bool,
     /// Sample every CPU this many times a second.
@@ -34,6 +40,10 @@ impl Options {
     pub fn parse(command_line: &'static str) -> Self {
         let mut options = Self {
             command_line,
+            root: None,
+            is_root_read_only: false,
+            init: None,
+            has_serial_console: false,
             trace: false,
             profile: None,
             random_addresses: true,
@@ -53,11 +63,21 @@ impl Options {
         options
     }
 
-    fn apply(&mut self, word: &str) -> Option<()> {
+    fn apply(&mut self, word: &'static str) -> Option<()> {
+        // As on Linux, a name with a dot is for somebody else, such as systemd. The kernel is quiet anyway.
+        if word.split('=').next()?.contains('.') || word == "quiet" {
+            return Some(());
+        } else if ["ro", "rw"].contains(&word) {
+            self.is_root_read_only = word == "ro";
+            return Some(());
+        }
         let (name, value) = word.split_once('=')?;
         let switch = || ["0", "1"].iter().position(|&known| known == value).map(|index| index == 1);
         match name {
             "log" => log::set_max_level(value.parse().ok()?),
+            "root" => (self.root, self.has_serial_console) = (Some(value), true),
+            "init" => self.init = Some(value),
+            "console" if value.split(',').next() == Some("ttyS0") => self.has_serial_console = true,
             "trace" => self.trace = switch()?,
             "profile" => self.profile = Some(value.parse().ok().filter(|rate| RATES.contains(rate))?),
             "irqsoff" => irqsoff::start(u64::from(value.parse::<NonZeroU32>().ok()?.get()) * 1000),

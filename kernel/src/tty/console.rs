@@ -1,4 +1,5 @@
-//! `/dev/console`: the serial port, which carries the kernel's log. It has no input and no line discipline.
+//! `/dev/console`: the serial port, which carries the kernel's log. It has no input and no line discipline,
+//! unless the command line makes it the serial terminal.
 
 use alloc::boxed::Box;
 use alloc::sync::Arc;
@@ -9,17 +10,21 @@ use escrow_txn::queue::{HasQueue, Queue};
 
 use super::buffer::{self, Output};
 use super::tty_io::offer;
-use crate::Result;
-use crate::file::{FileOps, Io};
+use crate::file::{FileOps, Io, OpenFlags};
+use crate::process::Caller;
+use crate::{Result, system};
 
 struct Console(Arc<HeldOutput>);
 
 /// Only what transactions write passes through it.
 struct HeldOutput(Queue<Output>);
 
-pub fn open() -> Box<dyn FileOps> {
+pub fn open(caller: &Caller, flags: OpenFlags) -> Result<Box<dyn FileOps>> {
+    if system::get().options.has_serial_console {
+        return super::serial::open(caller, flags | OpenFlags::NO_TERMINAL);
+    }
     static HELD: Once<Arc<HeldOutput>> = Once::new();
-    Box::new(Console(HELD.call_once(|| Arc::new(HeldOutput(Queue::new(None)))).clone()))
+    Ok(Box::new(Console(HELD.call_once(|| Arc::new(HeldOutput(Queue::new(None)))).clone())))
 }
 
 impl HasQueue<Output> for HeldOutput {

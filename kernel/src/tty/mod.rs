@@ -1,4 +1,5 @@
-//! Terminals: a line discipline between programs and a master, which is a program or the screen.
+//! Terminals: a line discipline between programs and a master, which is a program, the screen or
+//! the serial port.
 //!
 //! A terminal's settings are versioned, and its input and output are transactional queues. A transaction
 //! uses both directly if it made the terminal, or has left it outside. The line discipline is in no
@@ -13,6 +14,7 @@ mod ioctl;
 pub mod job_control;
 mod n_tty;
 pub mod pty;
+pub mod serial;
 mod termios;
 mod tty_io;
 pub mod vt;

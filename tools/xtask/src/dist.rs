@@ -1,4 +1,5 @@
-//! `cargo xtask dist`: one tree of files, packed as a tarball and as a Debian package.
+//! `cargo xtask dist`: one tree of files, packed as a tarball and as a Debian package. For those who boot
+//! without the launcher, also the kernel, and a package with `tx` for the guest.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -18,6 +19,8 @@ const COMPLETIONS: [(&str, &str); 3] = [
 pub struct Dist {
     pub tarball: PathBuf,
     pub deb: PathBuf,
+    pub kernel: PathBuf,
+    pub guest_deb: PathBuf,
 }
 
 /// Packs the launcher `escrow`, the C library and the manuals into `dir`.
@@ -25,22 +28,38 @@ pub fn make(escrow: &Path, dir: &Path) -> Result<Dist> {
     let (scratch, name) = (tempfile::tempdir()?, format!("escrow-{VERSION}"));
     let root = scratch.path().join("root");
     stage(escrow, &root.join("usr"))?;
-    fs::create_dir(root.join("DEBIAN"))?;
-    fs::write(root.join("DEBIAN/control"), control()?)?;
-    // The user's umask must not reach the package.
-    Command::new("chmod").args(["-R", "u=rwX,go=rX"]).arg(&root).run()?;
-
     fs::create_dir_all(dir)?;
     let dist = Dist {
         tarball: dir.join(format!("{name}-x86_64-linux.tar.gz")),
         deb: dir.join(format!("escrow_{VERSION}_amd64.deb")),
+        kernel: dir.join(format!("escrow-kernel-{VERSION}")),
+        guest_deb: dir.join(format!("escrow-guest_{VERSION}_amd64.deb")),
     };
-    DPKG_DEB.command()?.args(["--root-owner-group", "-Zgzip", "--build"]).arg(&root).arg(&dist.deb).read()?;
+    pack(&root, &control()?, &dist.deb)?;
+    let ([(_, kernel), _, (_, tx)], guest) = (build::payload()?, scratch.path().join("guest"));
+    copy(&kernel, &dist.kernel)?;
+    stage_guest(&tx, &guest.join("usr"))?;
+    pack(&guest, &guest_control(), &dist.guest_deb)?;
     fs::rename(root.join("usr"), scratch.path().join(&name))?;
     let mut tar = TAR.command()?;
     tar.args(["--owner=root:0", "--group=root:0", "--sort=name", "-czf"]).arg(&dist.tarball);
     tar.arg("-C").arg(scratch.path()).arg(name).run()?;
     Ok(dist)
+}
+
+fn pack(root: &Path, control: &str, deb: &Path) -> Result<()> {
+    fs::write(with_folder(&root.join("DEBIAN/control"))?, control)?;
+    // The user's umask must not reach the package.
+    Command::new("chmod").args(["-R", "u=rwX,go=rX"]).arg(root).run()?;
+    DPKG_DEB.command()?.args(["--root-owner-group", "-Zgzip", "--build"]).arg(root).arg(deb).read().map(drop)
+}
+
+fn stage_guest(tx: &Path, prefix: &Path) -> Result<()> {
+    let (share, page) = (workspace().join("userspace/share"), prefix.join("share/man/man1/tx.1"));
+    copy(tx, &prefix.join("bin/tx"))?;
+    copy(&share.join("tx.bash"), &prefix.join("share/bash-completion/completions/tx"))?;
+    copy(&share.join("tx.1"), &page)?;
+    GZIP.command()?.args(["-9", "--no-name"]).arg(page).run()
 }
 
 fn stage(escrow: &Path, prefix: &Path) -> Result<()> {
@@ -96,4 +115,19 @@ Description: run Linux programs on a kernel with system-call transactions
  dpkg, can run as one atomic transaction, and can be tried against power cuts.
 "
     ))
+}
+
+fn guest_control() -> String {
+    format!(
+        "\
+Package: escrow-guest
+Version: {VERSION}
+Architecture: amd64
+Maintainer: The Escrow developers
+Section: admin
+Priority: optional
+Description: run a command as one transaction, on the Escrow kernel
+ The program tx, for a system that boots the Escrow kernel without its launcher.
+"
+    )
 }

@@ -159,7 +159,9 @@ fn run(task: Task) -> Result<()> {
         }
         Task::Dist => {
             let dist = xtask::dist::make(&xtask::build::escrow()?, &xtask::target_dir().join("dist"))?;
-            println!("{}\n{}", dist.tarball.display(), dist.deb.display());
+            [dist.tarball, dist.deb, dist.kernel, dist.guest_deb]
+                .iter()
+                .for_each(|file| println!("{}", file.display()));
             Ok(())
         }
         Task::Test { options } if options.is_empty() => ci::run(),

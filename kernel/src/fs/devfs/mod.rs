@@ -34,7 +34,8 @@ static DEVICES: &[(&str, Device, u16, Open)] = &[
     ("tty", Device { major: 5, minor: 0 }, 0o666, tty::job_control::open_own),
     ("tty1", tty::vt::DEVICE, 0o600, tty::vt::open),
     ("ptmx", Device { major: 5, minor: 2 }, 0o666, tty::pty::open_master),
-    ("console", CONSOLE, 0o600, |_, _| Ok(tty::console::open())),
+    ("console", CONSOLE, 0o600, tty::console::open),
+    ("ttyS0", tty::serial::DEVICE, 0o600, tty::serial::open),
     ("hvc0", Device { major: 229, minor: 0 }, 0o600, |_, _| {
         Ok(Box::new(Hvc(devices().console.clone().ok_or(Errno::ENXIO)?)))
     }),
@@ -76,6 +77,11 @@ fn populate(context: &Context<'_>, directory: &Handle) -> Result<()> {
 pub fn open_console_as_stdio(caller: &Caller) -> Result<()> {
     let path = Path::new(&system::get().anon_fs, b"console");
     let handle = caller.context().create(path, NewNode::Special(Kind::CharDevice, CONSOLE), 0o600)?;
-    let console = Arc::new(OpenFile::new(caller, handle, OpenFlags::READ_WRITE, Some(tty::console::open())));
+    let console = Arc::new(OpenFile::new(
+        caller,
+        handle,
+        OpenFlags::READ_WRITE,
+        Some(tty::console::open(caller, OpenFlags::READ_WRITE)?),
+    ));
     (0..3).try_for_each(|fd| fd_table::install_at(caller, fd, console.clone(), false))
 }
