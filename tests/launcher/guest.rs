@@ -70,3 +70,8 @@ fn the_clock_is_the_hosts_so_it_never_goes_back_between_runs() {
         assert!((before..now()).contains(&guest), "{guest} is not between {before} and now");
     }
 }
+
+#[test]
+fn linux_gets_all_its_cpus_though_it_boots_on_one() {
+    assert_eq!(Run::snapshot().on_linux().option("--cpus", "3").command(["nproc"]).succeeds(), "3\n");
+}

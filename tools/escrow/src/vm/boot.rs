@@ -30,6 +30,9 @@ const LINUX_MODULES: [&str; 7] = [
 const LINUX_NETWORK_MODULES: [&str; 3] =
     ["../net/core/failover.ko", "net/net_failover.ko", "net/virtio_net.ko"];
 const LINUX_ARGS: &str = "console=ttyS0 quiet mitigations=off no_timer_check panic=-1";
+/// While a PCI device is set up, QEMU 7.2 can lose another CPU's end of interrupt, and that CPU then gets no more.
+/// So the others wait until `init` has loaded the drivers.
+const LINUX_ON_ONE_CPU: &str = "maxcpus=1 noreplace-smp";
 const DIRECTORY: u32 = 0o040755;
 const FILE: u32 = 0o100755;
 
@@ -51,6 +54,9 @@ impl Boot {
             None => memory_file(&without_sections(elf).context("the kernel is not an x86-64 ELF file")?)?,
             Some(package) => {
                 arguments.insert(0, LINUX_ARGS.into());
+                if machine.cpus > 1 {
+                    arguments.insert(1, LINUX_ON_ONE_CPU.into());
+                }
                 open_linux(package, machine.network.is_some(), &mut initrd).with_context(|| {
                     format!("{} is not an unpacked Linux kernel package", package.display())
                 })?

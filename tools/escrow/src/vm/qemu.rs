@@ -102,7 +102,9 @@ fn command_line(machine: &Machine, boot: &Boot) -> Result<Command> {
         // A full disk on the host must not pause the guest for ever.
         qemu.args(["-device", &format!("virtio-blk-pci,drive=disk{index},werror=report")]);
     }
-    qemu.args(["-chardev", "stdio,id=launcher,signal=off", "-device", "virtio-serial-pci,max_ports=2"]);
+    // With one port, Linux has `/dev/hvc0` as soon as its driver is loaded, and not after a handshake.
+    let serial_bus = format!("virtio-serial-pci,max_ports={}", if machine.linux.is_some() { 1 } else { 2 });
+    qemu.args(["-chardev", "stdio,id=launcher,signal=off", "-device", &serial_bus]);
     qemu.args(["-device", "virtconsole,chardev=launcher", "-device", "virtio-rng-pci"]);
     for (index, share) in machine.shares.iter().enumerate() {
         let tag = share_tag(index);

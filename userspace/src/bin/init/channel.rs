@@ -4,7 +4,6 @@ use std::fs::File;
 use std::io::{self, ErrorKind, Read, Write};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::OpenOptionsExt;
-use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use escrow_abi::launch::{self, CHUNK_LEN, Frame, HEADER_LEN, Kind};
@@ -86,17 +85,9 @@ fn open_device() -> io::Result<File> {
     File::options().read(true).write(true).custom_flags(O_NOCTTY).open(DEVICE)
 }
 
-/// Linux finds the port some time after its module loads, and gives it a line discipline.
+/// Linux gives the port a line discipline.
 fn open_linux_terminal() -> io::Result<File> {
-    let mut device = open_device();
-    for _ in 0..2000 {
-        if device.is_ok() {
-            break;
-        }
-        std::thread::sleep(Duration::from_millis(5));
-        device = open_device();
-    }
-    let device = device?;
+    let device = open_device()?;
     let mut modes = tcgetattr(&device)?;
     cfmakeraw(&mut modes);
     tcsetattr(&device, SetArg::TCSANOW, &modes)?;

@@ -42,7 +42,18 @@ impl Mounts {
         }
         let mounts = Self { kernel, writable_disks: Vec::new() };
         mounts.mount_virtual("devtmpfs", "/dev")?;
+        if kernel == Kernel::Linux {
+            mounts.start_cpus().context("cannot start the other CPUs")?;
+        }
         Ok(mounts)
+    }
+
+    /// The launcher boots Linux on one, until its devices are set up.
+    fn start_cpus(&self) -> Result<()> {
+        self.mount_virtual("sysfs", "/sys")?;
+        let switches = (1..).map(|cpu| PathBuf::from(format!("/sys/devices/system/cpu/cpu{cpu}/online")));
+        switches.take_while(|switch| switch.exists()).try_for_each(|switch| fs::write(switch, "1"))?;
+        Ok(nix::mount::umount("/sys")?)
     }
 
     /// Makes the first disk the root, and mounts everything else inside it.
