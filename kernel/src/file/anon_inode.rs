@@ -33,7 +33,8 @@ impl Synthetic for Label {
 
 /// A number for [`new`]. It is above those of the files that the same tmpfs holds.
 pub fn next_ino() -> Ino {
-    static NEXT: AtomicU64 = AtomicU64::new(1 << 31);
+    // `ss` prints it as an `int`.
+    static NEXT: AtomicU64 = AtomicU64::new(1 << 30);
     NEXT.fetch_add(1, Relaxed)
 }
 

@@ -120,7 +120,7 @@ impl OpenFile {
         }
     }
 
-    fn creator(&self) -> Option<TxId> {
+    pub fn creator(&self) -> Option<TxId> {
         self.creator.as_ref().map(|(id, _)| *id)
     }
 

@@ -11,10 +11,13 @@ use escrow_txn::queue::{End, HasQueue, Message, Messages, Queue, Side, View};
 use escrow_txn::{Transaction, TxId};
 
 use super::connection::{self, Endpoint, Party, Request};
-use super::{Sock, SocketCall};
+use super::diag::{Description, SocketState};
+use super::socket::QUEUE_BYTES;
+use super::{Address, Sock, SocketCall};
 use crate::Result;
 use crate::file::ConnectionEnd;
 use crate::file::nesting::Nesting;
+use crate::mm::quota::Charge;
 use crate::tx::Peer;
 
 pub struct AcceptQueue {
@@ -23,7 +26,7 @@ pub struct AcceptQueue {
     queue: Queue<Messages<Pending>>,
     events: Arc<WaitQueue>,
     /// Woken when a client that found it full may be able to go on.
-    pub room: WaitQueue,
+    pub room: Arc<WaitQueue>,
 }
 
 /// The server's end of a connection.
@@ -38,6 +41,7 @@ pub struct Pending {
 pub struct Listener {
     pub queue: Arc<AcceptQueue>,
     end: End,
+    _charge: Option<Charge>,
 }
 
 impl Message for Pending {}
@@ -68,6 +72,12 @@ impl AcceptQueue {
 
     pub fn is_empty(&self, tx: Option<&Transaction>) -> bool {
         self.queue.view(tx).is_empty()
+    }
+
+    /// `capacity` is the listener's.
+    pub fn describe(&self, local: Address, capacity: usize) -> Description {
+        let queues = [len(&self.queue.view(None)).min(capacity), capacity - 1];
+        Description { state: SocketState::Listening, local, queues, ..Description::default() }
     }
 
     /// Whether the listener is not one that `tx` made.
@@ -166,15 +176,20 @@ impl AcceptQueue {
 }
 
 impl Listener {
-    pub fn new(creator: Option<TxId>, sock: &Sock) -> Self {
+    pub fn new(creator: Option<TxId>, sock: &Sock, charge: Option<Charge>) -> Self {
         let queue = Arc::new(AcceptQueue {
             ino: sock.ino,
             queue: Queue::new(creator),
             events: sock.events.clone(),
-            room: WaitQueue::new(),
+            room: Arc::default(),
         });
         let end = Queue::lock(&queue, None).open(Side::Reading);
-        Self { queue, end }
+        Self { queue, end, _charge: charge }
+    }
+
+    /// For the socket of `call`.
+    pub fn open(call: &SocketCall<'_>) -> Result<Self> {
+        Ok(Self::new(call.tx_id(), call.ops.sock(), Some(call.caller.charge(QUEUE_BYTES, Errno::ENOBUFS)?)))
     }
 
     pub fn set_closed_in(&self, closer: Option<TxId>) {

@@ -8,7 +8,7 @@ use escrow_sync::{WaitQueue, Woken, cond_resched};
 use escrow_txn::{Actor, Observer, Transaction, TxId, Var};
 use linux_raw_sys::net;
 
-use super::sockopt::Options;
+use super::sockopt::{Options, Switches};
 use super::{Address, ControlMessage, RecvMsg, SendMsg, Shutdown, Socket, SocketOps};
 use crate::file::{Buffer, OpenFile, OpenFlags, Ready};
 use crate::process::signal::{self, ERESTARTNOHAND, ERESTARTSYS, Signal};
@@ -57,8 +57,9 @@ impl<'a> SocketCall<'a> {
     }
 
     pub fn accept(&self, flags: OpenFlags) -> Result<(OpenFile, Address)> {
-        let (charge, (ops, peer)) = (Socket::charge(self.caller)?, self.ops.accept(self)?);
-        let mut socket = Socket::new(ops, charge);
+        let (charge, (ops, peer)) =
+            (Socket::charge(self.caller, self.ops.sock().kind)?, self.ops.accept(self)?);
+        let mut socket = Socket::new(self.caller, ops, charge);
         socket.accepted_in = self.tx_id();
         Ok((socket.into_file(self.caller, flags), peer))
     }
@@ -102,7 +103,10 @@ impl<'a> SocketCall<'a> {
 
     /// Those that go with `msg`, apart from its files.
     pub fn control_messages(&self, msg: &RecvMsg) -> Vec<ControlMessage> {
-        msg.header().map(|header| self.ops.control_messages(&self.options(), header)).unwrap_or_default()
+        let (Some(header), options) = (msg.header(), self.options()) else { return Vec::new() };
+        let time = header.time.filter(|_| options.has(Switches::TIMESTAMP));
+        let stamp = time.map(|time| ControlMessage::new(net::SOL_SOCKET, net::SO_TIMESTAMP_OLD, &time));
+        stamp.into_iter().chain(self.ops.control_messages(&options, header)).collect()
     }
 
     fn heed(&mut self, flags: u32) -> Result<()> {

@@ -20,6 +20,7 @@ use crate::file::{Buffer, Descriptor, OpenFile};
 use crate::mm::no_memory;
 use crate::mm::quota::{Charge, Quota};
 use crate::process::{Caller, Pid, table};
+use crate::time::clock::{self, Timeval};
 
 /// What a message is taken to cost besides its bytes.
 const MESSAGE_BYTES: usize = 256;
@@ -75,6 +76,8 @@ pub struct Header {
     /// The socket that sent it, if that is on this machine.
     pub sender: Option<Ino>,
     pub origin: Origin,
+    /// When a datagram was sent, by the wall clock.
+    pub time: Option<Timeval>,
 }
 
 #[derive(Clone, Default)]
@@ -134,6 +137,12 @@ impl Ucred {
         needed.set(Capabilities::SETGID, !own.group.holds(self.gid));
         own.require(needed)?;
         table::process(self.pid).map(|_| self).ok_or(Errno::ESRCH)
+    }
+}
+
+impl Header {
+    pub fn stamped(self) -> Self {
+        Self { time: Some(Timeval::from_nanos(clock::wall() as u64)), ..self }
     }
 }
 

@@ -8,16 +8,20 @@ mod accept_queue;
 mod address;
 mod call;
 mod connection;
+pub mod diag;
+pub mod fasync;
 mod held_output;
 mod inet;
 mod interfaces;
 mod message;
 mod netlink;
 mod receive_queue;
+mod sock_diag;
 mod socket;
 mod sockopt;
 pub mod stack;
 mod unix;
+mod work;
 
 pub use address::Address;
 pub use call::SocketCall;
@@ -32,7 +36,7 @@ use crate::process::Caller;
 
 /// Call it once, after the devices are probed.
 pub fn start() -> Result<()> {
-    inet::start()
+    work::start().and_then(|()| inet::start())
 }
 
 /// Other families fail as on a Linux that was built without them.
@@ -44,7 +48,7 @@ pub fn socket(caller: &Caller, family: u32, kind: u32, protocol: u32, flags: Ope
         net::AF_NETLINK => netlink::create(caller, sock, protocol)?,
         _ => return Err(Errno::EAFNOSUPPORT),
     };
-    Ok(Socket::new(ops, Socket::charge(caller)?).into_file(caller, flags))
+    Ok(Socket::new(caller, ops, Socket::charge(caller, kind)?).into_file(caller, flags))
 }
 
 pub fn socketpair(
@@ -57,7 +61,7 @@ pub fn socketpair(
     if family != net::AF_UNIX {
         return socket(caller, family, kind, protocol, flags).and(Err(Errno::EOPNOTSUPP));
     }
-    let open = |ops| Ok(Socket::new(ops, Socket::charge(caller)?).into_file(caller, flags));
+    let open = |ops| Ok(Socket::new(caller, ops, Socket::charge(caller, kind)?).into_file(caller, flags));
     let [first, second] = unix::create_pair(caller, kind, protocol)?;
     Ok([open(first)?, open(second)?])
 }

@@ -1,4 +1,4 @@
-//! Route netlink sockets. The stack answers each request at once, so the reply is queued before `send` returns.
+//! Netlink sockets, for routes and for diagnostics. Each request is answered at once, so the reply is queued before `send` returns.
 //!
 //! Interfaces are in no transaction: a member reads the present, and changing one is an unsupported call.
 
@@ -14,13 +14,17 @@ use escrow_net::netlink::{Request, requests};
 use escrow_sync::{SpinLock, cond_resched};
 use escrow_txn::{Transaction, TxId};
 use linux_raw_sys::net::{self, SOL_NETLINK};
-use linux_raw_sys::netlink::{NETLINK_ADD_MEMBERSHIP, NETLINK_DROP_MEMBERSHIP, NETLINK_ROUTE};
+use linux_raw_sys::netlink::{
+    NETLINK_ADD_MEMBERSHIP, NETLINK_DROP_MEMBERSHIP, NETLINK_ROUTE, NETLINK_SOCK_DIAG,
+};
 
 use super::message::{Header, Message, Origin, Ucred};
 use super::receive_queue::{ReceiveQueue, Receiver};
 use super::socket::State;
 use super::sockopt::{self, Options, Switches};
-use super::{Address, ControlMessage, RecvMsg, SendMsg, Sock, SocketCall, SocketOps, interfaces, stack};
+use super::{
+    Address, ControlMessage, RecvMsg, SendMsg, Sock, SocketCall, SocketOps, interfaces, sock_diag, stack,
+};
 use crate::file::{Buffer, Ready};
 use crate::mm::quota::Quota;
 use crate::process::Caller;
@@ -34,6 +38,7 @@ static PORTS: SpinLock<BTreeMap<u32, Weak<NetlinkSocket>>> = SpinLock::new(BTree
 struct NetlinkSocket {
     this: Weak<Self>,
     sock: Sock,
+    protocol: u32,
     receiver: Receiver,
     quota: Quota,
     status: State<Status>,
@@ -61,7 +66,7 @@ pub fn create(caller: &Caller, sock: Sock, protocol: u32) -> Result<Arc<dyn Sock
     if ![net::SOCK_RAW, net::SOCK_DGRAM].contains(&sock.kind) {
         return Err(Errno::ESOCKTNOSUPPORT);
     }
-    if protocol != NETLINK_ROUTE {
+    if ![NETLINK_ROUTE, NETLINK_SOCK_DIAG].contains(&protocol) {
         return Err(Errno::EPROTONOSUPPORT);
     }
     Ok(Arc::new_cyclic(|this| NetlinkSocket {
@@ -70,6 +75,7 @@ pub fn create(caller: &Caller, sock: Sock, protocol: u32) -> Result<Arc<dyn Sock
         quota: Quota::of(caller).clone(),
         status: sock.new_state(caller.tx_id(), Status::default()),
         has_overrun: AtomicBool::new(false),
+        protocol,
         sock,
     }))
 }
@@ -84,7 +90,7 @@ pub fn announce() {
     let (news, mut next) = (stack::with(|stack| stack.take_netlink_news()), Some(0));
     let first_from = |port| PORTS.lock().range(port..).next().map(|(&port, socket)| (port, socket.clone()));
     while let Some((port, socket)) = next.filter(|_| !news.is_empty()).and_then(first_from) {
-        if let Some(socket) = socket.upgrade() {
+        if let Some(socket) = socket.upgrade().filter(|socket| socket.protocol == NETLINK_ROUTE) {
             let groups = socket.status.peek(None, |status| status.groups);
             for (group, datagram) in news.iter().filter(|(group, _)| groups & group != 0) {
                 socket.deliver(None, *group, datagram.clone());
@@ -130,8 +136,11 @@ impl NetlinkSocket {
         let (queue, len) = (&self.receiver.queue, datagram.len());
         let capacity = self.sock.options.peek(tx, |options| options.receive_buffer) as usize;
         let origin = Origin::Process(Ucred { pid: 0, uid: 0, gid: 0 });
-        let header = Header { from: Address::Netlink { port: KERNEL, groups }, sender: None, origin };
-        let is_queued = queue.has_room(tx, |weight| weight < capacity)
+        let header =
+            Header { from: Address::Netlink { port: KERNEL, groups }, sender: None, origin, time: None };
+        // A dump is queued whole, so only the quota bounds a reply.
+        let is_queued = (groups == 0 || queue.has_room(tx, |weight| weight < capacity))
+            && escrow_sync::memory::require(Message::cost(len)).is_ok()
             && Message::new(&self.quota, &mut Buffer::of_kernel(&mut datagram), len, header)
                 .is_ok_and(|message| queue.push(tx, &message).is_ok());
         if !is_queued {
@@ -144,6 +153,10 @@ impl NetlinkSocket {
 impl SocketOps for NetlinkSocket {
     fn sock(&self) -> &Sock {
         &self.sock
+    }
+
+    fn protocol(&self) -> u32 {
+        self.protocol
     }
 
     fn bind(&self, call: &SocketCall<'_>, address: &[u8]) -> Result<()> {
@@ -175,6 +188,7 @@ impl SocketOps for NetlinkSocket {
         let mut datagram = vec![0; len];
         buffer.take(&mut datagram).inspect_err(|_| buffer.set_done(0))?;
         for request in requests(&datagram) {
+            let answer = if self.protocol == NETLINK_ROUTE { answer } else { sock_diag::answer };
             let replies = answer(call.caller, &request, port);
             let replies =
                 replies.unwrap_or_else(|errno| request.acknowledge(port, Err(errno)).into_iter().collect());

@@ -1,14 +1,18 @@
 //! The trait that each family of sockets implements, and a socket as an open file.
 
+use alloc::boxed::Box;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 
 use escrow_abi::Errno;
 use escrow_fs_api::Ino;
-use escrow_sync::{SpinLock, WaitQueue};
+use escrow_sync::{Once, SpinLock, WaitQueue};
 use escrow_txn::{Actor, Transaction, TxId, Var};
 use linux_raw_sys::ioctl::{FIONREAD, TIOCOUTQ};
+use linux_raw_sys::net::{SOCK_SEQPACKET, SOCK_STREAM};
 
+use super::diag::{Description, Listing};
+use super::fasync::Fasync;
 use super::held_output::HeldOutput;
 use super::message::Header;
 use super::sockopt::Options;
@@ -21,6 +25,8 @@ use crate::{Result, tx};
 
 /// What a socket and its open file are taken to cost.
 const SOCKET_BYTES: usize = 2048;
+/// What a listener or a datagram socket adds, for its queue and its name.
+pub(super) const QUEUE_BYTES: usize = 1024;
 
 bitflags::bitflags! {
     #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -133,6 +139,11 @@ pub trait SocketOps: Send + Sync {
         0
     }
 
+    /// `None` if lists of sockets leave it out.
+    fn describe(&self) -> Option<Description> {
+        None
+    }
+
     /// What `tx` has sent through this socket that waits for its commit.
     fn held_output(&self, _tx: &Transaction) -> Option<HeldOutput> {
         None
@@ -157,16 +168,27 @@ pub struct Socket {
     pub(super) accepted_in: Option<TxId>,
     /// The transaction that has closed its last descriptor.
     closer: SpinLock<Option<TxId>>,
+    pub(super) fasync: Once<Box<Fasync>>,
+    _listing: Listing,
     _charge: Charge,
 }
 
 impl Socket {
-    pub(super) fn charge(caller: &Caller) -> Result<Charge> {
-        caller.charge(SOCKET_BYTES, Errno::ENOBUFS)
+    pub(super) fn charge(caller: &Caller, kind: u32) -> Result<Charge> {
+        let has_queue = ![SOCK_STREAM, SOCK_SEQPACKET].contains(&kind);
+        caller.charge(SOCKET_BYTES + if has_queue { QUEUE_BYTES } else { 0 }, Errno::ENOBUFS)
     }
 
-    pub(super) fn new(ops: Arc<dyn SocketOps>, charge: Charge) -> Self {
-        Self { ops, accepted_in: None, closer: SpinLock::new(None), _charge: charge }
+    pub(super) fn new(caller: &Caller, ops: Arc<dyn SocketOps>, charge: Charge) -> Self {
+        let _listing = Listing::new(&ops, caller.credentials.user.fs);
+        Self {
+            ops,
+            accepted_in: None,
+            closer: SpinLock::new(None),
+            fasync: Once::new(),
+            _listing,
+            _charge: charge,
+        }
     }
 
     pub(super) fn into_file(self, caller: &Caller, flags: OpenFlags) -> OpenFile {

@@ -132,6 +132,7 @@ impl SocketCall<'_> {
         let missing = match sock.family {
             net::AF_INET | net::AF_INET6 if sock.kind == net::SOCK_DGRAM => Switches::DONT_ROUTE,
             net::AF_INET | net::AF_INET6 => Switches::DONT_ROUTE | Switches::TIMESTAMP,
+            net::AF_UNIX => Switches::empty(),
             _ => Switches::TIMESTAMP,
         };
         (!missing.contains(switch)).then_some(switch)

@@ -11,6 +11,7 @@ use crate::file::locks::{Lock, Style};
 use crate::file::{Fd, OpenFile, OpenFlags, fd_table};
 use crate::ipc::pipe::{self as pipes, PipeEnd};
 use crate::mm::uaccess::Pointer;
+use crate::net::fasync;
 use crate::process::{Caller, Resource};
 use crate::tx;
 use crate::{Result, system};
@@ -125,16 +126,21 @@ pub fn fcntl(caller: &mut Caller, fd: Fd, command: u32, argument: u64) -> Result
         linux::F_SETFD => {
             fd_table::set_close_on_exec(caller, fd, argument & u64::from(linux::FD_CLOEXEC) != 0).map(|()| 0)
         }
-        linux::F_GETFL => Ok(any.get_flags(caller)?.bits().into()),
-        linux::F_SETFL if argument as u32 & linux::FASYNC != 0 => Err(Errno::EINVAL),
+        linux::F_GETFL => Ok((any.get_flags(caller)?.bits()
+            | if fasync::is_on(caller, &any)? { linux::FASYNC } else { 0 })
+        .into()),
         linux::F_SETFL
             if any.handle.append_only && argument as u32 & linux::O_APPEND == 0 && any.writes() =>
         {
             Err(Errno::EPERM)
         }
-        linux::F_SETFL => file()?
-            .set_flags(caller, OpenFlags::SETTABLE, OpenFlags::from_bits_retain(argument as u32))
-            .map(|()| 0),
+        linux::F_SETFL => {
+            fasync::set_on(caller, &*file()?, argument as u32 & linux::FASYNC != 0)?;
+            any.set_flags(caller, OpenFlags::SETTABLE, OpenFlags::from_bits_retain(argument as u32))
+                .map(|()| 0)
+        }
+        linux::F_GETOWN => fasync::owner(caller, &*file()?).map(|owner| i64::from(owner) as u64),
+        linux::F_SETOWN => fasync::set_owner(caller, &*file()?, argument as i32).map(|()| 0),
         linux::F_GETLK => lock(Style::Process, Action::Test),
         linux::F_SETLK => lock(Style::Process, Action::Try),
         linux::F_SETLKW => lock(Style::Process, Action::Wait),
@@ -229,6 +235,9 @@ pub fn ioctl(caller: &mut Caller, fd: Fd, command: u32, argument: u64) -> Result
                 OpenFlags::NON_BLOCKING,
                 if is_on { OpenFlags::NON_BLOCKING } else { OpenFlags::empty() },
             )
+        }
+        (request::FIOASYNC, _) => {
+            fasync::set_on(caller, &file, caller.read(Pointer::<u32>::new(argument))? != 0)
         }
         (_, Some(stream)) => return stream.ioctl(caller, file.actor(caller), command, argument),
         (request::FIONREAD, None) if file.is_regular() => {

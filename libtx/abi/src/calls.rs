@@ -76,8 +76,8 @@ macro_rules! for_all_calls {
             38 setitimer RollsBack "`ITIMER_REAL`";
             39 getpid Neutral;
             40 sendfile RollsBack;
-            41 socket RollsBack "`AF_UNIX` only";
-            42 connect RollsBack "a server outside a transaction hears from it, and so answers, only after the commit";
+            41 socket RollsBack "Unix, TCP, UDP, ping and netlink; no raw or packet sockets";
+            42 connect RollsBack "a peer outside a transaction hears from it at the commit, or at once with `LIVE_CONNECTIONS`";
             43 accept RollsBack;
             44 sendto RollsBack "no `MSG_OOB`";
             45 recvfrom RollsBack "no `MSG_OOB`";
@@ -89,8 +89,8 @@ macro_rules! for_all_calls {
             51 getsockname Reads;
             52 getpeername Reads;
             53 socketpair RollsBack "`AF_UNIX` only";
-            54 setsockopt RollsBack "buffer sizes, time limits, `SO_PASSCRED`, and the switches that Unix sockets ignore";
-            55 getsockopt Reads "those of `setsockopt`, the socket's kind and error, and `SO_PEERCRED`";
+            54 setsockopt RollsBack "[these options](network.md#options)";
+            55 getsockopt Reads "those of `setsockopt`, the socket's kind and error, `SO_PEERCRED`, and the state in `TCP_INFO`";
             56 clone RollsBack "no namespaces or pidfds; only threads share signal handlers";
             57 fork RollsBack;
             58 vfork RollsBack;
@@ -100,7 +100,7 @@ macro_rules! for_all_calls {
             62 kill Deferred;
             63 uname Reads;
             67 shmdt RollsBackWithMemory;
-            72 fcntl RollsBack "no leases, seals or `SIGIO`";
+            72 fcntl RollsBack "no leases or seals; `SIGIO` only for sockets";
             73 flock RollsBack;
             74 fsync Reads;
             75 fdatasync Reads;

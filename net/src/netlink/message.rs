@@ -63,9 +63,9 @@ pub(super) struct RouteInfo {
 }
 
 pub struct Request<'a> {
-    pub(super) kind: u16,
+    pub kind: u16,
     pub(super) sequence: u32,
-    pub(super) body: &'a [u8],
+    pub body: &'a [u8],
     header: Header,
 }
 
@@ -97,8 +97,12 @@ impl<'a> Request<'a> {
         !self.has(NLM_F_REQUEST) || u32::from(self.kind) < NLMSG_MIN_TYPE
     }
 
+    pub fn asks_for_all(&self) -> bool {
+        !self.is_ignored() && self.has(NLM_F_DUMP)
+    }
+
     pub(super) fn is_dump(&self) -> bool {
-        !self.is_ignored() && !self.is_change() && self.has(NLM_F_DUMP)
+        !self.is_change() && self.asks_for_all()
     }
 
     pub(super) fn has(&self, flags: u32) -> bool {
@@ -142,13 +146,13 @@ pub(super) fn family_of(address: IpAddr) -> u8 {
 }
 
 /// One that is being written.
-pub(super) struct Message {
+pub struct Message {
     kind: u16,
     body: Vec<u8>,
 }
 
 impl Message {
-    pub fn new(kind: u16, fixed: &(impl IntoBytes + Immutable)) -> Self {
+    pub fn new(kind: u16, fixed: &(impl IntoBytes + Immutable + ?Sized)) -> Self {
         Self { kind, body: fixed.as_bytes().into() }
     }
 

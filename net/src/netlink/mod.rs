@@ -8,9 +8,9 @@ use alloc::vec::Vec;
 
 use escrow_abi::Errno;
 use linux_raw_sys::netlink::*;
-pub use message::{Request, requests};
+pub use message::{Message, Request, requests};
 
-use self::message::{Message, family_of};
+use self::message::family_of;
 use crate::interface::Change;
 use crate::ip::IpLayer;
 use crate::route::Route;
@@ -128,7 +128,8 @@ impl IpLayer {
     }
 }
 
-fn multipart(messages: Vec<Message>, request: &Request, port: u32) -> Vec<Vec<u8>> {
+/// The datagrams of a dump.
+pub fn multipart(messages: Vec<Message>, request: &Request, port: u32) -> Vec<Vec<u8>> {
     let finish = |message: Message| message.finish(NLM_F_MULTI as u16, request.sequence, port);
     let mut datagrams = Vec::<Vec<u8>>::new();
     for message in messages.into_iter().map(finish) {

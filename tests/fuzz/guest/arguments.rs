@@ -66,6 +66,8 @@ const SPECIAL_PATHS: &[&CStr] = &[
     c"/proc/self/fd/1",
     c"/proc/self/stat",
     c"/proc/tx/active",
+    c"/proc/net/tcp",
+    c"/proc/net/unix",
     c"/proc/self/mountinfo",
     c"/proc/self/cwd",
     c"/proc/self/ns/mnt",
@@ -86,12 +88,30 @@ const MOUNT_ACTIONS: [u64; 11] = [
     MS_UNBINDABLE,
 ];
 const MOUNT_FLAGS: [u64; 4] = [MS_REC, MS_REC, MS_RDONLY, MS_NOSYMFOLLOW];
+/// The guest has only loopback, where these lead to each other.
+static SOCKET_ADDRESSES: [[u8; 28]; 9] = [
+    padded(&[AF_UNIX as u8, 0, b'a']),
+    padded(&[AF_UNIX as u8]),
+    padded(&[AF_INET as u8, 0, 20, 1]),
+    padded(&[AF_INET as u8, 0, 20, 1, 127, 0, 0, 1]),
+    padded(&[AF_INET as u8, 0, 20, 2, 127, 0, 0, 1]),
+    padded(&[AF_INET6 as u8, 0, 20, 1]),
+    padded(&[AF_INET6 as u8, 0, 20, 2]),
+    padded(&[AF_NETLINK as u8]),
+    padded(&[AF_UNSPEC as u8]),
+];
 const CAPABILITY_HEADER: &[u32; 2] = &[0x2008_0522, 0];
-const FCNTL_COMMANDS: [i32; 14] = [0, 1, 2, 3, 4, 5, 6, 7, 36, 37, 38, 1030, 1031, 1032];
+const FCNTL_COMMANDS: [i32; 15] = [0, 1, 2, 3, 4, 5, 6, 7, 9, 36, 37, 38, 1030, 1031, 1032];
 
 #[derive(Clone, Copy)]
 pub struct Arguments {
     arena: usize,
+}
+
+const fn padded(start: &[u8]) -> [u8; 28] {
+    let mut bytes = [0; 28];
+    bytes.split_at_mut(start.len()).0.copy_from_slice(start);
+    bytes
 }
 
 fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
@@ -121,7 +141,25 @@ impl Arguments {
             let _ = try_sys!(SYS_open, path, O_RDWR | O_NONBLOCK)
                 .or_else(|_| try_sys!(SYS_open, path, O_NONBLOCK));
         }
+        Self::open_sockets(rng);
         new
+    }
+
+    /// Random calls seldom get as far as a connection, so some workers start with one.
+    fn open_sockets(rng: &mut Rng) {
+        if rng.bool() {
+            return;
+        }
+        let (address, kind) = (&SOCKET_ADDRESSES[rng.usize(..7)], pick(rng, &[SOCK_STREAM, SOCK_DGRAM]));
+        let open =
+            || try_sys!(SYS_socket, usize::from(address[0]), kind | SOCK_NONBLOCK, 0).unwrap_or(usize::MAX);
+        let (server, client) = (open(), open());
+        let _any_may_fail = [
+            try_sys!(SYS_bind, server, address, address.len()),
+            try_sys!(SYS_listen, server, 1),
+            try_sys!(SYS_connect, client, address, address.len()),
+            try_sys!(SYS_accept4, server, 0, 0, SOCK_NONBLOCK),
+        ];
     }
 
     fn fill(self, pair: usize, rng: &mut Rng) {
@@ -178,7 +216,16 @@ impl Arguments {
             b'G' => pick(rng, &MOUNT_ACTIONS) as usize | flags(rng, &MOUNT_FLAGS.map(|flag| flag as i32)),
             b'D' => text(rng, &[c"", c"", c"size=64k,nr_inodes=9,mode=777", c"hidepid=2"]),
             b'V' => flags(rng, &[CLONE_NEWNS, CLONE_FS, CLONE_FILES]),
-            b'S' => text(rng, &[c"\x01\x01a", c"\x01"]),
+            b'S' => pick(rng, &SOCKET_ADDRESSES.each_ref()).as_ptr().expose_provenance(),
+            b'L' => pick(rng, &[2, 3, 28, 28, 28]),
+            b'Y' => {
+                pick(rng, &[SOCK_STREAM, SOCK_STREAM, SOCK_DGRAM, SOCK_SEQPACKET]) as usize
+                    | flags(rng, &[SOCK_NONBLOCK; 6])
+            }
+            b'y' => pick(rng, &[0, 0, 0, 0, IPPROTO_ICMP, IPPROTO_ICMPV6, NETLINK_SOCK_DIAG]) as usize,
+            b'g' => flags(rng, &[MSG_PEEK, MSG_TRUNC, MSG_WAITALL, MSG_DONTWAIT, MSG_DONTWAIT, MSG_NOSIGNAL]),
+            b'l' => pick(rng, &[SOL_SOCKET, SOL_SOCKET, SOL_IP, SOL_IPV6, SOL_TCP, SOL_NETLINK]) as usize,
+            b'O' => rng.usize(..) % pick(rng, &[22, 70]),
             b'b' if rng.u8(..8) == 0 => self.choose(b'a', rng),
             b'b' => self.arena + PAGE + rng.usize(..(ARENA_LEN - PAGE) / 16) * 16,
             b'B' => {
@@ -203,7 +250,7 @@ impl Arguments {
             b'M' => pick(rng, &[0o777, 0o777, 0o6777, 0o755, 0o010777, 0]),
             b'A' => flags(rng, &[AT_SYMLINK_NOFOLLOW, AT_EMPTY_PATH, AT_REMOVEDIR]),
             b'u' => pick(rng, &[0, 1000, 65534, u32::MAX as usize]),
-            b'U' => AF_UNIX as usize,
+            b'U' => pick(rng, &[AF_UNIX, AF_UNIX, AF_INET, AF_INET, AF_INET6, AF_NETLINK]) as usize,
             b'c' => pick(rng, &FCNTL_COMMANDS) as usize,
             b'K' => flags(rng, &[IPC_CREAT, IPC_CREAT, IPC_EXCL, SHM_RDONLY, SHM_REMAP]) | 0o600,
             b'H' => try_sys!(SYS_shmget, rng.u32(1..20), 0, 0).unwrap_or(0),

@@ -31,8 +31,8 @@ const SIGNATURES: &str = "\
     bE: rt_sigpending rt_sigsuspend|bBtE: rt_sigtimedwait|PsBB: prlimit64|sPs: setpriority getpriority ioprio_set ioprio_get|\
     PEb: sched_setaffinity sched_getaffinity|PP: setpgid|PBsB: wait4|sPBsB: waitid|uuu: setuid setgid setreuid setregid \
     setresuid setresgid setfsuid setfsgid|pvv: execve|dpvvA: execveat|ppFGD: mount|V: unshare|fV: setns|sBn: xctl|ps: memfd_create|\
-    Ussb: socket socketpair|fSs: bind connect|fBBo: accept accept4 getsockname getpeername|fbnsSs: sendto|fbnsBB: recvfrom|\
-    fvs: sendmsg recvmsg|fvsst: sendmmsg recvmmsg|fUsbE: setsockopt|fUsbb: getsockopt|fsfb: epoll_ctl|\
+    UYyb: socket socketpair|fSL: bind connect|fBBo: accept accept4 getsockname getpeername|fbngSL: sendto|fbngBB: recvfrom|\
+    fvg: sendmsg recvmsg|fvsgt: sendmmsg recvmmsg|flObE: setsockopt|flObb: getsockopt|fsfb: epoll_ctl|\
     fbssBE: epoll_wait epoll_pwait|so: eventfd eventfd2 timerfd_create|o: epoll_create1 inotify_init1|fstB: timerfd_settime|\
     dbEo: signalfd signalfd4|fpn: inotify_add_watch|snK: shmget|HaK: shmat|Hsb: shmctl|a: shmdt|bs: sethostname setdomainname|Cb: capget capset|Rss00: prctl";
 

@@ -10,6 +10,7 @@ mod namespaces;
 mod propagation;
 mod shared_memory;
 mod signals;
+mod socket_lists;
 mod sockets;
 mod tcp;
 mod threads;
@@ -22,6 +23,7 @@ fn main() -> ExitCode {
     escrow_guest_tests::run(
         &[
             sockets::TESTS,
+            socket_lists::TESTS,
             tcp::TESTS,
             udp::TESTS,
             events::TESTS,

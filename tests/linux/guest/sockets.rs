@@ -37,6 +37,8 @@ pub const TESTS: &[Test] = tests![
     credentials_are_reported_and_cannot_be_forged,
     several_messages_go_in_one_call,
     options_read_back_and_time_limits_end_a_wait,
+    a_datagram_tells_when_it_was_sent,
+    input_raises_sigio_for_the_owner,
     misuse_gets_the_documented_error,
 ];
 
@@ -260,6 +262,27 @@ fn options_read_back_and_time_limits_end_a_wait() {
     assert_eq!(a.read_timeout().unwrap(), limit);
     assert_eq!(a.read(&mut [0]).unwrap_err().kind(), io::ErrorKind::WouldBlock);
     assert_eq!(a.write_all(&vec![0; 1 << 20]).unwrap_err().kind(), io::ErrorKind::WouldBlock);
+}
+
+fn a_datagram_tells_when_it_was_sent() {
+    let ([a, b], now) = (pair(SOCK_DGRAM), || std::time::UNIX_EPOCH.elapsed().unwrap().as_secs());
+    sys!(SYS_setsockopt, b, SOL_SOCKET, SO_TIMESTAMP, &[1], 4);
+    let (before, _, after) = (now(), send(a, "x").unwrap(), now());
+    assert!((before..=after).contains(&(receive_control(b, 4).unwrap().1[0] as u32).into()));
+}
+
+fn input_raises_sigio_for_the_owner() {
+    let ([a, b], signals) = (pair(SOCK_STREAM), [1u64 << (SIGIO - 1)]);
+    sys!(SYS_rt_sigprocmask, SIG_BLOCK, &signals, 0, 8);
+    sys!(SYS_ioctl, a, FIOASYNC, &[1]);
+    sys!(SYS_fcntl, a, F_SETOWN, std::process::id());
+    assert_eq!(
+        [F_GETOWN, F_GETFL].map(|command| sys!(SYS_fcntl, a, command) as i32),
+        [std::process::id() as i32, O_RDWR | O_ASYNC]
+    );
+    assert_eq!(try_sys!(SYS_rt_sigtimedwait, &signals, 0, &[0i64, 10_000_000], 8), Err(Errno::EAGAIN));
+    send(b, "news").unwrap();
+    assert_eq!(sys!(SYS_rt_sigtimedwait, &signals, 0, 0, 8), SIGIO as usize);
 }
 
 fn misuse_gets_the_documented_error() {

@@ -1,9 +1,9 @@
-//! UDP over loopback.
+//! UDP and ping sockets over loopback.
 
 use std::net::UdpSocket;
 
 use escrow_guest_tests::inet::{
-    V4, V6, at, bind, bound, connect, local, name, read, send_to, set, socket, wait_for,
+    V4, V6, at, bind, bound, connect, encode, local, name, read, send_to, set, socket, wait_for,
 };
 use escrow_guest_tests::sockets::{readiness, receive, receive_control, send};
 use escrow_guest_tests::sys::Errno;
@@ -17,6 +17,7 @@ pub const TESTS: &[Test] = tests![
     a_closed_port_is_an_error_only_for_who_asks,
     a_full_socket_drops_what_comes,
     control_messages_describe_the_packet,
+    a_ping_socket_hears_the_reply,
     misuse_gets_the_documented_error,
 ];
 
@@ -76,6 +77,23 @@ fn control_messages_describe_the_packet() {
     set(a, IPPROTO_IP, IP_TTL, 7).unwrap();
     let destination = i32::from_ne_bytes([127, 0, 0, 9]);
     assert_eq!([IP_RECVTTL, IP_PKTINFO].map(control), [vec![7], vec![1, destination, destination]]);
+}
+
+fn a_ping_socket_hears_the_reply() {
+    // Linux lets nobody have one until it is told. Escrow lets everybody, and has no such setting.
+    let _ = std::fs::write("/proc/sys/net/ipv4/ping_group_range", "0 0");
+    for (ip, family, protocol, request, reply) in
+        [(V4, AF_INET, IPPROTO_ICMP, 8, 0), (V6, AF_INET6, IPPROTO_ICMPV6, 128, 129)]
+    {
+        let (fd, to, mut bytes) =
+            (sys!(SYS_socket, family, SOCK_DGRAM, protocol) as i32, encode(at(ip, 0)), [0u8; 64]);
+        let ping =
+            |kind: u8| try_sys!(SYS_sendto, fd, &[kind, 0, 0, 0, 0, 0, 0, 7, b'!'], 9, 0, &to[..], to.len());
+        assert_eq!([ping(reply), ping(request)], [Err(Errno::EINVAL), Ok(9)]);
+        assert_eq!(sys!(SYS_read, fd, bytes.as_mut_ptr(), 64), 9);
+        let [high, low] = local(fd).port().to_be_bytes();
+        assert_eq!((bytes[0], &bytes[4..9]), (reply, &[high, low, 0, 7, b'!'][..]));
+    }
 }
 
 fn misuse_gets_the_documented_error() {

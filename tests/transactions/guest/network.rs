@@ -15,7 +15,7 @@ use escrow_guest_tests::{Outsider, Test, fork, sys, tests, try_sys};
 use libc::*;
 use libtx::{Cause, Flags, raw};
 
-use crate::support::{PLAIN, aborted, committed, is_readable, last_cause};
+use crate::support::{NOBODY, PLAIN, aborted, become_user, committed, is_readable, last_cause};
 
 pub const TESTS: &[Test] = tests![
     members_serve_each_other_and_reach_no_peer,
@@ -34,6 +34,7 @@ pub const TESTS: &[Test] = tests![
     a_member_may_wait_for_another_that_has_the_listener,
     a_refused_peer_hears_nothing_and_is_listed,
     an_abort_leaves_anothers_option_alone,
+    buffers_count_against_their_user,
 ];
 
 const LIVE: Flags = Flags::LIVE_CONNECTIONS;
@@ -283,4 +284,24 @@ fn an_abort_leaves_anothers_option_alone() {
     });
     outsider.finish();
     assert_eq!(options(), [0, 1]);
+}
+
+fn buffers_count_against_their_user() {
+    let meminfo = crate::support::read("/proc/meminfo");
+    let quota = meminfo.split_whitespace().nth(1).unwrap().parse::<usize>().unwrap() * 1024 / 16;
+    sys!(SYS_setrlimit, RLIMIT_NOFILE, &[20_000usize; 2]);
+    let (server, root, block) = (listener(V4), Outsider::start(), "x".repeat(64 << 10));
+    become_user(NOBODY);
+    let mut queued = 0;
+    let mut fill = || -> Result<(), Errno> {
+        let near = try_sys!(SYS_socket, AF_INET, SOCK_STREAM, 0)? as i32;
+        connect(near, local(server)).and_then(|_| accept(server))?;
+        loop {
+            queued += send(near, &block)?;
+        }
+    };
+    let refusal = std::iter::repeat_with(&mut fill).find(|outcome| *outcome != Err(Errno::EAGAIN));
+    assert_eq!(refusal, Some(Err(Errno::ENOBUFS)));
+    assert!((quota / 2..quota).contains(&queued), "{queued} of {quota}");
+    assert!(root.ask(|| send(connection(V4)[0], "x") == Ok(1)));
 }

@@ -1,12 +1,76 @@
 //! `/proc/net`.
 
+use alloc::format;
+use alloc::string::String;
+use alloc::vec::Vec;
+use core::net::{IpAddr, SocketAddr};
+
 use escrow_net::proc;
+use linux_raw_sys::net::{AF_INET, AF_INET6, AF_UNIX, SOL_TCP, SOL_UDP};
 
-use super::Row;
-use crate::net::stack;
+use super::{Row, concat};
+use crate::Result;
+use crate::net::diag::{self, Listed, SocketState};
+use crate::net::{Address, stack};
+use crate::process::Caller;
 
-pub(super) static ROWS: [Row; 3] = [
+const INET_HEADING: &str =
+    "  sl  local_address rem_address   st tx_queue rx_queue tr tm->when retrnsmt   uid  timeout inode\n";
+const UNIX_HEADING: &str = "Num       RefCount Protocol Flags    Type St Inode Path\n";
+/// The flag of a Unix socket that listens.
+const ACCEPTS: u32 = 1 << 16;
+
+pub(super) static ROWS: [Row; 8] = [
     Row::file("dev", |_, _| Ok(stack::with(|stack| proc::dev(stack)).into())),
     Row::file("if_inet6", |_, _| Ok(stack::with(|stack| proc::if_inet6(stack)).into())),
     Row::file("route", |_, _| Ok(stack::with(|stack| proc::route(stack)).into())),
+    Row::file("tcp", |caller, _| inet(caller, AF_INET, SOL_TCP)),
+    Row::file("tcp6", |caller, _| inet(caller, AF_INET6, SOL_TCP)),
+    Row::file("udp", |caller, _| inet(caller, AF_INET, SOL_UDP)),
+    Row::file("udp6", |caller, _| inet(caller, AF_INET6, SOL_UDP)),
+    Row::file("unix", |caller, _| table(caller, UNIX_HEADING, diag::sockets(AF_UNIX, 0).map(unix_line))),
 ];
+
+fn table(caller: &Caller, heading: &str, lines: impl Iterator<Item = Vec<u8>>) -> Result<Vec<u8>> {
+    concat(caller, [heading.into()].into_iter().chain(lines).map(Ok))
+}
+
+/// Each word of the address is in the machine's byte order.
+fn hexadecimal(address: SocketAddr) -> String {
+    let bytes: Vec<u8> = match address.ip() {
+        IpAddr::V4(ip) => ip.octets().into(),
+        IpAddr::V6(ip) => ip.octets().into(),
+    };
+    let words = bytes.as_chunks().0.iter().map(|&word| format!("{:08X}", u32::from_le_bytes(word)));
+    words.chain([format!(":{:04X}", address.port())]).collect()
+}
+
+fn inet(caller: &Caller, family: u32, protocol: u32) -> Result<Vec<u8>> {
+    let line = |(index, Listed { sock, uid, description }): (usize, Listed)| {
+        let ([local, remote], state) = (description.inet_addresses()?.map(hexadecimal), description.state);
+        let [input, output] = description.queues;
+        let (output, state, ino) =
+            (if state == SocketState::Listening { 0 } else { output }, state as u8, sock.ino);
+        let timers = "00:00000000 00000000";
+        let text = format!(
+            "{index:4}: {local} {remote} {state:02X} {output:08X}:{input:08X} {timers} {uid:5} {:8} {ino} 1 {:016}\n",
+            0, 0
+        );
+        Some(text.into())
+    };
+    table(caller, INET_HEADING, diag::sockets(family, protocol).enumerate().filter_map(line))
+}
+
+fn unix_line(Listed { sock, description, .. }: Listed) -> Vec<u8> {
+    let flags = if description.state == SocketState::Listening { ACCEPTS } else { 0 };
+    let state = if description.state == SocketState::Established { 3 } else { 1 };
+    let mut line =
+        format!("{:016}: 00000002 00000000 {flags:08X} {:04X} {state:02X} {}", 0, sock.kind, sock.ino)
+            .into_bytes();
+    if let Address::Unix(name) = &description.local {
+        line.push(b' ');
+        line.extend(name.iter().map(|&byte| if byte == 0 { b'@' } else { byte }));
+    }
+    line.push(b'\n');
+    line
+}

@@ -7,7 +7,6 @@ mod ports;
 mod route;
 mod tcp;
 mod udp;
-mod work;
 
 use alloc::sync::Arc;
 use core::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -18,7 +17,6 @@ use linux_raw_sys::net;
 pub use options::InetOptions;
 pub use udp::Packet;
 
-use self::options::Opt;
 use self::route::Route;
 use self::udp::UdpSocket;
 use super::address::family_of;
@@ -48,7 +46,7 @@ impl escrow_net::Ports for Demultiplexer {
 }
 
 pub fn start() -> Result<()> {
-    work::start().and_then(|()| stack::start(&Demultiplexer))
+    stack::start(&Demultiplexer)
 }
 
 pub fn create(caller: &Caller, sock: Sock, protocol: u32) -> Result<Arc<dyn SocketOps>> {
@@ -98,7 +96,7 @@ fn resolve(options: &Options, bound: SocketAddr, to: SocketAddr) -> Result<([Soc
         IpAddr::V6(ip) if ip.is_unspecified() => Ipv6Addr::LOCALHOST.into(),
         ip => ip,
     };
-    let takes_both = bound.ip() == Ipv6Addr::UNSPECIFIED && !options.inet.is_on(Opt::V6Only);
+    let takes_both = bound.ip() == Ipv6Addr::UNSPECIFIED && !options.inet.is_v6_only();
     if destination.is_ipv4() != bound.is_ipv4() && !takes_both {
         return Err(if bound.is_ipv4() { Errno::EAFNOSUPPORT } else { Errno::ENETUNREACH });
     }

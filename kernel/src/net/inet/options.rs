@@ -34,7 +34,7 @@ pub enum Opt {
 /// The level, the name, the default, and the values that it takes. A switch takes any.
 struct Row(u32, u32, i32, Option<RangeInclusive<i32>>);
 
-const ROWS: [Row; 19] = [
+const ROWS: [Row; 20] = [
     Row(SOL_IP, net::IP_TTL, 64, Some(1..=255)),
     Row(SOL_IP, net::IP_FREEBIND, 0, None),
     Row(SOL_IP, net::IP_RECVERR, 0, None),
@@ -51,6 +51,8 @@ const ROWS: [Row; 19] = [
     Row(SOL_TCP, net::TCP_KEEPINTVL, 75, Some(1..=32767)),
     Row(SOL_TCP, net::TCP_KEEPCNT, 9, Some(1..=127)),
     Row(SOL_TCP, net::TCP_USER_TIMEOUT, 0, Some(0..=i32::MAX)),
+    // No datagram is delivered with IP options, so there are never any to report.
+    Row(SOL_IP, net::IP_RETOPTS, 0, None),
     // Hints about timing and priority, which change nothing that a peer can rely on.
     Row(SOL_TCP, net::TCP_CORK, 0, None),
     Row(SOL_TCP, net::TCP_QUICKACK, 1, None),
@@ -81,6 +83,10 @@ impl InetOptions {
 
     pub fn is_on(&self, option: Opt) -> bool {
         self.get(option) != 0
+    }
+
+    pub fn is_v6_only(&self) -> bool {
+        self.is_on(Opt::V6Only)
     }
 
     pub fn hop_limit(&self, destination: IpAddr) -> u8 {

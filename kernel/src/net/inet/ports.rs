@@ -122,7 +122,7 @@ impl<S> Ports<S> {
         is_closed: impl Fn(&S) -> bool,
     ) -> Result<Arc<Binding<S>>> {
         let (options, credentials, ip) = (call.options(), &call.caller.credentials, address.ip());
-        let is_v6_only = options.inet.is_on(Opt::V6Only);
+        let is_v6_only = options.inet.is_v6_only();
         if is_v6_only && ip.is_ipv4() {
             return Err(Errno::EINVAL);
         } else if !ip.is_unspecified() && !options.inet.is_on(Opt::FreeBind) && !route::is_local(ip) {

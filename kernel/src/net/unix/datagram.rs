@@ -15,6 +15,7 @@ use super::Route;
 use super::names::{self, Name, Target};
 use crate::file::{Buffer, ConnectionEnd, Ready};
 use crate::net::address::family_of;
+use crate::net::diag::{Description, SocketState};
 use crate::net::held_output::{HeldDatagrams, HeldOutput};
 use crate::net::message::Header;
 use crate::net::receive_queue::{ReceiveQueue, Receiver};
@@ -232,6 +233,15 @@ impl SocketOps for UnixDatagram {
 
     fn output_len(&self, tx: Option<&Transaction>) -> usize {
         self.link(tx).map_or(0, |link| link.peer.queue.weight())
+    }
+
+    fn describe(&self) -> Option<Description> {
+        let queues = [self.receiver.queue.len(None, 1), self.output_len(None)];
+        let unconnected = Description { local: self.name.glance(None), queues, ..Description::default() };
+        Some(match self.link(None) {
+            Some(link) => Description { state: SocketState::Established, peer: link.peer.ino, ..unconnected },
+            None => unconnected,
+        })
     }
 
     fn held_output(&self, tx: &Transaction) -> Option<HeldOutput> {

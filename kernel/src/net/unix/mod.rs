@@ -71,11 +71,13 @@ impl Route<'_> {
         let credentials = msg.credentials.unwrap_or_else(|| Ucred::real(call.caller));
         let from = if *self.from == Address::UnixUnnamed { Address::None } else { self.from.clone() };
         call.caller.require_memory(Message::cost(len))?;
+        let (sock, origin) = (call.ops.sock(), Origin::Process(credentials));
+        let header = Header { from, sender: Some(sock.ino), origin, time: None };
         Message::new(
             quota,
             buffer,
             len,
-            Header { from, sender: Some(call.ops.sock().ino), origin: Origin::Process(credentials) },
+            if sock.kind == net::SOCK_STREAM { header } else { header.stamped() },
         )
         .and_then(|message| message.with_files(quota, &msg.files, self.receiver))
         .and_then(|message| self.queue.push(call.tx, &message))

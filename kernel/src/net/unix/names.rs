@@ -165,7 +165,10 @@ impl Name {
         };
         let new = (Address::Unix(name), Some(Arc::new(binding)));
         call.update(&self.0, |old| match old.0 {
-            Address::UnixUnnamed => Ok(old.clone_from(&new)),
+            Address::UnixUnnamed => {
+                old.clone_from(&new);
+                Ok(())
+            }
             _ => Err(Errno::EINVAL),
         })
     }

@@ -15,6 +15,7 @@ use crate::file::nesting::Nesting;
 use crate::file::{Buffer, ConnectionEnd, Ready};
 use crate::net::accept_queue::{AcceptQueue, Listener, Pending};
 use crate::net::connection::{self, Endpoint, MAX_SEGMENT, Party};
+use crate::net::diag::{Description, SocketState};
 use crate::net::held_output::HeldOutput;
 use crate::net::message::Header;
 use crate::net::receive_queue::Framing;
@@ -173,8 +174,7 @@ impl SocketOps for UnixStream {
     }
 
     fn listen(&self, call: &SocketCall<'_>, capacity: usize) -> Result<()> {
-        let (new, credentials) =
-            (Arc::new(Listener::new(call.tx_id(), &self.sock)), Ucred::effective(call.caller));
+        let (new, credentials) = (Arc::new(Listener::open(call)?), Ucred::effective(call.caller));
         call.update(&self.link, |link| {
             let listener = match link {
                 Link::None(_) if self.name.is_bound(call.tx) => new.clone(),
@@ -312,6 +312,21 @@ impl SocketOps for UnixStream {
 
     fn output_len(&self, tx: Option<&Transaction>) -> usize {
         self.endpoint(tx).map_or(0, |endpoint| endpoint.output().weight())
+    }
+
+    fn describe(&self) -> Option<Description> {
+        let local = self.name.glance(None);
+        Some(match self.link.glance(None) {
+            Link::None(_) => Description { local, ..Description::default() },
+            Link::Listening { listener, capacity, .. } => listener.queue.describe(local, capacity),
+            Link::Connected(endpoint) => Description {
+                state: SocketState::Established,
+                local,
+                remote: endpoint.peer_address(None),
+                peer: endpoint.far().sock.ino,
+                queues: [endpoint.input().len(None, usize::MAX), endpoint.output().weight()],
+            },
+        })
     }
 
     fn held_output(&self, tx: &Transaction) -> Option<HeldOutput> {

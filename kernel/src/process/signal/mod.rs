@@ -45,7 +45,7 @@ impl Signal {
     pub const COUNT: usize = 64;
     named!(ILL = SIGILL, TRAP = SIGTRAP, BUS = SIGBUS, FPE = SIGFPE, KILL = SIGKILL, SEGV = SIGSEGV);
     named!(PIPE = SIGPIPE, ALRM = SIGALRM, CHLD = SIGCHLD, CONT = SIGCONT, STOP = SIGSTOP, XFSZ = SIGXFSZ);
-    named!(HUP = SIGHUP, INT = SIGINT, QUIT = SIGQUIT, WINCH = SIGWINCH);
+    named!(HUP = SIGHUP, INT = SIGINT, QUIT = SIGQUIT, WINCH = SIGWINCH, IO = SIGIO);
     named!(TSTP = SIGTSTP, TTIN = SIGTTIN, TTOU = SIGTTOU);
 
     pub fn new(number: u32) -> Result<Self> {

@@ -68,8 +68,7 @@ impl TcpSocket {
         let listener = match &old.link {
             Link::Closed => {
                 let _listening = binding.listen(call, |other| other.is_closed_listener(call.tx))?;
-                let (listener, visibility) =
-                    (Listener::new(call.tx_id(), &self.sock), Visibility::new(call)?);
+                let (listener, visibility) = (Listener::open(call)?, Visibility::new(call)?);
                 let in_stack = (!binding.address.ip().is_loopback()).then(|| {
                     Acceptor::start(self.this.clone(), &listener.queue, Quota::of(call.caller), capacity)
                 });
@@ -92,9 +91,10 @@ impl TcpSocket {
     fn replace(&self, call: &SocketCall<'_>, old: &Status, new: Status) -> Result<()> {
         let shape = |status: &Status| (status.binding.is_some(), core::mem::discriminant(&status.link));
         call.update(&self.status, |status| match shape(status) == shape(old) {
-            true => Ok(status.clone_from(&new)),
+            true => Ok(core::mem::replace(status, new.clone())),
             false => Err(Errno::EINVAL),
         })
+        .map(drop)
     }
 
     /// Stops listening, or resets the connection.

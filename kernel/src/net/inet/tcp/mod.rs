@@ -20,9 +20,13 @@ use crate::Result;
 use crate::file::{Buffer, ConnectionEnd, Ready};
 use crate::net::accept_queue::Listener;
 use crate::net::connection::Endpoint;
+use crate::net::diag::{Description, SocketState};
 use crate::net::held_output::{HeldOutput, Visibility};
 use crate::net::socket::State;
 use crate::net::{Address, RecvMsg, SendMsg, Shutdown, Sock, SocketCall, SocketOps};
+
+/// The size of the oldest `struct tcp_info`. Only its first field, the state, is kept.
+const TCP_INFO_LEN: usize = 104;
 
 static PORTS: Ports<TcpSocket> = Ports::new();
 
@@ -204,7 +208,17 @@ impl SocketOps for TcpSocket {
     }
 
     fn get_option(&self, call: &SocketCall<'_>, level: u32, name: u32) -> Result<Vec<u8>> {
-        options::get(call, level, name)
+        if (level, name) != (net::SOL_TCP, net::TCP_INFO) {
+            return options::get(call, level, name);
+        }
+        let mut info = alloc::vec![0; TCP_INFO_LEN];
+        info[0] = match call.read(&self.status)?.link {
+            Link::Listening { .. } => SocketState::Listening,
+            link => {
+                link.endpoint().map_or(SocketState::Closed, |endpoint| transfer::state(call.tx, endpoint))
+            }
+        } as u8;
+        Ok(info)
     }
 
     fn set_option(&self, call: &SocketCall<'_>, level: u32, name: u32, value: &[u8]) -> Result<()> {
@@ -229,6 +243,21 @@ impl SocketOps for TcpSocket {
 
     fn output_len(&self, tx: Option<&Transaction>) -> usize {
         self.endpoint(tx).map_or(0, |endpoint| transfer::unsent(tx, &endpoint))
+    }
+
+    fn describe(&self) -> Option<Description> {
+        let Status { binding, link } = self.status.glance(None);
+        if let Link::Listening { listener, capacity } = link {
+            let [local, remote] =
+                [binding?.address, wildcard(self.sock.family)].map(|own| show(self.sock.family, own));
+            return Some(Description { remote, ..listener.listener.queue.describe(local, capacity) });
+        }
+        let endpoint = link.endpoint()?;
+        let [local, remote] =
+            [endpoint.near(), endpoint.far()].map(|half| self.show(half.status.glance(None).address));
+        let queues = [endpoint.input().len(None, usize::MAX), transfer::unsent(None, endpoint)];
+        let state = transfer::state(None, endpoint);
+        (state != SocketState::Closed).then_some(Description { state, local, remote, peer: 0, queues })
     }
 
     fn held_output(&self, tx: &Transaction) -> Option<HeldOutput> {

@@ -23,10 +23,10 @@ use crate::mm::quota::Quota;
 use crate::net::accept_queue::{AcceptQueue, Listener, Pending};
 use crate::net::connection::{CONNECTION_BYTES, Endpoint, Party};
 use crate::net::inet::options::Opt;
-use crate::net::inet::work::{Job, Next, Work};
 use crate::net::message::{Header, Message};
 use crate::net::receive_queue::Framing;
 use crate::net::sockopt::{Options, Switches};
+use crate::net::work::{Job, Next, Work};
 use crate::net::{Address, RecvMsg, Sock, stack};
 
 /// Every other machine, as one listener. A transaction's connections are held in its queue as in any other.
@@ -34,7 +34,7 @@ pub fn outbound() -> &'static Arc<AcceptQueue> {
     static OUTBOUND: Once<Listener> = Once::new();
     let new = || {
         let sock = Sock::new(None, net::AF_INET, net::SOCK_STREAM);
-        let listener = Listener::new(None, &sock);
+        let listener = Listener::new(None, &sock, None);
         Work::new(None).start(&sock.events, Connector(listener.queue.clone()));
         listener
     };
@@ -158,9 +158,12 @@ impl Relay {
             }
             return Ok(false);
         }
-        let Some(len) = transfer::next_segment(None, &self.endpoint, quota, status.readable) else {
-            return Ok(false);
+        // A program that only writes must still hear of an error, which comes after the last input.
+        let len = match status.error {
+            Some(_) => Some(status.readable.min(scratch.len())),
+            None => transfer::next_segment(None, &self.endpoint, quota, status.readable),
         };
+        let Some(len) = len else { return Ok(false) };
         memory::require(Message::cost(len)).map_err(|_| Errno::ENOBUFS)?;
         let len = stack::with(|stack| stack.recv(self.id, &mut scratch[..len]))?;
         let message =

@@ -11,6 +11,7 @@ use crate::Result;
 use crate::file::{Buffer, Ready};
 use crate::mm::quota::Quota;
 use crate::net::connection::{Endpoint, MAX_SEGMENT};
+use crate::net::diag::SocketState;
 use crate::net::message::{Header, Message};
 use crate::net::receive_queue::Framing;
 use crate::net::{RecvMsg, SocketCall};
@@ -22,6 +23,17 @@ const CAPACITY_UNDER_PRESSURE: usize = 16 << 10;
 pub fn has_ended(tx: Option<&Transaction>, endpoint: &Endpoint) -> bool {
     endpoint.failure(tx).is_some()
         || endpoint.has_shut_down_output(tx) && !endpoint.input().view(tx).is_open(Side::Writing)
+}
+
+pub fn state(tx: Option<&Transaction>, endpoint: &Endpoint) -> SocketState {
+    let is_peer_done = !endpoint.input().view(tx).is_open(Side::Writing);
+    match () {
+        _ if has_ended(tx, endpoint) => SocketState::Closed,
+        _ if !endpoint.is_established() => SocketState::SynSent,
+        _ if endpoint.has_shut_down_output(tx) => SocketState::FinWait2,
+        _ if is_peer_done => SocketState::CloseWait,
+        _ => SocketState::Established,
+    }
 }
 
 fn peer_window(endpoint: &Endpoint) -> usize {
@@ -79,7 +91,10 @@ pub fn send(call: &SocketCall<'_>, endpoint: &Endpoint, buffer: &mut Buffer<'_>)
     loop {
         match endpoint.failure(tx) {
             // The count is the call's result, so the error is left for the next.
-            Some(_) if buffer.done() != 0 => return Ok(buffer.limit_remaining(0)),
+            Some(_) if buffer.done() != 0 => {
+                buffer.limit_remaining(0);
+                return Ok(());
+            }
             Some(_) => return Err(endpoint.take_error(call)?.unwrap_or(Errno::EPIPE)),
             None if endpoint.has_shut_down_output(tx) => return Err(Errno::EPIPE),
             None if buffer.remaining() == 0 => return Ok(()),

@@ -22,6 +22,7 @@ use crate::Result;
 use crate::file::{Buffer, Ready};
 use crate::mm::quota::Quota;
 use crate::net::address::family_of;
+use crate::net::diag::{Description, SocketState};
 use crate::net::held_output::{HeldDatagrams, HeldOutput, Visibility};
 use crate::net::message::{Header, Origin};
 use crate::net::receive_queue::{ReceiveQueue, Receiver};
@@ -236,6 +237,14 @@ impl SocketOps for UdpSocket {
 
     fn input_len(&self, tx: Option<&Transaction>) -> Result<usize> {
         Ok(self.receiver.queue.len(tx, 1))
+    }
+
+    fn describe(&self) -> Option<Description> {
+        let Status { bound, connected, .. } = self.status.glance(None);
+        let addresses = connected.unwrap_or([bound?.binding.address, wildcard(self.sock.family)]);
+        let [local, remote] = addresses.map(|address| show(self.sock.family, address));
+        let state = if connected.is_some() { SocketState::Established } else { SocketState::Closed };
+        Some(Description { state, local, remote, peer: 0, queues: [self.receiver.queue.weight(), 0] })
     }
 
     fn held_output(&self, tx: &Transaction) -> Option<HeldOutput> {

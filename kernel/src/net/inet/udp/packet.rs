@@ -11,8 +11,7 @@ use crate::Result;
 use crate::net::ControlMessage;
 use crate::net::inet::options::Opt;
 use crate::net::inet::route;
-use crate::net::sockopt::{Options, Switches, decode};
-use crate::time::clock::{self, Timeval};
+use crate::net::sockopt::{Options, decode};
 
 #[derive(Clone, Copy)]
 pub struct Packet {
@@ -22,13 +21,11 @@ pub struct Packet {
     /// Where it arrived, or must leave. With 0 the routes decide.
     pub(super) interface: u32,
     hop_limit: u8,
-    /// In nanoseconds of the wall clock.
-    time: u64,
 }
 
 impl Packet {
     pub(super) fn new(protocol: Protocol, [source, destination]: [SocketAddr; 2], hop_limit: u8) -> Self {
-        Self { protocol, source, destination, interface: 0, hop_limit, time: clock::wall() as u64 }
+        Self { protocol, source, destination, interface: 0, hop_limit }
     }
 
     pub(super) fn of(datagram: &Datagram) -> Self {
@@ -71,11 +68,8 @@ impl Packet {
 
     /// Those that a receiver with `options` asks for.
     pub(super) fn control_messages(&self, options: &Options) -> Vec<ControlMessage> {
-        let Self { destination, interface, hop_limit, time, .. } = *self;
+        let Self { destination, interface, hop_limit, .. } = *self;
         let (interface, hop_limit, mut all) = (interface.to_le_bytes(), u32::from(hop_limit), Vec::new());
-        if options.has(Switches::TIMESTAMP) {
-            all.push(ControlMessage::new(net::SOL_SOCKET, net::SO_TIMESTAMP_OLD, &Timeval::from_nanos(time)));
-        }
         let mut add = |option, message| all.extend(options.inet.is_on(option).then_some(message));
         let as_ipv6 = match destination.ip() {
             IpAddr::V4(ip) => {

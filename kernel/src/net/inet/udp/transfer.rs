@@ -18,10 +18,10 @@ use crate::Result;
 use crate::file::Buffer;
 use crate::mm::quota::Quota;
 use crate::net::inet::options::Opt;
-use crate::net::inet::work::{Job, Next, Work};
 use crate::net::inet::{resolve, route, show};
 use crate::net::message::{Header, Message, Origin};
 use crate::net::receive_queue::{ReceiveQueue, Receiver};
+use crate::net::work::{Job, Next, Work};
 use crate::net::{Address, RecvMsg, SendMsg, SocketCall, stack};
 use crate::tx::Peer;
 
@@ -117,8 +117,12 @@ impl UdpSocket {
         let peer = packet.peer(false);
         call.reach(&peer)?;
         self.held.note(call, &self.receiver, (0, &outbound().queue), || peer)?;
-        let header =
-            Header { from: Address::None, sender: Some(self.sock.ino), origin: Origin::Packet(packet) };
+        let header = Header {
+            from: Address::None,
+            sender: Some(self.sock.ino),
+            origin: Origin::Packet(packet),
+            time: None,
+        };
         outbound()
             .queue
             .push(call.tx, &Message::new(Quota::of(call.caller), buffer, buffer.remaining(), header)?)
@@ -167,8 +171,12 @@ impl UdpSocket {
         if !queue.has_room(tx, |weight| weight < capacity) {
             return Ok(());
         }
-        let message =
-            Message::new(&self.quota, buffer, len, Header { from, sender, origin: Origin::Packet(packet) });
+        let message = Message::new(
+            &self.quota,
+            buffer,
+            len,
+            Header { from, sender, origin: Origin::Packet(packet), time: None }.stamped(),
+        );
         match message.and_then(|message| queue.push(tx, &message)) {
             Err(Errno::ENOBUFS) if !queue.view(tx).holds_output() => Ok(()),
             Err(Errno::EPIPE) => Ok(()),

@@ -1,6 +1,6 @@
-//! The work queue that moves data between sockets' queues and the network stack.
+//! The work queue, for what a socket's news sets off: moving data to and from the stack, and `SIGIO`.
 //!
-//! Either side wakes a job from under its own locks. One thread runs the jobs, with none held.
+//! A job is woken from under locks. One thread runs the jobs, with none held.
 
 use alloc::boxed::Box;
 use alloc::collections::VecDeque;
@@ -35,10 +35,16 @@ pub trait Job: Send {
 
 /// A job and the queues that wake it refer to each other, so it lives until it is done.
 pub struct Work {
-    job: SpinLock<Option<Box<dyn Job>>>,
+    job: SpinLock<Option<Started>>,
     is_due: AtomicBool,
     /// It pays for the stack's buffers.
     quota: Option<Quota>,
+}
+
+struct Started {
+    job: Box<dyn Job>,
+    events: Arc<WaitQueue>,
+    ticket: u64,
 }
 
 impl Work {
@@ -48,9 +54,9 @@ impl Work {
     }
 
     /// Runs `job` now, and whenever `events` or the stack wake it.
-    pub fn start(self: &Arc<Self>, events: &WaitQueue, job: impl Job + 'static) {
-        *self.job.lock() = Some(Box::new(job));
-        events.subscribe(self.clone().into());
+    pub fn start(self: &Arc<Self>, events: &Arc<WaitQueue>, job: impl Job + 'static) {
+        let ticket = events.subscribe(self.clone().into());
+        *self.job.lock() = Some(Started { job: Box::new(job), events: events.clone(), ticket });
         self.enqueue();
     }
 
@@ -65,14 +71,14 @@ impl Work {
     }
 
     fn run(self: &Arc<Self>, scratch: &mut [u8]) {
-        let Some(mut job) = self.job.lock().take() else { return };
+        let Some(mut started) = self.job.lock().take() else { return };
         self.is_due.store(false, SeqCst);
-        match job.run(scratch) {
-            Next::Done => return,
+        match started.job.run(scratch) {
+            Next::Done => return started.events.unsubscribe(started.ticket),
             Next::Again => self.wake_by_ref(),
             Next::Wait => {}
         }
-        *self.job.lock() = Some(job);
+        *self.job.lock() = Some(started);
     }
 }
 
