@@ -91,7 +91,7 @@ macro_rules! for_all_calls {
             53 socketpair RollsBack "`AF_UNIX` only";
             54 setsockopt RollsBack "[these options](network.md#options)";
             55 getsockopt Reads "those of `setsockopt`, the socket's kind and error, `SO_PEERCRED`, and the state in `TCP_INFO`";
-            56 clone RollsBack "no namespaces or pidfds; only threads share signal handlers";
+            56 clone RollsBack "no pidfds, and no namespaces but those of mounts; only threads share signal handlers";
             57 fork RollsBack;
             58 vfork RollsBack;
             59 execve RollsBack;
