@@ -4,7 +4,7 @@ use alloc::vec;
 use alloc::vec::Vec;
 
 use escrow_abi::Errno;
-use escrow_fs_api::Result;
+use escrow_fs_api::{Kind, Result};
 
 const VERSION: &[u8] = b"9P2000.L";
 const HEADER_LEN: usize = 7;
@@ -14,6 +14,8 @@ const IO_HEADER_LEN: usize = 24;
 const MIN_MSIZE: usize = 4096;
 const MAX_MSIZE: usize = (128 << 10) + IO_HEADER_LEN;
 const QID_LEN: usize = 13;
+const QID_DIRECTORY: u8 = 0x80;
+const QID_SYMLINK: u8 = 0x02;
 const RLERROR: u8 = 7;
 
 /// Carries one message to the server, and its reply back.
@@ -178,5 +180,16 @@ impl<'a> Reply<'a> {
     /// The part of a qid that tells files apart.
     pub fn qid_path(&mut self) -> Result<u64> {
         Reply(&self.bytes(QID_LEN)?[QID_LEN - 8..]).u64()
+    }
+
+    /// Whether the next qid names this file. The host may have given its number to one of another type.
+    pub fn is_qid_of(&mut self, path: u64, kind: Kind) -> Result<bool> {
+        let wanted = match kind {
+            Kind::Directory => QID_DIRECTORY,
+            Kind::Symlink => QID_SYMLINK,
+            _ => 0,
+        };
+        let has_type = self.0.first().is_some_and(|bits| bits & (QID_DIRECTORY | QID_SYMLINK) == wanted);
+        Ok(self.qid_path()? == path && has_type)
     }
 }

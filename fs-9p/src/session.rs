@@ -112,9 +112,10 @@ impl<T: Transport> Session<T> {
                 return Err(Errno::ESTALE);
             }
             from = fid;
-            steps.iter().try_for_each(|(_, ino)| match (reply.qid_path()?, ino) {
-                (qid, Some(ino)) if self.nodes.get(*ino)?.qid != qid => Err(Errno::ESTALE),
-                _ => Ok(()),
+            steps.iter().try_for_each(|(_, ino)| {
+                let Some(ino) = ino else { return reply.qid_path().map(drop) };
+                let node = self.nodes.get(*ino)?;
+                if reply.is_qid_of(node.qid, node.kind())? { Ok(()) } else { Err(Errno::ESTALE) }
             })
         });
         if outcome.is_err() && from == fid {

@@ -179,3 +179,19 @@ fn random_damage_causes_no_panic() {
     };
     assert!((1..1000).contains(&(0..1000).filter(succeeds).count()));
 }
+
+#[test]
+fn a_link_that_took_the_number_of_a_directory_is_not_that_directory() {
+    /// After the header, and the count of qids.
+    const FIRST_QID: usize = 9;
+    let server = Server::new(SMALL_MSIZE);
+    let fs = V9fs::mount(&server, true).unwrap();
+    fs.lookup(fs.root(), b"crowded").unwrap();
+    assert_eq!(names(&fs, CROWDED).unwrap().len(), CROWD);
+    server.tamper(|asked, reply| {
+        if asked == TWALK && reply.len() > FIRST_QID {
+            reply[FIRST_QID] = QID_SYMLINK;
+        }
+    });
+    assert_eq!(names(&fs, CROWDED), Ok(Vec::new()));
+}

@@ -19,6 +19,8 @@ pub const TWALK: u8 = 110;
 pub const TREAD: u8 = 116;
 pub const TCLUNK: u8 = 120;
 
+pub const QID_SYMLINK: u8 = 0x02;
+
 pub const ROOT: u64 = 10;
 pub const FILE: u64 = 11;
 pub const LINK: u64 = 12;
@@ -49,7 +51,12 @@ pub fn counted(data: &[u8]) -> Vec<u8> {
 }
 
 fn qid(ino: u64) -> Vec<u8> {
-    [&[0; 5][..], &ino.to_le_bytes()].concat()
+    let kind = match ino {
+        ROOT | CROWDED => 0x80,
+        LINK => QID_SYMLINK,
+        _ => 0,
+    };
+    [&[kind, 0, 0, 0, 0][..], &ino.to_le_bytes()].concat()
 }
 
 pub fn dirent(name: &[u8], next_offset: u64) -> Vec<u8> {
