@@ -15,12 +15,10 @@ pub enum Woken {
     TimedOut,
 }
 
-#[derive(Default)]
 pub struct WaitQueue {
     waiters: SpinLock<Waiters>,
 }
 
-#[derive(Default)]
 struct Waiters {
     next_ticket: u64,
     list: Vec<(u64, Waker)>,
@@ -30,6 +28,14 @@ struct Waiters {
 pub struct Registration<'a> {
     queue: &'a WaitQueue,
     ticket: u64,
+}
+
+/// Through `new`, so that all queues are one lock class: a wake-up goes from a file to the epolls that watch it,
+/// in an order that the objects give and their types do not.
+impl Default for WaitQueue {
+    fn default() -> Self {
+        Self::new()
+    }
 }
 
 impl WaitQueue {
