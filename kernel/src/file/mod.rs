@@ -3,17 +3,17 @@
 //! The VFS does the work for regular files and directories. Anything else has [`FileOps`].
 
 pub mod anon_inode;
-pub mod backlog;
 mod descriptor;
 pub mod epoll;
 pub mod fd_table;
 mod iov_iter;
 pub mod locks;
-pub mod nesting;
+pub mod loop_check;
 mod open;
 mod ops;
 pub mod poll;
 mod read_write;
+pub mod unread_pages;
 
 use alloc::boxed::Box;
 use alloc::sync::{Arc, Weak};

@@ -16,7 +16,7 @@ use super::socket::QUEUE_BYTES;
 use super::{Address, Sock, SocketCall};
 use crate::Result;
 use crate::file::ConnectionEnd;
-use crate::file::nesting::Nesting;
+use crate::file::loop_check::Nesting;
 use crate::mm::quota::Charge;
 use crate::tx::Peer;
 

@@ -7,7 +7,7 @@ use escrow_abi::Errno;
 use escrow_sync::WaitQueue;
 use escrow_txn::{Transaction, Var};
 
-use super::work::{Job, Next, Work};
+use super::workqueue::{Job, Next, Work};
 use super::{Socket, SocketCall, SocketOps};
 use crate::Result;
 use crate::file::{OpenFile, Ready};

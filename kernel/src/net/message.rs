@@ -15,7 +15,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 use super::inet::Packet;
 use super::{Address, Socket};
 use crate::Result;
-use crate::file::nesting::Nesting;
+use crate::file::loop_check::Nesting;
 use crate::file::{Buffer, Descriptor, OpenFile};
 use crate::mm::no_memory;
 use crate::mm::quota::{Charge, Quota};

@@ -21,7 +21,7 @@ mod socket;
 mod sockopt;
 pub mod stack;
 mod unix;
-mod work;
+mod workqueue;
 
 pub use address::Address;
 pub use call::SocketCall;
@@ -36,7 +36,7 @@ use crate::process::Caller;
 
 /// Call it once, after the devices are probed.
 pub fn start() -> Result<()> {
-    work::start().and_then(|()| inet::start())
+    workqueue::start().and_then(|()| inet::start())
 }
 
 /// Other families fail as on a Linux that was built without them.

@@ -34,7 +34,7 @@ use self::buffer::{Input, Output};
 use self::n_tty::NTty;
 use self::termios::{Termios, Winsize};
 use crate::Result;
-use crate::file::backlog::Backlog;
+use crate::file::unread_pages::Backlog;
 use crate::mm::quota::Charge;
 use crate::process::signal::Signal;
 use crate::process::{Pid, pgrp};

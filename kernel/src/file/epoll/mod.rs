@@ -21,7 +21,7 @@ use linux_raw_sys::general as linux;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use self::ready_list::{PollCallback, ReadyList, WakeWaiters};
-use super::nesting::Nesting;
+use super::loop_check::Nesting;
 use super::{Fd, FileOps, Io, OpenFile, Ready};
 use crate::mm::quota::Charge;
 use crate::process::signal::ERESTARTNOHAND;

@@ -8,7 +8,7 @@ use escrow_sync::{Once, PAGE_SIZE, Page, SpinLock, WaitQueue};
 use escrow_txn::queue::{Bytes, Chunk, HasQueue, Queue, Side, View};
 use escrow_txn::{Actor, Transaction, TxId, Var};
 
-use crate::file::backlog::Backlog;
+use crate::file::unread_pages::Backlog;
 use crate::file::{Io, Ready};
 use crate::mm::no_memory;
 use crate::{Result, system};

@@ -11,7 +11,7 @@ use linux_raw_sys::net;
 use super::Route;
 use super::names::{self, Name, Target};
 use crate::Result;
-use crate::file::nesting::Nesting;
+use crate::file::loop_check::Nesting;
 use crate::file::{Buffer, ConnectionEnd, Ready};
 use crate::net::accept_queue::{AcceptQueue, Listener, Pending};
 use crate::net::connection::{self, Endpoint, MAX_SEGMENT, Party};

@@ -26,7 +26,7 @@ use crate::net::inet::options::Opt;
 use crate::net::message::{Header, Message};
 use crate::net::receive_queue::Framing;
 use crate::net::sockopt::{Options, Switches};
-use crate::net::work::{Job, Next, Work};
+use crate::net::workqueue::{Job, Next, Work};
 use crate::net::{Address, RecvMsg, Sock, stack};
 
 /// Every other machine, as one listener. A transaction's connections are held in its queue as in any other.

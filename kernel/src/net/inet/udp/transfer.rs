@@ -21,7 +21,7 @@ use crate::net::inet::options::Opt;
 use crate::net::inet::{resolve, route, show};
 use crate::net::message::{Header, Message, Origin};
 use crate::net::receive_queue::{ReceiveQueue, Receiver};
-use crate::net::work::{Job, Next, Work};
+use crate::net::workqueue::{Job, Next, Work};
 use crate::net::{Address, RecvMsg, SendMsg, SocketCall, stack};
 use crate::tx::Peer;
 
