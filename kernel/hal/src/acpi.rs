@@ -1,5 +1,5 @@
 //! The ACPI tables: which CPUs and nodes exist, where the reference timer is, and how to
-//! turn the power off.
+//! turn the power off or restart.
 
 use alloc::vec::Vec;
 use core::pin::Pin;
@@ -25,9 +25,14 @@ pub struct Platform {
     pub io_apic: Option<u64>,
     pub timer_port: u16,
     control_port: u16,
+    /// A port and the value that resets the machine.
+    reset: (u16, u8),
     dsdt: u64,
     rsdp: u64,
 }
+
+/// For firmware that names no reset register.
+const PCI_RESET: (u16, u8) = (0xcf9, 6);
 
 static PLATFORM: Once<Platform> = Once::new();
 
@@ -64,6 +69,10 @@ pub unsafe fn init(root: u64) {
         }),
         timer_port: fadt.pm_timer_block().ok().flatten().expect("ACPI names a PM timer").address as u16,
         control_port: fadt.pm1a_control_block().expect("ACPI names a control block").address as u16,
+        reset: match fadt.header().revision >= 3 {
+            true => fadt.reset_register().map_or(PCI_RESET, |port| (port.address as u16, fadt.reset_value)),
+            false => PCI_RESET,
+        },
         dsdt: fadt.dsdt_address().expect("ACPI names a DSDT") as u64,
         rsdp: root,
     });
@@ -134,5 +143,12 @@ pub fn power_off() -> ! {
     let kind = soft_off_type(unsafe { body(firmware.dsdt) }).expect("ACPI offers a soft-off state");
     // SAFETY: this is the write that ACPI defines for entering a sleep state.
     unsafe { Port::new(firmware.control_port).write(u16::from(kind) << 10 | SLEEP_ENABLE) };
+    cpu::halt_forever()
+}
+
+pub fn restart() -> ! {
+    let (port, value) = get().reset;
+    // SAFETY: this write resets the machine, so nothing runs after it.
+    unsafe { Port::new(port).write(value) };
     cpu::halt_forever()
 }

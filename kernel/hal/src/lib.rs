@@ -30,7 +30,7 @@ pub mod task;
 pub mod time;
 pub mod user;
 
-pub use self::acpi::{acpi_table, power_off};
+pub use self::acpi::{acpi_table, power_off, restart};
 #[cfg(not(target_os = "none"))]
 #[doc(hidden)]
 pub use boot::explain_on_host;

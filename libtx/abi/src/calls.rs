@@ -185,7 +185,7 @@ macro_rules! for_all_calls {
             164 settimeofday Unsupported;
             165 mount RollsBack "see [Mounts](mounts.md) for the types and options";
             166 umount2 RollsBack "no `MNT_EXPIRE`";
-            169 reboot Unsupported "every command powers off";
+            169 reboot Unsupported "a halt powers off; no kexec or suspend";
             170 sethostname RollsBack;
             171 setdomainname RollsBack;
             186 gettid Neutral;

@@ -72,6 +72,9 @@ pub enum Kind {
     Pmem,
 
     /// A setting: run no command, but open sessions until a `Signal` comes. `Started` says that it is ready.
+    ///
+    /// The payload is random. Each boot begins with this frame, from `init` and then back from the launcher. Both
+    /// [search](find) for it, since a reboot can cut the frame before it short.
     Serve,
     /// A number, from the launcher: the new session's.
     OpenSession,
@@ -148,6 +151,11 @@ pub fn encode(kind: Kind, payload: &[u8], out: &mut impl for<'a> Extend<&'a u8>)
     out.extend(&[kind as u8]);
     out.extend(&(payload.len() as u32).to_le_bytes());
     out.extend(payload);
+}
+
+/// Where a known frame starts, in bytes that need not be frames.
+pub fn find(bytes: &[u8], frame: &[u8]) -> Option<usize> {
+    bytes.windows(frame.len()).position(|window| window[0] == frame[0] && window == frame)
 }
 
 #[cfg(test)]

@@ -5,6 +5,8 @@ use alloc::vec::Vec;
 use pc_keyboard::layouts::Us104Key;
 use pc_keyboard::{DecodedKey, HandleControl, KeyCode, PS2Keyboard, ScancodeSet1};
 
+use crate::process::reboot;
+
 pub struct Keys(PS2Keyboard<Us104Key, ScancodeSet1>);
 
 impl Keys {
@@ -18,6 +20,7 @@ impl Keys {
         let Some(key) = self.0.process_keyevent(event) else { return };
         let held = self.0.get_modifiers();
         let byte = match key {
+            _ if code == KeyCode::Delete && held.is_ctrl() && held.is_alt() => return reboot::ctrl_alt_del(),
             DecodedKey::RawKey(code) => return typed.extend(sequence(code).bytes()),
             DecodedKey::Unicode('\x7f') => return typed.extend(sequence(KeyCode::Delete).bytes()),
             _ if code == KeyCode::Backspace => 0x7f,

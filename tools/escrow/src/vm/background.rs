@@ -8,11 +8,11 @@ use std::net::Shutdown;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
 use std::sync::mpsc::{self, Sender};
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use escrow_abi::launch::{CHUNK_LEN, Kind};
+use escrow_abi::launch::{self, CHUNK_LEN, HEADER_LEN, Kind};
 use nix::sys::socket::{getsockopt, sockopt};
 use nix::unistd::geteuid;
 
@@ -50,6 +50,11 @@ pub struct Server {
     launched: Instant,
     on_ready: Box<dyn Fn() + Send + Sync>,
     ready: OnceLock<()>,
+    /// The frame that begins each boot.
+    pub(super) greeting: Vec<u8>,
+    /// False during a boot.
+    is_up: Mutex<bool>,
+    came_up: Condvar,
     next_session: AtomicU32,
     clients: Mutex<HashMap<u32, Client>>,
     writers: Mutex<Vec<JoinHandle<()>>>,
@@ -69,12 +74,17 @@ impl Server {
         root_disk: String,
         on_ready: impl Fn() + Send + Sync + 'static,
     ) -> Arc<Self> {
+        let mut greeting = Vec::new();
+        launch::encode(Kind::Serve, &fastrand::u128(..).to_le_bytes(), &mut greeting);
         Arc::new(Self {
             listener,
             root_disk,
             launched: Instant::now(),
             on_ready: Box::new(on_ready),
             ready: OnceLock::new(),
+            greeting,
+            is_up: Mutex::new(false),
+            came_up: Condvar::new(),
             next_session: AtomicU32::new(0),
             clients: Mutex::default(),
             writers: Mutex::default(),
@@ -119,7 +129,25 @@ impl Server {
         });
     }
 
+    pub(super) fn find_greeting(&self, bytes: &[u8]) -> Option<usize> {
+        launch::find(bytes, &self.greeting)
+    }
+
+    /// Ends the sessions of the boot before. New ones wait for [`Self::announce`].
+    pub(super) fn begin_boot(&self, guest: &ToGuest) {
+        let mut is_up = lock(&self.is_up);
+        *is_up = false;
+        lock(&self.clients).clear();
+        guest.send(Kind::Serve, &self.greeting[HEADER_LEN..]);
+    }
+
+    pub(super) fn is_stopping(&self) -> bool {
+        !lock(&self.stoppers).is_empty()
+    }
+
     pub(super) fn announce(&self) {
+        *lock(&self.is_up) = true;
+        self.came_up.notify_all();
         self.ready.get_or_init(|| (self.on_ready)());
     }
 
@@ -154,8 +182,8 @@ impl Server {
             Request::Exec => self.carry_session(socket, guest),
             Request::Stop => {
                 lock(&self.stoppers).push(socket);
-                self.ready.wait();
-                events.send(Event::Stop).ok()
+                // Otherwise the session sends it at the end of the boot.
+                lock(&self.is_up).then(|| events.send(Event::Stop).ok())?
             }
             Request::Cut => {
                 lock(&self.stoppers).push(socket);
@@ -163,10 +191,10 @@ impl Server {
             }
             Request::Logs => socket.write_all(&self.kept_log()).ok(),
             Request::Describe => {
-                let state = match (lock(&self.stoppers).is_empty(), self.was_ready()) {
-                    (false, _) => "stopping",
-                    (true, false) => "booting",
-                    (true, true) => "running",
+                let state = match (self.is_stopping(), *lock(&self.is_up)) {
+                    (true, _) => "stopping",
+                    (false, false) => "booting",
+                    (false, true) => "running",
                 };
                 let (process, seconds) = (std::process::id(), self.launched.elapsed().as_secs());
                 write!(socket, "{state}\t{process}\t{seconds}\t{}", self.root_disk).ok()
@@ -175,7 +203,6 @@ impl Server {
     }
 
     fn carry_session(&self, socket: UnixStream, guest: &ToGuest) -> Option<()> {
-        self.ready.wait();
         let (socket, queued) = (Arc::new(socket), Arc::new(AtomicUsize::new(0)));
         let (output, chunks) = mpsc::channel::<Vec<u8>>();
         let (client, to_client) = (Client { output, queued: queued.clone() }, socket.clone());
@@ -192,8 +219,10 @@ impl Server {
             writers.push(writer.ok()?);
         }
         let session = self.next_session.fetch_add(1, Relaxed);
+        let up = self.came_up.wait_while(lock(&self.is_up), |is_up| !*is_up).ok()?;
         lock(&self.clients).insert(session, client);
         guest.send_number(Kind::OpenSession, session);
+        drop(up);
         let mut buffer = [0; CHUNK_LEN];
         while let Ok(len @ 1..) = (&*socket).read(&mut buffer) {
             guest.send(Kind::SessionData, &[&session.to_le_bytes(), &buffer[..len]].concat());

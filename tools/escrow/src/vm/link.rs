@@ -98,11 +98,19 @@ impl FromGuest {
                 Err(error) if error.kind() == ErrorKind::ConnectionReset => return Ok(()),
                 Err(error) => return Err(error).context("cannot read from QEMU"),
             }
-            while let Some(frame) = Frame::parse(&partial)? {
-                self.handle(frame)?;
-                partial.drain(..frame.encoded_len());
+            if let Some(at) = self.server.as_ref().and_then(|server| server.find_greeting(&partial)) {
+                self.handle_whole_frames(&mut partial.drain(..at).collect())?;
             }
+            self.handle_whole_frames(&mut partial)?;
         }
+    }
+
+    fn handle_whole_frames(&self, bytes: &mut Vec<u8>) -> Result<()> {
+        while let Some(frame) = Frame::parse(bytes)? {
+            self.handle(frame)?;
+            bytes.drain(..frame.encoded_len());
+        }
+        Ok(())
     }
 
     fn handle(&self, frame: Frame) -> Result<()> {
@@ -117,6 +125,7 @@ impl FromGuest {
                 let now = UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as u64;
                 self.guest.send(Kind::Clock, &now.to_le_bytes());
             }
+            Kind::Serve => self.server.as_ref().ok_or(Malformed)?.begin_boot(&self.guest),
             Kind::SessionData => {
                 let (session, bytes) = frame.session_data()?;
                 self.server.as_ref().ok_or(Malformed)?.deliver(session, bytes);

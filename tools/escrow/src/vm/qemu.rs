@@ -35,8 +35,9 @@ pub struct Pipes {
 pub struct Qemu(Child);
 
 impl Qemu {
-    pub fn start(machine: &Machine, boot: &Boot, pipes: Pipes) -> Result<Self> {
+    pub fn start(machine: &Machine, boot: &Boot, may_reboot: bool, pipes: Pipes) -> Result<Self> {
         let mut command = command_line(machine, boot)?;
+        command.args((!may_reboot).then_some("-no-reboot"));
         command.stdin(pipes.console_input).stdout(pipes.console_output).stderr(pipes.log);
         // Ctrl-C is for the guest's command.
         command.process_group(0);
@@ -76,7 +77,7 @@ impl Drop for Qemu {
 
 fn command_line(machine: &Machine, boot: &Boot) -> Result<Command> {
     let mut qemu = QEMU.command()?;
-    qemu.args(["-machine", MACHINE, "-cpu", "max", "-nodefaults", "-no-user-config", "-no-reboot"]);
+    qemu.args(["-machine", MACHINE, "-cpu", "max", "-nodefaults", "-no-user-config"]);
     qemu.args(["-display", &display(machine)?, "-smp", &format!("{0},sockets={0}", machine.cpus)]);
     if let Some(firmware) = quick_firmware().filter(|_| !machine.has_window) {
         qemu.arg("-bios").arg(firmware);

@@ -56,16 +56,16 @@ fn launch(machine: &Machine, job: &Job, streams: Streams, server: Option<&Arc<Se
     };
     settings.extend(boot::settings(machine, job));
     launch::encode(Kind::OutputCredit, &output_credit(&from_guest)?.to_le_bytes(), &mut settings);
-    if server.is_some() {
-        launch::encode(Kind::Serve, &[], &mut settings);
-    }
+    settings.extend(server.iter().flat_map(|server| &server.greeting));
     let boot = Boot::new(machine, &elf, &settings)?;
 
     let (reporter, events) = mpsc::channel();
     if streams == Streams::Attached || server.is_some() {
         watch_signals(reporter.clone())?;
     }
-    let qemu = Qemu::start(machine, &boot, Pipes { console_input, console_output, log })?;
+    // A run would repeat its command, and Linux would restart after each panic.
+    let may_reboot = server.is_some() && machine.linux.is_none();
+    let qemu = Qemu::start(machine, &boot, may_reboot, Pipes { console_input, console_output, log })?;
     let (show_log, keeper) = (machine.show_log, server.cloned());
     let log =
         thread::spawn(move || Log::read(log_pipe, show_log, |line| keeper.iter().for_each(|s| s.log(line))));
@@ -220,7 +220,11 @@ impl<'a> Session<'a> {
         // Without the right to do it, a published port only takes fewer clients at once.
         self.network.iter().for_each(|(network, qemu)| _ = network.widen_backlogs(*qemu));
         if let Some(server) = self.server {
-            return server.announce();
+            server.announce();
+            if server.is_stopping() {
+                self.guest.send_number(Kind::Signal, SIGTERM as u32);
+            }
+            return;
         }
         let guest = self.guest.clone();
         match self.input_taken.take() {

@@ -58,18 +58,35 @@ impl Channel {
         self.send_number(Kind::Exited, status.into())
     }
 
+    /// Sends the frame that begins a boot, and drops all that the launcher sent before its answer.
+    pub fn greet(&mut self, greeting: &[u8]) -> Result<()> {
+        self.output.write_all(greeting).context("cannot write to the launcher")?;
+        loop {
+            self.read_once()?;
+            if let Some(at) = launch::find(&self.partial, greeting) {
+                self.partial.drain(..at + greeting.len());
+                return Ok(());
+            }
+        }
+    }
+
     /// Reads once, and hands over each frame that is now whole.
     pub fn receive(&mut self, mut handle: impl FnMut(Frame) -> Result<()>) -> Result<()> {
+        self.read_once()?;
+        while let Some(frame) = Frame::parse(&self.partial)? {
+            handle(frame)?;
+            self.partial.drain(..frame.encoded_len());
+        }
+        Ok(())
+    }
+
+    fn read_once(&mut self) -> Result<()> {
         let mut buffer = [0; HEADER_LEN + CHUNK_LEN];
         match self.input.read(&mut buffer) {
             Ok(0) => bail!("the launcher hung up"),
             Ok(len) => self.partial.extend_from_slice(&buffer[..len]),
             Err(error) if error.kind() == ErrorKind::Interrupted => {}
             Err(error) => return Err(error).context("cannot read from the launcher"),
-        }
-        while let Some(frame) = Frame::parse(&self.partial)? {
-            handle(frame)?;
-            self.partial.drain(..frame.encoded_len());
         }
         Ok(())
     }

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
-use escrow_abi::launch::{Kind, Malformed};
+use anyhow::{Context, Result};
+use escrow_abi::launch::Kind;
 use nix::time::{ClockId, clock_settime};
 
 use crate::channel::Channel;
@@ -17,8 +17,10 @@ pub fn set_from_host(channel: &mut Channel) -> Result<()> {
             return clock_settime(ClockId::CLOCK_REALTIME, now.into()).context("cannot set the clock");
         }
         channel.receive(|frame| {
-            ensure!(frame.kind == Kind::Clock, Malformed);
-            nanos = Some(u64::from_le_bytes(frame.payload.try_into()?));
+            // Anything else is for the sessions of the boot before.
+            if frame.kind == Kind::Clock {
+                nanos = Some(u64::from_le_bytes(frame.payload.try_into()?));
+            }
             Ok(())
         })?;
     }

@@ -65,6 +65,9 @@ fn serve() -> Result<()> {
 
 fn run(mounts: &mut Mounts, channel: &mut Channel) -> Result<u8> {
     let settings = Settings::read()?;
+    if let Some(greeting) = &settings.greeting {
+        channel.greet(greeting)?;
+    }
     if settings.asks_time {
         clock::set_from_host(channel)?;
     }
@@ -82,7 +85,7 @@ fn run(mounts: &mut Mounts, channel: &mut Channel) -> Result<u8> {
 }
 
 fn run_commands(settings: Settings, channel: &mut Channel) -> Result<u8> {
-    if settings.serves { sessions::serve(settings, channel) } else { relay::run(&settings, channel) }
+    if settings.greeting.is_some() { sessions::serve(settings, channel) } else { relay::run(&settings, channel) }
 }
 
 fn kill_everyone() {

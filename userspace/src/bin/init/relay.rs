@@ -44,7 +44,7 @@ struct Relay {
 pub fn run(settings: &Settings, channel: &mut Channel) -> Result<u8> {
     let mut child_ended = watch_children().context("cannot watch for SIGCHLD")?;
     let child = command::start(settings)?;
-    if settings.serves && !child.has_terminal {
+    if settings.greeting.is_some() && !child.has_terminal {
         // In a shutdown the command may have last words. One with a terminal gets a hang-up instead.
         ring_on(Signal::SIGTERM)?;
     }
@@ -56,7 +56,7 @@ pub fn run(settings: &Settings, channel: &mut Channel) -> Result<u8> {
     }
     // A share that has failed stays so, which must not fail every later command.
     let synced = crate::mounts::sync_shares(settings)
-        .or_else(|error| if settings.serves { Ok(()) } else { Err(error) });
+        .or_else(|error| if settings.greeting.is_some() { Ok(()) } else { Err(error) });
     outcome.and_then(|status| synced.map(|()| status))
 }
 

@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
-use escrow_abi::launch::{Frame, Kind, Malformed, SETTINGS_FILE};
+use escrow_abi::launch::{self, Frame, Kind, Malformed, SETTINGS_FILE};
 
 pub struct Disk {
     pub target: PathBuf,
@@ -38,8 +38,8 @@ pub struct Settings {
     pub on_screen: bool,
     pub window_size: u32,
     pub output_credit: usize,
-    /// The commands come in sessions, whose settings add to these.
-    pub serves: bool,
+    /// The commands come in sessions, whose settings add to these. This is the frame that begins each boot.
+    pub greeting: Option<Vec<u8>>,
     /// The root disk's own `/sbin/init` becomes process 1.
     pub boots: bool,
     pub asks_time: bool,
@@ -78,7 +78,7 @@ impl Settings {
             Kind::Screen => self.on_screen = true,
             Kind::WindowSize => self.window_size = frame.number()?,
             Kind::OutputCredit => self.output_credit = frame.number()? as usize,
-            Kind::Serve => self.serves = true,
+            Kind::Serve => launch::encode(frame.kind, frame.payload, self.greeting.insert(Vec::new())),
             Kind::Boot => self.boots = true,
             Kind::WritableShare => self.writable_shares.push(split(frame.payload, 0)?),
             Kind::Clock => self.asks_time = true,
