@@ -146,8 +146,12 @@ fn the_folder_of_guests_must_be_private_and_a_name_cannot_leave_it() {
 fn a_guest_comes_back_from_a_reboot_that_cuts_its_output_short() {
     let guest = Background::snapshot();
     for boot in 0..3 {
-        let count = "touch /srv/boots; echo $(wc -l </srv/boots) $(ls /run | grep -c mark); echo >>/srv/boots";
-        assert_eq!(guest.exec().shell(&format!("{count}; touch /run/mark")).succeeds(), format!("{boot} 0\n"));
+        let count =
+            "touch /srv/boots; echo $(wc -l </srv/boots) $(ls /run | grep -c mark); echo >>/srv/boots";
+        assert_eq!(
+            guest.exec().shell(&format!("{count}; touch /run/mark")).succeeds(),
+            format!("{boot} 0\n")
+        );
         let reboot = "yes & sleep 0.1; perl -e 'syscall 169, 0xfee1dead, 0x28121969, 0x1234567'";
         guest.exec().shell(reboot).exits(125);
     }

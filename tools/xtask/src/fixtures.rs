@@ -14,6 +14,8 @@ use crate::{cached, fingerprint};
 
 /// With these, `dpkg -i` of openssh-client needs nothing else.
 const SSH_DEPENDENCIES: &str = "libedit2,libfido2-1,libgssapi-krb5-2,libssl3";
+const SERVER_PACKAGES: &str = "systemd-sysv,udev,dbus,libpam-systemd,cron,openssh-server,iproute2,\
+    strace,gdb-minimal,bubblewrap,e2fsprogs";
 const LINUX_PACKAGE: &str = "linux-image-cloud-amd64";
 
 /// Later versions of openssh-client, and the line that ends each one's `postinst`.
@@ -72,6 +74,14 @@ impl Fixtures {
         let packages = format!("{SSH_DEPENDENCIES},{},fio,postmark,stress-ng", crate::programs::PACKAGES);
         cached(&format!("workbench-{}.img", fingerprint(&packages)), |image| {
             Command::new(&self.escrow).args(["image", "create", "--include", &packages]).arg(image).run()
+        })
+    }
+
+    /// A server of that Debian release, with systemd, sshd and the tools that look into a running system.
+    pub fn systemd(&self, suite: &str) -> Result<PathBuf> {
+        cached(&format!("{suite}-{}.img", fingerprint(SERVER_PACKAGES)), |image| {
+            let create = ["image", "create", "--suite", suite, "--include", SERVER_PACKAGES];
+            Command::new(&self.escrow).args(create).arg(image).run()
         })
     }
 

@@ -85,7 +85,11 @@ fn run(mounts: &mut Mounts, channel: &mut Channel) -> Result<u8> {
 }
 
 fn run_commands(settings: Settings, channel: &mut Channel) -> Result<u8> {
-    if settings.greeting.is_some() { sessions::serve(settings, channel) } else { relay::run(&settings, channel) }
+    if settings.greeting.is_some() {
+        sessions::serve(settings, channel)
+    } else {
+        relay::run(&settings, channel)
+    }
 }
 
 fn kill_everyone() {
