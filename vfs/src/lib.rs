@@ -23,6 +23,7 @@ mod mount;
 mod ops;
 mod path;
 mod permission;
+pub mod protected;
 mod reclaim;
 mod reservation;
 mod superblock;

@@ -98,6 +98,9 @@ pub struct OpenFile {
 }
 
 impl OpenFile {
+    /// What one is taken to cost, with the inode that it keeps in memory.
+    pub const BYTES: usize = 1536;
+
     #[inline]
     pub fn new(caller: &Caller, handle: Handle, flags: OpenFlags, ops: Option<Box<dyn FileOps>>) -> Self {
         let only_for_opening = OpenFlags::CREATE
@@ -124,9 +127,8 @@ impl OpenFile {
         self.creator.as_ref().map(|(id, _)| *id)
     }
 
-    /// Pays for an open file, and the inode that it keeps in memory.
     fn charge(caller: &Caller) -> crate::Result<quota::Charge> {
-        caller.charge(1536, Errno::ENFILE)
+        caller.charge(Self::BYTES, Errno::ENFILE)
     }
 
     #[inline]

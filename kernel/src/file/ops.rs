@@ -1,5 +1,6 @@
 //! Open files that the VFS does not hold the data of: pipes, devices, and the files of `/proc`.
 
+use alloc::string::String;
 use core::any::Any;
 
 use escrow_abi::Errno;
@@ -99,6 +100,11 @@ pub trait FileOps: Any + Send + Sync {
 
     fn ioctl(&self, _caller: &Caller, _actor: Actor<'_>, _request: u32, _argument: u64) -> Result<u64> {
         Err(Errno::ENOTTY)
+    }
+
+    /// The lines that it adds to its file in `/proc/PID/fdinfo`.
+    fn fdinfo(&self, _caller: &Caller) -> String {
+        String::new()
     }
 
     fn is_terminal(&self) -> bool {

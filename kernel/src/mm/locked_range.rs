@@ -14,9 +14,10 @@ use escrow_sync::radix::{Guard, NODE_BYTES};
 use super::vma::{MappedObject, Mapping};
 use super::{AddressSpace, Backing, PAGE, UNLIMITED, Vma, reclaim};
 use crate::Result;
+use crate::system::Sysctl;
 
 /// A small machine allows fewer, since one call may list them all.
-const MAX_VMAS: usize = 65530;
+pub static MAX_MAP_COUNT: Sysctl = Sysctl::new(65530, 0..=i32::MAX as u64);
 
 pub(super) struct LockedRange<'a> {
     pub space: &'a AddressSpace,
@@ -87,7 +88,8 @@ impl LockedRange<'_> {
     #[inline]
     pub fn has_room(&self) -> bool {
         let (usage, most) = (self.tree.usage(), reclaim::most_for_one_call());
-        usage.runs < MAX_VMAS.min(most / size_of::<Vma>()) && usage.nodes < most / NODE_BYTES
+        usage.runs < (MAX_MAP_COUNT.get(None) as usize).min(most / size_of::<Vma>())
+            && usage.nodes < most / NODE_BYTES
     }
 
     /// The whole space is locked.

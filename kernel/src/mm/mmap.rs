@@ -112,7 +112,7 @@ impl AddressSpace {
         let (old, new) = (end.next_multiple_of(PAGE), wanted.next_multiple_of(PAGE));
         let locked = if new > old {
             let Ok(mut locked) = self.lock_with_room(old..new + PAGE, new - old, limit) else { return end };
-            if !reclaim::could_ever_supply(new - old) || !locked.is_free(old..new + PAGE) {
+            if !reclaim::may_promise(new - old) || !locked.is_free(old..new + PAGE) {
                 return end;
             }
             let heap = Vma::new(Backing::Zeros, Vma::READ_WRITE);

@@ -41,6 +41,7 @@ use escrow_sync::radix::{NODE_BYTES, RadixTree};
 use escrow_sync::{OutOfMemory, PAGE_SIZE, Rank, Ref, SpinLock};
 pub use fault::{FaultError, FaultKind};
 use locked_range::LockedRange;
+pub use locked_range::MAX_MAP_COUNT;
 pub use mmap::Placement;
 use mmap_lock::Freezer;
 pub use mremap::Remap;
@@ -53,7 +54,7 @@ use crate::{Result, system};
 
 pub const PAGE: u64 = PAGE_SIZE as u64;
 /// A null pointer, with any likely offset, must fault.
-const LOWEST_ADDRESS: u64 = 0x1_0000;
+pub const LOWEST_ADDRESS: u64 = 0x1_0000;
 /// As a limit on the size of a space.
 const UNLIMITED: u64 = u64::MAX;
 const EVERYWHERE: Range<u64> = 0..USER_END;

@@ -51,6 +51,15 @@ fn limit_of_all_users() -> usize {
     memory::total() / 4
 }
 
+/// What root and all other users may hold together.
+pub fn total() -> usize {
+    limit_of(0) + limit_of_all_users()
+}
+
+fn limit_of(user: u32) -> usize {
+    memory::total() / if user == 0 { 8 } else { 16 }
+}
+
 impl Drawn {
     fn take(&mut self, bytes: usize) -> Result<()> {
         if bytes > self.unused {
@@ -76,7 +85,7 @@ impl Drawn {
 
 impl Quota {
     fn new(user: u32) -> Self {
-        let limit = memory::total() / if user == 0 { 8 } else { 16 };
+        let limit = limit_of(user);
         let (budget, all) =
             (USERS.lock().of(user, limit), ALL_USERS.call_once(|| Budget::new(limit_of_all_users())));
         let drawn = Drawn {

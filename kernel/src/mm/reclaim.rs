@@ -14,6 +14,7 @@ use escrow_sync::{Mutex, PAGE_SIZE, Rank, SpinLock, refcache};
 
 use super::vmscan::{Files, Hand};
 use super::{Current, PAGE, oom_kill};
+use crate::system::Sysctl;
 use crate::{sched, system};
 
 /// How long a victim gets to exit before its memory is looked for again.
@@ -108,6 +109,14 @@ impl Watermark {
     fn reset(&self) {
         self.0.store(available_pages(), Relaxed);
     }
+}
+
+/// 1 lets a program map any amount. Nothing counts what has been promised, so 2 is refused.
+pub static OVERCOMMIT_MEMORY: Sysctl = Sysctl::new(0, 0..=1);
+
+/// Whether one call may map this much anonymous memory.
+pub fn may_promise(bytes: u64) -> bool {
+    could_ever_supply(bytes) || OVERCOMMIT_MEMORY.get(None) == 1
 }
 
 /// Refuses only what could not be backed even in an empty machine, as Linux does.

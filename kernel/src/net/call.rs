@@ -13,10 +13,11 @@ use super::{Address, ControlMessage, RecvMsg, SendMsg, Shutdown, Socket, SocketO
 use crate::file::{Buffer, OpenFile, OpenFlags, Ready};
 use crate::process::signal::{self, ERESTARTNOHAND, ERESTARTSYS, Signal};
 use crate::process::{Awaits, Caller};
+use crate::system::Sysctl;
 use crate::{Result, system};
 
-/// Linux's `somaxconn`.
-const MAX_BACKLOG: u32 = 4096;
+/// The largest backlog of a listener.
+pub static SOMAXCONN: Sysctl = Sysctl::new(4096, 0..=i32::MAX as u64);
 
 pub struct SocketCall<'a> {
     pub caller: &'a Caller,
@@ -53,7 +54,7 @@ impl<'a> SocketCall<'a> {
 
     /// As on Linux, one connection more than `backlog` can wait.
     pub fn listen(&self, backlog: u32) -> Result<()> {
-        self.ops.listen(self, backlog.min(MAX_BACKLOG) as usize + 1)
+        self.ops.listen(self, u64::from(backlog).min(SOMAXCONN.get(self.tx)) as usize + 1)
     }
 
     pub fn accept(&self, flags: OpenFlags) -> Result<(OpenFile, Address)> {

@@ -24,7 +24,7 @@ mod unix;
 mod workqueue;
 
 pub use address::Address;
-pub use call::SocketCall;
+pub use call::{SOMAXCONN, SocketCall};
 use escrow_abi::Errno;
 use linux_raw_sys::net;
 pub use message::{ControlMessage, RecvMsg, SendMsg, Ucred};

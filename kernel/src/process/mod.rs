@@ -39,7 +39,7 @@ use escrow_hal::time;
 use escrow_sync::{SpinLock, WaitQueue};
 use escrow_txn::{Transaction, TxId, Var};
 pub use fs_context::{FsContext, SharedFsContext};
-pub use rlimit::{Limits, Resource, Rlimit};
+pub use rlimit::{Limits, NR_OPEN, Resource, Rlimit};
 pub use thread::{Awaits, Comm, Thread};
 
 use self::fork::{CloneArgs, CloneFlags};

@@ -10,7 +10,11 @@ use linux_raw_sys::general as linux;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::Credentials;
+use crate::system::Sysctl;
 use crate::{Result, system};
+
+/// The highest that the limit on descriptors can be set.
+pub static NR_OPEN: Sysctl = Sysctl::new(Rlimit::NR_OPEN, 64..=Rlimit::NR_OPEN);
 
 const RESOURCES: usize = linux::RLIM_NLIMITS as usize;
 
@@ -123,7 +127,7 @@ impl Limits {
     ) -> Result<Rlimit> {
         if new.soft > new.hard {
             return Err(Errno::EINVAL);
-        } else if resource == Resource::NOFILE && new.hard > Rlimit::NR_OPEN {
+        } else if resource == Resource::NOFILE && new.hard > NR_OPEN.get(actor.tx()) {
             return Err(Errno::EPERM);
         }
         let old = self.0.update(system::domain(), actor, |table| {

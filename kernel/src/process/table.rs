@@ -16,11 +16,13 @@ use super::pid_map::{self, Change};
 use super::wait::{Event, WaitStatus};
 use super::{Pid, Process, Thread};
 use crate::Result;
+use crate::system::Sysctl;
 
 /// A thread with its process.
 pub type Task = (Arc<Process>, Arc<Thread>);
 
-pub const MAX_PID: Pid = 1 << 22;
+/// One more than the highest id that is given out.
+pub static PID_MAX: Sysctl = Sysctl::new(1 << 22, 301..=1 << 22);
 /// A thread's kernel stack and page tables take about half of this.
 const PAGES_PER_THREAD: usize = 96;
 
@@ -62,15 +64,17 @@ pub(super) fn reserve_id(quota: Option<(u32, u64)>) -> Result<Pid> {
     if threads.max(table.processes.len()) >= room || quota.is_some_and(exceeds) {
         return Err(Errno::EAGAIN);
     }
-    loop {
+    let end = PID_MAX.get(None) as Pid;
+    for _ in 1..end {
         table.last_id += 1;
-        if table.last_id == MAX_PID {
+        if table.last_id >= end {
             (table.last_id, table.has_wrapped) = (1, true);
         }
         if !table.has_wrapped || !table.is_in_use(table.last_id) {
             return Ok(table.last_id);
         }
     }
+    Err(Errno::EAGAIN)
 }
 
 /// Adds a thread, and with its first thread a process.

@@ -149,7 +149,7 @@ pub fn fcntl(caller: &mut Caller, fd: Fd, command: u32, argument: u64) -> Result
         linux::F_OFD_SETLKW => lock(Style::OpenFile, Action::Wait),
         linux::F_GETPIPE_SZ => Ok(PipeEnd::of(&any)?.capacity(any.actor(caller))? as u64),
         linux::F_SETPIPE_SZ => PipeEnd::of(&any)?
-            .set_capacity(any.actor(caller), argument as u32 as usize)
+            .set_capacity(&caller.credentials, any.actor(caller), argument as u32 as usize)
             .map(|bytes| bytes as u64),
         _ => Err(Errno::EINVAL),
     }

@@ -11,7 +11,6 @@ use super::user_path::Target;
 use crate::Result;
 use crate::file::Fd;
 use crate::fs::inotify::Inotify;
-use crate::mm::quota::Quota;
 use crate::process::Caller;
 
 pub fn inotify_init(caller: &mut Caller) -> Result<Fd> {
@@ -19,7 +18,7 @@ pub fn inotify_init(caller: &mut Caller) -> Result<Fd> {
 }
 
 pub fn inotify_init1(caller: &mut Caller, flags: u32) -> Result<Fd> {
-    add_anon_file(caller, "inotify", flags, Inotify::new(caller.tx_id(), Quota::of(caller).clone()))
+    add_anon_file(caller, "inotify", flags, Inotify::new(caller)?)
 }
 
 pub fn inotify_add_watch(caller: &mut Caller, fd: Fd, path: Text, mask: u32) -> Result<i32> {

@@ -108,7 +108,7 @@ pub(super) fn map(
     }
     let vma = match file.filter(|file| !devfs::is_zero(file)) {
         Some(file) => vma_of_file(caller, &file, offset..offset.saturating_add(len), access, is_shared)?,
-        None if access.write && !has(linux::MAP_NORESERVE) && !reclaim::could_ever_supply(len) => {
+        None if access.write && !has(linux::MAP_NORESERVE) && !reclaim::may_promise(len) => {
             return Err(Errno::ENOMEM);
         }
         None if is_shared => Vma::new(Backing::SharedMemory(Arc::default()), access),
@@ -196,7 +196,7 @@ pub fn mremap(
     let (old, len) = (range(start, old_len, Errno::EINVAL)?, whole_pages(new_len).ok_or(Errno::ENOMEM)?);
     if old.is_empty() || len == 0 {
         return Err(Errno::EINVAL);
-    } else if !reclaim::could_ever_supply(len.saturating_sub(old.end - old.start)) {
+    } else if !reclaim::may_promise(len.saturating_sub(old.end - old.start)) {
         return Err(Errno::ENOMEM);
     }
     caller.space.remap(old, len, how, limit(caller))

@@ -4,6 +4,7 @@ mod cmdline;
 
 use escrow_hal::user::Vdso;
 use escrow_txn::Domain;
+pub use escrow_txn::Sysctl;
 use escrow_vfs::{Handle, Vfs};
 use spin::Once;
 

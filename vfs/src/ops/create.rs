@@ -177,6 +177,7 @@ impl Context<'_> {
             if mount.id != found.mount.id {
                 return Err(Errno::EXDEV.into());
             }
+            self.may_link(call, &inode)?;
             self.require_room_for_a_name(call, dir)?;
             if inode.is_directory() || inode.immutable || inode.append_only {
                 return Err(Errno::EPERM.into());

@@ -60,6 +60,7 @@ impl Context<'_> {
                 return Ok((handle, false));
             }
             (_, Some(_), _) if exclusive => return Err(Errno::EEXIST.into()),
+            (Some(_), Some(inode), _) => self.may_open_instead(call, &found.dir, inode)?,
             _ => {}
         }
         let path = found.into_path()?;

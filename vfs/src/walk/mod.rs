@@ -71,13 +71,15 @@ impl<'a> Path<'a> {
 struct Intent {
     follows: bool,
     wants_dentry: bool,
+    /// It is last in the caller's path too, and not only in the target of a link on the way.
+    is_trailing: bool,
 }
 
 impl Context<'_> {
     /// Walks `path`, whose last name need not exist. Every name on the way is read, found or not.
     #[inline]
     pub(crate) fn find<'p>(&'p self, call: &mut Call<'_>, path: Path<'p>, follow: bool) -> Result<Found<'p>> {
-        self.find_with(call, path, Intent { follows: follow, wants_dentry: true })
+        self.find_with(call, path, Intent { follows: follow, wants_dentry: true, is_trailing: true })
     }
 
     /// As `find`, for a call on what the path leads to, where a trailing slash follows a link.
@@ -102,7 +104,7 @@ impl Context<'_> {
         self.find_with(
             call,
             path,
-            Intent { follows: follow || path.has_trailing_slash(), wants_dentry: false },
+            Intent { follows: follow || path.has_trailing_slash(), wants_dentry: false, is_trailing: true },
         )
     }
 
@@ -165,12 +167,19 @@ impl Context<'_> {
         let mut names = path.split(|&byte| byte == b'/').filter(|name| !name.is_empty()).peekable();
         while let Some(name) = names.next() {
             let is_last = names.peek().is_none();
-            let intent = if is_last { intent } else { Intent { follows: true, wants_dentry: false } };
+            let intent = if is_last {
+                intent
+            } else {
+                Intent { follows: true, wants_dentry: false, is_trailing: false }
+            };
             match self.confinement.is_empty() {
                 true => self.step(call, found, name, intent.wants_dentry)?,
                 false => self.confined_step(call, found, name)?,
             }
             if let Some(link) = found.inode.take_if(|inode| inode.kind == Kind::Symlink && intent.follows) {
+                if intent.is_trailing {
+                    self.may_follow(call, &found.dir, &link)?;
+                }
                 self.follow(call, found, &link, intent, hops)?;
             }
             if is_last {

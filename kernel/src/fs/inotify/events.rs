@@ -14,7 +14,6 @@ use crate::Result;
 use crate::file::Io;
 use crate::mm::quota::{Charge, Quota};
 
-const MAX_QUEUED: usize = 16384;
 /// The size of `struct inotify_event`, to a multiple of which names are padded.
 const HEADER_LEN: usize = 16;
 /// What an event is taken to cost, besides its name.
@@ -22,6 +21,7 @@ const EVENT_BYTES: usize = 128;
 
 pub struct EventQueue {
     queue: Queue<Messages<Record>>,
+    max_queued: usize,
     pub quota: Quota,
     pub readers: WaitQueue,
 }
@@ -77,17 +77,19 @@ impl HasQueue<Messages<Record>> for EventQueue {
 }
 
 impl EventQueue {
-    pub fn new(creator: Option<TxId>, quota: Quota) -> Arc<Self> {
-        Arc::new(Self { queue: Queue::new(creator), quota, readers: WaitQueue::new() })
+    pub fn new(creator: Option<TxId>, quota: Quota, max_queued: usize) -> Arc<Self> {
+        Arc::new(Self { queue: Queue::new(creator), max_queued, quota, readers: WaitQueue::new() })
     }
 
     /// An event that repeats the last is dropped. One that finds no room becomes an overflow.
     pub fn post(self: &Arc<Self>, transaction: Option<&Transaction>, event: Event) {
         let bytes = EVENT_BYTES + event.name.as_ref().map_or(0, |name| name.len());
         let charge = memory::require(bytes).ok().and_then(|()| self.quota.charge(bytes).ok()).map(Arc::new);
-        if charge.is_none() || self.push(transaction, Record { event, _charge: charge }, MAX_QUEUED).is_err()
+        if charge.is_none()
+            || self.push(transaction, Record { event, _charge: charge }, self.max_queued).is_err()
         {
-            let _ = self.push(transaction, Record { event: Event::OVERFLOW, _charge: None }, MAX_QUEUED + 1);
+            let _ =
+                self.push(transaction, Record { event: Event::OVERFLOW, _charge: None }, self.max_queued + 1);
         }
     }
 

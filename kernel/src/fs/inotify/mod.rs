@@ -7,6 +7,7 @@
 //! Lock order: an inode's watchers, the map of watches, the queue.
 
 mod events;
+pub mod limits;
 
 use alloc::collections::BTreeMap;
 use alloc::sync::{Arc, Weak};
@@ -22,6 +23,7 @@ use linux_raw_sys::general as linux;
 use linux_raw_sys::ioctl::FIONREAD;
 
 use self::events::{Event, EventQueue};
+use self::limits::Counted;
 use crate::file::{FileOps, Io, Ready};
 use crate::mm::quota::{Charge, Quota};
 use crate::mm::uaccess::Pointer;
@@ -31,7 +33,7 @@ use crate::{Result, system};
 /// What a watch is taken to cost. It keeps an inode in memory.
 const WATCH_BYTES: usize = 1024;
 
-pub struct Inotify(Arc<Group>);
+pub struct Inotify(Arc<Group>, Counted);
 
 /// By the address of the inode.
 type Watches = BTreeMap<usize, Arc<Watch>>;
@@ -60,6 +62,7 @@ struct Registration {
     mark: Arc<Mark>,
     _on_inode: escrow_vfs::Watch,
     _charge: Charge,
+    _counted: Counted,
 }
 
 /// What the VFS notifies.
@@ -129,14 +132,18 @@ impl Watcher for Mark {
 }
 
 impl Inotify {
-    pub fn new(creator: Option<TxId>, quota: Quota) -> Self {
-        Self(Arc::new(Group {
+    pub fn new(caller: &Caller) -> Result<Self> {
+        let counted =
+            limits::INSTANCES.take(caller.tx(), caller.credentials.user.effective).ok_or(Errno::EMFILE)?;
+        let (creator, max_queued) = (caller.tx_id(), limits::MAX_QUEUED_EVENTS.get(caller.tx()) as usize);
+        let group = Arc::new(Group {
             watches: VarMap::new("inotify watch", creator, BTreeMap::new(), ()),
             keys: SpinLock::default(),
             ended: SpinLock::default(),
             last_wd: AtomicI32::new(0),
-            events: EventQueue::new(creator, quota),
-        }))
+            events: EventQueue::new(creator, Quota::of(caller).clone(), max_queued),
+        });
+        Ok(Self(group, counted))
     }
 
     fn remove_ended(&self) {
@@ -151,16 +158,18 @@ impl Inotify {
         }
     }
 
-    fn register(&self, inode: &Ref<Inode>, added_in: Option<TxId>) -> Result<Arc<Registration>> {
+    fn register(&self, inode: &Ref<Inode>, tx: Option<&Transaction>) -> Result<Arc<Registration>> {
+        let counted = limits::WATCHES.take(tx, self.1.user).ok_or(Errno::ENOSPC)?;
         let charge = self.0.events.quota.charge(WATCH_BYTES).map_err(|_| Errno::ENOSPC)?;
         let last = self.0.last_wd.fetch_update(SeqCst, SeqCst, |last| last.checked_add(1));
         let (wd, key) = (last.map_err(|_| Errno::ENOSPC)? + 1, Ref::as_ptr(inode).addr());
-        let mark = Arc::new(Mark { group: self.0.clone(), wd, key, added_in });
+        let mark = Arc::new(Mark { group: self.0.clone(), wd, key, added_in: tx.map(|own| own.id) });
         self.0.keys.lock().insert(wd, key);
         Ok(Arc::new(Registration {
             _on_inode: escrow_vfs::Watch::new(inode, mark.clone()),
             mark,
             _charge: charge,
+            _counted: counted,
         }))
     }
 
@@ -189,7 +198,7 @@ impl Inotify {
             Some(old) => {
                 (old.registration.clone(), if mask & linux::IN_MASK_ADD != 0 { old.mask } else { 0 })
             }
-            None => (self.register(inode, actor.tx().map(|own| own.id))?, 0),
+            None => (self.register(inode, actor.tx())?, 0),
         };
         let writer = self.0.watches.shadowed_in(actor.tx()).and(actor.transaction());
         let writer = writer.map_or(Weak::new(), Arc::downgrade);

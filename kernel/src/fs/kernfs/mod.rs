@@ -10,14 +10,17 @@ use alloc::string::{String, ToString};
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::any::Any;
+use core::str::FromStr;
 
 use escrow_abi::Errno;
 use escrow_fs_api::Kind;
 use escrow_vfs::{Context, Handle, Link, Listed, Node, Source, Synthetic};
 
-use crate::Result;
+pub use self::text::{Attribute, Text};
 use crate::file::{FileOps, OpenFlags};
 use crate::process::{Caller, Pid};
+use crate::system::Sysctl;
+use crate::{Result, system, tx};
 
 /// An entry of a listing, with a number for a name.
 const LISTED_BYTES: usize = size_of::<Listed>() + 32;
@@ -50,8 +53,9 @@ pub type Write = fn(&Caller, Subject, &[u8]) -> Result<()>;
 
 enum Content {
     File(Read),
-    /// A file that takes a line.
     Setting(Read, Write),
+    Action(Read, Write),
+    Sysctl(&'static Sysctl),
     Link(fn(&Context<'_>, Subject) -> Result<Link>),
     Directory(&'static [Row], Option<Numbered>),
 }
@@ -75,8 +79,22 @@ impl Row {
         Self { name, mode: 0o444, content: Content::File(read) }
     }
 
+    /// A file that takes a line. `write` acts in the caller's transaction.
     pub const fn setting(name: &'static str, read: Read, write: Write) -> Self {
         Self { name, mode: 0o644, content: Content::Setting(read, write) }
+    }
+
+    /// As `setting`, for a write that cannot roll back.
+    pub const fn action(name: &'static str, read: Read, write: Write) -> Self {
+        Self { name, mode: 0o644, content: Content::Action(read, write) }
+    }
+
+    pub const fn sysctl(name: &'static str, value: &'static Sysctl) -> Self {
+        Self { name, mode: 0o644, content: Content::Sysctl(value) }
+    }
+
+    pub const fn with_mode(self, mode: u16) -> Self {
+        Self { mode, ..self }
     }
 
     pub const fn link(name: &'static str, target: fn(&Context<'_>, Subject) -> Result<Link>) -> Self {
@@ -90,6 +108,16 @@ impl Row {
 
 pub fn line(value: impl ToString) -> Result<Vec<u8>> {
     Ok((value.to_string() + "\n").into())
+}
+
+/// The decimal number that was written.
+pub fn number<T: FromStr>(line: &[u8]) -> Result<T> {
+    str::from_utf8(line.trim_ascii()).ok().and_then(|text| text.parse().ok()).ok_or(Errno::EINVAL)
+}
+
+/// As on Linux, no capability stands in for being root, and a descriptor that root opened is not enough.
+pub fn require_root(caller: &Caller) -> Result<()> {
+    if caller.credentials.user.effective == 0 { Ok(()) } else { Err(Errno::EPERM) }
 }
 
 /// Joins parts whose number or length a program controls, and pays for them as it goes.
@@ -126,20 +154,45 @@ impl Tree {
 pub fn open(caller: &Caller, handle: &Handle, flags: OpenFlags) -> Result<Box<dyn FileOps>> {
     let item: &Item =
         handle.synthetic().and_then(|source| (&**source as &dyn Any).downcast_ref()).ok_or(Errno::ENXIO)?;
-    let (read, write) = match item.row.content {
-        Content::Setting(read, write) => (read, Some(write)),
-        Content::File(read) if !flags.writes() => (read, None),
-        _ => return Err(Errno::EACCES),
-    };
-    Ok(Box::new(text::Text::open(caller, item.subject, read, write)?))
+    if flags.writes() && matches!(item.row.content, Content::File(_)) {
+        return Err(Errno::EACCES);
+    }
+    Text::open(caller, *item, flags)
+}
+
+impl Attribute for Item {
+    fn show(&self, caller: &Caller) -> Result<Vec<u8>> {
+        match self.row.content {
+            Content::File(read) | Content::Setting(read, _) | Content::Action(read, _) => {
+                read(caller, self.subject)
+            }
+            Content::Sysctl(value) => line(value.get(caller.tx())),
+            _ => Err(Errno::EACCES),
+        }
+    }
+
+    fn store(&self, caller: &Caller, line: &[u8]) -> Result<()> {
+        match self.row.content {
+            Content::Setting(_, write) => write(caller, self.subject, line),
+            Content::Action(_, write) => {
+                tx::permit_unsupported(caller, "a write to /proc")?;
+                write(caller, self.subject, line)
+            }
+            Content::Sysctl(value) => {
+                require_root(caller)?;
+                value.set(system::domain(), caller.actor(), number(line)?)
+            }
+            _ => Err(Errno::EINVAL),
+        }
+    }
 }
 
 impl Item {
     fn kind(&self) -> Kind {
         match self.row.content {
-            Content::File(_) | Content::Setting(..) => Kind::File,
             Content::Link(_) => Kind::Symlink,
             Content::Directory(..) => Kind::Directory,
+            _ => Kind::File,
         }
     }
 

@@ -1,5 +1,6 @@
 //! An open file of a made-up tree.
 
+use alloc::boxed::Box;
 use alloc::vec;
 use alloc::vec::Vec;
 
@@ -7,24 +8,28 @@ use escrow_abi::Errno;
 use escrow_sync::{Mutex, PAGE_SIZE};
 use escrow_vfs::Whence;
 
-use super::{Read, Subject, Write};
 use crate::Result;
-use crate::file::{FileOps, Io};
+use crate::file::{FileOps, Io, OpenFlags};
 use crate::mm::quota::Charge;
 use crate::process::Caller;
-use crate::tx;
+
+/// What a file holds.
+pub trait Attribute: Send + Sync + 'static {
+    fn show(&self, caller: &Caller) -> Result<Vec<u8>>;
+
+    /// Takes the whole of one write, less the white space at its end. It acts in the caller's transaction.
+    fn store(&self, caller: &Caller, line: &[u8]) -> Result<()>;
+}
 
 pub struct Text {
-    subject: Subject,
-    read: Read,
-    write: Option<Write>,
+    attribute: Box<dyn Attribute>,
     state: Mutex<State>,
 }
 
 struct State {
     text: Vec<u8>,
     _charge: Charge,
-    /// Nothing has read `text` yet.
+    /// Nothing has been read or written since `text` was made.
     is_fresh: bool,
     position: u64,
 }
@@ -38,9 +43,9 @@ impl State {
 
 impl Text {
     /// It makes the text at once, so that a refusal comes from `open`.
-    pub fn open(caller: &Caller, subject: Subject, read: Read, write: Option<Write>) -> Result<Self> {
-        let state = State::new(caller, read(caller, subject)?, 0)?;
-        Ok(Self { subject, read, write, state: Mutex::new(state) })
+    pub fn open(caller: &Caller, attribute: impl Attribute, flags: OpenFlags) -> Result<Box<dyn FileOps>> {
+        let state = State::new(caller, if flags.reads() { attribute.show(caller)? } else { Vec::new() }, 0)?;
+        Ok(Box::new(Self { attribute: Box::new(attribute), state: Mutex::new(state) }))
     }
 }
 
@@ -49,7 +54,7 @@ impl FileOps for Text {
         let mut state = self.state.lock();
         let start = io.offset.unwrap_or(state.position);
         if start == 0 && !state.is_fresh {
-            *state = State::new(io.caller, (self.read)(io.caller, self.subject)?, state.position)?;
+            *state = State::new(io.caller, self.attribute.show(io.caller)?, state.position)?;
         }
         state.is_fresh = false;
         let outcome = io.buffer.put(state.text.get(start as usize..).unwrap_or_default());
@@ -60,13 +65,14 @@ impl FileOps for Text {
     }
 
     fn write(&self, io: &mut Io<'_, '_>) -> Result<()> {
-        let write = self.write.filter(|_| io.buffer.remaining() <= PAGE_SIZE).ok_or(Errno::EINVAL)?;
-        if io.tx().is_some() {
-            tx::permit_unsupported(io.caller, "a write to /proc")?;
+        match io.buffer.remaining() {
+            0 => return Ok(()),
+            ..=PAGE_SIZE => self.state.lock().is_fresh = false,
+            _ => return Err(Errno::EINVAL),
         }
         let mut line = vec![0; io.buffer.remaining()];
         let outcome =
-            io.buffer.take(&mut line).and_then(|()| write(io.caller, self.subject, line.trim_ascii_end()));
+            io.buffer.take(&mut line).and_then(|()| self.attribute.store(io.caller, line.trim_ascii_end()));
         outcome.inspect_err(|_| io.buffer.set_done(0))
     }
 

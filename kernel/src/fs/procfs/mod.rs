@@ -1,10 +1,10 @@
-//! `/proc`. It is in no transaction: it shows the present, and reading it conflicts with nothing.
+//! `/proc`. It shows the present, and reading it conflicts with nothing.
 
 mod mounts;
 mod net;
-mod processes;
+mod pid;
+mod sysctl;
 mod system;
-
 mod transactions;
 
 use super::kernfs::{Numbered, Row, Subject, Tree, concat, escaped, line};
@@ -27,13 +27,13 @@ pub(super) static TYPE: FileSystemType = FileSystemType {
 static ALL_PROCESSES: Tree = Tree {
     root: &system::ROOT,
     magic: 0x9fa0,
-    owner: |subject| processes::owner(subject.pid),
-    shows: |_, directory, row, _| processes::is_shown(directory, row),
+    owner: |subject| pid::owner(subject.pid),
+    shows: |_, directory, row, _| pid::is_shown(directory, row),
 };
 
 static OWN_PROCESSES: Tree = Tree {
     shows: |caller, directory, row, subject| {
-        processes::is_shown(directory, row) && (subject.pid == 0 || processes::may_trace(caller, subject))
+        pid::is_shown(directory, row) && (subject.pid == 0 || pid::may_trace(caller, subject))
     },
     ..ALL_PROCESSES
 };

@@ -9,7 +9,7 @@ use alloc::vec::Vec;
 use escrow_abi::Errno;
 use escrow_vfs::MountInfo;
 
-use super::{Subject, escaped, processes};
+use super::{Subject, escaped, pid};
 use crate::Result;
 use crate::fs::types::TYPES;
 use crate::process::Caller;
@@ -47,7 +47,7 @@ pub(super) fn mount_info(caller: &Caller, subject: Subject) -> Result<Vec<u8>> {
 
 /// One for each mount that the subject can reach.
 fn lines(caller: &Caller, subject: Subject, line: fn(&MountInfo) -> Vec<u8>) -> Result<Vec<u8>> {
-    let fs = processes::find(subject.pid)?.1.fs(caller.tx()).ok_or(Errno::EINVAL)?;
+    let fs = pid::find(subject.pid)?.1.fs(caller.tx()).ok_or(Errno::EINVAL)?;
     let mounts = caller.context().mounts_below(&fs.root)?;
     super::concat(caller, mounts.into_iter().map(|mount| Ok(line(&mount))))
 }

@@ -4,21 +4,19 @@ use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
 
-use escrow_abi::Errno;
 use escrow_hal::{cpu, memory, numa, paging, time};
 use escrow_vfs::{Link, ReplicaSummary};
-use spin::Once;
 
-use super::{Row, Subject, line, mounts, net, processes, transactions};
+use super::{Row, Subject, line, mounts, net, pid, sysctl, transactions};
 
-use crate::mm::{PAGE, reclaim};
-use crate::process::{Caller, Credentials, pid_map, table, uts};
+use crate::mm::PAGE;
+use crate::process::{Caller, pid_map, table};
 use crate::time::clock::{self, NANOS_PER_SECOND, NANOS_PER_TICK};
-use crate::{Result, random, sched, system};
+use crate::{Result, sched, system};
 
-pub(super) static ROOT: Row = Row::directory("", &TOP, Some(processes::ALL));
+pub(super) static ROOT: Row = Row::directory("", TOP, Some(pid::ALL));
 
-static TOP: [Row; 17] = [
+static TOP: &[Row] = &[
     Row::link("self", |caller, _| Ok(Link::Path(format!("{}", caller.party.pid).into()))),
     Row::link("thread-self", |caller, _| {
         Ok(Link::Path(format!("{}/task/{}", caller.party.pid, caller.party.thread).into()))
@@ -36,65 +34,9 @@ static TOP: [Row; 17] = [
     Row::file("uptime", uptime),
     Row::file("version", |_, _| line(format_args!("Linux version {} (Escrow)", system::RELEASE))),
     Row::directory("net", &net::ROWS, None),
-    Row::directory("sys", &SETTINGS, None),
+    Row::directory("sys", sysctl::ROWS, None),
     Row::directory("tx", &transactions::ROWS, None),
 ];
-
-static SETTINGS: [Row; 2] = [Row::directory("kernel", &KERNEL, None), Row::directory("vm", &MEMORY, None)];
-
-static MEMORY: [Row; 2] = [
-    Row::setting("drop_caches", |_, _| line(0), drop_caches),
-    Row::setting("fail_alloc", |_, _| line(memory::fail_alloc::injected()), expose_to_failures),
-];
-
-static KERNEL: [Row; 9] = [
-    Row::file("cap_last_cap", |_, _| line(linux_raw_sys::general::CAP_LAST_CAP)),
-    Row::file("domainname", |caller, _| {
-        Ok([&uts::namespace().domain_name.glance(caller.tx())[..], b"\n"].concat())
-    }),
-    Row::file("hostname", |caller, _| {
-        Ok([&uts::namespace().host_name.glance(caller.tx())[..], b"\n"].concat())
-    }),
-    Row::file("ngroups_max", |_, _| line(Credentials::MAX_GROUPS)),
-    Row::file("osrelease", |_, _| line(system::RELEASE)),
-    Row::file("ostype", |_, _| line("Linux")),
-    Row::file("pid_max", |_, _| line(table::MAX_PID)),
-    Row::file("threads-max", |_, _| line(table::capacity())),
-    Row::directory("random", &RANDOM, None),
-];
-
-static RANDOM: [Row; 2] = [
-    Row::file("boot_id", |_, _| {
-        static BOOT_ID: Once<String> = Once::new();
-        line(BOOT_ID.call_once(uuid))
-    }),
-    Row::file("uuid", |_, _| line(uuid())),
-];
-
-/// 1 is for clean pages, 2 for names and inodes, and 3 for both.
-fn drop_caches(_: &Caller, _: Subject, choice: &[u8]) -> Result<()> {
-    let &[choice @ b'1'..=b'3'] = choice else { return Err(Errno::EINVAL) };
-    reclaim::drop_caches(choice != b'2', choice != b'1');
-    Ok(())
-}
-
-/// It is for the thread that writes, and for those that it starts later.
-fn expose_to_failures(_: &Caller, _: Subject, choice: &[u8]) -> Result<()> {
-    let &[choice @ (b'0' | b'1')] = choice else { return Err(Errno::EINVAL) };
-    escrow_hal::task::set_may_fail(choice == b'1');
-    Ok(())
-}
-
-/// Of version 4.
-fn uuid() -> String {
-    let (high, low) = (random::number(), random::number());
-    let (time, version, variant) = (high >> 32, 0x4000 | high & 0xfff, 0x8000 | low >> 50);
-    format!(
-        "{time:08x}-{:04x}-{version:04x}-{variant:04x}-{:012x}",
-        high >> 16 & 0xffff,
-        low & 0xffff_ffff_ffff
-    )
-}
 
 fn cpu_info(_: &Caller, _: Subject) -> Result<Vec<u8>> {
     let name = cpu::description();

@@ -18,7 +18,7 @@ pub(super) static ROWS: [Row; 4] = [
     Row::file("active", active),
     Row::file("allowances", allowances),
     Row::file("stats", stats),
-    Row::setting(
+    Row::action(
         "policy",
         |_, _| line(system::vfs().domain.policy().name()),
         |_, _, name| system::vfs().domain.set_policy(name),

@@ -9,7 +9,7 @@ use alloc::sync::{Arc, Weak};
 use alloc::vec::Vec;
 use core::any::Any;
 
-use escrow_abi::Errno;
+use escrow_abi::{Capabilities, Errno};
 use escrow_fs_api::{Ino, Kind};
 use escrow_sync::{PAGE_SIZE, Ref, SpinLock, WaitQueue};
 use escrow_txn::queue::{End, HasQueue, Queue, Side};
@@ -22,13 +22,14 @@ use crate::Result;
 use crate::file::{ConnectionEnd, FileOps, Io, OpenFile, OpenFlags, Ready};
 use crate::mm::quota::{Charge, Quota};
 use crate::mm::uaccess::Pointer;
-use crate::process::Caller;
 use crate::process::signal::ERESTARTSYS;
+use crate::process::{Caller, Credentials};
+use crate::system::Sysctl;
 
 const DEFAULT_CAPACITY: usize = 64 << 10;
 /// As on Linux, a user who has many pipes gets small ones.
 const SMALL_CAPACITY: usize = 2 * PAGE_SIZE;
-const MAX_CAPACITY: usize = 1 << 20;
+pub static MAX_SIZE: Sysctl = Sysctl::new(1 << 20, PAGE_SIZE as u64..=1 << 30);
 
 /// The FIFOs that are open, by the address of the inode.
 static FIFOS: SpinLock<BTreeMap<usize, Weak<Pipe>>> = SpinLock::new(BTreeMap::new());
@@ -51,12 +52,19 @@ pub struct PipeEnd {
     writers_before: u64,
 }
 
+/// For a user without `CAP_SYS_RESOURCE`.
+fn max_capacity(tx: Option<&Transaction>) -> usize {
+    MAX_SIZE.get(tx).next_power_of_two() as usize
+}
+
 impl Pipe {
     fn new(caller: &Caller, ino: Ino, fifo: Option<&Ref<Inode>>) -> Result<Arc<Self>> {
         // Anybody may open a FIFO by its name, so it belongs to no transaction.
         let creator = caller.tx_id().filter(|_| fifo.is_none());
         let quota = Quota::of(caller);
         let capacity = if quota.is_under_half() { DEFAULT_CAPACITY } else { SMALL_CAPACITY };
+        let is_exempt = caller.credentials.require(Capabilities::SYS_RESOURCE).is_ok();
+        let capacity = if is_exempt { capacity } else { capacity.min(max_capacity(caller.tx())) };
         let charge = SpinLock::new(quota.charge(capacity).map_err(|_| Errno::ENFILE)?);
         Ok(Arc::new(Self { ino, fifo: fifo.cloned(), buffer: PipeBuffer::new(creator, capacity), charge }))
     }
@@ -156,9 +164,11 @@ impl PipeEnd {
     }
 
     /// `F_SETPIPE_SZ`
-    pub fn set_capacity(&self, actor: Actor<'_>, wanted: usize) -> Result<usize> {
-        if wanted > MAX_CAPACITY {
-            return Err(Errno::EPERM);
+    pub fn set_capacity(&self, credentials: &Credentials, actor: Actor<'_>, wanted: usize) -> Result<usize> {
+        if wanted > 1 << 31 {
+            return Err(Errno::EINVAL);
+        } else if wanted > max_capacity(actor.tx()) {
+            credentials.require(Capabilities::SYS_RESOURCE)?;
         }
         let new = wanted.max(PAGE_SIZE).next_power_of_two();
         self.pipe.charge.lock().grow_to(new).map_err(|_| Errno::EPERM)?;

@@ -1,0 +1,146 @@
+//! A process's `stat`, `statm`, `status` and `limits`.
+
+use alloc::format;
+use alloc::string::String;
+use alloc::sync::Arc;
+use alloc::vec::Vec;
+
+use escrow_abi::Capabilities;
+use escrow_fs_api::Device;
+use escrow_txn::Transaction;
+
+use super::find;
+use crate::fs::kernfs::{Subject, line};
+use crate::mm::PAGE;
+use crate::process::signal::SigAction;
+use crate::process::{Caller, Ids, Process, Resource, Rlimit, Thread};
+use crate::time::clock::NANOS_PER_TICK;
+use crate::{Result, tty};
+
+fn usage(process: &Process) -> (u64, usize) {
+    process.space().map_or((0, 0), |space| space.usage())
+}
+
+pub(super) fn statm(_: &Caller, subject: Subject) -> Result<Vec<u8>> {
+    let (bytes, resident) = usage(&find(subject.pid)?.0);
+    line(format_args!("{} {resident} 0 0 0 0 0", bytes / PAGE))
+}
+
+fn state(process: &Process, thread: &Thread) -> &'static str {
+    match () {
+        _ if process.thread_count() == 0 => "Z (zombie)",
+        _ if process.signals.is_stopped() => "T (stopped)",
+        _ if thread.runner.is_asleep() => "S (sleeping)",
+        _ => "R (running)",
+    }
+}
+
+/// The sets of signals that are pending, blocked, ignored and caught.
+fn signal_sets(tx: Option<&Transaction>, process: &Process, thread: &Arc<Thread>) -> [u64; 4] {
+    let actions = process.signals.actions(tx);
+    let set = |test: fn(&SigAction) -> bool| {
+        actions.iter().rev().fold(0, |set, action| set << 1 | u64::from(test(action)))
+    };
+    [
+        process.signals.pending(tx, thread).0,
+        thread.mask().0,
+        set(SigAction::is_ignore),
+        set(SigAction::is_handler),
+    ]
+}
+
+pub(super) fn stat(caller: &Caller, subject: Subject) -> Result<Vec<u8>> {
+    let (process, thread) = find(subject.pid)?;
+    let (bytes, resident) = usage(&process);
+    let [time, children, started] = [process.cpu_nanos(), process.children_cpu_nanos(), process.started]
+        .map(|nanos| nanos / NANOS_PER_TICK);
+    let [pending, blocked, ignored, caught] =
+        signal_sets(caller.tx(), &process, &thread).map(|set| set & 0x7fff_ffff);
+    let (nice, name) = (thread.nice(caller.tx()), thread.comm.glance(caller.tx()));
+    let control = tty::job_control::of_process(&process, process.leader().transaction().as_deref());
+    let (terminal, foreground) = control.map_or((0, -1), |control| {
+        let Device { major, minor } = control.tty.device;
+        (minor & 0xff | major << 8 | (minor & !0xff) << 12, i64::from(control.foreground))
+    });
+    let family = format!(
+        ") {} {} {} {} {terminal} {foreground} 0 0 0 0 0 ",
+        &state(&process, &thread)[..1],
+        process.parent(),
+        process.group(caller.tx()),
+        process.session(caller.tx())
+    );
+    let use_of_machine = format!(
+        "{time} 0 {children} 0 {} {nice} {} 0 {started} {bytes} {resident} {} ",
+        20 + nice,
+        process.thread_count(),
+        u64::MAX
+    );
+    let rest = format!(
+        "0 0 0 0 0 {pending} {blocked} {ignored} {caught} 0 0 0 17 {}{}\n",
+        thread.runner.last_cpu(),
+        " 0".repeat(13)
+    );
+    Ok([
+        format!("{} (", subject.pid).as_bytes(),
+        name.as_bytes(),
+        (family + &use_of_machine + &rest).as_bytes(),
+    ]
+    .concat())
+}
+
+pub(super) fn status(caller: &Caller, subject: Subject) -> Result<Vec<u8>> {
+    let (process, thread) = find(subject.pid)?;
+    let (credentials, name, (bytes, resident)) =
+        (thread.credentials(caller.tx()), thread.comm.glance(caller.tx()), usage(&process));
+    // Up to eleven bytes for each group, in a text that is copied as it is put together.
+    let _charge = caller.charge_for_call(credentials.groups.len() * 48)?;
+    let ids = |Ids { real, effective, saved, fs }| format!("{real}\t{effective}\t{saved}\t{fs}");
+    let [pending, blocked, ignored, caught] =
+        signal_sets(caller.tx(), &process, &thread).map(|set| format!("{set:016x}"));
+    let (sets, bits) = (credentials.capabilities, |set: Capabilities| format!("{:016x}", set.bits()));
+    let rows: [(&str, String); _] = [
+        ("Name", format!("{}", name.as_bytes().escape_ascii())),
+        ("Umask", format!("{:04o}", thread.fs(caller.tx()).map_or(0, |place| place.umask))),
+        ("State", state(&process, &thread).into()),
+        ("Tgid", format!("{}", process.pid)),
+        ("Pid", format!("{}", subject.pid)),
+        ("PPid", format!("{}", process.parent())),
+        ("TracerPid", "0".into()),
+        ("Uid", ids(credentials.user)),
+        ("Gid", ids(credentials.group)),
+        ("Groups", credentials.groups.iter().map(|group| format!("{group} ")).collect()),
+        ("VmSize", format!("{:>8} kB", bytes >> 10)),
+        ("VmRSS", format!("{:>8} kB", resident * 4)),
+        ("Threads", format!("{}", process.thread_count())),
+        ("SigPnd", pending),
+        ("SigBlk", blocked),
+        ("SigIgn", ignored),
+        ("SigCgt", caught),
+        ("CapInh", bits(sets.inheritable)),
+        ("CapPrm", bits(sets.permitted)),
+        ("CapEff", bits(sets.effective)),
+        ("CapBnd", bits(sets.bounding)),
+        ("CapAmb", bits(sets.ambient)),
+        ("NoNewPrivs", format!("{}", u8::from(credentials.no_new_privileges))),
+        ("Cpus_allowed", format!("{:x}", thread.affinity(caller.tx()))),
+    ];
+    Ok(rows.map(|(name, value)| format!("{name}:\t{value}\n")).concat().into())
+}
+
+pub(super) fn limits(caller: &Caller, subject: Subject) -> Result<Vec<u8>> {
+    const NAMES: &str = "cpu time:seconds,file size:bytes,data size:bytes,stack size:bytes,core file size:bytes,\
+        resident set:bytes,processes:processes,open files:files,locked memory:bytes,address space:bytes,\
+        file locks:locks,pending signals:signals,msgqueue size:bytes,nice priority:,realtime priority:,\
+        realtime timeout:us";
+    let row = |name: &str, soft: &str, hard: &str, unit: &str| {
+        format!("{name:<25} {soft:<20} {hard:<20} {unit:<10}\n")
+    };
+    let (process, mut text) = (find(subject.pid)?.0, row("Limit", "Soft Limit", "Hard Limit", "Units"));
+    for (number, (name, unit)) in (0..).zip(NAMES.split(',').filter_map(|both| both.split_once(':'))) {
+        let Rlimit { soft, hard } = process.limits.glance(caller.tx(), Resource::new(number)?);
+        let [soft, hard] = [soft, hard]
+            .map(|value| if value == Rlimit::INFINITY { "unlimited".into() } else { format!("{value}") });
+        text += &row(&format!("Max {name}"), &soft, &hard, unit);
+    }
+    Ok(text.into())
+}

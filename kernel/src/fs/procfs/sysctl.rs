@@ -1,0 +1,157 @@
+//! `/proc/sys`. A value lives beside the code that honours it, and has one row here.
+
+use alloc::collections::BTreeSet;
+use alloc::format;
+use alloc::string::String;
+use alloc::sync::Arc;
+use alloc::vec::Vec;
+
+use escrow_abi::{Capabilities, Errno};
+use escrow_hal::memory;
+use escrow_txn::Var;
+use escrow_vfs::protected;
+use spin::Once;
+
+use super::{Row, Subject, line};
+use crate::file::OpenFile;
+use crate::fs::inotify::limits as inotify;
+use crate::ipc::pipe;
+use crate::mm::{self, quota, reclaim};
+use crate::process::{Caller, Credentials, NR_OPEN, table, uts};
+use crate::{Result, net, random, system};
+
+/// What Linux shows in place of an id that cannot be shown.
+const OVERFLOW_ID: u32 = 65534;
+
+pub(super) static ROWS: &[Row] = &[
+    Row::directory("fs", FS, None),
+    Row::directory("kernel", KERNEL, None),
+    Row::directory("net", NET, None),
+    Row::directory("vm", VM, None),
+];
+
+static FS: &[Row] = &[
+    Row::file("file-max", |_, _| line(most_files())),
+    Row::file("file-nr", |caller, _| line(format_args!("{}\t0\t{}", count_files(caller)?, most_files()))),
+    Row::directory("inotify", INOTIFY, None),
+    Row::sysctl("nr_open", &NR_OPEN),
+    Row::file("overflowgid", |_, _| line(OVERFLOW_ID)),
+    Row::file("overflowuid", |_, _| line(OVERFLOW_ID)),
+    Row::sysctl("pipe-max-size", &pipe::MAX_SIZE),
+    Row::sysctl("protected_fifos", &protected::FIFOS),
+    Row::sysctl("protected_hardlinks", &protected::HARDLINKS),
+    Row::sysctl("protected_regular", &protected::REGULAR),
+    Row::sysctl("protected_symlinks", &protected::SYMLINKS),
+];
+
+static INOTIFY: &[Row] = &[
+    Row::sysctl("max_queued_events", &inotify::MAX_QUEUED_EVENTS),
+    Row::sysctl("max_user_instances", &inotify::INSTANCES.max),
+    Row::sysctl("max_user_watches", &inotify::WATCHES.max),
+];
+
+static KERNEL: &[Row] = &[
+    Row::file("arch", |_, _| line("x86_64")),
+    Row::file("cap_last_cap", |_, _| line(linux_raw_sys::general::CAP_LAST_CAP)),
+    Row::setting(
+        "domainname",
+        |caller, _| name(caller, &uts::namespace().domain_name),
+        |caller, _, new| set_name(caller, &uts::namespace().domain_name, new),
+    ),
+    Row::setting(
+        "hostname",
+        |caller, _| name(caller, &uts::namespace().host_name),
+        |caller, _, new| set_name(caller, &uts::namespace().host_name, new),
+    ),
+    Row::file("ngroups_max", |_, _| line(Credentials::MAX_GROUPS)),
+    Row::file("osrelease", |_, _| line(system::RELEASE)),
+    Row::file("ostype", |_, _| line("Linux")),
+    Row::file("overflowgid", |_, _| line(OVERFLOW_ID)),
+    Row::file("overflowuid", |_, _| line(OVERFLOW_ID)),
+    Row::sysctl("pid_max", &table::PID_MAX),
+    Row::directory("random", RANDOM, None),
+    Row::file("randomize_va_space", |_, _| line(if system::get().options.random_addresses { 2 } else { 0 })),
+    // There are no modules, and the kernel does not go on after a fault of its own.
+    Row::file("tainted", |_, _| line(0)),
+    Row::file("threads-max", |_, _| line(table::capacity())),
+    Row::file("version", |_, _| line("Escrow")),
+];
+
+static NET: &[Row] = &[Row::directory("core", NET_CORE, None)];
+
+static NET_CORE: &[Row] = &[Row::sysctl("somaxconn", &net::SOMAXCONN)];
+
+static VM: &[Row] = &[
+    Row::action("drop_caches", |_, _| line(0), drop_caches),
+    Row::action("fail_alloc", |_, _| line(memory::fail_alloc::injected()), expose_to_failures),
+    Row::sysctl("max_map_count", &mm::MAX_MAP_COUNT),
+    Row::file("min_free_kbytes", |_, _| line(memory::min_available_pages() * 4)),
+    Row::file("mmap_min_addr", |_, _| line(mm::LOWEST_ADDRESS)),
+    Row::sysctl("overcommit_memory", &reclaim::OVERCOMMIT_MEMORY),
+];
+
+static RANDOM: &[Row] = &[
+    Row::file("boot_id", |_, _| {
+        static BOOT_ID: Once<String> = Once::new();
+        line(BOOT_ID.call_once(uuid))
+    }),
+    Row::file("uuid", |_, _| line(uuid())),
+];
+
+/// 1 is for clean pages, 2 for names and inodes, and 3 for both.
+fn drop_caches(_: &Caller, _: Subject, choice: &[u8]) -> Result<()> {
+    let &[choice @ b'1'..=b'3'] = choice else { return Err(Errno::EINVAL) };
+    reclaim::drop_caches(choice != b'2', choice != b'1');
+    Ok(())
+}
+
+/// It is for the thread that writes, and for those that it starts later.
+fn expose_to_failures(_: &Caller, _: Subject, choice: &[u8]) -> Result<()> {
+    let &[choice @ (b'0' | b'1')] = choice else { return Err(Errno::EINVAL) };
+    escrow_hal::task::set_may_fail(choice == b'1');
+    Ok(())
+}
+
+/// Of version 4.
+fn uuid() -> String {
+    let (high, low) = (random::number(), random::number());
+    let (time, version, variant) = (high >> 32, 0x4000 | high & 0xfff, 0x8000 | low >> 50);
+    format!(
+        "{time:08x}-{:04x}-{version:04x}-{variant:04x}-{:012x}",
+        high >> 16 & 0xffff,
+        low & 0xffff_ffff_ffff
+    )
+}
+
+fn name(caller: &Caller, field: &Var<Vec<u8>>) -> Result<Vec<u8>> {
+    Ok([&field.glance(caller.tx())[..], b"\n"].concat())
+}
+
+/// It takes the first line, and cuts a long one short.
+fn set_name(caller: &Caller, field: &Var<Vec<u8>>, new: &[u8]) -> Result<()> {
+    caller.credentials.require(Capabilities::SYS_ADMIN)?;
+    field.update(system::domain(), caller.actor(), |name| {
+        *name =
+            new.iter().copied().take_while(|byte| !b"\n\0".contains(byte)).take(uts::MAX_NAME_LEN).collect();
+        Ok(())
+    })
+}
+
+fn most_files() -> usize {
+    quota::total() / OpenFile::BYTES
+}
+
+/// Those that some descriptor leads to. Nothing keeps a count, which every `open` would have to write.
+fn count_files(caller: &Caller) -> Result<usize> {
+    let (mut tables, mut files, mut charge) = (BTreeSet::new(), BTreeSet::new(), None);
+    for thread in table::processes().iter().flat_map(|process| process.threads()) {
+        if let Some(table) = thread.files().filter(|table| tables.insert(Arc::as_ptr(table))) {
+            let open = table.open_within(caller.tx(), 0..=u32::MAX);
+            caller.extend_charge(&mut charge, (files.len() + open.len()) * 2 * size_of::<usize>())?;
+            let found = open.into_iter().filter_map(|fd| table.get(|| caller.tx(), fd).ok());
+            files.extend(found.map(|file| Arc::as_ptr(&file)));
+        }
+        escrow_sync::cond_resched();
+    }
+    Ok(files.len())
+}
