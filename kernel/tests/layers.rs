@@ -19,7 +19,7 @@ const UPWARD: &[(&str, &str, &str)] = &[
     ("process/caller.rs", "tx", "a thread holds its membership"),
     ("process/fork.rs", "tx", "a member's child is a member"),
     ("process/exec/mod.rs", "tx", "only a checkpoint can bring the old program back"),
-    ("process/namespace.rs", "tx", "an abort gives a thread back the context that it shared"),
+    ("process/namespace/nsset.rs", "tx", "an abort gives a thread back the context that it shared"),
     ("process/exit.rs", "tx", "a member's exit is its xend, and the owner's is an abort"),
     ("process/entry.rs", "tx", "a thread rolls back on its way to its program"),
     ("process/entry.rs", "syscall", "every call comes this way, so it is a direct call and can be inlined"),

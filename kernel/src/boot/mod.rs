@@ -11,7 +11,7 @@ use escrow_sync::{RangeLock, refcache};
 use escrow_vfs::{Handle, Source, SuperblockOptions, Tmpfs, TmpfsOptions, Vfs};
 
 use crate::mm::{no_memory, reclaim};
-use crate::process::{self, Caller, exec};
+use crate::process::{self, Caller, exec, namespace};
 use crate::system::{self, Options, System};
 use crate::time::clock;
 use crate::{Result, block, drivers, file, random, sched};
@@ -79,6 +79,8 @@ fn start(options: Options, found: drivers::Enumerated, initrd: Initrd) -> Result
 
     process::pgrp::on_session_end(crate::tty::job_control::end_session);
     process::reclaim::register();
+    namespace::register::<namespace::uts::UtsNamespace>();
+    crate::fs::nsfs::start()?;
     crate::tx::reclaim::register();
 
     crate::net::start()?;

@@ -11,11 +11,13 @@ use escrow_hal::time;
 use escrow_hal::user::Registers;
 use escrow_sync::{Ref, WaitQueue, Woken};
 use escrow_txn::{Actor, Party, Transaction, TxId};
-use escrow_vfs::{Context, Handle, Inode, MountNamespace, VfsTransaction};
+use escrow_vfs::{Context, Handle, Inode, VfsTransaction};
 
 use super::fork::Vfork;
 use super::fs_context::SharedFsContext;
-use super::{Awaits, Credentials, FsContext, Process, Resource, Thread, signal, table};
+use super::namespace::mount::MntNamespace;
+use super::namespace::{IdKind, NsProxy};
+use super::{Awaits, Credentials, FsContext, INIT, Pid, Process, Resource, Thread, signal, table};
 use crate::file::{Fd, FdTable, OpenFile};
 use crate::mm::quota::Quota;
 use crate::mm::{AddressSpace, Current, ExecLayout};
@@ -30,6 +32,7 @@ pub struct Caller {
     pub space: Arc<AddressSpace>,
     pub files: Arc<FdTable>,
     pub credentials: Arc<Credentials>,
+    pub namespaces: NsProxy,
     /// That of its real user.
     pub quota: OnceCell<Quota>,
     pub fs: Arc<FsContext>,
@@ -70,10 +73,10 @@ impl Drop for Awaiting<'_> {
 impl Caller {
     /// Process 1, with no program yet.
     pub fn first(root: Handle) -> Result<Self> {
-        let thread = Thread::new(table::reserve_id(None)?, None, None);
+        let thread = Thread::new(table::reserve_id(None)?, None, None, Default::default());
         let space = AddressSpace::new(ExecLayout::default())?;
         let process = Arc::new(Process::init(thread.clone(), space.clone()));
-        let (namespace, root) = MountNamespace::new(&root)?;
+        let (namespace, root) = MntNamespace::initial(&root)?;
         let fs = Arc::new(FsContext { directory: root.clone(), root, umask: 0o022, namespace });
         let first = Self::new(thread, process, space, FdTable::empty(), SharedFsContext::new(fs, None));
         table::add(&first.process, &first.thread);
@@ -93,6 +96,7 @@ impl Caller {
         let (fs, fs_generation) = shared_fs.get(None);
         Self {
             credentials: thread.credentials(None),
+            namespaces: thread.namespaces(None),
             quota: OnceCell::new(),
             thread,
             process,
@@ -255,6 +259,43 @@ impl Caller {
         self.credentials = credentials;
     }
 
+    /// Brings `namespaces` up to date.
+    pub fn refresh_namespaces(&mut self) {
+        self.namespaces = self.thread.namespaces(self.tx());
+    }
+
+    /// The kernel's id for a thread, process, group or session that its program names. Zero stays zero.
+    #[inline]
+    pub fn pid_from_user(&self, number: Pid) -> Result<Pid> {
+        Ok(number)
+    }
+
+    /// What its program knows `pid` as, or zero.
+    #[inline]
+    pub fn pid_to_user(&self, pid: Pid) -> Pid {
+        pid
+    }
+
+    #[inline]
+    pub fn uid_from_user(&self, id: u32) -> Result<u32> {
+        self.credentials.user_ns.id_from_user(IdKind::User, id)
+    }
+
+    #[inline]
+    pub fn gid_from_user(&self, id: u32) -> Result<u32> {
+        self.credentials.user_ns.id_from_user(IdKind::Group, id)
+    }
+
+    #[inline]
+    pub fn uid_to_user(&self, id: u32) -> u32 {
+        self.credentials.user_ns.id_to_user(IdKind::User, id)
+    }
+
+    #[inline]
+    pub fn gid_to_user(&self, id: u32) -> u32 {
+        self.credentials.user_ns.id_to_user(IdKind::Group, id)
+    }
+
     pub fn is_dying(&self) -> bool {
         self.thread.killed.load(SeqCst)
             || self.process.exit_status().is_some()
@@ -339,7 +380,7 @@ impl Current for Caller {
     }
 
     fn is_init(&self) -> bool {
-        self.process.pid == 1
+        self.process.pid == INIT
     }
 
     fn is_dying(&self) -> bool {

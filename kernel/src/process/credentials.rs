@@ -4,6 +4,7 @@ use alloc::sync::Arc;
 
 use escrow_abi::{Capabilities, Errno};
 
+use super::namespace::{UserNamespace, UserNs};
 use super::{Caller, CapabilitySets, SecureBits};
 use crate::{Result, system};
 
@@ -13,6 +14,8 @@ pub struct Credentials {
     pub group: Ids,
     pub groups: Arc<[u32]>,
     pub capabilities: CapabilitySets,
+    /// Where those capabilities count. The ids above are the kernel's, whatever this calls them.
+    pub user_ns: UserNs,
     /// `exec` grants nothing that the thread lacks.
     pub no_new_privileges: bool,
 }
@@ -29,12 +32,37 @@ pub struct Ids {
 impl Credentials {
     pub const MAX_GROUPS: usize = 65536;
 
+    /// Over the whole machine, which takes being in the initial user namespace.
     pub fn has(&self, capability: Capabilities) -> bool {
+        self.user_ns.is_initial() && self.has_in_own(capability)
+    }
+
+    /// Over what its own user namespace owns.
+    pub fn has_in_own(&self, capability: Capabilities) -> bool {
         self.capabilities.effective.contains(capability)
     }
 
+    /// Over what `target` owns.
+    pub fn has_in(&self, target: &UserNamespace, capability: Capabilities) -> bool {
+        let own = &*self.user_ns;
+        let has_made = |namespace: &UserNamespace| {
+            namespace.owner == self.user.effective && namespace.parent().is_some_and(|parent| parent.is(own))
+        };
+        target
+            .ancestry()
+            .any(|namespace| has_made(namespace) || namespace.is(own) && self.has_in_own(capability))
+    }
+
     pub fn require(&self, capability: Capabilities) -> Result<()> {
-        if self.has(capability) { Ok(()) } else { Err(Errno::EPERM) }
+        self.has(capability).then_some(()).ok_or(Errno::EPERM)
+    }
+
+    pub fn require_in_own(&self, capability: Capabilities) -> Result<()> {
+        self.has_in_own(capability).then_some(()).ok_or(Errno::EPERM)
+    }
+
+    pub fn require_in(&self, target: &UserNamespace, capability: Capabilities) -> Result<()> {
+        self.has_in(target, capability).then_some(()).ok_or(Errno::EPERM)
     }
 
     #[inline]

@@ -10,6 +10,7 @@ use escrow_sync::WaitQueue;
 use linux_raw_sys::general as linux;
 
 use super::fs_context::SharedFsContext;
+use super::namespace::NsSet;
 use super::{Awaits, Caller, INIT, Pid, Resource, Thread, namespace, table};
 use crate::Result;
 use crate::file::fd_table;
@@ -32,6 +33,8 @@ bitflags::bitflags! {
         const PARENT = linux::CLONE_PARENT as u64;
         const THREAD = linux::CLONE_THREAD as u64;
         const NEWNS = linux::CLONE_NEWNS as u64;
+        const NEWIPC = linux::CLONE_NEWIPC as u64;
+        const NAMESPACES = namespace::ALL_FLAGS as u64;
         const SETTLS = linux::CLONE_SETTLS as u64;
         const PARENT_SETTID = linux::CLONE_PARENT_SETTID as u64;
         const CHILD_SETTID = linux::CLONE_CHILD_SETTID as u64;
@@ -75,6 +78,7 @@ pub fn clone_task(caller: &mut Caller, args: CloneArgs) -> Result<Pid> {
     if has(CloneFlags::THREAD) != has(CloneFlags::SIGHAND)
         || has(CloneFlags::SIGHAND) && (!has(CloneFlags::VM) || has(CloneFlags::CLEAR_SIGHAND))
         || has(CloneFlags::NEWNS) && has(CloneFlags::FS)
+        || has(CloneFlags::NEWIPC) && args.flags.bits() & u64::from(linux::CLONE_SYSVSEM) != 0
         || has(CloneFlags::PARENT) && caller.process.pid == INIT
     {
         return Err(Errno::EINVAL);
@@ -119,10 +123,12 @@ pub fn clone_task(caller: &mut Caller, args: CloneArgs) -> Result<Pid> {
 
 fn copy_process(caller: &Caller, args: &CloneArgs) -> Result<Caller> {
     let has = |flag| args.flags.contains(flag);
-    let in_new_namespace = has(CloneFlags::NEWNS).then(|| namespace::copy(caller)).transpose()?;
+    let NsSet { credentials, namespaces, fs: in_new_namespace } =
+        NsSet::with_new(caller, args.flags.bits() as u32)?;
     let user = caller.credentials.user.real;
     let quota = (user != 0).then(|| (user, caller.limit(Resource::NPROC)));
-    let thread = Thread::new(table::reserve_id(quota)?, Some(&caller.thread), caller.tx());
+    let thread =
+        Thread::new(table::reserve_id(quota)?, Some(&caller.thread), caller.tx(), (credentials, namespaces));
     if has(CloneFlags::VM) && !has(CloneFlags::VFORK) {
         caller.space.expect_threads();
     }
@@ -135,7 +141,7 @@ fn copy_process(caller: &Caller, args: &CloneArgs) -> Result<Caller> {
     let fs = if has(CloneFlags::FS) {
         caller.shared_fs.clone()
     } else {
-        SharedFsContext::new(in_new_namespace.map_or_else(|| caller.fs.clone(), Arc::new), caller.tx_id())
+        SharedFsContext::new(in_new_namespace.unwrap_or_else(|| caller.fs.clone()), caller.tx_id())
     };
     let process = if has(CloneFlags::THREAD) {
         caller.process.clone()

@@ -7,8 +7,9 @@ use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::SeqCst;
 
 use escrow_txn::{Actor, Call, Observer, Sealed, Transaction, TxId, Var};
-use escrow_vfs::{Handle, MountNamespace};
+use escrow_vfs::Handle;
 
+use super::namespace::mount::MntNamespace;
 use crate::{Result, system};
 
 #[derive(Clone)]
@@ -17,7 +18,7 @@ pub struct FsContext {
     pub directory: Handle,
     pub umask: u16,
     /// Threads that share the rest share this too, so it is here.
-    pub namespace: Arc<MountNamespace>,
+    pub namespace: Arc<MntNamespace>,
 }
 
 /// What `CLONE_FS` shares.

@@ -24,7 +24,6 @@ mod rlimit;
 pub mod signal;
 pub mod table;
 mod thread;
-pub mod uts;
 pub mod wait;
 
 use alloc::sync::Arc;

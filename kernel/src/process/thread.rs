@@ -9,6 +9,7 @@ use escrow_txn::{Transaction, Var};
 use smallvec::SmallVec;
 
 use super::fs_context::SharedFsContext;
+use super::namespace::{Namespace, NsKind, NsProxy};
 use super::priority::Priorities;
 use super::{Credentials, Pid};
 use crate::file::{ConnectionEnd, FdTable};
@@ -28,6 +29,7 @@ pub struct Thread {
     // Only the thread itself sets these, so they never conflict.
     pub comm: Var<Comm>,
     pub(super) credentials: Var<Arc<Credentials>>,
+    pub(super) namespaces: Var<NsProxy>,
 
     // Copies of what its `Caller` holds.
     pub(super) files: SpinLock<Weak<FdTable>>,
@@ -67,11 +69,14 @@ impl Comm {
 
 impl Thread {
     /// It inherits from `parent` what that one's transaction `tx` sees.
-    pub(super) fn new(id: Pid, parent: Option<&Self>, tx: Option<&Transaction>) -> Arc<Self> {
+    pub(super) fn new(
+        id: Pid,
+        parent: Option<&Self>,
+        tx: Option<&Transaction>,
+        (credentials, namespaces): (Arc<Credentials>, NsProxy),
+    ) -> Arc<Self> {
         let creator = tx.map(|tx| tx.id);
-        let (mask, comm, credentials) = parent
-            .map(|parent| (parent.mask(), parent.comm.glance(tx), parent.credentials(tx)))
-            .unwrap_or_default();
+        let (mask, comm) = parent.map(|parent| (parent.mask(), parent.comm.glance(tx))).unwrap_or_default();
         let runner = Runner::new();
         Arc::new_cyclic(|thread| Self {
             id: AtomicU32::new(id),
@@ -83,6 +88,7 @@ impl Thread {
             comm: Var::new("thread name", creator, comm),
             awaits: SpinLock::default(),
             credentials: Var::new("credentials", creator, credentials),
+            namespaces: Var::new("namespaces", creator, namespaces),
             files: SpinLock::default(),
             fs: SpinLock::default(),
         })
@@ -129,6 +135,19 @@ impl Thread {
 
     pub fn credentials(&self, tx: Option<&Transaction>) -> Arc<Credentials> {
         self.credentials.glance(tx)
+    }
+
+    pub fn namespaces(&self, tx: Option<&Transaction>) -> NsProxy {
+        self.namespaces.glance(tx)
+    }
+
+    /// Of process ids, it gives the one for its children. `None` once it has exited.
+    pub fn namespace(&self, tx: Option<&Transaction>, kind: NsKind) -> Option<Arc<dyn Namespace>> {
+        match kind {
+            NsKind::User => Some(self.credentials(tx).user_ns.shared().clone()),
+            NsKind::Mount => Some(self.fs(tx)?.namespace.clone()),
+            _ => self.fs(tx).and(self.namespaces(tx).of_kind(kind)),
+        }
     }
 
     /// Whether a party in `tx` may act on it. The thread may have another user in its own transaction, and

@@ -19,6 +19,7 @@ mod mlock;
 mod mmap;
 mod mount;
 mod namei;
+mod namespaces;
 mod open;
 mod pid;
 mod prctl;
@@ -78,6 +79,7 @@ mod handlers {
     pub use super::mmap::*;
     pub use super::mount::*;
     pub use super::namei::*;
+    pub use super::namespaces::*;
     pub use super::open::*;
     pub use super::pid::*;
     pub use super::prctl::*;

@@ -1,9 +1,8 @@
-//! The calls that change mounts and namespaces.
+//! The calls that change mounts.
 
 use alloc::string::String;
-use core::sync::atomic::Ordering::Relaxed;
 
-use escrow_abi::{Capabilities, Errno, MS_PHANTOM_TARGET};
+use escrow_abi::{Errno, MS_PHANTOM_TARGET};
 use escrow_vfs::{MountFlags, OpenOptions, PropagationType};
 use linux_raw_sys::general as linux;
 
@@ -12,12 +11,9 @@ use super::signature::Text;
 use super::user_path::HERE;
 use super::user_path::Target;
 use crate::Result;
-use crate::file::Fd;
-use crate::file::fd_table;
 use crate::fs::mount::{self as mounts, NewMount};
-use crate::fs::nsfs::NamespaceFile;
-use crate::process::{Caller, namespace};
-use crate::tx;
+use crate::process::Caller;
+use crate::process::namespace::mount::{self as namespace, may_mount};
 
 const PROPAGATIONS: [(u32, PropagationType); 4] = [
     (linux::MS_SHARED, PropagationType::Shared),
@@ -40,7 +36,7 @@ pub fn mount(
     if flags & linux::MS_MGC_MSK == linux::MS_MGC_VAL {
         flags &= !linux::MS_MGC_MSK;
     }
-    caller.credentials.require(Capabilities::SYS_ADMIN)?;
+    may_mount(caller)?;
     let (caller, has) = (&*caller, |flag| flags & flag != 0);
     let (context, namespace, target) =
         (caller.context(), &caller.fs.namespace, Target::at(caller, HERE, target, 0)?);
@@ -100,7 +96,7 @@ pub fn umount2(caller: &mut Caller, target: Text, flags: u32) -> Result<()> {
     const DETACH: u32 = 2;
     const NO_FOLLOW: u32 = 8;
     require_only(flags, FORCE | DETACH | NO_FOLLOW)?;
-    caller.credentials.require(Capabilities::SYS_ADMIN)?;
+    may_mount(caller)?;
     let target = Target::at(caller, HERE, target, 0)?;
     caller.context().unmount(&caller.fs.namespace, target.path(), flags & NO_FOLLOW == 0, flags & DETACH != 0)
 }
@@ -111,32 +107,4 @@ pub fn pivot_root(caller: &mut Caller, new_root: Text, put_old: Text) -> Result<
         Target::at(caller, HERE, new_root, 0)?.path(),
         Target::at(caller, HERE, put_old, 0)?.path(),
     )
-}
-
-pub fn unshare(caller: &mut Caller, flags: u32) -> Result<()> {
-    /// Linux takes these only from a caller that shares none of them.
-    const IF_ALONE: u32 = linux::CLONE_THREAD | linux::CLONE_SIGHAND | linux::CLONE_VM;
-    require_only(
-        flags,
-        linux::CLONE_NEWNS | linux::CLONE_FS | linux::CLONE_FILES | linux::CLONE_SYSVSEM | IF_ALONE,
-    )?;
-    let has = |flag| flags & flag != 0;
-    if has(IF_ALONE) && caller.process.thread_count() > 1
-        || has(linux::CLONE_VM) && caller.process.shares_memory.load(Relaxed)
-    {
-        return Err(Errno::EINVAL);
-    }
-    let for_files = has(linux::CLONE_FILES).then(|| fd_table::charge_for_copy(caller)).transpose()?;
-    if has(linux::CLONE_NEWNS | linux::CLONE_FS) {
-        namespace::unshare(caller, has(linux::CLONE_NEWNS))?;
-    }
-    for_files.into_iter().for_each(|charge| tx::unshare_files(caller, charge));
-    Ok(())
-}
-
-pub fn setns(caller: &mut Caller, fd: Fd, kind: u32) -> Result<()> {
-    let file = caller.file(fd)?;
-    let NamespaceFile(wanted) = file.ops_as().ok_or(Errno::EINVAL)?;
-    require_only(kind, linux::CLONE_NEWNS)?;
-    namespace::enter(caller, wanted)
 }

@@ -7,11 +7,12 @@ use escrow_txn::Var;
 
 use crate::mm::uaccess::Pointer;
 use crate::process::Caller;
-use crate::process::uts::{self, MAX_NAME_LEN};
+use crate::process::namespace::Namespace;
+use crate::process::namespace::uts::{MAX_NAME_LEN, UtsNamespace};
 use crate::{Result, system};
 
 pub fn uname(caller: &mut Caller, into: Pointer<[[u8; MAX_NAME_LEN + 1]; 6]>) -> Result<()> {
-    let [host, domain] = uts::namespace().read(caller.actor())?;
+    let [host, domain] = caller.namespaces.get::<UtsNamespace>().read(caller.actor())?;
     // Programs choose how to build and behave by the first field, and this is Linux's interface.
     let fields = [b"Linux", &host[..], system::RELEASE.as_bytes(), b"Escrow", b"x86_64", &domain];
     caller.write(
@@ -21,20 +22,26 @@ pub fn uname(caller: &mut Caller, into: Pointer<[[u8; MAX_NAME_LEN + 1]; 6]>) ->
 }
 
 pub fn sethostname(caller: &mut Caller, name: Pointer<u8>, len: u32) -> Result<()> {
-    set_name(caller, &uts::namespace().host_name, name, len)
+    set_name(caller, |own| &own.host_name, name, len)
 }
 
 pub fn setdomainname(caller: &mut Caller, name: Pointer<u8>, len: u32) -> Result<()> {
-    set_name(caller, &uts::namespace().domain_name, name, len)
+    set_name(caller, |own| &own.domain_name, name, len)
 }
 
-fn set_name(caller: &Caller, field: &Var<Vec<u8>>, name: Pointer<u8>, len: u32) -> Result<()> {
-    caller.credentials.require(Capabilities::SYS_ADMIN)?;
+fn set_name(
+    caller: &Caller,
+    field: fn(&UtsNamespace) -> &Var<Vec<u8>>,
+    name: Pointer<u8>,
+    len: u32,
+) -> Result<()> {
+    let namespace = caller.namespaces.get::<UtsNamespace>();
+    caller.credentials.require_in(namespace.common().owner(), Capabilities::SYS_ADMIN)?;
     if len as usize > MAX_NAME_LEN {
         return Err(Errno::EINVAL);
     }
     let name = caller.read_array(name, len as usize)?;
-    field.update(system::domain(), caller.actor(), |value| {
+    field(namespace).update(system::domain(), caller.actor(), |value| {
         value.clone_from(&name);
         Ok(())
     })

@@ -129,6 +129,7 @@ fn roll_back(caller: &mut Caller) {
         group.wait_until_settled();
     }
     caller.refresh_credentials();
+    caller.refresh_namespaces();
     if let Some(files) = files {
         caller.set_files(files);
     }

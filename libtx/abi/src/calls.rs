@@ -246,7 +246,7 @@ macro_rules! for_all_calls {
             269 faccessat Reads;
             270 pselect6 Reads;
             271 ppoll Reads;
-            272 unshare RollsBack "the only kind of namespace is that of mounts";
+            272 unshare RollsBack;
             273 set_robust_list RollsBackWithMemory;
             274 get_robust_list Neutral "the calling thread only";
             275 splice RollsBack "it copies";
@@ -275,7 +275,7 @@ macro_rules! for_all_calls {
             302 prlimit64 RollsBack "enforces the limits on files, file size, stack, processes and address space";
             306 syncfs Reads;
             307 sendmmsg RollsBack "as `sendmsg`";
-            308 setns RollsBack "as `unshare`";
+            308 setns RollsBack;
             309 getcpu Neutral;
             316 renameat2 RollsBack "no whiteouts";
             318 getrandom Neutral;

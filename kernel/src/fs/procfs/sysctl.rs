@@ -17,7 +17,9 @@ use crate::file::OpenFile;
 use crate::fs::inotify::limits as inotify;
 use crate::ipc::pipe;
 use crate::mm::{self, quota, reclaim};
-use crate::process::{Caller, Credentials, NR_OPEN, table, uts};
+use crate::process::namespace::Namespace;
+use crate::process::namespace::uts::{self, UtsNamespace};
+use crate::process::{Caller, Credentials, NR_OPEN, table};
 use crate::{Result, net, random, system};
 
 /// What Linux shows in place of an id that cannot be shown.
@@ -55,13 +57,13 @@ static KERNEL: &[Row] = &[
     Row::file("cap_last_cap", |_, _| line(linux_raw_sys::general::CAP_LAST_CAP)),
     Row::setting(
         "domainname",
-        |caller, _| name(caller, &uts::namespace().domain_name),
-        |caller, _, new| set_name(caller, &uts::namespace().domain_name, new),
+        |caller, _| name(caller, &caller.namespaces.get::<UtsNamespace>().domain_name),
+        |caller, _, new| set_name(caller, &caller.namespaces.get::<UtsNamespace>().domain_name, new),
     ),
     Row::setting(
         "hostname",
-        |caller, _| name(caller, &uts::namespace().host_name),
-        |caller, _, new| set_name(caller, &uts::namespace().host_name, new),
+        |caller, _| name(caller, &caller.namespaces.get::<UtsNamespace>().host_name),
+        |caller, _, new| set_name(caller, &caller.namespaces.get::<UtsNamespace>().host_name, new),
     ),
     Row::file("ngroups_max", |_, _| line(Credentials::MAX_GROUPS)),
     Row::file("osrelease", |_, _| line(system::RELEASE)),
@@ -129,7 +131,9 @@ fn name(caller: &Caller, field: &Var<Vec<u8>>) -> Result<Vec<u8>> {
 
 /// It takes the first line, and cuts a long one short.
 fn set_name(caller: &Caller, field: &Var<Vec<u8>>, new: &[u8]) -> Result<()> {
-    caller.credentials.require(Capabilities::SYS_ADMIN)?;
+    caller
+        .credentials
+        .require_in(caller.namespaces.get::<UtsNamespace>().common().owner(), Capabilities::SYS_ADMIN)?;
     field.update(system::domain(), caller.actor(), |name| {
         *name =
             new.iter().copied().take_while(|byte| !b"\n\0".contains(byte)).take(uts::MAX_NAME_LEN).collect();

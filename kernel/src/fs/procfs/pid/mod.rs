@@ -2,6 +2,7 @@
 
 mod fd;
 mod maps;
+mod ns;
 mod status;
 
 use alloc::sync::Arc;
@@ -14,7 +15,6 @@ use escrow_vfs::{Context, Handle, Link};
 
 use super::{Numbered, Row, Subject, mounts};
 use crate::Result;
-use crate::fs::nsfs::NamespaceFile;
 use crate::mm::{ExecLayout, PAGE};
 use crate::process::{Caller, Pid, Process, Thread, table};
 
@@ -31,10 +31,6 @@ pub(super) const ALL: Numbered = Numbered {
 
 static PROCESS: Row = Row::directory("", ROWS, None);
 static THREAD: Row = Row::directory("", ROWS, None);
-static NAMESPACES: [Row; 1] = [Row::link("mnt", |caller, subject| {
-    let fs = inspect(caller, subject)?.1.fs(viewer(caller)).ok_or(Errno::ENOENT)?;
-    Ok(Link::Direct(NamespaceFile(fs.namespace.clone()).into_handle()))
-})];
 
 static ROWS: &[Row] = &[
     Row::file("cmdline", |caller, subject| {
@@ -59,7 +55,7 @@ static ROWS: &[Row] = &[
     Row::file("maps", maps::maps),
     Row::file("mountinfo", mounts::mount_info),
     Row::file("mounts", mounts::mounts),
-    Row::directory("ns", &NAMESPACES, None),
+    Row::directory("ns", ns::ROWS, None),
     Row::link("root", |caller, subject| {
         Ok(direct(&inspect(caller, subject)?.1.fs(viewer(caller)).ok_or(Errno::ENOENT)?.root))
     }),

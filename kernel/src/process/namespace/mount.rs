@@ -1,50 +1,70 @@
-//! A thread and its mount namespace: `unshare`, `setns` and `pivot_root`.
+//! Mount namespaces, and `pivot_root`.
 //!
 //! The namespace is part of the [`FsContext`], so entering one rolls back as a change of directory does.
 
 use alloc::collections::BTreeMap;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
+use core::ops::Deref;
 
-use escrow_abi::{Capabilities, Errno};
+use escrow_abi::Capabilities;
 use escrow_sync::{cond_resched, memory};
 use escrow_txn::{Call, Sealed};
 use escrow_vfs::{Handle, MountNamespace, Path};
 
-use super::fs_context::SharedFsContext;
-use super::{Caller, FsContext, table};
+use super::{Namespace, NsCommon, NsKind};
 use crate::Result;
-use crate::tx;
+use crate::process::{Caller, FsContext, SharedFsContext, table};
+
+/// A tree of mounts, with its owner.
+pub struct MntNamespace {
+    common: NsCommon,
+    mounts: Arc<MountNamespace>,
+}
+
+impl Namespace for MntNamespace {
+    fn common(&self) -> &NsCommon {
+        &self.common
+    }
+}
+
+impl Deref for MntNamespace {
+    type Target = Arc<MountNamespace>;
+
+    fn deref(&self) -> &Self::Target {
+        &self.mounts
+    }
+}
+
+impl MntNamespace {
+    /// With its `/`.
+    pub fn initial(root: &Handle) -> Result<(Arc<Self>, Handle)> {
+        let (mounts, root) = MountNamespace::new(root)?;
+        Ok((Arc::new(Self { common: NsCommon::initial(NsKind::Mount), mounts }), root))
+    }
+}
+
+/// `EPERM` unless the caller may change the mounts of its namespace.
+pub fn may_mount(caller: &Caller) -> Result<()> {
+    caller.credentials.require_in(caller.fs.namespace.common.owner(), Capabilities::SYS_ADMIN)
+}
 
 /// The caller's context, moved to a copy of its namespace.
-pub(super) fn copy(caller: &Caller) -> Result<FsContext> {
-    caller.credentials.require(Capabilities::SYS_ADMIN)?;
+pub(super) fn copy(caller: &Caller, common: NsCommon) -> Result<Arc<FsContext>> {
     let FsContext { root, directory, umask, namespace } = &*caller.fs;
-    let (namespace, [root, directory]) = caller.context().copy_namespace(namespace, [root, directory])?;
-    Ok(FsContext { root, directory, umask: *umask, namespace })
+    let (mounts, [root, directory]) = caller.context().copy_namespace(namespace, [root, directory])?;
+    Ok(Arc::new(FsContext {
+        root,
+        directory,
+        umask: *umask,
+        namespace: Arc::new(MntNamespace { common, mounts }),
+    }))
 }
 
-/// Gives the caller a context that it shares with nobody, and if `new_namespace` a copy of its namespace.
-pub fn unshare(caller: &mut Caller, new_namespace: bool) -> Result<()> {
-    let copy = new_namespace.then(|| copy(caller)).transpose()?;
-    if SharedFsContext::has_other_users(&caller.shared_fs) {
-        let context = copy.map_or_else(|| caller.fs.clone(), Arc::new);
-        tx::unshare_fs(caller, SharedFsContext::new(context, caller.tx_id()));
-        return Ok(());
-    }
-    copy.map_or(Ok(()), |copy| caller.update_fs(|fs| *fs = copy.clone()))
-}
-
-pub fn enter(caller: &mut Caller, namespace: &Arc<MountNamespace>) -> Result<()> {
-    caller.credentials.require(Capabilities::SYS_ADMIN)?;
-    caller.credentials.require(Capabilities::SYS_CHROOT)?;
-    if SharedFsContext::has_other_users(&caller.shared_fs) {
-        return Err(Errno::EINVAL);
-    }
-    let root = caller.context().namespace_root(namespace)?;
-    caller.update_fs(|fs| {
-        (fs.root, fs.directory, fs.namespace) = (root.clone(), root.clone(), namespace.clone())
-    })
+/// The caller's context, moved to the root of `namespace`.
+pub(super) fn at_root_of(caller: &Caller, namespace: Arc<MntNamespace>) -> Result<Arc<FsContext>> {
+    let root = caller.context().namespace_root(&namespace)?;
+    Ok(Arc::new(FsContext { directory: root.clone(), root, umask: caller.fs.umask, namespace }))
 }
 
 /// A context, its old value, which is dropped after the call, and its new one.
@@ -52,7 +72,7 @@ type Move = (Arc<SharedFsContext>, [Arc<FsContext>; 2]);
 
 /// Every root and working directory that was at the old root moves to the new, in the same instant as the mounts.
 pub fn pivot_root(caller: &Caller, new_root: Path<'_>, put_old: Path<'_>) -> Result<()> {
-    caller.credentials.require(Capabilities::SYS_ADMIN)?;
+    may_mount(caller)?;
     let old = &caller.fs.root;
     let claim = |call: &mut Call<'_>, new: &Handle| {
         memory::require(table::thread_count() * (size_of::<Move>() + 2 * size_of::<FsContext>()))?;

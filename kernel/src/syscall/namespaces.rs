@@ -1,0 +1,39 @@
+//! The calls that make and enter namespaces.
+
+use core::sync::atomic::Ordering::Relaxed;
+
+use escrow_abi::Errno;
+use linux_raw_sys::general as linux;
+
+use super::require_only;
+use crate::file::{Fd, fd_table};
+use crate::fs::nsfs::NamespaceFile;
+use crate::process::Caller;
+use crate::process::namespace::{self, NsSet};
+use crate::{Result, tx};
+
+pub fn unshare(caller: &mut Caller, flags: u64) -> Result<()> {
+    /// Linux takes these only from a caller that shares none of them.
+    const IF_ALONE: u32 = linux::CLONE_THREAD | linux::CLONE_SIGHAND | linux::CLONE_VM;
+    const OTHERS: u32 = linux::CLONE_FS | linux::CLONE_FILES | linux::CLONE_SYSVSEM;
+    let flags = u32::try_from(flags).map_err(|_| Errno::EINVAL)?;
+    require_only(flags, namespace::ALL_FLAGS | OTHERS | IF_ALONE)?;
+    let has = |flag| flags & flag != 0;
+    if has(IF_ALONE) && caller.process.thread_count() > 1
+        || has(linux::CLONE_VM) && caller.process.shares_memory.load(Relaxed)
+    {
+        return Err(Errno::EINVAL);
+    }
+    let for_files = has(linux::CLONE_FILES).then(|| fd_table::charge_for_copy(caller)).transpose()?;
+    NsSet::with_new(caller, flags)?.commit(caller, has(linux::CLONE_FS))?;
+    for_files.into_iter().for_each(|charge| tx::unshare_files(caller, charge));
+    Ok(())
+}
+
+pub fn setns(caller: &mut Caller, fd: Fd, flags: u32) -> Result<()> {
+    let (file, mut set) = (caller.file(fd)?, NsSet::of(caller));
+    let NamespaceFile(wanted) = file.ops_as().ok_or(Errno::EINVAL)?;
+    require_only(flags, wanted.common().kind.flag())?;
+    set.enter(caller, wanted)?;
+    set.commit(caller, false)
+}
