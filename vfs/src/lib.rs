@@ -45,7 +45,7 @@ use escrow_abi::Errno;
 pub use escrow_fs_api as fs_api;
 use escrow_sync::CachePadded;
 use escrow_txn::Domain;
-pub use file::{Allocation, At, Incoming, MAX_ATOMIC_IO, Mapper, Outgoing, Position, Sink, Whence};
+pub use file::{Allocation, At, Incoming, MAX_ATOMIC_IO, Mapper, Outgoing, Position, Seals, Sink, Whence};
 pub use inode::{Handle, Inode};
 pub use mount::{Mount, MountChange, MountFlags, MountInfo, MountNamespace, PropagationType};
 pub use ops::{Listed, NewNode, OpenOptions, RenameMode, SetTime, Stat, XattrMode};

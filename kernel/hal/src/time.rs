@@ -1,14 +1,16 @@
-//! The clock. It is the time-stamp counter, which all CPUs share, scaled by a rate found at boot.
+//! The clock. It is the time-stamp counter, which all CPUs share, scaled by a rate found at boot, and then slewed.
 
 use core::arch::asm;
 use core::arch::x86_64::_rdtsc;
 use core::hint::black_box;
-use core::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use core::sync::atomic::{AtomicI64, AtomicU64, fence};
 
 use x86_64::instructions::port::Port;
 
 use crate::acpi;
 use crate::cpu::{apic, features};
+use crate::user::Vdso;
 
 const NANOS_PER_SECOND: u64 = 1_000_000_000;
 const PM_TIMER_HZ: u64 = 3_579_545;
@@ -21,8 +23,49 @@ static NANOS_PER_TSC_TICK: Ratio = Ratio::new();
 static TSC_TICKS_PER_NANO: Ratio = Ratio::new();
 static TIMER_TICKS_PER_NANO: Ratio = Ratio::new();
 static BOOT_WALL_CLOCK: AtomicI64 = AtomicI64::new(0);
+static SLEW: Slew = Slew {
+    sequence: AtomicU64::new(0),
+    raw_base: AtomicU64::new(0),
+    base: AtomicU64::new(0),
+    rate: Ratio::new(),
+};
+
+/// The way from [`raw`] to [`now`], under a seqlock. The vDSO has a copy, and depends on this order.
+#[repr(C)]
+pub(crate) struct Slew {
+    /// Zero until the first change of rate, and odd during one.
+    sequence: AtomicU64,
+    /// The two clocks at the last change.
+    raw_base: AtomicU64,
+    base: AtomicU64,
+    rate: Ratio,
+}
+
+impl Slew {
+    fn apply(&self, raw: u64) -> u64 {
+        self.base.load(Relaxed) + self.rate.apply(raw.saturating_sub(self.raw_base.load(Relaxed)))
+    }
+
+    #[inline(never)]
+    fn now(&self) -> u64 {
+        loop {
+            let (sequence, now) = (self.sequence.load(Acquire), self.apply(raw()));
+            fence(Acquire);
+            if sequence.is_multiple_of(2) && self.sequence.load(Relaxed) == sequence {
+                return now;
+            }
+            core::hint::spin_loop();
+        }
+    }
+
+    #[inline]
+    fn is_on(&self) -> bool {
+        self.sequence.load(Relaxed) != 0
+    }
+}
 
 /// A factor with 32 fractional bits.
+#[repr(transparent)]
 struct Ratio(AtomicU64);
 
 impl Ratio {
@@ -43,7 +86,28 @@ impl Ratio {
 /// Nanoseconds since boot. It never goes back, even from one CPU to another.
 #[inline]
 pub fn now() -> u64 {
+    let raw = raw();
+    if SLEW.is_on() { SLEW.now() } else { raw }
+}
+
+/// As [`now`], at the hardware's own rate.
+#[inline]
+pub fn raw() -> u64 {
     NANOS_PER_TSC_TICK.apply(tsc().saturating_sub(TSC_AT_BOOT.load(Relaxed)))
+}
+
+/// From now on [`now`] gains this much in a second of [`raw`], within a factor of two. Callers take turns.
+pub fn set_rate(nanos_per_second: u64, vdso: &Vdso) {
+    let (was_on, copies) = (SLEW.is_on(), [&SLEW, vdso.slew()]);
+    copies.iter().for_each(|copy| _ = copy.sequence.fetch_add(1, SeqCst));
+    let raw = raw();
+    let now = if was_on { SLEW.apply(raw) } else { raw };
+    for copy in copies {
+        copy.raw_base.store(raw, Relaxed);
+        copy.base.store(now, Relaxed);
+        copy.rate.set(nanos_per_second.clamp(NANOS_PER_SECOND / 2, NANOS_PER_SECOND * 2), NANOS_PER_SECOND);
+    }
+    copies.iter().for_each(|copy| _ = copy.sequence.fetch_add(1, Release));
 }
 
 /// Nanoseconds since the Unix epoch when [`now`] was zero. The RTC gives it to the second.
@@ -68,12 +132,18 @@ pub(crate) fn tsc() -> u64 {
 /// The counter when [`now`] gives `nanos`.
 #[inline]
 pub(crate) fn tsc_at(nanos: u64) -> u64 {
+    if SLEW.is_on() {
+        return tsc() + TSC_TICKS_PER_NANO.apply(nanos.saturating_sub(now()));
+    }
     TSC_AT_BOOT.load(Relaxed) + TSC_TICKS_PER_NANO.apply(nanos)
 }
 
 /// The ticks of the local APIC's timer in `nanos`.
 pub(crate) fn timer_ticks(nanos: u64) -> u64 {
-    TIMER_TICKS_PER_NANO.apply(nanos)
+    match SLEW.rate.0.load(Relaxed) {
+        0 => TIMER_TICKS_PER_NANO.apply(nanos),
+        rate => TIMER_TICKS_PER_NANO.apply(((u128::from(nanos) << 32) / u128::from(rate)) as u64),
+    }
 }
 
 pub(crate) fn init() {

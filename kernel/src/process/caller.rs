@@ -42,6 +42,8 @@ pub struct Caller {
     pub membership: Option<Membership>,
     pub history: History,
 
+    /// The instruction of its last page fault, until its next interrupt.
+    pub(super) faulted_at: u64,
     /// The call that a signal has just cut short.
     pub interrupted: Option<InterruptedCall>,
     /// When that call was to time out, should it be made again.
@@ -109,6 +111,7 @@ impl Caller {
             registered: Registered::default(),
             membership: None,
             history: History::default(),
+            faulted_at: 0,
             interrupted: None,
             resumed_deadline: Cell::new(None),
             mask_to_restore: None,

@@ -4,9 +4,10 @@ use escrow_abi::Errno;
 use escrow_hal::user::{self, Trap};
 use linux_raw_sys::general as linux;
 
-use super::{Caller, exit, signal};
+use super::{Caller, cpu_timers, exit, signal};
 use crate::mm::{FaultError, FaultKind};
 use crate::process::signal::{SigInfo, Signal};
+use crate::sched::cputime::Mode;
 use crate::tx;
 use crate::{sched, syscall};
 
@@ -21,7 +22,7 @@ pub fn run(mut caller: Caller) {
         }
         match sched::big_lock::outside(|| user::run(&mut caller.registers)) {
             Trap::Syscall => syscall::dispatch(&mut caller),
-            Trap::Interrupt => sched::tick(&caller.thread.runner),
+            Trap::Interrupt => interrupt(&mut caller),
             Trap::PageFault { address, write: true, .. } => {
                 page_fault(&mut caller, address, FaultKind::Write)
             }
@@ -37,6 +38,15 @@ pub fn run(mut caller: Caller) {
     }
 }
 
+/// An interrupt that comes in the kernel is taken only on the way back, before the program's next instruction. That is
+/// the one that faulted, or the one that `syscall` left in `rcx`.
+fn interrupt(caller: &mut Caller) {
+    let came_in_kernel =
+        [caller.registers.rcx, core::mem::take(&mut caller.faulted_at)].contains(&caller.registers.rip);
+    cpu_timers::tick(caller);
+    sched::tick(&caller.thread.runner, if came_in_kernel { Mode::System } else { Mode::User });
+}
+
 /// Sees to one thing, and asks to be called again unless there was none.
 #[cold]
 fn attend(caller: &mut Caller) {
@@ -49,6 +59,8 @@ fn attend(caller: &mut Caller) {
 }
 
 fn page_fault(caller: &mut Caller, address: u64, touch: FaultKind) {
+    caller.faulted_at = caller.registers.rip;
+    caller.thread.runner.faults.count();
     let (signal, code) = match caller.fault(address, touch) {
         // The thread has been killed, or its transaction aborted, or it has a signal to take first.
         Ok(()) | Err(FaultError::OutOfMemory | FaultError::File(Errno::RESTART | Errno::ECANCELED)) => {

@@ -48,7 +48,7 @@ pub(super) fn do_exit(mut caller: Caller) {
     pid_map::write(Change::RemoveThread(thread.id()));
     let mut threads = process.threads.lock();
     threads.live.retain(|other| !Arc::ptr_eq(other, &thread));
-    threads.exited_nanos += thread.runner.cpu_nanos();
+    threads.exited = threads.exited + thread.runner.usage();
     let is_last = threads.live.is_empty();
     drop((threads, table));
 
@@ -75,7 +75,7 @@ fn exit_process(process: &Process, tx: Option<&Transaction>) {
     let space = process.space.lock().take();
     drop(space);
     process.timers.cancel_all();
-    process.uncounted_nanos.store(process.cpu_nanos() + process.children_cpu_nanos(), Relaxed);
+    *process.uncounted_usage.lock() = process.usage() + process.children_usage();
     // No abort brings back a process that is older than the transaction, so all must hear of its exit.
     exit_notify(process, WaitStatus::Exited(status), tx.filter(|tx| process.is_created_in(tx)));
 }

@@ -7,6 +7,8 @@
 
 mod caller;
 mod capabilities;
+pub mod clock;
+pub mod cpu_timers;
 pub mod credentials;
 pub mod entry;
 pub mod exec;
@@ -29,7 +31,7 @@ pub mod wait;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
-use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use core::sync::atomic::{AtomicBool, AtomicU32};
 
 pub use caller::{Caller, Registered};
 pub use capabilities::{CapabilitySets, FileCapabilities, SecureBits};
@@ -41,11 +43,13 @@ pub use fs_context::{FsContext, SharedFsContext};
 pub use rlimit::{Limits, NR_OPEN, Resource, Rlimit};
 pub use thread::{Awaits, Comm, Thread};
 
+use self::cpu_timers::CpuTimers;
 use self::fork::{CloneArgs, CloneFlags};
 use self::pgrp::Job;
 use self::signal::{Signal, Signals, Timers};
 use self::wait::Waited;
 use crate::mm::AddressSpace;
+use crate::sched::cputime::Usage;
 
 pub type Pid = u32;
 
@@ -59,6 +63,7 @@ pub struct Process {
     pub limits: Limits,
     pub signals: Signals,
     pub timers: Timers,
+    cpu_timers: CpuTimers,
     pub attributes: Var<Attributes>,
     job: Var<Job>,
     waited: Waited,
@@ -76,9 +81,9 @@ pub struct Process {
     /// An `ExitStatus` once every thread has been told to exit.
     exit_status: AtomicU32,
     /// CPU time of the children that it has waited for. No abort takes CPU time back.
-    children_nanos: AtomicU64,
-    /// What the first wait for its exit adds to its parent's `children_nanos`.
-    uncounted_nanos: AtomicU64,
+    children_usage: SpinLock<Usage>,
+    /// What the first wait for its exit adds to its parent's `children_usage`.
+    uncounted_usage: SpinLock<Usage>,
 }
 
 /// What `prctl` and `execve` set for a whole process.
@@ -97,7 +102,7 @@ struct Threads {
     live: Vec<Arc<Thread>>,
     /// It speaks for the process, even after it has exited.
     leader: Arc<Thread>,
-    exited_nanos: u64,
+    exited: Usage,
 }
 
 /// As `wait` reports it.
@@ -162,6 +167,7 @@ impl Process {
             limits,
             signals,
             timers: Timers::new(creator),
+            cpu_timers: CpuTimers::default(),
             attributes: Var::new("process attributes", creator, attributes),
             job: Var::new("process group", creator, job),
             waited: Waited::new(pid, creator),
@@ -169,11 +175,11 @@ impl Process {
             shares_memory: AtomicBool::new(false),
             first_parent: (0, 0),
             parent: AtomicU32::new(0),
-            threads: SpinLock::new(Threads { live: Vec::new(), leader, exited_nanos: 0 }),
+            threads: SpinLock::new(Threads { live: Vec::new(), leader, exited: Usage::default() }),
             space: SpinLock::new(Some(space)),
             exit_status: AtomicU32::new(STILL_RUNNING),
-            children_nanos: AtomicU64::new(0),
-            uncounted_nanos: AtomicU64::new(0),
+            children_usage: SpinLock::default(),
+            uncounted_usage: SpinLock::default(),
         }
     }
 
@@ -211,11 +217,16 @@ impl Process {
 
     pub fn cpu_nanos(&self) -> u64 {
         let threads = self.threads.lock();
-        threads.exited_nanos + threads.live.iter().map(|thread| thread.runner.cpu_nanos()).sum::<u64>()
+        threads.exited.nanos() + threads.live.iter().map(|thread| thread.runner.cpu_nanos()).sum::<u64>()
     }
 
-    pub fn children_cpu_nanos(&self) -> u64 {
-        self.children_nanos.load(Relaxed)
+    pub fn usage(&self) -> Usage {
+        let threads = self.threads.lock();
+        threads.exited + threads.live.iter().map(|thread| thread.runner.usage()).sum()
+    }
+
+    pub fn children_usage(&self) -> Usage {
+        *self.children_usage.lock()
     }
 
     #[inline]

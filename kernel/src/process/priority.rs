@@ -12,6 +12,7 @@ use escrow_txn::{Actor, Observer, Transaction, Var};
 
 use super::table::Task;
 use super::{Caller, Process, Resource, Thread};
+use crate::sched::cputime::Mode;
 use crate::sched::{self, Runner};
 use crate::{Result, system};
 
@@ -158,6 +159,6 @@ pub fn affinity(actor: Actor<'_>, task: Task) -> Result<u64> {
 pub fn set_affinity(caller: &Caller, task: Task, wanted: u64) -> Result<()> {
     let affinity = Some(wanted & sched::all_cpus()).filter(|&cpus| cpus != 0).ok_or(Errno::EINVAL);
     set_each(caller, &[task], |_, old| Ok(SchedAttr { affinity: affinity?, ..old }))?;
-    sched::tick(&caller.thread.runner);
+    sched::tick(&caller.thread.runner, Mode::System);
     Ok(())
 }

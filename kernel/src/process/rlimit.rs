@@ -22,6 +22,7 @@ const RESOURCES: usize = linux::RLIM_NLIMITS as usize;
 pub struct Resource(u32);
 
 impl Resource {
+    pub const CPU: Self = Self(linux::RLIMIT_CPU);
     pub const FSIZE: Self = Self(linux::RLIMIT_FSIZE);
     pub const STACK: Self = Self(linux::RLIMIT_STACK);
     pub const NPROC: Self = Self(linux::RLIMIT_NPROC);

@@ -4,7 +4,6 @@
 //! that a transaction reaps stays for others until the commit.
 
 use alloc::sync::Arc;
-use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_abi::Errno;
 use escrow_txn::{Observer, Transaction, TxId, Var};
@@ -191,7 +190,9 @@ fn consume(caller: &Caller, child: &Process, event: Event) -> Result<bool> {
     });
     match outcome {
         Ok(()) if event.number == EXIT => {
-            caller.process.children_nanos.fetch_add(child.uncounted_nanos.swap(0, Relaxed), Relaxed);
+            let uncounted = core::mem::take(&mut *child.uncounted_usage.lock());
+            let mut children = caller.process.children_usage.lock();
+            *children = *children + uncounted;
             Ok(true)
         }
         Err(Errno::ECHILD) => Ok(false),

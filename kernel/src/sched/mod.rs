@@ -4,10 +4,13 @@
 //! are preempted by interrupts. Kernel code runs until it sleeps, or is preempted in `cond_resched`.
 
 pub mod big_lock;
+pub mod cputime;
 mod fair;
 pub mod load;
 mod runqueue;
+pub mod timekeeping;
 pub mod timers;
+pub mod wall_timers;
 
 use alloc::boxed::Box;
 use alloc::sync::Arc;
@@ -22,6 +25,7 @@ use escrow_hal::{cpu, memory, numa, time};
 use escrow_sync::machine::Machine;
 use escrow_sync::{OutOfMemory, SpinLock};
 
+use self::cputime::{Counter, Mode, Samples, Usage};
 pub use self::fair::SLICE_NANOS;
 use self::fair::{Arrival, Entity};
 use self::runqueue::here;
@@ -44,6 +48,10 @@ pub struct Runner {
     cpu: AtomicUsize,
     is_running: AtomicBool,
     finished_turns_nanos: AtomicU64,
+    samples: Samples,
+    pub faults: Counter,
+    sleeps: Counter,
+    preemptions: Counter,
     pub affinity: AtomicU64,
     pub nice: AtomicI8,
 }
@@ -67,6 +75,10 @@ impl Runner {
             cpu: AtomicUsize::new(cpu::id()),
             is_running: AtomicBool::new(false),
             finished_turns_nanos: AtomicU64::new(0),
+            samples: Samples::new(),
+            faults: Counter::default(),
+            sleeps: Counter::default(),
+            preemptions: Counter::default(),
             affinity: AtomicU64::new(all_cpus()),
             nice: AtomicI8::new(0),
         })
@@ -121,6 +133,21 @@ impl Runner {
         self.finished_turns_nanos.load(Relaxed) + if self.is_running.load(Relaxed) { turn() } else { 0 }
     }
 
+    pub fn usage(&self) -> Usage {
+        let [user, system] = self.samples.divide(self.cpu_nanos());
+        let [faults, sleeps, preemptions] = [&self.faults, &self.sleeps, &self.preemptions].map(Counter::get);
+        Usage { user, system, faults, sleeps, preemptions }
+    }
+
+    /// It has been in `mode` since this CPU last took interrupts.
+    #[inline]
+    fn sample(&self, mode: Mode, now: u64) {
+        if timers::take_ring(now) {
+            self.samples.count(mode);
+            here().samples.count(mode);
+        }
+    }
+
     fn may_run_on(&self, cpu: usize) -> bool {
         self.affinity.load(Relaxed) & 1 << cpu != 0
     }
@@ -143,10 +170,11 @@ pub fn all_cpus() -> u64 {
     u64::MAX >> (64 - cpu::count())
 }
 
-pub fn busy_nanos(cpu: usize) -> u64 {
+/// Its user and its system time.
+pub fn busy_nanos(cpu: usize) -> [u64; 2] {
     let own = runqueue::of(cpu);
     let turn = own.running.lock().is_some().then(|| time::now().saturating_sub(own.turn_began.load(Relaxed)));
-    own.busy_nanos.load(Relaxed) + turn.unwrap_or(0)
+    own.samples.divide(own.busy_nanos.load(Relaxed) + turn.unwrap_or(0))
 }
 
 /// Starts a thread that runs no program.
@@ -190,10 +218,12 @@ fn take_turn(runner: Arc<Runner>, began: u64, first_tick: u64) {
     let (length, entity) = (ended - began, own.with_queue(|queue| queue.stop(ended)).unwrap_or_default());
     runner.finished_turns_nanos.fetch_add(length, Relaxed);
     own.busy_nanos.fetch_add(length, Relaxed);
+    runner.sample(Mode::System, ended);
     if outcome == Resumed::Suspended {
         *runner.task.lock() = Some(task);
         let Account { requeue, .. } =
             core::mem::replace(&mut *runner.account.lock(), Account { entity, requeue: None });
+        Counter::count(if requeue.is_some() { &runner.preemptions } else { &runner.sleeps });
         if let Some(arrival) = requeue {
             runqueue::add(runner, entity, arrival);
         } else if runner.state.compare_exchange(0, PARKED, SeqCst, SeqCst).is_err() {
@@ -203,8 +233,9 @@ fn take_turn(runner: Arc<Runner>, began: u64, first_tick: u64) {
 }
 
 /// Called after interrupts have been taken: ends the running thread's turn if that is due.
-pub fn tick(runner: &Runner) {
+pub fn tick(runner: &Runner, mode: Mode) {
     let now = time::now();
+    runner.sample(mode, now);
     timers::fire(now);
     let next_tick = here().with_queue(|queue| queue.tick(now, runner.nice.load(Relaxed)));
     match next_tick.filter(|_| runner.may_run_on(cpu::id())) {
@@ -287,7 +318,7 @@ impl Machine for Scheduler {
         // There is none during boot, or in the scheduler's own loop.
         let Some(runner) = here().running.lock().clone() else { return };
         big_lock::outside(cpu::poll_interrupts);
-        tick(&runner);
+        tick(&runner, Mode::System);
     }
 
     fn park(&self, deadline: Option<u64>) {

@@ -10,6 +10,7 @@ use core::sync::atomic::{AtomicU64, AtomicUsize, fence};
 use escrow_hal::{cpu, numa, time};
 use escrow_sync::SpinLock;
 
+use super::cputime::Samples;
 use super::fair::{Arrival, Candidate, Entity, RunQueue};
 use super::{Runner, big_lock, timers};
 
@@ -23,6 +24,7 @@ pub struct Cpu {
     pub turn_began: AtomicU64,
     /// The length of the turns that have ended.
     pub busy_nanos: AtomicU64,
+    pub samples: Samples,
 }
 
 static CPUS: [Cpu; cpu::MAX_CPUS] = [const {
@@ -33,6 +35,7 @@ static CPUS: [Cpu; cpu::MAX_CPUS] = [const {
         running: SpinLock::new(None),
         turn_began: AtomicU64::new(0),
         busy_nanos: AtomicU64::new(0),
+        samples: Samples::new(),
     }
 }; cpu::MAX_CPUS];
 

@@ -34,29 +34,6 @@ pub struct Timer {
     key: (u64, u64),
 }
 
-/// When a timer next expires, if it is on, and how often it repeats.
-#[derive(Clone, Copy, Default)]
-pub struct Schedule {
-    /// It is negative for a time of day before the boot.
-    pub deadline: Option<i64>,
-    pub interval: u64,
-}
-
-impl Schedule {
-    pub fn rings_at(&self) -> Option<u64> {
-        self.deadline.map(|deadline| deadline.max(0) as u64)
-    }
-
-    /// Moves the deadline past `now`, and counts the expiries on the way.
-    pub fn advance(&mut self, now: u64) -> u64 {
-        let Some(due) = self.deadline.filter(|&deadline| deadline <= now as i64) else { return 0 };
-        let late = due.abs_diff(now as i64);
-        let next = |into_period| (now as i64).saturating_add_unsigned(self.interval - into_period);
-        self.deadline = late.checked_rem(self.interval).map(next);
-        late.checked_div(self.interval).unwrap_or(0) + 1
-    }
-}
-
 /// `waker` runs with no lock held, and must not sleep.
 pub fn at(deadline: u64, waker: Waker) -> Timer {
     let own = &TIMERS[cpu::id()];
@@ -96,4 +73,15 @@ pub(super) fn ring_by(deadline: u64, now: u64) {
         own.rings_at.store(deadline, Relaxed);
         cpu::set_timer(deadline);
     }
+}
+
+/// Whether this CPU's hardware timer has rung since this last said so.
+#[inline]
+pub(super) fn take_ring(now: u64) -> bool {
+    let rings_at = &TIMERS[cpu::id()].rings_at;
+    let has_rung = (1..=now).contains(&rings_at.load(Relaxed));
+    if has_rung {
+        rings_at.store(0, Relaxed);
+    }
+    has_rung
 }

@@ -5,84 +5,107 @@ use escrow_hal::time as hardware;
 use escrow_sync::{WaitQueue, Woken};
 use linux_raw_sys::general as linux;
 
-use crate::Result;
+use super::pid::{process_named, thread_named};
 use crate::mm::uaccess::Pointer;
+use crate::process::clock::{Clock, Schedule};
+use crate::process::cpu_timers::CpuClock;
 use crate::process::signal::ERESTARTNOHAND;
-use crate::process::signal::timers;
-use crate::process::{Caller, Pid, table};
-use crate::sched::timers::Schedule;
+use crate::process::signal::timers::{self, Itimer};
+use crate::process::{Caller, Pid};
+use crate::sched::timekeeping;
 use crate::time::clock::{self, NANOS_PER_SECOND, Timespec, Timeval};
+use crate::time::ntp::Timex;
+use crate::{Result, tx};
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Clock {
-    Wall,
-    SinceBoot,
-    /// Zero stands for the caller.
-    Process(Pid),
-    Thread(Pid),
+/// A negative id has the number of a process or a thread above three bits that say what is counted.
+fn cpu_clock(caller: &Caller, id: i32) -> Option<CpuClock> {
+    const IS_THREAD: i32 = 4;
+    let (owner, is_virtual) =
+        (!(id >> 3) as Pid, [Some(false), Some(true), Some(false), None][id as usize & 3]?);
+    if id & IS_THREAD == 0 {
+        return Some(CpuClock::new(&process_named(caller, owner).ok()?, None, is_virtual));
+    }
+    let (process, thread) = thread_named(caller, owner).ok()?;
+    (process.pid == caller.process.pid).then(|| CpuClock::new(&process, Some(&thread), is_virtual))
 }
 
-impl Clock {
-    pub(super) fn new(id: i32) -> Result<Self> {
-        /// The low bits of a negative id, whose others name a thread or a process.
-        const IS_THREAD: i32 = 4;
-        const IS_DESCRIPTOR: i32 = 3;
-        match id as u32 {
-            linux::CLOCK_REALTIME | linux::CLOCK_REALTIME_COARSE | linux::CLOCK_TAI => Ok(Self::Wall),
-            linux::CLOCK_MONOTONIC
-            | linux::CLOCK_MONOTONIC_RAW
-            | linux::CLOCK_MONOTONIC_COARSE
-            | linux::CLOCK_BOOTTIME => Ok(Self::SinceBoot),
-            linux::CLOCK_PROCESS_CPUTIME_ID => Ok(Self::Process(0)),
-            linux::CLOCK_THREAD_CPUTIME_ID => Ok(Self::Thread(0)),
-            _ if id >= 0 || id & IS_DESCRIPTOR == IS_DESCRIPTOR => Err(Errno::EINVAL),
-            _ if id & IS_THREAD != 0 => Ok(Self::Thread(!(id >> 3) as Pid)),
-            _ => Ok(Self::Process(!(id >> 3) as Pid)),
+/// `EOPNOTSUPP` for the raw clock, which can only be read.
+#[inline]
+fn clock_named(caller: &Caller, id: i32) -> Result<Clock> {
+    let own = |thread| Ok(Clock::Cpu(CpuClock::new(&caller.process, thread, false)));
+    match id as u32 {
+        linux::CLOCK_REALTIME | linux::CLOCK_REALTIME_COARSE | linux::CLOCK_REALTIME_ALARM => {
+            Ok(Clock::Realtime)
         }
+        linux::CLOCK_MONOTONIC
+        | linux::CLOCK_MONOTONIC_COARSE
+        | linux::CLOCK_BOOTTIME
+        | linux::CLOCK_BOOTTIME_ALARM => Ok(Clock::Monotonic),
+        linux::CLOCK_TAI => Ok(Clock::Tai),
+        linux::CLOCK_MONOTONIC_RAW => Err(Errno::EOPNOTSUPP),
+        linux::CLOCK_PROCESS_CPUTIME_ID => own(None),
+        linux::CLOCK_THREAD_CPUTIME_ID => own(Some(&caller.thread)),
+        _ if id >= 0 => Err(Errno::EINVAL),
+        _ => cpu_clock(caller, id).map(Clock::Cpu).ok_or(Errno::EINVAL),
     }
+}
 
-    #[inline]
-    fn read(self, caller: &Caller) -> Result<u64> {
-        match self {
-            Self::Wall => Ok(clock::wall().max(0) as u64),
-            Self::SinceBoot => Ok(hardware::now()),
-            Self::Process(pid) => super::pid::process_named(caller, pid)
-                .map(|process| process.cpu_nanos())
-                .map_err(|_| Errno::EINVAL),
-            Self::Thread(0) => Ok(caller.thread.runner.cpu_nanos()),
-            Self::Thread(id) => {
-                let sibling = table::thread(id).filter(|(process, _)| process.pid == caller.process.pid);
-                sibling.map(|(_, thread)| thread.runner.cpu_nanos()).ok_or(Errno::EINVAL)
-            }
-        }
+/// A clock to set a timer on.
+pub(super) fn timer_clock(caller: &Caller, id: i32) -> Result<Clock> {
+    if let linux::CLOCK_REALTIME_ALARM | linux::CLOCK_BOOTTIME_ALARM = id as u32 {
+        caller.credentials.require(Capabilities::WAKE_ALARM)?;
+    }
+    clock_named(caller, id)
+}
+
+#[inline]
+fn read(caller: &Caller, id: i32) -> Result<u64> {
+    match id as u32 {
+        linux::CLOCK_MONOTONIC_RAW => Ok(hardware::raw()),
+        _ => clock_named(caller, id)?.now().ok_or(Errno::EINVAL),
     }
 }
 
 pub fn clock_gettime(caller: &mut Caller, id: i32, into: Pointer<Timespec>) -> Result<()> {
-    caller.write(into, &Timespec::from_nanos(Clock::new(id)?.read(caller)?))
+    caller.write(into, &Timespec::from_nanos(read(caller, id)?))
 }
 
 pub fn clock_getres(caller: &mut Caller, id: i32, into: Pointer<Timespec>) -> Result<()> {
-    Clock::new(id)?.read(caller)?;
+    read(caller, id)?;
     caller.write_unless_null(into, &Timespec::from_nanos(1))
 }
 
 pub fn gettimeofday(caller: &mut Caller, into: Pointer<Timeval>, zone: Pointer<[i32; 2]>) -> Result<()> {
-    caller.write_unless_null(into, &Timeval::from_nanos(Clock::Wall.read(caller)?))?;
+    caller.write_unless_null(into, &Timeval::from_nanos(clock::time_of_day(false)))?;
     caller.write_unless_null(zone, &[0; 2])
 }
 
 pub fn time(caller: &mut Caller, into: Pointer<u64>) -> Result<u64> {
-    let seconds = Clock::Wall.read(caller)? / NANOS_PER_SECOND;
+    let seconds = clock::time_of_day(false) / NANOS_PER_SECOND;
     caller.write_unless_null(into, &seconds).map(|()| seconds)
 }
 
 fn set_wall(caller: &Caller, nanos: u64) -> Result<()> {
-    // The clock must be able to run on for decades without overflowing.
-    if nanos > i64::MAX as u64 - (30 * 365 * 86_400) * NANOS_PER_SECOND {
-        return Err(Errno::EINVAL);
+    timekeeping::require_settable(nanos)?;
+    caller.credentials.require(Capabilities::SYS_TIME).and_then(|()| timekeeping::set(nanos))
+}
+
+pub fn adjtimex(caller: &mut Caller, pointer: Pointer<Timex>) -> Result<u32> {
+    let request = caller.read(pointer)?;
+    if request.changes_the_clock() {
+        caller.credentials.require(Capabilities::SYS_TIME)?;
+        request.validate()?;
+        tx::permit_unsupported(caller, "adjtimex")?;
     }
-    caller.credentials.require(Capabilities::SYS_TIME).map(|()| clock::set_wall(nanos))
+    let (answer, state) = timekeeping::adjust(&request)?;
+    caller.write(pointer, &answer).map(|()| state)
+}
+
+pub fn clock_adjtime(caller: &mut Caller, id: i32, pointer: Pointer<Timex>) -> Result<u32> {
+    match id as u32 {
+        linux::CLOCK_REALTIME => adjtimex(caller, pointer),
+        _ => read(caller, id).and(Err(Errno::EOPNOTSUPP)),
+    }
 }
 
 pub fn clock_settime(caller: &mut Caller, id: u32, new: Pointer<Timespec>) -> Result<()> {
@@ -113,47 +136,57 @@ pub fn clock_nanosleep(
     time: Pointer<Timespec>,
     left: Pointer<Timespec>,
 ) -> Result<()> {
-    let (clock, nanos, is_absolute) =
-        (Clock::new(id)?, caller.read(time)?.to_nanos()?, flags & linux::TIMER_ABSTIME != 0);
-    let deadline = match clock {
-        Clock::Process(_) | Clock::Thread(_) => return Err(Errno::EOPNOTSUPP),
-        _ if !is_absolute => caller.deadline_after(nanos),
-        Clock::Wall => clock::wall_to_deadline(nanos),
-        Clock::SinceBoot => nanos,
-    };
-    if caller.wait(&WaitQueue::new(), Some(deadline), || None::<()>) == Err(Woken::TimedOut) {
+    let (clock, is_absolute) = (timer_clock(caller, id)?, flags & linux::TIMER_ABSTIME != 0);
+    if matches!(&clock, Clock::Cpu(clock) if clock.is_of(&caller.thread)) {
+        return Err(if id < 0 { Errno::EINVAL } else { Errno::EOPNOTSUPP });
+    }
+    let (nanos, clock) =
+        (caller.read(time)?.to_nanos()?, if is_absolute { clock } else { clock.for_lengths() });
+    let now = || clock.now().unwrap_or(0);
+    let after_length = || caller.resumed_deadline.take().unwrap_or_else(|| now().saturating_add(nanos));
+    let deadline = if is_absolute { nanos } else { after_length() };
+    if clock.wait(caller, &WaitQueue::new(), deadline, || None::<()>) == Err(Woken::TimedOut) {
         return Ok(());
     } else if !is_absolute {
-        caller.write_unless_null(left, &Timespec::from_nanos(deadline.saturating_sub(hardware::now())))?;
+        caller.resumed_deadline.set(Some(deadline));
+        caller.write_unless_null(left, &Timespec::from_nanos(deadline.saturating_sub(now())))?;
     }
     Err(ERESTARTNOHAND)
 }
 
 /// The interval and the nanoseconds left, which are 0 only if it is off.
 fn remaining(schedule: Schedule) -> [u64; 2] {
-    let left = schedule.rings_at().map(|deadline| deadline.saturating_sub(hardware::now()).max(1000));
-    [schedule.interval, left.unwrap_or(0)]
+    [schedule.interval, schedule.left().map_or(0, |left| left.max(1000))]
+}
+
+fn itimer(which: u32) -> Result<Itimer> {
+    [Itimer::Real, Itimer::Virtual, Itimer::Profile].get(which as usize).copied().ok_or(Errno::EINVAL)
 }
 
 /// Zero `nanos` turn it off. Gives what [`remaining`] was.
-fn set_itimer(caller: &Caller, nanos: u64, interval: u64) -> Result<[u64; 2]> {
-    let deadline = (hardware::now() as i64).saturating_add_unsigned(nanos);
-    let schedule =
-        if nanos == 0 { Schedule::default() } else { Schedule { deadline: Some(deadline), interval } };
-    timers::set_itimer(&caller.process, caller.actor(), schedule).map(remaining)
+fn set_itimer(caller: &Caller, which: Itimer, nanos: u64, interval: u64) -> Result<[u64; 2]> {
+    let schedule = match which {
+        Itimer::Real if nanos == 0 => Schedule::default(),
+        Itimer::Real => Schedule::new(Clock::Monotonic, nanos, false, interval)?,
+        _ => {
+            let clock = CpuClock::new(&caller.process, None, matches!(which, Itimer::Virtual));
+            Schedule::new(Clock::Cpu(clock), nanos, false, interval)?
+        }
+    };
+    timers::set_itimer(&caller.process, caller.actor(), which, schedule).map(remaining)
 }
 
 /// It rounds to the nearest second, but never says 0 of an alarm that was set.
 pub fn alarm(caller: &mut Caller, seconds: u32) -> Result<u64> {
-    let [_, left] = set_itimer(caller, u64::from(seconds) * NANOS_PER_SECOND, 0)?;
+    let [_, left] = set_itimer(caller, Itimer::Real, u64::from(seconds) * NANOS_PER_SECOND, 0)?;
     Ok(((left + NANOS_PER_SECOND / 2) / NANOS_PER_SECOND).max((left != 0).into()))
 }
 
 pub fn getitimer(caller: &mut Caller, which: u32, into: Pointer<[Timeval; 2]>) -> Result<()> {
-    if which != linux::ITIMER_REAL {
-        return Err(Errno::EINVAL);
-    }
-    caller.write(into, &remaining(caller.process.timers.itimer(caller.tx())).map(Timeval::from_nanos))
+    caller.write(
+        into,
+        &remaining(caller.process.timers.itimer(caller.tx(), itimer(which)?)).map(Timeval::from_nanos),
+    )
 }
 
 pub fn setitimer(
@@ -163,9 +196,6 @@ pub fn setitimer(
     old: Pointer<[Timeval; 2]>,
 ) -> Result<()> {
     let [interval, first] = caller.read_unless_null(new)?.unwrap_or_default();
-    if which != linux::ITIMER_REAL {
-        return Err(Errno::EINVAL);
-    }
-    let before = set_itimer(caller, first.to_nanos()?, interval.to_nanos()?)?;
+    let before = set_itimer(caller, itimer(which)?, first.to_nanos()?, interval.to_nanos()?)?;
     caller.write_unless_null(old, &before.map(Timeval::from_nanos))
 }

@@ -1,7 +1,7 @@
 //! Calls that make, copy, close and control descriptors, and that lock their files.
 
 use escrow_abi::Errno;
-use escrow_vfs::{Path, Whence};
+use escrow_vfs::{Path, Seals, Whence};
 use linux_raw_sys::{general as linux, ioctl as request};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -98,13 +98,20 @@ pub(super) fn add_pair(
 }
 
 pub fn memfd_create(caller: &mut Caller, name: Text, flags: u32) -> Result<Fd> {
-    require_only(flags, linux::MFD_CLOEXEC)?;
+    require_only(flags, linux::MFD_CLOEXEC | linux::MFD_ALLOW_SEALING)?;
     caller
         .read_string(name.0, MAX_MEMFD_NAME_LEN + 1)
         .map_err(|errno| if errno == Errno::ENAMETOOLONG { Errno::EINVAL } else { errno })?;
     let handle = caller.context().open_unnamed(Path::of(&system::get().anon_fs), 0o777)?;
+    if flags & linux::MFD_ALLOW_SEALING != 0 {
+        handle.allow_sealing();
+    }
     let file = OpenFile::new(caller, handle, OpenFlags::READ_WRITE | OpenFlags::LARGE, None);
-    fd_table::install(caller, file, if flags == 0 { OpenFlags::empty() } else { OpenFlags::CLOSE_ON_EXEC })
+    fd_table::install(
+        caller,
+        file,
+        if flags & linux::MFD_CLOEXEC == 0 { OpenFlags::empty() } else { OpenFlags::CLOSE_ON_EXEC },
+    )
 }
 
 pub fn fcntl(caller: &mut Caller, fd: Fd, command: u32, argument: u64) -> Result<u64> {
@@ -147,6 +154,12 @@ pub fn fcntl(caller: &mut Caller, fd: Fd, command: u32, argument: u64) -> Result
         linux::F_OFD_GETLK => lock(Style::OpenFile, Action::Test),
         linux::F_OFD_SETLK => lock(Style::OpenFile, Action::Try),
         linux::F_OFD_SETLKW => lock(Style::OpenFile, Action::Wait),
+        linux::F_GET_SEALS => Ok(file()?.context(caller).seals(&any.handle)?.bits().into()),
+        linux::F_ADD_SEALS if !file()?.writes() => Err(Errno::EPERM),
+        linux::F_ADD_SEALS => {
+            let seals = u8::try_from(argument as u32).ok().and_then(Seals::from_bits).ok_or(Errno::EINVAL)?;
+            any.context(caller).add_seals(&any.handle, seals).map(|()| 0)
+        }
         linux::F_GETPIPE_SZ => Ok(PipeEnd::of(&any)?.capacity(any.actor(caller))? as u64),
         linux::F_SETPIPE_SZ => PipeEnd::of(&any)?
             .set_capacity(&caller.credentials, any.actor(caller), argument as u32 as usize)

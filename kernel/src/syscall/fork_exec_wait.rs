@@ -131,7 +131,7 @@ pub fn exit_group(caller: &mut Caller, code: u32) -> Result<()> {
 }
 
 fn usage_of(child: &Process) -> Rusage {
-    Rusage::new(child.cpu_nanos() + child.children_cpu_nanos())
+    Rusage::new(child.usage() + child.children_usage())
 }
 
 pub fn wait4(

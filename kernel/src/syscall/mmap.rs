@@ -137,9 +137,9 @@ fn vma_of_file(
     access: Access,
     is_shared: bool,
 ) -> Result<Vma> {
-    let (flags, handle) = (file.flags(caller), file.handle.clone());
+    let (flags, mut handle) = (file.flags(caller), file.handle.clone());
     let write = !is_shared || flags.writes() && !handle.append_only;
-    let allowed = Access {
+    let mut allowed = Access {
         read: true,
         write,
         execute: !handle.mount().has_flag(escrow_vfs::MountFlags::NO_EXEC, caller.tx()),
@@ -150,6 +150,11 @@ fn vma_of_file(
         _ if !flags.reads() || access.write && !allowed.write => return Err(Errno::EACCES),
         _ if access.execute && !allowed.execute => return Err(Errno::EPERM),
         _ if !file.is_regular() || file.ignores_transaction => return Err(Errno::ENODEV),
+        _ if is_shared && write => match caller.context().hold_for_stores(&handle)? {
+            Some(held) => handle = held,
+            None if access.write => return Err(Errno::EPERM),
+            None => allowed.write = false,
+        },
         _ if is_shared => {}
         _ => caller.context().will_map(&handle, bytes.clone())?,
     }

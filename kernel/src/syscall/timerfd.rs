@@ -4,21 +4,21 @@ use escrow_abi::Errno;
 use linux_raw_sys::general as linux;
 
 use super::anon_inode::{add_anon_file, ops_of};
+use super::clocks::timer_clock;
 use super::require_only;
-use super::timers::{Times, decode, encode, follows_wall};
+use super::timers::{Times, decode, encode};
 use crate::Result;
 use crate::file::Fd;
 use crate::ipc::timerfd::TimerFd;
 use crate::mm::uaccess::Pointer;
 use crate::process::Caller;
+use crate::process::clock::Clock;
 
 pub fn timerfd_create(caller: &mut Caller, clock: i32, flags: u32) -> Result<Fd> {
-    add_anon_file(
-        caller,
-        "[timerfd]",
-        flags,
-        TimerFd::new(caller.tx_id(), follows_wall(clock, Errno::EINVAL)?),
-    )
+    match timer_clock(caller, clock) {
+        Ok(Clock::Cpu(_)) | Err(Errno::EOPNOTSUPP) => Err(Errno::EINVAL),
+        clock => add_anon_file(caller, "[timerfd]", flags, TimerFd::new(caller.tx_id(), clock?)),
+    }
 }
 
 pub fn timerfd_settime(
@@ -28,11 +28,12 @@ pub fn timerfd_settime(
     new: Pointer<Times>,
     old: Pointer<Times>,
 ) -> Result<()> {
-    require_only(flags, linux::TIMER_ABSTIME)?;
+    require_only(flags, linux::TFD_TIMER_ABSTIME | linux::TFD_TIMER_CANCEL_ON_SET)?;
     let file = caller.file(fd)?;
     let timer = ops_of::<TimerFd>(&file)?;
-    let new = decode(caller.read(new)?, flags, timer.follows_wall)?;
-    let before = timer.set_schedule(file.actor(caller), new)?;
+    let new = decode(caller.read(new)?, flags, timer.clock.clone())?;
+    let cancel_on_set = flags & linux::TFD_TIMER_CANCEL_ON_SET != 0;
+    let before = timer.set_schedule(file.actor(caller), new, cancel_on_set)?.ok_or(Errno::ECANCELED)?;
     caller.write_unless_null(old, &encode(before))
 }
 

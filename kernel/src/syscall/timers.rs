@@ -1,18 +1,17 @@
 //! Calls on POSIX timers.
 
 use escrow_abi::Errno;
-use escrow_hal::time;
 use linux_raw_sys::general as linux;
 use zerocopy::{FromBytes, IntoBytes};
 
-use super::clocks::Clock;
+use super::clocks::timer_clock;
 use crate::Result;
 use crate::mm::uaccess::Pointer;
+use crate::process::clock::{Clock, Schedule};
 use crate::process::signal::Signal;
 use crate::process::signal::timers::{self, SigEvent};
 use crate::process::{Caller, Pid, table};
-use crate::sched::timers::Schedule;
-use crate::time::clock::{self, Timespec};
+use crate::time::clock::Timespec;
 
 /// `struct itimerspec`: the interval, and the time of the next expiry.
 pub(super) type Times = [Timespec; 2];
@@ -27,27 +26,13 @@ pub struct RawSigEvent {
     thread: [Pid; 2],
 }
 
-/// `on_cpu_time` is the error for a clock that counts that.
-pub(super) fn follows_wall(clock: i32, on_cpu_time: Errno) -> Result<bool> {
-    match Clock::new(clock)? {
-        Clock::Process(_) | Clock::Thread(_) => Err(on_cpu_time),
-        clock => Ok(clock == Clock::Wall),
-    }
-}
-
-pub(super) fn decode([interval, first]: Times, flags: u32, follows_wall: bool) -> Result<Schedule> {
-    let deadline = match first.to_nanos()? as i64 {
-        0 => None,
-        nanos if flags & linux::TIMER_ABSTIME == 0 => Some(nanos.saturating_add_unsigned(time::now())),
-        nanos => Some(if follows_wall { nanos.saturating_sub(clock::wall_at_boot()) } else { nanos }),
-    };
-    Ok(Schedule { deadline, interval: interval.to_nanos()? })
+pub(super) fn decode([interval, first]: Times, flags: u32, clock: Clock) -> Result<Schedule> {
+    Schedule::new(clock, first.to_nanos()?, flags & linux::TIMER_ABSTIME != 0, interval.to_nanos()?)
 }
 
 pub(super) fn encode(mut schedule: Schedule) -> Times {
-    let now = time::now();
-    schedule.advance(now);
-    [schedule.interval, schedule.rings_at().map_or(0, |deadline| deadline - now)].map(Timespec::from_nanos)
+    schedule.advance();
+    [schedule.interval, schedule.left().map_or(0, |left| left.max(1))].map(Timespec::from_nanos)
 }
 
 fn decode_sigevent(caller: &Caller, raw: RawSigEvent) -> Result<SigEvent> {
@@ -69,7 +54,7 @@ pub fn timer_create(
 ) -> Result<()> {
     let plain = Ok(SigEvent { signal: Some(Signal::ALRM), value: None, thread: None });
     let event = caller.read_unless_null(how)?.map_or(plain, |raw| decode_sigevent(caller, raw))?;
-    let id = timers::create(caller, follows_wall(clock, Errno::EOPNOTSUPP)?, event)?;
+    let id = timers::create(caller, timer_clock(caller, clock)?, event)?;
     caller.write(into, &id).inspect_err(|_| _ = caller.process.timers.delete(caller.actor(), id))
 }
 
@@ -80,8 +65,8 @@ pub fn timer_settime(
     new: Pointer<Times>,
     old: Pointer<Times>,
 ) -> Result<()> {
-    let follows_wall = caller.process.timers.get(caller.tx(), id)?.follows_wall();
-    let new = decode(caller.read_unless_null(new)?.ok_or(Errno::EINVAL)?, flags, follows_wall)?;
+    let clock = caller.process.timers.get(caller.tx(), id)?.clock();
+    let new = decode(caller.read_unless_null(new)?.ok_or(Errno::EINVAL)?, flags, clock)?;
     caller.write_unless_null(old, &encode(timers::set(&caller.process, caller.actor(), id, new)?))
 }
 

@@ -1,7 +1,7 @@
 //! The time of day, and the forms in which programs pass times.
 
-use core::sync::atomic::AtomicI64;
 use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicI64, AtomicU64};
 
 use escrow_abi::Errno;
 use escrow_hal::time;
@@ -15,6 +15,9 @@ pub const NANOS_PER_TICK: u64 = 10_000_000;
 
 /// How far programs have moved the clock from the hardware's.
 static ADJUSTMENT: AtomicI64 = AtomicI64::new(0);
+static STEPS: AtomicU64 = AtomicU64::new(0);
+/// How far atomic time is ahead of the wall clock.
+static TAI_OFFSET: AtomicI64 = AtomicI64::new(0);
 
 /// Nanoseconds since the Unix epoch.
 pub fn wall() -> i64 {
@@ -25,9 +28,24 @@ pub fn wall_at_boot() -> i64 {
     time::boot_wall_clock().saturating_add(ADJUSTMENT.load(Relaxed))
 }
 
-pub fn set_wall(nanos: u64) {
-    ADJUSTMENT.store(nanos as i64 - time::boot_wall_clock() - time::now() as i64, Relaxed);
+/// As [`wall`], or atomic time.
+pub fn time_of_day(is_tai: bool) -> u64 {
+    wall().saturating_add(if is_tai { TAI_OFFSET.load(Relaxed) } else { 0 }).max(0) as u64
+}
+
+/// Callers take turns, and tell the timers.
+pub fn step(nanos: i64, tai_offset: i64) {
+    if nanos != 0 {
+        ADJUSTMENT.fetch_add(nanos, Relaxed);
+        STEPS.fetch_add(1, Relaxed);
+    }
+    TAI_OFFSET.store(tai_offset, Relaxed);
     crate::system::get().vdso.set_wall_clock_at_boot(wall_at_boot());
+}
+
+/// How often the wall clock has jumped.
+pub fn steps() -> u64 {
+    STEPS.load(Relaxed)
 }
 
 /// The time since boot at which the wall clock will read `nanos`.

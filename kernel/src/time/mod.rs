@@ -1,3 +1,4 @@
 //! Clocks.
 
 pub mod clock;
+pub mod ntp;

@@ -30,6 +30,8 @@ bitflags::bitflags! {
         const MKNOD = 1 << linux::CAP_MKNOD;
         const SETFCAP = 1 << linux::CAP_SETFCAP;
         const MAC_OVERRIDE = 1 << linux::CAP_MAC_OVERRIDE;
+        const LEASE = 1 << linux::CAP_LEASE;
+        const WAKE_ALARM = 1 << linux::CAP_WAKE_ALARM;
         const _ = (1 << (linux::CAP_LAST_CAP + 1)) - 1;
     }
 }

@@ -101,7 +101,7 @@ static SOCKET_ADDRESSES: [[u8; 28]; 9] = [
     padded(&[AF_UNSPEC as u8]),
 ];
 const CAPABILITY_HEADER: &[u32; 2] = &[0x2008_0522, 0];
-const FCNTL_COMMANDS: [i32; 15] = [0, 1, 2, 3, 4, 5, 6, 7, 9, 36, 37, 38, 1030, 1031, 1032];
+const FCNTL_COMMANDS: &[i32] = &[0, 1, 2, 3, 4, 5, 6, 7, 9, 36, 37, 38, 1030, 1031, 1032, 1033, 1034];
 
 #[derive(Clone, Copy)]
 pub struct Arguments {
@@ -251,7 +251,7 @@ impl Arguments {
             b'A' => flags(rng, &[AT_SYMLINK_NOFOLLOW, AT_EMPTY_PATH, AT_REMOVEDIR]),
             b'u' => pick(rng, &[0, 1000, 65534, u32::MAX as usize]),
             b'U' => pick(rng, &[AF_UNIX, AF_UNIX, AF_INET, AF_INET, AF_INET6, AF_NETLINK]) as usize,
-            b'c' => pick(rng, &FCNTL_COMMANDS) as usize,
+            b'c' => pick(rng, FCNTL_COMMANDS) as usize,
             b'K' => flags(rng, &[IPC_CREAT, IPC_CREAT, IPC_EXCL, SHM_RDONLY, SHM_REMAP]) | 0o600,
             b'H' => try_sys!(SYS_shmget, rng.u32(1..20), 0, 0).unwrap_or(0),
             b'C' => CAPABILITY_HEADER.as_ptr().expose_provenance(),

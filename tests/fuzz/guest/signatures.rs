@@ -30,7 +30,7 @@ const SIGNATURES: &str = "\
     Ps: kill tkill|PPs: tgkill|Psb: rt_sigqueueinfo|PPsb: rt_tgsigqueueinfo|sbBE: rt_sigaction rt_sigprocmask|\
     bE: rt_sigpending rt_sigsuspend|bBtE: rt_sigtimedwait|PsBB: prlimit64|sPs: setpriority getpriority ioprio_set ioprio_get|\
     PEb: sched_setaffinity sched_getaffinity|PP: setpgid|PBsB: wait4|sPBsB: waitid|uuu: setuid setgid setreuid setregid \
-    setresuid setresgid setfsuid setfsgid|pvv: execve|dpvvA: execveat|ppFGD: mount|V: unshare|fV: setns|sBn: xctl|ps: memfd_create|\
+    setresuid setresgid setfsuid setfsgid|pvv: execve|dpvvA: execveat|ppFGD: mount|V: unshare|fV: setns|sBn: xctl|ps: memfd_create|b: adjtimex|sb: clock_adjtime|\
     UYyb: socket socketpair|fSL: bind connect|fBBo: accept accept4 getsockname getpeername|fbngSL: sendto|fbngBB: recvfrom|\
     fvg: sendmsg recvmsg|fvsgt: sendmmsg recvmmsg|flObE: setsockopt|flObb: getsockopt|fsfb: epoll_ctl|\
     fbssBE: epoll_wait epoll_pwait|so: eventfd eventfd2 timerfd_create|o: epoll_create1 inotify_init1|fstB: timerfd_settime|\

@@ -90,3 +90,34 @@ pub fn notices(notifier: i32) -> Vec<(u32, String)> {
     }
     found
 }
+
+/// Nanoseconds, by the call and not the vDSO.
+pub fn now(clock: i32) -> i64 {
+    let mut time = [0i64; 2];
+    sys!(SYS_clock_gettime, clock, &raw mut time);
+    time[0] * 1_000_000_000 + time[1]
+}
+
+/// Has each of `signals` wait for [`take_signal`].
+pub fn block_signals(signals: &[i32]) {
+    sys!(
+        SYS_rt_sigprocmask,
+        SIG_BLOCK,
+        &[signals.iter().map(|signal| 1u64 << (signal - 1)).sum::<u64>()],
+        0,
+        8
+    );
+}
+
+/// The start of its `siginfo_t`, if it comes within `nanos`.
+pub fn take_signal(signal: i32, nanos: i64) -> Option<[i32; 8]> {
+    let (mut info, [.., seconds, nanos]) = ([0; 32], schedule(nanos, 0));
+    let taken = try_sys!(SYS_rt_sigtimedwait, &[1u64 << (signal - 1)], &raw mut info, &[seconds, nanos], 8);
+    taken.ok().and(info.first_chunk().copied())
+}
+
+/// Waits until the main thread of `pid` sleeps.
+pub fn until_asleep(pid: i32) {
+    let status = || std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
+    crate::eventually("it sleeps", || status().contains("State:\tS"));
+}

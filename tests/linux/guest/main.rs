@@ -1,6 +1,8 @@
 //! Tests of Linux's behaviour. Each passes on Linux too.
 
 mod capabilities;
+mod clocks;
+mod cpu_time;
 mod events;
 mod files;
 mod interfaces;
@@ -8,6 +10,7 @@ mod mmap;
 mod mounts;
 mod namespaces;
 mod propagation;
+mod seals;
 mod shared_memory;
 mod signals;
 mod socket_lists;
@@ -34,6 +37,9 @@ fn main() -> ExitCode {
             propagation::TESTS,
             namespaces::TESTS,
             threads::TESTS,
+            seals::TESTS,
+            cpu_time::TESTS,
+            clocks::TESTS,
             capabilities::TESTS,
             shared_memory::TESTS,
             signals::TESTS,

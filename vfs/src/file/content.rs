@@ -19,7 +19,7 @@ use escrow_sync::{Page, Ref, SpinLock};
 use escrow_txn::{ByteRanges, Payload, RangeSet, Shadows};
 
 use super::page_cache::{PAGES_AT_ONCE, PageSet, Slot, StagedPage};
-use super::{Mapper, PAGE, pages_of, part_of};
+use super::{Mapper, PAGE, Seals, pages_of, part_of};
 use crate::{Inode, Superblock, VfsTransaction};
 
 pub(super) const END: u64 = u64::MAX;
@@ -41,6 +41,7 @@ pub(crate) struct Content {
     version: AtomicU32,
     /// It has had a shared mapping.
     was_mapped: bool,
+    pub(super) seals: Seals,
     /// The address spaces that have shared mappings of it.
     pub(super) mappers: Vec<Weak<dyn Mapper>>,
 }
@@ -58,6 +59,8 @@ pub(crate) struct ContentShadow {
     /// Pages that are holes unless they are in `pages`.
     pub(super) punched: Option<Box<RangeSet>>,
     pub(super) pages: PageSet,
+    /// Those that it has added.
+    pub(super) seals: Seals,
     /// Its transaction's, from the first write on.
     mapped_files: Option<Arc<MappedFiles>>,
     /// The most pages that it has had before a cut.
@@ -97,6 +100,7 @@ impl Content {
             recently_used: AtomicBool::new(false),
             version: AtomicU32::new(0),
             was_mapped: false,
+            seals: Seals::SEAL,
             mappers: Vec::new(),
         }
     }
@@ -302,6 +306,7 @@ impl Payload for Content {
             truncated_to: None,
             punched: None,
             pages: PageSet::new(self.cached.reservation.sb.clone()),
+            seals: Seals::empty(),
             mapped_files: None,
             peak_pages: 0,
         }
@@ -325,6 +330,7 @@ impl Payload for Content {
             shadow.truncated_to = None;
         }
         self.size = shadow.size.unwrap_or(self.size);
+        self.seals |= shadow.seals;
         if let Some(punched) = &mut shadow.punched
             && let Some(pages) = punched.at_or_after(0)
         {

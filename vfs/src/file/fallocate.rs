@@ -110,6 +110,7 @@ impl Context<'_> {
             Ok(plan) => plan,
             Err(miss) => return Ok(Err(miss)),
         };
+        plan.require_unsealed(false, |old| old.max(bytes.end))?;
         let sealed = MetadataReservation::for_inode(self, inode)?.seal(call)?;
         let is_whole = self.carry_out(&sealed, inode, &mut plan, |plan, mut target| {
             let reached = plan.overwrite(&mut target, Fill::Same);
@@ -165,6 +166,7 @@ impl Context<'_> {
             (Ok(head), Ok(tail)) => (head, tail),
             (Err(miss), _) | (_, Err(miss)) => return Ok(Err(miss)),
         };
+        head.require_unsealed(true, |old| old)?;
         let mut reservation = MetadataReservation::for_inode(self, inode)?;
         // The map may have to split an extent.
         reservation.counts.pages += u64::from(first < last);

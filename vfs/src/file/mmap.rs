@@ -24,6 +24,11 @@ use crate::{Context, Inode, Result};
 pub trait Mapper: Send + Sync {
     /// Removes these pages of the file from the page table. It must not sleep or use the file.
     fn unmap(&self, pages: Range<u64>);
+
+    /// Whether the file cannot be sealed against writes while this lasts.
+    fn blocks_sealing(&self) -> bool {
+        false
+    }
 }
 
 /// What every hole shows until it is written. The reference kept here means that no entry has the only one.
@@ -69,7 +74,7 @@ impl Content {
         }
     }
 
-    fn add_mapper(&mut self, mapper: &Weak<dyn Mapper>) {
+    pub(super) fn add_mapper(&mut self, mapper: &Weak<dyn Mapper>) {
         if !self.mappers.iter().any(|known| known.ptr_eq(mapper)) {
             self.mappers.retain(|known| known.strong_count() != 0);
             self.mappers.push(mapper.clone());

@@ -11,6 +11,7 @@ mod parallel_write;
 mod position;
 mod read;
 mod readahead;
+mod seals;
 mod seek_hole;
 mod stage;
 mod write;
@@ -25,6 +26,7 @@ pub use io_buffer::{Incoming, MAX_ATOMIC_IO, Outgoing};
 pub use large_io::Sink;
 pub use mmap::Mapper;
 pub use position::{At, Position, Whence};
+pub use seals::Seals;
 pub(crate) use writeback::HeldPages;
 
 const PAGE: u64 = PAGE_SIZE as u64;

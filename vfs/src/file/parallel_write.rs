@@ -7,7 +7,7 @@
 use escrow_sync::Ref;
 use escrow_txn::{Call, Has, Result};
 
-use super::{At, Content, Incoming, PAGE, pages_of, part_of};
+use super::{At, Content, Incoming, PAGE, Seals, pages_of, part_of};
 use crate::inode::Stamps;
 use crate::{Context, Events, Inode};
 
@@ -49,7 +49,11 @@ impl Context<'_> {
             return Ok(false);
         };
         let is_open = |index| content.open_page(index).is_some();
-        if bytes.end > content.size || !content.mappers.is_empty() || !pages_of(&bytes).all(is_open) {
+        if bytes.end > content.size
+            || content.seals.intersects(Seals::WRITES)
+            || !content.mappers.is_empty()
+            || !pages_of(&bytes).all(is_open)
+        {
             return Ok(false);
         }
         let Some(stamp) = stamps.overwrite_stamp() else {

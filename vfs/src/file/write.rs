@@ -57,6 +57,7 @@ impl Context<'_> {
             Ok(plan) => plan,
             Err(miss) => return Ok(Err(miss)),
         };
+        plan.require_unsealed(true, |old| old.max(plan.bytes.end))?;
         let sealed = MetadataReservation::for_inode(self, inode)?.seal(call)?;
         let end = self.carry_out(&sealed, inode, &mut plan, |plan, mut target| {
             let end = plan.overwrite(&mut target, Fill::Data(data));
@@ -116,6 +117,7 @@ impl Context<'_> {
             Ok(plan) => plan,
             Err(miss) => return Ok(Err(miss)),
         };
+        plan.require_unsealed(false, |_| size)?;
         let sealed = MetadataReservation::for_inode(self, inode)?.seal(call)?;
         let cut_off = self.carry_out(&sealed, inode, &mut plan, |plan, mut target| {
             plan.zero_within_a_page(&mut target)?;

@@ -13,7 +13,8 @@ use smallvec::SmallVec;
 use super::content::{ContentShadow, END, Located};
 use super::page_cache::{PageReservation, PageSet};
 use super::readahead::{Attempt, Miss};
-use super::{Content, Incoming, PAGE, pages_of, part_of, size_of};
+use super::seals::seals_of;
+use super::{Content, Incoming, PAGE, Seals, pages_of, part_of, size_of};
 use crate::context::now;
 use crate::inode::{Access, Touch, claim_touch, touch};
 use crate::permission::without_privileges;
@@ -37,6 +38,9 @@ pub(super) struct Plan {
     access: Option<Access>,
     /// The pages are a transaction's.
     is_shadow: bool,
+    /// Of the file, before the change.
+    size: u64,
+    seals: Seals,
 }
 
 /// What to write.
@@ -79,6 +83,8 @@ impl Context<'_> {
                 reservation: None,
                 access: None,
                 is_shadow: in_transaction,
+                size,
+                seals: seals_of(content, shadow),
             };
             let mut unreserved = 0;
             for index in pages_of(&plan.bytes) {
@@ -190,6 +196,21 @@ impl Context<'_> {
 }
 
 impl Plan {
+    /// `EPERM` if the file is sealed against a change that `writes`, and gives it the size that `resize` does.
+    #[inline]
+    pub(super) fn require_unsealed(
+        &self,
+        writes: bool,
+        resize: impl FnOnce(u64) -> u64,
+    ) -> crate::Result<()> {
+        if self.seals == Seals::SEAL {
+            return Ok(());
+        }
+        let is_sealed = writes && self.seals.intersects(Seals::WRITES)
+            || self.seals.intersects(Seals::against_resize(self.size, resize(self.size)));
+        if is_sealed { Err(Errno::EPERM) } else { Ok(()) }
+    }
+
     fn take_base(&mut self, index: u64) -> Option<Page> {
         let position = self.bases.iter().position(|(held, _)| *held == index)?;
         Some(self.bases.swap_remove(position).1)

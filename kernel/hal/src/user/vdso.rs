@@ -18,6 +18,7 @@ unsafe extern "C" {
 
 /// Among the facts, it comes after the two numbers of [`time::scale`].
 const WALL_CLOCK_OFFSET: usize = 16;
+const SLEW_OFFSET: usize = 24;
 
 pub struct Vdso(Page);
 
@@ -44,6 +45,13 @@ impl Vdso {
     /// It must never be mapped writable.
     pub fn page(&self) -> &Page {
         &self.0
+    }
+
+    pub(crate) fn slew(&self) -> &time::Slew {
+        let start =
+            self.0.span(offset_of(&raw const escrow_vdso_facts) + SLEW_OFFSET, size_of::<time::Slew>());
+        // SAFETY: it is in the page and aligned, it is made of atomic words, and programs only load those.
+        unsafe { &*start.cast() }
     }
 
     pub fn set_wall_clock_at_boot(&self, nanos: i64) {

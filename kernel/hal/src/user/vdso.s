@@ -46,6 +46,8 @@ escrow_vdso_start:
 escrow_vdso_facts:
 .Lfacts:
     .quad 0, 0, 0                                   // TSC at boot, nanoseconds per tick, wall clock at boot
+.Lslew:
+    .quad 0, 0, 0, 0                                // time::Slew
 
 .Lhash:
     .long 1, 4, 1, 0, 2, 3, 0                       // One bucket, whose chain has every symbol
@@ -67,6 +69,10 @@ escrow_vdso_facts:
 
 // Takes the nanoseconds at boot in r8, and gives the seconds in rax and the nanoseconds in rdx.
 .Lread_clock:
+    mov r9, -1
+// The same, slewed unless r9 is zero.
+.Lread_either_clock:
+    mov r10, [rip + .Lslew]
     lfence
     rdtsc
     shl rdx, 32
@@ -74,6 +80,16 @@ escrow_vdso_facts:
     sub rax, [rip + .Lfacts]
     mul qword ptr [rip + .Lfacts + 8]
     shrd rax, rdx, 32
+    test r10, r9
+    jz 2f
+    test r10b, 1
+    jnz .Lread_either_clock
+    sub rax, [rip + .Lslew + 8]
+    mul qword ptr [rip + .Lslew + 24]
+    shrd rax, rdx, 32
+    add rax, [rip + .Lslew + 16]
+2:  cmp r10, [rip + .Lslew]
+    jne .Lread_either_clock
     add rax, r8
     xor edx, edx
     mov ecx, 1000000000
@@ -91,7 +107,11 @@ escrow_vdso_facts:
     mov eax, 0xd2                                   // The four that count from boot
     bt eax, edi
     jnc 3f
-2:  call .Lread_clock
+2:  mov r9d, edi
+    sub r9, 4                                       // CLOCK_MONOTONIC_RAW
+    neg r9
+    sbb r9, r9
+    call .Lread_either_clock
     mov [rsi], rax
     mov [rsi + 8], rdx
     xor eax, eax

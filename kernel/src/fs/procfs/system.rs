@@ -104,22 +104,27 @@ fn replicas(_: &Caller, _: Subject) -> Result<Vec<u8>> {
     Ok(system::vfs().replicas().into_iter().enumerate().map(row).collect::<String>().into())
 }
 
-/// Each CPU's busy and idle ticks.
-fn cpu_ticks() -> impl Iterator<Item = [u64; 2]> {
+/// Each CPU's user, system and idle ticks.
+fn cpu_ticks() -> impl Iterator<Item = [u64; 3]> {
     let now = time::now();
-    (0..cpu::count())
-        .map(sched::busy_nanos)
-        .map(move |busy| [busy, now.saturating_sub(busy)].map(|nanos| nanos / NANOS_PER_TICK))
+    (0..cpu::count()).map(sched::busy_nanos).map(move |[user, system]| {
+        [user, system, now.saturating_sub(user + system)].map(|nanos| nanos / NANOS_PER_TICK)
+    })
 }
 
 fn statistics(_: &Caller, _: Subject) -> Result<Vec<u8>> {
-    let row = |name: String, [busy, idle]: [u64; 2]| format!("cpu{name} {busy} 0 0 {idle} 0 0 0 0 0 0\n");
-    let total = row(" ".into(), cpu_ticks().fold([0; 2], |sum, own| [sum[0] + own[0], sum[1] + own[1]]));
+    let row = |name: String, [user, system, idle]: [u64; 3]| {
+        format!("cpu{name} {user} 0 {system} {idle} 0 0 0 0 0 0\n")
+    };
+    let total = row(
+        " ".into(),
+        cpu_ticks().fold([0; 3], |sum, own| core::array::from_fn(|kind| sum[kind] + own[kind])),
+    );
     let each: String = cpu_ticks().enumerate().map(|(id, ticks)| row(format!("{id}"), ticks)).collect();
     Ok(format!("{total}{each}btime {}\n", clock::wall_at_boot() / NANOS_PER_SECOND as i64).into())
 }
 
 fn uptime(_: &Caller, _: Subject) -> Result<Vec<u8>> {
-    let (up, idle) = (time::now() / NANOS_PER_TICK, cpu_ticks().map(|[_, idle]| idle).sum::<u64>());
+    let (up, idle) = (time::now() / NANOS_PER_TICK, cpu_ticks().map(|[.., idle]| idle).sum::<u64>());
     line(format_args!("{}.{:02} {}.{:02}", up / 100, up % 100, idle / 100, idle % 100))
 }

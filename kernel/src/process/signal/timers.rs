@@ -1,4 +1,4 @@
-//! POSIX timers, and the one behind `alarm` and `setitimer`.
+//! POSIX timers, and those behind `alarm` and `setitimer`.
 //!
 //! Each setting of a timer is a version of its own, which runs until it is dropped. One that an open
 //! transaction has replaced is silent, and catches up if that aborts. A POSIX timer has at most one signal
@@ -12,23 +12,22 @@ use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_abi::Errno;
-use escrow_hal::time;
 use escrow_sync::{Once, SpinLock, cond_resched};
 use escrow_txn::{Actor, MapView, Observer, Transaction, TxId, VarMap};
 use linux_raw_sys::general as linux;
 
 use super::{SigInfo, Signal};
 use crate::mm::quota::Charge;
+use crate::process::clock::{Clock, Schedule, WakeUp};
 use crate::process::{Caller, Process, Resource, Thread};
-use crate::sched::timers::{self, Schedule};
 use crate::{Result, system};
 
 /// What a timer and its pending signal are taken to cost.
 const TIMER_BYTES: usize = 512;
 /// A shorter interval would leave no time for anything else.
 const SHORTEST_INTERVAL_NANOS: u64 = 100_000;
-/// The key of `ITIMER_REAL`, which no POSIX timer can have.
-const ITIMER_REAL: u32 = u32::MAX;
+/// The keys of `setitimer`'s three timers start here, above those of POSIX timers.
+const FIRST_ITIMER: u32 = u32::MAX - 2;
 
 type Table = BTreeMap<u32, Arc<Timer>>;
 
@@ -54,9 +53,17 @@ pub struct SigEvent {
     pub thread: Option<Arc<Thread>>,
 }
 
+/// Which timer of `setitimer`.
+#[derive(Clone, Copy)]
+pub enum Itimer {
+    Real,
+    Virtual,
+    Profile,
+}
+
 /// What a timer keeps from its creation.
 struct Identity {
-    follows_wall: bool,
+    clock: Clock,
     event: SigEvent,
     _charge: Option<Charge>,
 }
@@ -74,7 +81,7 @@ struct State {
     schedule: Schedule,
     /// Of its latest signal.
     overruns: u32,
-    wake_up: Option<timers::Timer>,
+    wake_up: Option<WakeUp>,
 }
 
 struct Expiry(Weak<Timer>);
@@ -99,12 +106,12 @@ impl Drop for Timer {
 }
 
 impl Timer {
-    pub fn follows_wall(&self) -> bool {
-        self.identity.follows_wall
+    pub fn clock(&self) -> Clock {
+        self.identity.clock.clone()
     }
 
     pub fn schedule(&self) -> Schedule {
-        self.state.lock().schedule
+        self.state.lock().schedule.clone()
     }
 
     pub fn overruns(&self) -> u32 {
@@ -120,14 +127,14 @@ impl Timer {
 
     fn arm(self: &Arc<Self>, state: &mut State, not_before: u64) {
         let wake_at = |deadline: u64| {
-            timers::at(deadline.max(not_before), Arc::new(Expiry(Arc::downgrade(self))).into())
+            state.schedule.clock.at(deadline.max(not_before), Arc::new(Expiry(Arc::downgrade(self))).into())
         };
-        state.wake_up = self.identity.event.signal.and(state.schedule.rings_at()).map(wake_at);
+        state.wake_up = self.identity.event.signal.and(state.schedule.deadline).map(wake_at);
     }
 
     fn expire(self: &Arc<Self>, process: &Arc<Process>, signal: Signal) {
         let origin = self.origin.upgrade().filter(|origin| !origin.has_committed());
-        let (origin, mut state, now) = (origin.as_deref(), self.state.lock(), time::now());
+        let (origin, mut state) = (origin.as_deref(), self.state.lock());
         let is_current = |view: &MapView<'_, Table>| {
             view.get(self.id).is_some_and(|seen| Arc::ptr_eq(seen, self))
                 && !view.is_claimed_by_other(self.id)
@@ -136,14 +143,15 @@ impl Timer {
             state.wake_up = None;
             return;
         }
-        let expiries = state.schedule.advance(now).min(i32::MAX as u64) as u32;
+        let now = state.schedule.clock.now().unwrap_or(0);
+        let expiries = state.schedule.advance().min(i32::MAX as u64) as u32;
         // However many timers a process has, they leave time for other things.
         self.arm(
             &mut state,
             now + SHORTEST_INTERVAL_NANOS * process.timers.table().observer().count.load(Relaxed),
         );
         let SigEvent { value, thread, .. } = self.identity.event.clone();
-        let info = if self.id == ITIMER_REAL {
+        let info = if self.id >= FIRST_ITIMER {
             SigInfo::from_kernel(signal)
         } else {
             let counted = process.add_overruns(origin, self.id, expiries);
@@ -187,9 +195,9 @@ impl Timers {
         self.table().peek(tx, |view| posix(view, id).cloned())
     }
 
-    pub fn itimer(&self, tx: Option<&Transaction>) -> Schedule {
+    pub fn itimer(&self, tx: Option<&Transaction>, which: Itimer) -> Schedule {
         self.table()
-            .peek(tx, |view| view.get(ITIMER_REAL).cloned())
+            .peek(tx, |view| view.get(FIRST_ITIMER + which as u32).cloned())
             .map(|timer| timer.schedule())
             .unwrap_or_default()
     }
@@ -200,10 +208,10 @@ impl Timers {
             .map(drop)
     }
 
-    /// As for a new program, which keeps its alarm.
+    /// As for a new program, which keeps the timers of `setitimer`.
     pub fn delete_posix(&self, actor: Actor<'_>) -> Result<()> {
         let ids = |view: &MapView<'_, Table>| {
-            view.iter().map(|(id, _)| id).filter(|&id| id != ITIMER_REAL).collect()
+            view.iter().map(|(id, _)| id).filter(|&id| id < FIRST_ITIMER).collect()
         };
         let ids: Vec<_> = self.table.get().map(|table| table.peek(actor.tx(), ids)).unwrap_or_default();
         ids.into_iter().inspect(|_| cond_resched()).try_for_each(|id| self.delete(actor, id))
@@ -216,7 +224,7 @@ impl Timers {
 }
 
 fn posix<'a>(view: &MapView<'a, Table>, id: u32) -> Result<&'a Arc<Timer>> {
-    view.get(id).filter(|_| id != ITIMER_REAL).ok_or(Errno::EINVAL)
+    view.get(id).filter(|_| id < FIRST_ITIMER).ok_or(Errno::EINVAL)
 }
 
 /// Gives the timer that `choose` names a new version, and starts that. It keeps its identity, or takes `fresh`.
@@ -246,9 +254,8 @@ fn store(
     Ok((id, old.map(|old| old.schedule()).unwrap_or_default()))
 }
 
-pub fn create(caller: &Caller, follows_wall: bool, event: SigEvent) -> Result<u32> {
-    let identity =
-        Identity { follows_wall, event, _charge: Some(caller.charge(TIMER_BYTES, Errno::EAGAIN)?) };
+pub fn create(caller: &Caller, clock: Clock, event: SigEvent) -> Result<u32> {
+    let identity = Identity { clock, event, _charge: Some(caller.charge(TIMER_BYTES, Errno::EAGAIN)?) };
     let limit = caller.limit(Resource::SIGPENDING).min(u16::MAX.into()) as u32;
     let first_free = |view: &MapView<'_, Table>| {
         (0..limit).find(|&id| view.get(id).is_none() && !view.is_claimed_by_other(id)).ok_or(Errno::EAGAIN)
@@ -262,8 +269,14 @@ pub fn set(process: &Arc<Process>, actor: Actor<'_>, id: u32, schedule: Schedule
 }
 
 /// Gives the old schedule.
-pub fn set_itimer(process: &Arc<Process>, actor: Actor<'_>, schedule: Schedule) -> Result<Schedule> {
-    let event = SigEvent { signal: Some(Signal::ALRM), value: None, thread: None };
-    let identity = Identity { follows_wall: false, event, _charge: None };
-    store(process, actor, |_| Ok(ITIMER_REAL), Some(identity), schedule).map(|(_, old)| old)
+pub fn set_itimer(
+    process: &Arc<Process>,
+    actor: Actor<'_>,
+    which: Itimer,
+    schedule: Schedule,
+) -> Result<Schedule> {
+    let signal = [Signal::ALRM, Signal::VTALRM, Signal::PROF][which as usize];
+    let event = SigEvent { signal: Some(signal), value: None, thread: None };
+    let identity = Identity { clock: schedule.clock.clone(), event, _charge: None };
+    store(process, actor, |_| Ok(FIRST_ITIMER + which as u32), Some(identity), schedule).map(|(_, old)| old)
 }

@@ -52,8 +52,11 @@ fn signal_sets(tx: Option<&Transaction>, process: &Process, thread: &Arc<Thread>
 pub(super) fn stat(caller: &Caller, subject: Subject) -> Result<Vec<u8>> {
     let (process, thread) = find(subject.pid)?;
     let (bytes, resident) = usage(&process);
-    let [time, children, started] = [process.cpu_nanos(), process.children_cpu_nanos(), process.started]
-        .map(|nanos| nanos / NANOS_PER_TICK);
+    let own = if subject.pid == process.pid { process.usage() } else { thread.runner.usage() };
+    let children = process.children_usage();
+    let [user, system, children_user, children_system, started] =
+        [own.user, own.system, children.user, children.system, process.started]
+            .map(|nanos| nanos / NANOS_PER_TICK);
     let [pending, blocked, ignored, caught] =
         signal_sets(caller.tx(), &process, &thread).map(|set| set & 0x7fff_ffff);
     let (nice, name) = (thread.nice(caller.tx()), thread.comm.glance(caller.tx()));
@@ -63,14 +66,16 @@ pub(super) fn stat(caller: &Caller, subject: Subject) -> Result<Vec<u8>> {
         (minor & 0xff | major << 8 | (minor & !0xff) << 12, i64::from(control.foreground))
     });
     let family = format!(
-        ") {} {} {} {} {terminal} {foreground} 0 0 0 0 0 ",
+        ") {} {} {} {} {terminal} {foreground} 0 {} {} 0 0 ",
         &state(&process, &thread)[..1],
         process.parent(),
         process.group(caller.tx()),
-        process.session(caller.tx())
+        process.session(caller.tx()),
+        own.faults,
+        children.faults
     );
     let use_of_machine = format!(
-        "{time} 0 {children} 0 {} {nice} {} 0 {started} {bytes} {resident} {} ",
+        "{user} {system} {children_user} {children_system} {} {nice} {} 0 {started} {bytes} {resident} {} ",
         20 + nice,
         process.thread_count(),
         u64::MAX
