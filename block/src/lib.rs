@@ -54,6 +54,15 @@ pub fn main_partition<'a, D: 'a>(
 }
 
 impl<D> Partition<D> {
+    /// One that is in no table.
+    pub fn new(disk: D, number: u32, bytes: Range<u64>) -> Self {
+        Self { disk, number, bytes, is_linux_root: false }
+    }
+
+    pub fn disk(&self) -> &D {
+        &self.disk
+    }
+
     /// As on Linux: from 1 by its place in the table, and from 5 for the logical partitions of an MBR.
     pub fn number(&self) -> u32 {
         self.number

@@ -16,6 +16,13 @@ pub struct Transfer {
     pub range: Range<usize>,
 }
 
+impl Transfer {
+    /// Whether `next` starts on the disk where this ends.
+    pub fn precedes(&self, next: &Self) -> bool {
+        self.disk_offset + self.range.len() as u64 == next.disk_offset
+    }
+}
+
 /// A disk with a volatile write cache.
 ///
 /// The transfers of one call do not overlap. The device merges neighbours that follow each other in the

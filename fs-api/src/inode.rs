@@ -42,6 +42,13 @@ pub struct Device {
     pub minor: u32,
 }
 
+impl Device {
+    /// As Linux's calls give it.
+    pub fn encode(self) -> u32 {
+        self.minor & 0xff | self.major << 8 | (self.minor & !0xff) << 12
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Attributes {
     pub kind: Kind,

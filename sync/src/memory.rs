@@ -25,7 +25,16 @@ pub fn is_plentiful() -> bool {
 
 /// Runs `work`, which may sleep, with the right to take pages that are reserved.
 pub fn with_reserve<R>(work: impl FnOnce() -> R) -> R {
-    let outer = source().set_uses_reserve(true);
+    using_reserve(true, work)
+}
+
+/// Runs `work` without that right, though the caller may have it.
+pub fn without_reserve<R>(work: impl FnOnce() -> R) -> R {
+    using_reserve(false, work)
+}
+
+fn using_reserve<R>(uses: bool, work: impl FnOnce() -> R) -> R {
+    let outer = source().set_uses_reserve(uses);
     let result = work();
     source().set_uses_reserve(outer);
     result

@@ -175,6 +175,9 @@ impl<'a> Contention<'a> {
 
     /// Whether the policy lets the caller abort `holder`.
     fn beats(&self, holder: &Transaction) -> bool {
+        if self.actor.party.is_device() {
+            return true;
+        }
         let as_a_call = Contender { party: self.actor.party, since: self.since, losses: 0 };
         let asker = self.actor.member_of.map_or(as_a_call, |own| own.contender);
         // Or any user could undo another's work at will. The allowance breaks the cycles this allows.

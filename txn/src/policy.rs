@@ -15,6 +15,14 @@ pub struct Party {
 }
 
 impl Party {
+    /// The kernel, at work for a device. Write-back and reclaim wait for it, so it must wait for no transaction.
+    pub const DEVICE: Self = Self { pid: 0, thread: 0, user: 0, nice: i8::MIN };
+
+    #[inline]
+    pub fn is_device(&self) -> bool {
+        self.nice == Self::DEVICE.nice
+    }
+
     /// Whether `other` may abort this one's transactions, and hold it up without bound.
     pub(crate) fn trusts(&self, other: &Self) -> bool {
         other.user == 0 || other.user == self.user

@@ -114,7 +114,9 @@ impl VfsTransaction {
             let mut dirty = sb.writeback.dirty.lock();
             dirty.reserved += counts;
             dirty.bytes += if self.durable { 0 } else { dirty_bytes(&counts) };
-            for other in disks.iter().filter(|other| other.id != sb.id) {
+            // One that lies in a file is flushed by the write-back of another, so the two cannot wait for each other.
+            let joins = |other: &&Arc<Superblock>| other.id != sb.id && sb.stack_depth() + other.stack_depth() == 0;
+            for other in disks.iter().filter(joins) {
                 if dirty.participants.iter().all(|known| known.id != other.id) {
                     dirty.participants.push(other.clone());
                 }

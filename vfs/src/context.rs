@@ -5,7 +5,7 @@ use escrow_fs_api::Timestamp;
 use escrow_sync::machine;
 use escrow_txn::{Actor, Call, Party, Transaction};
 
-use crate::reclaim::with_reclaim;
+use crate::reclaim::with_reclaim_if;
 use crate::writeback::THROTTLED;
 use crate::{Confinement, Credentials, Handle, Inode, Result, Vfs, VfsTransaction};
 
@@ -44,18 +44,25 @@ impl<'a> Context<'a> {
         Self { live: true, ..*self }
     }
 
+    /// Reclaim may be waiting for a device, which so makes its own room.
+    #[inline]
+    pub(crate) fn with_reclaim<R>(&self, work: impl FnMut() -> Result<R>) -> Result<R> {
+        with_reclaim_if(!self.party.is_device(), work)
+    }
+
     /// Runs `body` as one atomic call.
     pub(crate) fn run<R>(&self, mut body: impl FnMut(&mut Call<'a>) -> escrow_txn::Result<R>) -> Result<R> {
         let member_of = self.vfs_tx.map(|vfs_tx| &vfs_tx.transaction);
         let actor = Actor { party: self.party, member_of, live: self.live };
         let mut has_synced = false;
-        with_reclaim(|| {
+        self.with_reclaim(|| {
             loop {
                 let outcome = self.vfs.domain.run(actor, |call| {
                     call.depend_on(&self.vfs.evictions);
                     body(call)
                 });
                 match outcome {
+                    Err(errno) if self.party.is_device() => return Err(errno),
                     Err(THROTTLED) => {}
                     // Reservations are upper bounds, and space is freed only by a commit: look again after one.
                     Err(Errno::ENOSPC) if !has_synced => has_synced = true,

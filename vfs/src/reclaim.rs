@@ -38,11 +38,16 @@ impl Shrinker {
 
 /// Runs `work` again, after a reclaim, while it fails for want of memory.
 #[inline]
-pub(crate) fn with_reclaim<R>(mut work: impl FnMut() -> Result<R>) -> Result<R> {
+pub(crate) fn with_reclaim<R>(work: impl FnMut() -> Result<R>) -> Result<R> {
+    with_reclaim_if(true, work)
+}
+
+#[inline]
+pub(crate) fn with_reclaim_if<R>(may_reclaim: bool, mut work: impl FnMut() -> Result<R>) -> Result<R> {
     let mut reclaims = 0..RECLAIMS.len();
     loop {
         match work() {
-            Err(Errno::ENOMEM) => {
+            Err(Errno::ENOMEM) if may_reclaim => {
                 let eighths = RECLAIMS[reclaims.next().ok_or(Errno::ENOMEM)?];
                 machine::get().reclaim(memory::total() / 8 * eighths)
             }

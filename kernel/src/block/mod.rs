@@ -1,132 +1,214 @@
-//! Block devices by name and number: disks, their partitions, and persistent memory.
+//! Block devices by name and number: disks, loop devices, their partitions, and persistent memory.
 //!
-//! Programs cannot write to a block device, so the partition tables are read once, at boot.
+//! Nothing here is versioned. A transaction sees the devices as they are, and cannot change them.
+
+mod claim;
+pub mod loop_device;
+mod partitions;
+mod pmem;
+mod registry;
+mod stat;
 
 use alloc::format;
 use alloc::string::String;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
+use core::ops::Range;
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
+use core::sync::atomic::{AtomicBool, AtomicU64};
 
+pub use claim::{Claim, Purpose};
 use escrow_abi::Errno;
-use escrow_fs_api::{BlockDevice, Device, PersistentMemory};
-use spin::Once;
+use escrow_fs_api::{BlockDevice, Device, PersistentMemory, SECTOR_SIZE, Transfer};
+use escrow_sync::{PAGE_SIZE, Page, SpinLock, cond_resched};
+pub use loop_device::LOOP_MAJOR;
+pub use registry::{Event, all, listen, lookup};
 
+use self::loop_device::Loop;
+use self::stat::{Direction, DiskStats};
 use crate::Result;
 use crate::drivers::Devices;
 
 const VIRTBLK_MAJOR: u32 = 254;
 /// The first is the whole disk's.
 const MINORS_PER_DISK: u32 = 16;
-/// For persistent memory, and then for the partitions that their disks have no minor for.
-const EXTENDED_MAJOR: u32 = 259;
 
-type Partition = escrow_block::Partition<Arc<dyn BlockDevice>>;
-
-/// Says whether a device holds one kind of file system.
-pub type Probe = fn(&dyn BlockDevice) -> Result<bool>;
+type Partition = escrow_block::Partition<Arc<Bdev>>;
 
 /// What a node in `/dev` stands for.
 pub struct Bdev {
     pub name: String,
     pub number: Device,
     medium: Medium,
+    /// Why its partition table could not be read.
+    table_error: SpinLock<Option<Errno>>,
+    /// By `BLKROSET`. It stops programs and new mounts, and not a file system that is mounted.
+    write_protected: AtomicBool,
+    /// Written to since the last flush.
+    is_dirty: AtomicBool,
+    sequence: AtomicU64,
+    stats: DiskStats,
 }
 
 enum Medium {
-    /// With the error, if its partition table could not be read.
-    Disk(Arc<dyn BlockDevice>, Option<Errno>),
-    /// With the number of its disk.
-    Partition(Arc<Partition>, Device),
-    Pmem(Arc<dyn PersistentMemory>),
+    Disk(Arc<dyn BlockDevice>),
+    Loop(Loop),
+    Partition(Partition),
+    Pmem(pmem::Sectors),
 }
-
-static ALL: Once<Vec<Bdev>> = Once::new();
 
 pub fn register(devices: &Devices) {
-    let mut all = Vec::new();
-    let mut extended_minors = 0;
-    let mut next_extended = || {
-        extended_minors += 1;
-        Device { major: EXTENDED_MAJOR, minor: extended_minors - 1 }
-    };
     for (index, memory) in devices.persistent_memory.iter().enumerate() {
-        all.push(Bdev {
-            name: format!("pmem{index}"),
-            number: next_extended(),
-            medium: Medium::Pmem(memory.clone()),
-        });
+        let medium = Medium::Pmem(pmem::Sectors(memory.clone()));
+        registry::add(Bdev::new(format!("pmem{index}"), registry::free_extended_number(), medium));
     }
     for ((disk, letter), index) in devices.disks.iter().zip('a'..='z').zip(0..) {
-        let (name, whole) =
-            (format!("vd{letter}"), Device { major: VIRTBLK_MAJOR, minor: index * MINORS_PER_DISK });
-        let table = escrow_block::partitions(disk);
-        let error = table.as_ref().err().copied();
-        for partition in table.unwrap_or_default() {
-            let (name, number) = (format!("{name}{}", partition.number()), partition.number());
-            let number = if number < MINORS_PER_DISK {
-                Device { minor: whole.minor + number, ..whole }
-            } else {
-                next_extended()
-            };
-            all.push(Bdev { name, number, medium: Medium::Partition(Arc::new(partition), whole) });
-        }
-        all.push(Bdev { name, number: whole, medium: Medium::Disk(disk.clone(), error) });
+        let number = Device { major: VIRTBLK_MAJOR, minor: index * MINORS_PER_DISK };
+        // A mount hears of the error.
+        _ = registry::add(Bdev::new(format!("vd{letter}"), number, Medium::Disk(disk.clone()))).scan();
     }
-    ALL.call_once(|| all);
+    registry::announce();
 }
 
-pub fn all() -> &'static [Bdev] {
-    ALL.get().map_or(&[], Vec::as_slice)
-}
-
-pub fn lookup(number: Device) -> Result<&'static Bdev> {
-    all().iter().find(|known| known.number == number).ok_or(Errno::ENXIO)
+/// Makes what programs have written to devices durable. It also tells of loop devices that have cleared themselves.
+pub fn sync() {
+    registry::announce();
+    // A failure is for the writer's `fsync` to find. A loop device's file is written back with its file system.
+    let disks = all().into_iter().filter(|it| matches!(it.medium, Medium::Disk(_)));
+    disks.filter(|disk| disk.is_dirty.load(SeqCst)).for_each(|disk| _ = disk.flush());
 }
 
 impl Bdev {
-    /// `ENXIO` for persistent memory.
-    pub fn sectors(&self) -> Result<Arc<dyn BlockDevice>> {
-        match &self.medium {
-            Medium::Disk(disk, _) => Ok(disk.clone()),
-            Medium::Partition(partition, _) => Ok(partition.clone()),
-            Medium::Pmem(_) => Err(Errno::ENXIO),
+    fn new(name: String, number: Device, medium: Medium) -> Self {
+        let device = Self {
+            name,
+            number,
+            medium,
+            table_error: SpinLock::new(None),
+            write_protected: AtomicBool::new(false),
+            is_dirty: AtomicBool::new(false),
+            sequence: AtomicU64::new(0),
+            stats: DiskStats::default(),
+        };
+        if !matches!(device.medium, Medium::Partition(_)) {
+            device.note_new_medium();
         }
+        device
+    }
+
+    fn note_new_medium(&self) {
+        static LAST: AtomicU64 = AtomicU64::new(0);
+        self.sequence.store(LAST.fetch_add(1, Relaxed) + 1, Relaxed);
+    }
+
+    /// Linux's `diskseq`: a number that no other disk, and no other medium in this one, has had.
+    pub fn sequence(&self) -> u64 {
+        self.disk().sequence.load(Relaxed)
+    }
+
+    fn driver(&self) -> &dyn BlockDevice {
+        match &self.medium {
+            Medium::Disk(disk) => &**disk,
+            Medium::Loop(device) => device,
+            Medium::Partition(partition) => partition,
+            Medium::Pmem(sectors) => sectors,
+        }
+    }
+
+    /// Itself, unless it is a partition.
+    fn disk(&self) -> &Self {
+        if let Medium::Partition(partition) = &self.medium { partition.disk() } else { self }
+    }
+
+    /// Where it is on its disk.
+    fn extent(&self) -> Range<u64> {
+        if let Medium::Partition(partition) = &self.medium { partition.bytes() } else { 0..u64::MAX }
+    }
+
+    /// For a file system on sectors. `ENXIO` for persistent memory.
+    pub fn sectors(self: &Arc<Self>) -> Result<Arc<dyn BlockDevice>> {
+        if matches!(self.medium, Medium::Pmem(_)) { Err(Errno::ENXIO) } else { Ok(self.clone()) }
     }
 
     /// `ENXIO` for a disk.
     pub fn memory(&self) -> Result<Arc<dyn PersistentMemory>> {
-        if let Medium::Pmem(memory) = &self.medium { Ok(memory.clone()) } else { Err(Errno::ENXIO) }
+        if let Medium::Pmem(sectors) = &self.medium { Ok(sectors.0.clone()) } else { Err(Errno::ENXIO) }
     }
 
-    fn partitions(&self) -> impl Iterator<Item = (&'static Bdev, &'static Partition)> {
-        all().iter().filter_map(|known| match &known.medium {
-            Medium::Partition(partition, whole) if *whole == self.number => Some((known, &**partition)),
-            _ => None,
-        })
-    }
-
-    pub fn has_partitions(&self) -> bool {
-        self.partitions().next().is_some()
-    }
-
-    /// What a mount of this device uses: its main partition among those that `probe` accepts, or else all of it.
-    /// Partitions come first, since a partitioned disk can have a superblock left from before.
-    pub fn mounted_as(&'static self, probe: Probe) -> Result<&'static Bdev> {
-        if let Medium::Disk(_, Some(errno)) = self.medium {
-            return Err(errno);
-        }
-        let main = escrow_block::main_partition(self.partitions().map(|(_, it)| it), |it| probe(it))?;
-        let found = self.partitions().find(|(_, it)| main.is_some_and(|main| main.number() == it.number()));
-        Ok(found.map_or(self, |(partition, _)| partition))
+    /// The size of a sector, as programs are told it.
+    pub fn block_size(&self) -> u32 {
+        self.disk().loop_status().map_or(SECTOR_SIZE as u32, |status| status.block_size)
     }
 
     /// Whether the two have any sector in common, and so must not both be mounted.
     pub fn overlaps(&self, other: &Self) -> bool {
-        let extent = |device: &Self| match &device.medium {
-            Medium::Partition(partition, whole) => (*whole, partition.bytes()),
-            _ => (device.number, 0..u64::MAX),
+        self.disk().number == other.disk().number && overlap(&self.extent(), &other.extent())
+    }
+
+    pub fn set_write_protected(&self, is_on: bool) {
+        self.write_protected.store(is_on, SeqCst);
+    }
+
+    /// Whether it has been made read-only from within this machine.
+    pub fn is_write_protected(&self) -> bool {
+        [self, self.disk()].iter().any(|it| it.write_protected.load(SeqCst))
+            || self.disk().loop_status().is_some_and(|status| status.read_only)
+    }
+
+    /// Makes whole sectors read as zeros without writing them. `EOPNOTSUPP` if it cannot.
+    pub fn discard(&self, bytes: Range<u64>) -> Result<()> {
+        let (Medium::Loop(device), start) = (&self.disk().medium, self.extent().start) else {
+            return Err(Errno::EOPNOTSUPP);
         };
-        let ((disk, bytes), (other_disk, other_bytes)) = (extent(self), extent(other));
-        disk == other_disk && bytes.start < other_bytes.end && other_bytes.start < bytes.end
+        device.discard(start + bytes.start..start + bytes.end)
+    }
+
+    pub fn write_zeros(&self, bytes: Range<u64>) -> Result<()> {
+        const STEP: u64 = 256 * PAGE_SIZE as u64;
+        match self.discard(bytes.clone()) {
+            Err(Errno::EOPNOTSUPP) => {}
+            outcome => return outcome,
+        }
+        let page = Page::zeroed().map_err(|_| Errno::ENOMEM)?;
+        let zeros = |disk_offset: u64| {
+            let len = (bytes.end - disk_offset).min(PAGE_SIZE as u64) as usize;
+            Transfer { disk_offset, page: page.clone(), range: 0..len }
+        };
+        bytes.clone().step_by(STEP as usize).try_for_each(|start| {
+            cond_resched();
+            self.write(&(start..bytes.end.min(start + STEP)).step_by(PAGE_SIZE).map(zeros).collect::<Vec<_>>())
+        })
+    }
+
+    /// A program has written to it, so `sync` must flush it.
+    pub fn note_dirty(&self) {
+        self.disk().is_dirty.store(true, SeqCst);
+    }
+}
+
+fn overlap(this: &Range<u64>, that: &Range<u64>) -> bool {
+    this.start < that.end && that.start < this.end
+}
+
+impl BlockDevice for Bdev {
+    fn size(&self) -> u64 {
+        self.driver().size()
+    }
+
+    fn is_read_only(&self) -> bool {
+        self.write_protected.load(SeqCst) || self.driver().is_read_only()
+    }
+
+    fn read(&self, transfers: &[Transfer]) -> Result<()> {
+        self.stats.count(Direction::Read, transfers, || self.driver().read(transfers))
+    }
+
+    fn write(&self, transfers: &[Transfer]) -> Result<()> {
+        self.stats.count(Direction::Write, transfers, || self.driver().write(transfers))
+    }
+
+    fn flush(&self) -> Result<()> {
+        self.is_dirty.store(false, SeqCst);
+        self.driver().flush()
     }
 }

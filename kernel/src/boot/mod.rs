@@ -41,6 +41,7 @@ pub fn main(boot: BootInfo) -> ! {
         loop {
             sched::sleep_until(time::now() + WRITE_BACK_NANOS);
             system::vfs().sync();
+            block::sync();
             process::pid_map::catch_up_everywhere();
             refcache::review();
         }
@@ -76,6 +77,8 @@ fn start(options: Options, found: drivers::Enumerated, initrd: Initrd) -> Result
     file::register_opener(Kind::File, crate::fs::open_synthetic);
     file::register_opener(Kind::Fifo, crate::ipc::pipe::open_fifo);
     file::register_opener(Kind::CharDevice, crate::fs::devfs::open);
+    file::register_opener(Kind::BlockDevice, crate::fs::bdev::open);
+    block::listen(crate::fs::bdev::nodes::update);
 
     process::pgrp::on_session_end(crate::tty::job_control::end_session);
     process::reclaim::register();

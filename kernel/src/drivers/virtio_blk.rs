@@ -91,8 +91,7 @@ impl VirtioBlk {
         if !transfers.iter().all(|transfer| self.is_valid(transfer)) {
             return Err(Errno::EIO);
         }
-        let runs =
-            transfers.chunk_by(|this, next| this.disk_offset + this.range.len() as u64 == next.disk_offset);
+        let runs = transfers.chunk_by(Transfer::precedes);
         let parts = runs.flat_map(|run| run.chunks(self.transfers_per_request));
         self.run(parts.map(|part| BlockRequest::new(operation, part)))
     }

@@ -2,11 +2,12 @@
 
 use alloc::string::String;
 use core::any::Any;
+use core::ops::Range;
 
 use escrow_abi::Errno;
 use escrow_sync::WaitQueue;
 use escrow_txn::{Actor, Transaction, TxId};
-use escrow_vfs::Whence;
+use escrow_vfs::{Allocation, Whence};
 use linux_raw_sys::general as linux;
 
 use super::Buffer;
@@ -105,6 +106,16 @@ pub trait FileOps: Any + Send + Sync {
     /// The lines that it adds to its file in `/proc/PID/fdinfo`.
     fn fdinfo(&self, _caller: &Caller) -> String {
         String::new()
+    }
+
+    /// `fsync`
+    fn sync(&self) -> Result<()> {
+        Err(Errno::EINVAL)
+    }
+
+    /// `fallocate`, of a block device.
+    fn allocate(&self, _caller: &Caller, _actor: Actor<'_>, _how: Allocation, _bytes: Range<u64>) -> Result<()> {
+        Err(Errno::ENODEV)
     }
 
     fn is_terminal(&self) -> bool {

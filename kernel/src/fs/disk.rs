@@ -1,6 +1,7 @@
 //! The types that live on a block device: `ext2`, `ext3`, `ext4` and `pmemfs`. A device has one superblock, however
 //! often it is mounted.
 
+use alloc::boxed::Box;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 
@@ -15,7 +16,7 @@ use escrow_vfs::{Handle, Path, Source};
 
 use super::options::OptionSpec::{self, Always};
 use super::types::{FileSystemType, Request};
-use crate::block::{self, Bdev};
+use crate::block::{self, Bdev, Purpose};
 use crate::drivers::devices;
 use crate::{Result, system};
 
@@ -54,7 +55,7 @@ fn open_ext(request: &Request<'_>) -> Result<Handle> {
         log::error!("{name}: none of the partitions holds ext2, ext3 or ext4");
         return Err(Errno::EINVAL);
     }
-    open_once(request, named.number, used, || {
+    open_once(request, named.number, &used, || {
         let fs = Ext::mount(device, read_only).map_err(|error| {
             log::error!("{name}: {error}");
             error.errno()
@@ -76,7 +77,7 @@ fn open_pmem(request: &Request<'_>) -> Result<Handle> {
     let memory = (memory::total() / 4 / devices().persistent_memory.len()) as u64;
     let options =
         escrow_fs_pmem::Options { read_only: request.options.read_only, cpus: cpu::count(), memory };
-    open_once(request, named.number, named, || {
+    open_once(request, named.number, &named, || {
         let fs = Pmem::mount(device, options).map_err(|error| {
             log::error!("{}: {error}", request.source);
             error.errno()
@@ -85,7 +86,7 @@ fn open_pmem(request: &Request<'_>) -> Result<Handle> {
     })
 }
 
-fn block_device(Request { caller, source, .. }: &Request<'_>) -> Result<&'static Bdev> {
+fn block_device(Request { caller, source, .. }: &Request<'_>) -> Result<Arc<Bdev>> {
     let node = caller.context().stat(Path::new(&caller.fs.directory, source.as_bytes()), true)?.attributes;
     if node.kind == Kind::BlockDevice { block::lookup(node.device) } else { Err(Errno::ENOTBLK) }
 }
@@ -95,15 +96,18 @@ fn block_device(Request { caller, source, .. }: &Request<'_>) -> Result<&'static
 fn open_once(
     request: &Request<'_>,
     number: Device,
-    used: &'static Bdev,
+    used: &Arc<Bdev>,
     open: impl FnOnce() -> Result<Arc<dyn FileSystem>>,
 ) -> Result<Handle> {
     /// Those that have been opened, and may have been closed since.
-    static OPENED: Mutex<Vec<(Device, &Bdev)>> = Mutex::new(Vec::new());
+    static OPENED: Mutex<Vec<(Device, Arc<Bdev>)>> = Mutex::new(Vec::new());
+    if used.is_write_protected() && !request.options.read_only {
+        return Err(Errno::EACCES);
+    }
     let (vfs, mut opened) = (system::vfs(), OPENED.lock());
     vfs.close_unused();
     let mut is_first = true;
-    for &(known, its_sectors) in opened.iter() {
+    for &(known, ref its_sectors) in opened.iter() {
         let Some(root) = vfs.find_disk(|sb| sb.device == known)? else { continue };
         is_first = false;
         if its_sectors.overlaps(used) {
@@ -111,22 +115,26 @@ fn open_once(
             return if known == number && is_alike { Ok(root) } else { Err(Errno::EBUSY) };
         }
     }
+    let claim = used.claim(Purpose::Mount)?;
     if is_first {
         resolve_in_doubt();
     }
     let fs = open()?;
     opened.retain(|&(known, _)| known != number);
-    opened.push((number, used));
+    opened.push((number, used.clone()));
     // The caller hears of the first failure.
-    request.new_superblock(Source::Disk(fs.clone(), number)).inspect_err(|_| _ = fs.unmount())
+    let root = request.new_superblock(Source::Disk(fs.clone(), number)).inspect_err(|_| _ = fs.unmount())?;
+    root.sb.set_device(Box::new(claim), used.stack_depth());
+    Ok(root)
 }
 
 /// Finishes or drops any commit over several devices that a crash cut short. None of them is open.
 fn resolve_in_doubt() {
-    let is_mountable = |it: &&'static Bdev| it.mounted_as(is_ext).is_ok_and(|used| used.number == it.number);
-    let disks: Vec<_> = block::all().iter().filter(is_mountable).flat_map(Bdev::sectors).collect();
+    let is_mountable = |it: &&Arc<Bdev>| it.mounted_as(is_ext).is_ok_and(|used| used.number == it.number);
+    let all = block::all();
+    let disks: Vec<_> = all.iter().filter(is_mountable).flat_map(Bdev::sectors).collect();
     let disks = disks.iter().filter_map(|disk| escrow_fs_ext::recovery_participant(&**disk));
-    let others = block::all().iter().flat_map(Bdev::memory).filter_map(escrow_fs_pmem::recovery_participant);
+    let others = all.iter().flat_map(|it| it.memory()).filter_map(escrow_fs_pmem::recovery_participant);
     // One that stays in doubt is refused when it is mounted.
     escrow_fs_api::resolve_in_doubt(disks.chain(others)).unwrap_or_else(|error| log::error!("{error}"));
 }

@@ -1,5 +1,6 @@
 //! The file systems that the kernel itself provides, and the table of all types.
 
+pub mod bdev;
 pub mod devfs;
 mod devpts;
 mod disk;

@@ -44,6 +44,7 @@ fn shut_down() {
     if let Err(errno) = system::vfs().shut_down() {
         log::error!("a disk could not be closed cleanly ({errno})");
     }
+    crate::block::sync();
     if let Some(console) = &drivers::devices().console {
         console.drain();
     }

@@ -1,7 +1,7 @@
 //! Calls that set a file's mode, owner, times or size.
 
 use escrow_abi::Errno;
-use escrow_fs_api::Timestamp;
+use escrow_fs_api::{Kind, Timestamp};
 use escrow_vfs::{Allocation, SetTime};
 use linux_raw_sys::general as linux;
 
@@ -129,6 +129,8 @@ pub fn fallocate(caller: &mut Caller, fd: Fd, mode: u32, offset: i64, len: i64) 
     };
     if !file.writes() {
         return Err(Errno::EBADF);
+    } else if let (Kind::BlockDevice, Some(device)) = (file.handle.kind, &file.ops) {
+        return device.allocate(caller, file.actor(caller), how, offset..offset + len);
     } else if how == Allocation::Extend {
         file::require_file_size(caller, offset + len)?;
     }

@@ -54,10 +54,6 @@ pub(super) fn decode_device(number: u32) -> Device {
     Device { major: number >> 8 & 0xfff, minor: number & 0xff | number >> 12 & 0xf_ff00 }
 }
 
-fn encode_device(Device { major, minor }: Device) -> u64 {
-    (minor & 0xff | major << 8 | (minor & !0xff) << 12).into()
-}
-
 fn encode_time(time: Timestamp) -> [i64; 2] {
     [time.seconds, time.nanoseconds.into()]
 }
@@ -67,11 +63,11 @@ fn write_stat(caller: &Caller, target: &Target<'_>, into: Pointer<RawStat>) -> R
     let Stat { device, ino, attributes: of, sectors, .. } =
         target.context().stat(target.path(), target.follow)?;
     let raw = RawStat {
-        device: encode_device(device),
+        device: device.encode().into(),
         ino,
         links: of.links.into(),
         mode_uid_gid: [of.kind.mode_bits() | u32::from(of.mode), of.uid, of.gid, 0],
-        special: encode_device(of.device),
+        special: of.device.encode().into(),
         size: of.size,
         block_size: PAGE_SIZE as u64,
         sectors,

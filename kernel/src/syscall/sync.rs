@@ -9,11 +9,11 @@ use super::read_write::offset;
 use super::require_only;
 use crate::file::Fd;
 use crate::process::Caller;
-use crate::{Result, system};
+use crate::{Result, block, system};
 
 pub fn fsync(caller: &mut Caller, fd: Fd) -> Result<()> {
     let file = caller.file(fd)?;
-    if file.ops.is_some() { Err(Errno::EINVAL) } else { file.sync(caller) }
+    file.ops.as_ref().map_or_else(|| file.sync(caller), |ops| ops.sync())
 }
 
 pub fn fdatasync(caller: &mut Caller, fd: Fd) -> Result<()> {
@@ -28,6 +28,7 @@ pub fn syncfs(caller: &mut Caller, fd: Fd) -> Result<()> {
 pub fn sync(caller: &mut Caller) -> Result<()> {
     if caller.tx_group().is_none() {
         system::vfs().sync();
+        block::sync();
     }
     Ok(())
 }

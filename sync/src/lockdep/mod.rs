@@ -126,9 +126,17 @@ impl Default for LockClass {
 /// Runs a context switch. The sleeping locks that the thread holds go with it to the CPU on which it resumes.
 #[inline(always)]
 pub fn across_context_switch(switch: impl FnOnce()) {
+    in_lower_layer(switch)
+}
+
+/// Runs `work` as if the thread held no lock. It is for a file system that lies under another: their locks are of the
+/// same classes, and the upper one's always come first.
+#[inline(always)]
+pub fn in_lower_layer<R>(work: impl FnOnce() -> R) -> R {
     #[cfg(debug_assertions)]
     let own = held::with(core::mem::take);
-    switch();
+    let result = work();
     #[cfg(debug_assertions)]
     held::with(|record| *record = own);
+    result
 }

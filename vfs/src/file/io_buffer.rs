@@ -7,6 +7,7 @@
 use core::ops::Range;
 
 use escrow_abi::Errno;
+use escrow_fs_api::Transfer;
 use escrow_sync::{OutOfMemory, PAGE_SIZE, Page, cond_resched};
 use smallvec::SmallVec;
 
@@ -63,6 +64,23 @@ impl Incoming {
             skew: data.skew,
             len: data.len,
         })
+    }
+
+    /// A copy of neighbouring transfers that are bound for `offset`. It too reclaims nothing.
+    pub(super) fn of_transfers(offset: u64, transfers: &[Transfer]) -> core::result::Result<Self, OutOfMemory> {
+        let mut data = Self { pages: SmallVec::new(), skew: offset as usize % PAGE_SIZE, len: 0 };
+        for Transfer { page, range, .. } in transfers {
+            let mut from = range.start;
+            for part in parts((data.skew + data.len) % PAGE_SIZE, range.len()) {
+                if part.start == 0 || data.pages.is_empty() {
+                    data.pages.push(Page::unfilled()?);
+                }
+                data.pages[data.pages.len() - 1].copy_from(part.start, page, from..from + part.len());
+                from += part.len();
+            }
+            data.len += range.len();
+        }
+        Ok(data)
     }
 
     pub fn from_bytes(likely_offset: u64, mut bytes: &[u8]) -> Result<Self> {

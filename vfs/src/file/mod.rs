@@ -1,5 +1,6 @@
 //! The data of regular files: versioned by page, conflicting by byte range.
 
+mod backing;
 mod content;
 mod copy_range;
 mod fallocate;

@@ -10,7 +10,6 @@ use escrow_txn::Call;
 
 use super::content::{Content, Located};
 use super::page_cache::{PageSet, Slot, StagedPage};
-use crate::reclaim::with_reclaim;
 use crate::{Context, Inode, Result};
 
 /// Pages read on a miss, and on a miss just after a cached page.
@@ -42,7 +41,7 @@ impl<'a> Context<'a> {
 
     /// Brings in the caller's version of a page, and others after it. A race may leave it out.
     pub(super) fn load(&self, inode: &Inode, index: u64, loaded: &mut Vec<Page>) -> Result<()> {
-        with_reclaim(|| self.try_to_load(inode, index, loaded))
+        self.with_reclaim(|| self.try_to_load(inode, index, loaded))
     }
 
     fn try_to_load(&self, inode: &Inode, index: u64, loaded: &mut Vec<Page>) -> Result<()> {

@@ -51,6 +51,7 @@ impl Vfs {
         self.sync_file_system(sb);
         let (outcome, writeback) = (sb.close(), &sb.writeback);
         let root = self.superblocks.roots.lock().remove(&(sb.volatile, sb.id));
+        let _released = sb.claim.lock().take();
         // These hold inodes, which hold the superblock.
         let _stranded =
             (core::mem::take(&mut *writeback.stranded.lock()), core::mem::take(&mut *writeback.dirty.lock()));

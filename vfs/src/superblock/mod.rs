@@ -2,11 +2,12 @@
 
 mod close;
 
+use alloc::boxed::Box;
 use alloc::collections::BTreeMap;
 use alloc::string::String;
 use alloc::sync::{self, Arc};
 use alloc::vec::Vec;
-use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::SeqCst};
+use core::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicUsize, Ordering::SeqCst};
 
 use escrow_abi::Errno;
 use escrow_fs_api::{Device, FileSystem, Ino, Kind, Limits, Statistics, Usage};
@@ -71,6 +72,9 @@ pub struct Superblock {
     /// Held while it is closed, and while it gets a mount that is no copy of another.
     closing: Mutex<()>,
     is_closed: AtomicBool,
+    /// Its right to its device, which ends when it is closed.
+    claim: SpinLock<Option<Box<dyn Send + Sync>>>,
+    stack_depth: AtomicU8,
 }
 
 /// All mounts of one superblock that are in memory, attached or not.
@@ -113,6 +117,18 @@ impl Superblock {
     #[inline]
     pub fn is_remote(&self) -> bool {
         self.remote
+    }
+
+    /// For a new one, which keeps `claim` until it is closed.
+    pub fn set_device(&self, claim: Box<dyn Send + Sync>, stack_depth: u8) {
+        *self.claim.lock() = Some(claim);
+        self.stack_depth.store(stack_depth, SeqCst);
+    }
+
+    /// How many file systems lie under it, through loop devices.
+    #[inline]
+    pub fn stack_depth(&self) -> u8 {
+        self.stack_depth.load(SeqCst)
     }
 
     /// Nothing can be stored, whatever its mounts say.
@@ -221,6 +237,8 @@ impl Vfs {
             last_mounted_at: SpinLock::default(),
             closing: Mutex::new(()),
             is_closed: AtomicBool::new(false),
+            claim: SpinLock::default(),
+            stack_depth: AtomicU8::new(0),
         });
         let root = match source {
             Source::Synthetic(root, _) => root.into_inode(&sb, None),
@@ -239,14 +257,20 @@ impl Vfs {
     /// As [`Vfs::new_superblock`] gives it, the root of a disk that is open and `is_wanted`. One that is being closed
     /// is waited for, and not found.
     pub fn find_disk(&self, is_wanted: impl Fn(&Superblock) -> bool) -> crate::Result<Option<Handle>> {
-        for sb in self.disks().iter().filter(|sb| is_wanted(sb)) {
-            let _not_closing = sb.closing.lock();
-            let root = self.superblocks.roots.read().get(&(false, sb.id)).cloned();
-            if let Some(root) = root {
-                return mount_internally(root).map(Some);
-            }
-        }
-        Ok(None)
+        self.disks().iter().filter(|sb| is_wanted(sb)).find_map(|sb| self.root_of(sb)).transpose()
+    }
+
+    /// The same for all that are in memory and `is_wanted`.
+    pub fn find_in_memory(&self, is_wanted: impl Fn(&Superblock) -> bool) -> Vec<Handle> {
+        let roots = self.superblocks.roots();
+        let wanted = roots.iter().map(|root| &root.sb).filter(|sb| sb.volatile && is_wanted(sb));
+        wanted.filter_map(|sb| self.root_of(sb)?.ok()).collect()
+    }
+
+    fn root_of(&self, sb: &Superblock) -> Option<crate::Result<Handle>> {
+        let _not_closing = sb.closing.lock();
+        let root = self.superblocks.roots.read().get(&(sb.volatile, sb.id)).cloned();
+        root.map(mount_internally)
     }
 
     pub(crate) fn load_inode(

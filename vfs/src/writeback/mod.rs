@@ -79,7 +79,8 @@ impl Vfs {
     /// Stores everything and leaves the disks clean. Nothing may change afterwards.
     pub fn shut_down(&self) -> Result<()> {
         self.sync();
-        self.disks().iter().map(|sb| sb.close()).fold(Ok(()), Result::and)
+        // A disk that lies in a file is newer than the file system that holds it.
+        self.disks().iter().rev().map(|sb| sb.close()).fold(Ok(()), Result::and)
     }
 
     /// Pages of file data that wait to be stored, in transactions or outside.

@@ -13,7 +13,7 @@ pub use mem::{is_zero, read_random};
 
 use self::hvc::Hvc;
 use self::mem::Memory;
-use super::tmpfs;
+use super::{bdev, tmpfs};
 use super::types::FileSystemType;
 use crate::drivers::devices;
 use crate::file::{FileOps, OpenFile, OpenFlags, fd_table};
@@ -36,6 +36,7 @@ static DEVICES: &[(&str, Device, u16, Open)] = &[
     ("ptmx", Device { major: 5, minor: 2 }, 0o666, tty::pty::open_master),
     ("console", CONSOLE, 0o600, tty::console::open),
     ("ttyS0", tty::serial::DEVICE, 0o600, tty::serial::open),
+    ("loop-control", bdev::loop_ioctl::CONTROL, 0o660, bdev::loop_ioctl::open_control),
     ("hvc0", Device { major: 229, minor: 0 }, 0o600, |_, _| {
         Ok(Box::new(Hvc(devices().console.clone().ok_or(Errno::ENXIO)?)))
     }),
@@ -68,10 +69,7 @@ fn populate(context: &Context<'_>, directory: &Handle) -> Result<()> {
     for &(name, device, mode, _) in DEVICES {
         make(name, Kind::CharDevice, device, mode)?;
     }
-    for device in block::all() {
-        make(&device.name, Kind::BlockDevice, device.number, 0o660)?;
-    }
-    Ok(())
+    block::all().iter().try_for_each(|device| bdev::nodes::create(context, directory, device))
 }
 
 pub fn open_console_as_stdio(caller: &Caller) -> Result<()> {
