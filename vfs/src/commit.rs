@@ -115,7 +115,8 @@ impl VfsTransaction {
             dirty.reserved += counts;
             dirty.bytes += if self.durable { 0 } else { dirty_bytes(&counts) };
             // One that lies in a file is flushed by the write-back of another, so the two cannot wait for each other.
-            let joins = |other: &&Arc<Superblock>| other.id != sb.id && sb.stack_depth() + other.stack_depth() == 0;
+            let joins =
+                |other: &&Arc<Superblock>| other.id != sb.id && sb.stack_depth() + other.stack_depth() == 0;
             for other in disks.iter().filter(joins) {
                 if dirty.participants.iter().all(|known| known.id != other.id) {
                     dirty.participants.push(other.clone());

@@ -64,7 +64,8 @@ pub fn add(index: Option<u32>) -> Result<Arc<Bdev>> {
 
 pub fn remove(index: u32) -> Result<()> {
     registry::reconfigure(|| {
-        let (device, claims) = (registry::lookup(number_of(index)).map_err(|_| Errno::ENODEV)?, CLAIMS.lock());
+        let (device, claims) =
+            (registry::lookup(number_of(index)).map_err(|_| Errno::ENODEV)?, CLAIMS.lock());
         if device.attachment().is_some() || claims.on(&device).next().is_some() {
             return Err(Errno::EBUSY);
         }
@@ -83,7 +84,8 @@ impl Attachment {
     /// It takes the size that the file has now.
     fn new(status: LoopStatus) -> Result<Self> {
         let LoopStatus { file, offset, size_limit, block_size, partscan, .. } = &status;
-        let is_sector = block_size.is_power_of_two() && (SECTOR_SIZE..=PAGE_SIZE).contains(&(*block_size as usize));
+        let is_sector =
+            block_size.is_power_of_two() && (SECTOR_SIZE..=PAGE_SIZE).contains(&(*block_size as usize));
         if (offset | size_limit) > i64::MAX as u64 {
             return Err(Errno::EOVERFLOW);
         } else if !is_sector || *partscan && *block_size != SECTOR_SIZE as u32 {

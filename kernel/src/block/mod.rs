@@ -176,7 +176,9 @@ impl Bdev {
         };
         bytes.clone().step_by(STEP as usize).try_for_each(|start| {
             cond_resched();
-            self.write(&(start..bytes.end.min(start + STEP)).step_by(PAGE_SIZE).map(zeros).collect::<Vec<_>>())
+            self.write(
+                &(start..bytes.end.min(start + STEP)).step_by(PAGE_SIZE).map(zeros).collect::<Vec<_>>(),
+            )
         })
     }
 

@@ -52,8 +52,10 @@ impl Bdev {
             return Err(errno);
         }
         let all = self.partitions();
-        let main = escrow_block::main_partition(all.iter().filter_map(|it| it.as_partition()), |it| probe(it))?;
-        let is_main = |it: &&Arc<Self>| it.as_partition().map(Partition::number) == main.map(Partition::number);
+        let main =
+            escrow_block::main_partition(all.iter().filter_map(|it| it.as_partition()), |it| probe(it))?;
+        let is_main =
+            |it: &&Arc<Self>| it.as_partition().map(Partition::number) == main.map(Partition::number);
         Ok(all.iter().find(is_main).unwrap_or(self).clone())
     }
 
@@ -72,7 +74,8 @@ impl Bdev {
 
     /// `EBUSY` if any of those chosen is in use.
     fn drop_partitions(&self, is_chosen: impl Fn(&Self) -> bool) -> Result<()> {
-        let chosen: Vec<_> = self.partitions().iter().filter(|it| is_chosen(it)).map(|it| it.number).collect();
+        let chosen: Vec<_> =
+            self.partitions().iter().filter(|it| is_chosen(it)).map(|it| it.number).collect();
         let claims = CLAIMS.lock();
         if claims.on(self).any(|record| chosen.contains(&record.device)) {
             return Err(Errno::EBUSY);

@@ -83,7 +83,8 @@ pub(super) fn is_listed(device: &Arc<Bdev>) -> bool {
 }
 
 pub(super) fn free_extended_number() -> Device {
-    let mut taken: Vec<_> = all().iter().map(|it| it.number).filter(|it| it.major == EXTENDED_MAJOR).collect();
+    let mut taken: Vec<_> =
+        all().iter().map(|it| it.number).filter(|it| it.major == EXTENDED_MAJOR).collect();
     taken.sort_unstable_by_key(|number| number.minor);
     let minor = (0..).zip(&taken).take_while(|(minor, number)| *minor == number.minor).count() as u32;
     Device { major: EXTENDED_MAJOR, minor }

@@ -33,7 +33,9 @@ impl DiskStats {
         self.in_flight.fetch_sub(1, Relaxed);
         let end = time::now();
         let sectors = transfers.iter().map(|transfer| (transfer.range.len() / SECTOR_SIZE) as u64).sum();
-        for (total, more) in self.totals[direction as usize].iter().zip([1, sectors, end.saturating_sub(start)]) {
+        for (total, more) in
+            self.totals[direction as usize].iter().zip([1, sectors, end.saturating_sub(start)])
+        {
             total.fetch_add(more, Relaxed);
         }
         let counted = self.busy_until.fetch_max(end, Relaxed);

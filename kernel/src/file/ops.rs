@@ -114,7 +114,13 @@ pub trait FileOps: Any + Send + Sync {
     }
 
     /// `fallocate`, of a block device.
-    fn allocate(&self, _caller: &Caller, _actor: Actor<'_>, _how: Allocation, _bytes: Range<u64>) -> Result<()> {
+    fn allocate(
+        &self,
+        _caller: &Caller,
+        _actor: Actor<'_>,
+        _how: Allocation,
+        _bytes: Range<u64>,
+    ) -> Result<()> {
         Err(Errno::ENODEV)
     }
 

@@ -67,7 +67,10 @@ impl Incoming {
     }
 
     /// A copy of neighbouring transfers that are bound for `offset`. It too reclaims nothing.
-    pub(super) fn of_transfers(offset: u64, transfers: &[Transfer]) -> core::result::Result<Self, OutOfMemory> {
+    pub(super) fn of_transfers(
+        offset: u64,
+        transfers: &[Transfer],
+    ) -> core::result::Result<Self, OutOfMemory> {
         let mut data = Self { pages: SmallVec::new(), skew: offset as usize % PAGE_SIZE, len: 0 };
         for Transfer { page, range, .. } in transfers {
             let mut from = range.start;

@@ -48,7 +48,13 @@ struct RawPartition {
 }
 
 impl BlockFile {
-    pub(super) fn control(&self, caller: &Caller, actor: Actor<'_>, request: u32, argument: u64) -> Result<()> {
+    pub(super) fn control(
+        &self,
+        caller: &Caller,
+        actor: Actor<'_>,
+        request: u32,
+        argument: u64,
+    ) -> Result<()> {
         let device = self.device();
         let put_int = |value: u32| caller.write(Pointer::new(argument), &value);
         let put_long = |value: u64| caller.write(Pointer::new(argument), &value);

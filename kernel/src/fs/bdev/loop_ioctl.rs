@@ -101,14 +101,22 @@ fn size_of_file(file: &Handle) -> Result<u64> {
 }
 
 impl BlockFile {
-    pub(super) fn control_loop(&self, caller: &Caller, actor: Actor<'_>, request: u32, argument: u64) -> Result<()> {
+    pub(super) fn control_loop(
+        &self,
+        caller: &Caller,
+        actor: Actor<'_>,
+        request: u32,
+        argument: u64,
+    ) -> Result<()> {
         let device = self.device();
         match request {
             GET_STATUS64 => return caller.write(Pointer::new(argument), &self.loop_info()?),
             GET_STATUS => {
-                let Info64 { device, ino, special, offset, number, encryption, flags, name, .. } = self.loop_info()?;
+                let Info64 { device, ino, special, offset, number, encryption, flags, name, .. } =
+                    self.loop_info()?;
                 let (number, offset) = (number.into(), offset.try_into().map_err(|_| Errno::EOVERFLOW)?);
-                let info = Info { number, device, ino, special, offset, encryption, flags, name, unused: [0; 7] };
+                let info =
+                    Info { number, device, ino, special, offset, encryption, flags, name, unused: [0; 7] };
                 return caller.write(Pointer::new(argument), &info);
             }
             SET_FD | CONFIGURE | CLR_FD | CHANGE_FD => {}
@@ -152,7 +160,8 @@ impl BlockFile {
         if info.flags & !(READ_ONLY | AUTOCLEAR | PARTSCAN | DIRECT_IO) != 0 {
             return Err(Errno::EINVAL);
         }
-        let may_write = file.writes() && self.flags.writes() && !file.flags(caller).contains(OpenFlags::APPEND);
+        let may_write =
+            file.writes() && self.flags.writes() && !file.flags(caller).contains(OpenFlags::APPEND);
         let mut status = LoopStatus {
             file: backing_file(&file)?,
             offset: 0,
@@ -168,7 +177,8 @@ impl BlockFile {
 
     fn loop_info(&self) -> Result<Info64> {
         let status = self.device().loop_status().ok_or(Errno::ENXIO)?;
-        let flags = [(status.read_only, READ_ONLY), (status.autoclear, AUTOCLEAR), (status.partscan, PARTSCAN)];
+        let flags =
+            [(status.read_only, READ_ONLY), (status.autoclear, AUTOCLEAR), (status.partscan, PARTSCAN)];
         Ok(Info64 {
             device: status.file.sb.device.encode().into(),
             ino: status.file.ino,

@@ -112,7 +112,8 @@ impl BlockFile {
         if !self.flags.writes() {
             return Err(Errno::EBADF);
         }
-        let is_valid = |end: &u64| len != 0 && *end <= self.device().size() && (start | len).is_multiple_of(SECTOR);
+        let is_valid =
+            |end: &u64| len != 0 && *end <= self.device().size() && (start | len).is_multiple_of(SECTOR);
         let bytes = start..start.checked_add(len).filter(is_valid).ok_or(Errno::EINVAL)?;
         permit_change(caller, actor)?;
         let zero = if may_write { Bdev::write_zeros } else { Bdev::discard };
@@ -129,7 +130,10 @@ impl FileOps for BlockFile {
             }
             let (transfers, parts) = transfers_for(&bytes)?;
             self.device().read(&transfers)?;
-            let copied = transfers.iter().zip(parts).try_for_each(|(it, part)| io.buffer.put_page(Some(&it.page), part));
+            let copied = transfers
+                .iter()
+                .zip(parts)
+                .try_for_each(|(it, part)| io.buffer.put_page(Some(&it.page), part));
             self.advance(io, bytes.start + (io.buffer.done() - before) as u64).and(copied)?;
         }
     }
@@ -144,7 +148,10 @@ impl FileOps for BlockFile {
             return Err(Errno::EINTR);
         }
         let (transfers, parts) = transfers_for(&bytes)?;
-        let filled = transfers.iter().zip(&parts).try_for_each(|(it, part)| io.buffer.take_to_page(&it.page, part.clone()));
+        let filled = transfers
+            .iter()
+            .zip(&parts)
+            .try_for_each(|(it, part)| io.buffer.take_to_page(&it.page, part.clone()));
         filled
             .and_then(|()| self.overwrite(&bytes, |device| Self::write_parts(device, &transfers, &parts)))
             .inspect_err(|_| io.buffer.set_done(before))?;
@@ -169,7 +176,9 @@ impl FileOps for BlockFile {
 
     fn ioctl(&self, caller: &Caller, actor: Actor<'_>, request: u32, argument: u64) -> Result<u64> {
         match self.device().number.major {
-            LOOP_MAJOR if loop_ioctl::is_request(request) => self.control_loop(caller, actor, request, argument),
+            LOOP_MAJOR if loop_ioctl::is_request(request) => {
+                self.control_loop(caller, actor, request, argument)
+            }
             _ => self.control(caller, actor, request, argument),
         }
         .map(|()| 0)

@@ -13,8 +13,8 @@ pub use mem::{is_zero, read_random};
 
 use self::hvc::Hvc;
 use self::mem::Memory;
-use super::{bdev, tmpfs};
 use super::types::FileSystemType;
+use super::{bdev, tmpfs};
 use crate::drivers::devices;
 use crate::file::{FileOps, OpenFile, OpenFlags, fd_table};
 use crate::process::Caller;

@@ -29,6 +29,8 @@ const LINUX_MODULES: [&str; 7] = [
 ];
 const LINUX_NETWORK_MODULES: [&str; 3] =
     ["../net/core/failover.ko", "net/net_failover.ko", "net/virtio_net.ko"];
+/// It slows the boot, so it is loaded only if a kernel argument is for it, such as `loop.max_loop=0`.
+const LINUX_LOOP_MODULE: &str = "block/loop.ko";
 const LINUX_ARGS: &str = "console=ttyS0 quiet mitigations=off no_timer_check panic=-1";
 /// While a PCI device is set up, QEMU 7.2 can lose another CPU's end of interrupt, and that CPU then gets no more.
 /// So the others wait until `init` has loaded the drivers.
@@ -57,7 +59,7 @@ impl Boot {
                 if machine.cpus > 1 {
                     arguments.insert(1, LINUX_ON_ONE_CPU.into());
                 }
-                open_linux(package, machine.network.is_some(), &mut initrd).with_context(|| {
+                open_linux(package, machine, &mut initrd).with_context(|| {
                     format!("{} is not an unpacked Linux kernel package", package.display())
                 })?
             }
@@ -114,14 +116,15 @@ fn without_sections(elf: &[u8]) -> Option<Vec<u8>> {
     Some(loaded)
 }
 
-fn open_linux(package: &Path, has_network: bool, initrd: &mut Vec<u8>) -> Result<File> {
+fn open_linux(package: &Path, machine: &Machine, initrd: &mut Vec<u8>) -> Result<File> {
     let versions = fs::read_dir(package.join("lib/modules"))?.map(|entry| Ok(entry?.path()));
     let versions: Vec<PathBuf> = versions.collect::<Result<_>>()?;
     ensure!(versions.len() == 1, "expected one version in lib/modules");
     append(initrd, MODULES_DIR, DIRECTORY, &[]);
-    for (index, module) in
-        LINUX_MODULES.iter().chain(LINUX_NETWORK_MODULES.iter().filter(|_| has_network)).enumerate()
-    {
+    let network = LINUX_NETWORK_MODULES.iter().filter(|_| machine.network.is_some());
+    let has_loop = machine.kernel_args.iter().any(|argument| argument.starts_with("loop."));
+    let modules = LINUX_MODULES.iter().chain(network).chain(has_loop.then_some(&LINUX_LOOP_MODULE));
+    for (index, module) in modules.enumerate() {
         let path = versions[0].join("kernel/drivers").join(module);
         if path.exists() {
             append(initrd, &format!("{MODULES_DIR}/{index:02}.ko"), FILE, &fs::read(path)?);
