@@ -8,8 +8,8 @@ use core::ptr::NonNull;
 
 use spin::Once;
 
-use crate::racy;
 use crate::refcache::Count;
+use crate::{PageCharge, racy};
 
 pub const PAGE_SIZE: usize = 4096;
 
@@ -21,13 +21,14 @@ pub struct OutOfMemory;
 pub struct PageHeader {
     references: Count,
     bytes: NonNull<[u8; PAGE_SIZE]>,
+    charge: Once<PageCharge>,
 }
 
 impl PageHeader {
     /// A header with one reference.
     #[inline]
     pub fn new(bytes: NonNull<[u8; PAGE_SIZE]>) -> Self {
-        Self { references: Count::one(), bytes }
+        Self { references: Count::one(), bytes, charge: Once::new() }
     }
 
     pub fn bytes(&self) -> NonNull<[u8; PAGE_SIZE]> {
@@ -129,6 +130,14 @@ impl Page {
         unsafe { racy::zero(self.span(range.start, range.len()), range.len()) }
     }
 
+    /// Keeps what `charge` gives until the page is freed, unless it has been charged already.
+    pub fn charge_once(
+        &self,
+        charge: impl FnOnce() -> Result<PageCharge, OutOfMemory>,
+    ) -> Result<(), OutOfMemory> {
+        self.header().charge.try_call_once(charge).map(drop)
+    }
+
     /// Whether this is known to be the only reference. It never is while the count is per-CPU.
     #[inline]
     pub fn is_unique(&self) -> bool {
@@ -195,6 +204,12 @@ impl Drop for Page {
 /// `references` is that of a page, and has just reached zero.
 #[inline]
 unsafe fn free(references: NonNull<Count>) {
-    // SAFETY: the count is the first field of a header that came from the source.
-    unsafe { source().free(references.cast()) }
+    let header = references.cast::<PageHeader>();
+    // SAFETY: the count is the first field of a header that came from the source, and nobody else can reach that now.
+    unsafe {
+        if (*header.as_ptr()).charge.is_completed() {
+            (*header.as_ptr()).charge = Once::new();
+        }
+        source().free(header)
+    }
 }

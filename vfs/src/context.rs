@@ -64,6 +64,7 @@ impl<'a> Context<'a> {
                 match outcome {
                     Err(errno) if self.party.is_device() => return Err(errno),
                     Err(THROTTLED) => {}
+                    Err(Errno::ENOMEM) if self.make_room_in_cgroup() => continue,
                     // Reservations are upper bounds, and space is freed only by a commit: look again after one.
                     Err(Errno::ENOSPC) if !has_synced => has_synced = true,
                     outcome => return outcome,

@@ -19,6 +19,7 @@ mod dcache;
 mod directory;
 mod file;
 mod inode;
+mod memcg;
 mod mount;
 mod ops;
 mod path;
@@ -43,10 +44,11 @@ pub use context::Context;
 pub use dcache::ReplicaSummary;
 use escrow_abi::Errno;
 pub use escrow_fs_api as fs_api;
-use escrow_sync::CachePadded;
+use escrow_sync::{CachePadded, Once};
 use escrow_txn::Domain;
 pub use file::{Allocation, At, Incoming, MAX_ATOMIC_IO, Mapper, Outgoing, Position, Seals, Sink, Whence};
 pub use inode::{Handle, Inode};
+pub use memcg::{MemoryController, Payer};
 pub use mount::{Mount, MountChange, MountFlags, MountInfo, MountNamespace, PropagationType};
 pub use ops::{Listed, NewNode, OpenOptions, RenameMode, SetTime, Stat, XattrMode};
 pub use permission::{Credentials, Rights};
@@ -67,6 +69,7 @@ pub struct Vfs {
     mount_table: Arc<mount::MountTable>,
     superblocks: superblock::Superblocks,
     pub steps: Steps,
+    pub memory_controller: Once<&'static dyn MemoryController>,
     windows: directory::Windows,
     shrinker: reclaim::Shrinker,
     backlog: watch::Backlog,

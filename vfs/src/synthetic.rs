@@ -8,6 +8,7 @@ use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use escrow_abi::Errno;
 use escrow_fs_api::{Device, Ino, Kind};
 use escrow_sync::Ref;
+use escrow_txn::Call;
 
 use crate::inode::{Body, Location, OnDisk};
 use crate::path::ResolvedPath;
@@ -23,6 +24,28 @@ pub trait Synthetic: Any + Send + Sync {
     /// An inode that the kernel keeps, so that changes to its owner and mode last. It is tried before `lookup`.
     fn lasting(&self, _caller: &Context<'_>, _name: &[u8]) -> Option<Handle> {
         None
+    }
+
+    /// Whether every lookup gives this same inode. Its mode and owner can then be changed, and a directory takes
+    /// extended attributes and the next two calls.
+    fn is_kept(&self) -> bool {
+        false
+    }
+
+    /// Ends `call`, which has checked the permissions, by making a directory in this one.
+    fn create_directory(
+        &self,
+        _caller: &Context<'_>,
+        _call: &mut Call<'_>,
+        _name: &[u8],
+        _mode: u16,
+    ) -> escrow_txn::Result<Handle> {
+        Err(Errno::EPERM.into())
+    }
+
+    /// Ends `call` likewise by removing this one.
+    fn remove_directory(&self, _call: &mut Call<'_>) -> escrow_txn::Result<()> {
+        Err(Errno::EPERM.into())
     }
 
     fn device(&self) -> Device {
@@ -65,6 +88,12 @@ impl Node {
     pub fn into_handle(self, beside: &Handle) -> Handle {
         let inode = self.into_inode(&beside.sb, None);
         Handle::new(ResolvedPath { mount: beside.mount().clone(), inode, dentry: None })
+    }
+
+    /// An inode that the synthetic directory `dir` is to give for `name`.
+    pub fn into_handle_in(self, dir: &Handle, name: &[u8]) -> Handle {
+        let inode = self.into_inode(&dir.sb, Some((dir, name)));
+        Handle::new(ResolvedPath { mount: dir.mount().clone(), inode, dentry: None })
     }
 
     pub(crate) fn into_inode(

@@ -94,6 +94,14 @@ impl Inode {
         self.notify_if(event, |_| true);
     }
 
+    /// The text of a synthetic file has changed, for everybody. It does not sleep.
+    pub fn report_modified(&self) {
+        if let Some((dir, name)) = self.last_name(None) {
+            dir.notify(&Event { what: Events::MODIFY, name: Some(name), cookie: 0 });
+        }
+        self.notify(&Event::of_self(Events::MODIFY));
+    }
+
     /// For an event that the commit of `origin` brings, or else a plain call.
     fn notify_from(&self, origin: Option<TxId>, event: &Event) {
         self.notify_if(event, |added_in| origin.is_none() || origin != added_in);
@@ -262,6 +270,11 @@ impl Context<'_> {
                 Event { what: inode.kind_of_event(what), name: Some(dentry.name.clone()), cookie },
             );
         }
+    }
+
+    /// The same for a synthetic directory in `dir`, which has no dentry.
+    pub(crate) fn announce_directory(&self, dir: &Ref<Inode>, name: &[u8], what: Events) {
+        self.send(dir, Event { what: what | Events::IS_DIRECTORY, name: Some(name.into()), cookie: 0 });
     }
 
     pub(crate) fn announce_to_self(&self, inode: &Ref<Inode>, what: Events) {

@@ -83,6 +83,7 @@ fn start(options: Options, found: drivers::Enumerated, initrd: Initrd) -> Result
     process::pgrp::on_session_end(crate::tty::job_control::end_session);
     process::reclaim::register();
     namespace::register::<namespace::uts::UtsNamespace>();
+    namespace::register::<process::cgroup::CgroupNamespace>();
     crate::fs::nsfs::start()?;
     crate::tx::reclaim::register();
 

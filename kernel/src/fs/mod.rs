@@ -1,6 +1,7 @@
 //! The file systems that the kernel itself provides, and the table of all types.
 
 pub mod bdev;
+pub mod cgroupfs;
 pub mod devfs;
 mod devpts;
 mod disk;
@@ -28,6 +29,6 @@ use crate::process::Caller;
 pub fn open_synthetic(caller: &Caller, handle: &Handle, flags: OpenFlags) -> Result<Box<dyn FileOps>> {
     match NamespaceFile::of(handle) {
         Some(file) => Ok(Box::new(file.clone())),
-        None => kernfs::open(caller, handle, flags),
+        None => cgroupfs::open(caller, handle, flags).unwrap_or_else(|| kernfs::open(caller, handle, flags)),
     }
 }

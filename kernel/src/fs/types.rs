@@ -4,7 +4,7 @@ use escrow_abi::Errno;
 use escrow_vfs::{Handle, Source, SuperblockOptions};
 
 use super::options::{OptionSpec, Options};
-use super::{devfs, devpts, disk, procfs, tmpfs, v9fs};
+use super::{cgroupfs, devfs, devpts, disk, procfs, tmpfs, v9fs};
 use crate::process::Caller;
 use crate::{Result, system};
 
@@ -14,6 +14,7 @@ pub static TYPES: &[&FileSystemType] = &[
     &disk::EXT4,
     &disk::PMEMFS,
     &tmpfs::TYPE,
+    &cgroupfs::TYPE,
     &devfs::TYPE,
     &devpts::TYPE,
     &procfs::TYPE,

@@ -61,7 +61,10 @@ impl dyn Current + '_ {
             if !matches!(outcome, Err(FaultError::OutOfMemory)) || self.is_dying() {
                 return outcome;
             }
-            failures = if reclaim::after_failure(self) { 0 } else { failures + 1 };
+            let has_killed = self.vfs_context_for_faults().make_room_in_cgroup()
+                || self.is_dying()
+                || reclaim::after_failure(self);
+            failures = if has_killed { 0 } else { failures + 1 };
         }
         Err(FaultError::File(Errno::ENOMEM))
     }

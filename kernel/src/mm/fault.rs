@@ -9,7 +9,7 @@ use alloc::sync::{Arc, Weak};
 use escrow_abi::Errno;
 use escrow_hal::paging::{Access, LockedTable};
 use escrow_hal::user::USER_END;
-use escrow_sync::{OutOfMemory, Page};
+use escrow_sync::{OutOfMemory, Page, PageKind};
 use escrow_vfs::{Context, Handle, Mapper};
 use smallvec::SmallVec;
 
@@ -86,23 +86,26 @@ impl AddressSpace {
             _ => return Err(FaultError::Denied),
         }
         locked.tree.isolate(address / PAGE);
+        let own = |page| context.charged(page, PageKind::Anonymous);
         let (mut table, is_private) = (locked.table(), mapping.tag & SHARED == 0);
         if let Some(granted) = table.access(address) {
             if !write || granted.write || is_private && table.make_writable_if_unique(address) {
                 return Ok(table.use_here(address)?);
             }
             if is_private && let Some((page, _)) = table.get(address) {
-                return Ok(table.map(address, page.duplicate()?, access)?);
+                return Ok(table.map(address, own(page.duplicate()?)?, access)?);
             }
         }
-        let Some(object) = &mapping.object else { return Ok(table.map(address, Page::zeroed()?, access)?) };
+        let Some(object) = &mapping.object else {
+            return Ok(table.map(address, own(Page::zeroed()?)?, access)?);
+        };
         let page = match &object.backing {
-            Backing::Zeros | Backing::Stack => Page::zeroed()?,
+            Backing::Zeros | Backing::Stack => own(Page::zeroed()?)?,
             Backing::Vdso if object.page_at(address) != 0 => return Err(FaultError::Denied),
             Backing::Vdso => system::get().vdso.page().clone(),
             Backing::SharedMemory(pages) => match pages.0.lock().entry(object.page_at(address)) {
                 Entry::Occupied(known) => known.get().clone(),
-                Entry::Vacant(new) => new.insert(Page::zeroed()?).clone(),
+                Entry::Vacant(new) => new.insert(context.charged(Page::zeroed()?, PageKind::Shared)?).clone(),
             },
             Backing::PrivateFile(file) | Backing::SharedFile(file) => {
                 drop(table);
@@ -149,7 +152,8 @@ impl AddressSpace {
         let mut table = locked.table();
         for (address, page) in pages.drain(..) {
             if shown.contains(&address) && !table.is_mapped(address) {
-                let page = if fault.write { page.duplicate()? } else { page };
+                let page =
+                    if fault.write { context.charged(page.duplicate()?, PageKind::Anonymous)? } else { page };
                 let map = if is_reclaimable { LockedTable::map_reclaimable } else { LockedTable::map };
                 map(&mut table, address, page, Access { write: fault.write, ..fault.access })?;
             }

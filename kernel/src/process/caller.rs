@@ -337,7 +337,10 @@ impl Caller {
     /// Clears a false alarm: a signal that another thread took, or that must wait for a transaction.
     pub fn must_attend(&self) -> bool {
         self.thread.runner.set_attention(false);
-        let must = self.is_dying() || self.transaction_needs_attention() || signal::is_due(self);
+        let must = self.is_dying()
+            || self.transaction_needs_attention()
+            || self.process.cgroup.is_frozen()
+            || signal::is_due(self);
         if must {
             self.thread.runner.set_attention(true);
         }

@@ -52,6 +52,8 @@ fn interrupt(caller: &mut Caller) {
 fn attend(caller: &mut Caller) {
     if caller.transaction_needs_attention() {
         tx::attend(caller);
+    } else if caller.process.cgroup.is_frozen() {
+        super::cgroup::stay_frozen(caller);
     } else if !signal::handle_next(caller) {
         return signal::resume_interrupted_call(caller);
     }

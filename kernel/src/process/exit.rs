@@ -8,9 +8,9 @@ use escrow_txn::Transaction;
 
 use super::pid_map::{self, Change};
 use super::signal::{Sender, SigInfo, Signal};
-use super::table::TABLE;
+use super::table::{TABLE, Table};
 use super::wait::{Event, WaitStatus};
-use super::{Caller, ExitStatus, INIT, Process, Thread, futex, pgrp, reboot};
+use super::{Caller, ExitStatus, INIT, Pid, Process, Thread, cgroup, futex, pgrp, reboot};
 use crate::tx;
 
 /// Has `thread` exit once its call returns. The last thread's status is the process's.
@@ -51,6 +51,7 @@ pub(super) fn do_exit(mut caller: Caller) {
     threads.exited = threads.exited + thread.runner.usage();
     let is_last = threads.live.is_empty();
     drop((threads, table));
+    cgroup::update(&process);
 
     if is_last {
         exit_process(&process, thread.transaction().as_deref());
@@ -80,7 +81,7 @@ fn exit_process(process: &Process, tx: Option<&Transaction>) {
     exit_notify(process, WaitStatus::Exited(status), tx.filter(|tx| process.is_created_in(tx)));
 }
 
-/// Makes a zombie of the process, gives its children to process 1, and tells whom that concerns.
+/// Makes a zombie of the process, gives its children to a reaper, and tells whom that concerns.
 fn exit_notify(process: &Process, status: WaitStatus, origin: Option<&Transaction>) {
     let mut table = TABLE.lock();
     let Some(entry) = table.processes.get_mut(&process.pid) else { return };
@@ -89,10 +90,11 @@ fn exit_notify(process: &Process, status: WaitStatus, origin: Option<&Transactio
     let orphans = children.iter().filter_map(|pid| table.processes.get(pid));
     let orphans: Vec<_> =
         orphans.map(|orphan| (orphan.process.clone(), orphan.event.filter(|_| orphan.is_zombie()))).collect();
-    orphans.iter().for_each(|(orphan, _)| orphan.parent.store(INIT, Relaxed));
-    let init = table.processes.get_mut(&INIT).map(|init| {
-        init.children.extend(children);
-        init.process.clone()
+    let reaper = (!children.is_empty()).then(|| find_reaper(&table, process, origin));
+    let reaper = reaper.and_then(|pid| table.processes.get_mut(&pid)).map(|reaper| {
+        orphans.iter().for_each(|(orphan, _)| orphan.parent.store(reaper.process.pid, Relaxed));
+        reaper.children.extend(children);
+        reaper.process.clone()
     });
     let parent = table.processes.get(&process.parent()).map(|parent| parent.process.clone());
     let signal = parent.as_ref().and_then(|parent| exit_signal(process, parent, origin));
@@ -101,7 +103,7 @@ fn exit_notify(process: &Process, status: WaitStatus, origin: Option<&Transactio
     {
         table.remove(process.pid);
     }
-    if init.as_ref().is_some_and(|init| !orphans.is_empty() && init.signals.wants_no_zombies(origin)) {
+    if reaper.as_ref().is_some_and(|reaper| reaper.signals.wants_no_zombies(origin)) {
         for (zombie, _) in orphans.iter().filter(|(_, exit)| exit.is_some()) {
             table.remove(zombie.pid);
         }
@@ -110,14 +112,21 @@ fn exit_notify(process: &Process, status: WaitStatus, origin: Option<&Transactio
 
     pgrp::note_exit(process, parent.as_deref(), orphans.iter().map(|(orphan, _)| &**orphan), origin);
     for (orphan, exit) in orphans {
-        match exit.zip(init.as_ref()) {
-            Some((exit, init)) => exit.status.tell(init, &orphan, Some(Signal::CHLD), origin),
+        match exit.zip(reaper.as_ref()) {
+            Some((exit, reaper)) => exit.status.tell(reaper, &orphan, Some(Signal::CHLD), origin),
             None => send_parent_death_signal(process, &orphan, origin),
         }
     }
     if let Some(parent) = parent {
         status.tell(&parent, process, signal, origin);
     }
+}
+
+/// Who adopts the children of `process`: the nearest subreaper above it, or else process 1.
+fn find_reaper(table: &Table, process: &Process, origin: Option<&Transaction>) -> Pid {
+    let parent_of = |child: &Process| table.processes.get(&child.parent()).map(|entry| &*entry.process);
+    let mut ancestors = core::iter::successors(parent_of(process), |child| parent_of(child));
+    ancestors.find(|it| it.attributes.peek(origin, |own| own.is_subreaper)).map_or(INIT, |it| it.pid)
 }
 
 /// A parent that has run `execve` since, even in an open transaction, did not ask for the child's own signal,

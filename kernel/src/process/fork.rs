@@ -11,7 +11,7 @@ use linux_raw_sys::general as linux;
 
 use super::fs_context::SharedFsContext;
 use super::namespace::NsSet;
-use super::{Awaits, Caller, INIT, Pid, Resource, Thread, namespace, table};
+use super::{Awaits, Caller, INIT, Pid, Resource, Thread, cgroup, namespace, table};
 use crate::Result;
 use crate::file::fd_table;
 use crate::mm::no_memory;
@@ -40,6 +40,7 @@ bitflags::bitflags! {
         const CHILD_SETTID = linux::CLONE_CHILD_SETTID as u64;
         const CHILD_CLEARTID = linux::CLONE_CHILD_CLEARTID as u64;
         const CLEAR_SIGHAND = linux::CLONE_CLEAR_SIGHAND;
+        const INTO_CGROUP = linux::CLONE_INTO_CGROUP;
         /// These concern tracing, semaphores and I/O scheduling, of which there are none.
         const NO_EFFECT = (linux::CLONE_PTRACE | linux::CLONE_UNTRACED | linux::CLONE_SYSVSEM
             | linux::CLONE_DETACHED | linux::CLONE_IO) as u64;
@@ -55,6 +56,7 @@ pub struct CloneArgs {
     pub tls: u64,
     pub parent_tid: u64,
     pub child_tid: u64,
+    pub cgroup: Option<cgroup::Placement>,
 }
 
 /// A child's hold on the parent whose memory it borrows.
@@ -85,10 +87,14 @@ pub fn clone_task(caller: &mut Caller, args: CloneArgs) -> Result<Pid> {
     }
     caller.require_memory(THREAD_BYTES)?;
     let mut child = copy_process(caller, &args)?;
+    if !has(CloneFlags::THREAD) {
+        cgroup::place_child(caller, &child, args.cgroup.as_ref())?;
+    }
     let done = has(CloneFlags::VFORK).then(Arc::<VforkDone>::default);
     child.vfork = done.clone().map(Vfork);
 
     let (process, thread, id) = (child.process.clone(), child.thread.clone(), child.thread.id());
+    let admission = cgroup::admit_task(caller.tx(), &caller.process, &process)?;
     let (fpu, gs_base, may_fail) = (FpuState::save(), task::gs_base(), task::may_fail());
     let fs_base = if has(CloneFlags::SETTLS) { args.tls } else { task::fs_base() };
     let child_tid = Pointer::new(if has(CloneFlags::CHILD_SETTID) { args.child_tid } else { 0 });
@@ -109,6 +115,7 @@ pub fn clone_task(caller: &mut Caller, args: CloneArgs) -> Result<Pid> {
         transaction.admit_newborn(&process, &thread);
     }
     table::add(&process, &thread);
+    drop(admission);
     // An `exec` that ended the other threads before this one was listed has missed it.
     if has(CloneFlags::THREAD) && caller.thread.killed.load(SeqCst) {
         thread.kill();

@@ -7,6 +7,7 @@
 
 mod caller;
 mod capabilities;
+pub mod cgroup;
 pub mod clock;
 pub mod cpu_timers;
 pub mod credentials;
@@ -65,6 +66,7 @@ pub struct Process {
     pub timers: Timers,
     cpu_timers: CpuTimers,
     pub attributes: Var<Attributes>,
+    pub cgroup: cgroup::Member,
     job: Var<Job>,
     waited: Waited,
     /// Woken when a child changes state, or a thread exits.
@@ -92,6 +94,8 @@ pub struct Attributes {
     /// Its own user may look inside it. A change of user clears this.
     pub is_dumpable: bool,
     pub parent_death_signal: Option<Signal>,
+    /// It adopts the orphans among its descendants.
+    pub is_subreaper: bool,
     /// What its first parent asked to be sent when it exits.
     exit_signal: Option<Signal>,
     /// How many times it has run `execve`.
@@ -124,8 +128,13 @@ impl ExitStatus {
 impl Process {
     /// Process 1.
     fn init(leader: Arc<Thread>, space: Arc<AddressSpace>) -> Self {
-        let attributes =
-            Attributes { is_dumpable: true, parent_death_signal: None, exit_signal: None, exec_id: 0 };
+        let attributes = Attributes {
+            is_dumpable: true,
+            parent_death_signal: None,
+            is_subreaper: false,
+            exit_signal: None,
+            exec_id: 0,
+        };
         let inherited = (Limits::initial(), Signals::initial(), attributes, Job::of_leader(leader.id()));
         Self::new(leader, space, None, inherited)
     }
@@ -146,7 +155,7 @@ impl Process {
         let inherited = (
             self.limits.fork(tx),
             self.signals.fork(tx, args.flags.contains(CloneFlags::CLEAR_SIGHAND)),
-            Attributes { parent_death_signal: None, exit_signal, exec_id: 0, ..own },
+            Attributes { parent_death_signal: None, is_subreaper: false, exit_signal, exec_id: 0, ..own },
             self.job.glance(tx),
         );
         let child = Self::new(leader, space, tx.map(|tx| tx.id), inherited);
@@ -169,6 +178,7 @@ impl Process {
             timers: Timers::new(creator),
             cpu_timers: CpuTimers::default(),
             attributes: Var::new("process attributes", creator, attributes),
+            cgroup: cgroup::Member::default(),
             job: Var::new("process group", creator, job),
             waited: Waited::new(pid, creator),
             wait_queue: WaitQueue::new(),
@@ -187,7 +197,7 @@ impl Process {
         self.parent.load(Relaxed)
     }
 
-    /// Process 1 gets `SIGCHLD` for every child that it has adopted.
+    /// A reaper gets `SIGCHLD` for every child that it has adopted.
     fn exit_signal(&self, tx: Option<&Transaction>) -> Option<Signal> {
         let is_adopted = self.parent() != self.first_parent.0;
         if is_adopted { Some(Signal::CHLD) } else { self.attributes.peek(tx, |own| own.exit_signal) }

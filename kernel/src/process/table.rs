@@ -167,6 +167,7 @@ impl Table {
     pub fn remove(&mut self, pid: Pid) -> Option<Entry> {
         let entry = self.processes.remove(&pid)?;
         pid_map::write(Change::RemoveProcess(pid));
+        super::cgroup::release(&entry.process);
         if let Some(parent) = self.processes.get_mut(&entry.process.parent()) {
             parent.children.retain(|&child| child != pid);
         }

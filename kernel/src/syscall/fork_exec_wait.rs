@@ -13,6 +13,7 @@ use super::user_path::Target;
 use super::user_path::{EMPTY_PATH, HERE, NO_FOLLOW};
 use crate::Result;
 use crate::file::Fd;
+use crate::fs::cgroupfs;
 use crate::mm::uaccess::Pointer;
 use crate::process::exec::{self, Strings};
 use crate::process::exit::exit_thread;
@@ -53,7 +54,10 @@ pub fn clone(
 ) -> Result<Pid> {
     let exit_signal = Signal::unless_zero(flags & linux::CSIGNAL)?;
     let flags = CloneFlags::from_bits((flags & !linux::CSIGNAL).into()).ok_or(Errno::EINVAL)?;
-    clone_task(caller, CloneArgs { flags, exit_signal, stack_pointer, tls, parent_tid, child_tid })
+    clone_task(
+        caller,
+        CloneArgs { flags, exit_signal, stack_pointer, tls, parent_tid, child_tid, cgroup: None },
+    )
 }
 
 pub fn clone3(caller: &mut Caller, arguments: Pointer<u64>, len: usize) -> Result<Pid> {
@@ -65,8 +69,10 @@ pub fn clone3(caller: &mut Caller, arguments: Pointer<u64>, len: usize) -> Resul
     else {
         return Err(Errno::EINVAL);
     };
-    // The rest choose ids and control groups.
-    if rest.iter().any(|&word| word != 0) || (stack == 0) != (stack_len == 0) {
+    let [set_tid, set_tid_size, cgroup] = core::array::from_fn(|index| rest.get(index).copied().unwrap_or(0));
+    if rest.iter().skip(3).any(|&word| word != 0) {
+        return Err(Errno::E2BIG);
+    } else if set_tid != 0 || set_tid_size != 0 || (stack == 0) != (stack_len == 0) {
         return Err(Errno::EINVAL);
     }
     let flags = CloneFlags::from_bits(flags).ok_or(Errno::EINVAL)?;
@@ -74,10 +80,17 @@ pub fn clone3(caller: &mut Caller, arguments: Pointer<u64>, len: usize) -> Resul
     if exit_signal.is_some() && flags.intersects(CloneFlags::PARENT | CloneFlags::THREAD) {
         return Err(Errno::EINVAL);
     }
+    let cgroup = match Fd::try_from(cgroup) {
+        _ if !flags.contains(CloneFlags::INTO_CGROUP) => None,
+        Ok(_) if flags.contains(CloneFlags::THREAD) => return Err(Errno::EOPNOTSUPP),
+        Ok(fd) if rest.len() >= 3 => Some(cgroupfs::placement(caller, &caller.file_or_path(fd)?.handle)?),
+        _ => return Err(Errno::EINVAL),
+    };
     clone_task(
         caller,
         CloneArgs {
             flags,
+            cgroup,
             exit_signal,
             stack_pointer: stack.wrapping_add(stack_len),
             tls,

@@ -48,6 +48,10 @@ pub fn prctl(
             let signal = Signal::unless_zero(argument as u32)?;
             set_attribute(caller, |own| own.parent_death_signal = signal)?
         }
+        (option::PR_GET_CHILD_SUBREAPER, _) => {
+            caller.write(Pointer::new(argument), &u32::from(attributes()?.is_subreaper))?
+        }
+        (option::PR_SET_CHILD_SUBREAPER, _) => set_attribute(caller, |own| own.is_subreaper = argument != 0)?,
         (option::PR_GET_NO_NEW_PRIVS, 0) => return Ok(caller.credentials.no_new_privileges.into()),
         (option::PR_SET_NO_NEW_PRIVS, 1) => credentials::change(caller, |own| {
             own.no_new_privileges = true;

@@ -1,6 +1,7 @@
 //! The guest's side of the whole-system tests: a runner for many tests in one boot, and their tools.
 //! Anything that goes wrong in a tool fails the test.
 
+pub mod cgroups;
 mod child;
 pub mod contention;
 pub mod events;

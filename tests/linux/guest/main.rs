@@ -1,6 +1,7 @@
 //! Tests of Linux's behaviour. Each passes on Linux too.
 
 mod capabilities;
+mod cgroups;
 mod clocks;
 mod cpu_time;
 mod events;
@@ -41,6 +42,7 @@ fn main() -> ExitCode {
             cpu_time::TESTS,
             clocks::TESTS,
             capabilities::TESTS,
+            cgroups::TESTS,
             shared_memory::TESTS,
             signals::TESTS,
         ]

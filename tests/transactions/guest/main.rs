@@ -2,6 +2,7 @@
 
 mod aborts;
 mod attributes;
+mod cgroups;
 mod changes;
 mod conflicts;
 mod descriptors;
@@ -35,6 +36,7 @@ fn main() -> ExitCode {
             flags::TESTS,
             aborts::TESTS,
             nesting::TESTS,
+            cgroups::TESTS,
             changes::TESTS,
             conflicts::TESTS,
             fairness::TESTS,

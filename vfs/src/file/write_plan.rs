@@ -3,10 +3,11 @@
 //! A [`Plan`] claims the bytes, holds the pages that it only partly covers, and reserves space. Carrying it out
 //! can then fail only for want of memory, and only before it changes a page, which makes a short write.
 
+use alloc::boxed::Box;
 use core::ops::Range;
 
 use escrow_abi::{Capabilities, Errno};
-use escrow_sync::{OutOfMemory, PAGE_SIZE, Page, Ref};
+use escrow_sync::{OutOfMemory, PAGE_SIZE, Page, PageKind, Ref};
 use escrow_txn::{Call, RangeUse, Result, Sealed, Target};
 use smallvec::SmallVec;
 
@@ -18,7 +19,7 @@ use super::{Content, Incoming, PAGE, Seals, pages_of, part_of, size_of};
 use crate::context::now;
 use crate::inode::{Access, Touch, claim_touch, touch};
 use crate::permission::without_privileges;
-use crate::{Context, Inode};
+use crate::{Context, Inode, Payer};
 
 /// What a change to a file covers, given its size at the time.
 pub(super) struct WriteRange {
@@ -41,6 +42,8 @@ pub(super) struct Plan {
     /// Of the file, before the change.
     size: u64,
     seals: Seals,
+    /// For the new pages of a file in memory.
+    payer: Option<Box<Payer>>,
 }
 
 /// What to write.
@@ -85,6 +88,7 @@ impl Context<'_> {
                 is_shadow: in_transaction,
                 size,
                 seals: seals_of(content, shadow),
+                payer: None,
             };
             let mut unreserved = 0;
             for index in pages_of(&plan.bytes) {
@@ -103,6 +107,9 @@ impl Context<'_> {
             Ok(surveyed) => surveyed,
             Err(miss) => return Ok(Err(miss)),
         };
+        if inode.sb.is_volatile() {
+            plan.payer = self.payer().map(Box::new);
+        }
         if unreserved != 0 {
             plan.reservation = Some(self.reserve_pages(inode, pages_of(&plan.bytes), unreserved)?);
         }
@@ -216,6 +223,10 @@ impl Plan {
         Some(self.bases.swap_remove(position).1)
     }
 
+    fn pay_for(&self, page: &Page) -> core::result::Result<(), OutOfMemory> {
+        self.payer.as_ref().map_or(Ok(()), |payer| payer.pay_for(page, PageKind::Shared))
+    }
+
     /// `None` for want of memory. With no base the page is a hole, and stays one.
     pub(super) fn zero_within_a_page(&mut self, target: &mut Target<'_, Content>) -> Option<()> {
         (self.bases.is_empty() || self.overwrite(target, Fill::Zeros) == self.bytes.end).then_some(())
@@ -259,6 +270,7 @@ impl Plan {
             (None, None) => Page::zeroed()?,
             (None, Some(base)) => exclusive(set, index, base)?,
         };
+        self.pay_for(&page)?;
         match fill {
             Fill::Data(_) if ready_made.is_some() => {}
             Fill::Data(data) => data.copy_to(position, &page, part),
@@ -288,6 +300,7 @@ impl Plan {
                 base.map_or_else(Page::zeroed, |base| base.duplicate())?
             }
         };
+        self.pay_for(&page)?;
         let slot = shadow
             .map_or(&mut committed.cached, |shadow| &mut shadow.pages)
             .modify(index, self.reservation.as_mut());

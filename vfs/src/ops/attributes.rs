@@ -62,7 +62,8 @@ impl Inode {
 
     /// Whether its mode, owner and times can be changed at all.
     pub(super) fn require_changeable(&self) -> Result<()> {
-        let is_generated = self.synthetic().is_some_and(|source| source.label().is_none());
+        let is_generated =
+            self.synthetic().is_some_and(|source| source.label().is_none() && !source.is_kept());
         if self.immutable || self.append_only || is_generated { Err(Errno::EPERM.into()) } else { Ok(()) }
     }
 }

@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 use escrow_abi::{Capabilities, Errno};
 use escrow_fs_api::{ChangeCounts, Device, Kind, StoredInode};
 use escrow_sync::Ref;
-use escrow_txn::{Call, Result};
+use escrow_txn::{Call, Error, Result};
 
 use super::claim_name;
 use super::xattr::require_fit;
@@ -51,7 +51,12 @@ impl Context<'_> {
         umask: u16,
     ) -> crate::Result<Handle> {
         self.run(|call| {
-            let found = self.find(call, path, false)?;
+            let found = match self.find(call, path, false) {
+                Err(Error::Failed(Errno::ENOENT)) if matches!(node, NewNode::Directory) => {
+                    return self.create_synthetic_directory(call, path, mode & !umask);
+                }
+                found => found?,
+            };
             let dentry = vacant(&found, matches!(node, NewNode::Directory))?;
             self.create_at(call, (&found.mount, &found.dir), Naming::As(dentry), node, mode, umask)
         })

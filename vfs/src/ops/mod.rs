@@ -6,6 +6,7 @@ mod list;
 mod open;
 mod remove;
 mod rename;
+mod synthetic;
 mod xattr;
 
 pub use attributes::{SetTime, Stat};

@@ -42,6 +42,7 @@ impl Context<'_> {
             let found = self.find(call, path, false)?;
             match found.last {
                 Last::Name => self.remove(call, found, true),
+                Last::Fixed if found.dir.is_kept() => self.remove_synthetic_directory(call, found),
                 Last::Dot => Err(Errno::EINVAL.into()),
                 Last::DotDot => Err(Errno::ENOTEMPTY.into()),
                 Last::MountPoint if !found.is_directory() => Err(Errno::ENOTDIR.into()),

@@ -101,7 +101,9 @@ impl Context<'_> {
         let namespace = name.split_inclusive(|&byte| byte == b'.').next().unwrap_or_default();
         match namespace {
             _ if name.is_empty() || name.len() > MAX_NAME => Err(Errno::ERANGE.into()),
-            _ if inode.synthetic().is_some() || writes && inode.sb.is_remote() => {
+            _ if inode.synthetic().is_some() && !(inode.is_kept() && inode.is_directory())
+                || writes && inode.sb.is_remote() =>
+            {
                 Err(Errno::EOPNOTSUPP.into())
             }
             b"user." | b"trusted." | b"security." if name == namespace => Err(Errno::EINVAL.into()),

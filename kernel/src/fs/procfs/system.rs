@@ -22,6 +22,7 @@ static TOP: &[Row] = &[
         Ok(Link::Path(format!("{}/task/{}", caller.party.pid, caller.party.thread).into()))
     }),
     Row::link("mounts", |_, _| Ok(Link::Path(b"self/mounts".into()))),
+    Row::file("cgroups", |caller, _| Ok(crate::fs::cgroupfs::summary(caller))),
     Row::file("cmdline", |_, _| line(system::get().options.command_line)),
     Row::file("cpuinfo", cpu_info),
     Row::file("filesystems", mounts::file_systems),

@@ -240,6 +240,7 @@ fn reset_versioned(caller: &mut Caller, credentials: Credentials, comm: Comm) ->
             parent_death_signal: old.parent_death_signal.filter(|_| keeps_rights),
             exit_signal: Some(Signal::CHLD),
             exec_id: old.exec_id + 1,
+            ..old
         };
         let sealed = call.seal()?;
         process.attributes.set(&sealed, new);

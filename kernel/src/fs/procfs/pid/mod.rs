@@ -33,6 +33,7 @@ static PROCESS: Row = Row::directory("", ROWS, None);
 static THREAD: Row = Row::directory("", ROWS, None);
 
 static ROWS: &[Row] = &[
+    Row::file("cgroup", |caller, subject| Ok(crate::fs::cgroupfs::of_process(caller, &find(subject.pid)?.0))),
     Row::file("cmdline", |caller, subject| {
         strings(caller, &find(subject.pid)?.0, |exec_layout| exec_layout.arguments)
     }),
