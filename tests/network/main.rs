@@ -1,5 +1,6 @@
 //! Guests with a network. They talk only to servers that the tests start, on loopback or in a namespace of their own.
 
+mod cached_disk;
 mod downloads;
 mod open;
 mod peers;
@@ -49,9 +50,6 @@ impl Echo {
     }
 }
 
-/// A loopback address and port for `--publish`, which stays this test's while the result lives. The holder has the same
-/// port at 127.0.0.1, so no other test can be given it.
 fn free_address() -> (String, TcpListener) {
-    let holder = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
-    (format!("127.0.0.2:{}", holder.local_addr().unwrap().port()), holder)
+    xtask::relay::free_address().map(|(address, holder)| (address.to_string(), holder)).unwrap()
 }

@@ -68,6 +68,28 @@ fn a_published_port_serves_clients_at_once_and_opens_nothing_else() {
 }
 
 #[test]
+fn a_server_that_starts_in_a_transaction_is_published_by_the_commit() {
+    const SCRIPT: &str = r#"
+        serve() { perl -MIO::Socket::INET -e '$listener = IO::Socket::INET->new(LocalPort => 80, Listen => 9) or die $!;
+            exit if fork; close STDOUT; close STDERR; syswrite $client, $ARGV[0] while $client = $listener->accept' $1; }
+        pause() { echo "$1"; read -r; }
+        export -f serve pause; echo ready
+        tx bash -ec 'serve first; pause "$(head -c 5 </dev/tcp/10.0.2.15/80)"; exit 1'; pause rolled-back
+        tx --detach bash -ec 'serve again; pause "$(head -c 5 </dev/tcp/10.0.2.15/80)"'; pause committed"#;
+    let (address, _holder) = free_address();
+    let mut guest = Run::snapshot().option("--publish", format!("{address}:80")).start_shell(SCRIPT);
+    for (in_guest, on_host) in [("first", ""), ("rolled-back", ""), ("again", ""), ("committed", "again")] {
+        assert_eq!(guest.read_line(), in_guest);
+        // QEMU accepts, and hangs up when the guest refuses.
+        let mut answer = String::new();
+        _ = TcpStream::connect(&address).unwrap().take(5).read_to_string(&mut answer);
+        assert_eq!(answer, on_host, "at `{in_guest}`");
+        guest.send_line("");
+    }
+    guest.finish().succeeds();
+}
+
+#[test]
 fn clients_of_a_published_port_can_wait_for_a_busy_qemu() {
     let (address, _holder) = free_address();
     let guest = Run::snapshot().option("--publish", format!("{address}:80")).start_shell("echo ready; cat");

@@ -155,6 +155,15 @@ impl Running {
         Pid::from_raw(pids.find(is_child).unwrap())
     }
 
+    /// The next line of output, without its end.
+    pub fn read_line(&mut self) -> String {
+        self.stdout.as_mut().unwrap().lines().next().expect("the output has ended").unwrap()
+    }
+
+    pub fn send_line(&mut self, line: &str) {
+        writeln!(self.launcher.stdin.as_mut().unwrap(), "{line}").unwrap();
+    }
+
     pub fn signal(&self, signal: Signal) {
         kill(Pid::from_raw(self.pid() as i32), signal).unwrap();
     }

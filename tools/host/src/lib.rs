@@ -8,6 +8,7 @@ mod debugfs;
 pub mod fsck;
 pub mod inode_scan;
 pub mod libtx;
+pub mod nbd;
 pub mod partition;
 pub mod program;
 pub mod qcow2;

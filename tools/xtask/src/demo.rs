@@ -9,7 +9,7 @@ use anyhow::{Result, bail, ensure};
 use escrow_host::fsck;
 use escrow_host::tree::Tree;
 use xtask::fixtures::Fixtures;
-use xtask::mirror::{Health, Mirror};
+use xtask::mirror::{Mirror, install_script};
 
 const PACKAGE: &str = "/run/share/openssh-client.deb";
 
@@ -29,8 +29,8 @@ pub fn run() -> Result<()> {
         "\n1. An install that commits: Debian's own apt downloads and installs openssh-client, as one transaction.\n"
     );
     fixtures.fresh_disk(disk.clone())?;
-    let mirror = Mirror::start(&[&fixtures.packages.join("openssh-client.deb")], Health::Sound)?;
-    let (port, script) = (mirror.port.to_string(), mirror.install_script("openssh-client"));
+    let mirror = Mirror::start(&[&fixtures.packages.join("openssh-client.deb")])?;
+    let (port, script) = (mirror.port.to_string(), install_script(mirror.port, "openssh-client"));
     escrow(&["run", "--disk", "debian.img", "--forward", &port, "--", "tx", "sh", "-c", &script], 0)?;
     escrow(&["run", "--disk", "debian.img", "--", "ssh", "-V"], 0)?;
     println!("\n   {} paths changed, and e2fsck finds the disk clean.", changes()?);

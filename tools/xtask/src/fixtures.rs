@@ -6,9 +6,10 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Context, Result, bail};
-use escrow_host::debian;
+use anyhow::{Context, Result, bail, ensure};
 use escrow_host::program::{APT_CACHE, APT_GET, Checked, DEBUGFS, DPKG_DEB, DPKG_SCANPACKAGES, Program};
+use escrow_host::tree::Tree;
+use escrow_host::{debian, fsck};
 
 use crate::{cached, fingerprint};
 
@@ -72,8 +73,13 @@ impl Fixtures {
     /// A larger Debian root, with compilers, interpreters, `stress-ng`, `fio` and Postmark.
     pub fn workbench(&self) -> Result<PathBuf> {
         let packages = format!("{SSH_DEPENDENCIES},{},fio,postmark,stress-ng", crate::programs::PACKAGES);
-        cached(&format!("workbench-{}.img", fingerprint(&packages)), |image| {
-            Command::new(&self.escrow).args(["image", "create", "--include", &packages]).arg(image).run()
+        self.image_with("workbench", &packages)
+    }
+
+    /// A Debian root with `packages`, which are between commas.
+    pub fn image_with(&self, name: &str, packages: &str) -> Result<PathBuf> {
+        cached(&format!("{name}-{}.img", fingerprint(packages)), |image| {
+            Command::new(&self.escrow).args(["image", "create", "--include", packages]).arg(image).run()
         })
     }
 
@@ -87,17 +93,20 @@ impl Fixtures {
 
     /// An apt repository of [`POPULAR_PACKAGES`], and all that they need beyond the image.
     pub fn repository(&self) -> Result<PathBuf> {
-        cached("repository", |dir| {
-            if DPKG_SCANPACKAGES.find().is_err() {
-                crate::setup::install(&[DPKG_SCANPACKAGES.package])?;
-            }
+        self.repository_of("repository", POPULAR_PACKAGES)
+    }
+
+    /// The same for `packages`, which are between spaces. It has that `name` in the cache.
+    pub fn repository_of(&self, name: &str, packages: &str) -> Result<PathBuf> {
+        cached(name, |dir| {
+            crate::setup::require(&[DPKG_SCANPACKAGES])?;
             let apt = Apt::new(&self.image)?;
             fs::write(apt.0.path().join("status"), read_file(&self.image, "/var/lib/dpkg/status")?)?;
             fs::create_dir_all(dir.join("partial"))?;
             let mut download = apt.command(APT_GET)?;
             download.args(["-o", &format!("Dir::Cache::Archives={}", dir.display())]);
             download.args(["install", "--download-only", "--yes", "--no-install-recommends"]);
-            download.args(POPULAR_PACKAGES.split(' ')).read()?;
+            download.args(packages.split(' ')).read()?;
             // apt would take the `%3a` in a file's name for an escape.
             for file in fs::read_dir(dir)?.collect::<Result<Vec<_>, _>>()? {
                 fs::rename(file.path(), dir.join(file.file_name().to_string_lossy().replace('%', "_")))?;
@@ -107,6 +116,11 @@ impl Fixtures {
                 DPKG_SCANPACKAGES.command()?.current_dir(dir).arg(".").read()?,
             )?)
         })
+    }
+
+    /// Fetches one package of the image's release.
+    pub fn download(&self, package: &str, to: &Path) -> Result<()> {
+        Apt::new(&self.image)?.download(package, to)
     }
 
     /// `escrow SUBCOMMAND` on `disk`, with the packages at `/run/share`.
@@ -124,10 +138,19 @@ impl Fixtures {
 }
 
 pub fn require_clean(disk: &Path) -> Result<()> {
-    match escrow_host::fsck::check(disk)? {
+    match fsck::check(disk)? {
         Some(damage) => bail!("e2fsck finds damage: {damage}"),
         None => Ok(()),
     }
+}
+
+/// Fails unless `disk` has every file, and the free blocks and inodes, of the `image` that it is a copy of.
+pub fn require_no_trace(image: &Path, disk: &Path) -> Result<()> {
+    let traces = Tree::read(image)?.changes(&Tree::read(disk)?);
+    ensure!(traces.is_empty(), "the rollback left: {}", traces.join(", "));
+    let (before, after) = (fsck::free_counts(image)?, fsck::free_counts(disk)?);
+    ensure!(before == after, "the rollback turned {before:?} into {after:?}");
+    Ok(())
 }
 
 fn read_file(image: &Path, path: &str) -> Result<String> {

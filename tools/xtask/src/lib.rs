@@ -9,6 +9,7 @@ pub mod fixtures;
 pub mod mirror;
 pub mod pressure;
 pub mod programs;
+pub mod relay;
 pub mod setup;
 pub mod toolchain;
 
@@ -16,7 +17,7 @@ use std::fs::{self, File};
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 /// The variable that holds options of `escrow run`, each with its value, for every guest of the tests.
@@ -28,6 +29,15 @@ pub fn workspace() -> &'static Path {
 
 pub fn target_dir() -> PathBuf {
     workspace().join(std::env::var_os("CARGO_TARGET_DIR").unwrap_or("target".into()))
+}
+
+/// Those of `all` that have one of the `names`, or all if there are none.
+pub fn choose<'a, T>(all: &'a [T], name_of: fn(&T) -> &str, names: &[String]) -> Result<Vec<&'a T>> {
+    let known: Vec<_> = all.iter().map(name_of).collect();
+    for name in names {
+        ensure!(known.contains(&name.as_str()), "`{name}` is not one of: {}", known.join(", "));
+    }
+    Ok(all.iter().filter(|it| names.is_empty() || names.iter().any(|name| name == name_of(it))).collect())
 }
 
 /// A part for a name in the cache, which changes with what the entry is made from.

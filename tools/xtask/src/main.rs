@@ -7,11 +7,13 @@ mod bench_durable;
 mod ci;
 mod crash_trials;
 mod demo;
+mod downloads;
 mod file_systems;
 mod fuzz;
 mod large_transactions;
 mod packages;
 mod scaling;
+mod servers;
 mod stress;
 mod syscalls;
 mod tocttou;
@@ -79,6 +81,19 @@ enum Task {
     },
     /// Install and purge fifty popular packages under tx, and compare the files with Linux's
     Packages,
+    /// Download with apt, curl, pip and git under tx: committed, failing, with a server that dies, and with power cuts
+    Downloads {
+        /// Power cuts for each case
+        #[arg(long, default_value = "20")]
+        cuts: NonZeroU32,
+        /// The cases to run [default: all]
+        cases: Vec<String>,
+    },
+    /// Install PostgreSQL, MariaDB, Redis, nginx and OpenSSH under tx, and use each
+    Servers {
+        /// The servers to try [default: all]
+        cases: Vec<String>,
+    },
     /// Run stress-ng and fio on two CPUs, and look for wrong data, leaks and damage
     Stress {
         /// How long to go on
@@ -181,6 +196,8 @@ fn run(task: Task) -> Result<()> {
             xtask::programs::run(&Fixtures::prepare()?, &cases)
         }
         Task::Packages => packages::run(),
+        Task::Downloads { cuts, cases } => downloads::run(cuts.get(), &cases),
+        Task::Servers { cases } => servers::run(&cases),
         Task::Stress { seconds } => stress::run(seconds),
         Task::Fuzz { calls, seed, memory, fail_one_in } => fuzz::run(calls, seed, &memory, fail_one_in),
     }

@@ -45,6 +45,11 @@ pub fn guest_tools() -> Result<()> {
     install(&missing)
 }
 
+/// Installs those that are missing.
+pub fn require(programs: &[Program]) -> Result<()> {
+    install(&Vec::from_iter(programs.iter().filter(|it| it.find().is_err()).map(|it| it.package)))
+}
+
 pub fn install(packages: &[&str]) -> Result<()> {
     if packages.is_empty() {
         return Ok(());

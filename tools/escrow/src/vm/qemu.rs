@@ -194,10 +194,7 @@ fn drive(index: usize, disk: &Disk) -> OsString {
         Writes::Refuse => "read-only=on",
         Writes::KeepUnsynced => "cache=unsafe",
         Writes::Served(socket) => {
-            return qemu_option(
-                format!("{common},file.driver=nbd,file.server.type=unix,file.server.path="),
-                socket,
-            );
+            return qemu_option(format!("{common},{}", escrow_host::nbd::DRIVE_OPTIONS), socket);
         }
     };
     // The launcher holds the locks.

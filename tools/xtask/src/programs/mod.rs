@@ -6,13 +6,11 @@ mod cases;
 
 use std::path::Path;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 pub use cases::{CASES, CONFIGURE_LIBLTDL, Case, PACKAGES};
-use escrow_host::fsck;
 use escrow_host::program::Checked;
-use escrow_host::tree::Tree;
 
-use crate::fixtures::{Fixtures, USE_REPOSITORY, require_clean};
+use crate::fixtures::{Fixtures, USE_REPOSITORY, require_clean, require_no_trace};
 
 /// The status with which a case that has worked asks to be rolled back.
 const WORKED: u32 = 42;
@@ -20,11 +18,7 @@ const SECONDS_PER_CASE: usize = 600;
 
 /// The cases of those `names`, or all.
 pub fn select(names: &[String]) -> Result<Vec<&'static Case>> {
-    let known: Vec<_> = CASES.iter().map(|case| case.name).collect();
-    for name in names {
-        ensure!(known.contains(&name.as_str()), "`{name}` is not one of: {}", known.join(", "));
-    }
-    Ok(CASES.iter().filter(|case| names.is_empty() || names.iter().any(|name| name == case.name)).collect())
+    crate::choose(CASES, |case| case.name, names)
 }
 
 pub fn run(fixtures: &Fixtures, cases: &[&Case]) -> Result<()> {
@@ -49,10 +43,7 @@ fn roll_back(fixtures: &Fixtures, cases: &[&Case]) -> Result<()> {
         r#"tx bash -ec "$work; (cd $dir; $check); exit {WORKED}"; test $? = {WORKED} && ! bash -ec "cd $dir; $check""#
     );
     each_case(fixtures, disk, cases, "rolled back", &step, None)?;
-    let traces = Tree::read(&fixtures.image)?.changes(&Tree::read(disk)?);
-    ensure!(traces.is_empty(), "the roll-backs left: {}", traces.join(", "));
-    let (before, after) = (fsck::free_counts(&fixtures.image)?, fsck::free_counts(disk)?);
-    ensure!(before == after, "the roll-backs turned {before:?} into {after:?}");
+    require_no_trace(&fixtures.image, disk)?;
     println!("The roll-backs left every file, and the free blocks and inodes, as they were");
     Ok(())
 }
