@@ -49,10 +49,13 @@ use escrow_txn::Domain;
 pub use file::{Allocation, At, Incoming, MAX_ATOMIC_IO, Mapper, Outgoing, Position, Seals, Sink, Whence};
 pub use inode::{Handle, Inode};
 pub use memcg::{MemoryController, Payer};
-pub use mount::{Mount, MountChange, MountFlags, MountInfo, MountNamespace, PropagationType};
+pub use mount::{
+    DetachedTree, Mount, MountAttributes, MountChange, MountFlags, MountInfo, MountNamespace,
+    PropagationType, Reconfiguration,
+};
 pub use ops::{Listed, NewNode, OpenOptions, RenameMode, SetTime, Stat, XattrMode};
 pub use permission::{Credentials, Rights};
-pub use superblock::{Source, Superblock, SuperblockOptions};
+pub use superblock::{Capacity, Source, Superblock, SuperblockOptions};
 pub use synthetic::{Link, Node, Synthetic};
 pub use tmpfs::{Tmpfs, TmpfsOptions};
 pub use transaction::VfsTransaction;

@@ -2,15 +2,20 @@
 
 use alloc::sync::Arc;
 use alloc::vec::Vec;
-use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use core::sync::atomic::{
+    AtomicBool, AtomicU64,
+    Ordering::{Relaxed, SeqCst},
+};
 
 use escrow_abi::Errno;
 use escrow_fs_api::{
     Attributes, ChangeCounts, Device, FileSystem, Ino, Kind, Limits, Result, Statistics, StoredInode, Xattr,
 };
 use escrow_sync::{PAGE_SIZE, Page};
+use escrow_txn::Transaction;
 
 use crate::Inode;
+use crate::superblock::Resource;
 
 const ROOT: Ino = 1;
 const TMPFS_MAGIC: u64 = 0x0102_1994;
@@ -46,6 +51,8 @@ pub struct Tmpfs {
     pages: AtomicU64,
     inodes: AtomicU64,
     next_ino: AtomicU64,
+    /// It has been resized, and the superblock enforces the limits.
+    has_lifted_limits: AtomicBool,
 }
 
 impl Tmpfs {
@@ -65,7 +72,35 @@ impl Tmpfs {
 
     fn with_magic(options: TmpfsOptions, magic: u64, pool: Option<&'static AtomicU64>) -> Arc<Self> {
         let (pages, inodes, next_ino) = (AtomicU64::new(0), AtomicU64::new(0), AtomicU64::new(ROOT + 1));
-        Arc::new(Self { magic, options, pool, pages, inodes, next_ino })
+        Arc::new(Self { magic, options, pool, pages, inodes, next_ino, has_lifted_limits: false.into() })
+    }
+
+    pub(crate) fn lift_limits(&self) {
+        self.has_lifted_limits.store(true, SeqCst);
+    }
+
+    #[inline]
+    pub(crate) fn has_lifted_limits(&self) -> bool {
+        self.has_lifted_limits.load(SeqCst)
+    }
+
+    /// Pages and inodes.
+    pub(crate) fn used(&self) -> (u64, u64) {
+        (self.pages.load(Relaxed), self.inodes.load(Relaxed))
+    }
+
+    pub(crate) fn statistics_within(&self, pages: u64, inodes: u64) -> Statistics {
+        let free_blocks = pages.saturating_sub(self.pages.load(Relaxed));
+        Statistics {
+            magic: self.magic,
+            id: 0,
+            block_size: PAGE_SIZE as u64,
+            blocks: pages,
+            free_blocks,
+            available_blocks: free_blocks,
+            inodes,
+            free_inodes: inodes.saturating_sub(self.inodes.load(Relaxed)),
+        }
     }
 
     fn bytes(&self) -> u64 {
@@ -95,7 +130,8 @@ impl Tmpfs {
         } else if !self.fits_in_pool(count.saturating_mul(bytes_each)) {
             return Err(Errno::ENOSPC);
         }
-        let within = |used: u64| used.checked_add(count).filter(|&total| total <= most);
+        let within =
+            |used: u64| used.checked_add(count).filter(|&total| total <= most || self.has_lifted_limits());
         used.fetch_update(Relaxed, Relaxed, within).map_err(|_| Errno::ENOSPC)?;
         self.pool.inspect(|pool| _ = pool.fetch_add(count * bytes_each, Relaxed));
         Ok(())
@@ -110,10 +146,13 @@ impl Drop for Tmpfs {
 
 /// As on Linux, each name but the first of a file in memory counts as an inode, since it takes memory too.
 impl Inode {
-    pub(crate) fn hold_extra_names(&self, count: u32) -> Result<()> {
+    pub(crate) fn hold_extra_names(&self, count: u32, view: Option<&Transaction>) -> Result<()> {
         while self.sb.is_volatile() && self.extra_names.load(Relaxed) < count {
             self.sb.admit_growth()?;
             self.sb.fs.reserve_ino(self.ino, self.kind)?;
+            self.sb
+                .require_capacity(view, Resource::Inodes)
+                .inspect_err(|_| self.sb.fs.release_ino(self.ino))?;
             self.extra_names.fetch_add(1, Relaxed);
         }
         Ok(())
@@ -166,17 +205,7 @@ impl FileSystem for Tmpfs {
     }
 
     fn statistics(&self) -> Statistics {
-        let free_blocks = self.options.pages - self.pages.load(Relaxed);
-        Statistics {
-            magic: self.magic,
-            id: 0,
-            block_size: PAGE_SIZE as u64,
-            blocks: self.options.pages,
-            free_blocks,
-            available_blocks: free_blocks,
-            inodes: self.options.inodes,
-            free_inodes: self.options.inodes - self.inodes.load(Relaxed),
-        }
+        self.statistics_within(self.options.pages, self.options.inodes)
     }
 
     fn is_read_only(&self) -> bool {

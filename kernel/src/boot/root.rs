@@ -18,7 +18,7 @@ pub fn mount_root(init: &mut Caller, device: &str, read_only: bool) -> Result<()
     context.create(staging, NewNode::Directory, 0o700)?;
     mount_at(init, "ext4", device, STAGING)?;
     let root = context.open_to_enter(staging)?;
-    context.move_mount(&init.fs.namespace, staging, Path::of(&init.fs.root))?;
+    context.move_mount(&init.fs.namespace, (staging, true), (Path::of(&init.fs.root), true))?;
     init.update_fs(|fs| (fs.root, fs.directory) = (root.clone(), root.clone()))?;
     mount_at(init, "devtmpfs", "devtmpfs", b"/dev")?;
     // A disk that is opened read-only stays so, and an init expects to make this one writable.

@@ -8,6 +8,7 @@ mod disk;
 pub mod inotify;
 mod kernfs;
 pub mod mount;
+pub mod mount_context;
 pub mod nsfs;
 mod options;
 mod procfs;

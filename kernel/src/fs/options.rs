@@ -108,6 +108,19 @@ impl Options {
         self.values.iter().map(|&(spec, value)| spec.show(value)).collect::<Vec<_>>().join(",")
     }
 
+    /// Takes the values of those `names` that `other` has, and says whether that changed any.
+    pub fn take_from(&mut self, other: &Self, names: &[&str]) -> bool {
+        let mut has_changed = false;
+        for &(spec, new) in other.values.iter().filter(|(spec, _)| names.contains(&spec.name())) {
+            has_changed |= self.get(spec.name()) != Some(new);
+            match self.values.iter_mut().find(|(known, _)| known.name() == spec.name()) {
+                Some((_, value)) => *value = new,
+                None => self.values.push((spec, new)),
+            }
+        }
+        has_changed
+    }
+
     /// Whether `other` has each of these values.
     pub fn are_among(&self, other: &Self) -> bool {
         self.values.iter().all(|&(spec, value)| other.get(spec.name()) == Some(value))

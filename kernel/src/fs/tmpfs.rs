@@ -1,7 +1,7 @@
 //! The type `tmpfs`.
 
 use escrow_sync::{PAGE_SIZE, memory};
-use escrow_vfs::{Source, Tmpfs, TmpfsOptions};
+use escrow_vfs::{Capacity, Source, Tmpfs, TmpfsOptions};
 
 use super::options::OptionSpec::{self, Always, Count, Decimal, Mode, Size};
 use super::options::Options;
@@ -25,11 +25,26 @@ pub const OPTIONS: &[OptionSpec] = &[
     Always("noswap"),
 ];
 
+/// The options that a remount can change.
+pub(super) const CAPACITY: [&str; 2] = ["size", "nr_inodes"];
+
+/// As on Linux 0 means no limit, but for that on all of them together.
+fn limit(count: u64) -> u64 {
+    if count == 0 { memory::total() as u64 } else { count }
+}
+
+fn pages(options: &Options) -> u64 {
+    options.get("size").map_or(memory::total() as u64 / 2, limit) / PAGE_SIZE as u64
+}
+
+/// Unless `options` say otherwise, it keeps its `inodes`.
+pub(super) fn capacity(options: &Options, inodes: u64) -> Capacity {
+    let inodes = options.get("nr_inodes").map_or(inodes, limit);
+    Capacity { pages: pages(options), inodes, data: options.to_text().into() }
+}
+
 pub fn source(options: &Options, default_mode: u16) -> Source {
-    let all_pages = (memory::total() / PAGE_SIZE) as u64;
-    // As on Linux 0 means no limit, but for that on all of them together.
-    let limit = |count: u64| if count == 0 { memory::total() as u64 } else { count };
-    let pages = options.get("size").map_or(all_pages / 2, |bytes| limit(bytes) / PAGE_SIZE as u64);
+    let pages = pages(options);
     Source::Memory(Tmpfs::in_pool(TmpfsOptions {
         pages,
         inodes: options.get("nr_inodes").map_or(pages, limit),

@@ -11,6 +11,7 @@ mod eventfd;
 mod fcntl;
 mod fork_exec_wait;
 mod fs_context;
+mod fsopen;
 mod futex;
 mod getrandom;
 mod inotify;
@@ -71,6 +72,7 @@ mod handlers {
     pub use super::fcntl::*;
     pub use super::fork_exec_wait::*;
     pub use super::fs_context::*;
+    pub use super::fsopen::*;
     pub use super::futex::*;
     pub use super::getrandom::*;
     pub use super::inotify::*;

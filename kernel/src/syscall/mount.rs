@@ -15,7 +15,7 @@ use crate::fs::mount::{self as mounts, NewMount};
 use crate::process::Caller;
 use crate::process::namespace::mount::{self as namespace, may_mount};
 
-const PROPAGATIONS: [(u32, PropagationType); 4] = [
+pub(super) const PROPAGATIONS: [(u32, PropagationType); 4] = [
     (linux::MS_SHARED, PropagationType::Shared),
     (linux::MS_SLAVE, PropagationType::Slave),
     (linux::MS_PRIVATE, PropagationType::Private),
@@ -65,7 +65,7 @@ pub fn mount(
         context.set_propagation(namespace, target.path(), propagation, has(linux::MS_REC))
     } else if has(linux::MS_MOVE) {
         let source = source_path()?;
-        context.move_mount(namespace, source.path(), target.path())
+        context.move_mount(namespace, (source.path(), true), (target.path(), true))
     } else {
         let source = &if source.0 == 0 { "none".into() } else { utf8(caller, source)? };
         let (type_name, data) = (&utf8(caller, kind)?, &utf8(caller, data)?);
@@ -74,7 +74,7 @@ pub fn mount(
     }
 }
 
-fn mount_flags(flags: u32) -> Result<MountFlags> {
+pub(super) fn mount_flags(flags: u32) -> Result<MountFlags> {
     /// Reading never updates access times, which is one of the ways to honour each of the first three.
     const OF_NO_EFFECT: u32 =
         linux::MS_NOATIME | linux::MS_NODIRATIME | linux::MS_RELATIME | linux::MS_SILENT | linux::MS_REC;

@@ -35,8 +35,12 @@ pub fn openat(caller: &mut Caller, dir: Fd, path: Text, flags: u32, mode: u16) -
 }
 
 /// A program built for a longer struct may use it, if it leaves the rest zero.
-fn read_how(caller: &Caller, how: Pointer<How>, len: u64) -> Result<How> {
-    let extra = len.checked_sub(size_of::<How>() as u64).ok_or(Errno::EINVAL)?;
+pub(super) fn read_extensible<const N: usize>(
+    caller: &Caller,
+    how: Pointer<[u64; N]>,
+    len: u64,
+) -> Result<[u64; N]> {
+    let extra = len.checked_sub(size_of::<[u64; N]>() as u64).ok_or(Errno::EINVAL)?;
     if len > PAGE
         || caller.read_array(Pointer::<u8>::new(how.at(1).0), extra as usize)?.iter().any(|&byte| byte != 0)
     {
@@ -46,7 +50,7 @@ fn read_how(caller: &Caller, how: Pointer<How>, len: u64) -> Result<How> {
 }
 
 pub fn openat2(caller: &mut Caller, dir: Fd, path: Text, how: Pointer<How>, len: u64) -> Result<Fd> {
-    let [flags, mode, resolve] = read_how(caller, how, len)?;
+    let [flags, mode, resolve] = read_extensible(caller, how, len)?;
     let flags = u32::try_from(flags).ok().and_then(OpenFlags::from_bits).ok_or(Errno::EINVAL)?;
     let confinement =
         Confinement::from_bits(resolve & !u64::from(linux::RESOLVE_CACHED)).ok_or(Errno::EINVAL)?;

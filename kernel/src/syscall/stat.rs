@@ -172,7 +172,7 @@ fn describe(caller: &Caller, mount: &Mount) -> [u64; 15] {
     const NO_SYMFOLLOW: u32 = 0x2000;
     let own = mount.flags(caller.tx());
     let Statistics { magic, id, block_size, blocks, free_blocks, available_blocks, inodes, free_inodes } =
-        mount.sb.statistics();
+        mount.sb.statistics_for(caller.tx());
     let flags = [
         (true, FLAGS_ARE_VALID | linux::MS_NOATIME),
         (mount.is_read_only(caller.tx()), linux::MS_RDONLY),
@@ -199,4 +199,41 @@ fn describe(caller: &Caller, mount: &Mount) -> [u64; 15] {
         0,
         0,
     ]
+}
+
+/// `handle` is a `struct file_handle`: its room, its type, and then the bytes. Those of a file in memory are its number,
+/// which is never used again. On a disk the time of its birth follows, to tell it from a later file.
+pub fn name_to_handle_at(
+    caller: &mut Caller,
+    dir: Fd,
+    path: Text,
+    handle: Pointer<[u32; 2]>,
+    mount_id: Pointer<u32>,
+    flags: u32,
+) -> Result<()> {
+    const MAX_BYTES: u32 = 128;
+    /// `FILEID_INO64_GEN`, `FILEID_KERNFS` and `FILEID_INVALID`
+    const TYPES: [u32; 3] = [0x81, 0xfe, 0xff];
+    require_only(flags, linux::AT_SYMLINK_FOLLOW | EMPTY_PATH)?;
+    let (target, follow) = (Target::at(caller, dir, path, flags)?, flags & linux::AT_SYMLINK_FOLLOW != 0);
+    let file = target.context().open(target.path(), OpenOptions { follow, ..OpenOptions::default() })?;
+    if file.synthetic().is_some() || file.sb.is_remote() {
+        return Err(Errno::EOPNOTSUPP);
+    }
+    let [room, _] = caller.read(handle)?;
+    if room > MAX_BYTES {
+        return Err(Errno::EINVAL);
+    }
+    let (len, kind) = if file.sb.is_volatile() { (8, TYPES[1]) } else { (12, TYPES[0]) };
+    caller.write(mount_id, &(file.mount().id as u32))?;
+    caller.write(handle, &[len, if room < len { TYPES[2] } else { kind }])?;
+    if room < len {
+        return Err(Errno::EOVERFLOW);
+    }
+    caller.write(Pointer::new(handle.at(1).0), &file.ino)?;
+    if file.sb.is_volatile() {
+        Ok(())
+    } else {
+        caller.write(Pointer::new(handle.at(2).0), &file.generation())
+    }
 }

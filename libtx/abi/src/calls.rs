@@ -274,6 +274,7 @@ macro_rules! for_all_calls {
             297 rt_tgsigqueueinfo Deferred;
             299 recvmmsg RollsBack "no `MSG_OOB`";
             302 prlimit64 RollsBack "enforces the limits on files, file size, stack, processes and address space";
+            303 name_to_handle_at Reads "a handle tells files apart, and cannot be opened";
             305 clock_adjtime Reads "as `adjtimex`";
             306 syncfs Reads;
             307 sendmmsg RollsBack "as `sendmsg`";
@@ -289,11 +290,18 @@ macro_rules! for_all_calls {
             327 preadv2 RollsBack "no `RWF_NOWAIT` or `RWF_APPEND`";
             328 pwritev2 RollsBack "no `RWF_NOWAIT` or `RWF_APPEND`";
             332 statx Reads;
+            428 open_tree RollsBack;
+            429 move_mount RollsBack "no `MOVE_MOUNT_SET_GROUP` or `MOVE_MOUNT_BENEATH`";
+            430 fsopen RollsBack;
+            431 fsconfig RollsBack "flags and strings, which is all that the types take";
+            432 fsmount RollsBack;
+            433 fspick RollsBack;
             435 clone3 RollsBack "as `clone`";
             436 close_range RollsBack;
             437 openat2 RollsBack "`RESOLVE_CACHED` is always `EAGAIN`";
             439 faccessat2 Reads;
             441 epoll_pwait2 RollsBack;
+            442 mount_setattr RollsBack "no `MOUNT_ATTR_IDMAP`";
             452 fchmodat2 RollsBack;
             1000 xbegin Controls;
             1001 xend Controls;

@@ -87,6 +87,8 @@ const MOUNT_ACTIONS: [u64; 11] = [
     MS_PRIVATE,
     MS_UNBINDABLE,
 ];
+static MOUNT_ATTRIBUTES: [[u64; 4]; 3] =
+    [[MOUNT_ATTR_RDONLY, 0, MS_SLAVE, 0], [0, MOUNT_ATTR_RDONLY, MS_SHARED, 0], [MOUNT_ATTR_NODEV, 0, 0, 0]];
 const MOUNT_FLAGS: [u64; 4] = [MS_REC, MS_REC, MS_RDONLY, MS_NOSYMFOLLOW];
 /// The guest has only loopback, where these lead to each other.
 static SOCKET_ADDRESSES: [[u8; 28]; 9] = [
@@ -213,6 +215,15 @@ impl Arguments {
                 ],
             ),
             b'F' => text(rng, &[c"tmpfs", c"proc", c"ext4"]),
+            b'3' => size_of_val(&MOUNT_ATTRIBUTES[0]),
+            b'4' => rng.usize(..0x80) & 0x77,
+            b'5' => flags(rng, &[1, 1, 1, 1, 1, AT_RECURSIVE, AT_EMPTY_PATH]),
+            b'6' => pick(rng, &MOUNT_ATTRIBUTES.each_ref()).as_ptr().expose_provenance(),
+            // Of `fsconfig`: to set a string, to create, or to reconfigure. No `ro`, since the disk has to stay writable.
+            b'7' => pick(rng, &[1, 6, 7]),
+            b'8' | b'9' if rng.bool() => 0,
+            b'8' => text(rng, &[c"size", c"nr_inodes", c"source"]),
+            b'9' => text(rng, &[c"9", c"64k"]),
             b'G' => pick(rng, &MOUNT_ACTIONS) as usize | flags(rng, &MOUNT_FLAGS.map(|flag| flag as i32)),
             b'D' => text(rng, &[c"", c"", c"size=64k,nr_inodes=9,mode=777", c"hidepid=2"]),
             b'V' => flags(rng, &[CLONE_NEWNS, CLONE_FS, CLONE_FILES]),

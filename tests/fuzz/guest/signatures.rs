@@ -15,6 +15,7 @@ const FAVOURITES: &str =
     "open openat close read write pwrite64 pipe2 socket socketpair mkdir rename unlink link mmap";
 
 const SIGNATURES: &str = "\
+    Fs: fsopen|dps: fspick|f7890: fsconfig|fss: fsmount|dp5: open_tree|fpdp4: move_mount|dp563: mount_setattr|dpbbA: name_to_handle_at|\
     fbn: read write getdents getdents64 readahead flistxattr|fbnn: pread64 pwrite64|fvs: readv writev vmsplice|\
     fvsn: preadv pwritev|fvsnss: preadv2 pwritev2|poM: open|dpoM: openat|pM: creat mkdir chmod|pMs: mknod|\
     dpMs: mknodat|dpMA: mkdirat fchmodat fchmodat2|fM: fchmod|pb: stat lstat statfs utime utimes|\

@@ -5,6 +5,7 @@ pub mod cgroups;
 mod child;
 pub mod contention;
 pub mod events;
+pub mod fsopen;
 pub mod inet;
 pub mod mounts;
 mod outsider;

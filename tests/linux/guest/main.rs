@@ -6,6 +6,7 @@ mod clocks;
 mod cpu_time;
 mod events;
 mod files;
+mod fsopen;
 mod interfaces;
 mod mmap;
 mod mounts;
@@ -35,6 +36,7 @@ fn main() -> ExitCode {
             interfaces::TESTS,
             mmap::TESTS,
             mounts::TESTS,
+            fsopen::TESTS,
             propagation::TESTS,
             namespaces::TESTS,
             threads::TESTS,

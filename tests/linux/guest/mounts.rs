@@ -156,7 +156,7 @@ fn flags_belong_to_one_mount() {
     assert_eq!(statfs(c"c")[10] & (ST_NOEXEC | ST_NOSUID), ST_NOEXEC);
 }
 
-fn statfs(path: &std::ffi::CStr) -> [u64; 15] {
+pub fn statfs(path: &std::ffi::CStr) -> [u64; 15] {
     let mut words = [0; 15];
     sys!(SYS_statfs, path, words.as_mut_ptr());
     words

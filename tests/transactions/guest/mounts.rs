@@ -4,6 +4,7 @@ use std::fs::{self, File};
 use std::process::Command;
 use std::thread;
 
+use escrow_guest_tests::fsopen::{CREATE, attach, clone_tree, command, fsmount, fsopen, set};
 use escrow_guest_tests::mounts::{bind, mount, mounted, set_flags, tmpfs, umount};
 use escrow_guest_tests::sys::Errno;
 use escrow_guest_tests::{Outsider, Test, sys, tests};
@@ -20,6 +21,8 @@ pub const TESTS: &[Test] = tests![
     an_abort_takes_a_thread_back_to_the_namespace_and_directory_that_it_shared,
     pivot_root_moves_outsiders_at_the_commit,
     the_list_has_each_net_change,
+    an_abort_leaves_a_tree_detached_and_a_context_unused,
+    each_party_has_the_size_of_tmpfs_that_it_sees,
 ];
 
 fn a_mount_on_a_new_folder_is_hidden_until_the_commit() {
@@ -136,4 +139,44 @@ fn the_list_has_each_net_change() {
         assert_eq!((&*changes[0].fs_type, &*changes[0].source), ("tmpfs", "none"));
         assert_eq!((changes[0].root.to_str(), &*changes[1].options), (Some("/dir"), "ro,noatime"));
     });
+}
+
+fn listed() -> Vec<(MountAction, String)> {
+    let here = std::env::current_dir().unwrap();
+    let changes = raw::mount_changes().unwrap().into_iter();
+    changes.map(|it| (it.action, it.path.strip_prefix(&here).unwrap().display().to_string())).collect()
+}
+
+fn an_abort_leaves_a_tree_detached_and_a_context_unused() {
+    ["a", "a/in"].into_iter().for_each(tmpfs);
+    fs::create_dir("b").and(fs::create_dir("c")).unwrap();
+    write("a/in/file", "text");
+    let (outsider, tree, context) =
+        (Outsider::start(), clone_tree(c"a", AT_RECURSIVE).unwrap(), fsopen(c"tmpfs"));
+    let work = || {
+        set(&context, c"source", c"once").and_then(|()| command(&context, CREATE)).unwrap();
+        let _never_attached = clone_tree(c"a", 0).unwrap();
+        attach(&tree, c"b").and_then(|()| attach(&fsmount(&context, 0)?, c"c")).unwrap();
+        assert_eq!(listed(), ["b", "b/in", "c"].map(|path| (MountAction::Mounted, path.into())));
+        assert!(exists("b/in/file") && outsider.ask(|| mounted() == ["a", "a/in"]));
+    };
+    aborted(PLAIN, work);
+    committed(PLAIN, work);
+    drop(tree);
+    assert!(outsider.ask(|| mounted() == ["a", "a/in", "b", "b/in", "c"] && exists("b/in/file")));
+}
+
+fn each_party_has_the_size_of_tmpfs_that_it_sees() {
+    fs::create_dir("a").unwrap();
+    mount("none", "a", "tmpfs", 0, "size=4k,nr_inodes=9").unwrap();
+    let (outsider, fits) = (Outsider::start(), |name| fs::write(name, [1; 2 * PAGE]).is_ok());
+    let grow = || {
+        mount("", "a", "", MS_REMOUNT, "size=1m").unwrap();
+        assert_eq!(listed(), [(MountAction::Remounted, "a".into())]);
+        assert!(!outsider.ask(move || fits("a/theirs")) && fits("a/own"));
+    };
+    aborted(PLAIN, grow);
+    assert!(!fits("a/theirs"));
+    committed(PLAIN, grow);
+    assert!(outsider.ask(move || fits("a/theirs")));
 }

@@ -54,7 +54,7 @@ impl Context<'_> {
 
     fn give_blocks(&self, inode: &Ref<Inode>, bytes: &Range<u64>, extends: bool) -> Result<()> {
         let size = self.size_now(inode);
-        let (pages, statistics) = (pages_of(bytes), inode.sb.statistics());
+        let (pages, statistics) = (pages_of(bytes), inode.sb.statistics_for(self.view()));
         if !extends && !inode.sb.is_volatile() && pages.end > size.div_ceil(PAGE) {
             return Err(Errno::EOPNOTSUPP);
         }

@@ -8,7 +8,9 @@ use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use escrow_fs_api::{ChangeCounts, Staged};
 use escrow_sync::{Page, cond_resched};
 use escrow_txn::RangeSet;
+use escrow_txn::Transaction;
 
+use crate::superblock::Resource;
 use crate::{Result, Superblock};
 
 /// The pages that long work handles each time it has a file's lock.
@@ -25,10 +27,11 @@ impl PageReservation {
         Self { sb, pages: 0 }
     }
 
-    pub fn reserve(sb: &Arc<Superblock>, pages: u64) -> Result<Self> {
+    pub fn reserve(sb: &Arc<Superblock>, pages: u64, view: Option<&Transaction>) -> Result<Self> {
         sb.reserve(ChangeCounts { pages, ..ChangeCounts::default() })?;
         sb.writeback.reserved_pages.fetch_add(pages, SeqCst);
-        Ok(Self { sb: sb.clone(), pages })
+        let reserved = Self { sb: sb.clone(), pages };
+        if pages == 0 { Ok(reserved) } else { sb.require_capacity(view, Resource::Pages).map(|()| reserved) }
     }
 
     pub fn pages(&self) -> u64 {

@@ -146,7 +146,7 @@ impl Context<'_> {
         unreserved: u64,
     ) -> crate::Result<PageReservation> {
         inode.sb.require_writable()?;
-        match (PageReservation::reserve(&inode.sb, unreserved), self.changes()) {
+        match (PageReservation::reserve(&inode.sb, unreserved, self.view()), self.changes()) {
             // On a full disk it is worth asking which pages can simply be overwritten.
             (Err(Errno::ENOSPC), None) => {
                 let mut needed = 0;
@@ -159,7 +159,7 @@ impl Context<'_> {
                 if needed == 0 {
                     Ok(PageReservation::none(inode.sb.clone()))
                 } else {
-                    PageReservation::reserve(&inode.sb, needed)
+                    PageReservation::reserve(&inode.sb, needed, self.view())
                 }
             }
             (outcome, _) => outcome,

@@ -1,6 +1,6 @@
 //! Putting mounts in place: a new mount, a bind, a move, and `pivot_root`.
 
-use alloc::sync::Arc;
+use alloc::sync::{Arc, Weak};
 use core::sync::atomic::Ordering::SeqCst;
 
 use escrow_abi::Errno;
@@ -8,6 +8,7 @@ use escrow_sync::{Ref, refcache};
 use escrow_txn::{Call, Error, Mode, RangeUse, Result, Sealed};
 
 use super::children::{Children, only};
+use super::edit::Tree;
 use super::{Edit, Mount, MountFlags, MountNamespace, Propagation, require_fresh, view_of};
 use crate::directory::{Binding, Dentry};
 use crate::inode::{Links, Location};
@@ -64,44 +65,37 @@ impl Context<'_> {
             let (mut edit, target) = (Edit::new(self), self.resolve_path(call, target, true)?);
             let (source, target) =
                 (self.resolve_path(call, source, true)?, edit.target(call, namespace, target)?);
-            edit.require_in(call, namespace, &source.mount)?;
-            if edit.is_unbindable(call, &source.mount)? {
-                return Err(Errno::EINVAL.into());
-            }
-            let is_copied = |call: &mut Call<'_>, mount: &Ref<Mount>, covered: &ResolvedPath| {
-                let is_shown =
-                    covered.mount.id != source.mount.id || covered.is_within(&source.inode, view_of(call));
-                Ok(is_shown && !edit.is_unbindable(call, mount)?)
-            };
-            let tree = match recursive {
-                true => edit.tree(call, &source.mount, is_copied)?,
-                false => [(source.mount.clone(), None)].into(),
-            };
-            let copies = edit.copy(call, &tree, &source.mountpoint(), &Arc::downgrade(namespace))?;
+            let copies =
+                edit.copy_to_bind(call, namespace, &source, recursive, &Arc::downgrade(namespace))?;
             edit.graft(call, &copies, &target)?;
             edit.finish(call)
         })
     }
 
-    /// Moves the mount whose root is `source`, with all below it.
+    /// Moves the mount whose root is `source`, with all below it, or attaches a detached tree. Each path comes with
+    /// whether to follow a last link.
     pub fn move_mount(
         &self,
         namespace: &Arc<MountNamespace>,
-        source: Path<'_>,
-        target: Path<'_>,
+        source: (Path<'_>, bool),
+        target: (Path<'_>, bool),
     ) -> crate::Result<()> {
-        self.run_making_mounts(|call| {
-            let (mut edit, target) = (Edit::new(self), self.resolve_path(call, target, true)?);
+        let moved = self.run_making_mounts(|call| {
+            let (mut edit, target) = (Edit::new(self), self.resolve_path(call, target.0, target.1)?);
             let (source, target) =
-                (self.resolve_path(call, source, true)?, edit.target(call, namespace, target)?);
+                (self.resolve_path(call, source.0, source.1)?, edit.target(call, namespace, target)?);
             let mount = source.into_mount()?;
-            edit.require_in(call, namespace, &mount)?;
-            edit.detach_from_private_parent(call, &mount)?;
+            let is_detached = edit.is_detached_or_in(call, namespace, &mount)?;
+            if is_detached {
+                edit.adopt(call, &mount, namespace)?;
+            } else {
+                edit.detach_from_private_parent(call, &mount)?;
+            }
             if mount.root.inode.is_directory() != target.inode.is_directory() {
                 return Err(Errno::EINVAL.into());
             }
             let is_target_shared = edit.is_shared(call, &target.mount)?;
-            let tree = if is_target_shared {
+            let tree = if is_target_shared || is_detached {
                 edit.whole_tree(call, &mount)?
             } else {
                 [(mount.clone(), None)].into()
@@ -115,8 +109,12 @@ impl Context<'_> {
                 return Err(Errno::ELOOP.into());
             }
             edit.graft(call, &tree, &target)?;
-            edit.finish(call)
-        })
+            edit.finish(call).map(|()| mount)
+        })?;
+        if moved.sb.is_root(&moved.root.inode) {
+            *moved.sb.last_mounted_at.lock() = moved.reported_path(self.view()).unwrap_or_default();
+        }
+        Ok(())
     }
 
     /// Puts the mount whose root is `new_root` in the place of the caller's root mount, and that at `put_old`.
@@ -192,6 +190,31 @@ impl Context<'_> {
 }
 
 impl Edit<'_> {
+    /// A copy for the namespace `into` of `source`, which is in `namespace`.
+    pub(super) fn copy_to_bind(
+        &mut self,
+        call: &mut Call<'_>,
+        namespace: &Arc<MountNamespace>,
+        source: &ResolvedPath,
+        recursive: bool,
+        into: &Weak<MountNamespace>,
+    ) -> Result<Tree> {
+        self.require_in(call, namespace, &source.mount)?;
+        if self.is_unbindable(call, &source.mount)? {
+            return Err(Errno::EINVAL.into());
+        }
+        let is_copied = |call: &mut Call<'_>, mount: &Ref<Mount>, covered: &ResolvedPath| {
+            let is_shown =
+                covered.mount.id != source.mount.id || covered.is_within(&source.inode, view_of(call));
+            Ok(is_shown && !self.is_unbindable(call, mount)?)
+        };
+        let tree = match recursive {
+            true => self.tree(call, &source.mount, is_copied)?,
+            false => [(source.mount.clone(), None)].into(),
+        };
+        self.copy(call, &tree, &source.mountpoint(), into)
+    }
+
     fn is_unbindable(&self, call: &mut Call<'_>, mount: &Ref<Mount>) -> Result<bool> {
         Ok(matches!(self.propagation(call, mount)?, Propagation::Unbindable))
     }

@@ -27,6 +27,8 @@ pub(crate) struct Edit<'c> {
     uncovered: Vec<ResolvedPath>,
     /// The names of those that have none left.
     vanishing: Vec<Ref<Dentry>>,
+    /// An anonymous namespace, which must not end before the call does, and its adopter.
+    adoption: Option<(Arc<MountNamespace>, sync::Weak<MountNamespace>)>,
 }
 
 struct Pending {
@@ -43,7 +45,13 @@ pub(super) type Tree = Vec<(Ref<Mount>, Option<(usize, Mountpoint)>)>;
 
 impl<'c> Edit<'c> {
     pub(super) fn new(context: &'c Context<'c>) -> Self {
-        Self { context, pending: BTreeMap::new(), uncovered: Vec::new(), vanishing: Vec::new() }
+        Self {
+            context,
+            pending: BTreeMap::new(),
+            uncovered: Vec::new(),
+            vanishing: Vec::new(),
+            adoption: None,
+        }
     }
 
     fn pending(&mut self, mount: &Ref<Mount>) -> &mut Pending {
@@ -81,7 +89,8 @@ impl<'c> Edit<'c> {
         namespace: &Arc<MountNamespace>,
         mount: &Ref<Mount>,
     ) -> Result<()> {
-        let is_in = mount.namespace.as_ptr() == Arc::as_ptr(namespace) && self.is_attached(call, mount)?;
+        let is_in = mount.namespace(view_of(call)).as_ptr() == Arc::as_ptr(namespace)
+            && self.is_attached(call, mount)?;
         if is_in { Ok(()) } else { Err(Errno::EINVAL.into()) }
     }
 
@@ -201,8 +210,21 @@ impl<'c> Edit<'c> {
         self.pending(mount).propagation = Some(propagation);
     }
 
-    pub(super) fn make_namespace_root(&mut self, mount: &Ref<Mount>) {
-        self.pending(mount).attachment = Some(Attachment::NamespaceRoot);
+    pub(super) fn make_namespace_root(&mut self, namespace: &MountNamespace, mount: Ref<Mount>) {
+        self.pending(namespace.root.call_once(|| mount)).attachment = Some(Attachment::NamespaceRoot);
+    }
+
+    /// Makes the detached tree whose top is `mount` part of `namespace`.
+    pub(super) fn adopt(
+        &mut self,
+        call: &mut Call<'_>,
+        mount: &Mount,
+        namespace: &Arc<MountNamespace>,
+    ) -> Result<()> {
+        let tree = mount.first_namespace.upgrade().ok_or(Errno::EINVAL)?;
+        tree.adopter.as_ref().map(|adopter| adopter.get_for_update(call)).transpose()?;
+        self.adoption = Some((tree, Arc::downgrade(namespace)));
+        Ok(())
     }
 
     /// Nothing is mounted at `target`, and something has been: see [`Edit::claim_mountpoint`].
@@ -274,6 +296,9 @@ impl<'c> Edit<'c> {
                 });
                 updates.push(((mount.id, key), child.as_ref().filter(|_| is_committed).map(Ref::downgrade)));
             }
+        }
+        if let Some((tree, namespace)) = &self.adoption {
+            tree.adopter.iter().for_each(|adopter| adopter.set(sealed, Some(namespace.clone())));
         }
         self.context.vfs.mount_table.update(updates);
         self.vanishing.iter().for_each(|dentry| self.context.bind(sealed, [(dentry, Binding::Absent)]));

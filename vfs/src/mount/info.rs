@@ -26,6 +26,8 @@ pub struct MountInfo {
     pub path: Vec<u8>,
     pub flags: MountFlags,
     pub is_sb_read_only: bool,
+    /// The options of the superblock's own type.
+    data: Arc<str>,
     pub peer_group: Option<u64>,
     pub master: Option<u64>,
     pub is_unbindable: bool,
@@ -79,7 +81,7 @@ impl MountInfo {
     }
 
     fn with_data(&self, options: String) -> String {
-        let data = &self.sb.options.data;
+        let data = &*self.data;
         if data.is_empty() { options } else { options + "," + data }
     }
 }
@@ -123,6 +125,7 @@ impl<'a> Describer<'a> {
             path,
             flags: mount.flags(view),
             is_sb_read_only: sb.refuses_writers(view),
+            data: sb.data(view),
             peer_group: propagation.peers().map(|group| group.id),
             master: propagation.master(has_peers).map(|group| group.id),
             is_unbindable: matches!(propagation, Propagation::Unbindable),
@@ -170,22 +173,25 @@ impl VfsTransaction {
             return Ok(changes);
         }
         let (mut before, mut after) = (Describer::new(None), Describer::new(own));
-        for mount in self.transaction.objects::<Mount>().iter().filter(|mount| mount.is_in_older_namespace())
-        {
+        for mount in self.transaction.objects::<Mount>().iter() {
             cond_resched();
             let place = |view| {
                 let covered = mount.attachment.glance(view).covered();
                 (
-                    mount.is_attached(view),
+                    mount.is_in_older_namespace(view),
                     covered.map(|covered| (covered.mount.id, covered.mountpoint().key())),
                 )
             };
             let describe = |describer: &mut Describer<'_>| {
-                let path = mount.reported_path(describer.view);
+                let path = mount
+                    .is_in_older_namespace(describer.view)
+                    .then(|| mount.reported_path(describer.view))
+                    .flatten();
                 path.map(|path| describer.describe(mount, path)).transpose()
             };
-            let settings =
-                |it: &MountInfo| (it.flags, it.is_sb_read_only, it.peer_group, it.master, it.is_unbindable);
+            let settings = |it: &MountInfo| {
+                (it.options(), it.is_sb_read_only, it.flags, it.peer_group, it.master, it.is_unbindable)
+            };
             let (old, new) = (describe(&mut before)?, describe(&mut after)?);
             if place(None) != place(own) {
                 changes.extend(old.map(|old| (MountChange::Unmounted, old)));
@@ -201,8 +207,11 @@ impl VfsTransaction {
 }
 
 impl Mount {
-    fn is_in_older_namespace(&self) -> bool {
-        self.namespace.upgrade().is_some_and(|namespace| namespace.is_committed())
+    /// Whether `view` sees it attached, in a namespace that is neither anonymous nor of a transaction that is open.
+    fn is_in_older_namespace(&self, view: Option<&Transaction>) -> bool {
+        self.is_attached(view)
+            && !self.awaits_adoption(view)
+            && self.namespace(view).upgrade().is_some_and(|namespace| namespace.is_committed())
     }
 
     /// Its path from the root of its namespace, if it is attached.
@@ -224,7 +233,7 @@ impl Inode {
             return None;
         }
         let mut mounts = self.sb.mounts();
-        mounts.retain(|mount| mount.is_attached(view) && mount.is_in_older_namespace());
+        mounts.retain(|mount| mount.is_in_older_namespace(view));
         let is_root = self.sb.is_root(self);
         if !is_root && mounts.iter().any(|mount| self.sb.is_root(&mount.root.inode)) {
             return None;
@@ -238,8 +247,7 @@ impl Inode {
 impl Superblock {
     /// Whether it is in memory only, and was mounted but will be in no namespace that is older than `transaction`.
     pub(crate) fn is_scratch_of(&self, transaction: &Transaction) -> bool {
-        let is_kept =
-            |mount: &Ref<Mount>| mount.is_attached(Some(transaction)) && mount.is_in_older_namespace();
+        let is_kept = |mount: &Ref<Mount>| mount.is_in_older_namespace(Some(transaction));
         self.is_volatile() && !self.last_mounted_at.lock().is_empty() && !self.mounts().iter().any(is_kept)
     }
 }

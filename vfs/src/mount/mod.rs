@@ -6,6 +6,7 @@
 
 mod attach;
 mod children;
+mod detached;
 mod edit;
 mod info;
 mod namespace;
@@ -19,6 +20,8 @@ use alloc::vec::Vec;
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use children::Children;
+use detached::Adopter;
+pub use detached::DetachedTree;
 pub(crate) use edit::{Edit, require_fresh};
 use escrow_abi::Errno;
 use escrow_sync::{Ref, Weak};
@@ -27,6 +30,7 @@ pub use info::{MountChange, MountInfo};
 pub use namespace::MountNamespace;
 use propagation::Propagation;
 pub use propagation::PropagationType;
+pub use remount::{MountAttributes, Reconfiguration};
 pub(crate) use table::MountTable;
 
 use crate::directory::Dentry;
@@ -51,7 +55,9 @@ pub struct Mount {
     pub id: u64,
     pub sb: Arc<Superblock>,
     pub(crate) root: Mountpoint,
-    namespace: sync::Weak<MountNamespace>,
+    /// The one that it was made in. If that is anonymous, it has an adopter.
+    first_namespace: sync::Weak<MountNamespace>,
+    adopter: Option<Adopter>,
 
     flags: Versioned<MountFlags>,
     attachment: Versioned<Attachment>,
@@ -126,7 +132,8 @@ impl Mount {
             id: sb.mount_table.admit()?,
             sb: sb.clone(),
             root,
-            namespace,
+            adopter: namespace.upgrade().and_then(|namespace| namespace.adopter.clone()),
+            first_namespace: namespace,
             flags: Versioned::new(flags),
             attachment: Versioned::new(Attachment::Detached),
             children: Versioned::new(Children::default()),
@@ -184,12 +191,12 @@ impl Mount {
 
     #[inline]
     fn has_namespace(&self) -> bool {
-        self.namespace.strong_count() != 0
+        self.first_namespace.strong_count() != 0 || self.has_adopter()
     }
 
     /// It was never in a namespace, as that of pipes.
     pub(crate) fn is_internal(&self) -> bool {
-        self.namespace.ptr_eq(&sync::Weak::new())
+        self.first_namespace.ptr_eq(&sync::Weak::new())
     }
 
     pub(crate) fn is_attached(&self, transaction: Option<&Transaction>) -> bool {

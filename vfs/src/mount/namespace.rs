@@ -4,12 +4,14 @@ use alloc::sync::Arc;
 
 use escrow_sync::{Once, Ref};
 
-use super::{Attachment, Edit, Mount, MountFlags};
+use super::{Adopter, Attachment, Edit, Mount, MountFlags};
 use crate::{Context, Handle, Result};
 
 #[derive(Default)]
 pub struct MountNamespace {
-    root: Once<Ref<Mount>>,
+    pub(super) root: Once<Ref<Mount>>,
+    /// Only an anonymous one has this.
+    pub(super) adopter: Option<Adopter>,
 }
 
 impl MountNamespace {
@@ -21,6 +23,11 @@ impl MountNamespace {
         mount.attachment.with_committed(|attachment| *attachment = Attachment::NamespaceRoot);
         let root = Handle::new(Mount::root_path(namespace.root.call_once(|| mount)));
         Ok((namespace, root))
+    }
+
+    /// For a detached tree.
+    pub(super) fn anonymous() -> Self {
+        Self { root: Once::new(), adopter: Some(Adopter::new("a detached tree of mounts", None, None)) }
     }
 
     /// No other namespace has had it.
@@ -40,7 +47,7 @@ impl MountNamespace {
 
 impl Drop for MountNamespace {
     fn drop(&mut self) {
-        self.root.get().inspect(|root| Ref::retire(root));
+        self.root.get().filter(|root| !root.has_adopter()).inspect(|root| Ref::retire(root));
     }
 }
 
@@ -56,7 +63,7 @@ impl Context<'_> {
                 (Edit::new(self), Arc::new(MountNamespace::default()), namespace.root());
             let tree = edit.whole_tree(call, root)?;
             let copies = edit.copy(call, &tree, &root.root, &Arc::downgrade(&copy))?;
-            edit.make_namespace_root(copy.root.call_once(|| copies[0].0.clone()));
+            edit.make_namespace_root(&copy, copies[0].0.clone());
             let moved =
                 handles.map(|handle| match tree.iter().position(|(old, _)| old.id == handle.mount().id) {
                     Some(index) => Handle::new(handle.path.mountpoint().in_mount(copies[index].0.clone())),

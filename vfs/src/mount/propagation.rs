@@ -125,15 +125,7 @@ impl Context<'_> {
             edit.require_in(call, namespace, &top)?;
             let tree = if recursive { edit.whole_tree(call, &top)? } else { [(top, None)].into() };
             for (mount, _) in &tree {
-                match (new, edit.propagation(call, mount)?) {
-                    (PropagationType::Shared, _) => drop(edit.make_shared(call, mount)?),
-                    (PropagationType::Slave, Propagation::Shared(group)) => {
-                        edit.set_propagation(mount, Propagation::Slave(group))
-                    }
-                    (PropagationType::Slave, _) | (PropagationType::Private, Propagation::Private) => {}
-                    (PropagationType::Private, _) => edit.set_propagation(mount, Propagation::Private),
-                    (PropagationType::Unbindable, _) => edit.set_propagation(mount, Propagation::Unbindable),
-                }
+                edit.change_propagation(call, mount, new)?;
                 cond_resched();
             }
             edit.finish(call)
@@ -144,6 +136,24 @@ impl Context<'_> {
 impl Edit<'_> {
     pub(super) fn is_shared(&self, call: &mut Call<'_>, mount: &Ref<Mount>) -> Result<bool> {
         Ok(self.propagation(call, mount)?.peers().is_some())
+    }
+
+    pub(super) fn change_propagation(
+        &mut self,
+        call: &mut Call<'_>,
+        mount: &Ref<Mount>,
+        new: PropagationType,
+    ) -> Result<()> {
+        match (new, self.propagation(call, mount)?) {
+            (PropagationType::Shared, _) => drop(self.make_shared(call, mount)?),
+            (PropagationType::Slave, Propagation::Shared(group)) => {
+                self.set_propagation(mount, Propagation::Slave(group))
+            }
+            (PropagationType::Slave, _) | (PropagationType::Private, Propagation::Private) => {}
+            (PropagationType::Private, _) => self.set_propagation(mount, Propagation::Private),
+            (PropagationType::Unbindable, _) => self.set_propagation(mount, Propagation::Unbindable),
+        }
+        Ok(())
     }
 
     fn make_shared(&mut self, call: &mut Call<'_>, mount: &Ref<Mount>) -> Result<Ref<PeerGroup>> {
@@ -200,7 +210,9 @@ impl Edit<'_> {
         let mut copied_groups = BTreeMap::from([(source.id, groups)]);
         for (receiver, propagation) in receivers {
             let place = target.mountpoint().in_mount(receiver);
-            if !place.is_within(&place.mount.root.inode, view_of(call)) {
+            if place.mount.awaits_adoption(view_of(call))
+                || !place.is_within(&place.mount.root.inode, view_of(call))
+            {
                 continue;
             }
             let Some(nearest) = propagation.chain().find_map(|group| copied_groups.get(&group.id)) else {
@@ -225,7 +237,8 @@ impl Edit<'_> {
                         .collect()
                 }
             };
-            let copies = self.copy(call, tree, &top.root, &place.mount.namespace)?;
+            let namespace = place.mount.namespace(view_of(call));
+            let copies = self.copy(call, tree, &top.root, &namespace)?;
             copies
                 .iter()
                 .zip(of_copies)

@@ -104,8 +104,9 @@ impl Context<'_> {
         }
         let mountpoint = Mountpoint { inode: inode.clone(), dentry: Some(dentry.clone()) };
         let mounts = Edit::new(self).mounts_on(call, &mount.sb, &mountpoint)?;
+        let own = mount.namespace(self.view());
         let is_busy =
-            inode.is_phantom() || mounts.iter().any(|other| other.namespace.ptr_eq(&mount.namespace));
+            inode.is_phantom() || mounts.iter().any(|other| other.namespace(self.view()).ptr_eq(&own));
         if is_busy { Err(Errno::EBUSY.into()) } else { Ok(mounts) }
     }
 }

@@ -16,6 +16,7 @@ use crate::inode::{Access, Body, Links, Location, OnDisk, Stamps, Touch, Xattrs,
 use crate::path::ResolvedPath;
 use crate::permission::SET_GID;
 use crate::reservation::MetadataReservation;
+use crate::superblock::Resource;
 use crate::tmpfs::blank_inode;
 use crate::walk::Found;
 use crate::{Context, Events, Handle, Inode, Mount, Path, Rights};
@@ -121,6 +122,7 @@ impl Context<'_> {
         let ino = dir.sb.fs.reserve_ino(dir.ino, kind).map_err(|errno| dir.sb.writeback.want(errno))?;
         // Its committed state has no links, so it exists only once the change to that is committed.
         inode = Ref::new(Inode::new(dir.sb.clone(), ino, &blank, location, body, OnDisk::NotYet));
+        dir.sb.require_capacity(self.view(), Resource::Inodes).inspect_err(|_| Ref::retire(&inode))?;
         if blank.has_xattrs {
             inode.xattrs.with_committed(|xattrs| *xattrs = Xattrs::changed_to(acls.into()));
         }
@@ -199,7 +201,7 @@ impl Context<'_> {
             claim_touch(call, &inode)?;
             reservation.inode(&inode);
             claim_name(call, &mut reservation, dir, dentry)?;
-            inode.hold_extra_names(links)?;
+            inode.hold_extra_names(links, self.view())?;
 
             let (sealed, now) = (reservation.seal(call)?, now());
             self.bind(&sealed, [(dentry, Binding::Inode(inode.clone()))]);

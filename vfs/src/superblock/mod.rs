@@ -1,5 +1,6 @@
 //! Superblocks: the file systems that are in use. Each may appear at any number of mounts.
 
+mod capacity;
 mod close;
 
 use alloc::boxed::Box;
@@ -9,6 +10,8 @@ use alloc::sync::{self, Arc};
 use alloc::vec::Vec;
 use core::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicUsize, Ordering::SeqCst};
 
+pub use capacity::Capacity;
+pub(crate) use capacity::Resource;
 use escrow_abi::Errno;
 use escrow_fs_api::{Device, FileSystem, Ino, Kind, Limits, Statistics, Usage};
 use escrow_sync::memory::{self, Reservation};
@@ -58,6 +61,8 @@ pub struct Superblock {
     root_ino: Ino,
     /// What a remount changes.
     pub(crate) mounted_read_only: Var<bool>,
+    pub(crate) resized: Var<Option<Capacity>>,
+    tmpfs: Option<Arc<Tmpfs>>,
     /// Each flag that it or one of its mounts has ever had, in any version. Most calls need read no more.
     flags_ever: AtomicU32,
     pub(crate) inodes: InodeTable,
@@ -198,6 +203,13 @@ fn mount_internally(root: Ref<Inode>) -> crate::Result<Handle> {
     Ok(Handle::new(Mount::root_path(&mount)))
 }
 
+impl Handle {
+    /// One that keeps the superblock open, and not the mount busy. `EINVAL` unless this is the root of a mount.
+    pub fn apart_from_its_mount(&self) -> crate::Result<Self> {
+        if self.path.is_mount_root() { mount_internally(Ref::clone(self)) } else { Err(Errno::EINVAL) }
+    }
+}
+
 impl Vfs {
     /// The root of a file system that is mounted nowhere yet. It stays open while it has a handle or a mount.
     pub fn new_superblock(&self, source: Source, options: SuperblockOptions) -> crate::Result<Handle> {
@@ -218,6 +230,8 @@ impl Vfs {
             id: number.minor,
             flags_ever: AtomicU32::new(if options.read_only { MountFlags::READ_ONLY.bits() } else { 0 }),
             mounted_read_only: Var::new("the flags of a superblock", None, options.read_only),
+            resized: Var::new("the size of a file system", None, None),
+            tmpfs: if let Source::Memory(tmpfs) = &source { Some(tmpfs.clone()) } else { None },
             options,
             device,
             limits: fs.limits(),

@@ -9,6 +9,7 @@ use std::arch::asm;
 use std::fs::File;
 use std::process::id as pid;
 
+use escrow_guest_tests::fsopen::{self, CREATE, RECONFIGURE};
 use escrow_guest_tests::mounts::tmpfs;
 use escrow_guest_tests::{Test, fork, sys, try_sys};
 use libc::*;
@@ -128,6 +129,22 @@ cases! { number, scene;
     chroot(c"dir") => Root;
     mount(c"file", c"other", 0, MS_BIND, 0) => Mounts;
     umount2(c"dir", 0) => Mounts after tmpfs("dir");
+    mount / resize (0, c"dir", 0, MS_REMOUNT, c"size=8k") => Mounts after tmpfs("dir");
+    mount_setattr(HERE, c"dir", 0, &[MOUNT_ATTR_NOEXEC, 0, 0, 0], 32) => Mounts after tmpfs("dir");
+    open_tree(HERE, c"dir", OPEN_TREE_CLONE) => Descriptors;
+    fsopen(c"tmpfs", 0) => Descriptors;
+    fspick(HERE, c"dir", 0) => Descriptors after tmpfs("dir");
+    fsconfig {
+        let context = fsopen::fspick(c"dir").unwrap();
+        fsopen::set(&context, c"ro", c"").unwrap();
+        sys!(number, &context, RECONFIGURE);
+    } => Mounts after tmpfs("dir");
+    fsmount {
+        let context = fsopen::fsopen(c"tmpfs");
+        fsopen::command(&context, CREATE).unwrap();
+        sys!(number, &context);
+    } => Descriptors;
+    move_mount(&fsopen::detached_tmpfs(), c"", HERE, c"dir", MOVE_MOUNT_F_EMPTY_PATH) => Mounts;
     pivot_root(c"dir", c"dir") => Root after (sys!(SYS_unshare, CLONE_NEWNS), tmpfs("dir"));
     // A thread chooses its own namespace.
     unshare(CLONE_NEWNS) => Mounts, Unreachable;

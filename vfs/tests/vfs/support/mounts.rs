@@ -22,7 +22,7 @@ impl Process<'_> {
     }
 
     pub fn move_mount(&self, source: &str, target: &str) -> Result<()> {
-        self.context().move_mount(&self.namespace, self.path(source), self.path(target))
+        self.context().move_mount(&self.namespace, (self.path(source), true), (self.path(target), true))
     }
 
     pub fn set_mount_flags(&self, path: &str, flags: MountFlags) -> Result<()> {
