@@ -6,7 +6,7 @@ use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use escrow_hal::paging::{Access, PageTable};
 use escrow_hal::task::{self, FpuState};
-use escrow_hal::user::{self, Registers, Trap};
+use escrow_hal::user::{self, PageFaultError, Registers, Trap};
 use escrow_hal::{cpu, time};
 
 use crate::paging::{DATA, PAGE, READ_ONLY, page_of, table_with};
@@ -33,7 +33,7 @@ pub const TESTS: Tests = tests![
     trap_flag_steps_one_instruction,
     timer_preempts_a_spinning_program,
     fpu_and_segment_bases_follow_their_task,
-    bad_mxcsr_is_masked,
+    a_state_that_would_fault_is_refused,
 ];
 
 pub const SMP_TESTS: Tests = tests![shootdown_stops_a_program_on_another_cpu];
@@ -94,12 +94,18 @@ fn registers_survive_both_ways_in_and_out() -> Outcome {
     Ok(())
 }
 
+fn is_page_fault(trap: Trap, at: u64, kind: PageFaultError) -> bool {
+    let kinds = PageFaultError::CAUSED_BY_WRITE | PageFaultError::INSTRUCTION_FETCH;
+    matches!(trap, Trap::PageFault { address, error } if address == at && error & kinds == kind)
+}
+
 fn page_faults_name_their_address_and_kind() -> Outcome {
     let kernel = load as *const () as u64;
     for (code, address) in [(STORE, 0x1234), (STORE, CODE), (STORE, kernel), (JUMP, DATA), (JUMP, kernel)] {
         let (_table, start) = load(&[code]);
-        let expected = Trap::PageFault { address, write: code == STORE, execute: code == JUMP };
-        check!(next_trap(&mut Registers { rdi: address, ..start }) == expected);
+        let kind =
+            if code == STORE { PageFaultError::CAUSED_BY_WRITE } else { PageFaultError::INSTRUCTION_FETCH };
+        check!(is_page_fault(next_trap(&mut Registers { rdi: address, ..start }), address, kind));
     }
     Ok(())
 }
@@ -108,7 +114,7 @@ fn bad_instructions_trap_in_the_program() -> Outcome {
     let cases: [(&str, &[u8], &[u8]); 11] = [
         ("div ecx", &[0xf7, 0xf1], &[0]),
         ("ud2", &[0x0f, 0x0b], &[6]),
-        ("vzeroupper", &[0xc5, 0xf8, 0x77], &[6]),
+        ("xsetbv", &[0x0f, 0x01, 0xd1], &[6, 13]),
         ("hlt", &[0xf4], &[13]),
         ("cli", &[0xfa], &[13]),
         ("out 0x80, al", &[0xe6, 0x80], &[13]),
@@ -163,10 +169,11 @@ fn trap_flag_steps_one_instruction() -> Outcome {
     // nop; mov ss, esi, which puts off the step until after the next instruction
     let (_table, start) = load(&[&[0x90], SYSCALL, &[0x8e, 0xd6], SYSCALL]);
     let mut registers = Registers { rflags: TRAP_FLAG, rsi: 0x2b, ..start };
-    check!(next_trap(&mut registers) == exception(1) && registers.rip == CODE + 1);
+    let is_step = |trap| matches!(trap, Trap::Debug(status) if status.is_single_step());
+    check!(is_step(next_trap(&mut registers)) && registers.rip == CODE + 1);
     check!(next_trap(&mut registers) == Trap::Syscall && registers.rflags & TRAP_FLAG != 0);
     let mut trap = next_trap(&mut registers);
-    if trap == exception(1) {
+    if is_step(trap) {
         trap = next_trap(&mut registers);
     }
     check!(trap == Trap::Syscall && registers.rip == CODE + 7);
@@ -216,10 +223,13 @@ fn fpu_and_segment_bases_follow_their_task() -> Outcome {
     })
 }
 
-fn bad_mxcsr_is_masked() -> Outcome {
+fn a_state_that_would_fault_is_refused() -> Outcome {
     let (_table, mut registers) = load(&[SYSCALL]);
-    let state = FpuState::from_bytes(&[0xff; 512]);
-    check!(state.as_bytes()[24..28] == [0xff, 0xff, 0, 0] || state.as_bytes()[24..28] == [0xff, 0xff, 2, 0]);
+    let mut bytes = [0xff; FpuState::MIN_EXTENDED_LEN];
+    check!(FpuState::from_bytes(&bytes[..FpuState::LEGACY_LEN], !0).is_none());
+    bytes[24..28].fill(0);
+    check!(FpuState::from_bytes(&bytes, !0).is_none());
+    let state = FpuState::from_bytes(&bytes[..FpuState::LEGACY_LEN], !0).ok_or("a valid state is refused")?;
     state.load();
     check!(next_trap(&mut registers) == Trap::Syscall);
     FpuState::initial().load();
@@ -257,9 +267,7 @@ fn shootdown_stops_a_program_on_another_cpu() -> Outcome {
         let trap = join();
         table.handle().activate();
         check!(user::load_u32(DATA) == frozen);
-        check!(
-            trap.is_none_or(|trap| trap == Trap::PageFault { address: DATA, write: true, execute: false })
-        );
+        check!(trap.is_none_or(|trap| is_page_fault(trap, DATA, PageFaultError::CAUSED_BY_WRITE)));
     }
     Ok(())
 }

@@ -17,6 +17,7 @@ use super::fork::Vfork;
 use super::fs_context::SharedFsContext;
 use super::namespace::mount::MntNamespace;
 use super::namespace::{IdKind, NsProxy};
+use super::traps::LastTrap;
 use super::{Awaits, Credentials, FsContext, INIT, Pid, Process, Resource, Thread, signal, table};
 use crate::file::{Fd, FdTable, OpenFile};
 use crate::mm::quota::Quota;
@@ -50,6 +51,7 @@ pub struct Caller {
     pub resumed_deadline: Cell<Option<u64>>,
     /// The mask from before that call, if it waited under another.
     pub mask_to_restore: Option<SignalSet>,
+    pub(super) last_trap: LastTrap,
     /// Dropping it lets the parent go on.
     pub vfork: Option<Vfork>,
 }
@@ -115,6 +117,7 @@ impl Caller {
             interrupted: None,
             resumed_deadline: Cell::new(None),
             mask_to_restore: None,
+            last_trap: LastTrap::default(),
             vfork: None,
         }
     }

@@ -116,6 +116,7 @@ pub fn clone_task(caller: &mut Caller, args: CloneArgs) -> Result<Pid> {
     }
     table::add(&process, &thread);
     drop(admission);
+    super::seccomp::inherit(caller, &thread);
     // An `exec` that ended the other threads before this one was listed has missed it.
     if has(CloneFlags::THREAD) && caller.thread.killed.load(SeqCst) {
         thread.kill();

@@ -24,9 +24,11 @@ pub mod priority;
 pub mod reboot;
 pub mod reclaim;
 mod rlimit;
+pub mod seccomp;
 pub mod signal;
 pub mod table;
 mod thread;
+mod traps;
 pub mod wait;
 
 use alloc::sync::Arc;
@@ -42,7 +44,7 @@ use escrow_sync::{SpinLock, WaitQueue};
 use escrow_txn::{Transaction, TxId, Var};
 pub use fs_context::{FsContext, SharedFsContext};
 pub use rlimit::{Limits, NR_OPEN, Resource, Rlimit};
-pub use thread::{Awaits, Comm, Thread};
+pub use thread::{Awaits, Comm, SyscallWork, Thread};
 
 use self::cpu_timers::CpuTimers;
 use self::fork::{CloneArgs, CloneFlags};

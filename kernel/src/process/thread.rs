@@ -2,7 +2,7 @@
 
 use alloc::sync::{Arc, Weak};
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
-use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use core::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
 
 use escrow_sync::SpinLock;
 use escrow_txn::{Transaction, Var};
@@ -22,6 +22,8 @@ pub struct Thread {
     pub runner: Arc<Runner>,
     pub(super) killed: AtomicBool,
     mask: AtomicU64,
+    work: AtomicU8,
+    pub(super) seccomp: SpinLock<super::seccomp::Mode>,
     pub(super) transaction: SpinLock<Option<Arc<Transaction>>>,
     pub awaits: SpinLock<Awaits>,
     pub(super) priorities: Priorities,
@@ -34,6 +36,14 @@ pub struct Thread {
     // Copies of what its `Caller` holds.
     pub(super) files: SpinLock<Weak<FdTable>>,
     pub(super) fs: SpinLock<Weak<SharedFsContext>>,
+}
+
+bitflags::bitflags! {
+    /// What watches a thread's calls.
+    #[derive(Clone, Copy)]
+    pub struct SyscallWork: u8 {
+        const SECCOMP = 1;
+    }
 }
 
 /// A thread's name. It is padded with NULs, and always ends in one.
@@ -84,6 +94,8 @@ impl Thread {
             runner,
             killed: AtomicBool::new(false),
             mask: AtomicU64::new(mask.0),
+            work: AtomicU8::new(0),
+            seccomp: SpinLock::default(),
             transaction: SpinLock::new(None),
             comm: Var::new("thread name", creator, comm),
             awaits: SpinLock::default(),
@@ -97,6 +109,19 @@ impl Thread {
     #[inline]
     pub fn id(&self) -> Pid {
         self.id.load(Relaxed)
+    }
+
+    /// Whether it has any of `work`.
+    #[inline]
+    pub fn has_work(&self, work: SyscallWork) -> bool {
+        self.work.load(SeqCst) & work.bits() != 0
+    }
+
+    pub(super) fn set_work(&self, work: SyscallWork, has: bool) {
+        match has {
+            true => self.work.fetch_or(work.bits(), SeqCst),
+            false => self.work.fetch_and(!work.bits(), SeqCst),
+        };
     }
 
     /// Has this thread alone exit.

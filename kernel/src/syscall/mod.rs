@@ -30,6 +30,7 @@ mod reboot;
 mod rlimit;
 mod rusage;
 mod sched;
+mod seccomp;
 mod select;
 mod sendmsg;
 mod setattr;
@@ -57,8 +58,8 @@ use escrow_sync::SpinLock;
 
 use self::signature::Handler;
 use crate::mm::reclaim;
-use crate::process::Caller;
 use crate::process::signal::{ERESTARTNOHAND, ERESTARTSYS, InterruptedCall};
+use crate::process::{self, Caller, SyscallWork};
 use crate::tx;
 use crate::{Result, system};
 
@@ -91,6 +92,7 @@ mod handlers {
     pub use super::rlimit::*;
     pub use super::rusage::*;
     pub use super::sched::*;
+    pub use super::seccomp::*;
     pub use super::select::*;
     pub use super::sendmsg::*;
     pub use super::setattr::*;
@@ -147,6 +149,18 @@ escrow_abi::for_all_calls!(dispatch_table);
 
 #[inline]
 pub fn dispatch(caller: &mut Caller) {
+    if caller.thread.has_work(SyscallWork::all()) { dispatch_watched(caller) } else { make_call(caller) }
+}
+
+#[cold]
+fn dispatch_watched(caller: &mut Caller) {
+    if process::seccomp::admit(caller) {
+        make_call(caller);
+    }
+}
+
+#[inline(always)]
+fn make_call(caller: &mut Caller) {
     let number = caller.registers.rax;
     reclaim::if_short(caller);
     caller.refresh_fs();

@@ -57,6 +57,8 @@ pub fn prctl(
             own.no_new_privileges = true;
             Ok(())
         })?,
+        (option::PR_GET_SECCOMP, _) => return Ok(caller.thread.seccomp().number()),
+        (option::PR_SET_SECCOMP, _) => return super::seccomp::set_seccomp_mode(caller, argument, third),
         (option::PR_GET_NAME, _) => {
             caller.write(Pointer::new(argument), &caller.thread.comm.glance(caller.tx()).0)?
         }

@@ -10,7 +10,7 @@ use escrow_hal::user::Registers;
 use crate::Result;
 use crate::mm::AddressSpace;
 use crate::process::signal::{self, SignalSet};
-use crate::process::{Caller, Registered};
+use crate::process::{Caller, Registered, SyscallWork, seccomp};
 
 pub(super) struct Checkpoint {
     space: Arc<AddressSpace>,
@@ -19,6 +19,7 @@ pub(super) struct Checkpoint {
     segment_bases: (u64, u64),
     mask: SignalSet,
     registered: Registered,
+    seccomp: seccomp::Mode,
 }
 
 impl Checkpoint {
@@ -30,6 +31,7 @@ impl Checkpoint {
             segment_bases: (task::fs_base(), task::gs_base()),
             mask: caller.thread.mask(),
             registered: caller.registered,
+            seccomp: caller.thread.seccomp(),
         }))
     }
 
@@ -42,6 +44,9 @@ impl Checkpoint {
         self.fpu.load();
         task::set_fs_base(self.segment_bases.0);
         task::set_gs_base(self.segment_bases.1);
+        if caller.thread.has_work(SyscallWork::SECCOMP) {
+            caller.thread.set_seccomp(self.seccomp);
+        }
         signal::set_mask(caller, self.mask);
     }
 }

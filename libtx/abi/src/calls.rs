@@ -281,6 +281,7 @@ macro_rules! for_all_calls {
             308 setns RollsBack;
             309 getcpu Neutral;
             316 renameat2 RollsBack "no whiteouts";
+            317 seccomp RollsBackWithMemory "no user notification";
             318 getrandom Neutral;
             319 memfd_create RollsBack "no huge pages";
             322 execveat RollsBack;

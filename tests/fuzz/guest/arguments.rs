@@ -2,7 +2,7 @@
 
 use std::ffi::CStr;
 
-use escrow_guest_tests::{sys, try_sys};
+use escrow_guest_tests::{seccomp, sys, try_sys};
 use fastrand::Rng;
 use libc::*;
 
@@ -102,6 +102,9 @@ static SOCKET_ADDRESSES: [[u8; 28]; 9] = [
     padded(&[AF_NETLINK as u8]),
     padded(&[AF_UNSPEC as u8]),
 ];
+/// It refuses the calls whose last argument is 7.
+const FILTER: sock_fprog = sock_fprog { len: 4, filter: FILTER_STEPS.as_ptr().cast_mut() };
+const FILTER_STEPS: &[sock_filter] = &seccomp::on_word(56, 7, seccomp::fail_with(EDOM));
 const CAPABILITY_HEADER: &[u32; 2] = &[0x2008_0522, 0];
 const FCNTL_COMMANDS: &[i32] = &[0, 1, 2, 3, 4, 5, 6, 7, 9, 36, 37, 38, 1030, 1031, 1032, 1033, 1034];
 
@@ -266,6 +269,8 @@ impl Arguments {
             b'K' => flags(rng, &[IPC_CREAT, IPC_CREAT, IPC_EXCL, SHM_RDONLY, SHM_REMAP]) | 0o600,
             b'H' => try_sys!(SYS_shmget, rng.u32(1..20), 0, 0).unwrap_or(0),
             b'C' => CAPABILITY_HEADER.as_ptr().expose_provenance(),
+            b'Z' if rng.bool() => self.choose(b'v', rng),
+            b'Z' => std::ptr::from_ref(&FILTER).expose_provenance(),
             b'R' => rng.usize(..64),
             b'I' => 0x5401 + rng.usize(..0x52),
             _ => self.choose(pick(rng, b"sssssffnbbbBvpatW"), rng),

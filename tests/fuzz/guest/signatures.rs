@@ -35,6 +35,7 @@ const SIGNATURES: &str = "\
     UYyb: socket socketpair|fSL: bind connect|fBBo: accept accept4 getsockname getpeername|fbngSL: sendto|fbngBB: recvfrom|\
     fvg: sendmsg recvmsg|fvsgt: sendmmsg recvmmsg|flObE: setsockopt|flObb: getsockopt|fsfb: epoll_ctl|\
     fbssBE: epoll_wait epoll_pwait|so: eventfd eventfd2 timerfd_create|o: epoll_create1 inotify_init1|fstB: timerfd_settime|\
+    ssZ: seccomp|\
     dbEo: signalfd signalfd4|fpn: inotify_add_watch|snK: shmget|HaK: shmat|Hsb: shmctl|a: shmdt|bs: sethostname setdomainname|Cb: capget capset|Rss00: prctl";
 
 /// Each call with its letters, as many times over as it is likelier than the rarest.

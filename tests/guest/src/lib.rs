@@ -1,15 +1,18 @@
 //! The guest's side of the whole-system tests: a runner for many tests in one boot, and their tools.
 //! Anything that goes wrong in a tool fails the test.
 
+pub mod avx;
 pub mod cgroups;
 mod child;
 pub mod contention;
 pub mod events;
 pub mod fsopen;
+pub mod handlers;
 pub mod inet;
 pub mod mounts;
 mod outsider;
 mod runner;
+pub mod seccomp;
 mod shared;
 pub mod sockets;
 pub mod sys;

@@ -12,7 +12,9 @@ mod mmap;
 mod mounts;
 mod namespaces;
 mod propagation;
+mod registers;
 mod seals;
+mod seccomp;
 mod shared_memory;
 mod signals;
 mod socket_lists;
@@ -39,6 +41,8 @@ fn main() -> ExitCode {
             fsopen::TESTS,
             propagation::TESTS,
             namespaces::TESTS,
+            registers::TESTS,
+            seccomp::TESTS,
             threads::TESTS,
             seals::TESTS,
             cpu_time::TESTS,

@@ -10,6 +10,7 @@ use libtx::{Cause, Flags, raw};
 use crate::support::*;
 
 pub const TESTS: &[Test] = tests![
+    an_abort_restores_the_avx_registers,
     xabort_0_restarts_and_counts_the_attempts,
     a_lost_conflict_restarts_and_names_the_winner_and_the_path,
     a_thread_that_makes_no_calls_is_restarted_too,
@@ -143,4 +144,14 @@ fn no_user_rollback_fails_calls_after_an_unsupported_one() {
     assert_eq!(try_sys!(SYS_XEND.into()), Err(Errno::ECANCELED));
     assert_nothing_is_left();
     assert_eq!(last_cause(), Cause::Unsupported);
+}
+
+fn an_abort_restores_the_avx_registers() {
+    use escrow_abi::tx::{SYS_XABORT, SYS_XBEGIN};
+    use escrow_guest_tests::avx::across_call;
+    let (result, upper) = across_call(5, SYS_XBEGIN.into(), [0; 2]);
+    if result == 0 {
+        across_call(6, SYS_XABORT.into(), [1, 0]);
+    }
+    assert_eq!((result, upper), (-i64::from(libc::ECANCELED), 5));
 }

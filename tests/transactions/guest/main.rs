@@ -21,6 +21,7 @@ mod network;
 mod pipes;
 mod proc;
 mod processes;
+mod seccomp;
 mod signals;
 mod sockets;
 mod support;
@@ -49,6 +50,7 @@ fn main() -> ExitCode {
             network::TESTS,
             events::TESTS,
             signals::TESTS,
+            seccomp::TESTS,
             descriptors::TESTS,
             mappings::TESTS,
             locks::TESTS,

@@ -118,6 +118,10 @@ escrow_vectors:
 .Ldebug:
     test byte ptr [rsp + 24], 3
     jnz .Lfrom_user
+    push rax
+    mov eax, {no_debug_status}
+    mov dr6, rax
+    pop rax
     add rsp, 16
     iretq
 

@@ -7,12 +7,16 @@ use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use raw_cpuid::CpuId;
 use x86_64::instructions::random::RdRand;
 use x86_64::registers::control::{Cr0, Cr0Flags, Cr4, Cr4Flags, Efer, EferFlags};
+use x86_64::registers::xcontrol::XCr0;
 
+use crate::task::FpuState;
 use crate::time;
 
 pub static HAS_SMAP: AtomicBool = AtomicBool::new(false);
 pub static HAS_NO_EXECUTE: AtomicBool = AtomicBool::new(false);
 pub static HAS_X2APIC: AtomicBool = AtomicBool::new(false);
+/// Without it, programs have no state beyond what FXSAVE keeps, and XSAVE stays off.
+pub static HAS_AVX: AtomicBool = AtomicBool::new(false);
 static HAS_SMEP: AtomicBool = AtomicBool::new(false);
 
 pub fn detect() {
@@ -24,10 +28,12 @@ pub fn detect() {
     let extended = cpuid.get_extended_processor_and_feature_identifiers();
     HAS_NO_EXECUTE.store(extended.is_some_and(|features| features.has_execute_disable()), Relaxed);
     HAS_X2APIC.store(cpuid.get_feature_info().is_some_and(|features| features.has_x2apic()), Relaxed);
+    HAS_AVX.store(
+        cpuid.get_feature_info().is_some_and(|features| features.has_xsave() && features.has_avx()),
+        Relaxed,
+    );
 }
 
-/// XSAVE stays off, so programs use no state beyond what FXSAVE keeps.
-///
 /// # Safety
 /// Called while this CPU starts, after [`detect`].
 pub unsafe fn enable() {
@@ -38,6 +44,7 @@ pub unsafe fn enable() {
         | Cr4Flags::OSXMMEXCPT_ENABLE;
     cr4.set(Cr4Flags::SUPERVISOR_MODE_EXECUTION_PROTECTION, HAS_SMEP.load(Relaxed));
     cr4.set(Cr4Flags::SUPERVISOR_MODE_ACCESS_PREVENTION, HAS_SMAP.load(Relaxed));
+    cr4.set(Cr4Flags::OSXSAVE, HAS_AVX.load(Relaxed));
     let cr0 = Cr0Flags::MONITOR_COPROCESSOR
         | Cr0Flags::NUMERIC_ERROR
         | Cr0Flags::WRITE_PROTECT
@@ -47,7 +54,28 @@ pub unsafe fn enable() {
         Efer::write(Efer::read() | efer_flags());
         Cr4::write(cr4);
         Cr0::write(Cr0::read() | cr0);
+        if let Some(features) = FpuState::features() {
+            XCr0::write_raw(features);
+        }
     }
+}
+
+/// Runs a program with SMAP off, which concerns only the accesses that the CPU takes for the kernel's.
+pub fn without_smap<T>(run: impl FnOnce() -> T) -> T {
+    let before = Cr4::read();
+    // SAFETY: SMAP only catches the kernel's mistakes, and nothing depends on it.
+    let write = |flags| unsafe { Cr4::write(flags) };
+    write(before - Cr4Flags::SUPERVISOR_MODE_ACCESS_PREVENTION);
+    let outcome = run();
+    write(before);
+    outcome
+}
+
+/// `AT_HWCAP`
+pub fn hardware_capabilities() -> u32 {
+    // A hypervisor makes CPUID slow.
+    static EDX: spin::Once<u32> = spin::Once::new();
+    *EDX.call_once(|| core::arch::x86_64::__cpuid(1).edx)
 }
 
 pub fn efer_flags() -> EferFlags {

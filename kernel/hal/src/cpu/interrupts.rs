@@ -51,6 +51,7 @@ global_asm!(
     user_code = const descriptor_tables::USER_CODE,
     user_data = const descriptor_tables::USER_DATA,
     syscall = const SYSCALL,
+    no_debug_status = const user::DebugStatus::CLEAR.0,
     panics = sym PANICS,
     kernel_trap = sym kernel_trap,
     sample = sym crate::profile::sample,

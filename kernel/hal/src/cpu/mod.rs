@@ -3,6 +3,7 @@
 pub(crate) mod apic;
 pub(crate) mod descriptor_tables;
 pub(crate) mod features;
+mod flags;
 pub(crate) mod interrupts;
 pub mod irqsoff;
 pub(crate) mod percpu;
@@ -10,7 +11,8 @@ pub(crate) mod smp;
 
 use core::arch::asm;
 
-pub use features::{description, random_seed};
+pub use features::{description, hardware_capabilities, random_seed};
+pub use flags::flags;
 pub use percpu::id;
 pub use smp::{others_started, start_others};
 

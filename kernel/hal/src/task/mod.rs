@@ -68,7 +68,7 @@ impl Task {
         let stack = Stack::new()?;
         // What `switch` pops: six registers and where to go. Then a return address that is never used.
         let first_frame = [0, 0, 0, 0, 0, 0, start as *const () as u64, 0];
-        // SAFETY: both lie at the top of a stack that nothing uses yet. `Context` is aligned to 16, which
+        // SAFETY: both lie at the top of a stack that nothing uses yet. `Context` is aligned to 64, which
         // leaves `start` with the alignment that a call would.
         let context = unsafe {
             let context = (stack.top() as *mut Context).sub(1);

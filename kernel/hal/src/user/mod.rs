@@ -1,20 +1,22 @@
 //! Running a program, and reaching its memory. No register values and no addresses can harm the kernel.
 
 mod copy;
+mod debug;
 mod vdso;
 
 pub(crate) use copy::recovery_for;
 pub use copy::{
     Fault, compare_exchange_u32, load_u32, read, read_string, read_to_page, write, write_from_page,
 };
+pub use debug::DebugStatus;
 pub use vdso::Vdso;
 use x86_64::VirtAddr;
 use x86_64::registers::control::Cr2;
 use x86_64::registers::rflags::RFlags;
-use x86_64::structures::idt::PageFaultErrorCode;
+pub use x86_64::structures::idt::PageFaultErrorCode as PageFaultError;
 
-use crate::cpu::interrupts::{self, Cause, FIRST_INTERRUPT, GENERAL_PROTECTION, PAGE_FAULT, SYSCALL};
-use crate::cpu::irqsoff;
+use crate::cpu::interrupts::{self, Cause, DEBUG, FIRST_INTERRUPT, GENERAL_PROTECTION, PAGE_FAULT, SYSCALL};
+use crate::cpu::{features, irqsoff};
 use crate::paging::tlb;
 use crate::task;
 
@@ -52,6 +54,13 @@ pub struct Registers {
     pub rflags: u64,
 }
 
+impl Registers {
+    /// Those of a call.
+    pub fn arguments(&self) -> [u64; 6] {
+        [self.rdi, self.rsi, self.rdx, self.r10, self.r8, self.r9]
+    }
+}
+
 /// Why a program stopped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Trap {
@@ -61,9 +70,9 @@ pub enum Trap {
     /// The address may be anywhere, the kernel's half included.
     PageFault {
         address: u64,
-        write: bool,
-        execute: bool,
+        error: PageFaultError,
     },
+    Debug(DebugStatus),
     Exception {
         vector: u8,
         error_code: u64,
@@ -84,30 +93,30 @@ pub fn run(registers: &mut Registers) -> Trap {
     let by_sysret = (rcx ^ rip) | (r11 ^ rflags) | (rflags & IRET_FLAGS) == 0;
     // SAFETY: the flags give no privilege, rip is canonical, and the TLB is up to date.
     let cause = irqsoff::around(|| unsafe { interrupts::escrow_enter_user(registers, by_sysret) });
-    if cause.vector == SYSCALL { Trap::Syscall } else { other_trap(cause) }
+    if cause.vector == SYSCALL { Trap::Syscall } else { other_trap(registers, cause) }
 }
 
-fn other_trap(Cause { vector, error_code }: Cause) -> Trap {
-    match vector as u8 {
-        PAGE_FAULT => {
-            let why = PageFaultErrorCode::from_bits_retain(error_code);
-            // QEMU 7.2 makes the stack accesses of a program's `iret` and far `ret` as the kernel,
-            // which SMAP refuses. No mapping can cure that, so a retry would loop for ever.
-            if why.contains(PageFaultErrorCode::PROTECTION_VIOLATION)
-                && !why.contains(PageFaultErrorCode::USER_MODE)
-            {
-                return Trap::Exception { vector: GENERAL_PROTECTION, error_code: 0 };
-            }
-            Trap::PageFault {
-                address: Cr2::read_raw(),
-                write: why.contains(PageFaultErrorCode::CAUSED_BY_WRITE),
-                execute: why.contains(PageFaultErrorCode::INSTRUCTION_FETCH),
-            }
+fn other_trap(registers: &mut Registers, mut cause: Cause) -> Trap {
+    // QEMU 7.2 makes the stack accesses of a program's `iret` and far `ret` as the kernel, which SMAP refuses.
+    let blame = PageFaultError::PROTECTION_VIOLATION | PageFaultError::USER_MODE;
+    if cause.vector == PAGE_FAULT.into()
+        && cause.error_code & blame.bits() == PageFaultError::PROTECTION_VIOLATION.bits()
+    {
+        // SAFETY: the registers are as the program has just left them.
+        let again = || unsafe { interrupts::escrow_enter_user(registers, false) };
+        cause = features::without_smap(|| irqsoff::around(again));
+    }
+    let Cause { vector, error_code } = cause;
+    match vector.try_into() {
+        Err(_) => Trap::Syscall,
+        Ok(PAGE_FAULT) => {
+            Trap::PageFault { address: Cr2::read_raw(), error: PageFaultError::from_bits_retain(error_code) }
         }
-        vector @ FIRST_INTERRUPT.. => {
+        Ok(DEBUG) => Trap::Debug(DebugStatus::take()),
+        Ok(vector @ FIRST_INTERRUPT..) => {
             interrupts::handle(vector);
             Trap::Interrupt
         }
-        vector => Trap::Exception { vector, error_code },
+        Ok(vector) => Trap::Exception { vector, error_code },
     }
 }

@@ -40,9 +40,11 @@ static TOP: &[Row] = &[
 ];
 
 fn cpu_info(_: &Caller, _: Subject) -> Result<Vec<u8>> {
-    let name = cpu::description();
+    let (name, flags) = (cpu::description(), cpu::flags().join(" "));
     Ok((0..cpu::count())
-        .flat_map(|id| format!("processor\t: {id}\nmodel name\t: {name}\n\n").into_bytes())
+        .flat_map(|id| {
+            format!("processor\t: {id}\nmodel name\t: {name}\nflags\t\t: {flags}\n\n").into_bytes()
+        })
         .collect())
 }
 

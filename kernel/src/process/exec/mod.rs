@@ -52,6 +52,8 @@ pub struct Image {
     registers: Registers,
     credentials: Credentials,
     comm: Comm,
+    /// What [`may_gain_rights`] said before the credentials were chosen.
+    could_gain_rights: bool,
 }
 
 pub fn first_program(caller: &mut Caller, name: &[u8]) -> Result<()> {
@@ -66,13 +68,20 @@ pub fn first_program(caller: &mut Caller, name: &[u8]) -> Result<()> {
 pub fn load(caller: &Caller, mut request: Request<'_>) -> Result<Image> {
     let context = caller.context();
     let mut found = context.open_to_execute(request.path, request.follow)?;
+    let could_gain_rights = may_gain_rights(caller);
     let mut script_name = request.name.to_vec();
     for _ in 0..MAX_SCRIPT_DEPTH {
         let (file, mode, user, group) = found;
         let head = elf::read_head(&context, &file)?;
         let Some(line) = head.strip_prefix(b"#!") else {
-            let credentials = credentials_for(caller, &file, mode.into(), user, group)?;
-            return load_binary(caller, &request, Program::parse(&context, file, &head)?, credentials);
+            let credentials = credentials_for(caller, &file, mode.into(), user, group, could_gain_rights)?;
+            return load_binary(
+                caller,
+                &request,
+                Program::parse(&context, file, &head)?,
+                credentials,
+                could_gain_rights,
+            );
         };
         let (interpreter, argument) = parse_script_line(line)?;
         request.arguments.remove_first();
@@ -104,10 +113,21 @@ fn parse_script_line(text: &[u8]) -> Result<(&[u8], Option<&[u8]>)> {
     }
 }
 
-fn credentials_for(caller: &Caller, file: &Handle, mode: u32, user: u32, group: u32) -> Result<Credentials> {
+fn may_gain_rights(caller: &Caller) -> bool {
+    !caller.credentials.no_new_privileges && !caller.thread.seccomp().forbids_new_privileges()
+}
+
+fn credentials_for(
+    caller: &Caller,
+    file: &Handle,
+    mode: u32,
+    user: u32,
+    group: u32,
+    may_gain: bool,
+) -> Result<Credentials> {
     let (old, grants) =
         (&*caller.credentials, !file.mount().has_flag(escrow_vfs::MountFlags::NO_SUID, caller.tx()));
-    let has = |bits: u32| mode & bits == bits && grants && !old.no_new_privileges;
+    let has = |bits: u32| mode & bits == bits && grants && may_gain;
     let ids = |old: Ids, new: Option<u32>| Ids { real: old.real, ..Ids::all(new.unwrap_or(old.effective)) };
     let mut new = Credentials {
         user: ids(old.user, has(linux::S_ISUID).then_some(user)),
@@ -121,8 +141,7 @@ fn credentials_for(caller: &Caller, file: &Handle, mode: u32, user: u32, group: 
             None | Some(Err(Errno::ENODATA | Errno::EOPNOTSUPP)) => None,
             Some(value) => FileCapabilities::parse(&value?)?,
         };
-    new.capabilities =
-        old.capabilities.after_exec(new.user, of_file, is_set_id(&new), !old.no_new_privileges)?;
+    new.capabilities = old.capabilities.after_exec(new.user, of_file, is_set_id(&new), may_gain)?;
     Ok(new)
 }
 
@@ -147,6 +166,7 @@ fn load_binary(
     request: &Request<'_>,
     program: Program,
     credentials: Credentials,
+    could_gain_rights: bool,
 ) -> Result<Image> {
     let context = caller.context();
     let open_interpreter = |path: &Vec<u8>| {
@@ -186,7 +206,7 @@ fn load_binary(
     let rsp = stack::build(&space, stack_top, request, &values)?;
     let registers = Registers { rip: interpreter.unwrap_or(loaded).entry, rsp, ..Registers::default() };
     let comm = Comm::new(request.name.rsplit(|&byte| byte == b'/').next().unwrap_or_default());
-    Ok(Image { space, registers, credentials, comm })
+    Ok(Image { space, registers, credentials, comm, could_gain_rights })
 }
 
 /// Starts running `image`.
@@ -196,7 +216,8 @@ pub fn start(caller: &mut Caller, image: Image) -> Result<()> {
     }
     let is_shared = Arc::strong_count(&caller.files) > 1;
     let for_descriptors = if is_shared { fd_table::charge_for_copy(caller)? } else { None };
-    if !exit::kill_other_threads(caller) {
+    // Until they are gone, another thread can put this one under a filter.
+    if !exit::kill_other_threads(caller) || image.could_gain_rights && !may_gain_rights(caller) {
         return Err(Errno::RESTART);
     }
     // The old program cannot go on from here. After `RESTART` the call is made again, and after `ECANCELED`

@@ -13,7 +13,7 @@ use super::program_headers::{HEADER_LEN, Loaded};
 use crate::mm::quota::Charge;
 use crate::mm::uaccess::Pointer;
 use crate::mm::{AddressSpace, Backing, PAGE, Placement, Vma, no_memory, reclaim};
-use crate::process::{Caller, Credentials, Resource};
+use crate::process::{Caller, Credentials, Resource, signal};
 use crate::time::clock;
 use crate::{Result, random};
 
@@ -95,6 +95,8 @@ pub fn build(space: &AddressSpace, top: u64, request: &Request<'_>, values: &Aux
     let AuxValues { program, interpreter, credentials, vdso } = *values;
     let vector = [
         (aux::AT_SYSINFO_EHDR, vdso),
+        (aux::AT_MINSIGSTKSZ, signal::MAX_FRAME_LEN),
+        (aux::AT_HWCAP, escrow_hal::cpu::hardware_capabilities().into()),
         (aux::AT_PAGESZ, PAGE),
         (aux::AT_CLKTCK, clock::NANOS_PER_SECOND / clock::NANOS_PER_TICK),
         (aux::AT_PHDR, program.headers),
@@ -109,6 +111,8 @@ pub fn build(space: &AddressSpace, top: u64, request: &Request<'_>, values: &Aux
         (aux::AT_EGID, credentials.group.effective.into()),
         (aux::AT_SECURE, super::is_secure(credentials).into()),
         (aux::AT_RANDOM, seed),
+        // Programs may use neither MWAIT nor the instructions that set the FS and GS bases.
+        (aux::AT_HWCAP2, 0),
         (aux::AT_EXECFN, name),
         (aux::AT_PLATFORM, platform),
         (aux::AT_NULL, 0),

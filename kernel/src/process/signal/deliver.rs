@@ -105,7 +105,7 @@ pub fn handle_next(caller: &mut Caller) -> bool {
         _ if action.is_handler() => run_handler(caller, info, action),
         _ if action.is_ignore() || is_init || is_futile => {}
         DefaultAction::Ignore => {}
-        DefaultAction::Terminate => process.terminate(ExitStatus::killed(info.signal)),
+        DefaultAction::Terminate => die(caller, info),
         DefaultAction::Stop => {
             process.interrupt_threads();
             wait::notify_parent(process, WaitStatus::Stopped(info.signal), tx);
@@ -124,8 +124,13 @@ pub fn force(caller: &mut Caller, info: SigInfo) {
     if action.is_handler() && !caller.thread.mask().contains(info.signal) {
         run_handler(caller, info, action);
     } else {
-        caller.process.terminate(ExitStatus::killed(info.signal));
+        die(caller, info);
     }
+}
+
+/// Ends the process by a signal.
+pub fn die(caller: &mut Caller, info: SigInfo) {
+    caller.process.terminate(ExitStatus::killed(info.signal));
 }
 
 fn run_handler(caller: &mut Caller, info: SigInfo, action: SigAction) {
@@ -142,7 +147,7 @@ fn run_handler(caller: &mut Caller, info: SigInfo, action: SigAction) {
     let mask_afterwards = caller.mask_to_restore.take().unwrap_or(mask);
     if push_frame(caller, info, &action, mask_afterwards).is_err() {
         return match info.signal {
-            Signal::SEGV => caller.process.terminate(ExitStatus::killed(Signal::SEGV)),
+            Signal::SEGV => die(caller, info),
             _ => force(caller, SigInfo::from_kernel(Signal::SEGV)),
         };
     }

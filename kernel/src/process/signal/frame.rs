@@ -6,7 +6,7 @@ use escrow_hal::user::Registers;
 use linux_raw_sys::general as linux;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::{RawSigInfo, SigAction, SigInfo, SignalSet};
+use super::{RawSigInfo, SigAction, SigInfo, SignalSet, fpu_frame};
 use crate::Result;
 use crate::mm::uaccess::Pointer;
 use crate::process::Caller;
@@ -17,6 +17,13 @@ const RED_ZONE: u64 = 128;
 const SELECTORS: [u16; 4] = [0x33, 0, 0, 0x2b];
 /// Trap, direction and resume.
 const FLAGS_CLEARED_FOR_HANDLER: u64 = 1 << 8 | 1 << 10 | 1 << 16;
+
+/// `uc_flags`: the frame has the stack segment, and perhaps an XSAVE area.
+const HAS_STACK_SEGMENT: u64 = 2 | 4;
+const HAS_XSTATE: u64 = 1;
+/// With the most that aligning its parts can take: `AT_MINSIGSTKSZ`.
+pub const MAX_FRAME_LEN: u64 =
+    ((size_of::<Frame>() + fpu_frame::LEN) as u64 + 2 * fpu_frame::ALIGNMENT).next_multiple_of(16);
 
 /// `stack_t`. It is disabled if it is empty.
 #[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]
@@ -113,7 +120,7 @@ pub(super) fn push_frame(
     let switches = action.has(linux::SA_ONSTACK) && stack.size != 0 && !stack.is_in_use(interrupted_at);
     let top =
         if switches { stack.base.wrapping_add(stack.size) } else { interrupted_at.wrapping_sub(RED_ZONE) };
-    let fpu = top.wrapping_sub(size_of::<FpuState>() as u64) & !63;
+    let fpu = top.wrapping_sub(fpu_frame::LEN as u64) & !(fpu_frame::ALIGNMENT - 1);
     // As if a `call` had just left a 16-byte boundary.
     let start = (fpu.wrapping_sub(size_of::<Frame>() as u64) & !15).wrapping_sub(8);
     let overflows = (switches || stack.is_in_use(interrupted_at)) && start < stack.base;
@@ -121,18 +128,18 @@ pub(super) fn push_frame(
         return Err(Errno::EFAULT);
     }
     let context = UserContext {
-        flags_and_link: [0; 2],
+        flags_and_link: [HAS_STACK_SEGMENT | FpuState::features().map_or(0, |_| HAS_XSTATE), 0],
         stack: stack.reported(interrupted_at),
         registers: in_frame_order(&mut caller.registers).map(|register| *register),
         selectors: SELECTORS,
-        error_and_trap: [0; 2],
+        error_and_trap: [caller.last_trap.error_code, caller.last_trap.vector.into()],
         old_mask: mask,
-        fault_address: info.fields[0],
+        fault_address: caller.last_trap.address,
         fpu,
         reserved: [0; 8],
         mask,
     };
-    caller.write_bytes(fpu, FpuState::save().as_bytes())?;
+    fpu_frame::push(caller, fpu)?;
     caller.write(
         Pointer::new(start),
         &Frame { return_address: action.restorer, context, info: info.to_raw() },
@@ -157,8 +164,7 @@ pub(super) fn push_frame(
 /// The handler has returned, so the stack pointer is at the context.
 pub fn pop_frame(caller: &mut Caller) -> Result<()> {
     let context: UserContext = caller.read(Pointer::new(caller.registers.rsp))?;
-    let fpu = caller.read_unless_null(Pointer::new(context.fpu))?;
-    fpu.as_ref().map_or_else(FpuState::initial, FpuState::from_bytes).load();
+    if context.fpu == 0 { FpuState::initial() } else { fpu_frame::pop(caller, context.fpu)? }.load();
     for (register, saved) in in_frame_order(&mut caller.registers).into_iter().zip(context.registers) {
         *register = saved;
     }

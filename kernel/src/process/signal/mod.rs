@@ -4,6 +4,7 @@
 //! unless the transaction is speculative.
 
 mod deliver;
+mod fpu_frame;
 mod frame;
 mod handlers;
 mod pending;
@@ -12,11 +13,11 @@ mod signalfd_siginfo;
 pub mod timers;
 
 pub use deliver::{
-    ERESTARTNOHAND, ERESTARTSYS, InterruptedCall, dequeue, force, handle_next, is_due, restart_call,
+    ERESTARTNOHAND, ERESTARTSYS, InterruptedCall, dequeue, die, force, handle_next, is_due, restart_call,
     resume_interrupted_call, set_action, set_mask, with_mask,
 };
 use escrow_abi::Errno;
-pub use frame::{SignalStack, pop_frame};
+pub use frame::{MAX_FRAME_LEN, SignalStack, pop_frame};
 use linux_raw_sys::general as linux;
 pub use pending::{SIGNALFD_READERS, Signals};
 pub use send::{Sender, kill, raise};
@@ -47,7 +48,7 @@ impl Signal {
     named!(PIPE = SIGPIPE, ALRM = SIGALRM, CHLD = SIGCHLD, CONT = SIGCONT, STOP = SIGSTOP, XFSZ = SIGXFSZ);
     named!(HUP = SIGHUP, INT = SIGINT, QUIT = SIGQUIT, WINCH = SIGWINCH, IO = SIGIO);
     named!(XCPU = SIGXCPU, VTALRM = SIGVTALRM, PROF = SIGPROF);
-    named!(TSTP = SIGTSTP, TTIN = SIGTTIN, TTOU = SIGTTOU);
+    named!(TSTP = SIGTSTP, TTIN = SIGTTIN, TTOU = SIGTTOU, SYS = SIGSYS);
 
     pub fn new(number: u32) -> Result<Self> {
         Self::unless_zero(number)?.ok_or(Errno::EINVAL)
@@ -168,6 +169,12 @@ impl SigInfo {
 
     pub fn fault(signal: Signal, code: u32, address: u64) -> Self {
         Self { signal, code: code as i32, errno: 0, fields: [address, 0, 0, 0] }
+    }
+
+    /// A seccomp filter has refused the call `number`, which would have returned to `address`.
+    pub fn bad_call(address: u64, number: u32, data: u32) -> Self {
+        let call = u64::from(number) | u64::from(super::seccomp::uapi::AUDIT_ARCH_X86_64) << 32;
+        Self { errno: data as i32, ..Self::fault(Signal::SYS, linux::SYS_SECCOMP, address).with_value(call) }
     }
 
     pub fn from_process(signal: Signal, code: i32, pid: Pid, user: u32) -> Self {

@@ -11,6 +11,7 @@ use std::process::id as pid;
 
 use escrow_guest_tests::fsopen::{self, CREATE, RECONFIGURE};
 use escrow_guest_tests::mounts::tmpfs;
+use escrow_guest_tests::seccomp::ALLOW;
 use escrow_guest_tests::{Test, fork, sys, try_sys};
 use libc::*;
 
@@ -203,6 +204,7 @@ cases! { number, scene;
     shmat(segment(), UNMAPPED, 0) => Memory after segment(), Unreachable;
     shmdt(UNMAPPED) => Memory after sys!(SYS_shmat, segment(), UNMAPPED, 0), Unreachable;
     brk(sys!(SYS_brk, 0) + PAGE) => Break, Unreachable;
+    seccomp(SECCOMP_SET_MODE_FILTER, 0, &[1, std::ptr::from_ref(&ALLOW).expose_provenance()]) => Seccomp, Unreachable;
     arch_prctl(ARCH_SET_GS, MAPPED) => SegmentBase, Unreachable;
 }
 

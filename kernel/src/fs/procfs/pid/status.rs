@@ -126,7 +126,15 @@ pub(super) fn status(caller: &Caller, subject: Subject) -> Result<Vec<u8>> {
         ("CapEff", bits(sets.effective)),
         ("CapBnd", bits(sets.bounding)),
         ("CapAmb", bits(sets.ambient)),
-        ("NoNewPrivs", format!("{}", u8::from(credentials.no_new_privileges))),
+        (
+            "NoNewPrivs",
+            format!(
+                "{}",
+                u8::from(credentials.no_new_privileges || thread.seccomp().forbids_new_privileges())
+            ),
+        ),
+        ("Seccomp", format!("{}", thread.seccomp().number())),
+        ("Seccomp_filters", format!("{}", thread.seccomp().filter_count())),
         ("Cpus_allowed", format!("{:x}", thread.affinity(caller.tx()))),
     ];
     Ok(rows.map(|(name, value)| format!("{name}:\t{value}\n")).concat().into())
