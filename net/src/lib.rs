@@ -25,6 +25,7 @@ mod phy;
 pub mod proc;
 mod route;
 mod stack;
+pub mod sysfs;
 mod tcp;
 
 use alloc::boxed::Box;

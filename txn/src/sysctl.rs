@@ -36,6 +36,11 @@ impl Sysctl {
         }
     }
 
+    /// For a boot option. It must come before any `set`.
+    pub fn set_default(&self, default: u64) {
+        self.committed.store(default, Relaxed);
+    }
+
     /// The version that `transaction` sees, with no mark. With `None` it takes no lock.
     #[inline]
     pub fn get(&self, transaction: Option<&Transaction>) -> u64 {

@@ -50,7 +50,7 @@ pub use file::{Allocation, At, Incoming, MAX_ATOMIC_IO, Mapper, Outgoing, Positi
 pub use inode::{Handle, Inode};
 pub use memcg::{MemoryController, Payer};
 pub use mount::{
-    DetachedTree, Mount, MountAttributes, MountChange, MountFlags, MountInfo, MountNamespace,
+    DetachedTree, Mount, MountAttributes, MountChange, MountEvents, MountFlags, MountInfo, MountNamespace,
     PropagationType, Reconfiguration,
 };
 pub use ops::{Listed, NewNode, OpenOptions, RenameMode, SetTime, Stat, XattrMode};

@@ -35,4 +35,4 @@ pub use self::acpi::{acpi_table, power_off, restart};
 #[doc(hidden)]
 pub use boot::explain_on_host;
 pub use boot::{BootInfo, Initrd};
-pub use serial::{read_serial, write_serial};
+pub use serial::{read_serial, set_log_sink, write_log_line, write_serial};

@@ -2,7 +2,7 @@
 
 use core::fmt::{self, Write};
 
-use escrow_sync::SpinLock;
+use escrow_sync::{Once, SpinLock};
 use uart_16550::backend::PioBackend;
 use uart_16550::{Config, Uart16550};
 
@@ -14,6 +14,7 @@ const COM1: u16 = 0x3f8;
 pub struct Serial(Option<Uart16550<PioBackend>>);
 
 static SERIAL: SpinLock<Serial> = SpinLock::new(Serial(None));
+static LOG_SINK: Once<fn(&log::Record)> = Once::new();
 
 impl Serial {
     /// # Safety
@@ -62,6 +63,17 @@ pub(crate) fn write_line(text: fmt::Arguments) {
     let _ = writeln!(SERIAL.lock(), "{text}");
 }
 
+/// Writes a line that starts with the time.
+pub fn write_log_line(text: fmt::Arguments) {
+    let micros = time::now() / 1000;
+    write_line(format_args!("[{}.{:06}] {text}", micros / 1_000_000, micros % 1_000_000));
+}
+
+/// From now on `sink` gets the messages of the `log` crate, in place of the serial port.
+pub fn set_log_sink(sink: fn(&log::Record)) {
+    LOG_SINK.call_once(|| sink);
+}
+
 struct Logger;
 
 impl log::Log for Logger {
@@ -70,9 +82,10 @@ impl log::Log for Logger {
     }
 
     fn log(&self, record: &log::Record) {
-        let micros = time::now() / 1000;
-        let (seconds, micros) = (micros / 1_000_000, micros % 1_000_000);
-        write_line(format_args!("[{seconds}.{micros:06}] {} {}", record.level(), record.args()));
+        match LOG_SINK.get() {
+            Some(sink) => sink(record),
+            None => write_log_line(format_args!("{} {}", record.level(), record.args())),
+        }
     }
 
     fn flush(&self) {}

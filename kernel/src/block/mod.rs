@@ -116,7 +116,7 @@ impl Bdev {
     }
 
     /// Itself, unless it is a partition.
-    fn disk(&self) -> &Self {
+    pub fn disk(&self) -> &Self {
         if let Medium::Partition(partition) = &self.medium { partition.disk() } else { self }
     }
 

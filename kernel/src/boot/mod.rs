@@ -79,6 +79,7 @@ fn start(options: Options, found: drivers::Enumerated, initrd: Initrd) -> Result
     file::register_opener(Kind::CharDevice, crate::fs::devfs::open);
     file::register_opener(Kind::BlockDevice, crate::fs::bdev::open);
     block::listen(crate::fs::bdev::nodes::update);
+    block::listen(crate::fs::sysfs::announce_block_device);
 
     process::pgrp::on_session_end(crate::tty::job_control::end_session);
     process::reclaim::register();

@@ -12,7 +12,8 @@ pub mod mount_context;
 pub mod nsfs;
 mod options;
 mod procfs;
-
+pub mod sysfs;
+pub mod syslog;
 mod tmpfs;
 mod types;
 mod v9fs;
@@ -28,6 +29,9 @@ use crate::process::Caller;
 
 /// Opens a regular file that the kernel makes up.
 pub fn open_synthetic(caller: &Caller, handle: &Handle, flags: OpenFlags) -> Result<Box<dyn FileOps>> {
+    if let Some(node) = sysfs::Kobject::of(handle) {
+        return node.open(caller, flags);
+    }
     match NamespaceFile::of(handle) {
         Some(file) => Ok(Box::new(file.clone())),
         None => cgroupfs::open(caller, handle, flags).unwrap_or_else(|| kernfs::open(caller, handle, flags)),

@@ -4,7 +4,7 @@ use escrow_abi::Errno;
 use escrow_vfs::{Handle, Source, SuperblockOptions};
 
 use super::options::{OptionSpec, Options};
-use super::{cgroupfs, devfs, devpts, disk, procfs, tmpfs, v9fs};
+use super::{cgroupfs, devfs, devpts, disk, procfs, sysfs, tmpfs, v9fs};
 use crate::process::Caller;
 use crate::{Result, system};
 
@@ -18,6 +18,7 @@ pub static TYPES: &[&FileSystemType] = &[
     &devfs::TYPE,
     &devpts::TYPE,
     &procfs::TYPE,
+    &sysfs::TYPE,
     &v9fs::TYPE,
 ];
 

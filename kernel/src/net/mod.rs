@@ -28,6 +28,7 @@ pub use call::{SOMAXCONN, SocketCall};
 use escrow_abi::Errno;
 use linux_raw_sys::net;
 pub use message::{ControlMessage, RecvMsg, SendMsg, Ucred};
+pub use netlink::broadcast_uevent;
 pub use socket::{Shutdown, Sock, Socket, SocketOps};
 
 use crate::Result;

@@ -1,4 +1,4 @@
-//! Netlink sockets, for routes and for diagnostics. Each request is answered at once, so the reply is queued before `send` returns.
+//! Netlink sockets, for routes, diagnostics and uevents. Each request is answered at once, so the reply is queued before `send` returns.
 //!
 //! Interfaces are in no transaction: a member reads the present, and changing one is an unsupported call.
 
@@ -9,13 +9,13 @@ use alloc::vec::Vec;
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
 
-use escrow_abi::Errno;
+use escrow_abi::{Capabilities, Errno};
 use escrow_net::netlink::{Request, requests};
 use escrow_sync::{SpinLock, cond_resched};
 use escrow_txn::{Transaction, TxId};
 use linux_raw_sys::net::{self, SOL_NETLINK};
 use linux_raw_sys::netlink::{
-    NETLINK_ADD_MEMBERSHIP, NETLINK_DROP_MEMBERSHIP, NETLINK_ROUTE, NETLINK_SOCK_DIAG,
+    NETLINK_ADD_MEMBERSHIP, NETLINK_DROP_MEMBERSHIP, NETLINK_KOBJECT_UEVENT, NETLINK_ROUTE, NETLINK_SOCK_DIAG,
 };
 
 use super::message::{Header, Message, Origin, Ucred};
@@ -32,6 +32,9 @@ use crate::{Result, random};
 
 const MAX_REQUEST_LEN: usize = 64 << 10;
 const KERNEL: u32 = 0;
+/// The group for the kernel's uevents. udev passes them on in the next.
+const KERNEL_UEVENTS: u32 = 1;
+const FROM_KERNEL: Sender = Sender { port: KERNEL, credentials: Ucred { pid: 0, uid: 0, gid: 0 } };
 
 static PORTS: SpinLock<BTreeMap<u32, Weak<NetlinkSocket>>> = SpinLock::new(BTreeMap::new());
 
@@ -53,6 +56,12 @@ struct Status {
     groups: u32,
 }
 
+#[derive(Clone, Copy)]
+struct Sender {
+    port: u32,
+    credentials: Ucred,
+}
+
 /// An entry of [`PORTS`].
 struct Port(u32);
 
@@ -66,7 +75,7 @@ pub fn create(caller: &Caller, sock: Sock, protocol: u32) -> Result<Arc<dyn Sock
     if ![net::SOCK_RAW, net::SOCK_DGRAM].contains(&sock.kind) {
         return Err(Errno::ESOCKTNOSUPPORT);
     }
-    if ![NETLINK_ROUTE, NETLINK_SOCK_DIAG].contains(&protocol) {
+    if ![NETLINK_ROUTE, NETLINK_SOCK_DIAG, NETLINK_KOBJECT_UEVENT].contains(&protocol) {
         return Err(Errno::EPROTONOSUPPORT);
     }
     Ok(Arc::new_cyclic(|this| NetlinkSocket {
@@ -87,14 +96,25 @@ fn answer(caller: &Caller, request: &Request<'_>, port: u32) -> Result<Vec<Vec<u
 
 /// Tells the sockets that listen of what has changed in the interfaces and routes.
 pub fn announce() {
-    let (news, mut next) = (stack::with(|stack| stack.take_netlink_news()), Some(0));
+    for (group, datagram) in stack::with(|stack| stack.take_netlink_news()) {
+        broadcast(None, NETLINK_ROUTE, FROM_KERNEL, group, &datagram);
+    }
+}
+
+pub fn broadcast_uevent(tx: Option<&Transaction>, datagram: &[u8]) {
+    broadcast(tx, NETLINK_KOBJECT_UEVENT, FROM_KERNEL, KERNEL_UEVENTS, datagram);
+}
+
+/// `group` is one bit. The sender does not hear itself.
+fn broadcast(tx: Option<&Transaction>, protocol: u32, from: Sender, group: u32, datagram: &[u8]) {
     let first_from = |port| PORTS.lock().range(port..).next().map(|(&port, socket)| (port, socket.clone()));
-    while let Some((port, socket)) = next.filter(|_| !news.is_empty()).and_then(first_from) {
-        if let Some(socket) = socket.upgrade().filter(|socket| socket.protocol == NETLINK_ROUTE) {
-            let groups = socket.status.peek(None, |status| status.groups);
-            for (group, datagram) in news.iter().filter(|(group, _)| groups & group != 0) {
-                socket.deliver(None, *group, datagram.clone());
-            }
+    let mut next = Some(0);
+    while let Some((port, socket)) = next.and_then(first_from) {
+        if let Some(socket) =
+            socket.upgrade().filter(|socket| socket.protocol == protocol && port != from.port)
+            && socket.status.peek(tx, |status| status.groups & group != 0)
+        {
+            socket.deliver(tx, from, group, datagram.into());
         }
         next = port.checked_add(1);
         cond_resched();
@@ -107,7 +127,7 @@ fn decode(address: &[u8]) -> Result<(u32, u32)> {
     if family as u16 == net::AF_NETLINK as u16 { Ok((port, groups)) } else { Err(Errno::EINVAL) }
 }
 
-/// Programs cannot send to each other.
+/// Programs can send each other only uevents.
 fn require_kernel(address: &[u8]) -> Result<()> {
     if decode(address)? == (KERNEL, 0) { Ok(()) } else { Err(Errno::EPERM) }
 }
@@ -132,14 +152,15 @@ impl NetlinkSocket {
         call.update(&self.status, |status| Ok(status.port.get_or_insert_with(|| port.clone()).0))
     }
 
-    fn deliver(&self, tx: Option<&Transaction>, groups: u32, mut datagram: Vec<u8>) {
+    fn deliver(&self, tx: Option<&Transaction>, from: Sender, groups: u32, mut datagram: Vec<u8>) {
         let (queue, len) = (&self.receiver.queue, datagram.len());
         let capacity = self.sock.options.peek(tx, |options| options.receive_buffer) as usize;
-        let origin = Origin::Process(Ucred { pid: 0, uid: 0, gid: 0 });
+        let origin = Origin::Process(from.credentials);
         let header =
-            Header { from: Address::Netlink { port: KERNEL, groups }, sender: None, origin, time: None };
+            Header { from: Address::Netlink { port: from.port, groups }, sender: None, origin, time: None };
         // A dump is queued whole, so only the quota bounds a reply.
-        let is_queued = (groups == 0 || queue.has_room(tx, |weight| weight < capacity))
+        let is_queued = (groups == 0 && from.port == KERNEL
+            || queue.has_room(tx, |weight| weight < capacity))
             && escrow_sync::memory::require(Message::cost(len)).is_ok()
             && Message::new(&self.quota, &mut Buffer::of_kernel(&mut datagram), len, header)
                 .is_ok_and(|message| queue.push(tx, &message).is_ok());
@@ -147,6 +168,30 @@ impl NetlinkSocket {
             self.has_overrun.store(true, Relaxed);
             self.sock.events.wake_all();
         }
+    }
+
+    /// Passes a program's uevent to the lowest of `groups`, and to `port`. The kernel itself takes none.
+    fn send_uevent(
+        &self,
+        call: &SocketCall<'_>,
+        from: Sender,
+        (port, groups): (u32, u32),
+        datagram: Vec<u8>,
+    ) -> Result<()> {
+        if (port, groups) == (KERNEL, 0) {
+            return Err(Errno::ECONNREFUSED);
+        }
+        call.caller.credentials.require(Capabilities::NET_ADMIN)?;
+        if groups != 0 {
+            broadcast(call.tx, self.protocol, from, 1 << groups.trailing_zeros(), &datagram);
+        }
+        if port != KERNEL {
+            let peer = PORTS.lock().get(&port).cloned().and_then(|peer| peer.upgrade());
+            let is_bound = |peer: &Self| peer.status.peek(call.tx, |status| status.port.is_some());
+            let peer = peer.filter(|peer| peer.protocol == self.protocol && is_bound(peer));
+            peer.ok_or(Errno::ECONNREFUSED)?.deliver(call.tx, from, 0, datagram);
+        }
+        Ok(())
     }
 }
 
@@ -179,7 +224,8 @@ impl SocketOps for NetlinkSocket {
     }
 
     fn send(&self, call: &SocketCall<'_>, buffer: &mut Buffer<'_>, msg: &mut SendMsg<'_>) -> Result<()> {
-        msg.to.map_or(Ok(()), require_kernel)?;
+        let is_uevent = self.protocol == NETLINK_KOBJECT_UEVENT;
+        msg.to.filter(|_| !is_uevent).map_or(Ok(()), require_kernel)?;
         let (port, len) = (self.bind_to(call, None)?, buffer.remaining());
         if len > MAX_REQUEST_LEN {
             return Err(Errno::EMSGSIZE);
@@ -187,12 +233,20 @@ impl SocketOps for NetlinkSocket {
         call.caller.require_memory(2 * MAX_REQUEST_LEN)?;
         let mut datagram = vec![0; len];
         buffer.take(&mut datagram).inspect_err(|_| buffer.set_done(0))?;
+        if is_uevent {
+            let from =
+                Sender { port, credentials: msg.credentials.unwrap_or_else(|| Ucred::real(call.caller)) };
+            let to = msg.to.map_or(Ok((KERNEL, 0)), decode);
+            return to
+                .and_then(|to| self.send_uevent(call, from, to, datagram))
+                .inspect_err(|_| buffer.set_done(0));
+        }
         for request in requests(&datagram) {
             let answer = if self.protocol == NETLINK_ROUTE { answer } else { sock_diag::answer };
             let replies = answer(call.caller, &request, port);
             let replies =
                 replies.unwrap_or_else(|errno| request.acknowledge(port, Err(errno)).into_iter().collect());
-            replies.into_iter().for_each(|reply| self.deliver(call.tx, 0, reply));
+            replies.into_iter().for_each(|reply| self.deliver(call.tx, FROM_KERNEL, 0, reply));
             cond_resched();
         }
         Ok(())

@@ -43,6 +43,7 @@ mod splice;
 mod stat;
 mod sync;
 mod sysinfo;
+mod syslog;
 mod timerfd;
 mod timers;
 mod transactions;
@@ -104,6 +105,7 @@ mod handlers {
     pub use super::stat::*;
     pub use super::sync::*;
     pub use super::sysinfo::*;
+    pub use super::syslog::*;
     pub use super::timerfd::*;
     pub use super::timers::*;
     pub use super::transactions::*;

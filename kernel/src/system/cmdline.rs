@@ -5,7 +5,8 @@ use core::num::{NonZeroU32, NonZeroU64};
 use escrow_hal::cpu::irqsoff;
 use escrow_hal::paging::Replication;
 use escrow_hal::profile::RATES;
-use log::LevelFilter;
+
+use super::printk;
 
 pub struct Options {
     pub command_line: &'static str,
@@ -36,7 +37,7 @@ pub struct Options {
 }
 
 impl Options {
-    /// Also sets the log level, and starts the `irqsoff` tracer.
+    /// Also starts the log and the `irqsoff` tracer.
     pub fn parse(command_line: &'static str) -> Self {
         let mut options = Self {
             command_line,
@@ -54,7 +55,7 @@ impl Options {
             dhcp: false,
             fail_alloc: None,
         };
-        log::set_max_level(LevelFilter::Warn);
+        printk::start();
         for word in command_line.split_ascii_whitespace() {
             if options.apply(word).is_none() {
                 log::error!("unknown kernel argument `{word}`");
@@ -74,7 +75,7 @@ impl Options {
         let (name, value) = word.split_once('=')?;
         let switch = || ["0", "1"].iter().position(|&known| known == value).map(|index| index == 1);
         match name {
-            "log" => log::set_max_level(value.parse().ok()?),
+            "log" => printk::show_up_to(value.parse().ok()?),
             "root" => (self.root, self.has_serial_console) = (Some(value), true),
             "init" => self.init = Some(value),
             "console" if value.split(',').next() == Some("ttyS0") => self.has_serial_console = true,

@@ -1,6 +1,7 @@
-//! What there is one of: the file tree.
+//! What there is one of: the command line, the log and the file tree.
 
 mod cmdline;
+pub mod printk;
 
 use escrow_hal::user::Vdso;
 use escrow_txn::Domain;

@@ -130,6 +130,7 @@ macro_rules! for_all_calls {
             99 sysinfo Neutral;
             100 times Neutral;
             102 getuid Neutral;
+            103 syslog RollsBack;
             104 getgid Neutral;
             105 setuid RollsBack;
             106 setgid RollsBack;

@@ -16,7 +16,7 @@ const FAVOURITES: &str =
 
 const SIGNATURES: &str = "\
     Fs: fsopen|dps: fspick|f7890: fsconfig|fss: fsmount|dp5: open_tree|fpdp4: move_mount|dp563: mount_setattr|dpbbA: name_to_handle_at|\
-    fbn: read write getdents getdents64 readahead flistxattr|fbnn: pread64 pwrite64|fvs: readv writev vmsplice|\
+    fbn: read write getdents getdents64 readahead flistxattr|fbnn: pread64 pwrite64|sbn: syslog|fvs: readv writev vmsplice|\
     fvsn: preadv pwritev|fvsnss: preadv2 pwritev2|poM: open|dpoM: openat|pM: creat mkdir chmod|pMs: mknod|\
     dpMs: mknodat|dpMA: mkdirat fchmodat fchmodat2|fM: fchmod|pb: stat lstat statfs utime utimes|\
     fb: fstat fstatfs|dpbA: newfstatat utimensat futimesat|dpAsb: statx|ps: access umount2|dpsA: faccessat faccessat2|\

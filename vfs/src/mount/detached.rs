@@ -8,11 +8,12 @@ use alloc::sync::{Arc, Weak};
 use escrow_sync::Ref;
 use escrow_txn::{Call, Result, Transaction, Var};
 
-use super::{Attachment, Edit, Mount, MountFlags, MountNamespace, view_of};
+use super::{Attachment, Edit, Mount, MountEvents, MountFlags, MountNamespace, view_of};
 use crate::{Context, Handle, Path};
 
 /// The namespace that has adopted a tree. It is set once, and all mounts of the tree share it.
-pub(super) type Adopter = Var<Option<Weak<MountNamespace>>>;
+pub(super) type Adopter = Var<Option<Adoption>>;
+pub(super) type Adoption = (Weak<MountNamespace>, Arc<MountEvents>);
 
 /// Unless it has been attached, its mounts come apart when this is dropped.
 pub struct DetachedTree {
@@ -23,7 +24,17 @@ impl Mount {
     /// The one that it is in, or was in last. It leaves no mark.
     pub(super) fn namespace(&self, view: Option<&Transaction>) -> Weak<MountNamespace> {
         let adopter = self.adopter.as_ref().and_then(|adopter| adopter.glance(view));
-        adopter.unwrap_or_else(|| self.first_namespace.clone())
+        adopter.map_or_else(|| self.first_namespace.clone(), |(namespace, _)| namespace)
+    }
+
+    /// Tells whoever polls the list of its namespace's mounts.
+    pub(super) fn note_change(&self) {
+        let adopter = self.adopter.as_ref().and_then(|adopter| adopter.glance(None));
+        adopter
+            .as_ref()
+            .map(|(_, events)| events)
+            .or(self.events.as_ref())
+            .inspect(|events| events.note_change());
     }
 
     /// Whether it is part of a detached tree.
@@ -33,7 +44,8 @@ impl Mount {
 
     /// In any version.
     pub(super) fn has_adopter(&self) -> bool {
-        let is_alive = |adopter: &Option<Weak<_>>| adopter.as_ref().is_some_and(|it| it.strong_count() != 0);
+        let is_alive =
+            |adopter: &Option<Adoption>| adopter.as_ref().is_some_and(|it| it.0.strong_count() != 0);
         self.adopter.as_ref().is_some_and(|adopter| adopter.is_marked() || adopter.peek(None, is_alive))
     }
 }

@@ -14,6 +14,7 @@ use escrow_sync::{Ref, cond_resched};
 use escrow_txn::{Call, Mode, RangeUse, Result, Sealed, Target};
 
 use super::children::{ALL_KEYS, ChildChanges, Children, only};
+use super::detached::Adoption;
 use super::table::Updates;
 use super::{Attachment, Mount, MountFlags, MountNamespace, Mountpoint, Propagation, tree_stripe, view_of};
 use crate::directory::{Binding, Dentry};
@@ -28,7 +29,7 @@ pub(crate) struct Edit<'c> {
     /// The names of those that have none left.
     vanishing: Vec<Ref<Dentry>>,
     /// An anonymous namespace, which must not end before the call does, and its adopter.
-    adoption: Option<(Arc<MountNamespace>, sync::Weak<MountNamespace>)>,
+    adoption: Option<(Arc<MountNamespace>, Adoption)>,
 }
 
 struct Pending {
@@ -223,7 +224,7 @@ impl<'c> Edit<'c> {
     ) -> Result<()> {
         let tree = mount.first_namespace.upgrade().ok_or(Errno::EINVAL)?;
         tree.adopter.as_ref().map(|adopter| adopter.get_for_update(call)).transpose()?;
-        self.adoption = Some((tree, Arc::downgrade(namespace)));
+        self.adoption = Some((tree, (Arc::downgrade(namespace), namespace.events.clone())));
         Ok(())
     }
 

@@ -27,7 +27,7 @@ use escrow_abi::Errno;
 use escrow_sync::{Ref, Weak};
 use escrow_txn::{Call, Has, Object, StripeId, Transaction, Value, Versioned};
 pub use info::{MountChange, MountInfo};
-pub use namespace::MountNamespace;
+pub use namespace::{MountEvents, MountNamespace};
 use propagation::Propagation;
 pub use propagation::PropagationType;
 pub use remount::{MountAttributes, Reconfiguration};
@@ -58,6 +58,8 @@ pub struct Mount {
     /// The one that it was made in. If that is anonymous, it has an adopter.
     first_namespace: sync::Weak<MountNamespace>,
     adopter: Option<Adopter>,
+    /// Those of its first namespace, which must not be kept alive where they are noted.
+    events: Option<Arc<MountEvents>>,
 
     flags: Versioned<MountFlags>,
     attachment: Versioned<Attachment>,
@@ -132,6 +134,7 @@ impl Mount {
             id: sb.mount_table.admit()?,
             sb: sb.clone(),
             root,
+            events: namespace.upgrade().map(|namespace| namespace.events.clone()),
             adopter: namespace.upgrade().and_then(|namespace| namespace.adopter.clone()),
             first_namespace: namespace,
             flags: Versioned::new(flags),
@@ -249,6 +252,10 @@ impl Has<MountFlags> for Mount {
     fn versioned(&self) -> &Versioned<MountFlags> {
         &self.flags
     }
+
+    fn changed(mount: &Ref<Self>) {
+        mount.note_change();
+    }
 }
 
 macro_rules! tree_payloads {
@@ -262,6 +269,10 @@ macro_rules! tree_payloads {
             #[inline]
             fn stripe(&self) -> StripeId {
                 tree_stripe()
+            }
+
+            fn changed(mount: &Ref<Self>) {
+                mount.note_change();
             }
         }
     )*};

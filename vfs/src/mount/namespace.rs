@@ -1,8 +1,9 @@
 //! Mount namespaces. Each is a tree of mounts, which leave it as its last reference goes.
 
 use alloc::sync::Arc;
+use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use escrow_sync::{Once, Ref};
+use escrow_sync::{Once, Ref, WaitQueue};
 
 use super::{Adopter, Attachment, Edit, Mount, MountFlags};
 use crate::{Context, Handle, Result};
@@ -12,6 +13,25 @@ pub struct MountNamespace {
     pub(super) root: Once<Ref<Mount>>,
     /// Only an anonymous one has this.
     pub(super) adopter: Option<Adopter>,
+    pub events: Arc<MountEvents>,
+}
+
+/// Tells of the committed changes to the mounts of one namespace.
+#[derive(Default)]
+pub struct MountEvents {
+    count: AtomicU64,
+    pub waiters: WaitQueue,
+}
+
+impl MountEvents {
+    pub fn count(&self) -> u64 {
+        self.count.load(SeqCst)
+    }
+
+    pub(super) fn note_change(&self) {
+        self.count.fetch_add(1, SeqCst);
+        self.waiters.wake_all();
+    }
 }
 
 impl MountNamespace {
@@ -27,7 +47,11 @@ impl MountNamespace {
 
     /// For a detached tree.
     pub(super) fn anonymous() -> Self {
-        Self { root: Once::new(), adopter: Some(Adopter::new("a detached tree of mounts", None, None)) }
+        Self {
+            root: Once::new(),
+            events: Arc::default(),
+            adopter: Some(Adopter::new("a detached tree of mounts", None, None)),
+        }
     }
 
     /// No other namespace has had it.

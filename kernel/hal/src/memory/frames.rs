@@ -63,6 +63,7 @@ static SCARCE: CachePadded<AtomicUsize> = CachePadded(AtomicUsize::new(0));
 /// Free frames that are promised to write-back.
 static RESERVED: CachePadded<AtomicUsize> = CachePadded(AtomicUsize::new(0));
 static TOTAL: AtomicUsize = AtomicUsize::new(0);
+static TOTAL_ON: [AtomicUsize; MAX_NODES] = [const { AtomicUsize::new(0) }; MAX_NODES];
 /// How many frames move between a cache and the pool at once: half of what a cache may hold.
 static BATCH: AtomicUsize = AtomicUsize::new(0);
 static SLOTS: AtomicPtr<Slot> = AtomicPtr::new(core::ptr::null_mut());
@@ -109,6 +110,10 @@ pub(super) fn leave_fast_path() {
     SCARCE.0.fetch_or(INJECTING, Relaxed);
 }
 
+pub fn total_pages_on(node: usize) -> usize {
+    TOTAL_ON[node].load(Relaxed)
+}
+
 pub fn free_pages_on(node: usize) -> usize {
     POOLED[node].0.load(Relaxed)
 }
@@ -142,8 +147,10 @@ pub unsafe fn init(mut free: Vec<Range<u64>>, end: u64) {
         while !range.is_empty() {
             let (node, limit) = numa::of_memory(range.start);
             let end = range.end.min(limit).next_multiple_of(PAGE);
+            let pages = ((end - range.start) / PAGE) as usize;
+            TOTAL_ON[node].fetch_add(pages, Relaxed);
             with_pool(node, |pool| {
-                pool.len += ((end - range.start) / PAGE) as usize;
+                pool.len += pages;
                 pool.fresh.push(range.start..end);
             });
             range.start = end;
@@ -158,8 +165,11 @@ pub unsafe fn init(mut free: Vec<Range<u64>>, end: u64) {
 /// `range` is whole pages of usable memory that nothing uses and that the pool never had.
 pub unsafe fn donate(range: Range<u64>) {
     TOTAL.fetch_add(((range.end - range.start) / PAGE) as usize, Relaxed);
-    // SAFETY: the caller gives these frames up.
-    range.step_by(PAGE as usize).for_each(|frame| unsafe { send_home(frame) });
+    for frame in range.step_by(PAGE as usize) {
+        TOTAL_ON[numa::of_memory(frame).0].fetch_add(1, Relaxed);
+        // SAFETY: the caller gives these frames up.
+        unsafe { send_home(frame) };
+    }
 }
 
 /// # Safety

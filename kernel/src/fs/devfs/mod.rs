@@ -1,6 +1,7 @@
 //! The table of character devices, and the type `devtmpfs`: a tmpfs that starts with a node for every device.
 
 mod hvc;
+pub mod kmsg;
 mod mem;
 
 use alloc::boxed::Box;
@@ -31,6 +32,7 @@ static DEVICES: &[(&str, Device, u16, Open)] = &[
     ("full", Device { major: 1, minor: 7 }, 0o666, |_, _| Ok(Box::new(Memory::Full))),
     ("random", Device { major: 1, minor: 8 }, 0o666, |_, _| Ok(Box::new(Memory::Random))),
     ("urandom", Device { major: 1, minor: 9 }, 0o666, |_, _| Ok(Box::new(Memory::Random))),
+    ("kmsg", Device { major: 1, minor: 11 }, 0o644, kmsg::open),
     ("tty", Device { major: 5, minor: 0 }, 0o666, tty::job_control::open_own),
     ("tty1", tty::vt::DEVICE, 0o600, tty::vt::open),
     ("ptmx", Device { major: 5, minor: 2 }, 0o666, tty::pty::open_master),
@@ -50,6 +52,12 @@ pub fn open(caller: &Caller, node: &Handle, flags: OpenFlags) -> Result<Box<dyn 
     open(caller, flags)
 }
 
+/// The name, number and mode of each character device that the machine has.
+pub(super) fn char_devices() -> impl Iterator<Item = (&'static str, Device, u16)> {
+    let all = DEVICES.iter().map(|&(name, device, mode, _)| (name, device, mode));
+    all.filter(|&(name, ..)| name != "hvc0" || devices().console.is_some())
+}
+
 pub(super) static TYPE: FileSystemType = FileSystemType {
     name: "devtmpfs",
     needs_device: false,
@@ -66,7 +74,7 @@ fn populate(context: &Context<'_>, directory: &Handle) -> Result<()> {
     let make = |name: &str, kind, device, mode| {
         context.create(Path::new(directory, name.as_bytes()), NewNode::Special(kind, device), mode)
     };
-    for &(name, device, mode, _) in DEVICES {
+    for (name, device, mode) in char_devices() {
         make(name, Kind::CharDevice, device, mode)?;
     }
     block::all().iter().try_for_each(|device| bdev::nodes::create(context, directory, device))

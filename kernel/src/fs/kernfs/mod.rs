@@ -3,6 +3,7 @@
 //! A tree is a static table of rows. A file's text is made when it is opened, and again when it is read from the
 //! start. Any directory or file can be mounted on.
 
+pub mod bitmap;
 mod text;
 
 use alloc::boxed::Box;
@@ -50,12 +51,14 @@ pub struct Row {
 
 pub type Read = fn(&Caller, Subject) -> Result<Vec<u8>>;
 pub type Write = fn(&Caller, Subject, &[u8]) -> Result<()>;
+pub type Open = fn(&Caller, Subject, OpenFlags) -> Result<Box<dyn FileOps>>;
 
 enum Content {
     File(Read),
     Setting(Read, Write),
     Action(Read, Write),
     Sysctl(&'static Sysctl),
+    Stream(Open),
     Link(fn(&Context<'_>, Subject) -> Result<Link>),
     Directory(&'static [Row], Option<Numbered>),
 }
@@ -91,6 +94,11 @@ impl Row {
 
     pub const fn sysctl(name: &'static str, value: &'static Sysctl) -> Self {
         Self { name, mode: 0o644, content: Content::Sysctl(value) }
+    }
+
+    /// A file with operations of its own.
+    pub const fn stream(name: &'static str, open: Open) -> Self {
+        Self { name, mode: 0o444, content: Content::Stream(open) }
     }
 
     pub const fn with_mode(self, mode: u16) -> Self {
@@ -154,10 +162,11 @@ impl Tree {
 pub fn open(caller: &Caller, handle: &Handle, flags: OpenFlags) -> Result<Box<dyn FileOps>> {
     let item: &Item =
         handle.synthetic().and_then(|source| (&**source as &dyn Any).downcast_ref()).ok_or(Errno::ENXIO)?;
-    if flags.writes() && matches!(item.row.content, Content::File(_)) {
-        return Err(Errno::EACCES);
+    match item.row.content {
+        _ if flags.writes() && item.row.mode & 0o200 == 0 => Err(Errno::EACCES),
+        Content::Stream(open) => open(caller, item.subject, flags),
+        _ => Text::open(caller, *item, flags),
     }
-    Text::open(caller, *item, flags)
 }
 
 impl Attribute for Item {

@@ -5,11 +5,11 @@ use alloc::vec;
 use alloc::vec::Vec;
 
 use escrow_abi::Errno;
-use escrow_sync::{Mutex, PAGE_SIZE};
+use escrow_sync::{Mutex, PAGE_SIZE, WaitQueue};
 use escrow_vfs::Whence;
 
 use crate::Result;
-use crate::file::{FileOps, Io, OpenFlags};
+use crate::file::{FileOps, Io, OpenFlags, Ready};
 use crate::mm::quota::Charge;
 use crate::process::Caller;
 
@@ -18,7 +18,19 @@ pub trait Attribute: Send + Sync + 'static {
     fn show(&self, caller: &Caller) -> Result<Vec<u8>>;
 
     /// Takes the whole of one write, less the white space at its end. It acts in the caller's transaction.
-    fn store(&self, caller: &Caller, line: &[u8]) -> Result<()>;
+    fn store(&self, _caller: &Caller, _line: &[u8]) -> Result<()> {
+        Err(Errno::EINVAL)
+    }
+
+    /// Whether it has changed since the last time that this was asked.
+    fn take_change(&self) -> bool {
+        false
+    }
+
+    /// Woken when it changes.
+    fn events(&self) -> Option<&WaitQueue> {
+        None
+    }
 }
 
 pub struct Text {
@@ -74,6 +86,14 @@ impl FileOps for Text {
         let outcome =
             io.buffer.take(&mut line).and_then(|()| self.attribute.store(io.caller, line.trim_ascii_end()));
         outcome.inspect_err(|_| io.buffer.set_done(0))
+    }
+
+    fn poll(&self, _: &Caller, _: Option<&escrow_txn::Transaction>) -> Ready {
+        Ready::IN | if self.attribute.take_change() { Ready::URGENT | Ready::ERROR } else { Ready::OUT }
+    }
+
+    fn events(&self) -> Option<&WaitQueue> {
+        self.attribute.events()
     }
 
     fn seek(&self, _: escrow_txn::Actor<'_>, whence: Whence, distance: i64) -> Result<u64> {

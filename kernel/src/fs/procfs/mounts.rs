@@ -2,17 +2,23 @@
 //!
 //! Unlike the rest of `/proc`, they show a member its transaction's own mounts, since `umount` goes by them.
 
+use alloc::boxed::Box;
 use alloc::format;
 use alloc::string::String;
+use alloc::sync::Arc;
 use alloc::vec::Vec;
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use escrow_abi::Errno;
-use escrow_vfs::MountInfo;
+use escrow_sync::WaitQueue;
+use escrow_vfs::{MountEvents, MountInfo};
 
 use super::{Subject, escaped, pid};
 use crate::Result;
+use crate::file::{FileOps, OpenFlags};
+use crate::fs::kernfs::{Attribute, Text};
 use crate::fs::types::TYPES;
-use crate::process::Caller;
+use crate::process::{Caller, FsContext};
 
 pub(super) fn file_systems(_: &Caller, _: Subject) -> Result<Vec<u8>> {
     let lines =
@@ -20,16 +26,16 @@ pub(super) fn file_systems(_: &Caller, _: Subject) -> Result<Vec<u8>> {
     Ok(lines.collect::<String>().into())
 }
 
-pub(super) fn mounts(caller: &Caller, subject: Subject) -> Result<Vec<u8>> {
-    lines(caller, subject, |mount| {
+pub(super) fn mounts(caller: &Caller, subject: Subject, flags: OpenFlags) -> Result<Box<dyn FileOps>> {
+    open(caller, subject, flags, |mount| {
         let (sb, options) = (&mount.sb.options, mount.options());
         let rest = format!(" {} {options} 0 0\n", sb.type_name);
         [&word(sb.source_name.as_bytes()), &b" "[..], &word(&mount.path), rest.as_bytes()].concat()
     })
 }
 
-pub(super) fn mount_info(caller: &Caller, subject: Subject) -> Result<Vec<u8>> {
-    lines(caller, subject, |mount| {
+pub(super) fn mount_info(caller: &Caller, subject: Subject, flags: OpenFlags) -> Result<Box<dyn FileOps>> {
+    open(caller, subject, flags, |mount| {
         let (sb, device) = (&mount.sb.options, mount.sb.device);
         let start = format!("{} {} {}:{} ", mount.id, mount.parent_id, device.major, device.minor);
         let tags = [
@@ -45,11 +51,42 @@ pub(super) fn mount_info(caller: &Caller, subject: Subject) -> Result<Vec<u8>> {
     })
 }
 
-/// One for each mount that the subject can reach.
-fn lines(caller: &Caller, subject: Subject, line: fn(&MountInfo) -> Vec<u8>) -> Result<Vec<u8>> {
-    let fs = pid::find(subject.pid)?.1.fs(caller.tx()).ok_or(Errno::EINVAL)?;
-    let mounts = caller.context().mounts_below(&fs.root)?;
-    super::concat(caller, mounts.into_iter().map(|mount| Ok(line(&mount))))
+/// A line for each mount that the subject can reach. `poll` tells of changes to its namespace.
+struct MountList {
+    subject: Subject,
+    line: fn(&MountInfo) -> Vec<u8>,
+    events: Arc<MountEvents>,
+    seen: AtomicU64,
+}
+
+fn fs_of(caller: &Caller, subject: Subject) -> Result<Arc<FsContext>> {
+    pid::find(subject.pid)?.1.fs(caller.tx()).ok_or(Errno::EINVAL)
+}
+
+fn open(
+    caller: &Caller,
+    subject: Subject,
+    flags: OpenFlags,
+    line: fn(&MountInfo) -> Vec<u8>,
+) -> Result<Box<dyn FileOps>> {
+    let events = fs_of(caller, subject)?.namespace.events.clone();
+    Text::open(caller, MountList { subject, line, seen: events.count().into(), events }, flags)
+}
+
+impl Attribute for MountList {
+    fn show(&self, caller: &Caller) -> Result<Vec<u8>> {
+        let mounts = caller.context().mounts_below(&fs_of(caller, self.subject)?.root)?;
+        super::concat(caller, mounts.into_iter().map(|mount| Ok((self.line)(&mount))))
+    }
+
+    fn take_change(&self) -> bool {
+        let count = self.events.count();
+        self.seen.fetch_max(count, Relaxed) < count
+    }
+
+    fn events(&self) -> Option<&WaitQueue> {
+        Some(&self.events.waiters)
+    }
 }
 
 fn word(bytes: &[u8]) -> Vec<u8> {

@@ -14,12 +14,16 @@ use spin::Once;
 
 use super::{Row, Subject, line};
 use crate::file::OpenFile;
+use crate::fs::devfs::kmsg;
 use crate::fs::inotify::limits as inotify;
+use crate::fs::kernfs::{number, require_root};
+use crate::fs::syslog;
 use crate::ipc::pipe;
 use crate::mm::{self, quota, reclaim};
 use crate::process::namespace::Namespace;
 use crate::process::namespace::uts::{self, UtsNamespace};
 use crate::process::{Caller, Credentials, NR_OPEN, table};
+use crate::system::printk;
 use crate::{Result, net, random, system};
 
 /// What Linux shows in place of an id that cannot be shown.
@@ -55,6 +59,7 @@ static INOTIFY: &[Row] = &[
 static KERNEL: &[Row] = &[
     Row::file("arch", |_, _| line("x86_64")),
     Row::file("cap_last_cap", |_, _| line(linux_raw_sys::general::CAP_LAST_CAP)),
+    Row::sysctl("dmesg_restrict", &syslog::DMESG_RESTRICT),
     Row::setting(
         "domainname",
         |caller, _| name(caller, &caller.namespaces.get::<UtsNamespace>().domain_name),
@@ -71,6 +76,7 @@ static KERNEL: &[Row] = &[
     Row::file("overflowgid", |_, _| line(OVERFLOW_ID)),
     Row::file("overflowuid", |_, _| line(OVERFLOW_ID)),
     Row::sysctl("pid_max", &table::PID_MAX),
+    Row::setting("printk", log_levels, set_log_levels),
     Row::directory("random", RANDOM, None),
     Row::file("randomize_va_space", |_, _| line(if system::get().options.random_addresses { 2 } else { 0 })),
     // There are no modules, and the kernel does not go on after a fault of its own.
@@ -139,6 +145,25 @@ fn set_name(caller: &Caller, field: &Var<Vec<u8>>, new: &[u8]) -> Result<()> {
             new.iter().copied().take_while(|byte| !b"\n\0".contains(byte)).take(uts::MAX_NAME_LEN).collect();
         Ok(())
     })
+}
+
+/// After the console's level come three that cannot be changed.
+const FIXED_LOG_LEVELS: [u64; 3] = [kmsg::DEFAULT_LEVEL as u64, syslog::MIN_CONSOLE_LEVEL, 7];
+
+fn log_levels(caller: &Caller, _: Subject) -> Result<Vec<u8>> {
+    let [message, least, default] = FIXED_LOG_LEVELS;
+    line(format_args!("{}\t{message}\t{least}\t{default}", printk::CONSOLE_LEVEL.get(caller.tx())))
+}
+
+fn set_log_levels(caller: &Caller, _: Subject, levels: &[u8]) -> Result<()> {
+    require_root(caller)?;
+    let levels = levels.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
+    match levels.map(number).collect::<Result<Vec<u64>>>()?.split_first() {
+        Some((&console, others)) if FIXED_LOG_LEVELS.starts_with(others) => {
+            syslog::set_console_level(caller.actor(), console)
+        }
+        _ => Err(Errno::EINVAL),
+    }
 }
 
 fn most_files() -> usize {

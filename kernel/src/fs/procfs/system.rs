@@ -9,6 +9,7 @@ use escrow_vfs::{Link, ReplicaSummary};
 
 use super::{Row, Subject, line, mounts, net, pid, sysctl, transactions};
 
+use crate::fs::syslog;
 use crate::mm::PAGE;
 use crate::process::{Caller, pid_map, table};
 use crate::time::clock::{self, NANOS_PER_SECOND, NANOS_PER_TICK};
@@ -27,6 +28,7 @@ static TOP: &[Row] = &[
     Row::file("cpuinfo", cpu_info),
     Row::file("filesystems", mounts::file_systems),
     Row::file("interrupts", interrupts),
+    Row::stream("kmsg", |caller, _, _| syslog::open_proc_kmsg(caller)).with_mode(0o400),
     Row::file("loadavg", load_averages),
     Row::file("meminfo", memory_info),
     Row::file("nodes", nodes),

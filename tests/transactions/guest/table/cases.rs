@@ -169,6 +169,7 @@ cases! { number, scene;
     setrlimit(RLIMIT_NOFILE, LIMITS) => Limit;
     prlimit64(0, RLIMIT_NOFILE, LIMITS, 0) => Limit;
     sethostname(c"new", 3) => HostNames after sys!(SYS_sethostname, c"old", 3);
+    syslog(8, 0, 2) => ConsoleLevel after sys!(SYS_syslog, 8, 0, 3);
     setdomainname(c"new", 3) => HostNames after sys!(SYS_setdomainname, c"old", 3);
     prctl(PR_SET_NAME, c"new") => Name, OnlyLooks;
     prctl / death_signal (PR_SET_PDEATHSIG, SIGUSR1) => DeathSignal;

@@ -74,6 +74,7 @@ aspects! { scene;
     Limit => written::<2>(|out| try_sys!(SYS_getrlimit, RLIMIT_NOFILE, out)),
     Name => written::<2>(|out| try_sys!(SYS_prctl, PR_GET_NAME, out)),
     DeathSignal => written::<1>(|out| try_sys!(SYS_prctl, PR_GET_PDEATHSIG, out)),
+    ConsoleLevel => fs::read_to_string("/proc/sys/kernel/printk").ok(),
     HostNames => host_names(),
     Handler => written::<4>(|out| try_sys!(SYS_rt_sigaction, SIGUSR2, 0, out, 8)),
     Mask => written::<1>(|out| try_sys!(SYS_rt_sigprocmask, SIG_BLOCK, 0, out, 8)),

@@ -66,6 +66,7 @@ impl Mounts {
         self.writable_disks.push("/".into());
 
         self.mount_virtual("proc", "/proc")?;
+        self.mount_virtual("sysfs", "/sys")?;
         self.populate_dev().context("cannot set up /dev")?;
         self.populate_run(&tx).context("cannot set up /run")?;
         for (index, disk) in settings.disks.iter().enumerate().skip(1) {

@@ -54,8 +54,8 @@ static ROWS: &[Row] = &[
     Row::directory("fdinfo", &[], Some(fd::INFOS)),
     Row::file("limits", status::limits),
     Row::file("maps", maps::maps),
-    Row::file("mountinfo", mounts::mount_info),
-    Row::file("mounts", mounts::mounts),
+    Row::stream("mountinfo", mounts::mount_info),
+    Row::stream("mounts", mounts::mounts),
     Row::directory("ns", ns::ROWS, None),
     Row::link("root", |caller, subject| {
         Ok(direct(&inspect(caller, subject)?.1.fs(viewer(caller)).ok_or(Errno::ENOENT)?.root))
