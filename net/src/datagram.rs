@@ -5,7 +5,7 @@ use core::net::SocketAddr;
 use escrow_abi::Errno;
 use smoltcp::wire::{IpProtocol, UDP_HEADER_LEN, UdpPacket};
 
-use crate::ip::{Header, Packet};
+use crate::ip::{Header, Marks, Packet};
 use crate::{Result, Stack};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -22,7 +22,7 @@ pub struct Datagram<'a> {
     pub destination: SocketAddr,
     /// Where it arrived, or must leave. With 0 the routes decide.
     pub interface: u32,
-    pub hop_limit: u8,
+    pub marks: Marks,
     pub payload: &'a [u8],
 }
 
@@ -35,11 +35,11 @@ impl<'a> Datagram<'a> {
         payload: &'a [u8],
     ) -> Self {
         let (source, destination) = ((header.source, ports[0]).into(), (header.destination, ports[1]).into());
-        Self { protocol, source, destination, interface, hop_limit: header.hop_limit, payload }
+        Self { protocol, source, destination, interface, marks: header.marks, payload }
     }
 
     pub(crate) fn header(&self, protocol: IpProtocol) -> Header {
-        Header { hop_limit: self.hop_limit, ..Header::new(self.source.ip(), self.destination.ip(), protocol) }
+        Header { marks: self.marks, ..Header::new(self.source.ip(), self.destination.ip(), protocol) }
     }
 }
 

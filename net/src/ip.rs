@@ -18,7 +18,7 @@ use crate::interface::{Change, Interface, LOOPBACK};
 use crate::neighbor::solicited_node;
 use crate::route::Route;
 
-pub(crate) const DEFAULT_HOP_LIMIT: u8 = 64;
+const DEFAULT_HOP_LIMIT: u8 = 64;
 const MAX_LOOPED: usize = 64;
 const FRAGMENT_HEADER_LEN: usize = 8;
 
@@ -41,7 +41,21 @@ pub(crate) struct Header {
     pub source: IpAddr,
     pub destination: IpAddr,
     pub protocol: IpProtocol,
+    pub marks: Marks,
+}
+
+/// What a sender chooses in a packet's header.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Marks {
     pub hop_limit: u8,
+    /// IPv4's type of service.
+    pub traffic_class: u8,
+}
+
+impl Default for Marks {
+    fn default() -> Self {
+        Self { hop_limit: DEFAULT_HOP_LIMIT, traffic_class: 0 }
+    }
 }
 
 pub(crate) struct Packet<'a> {
@@ -54,7 +68,7 @@ pub(crate) struct Packet<'a> {
 
 impl Header {
     pub fn new(source: IpAddr, destination: IpAddr, protocol: IpProtocol) -> Self {
-        Self { source, destination, protocol, hop_limit: DEFAULT_HOP_LIMIT }
+        Self { source, destination, protocol, marks: Marks::default() }
     }
 
     pub fn len(&self) -> usize {
@@ -73,7 +87,7 @@ impl Header {
             IpProtocol::Icmp => 0,
             protocol => checksum::pseudo_header(&source, &destination, protocol, payload.len() as u32),
         };
-        !checksum::combine(&[pseudo_header, checksum::data(payload)])
+        !checksum::combine(&[pseudo_header, sum(payload)])
     }
 
     pub fn packet(&self, payload: &[u8]) -> Vec<u8> {
@@ -94,7 +108,9 @@ impl Header {
                 packet.set_ident(fragment.id as u16);
                 packet.set_more_frags(fragment.has_more);
                 packet.set_frag_offset(fragment.offset as u16);
-                packet.set_hop_limit(self.hop_limit);
+                packet.set_hop_limit(self.marks.hop_limit);
+                packet.set_dscp(self.marks.traffic_class >> 2);
+                packet.set_ecn(self.marks.traffic_class & 3);
                 packet.set_next_header(self.protocol);
                 packet.set_src_addr(source);
                 packet.set_dst_addr(destination);
@@ -104,7 +120,8 @@ impl Header {
                 let mut packet = Ipv6Packet::new_unchecked(packet);
                 packet.set_version(6);
                 packet.set_payload_len((len - IPV6_HEADER_LEN) as u16);
-                packet.set_hop_limit(self.hop_limit);
+                packet.set_hop_limit(self.marks.hop_limit);
+                packet.set_traffic_class(self.marks.traffic_class);
                 packet.set_next_header(self.protocol);
                 packet.set_src_addr(source);
                 packet.set_dst_addr(destination);
@@ -135,7 +152,7 @@ impl<'a> Packet<'a> {
     fn parse_v4(bytes: &'a [u8]) -> Option<Self> {
         let packet = Ipv4Packet::new_unchecked(bytes.get(..IPV4_HEADER_LEN)?);
         let header = Header {
-            hop_limit: packet.hop_limit(),
+            marks: Marks { hop_limit: packet.hop_limit(), traffic_class: packet.dscp() << 2 | packet.ecn() },
             ..Header::new(packet.src_addr().into(), packet.dst_addr().into(), packet.next_header())
         };
         let (offset, has_more) = (packet.frag_offset().into(), packet.more_frags());
@@ -160,7 +177,7 @@ impl<'a> Packet<'a> {
             (protocol, payload) = (next.into(), rest);
         }
         let header = Header {
-            hop_limit: packet.hop_limit(),
+            marks: Marks { hop_limit: packet.hop_limit(), traffic_class: packet.traffic_class() },
             ..Header::new(packet.src_addr().into(), packet.dst_addr().into(), protocol)
         };
         Some(Self { header, fragment: fragment.filter(Fragment::is_partial), payload, bytes })
@@ -242,6 +259,17 @@ impl IpLayer {
         self.looped.push_back(packet);
         Ok(())
     }
+}
+
+/// RFC 1071's sum. It adds eight bytes at a time, where `smoltcp` adds two.
+fn sum(bytes: &[u8]) -> u16 {
+    let (blocks, rest) = bytes.as_chunks::<64>();
+    let words = |block: &[u8; 64]| block.as_chunks().0.iter().map(|&word| u128::from(u64::from_le_bytes(word))).sum::<u128>();
+    let mut total: u128 = blocks.iter().map(words).sum();
+    for bits in [64, 32, 32, 16, 16, 16] {
+        total = (total >> bits) + (total & ((1 << bits) - 1));
+    }
+    checksum::combine(&[(total as u16).swap_bytes(), checksum::data(rest)])
 }
 
 /// With room for the Ethernet header.

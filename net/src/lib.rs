@@ -34,6 +34,7 @@ use core::net::SocketAddr;
 pub use datagram::{Datagram, Protocol};
 use escrow_abi::Errno;
 pub use ethernet::{Device, MAX_FRAME_LEN};
+pub use ip::Marks;
 pub use route::{Cidr, Path};
 pub use stack::Stack;
 pub use tcp::{ConnectionId, KeepAlive, ListenerId, Status, TcpOptions, TcpState};

@@ -14,7 +14,7 @@ use smoltcp::wire::{
 
 use crate::Result;
 use crate::ethernet::ethertype;
-use crate::ip::{Header, IpLayer, Packet, is_unicast};
+use crate::ip::{Header, IpLayer, Marks, Packet, is_unicast};
 
 const MAX_NEIGHBORS: usize = 256;
 /// For all neighbors together.
@@ -183,7 +183,7 @@ impl IpLayer {
             mac = mac.or(matches!((option, words), (1 | 2, 1)).then_some(EthernetAddress(address)));
             options = options.get(usize::from(words) * 8..).filter(|_| words > 0)?;
         }
-        let interface = self.interface(index).ok().filter(|_| packet.header.hop_limit == ON_LINK)?;
+        let interface = self.interface(index).ok().filter(|_| packet.header.marks.hop_limit == ON_LINK)?;
         if Icmpv6Message::from(kind) == Icmpv6Message::NeighborAdvert {
             return self.learn(index, target_addr.into(), mac?, false);
         }
@@ -213,7 +213,8 @@ impl IpLayer {
         destination: IpAddr,
         message: NdiscRepr,
     ) -> Option<()> {
-        let header = Header { hop_limit: ON_LINK, ..Header::new(source, destination, IpProtocol::Icmpv6) };
+        let marks = Marks { hop_limit: ON_LINK, ..Marks::default() };
+        let header = Header { marks, ..Header::new(source, destination, IpProtocol::Icmpv6) };
         let mut payload = vec![0; message.buffer_len()];
         message.emit(&mut Icmpv6Packet::new_unchecked(&mut payload));
         let checksum = header.checksum(&payload);

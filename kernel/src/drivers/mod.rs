@@ -26,6 +26,7 @@ use virtio::{DeviceType, ProbeError, VirtioPci};
 pub use virtio_9p::Virtio9p;
 use virtio_blk::VirtioBlk;
 pub use virtio_console::VirtioConsole;
+pub use virtio_net::Doorbells;
 use virtio_net::VirtioNet;
 
 /// Lists are in the order of PCI slots.

@@ -4,12 +4,14 @@
 
 use alloc::sync::Arc;
 use alloc::vec::Vec;
+use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use escrow_hal::io::DmaBuffer;
 use escrow_net::{Device, MAX_FRAME_LEN};
 use escrow_sync::WaitQueue;
 
-use super::virtio::{InBuf, OutBuf, ProbeError, VirtioPci, Virtqueue};
+use super::virtio::{Doorbell, InBuf, OutBuf, ProbeError, VirtioPci, Virtqueue};
 
 const BUFFERS: usize = 256;
 const F_MAC: u64 = 1 << 5;
@@ -20,12 +22,26 @@ const BUFFER_LEN: usize = HEADER_LEN + MAX_FRAME_LEN;
 pub struct VirtioNet {
     /// Woken by the device's interrupt.
     pub events: Arc<WaitQueue>,
+    pub doorbells: Arc<Doorbells>,
     mac: [u8; 6],
     receive: Virtqueue<InBuf>,
     transmit: Virtqueue<OutBuf>,
     spare: Vec<DmaBuffer>,
     awaits_input: bool,
     awaits_room: bool,
+}
+
+/// Of the two queues, each with whether a flush has made it due. They are rung once the stack is unlocked.
+pub struct Doorbells([(Doorbell, AtomicBool); 2]);
+
+impl Doorbells {
+    pub fn ring_due(&self) {
+        for (doorbell, is_due) in &self.0 {
+            if is_due.load(Relaxed) && is_due.swap(false, SeqCst) {
+                doorbell.ring();
+            }
+        }
+    }
 }
 
 impl VirtioNet {
@@ -43,7 +59,8 @@ impl VirtioNet {
         (0..BUFFERS).for_each(|_| receive.add(InBuf(DmaBuffer::new(BUFFER_LEN))));
         receive.kick();
         let spare = (0..BUFFERS).map(|_| DmaBuffer::new(BUFFER_LEN)).collect();
-        Ok(Self { events, mac, receive, transmit, spare, awaits_input: true, awaits_room: false })
+        let doorbells = Arc::new(Doorbells([transmit.doorbell, receive.doorbell].map(|own| (own, false.into()))));
+        Ok(Self { events, doorbells, mac, receive, transmit, spare, awaits_input: true, awaits_room: false })
     }
 
     fn free_buffer(&mut self) -> Option<DmaBuffer> {
@@ -85,7 +102,9 @@ impl Device for VirtioNet {
     }
 
     fn flush(&mut self) {
-        self.transmit.kick();
-        self.receive.kick();
+        let are_due = [self.transmit.prepare_kick(), self.receive.prepare_kick()];
+        for ((_, is_due), _) in self.doorbells.0.iter().zip(are_due).filter(|(_, is_due)| *is_due) {
+            is_due.store(true, SeqCst);
+        }
     }
 }

@@ -9,6 +9,7 @@ use core::sync::atomic::{AtomicBool, AtomicU16};
 
 use escrow_abi::Errno;
 use escrow_fs_api::Ino;
+use escrow_sync::Once;
 use escrow_txn::queue::{End, Side};
 use escrow_txn::{Transaction, TxId};
 use linux_raw_sys::net;
@@ -17,6 +18,7 @@ use super::accept_queue::AcceptQueue;
 use super::held_output::HeldOutput;
 use super::receive_queue::{Framing, ReceiveQueue, Receiver};
 use super::socket::State;
+use super::workqueue::{Claim, Work};
 use super::{Address, RecvMsg, Sock, SocketCall, Ucred};
 use crate::Result;
 use crate::file::{Buffer, ConnectionEnd, Ready};
@@ -35,6 +37,8 @@ struct Connection {
     request: Option<Request>,
     is_established: AtomicBool,
     is_accepted: AtomicBool,
+    /// What runs the end that stands for another machine.
+    relay: Once<Weak<Work>>,
     charge: Charge,
 }
 
@@ -110,6 +114,7 @@ impl Endpoint {
             is_established: AtomicBool::new(request.is_none()),
             is_accepted: AtomicBool::new(request.is_none()),
             request,
+            relay: Once::new(),
             charge,
         });
         [0, 1].map(|own| {
@@ -162,6 +167,15 @@ impl Endpoint {
         if !self.connection.is_established.swap(true, SeqCst) {
             self.connection.halves[0].sock.events.wake_all();
         }
+    }
+
+    pub fn set_relay(&self, relay: &Arc<Work>) {
+        self.connection.relay.call_once(|| Arc::downgrade(relay));
+    }
+
+    /// For a caller that is about to give the relay work, and will not sleep before it drops this.
+    pub fn claim_relay(&self) -> Option<Claim> {
+        self.connection.relay.get()?.upgrade()?.claim()
     }
 
     pub fn set_accepted(&self) {

@@ -37,7 +37,7 @@ use crate::process::Caller;
 
 /// Call it once, after the devices are probed.
 pub fn start() -> Result<()> {
-    workqueue::start().and_then(|()| inet::start())
+    inet::start()
 }
 
 /// Other families fail as on a Linux that was built without them.

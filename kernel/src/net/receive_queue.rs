@@ -3,8 +3,8 @@
 //! A message may hold open files, so its last copy is never dropped under the queue's lock.
 
 use alloc::sync::Arc;
-use core::sync::atomic::AtomicBool;
-use core::sync::atomic::Ordering::SeqCst;
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
+use core::sync::atomic::{AtomicBool, AtomicUsize};
 
 use escrow_abi::Errno;
 use escrow_sync::{WaitQueue, cond_resched};
@@ -13,8 +13,8 @@ use escrow_txn::{Transaction, TxId};
 
 use super::RecvMsg;
 use super::message::{Message, Origin};
-use crate::Result;
 use crate::file::{Buffer, Ready};
+use crate::{Result, sched};
 
 pub struct ReceiveQueue {
     queue: Queue<Messages<Message>>,
@@ -22,6 +22,8 @@ pub struct ReceiveQueue {
     /// Woken when there may be room.
     pub writers: Arc<WaitQueue>,
     was_found_full: AtomicBool,
+    /// A writer that found it full is woken only when it weighs no more than this.
+    pub low_water: AtomicUsize,
 }
 
 /// Keeps a queue open for reading. Dropping it drops what was not read.
@@ -62,6 +64,7 @@ impl ReceiveQueue {
             readers,
             writers,
             was_found_full: AtomicBool::new(false),
+            low_water: AtomicUsize::new(usize::MAX),
         })
     }
 
@@ -105,6 +108,7 @@ impl ReceiveQueue {
 
     /// `EPIPE` if nobody will read it.
     pub fn push(self: &Arc<Self>, tx: Option<&Transaction>, message: &Message) -> Result<()> {
+        let _kicks = sched::defer_kicks();
         let mut queue = self.lock(tx);
         if queue.is_open(Side::Reading) { queue.write(message.clone()) } else { Err(Errno::EPIPE) }
     }
@@ -132,7 +136,12 @@ impl ReceiveQueue {
             cond_resched();
         };
         let took_some = count != 0 || outcome == Ok(true);
-        if took_some && self.was_found_full.load(SeqCst) && self.was_found_full.swap(false, SeqCst) {
+        if took_some
+            && self.was_found_full.load(SeqCst)
+            && (self.view(tx).is_empty() || self.weight() <= self.low_water.load(Relaxed))
+            && self.was_found_full.swap(false, SeqCst)
+        {
+            let _kicks = sched::defer_kicks();
             self.writers.wake_all();
         }
         outcome.map(|_| took_some)

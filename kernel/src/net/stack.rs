@@ -1,4 +1,4 @@
-//! The one network stack, its lock, and the thread that serves its devices and timers.
+//! The one network stack, its lock, and the thread that serves its devices, its timers and the work queue.
 
 use alloc::boxed::Box;
 use alloc::sync::Arc;
@@ -11,9 +11,11 @@ use core::time::Duration;
 use escrow_abi::Errno;
 use escrow_hal::time;
 use escrow_net::{Ports, Stack};
-use escrow_sync::{SpinLock, WaitQueue, cond_resched};
+use escrow_sync::{SpinLock, cond_resched};
 use spin::Once;
 
+use super::workqueue::{self, THREAD};
+use crate::drivers::Doorbells;
 use crate::time::clock::NANOS_PER_SECOND;
 use crate::{Result, drivers, random, sched, system};
 
@@ -22,10 +24,9 @@ const DHCP_PATIENCE: u64 = 5 * NANOS_PER_SECOND;
 const NEVER: u64 = u64::MAX;
 
 static STACK: Once<SpinLock<Stack>> = Once::new();
-/// When the thread must next poll.
+static DOORBELLS: Once<Vec<Arc<Doorbells>>> = Once::new();
+/// When the thread must next poll. It is woken when this becomes earlier.
 static NEXT_POLL: AtomicU64 = AtomicU64::new(NEVER);
-/// Woken when that becomes earlier.
-static THREAD: WaitQueue = WaitQueue::new();
 
 struct Interrupt;
 
@@ -38,7 +39,9 @@ impl Wake for Interrupt {
 /// Call it once, after the devices are probed.
 pub fn start(ports: &'static dyn Ports) -> Result<()> {
     let (mut stack, mut interfaces) = (Stack::new(random::number(), ports), Vec::new());
-    for device in core::mem::take(&mut *drivers::devices().networks.lock()) {
+    let devices = core::mem::take(&mut *drivers::devices().networks.lock());
+    DOORBELLS.call_once(|| devices.iter().map(|device| device.doorbells.clone()).collect());
+    for device in devices {
         device.events.subscribe(Arc::new(Interrupt).into());
         interfaces.push(stack.add_device(Box::new(device)));
     }
@@ -58,6 +61,7 @@ pub fn with<T>(work: impl FnOnce(&mut Stack) -> T) -> T {
     stack.flush();
     let (next_poll, wakeups) = (stack.next_poll(), stack.take_wakeups());
     drop(stack);
+    DOORBELLS.get().into_iter().flatten().for_each(|doorbells| doorbells.ring_due());
     poll_by(next_poll.and_then(|at| at.as_nanos().try_into().ok()).unwrap_or(NEVER));
     wakeups.iter().for_each(|owner| owner.wake());
     result
@@ -71,22 +75,30 @@ fn poll_by(deadline: u64) {
 
 fn serve() {
     loop {
-        NEXT_POLL.store(NEVER, SeqCst);
-        let has_news = with(|stack| {
-            stack.poll();
-            stack.has_netlink_news()
-        });
-        // A DHCP lease has come or gone.
-        if has_news {
-            super::netlink::announce();
+        // If this is all that there is to do, the program that it wakes takes over this CPU.
+        let _kicks = sched::defer_kicks();
+        if NEXT_POLL.load(SeqCst) <= time::now() {
+            poll();
+        }
+        workqueue::run_due();
+        let due = NEXT_POLL.load(SeqCst);
+        if time::now() < due && !workqueue::has_due() {
+            let has_work = || (NEXT_POLL.load(SeqCst) < due || workqueue::has_due()).then_some(());
+            let _timed_out = THREAD.wait_interruptible(Some(due).filter(|&due| due != NEVER), has_work);
         }
         cond_resched();
-        while let due = NEXT_POLL.load(SeqCst)
-            && time::now() < due
-        {
-            let is_earlier = || (NEXT_POLL.load(SeqCst) < due).then_some(());
-            let _timed_out = THREAD.wait_interruptible(Some(due).filter(|&due| due != NEVER), is_earlier);
-        }
+    }
+}
+
+fn poll() {
+    NEXT_POLL.store(NEVER, SeqCst);
+    let has_news = with(|stack| {
+        stack.poll();
+        stack.has_netlink_news()
+    });
+    // A lease or a lifetime has begun or ended.
+    if has_news {
+        super::netlink::announce();
     }
 }
 

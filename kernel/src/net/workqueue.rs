@@ -1,25 +1,35 @@
 //! The work queue, for what a socket's news sets off: moving data to and from the stack, and `SIGIO`.
 //!
-//! A job is woken from under locks. One thread runs the jobs, with none held.
+//! A job is woken from under locks. The stack's thread runs the jobs, with none held. A call that is about to wake
+//! one can [claim](Work::claim) it and run it itself, which saves two switches of thread.
 
 use alloc::boxed::Box;
 use alloc::collections::VecDeque;
 use alloc::sync::Arc;
 use alloc::task::Wake;
 use alloc::vec;
-use core::sync::atomic::AtomicBool;
+use alloc::vec::Vec;
+use core::sync::atomic::AtomicU8;
 use core::sync::atomic::Ordering::SeqCst;
 
-use escrow_abi::Errno;
+use escrow_hal::cpu;
 use escrow_net::Owner;
 use escrow_sync::{SpinLock, WaitQueue, cond_resched, memory};
 
 use crate::mm::quota::Quota;
 use crate::net::connection::MAX_SEGMENT;
-use crate::{Result, sched};
+
+/// The most jobs that run between two polls of the stack.
+const BATCH: usize = 64;
+// The bits of a job's state. One that is due and not running is in the queue.
+const IS_DUE: u8 = 1;
+const IS_RUNNING: u8 = 2;
 
 static DUE: SpinLock<VecDeque<Arc<Work>>> = SpinLock::new(VecDeque::new());
-static THREAD: WaitQueue = WaitQueue::new();
+/// The buffers that no running job has, at most one for each CPU.
+static SCRATCH: SpinLock<Vec<Vec<u8>>> = SpinLock::new(Vec::new());
+/// Woken when a job becomes due.
+pub static THREAD: WaitQueue = WaitQueue::new();
 
 pub enum Next {
     /// Run it again, after the others that are due.
@@ -36,10 +46,13 @@ pub trait Job: Send {
 /// A job and the queues that wake it refer to each other, so it lives until it is done.
 pub struct Work {
     job: SpinLock<Option<Started>>,
-    is_due: AtomicBool,
+    state: AtomicU8,
     /// It pays for the stack's buffers.
     quota: Option<Quota>,
 }
+
+/// Keeps a job from the thread. Dropping it, with no spin lock held, runs the job if it was woken meanwhile.
+pub struct Claim(Arc<Work>);
 
 struct Started {
     job: Box<dyn Job>,
@@ -50,7 +63,7 @@ struct Started {
 impl Work {
     /// It is not run until it has been started.
     pub fn new(quota: Option<Quota>) -> Arc<Self> {
-        Arc::new(Self { job: SpinLock::new(None), is_due: AtomicBool::new(true), quota })
+        Arc::new(Self { job: SpinLock::new(None), state: AtomicU8::new(IS_DUE), quota })
     }
 
     /// Runs `job` now, and whenever `events` or the stack wake it.
@@ -70,16 +83,49 @@ impl Work {
         THREAD.wake_all();
     }
 
-    fn run(self: &Arc<Self>, scratch: &mut [u8]) {
+    /// `None` if it is due or running already.
+    pub fn claim(self: Arc<Self>) -> Option<Claim> {
+        self.state.compare_exchange(0, IS_RUNNING, SeqCst, SeqCst).ok().map(|_| Claim(self))
+    }
+
+    /// A job that is done stays running, so nothing queues it again.
+    fn run(self: &Arc<Self>, mut scratch: Vec<u8>) {
+        self.state.store(IS_RUNNING, SeqCst);
         let Some(mut started) = self.job.lock().take() else { return };
-        self.is_due.store(false, SeqCst);
-        match started.job.run(scratch) {
+        let next = started.job.run(&mut scratch);
+        if let mut pool = SCRATCH.lock()
+            && pool.len() < cpu::count()
+        {
+            pool.push(scratch);
+        }
+        match next {
             Next::Done => return started.events.unsubscribe(started.ticket),
             Next::Again => self.wake_by_ref(),
             Next::Wait => {}
         }
         *self.job.lock() = Some(started);
+        self.stop_running();
     }
+
+    fn stop_running(self: &Arc<Self>) {
+        if self.state.fetch_and(!IS_RUNNING, SeqCst) & IS_DUE != 0 {
+            self.enqueue();
+        }
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        match (self.0.state.load(SeqCst) & IS_DUE != 0).then(|| scratch(memory::is_plentiful())).flatten() {
+            Some(scratch) => self.0.run(scratch),
+            None => self.0.stop_running(),
+        }
+    }
+}
+
+fn scratch(may_allocate: bool) -> Option<Vec<u8>> {
+    let pooled = SCRATCH.lock().pop();
+    pooled.or_else(|| may_allocate.then(|| vec![0; MAX_SEGMENT]))
 }
 
 impl Wake for Work {
@@ -88,7 +134,7 @@ impl Wake for Work {
     }
 
     fn wake_by_ref(self: &Arc<Self>) {
-        if !self.is_due.swap(true, SeqCst) {
+        if self.state.fetch_or(IS_DUE, SeqCst) == 0 {
             self.enqueue();
         }
     }
@@ -107,13 +153,14 @@ impl Owner for StackOwner {
     }
 }
 
-pub fn start() -> Result<()> {
-    let serve = || {
-        let mut scratch = vec![0; MAX_SEGMENT];
-        loop {
-            THREAD.wait(|| DUE.lock().pop_front()).run(&mut scratch);
-            cond_resched();
-        }
-    };
-    sched::spawn(serve).map_err(|_| Errno::ENOMEM)
+pub fn has_due() -> bool {
+    !DUE.lock().is_empty()
+}
+
+/// Runs some of the jobs that are due.
+pub fn run_due() {
+    for work in core::iter::from_fn(|| DUE.lock().pop_front()).take(BATCH) {
+        work.run(scratch(true).unwrap_or_default());
+        cond_resched();
+    }
 }

@@ -6,6 +6,7 @@
 pub mod big_lock;
 pub mod cputime;
 mod fair;
+mod kicks;
 pub mod load;
 mod runqueue;
 pub mod timekeeping;
@@ -27,6 +28,7 @@ use escrow_sync::{OutOfMemory, SpinLock};
 
 use self::cputime::{Counter, Mode, Samples, Usage};
 pub use self::fair::SLICE_NANOS;
+pub use self::kicks::defer_kicks;
 use self::fair::{Arrival, Entity};
 use self::runqueue::here;
 
@@ -198,8 +200,9 @@ pub fn run() -> ! {
 }
 
 fn take_turn(runner: Arc<Runner>, began: u64, first_tick: u64) {
-    let Some(mut task) = runner.task.lock().take() else { return };
     let own = here();
+    own.kicks.send_owed();
+    let Some(mut task) = runner.task.lock().take() else { return };
     own.turn_began.store(began, Relaxed);
     timers::ring_by(first_tick, began);
     cpu::set_next_poll(began + POLL_NANOS);
@@ -212,6 +215,7 @@ fn take_turn(runner: Arc<Runner>, began: u64, first_tick: u64) {
 
     let outcome = task.resume();
 
+    own.kicks.stop_deferring();
     let Some(runner) = own.running.lock().take() else { return };
     runner.is_running.store(false, Relaxed);
     let ended = time::now();
@@ -319,6 +323,7 @@ impl Machine for Scheduler {
         let Some(runner) = here().running.lock().clone() else { return };
         big_lock::outside(cpu::poll_interrupts);
         tick(&runner, Mode::System);
+        here().kicks.send_owed();
     }
 
     fn park(&self, deadline: Option<u64>) {

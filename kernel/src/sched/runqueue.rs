@@ -12,6 +12,7 @@ use escrow_sync::SpinLock;
 
 use super::cputime::Samples;
 use super::fair::{Arrival, Candidate, Entity, RunQueue};
+use super::kicks::Kicks;
 use super::{Runner, big_lock, timers};
 
 #[repr(align(128))]
@@ -25,6 +26,7 @@ pub struct Cpu {
     /// The length of the turns that have ended.
     pub busy_nanos: AtomicU64,
     pub samples: Samples,
+    pub(super) kicks: Kicks,
 }
 
 static CPUS: [Cpu; cpu::MAX_CPUS] = [const {
@@ -36,10 +38,11 @@ static CPUS: [Cpu; cpu::MAX_CPUS] = [const {
         turn_began: AtomicU64::new(0),
         busy_nanos: AtomicU64::new(0),
         samples: Samples::new(),
+        kicks: Kicks::new(),
     }
 }; cpu::MAX_CPUS];
 
-static IDLE: AtomicU64 = AtomicU64::new(0);
+pub(super) static IDLE: AtomicU64 = AtomicU64::new(0);
 
 #[inline]
 pub fn here() -> &'static Cpu {
@@ -52,6 +55,10 @@ pub fn of(cpu: usize) -> &'static Cpu {
 }
 
 impl Cpu {
+    pub(super) fn waiting(&self) -> usize {
+        self.waiting.load(SeqCst)
+    }
+
     /// The threads that it is running, or that wait for it.
     pub fn runnable(&self) -> usize {
         self.waiting.load(Relaxed) + usize::from(self.running.lock().is_some())
@@ -90,9 +97,7 @@ pub fn add(runner: Arc<Runner>, mut entity: Entity, arrival: Arrival) {
         let preferred = own.into_iter().chain([home]).find(|&cpu| idle & 1 << cpu != 0);
         let near = idle & numa::cpus_of(numa::of_cpu(home));
         let chosen = preferred.unwrap_or(if near != 0 { near } else { idle }.trailing_zeros() as usize);
-        if IDLE.fetch_and(!(1 << chosen), SeqCst) & 1 << chosen != 0 && chosen != cpu::id() {
-            cpu::kick(chosen);
-        }
+        here().kicks.rouse(chosen);
     } else if preempts {
         // If that is this CPU, the interrupt comes as it goes back to its program.
         cpu::kick(home);
@@ -136,6 +141,7 @@ pub fn take_or_idle(now: u64) -> Option<(Arc<Runner>, u64)> {
         .or_else(|| candidates(own, near).find_map(steal))
         .or_else(|| candidates(own, !near).find_map(steal));
     if found.is_none() {
+        here().kicks.send_owed();
         timers::ring_by(u64::MAX, time::now());
         big_lock::outside(cpu::idle);
     }

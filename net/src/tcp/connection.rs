@@ -10,6 +10,7 @@ use escrow_abi::Errno;
 use smoltcp::socket::tcp::State;
 use smoltcp::wire::{TcpControl, TcpRepr};
 
+use super::cork::Cork;
 use super::engine::{Engine, Machine};
 use super::segment::{self, Sequence};
 use super::{ListenerId, TcpOptions, Tuple};
@@ -44,6 +45,7 @@ pub(super) struct Connection {
     pub owner: Option<Arc<dyn Owner>>,
     pub machine: Machine,
     pub options: TcpOptions,
+    pub cork: Cork,
     /// Until it has been reported.
     pub error: Option<Errno>,
     pub peer_closed: bool,
@@ -75,6 +77,7 @@ impl Connection {
             owner: Some(owner),
             machine: Machine::new(len),
             options: TcpOptions::default(),
+            cork: Cork::default(),
             error: None,
             peer_closed: false,
             quiet_since: now,
@@ -102,6 +105,35 @@ impl Connection {
         self.is_opening() || self.owes_fin() || self.machine.socket().send_queue() > 0
     }
 
+    pub fn set_options(&mut self, options: TcpOptions) {
+        // As on Linux, turning Nagle's rule off also sends what a cork holds.
+        if !options.is_corked || options.no_delay && !self.options.no_delay {
+            self.cork.release(self.machine.socket_mut());
+        }
+        self.options = options;
+        self.machine.socket_mut().set_nagle_enabled(!options.no_delay);
+    }
+
+    /// Takes as much as fits.
+    pub fn send(&mut self, data: &[u8], now: Duration) -> Result<usize> {
+        let (is_opening, socket) = (self.is_opening(), self.machine.socket_mut());
+        match data.len().min(self.cork.room(socket)) {
+            _ if is_opening => Err(Errno::EAGAIN),
+            _ if !socket.may_send() => Err(self.error.take().unwrap_or(Errno::EPIPE)),
+            0 if !data.is_empty() => Err(Errno::EAGAIN),
+            len if self.options.is_corked => {
+                self.cork.send(socket, &data[..len], now);
+                Ok(len)
+            }
+            _ => socket.send_slice(data).map_err(|_| Errno::EPIPE),
+        }
+    }
+
+    pub fn end_output(&mut self) {
+        self.cork.release(self.machine.socket_mut());
+        self.machine.socket_mut().close();
+    }
+
     pub fn fail(&mut self, error: Errno) {
         self.machine.socket_mut().abort();
         self.error = Some(error);
@@ -111,7 +143,7 @@ impl Connection {
     pub fn reset(&mut self, ip: &mut IpLayer, error: Errno) {
         if self.state() != State::Closed {
             if self.state() != State::SynSent {
-                segment::send(ip, self.tuple, self.options.hop_limit, self.sequence.bare(TcpControl::Rst));
+                segment::send(ip, self.tuple, self.options.marks, self.sequence.bare(TcpControl::Rst));
             }
             self.fail(error);
         }
@@ -142,6 +174,11 @@ impl Connection {
         // It would take a FIN even if the window cut off the data before it.
         let is_fin = segment.control == TcpControl::Fin;
         segment::limit_options(ip, self.tuple, &mut segment);
+        if matches!(before, State::Listen | State::SynSent) {
+            self.cork.segment_len = segment.max_seg_size;
+        }
+        // No reply can carry the acknowledgement before the peer has pushed, and it may be waiting for that to go on.
+        self.machine.delay_acks(segment.control == TcpControl::Psh && !self.options.acks_at_once);
         if is_fin && !segment.payload.is_empty() {
             self.feed(engine, ip, &TcpRepr { control: TcpControl::None, ..segment });
             (segment.seq_number, segment.payload) = (end, &[]);
@@ -169,7 +206,7 @@ impl Connection {
             TcpControl::Syn if !self.is_opening() => Some(self.sequence.bare(TcpControl::None)),
             _ => None,
         };
-        answer.into_iter().for_each(|answer| segment::send(ip, self.tuple, self.options.hop_limit, answer));
+        answer.into_iter().for_each(|answer| segment::send(ip, self.tuple, self.options.marks, answer));
     }
 
     fn feed(&mut self, engine: &mut Engine, ip: &mut IpLayer, segment: &TcpRepr) {
@@ -188,6 +225,12 @@ impl Connection {
         if self.state() == State::Closed {
             return None;
         }
+        if self.cork.deadline.is_some_and(|deadline| deadline <= now) {
+            if !self.awaits_peer() {
+                self.quiet_since = now;
+            }
+            self.cork.release(self.machine.socket_mut());
+        }
         let mut next = engine.next_transmit(&self.machine, now);
         if next.is_some_and(|at| at <= now) {
             while !ip.is_congested()
@@ -201,9 +244,9 @@ impl Connection {
         }
         if self.next_probe(next).is_some_and(|at| at <= now) {
             self.last_probe = now;
-            segment::send(ip, self.tuple, self.options.hop_limit, self.sequence.probe());
+            segment::send(ip, self.tuple, self.options.marks, self.sequence.probe());
         }
-        [next, self.next_probe(next), self.deadline()].into_iter().flatten().min()
+        [next, self.next_probe(next), self.deadline(), self.cork.deadline].into_iter().flatten().min()
     }
 
     /// Besides keep-alive, probes cure a stall: `smoltcp` can lose its timer while the peer's window is shut.
@@ -246,6 +289,6 @@ fn sender(
 ) -> impl FnMut(TcpRepr) {
     move |mut segment| {
         sequence.note_sent(&mut segment);
-        segment::send(ip, tuple, options.hop_limit, segment);
+        segment::send(ip, tuple, options.marks, segment);
     }
 }

@@ -42,9 +42,13 @@ impl Machine {
         let buffer = || SocketBuffer::new(vec![0; buffer_len.into()]);
         let mut socket = Socket::new(buffer(), buffer());
         socket.set_congestion_control(CongestionControl::Reno);
-        socket.set_ack_delay(Some((ACK_DELAY * CLOCK_RATE).into()));
         let mut set = SocketSet::new(vec![SocketStorage::EMPTY]);
         Self { handle: set.add(socket), set }
+    }
+
+    /// For the data that comes next.
+    pub fn delay_acks(&mut self, delays: bool) {
+        self.socket_mut().set_ack_delay(Some(if delays { ACK_DELAY * CLOCK_RATE } else { Duration::ZERO }.into()));
     }
 
     pub fn socket(&self) -> &Socket<'static> {

@@ -3,6 +3,7 @@
 //! An id is never used twice. One that was closed gives `EBADF`, or does nothing.
 
 mod connection;
+mod cork;
 mod engine;
 mod segment;
 mod table;
@@ -18,8 +19,7 @@ pub(crate) use table::Tcp;
 
 use self::connection::{Connection, Holder};
 use self::table::Listener;
-use crate::ip::DEFAULT_HOP_LIMIT;
-use crate::{Owner, Result, Stack};
+use crate::{Marks, Owner, Result, Stack};
 
 /// Linux's `somaxconn`.
 const MAX_BACKLOG: usize = 4096;
@@ -71,19 +71,17 @@ pub struct Status {
     pub error: Option<Errno>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct TcpOptions {
     pub no_delay: bool,
+    /// Only full segments leave, for up to 200 ms.
+    pub is_corked: bool,
+    /// No acknowledgement waits for data to go with it.
+    pub acks_at_once: bool,
     pub keep_alive: Option<KeepAlive>,
     /// How long the peer may leave what was sent unanswered.
     pub user_timeout: Option<Duration>,
-    pub hop_limit: u8,
-}
-
-impl Default for TcpOptions {
-    fn default() -> Self {
-        Self { no_delay: false, keep_alive: None, user_timeout: None, hop_limit: DEFAULT_HOP_LIMIT }
-    }
+    pub marks: Marks,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -128,6 +126,7 @@ impl Stack {
         &mut self,
         local: SocketAddr,
         remote: SocketAddr,
+        options: TcpOptions,
         owner: Arc<dyn Owner>,
     ) -> Result<ConnectionId> {
         let (tuple, path) = (Tuple::new(local, remote), self.route(remote.ip())?);
@@ -146,6 +145,7 @@ impl Stack {
         let mut connection =
             Connection::new(tuple, Holder::Socket, owner, self.tcp.connections.len(), self.ip.now)?;
         self.tcp.engine.connect(&mut connection.machine, tuple)?;
+        connection.set_options(options);
         let id = self.tcp.insert(connection);
         self.tcp.serve(&mut self.ip, id);
         Ok(id)
@@ -156,10 +156,7 @@ impl Stack {
     }
 
     pub fn set_options(&mut self, id: ConnectionId, options: TcpOptions) {
-        self.change(id, |connection| {
-            connection.options = options;
-            connection.machine.socket_mut().set_nagle_enabled(!options.no_delay);
-        });
+        self.change(id, |connection| connection.set_options(options));
     }
 
     /// The local one, and the remote one.
@@ -185,7 +182,7 @@ impl Stack {
         Status {
             state,
             readable: socket.recv_queue(),
-            writable: if socket.may_send() { socket.send_capacity() - socket.send_queue() } else { 0 },
+            writable: connection.cork.room(socket),
             unacknowledged: if state == TcpState::Closed { 0 } else { socket.send_queue() },
             peer_closed: connection.peer_closed || state == TcpState::Closed,
             error: connection.error,
@@ -198,13 +195,8 @@ impl Stack {
 
     /// Takes as much as fits.
     pub fn send(&mut self, id: ConnectionId, data: &[u8]) -> Result<usize> {
-        let sent = self.change(id, |connection| match connection.machine.socket_mut().send_slice(data) {
-            Ok(0) if !data.is_empty() => Err(Errno::EAGAIN),
-            Ok(len) => Ok(len),
-            Err(_) if connection.is_opening() => Err(Errno::EAGAIN),
-            Err(_) => Err(connection.error.take().unwrap_or(Errno::EPIPE)),
-        });
-        sent.ok_or(Errno::EBADF)?
+        let now = self.ip.now;
+        self.change(id, |connection| connection.send(data, now)).ok_or(Errno::EBADF)?
     }
 
     /// Gives 0 at the end. What arrived before an error is read before it.
@@ -230,7 +222,7 @@ impl Stack {
             Some(connection) if connection.is_opening() => connection.reset(&mut self.ip, Errno::ECONNRESET),
             _ => {}
         }
-        self.change(id, |connection| connection.machine.socket_mut().close());
+        self.change(id, Connection::end_output);
     }
 
     /// The rest of the output is still sent, unless input is left unread: then the peer gets a reset.

@@ -8,7 +8,7 @@ use smoltcp::phy::ChecksumCapabilities;
 use smoltcp::wire::{IPV6_MIN_MTU, IpProtocol, TCP_HEADER_LEN, TcpControl, TcpPacket, TcpRepr, TcpSeqNumber};
 
 use super::Tuple;
-use crate::ip::{Header, IpLayer};
+use crate::ip::{Header, IpLayer, Marks};
 
 /// Numbers that differ by more than this cannot belong to the same window.
 const MAX_DISTANCE: u32 = 1 << 20;
@@ -115,18 +115,15 @@ pub(super) fn limit_options(ip: &IpLayer, tuple: Tuple, segment: &mut TcpRepr) {
 }
 
 /// A segment that cannot leave counts as lost.
-pub(super) fn send(ip: &mut IpLayer, tuple: Tuple, hop_limit: u8, mut segment: TcpRepr) {
+pub(super) fn send(ip: &mut IpLayer, tuple: Tuple, marks: Marks, mut segment: TcpRepr) {
     (segment.src_port, segment.dst_port) = (tuple.local_port, tuple.remote_port);
     limit_options(ip, tuple, &mut segment);
-    let header = Header { hop_limit, ..Header::new(tuple.local, tuple.remote, IpProtocol::Tcp) };
+    let header = Header { marks, ..Header::new(tuple.local, tuple.remote, IpProtocol::Tcp) };
     let _lost = ip.output(header, 0, segment.buffer_len(), |bytes| {
-        let checksums = ChecksumCapabilities::default();
-        segment.emit(
-            &mut TcpPacket::new_unchecked(bytes),
-            &tuple.local.into(),
-            &tuple.remote.into(),
-            &checksums,
-        );
+        let (source, destination) = (tuple.local.into(), tuple.remote.into());
+        segment.emit(&mut TcpPacket::new_unchecked(&mut *bytes), &source, &destination, &ChecksumCapabilities::ignored());
+        let checksum = header.checksum(bytes);
+        TcpPacket::new_unchecked(bytes).set_checksum(checksum);
     });
 }
 

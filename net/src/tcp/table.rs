@@ -15,7 +15,7 @@ use super::connection::{Connection, Holder};
 use super::engine::{self, Engine};
 use super::time_wait::TimeWait;
 use super::{ConnectionId, ListenerId, Tuple, segment};
-use crate::ip::{DEFAULT_HOP_LIMIT, IpLayer, Packet};
+use crate::ip::{IpLayer, Marks, Packet};
 use crate::stack::BATCH;
 use crate::{Owner, Ports};
 
@@ -102,7 +102,7 @@ impl Tcp {
             Some(last_ack) => Some(last_ack).filter(|_| segment.segment_len() > 0),
             None => segment::reset_for(&segment),
         };
-        answer.into_iter().for_each(|answer| segment::send(ip, tuple, DEFAULT_HOP_LIMIT, answer));
+        answer.into_iter().for_each(|answer| segment::send(ip, tuple, Marks::default(), answer));
     }
 
     /// With no room the SYN is dropped, and the peer tries again. As on Linux, a backlog holds one more than it says.
@@ -189,7 +189,7 @@ impl Tcp {
         let Some(connection) = self.connections.get_mut(&id) else { return };
         if connection.state() == State::TimeWait {
             let last_ack = connection.sequence.bare(TcpControl::None);
-            segment::send(ip, connection.tuple, connection.options.hop_limit, last_ack);
+            segment::send(ip, connection.tuple, connection.options.marks, last_ack);
             self.time_wait.add(connection.tuple, &last_ack, ip.now);
             connection.machine.socket_mut().abort();
         }

@@ -17,7 +17,7 @@ pub fn send(world: &mut World, protocol: Protocol, destination: SocketAddr, payl
         source,
         destination,
         interface: 0,
-        hop_limit: 64,
+        marks: Default::default(),
         payload,
     })
 }

@@ -1,5 +1,7 @@
 //! How connections begin and end.
 
+use std::cell::RefCell;
+use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
@@ -153,4 +155,49 @@ fn a_user_at_the_limit_gets_smaller_buffers_and_then_none() {
     let [_, client] = world.pair(HOST);
     assert_eq!(world.stack(CLIENT).status(client).writable, 4096);
     assert_eq!(world.connect(at(HOST, PORT)), Err(Errno::ENOBUFS));
+}
+
+/// The lengths of the IPv4 segments with data that leave from now on.
+fn watch_segments(world: &mut World) -> Rc<RefCell<Vec<usize>>> {
+    let lengths = Rc::<RefCell<Vec<_>>>::default();
+    let seen = lengths.clone();
+    world.fault = Box::new(move |_, frame| {
+        seen.borrow_mut().extend(frame.len().checked_sub(54).filter(|&len| len != 0));
+        vec![(Duration::ZERO, frame)]
+    });
+    lengths
+}
+
+#[test]
+fn a_cork_lets_only_full_segments_leave_until_it_is_pulled_or_200_ms_pass() {
+    let mut world = World::new(1);
+    let ([server, client], open) = (world.pair(HOST), TcpOptions { no_delay: true, ..TcpOptions::default() });
+    let (segments, corked) = (watch_segments(&mut world), TcpOptions { is_corked: true, ..open });
+    let send = |world: &mut World, options, lengths: &[usize], seconds| {
+        world.stack(CLIENT).set_options(client, options);
+        lengths.iter().for_each(|&len| assert_eq!(world.stack(CLIENT).send(client, &vec![7; len]), Ok(len)));
+        world.run(seconds);
+        segments.take()
+    };
+    assert_eq!(send(&mut world, open, &[1000, 1000], 0.1), [1000, 1000]);
+    assert_eq!(send(&mut world, corked, &[1000, 1000, 10], 0.1), [1460]);
+    assert_eq!(send(&mut world, open, &[], 0.01), [550]);
+    assert_eq!(send(&mut world, corked, &[5], 0.19), []);
+    assert_eq!(send(&mut world, corked, &[6], 0.02), [11]);
+    assert_eq!(send(&mut world, corked, &[3], 0.01), []);
+    world.stack(CLIENT).close(client);
+    world.run(0.01);
+    assert_eq!([(); 2].map(|()| world.read(SERVER, server).unwrap().len()), [4024, 0]);
+}
+
+#[test]
+fn quick_acknowledgements_do_not_wait_for_a_reply() {
+    for (acks_at_once, unacknowledged) in [(false, 7), (true, 0)] {
+        let mut world = World::new(1);
+        let [server, client] = world.pair(HOST);
+        world.stack(SERVER).set_options(server, TcpOptions { acks_at_once, ..TcpOptions::default() });
+        world.stack(CLIENT).send(client, b"request").unwrap();
+        world.run(0.005);
+        assert_eq!(world.stack(CLIENT).status(client).unacknowledged, unacknowledged);
+    }
 }

@@ -227,7 +227,8 @@ impl World {
     pub fn connect(&mut self, remote: SocketAddr) -> Result<ConnectionId> {
         let Machine { stack, user, .. } = &mut self.machines[CLIENT];
         self.last_port += 1;
-        stack.connect((stack.route(remote.ip())?.source, self.last_port).into(), remote, user.clone())
+        let local = (stack.route(remote.ip())?.source, self.last_port).into();
+        stack.connect(local, remote, TcpOptions::default(), user.clone())
     }
 
     /// The server's end and the client's.

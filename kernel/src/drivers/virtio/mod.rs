@@ -8,7 +8,7 @@ use core::fmt;
 
 pub use pci::VirtioPci;
 pub use request_queue::RequestQueue;
-pub use ring::{Chain, InBuf, OutBuf, Request, Virtqueue};
+pub use ring::{Chain, Doorbell, InBuf, OutBuf, Request, Virtqueue};
 
 use super::pci::Function;
 

@@ -105,8 +105,20 @@ pub struct Virtqueue<R> {
     next_available: u16,
     next_used: u16,
     needs_kick: bool,
-    index: u16,
-    doorbell: IoMem,
+    pub doorbell: Doorbell,
+}
+
+/// Tells the device to look at a queue. The write may take long, since an emulator has to stop and act on it.
+#[derive(Clone, Copy)]
+pub struct Doorbell {
+    register: IoMem,
+    queue: u16,
+}
+
+impl Doorbell {
+    pub fn ring(&self) {
+        self.register.write(0, self.queue);
+    }
 }
 
 impl<R: Request> Virtqueue<R> {
@@ -125,8 +137,7 @@ impl<R: Request> Virtqueue<R> {
             next_available: 0,
             next_used: 0,
             needs_kick: false,
-            index,
-            doorbell,
+            doorbell: Doorbell { register: doorbell, queue: index },
         }
     }
 
@@ -171,12 +182,17 @@ impl<R: Request> Virtqueue<R> {
 
     /// Tells the device of all that has been added, unless it is looking already.
     pub fn kick(&mut self) {
-        if mem::take(&mut self.needs_kick) {
+        if self.prepare_kick() {
+            self.doorbell.ring();
+        }
+    }
+
+    /// The first half of that: whether the doorbell must be rung.
+    pub fn prepare_kick(&mut self) -> bool {
+        mem::take(&mut self.needs_kick) && {
             // The device must see the new index before we see its wish not to be told.
             fence(SeqCst);
-            if self.lent.used.read_once::<u16>(FLAGS) & USED_F_NO_NOTIFY == 0 {
-                self.doorbell.write(0, self.index);
-            }
+            self.lent.used.read_once::<u16>(FLAGS) & USED_F_NO_NOTIFY == 0
         }
     }
 

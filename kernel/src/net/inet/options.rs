@@ -5,6 +5,7 @@ use core::net::IpAddr;
 use core::ops::RangeInclusive;
 
 use escrow_abi::Errno;
+use escrow_net::Marks;
 use linux_raw_sys::net::{self, SOL_IP, SOL_IPV6, SOL_TCP};
 
 use crate::Result;
@@ -29,10 +30,19 @@ pub enum Opt {
     KeepInterval,
     KeepCount,
     UserTimeout,
+    Cork,
+    QuickAck,
+    Tos,
+    TrafficClass,
 }
 
 /// The level, the name, the default, and the values that it takes. A switch takes any.
 struct Row(u32, u32, i32, Option<RangeInclusive<i32>>);
+
+/// A switch that reads as on, and that no program has set.
+const UNSET: i32 = 2;
+/// These bits of a TCP packet's class are for signalling congestion, and not for a program to set.
+const ECN_BITS: i32 = 3;
 
 const ROWS: [Row; 20] = [
     Row(SOL_IP, net::IP_TTL, 64, Some(1..=255)),
@@ -51,13 +61,12 @@ const ROWS: [Row; 20] = [
     Row(SOL_TCP, net::TCP_KEEPINTVL, 75, Some(1..=32767)),
     Row(SOL_TCP, net::TCP_KEEPCNT, 9, Some(1..=127)),
     Row(SOL_TCP, net::TCP_USER_TIMEOUT, 0, Some(0..=i32::MAX)),
-    // No datagram is delivered with IP options, so there are never any to report.
-    Row(SOL_IP, net::IP_RETOPTS, 0, None),
-    // Hints about timing and priority, which change nothing that a peer can rely on.
     Row(SOL_TCP, net::TCP_CORK, 0, None),
-    Row(SOL_TCP, net::TCP_QUICKACK, 1, None),
+    Row(SOL_TCP, net::TCP_QUICKACK, UNSET, None),
     Row(SOL_IP, net::IP_TOS, 0, Some(0..=255)),
     Row(SOL_IPV6, net::IPV6_TCLASS, 0, Some(0..=255)),
+    // No datagram is delivered with IP options, so there are never any to report.
+    Row(SOL_IP, net::IP_RETOPTS, 0, None),
 ];
 
 #[derive(Clone, Copy)]
@@ -89,8 +98,10 @@ impl InetOptions {
         self.is_on(Opt::V6Only)
     }
 
-    pub fn hop_limit(&self, destination: IpAddr) -> u8 {
-        self.get(if destination.is_ipv4() { Opt::Ttl } else { Opt::HopLimit }) as u8
+    pub fn marks(&self, destination: IpAddr) -> Marks {
+        let options = if destination.is_ipv4() { [Opt::Ttl, Opt::Tos] } else { [Opt::HopLimit, Opt::TrafficClass] };
+        let [hop_limit, traffic_class] = options.map(|option| self.get(option) as u8);
+        Marks { hop_limit, traffic_class }
     }
 }
 
@@ -109,7 +120,8 @@ pub fn get(call: &SocketCall<'_>, level: u32, name: u32) -> Result<Vec<u8>> {
         return Ok(Vec::new());
     }
     let index = find(call.ops.sock(), level, name)?;
-    Ok(encode(call.read(&call.ops.sock().options)?.inet.0[index]))
+    let number = call.read(&call.ops.sock().options)?.inet.0[index];
+    Ok(encode(if ROWS[index].3.is_none() { (number != 0).into() } else { number }))
 }
 
 pub fn set(call: &SocketCall<'_>, level: u32, name: u32, value: &[u8], is_bound: bool) -> Result<()> {
@@ -125,5 +137,7 @@ pub fn set(call: &SocketCall<'_>, level: u32, name: u32, value: &[u8], is_bound:
         Row(SOL_IP | SOL_IPV6, _, default, _) if number == -1 => *default,
         _ => return Err(Errno::EINVAL),
     };
+    let is_class = [Opt::Tos as usize, Opt::TrafficClass as usize].contains(&index);
+    let number = if is_class && call.ops.sock().kind == net::SOCK_STREAM { number & !ECN_BITS } else { number };
     call.set(&call.ops.sock().options, |options| options.inet.0[index] = number)
 }

@@ -8,6 +8,7 @@ use std::fs;
 use std::io::{self, Read, Write};
 use std::net::{Ipv4Addr, Shutdown, SocketAddr, SocketAddrV4, TcpListener, TcpStream};
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd};
+use std::os::linux::net::TcpStreamExt;
 use std::path::Path;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
@@ -134,6 +135,8 @@ fn copy(mut from: TcpStream, mut to: TcpStream) -> io::Result<()> {
     to.set_nodelay(true)?;
     let mut buffer = vec![0; 64 << 10];
     loop {
+        // QEMU writes one segment at a time under Nagle's rule, so each delayed acknowledgement would cost 40 ms.
+        from.set_quickack(true)?;
         match from.read(&mut buffer)? {
             0 => return to.shutdown(Shutdown::Write),
             len => to.write_all(&buffer[..len])?,

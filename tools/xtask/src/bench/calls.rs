@@ -40,7 +40,7 @@ fn with_worst_row_at_most(mut table: Table, target: f64) -> Table {
 }
 
 pub fn times(bench: &Bench) -> Result<Table> {
-    let rows = bench.times(&bench.fixtures.image, &format!("bench calls plain {TIMED_BATCH}"), 1e6)?;
+    let rows = bench.times(&bench.fixtures.image, &[], &format!("bench calls plain {TIMED_BATCH}"), 1e6)?;
     Ok(Table { title: "Plain calls, timed", unit: "µs", sides: KERNELS, rows: with_mean(rows, 0.8) })
 }
 

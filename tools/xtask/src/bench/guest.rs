@@ -86,10 +86,10 @@ impl Bench {
     }
 
     /// Runs `script` on the two kernels in turn, so that a busy host slows both alike. `units` are in a second.
-    pub fn times(&self, image: &Path, script: &str, units: f64) -> Result<Vec<Row>> {
+    pub fn times(&self, image: &Path, options: &[&str], script: &str, units: f64) -> Result<Vec<Row>> {
         let scale = units / self.ticks_per_second()?;
         let time = |kernel| -> Result<Figures> {
-            let figures = self.figures(image, kernel, &[], script)?;
+            let figures = self.figures(image, kernel, options, script)?;
             Ok(figures.into_iter().map(|(name, ticks)| (name, ticks * scale)).collect())
         };
         let rounds = (0..self.rounds).map(|_| Ok([time(Kernel::Escrow)?, time(Kernel::Linux)?]));

@@ -5,6 +5,7 @@ mod fairness;
 mod footprint;
 mod growth;
 mod guest;
+mod network;
 mod plot;
 mod report;
 mod workloads;
@@ -44,6 +45,8 @@ enum Part {
     Andrew,
     /// The record store, against the same with locks and fsync
     Records,
+    /// iperf3, Redis and nginx, over loopback and over virtio-net
+    Network,
     Launch,
     /// A command in a guest that is already up, against the same with a launch
     Exec,
@@ -73,6 +76,7 @@ impl Part {
             Self::LfsLarge => workloads::LFS_LARGE.measure(bench),
             Self::Andrew => workloads::ANDREW.measure(bench),
             Self::Records => workloads::RECORDS.measure(bench),
+            Self::Network => network::measure(bench),
             Self::Launch => footprint::launch(bench),
             Self::Exec => footprint::exec(bench),
             Self::Memory => footprint::least_memory(bench),

@@ -87,7 +87,7 @@ pub const RECORDS: Workload = Workload {
 
 impl Workload {
     pub fn measure(&self, bench: &Bench) -> Result<Table> {
-        let mut rows = bench.times(&(self.image)(&bench.fixtures)?, self.script, 1.0)?;
+        let mut rows = bench.times(&(self.image)(&bench.fixtures)?, &[], self.script, 1.0)?;
         match self.target {
             Target::None => {}
             Target::EachPhase(target) => rows.iter_mut().for_each(|row| row.target = Some(target)),

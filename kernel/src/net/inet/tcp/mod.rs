@@ -225,9 +225,12 @@ impl SocketOps for TcpSocket {
         options::set(call, level, name, value, self.status.peek(call.tx, |status| status.binding.is_some()))
     }
 
-    /// The peer may now have room.
+    /// The peer may now have room, and a relay has options to pass on.
     fn options_changed(&self, tx: Option<&Transaction>) {
-        self.endpoint(tx).inspect(|endpoint| endpoint.far().sock.events.wake_all());
+        if let Some(endpoint) = self.endpoint(tx) {
+            let _relay = endpoint.claim_relay();
+            endpoint.far().sock.events.wake_all();
+        }
     }
 
     fn is_listening(&self, call: &SocketCall<'_>) -> Result<bool> {

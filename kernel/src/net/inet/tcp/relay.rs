@@ -46,6 +46,26 @@ pub fn remote_party(creator: Option<TxId>, address: SocketAddr) -> Party {
     party(Sock::with_options(creator, net::AF_INET, net::SOCK_STREAM, Options::default()), address)
 }
 
+/// Those of the program's socket, which is at the far end of the relay's `endpoint`.
+fn wanted_options(endpoint: &Endpoint, remote: SocketAddr) -> TcpOptions {
+    endpoint.far().sock.options.peek(None, |options| {
+        let number = |option| options.inet.get(option) as u64;
+        let keep_alive = || KeepAlive {
+            idle: Duration::from_secs(number(Opt::KeepIdle)),
+            interval: Duration::from_secs(number(Opt::KeepInterval)),
+            probes: number(Opt::KeepCount) as u32,
+        };
+        TcpOptions {
+            no_delay: options.inet.is_on(Opt::NoDelay),
+            is_corked: options.inet.is_on(Opt::Cork),
+            acks_at_once: options.inet.get(Opt::QuickAck) == 1,
+            keep_alive: options.has(Switches::KEEP_ALIVE).then(keep_alive),
+            user_timeout: Some(number(Opt::UserTimeout)).filter(|&time| time != 0).map(Duration::from_millis),
+            marks: options.inet.marks(remote.ip()),
+        }
+    })
+}
+
 struct Connector(Arc<AcceptQueue>);
 
 impl Job for Connector {
@@ -54,8 +74,9 @@ impl Job for Connector {
         let addresses = [endpoint.far(), endpoint.near()].map(|half| half.status.glance(None).address);
         if let [Address::Inet(local), Address::Inet(remote)] = addresses {
             let work = Work::new(Some(endpoint.quota().clone()));
-            match stack::with(|stack| stack.connect(local, remote, work.owner())) {
-                Ok(id) => Relay::start(&work, id, endpoint, remote),
+            let options = wanted_options(&endpoint, remote);
+            match stack::with(|stack| stack.connect(local, remote, options, work.owner())) {
+                Ok(id) => Relay::start(&work, id, endpoint, remote, options),
                 Err(errno) => endpoint.fail(errno),
             }
         }
@@ -93,7 +114,7 @@ impl Acceptor {
         self.queue.push(None, &Pending { endpoint: far, _nesting: None }, usize::MAX)?;
         let work = Work::new(Some(self.quota.clone()));
         stack::with(|stack| stack.set_owner(id, work.owner()));
-        Relay::start(&work, id, near, remote);
+        Relay::start(&work, id, near, remote, TcpOptions::default());
         Ok(())
     }
 }
@@ -126,30 +147,17 @@ struct Relay {
 }
 
 impl Relay {
-    fn start(work: &Arc<Work>, id: ConnectionId, endpoint: Arc<Endpoint>, remote: SocketAddr) {
+    /// `options` are those that the stack has now.
+    fn start(work: &Arc<Work>, id: ConnectionId, endpoint: Arc<Endpoint>, remote: SocketAddr, options: TcpOptions) {
         let events = endpoint.near().sock.events.clone();
+        endpoint.set_relay(work);
         work.start(
             &events,
-            Self { id, endpoint, remote, options: TcpOptions::default(), has_sent_fin: false },
+            Self { id, endpoint, remote, options, has_sent_fin: false },
         );
     }
 
-    fn wanted_options(&self) -> TcpOptions {
-        let options = self.endpoint.far().sock.options.glance(None);
-        let number = |option| options.inet.get(option) as u64;
-        let [idle, interval] =
-            [Opt::KeepIdle, Opt::KeepInterval].map(|option| Duration::from_secs(number(option)));
-        let probes = number(Opt::KeepCount) as u32;
-        TcpOptions {
-            no_delay: options.inet.is_on(Opt::NoDelay),
-            keep_alive: options.has(Switches::KEEP_ALIVE).then_some(KeepAlive { idle, interval, probes }),
-            user_timeout: Some(Duration::from_millis(number(Opt::UserTimeout)))
-                .filter(|time| !time.is_zero()),
-            hop_limit: options.inet.hop_limit(self.remote.ip()),
-        }
-    }
-
-    /// Says whether it moved anything.
+    /// Says whether it left something that it could move next.
     fn receive(&self, status: &Status, scratch: &mut [u8]) -> Result<bool> {
         let (quota, output) = (self.endpoint.quota(), self.endpoint.output());
         if status.readable == 0 {
@@ -168,29 +176,29 @@ impl Relay {
         let len = stack::with(|stack| stack.recv(self.id, &mut scratch[..len]))?;
         let message =
             Message::new(quota, &mut Buffer::of_kernel(&mut scratch[..len]), len, Header::default())?;
-        output.push(None, &message).map(|()| true)
+        output.push(None, &message).map(|()| len < status.readable || status.peer_closed)
     }
 
-    /// Says whether it moved anything.
-    fn send(&self, status: &Status, scratch: &mut [u8]) -> Result<bool> {
+    /// The stack takes no more than one `scratch`, and wakes the relay when it has room again.
+    fn send(&self, status: &Status, scratch: &mut [u8]) -> Result<()> {
         let room = status.writable.min(scratch.len());
         let mut buffer = Buffer::of_kernel(&mut scratch[..room]);
         if room == 0
             || !self.endpoint.input().receive(None, &mut buffer, &mut RecvMsg::default(), Framing::Stream)?
         {
-            return Ok(false);
+            return Ok(());
         }
         let len = buffer.done();
         // A connection that has broken meanwhile keeps its error until its input has been received.
         stack::with(|stack| match stack.status(self.id).writable {
-            0 => Ok(true),
-            _ => stack.send(self.id, &scratch[..len]).map(|_| true),
+            0 => Ok(()),
+            _ => stack.send(self.id, &scratch[..len]).map(drop),
         })
     }
 
     /// An error resets the connection.
     fn step(&mut self, scratch: &mut [u8]) -> Result<Next> {
-        let (id, options) = (self.id, self.wanted_options());
+        let (id, options) = (self.id, wanted_options(&self.endpoint, self.remote));
         let status = stack::with(|stack| {
             if core::mem::replace(&mut self.options, options) != options {
                 stack.set_options(id, options);
@@ -208,7 +216,8 @@ impl Relay {
             (_, Some(errno)) if status.readable == 0 => return Err(errno),
             _ => self.endpoint.establish(),
         }
-        let has_moved = self.receive(&status, scratch)? | self.send(&status, scratch)?;
+        let has_more = self.receive(&status, scratch)?;
+        self.send(&status, scratch)?;
         if is_over && self.endpoint.input().view(None).is_empty() {
             if is_closed {
                 stack::with(|stack| stack.close(id));
@@ -217,7 +226,7 @@ impl Relay {
                 stack::with(|stack| stack.shutdown(id));
             }
         }
-        Ok(if has_moved { Next::Again } else { Next::Wait })
+        Ok(if has_more { Next::Again } else { Next::Wait })
     }
 }
 

@@ -48,13 +48,17 @@ pub fn unsent(tx: Option<&Transaction>, endpoint: &Endpoint) -> usize {
 
 /// How many more bytes may be queued, if any. The queue stands for the buffers of both ends.
 fn room(tx: Option<&Transaction>, endpoint: &Endpoint) -> Option<usize> {
-    let capacity =
-        endpoint.near().sock.options.peek(tx, |options| options.send_buffer) as usize + peer_window(endpoint);
+    let send_buffer = endpoint.near().sock.options.peek(tx, |options| options.send_buffer) as usize;
+    let capacity = send_buffer + peer_window(endpoint);
     let mut room = MAX_SEGMENT;
     let has_room = endpoint.output().has_room(tx, |weight| {
         let is_pressed = endpoint.near().is_short_of_quota.load(Relaxed);
-        room =
-            if is_pressed { capacity.min(CAPACITY_UNDER_PRESSURE) } else { capacity }.saturating_sub(weight);
+        let capacity = if is_pressed { capacity.min(CAPACITY_UNDER_PRESSURE) } else { capacity };
+        room = capacity.saturating_sub(weight);
+        if room == 0 {
+            // As on Linux, a writer sleeps until a third of its buffer is free, and not for each segment.
+            endpoint.output().low_water.store(capacity - send_buffer.min(capacity) / 3, Relaxed);
+        }
         room != 0
     });
     has_room.then_some(room)
@@ -106,8 +110,10 @@ pub fn send(call: &SocketCall<'_>, endpoint: &Endpoint, buffer: &mut Buffer<'_>)
         {
             Some(len) => {
                 call.caller.require_memory(Message::cost(len))?;
-                Message::new(quota, buffer, len, Header::default())
-                    .and_then(|message| output.push(tx, &message))
+                Message::new(quota, buffer, len, Header::default()).and_then(|message| {
+                    let _relay = endpoint.claim_relay();
+                    output.push(tx, &message)
+                })
             }
             None if endpoint.is_established() && !output.is_open(tx) => Err(Errno::EPIPE),
             None => call.wait(Ready::OUT, &endpoint.near().sock.events, || is_writable(tx, endpoint)),

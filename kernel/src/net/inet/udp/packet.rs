@@ -4,7 +4,7 @@ use alloc::vec::Vec;
 use core::net::{IpAddr, SocketAddr};
 
 use escrow_abi::Errno;
-use escrow_net::{Datagram, Protocol};
+use escrow_net::{Datagram, Marks, Protocol};
 use linux_raw_sys::net::{self, SOL_IP, SOL_IPV6};
 
 use crate::Result;
@@ -20,26 +20,30 @@ pub struct Packet {
     pub(super) destination: SocketAddr,
     /// Where it arrived, or must leave. With 0 the routes decide.
     pub(super) interface: u32,
-    hop_limit: u8,
+    marks: Marks,
 }
 
 impl Packet {
-    pub(super) fn new(protocol: Protocol, [source, destination]: [SocketAddr; 2], hop_limit: u8) -> Self {
-        Self { protocol, source, destination, interface: 0, hop_limit }
+    pub(super) fn new(protocol: Protocol, [source, destination]: [SocketAddr; 2], marks: Marks) -> Self {
+        Self { protocol, source, destination, interface: 0, marks }
     }
 
     pub(super) fn of(datagram: &Datagram) -> Self {
         let addresses = [datagram.source, datagram.destination];
-        Self { interface: datagram.interface, ..Self::new(datagram.protocol, addresses, datagram.hop_limit) }
+        Self { interface: datagram.interface, ..Self::new(datagram.protocol, addresses, datagram.marks) }
     }
 
     pub(super) fn with_payload(self, payload: &[u8]) -> Datagram<'_> {
-        let Self { protocol, source, destination, interface, hop_limit, .. } = self;
-        Datagram { protocol, source, destination, interface, hop_limit, payload }
+        let Self { protocol, source, destination, interface, marks } = self;
+        Datagram { protocol, source, destination, interface, marks, payload }
     }
 
     /// Changes it as a control message of `sendmsg` asks.
     pub(super) fn apply(&mut self, control: &ControlMessage) -> Result<()> {
+        let byte = || match (control.level, control.kind, &control.data[..]) {
+            (SOL_IP, net::IP_TOS, &[byte]) => Ok(byte),
+            (.., data) => u8::try_from(decode::<u32>(data)?).map_err(|_| Errno::EINVAL),
+        };
         let (interface, ip): (u32, IpAddr) = match (control.level, control.kind) {
             (SOL_IP, net::IP_PKTINFO) => {
                 let [interface, ip, _] = decode::<[[u8; 4]; 3]>(&control.data)?;
@@ -50,8 +54,10 @@ impl Packet {
                 (decode(&control.data[16..])?, ip.to_canonical())
             }
             (SOL_IP, net::IP_TTL) | (SOL_IPV6, net::IPV6_HOPLIMIT) => {
-                self.hop_limit = decode::<u32>(&control.data)?.try_into().map_err(|_| Errno::EINVAL)?;
-                return Ok(());
+                return byte().map(|limit| self.marks.hop_limit = limit);
+            }
+            (SOL_IP, net::IP_TOS) | (SOL_IPV6, net::IPV6_TCLASS) => {
+                return byte().map(|class| self.marks.traffic_class = class);
             }
             (SOL_IP | SOL_IPV6 | net::SOL_UDP, _) => return Err(Errno::EINVAL),
             _ => return Ok(()),
@@ -68,8 +74,8 @@ impl Packet {
 
     /// Those that a receiver with `options` asks for.
     pub(super) fn control_messages(&self, options: &Options) -> Vec<ControlMessage> {
-        let Self { destination, interface, hop_limit, .. } = *self;
-        let (interface, hop_limit, mut all) = (interface.to_le_bytes(), u32::from(hop_limit), Vec::new());
+        let Self { destination, interface, marks, .. } = *self;
+        let (interface, hop_limit, mut all) = (interface.to_le_bytes(), u32::from(marks.hop_limit), Vec::new());
         let mut add = |option, message| all.extend(options.inet.is_on(option).then_some(message));
         let as_ipv6 = match destination.ip() {
             IpAddr::V4(ip) => {

@@ -82,7 +82,7 @@ impl UdpSocket {
                 (None, Some(addresses)) => (addresses, route::to(addresses[1].ip())?),
                 (None, None) => return Err(Errno::EDESTADDRREQ),
             };
-        let mut packet = Packet::new(self.protocol, addresses, options.inet.hop_limit(addresses[1].ip()));
+        let mut packet = Packet::new(self.protocol, addresses, options.inet.marks(addresses[1].ip()));
         msg.control.iter().try_for_each(|control| packet.apply(control))?;
         if buffer.remaining() > MAX_PAYLOADS[usize::from(packet.destination.is_ipv6())] {
             return Err(Errno::EMSGSIZE);
