@@ -13,6 +13,8 @@ pub enum Protocol {
     Udp,
     /// Echo, of either family. The payload is the whole message, and the local port is its identifier.
     Icmp,
+    /// Any ICMP message, with no ports. For IPv4 one that arrives has its IP header, and the sender fills in the checksum.
+    RawIcmp,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -46,8 +48,10 @@ impl<'a> Datagram<'a> {
 impl Stack {
     /// The source must be an address of this machine. `ENOBUFS` if the device's queue is full.
     pub fn send_datagram(&mut self, datagram: &Datagram) -> Result<()> {
-        if datagram.protocol == Protocol::Icmp {
-            return self.send_echo_request(datagram);
+        match datagram.protocol {
+            Protocol::Icmp => return self.send_echo_request(datagram),
+            Protocol::RawIcmp => return self.send_raw_icmp(datagram),
+            Protocol::Udp => {}
         }
         let (header, len) = (datagram.header(IpProtocol::Udp), UDP_HEADER_LEN + datagram.payload.len());
         if datagram.destination.port() == 0 {
@@ -69,7 +73,8 @@ impl Stack {
             return;
         }
         let ports = [udp.src_port(), udp.dst_port()];
-        if !self.ports.deliver(&Datagram::received(Protocol::Udp, interface, header, ports, udp.payload())) {
+        if !self.ip.ports.deliver(&Datagram::received(Protocol::Udp, interface, header, ports, udp.payload()))
+        {
             self.send_port_unreachable(packet);
         }
     }

@@ -17,7 +17,7 @@ use smoltcp::wire::{
 use crate::ethernet::MAX_FRAME_LEN;
 use crate::ip::{IpLayer, Packet};
 use crate::phy::{Phy, duration, instant};
-use crate::route::Route;
+use crate::route::{Rival, Route};
 use crate::{Cidr, Result, Stack};
 
 /// However short a lease the server gives.
@@ -97,12 +97,11 @@ impl IpLayer {
             if let Event::Configured(lease) = event {
                 let address =
                     Cidr { address: lease.address.address().into(), prefix_len: lease.address.prefix_len() };
-                dhcp.address = self.add_address(index, address).ok().map(|()| address);
+                dhcp.address = self.add_address(index, address.into()).ok().map(|()| address);
                 // A router that is not on the link is of no use, but the address still is.
-                lease
-                    .router
-                    .into_iter()
-                    .for_each(|router| _ = self.add_route(default_route(index, router.into()), false));
+                lease.router.into_iter().for_each(|router| {
+                    _ = self.add_route(default_route(index, router.into()), Rival::Refuses)
+                });
             }
         }
         self.link(index).ok()?.dhcp = Some(dhcp);
@@ -112,12 +111,5 @@ impl IpLayer {
 
 fn default_route(interface: u32, gateway: IpAddr) -> Route {
     let destination = Cidr { address: Ipv4Addr::UNSPECIFIED.into(), prefix_len: 0 };
-    Route {
-        destination,
-        gateway: Some(gateway),
-        interface,
-        metric: 0,
-        source: None,
-        protocol: RTPROT_DHCP as u8,
-    }
+    Route::new(destination, Some(gateway), interface, RTPROT_DHCP)
 }

@@ -9,10 +9,11 @@ use core::time::Duration;
 use escrow_abi::Errno;
 use smoltcp::wire::{ETHERNET_HEADER_LEN, EthernetAddress, EthernetFrame, EthernetProtocol};
 
-use crate::Result;
 use crate::dhcp::Dhcp;
+use crate::interface::Interface;
 use crate::ip::IpLayer;
 use crate::neighbor::Neighbors;
+use crate::{Result, Stack};
 
 pub(crate) const ETHERNET_MTU: usize = 1500;
 pub const MAX_FRAME_LEN: usize = ETHERNET_HEADER_LEN + ETHERNET_MTU;
@@ -28,6 +29,51 @@ pub trait Device: Send {
     fn transmit(&mut self, frame: &[u8]) -> bool;
     /// Ends a batch of the other calls.
     fn flush(&mut self);
+}
+
+/// A whole frame, which is at least a header.
+pub struct Frame<'a> {
+    pub at: LinkAddress,
+    pub is_outgoing: bool,
+    pub bytes: &'a [u8],
+}
+
+/// An interface, as packet sockets know it.
+#[derive(Clone, Copy, Default)]
+pub struct LinkAddress {
+    pub interface: u32,
+    /// One of Linux's `ARPHRD_` numbers.
+    pub hardware_type: u16,
+    pub mac: [u8; 6],
+}
+
+impl Interface {
+    fn link_address(&self) -> LinkAddress {
+        LinkAddress { interface: self.index, hardware_type: self.hardware_type(), mac: self.mac() }
+    }
+}
+
+impl Stack {
+    pub fn link_address(&self, interface: u32) -> Result<LinkAddress> {
+        self.ip.interface(interface).map(Interface::link_address)
+    }
+
+    /// Sends a frame as it is. One that is sent on `lo` arrives there.
+    pub fn send_raw_frame(&mut self, index: u32, bytes: &[u8]) -> Result<()> {
+        let (interface, frame) =
+            (self.ip.interface(index)?, EthernetFrame::new_checked(bytes).map_err(|_| Errno::EINVAL)?);
+        match interface.link {
+            _ if !interface.is_up => return Err(Errno::ENETDOWN),
+            _ if frame.payload().len() > interface.mtu => return Err(Errno::EMSGSIZE),
+            Some(_) => return self.ip.queue_frame(index, bytes.into()),
+            None => {}
+        }
+        for is_outgoing in [true, false] {
+            self.ip.ports.capture(&Frame { at: interface.link_address(), is_outgoing, bytes });
+        }
+        let is_ip = matches!(frame.ethertype(), EthernetProtocol::Ipv4 | EthernetProtocol::Ipv6);
+        if is_ip { self.ip.loop_back(frame.payload().into()) } else { Ok(()) }
+    }
 }
 
 pub(crate) struct Link {
@@ -72,6 +118,7 @@ impl IpLayer {
         links
             .flat_map(|link| [link.neighbors.next_probe, link.dhcp.as_ref().and_then(|dhcp| dhcp.next_poll)])
             .flatten()
+            .chain(self.next_expiry)
             .min()
     }
 
@@ -92,6 +139,8 @@ impl IpLayer {
             return None;
         };
         interface.received.count(bytes.len());
+        let at = interface.link_address();
+        self.ports.capture(&Frame { at, is_outgoing: false, bytes });
         match frame.ethertype() {
             EthernetProtocol::Ipv4 | EthernetProtocol::Ipv6 => return Some(frame.payload()),
             EthernetProtocol::Arp => _ = self.arp_input(index, frame.payload()),
@@ -131,16 +180,23 @@ impl IpLayer {
         kind: EthernetProtocol,
         mut frame: Vec<u8>,
     ) -> Result<()> {
+        let mut header = EthernetFrame::new_unchecked(&mut frame);
+        header.set_dst_addr(to);
+        header.set_src_addr(EthernetAddress(self.interface(index)?.mac()));
+        header.set_ethertype(kind);
+        self.queue_frame(index, frame)
+    }
+
+    fn queue_frame(&mut self, index: u32, frame: Vec<u8>) -> Result<()> {
+        if let Some(interface) = self.interface(index).ok().filter(|interface| interface.is_up) {
+            self.ports.capture(&Frame { at: interface.link_address(), is_outgoing: true, bytes: &frame });
+        }
         let interface = self.interface_mut(index)?;
         let link = interface.link.as_mut().filter(|_| interface.is_up).ok_or(Errno::ENETDOWN)?;
         if link.queue.len() >= MAX_QUEUED {
             interface.sent.dropped += 1;
             return Err(Errno::ENOBUFS);
         }
-        let mut header = EthernetFrame::new_unchecked(&mut frame);
-        header.set_dst_addr(to);
-        header.set_src_addr(link.mac);
-        header.set_ethertype(kind);
         interface.sent.count(frame.len());
         if !link.queue.is_empty() || !link.device.transmit(&frame) {
             link.queue.push_back(frame);

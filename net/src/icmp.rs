@@ -71,11 +71,19 @@ impl Stack {
         if header.protocol != family.protocol || header.checksum(packet.payload) != 0 {
             return;
         }
+        let raw = if header.source.is_ipv4() { packet.bytes } else { packet.payload };
+        self.ip.ports.deliver(&Datagram::received(Protocol::RawIcmp, interface, header, [0; 2], raw));
         if kind == family.echo_request {
             self.answer(header, [family.echo_reply, 0], rest, body);
         } else if kind == family.echo_reply {
             let ports = [0, u16::from_be_bytes([rest[0], rest[1]])];
-            self.ports.deliver(&Datagram::received(Protocol::Icmp, interface, header, ports, packet.payload));
+            self.ip.ports.deliver(&Datagram::received(
+                Protocol::Icmp,
+                interface,
+                header,
+                ports,
+                packet.payload,
+            ));
         } else if kind == family.unreachable {
             self.report(body, family.errors.get(usize::from(code)).copied().unwrap_or(Errno::EHOSTUNREACH));
         } else if kind == family.time_exceeded {
@@ -100,6 +108,19 @@ impl Stack {
             [id_high, id_low, high, low],
             body,
         )
+    }
+
+    pub(crate) fn send_raw_icmp(&mut self, datagram: &Datagram) -> Result<()> {
+        let (header, payload) =
+            (datagram.header(family(datagram.destination.ip()).protocol), datagram.payload);
+        if header.source.is_ipv4() {
+            return self.ip.output(header, datagram.interface, payload.len(), |message| {
+                message.copy_from_slice(payload)
+            });
+        }
+        let (&[kind, code, _, _, rest @ ..], body) =
+            payload.split_first_chunk::<HEADER_LEN>().ok_or(Errno::EINVAL)?;
+        self.send_icmp(header, datagram.interface, [kind, code], rest, body)
     }
 
     pub(crate) fn send_port_unreachable(&mut self, packet: &Packet) {
@@ -151,11 +172,11 @@ impl Stack {
                 let sequence = TcpSeqNumber(i32::from_be_bytes([e, f, g, h]));
                 self.tcp.unreachable(&mut self.ip, local([a, b]), remote([c, d]), sequence, error);
             }
-            IpProtocol::Udp => self.ports.error(Protocol::Udp, local([a, b]), remote([c, d]), error),
+            IpProtocol::Udp => self.ip.ports.error(Protocol::Udp, local([a, b]), remote([c, d]), error),
             protocol
                 if (protocol, a) == (family(header.source).protocol, family(header.source).echo_request) =>
             {
-                self.ports.error(Protocol::Icmp, local([e, f]), remote([0, 0]), error);
+                self.ip.ports.error(Protocol::Icmp, local([e, f]), remote([0, 0]), error);
             }
             _ => {}
         }

@@ -1,26 +1,25 @@
-//! Interfaces and their addresses. An address of an interface that is up brings the route to its network.
+//! Interfaces, and changing their flags.
 
 use alloc::boxed::Box;
+use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
-use alloc::{format, vec};
 use core::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use core::ops::RangeInclusive;
 
 use escrow_abi::Errno;
 use linux_raw_sys::if_arp::{ARPHRD_ETHER, ARPHRD_LOOPBACK};
 use linux_raw_sys::net::net_device_flags::*;
-use linux_raw_sys::netlink::RTPROT_KERNEL;
 use smoltcp::wire::IPV6_MIN_MTU;
 
 use crate::Result;
+use crate::address::Address;
 use crate::ethernet::{Device, ETHERNET_MTU, Link};
 use crate::ip::{IpLayer, is_unicast};
 use crate::route::{Cidr, Route, is_link_local};
 
 pub(crate) const LOOPBACK: u32 = 1;
 const LOOPBACK_MTU: usize = 65536;
-const MAX_ADDRESSES: usize = 32;
 /// Those that nobody has taken. One request makes fewer.
 const MAX_CHANGES: usize = 1024;
 
@@ -29,7 +28,9 @@ pub(crate) struct Interface {
     pub name: String,
     pub is_up: bool,
     pub mtu: usize,
-    pub addresses: Vec<Cidr>,
+    pub addresses: Vec<Address>,
+    /// Whether it gives itself a link-local address when it comes up.
+    pub makes_link_local: bool,
     pub received: Counters,
     pub sent: Counters,
     /// `None` for `lo`.
@@ -53,28 +54,38 @@ impl Counters {
 #[derive(Clone, Copy)]
 pub(crate) enum Change {
     Link(u32),
-    Address { interface: u32, address: Cidr, is_added: bool },
+    Address { interface: u32, address: Address, is_added: bool },
     Route { route: Route, is_added: bool },
 }
 
 impl Interface {
     fn new(index: u32, name: String, mtu: usize, link: Option<Link>) -> Self {
         let (received, sent) = Default::default();
-        Self { index, name, is_up: false, mtu, addresses: Vec::new(), received, sent, link }
+        Self {
+            index,
+            name,
+            is_up: false,
+            mtu,
+            addresses: Vec::new(),
+            makes_link_local: true,
+            received,
+            sent,
+            link,
+        }
     }
 
     pub fn loopback() -> Self {
-        let addresses = vec![
-            Cidr { address: Ipv4Addr::LOCALHOST.into(), prefix_len: 8 },
-            Cidr::host(Ipv6Addr::LOCALHOST.into()),
-        ];
-        Self { is_up: true, addresses, ..Self::new(LOOPBACK, "lo".into(), LOOPBACK_MTU, None) }
+        Self::new(LOOPBACK, "lo".into(), LOOPBACK_MTU, None)
     }
 
     /// Linux's `IFF_` bits.
     pub fn flags(&self) -> u32 {
         let kind = if self.link.is_some() { IFF_BROADCAST as u32 } else { IFF_LOOPBACK as u32 };
         kind | if self.is_up { IFF_UP as u32 | IFF_RUNNING as u32 | IFF_LOWER_UP as u32 } else { 0 }
+    }
+
+    pub fn mtus(&self) -> RangeInclusive<usize> {
+        IPV6_MIN_MTU..=if self.link.is_some() { ETHERNET_MTU } else { LOOPBACK_MTU }
     }
 
     pub fn hardware_type(&self) -> u16 {
@@ -94,16 +105,24 @@ impl Interface {
     pub fn source_for(&self, destination: IpAddr, next_hop: IpAddr) -> Option<IpAddr> {
         let stays_on_link = is_link_local(destination) || destination.is_multicast();
         let usable = self.addresses.iter().filter(|own| own.address.is_ipv4() == destination.is_ipv4());
-        let best =
-            usable.min_by_key(|own| (is_link_local(own.address) != stays_on_link, !own.contains(next_hop)));
+        let best = usable.min_by_key(|own| {
+            (is_link_local(own.address) != stays_on_link, own.is_deprecated(), !own.contains(next_hop))
+        });
         best.map(|own| own.address)
     }
 
-    /// The modified EUI-64 address.
-    fn link_local_address(&self) -> Option<Cidr> {
-        let [a, b, c, d, e, f] = self.link.as_ref()?.mac.0;
+    /// Those that it gets when it comes up. A link's is the modified EUI-64 address.
+    fn automatic_addresses(&self) -> Vec<Cidr> {
+        if self.link.is_none() {
+            return [
+                Cidr { address: Ipv4Addr::LOCALHOST.into(), prefix_len: 8 },
+                Cidr::host(Ipv6Addr::LOCALHOST.into()),
+            ]
+            .into();
+        }
+        let [a, b, c, d, e, f] = self.mac();
         let address = [0xfe, 0x80, 0, 0, 0, 0, 0, 0, a ^ 2, b, c, 0xff, 0xfe, d, e, f].into();
-        Some(Cidr { address, prefix_len: 64 })
+        self.makes_link_local.then_some(Cidr { address, prefix_len: 64 }).into_iter().collect()
     }
 }
 
@@ -155,77 +174,25 @@ impl IpLayer {
         if core::mem::replace(&mut interface.is_up, is_up) == is_up {
             return Ok(());
         }
-        let (link_local, addresses) = (interface.link_local_address(), interface.addresses.clone());
+        let mut missing = interface.automatic_addresses();
+        missing.retain(|new| !interface.addresses.iter().any(|own| own.address == new.address));
         interface.link.iter_mut().for_each(|link| link.neighbors.clear());
         self.note(Change::Link(index));
         if !is_up {
             self.remove_routes(|route| route.interface == index);
             return Ok(());
         }
-        addresses.iter().try_for_each(|&address| self.add_network_route(index, address))?;
-        link_local.filter(|new| !addresses.contains(new)).map_or(Ok(()), |new| self.add_address(index, new))
+        self.add_network_routes(index)?;
+        missing.into_iter().try_for_each(|new| self.add_address(index, new.into()))
     }
 
     pub fn set_mtu(&mut self, index: u32, mtu: usize) -> Result<()> {
         let interface = self.interface_mut(index)?;
-        let most = if interface.link.is_some() { ETHERNET_MTU } else { LOOPBACK_MTU };
-        if !(IPV6_MIN_MTU..=most).contains(&mtu) {
+        if !interface.mtus().contains(&mtu) {
             return Err(Errno::EINVAL);
         }
         interface.mtu = mtu;
         self.note(Change::Link(index));
         Ok(())
-    }
-
-    pub fn add_address(&mut self, index: u32, address: Cidr) -> Result<()> {
-        let interface = self.interface_mut(index)?;
-        if !is_unicast(address.address) || address.address.is_loopback() && index != LOOPBACK {
-            return Err(Errno::EINVAL);
-        }
-        if interface.addresses.contains(&address) {
-            return Err(Errno::EEXIST);
-        }
-        if interface.addresses.len() >= MAX_ADDRESSES {
-            return Err(Errno::ENOBUFS);
-        }
-        self.add_network_route(index, address)?;
-        self.interface_mut(index)?.addresses.push(address);
-        self.note(Change::Address { interface: index, address, is_added: true });
-        Ok(())
-    }
-
-    /// The routes that depend on it go too.
-    pub fn remove_address(&mut self, index: u32, address: Cidr) -> Result<()> {
-        let addresses = &mut self.interface_mut(index)?.addresses;
-        addresses.remove(addresses.iter().position(|&own| own == address).ok_or(Errno::EADDRNOTAVAIL)?);
-        let left = addresses.clone();
-        self.note(Change::Address { interface: index, address, is_added: false });
-        let is_gone = !self.is_local(address.address);
-        let is_cut_off = |gateway| address.contains(gateway) && !left.iter().any(|own| own.contains(gateway));
-        self.remove_routes(|route| {
-            *route == network_route(index, address)
-                || is_gone && route.source == Some(address.address)
-                || route.interface == index && route.gateway.is_some_and(is_cut_off)
-        });
-        left.into_iter().try_for_each(|own| self.add_network_route(index, own))
-    }
-
-    fn add_network_route(&mut self, index: u32, address: Cidr) -> Result<()> {
-        let (interface, route) = (self.interface(index)?, network_route(index, address));
-        let is_same = |other: &Route| Route { source: route.source, ..*other } == route;
-        let is_wanted = interface.is_up && interface.link.is_some() && address != Cidr::host(address.address);
-        if is_wanted && !self.routes.iter().any(is_same) { self.insert_route(route) } else { Ok(()) }
-    }
-}
-
-fn network_route(interface: u32, own: Cidr) -> Route {
-    let (metric, source) = if own.address.is_ipv4() { (0, Some(own.address)) } else { (256, None) };
-    Route {
-        destination: own.network(),
-        gateway: None,
-        interface,
-        metric,
-        source,
-        protocol: RTPROT_KERNEL as u8,
     }
 }

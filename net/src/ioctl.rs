@@ -21,13 +21,14 @@ pub struct InterfaceRequest {
     pub value: [u8; 24],
 }
 
+const SIOCETHTOOL: u32 = 0x8946;
+
 /// Whether a request changes the interface. `None` if it is not one of these.
 pub fn is_change(request: u32) -> Option<bool> {
     match request {
         SIOCGIFNAME | SIOCGIFINDEX | SIOCGIFFLAGS | SIOCGIFMTU | SIOCGIFMETRIC | SIOCGIFTXQLEN
-        | SIOCGIFHWADDR | SIOCGIFMAP | SIOCGIFADDR | SIOCGIFDSTADDR | SIOCGIFBRDADDR | SIOCGIFNETMASK => {
-            Some(false)
-        }
+        | SIOCGIFHWADDR | SIOCGIFMAP | SIOCGIFADDR | SIOCGIFDSTADDR | SIOCGIFBRDADDR | SIOCGIFNETMASK
+        | SIOCETHTOOL => Some(false),
         SIOCSIFFLAGS | SIOCSIFMTU | SIOCSIFADDR | SIOCSIFNETMASK => Some(true),
         _ => None,
     }
@@ -65,8 +66,12 @@ impl Stack {
     pub fn interface_ioctl(&mut self, request: u32, data: &mut InterfaceRequest) -> Result<()> {
         let index = if request == SIOCGIFNAME { data.number() } else { self.ip.index_of(&data.name)? };
         let interface = self.ip.interface(index)?;
-        let first =
-            interface.addresses.iter().copied().find(|own| own.address.is_ipv4()).ok_or(Errno::EADDRNOTAVAIL);
+        let first = interface
+            .addresses
+            .iter()
+            .map(|own| own.cidr)
+            .find(|own| own.address.is_ipv4())
+            .ok_or(Errno::EADDRNOTAVAIL);
         match request {
             SIOCGIFNAME => data.set_name(interface),
             SIOCGIFINDEX => data.set(&[index.as_bytes()]),
@@ -99,6 +104,8 @@ impl Stack {
                     self.replace_address(index, first.ok(), new)?;
                 }
             }
+            // As for a driver of Linux's that has no such operations.
+            SIOCETHTOOL => return Err(Errno::EOPNOTSUPP),
             _ => return Err(Errno::ENOTTY),
         }
         Ok(())
@@ -121,7 +128,7 @@ impl Stack {
     /// The address 0.0.0.0 only removes.
     fn replace_address(&mut self, index: u32, old: Option<Cidr>, new: Cidr) -> Result<()> {
         if !new.address.is_unspecified() {
-            self.ip.add_address(index, new)?;
+            self.ip.add_address(index, new.into())?;
         }
         old.map_or(Ok(()), |old| self.ip.remove_address(index, old))
     }

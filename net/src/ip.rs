@@ -1,6 +1,7 @@
 //! IPv4 and IPv6: parsing a packet, and sending one. Packets are never forwarded.
 
 use alloc::collections::VecDeque;
+use alloc::sync::Arc;
 use alloc::vec;
 use alloc::vec::Vec;
 use core::net::{IpAddr, Ipv6Addr};
@@ -12,11 +13,11 @@ use smoltcp::wire::{
     Ipv6Packet, checksum,
 };
 
-use crate::Result;
 use crate::fragments::Fragment;
 use crate::interface::{Change, Interface, LOOPBACK};
 use crate::neighbor::solicited_node;
 use crate::route::Route;
+use crate::{Ports, Result};
 
 const DEFAULT_HOP_LIMIT: u8 = 64;
 const MAX_LOOPED: usize = 64;
@@ -32,6 +33,9 @@ pub(crate) struct IpLayer {
     pub looped: VecDeque<Vec<u8>>,
     /// For netlink's listeners.
     pub changes: Vec<Change>,
+    /// No lifetime of an address or a route ends before this.
+    pub next_expiry: Option<Duration>,
+    pub ports: Arc<dyn Ports>,
     last_id: u32,
 }
 
@@ -185,9 +189,18 @@ impl<'a> Packet<'a> {
 }
 
 impl IpLayer {
-    pub fn new() -> Self {
+    pub fn new(ports: Arc<dyn Ports>) -> Self {
         let (interfaces, routes, changes) = (vec![Interface::loopback()], Vec::new(), Vec::new());
-        Self { now: Duration::ZERO, interfaces, routes, looped: VecDeque::new(), changes, last_id: 0 }
+        Self {
+            now: Duration::ZERO,
+            interfaces,
+            routes,
+            looped: VecDeque::new(),
+            changes,
+            next_expiry: None,
+            ports,
+            last_id: 0,
+        }
     }
 
     /// A packet from the wire must not pass for one of this machine's own.
@@ -249,7 +262,7 @@ impl IpLayer {
         if path.is_local { self.loop_back(buffer) } else { self.send_frame(path.interface, next_hop, buffer) }
     }
 
-    fn loop_back(&mut self, packet: Vec<u8>) -> Result<()> {
+    pub fn loop_back(&mut self, packet: Vec<u8>) -> Result<()> {
         if self.looped.len() >= MAX_LOOPED {
             return Err(Errno::ENOBUFS);
         }
@@ -264,7 +277,9 @@ impl IpLayer {
 /// RFC 1071's sum. It adds eight bytes at a time, where `smoltcp` adds two.
 fn sum(bytes: &[u8]) -> u16 {
     let (blocks, rest) = bytes.as_chunks::<64>();
-    let words = |block: &[u8; 64]| block.as_chunks().0.iter().map(|&word| u128::from(u64::from_le_bytes(word))).sum::<u128>();
+    let words = |block: &[u8; 64]| {
+        block.as_chunks().0.iter().map(|&word| u128::from(u64::from_le_bytes(word))).sum::<u128>()
+    };
     let mut total: u128 = blocks.iter().map(words).sum();
     for bits in [64, 32, 32, 16, 16, 16] {
         total = (total >> bits) + (total & ((1 << bits) - 1));

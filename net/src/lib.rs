@@ -11,6 +11,7 @@
 
 extern crate alloc;
 
+mod address;
 mod datagram;
 mod dhcp;
 mod ethernet;
@@ -33,7 +34,7 @@ use core::net::SocketAddr;
 
 pub use datagram::{Datagram, Protocol};
 use escrow_abi::Errno;
-pub use ethernet::{Device, MAX_FRAME_LEN};
+pub use ethernet::{Device, Frame, LinkAddress, MAX_FRAME_LEN};
 pub use ip::Marks;
 pub use route::{Cidr, Path};
 pub use stack::Stack;
@@ -45,8 +46,10 @@ pub type Result<T> = core::result::Result<T, Errno>;
 pub trait Ports: Send + Sync {
     /// Who takes a new connection. With `None` the peer gets a reset.
     fn listener(&self, local: SocketAddr, remote: SocketAddr) -> Option<ListenerId>;
-    /// Hands over a UDP datagram or an echo reply. False if no socket is bound there.
+    /// Hands over a UDP datagram or an ICMP message. False if no socket is bound there.
     fn deliver(&self, datagram: &Datagram) -> bool;
+    /// Shows packet sockets a frame that arrives or leaves.
+    fn capture(&self, frame: &Frame);
     /// A datagram from `local` did not reach `remote`.
     fn error(&self, protocol: Protocol, local: SocketAddr, remote: SocketAddr, error: Errno);
 }

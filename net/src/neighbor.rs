@@ -46,6 +46,13 @@ impl Neighbors {
         *self = Self::default();
     }
 
+    /// Each with its Ethernet address if that is known, and whether it has answered lately.
+    pub fn list(&self, now: Duration) -> impl Iterator<Item = (IpAddr, Option<[u8; 6]>, bool)> {
+        self.entries
+            .iter()
+            .map(move |(&address, own)| (address, own.mac.map(|mac| mac.0), now <= own.updated + FRESH))
+    }
+
     /// A full table drops the oldest entry that no frame waits for.
     fn entry(&mut self, address: IpAddr, now: Duration) -> Option<&mut Neighbor> {
         if self.entries.len() >= MAX_NEIGHBORS && !self.entries.contains_key(&address) {

@@ -3,8 +3,10 @@
 use alloc::vec::Vec;
 use core::cmp::Reverse;
 use core::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use core::time::Duration;
 
 use escrow_abi::Errno;
+use linux_raw_sys::netlink::rt_scope_t::{RT_SCOPE_LINK, RT_SCOPE_UNIVERSE};
 
 use crate::Result;
 use crate::interface::{Change, Interface, LOOPBACK};
@@ -68,6 +70,44 @@ pub(crate) struct Route {
     pub source: Option<IpAddr>,
     /// Who made it, as one of Linux's `RTPROT_` numbers.
     pub protocol: u8,
+    /// One of the `RT_SCOPE_` numbers. It is only reported.
+    pub scope: u8,
+    /// RFC 4191's two bits, which settle a tie between IPv6 routes.
+    pub preference: u8,
+    pub expires: Option<Duration>,
+}
+
+/// What becomes of a route with the same destination and metric as a new one.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Rival {
+    Refuses,
+    IsReplaced,
+    /// Unless it goes the same way too.
+    Stays,
+}
+
+impl Route {
+    pub fn new(destination: Cidr, gateway: Option<IpAddr>, interface: u32, protocol: u32) -> Self {
+        let is_on_link = gateway.is_none() && destination.address.is_ipv4();
+        let (protocol, scope) =
+            (protocol as u8, if is_on_link { RT_SCOPE_LINK } else { RT_SCOPE_UNIVERSE } as u8);
+        Self {
+            destination,
+            gateway,
+            interface,
+            metric: 0,
+            source: None,
+            protocol,
+            scope,
+            preference: 0,
+            expires: None,
+        }
+    }
+
+    /// The least is the best. A preference is a signed number.
+    fn rank(&self) -> impl Ord + use<> {
+        (Reverse(self.destination.prefix_len), self.metric, Reverse(self.preference ^ 2))
+    }
 }
 
 /// How packets reach an address.
@@ -122,10 +162,7 @@ impl IpLayer {
         let fits = |route: &&Route| {
             route.destination.contains(destination) && [0, route.interface].contains(&interface)
         };
-        self.routes
-            .iter()
-            .filter(fits)
-            .min_by_key(|route| (Reverse(route.destination.prefix_len), route.metric))
+        self.routes.iter().filter(fits).min_by_key(|route| route.rank())
     }
 
     /// The interface on whose link `gateway` is.
@@ -136,8 +173,8 @@ impl IpLayer {
         direct.find(fits).map(|route| route.interface)
     }
 
-    /// Its interface may be 0, if it has a gateway. It takes the place of one to the same destination, if `replaces`.
-    pub fn add_route(&mut self, mut route: Route, replaces: bool) -> Result<()> {
+    /// Its interface may be 0, if it has a gateway.
+    pub fn add_route(&mut self, mut route: Route, rival: Rival) -> Result<()> {
         let is_sound =
             |address: IpAddr| is_unicast(address) && address.is_ipv4() == route.destination.address.is_ipv4();
         if route.destination != route.destination.network()
@@ -155,10 +192,19 @@ impl IpLayer {
             _ => {}
         }
         let is_rival = |other: &Route| (other.destination, other.metric) == (route.destination, route.metric);
-        if replaces {
-            self.remove_routes(is_rival);
-        } else if self.routes.iter().any(is_rival) {
-            return Err(Errno::EEXIST);
+        let is_same = |other: &Route| {
+            is_rival(other) && (other.gateway, other.interface) == (route.gateway, route.interface)
+        };
+        self.expire_by(route.expires);
+        match self.routes.iter().position(is_same) {
+            _ if rival == Rival::IsReplaced => self.remove_routes(is_rival),
+            // As on Linux, this is how a route's lifetime is renewed.
+            Some(same) => {
+                self.routes[same].expires = self.routes[same].expires.and(route.expires);
+                return Err(Errno::EEXIST);
+            }
+            None if rival == Rival::Refuses && self.routes.iter().any(is_rival) => return Err(Errno::EEXIST),
+            None => {}
         }
         self.insert_route(route)
     }
@@ -178,9 +224,7 @@ impl IpLayer {
 
     pub fn sorted_routes(&self) -> Vec<Route> {
         let mut routes = self.routes.clone();
-        routes.sort_by_key(|route| {
-            (route.destination.address, Reverse(route.destination.prefix_len), route.metric)
-        });
+        routes.sort_by_key(|route| (route.destination.address, route.rank()));
         routes
     }
 

@@ -21,7 +21,6 @@ pub(crate) const BATCH: usize = 64;
 pub struct Stack {
     pub(crate) ip: IpLayer,
     pub(crate) tcp: Tcp,
-    pub(crate) ports: &'static dyn Ports,
     reassembly: Reassembly,
     /// The last poll left frames in a device.
     has_input: bool,
@@ -29,9 +28,17 @@ pub struct Stack {
 
 impl Stack {
     /// It has only `lo`, which is up. `seed` must be random: sequence numbers come from it.
-    pub fn new(seed: u64, ports: &'static dyn Ports) -> Self {
-        let (ip, tcp) = (IpLayer::new(), Tcp::new(seed));
-        Self { ip, tcp, ports, reassembly: Reassembly::default(), has_input: false }
+    pub fn new(seed: u64, ports: Arc<dyn Ports>) -> Self {
+        let mut stack = Self::unconfigured(seed, ports);
+        _ = stack.ip.set_up(LOOPBACK, true);
+        stack.ip.changes.clear();
+        stack
+    }
+
+    /// The same, but `lo` is down and has no address.
+    pub fn unconfigured(seed: u64, ports: Arc<dyn Ports>) -> Self {
+        let (ip, tcp) = (IpLayer::new(ports), Tcp::new(seed));
+        Self { ip, tcp, reassembly: Reassembly::default(), has_input: false }
     }
 
     /// Adds `eth0`, `eth1` and so on, down and with no address. Gives the interface's index.
@@ -45,7 +52,21 @@ impl Stack {
     }
 
     pub fn route(&self, destination: IpAddr) -> Result<Path> {
-        self.ip.route(destination, 0).map(|(path, _)| path)
+        self.route_by(0, destination)
+    }
+
+    /// An `interface` other than 0 is the only one to consider.
+    pub fn route_by(&self, interface: u32, destination: IpAddr) -> Result<Path> {
+        self.ip.route(destination, interface).map(|(path, _)| path)
+    }
+
+    /// `name` ends at its first NUL.
+    pub fn interface_index(&self, name: &[u8]) -> Result<u32> {
+        self.ip.index_of(name)
+    }
+
+    pub fn interface_name(&self, index: u32) -> Result<&str> {
+        self.ip.interface(index).map(|interface| &*interface.name)
     }
 
     /// Whether the address is one of this machine's.
@@ -56,6 +77,7 @@ impl Stack {
     /// Does a bounded share of the work. Call it when a device interrupts, and at [`Self::next_poll`].
     pub fn poll(&mut self) {
         self.has_input = false;
+        self.ip.expire();
         let mut buffer = [0; MAX_FRAME_LEN];
         for index in self.ip.indices() {
             let mut frames = 0;
@@ -116,7 +138,7 @@ impl Stack {
 
     fn dispatch(&mut self, interface: u32, packet: &Packet) {
         match packet.header.protocol {
-            IpProtocol::Tcp => self.tcp.input(&mut self.ip, self.ports, packet),
+            IpProtocol::Tcp => self.tcp.input(&mut self.ip, packet),
             IpProtocol::Udp => self.udp_input(interface, packet),
             IpProtocol::Icmp | IpProtocol::Icmpv6 => self.icmp_input(interface, packet),
             _ => {}

@@ -6,6 +6,7 @@ mod open;
 mod peers;
 mod ports;
 mod replies;
+mod wire;
 
 use std::io;
 use std::net::{Ipv4Addr, TcpListener};

@@ -59,7 +59,8 @@ impl VirtioNet {
         (0..BUFFERS).for_each(|_| receive.add(InBuf(DmaBuffer::new(BUFFER_LEN))));
         receive.kick();
         let spare = (0..BUFFERS).map(|_| DmaBuffer::new(BUFFER_LEN)).collect();
-        let doorbells = Arc::new(Doorbells([transmit.doorbell, receive.doorbell].map(|own| (own, false.into()))));
+        let doorbells =
+            Arc::new(Doorbells([transmit.doorbell, receive.doorbell].map(|own| (own, false.into()))));
         Ok(Self { events, doorbells, mac, receive, transmit, spare, awaits_input: true, awaits_room: false })
     }
 

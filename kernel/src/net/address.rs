@@ -5,6 +5,9 @@ use alloc::vec::Vec;
 use core::net::SocketAddr;
 
 use linux_raw_sys::net;
+use zerocopy::IntoBytes;
+
+use super::packet::PacketAddress;
 
 #[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Address {
@@ -15,6 +18,7 @@ pub enum Address {
     /// A path without its NUL, or an abstract name, which starts with one.
     Unix(Arc<[u8]>),
     Inet(SocketAddr),
+    Packet(PacketAddress),
     Netlink {
         port: u32,
         groups: u32,
@@ -37,6 +41,7 @@ impl Address {
             Self::UnixUnnamed => with_family(net::AF_UNIX, &[]),
             Self::Unix(name) if name.starts_with(&[0]) => with_family(net::AF_UNIX, &[name]),
             Self::Unix(path) => with_family(net::AF_UNIX, &[path, &[0]]),
+            Self::Packet(address) => address.as_bytes().into(),
             Self::Netlink { port, groups } => {
                 with_family(net::AF_NETLINK, &[&[0; 2], &port.to_le_bytes(), &groups.to_le_bytes()])
             }

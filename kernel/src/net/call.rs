@@ -14,6 +14,7 @@ use crate::file::{Buffer, OpenFile, OpenFlags, Ready};
 use crate::process::signal::{self, ERESTARTNOHAND, ERESTARTSYS, Signal};
 use crate::process::{Awaits, Caller};
 use crate::system::Sysctl;
+use crate::time::clock::{Timespec, Timeval};
 use crate::{Result, system};
 
 /// The largest backlog of a listener.
@@ -32,16 +33,16 @@ pub struct SocketCall<'a> {
 impl<'a> SocketCall<'a> {
     pub fn new(caller: &'a Caller, file: &'a OpenFile) -> Result<Self> {
         let may_wait = !file.flags(caller).contains(OpenFlags::NON_BLOCKING);
-        Ok(Self::on(Socket::of(file)?, caller, file.tx(caller), may_wait))
+        Ok(Self::on(&*Socket::of(file)?.ops, caller, file.tx(caller), may_wait))
     }
 
     pub(super) fn on(
-        socket: &'a Socket,
+        ops: &'a dyn SocketOps,
         caller: &'a Caller,
         tx: Option<&'a Transaction>,
         may_wait: bool,
     ) -> Self {
-        Self { caller, tx, may_wait, ops: &*socket.ops, deadline: OnceCell::new() }
+        Self { caller, tx, may_wait, ops, deadline: OnceCell::new() }
     }
 
     pub fn bind(&self, address: &[u8]) -> Result<()> {
@@ -105,8 +106,13 @@ impl<'a> SocketCall<'a> {
     /// Those that go with `msg`, apart from its files.
     pub fn control_messages(&self, msg: &RecvMsg) -> Vec<ControlMessage> {
         let (Some(header), options) = (msg.header(), self.options()) else { return Vec::new() };
-        let time = header.time.filter(|_| options.has(Switches::TIMESTAMP));
-        let stamp = time.map(|time| ControlMessage::new(net::SOL_SOCKET, net::SO_TIMESTAMP_OLD, &time));
+        let time = header.time.filter(|_| options.switches.intersects(Switches::TIMESTAMPS));
+        let stamp = time.map(|nanos| match options.has(Switches::TIMESTAMP) {
+            true => ControlMessage::new(net::SOL_SOCKET, net::SO_TIMESTAMP_OLD, &Timeval::from_nanos(nanos)),
+            false => {
+                ControlMessage::new(net::SOL_SOCKET, net::SO_TIMESTAMPNS_OLD, &Timespec::from_nanos(nanos))
+            }
+        });
         stamp.into_iter().chain(self.ops.control_messages(&options, header)).collect()
     }
 

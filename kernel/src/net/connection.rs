@@ -16,10 +16,11 @@ use linux_raw_sys::net;
 
 use super::accept_queue::AcceptQueue;
 use super::held_output::HeldOutput;
+use super::message::PeerCredentials;
 use super::receive_queue::{Framing, ReceiveQueue, Receiver};
 use super::socket::State;
 use super::workqueue::{Claim, Work};
-use super::{Address, RecvMsg, Sock, SocketCall, Ucred};
+use super::{Address, RecvMsg, Sock, SocketCall};
 use crate::Result;
 use crate::file::{Buffer, ConnectionEnd, Ready};
 use crate::mm::quota::{Charge, Quota};
@@ -53,7 +54,7 @@ pub struct Request {
 /// What belongs to one end, and stays for as long as the other is open.
 pub struct Half {
     pub sock: Sock,
-    pub credentials: Ucred,
+    pub credentials: PeerCredentials,
     pub status: State<Status>,
     /// Its last writer had used over half of its quota.
     pub is_short_of_quota: AtomicBool,
@@ -76,7 +77,7 @@ pub struct Status {
 pub struct Party {
     pub sock: Sock,
     pub address: Address,
-    pub credentials: Ucred,
+    pub credentials: PeerCredentials,
 }
 
 /// Keeps one end open.

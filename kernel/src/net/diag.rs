@@ -9,7 +9,7 @@ use core::net::SocketAddr;
 use escrow_fs_api::Ino;
 use escrow_sync::{SpinLock, cond_resched};
 
-use super::{Address, Sock, SocketOps};
+use super::{Address, NetNamespace, Sock, SocketOps};
 
 /// By inode number, and then by address, since an abort may give a connection to a second socket.
 static OPEN: SpinLock<BTreeMap<Key, Owned>> = SpinLock::new(BTreeMap::new());
@@ -73,7 +73,7 @@ impl Description {
 }
 
 /// Those that were open at the start, unless they close meanwhile.
-pub fn sockets(family: u32, protocol: u32) -> impl Iterator<Item = Listed> {
+pub fn sockets(net: &NetNamespace, family: u32, protocol: u32) -> impl Iterator<Item = Listed> {
     let (mut from, last) = ((0, 0), OPEN.lock().last_key_value().map_or((0, 0), |(key, _)| *key));
     let all = core::iter::from_fn(move || {
         cond_resched();
@@ -83,6 +83,7 @@ pub fn sockets(family: u32, protocol: u32) -> impl Iterator<Item = Listed> {
     });
     all.filter_map(move |(ops, uid)| {
         let ops = ops.upgrade().filter(|ops| ops.sock().family == family && ops.protocol() == protocol)?;
-        Some(Listed { sock: ops.sock().clone(), uid, description: ops.describe()? })
+        let description = core::ptr::eq(&*ops.sock().net, net).then(|| ops.describe())??;
+        Some(Listed { sock: ops.sock().clone(), uid, description })
     })
 }

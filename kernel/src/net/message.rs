@@ -13,6 +13,7 @@ use linux_raw_sys::net;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::inet::Packet;
+use super::sockopt::{Options, Switches};
 use super::{Address, Socket};
 use crate::Result;
 use crate::file::loop_check::Nesting;
@@ -20,7 +21,7 @@ use crate::file::{Buffer, Descriptor, OpenFile};
 use crate::mm::no_memory;
 use crate::mm::quota::{Charge, Quota};
 use crate::process::{Caller, Pid, table};
-use crate::time::clock::{self, Timeval};
+use crate::time::clock;
 
 /// What a message is taken to cost besides its bytes.
 const MESSAGE_BYTES: usize = 256;
@@ -36,6 +37,13 @@ pub struct Ucred {
     pub pid: Pid,
     pub uid: u32,
     pub gid: u32,
+}
+
+/// Who made one end of a connection.
+#[derive(Clone)]
+pub struct PeerCredentials {
+    pub ucred: Ucred,
+    pub groups: Option<Arc<[u32]>>,
 }
 
 /// A `struct cmsghdr`, and the data after it.
@@ -76,8 +84,8 @@ pub struct Header {
     /// The socket that sent it, if that is on this machine.
     pub sender: Option<Ino>,
     pub origin: Origin,
-    /// When a datagram was sent, by the wall clock.
-    pub time: Option<Timeval>,
+    /// When a datagram was sent, in nanoseconds of the wall clock.
+    pub time: Option<u64>,
 }
 
 #[derive(Clone, Default)]
@@ -86,6 +94,11 @@ pub enum Origin {
     Unknown,
     Process(Ucred),
     Packet(Packet),
+    /// Its length, and how much of that a filter has kept.
+    Frame {
+        len: u32,
+        kept: u32,
+    },
 }
 
 /// A clone shares the bytes.
@@ -140,9 +153,27 @@ impl Ucred {
     }
 }
 
+impl PeerCredentials {
+    pub(super) const NOBODY: Self = Self { ucred: Ucred::NOBODY, groups: None };
+
+    pub(super) fn of(caller: &Caller) -> Self {
+        Self { ucred: Ucred::effective(caller), groups: Some(caller.credentials.groups.clone()) }
+    }
+}
+
 impl Header {
+    /// `SCM_CREDENTIALS`, if a receiver with `options` asks for that.
+    pub fn credentials(&self, options: &Options) -> Option<ControlMessage> {
+        match &self.origin {
+            Origin::Process(sender) if options.has(Switches::PASS_CREDENTIALS) => {
+                Some(ControlMessage::new(net::SOL_SOCKET, net::SCM_CREDENTIALS, sender))
+            }
+            _ => None,
+        }
+    }
+
     pub fn stamped(self) -> Self {
-        Self { time: Some(Timeval::from_nanos(clock::wall() as u64)), ..self }
+        Self { time: Some(clock::wall() as u64), ..self }
     }
 }
 

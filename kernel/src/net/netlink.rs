@@ -1,4 +1,5 @@
-//! Netlink sockets, for routes, diagnostics and uevents. Each request is answered at once, so the reply is queued before `send` returns.
+//! Netlink sockets, for routes, diagnostics, uevents and the generic controller. Each request is answered at once, so
+//! the reply is queued before `send` returns.
 //!
 //! Interfaces are in no transaction: a member reads the present, and changing one is an unsupported call.
 
@@ -10,24 +11,27 @@ use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_abi::{Capabilities, Errno};
-use escrow_net::netlink::{Request, requests};
+use escrow_net::Stack;
+use escrow_net::netlink::{Request, answer_generic, requests};
 use escrow_sync::{SpinLock, cond_resched};
 use escrow_txn::{Transaction, TxId};
 use linux_raw_sys::net::{self, SOL_NETLINK};
 use linux_raw_sys::netlink::{
-    NETLINK_ADD_MEMBERSHIP, NETLINK_DROP_MEMBERSHIP, NETLINK_KOBJECT_UEVENT, NETLINK_ROUTE, NETLINK_SOCK_DIAG,
+    NETLINK_ADD_MEMBERSHIP, NETLINK_DROP_MEMBERSHIP, NETLINK_GENERIC, NETLINK_KOBJECT_UEVENT,
+    NETLINK_LIST_MEMBERSHIPS, NETLINK_PKTINFO, NETLINK_ROUTE, NETLINK_SOCK_DIAG,
 };
 
-use super::message::{Header, Message, Origin, Ucred};
+use super::message::{Header, Origin, Ucred};
 use super::receive_queue::{ReceiveQueue, Receiver};
 use super::socket::State;
-use super::sockopt::{self, Options, Switches};
+use super::sockopt::{self, Options};
 use super::{
-    Address, ControlMessage, RecvMsg, SendMsg, Sock, SocketCall, SocketOps, interfaces, sock_diag, stack,
+    Address, ControlMessage, NetNamespace, RecvMsg, SendMsg, Sock, SocketCall, SocketOps, sock_diag,
 };
 use crate::file::{Buffer, Ready};
 use crate::mm::quota::Quota;
 use crate::process::Caller;
+use crate::process::namespace::Proxied;
 use crate::{Result, random};
 
 const MAX_REQUEST_LEN: usize = 64 << 10;
@@ -36,7 +40,9 @@ const KERNEL: u32 = 0;
 const KERNEL_UEVENTS: u32 = 1;
 const FROM_KERNEL: Sender = Sender { port: KERNEL, credentials: Ucred { pid: 0, uid: 0, gid: 0 } };
 
-static PORTS: SpinLock<BTreeMap<u32, Weak<NetlinkSocket>>> = SpinLock::new(BTreeMap::new());
+/// Those of one namespace.
+#[derive(Default)]
+pub struct Ports(SpinLock<BTreeMap<u32, Weak<NetlinkSocket>>>);
 
 struct NetlinkSocket {
     this: Weak<Self>,
@@ -62,12 +68,12 @@ struct Sender {
     credentials: Ucred,
 }
 
-/// An entry of [`PORTS`].
-struct Port(u32);
+/// An entry of [`Ports`].
+struct Port(u32, Arc<Ports>);
 
 impl Drop for Port {
     fn drop(&mut self) {
-        PORTS.lock().remove(&self.0);
+        self.1.0.lock().remove(&self.0);
     }
 }
 
@@ -75,7 +81,7 @@ pub fn create(caller: &Caller, sock: Sock, protocol: u32) -> Result<Arc<dyn Sock
     if ![net::SOCK_RAW, net::SOCK_DGRAM].contains(&sock.kind) {
         return Err(Errno::ESOCKTNOSUPPORT);
     }
-    if ![NETLINK_ROUTE, NETLINK_SOCK_DIAG, NETLINK_KOBJECT_UEVENT].contains(&protocol) {
+    if ![NETLINK_ROUTE, NETLINK_SOCK_DIAG, NETLINK_KOBJECT_UEVENT, NETLINK_GENERIC].contains(&protocol) {
         return Err(Errno::EPROTONOSUPPORT);
     }
     Ok(Arc::new_cyclic(|this| NetlinkSocket {
@@ -89,35 +95,35 @@ pub fn create(caller: &Caller, sock: Sock, protocol: u32) -> Result<Arc<dyn Sock
     }))
 }
 
-fn answer(caller: &Caller, request: &Request<'_>, port: u32) -> Result<Vec<Vec<u8>>> {
-    let answer = || stack::with(|stack| stack.answer_netlink(request, port));
-    if request.is_change() { interfaces::change(caller, answer) } else { Ok(answer()) }
-}
-
-/// Tells the sockets that listen of what has changed in the interfaces and routes.
-pub fn announce() {
-    for (group, datagram) in stack::with(|stack| stack.take_netlink_news()) {
-        broadcast(None, NETLINK_ROUTE, FROM_KERNEL, group, &datagram);
-    }
-}
-
+/// The devices are all in the initial namespace.
 pub fn broadcast_uevent(tx: Option<&Transaction>, datagram: &[u8]) {
-    broadcast(tx, NETLINK_KOBJECT_UEVENT, FROM_KERNEL, KERNEL_UEVENTS, datagram);
+    let ports = &NetNamespace::initial().sockets.netlink;
+    ports.broadcast(tx, NETLINK_KOBJECT_UEVENT, FROM_KERNEL, KERNEL_UEVENTS, datagram);
 }
 
-/// `group` is one bit. The sender does not hear itself.
-fn broadcast(tx: Option<&Transaction>, protocol: u32, from: Sender, group: u32, datagram: &[u8]) {
-    let first_from = |port| PORTS.lock().range(port..).next().map(|(&port, socket)| (port, socket.clone()));
-    let mut next = Some(0);
-    while let Some((port, socket)) = next.and_then(first_from) {
-        if let Some(socket) =
-            socket.upgrade().filter(|socket| socket.protocol == protocol && port != from.port)
-            && socket.status.peek(tx, |status| status.groups & group != 0)
-        {
-            socket.deliver(tx, from, group, datagram.into());
+impl Ports {
+    /// Tells the sockets that listen of changes to the interfaces and routes, each with its group.
+    pub fn announce(&self, news: Vec<(u32, Vec<u8>)>) {
+        for (group, datagram) in news {
+            self.broadcast(None, NETLINK_ROUTE, FROM_KERNEL, group, &datagram);
         }
-        next = port.checked_add(1);
-        cond_resched();
+    }
+
+    /// `group` is one bit. The sender does not hear itself.
+    fn broadcast(&self, tx: Option<&Transaction>, protocol: u32, from: Sender, group: u32, datagram: &[u8]) {
+        let first_from =
+            |port| self.0.lock().range(port..).next().map(|(&port, socket)| (port, socket.clone()));
+        let mut next = Some(0);
+        while let Some((port, socket)) = next.and_then(first_from) {
+            if let Some(socket) =
+                socket.upgrade().filter(|socket| socket.protocol == protocol && port != from.port)
+                && socket.status.peek(tx, |status| status.groups & group != 0)
+            {
+                socket.deliver(tx, from, group, datagram.into());
+            }
+            next = port.checked_add(1);
+            cond_resched();
+        }
     }
 }
 
@@ -133,6 +139,20 @@ fn require_kernel(address: &[u8]) -> Result<()> {
 }
 
 impl NetlinkSocket {
+    fn ports(&self) -> &Arc<Ports> {
+        &self.sock.net.sockets.netlink
+    }
+
+    fn answer(&self, caller: &Caller, request: &Request<'_>, port: u32) -> Result<Vec<Vec<u8>>> {
+        let (net, answer) = (&self.sock.net, |stack: &mut Stack| stack.answer_netlink(request, port));
+        match self.protocol {
+            NETLINK_ROUTE if request.is_change() => net.change(caller, answer),
+            NETLINK_ROUTE => Ok(net.with_stack(answer)),
+            NETLINK_GENERIC => Ok(answer_generic(request, port)),
+            _ => sock_diag::answer(caller, net, request, port),
+        }
+    }
+
     /// As on Linux, a socket that asks for no particular port gets its process's id if that is free.
     fn bind_to(&self, call: &SocketCall<'_>, wanted: Option<u32>) -> Result<u32> {
         if let Some(port) = self.status.glance(call.tx).port {
@@ -142,28 +162,28 @@ impl NetlinkSocket {
                 Err(Errno::EINVAL)
             };
         }
-        let (mut ports, mut number) = (PORTS.lock(), wanted.unwrap_or(call.caller.process.pid));
+        let (mut ports, mut number) = (self.ports().0.lock(), wanted.unwrap_or(call.caller.process.pid));
         while ports.contains_key(&number) {
             number = wanted.map_or(Ok(random::number() as u32 | 1 << 31), |_| Err(Errno::EADDRINUSE))?;
         }
         ports.insert(number, self.this.clone());
         drop(ports);
-        let port = Arc::new(Port(number));
+        let port = Arc::new(Port(number, self.ports().clone()));
         call.update(&self.status, |status| Ok(status.port.get_or_insert_with(|| port.clone()).0))
     }
 
     fn deliver(&self, tx: Option<&Transaction>, from: Sender, groups: u32, mut datagram: Vec<u8>) {
-        let (queue, len) = (&self.receiver.queue, datagram.len());
-        let capacity = self.sock.options.peek(tx, |options| options.receive_buffer) as usize;
+        let Options { receive_buffer, filter, .. } = self.sock.options.glance(tx);
+        let (queue, capacity) = (&self.receiver.queue, receive_buffer as usize);
+        let kept = filter.map_or(Some(&datagram[..]), |filter| filter.apply(&datagram, [0; 4]));
+        let Some(len) = kept.map(<[u8]>::len) else { return };
         let origin = Origin::Process(from.credentials);
         let header =
             Header { from: Address::Netlink { port: from.port, groups }, sender: None, origin, time: None };
         // A dump is queued whole, so only the quota bounds a reply.
         let is_queued = (groups == 0 && from.port == KERNEL
             || queue.has_room(tx, |weight| weight < capacity))
-            && escrow_sync::memory::require(Message::cost(len)).is_ok()
-            && Message::new(&self.quota, &mut Buffer::of_kernel(&mut datagram), len, header)
-                .is_ok_and(|message| queue.push(tx, &message).is_ok());
+            && queue.push_bytes(tx, &self.quota, &mut datagram[..len], header).is_ok();
         if !is_queued {
             self.has_overrun.store(true, Relaxed);
             self.sock.events.wake_all();
@@ -181,12 +201,12 @@ impl NetlinkSocket {
         if (port, groups) == (KERNEL, 0) {
             return Err(Errno::ECONNREFUSED);
         }
-        call.caller.credentials.require(Capabilities::NET_ADMIN)?;
+        self.sock.net.require(call.caller, Capabilities::NET_ADMIN)?;
         if groups != 0 {
-            broadcast(call.tx, self.protocol, from, 1 << groups.trailing_zeros(), &datagram);
+            self.ports().broadcast(call.tx, self.protocol, from, 1 << groups.trailing_zeros(), &datagram);
         }
         if port != KERNEL {
-            let peer = PORTS.lock().get(&port).cloned().and_then(|peer| peer.upgrade());
+            let peer = self.ports().0.lock().get(&port).cloned().and_then(|peer| peer.upgrade());
             let is_bound = |peer: &Self| peer.status.peek(call.tx, |status| status.port.is_some());
             let peer = peer.filter(|peer| peer.protocol == self.protocol && is_bound(peer));
             peer.ok_or(Errno::ECONNREFUSED)?.deliver(call.tx, from, 0, datagram);
@@ -242,8 +262,7 @@ impl SocketOps for NetlinkSocket {
                 .inspect_err(|_| buffer.set_done(0));
         }
         for request in requests(&datagram) {
-            let answer = if self.protocol == NETLINK_ROUTE { answer } else { sock_diag::answer };
-            let replies = answer(call.caller, &request, port);
+            let replies = self.answer(call.caller, &request, port);
             let replies =
                 replies.unwrap_or_else(|errno| request.acknowledge(port, Err(errno)).into_iter().collect());
             replies.into_iter().for_each(|reply| self.deliver(call.tx, FROM_KERNEL, 0, reply));
@@ -259,12 +278,18 @@ impl SocketOps for NetlinkSocket {
     }
 
     fn control_messages(&self, options: &Options, header: &Header) -> Vec<ControlMessage> {
-        match header.origin {
-            Origin::Process(sender) if options.has(Switches::PASS_CREDENTIALS) => {
-                vec![ControlMessage::new(net::SOL_SOCKET, net::SCM_CREDENTIALS, &sender)]
-            }
-            _ => Vec::new(),
+        let mut messages = Vec::new();
+        if let Address::Netlink { groups, .. } = header.from
+            && options.describes_messages
+        {
+            messages.push(ControlMessage::new(
+                SOL_NETLINK,
+                NETLINK_PKTINFO,
+                &(u32::BITS - groups.leading_zeros()),
+            ));
         }
+        messages.extend(header.credentials(options));
+        messages
     }
 
     fn poll(&self, tx: Option<&Transaction>) -> Ready {
@@ -276,13 +301,28 @@ impl SocketOps for NetlinkSocket {
         Ok(self.has_overrun.swap(false, Relaxed).then_some(Errno::ENOBUFS))
     }
 
+    fn get_option(&self, call: &SocketCall<'_>, level: u32, name: u32) -> Result<Vec<u8>> {
+        Ok(sockopt::encode(match (level, name) {
+            (SOL_NETLINK, NETLINK_PKTINFO) => call.read(&self.sock.options)?.describes_messages.into(),
+            (SOL_NETLINK, NETLINK_LIST_MEMBERSHIPS) => call.read(&self.status)?.groups,
+            _ => return Err(Errno::ENOPROTOOPT),
+        }))
+    }
+
     fn set_option(&self, call: &SocketCall<'_>, level: u32, name: u32, value: &[u8]) -> Result<()> {
-        if level != SOL_NETLINK || ![NETLINK_ADD_MEMBERSHIP, NETLINK_DROP_MEMBERSHIP].contains(&name) {
-            return Err(Errno::ENOPROTOOPT);
+        match (level, name) {
+            (SOL_NETLINK, NETLINK_PKTINFO) => {
+                let is_on = sockopt::decode::<u32>(value)? != 0;
+                call.set(&self.sock.options, |options| options.describes_messages = is_on)
+            }
+            (SOL_NETLINK, NETLINK_ADD_MEMBERSHIP | NETLINK_DROP_MEMBERSHIP) => {
+                let group =
+                    1u32.checked_shl(sockopt::decode::<u32>(value)?.wrapping_sub(1)).ok_or(Errno::EINVAL)?;
+                let joined = if name == NETLINK_ADD_MEMBERSHIP { group } else { 0 };
+                call.set(&self.status, |status| status.groups = status.groups & !group | joined)
+            }
+            _ => Err(Errno::ENOPROTOOPT),
         }
-        let group = 1u32.checked_shl(sockopt::decode::<u32>(value)?.wrapping_sub(1)).ok_or(Errno::EINVAL)?;
-        let joined = if name == NETLINK_ADD_MEMBERSHIP { group } else { 0 };
-        call.set(&self.status, |status| status.groups = status.groups & !group | joined)
     }
 
     fn input_len(&self, _: Option<&Transaction>) -> Result<usize> {

@@ -7,13 +7,14 @@ use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use core::sync::atomic::{AtomicBool, AtomicUsize};
 
 use escrow_abi::Errno;
-use escrow_sync::{WaitQueue, cond_resched};
+use escrow_sync::{WaitQueue, cond_resched, memory};
 use escrow_txn::queue::{Buffer as _, End, Guard, HasQueue, Messages, Queue, Side, View};
 use escrow_txn::{Transaction, TxId};
 
 use super::RecvMsg;
-use super::message::{Message, Origin};
+use super::message::{Header, Message, Origin};
 use crate::file::{Buffer, Ready};
+use crate::mm::quota::Quota;
 use crate::{Result, sched};
 
 pub struct ReceiveQueue {
@@ -111,6 +112,19 @@ impl ReceiveQueue {
         let _kicks = sched::defer_kicks();
         let mut queue = self.lock(tx);
         if queue.is_open(Side::Reading) { queue.write(message.clone()) } else { Err(Errno::EPIPE) }
+    }
+
+    /// The same for bytes of the kernel's own. `ENOBUFS` if there is no memory for them.
+    pub fn push_bytes(
+        self: &Arc<Self>,
+        tx: Option<&Transaction>,
+        quota: &Quota,
+        bytes: &mut [u8],
+        header: Header,
+    ) -> Result<()> {
+        let len = bytes.len();
+        memory::require(Message::cost(len)).map_err(|_| Errno::ENOBUFS)?;
+        self.push(tx, &Message::new(quota, &mut Buffer::of_kernel(bytes), len, header)?)
     }
 
     pub fn shut_down(self: &Arc<Self>, tx: Option<&Transaction>, side: Side) -> Result<()> {

@@ -8,8 +8,8 @@ use escrow_net::netlink::{Message, Request, multipart};
 use linux_raw_sys::net::{AF_INET, AF_INET6, AF_UNIX, SOL_TCP, SOL_UDP};
 use zerocopy::{FromBytes, IntoBytes};
 
-use super::Address;
 use super::diag::{self, Listed};
+use super::{Address, NetNamespace};
 use crate::Result;
 use crate::process::Caller;
 
@@ -26,7 +26,7 @@ const UNIX_UID: (u32, u32) = (64, 7);
 const BYTES_PER_SOCKET: usize = 768;
 
 /// Gives the datagrams of the reply. `ENOENT` is how Linux says that it does not know the kind of socket.
-pub fn answer(caller: &Caller, request: &Request<'_>, port: u32) -> Result<Vec<Vec<u8>>> {
+pub fn answer(caller: &Caller, net: &NetNamespace, request: &Request<'_>, port: u32) -> Result<Vec<Vec<u8>>> {
     if request.kind != SOCK_DIAG_BY_FAMILY || !request.asks_for_all() {
         return Err(Errno::EOPNOTSUPP);
     }
@@ -40,8 +40,8 @@ pub fn answer(caller: &Caller, request: &Request<'_>, port: u32) -> Result<Vec<V
         _ => return Err(Errno::ENOENT),
     };
     let (mut messages, mut charge) = (Vec::new(), None);
-    for socket in
-        diag::sockets(family, protocol).filter(|socket| states >> socket.description.state as u32 & 1 != 0)
+    for socket in diag::sockets(net, family, protocol)
+        .filter(|socket| states >> socket.description.state as u32 & 1 != 0)
     {
         caller.extend_charge(&mut charge, (messages.len() + 1) * BYTES_PER_SOCKET)?;
         messages.extend(describe(&socket, wanted));

@@ -16,7 +16,7 @@ use super::fasync::Fasync;
 use super::held_output::HeldOutput;
 use super::message::Header;
 use super::sockopt::Options;
-use super::{Address, ControlMessage, RecvMsg, SendMsg, SocketCall};
+use super::{Address, ControlMessage, NetNamespace, RecvMsg, SendMsg, SocketCall};
 use crate::file::{Buffer, ConnectionEnd, FileOps, Io, Label, OpenFile, OpenFlags, Ready};
 use crate::mm::quota::Charge;
 use crate::mm::uaccess::Pointer;
@@ -40,6 +40,7 @@ bitflags::bitflags! {
 #[derive(Clone)]
 pub struct Sock {
     pub ino: Ino,
+    pub net: Arc<NetNamespace>,
     pub family: u32,
     /// `SOCK_STREAM` and so on.
     pub kind: u32,
@@ -52,13 +53,19 @@ pub struct Sock {
 pub type State<T> = Var<T, Arc<WaitQueue>>;
 
 impl Sock {
-    pub fn new(creator: Option<TxId>, family: u32, kind: u32) -> Self {
-        Self::with_options(creator, family, kind, Options::new(family, kind))
+    pub fn new(creator: Option<TxId>, net: Arc<NetNamespace>, family: u32, kind: u32) -> Self {
+        Self::with_options(creator, net, family, kind, Options::new(family, kind))
     }
 
-    pub fn with_options(creator: Option<TxId>, family: u32, kind: u32, options: Options) -> Self {
+    pub fn with_options(
+        creator: Option<TxId>,
+        net: Arc<NetNamespace>,
+        family: u32,
+        kind: u32,
+        options: Options,
+    ) -> Self {
         let options = Var::new("a socket's options", creator, options);
-        Self { ino: crate::file::anon_inode::next_ino(), family, kind, options, events: Arc::default() }
+        Self { ino: crate::file::anon_inode::next_ino(), net, family, kind, options, events: Arc::default() }
     }
 
     pub fn new_state<T: Clone + Send + Sync>(&self, creator: Option<TxId>, value: T) -> State<T> {
@@ -208,12 +215,12 @@ impl FileOps for Socket {
         if io.buffer.remaining() == 0 {
             return Ok(());
         }
-        let call = SocketCall::on(self, io.caller, io.tx(), core::mem::take(&mut io.may_wait));
+        let call = SocketCall::on(&*self.ops, io.caller, io.tx(), core::mem::take(&mut io.may_wait));
         self.ops.receive(&call, io.buffer, &mut RecvMsg::default())
     }
 
     fn write(&self, io: &mut Io<'_, '_>) -> Result<()> {
-        let call = SocketCall::on(self, io.caller, io.tx(), core::mem::take(&mut io.may_wait));
+        let call = SocketCall::on(&*self.ops, io.caller, io.tx(), core::mem::take(&mut io.may_wait));
         self.ops.send(&call, io.buffer, &mut SendMsg::default())
     }
 
@@ -222,7 +229,7 @@ impl FileOps for Socket {
     }
 
     fn before_wait(&self, caller: &Caller, tx: &Transaction, wanted: Ready, may_wait: bool) -> Result<()> {
-        SocketCall::on(self, caller, Some(tx), may_wait).before_wait(wanted).map(drop)
+        SocketCall::on(&*self.ops, caller, Some(tx), may_wait).before_wait(wanted).map(drop)
     }
 
     fn events(&self) -> Option<&WaitQueue> {
@@ -234,7 +241,9 @@ impl FileOps for Socket {
         let len = match request {
             FIONREAD => self.ops.input_len(tx)?,
             TIOCOUTQ => self.ops.output_len(tx),
-            _ => return super::interfaces::ioctl(caller, request, argument).map(|()| 0),
+            _ => {
+                return super::interfaces::ioctl(caller, &self.ops.sock().net, request, argument).map(|()| 0);
+            }
         };
         caller.write(Pointer::new(argument), &(len as u32)).map(|()| 0)
     }

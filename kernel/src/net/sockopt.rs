@@ -1,13 +1,15 @@
 //! A socket's options, and those of level `SOL_SOCKET` that are the same in every family.
 
+use alloc::sync::Arc;
 use alloc::vec::Vec;
 
 use escrow_abi::{Capabilities, Errno};
 use linux_raw_sys::net;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::SocketCall;
+use super::filter::Filter;
 use super::inet::InetOptions;
+use super::{Sock, SocketCall};
 use crate::Result;
 use crate::time::clock::Timeval;
 
@@ -23,7 +25,7 @@ const LARGEST_BUFFER: u32 = 8 << 20;
 bitflags::bitflags! {
     /// The options that are on or off. The bit of each is its number at `SOL_SOCKET`.
     #[derive(Clone, Copy, Default)]
-    pub struct Switches: u32 {
+    pub struct Switches: u64 {
         const REUSE_ADDRESS = 1 << net::SO_REUSEADDR;
         const DONT_ROUTE = 1 << net::SO_DONTROUTE;
         const BROADCAST = 1 << net::SO_BROADCAST;
@@ -31,11 +33,15 @@ bitflags::bitflags! {
         const OOB_INLINE = 1 << net::SO_OOBINLINE;
         const REUSE_PORT = 1 << net::SO_REUSEPORT;
         const PASS_CREDENTIALS = 1 << net::SO_PASSCRED;
+        /// As on a Linux with no security module, there is never a label to pass.
+        const PASS_SECURITY = 1 << net::SO_PASSSEC;
         const TIMESTAMP = 1 << net::SO_TIMESTAMP_OLD;
+        const TIMESTAMP_NANOS = 1 << net::SO_TIMESTAMPNS_OLD;
+        const TIMESTAMPS = Self::TIMESTAMP.bits() | Self::TIMESTAMP_NANOS.bits();
     }
 }
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Default)]
 pub struct Options {
     pub switches: Switches,
     pub send_buffer: u32,
@@ -46,6 +52,9 @@ pub struct Options {
     /// In seconds.
     pub linger: Option<u32>,
     pub inet: InetOptions,
+    pub filter: Option<Arc<Filter>>,
+    /// `NETLINK_PKTINFO`, or `PACKET_AUXDATA`.
+    pub describes_messages: bool,
 }
 
 impl Options {
@@ -95,10 +104,17 @@ impl SocketCall<'_> {
     }
 
     pub fn set_option(&self, level: u32, name: u32, value: &[u8]) -> Result<()> {
-        match level {
-            net::SOL_SOCKET => {
-                self.update(&self.ops.sock().options, |options| self.apply(options, name, value))?
+        let Sock { family, options, .. } = self.ops.sock();
+        let takes_filters = [net::AF_NETLINK, net::AF_PACKET].contains(family);
+        match (level, name) {
+            (net::SOL_SOCKET, net::SO_ATTACH_FILTER) if takes_filters => {
+                let filter = Some(Filter::read(self.caller, value)?);
+                self.set(options, |options| options.filter.clone_from(&filter))?
             }
+            (net::SOL_SOCKET, net::SO_BINDTODEVICE | net::SO_BINDTOIFINDEX) => {
+                self.ops.set_option(self, level, name, value)?
+            }
+            (net::SOL_SOCKET, _) => self.update(options, |options| self.apply(options, name, value))?,
             _ => self.ops.set_option(self, level, name, value)?,
         }
         self.ops.options_changed(self.tx);
@@ -121,19 +137,26 @@ impl SocketCall<'_> {
             net::SO_LINGER => options.linger = Some(decode::<[u32; 2]>(value)?[1]).filter(|_| number != 0),
             net::SO_SNDTIMEO_OLD | net::SO_SNDTIMEO_NEW => options.send_timeout = nanos()?,
             net::SO_RCVTIMEO_OLD | net::SO_RCVTIMEO_NEW => options.receive_timeout = nanos()?,
-            _ => options.switches.set(self.switch(name).ok_or(Errno::ENOPROTOOPT)?, number != 0),
+            net::SO_DETACH_FILTER => _ = options.filter.take().ok_or(Errno::ENOENT)?,
+            _ => {
+                let switch = self.switch(name).ok_or(Errno::ENOPROTOOPT)?;
+                if Switches::TIMESTAMPS.contains(switch) {
+                    options.switches.remove(Switches::TIMESTAMPS);
+                }
+                options.switches.set(switch, number != 0);
+            }
         }
         Ok(())
     }
 
     /// A switch that means nothing to this socket on Linux is kept too. One that would, and is not built, is not.
     fn switch(&self, name: u32) -> Option<Switches> {
-        let (sock, switch) = (self.ops.sock(), Switches::from_bits(1u32.checked_shl(name)?)?);
+        let (sock, switch) = (self.ops.sock(), Switches::from_bits(1u64.checked_shl(name)?)?);
         let missing = match sock.family {
-            net::AF_INET | net::AF_INET6 if sock.kind == net::SOCK_DGRAM => Switches::DONT_ROUTE,
-            net::AF_INET | net::AF_INET6 => Switches::DONT_ROUTE | Switches::TIMESTAMP,
-            net::AF_UNIX => Switches::empty(),
-            _ => Switches::TIMESTAMP,
+            net::AF_INET | net::AF_INET6 if sock.kind != net::SOCK_STREAM => Switches::DONT_ROUTE,
+            net::AF_INET | net::AF_INET6 => Switches::DONT_ROUTE | Switches::TIMESTAMPS,
+            net::AF_UNIX | net::AF_PACKET => Switches::empty(),
+            _ => Switches::TIMESTAMPS,
         };
         (!missing.contains(switch)).then_some(switch)
     }

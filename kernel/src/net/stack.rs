@@ -1,4 +1,4 @@
-//! The one network stack, its lock, and the thread that serves its devices, its timers and the work queue.
+//! The initial namespace's stack, its lock, and the thread that serves its devices, its timers and the work queue.
 
 use alloc::boxed::Box;
 use alloc::sync::Arc;
@@ -14,8 +14,10 @@ use escrow_net::{Ports, Stack};
 use escrow_sync::{SpinLock, cond_resched};
 use spin::Once;
 
+use super::NetNamespace;
 use super::workqueue::{self, THREAD};
 use crate::drivers::Doorbells;
+use crate::process::namespace::Proxied;
 use crate::time::clock::NANOS_PER_SECOND;
 use crate::{Result, drivers, random, sched, system};
 
@@ -37,7 +39,7 @@ impl Wake for Interrupt {
 }
 
 /// Call it once, after the devices are probed.
-pub fn start(ports: &'static dyn Ports) -> Result<()> {
+pub fn start(ports: Arc<dyn Ports>) -> Result<()> {
     let (mut stack, mut interfaces) = (Stack::new(random::number(), ports), Vec::new());
     let devices = core::mem::take(&mut *drivers::devices().networks.lock());
     DOORBELLS.call_once(|| devices.iter().map(|device| device.doorbells.clone()).collect());
@@ -98,7 +100,7 @@ fn poll() {
     });
     // A lease or a lifetime has begun or ended.
     if has_news {
-        super::netlink::announce();
+        NetNamespace::initial().announce();
     }
 }
 

@@ -28,8 +28,8 @@ use escrow_sync::{OutOfMemory, SpinLock};
 
 use self::cputime::{Counter, Mode, Samples, Usage};
 pub use self::fair::SLICE_NANOS;
-pub use self::kicks::defer_kicks;
 use self::fair::{Arrival, Entity};
+pub use self::kicks::defer_kicks;
 use self::runqueue::here;
 
 /// A wake-up has come since it last parked.

@@ -4,6 +4,8 @@ use alloc::vec::Vec;
 
 use escrow_abi::Errno;
 use linux_raw_sys::general as linux;
+use linux_raw_sys::net::{SO_PEERGROUPS, SOL_NETLINK, SOL_SOCKET};
+use linux_raw_sys::netlink::NETLINK_LIST_MEMBERSHIPS;
 
 use super::fcntl::add_pair;
 use super::require_only;
@@ -119,7 +121,14 @@ pub fn getsockopt(
     len: Pointer<i32>,
 ) -> Result<()> {
     let (room, value) = on_socket(caller, fd, |call| Ok((caller.read(len)?, call.get_option(level, name)?)))?;
-    caller.write(len, &(write_within(caller, &value, into, room)? as i32))
+    // Two lists give their whole length, so that a program can ask again with enough room.
+    let is_groups = (level, name) == (SOL_SOCKET, SO_PEERGROUPS);
+    if is_groups && usize::try_from(room).is_ok_and(|room| room < value.len()) {
+        return caller.write(len, &(value.len() as i32)).and(Err(Errno::ERANGE));
+    }
+    let written = write_within(caller, &value, into, room)?;
+    let is_memberships = (level, name) == (SOL_NETLINK, NETLINK_LIST_MEMBERSHIPS);
+    caller.write(len, &(if is_memberships { value.len() } else { written } as i32))
 }
 
 pub fn setsockopt(caller: &mut Caller, fd: Fd, level: u32, name: u32, value: u64, len: i32) -> Result<()> {

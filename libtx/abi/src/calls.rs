@@ -76,7 +76,7 @@ macro_rules! for_all_calls {
             38 setitimer RollsBack;
             39 getpid Neutral;
             40 sendfile RollsBack;
-            41 socket RollsBack "Unix, TCP, UDP, ping and netlink; no raw or packet sockets";
+            41 socket RollsBack "Unix, TCP, UDP, ping, raw ICMP, packet and netlink";
             42 connect RollsBack "a peer outside a transaction hears from it at the commit, or at once with `LIVE_CONNECTIONS`";
             43 accept RollsBack;
             44 sendto RollsBack "no `MSG_OOB`";

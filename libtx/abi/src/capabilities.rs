@@ -18,6 +18,7 @@ bitflags::bitflags! {
         const LINUX_IMMUTABLE = 1 << linux::CAP_LINUX_IMMUTABLE;
         const NET_BIND_SERVICE = 1 << linux::CAP_NET_BIND_SERVICE;
         const NET_ADMIN = 1 << linux::CAP_NET_ADMIN;
+        const NET_RAW = 1 << linux::CAP_NET_RAW;
         const IPC_LOCK = 1 << linux::CAP_IPC_LOCK;
         const IPC_OWNER = 1 << linux::CAP_IPC_OWNER;
         const SYS_CHROOT = 1 << linux::CAP_SYS_CHROOT;

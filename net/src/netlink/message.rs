@@ -110,15 +110,19 @@ impl<'a> Request<'a> {
     }
 
     pub(super) fn parse<T: FromBytes>(&self) -> Result<(T, Vec<Attribute<'a>>)> {
-        let (fixed, mut rest) = T::read_from_prefix(self.body).map_err(|_| Errno::EINVAL)?;
-        let mut attributes = Vec::new();
-        while let Ok(([len, kind], _)) = <[u16; 2]>::read_from_prefix(rest) {
-            let value = rest.get(ATTRIBUTE_HEADER_LEN..len.into()).ok_or(Errno::EINVAL)?;
-            attributes.push(Attribute { kind: (kind & ATTRIBUTE_KIND).into(), value });
-            rest = rest.get(usize::from(len).next_multiple_of(ALIGNMENT)..).unwrap_or_default();
-        }
-        Ok((fixed, attributes))
+        let (fixed, rest) = T::read_from_prefix(self.body).map_err(|_| Errno::EINVAL)?;
+        Ok((fixed, attributes(rest)?))
     }
+}
+
+pub(super) fn attributes(mut bytes: &[u8]) -> Result<Vec<Attribute<'_>>> {
+    let mut attributes = Vec::new();
+    while let Ok(([len, kind], _)) = <[u16; 2]>::read_from_prefix(bytes) {
+        let value = bytes.get(ATTRIBUTE_HEADER_LEN..len.into()).ok_or(Errno::EINVAL)?;
+        attributes.push(Attribute { kind: (kind & ATTRIBUTE_KIND).into(), value });
+        bytes = bytes.get(usize::from(len).next_multiple_of(ALIGNMENT)..).unwrap_or_default();
+    }
+    Ok(attributes)
 }
 
 pub(super) struct Attribute<'a> {
@@ -160,6 +164,13 @@ impl Message {
         self.body.extend([(ATTRIBUTE_HEADER_LEN + size_of_val(value)) as u16, kind as u16].as_bytes());
         self.body.extend(value.as_bytes());
         self.body.resize(self.body.len().next_multiple_of(ALIGNMENT), 0);
+    }
+
+    /// An attribute whose value is the attributes that `fill` puts.
+    pub fn put_nested(&mut self, kind: u32, fill: impl FnOnce(&mut Self)) {
+        let mut inner = Self::new(0, &());
+        fill(&mut inner);
+        self.put(kind, &inner.body[..]);
     }
 
     pub fn put_text(&mut self, kind: u32, text: &str) {

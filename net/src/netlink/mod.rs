@@ -2,11 +2,14 @@
 
 mod change;
 mod describe;
+mod generic;
 mod message;
 
 use alloc::vec::Vec;
 
 use escrow_abi::Errno;
+pub use generic::answer_generic;
+use linux_raw_sys::net::{AF_INET, AF_INET6};
 use linux_raw_sys::netlink::*;
 pub use message::{Message, Request, requests};
 
@@ -28,6 +31,11 @@ const GET_ADDRESS: u16 = RTM_GETADDR as u16;
 const NEW_ROUTE: u16 = RTM_NEWROUTE as u16;
 const DELETE_ROUTE: u16 = RTM_DELROUTE as u16;
 const GET_ROUTE: u16 = RTM_GETROUTE as u16;
+const GET_NEIGHBOR: u16 = RTM_GETNEIGH as u16;
+const GET_RULE: u16 = RTM_GETRULE as u16;
+/// What there are none of.
+const EMPTY_LISTS: [u16; 4] =
+    [RTM_GETNEXTHOP as u16, RTM_GETQDISC as u16, RTM_GETTCLASS as u16, RTM_GETTFILTER as u16];
 
 impl Stack {
     /// Carries out a request from the socket bound to `port`, and gives the datagrams of the reply. The caller has
@@ -50,9 +58,7 @@ impl Stack {
             GET_ROUTE => self.ip.look_up(request).map(Some),
             _ => self.ip.change(request).map(|()| None),
         };
-        let acknowledgement = request.acknowledge(port, outcome.as_ref().map(drop).map_err(|&error| error));
-        let reply = outcome.ok().flatten().map(|message| message.finish(0, request.sequence, port));
-        reply.into_iter().chain(acknowledgement).collect()
+        reply(outcome, request, port)
     }
 
     pub fn has_netlink_news(&self) -> bool {
@@ -69,7 +75,8 @@ impl Stack {
                     describe::address(
                         if is_added { NEW_ADDRESS } else { DELETE_ADDRESS },
                         self.ip.interface(interface).ok()?,
-                        address,
+                        &address,
+                        self.ip.now,
                     ),
                 ),
                 Change::Route { route, is_added } => (
@@ -78,6 +85,7 @@ impl Stack {
                         if is_added { NEW_ROUTE } else { DELETE_ROUTE },
                         &route,
                         RTN_UNICAST as u8,
+                        self.ip.now,
                     ),
                 ),
             };
@@ -98,23 +106,41 @@ impl IpLayer {
         Ok(match request.kind {
             GET_LINK => self.interfaces.iter().map(describe::link).collect(),
             GET_ADDRESS => {
-                let mut addresses: Vec<_> = addresses.filter(|&(_, address)| is_wanted(address)).collect();
+                let mut addresses: Vec<_> =
+                    addresses.filter(|&(_, address)| is_wanted(address.cidr)).collect();
                 addresses.sort_by_key(|(_, address)| address.address.is_ipv6());
                 addresses
                     .into_iter()
-                    .map(|(own, address)| describe::address(NEW_ADDRESS, own, address))
+                    .map(|(own, address)| describe::address(NEW_ADDRESS, own, &address, self.now))
                     .collect()
             }
             GET_ROUTE => {
                 let routes = self.sorted_routes().into_iter().filter(|route| is_wanted(route.destination));
-                routes.map(|route| describe::route(NEW_ROUTE, &route, RTN_UNICAST as u8)).collect()
+                routes.map(|route| describe::route(NEW_ROUTE, &route, RTN_UNICAST as u8, self.now)).collect()
             }
+            GET_NEIGHBOR => {
+                let links = self.interfaces.iter().filter_map(|own| Some((own.index, own.link.as_ref()?)));
+                let all =
+                    links.flat_map(|(index, link)| link.neighbors.list(self.now).map(move |it| (index, it)));
+                let wanted = all.filter(|(_, (address, ..))| is_wanted(Cidr::host(*address)));
+                wanted
+                    .map(|(index, (address, mac, is_fresh))| {
+                        describe::neighbor(index, address, mac, is_fresh)
+                    })
+                    .collect()
+            }
+            GET_RULE => {
+                let families =
+                    [AF_INET as u8, AF_INET6 as u8].into_iter().filter(|&own| [0, own].contains(&family));
+                families.map(describe::main_rule).collect()
+            }
+            kind if EMPTY_LISTS.contains(&kind) => Vec::new(),
             _ => return Err(Errno::EOPNOTSUPP),
         })
     }
 
     fn look_up(&self, request: &Request) -> Result<Message> {
-        let asked = change::parse_route(request)?;
+        let asked = change::parse_route(request, self.now)?;
         let (path, next_hop) = self.route(asked.destination.address, asked.interface)?;
         let route = Route {
             destination: Cidr::host(asked.destination.address),
@@ -124,8 +150,20 @@ impl IpLayer {
             protocol: RTPROT_BOOT as u8,
             ..asked
         };
-        Ok(describe::route(NEW_ROUTE, &route, if path.is_local { RTN_LOCAL } else { RTN_UNICAST } as u8))
+        Ok(describe::route(
+            NEW_ROUTE,
+            &route,
+            if path.is_local { RTN_LOCAL } else { RTN_UNICAST } as u8,
+            self.now,
+        ))
     }
+}
+
+/// The datagrams that answer a request that is no dump.
+fn reply(outcome: Result<Option<Message>>, request: &Request, port: u32) -> Vec<Vec<u8>> {
+    let acknowledgement = request.acknowledge(port, outcome.as_ref().map(drop).map_err(|&error| error));
+    let reply = outcome.ok().flatten().map(|message| message.finish(0, request.sequence, port));
+    reply.into_iter().chain(acknowledgement).collect()
 }
 
 /// The datagrams of a dump.

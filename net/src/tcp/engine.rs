@@ -48,7 +48,8 @@ impl Machine {
 
     /// For the data that comes next.
     pub fn delay_acks(&mut self, delays: bool) {
-        self.socket_mut().set_ack_delay(Some(if delays { ACK_DELAY * CLOCK_RATE } else { Duration::ZERO }.into()));
+        self.socket_mut()
+            .set_ack_delay(Some(if delays { ACK_DELAY * CLOCK_RATE } else { Duration::ZERO }.into()));
     }
 
     pub fn socket(&self) -> &Socket<'static> {

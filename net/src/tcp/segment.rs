@@ -121,7 +121,12 @@ pub(super) fn send(ip: &mut IpLayer, tuple: Tuple, marks: Marks, mut segment: Tc
     let header = Header { marks, ..Header::new(tuple.local, tuple.remote, IpProtocol::Tcp) };
     let _lost = ip.output(header, 0, segment.buffer_len(), |bytes| {
         let (source, destination) = (tuple.local.into(), tuple.remote.into());
-        segment.emit(&mut TcpPacket::new_unchecked(&mut *bytes), &source, &destination, &ChecksumCapabilities::ignored());
+        segment.emit(
+            &mut TcpPacket::new_unchecked(&mut *bytes),
+            &source,
+            &destination,
+            &ChecksumCapabilities::ignored(),
+        );
         let checksum = header.checksum(bytes);
         TcpPacket::new_unchecked(bytes).set_checksum(checksum);
     });

@@ -15,9 +15,9 @@ use super::connection::{Connection, Holder};
 use super::engine::{self, Engine};
 use super::time_wait::TimeWait;
 use super::{ConnectionId, ListenerId, Tuple, segment};
+use crate::Owner;
 use crate::ip::{IpLayer, Marks, Packet};
 use crate::stack::BATCH;
-use crate::{Owner, Ports};
 
 /// A handshake that has taken this long gives way to a new one, so that silent peers cannot fill a backlog.
 const SLOW_HANDSHAKE: Duration = Duration::from_secs(2);
@@ -76,7 +76,7 @@ impl Tcp {
         id
     }
 
-    pub fn input(&mut self, ip: &mut IpLayer, ports: &dyn Ports, packet: &Packet) {
+    pub fn input(&mut self, ip: &mut IpLayer, packet: &Packet) {
         let header = packet.header;
         let Some(segment) = engine::parse(packet) else { return };
         if header.checksum(packet.payload) != 0 || !ip.is_local(header.destination) {
@@ -90,7 +90,8 @@ impl Tcp {
         }
         let opens = segment.control == TcpControl::Syn && segment.ack_number.is_none();
         let answer = match self.time_wait.last_ack(tuple, ip.now) {
-            _ if opens => match ports.listener(local, remote).filter(|id| self.listeners.contains_key(id)) {
+            _ if opens => match ip.ports.listener(local, remote).filter(|id| self.listeners.contains_key(id))
+            {
                 Some(listener) => {
                     return self
                         .admit(ip, listener, tuple)

@@ -42,6 +42,40 @@ fn routes_need_a_gateway_on_the_link_and_go_with_their_address() {
 }
 
 #[test]
+fn an_address_is_deprecated_and_then_removed_unless_it_is_renewed() {
+    let mut world = World::new(1);
+    for address in ["fc00::1", "fc00::2"] {
+        change(world.stack(CLIENT), &leased_address(address, 10, 20)).unwrap();
+    }
+    let mut after = |seconds, renewed: Option<&str>| {
+        world.run(seconds);
+        renewed.inspect(|address| change(world.stack(CLIENT), &leased_address(address, 10, 20)).unwrap());
+        (source(world.stack(CLIENT), "fc00::9").ok(), world.stack(CLIENT).is_local(ip("fc00::1")))
+    };
+    assert_eq!(after(9.0, Some("fc00::2")), (Some("fc00::1".into()), true));
+    assert_eq!(after(2.0, None), (Some("fc00::2".into()), true));
+    assert_eq!(after(10.0, Some("fc00::2")), (Some("fc00::2".into()), false));
+    assert_eq!(after(21.0, None), (None, false));
+}
+
+#[test]
+fn the_preferred_router_serves_until_its_route_expires() {
+    let mut world = World::new(1);
+    for (gateway, preference, seconds) in [("fd00::7", 3, 20), ("fd00::8", 1, 10)] {
+        change(world.stack(CLIENT), &default_route(gateway, preference, seconds)).unwrap();
+    }
+    let gateways = [9.0, 2.0, 10.0].map(|seconds| {
+        world.run(seconds);
+        let reply = ask(world.stack(CLIENT), &route(RTM_GETROUTE as u32, "fd09::1", 128, "::")).remove(0);
+        reply
+            .windows(16)
+            .find(|bytes| bytes.starts_with(&[0xfd, 0, 0, 0]) && bytes[15] > 2)
+            .map(|bytes| bytes[15])
+    });
+    assert_eq!(gateways, [Some(8), Some(7), None]);
+}
+
+#[test]
 fn the_routes_are_bounded_and_their_list_comes_in_pages() {
     let mut world = World::new(1);
     let add = |number| route(RTM_NEWROUTE as u32, &format!("10.1.{number}.0"), 24, "10.0.0.1");

@@ -136,6 +136,9 @@ fn netlink_requests() {
         route(RTM_NEWROUTE as u32, "::", 0, "fd00::1"),
         route(RTM_DELROUTE as u32, "10.1.0.0", 16, "10.0.0.1"),
         route(RTM_GETROUTE as u32, "10.1.0.1", 32, "10.0.0.1"),
+        leased_address("10.0.0.3", 1, 2),
+        default_route("fd00::1", 1, 2),
+        dump(RTM_GETNEIGH as u32),
         dump(RTM_GETLINK as u32),
         dump(RTM_GETADDR as u32),
         dump(RTM_GETROUTE as u32),
@@ -149,6 +152,7 @@ fn netlink_requests() {
             for reply in ask(world.stack(CLIENT), &datagram) {
                 assert!(netlink::requests(&reply).count() > 0);
             }
+            netlink::requests(&datagram).for_each(|request| _ = netlink::answer_generic(&request, 1));
             changes += world.stack(CLIENT).take_netlink_news().len();
             let _ =
                 send(&mut world, Protocol::Udp, at(rng.choice(["10.1.0.1", "fd09::1"]).unwrap(), PORT), b"x");

@@ -41,6 +41,37 @@ pub fn address(kind: u32, address: &str, prefix_len: u8) -> Vec<u8> {
     message(kind, NLM_F_ACK, &[family, prefix_len, 0, 0, ETH0 as u8, 0, 0, 0], &[(IFA_LOCAL as u32, bytes)])
 }
 
+/// As a DHCP client adds or renews it.
+pub fn leased_address(address: &str, preferred: u32, valid: u32) -> Vec<u8> {
+    let ((family, bytes), times) = (encode(address), [preferred, valid, 0, 0].map(u32::to_le_bytes).concat());
+    let attributes = [
+        (IFA_LOCAL as u32, bytes),
+        (IFA_CACHEINFO as u32, times),
+        (IFA_RT_PRIORITY as u32, 1024_u32.to_le_bytes().into()),
+    ];
+    message(
+        RTM_NEWADDR as u32,
+        NLM_F_ACK | NLM_F_REPLACE,
+        &[family, 24, 0, 0, ETH0 as u8, 0, 0, 0],
+        &attributes,
+    )
+}
+
+/// As a router advertises it.
+pub fn default_route(gateway: &str, preference: u8, seconds: u32) -> Vec<u8> {
+    let attributes = [
+        (RTA_GATEWAY as u32, encode(gateway).1),
+        (RTA_EXPIRES as u32, seconds.to_le_bytes().into()),
+        (RTA_PREF as u32, vec![preference]),
+    ];
+    message(
+        RTM_NEWROUTE as u32,
+        NLM_F_ACK | NLM_F_APPEND,
+        &[10, 0, 0, 0, 254, 9, 0, 1, 0, 0, 0, 0],
+        &attributes,
+    )
+}
+
 pub fn route(kind: u32, network: &str, prefix_len: u8, gateway: &str) -> Vec<u8> {
     let (family, bytes) = encode(network);
     let attributes = [(RTA_DST as u32, bytes), (RTA_GATEWAY as u32, encode(gateway).1)];

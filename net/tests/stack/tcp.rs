@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use escrow_abi::Errno;
-use escrow_net::{KeepAlive, TcpOptions, TcpState};
+use escrow_net::{KeepAlive, Marks, TcpOptions, TcpState};
 
 use crate::world::*;
 
@@ -199,5 +199,18 @@ fn quick_acknowledgements_do_not_wait_for_a_reply() {
         world.stack(CLIENT).send(client, b"request").unwrap();
         world.run(0.005);
         assert_eq!(world.stack(CLIENT).status(client).unacknowledged, unacknowledged);
+    }
+}
+
+#[test]
+fn packets_of_both_families_carry_their_senders_traffic_class() {
+    for family in FAMILIES {
+        let mut world = World::new(1);
+        let ([_, client], marks) =
+            (world.pair(family[SERVER]), Marks { traffic_class: 0xb8, ..Marks::default() });
+        world.stack(CLIENT).set_options(client, TcpOptions { marks, ..TcpOptions::default() });
+        world.stack(CLIENT).send(client, b"marked").unwrap();
+        let frame = world.machines[CLIENT].output.lock().unwrap().pop_back().unwrap();
+        assert_eq!(if frame[14] >> 4 == 4 { frame[15] } else { frame[14] << 4 | frame[15] >> 4 }, 0xb8);
     }
 }

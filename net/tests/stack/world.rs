@@ -87,6 +87,8 @@ impl Ports for Sockets {
         (datagram.destination.port() == PORT).then(take).is_some()
     }
 
+    fn capture(&self, _: &Frame) {}
+
     fn error(&self, _: Protocol, _: SocketAddr, remote: SocketAddr, error: Errno) {
         self.errors.lock().unwrap().push((remote, error));
     }
@@ -121,7 +123,7 @@ impl Owner for User {
 
 pub struct Machine {
     pub stack: Stack,
-    pub sockets: &'static Sockets,
+    pub sockets: Arc<Sockets>,
     pub user: Arc<User>,
     pub input: Frames,
     pub output: Frames,
@@ -130,9 +132,9 @@ pub struct Machine {
 impl Machine {
     /// Its interface is down.
     pub fn new(number: u8, seed: u64) -> Self {
-        let sockets: &Sockets = Box::leak(Box::default());
+        let sockets = Arc::<Sockets>::default();
         let (mut stack, input, output) =
-            (Stack::new(seed + u64::from(number), sockets), Frames::default(), Frames::default());
+            (Stack::new(seed + u64::from(number), sockets.clone()), Frames::default(), Frames::default());
         stack.add_device(Box::new(Card { number, input: input.clone(), output: output.clone() }));
         Self { stack, sockets, user: Arc::default(), input, output }
     }

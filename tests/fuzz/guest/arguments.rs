@@ -95,7 +95,7 @@ static MOUNT_ATTRIBUTES: [[u64; 4]; 3] =
     [[MOUNT_ATTR_RDONLY, 0, MS_SLAVE, 0], [0, MOUNT_ATTR_RDONLY, MS_SHARED, 0], [MOUNT_ATTR_NODEV, 0, 0, 0]];
 const MOUNT_FLAGS: [u64; 4] = [MS_REC, MS_REC, MS_RDONLY, MS_NOSYMFOLLOW];
 /// The guest has only loopback, where these lead to each other.
-static SOCKET_ADDRESSES: [[u8; 28]; 9] = [
+static SOCKET_ADDRESSES: [[u8; 28]; 10] = [
     padded(&[AF_UNIX as u8, 0, b'a']),
     padded(&[AF_UNIX as u8]),
     padded(&[AF_INET as u8, 0, 20, 1]),
@@ -104,6 +104,7 @@ static SOCKET_ADDRESSES: [[u8; 28]; 9] = [
     padded(&[AF_INET6 as u8, 0, 20, 1]),
     padded(&[AF_INET6 as u8, 0, 20, 2]),
     padded(&[AF_NETLINK as u8]),
+    padded(&[AF_PACKET as u8, 0, 8, 0, 1]),
     padded(&[AF_UNSPEC as u8]),
 ];
 /// It refuses the calls whose last argument is 7.
@@ -237,12 +238,18 @@ impl Arguments {
             b'S' => pick(rng, &SOCKET_ADDRESSES.each_ref()).as_ptr().expose_provenance(),
             b'L' => pick(rng, &[2, 3, 28, 28, 28]),
             b'Y' => {
-                pick(rng, &[SOCK_STREAM, SOCK_STREAM, SOCK_DGRAM, SOCK_SEQPACKET]) as usize
+                pick(rng, &[SOCK_STREAM, SOCK_STREAM, SOCK_DGRAM, SOCK_SEQPACKET, SOCK_RAW]) as usize
                     | flags(rng, &[SOCK_NONBLOCK; 6])
             }
-            b'y' => pick(rng, &[0, 0, 0, 0, IPPROTO_ICMP, IPPROTO_ICMPV6, NETLINK_SOCK_DIAG]) as usize,
+            b'y' => pick(
+                rng,
+                &[0, 0, 0, 0, IPPROTO_ICMP, IPPROTO_ICMPV6, NETLINK_GENERIC, 0x300, NETLINK_SOCK_DIAG],
+            ) as usize,
             b'g' => flags(rng, &[MSG_PEEK, MSG_TRUNC, MSG_WAITALL, MSG_DONTWAIT, MSG_DONTWAIT, MSG_NOSIGNAL]),
-            b'l' => pick(rng, &[SOL_SOCKET, SOL_SOCKET, SOL_IP, SOL_IPV6, SOL_TCP, SOL_NETLINK]) as usize,
+            b'l' => pick(
+                rng,
+                &[SOL_SOCKET, SOL_SOCKET, SOL_IP, SOL_IPV6, SOL_TCP, SOL_NETLINK, SOL_PACKET, IPPROTO_ICMPV6],
+            ) as usize,
             b'O' => rng.usize(..) % pick(rng, &[22, 70]),
             b'b' if rng.u8(..8) == 0 => self.choose(b'a', rng),
             b'b' => self.arena + PAGE + rng.usize(..(ARENA_LEN - PAGE) / 16) * 16,
@@ -268,7 +275,9 @@ impl Arguments {
             b'M' => pick(rng, &[0o777, 0o777, 0o6777, 0o755, 0o010777, 0]),
             b'A' => flags(rng, &[AT_SYMLINK_NOFOLLOW, AT_EMPTY_PATH, AT_REMOVEDIR]),
             b'u' => pick(rng, &[0, 1000, 65534, u32::MAX as usize]),
-            b'U' => pick(rng, &[AF_UNIX, AF_UNIX, AF_INET, AF_INET, AF_INET6, AF_NETLINK]) as usize,
+            b'U' => {
+                pick(rng, &[AF_UNIX, AF_UNIX, AF_INET, AF_INET, AF_INET6, AF_NETLINK, AF_PACKET]) as usize
+            }
             b'c' => pick(rng, FCNTL_COMMANDS) as usize,
             b'K' => flags(rng, &[IPC_CREAT, IPC_CREAT, IPC_EXCL, SHM_RDONLY, SHM_REMAP]) | 0o600,
             b'H' => try_sys!(SYS_shmget, rng.u32(1..20), 0, 0).unwrap_or(0),

@@ -101,3 +101,9 @@ pub fn read(fd: i32) -> Result<String, Errno> {
     let mut bytes = [0u8; 64];
     try_sys!(SYS_read, fd, bytes.as_mut_ptr(), 64).map(|len| String::from_utf8_lossy(&bytes[..len]).into())
 }
+
+/// Brings the caller's `lo` up.
+pub fn raise_loopback() -> Result<usize, Errno> {
+    let mut request = [u32::from_ne_bytes(*b"lo\0\0"), 0, 0, 0, IFF_UP as u32, 0, 0, 0, 0, 0];
+    try_sys!(SYS_ioctl, socket(V4, SOCK_DGRAM), SIOCSIFFLAGS, &raw mut request)
+}

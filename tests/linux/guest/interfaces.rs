@@ -5,14 +5,16 @@ use std::net::{Ipv4Addr, TcpListener, ToSocketAddrs};
 use std::{fs, ptr};
 
 use escrow_guest_tests::sys::Errno;
-use escrow_guest_tests::{Test, fork, sys, tests, try_sys};
+use escrow_guest_tests::{Test, fork, inet, sockets, sys, tests, try_sys};
 use libc::*;
 
 pub const TESTS: &[Test] = tests![
     the_c_library_finds_loopback,
     ioctl_describes_loopback,
     root_adds_an_address_and_listeners_hear_of_it,
-    each_netlink_socket_has_a_port_of_its_own
+    each_netlink_socket_has_a_port_of_its_own,
+    a_listener_is_told_its_groups,
+    generic_netlink_knows_its_controller
 ];
 
 /// Each interface's name, with the family of an address of its.
@@ -94,4 +96,32 @@ fn each_netlink_socket_has_a_port_of_its_own() {
     netlink(0, 0).unwrap();
     sys!(SYS_close, first);
     netlink(pid, 0).unwrap();
+}
+
+fn a_listener_is_told_its_groups() {
+    sys!(SYS_unshare, CLONE_NEWNET);
+    let listener = netlink(0, RTMGRP_IPV4_IFADDR).unwrap() as i32;
+    inet::set(listener, SOL_NETLINK, NETLINK_PKTINFO, 1).and(inet::raise_loopback()).unwrap();
+    assert_eq!(sockets::receive_control(listener, 2).unwrap().1, [RTNLGRP_IPV4_IFADDR as i32]);
+    let mut len = 0;
+    sys!(SYS_getsockopt, listener, SOL_NETLINK, NETLINK_LIST_MEMBERSHIPS, 0, &raw mut len);
+    assert!(len >= 4 && inet::get(listener, SOL_NETLINK, NETLINK_LIST_MEMBERSHIPS) == Ok(RTMGRP_IPV4_IFADDR));
+}
+
+fn generic_netlink_knows_its_controller() {
+    let socket = sys!(SYS_socket, AF_NETLINK, SOCK_RAW, NETLINK_GENERIC);
+    let ask = |name: &[u8; 8]| {
+        let header = [
+            32,
+            GENL_ID_CTRL | NLM_F_REQUEST << 16,
+            1,
+            0,
+            CTRL_CMD_GETFAMILY,
+            11 | CTRL_ATTR_FAMILY_NAME << 16,
+        ];
+        sys!(SYS_write, socket, &[header.map(i32::to_ne_bytes).as_flattened(), name].concat()[..], 32);
+        receive(socket)
+    };
+    assert_eq!(ask(b"nlctrl\0\0"), (GENL_ID_CTRL as u16, CTRL_CMD_NEWFAMILY | 2 << 8));
+    assert_eq!(ask(b"nosuch\0\0"), (NLMSG_ERROR as u16, -ENOENT));
 }

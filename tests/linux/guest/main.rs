@@ -11,8 +11,10 @@ mod interfaces;
 mod mmap;
 mod mounts;
 mod namespaces;
+mod net_namespaces;
 mod propagation;
 mod registers;
+mod raw_sockets;
 mod seals;
 mod seccomp;
 mod shared_memory;
@@ -33,6 +35,8 @@ fn main() -> ExitCode {
             socket_lists::TESTS,
             tcp::TESTS,
             udp::TESTS,
+            raw_sockets::TESTS,
+            net_namespaces::TESTS,
             events::TESTS,
             files::TESTS,
             interfaces::TESTS,

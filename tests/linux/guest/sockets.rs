@@ -17,6 +17,7 @@ use escrow_guest_tests::{Test, fork, sys, tests, try_sys};
 use libc::*;
 
 pub const TESTS: &[Test] = tests![
+    a_peers_groups_are_those_that_it_had_when_it_connected,
     a_stream_carries_more_than_it_holds,
     a_stream_has_no_bounds_and_messages_have,
     peeking_takes_nothing,
@@ -309,4 +310,15 @@ fn misuse_gets_the_documented_error() {
     for (index, (outcome, errno)) in cases.into_iter().enumerate() {
         assert_eq!(outcome, Err(errno), "case {index}");
     }
+}
+
+fn a_peers_groups_are_those_that_it_had_when_it_connected() {
+    sys!(SYS_setgroups, 2, &[5, 7]);
+    let [near, _far] = pair(SOCK_STREAM);
+    sys!(SYS_setgroups, 0, 0);
+    assert_eq!(
+        (option::<1>(near, SO_PEERGROUPS), option(near, SO_PEERGROUPS)),
+        (Err(Errno::ERANGE), Ok([5, 7]))
+    );
+    assert_eq!(option::<2>(socket(SOCK_STREAM), SO_PEERGROUPS), Err(Errno::ENODATA));
 }

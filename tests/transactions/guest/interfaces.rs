@@ -1,5 +1,7 @@
-//! Network interfaces are in no transaction: a member can read them, and cannot change them.
+//! Network interfaces are in no transaction: a member can read them, and changes only those of a namespace
+//! that its transaction made.
 
+use escrow_guest_tests::inet::{self, V4};
 use escrow_guest_tests::sys::Errno;
 use escrow_guest_tests::{Test, sys, tests, try_sys};
 use libc::*;
@@ -7,7 +9,11 @@ use libtx::Flags;
 
 use crate::support::*;
 
-pub const TESTS: &[Test] = tests![a_member_lists_interfaces_and_cannot_change_one];
+pub const TESTS: &[Test] = tests![
+    a_member_lists_interfaces_and_cannot_change_one,
+    a_namespace_that_a_member_made_is_its_own_to_change,
+    a_frame_is_live_or_unsupported
+];
 
 fn a_member_lists_interfaces_and_cannot_change_one() {
     committed(Flags::ERROR_UNSUPPORTED, || {
@@ -24,4 +30,32 @@ fn a_member_lists_interfaces_and_cannot_change_one() {
         assert_eq!(try_sys!(SYS_ioctl, socket, SIOCSIFFLAGS, &raw mut down), Err(Errno::ENOTXSUPPORT));
         assert_eq!(ask(RTM_GETLINK)[6] & IFF_UP, IFF_UP);
     });
+}
+
+fn a_namespace_that_a_member_made_is_its_own_to_change() {
+    let server = inet::local(inet::listener(V4));
+    let move_in = || {
+        sys!(SYS_unshare, CLONE_NEWNET);
+        inet::raise_loopback().unwrap();
+        assert_eq!(inet::client(server), Err(Errno::ECONNREFUSED));
+        inet::connection(V4);
+    };
+    aborted(PLAIN, move_in);
+    inet::client(server).unwrap();
+    committed(PLAIN, move_in);
+    assert_eq!(inet::client(server), Err(Errno::ECONNREFUSED));
+    committed(Flags::ERROR_UNSUPPORTED, || assert_eq!(inet::raise_loopback(), Err(Errno::ENOTXSUPPORT)));
+}
+
+fn a_frame_is_live_or_unsupported() {
+    const PROTOCOL: u32 = 0x88b5_u16.to_be() as u32;
+    let (fd, to) = (
+        sys!(SYS_socket, AF_PACKET, SOCK_DGRAM, PROTOCOL),
+        [AF_PACKET as u32 | PROTOCOL << 16, 1, 6 << 24, 0, 0],
+    );
+    let send = || try_sys!(SYS_sendto, fd, c"frame", 5, 0, &to, 20);
+    committed(Flags::ERROR_UNSUPPORTED, || assert_eq!(send(), Err(Errno::ENOTXSUPPORT)));
+    assert!(!is_readable(fd as i32));
+    aborted(Flags::LIVE_CONNECTIONS, || assert_eq!(send(), Ok(5)));
+    assert!(is_readable(fd as i32));
 }

@@ -1,17 +1,19 @@
-//! `/proc/net`.
+//! `/proc/net`, of the reader's network namespace, and `/proc/PID/net`.
 
 use alloc::format;
 use alloc::string::String;
+use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::net::{IpAddr, SocketAddr};
 
-use escrow_net::proc;
+use escrow_abi::Errno;
+use escrow_net::{Stack, proc};
 use linux_raw_sys::net::{AF_INET, AF_INET6, AF_UNIX, SOL_TCP, SOL_UDP};
 
-use super::{Row, concat};
+use super::{Row, Subject, concat, pid};
 use crate::Result;
 use crate::net::diag::{self, Listed, SocketState};
-use crate::net::{Address, stack};
+use crate::net::{Address, NetNamespace};
 use crate::process::Caller;
 
 const INET_HEADING: &str =
@@ -21,15 +23,34 @@ const UNIX_HEADING: &str = "Num       RefCount Protocol Flags    Type St Inode P
 const ACCEPTS: u32 = 1 << 16;
 
 pub(super) static ROWS: [Row; 8] = [
-    Row::file("dev", |_, _| Ok(stack::with(|stack| proc::dev(stack)).into())),
-    Row::file("if_inet6", |_, _| Ok(stack::with(|stack| proc::if_inet6(stack)).into())),
-    Row::file("route", |_, _| Ok(stack::with(|stack| proc::route(stack)).into())),
-    Row::file("tcp", |caller, _| inet(caller, AF_INET, SOL_TCP)),
-    Row::file("tcp6", |caller, _| inet(caller, AF_INET6, SOL_TCP)),
-    Row::file("udp", |caller, _| inet(caller, AF_INET, SOL_UDP)),
-    Row::file("udp6", |caller, _| inet(caller, AF_INET6, SOL_UDP)),
-    Row::file("unix", |caller, _| table(caller, UNIX_HEADING, diag::sockets(AF_UNIX, 0).map(unix_line))),
+    Row::file("dev", |caller, subject| of_stack(caller, subject, proc::dev)),
+    Row::file("if_inet6", |caller, subject| of_stack(caller, subject, proc::if_inet6)),
+    Row::file("route", |caller, subject| of_stack(caller, subject, proc::route)),
+    Row::file("tcp", |caller, subject| inet(caller, subject, AF_INET, SOL_TCP)),
+    Row::file("tcp6", |caller, subject| inet(caller, subject, AF_INET6, SOL_TCP)),
+    Row::file("udp", |caller, subject| inet(caller, subject, AF_INET, SOL_UDP)),
+    Row::file("udp6", |caller, subject| inet(caller, subject, AF_INET6, SOL_UDP)),
+    Row::file("unix", |caller, subject| {
+        table(caller, UNIX_HEADING, diag::sockets(&*namespace(caller, subject)?, AF_UNIX, 0).map(unix_line))
+    }),
 ];
+
+/// Only members see into that of a transaction's member.
+fn namespace(caller: &Caller, subject: Subject) -> Result<Arc<NetNamespace>> {
+    if subject.pid == 0 {
+        return Ok(caller.namespaces.share());
+    }
+    let (_, thread) = pid::find(subject.pid)?;
+    if thread.is_in_other_than(caller.tx()) {
+        Err(Errno::EACCES)
+    } else {
+        Ok(thread.namespaces(caller.tx()).share())
+    }
+}
+
+fn of_stack(caller: &Caller, subject: Subject, show: fn(&Stack) -> String) -> Result<Vec<u8>> {
+    Ok(namespace(caller, subject)?.with_stack(|stack| show(stack)).into())
+}
 
 fn table(caller: &Caller, heading: &str, lines: impl Iterator<Item = Vec<u8>>) -> Result<Vec<u8>> {
     concat(caller, [heading.into()].into_iter().chain(lines).map(Ok))
@@ -45,7 +66,7 @@ fn hexadecimal(address: SocketAddr) -> String {
     words.chain([format!(":{:04X}", address.port())]).collect()
 }
 
-fn inet(caller: &Caller, family: u32, protocol: u32) -> Result<Vec<u8>> {
+fn inet(caller: &Caller, subject: Subject, family: u32, protocol: u32) -> Result<Vec<u8>> {
     let line = |(index, Listed { sock, uid, description }): (usize, Listed)| {
         let ([local, remote], state) = (description.inet_addresses()?.map(hexadecimal), description.state);
         let [input, output] = description.queues;
@@ -58,7 +79,11 @@ fn inet(caller: &Caller, family: u32, protocol: u32) -> Result<Vec<u8>> {
         );
         Some(text.into())
     };
-    table(caller, INET_HEADING, diag::sockets(family, protocol).enumerate().filter_map(line))
+    table(
+        caller,
+        INET_HEADING,
+        diag::sockets(&*namespace(caller, subject)?, family, protocol).enumerate().filter_map(line),
+    )
 }
 
 fn unix_line(Listed { sock, description, .. }: Listed) -> Vec<u8> {

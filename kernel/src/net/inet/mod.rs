@@ -8,53 +8,48 @@ mod route;
 mod tcp;
 mod udp;
 
-use alloc::sync::Arc;
+use alloc::sync::{Arc, Weak};
 use core::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
-use escrow_abi::Errno;
-use escrow_net::{Datagram, ListenerId, Protocol};
+use escrow_abi::{Capabilities, Errno};
+use escrow_net::Protocol;
 use linux_raw_sys::net;
 pub use options::InetOptions;
 pub use udp::Packet;
 
+use self::ports::Ports;
 use self::route::Route;
+use self::tcp::TcpSocket;
 use self::udp::UdpSocket;
 use super::address::family_of;
 use super::sockopt::{Options, Switches};
-use super::{Address, Sock, SocketOps, stack};
+use super::taps::Taps;
+use super::{Address, NetNamespace, Sock, SocketOps};
 use crate::Result;
 use crate::process::Caller;
 
 /// The size of `struct sockaddr_in`, and of `struct sockaddr_in6` without its scope.
 const ADDRESS_LENS: [usize; 2] = [16, 24];
 
-/// Finds the sockets that packets are for. They are in no transaction.
-struct Demultiplexer;
-
-impl escrow_net::Ports for Demultiplexer {
-    fn listener(&self, local: SocketAddr, remote: SocketAddr) -> Option<ListenerId> {
-        tcp::stack_listener([local, remote])
-    }
-
-    fn deliver(&self, datagram: &Datagram) -> bool {
-        UdpSocket::deliver_from_stack(datagram)
-    }
-
-    fn error(&self, protocol: Protocol, local: SocketAddr, remote: SocketAddr, error: Errno) {
-        UdpSocket::report_from_stack(protocol, [local, remote], error);
-    }
-}
-
-pub fn start() -> Result<()> {
-    stack::start(&Demultiplexer)
+/// The Internet sockets of one namespace.
+#[derive(Default)]
+pub struct Tables {
+    tcp: Arc<Ports<TcpSocket>>,
+    /// Indexed by [`Protocol`]. A raw socket's port means nothing.
+    datagram: [Arc<Ports<UdpSocket>>; 3],
+    raw: Arc<Taps<Weak<UdpSocket>>>,
 }
 
 pub fn create(caller: &Caller, sock: Sock, protocol: u32) -> Result<Arc<dyn SocketOps>> {
     let icmp = udp::protocol_number(Protocol::Icmp, sock.family);
     match (sock.kind, protocol) {
-        (net::SOCK_STREAM, 0 | net::SOL_TCP) => Ok(tcp::TcpSocket::new(caller.tx_id(), sock)),
-        (net::SOCK_DGRAM, 0 | net::SOL_UDP) => Ok(UdpSocket::new(caller, sock, Protocol::Udp)),
-        (net::SOCK_DGRAM, _) if protocol == icmp => Ok(UdpSocket::new(caller, sock, Protocol::Icmp)),
+        (net::SOCK_STREAM, 0 | net::SOL_TCP) => Ok(TcpSocket::new(caller.tx_id(), sock)),
+        (net::SOCK_DGRAM, 0 | net::SOL_UDP) => Ok(UdpSocket::new(caller, sock, Protocol::Udp)?),
+        (net::SOCK_DGRAM, _) if protocol == icmp => Ok(UdpSocket::new(caller, sock, Protocol::Icmp)?),
+        (net::SOCK_RAW, _) if protocol == icmp => {
+            sock.net.require(caller, Capabilities::NET_RAW)?;
+            Ok(UdpSocket::new(caller, sock, Protocol::RawIcmp)?)
+        }
         (net::SOCK_STREAM | net::SOCK_DGRAM | net::SOCK_RAW, _) => Err(Errno::EPROTONOSUPPORT),
         _ => Err(Errno::ESOCKTNOSUPPORT),
     }
@@ -89,8 +84,13 @@ fn wildcard(family: u32) -> SocketAddr {
     if family == net::AF_INET { (Ipv4Addr::UNSPECIFIED, 0).into() } else { (Ipv6Addr::UNSPECIFIED, 0).into() }
 }
 
-/// The two addresses of traffic that a socket bound to `bound` sends to `to`.
-fn resolve(options: &Options, bound: SocketAddr, to: SocketAddr) -> Result<([SocketAddr; 2], Route)> {
+/// The two addresses of traffic that a socket bound to `bound` sends to `to`, by `interface` unless that is 0.
+fn resolve(
+    net: &NetNamespace,
+    options: &Options,
+    [bound, to]: [SocketAddr; 2],
+    interface: u32,
+) -> Result<([SocketAddr; 2], Route)> {
     let destination = match to.ip() {
         IpAddr::V4(ip) if ip.is_unspecified() => Ipv4Addr::LOCALHOST.into(),
         IpAddr::V6(ip) if ip.is_unspecified() => Ipv6Addr::LOCALHOST.into(),
@@ -100,7 +100,7 @@ fn resolve(options: &Options, bound: SocketAddr, to: SocketAddr) -> Result<([Soc
     if destination.is_ipv4() != bound.is_ipv4() && !takes_both {
         return Err(if bound.is_ipv4() { Errno::EAFNOSUPPORT } else { Errno::ENETUNREACH });
     }
-    let route = route::to(destination)?;
+    let route = route::to(net, destination, interface)?;
     if bound.ip().is_loopback() && !route.is_local {
         return Err(Errno::EINVAL);
     } else if route.is_broadcast && !options.has(Switches::BROADCAST) {

@@ -34,6 +34,8 @@ pub enum Opt {
     QuickAck,
     Tos,
     TrafficClass,
+    MulticastHops,
+    MulticastInterface,
 }
 
 /// The level, the name, the default, and the values that it takes. A switch takes any.
@@ -44,7 +46,7 @@ const UNSET: i32 = 2;
 /// These bits of a TCP packet's class are for signalling congestion, and not for a program to set.
 const ECN_BITS: i32 = 3;
 
-const ROWS: [Row; 20] = [
+const ROWS: [Row; 23] = [
     Row(SOL_IP, net::IP_TTL, 64, Some(1..=255)),
     Row(SOL_IP, net::IP_FREEBIND, 0, None),
     Row(SOL_IP, net::IP_RECVERR, 0, None),
@@ -65,6 +67,10 @@ const ROWS: [Row; 20] = [
     Row(SOL_TCP, net::TCP_QUICKACK, UNSET, None),
     Row(SOL_IP, net::IP_TOS, 0, Some(0..=255)),
     Row(SOL_IPV6, net::IPV6_TCLASS, 0, Some(0..=255)),
+    Row(SOL_IPV6, net::IPV6_MULTICAST_HOPS, 1, Some(0..=255)),
+    Row(SOL_IPV6, net::IPV6_MULTICAST_IF, 0, Some(0..=i32::MAX)),
+    // What is sent to a group never comes back.
+    Row(SOL_IPV6, net::IPV6_MULTICAST_LOOP, 0, Some(0..=0)),
     // No datagram is delivered with IP options, so there are never any to report.
     Row(SOL_IP, net::IP_RETOPTS, 0, None),
 ];
@@ -99,7 +105,11 @@ impl InetOptions {
     }
 
     pub fn marks(&self, destination: IpAddr) -> Marks {
-        let options = if destination.is_ipv4() { [Opt::Ttl, Opt::Tos] } else { [Opt::HopLimit, Opt::TrafficClass] };
+        let options = match destination {
+            IpAddr::V4(_) => [Opt::Ttl, Opt::Tos],
+            IpAddr::V6(group) if group.is_multicast() => [Opt::MulticastHops, Opt::TrafficClass],
+            IpAddr::V6(_) => [Opt::HopLimit, Opt::TrafficClass],
+        };
         let [hop_limit, traffic_class] = options.map(|option| self.get(option) as u8);
         Marks { hop_limit, traffic_class }
     }
@@ -138,6 +148,7 @@ pub fn set(call: &SocketCall<'_>, level: u32, name: u32, value: &[u8], is_bound:
         _ => return Err(Errno::EINVAL),
     };
     let is_class = [Opt::Tos as usize, Opt::TrafficClass as usize].contains(&index);
-    let number = if is_class && call.ops.sock().kind == net::SOCK_STREAM { number & !ECN_BITS } else { number };
+    let number =
+        if is_class && call.ops.sock().kind == net::SOCK_STREAM { number & !ECN_BITS } else { number };
     call.set(&call.ops.sock().options, |options| options.inet.0[index] = number)
 }

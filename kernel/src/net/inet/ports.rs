@@ -45,8 +45,8 @@ pub struct Entry<S> {
 }
 
 /// Keeps an entry in its table.
-pub struct Binding<S: 'static> {
-    ports: &'static Ports<S>,
+pub struct Binding<S> {
+    ports: Arc<Ports<S>>,
     entry: Arc<Entry<S>>,
 }
 
@@ -97,11 +97,13 @@ impl<S> Table<S> {
     }
 }
 
-impl<S> Ports<S> {
-    pub const fn new() -> Self {
+impl<S> Default for Ports<S> {
+    fn default() -> Self {
         Self(SpinLock::new(Table { bound: BTreeMap::new(), last_chosen: 0 }))
     }
+}
 
+impl<S> Ports<S> {
     fn entries(&self, port: u16) -> Vec<Arc<Entry<S>>> {
         self.0.lock().bound.get(&port).cloned().unwrap_or_default()
     }
@@ -115,20 +117,20 @@ impl<S> Ports<S> {
 
     /// With port 0 it chooses one that no socket has.
     pub fn bind(
-        &'static self,
+        self: &Arc<Self>,
         call: &SocketCall<'_>,
         mut address: SocketAddr,
         socket: Weak<S>,
         is_closed: impl Fn(&S) -> bool,
     ) -> Result<Arc<Binding<S>>> {
         let (options, credentials, ip) = (call.options(), &call.caller.credentials, address.ip());
-        let is_v6_only = options.inet.is_v6_only();
+        let (is_v6_only, net) = (options.inet.is_v6_only(), &call.ops.sock().net);
         if is_v6_only && ip.is_ipv4() {
             return Err(Errno::EINVAL);
-        } else if !ip.is_unspecified() && !options.inet.is_on(Opt::FreeBind) && !route::is_local(ip) {
+        } else if !ip.is_unspecified() && !options.inet.is_on(Opt::FreeBind) && !route::is_local(net, ip) {
             return Err(Errno::EADDRNOTAVAIL);
         } else if (1..FIRST_UNPRIVILEGED).contains(&address.port()) {
-            credentials.require(Capabilities::NET_BIND_SERVICE).map_err(|_| Errno::EACCES)?;
+            net.require(call.caller, Capabilities::NET_BIND_SERVICE).map_err(|_| Errno::EACCES)?;
         }
         let (closed, mut table) = (self.closed(call, address.port(), is_closed), self.0.lock());
         if address.port() == 0 {
@@ -144,7 +146,7 @@ impl<S> Ports<S> {
         });
         table.require_free(&entry, &closed)?;
         table.bound.entry(address.port()).or_insert_with(|| Vec::with_capacity(1)).push(entry.clone());
-        Ok(Arc::new(Binding { ports: self, entry }))
+        Ok(Arc::new(Binding { ports: self.clone(), entry }))
     }
 
     /// Who gets what `remote` sends to `local`. `accepts` is given each entry that covers `local`, and gives

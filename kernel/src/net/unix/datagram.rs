@@ -17,11 +17,11 @@ use crate::file::{Buffer, ConnectionEnd, Ready};
 use crate::net::address::family_of;
 use crate::net::diag::{Description, SocketState};
 use crate::net::held_output::{HeldDatagrams, HeldOutput};
-use crate::net::message::Header;
+use crate::net::message::{Header, PeerCredentials};
 use crate::net::receive_queue::{ReceiveQueue, Receiver};
 use crate::net::socket::State;
 use crate::net::sockopt::Options;
-use crate::net::{Address, ControlMessage, RecvMsg, SendMsg, Shutdown, Sock, SocketCall, SocketOps, Ucred};
+use crate::net::{Address, ControlMessage, RecvMsg, SendMsg, Shutdown, Sock, SocketCall, SocketOps};
 use crate::process::Caller;
 use crate::{Result, system};
 
@@ -52,7 +52,7 @@ struct Destination {
 /// What `connect` makes. It passes the news that the peer has room on to the socket's own waiters.
 struct Link {
     peer: Destination,
-    credentials: Ucred,
+    credentials: PeerCredentials,
     ticket: u64,
 }
 
@@ -65,7 +65,7 @@ impl Wake for Forward {
 }
 
 impl Link {
-    fn new(own: &Sock, peer: Destination, credentials: Ucred) -> Arc<Self> {
+    fn new(own: &Sock, peer: Destination, credentials: PeerCredentials) -> Arc<Self> {
         let ticket = peer.queue.writers.subscribe(Arc::new(Forward(own.events.clone())).into());
         Arc::new(Self { peer, credentials, ticket })
     }
@@ -92,7 +92,7 @@ impl UnixDatagram {
     pub fn pair(caller: &Caller, socks: [Sock; 2]) -> Result<[Arc<Self>; 2]> {
         let ends = socks.map(|sock| Self::new(caller.tx_id(), sock));
         for (own, other) in [(&ends[0], &ends[1]), (&ends[1], &ends[0])] {
-            let link = Link::new(&own.sock, other.as_destination(None), Ucred::effective(caller));
+            let link = Link::new(&own.sock, other.as_destination(None), PeerCredentials::of(caller));
             own.status
                 .update(system::domain(), caller.actor(), |status| Ok(status.link.replace(link.clone())))?;
         }
@@ -155,7 +155,7 @@ impl SocketOps for UnixDatagram {
             let peer = Self::find(call, address)?;
             self.name.bind_if_identified(call, || Target::Datagram(self.this.clone()))?;
             self.require_heard_by(call.tx, &peer)?;
-            link = Some(Link::new(&self.sock, peer, Ucred::NOBODY));
+            link = Some(Link::new(&self.sock, peer, PeerCredentials::NOBODY));
         }
         call.set(&self.status, |status| status.link.clone_from(&link))
     }
@@ -207,7 +207,7 @@ impl SocketOps for UnixDatagram {
     }
 
     fn control_messages(&self, options: &Options, header: &Header) -> Vec<ControlMessage> {
-        super::control_messages(options, header)
+        header.credentials(options).into_iter().collect()
     }
 
     fn poll(&self, tx: Option<&Transaction>) -> Ready {
@@ -218,8 +218,8 @@ impl SocketOps for UnixDatagram {
     }
 
     fn get_option(&self, call: &SocketCall<'_>, level: u32, name: u32) -> Result<Vec<u8>> {
-        super::get_option(level, name, || {
-            Ok(call.read(&self.status)?.link.map_or(Ucred::NOBODY, |link| link.credentials))
+        super::get_option(call.caller, level, name, || {
+            Ok(call.read(&self.status)?.link.map_or(PeerCredentials::NOBODY, |link| link.credentials.clone()))
         })
     }
 

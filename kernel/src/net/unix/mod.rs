@@ -13,10 +13,10 @@ use linux_raw_sys::net;
 
 use self::datagram::UnixDatagram;
 use self::stream::UnixStream;
-use super::message::{Header, Message, Origin};
+use super::message::{Header, Message, Origin, PeerCredentials};
 use super::receive_queue::ReceiveQueue;
-use super::sockopt::{Options, Switches, encode};
-use super::{Address, ControlMessage, SendMsg, Sock, SocketCall, SocketOps, Ucred};
+use super::sockopt::encode;
+use super::{Address, SendMsg, Sock, SocketCall, SocketOps, Ucred};
 use crate::Result;
 use crate::file::Buffer;
 use crate::mm::quota::Quota;
@@ -44,7 +44,7 @@ pub fn create(caller: &Caller, sock: Sock, protocol: u32) -> Result<Arc<dyn Sock
 
 pub fn create_pair(caller: &Caller, kind: u32, protocol: u32) -> Result<[Arc<dyn SocketOps>; 2]> {
     let kind = check(kind, protocol)?;
-    let socks = [(); 2].map(|()| Sock::new(caller.tx_id(), net::AF_UNIX, kind));
+    let socks = [(); 2].map(|()| Sock::new(caller.tx_id(), caller.namespaces.share(), net::AF_UNIX, kind));
     Ok(match kind {
         net::SOCK_DGRAM => UnixDatagram::pair(caller, socks)?.map(|end| end as _),
         _ => UnixStream::pair(caller, socks)?.map(|end| end as _),
@@ -91,20 +91,20 @@ fn require_fit(buffer: &Buffer<'_>, capacity: usize) -> Result<()> {
     if buffer.remaining() + SLACK > capacity { Err(Errno::EMSGSIZE) } else { Ok(()) }
 }
 
-fn control_messages(options: &Options, header: &Header) -> Vec<ControlMessage> {
-    match &header.origin {
-        Origin::Process(sender) if options.has(Switches::PASS_CREDENTIALS) => {
-            [ControlMessage::new(net::SOL_SOCKET, net::SCM_CREDENTIALS, sender)].into()
+fn get_option(
+    caller: &Caller,
+    level: u32,
+    name: u32,
+    peer: impl FnOnce() -> Result<PeerCredentials>,
+) -> Result<Vec<u8>> {
+    match (level, name) {
+        (net::SOL_SOCKET, net::SO_PEERCRED) => Ok(encode(peer()?.ucred)),
+        (net::SOL_SOCKET, net::SO_PEERGROUPS) => {
+            let groups = peer()?.groups.ok_or(Errno::ENODATA)?;
+            caller.require_memory(size_of_val(&*groups))?;
+            Ok(groups.iter().flat_map(|&group| caller.gid_to_user(group).to_le_bytes()).collect())
         }
-        _ => Vec::new(),
-    }
-}
-
-fn get_option(level: u32, name: u32, peer: impl FnOnce() -> Result<Ucred>) -> Result<Vec<u8>> {
-    if (level, name) == (net::SOL_SOCKET, net::SO_PEERCRED) {
-        peer().map(encode)
-    } else {
-        Err(no_option(level))
+        _ => Err(no_option(level)),
     }
 }
 

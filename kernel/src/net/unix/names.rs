@@ -24,7 +24,8 @@ use crate::Result;
 use crate::net::address::family_of;
 use crate::net::held_output::Visibility;
 use crate::net::sockopt::Switches;
-use crate::net::{Address, SocketCall};
+use crate::net::{Address, Sock, SocketCall};
+use crate::process::namespace::Namespace;
 use crate::tx::Peer;
 
 /// The size of `struct sockaddr_un`.
@@ -38,8 +39,8 @@ static BOUND: SpinLock<BTreeMap<Key, (Target, Visibility)>> = SpinLock::new(BTre
 enum Key {
     /// The address of an inode, which the binding keeps in memory.
     Inode(usize),
-    /// Each type of socket has abstract names of its own.
-    Abstract(u32, Arc<[u8]>),
+    /// Each network namespace, and each type of socket in it, has abstract names of its own.
+    Abstract { net: u64, kind: u32, name: Arc<[u8]> },
 }
 
 #[derive(Clone)]
@@ -78,7 +79,7 @@ pub fn peer(address: &Address) -> Peer {
 pub fn find(call: &SocketCall<'_>, raw: &[u8]) -> Result<Target> {
     let (name, mut inode) = (decode(raw)?.ok_or(Errno::EINVAL)?, None);
     let key = if name.starts_with(&[0]) {
-        Key::Abstract(call.ops.sock().kind, name)
+        Key::abstract_for(call.ops.sock(), name)
     } else {
         let (context, options) =
             (call.caller.context(), OpenOptions { follow: true, ..OpenOptions::default() });
@@ -91,6 +92,10 @@ pub fn find(call: &SocketCall<'_>, raw: &[u8]) -> Result<Target> {
 }
 
 impl Key {
+    fn abstract_for(sock: &Sock, name: Arc<[u8]>) -> Self {
+        Self::Abstract { net: sock.net.common().ino, kind: sock.kind, name }
+    }
+
     fn of(handle: &Handle) -> Self {
         Self::Inode(Ref::as_ptr(handle).addr())
     }
@@ -152,7 +157,7 @@ impl Name {
         call.set(&self.0, |_| ())?;
         let visibility = Visibility::new(call)?;
         let bind_abstract = |name: Arc<[u8]>| {
-            Binding::new(Key::Abstract(call.ops.sock().kind, name.clone()), &target, &visibility, None)
+            Binding::new(Key::abstract_for(call.ops.sock(), name.clone()), &target, &visibility, None)
                 .map(|binding| (name, binding))
         };
         let (name, binding) = match name {

@@ -17,11 +17,11 @@ use crate::net::accept_queue::{AcceptQueue, Listener, Pending};
 use crate::net::connection::{self, Endpoint, MAX_SEGMENT, Party};
 use crate::net::diag::{Description, SocketState};
 use crate::net::held_output::HeldOutput;
-use crate::net::message::Header;
+use crate::net::message::{Header, PeerCredentials};
 use crate::net::receive_queue::Framing;
 use crate::net::socket::State;
 use crate::net::sockopt::{Options, Switches};
-use crate::net::{Address, ControlMessage, RecvMsg, SendMsg, Shutdown, Sock, SocketCall, SocketOps, Ucred};
+use crate::net::{Address, ControlMessage, RecvMsg, SendMsg, Shutdown, Sock, SocketCall, SocketOps};
 use crate::process::Caller;
 
 pub struct UnixStream {
@@ -38,7 +38,7 @@ enum Link {
     Listening {
         listener: Arc<Listener>,
         capacity: usize,
-        credentials: Ucred,
+        credentials: PeerCredentials,
     },
     Connected(Arc<Endpoint>),
 }
@@ -49,7 +49,7 @@ struct Server {
     queue: Arc<AcceptQueue>,
     capacity: usize,
     address: Address,
-    credentials: Ucred,
+    credentials: PeerCredentials,
     passes_credentials: Switches,
 }
 
@@ -70,7 +70,7 @@ impl UnixStream {
 
     pub fn pair(caller: &Caller, socks: [Sock; 2]) -> Result<[Arc<Self>; 2]> {
         let party =
-            |sock| Party { sock, address: Address::UnixUnnamed, credentials: Ucred::effective(caller) };
+            |sock| Party { sock, address: Address::UnixUnnamed, credentials: PeerCredentials::of(caller) };
         let ends = Endpoint::pair(caller.tx_id(), socks.map(party), None, connection::charge(caller)?);
         Ok(ends.map(|end| Self::connected(caller.tx_id(), end)))
     }
@@ -103,14 +103,14 @@ impl UnixStream {
     }
 
     fn connect_to(&self, call: &SocketCall<'_>, server: &Server) -> Result<()> {
-        let credentials = Ucred::effective(call.caller);
+        let credentials = PeerCredentials::of(call.caller);
         let client = Party { sock: self.sock.clone(), address: self.name.glance(call.tx), credentials };
         let Sock { family, kind, .. } = self.sock;
         let options = Options { switches: server.passes_credentials, ..Options::new(family, kind) };
         let far_party = |creator| Party {
-            sock: Sock::with_options(creator, family, kind, options),
+            sock: Sock::with_options(creator, self.sock.net.clone(), family, kind, options),
             address: server.address.clone(),
-            credentials: server.credentials,
+            credentials: server.credentials.clone(),
         };
         let [near, far] =
             server.queue.new_connection(call, client, far_party, || names::peer(&server.address))?;
@@ -174,14 +174,14 @@ impl SocketOps for UnixStream {
     }
 
     fn listen(&self, call: &SocketCall<'_>, capacity: usize) -> Result<()> {
-        let (new, credentials) = (Arc::new(Listener::open(call)?), Ucred::effective(call.caller));
+        let (new, credentials) = (Arc::new(Listener::open(call)?), PeerCredentials::of(call.caller));
         call.update(&self.link, |link| {
             let listener = match link {
                 Link::None(_) if self.name.is_bound(call.tx) => new.clone(),
                 Link::Listening { listener, .. } => listener.clone(),
                 _ => return Err(Errno::EINVAL),
             };
-            *link = Link::Listening { listener, capacity, credentials };
+            *link = Link::Listening { listener, capacity, credentials: credentials.clone() };
             Ok(())
         })
     }
@@ -262,7 +262,7 @@ impl SocketOps for UnixStream {
     }
 
     fn control_messages(&self, options: &Options, header: &Header) -> Vec<ControlMessage> {
-        super::control_messages(options, header)
+        header.credentials(options).into_iter().collect()
     }
 
     fn poll(&self, tx: Option<&Transaction>) -> Ready {
@@ -287,10 +287,10 @@ impl SocketOps for UnixStream {
     }
 
     fn get_option(&self, call: &SocketCall<'_>, level: u32, name: u32) -> Result<Vec<u8>> {
-        super::get_option(level, name, || match call.read(&self.link)? {
-            Link::None(_) => Ok(Ucred::NOBODY),
+        super::get_option(call.caller, level, name, || match call.read(&self.link)? {
+            Link::None(_) => Ok(PeerCredentials::NOBODY),
             Link::Listening { credentials, .. } => Ok(credentials),
-            Link::Connected(endpoint) => Ok(endpoint.far().credentials),
+            Link::Connected(endpoint) => Ok(endpoint.far().credentials.clone()),
         })
     }
 

@@ -56,6 +56,7 @@ static ROWS: &[Row] = &[
     Row::file("maps", maps::maps),
     Row::stream("mountinfo", mounts::mount_info),
     Row::stream("mounts", mounts::mounts),
+    Row::directory("net", &super::net::ROWS, None),
     Row::directory("ns", ns::ROWS, None),
     Row::link("root", |caller, subject| {
         Ok(direct(&inspect(caller, subject)?.1.fs(viewer(caller)).ok_or(Errno::ENOENT)?.root))

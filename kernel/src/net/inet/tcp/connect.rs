@@ -9,7 +9,7 @@ use escrow_txn::{Transaction, TxId};
 use linux_raw_sys::net;
 
 use super::relay::{self, Acceptor};
-use super::{Link, PORTS, Status, TcpListener, TcpSocket};
+use super::{Link, Status, TcpListener, TcpSocket};
 use crate::Result;
 use crate::file::Ready;
 use crate::mm::quota::Quota;
@@ -17,9 +17,11 @@ use crate::net::accept_queue::{AcceptQueue, Listener, Pending};
 use crate::net::address::family_of;
 use crate::net::connection::{self, Endpoint, Party};
 use crate::net::held_output::Visibility;
-use crate::net::inet::{decode, resolve, wildcard};
+use crate::net::inet::{Tables, decode, resolve, wildcard};
+use crate::net::message::PeerCredentials;
 use crate::net::sockopt::Options;
-use crate::net::{Address, Sock, SocketCall, Ucred, stack};
+use crate::net::{Address, NetNamespace, Sock, SocketCall, stack};
+use crate::process::namespace::Namespace;
 use crate::tx::Peer;
 
 /// What a client needs of a listening socket.
@@ -27,13 +29,14 @@ pub struct Server {
     queue: Arc<AcceptQueue>,
     pub capacity: usize,
     pub in_stack: Option<ListenerId>,
+    net: Arc<NetNamespace>,
     family: u32,
     /// Its connections inherit them.
     options: Options,
 }
 
 pub fn party(sock: Sock, address: SocketAddr) -> Party {
-    Party { sock, address: Address::Inet(address), credentials: Ucred::NOBODY }
+    Party { sock, address: Address::Inet(address), credentials: PeerCredentials::NOBODY }
 }
 
 impl Server {
@@ -43,12 +46,12 @@ impl Server {
         let (queue, in_stack) = (listener.listener.queue.clone(), listener.in_stack);
         let (family, options) = (socket.sock.family, socket.sock.options.glance(viewer));
         let is_found = listener.visibility.includes(viewer) && queue.is_open(viewer);
-        is_found.then_some(Self { queue, capacity, in_stack, family, options })
+        is_found.then(|| Self { queue, capacity, in_stack, net: socket.sock.net.clone(), family, options })
     }
 
     /// Who `viewer` finds listening at the first of `addresses`.
-    pub fn find(viewer: Option<&Transaction>, addresses: [SocketAddr; 2]) -> Option<Self> {
-        PORTS.find(addresses, |entry, socket| {
+    pub fn find(tables: &Tables, viewer: Option<&Transaction>, addresses: [SocketAddr; 2]) -> Option<Self> {
+        tables.tcp.find(addresses, |entry, socket| {
             let is_bound =
                 socket.status.peek(viewer, |own| own.binding.as_ref().is_some_and(|own| own.is(entry)));
             Some((false, Self::of(&socket, viewer).filter(|_| is_bound)?))
@@ -56,7 +59,16 @@ impl Server {
     }
 
     pub fn party(&self, creator: Option<TxId>, address: SocketAddr) -> Party {
-        party(Sock::with_options(creator, self.family, net::SOCK_STREAM, self.options), address)
+        party(
+            Sock::with_options(
+                creator,
+                self.net.clone(),
+                self.family,
+                net::SOCK_STREAM,
+                self.options.clone(),
+            ),
+            address,
+        )
     }
 }
 
@@ -69,7 +81,8 @@ impl TcpSocket {
             Link::Closed => {
                 let _listening = binding.listen(call, |other| other.is_closed_listener(call.tx))?;
                 let (listener, visibility) = (Listener::open(call)?, Visibility::new(call)?);
-                let in_stack = (!binding.address.ip().is_loopback()).then(|| {
+                let is_reachable = self.sock.net.common().is_initial() && !binding.address.ip().is_loopback();
+                let in_stack = is_reachable.then(|| {
                     Acceptor::start(self.this.clone(), &listener.queue, Quota::of(call.caller), capacity)
                 });
                 Arc::new(TcpListener { listener, visibility, in_stack, _listening })
@@ -140,22 +153,26 @@ impl TcpSocket {
     /// Asks for a connection. If nobody listens, the server's end is dropped, which refuses it.
     fn start(&self, call: &SocketCall<'_>, old: &Status, to: SocketAddr) -> Result<Arc<Endpoint>> {
         let bound = old.binding.as_ref().map_or(wildcard(self.sock.family), |binding| binding.address);
-        let ([mut local, remote], route) = resolve(&call.options(), bound, to)?;
+        let ([mut local, remote], route) = resolve(&self.sock.net, &call.options(), [bound, to], 0)?;
         let choose_port = || self.take_port(call, local).map_err(|_| Errno::EADDRNOTAVAIL);
         let binding = old.binding.clone().map_or_else(choose_port, Ok)?;
         local.set_port(binding.address.port());
 
         let (client, peer) = (party(self.sock.clone(), local), || Peer::new("tcp", remote, route.is_local));
-        let server = route.is_local.then(|| Server::find(call.tx, [remote, local])).flatten();
+        let server = route
+            .is_local
+            .then(|| Server::find(&self.sock.net.sockets.inet, call.tx, [remote, local]))
+            .flatten();
         // With no capacity, only the relay establishes a connection.
         let queue = match &server {
             Some(server) => Some((&server.queue, server.capacity)),
             None => (!route.is_local).then(|| (relay::outbound(), 0)),
         };
         let far_party = |creator| {
-            server
-                .as_ref()
-                .map_or_else(|| relay::remote_party(creator, remote), |server| server.party(creator, remote))
+            server.as_ref().map_or_else(
+                || relay::remote_party(creator, &self.sock.net, remote),
+                |server| server.party(creator, remote),
+            )
         };
         let [near, far] = match queue {
             Some((queue, _)) => queue.new_connection(call, client, far_party, peer)?,

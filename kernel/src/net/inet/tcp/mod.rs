@@ -14,8 +14,8 @@ use escrow_txn::queue::Side;
 use escrow_txn::{Transaction, TxId};
 use linux_raw_sys::net;
 
-use super::ports::{Binding, Listening, Ports};
-use super::{decode, options, show, wildcard};
+use super::ports::{Binding, Listening};
+use super::{Tables, decode, options, show, wildcard};
 use crate::Result;
 use crate::file::{Buffer, ConnectionEnd, Ready};
 use crate::net::accept_queue::Listener;
@@ -27,8 +27,6 @@ use crate::net::{Address, RecvMsg, SendMsg, Shutdown, Sock, SocketCall, SocketOp
 
 /// The size of the oldest `struct tcp_info`. Only its first field, the state, is kept.
 const TCP_INFO_LEN: usize = 104;
-
-static PORTS: Ports<TcpSocket> = Ports::new();
 
 pub struct TcpSocket {
     this: Weak<Self>,
@@ -62,14 +60,16 @@ enum Link {
 struct TcpListener {
     listener: Listener,
     visibility: Visibility,
-    /// It has none if it is bound to loopback.
+    /// It has none if it is bound to loopback, or in a namespace with no device.
     in_stack: Option<ListenerId>,
     _listening: Listening<TcpSocket>,
 }
 
-/// Who takes a connection from another machine.
-pub fn stack_listener(addresses: [SocketAddr; 2]) -> Option<ListenerId> {
-    connect::Server::find(None, addresses)?.in_stack
+impl Tables {
+    /// Who takes a connection from another machine.
+    pub fn listener(&self, addresses: [SocketAddr; 2]) -> Option<ListenerId> {
+        connect::Server::find(self, None, addresses)?.in_stack
+    }
 }
 
 impl Link {
@@ -104,7 +104,12 @@ impl TcpSocket {
     }
 
     fn take_port(&self, call: &SocketCall<'_>, address: SocketAddr) -> Result<Arc<Binding<Self>>> {
-        PORTS.bind(call, address, self.this.clone(), |other| other.is_closed_listener(call.tx))
+        self.sock
+            .net
+            .sockets
+            .inet
+            .tcp
+            .bind(call, address, self.this.clone(), |other| other.is_closed_listener(call.tx))
     }
 
     fn show(&self, address: Address) -> Address {

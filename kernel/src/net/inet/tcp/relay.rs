@@ -23,17 +23,18 @@ use crate::mm::quota::Quota;
 use crate::net::accept_queue::{AcceptQueue, Listener, Pending};
 use crate::net::connection::{CONNECTION_BYTES, Endpoint, Party};
 use crate::net::inet::options::Opt;
-use crate::net::message::{Header, Message};
+use crate::net::message::Header;
 use crate::net::receive_queue::Framing;
 use crate::net::sockopt::{Options, Switches};
 use crate::net::workqueue::{Job, Next, Work};
-use crate::net::{Address, RecvMsg, Sock, stack};
+use crate::net::{Address, NetNamespace, RecvMsg, Sock, stack};
+use crate::process::namespace::Proxied;
 
 /// Every other machine, as one listener. A transaction's connections are held in its queue as in any other.
 pub fn outbound() -> &'static Arc<AcceptQueue> {
     static OUTBOUND: Once<Listener> = Once::new();
     let new = || {
-        let sock = Sock::new(None, net::AF_INET, net::SOCK_STREAM);
+        let sock = Sock::new(None, NetNamespace::initial().clone(), net::AF_INET, net::SOCK_STREAM);
         let listener = Listener::new(None, &sock, None);
         Work::new(None).start(&sock.events, Connector(listener.queue.clone()));
         listener
@@ -42,8 +43,11 @@ pub fn outbound() -> &'static Arc<AcceptQueue> {
 }
 
 /// The relay's end. It has no buffers of its own.
-pub fn remote_party(creator: Option<TxId>, address: SocketAddr) -> Party {
-    party(Sock::with_options(creator, net::AF_INET, net::SOCK_STREAM, Options::default()), address)
+pub fn remote_party(creator: Option<TxId>, net: &Arc<NetNamespace>, address: SocketAddr) -> Party {
+    party(
+        Sock::with_options(creator, net.clone(), net::AF_INET, net::SOCK_STREAM, Options::default()),
+        address,
+    )
 }
 
 /// Those of the program's socket, which is at the far end of the relay's `endpoint`.
@@ -109,7 +113,7 @@ impl Acceptor {
         let (local, remote) = stack::with(|stack| stack.endpoints(id)).ok_or(Errno::ECONNRESET)?;
         let charge = self.quota.charge(CONNECTION_BYTES)?;
         memory::require(CONNECTION_BYTES).map_err(|_| Errno::ENOMEM)?;
-        let parties = [remote_party(None, remote), server.party(None, local)];
+        let parties = [remote_party(None, NetNamespace::initial(), remote), server.party(None, local)];
         let [near, far] = Endpoint::pair(None, parties, Some(self.queue.request(None)), charge);
         self.queue.push(None, &Pending { endpoint: far, _nesting: None }, usize::MAX)?;
         let work = Work::new(Some(self.quota.clone()));
@@ -148,13 +152,16 @@ struct Relay {
 
 impl Relay {
     /// `options` are those that the stack has now.
-    fn start(work: &Arc<Work>, id: ConnectionId, endpoint: Arc<Endpoint>, remote: SocketAddr, options: TcpOptions) {
+    fn start(
+        work: &Arc<Work>,
+        id: ConnectionId,
+        endpoint: Arc<Endpoint>,
+        remote: SocketAddr,
+        options: TcpOptions,
+    ) {
         let events = endpoint.near().sock.events.clone();
         endpoint.set_relay(work);
-        work.start(
-            &events,
-            Self { id, endpoint, remote, options, has_sent_fin: false },
-        );
+        work.start(&events, Self { id, endpoint, remote, options, has_sent_fin: false });
     }
 
     /// Says whether it left something that it could move next.
@@ -172,11 +179,10 @@ impl Relay {
             None => transfer::next_segment(None, &self.endpoint, quota, status.readable),
         };
         let Some(len) = len else { return Ok(false) };
-        memory::require(Message::cost(len)).map_err(|_| Errno::ENOBUFS)?;
         let len = stack::with(|stack| stack.recv(self.id, &mut scratch[..len]))?;
-        let message =
-            Message::new(quota, &mut Buffer::of_kernel(&mut scratch[..len]), len, Header::default())?;
-        output.push(None, &message).map(|()| len < status.readable || status.peer_closed)
+        output
+            .push_bytes(None, quota, &mut scratch[..len], Header::default())
+            .map(|()| len < status.readable || status.peer_closed)
     }
 
     /// The stack takes no more than one `scratch`, and wakes the relay when it has room again.

@@ -1,23 +1,27 @@
-//! UDP sockets, and ping sockets, whose port is the identifier of their echo requests.
+//! UDP sockets; ping sockets, whose port is the identifier of their echo requests; and raw sockets for ICMP.
 
+mod options;
 mod packet;
 mod transfer;
 
 use alloc::sync::{Arc, Weak};
 use alloc::vec::Vec;
-use core::net::SocketAddr;
+use core::net::{IpAddr, SocketAddr};
 use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::SeqCst;
 
 use escrow_abi::Errno;
 use escrow_net::Protocol;
+use escrow_sync::Once;
 use escrow_txn::queue::Side;
 use escrow_txn::{Transaction, TxId};
 use linux_raw_sys::net;
 pub use packet::Packet;
 
-use super::ports::{Binding, Ports};
-use super::{decode, options, resolve, show, wildcard};
+use super::options::Opt;
+use super::ports::Binding;
+use super::route::Route;
+use super::{Tables, decode, resolve, show, wildcard};
 use crate::Result;
 use crate::file::{Buffer, Ready};
 use crate::mm::quota::Quota;
@@ -28,11 +32,12 @@ use crate::net::message::{Header, Origin};
 use crate::net::receive_queue::{ReceiveQueue, Receiver};
 use crate::net::socket::State;
 use crate::net::sockopt::Options;
+use crate::net::taps::Tapped;
 use crate::net::{Address, ControlMessage, RecvMsg, SendMsg, Shutdown, Sock, SocketCall, SocketOps};
 use crate::process::Caller;
 
-/// Indexed by [`Protocol`].
-static PORTS: [Ports<UdpSocket>; 2] = [const { Ports::new() }; 2];
+/// Where `struct sockaddr_in6` has the interface of an address that is only good on one link.
+const SCOPE_OFFSET: usize = 24;
 
 pub struct UdpSocket {
     this: Weak<Self>,
@@ -45,6 +50,8 @@ pub struct UdpSocket {
     /// The latest error that the stack has reported, below a count of them.
     stack_error: AtomicU32,
     held: HeldDatagrams,
+    /// A raw socket's place among those that get every message.
+    tap: Once<Tapped<Weak<Self>>>,
 }
 
 #[derive(Clone, Default)]
@@ -52,6 +59,10 @@ struct Status {
     bound: Option<Bound>,
     /// Its own address, and its peer's.
     connected: Option<[SocketAddr; 2]>,
+    /// The only interface that it uses, or 0.
+    device: u32,
+    /// A bit for each type of ICMPv6 message that a raw socket does not want.
+    blocked_types: Option<Arc<[u8; 32]>>,
     has_shut_down_output: bool,
     error: Option<Errno>,
     /// The value of `stack_error` that the program has heard of.
@@ -67,35 +78,49 @@ struct Bound {
 pub fn protocol_number(protocol: Protocol, family: u32) -> u32 {
     match protocol {
         Protocol::Udp => net::SOL_UDP,
-        Protocol::Icmp if family == net::AF_INET => net::IPPROTO_ICMP as u32,
-        Protocol::Icmp => net::IPPROTO_ICMPV6,
+        _ if family == net::AF_INET => net::IPPROTO_ICMP as u32,
+        _ => net::IPPROTO_ICMPV6,
     }
 }
 
 impl UdpSocket {
-    pub fn new(caller: &Caller, sock: Sock, protocol: Protocol) -> Arc<Self> {
-        Arc::new_cyclic(|this| Self {
+    pub fn new(caller: &Caller, sock: Sock, protocol: Protocol) -> Result<Arc<Self>> {
+        let socket = Arc::new_cyclic(|this| Self {
             this: this.clone(),
             receiver: Receiver::new(ReceiveQueue::new(caller.tx_id(), sock.events.clone(), Arc::default())),
             quota: Quota::of(caller).clone(),
             status: sock.new_state(caller.tx_id(), Status::default()),
             stack_error: AtomicU32::new(0),
             held: HeldDatagrams::default(),
+            tap: Once::new(),
             protocol,
             sock,
-        })
+        });
+        if protocol == Protocol::RawIcmp {
+            let tap = socket.tables().raw.add(socket.this.clone())?;
+            socket.tap.call_once(|| tap);
+        }
+        Ok(socket)
     }
 
-    /// The socket that `viewer` finds for what the second of `addresses` sends to the first.
+    fn tables(&self) -> &Tables {
+        &self.sock.net.sockets.inet
+    }
+
+    /// The socket that `viewer` finds for what the second of `addresses` sends to the first. An `interface` of 0 is any.
     fn find(
+        tables: &Tables,
         viewer: Option<&Transaction>,
         protocol: Protocol,
         addresses: [SocketAddr; 2],
+        interface: u32,
     ) -> Option<Arc<Self>> {
-        PORTS[protocol as usize].find(addresses, |entry, socket| {
-            let Status { bound, connected, .. } = socket.status.glance(viewer);
+        tables.datagram[protocol as usize].find(addresses, |entry, socket| {
+            let Status { bound, connected, device, .. } = socket.status.glance(viewer);
             let Bound { binding, visibility } = bound?;
-            let hears = connected.is_none_or(|own| own == addresses) && !socket.receiver.is_closed(viewer);
+            let hears = connected.is_none_or(|own| own == addresses)
+                && (interface == 0 || [0, interface].contains(&device))
+                && !socket.receiver.is_closed(viewer);
             (hears && binding.is(entry) && visibility.includes(viewer))
                 .then_some((connected.is_some(), socket))
         })
@@ -106,8 +131,12 @@ impl UdpSocket {
         if let Some(bound) = self.status.glance(call.tx).bound {
             return Ok((bound, false));
         }
-        let binding = PORTS[self.protocol as usize]
-            .bind(call, address, self.this.clone(), |other| other.receiver.is_closed(call.tx))?;
+        let binding = self.tables().datagram[self.protocol as usize].bind(
+            call,
+            address,
+            self.this.clone(),
+            |other| other.receiver.is_closed(call.tx),
+        )?;
         let new = Bound { binding, visibility: Visibility::new(call)? };
         call.update(&self.status, |status| {
             let is_new = status.bound.is_none();
@@ -126,11 +155,29 @@ impl UdpSocket {
         match self.protocol {
             Protocol::Udp if family_of(raw) == Some(net::AF_INET) => decode(net::AF_INET, raw),
             Protocol::Udp => decode(self.sock.family, raw),
-            Protocol::Icmp => match decode(self.sock.family, raw)? {
+            Protocol::Icmp | Protocol::RawIcmp => match decode(self.sock.family, raw)? {
                 to if to.is_ipv4() != (self.sock.family == net::AF_INET) => Err(Errno::EINVAL),
                 to => Ok((to.ip(), 0).into()),
             },
         }
+    }
+
+    /// The two addresses of what it sends to the `struct sockaddr` in `raw`, and the way there.
+    fn resolve(&self, call: &SocketCall<'_>, bound: &Bound, raw: &[u8]) -> Result<([SocketAddr; 2], Route)> {
+        let (to, options) = (self.decode_destination(raw)?, call.options());
+        let scope = raw
+            .get(SCOPE_OFFSET..)
+            .and_then(|scope| scope.first_chunk())
+            .copied()
+            .map_or(0, u32::from_le_bytes);
+        let named = match to.ip() {
+            IpAddr::V6(ip) if ip.is_multicast() => [scope, options.inet.get(Opt::MulticastInterface) as u32],
+            IpAddr::V6(ip) if ip.is_unicast_link_local() => [scope, 0],
+            _ => [0; 2],
+        };
+        let device = self.status.peek(call.tx, |status| status.device);
+        let interface = named.into_iter().find(|&interface| interface != 0).unwrap_or(device);
+        resolve(&self.sock.net, &options, [bound.binding.address, to], interface)
     }
 
     /// The error that the program has yet to hear of, given the value of `stack_error`.
@@ -160,8 +207,8 @@ impl SocketOps for UdpSocket {
     fn connect(&self, call: &SocketCall<'_>, address: &[u8]) -> Result<()> {
         let mut connected = None;
         if family_of(address) != Some(net::AF_UNSPEC) {
-            let (to, bound) = (self.decode_destination(address)?, self.bind_if_unbound(call)?);
-            connected = Some(resolve(&call.options(), bound.binding.address, to)?.0);
+            self.decode_destination(address)?;
+            connected = Some(self.resolve(call, &self.bind_if_unbound(call)?, address)?.0);
         }
         call.set(&self.status, |status| status.connected = connected)
     }
@@ -228,11 +275,11 @@ impl SocketOps for UdpSocket {
     }
 
     fn get_option(&self, call: &SocketCall<'_>, level: u32, name: u32) -> Result<Vec<u8>> {
-        options::get(call, level, name)
+        self.read_option(call, level, name)
     }
 
     fn set_option(&self, call: &SocketCall<'_>, level: u32, name: u32, value: &[u8]) -> Result<()> {
-        options::set(call, level, name, value, self.status.peek(call.tx, |status| status.bound.is_some()))
+        self.write_option(call, level, name, value)
     }
 
     fn input_len(&self, tx: Option<&Transaction>) -> Result<usize> {

@@ -8,10 +8,10 @@ use escrow_net::{Datagram, Marks, Protocol};
 use linux_raw_sys::net::{self, SOL_IP, SOL_IPV6};
 
 use crate::Result;
-use crate::net::ControlMessage;
 use crate::net::inet::options::Opt;
 use crate::net::inet::route;
 use crate::net::sockopt::{Options, decode};
+use crate::net::{ControlMessage, NetNamespace};
 
 #[derive(Clone, Copy)]
 pub struct Packet {
@@ -39,7 +39,7 @@ impl Packet {
     }
 
     /// Changes it as a control message of `sendmsg` asks.
-    pub(super) fn apply(&mut self, control: &ControlMessage) -> Result<()> {
+    pub(super) fn apply(&mut self, net: &NetNamespace, control: &ControlMessage) -> Result<()> {
         let byte = || match (control.level, control.kind, &control.data[..]) {
             (SOL_IP, net::IP_TOS, &[byte]) => Ok(byte),
             (.., data) => u8::try_from(decode::<u32>(data)?).map_err(|_| Errno::EINVAL),
@@ -63,19 +63,22 @@ impl Packet {
             _ => return Ok(()),
         };
         if !ip.is_unspecified() {
-            if ip.is_ipv4() != self.source.is_ipv4() || !route::is_local(ip) {
+            if ip.is_ipv4() != self.source.is_ipv4() || !route::is_local(net, ip) {
                 return Err(Errno::EINVAL);
             }
             self.source.set_ip(ip);
         }
-        self.interface = interface;
+        if interface != 0 {
+            self.interface = interface;
+        }
         Ok(())
     }
 
     /// Those that a receiver with `options` asks for.
     pub(super) fn control_messages(&self, options: &Options) -> Vec<ControlMessage> {
         let Self { destination, interface, marks, .. } = *self;
-        let (interface, hop_limit, mut all) = (interface.to_le_bytes(), u32::from(marks.hop_limit), Vec::new());
+        let (interface, hop_limit, mut all) =
+            (interface.to_le_bytes(), u32::from(marks.hop_limit), Vec::new());
         let mut add = |option, message| all.extend(options.inet.is_on(option).then_some(message));
         let as_ipv6 = match destination.ip() {
             IpAddr::V4(ip) => {

@@ -11,6 +11,7 @@ use escrow_abi::Errno;
 use escrow_net::{Datagram, Protocol};
 use escrow_sync::{WaitQueue, memory};
 use escrow_txn::Transaction;
+use linux_raw_sys::net::AF_INET;
 use spin::Once;
 
 use super::{Bound, Packet, UdpSocket};
@@ -18,7 +19,7 @@ use crate::Result;
 use crate::file::Buffer;
 use crate::mm::quota::Quota;
 use crate::net::inet::options::Opt;
-use crate::net::inet::{resolve, route, show};
+use crate::net::inet::{Tables, route, show};
 use crate::net::message::{Header, Message, Origin};
 use crate::net::receive_queue::{ReceiveQueue, Receiver};
 use crate::net::workqueue::{Job, Next, Work};
@@ -59,7 +60,7 @@ impl Packet {
     fn peer(&self, is_local: bool) -> Peer {
         match self.protocol {
             Protocol::Udp => Peer::new("udp", self.destination, is_local),
-            Protocol::Icmp => Peer::new("icmp", self.destination.ip(), is_local),
+            Protocol::Icmp | Protocol::RawIcmp => Peer::new("icmp", self.destination.ip(), is_local),
         }
     }
 }
@@ -73,17 +74,18 @@ impl UdpSocket {
     ) -> Result<()> {
         let (bound, status, options) =
             (self.bind_if_unbound(call)?, self.status.glance(call.tx), call.options());
-        let (addresses, route) =
-            match (msg.to.map(|raw| self.decode_destination(raw)).transpose()?, status.connected) {
-                (Some(to), _) if to.port() == 0 && self.protocol == Protocol::Udp => {
-                    return Err(Errno::EINVAL);
-                }
-                (Some(to), _) => resolve(&options, bound.binding.address, to)?,
-                (None, Some(addresses)) => (addresses, route::to(addresses[1].ip())?),
-                (None, None) => return Err(Errno::EDESTADDRREQ),
-            };
+        let net = &self.sock.net;
+        let (addresses, route) = match (msg.to, status.connected) {
+            (Some(to), _) if self.decode_destination(to)?.port() == 0 && self.protocol == Protocol::Udp => {
+                return Err(Errno::EINVAL);
+            }
+            (Some(to), _) => self.resolve(call, &bound, to)?,
+            (None, Some(addresses)) => (addresses, route::to(net, addresses[1].ip(), status.device)?),
+            (None, None) => return Err(Errno::EDESTADDRREQ),
+        };
         let mut packet = Packet::new(self.protocol, addresses, options.inet.marks(addresses[1].ip()));
-        msg.control.iter().try_for_each(|control| packet.apply(control))?;
+        packet.interface = route.interface;
+        msg.control.iter().try_for_each(|control| packet.apply(net, control))?;
         if buffer.remaining() > MAX_PAYLOADS[usize::from(packet.destination.is_ipv6())] {
             return Err(Errno::EMSGSIZE);
         }
@@ -103,7 +105,7 @@ impl UdpSocket {
                     call.reach_now(&packet.peer(false))?;
                 }
                 bound.visibility.show_now(call)?;
-                stack::with(|stack| stack.send_datagram(&packet.with_payload(&payload)))
+                net.with_stack(|stack| stack.send_datagram(&packet.with_payload(&payload)))
             }
         }
     }
@@ -136,7 +138,8 @@ impl UdpSocket {
         mut packet: Packet,
     ) -> Result<()> {
         let addresses = [packet.destination, packet.source];
-        let Some(to) = Self::find(call.tx, self.protocol, addresses) else {
+        let find = |viewer| Self::find(self.tables(), viewer, self.protocol, addresses, LOOPBACK_INTERFACE);
+        let Some(to) = find(call.tx) else {
             return match self.hears_errors(call.tx, packet.destination) {
                 true => call.set(&self.status, |status| status.error = Some(Errno::ECONNREFUSED)),
                 false => Ok(()),
@@ -144,8 +147,7 @@ impl UdpSocket {
         };
         let (queue, mut tx) = (&to.receiver.queue, call.tx);
         let is_held = queue.view(tx).holds_output();
-        if is_held && Self::find(None, self.protocol, addresses).is_some_and(|found| Arc::ptr_eq(&found, &to))
-        {
+        if is_held && find(None).is_some_and(|found| Arc::ptr_eq(&found, &to)) {
             if self.is_live(call) {
                 call.reach_now(&packet.peer(true)).and_then(|()| bound.visibility.show_now(call))?;
                 tx = None;
@@ -167,7 +169,13 @@ impl UdpSocket {
     ) -> Result<()> {
         let (queue, len) = (&self.receiver.queue, buffer.remaining());
         let capacity = self.sock.options.peek(tx, |options| options.receive_buffer) as usize;
-        let (from, sender) = (show(self.sock.family, packet.source), sender.map(|sender| sender.sock.ino));
+        let (mut from, sender) =
+            (show(self.sock.family, packet.source), sender.map(|sender| sender.sock.ino));
+        if let Address::Inet(SocketAddr::V6(from)) = &mut from
+            && from.ip().is_unicast_link_local()
+        {
+            from.set_scope_id(packet.interface);
+        }
         if !queue.has_room(tx, |weight| weight < capacity) {
             return Ok(());
         }
@@ -184,28 +192,26 @@ impl UdpSocket {
         }
     }
 
-    /// False if no socket is bound there.
-    pub fn deliver_from_stack(datagram: &Datagram) -> bool {
-        let found = Self::find(None, datagram.protocol, [datagram.destination, datagram.source]);
-        if let Some(socket) = &found
-            && memory::require(Message::cost(datagram.payload.len())).is_ok()
-        {
+    fn deliver_from_stack(&self, datagram: &Datagram) {
+        if memory::require(Message::cost(datagram.payload.len())).is_ok() {
             let mut payload = datagram.payload.to_vec();
-            let _lost =
-                socket.deliver(None, &mut Buffer::of_kernel(&mut payload), Packet::of(datagram), None);
+            let _lost = self.deliver(None, &mut Buffer::of_kernel(&mut payload), Packet::of(datagram), None);
         }
-        found.is_some()
     }
 
-    pub fn report_from_stack(protocol: Protocol, addresses: [SocketAddr; 2], errno: Errno) {
-        if let Some(socket) =
-            Self::find(None, protocol, addresses).filter(|found| found.hears_errors(None, addresses[1]))
-        {
-            // The stack is locked, so nobody else stores.
-            let count = (socket.stack_error.load(SeqCst) >> 16) + 1;
-            socket.stack_error.store(count << 16 | u32::from(errno.0), SeqCst);
-            socket.sock.events.wake_all();
-        }
+    /// For a raw socket.
+    fn wants(&self, &Datagram { source, destination, interface, payload, .. }: &Datagram) -> bool {
+        let is_blocked = |types: &[u8; 32]| {
+            payload.first().is_some_and(|kind| types[usize::from(kind / 8)] >> (kind % 8) & 1 != 0)
+        };
+        source.is_ipv4() == (self.sock.family == AF_INET)
+            && self.status.peek(None, |status| {
+                let bound = status.bound.as_ref().map(|bound| bound.binding.address.ip());
+                bound.is_none_or(|own| own.is_unspecified() || own == destination.ip())
+                    && status.connected.is_none_or(|[_, peer]| peer.ip() == source.ip())
+                    && [0, interface].contains(&status.device)
+                    && !status.blocked_types.as_deref().is_some_and(is_blocked)
+            })
     }
 
     /// As on Linux, an error about a datagram goes only to a socket that is connected, or asks for all.
@@ -213,5 +219,31 @@ impl UdpSocket {
         let option = if remote.is_ipv4() { Opt::RecvErr } else { Opt::RecvErr6 };
         self.status.peek(tx, |status| status.connected.is_some_and(|[_, peer]| peer == remote))
             || self.sock.options.peek(tx, |options| options.inet.is_on(option))
+    }
+}
+
+impl Tables {
+    /// False if no socket is bound there.
+    pub fn deliver(&self, datagram: &Datagram) -> bool {
+        let &Datagram { protocol, source, destination, interface, .. } = datagram;
+        if protocol == Protocol::RawIcmp {
+            let sockets = self.raw.those(|_| true).into_iter().filter_map(|socket| socket.upgrade());
+            sockets
+                .filter(|socket| socket.wants(datagram))
+                .for_each(|socket| socket.deliver_from_stack(datagram));
+            return true;
+        }
+        let found = UdpSocket::find(self, None, protocol, [destination, source], interface);
+        found.inspect(|socket| socket.deliver_from_stack(datagram)).is_some()
+    }
+
+    pub fn report(&self, protocol: Protocol, addresses: [SocketAddr; 2], errno: Errno) {
+        let found = UdpSocket::find(self, None, protocol, addresses, 0);
+        if let Some(socket) = found.filter(|found| found.hears_errors(None, addresses[1])) {
+            // The stack is locked, so nobody else stores.
+            let count = (socket.stack_error.load(SeqCst) >> 16) + 1;
+            socket.stack_error.store(count << 16 | u32::from(errno.0), SeqCst);
+            socket.sock.events.wake_all();
+        }
     }
 }
