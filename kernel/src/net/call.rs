@@ -80,6 +80,7 @@ impl<'a> SocketCall<'a> {
 
     pub fn send(&mut self, buffer: &mut Buffer<'_>, msg: &mut SendMsg<'_>, flags: u32) -> Result<usize> {
         self.heed(flags)?;
+        msg.has_more = flags & net::MSG_MORE != 0;
         let outcome = self.ops.send(self, buffer, msg);
         let sent = buffer.count(outcome);
         let is_stream = self.ops.sock().kind == net::SOCK_STREAM;
@@ -90,7 +91,9 @@ impl<'a> SocketCall<'a> {
     }
 
     pub fn receive(&mut self, buffer: &mut Buffer<'_>, flags: u32) -> Result<(usize, RecvMsg)> {
-        self.heed(flags)?;
+        // That is how TCP says that no urgent data has come.
+        self.heed(flags)
+            .map_err(|errno| if self.ops.protocol() == net::SOL_TCP { Errno::EINVAL } else { errno })?;
         if flags & net::MSG_ERRQUEUE != 0 && self.ops.sock().family != net::AF_UNIX {
             return Err(Errno::EAGAIN);
         }

@@ -61,6 +61,8 @@ pub struct SendMsg<'a> {
     pub credentials: Option<Ucred>,
     /// Those of other levels than `SOL_SOCKET`.
     pub control: Vec<ControlMessage>,
+    /// `MSG_MORE`
+    pub has_more: bool,
 }
 
 /// How a program receives, and what came besides the bytes.

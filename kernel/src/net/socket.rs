@@ -8,7 +8,7 @@ use escrow_abi::Errno;
 use escrow_fs_api::Ino;
 use escrow_sync::{Once, SpinLock, WaitQueue};
 use escrow_txn::{Actor, Transaction, TxId, Var};
-use linux_raw_sys::ioctl::{FIONREAD, TIOCOUTQ};
+use linux_raw_sys::ioctl::{FIONREAD, SIOCATMARK, TIOCOUTQ};
 use linux_raw_sys::net::{SOCK_SEQPACKET, SOCK_STREAM};
 
 use super::diag::{Description, Listing};
@@ -240,6 +240,8 @@ impl FileOps for Socket {
         let tx = actor.tx();
         let len = match request {
             FIONREAD => self.ops.input_len(tx)?,
+            // No stream has urgent data, and so none has a mark.
+            SIOCATMARK if self.ops.sock().kind == SOCK_STREAM => 0,
             TIOCOUTQ => self.ops.output_len(tx),
             _ => {
                 return super::interfaces::ioctl(caller, &self.ops.sock().net, request, argument).map(|()| 0);

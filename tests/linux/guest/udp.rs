@@ -11,6 +11,7 @@ use escrow_guest_tests::{Test, sys, tests, try_sys};
 use libc::*;
 
 pub const TESTS: &[Test] = tests![
+    msg_more_joins_sends_into_one_datagram,
     datagrams_keep_their_bounds_and_name_their_sender,
     an_ipv6_socket_talks_ipv4_too,
     a_connected_socket_hears_only_its_peer,
@@ -111,4 +112,13 @@ fn misuse_gets_the_documented_error() {
     for (index, (outcome, errno)) in cases.into_iter().enumerate() {
         assert_eq!(outcome, Err(errno), "case {index}");
     }
+}
+
+fn msg_more_joins_sends_into_one_datagram() {
+    let (server, client) = (bound(V4, SOCK_DGRAM), socket(V4, SOCK_DGRAM));
+    connect(client, local(server)).unwrap();
+    for (text, flags) in [("one ", MSG_MORE), ("whole", 0), ("next", 0)] {
+        assert_eq!(sys!(SYS_sendto, client, text.as_bytes(), text.len(), flags, 0, 0), text.len());
+    }
+    assert_eq!([(); 2].map(|()| read(server).unwrap()), ["one whole", "next"]);
 }

@@ -128,6 +128,10 @@ pub fn get(call: &SocketCall<'_>, level: u32, name: u32) -> Result<Vec<u8>> {
     // None are ever set or kept.
     if (level, name) == (SOL_IP, net::IP_OPTIONS) {
         return Ok(Vec::new());
+    } else if call.ops.sock().family == net::AF_INET
+        && ![net::SOL_SOCKET, SOL_IP, call.ops.protocol()].contains(&level)
+    {
+        return Err(Errno::EOPNOTSUPP);
     }
     let index = find(call.ops.sock(), level, name)?;
     let number = call.read(&call.ops.sock().options)?.inet.0[index];

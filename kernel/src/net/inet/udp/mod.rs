@@ -63,6 +63,7 @@ struct Status {
     device: u32,
     /// A bit for each type of ICMPv6 message that a raw socket does not want.
     blocked_types: Option<Arc<[u8; 32]>>,
+    begun: Option<Arc<transfer::Begun>>,
     has_shut_down_output: bool,
     error: Option<Errno>,
     /// The value of `stack_error` that the program has heard of.
@@ -236,7 +237,11 @@ impl SocketOps for UdpSocket {
     }
 
     fn send(&self, call: &SocketCall<'_>, buffer: &mut Buffer<'_>, msg: &mut SendMsg<'_>) -> Result<()> {
-        let (len, sent) = (buffer.remaining(), self.send_datagram(call, buffer, msg));
+        let has_parts = msg.has_more && self.protocol == Protocol::Udp
+            || self.status.peek(call.tx, |status| status.begun.is_some());
+        let len = buffer.remaining();
+        let sent =
+            if has_parts { self.send_part(call, buffer, msg) } else { self.send_datagram(call, buffer, msg) };
         buffer.set_done(if sent.is_ok() { len } else { 0 });
         sent
     }

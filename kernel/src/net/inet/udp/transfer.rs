@@ -4,6 +4,7 @@
 
 use alloc::sync::Arc;
 use alloc::vec;
+use alloc::vec::Vec;
 use core::net::SocketAddr;
 use core::sync::atomic::Ordering::SeqCst;
 
@@ -17,7 +18,7 @@ use spin::Once;
 use super::{Bound, Packet, UdpSocket};
 use crate::Result;
 use crate::file::Buffer;
-use crate::mm::quota::Quota;
+use crate::mm::quota::{Charge, Quota};
 use crate::net::inet::options::Opt;
 use crate::net::inet::{Tables, route, show};
 use crate::net::message::{Header, Message, Origin};
@@ -29,6 +30,13 @@ use crate::tx::Peer;
 /// What fits in a packet of IPv4, and of IPv6.
 const MAX_PAYLOADS: [usize; 2] = [65507, 65527];
 const LOOPBACK_INTERFACE: u32 = 1;
+
+/// A datagram that `MSG_MORE` keeps open. It goes where its first part was sent.
+pub(super) struct Begun {
+    to: Option<Vec<u8>>,
+    payload: Vec<u8>,
+    _charge: Charge,
+}
 
 /// Where a transaction's datagrams for other machines are held.
 fn outbound() -> &'static Receiver {
@@ -66,6 +74,33 @@ impl Packet {
 }
 
 impl UdpSocket {
+    /// As on Linux, a part that makes the datagram too long drops it.
+    pub(super) fn send_part(
+        &self,
+        call: &SocketCall<'_>,
+        buffer: &mut Buffer<'_>,
+        msg: &mut SendMsg<'_>,
+    ) -> Result<()> {
+        let begun = call.update(&self.status, |status| Ok(status.begun.take()))?;
+        let (to, mut payload) = begun
+            .map_or((msg.to.map(Vec::from), Vec::new()), |begun| (begun.to.clone(), begun.payload.clone()));
+        let (start, len) = (payload.len(), payload.len() + buffer.remaining());
+        if len > MAX_PAYLOADS[usize::from(self.sock.family != AF_INET)] {
+            return Err(Errno::EMSGSIZE);
+        }
+        let _charge = call.caller.charge(Message::cost(len), Errno::ENOBUFS)?;
+        payload.reserve_exact(len - start);
+        payload.resize(len, 0);
+        buffer.take(&mut payload[start..])?;
+        if msg.has_more {
+            let begun = Some(Arc::new(Begun { to, payload, _charge }));
+            return call.set(&self.status, |status| status.begun.clone_from(&begun));
+        }
+        let whole =
+            SendMsg { to: to.as_deref(), control: core::mem::take(&mut msg.control), ..SendMsg::default() };
+        self.send_datagram(call, &mut Buffer::of_kernel(&mut payload), &whole)
+    }
+
     pub(super) fn send_datagram(
         &self,
         call: &SocketCall<'_>,
