@@ -11,6 +11,7 @@ pub mod locks;
 pub mod loop_check;
 mod open;
 mod ops;
+pub mod pidfd;
 pub mod poll;
 mod read_write;
 pub mod unread_pages;

@@ -11,11 +11,11 @@ pub mod mount;
 pub mod mount_context;
 pub mod nsfs;
 mod options;
-mod procfs;
+pub mod procfs;
 pub mod sysfs;
 pub mod syslog;
 mod tmpfs;
-mod types;
+pub mod types;
 mod v9fs;
 
 use alloc::boxed::Box;

@@ -9,7 +9,7 @@ use escrow_sync::Page;
 use escrow_vfs::Context;
 
 use super::quota::Quota;
-use super::{AddressSpace, FaultError, FaultKind, PAGE, reclaim};
+use super::{AddressSpace, FaultError, FaultKind, MemPolicy, PAGE, reclaim};
 
 /// A fault that finds no memory this often, with nobody to kill for it, has met a limit. It fails as it does
 /// on a full disk.
@@ -25,6 +25,8 @@ pub trait Current {
     fn vfs_context_for_faults(&self) -> Context<'_>;
 
     fn stack_limit(&self) -> u64;
+
+    fn mempolicy(&self) -> MemPolicy;
 
     fn real_user(&self) -> u32;
 
@@ -44,6 +46,9 @@ impl dyn Current + '_ {
     /// Maps the page at `address` for such an access, freeing memory if it must.
     pub fn fault(&self, address: u64, kind: FaultKind) -> Result<(), FaultError> {
         reclaim::before_fault(self);
+        if let Some(node) = self.mempolicy().node_for(address) {
+            self.address_space().prefault_on_node(&self.vfs_context_for_faults(), address, node);
+        }
         let stack_limit = self.stack_limit();
         let mut failures = 0;
         while failures < MAX_FAILURES || self.is_init() {

@@ -101,6 +101,24 @@ impl Hand {
 }
 
 impl AddressSpace {
+    /// Makes the pages of files in `range` the next for the clock to take, or else `unmaps` them now.
+    pub fn deactivate(&self, range: core::ops::Range<u64>, unmaps: bool) -> crate::Result<()> {
+        let mut from = range.start;
+        while from < range.end {
+            cond_resched();
+            let locked = self.lock_all_to_change();
+            let Some((run, mapping)) = locked.first_in(from..range.end) else { break };
+            if mapping.tag & LOCKED != 0 {
+                return Err(escrow_abi::Errno::EINVAL);
+            }
+            let mut table = locked.table();
+            let piece = table.first_piece(run);
+            from = piece.end;
+            _ = if unmaps { table.drop_reclaimable(piece) } else { table.sweep(piece) };
+        }
+        self.lock(range.clone()).require_covered(range)
+    }
+
     /// Sweeps one piece at or after `from`. Gives the address that it got to, and the pages that it let go of.
     fn sweep(&self, mut from: u64, files: Files) -> (u64, usize) {
         let mapped = self.memory.mapped_pages();

@@ -21,7 +21,7 @@ use super::traps::LastTrap;
 use super::{Awaits, Credentials, FsContext, INIT, Pid, Process, Resource, Thread, signal, table};
 use crate::file::{Fd, FdTable, OpenFile};
 use crate::mm::quota::Quota;
-use crate::mm::{AddressSpace, Current, ExecLayout};
+use crate::mm::{AddressSpace, Current, ExecLayout, MemPolicy};
 use crate::process::signal::{InterruptedCall, SignalSet, SignalStack};
 use crate::tx::{History, Membership, TxGroup};
 use crate::{Result, system};
@@ -56,13 +56,14 @@ pub struct Caller {
     pub vfork: Option<Vfork>,
 }
 
-/// Addresses that the thread has told the kernel about.
+/// Addresses and wishes that the thread has told the kernel about.
 #[derive(Clone, Copy, Default)]
 pub struct Registered {
     /// Cleared, and woken as a futex, when it exits.
     pub clear_child_tid: u64,
     pub robust_list: u64,
     pub signal_stack: SignalStack,
+    pub mempolicy: MemPolicy,
 }
 
 /// Says who can wake the thread, until it is dropped.
@@ -204,6 +205,10 @@ impl Caller {
     #[inline]
     pub fn tx_flags(&self) -> Flags {
         self.membership.as_ref().map_or(Flags::empty(), |own| own.group.flags)
+    }
+
+    pub fn personality(&self) -> super::Personality {
+        self.process.attributes.peek(self.tx(), |own| own.personality)
     }
 
     /// Its soft limit.
@@ -377,6 +382,10 @@ impl Current for Caller {
 
     fn stack_limit(&self) -> u64 {
         self.limit(Resource::STACK)
+    }
+
+    fn mempolicy(&self) -> MemPolicy {
+        self.registered.mempolicy
     }
 
     fn real_user(&self) -> u32 {

@@ -52,6 +52,7 @@ pub(super) fn do_exit(mut caller: Caller) {
     let is_last = threads.live.is_empty();
     drop((threads, table));
     cgroup::update(&process);
+    futex::release_pi(thread.id());
 
     if is_last {
         exit_process(&process, thread.transaction().as_deref());
@@ -86,6 +87,7 @@ fn exit_notify(process: &Process, status: WaitStatus, origin: Option<&Transactio
     let mut table = TABLE.lock();
     let Some(entry) = table.processes.get_mut(&process.pid) else { return };
     entry.event = Some(Event::after(entry.event, status));
+    process.has_ended.store(true, SeqCst);
     let children = core::mem::take(&mut entry.children);
     let orphans = children.iter().filter_map(|pid| table.processes.get(pid));
     let orphans: Vec<_> =
@@ -120,6 +122,7 @@ fn exit_notify(process: &Process, status: WaitStatus, origin: Option<&Transactio
     if let Some(parent) = parent {
         status.tell(&parent, process, signal, origin);
     }
+    process.wait_queue.wake_all();
 }
 
 /// Who adopts the children of `process`: the nearest subreaper above it, or else process 1.

@@ -13,7 +13,7 @@ use super::fs_context::SharedFsContext;
 use super::namespace::NsSet;
 use super::{Awaits, Caller, INIT, Pid, Resource, Thread, cgroup, namespace, table};
 use crate::Result;
-use crate::file::fd_table;
+use crate::file::{fd_table, pidfd};
 use crate::mm::no_memory;
 use crate::mm::uaccess::Pointer;
 use crate::process::signal::Signal;
@@ -40,6 +40,7 @@ bitflags::bitflags! {
         const CHILD_SETTID = linux::CLONE_CHILD_SETTID as u64;
         const CHILD_CLEARTID = linux::CLONE_CHILD_CLEARTID as u64;
         const CLEAR_SIGHAND = linux::CLONE_CLEAR_SIGHAND;
+        const PIDFD = linux::CLONE_PIDFD as u64;
         const INTO_CGROUP = linux::CLONE_INTO_CGROUP;
         /// These concern tracing, semaphores and I/O scheduling, of which there are none.
         const NO_EFFECT = (linux::CLONE_PTRACE | linux::CLONE_UNTRACED | linux::CLONE_SYSVSEM
@@ -56,6 +57,7 @@ pub struct CloneArgs {
     pub tls: u64,
     pub parent_tid: u64,
     pub child_tid: u64,
+    pub pidfd: u64,
     pub cgroup: Option<cgroup::Placement>,
 }
 
@@ -81,6 +83,9 @@ pub fn clone_task(caller: &mut Caller, args: CloneArgs) -> Result<Pid> {
         || has(CloneFlags::SIGHAND) && (!has(CloneFlags::VM) || has(CloneFlags::CLEAR_SIGHAND))
         || has(CloneFlags::NEWNS) && has(CloneFlags::FS)
         || has(CloneFlags::NEWIPC) && args.flags.bits() & u64::from(linux::CLONE_SYSVSEM) != 0
+        || has(CloneFlags::PIDFD)
+            && args.flags.bits() & u64::from(linux::CLONE_THREAD | linux::CLONE_DETACHED) != 0
+        || has(CloneFlags::PIDFD | CloneFlags::PARENT_SETTID) && args.pidfd == args.parent_tid
         || has(CloneFlags::PARENT) && caller.process.pid == INIT
     {
         return Err(Errno::EINVAL);
@@ -107,7 +112,13 @@ pub fn clone_task(caller: &mut Caller, args: CloneArgs) -> Result<Pid> {
         let _ = child.write_unless_null(child_tid, &id);
         super::entry::run(child);
     };
-    thread.runner.prepare(body).map_err(no_memory)?;
+    let pidfd =
+        has(CloneFlags::PIDFD).then(|| pidfd::open_for_child(caller, &process, args.pidfd)).transpose()?;
+    thread
+        .runner
+        .prepare(body)
+        .map_err(no_memory)
+        .inspect_err(|_| _ = pidfd.map(|fd| fd_table::close(caller, fd)))?;
     if has(CloneFlags::PARENT_SETTID) {
         let _ = caller.write(Pointer::new(args.parent_tid), &id);
     }
@@ -164,6 +175,7 @@ fn copy_process(caller: &Caller, args: &CloneArgs) -> Result<Caller> {
     let mut child = Caller::new(thread, process, space, files, fs);
     child.registers = caller.registers;
     child.registers.rax = 0;
+    child.registered.mempolicy = caller.registered.mempolicy;
     if args.stack_pointer != 0 {
         child.registers.rsp = args.stack_pointer;
     }
@@ -182,6 +194,9 @@ fn wait_for_vfork_done(caller: &mut Caller, done: &VforkDone, child: Pid) {
     let is_over = |caller: &Caller| done.is_done.load(SeqCst) || caller.is_dying();
     while !is_over(caller) {
         let awaiting = caller.awaiting(Awaits::Process(child));
+        if caller.process.cgroup.is_frozen() {
+            cgroup::update(&caller.process);
+        }
         done.events.wait(|| (is_over(caller) || caller.must_pause_for_commit()).then_some(()));
         drop(awaiting);
         if caller.must_pause_for_commit() {

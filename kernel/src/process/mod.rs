@@ -5,6 +5,7 @@
 //!
 //! A parameter `tx` names the transaction whose version is meant, and `origin` the one that causes an event.
 
+pub mod aio;
 mod caller;
 mod capabilities;
 pub mod cgroup;
@@ -18,6 +19,7 @@ pub mod fork;
 mod fs_context;
 pub mod futex;
 pub mod namespace;
+mod personality;
 pub mod pgrp;
 pub mod pid_map;
 pub mod priority;
@@ -43,6 +45,7 @@ use escrow_hal::time;
 use escrow_sync::{SpinLock, WaitQueue};
 use escrow_txn::{Transaction, TxId, Var};
 pub use fs_context::{FsContext, SharedFsContext};
+pub use personality::Personality;
 pub use rlimit::{Limits, NR_OPEN, Resource, Rlimit};
 pub use thread::{Awaits, Comm, SyscallWork, Thread};
 
@@ -72,7 +75,9 @@ pub struct Process {
     job: Var<Job>,
     waited: Waited,
     /// Woken when a child changes state, or a thread exits.
-    wait_queue: WaitQueue,
+    pub wait_queue: WaitQueue,
+    has_ended: AtomicBool,
+    aio: aio::Completions,
     /// Another process may be using its address space.
     pub shares_memory: AtomicBool,
     /// The process that chose its exit signal, and that one's `exec_id` at the time.
@@ -98,6 +103,13 @@ pub struct Attributes {
     pub parent_death_signal: Option<Signal>,
     /// It adopts the orphans among its descendants.
     pub is_subreaper: bool,
+    pub personality: Personality,
+    /// It has asked for no huge pages. No process gets any.
+    pub refuses_huge_pages: bool,
+    /// The nanoseconds by which it lets a timer be late. None is made late on purpose.
+    pub timer_slack: u64,
+    /// What it began with, and can go back to.
+    pub default_timer_slack: u64,
     /// What its first parent asked to be sent when it exits.
     exit_signal: Option<Signal>,
     /// How many times it has run `execve`.
@@ -115,6 +127,7 @@ struct Threads {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct ExitStatus(pub u32);
 
+const TIMER_SLACK: u64 = 50_000;
 const STILL_RUNNING: u32 = u32::MAX;
 
 impl ExitStatus {
@@ -134,6 +147,10 @@ impl Process {
             is_dumpable: true,
             parent_death_signal: None,
             is_subreaper: false,
+            personality: Personality::empty(),
+            refuses_huge_pages: false,
+            timer_slack: TIMER_SLACK,
+            default_timer_slack: TIMER_SLACK,
             exit_signal: None,
             exec_id: 0,
         };
@@ -157,7 +174,14 @@ impl Process {
         let inherited = (
             self.limits.fork(tx),
             self.signals.fork(tx, args.flags.contains(CloneFlags::CLEAR_SIGHAND)),
-            Attributes { parent_death_signal: None, is_subreaper: false, exit_signal, exec_id: 0, ..own },
+            Attributes {
+                parent_death_signal: None,
+                is_subreaper: false,
+                default_timer_slack: own.timer_slack,
+                exit_signal,
+                exec_id: 0,
+                ..own
+            },
             self.job.glance(tx),
         );
         let child = Self::new(leader, space, tx.map(|tx| tx.id), inherited);
@@ -184,6 +208,8 @@ impl Process {
             job: Var::new("process group", creator, job),
             waited: Waited::new(pid, creator),
             wait_queue: WaitQueue::new(),
+            has_ended: AtomicBool::new(false),
+            aio: aio::Completions::new(),
             shares_memory: AtomicBool::new(false),
             first_parent: (0, 0),
             parent: AtomicU32::new(0),
@@ -244,6 +270,11 @@ impl Process {
     #[inline]
     pub fn exit_status(&self) -> Option<ExitStatus> {
         Some(self.exit_status.load(SeqCst)).filter(|&status| status != STILL_RUNNING).map(ExitStatus)
+    }
+
+    /// Whether it has become a zombie.
+    pub fn has_ended(&self) -> bool {
+        self.has_ended.load(SeqCst)
     }
 
     /// Has every thread exit. The first status given is the one that counts.

@@ -186,8 +186,11 @@ impl Thread {
         self.files.lock().upgrade()
     }
 
+    pub fn shared_fs(&self) -> Option<Arc<SharedFsContext>> {
+        self.fs.lock().upgrade()
+    }
+
     pub fn fs(&self, transaction: Option<&escrow_txn::Transaction>) -> Option<Arc<super::FsContext>> {
-        let shared = self.fs.lock().upgrade();
-        shared.map(|shared| shared.get(transaction).0)
+        self.shared_fs().map(|shared| shared.get(transaction).0)
     }
 }

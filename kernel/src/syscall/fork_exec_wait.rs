@@ -4,7 +4,7 @@ use alloc::format;
 
 use escrow_abi::Errno;
 use linux_raw_sys::general as linux;
-use zerocopy::FromZeros;
+use zerocopy::{FromZeros, IntoBytes};
 
 use super::require_only;
 use super::rusage::Rusage;
@@ -12,7 +12,8 @@ use super::signature::Text;
 use super::user_path::Target;
 use super::user_path::{EMPTY_PATH, HERE, NO_FOLLOW};
 use crate::Result;
-use crate::file::Fd;
+use crate::file::pidfd::PidFd;
+use crate::file::{Fd, OpenFlags};
 use crate::fs::cgroupfs;
 use crate::mm::uaccess::Pointer;
 use crate::process::exec::{self, Strings};
@@ -56,16 +57,29 @@ pub fn clone(
     let flags = CloneFlags::from_bits((flags & !linux::CSIGNAL).into()).ok_or(Errno::EINVAL)?;
     clone_task(
         caller,
-        CloneArgs { flags, exit_signal, stack_pointer, tls, parent_tid, child_tid, cgroup: None },
+        CloneArgs {
+            flags,
+            exit_signal,
+            stack_pointer,
+            tls,
+            parent_tid,
+            child_tid,
+            pidfd: parent_tid,
+            cgroup: None,
+        },
     )
 }
 
-pub fn clone3(caller: &mut Caller, arguments: Pointer<u64>, len: usize) -> Result<Pid> {
+pub fn clone3(caller: &mut Caller, arguments: u64, len: usize) -> Result<Pid> {
     if len > escrow_sync::PAGE_SIZE {
         return Err(Errno::E2BIG);
     }
-    let words = caller.read_array(arguments, len / 8)?;
-    let &[flags, _pidfd, child_tid, parent_tid, signal, stack, stack_len, tls, ref rest @ ..] = &words[..]
+    let mut words = alloc::vec![0u64; len.div_ceil(8)];
+    if len < 64 {
+        return Err(Errno::EINVAL);
+    }
+    caller.read_bytes(arguments, &mut words.as_mut_bytes()[..len])?;
+    let &[flags, pidfd, child_tid, parent_tid, signal, stack, stack_len, tls, ref rest @ ..] = &words[..]
     else {
         return Err(Errno::EINVAL);
     };
@@ -91,6 +105,7 @@ pub fn clone3(caller: &mut Caller, arguments: Pointer<u64>, len: usize) -> Resul
         CloneArgs {
             flags,
             cgroup,
+            pidfd,
             exit_signal,
             stack_pointer: stack.wrapping_add(stack_len),
             tls,
@@ -175,9 +190,16 @@ pub fn waitid(
     usage: Pointer<Rusage>,
 ) -> Result<()> {
     require_only(options, WAIT_OPTIONS | linux::WEXITED | linux::WNOWAIT)?;
+    let mut is_impatient = false;
     let which = match (kind, id) {
         _ if options & (linux::WEXITED | linux::WSTOPPED | linux::WCONTINUED) == 0 => {
             return Err(Errno::EINVAL);
+        }
+        (linux::P_PIDFD, 0..) => {
+            let file = caller.file(id)?;
+            is_impatient =
+                file.flags(caller).contains(OpenFlags::NON_BLOCKING) && options & linux::WNOHANG == 0;
+            WaitId::Process(PidFd::of(&file)?.process(caller.tx()).map_err(|_| Errno::ECHILD)?.pid)
         }
         (linux::P_ALL, _) => WaitId::Any,
         (linux::P_PID, 1..) => WaitId::Process(id as Pid),
@@ -185,8 +207,10 @@ pub fn waitid(
         (linux::P_PGID, 1..) => WaitId::Group(id as Pid),
         _ => return Err(Errno::EINVAL),
     };
+    let options = if is_impatient { options | linux::WNOHANG } else { options };
     let Some((child, state)) = wait::wait(caller, which, options)? else {
-        return caller.write_unless_null(info, &RawSigInfo::new_zeroed());
+        caller.write_unless_null(info, &RawSigInfo::new_zeroed())?;
+        return if is_impatient { Err(Errno::EAGAIN) } else { Ok(()) };
     };
     caller.write_unless_null(info, &state.info(Signal::CHLD, &child, caller.tx()).to_raw())?;
     caller.write_unless_null(usage, &usage_of(&child))

@@ -12,7 +12,7 @@ use super::mlock::require_may_lock;
 use super::require_only;
 use crate::file::{Fd, OpenFile};
 use crate::fs::devfs;
-use crate::mm::{Backing, PAGE, Placement, Remap, Vma, reclaim};
+use crate::mm::{AddressSpace, Backing, PAGE, Placement, Remap, Vma, reclaim};
 use crate::process::{Caller, Resource};
 use crate::{Result, system};
 
@@ -208,15 +208,38 @@ pub fn mremap(
 }
 
 pub fn madvise(caller: &mut Caller, start: u64, len: u64, advice: u32) -> Result<()> {
+    advise(&caller.space, start, len, advice)
+}
+
+pub(super) fn advise(space: &AddressSpace, start: u64, len: u64, advice: u32) -> Result<()> {
     let range = range(start, len, Errno::EINVAL)?;
     match advice {
-        linux::MADV_DONTNEED | linux::MADV_FREE => caller.space.discard(range),
-        linux::MADV_NORMAL..=linux::MADV_WILLNEED
-        | linux::MADV_DONTDUMP
-        | linux::MADV_DODUMP
-        | linux::MADV_COLD => caller.space.shared_files_in(range).map(drop),
+        linux::MADV_DONTNEED | linux::MADV_FREE => space.discard(range),
+        linux::MADV_NORMAL..=linux::MADV_WILLNEED | linux::MADV_DONTDUMP | linux::MADV_DODUMP => {
+            space.shared_files_in(range).map(drop)
+        }
+        linux::MADV_COLD | linux::MADV_PAGEOUT => space.deactivate(range, advice == linux::MADV_PAGEOUT),
         _ => Err(Errno::EINVAL),
     }
+}
+
+/// Shows other pages of the file or memory that is shared at `start`.
+pub fn remap_file_pages(
+    caller: &mut Caller,
+    start: u64,
+    len: u64,
+    protection: u32,
+    first_page: u64,
+    _flags: u32,
+) -> Result<()> {
+    let range = range(start & !(PAGE - 1), len & !(PAGE - 1), Errno::EINVAL)?;
+    let len = range.end - range.start;
+    if protection != 0 || len == 0 || first_page > (i64::MAX as u64 - len) / PAGE {
+        return Err(Errno::EINVAL);
+    }
+    let covers = |(start, vma): &(u64, Vma)| (*start..vma.end) == range && vma.is_shared();
+    let (start, vma) = caller.space.first_vma_in(range.clone()).filter(covers).ok_or(Errno::EINVAL)?;
+    caller.space.map(Placement::Over(start), len, Vma { first_page, ..vma }, u64::MAX).map(drop)
 }
 
 pub fn mincore(caller: &mut Caller, start: u64, len: u64, into: u64) -> Result<()> {

@@ -1,6 +1,7 @@
 //! System calls. The table in `escrow_abi::calls` names a handler for each, whose signature says how its
 //! arguments are decoded.
 
+mod aio;
 mod anon_inode;
 mod capabilities;
 mod clocks;
@@ -16,6 +17,7 @@ mod futex;
 mod getrandom;
 mod inotify;
 mod membarrier;
+mod mempolicy;
 mod mlock;
 mod mmap;
 mod mount;
@@ -23,6 +25,7 @@ mod namei;
 mod namespaces;
 mod open;
 mod pid;
+mod pidfd;
 mod prctl;
 mod read_write;
 mod readdir;
@@ -42,6 +45,7 @@ mod sockets;
 mod splice;
 mod stat;
 mod sync;
+mod sysfs;
 mod sysinfo;
 mod syslog;
 mod timerfd;
@@ -65,6 +69,7 @@ use crate::tx;
 use crate::{Result, system};
 
 mod handlers {
+    pub use super::aio::*;
     pub use super::capabilities::*;
     pub use super::clocks::*;
     pub use super::copy_range::*;
@@ -79,6 +84,7 @@ mod handlers {
     pub use super::getrandom::*;
     pub use super::inotify::*;
     pub use super::membarrier::*;
+    pub use super::mempolicy::*;
     pub use super::mlock::*;
     pub use super::mmap::*;
     pub use super::mount::*;
@@ -86,6 +92,7 @@ mod handlers {
     pub use super::namespaces::*;
     pub use super::open::*;
     pub use super::pid::*;
+    pub use super::pidfd::*;
     pub use super::prctl::*;
     pub use super::read_write::*;
     pub use super::readdir::*;
@@ -104,6 +111,7 @@ mod handlers {
     pub use super::splice::*;
     pub use super::stat::*;
     pub use super::sync::*;
+    pub use super::sysfs::*;
     pub use super::sysinfo::*;
     pub use super::syslog::*;
     pub use super::timerfd::*;

@@ -54,3 +54,10 @@ pub fn setpgid(caller: &mut Caller, pid: Pid, group: i32) -> Result<()> {
 pub fn setsid(caller: &mut Caller) -> Result<Pid> {
     pgrp::start_session(caller.actor(), &caller.process).map(|()| caller.process.pid)
 }
+
+/// Hangs up the controlling terminal of the caller's session.
+pub fn vhangup(caller: &mut Caller) -> Result<()> {
+    caller.credentials.require(escrow_abi::Capabilities::SYS_TTY_CONFIG)?;
+    crate::tty::job_control::of_process(&caller.process, caller.tx())
+        .map_or(Ok(()), |control| control.tty.revoke())
+}

@@ -79,7 +79,7 @@ pub fn lseek(caller: &mut Caller, fd: Fd, distance: i64, whence: u32) -> Result<
 }
 
 /// Gives whether the data must be durable on return.
-fn decode_transfer_flags(flags: u32) -> Result<bool> {
+pub(super) fn decode_transfer_flags(flags: u32) -> Result<bool> {
     const DURABLE: u32 = linux::RWF_DSYNC | linux::RWF_SYNC;
     if flags & !(DURABLE | linux::RWF_HIPRI) == 0 { Ok(flags & DURABLE != 0) } else { Err(Errno::EOPNOTSUPP) }
 }

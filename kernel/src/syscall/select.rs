@@ -14,7 +14,7 @@ use crate::file::poll::{WATCH_BYTES, Watch};
 use crate::file::{Fd, Ready};
 use crate::mm::uaccess::Pointer;
 use crate::process::signal::{self, SignalSet};
-use crate::process::{Caller, Resource, Rlimit};
+use crate::process::{Caller, Personality, Resource, Rlimit};
 use crate::time::clock::{Timespec, Timeval};
 
 /// What counts for each of the three sets of `select`.
@@ -93,7 +93,9 @@ fn timed<T: FromBytes + IntoBytes + Immutable>(
     let nanos = caller.read_unless_null(limit)?.map(decode).transpose()?;
     let deadline = nanos.map(|nanos| caller.deadline_after(nanos));
     let outcome = signal::with_mask(caller, mask, |caller| wait(caller, deadline));
-    if let Some(deadline) = deadline.filter(|_| nanos != Some(0)) {
+    if let Some(deadline) =
+        deadline.filter(|_| nanos != Some(0) && !caller.personality().contains(Personality::STICKY_TIMEOUTS))
+    {
         // Programs may keep it in read-only memory.
         let _ = caller.write(limit, &encode(deadline.saturating_sub(time::now())));
     }

@@ -117,13 +117,13 @@ pub fn rt_sigtimedwait(
     }
 }
 
-fn plain_info(caller: &Caller, number: u32, code: i32) -> Result<Option<SigInfo>> {
+pub(super) fn plain_info(caller: &Caller, number: u32, code: i32) -> Result<Option<SigInfo>> {
     Ok(Signal::unless_zero(number)?
         .map(|signal| SigInfo::from_process(signal, code, caller.process.pid, caller.credentials.user.real)))
 }
 
 /// A program may pass itself off as the kernel, or as `kill`, only to itself.
-fn given_info(
+pub(super) fn given_info(
     caller: &Caller,
     target: i32,
     number: u32,

@@ -6,15 +6,19 @@ use escrow_abi::{Capabilities, Errno};
 use escrow_txn::Var;
 
 use crate::mm::uaccess::Pointer;
-use crate::process::Caller;
 use crate::process::namespace::Namespace;
 use crate::process::namespace::uts::{MAX_NAME_LEN, UtsNamespace};
+use crate::process::{Caller, Personality};
 use crate::{Result, system};
 
 pub fn uname(caller: &mut Caller, into: Pointer<[[u8; MAX_NAME_LEN + 1]; 6]>) -> Result<()> {
     let [host, domain] = caller.namespaces.get::<UtsNamespace>().read(caller.actor())?;
+    let personality = caller.personality();
+    // Linux counts on from 2.6.60 for programs that know no later major version.
+    let release = if personality.contains(Personality::UNAME26) { "2.6.61" } else { system::RELEASE };
+    let machine: &[u8] = if personality.is_32_bit() { b"i686" } else { b"x86_64" };
     // Programs choose how to build and behave by the first field, and this is Linux's interface.
-    let fields = [b"Linux", &host[..], system::RELEASE.as_bytes(), b"Escrow", b"x86_64", &domain];
+    let fields = [b"Linux", &host[..], release.as_bytes(), b"Escrow", machine, &domain];
     caller.write(
         into,
         &fields.map(|field| core::array::from_fn(|index| field.get(index).copied().unwrap_or(0))),

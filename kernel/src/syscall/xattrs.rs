@@ -1,13 +1,16 @@
-//! Calls on extended attributes. Each comes for a path, for a link itself, and for a descriptor.
+//! Calls on extended attributes. Each comes for a path, for a link itself, for a descriptor, and
+//! for a path from a directory.
 
 use alloc::vec::Vec;
 
 use escrow_abi::{Capabilities, Errno};
 use escrow_vfs::XattrMode;
 use linux_raw_sys::general as linux;
+use zerocopy::FromBytes;
 
+use super::require_only;
 use super::signature::Text;
-use super::user_path::{HERE, NO_FOLLOW, Target};
+use super::user_path::{EMPTY_PATH, HERE, NO_FOLLOW, Target};
 use crate::Result;
 use crate::file::Fd;
 use crate::mm::uaccess::Pointer;
@@ -33,6 +36,70 @@ three_ways!(set(name: Text, value: Pointer<u8>, len: usize, flags: u32) -> (): s
 three_ways!(get(name: Text, buffer: u64, room: usize) -> usize: getxattr lgetxattr fgetxattr);
 three_ways!(list(buffer: u64, room: usize) -> usize: listxattr llistxattr flistxattr);
 three_ways!(remove(name: Text) -> (): removexattr lremovexattr fremovexattr);
+
+/// With `AT_EMPTY_PATH` the descriptor must be open for more than its name, and the path may be null.
+fn target_at(caller: &Caller, dir: Fd, path: Text, flags: u32) -> Result<Target<'_>> {
+    require_only(flags, NO_FOLLOW | EMPTY_PATH)?;
+    let named =
+        (path.0 != 0 || flags & EMPTY_PATH == 0).then(|| Target::at(caller, dir, path, flags)).transpose()?;
+    match named.filter(|target| target.bytes.is_some()) {
+        Some(target) => Ok(target),
+        None => Ok(Target::of(caller, caller.file(dir)?)),
+    }
+}
+
+/// `struct xattr_args`, which may be followed by zeros: the value, its length, and flags.
+fn read_arguments(caller: &Caller, arguments: Pointer<u8>, len: usize) -> Result<(u64, usize, u32)> {
+    let bytes =
+        if len > escrow_sync::PAGE_SIZE { Err(Errno::E2BIG) } else { caller.read_array(arguments, len) }?;
+    let ([value, both], rest) = <[u64; 2]>::read_from_prefix(&bytes).map_err(|_| Errno::EINVAL)?;
+    if rest.iter().all(|&byte| byte == 0) {
+        Ok((value, both as u32 as usize, (both >> 32) as u32))
+    } else {
+        Err(Errno::E2BIG)
+    }
+}
+
+pub fn setxattrat(
+    caller: &mut Caller,
+    dir: Fd,
+    path: Text,
+    flags: u32,
+    name: Text,
+    arguments: Pointer<u8>,
+    len: usize,
+) -> Result<()> {
+    let (value, len, mode) = read_arguments(caller, arguments, len)?;
+    set(caller, &target_at(caller, dir, path, flags)?, name, Pointer::new(value), len, mode)
+}
+
+pub fn getxattrat(
+    caller: &mut Caller,
+    dir: Fd,
+    path: Text,
+    flags: u32,
+    name: Text,
+    arguments: Pointer<u8>,
+    len: usize,
+) -> Result<usize> {
+    let (buffer, room, 0) = read_arguments(caller, arguments, len)? else { return Err(Errno::EINVAL) };
+    get(caller, &target_at(caller, dir, path, flags)?, name, buffer, room)
+}
+
+pub fn listxattrat(
+    caller: &mut Caller,
+    dir: Fd,
+    path: Text,
+    flags: u32,
+    buffer: u64,
+    room: usize,
+) -> Result<usize> {
+    list(caller, &target_at(caller, dir, path, flags)?, buffer, room)
+}
+
+pub fn removexattrat(caller: &mut Caller, dir: Fd, path: Text, flags: u32, name: Text) -> Result<()> {
+    remove(caller, &target_at(caller, dir, path, flags)?, name)
+}
 
 fn read_name(caller: &Caller, name: Text) -> Result<Vec<u8>> {
     match caller.read_string(name.0, linux::XATTR_NAME_MAX as usize + 1) {

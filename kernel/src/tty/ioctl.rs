@@ -51,6 +51,10 @@ impl Ioctl<'_> {
             TIOCGWINSZ => self.put(tty.winsize.glance(own)),
             TIOCSWINSZ => self.resize(self.get()?),
             TIOCSCTTY => self.acquire(),
+            TIOCVHANGUP => {
+                self.caller.credentials.require(Capabilities::SYS_ADMIN)?;
+                crate::tx::permit_unsupported(self.caller, "TIOCVHANGUP").and_then(|()| tty.revoke())
+            }
             TIOCNOTTY => self.give_up(),
             TIOCGSID => self.put(self.control()?.session),
             TIOCGPGRP if self.is_master => self.put(self.control().map_or(0, |control| control.foreground)),

@@ -56,6 +56,8 @@ pub struct Tty {
     is_suspended: Var<bool, Arc<WaitQueue>>,
     /// The master has closed.
     is_hung_up: AtomicBool,
+    /// How often `vhangup` has cut off the slaves that were open.
+    revocations: AtomicU64,
     ldisc: SpinLock<NTty>,
     input: Queue<Input>,
     /// Each open slave is a writing end.
@@ -108,6 +110,7 @@ impl Tty {
             is_locked: Var::new("terminal lock", creator, device.major == devpts::SLAVE_MAJOR),
             is_suspended: Var::observed("terminal flow", creator, false, events.clone()),
             is_hung_up: AtomicBool::new(false),
+            revocations: AtomicU64::new(0),
             ldisc: SpinLock::default(),
             input: Queue::new(creator),
             output: Queue::new(creator),
@@ -120,6 +123,14 @@ impl Tty {
 
     fn is_hung_up(&self) -> bool {
         self.is_hung_up.load(SeqCst)
+    }
+
+    /// Hangs up on its session and on the slaves that are open, and drops their input. It can be opened again.
+    pub fn revoke(self: &Arc<Self>) -> Result<()> {
+        self.revocations.fetch_add(1, SeqCst);
+        job_control::hang_up(self, None);
+        self.events.wake_all();
+        self.ldisc.lock().discard_input(self, None)
     }
 
     fn count_backlog(&self) {

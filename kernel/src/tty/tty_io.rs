@@ -4,6 +4,7 @@ use alloc::boxed::Box;
 use alloc::sync::Arc;
 use alloc::vec;
 use alloc::vec::Vec;
+use core::sync::atomic::Ordering::SeqCst;
 
 use escrow_abi::Errno;
 use escrow_hal::time;
@@ -27,6 +28,14 @@ const NANOS_PER_TENTH: u64 = 100_000_000;
 struct Slave {
     tty: Arc<Tty>,
     end: End,
+    /// Those of the terminal when it was opened.
+    revocations: u64,
+}
+
+impl Slave {
+    fn is_hung_up(&self) -> bool {
+        self.tty.is_hung_up() || self.tty.revocations.load(SeqCst) != self.revocations
+    }
 }
 
 impl Tty {
@@ -40,7 +49,7 @@ impl Tty {
             return Err(Errno::EIO);
         }
         let end = Queue::<Output>::lock(self, None).open(Side::Writing);
-        let slave = Box::new(Slave { tty: self.clone(), end });
+        let slave = Box::new(Slave { tty: self.clone(), end, revocations: self.revocations.load(SeqCst) });
         if flags.reads() && !flags.contains(OpenFlags::NO_TERMINAL) {
             job_control::acquire_if_free(caller, self);
         }
@@ -77,7 +86,7 @@ impl FileOps for Slave {
         // With a least count, the time runs only between bytes.
         let mut deadline = (least == 0).then(|| caller.deadline_after(pause));
         let _awaiting = caller.awaiting(Awaits::Peer(tty.connection_end(false)));
-        while io.buffer.remaining() != 0 && !tty.is_hung_up() {
+        while io.buffer.remaining() != 0 && !self.is_hung_up() {
             let input = tty.ldisc.lock().read(tty, transaction, io.buffer.remaining().min(INPUT_CAPACITY))?;
             if let Some(bytes) = input {
                 io.buffer.put(&bytes)?;
@@ -90,7 +99,7 @@ impl FileOps for Slave {
                 return Err(Errno::EAGAIN);
             }
             let has_input = || tty.ldisc.lock().input_len(tty, &tty.termios.glance(transaction)) != 0;
-            match caller.wait(&tty.events, deadline, || (tty.is_hung_up() || has_input()).then_some(())) {
+            match caller.wait(&tty.events, deadline, || (self.is_hung_up() || has_input()).then_some(())) {
                 Ok(()) => {}
                 Err(Woken::TimedOut) => break,
                 Err(Woken::Interrupted) => return Err(ERESTARTSYS),
@@ -104,7 +113,7 @@ impl FileOps for Slave {
         if tty.termios.peek(transaction, |termios| termios.local(TOSTOP)) {
             job_control::require_foreground(io.caller, tty, Signal::TTOU)?;
         }
-        offer(io, PAGE_SIZE, |bytes| match tty.is_hung_up() {
+        offer(io, PAGE_SIZE, |bytes| match self.is_hung_up() {
             true => Err(Errno::EIO),
             false => tty.ldisc.lock().write(tty, transaction, &bytes),
         })
@@ -112,7 +121,7 @@ impl FileOps for Slave {
 
     fn poll(&self, _: &Caller, transaction: Option<&Transaction>) -> Ready {
         let tty = &self.tty;
-        if tty.is_hung_up() {
+        if self.is_hung_up() {
             return Ready::IN | Ready::OUT | Ready::ERROR | Ready::HUNG_UP;
         }
         let (termios, ldisc, mut ready) = (tty.termios.glance(transaction), tty.ldisc.lock(), Ready::empty());
@@ -128,6 +137,9 @@ impl FileOps for Slave {
     }
 
     fn ioctl(&self, caller: &Caller, actor: Actor<'_>, request: u32, argument: u64) -> Result<u64> {
+        if self.is_hung_up() {
+            return Err(Errno::EIO);
+        }
         Ioctl { tty: &self.tty, is_master: false, caller, actor, argument }.serve(request)
     }
 

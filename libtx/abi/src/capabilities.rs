@@ -26,6 +26,7 @@ bitflags::bitflags! {
         const SYS_ADMIN = 1 << linux::CAP_SYS_ADMIN;
         const SYS_BOOT = 1 << linux::CAP_SYS_BOOT;
         const SYSLOG = 1 << linux::CAP_SYSLOG;
+        const SYS_TTY_CONFIG = 1 << linux::CAP_SYS_TTY_CONFIG;
         const SYS_NICE = 1 << linux::CAP_SYS_NICE;
         const SYS_RESOURCE = 1 << linux::CAP_SYS_RESOURCE;
         const SYS_TIME = 1 << linux::CAP_SYS_TIME;

@@ -1,6 +1,8 @@
 //! Arguments that are mostly plausible, and now and then wild.
 
 use std::ffi::CStr;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 use escrow_guest_tests::{seccomp, sys, try_sys};
 use fastrand::Rng;
@@ -222,7 +224,6 @@ impl Arguments {
                     c"system.posix_acl_default",
                 ],
             ),
-            b'F' => text(rng, &[c"tmpfs", c"proc", c"sysfs", c"ext4"]),
             b'3' => size_of_val(&MOUNT_ATTRIBUTES[0]),
             b'4' => rng.usize(..0x80) & 0x77,
             b'5' => flags(rng, &[1, 1, 1, 1, 1, AT_RECURSIVE, AT_EMPTY_PATH]),
@@ -232,6 +233,7 @@ impl Arguments {
             b'8' | b'9' if rng.bool() => 0,
             b'8' => text(rng, &[c"size", c"nr_inodes", c"source"]),
             b'9' => text(rng, &[c"9", c"64k"]),
+            b'F' => text(rng, &[c"tmpfs", c"cgroup2", c"proc", c"sysfs", c"ext4"]),
             b'G' => pick(rng, &MOUNT_ACTIONS) as usize | flags(rng, &MOUNT_FLAGS.map(|flag| flag as i32)),
             b'D' => text(rng, &[c"", c"", c"size=64k,nr_inodes=9,mode=777", c"hidepid=2"]),
             b'V' => flags(rng, &[CLONE_NEWNS, CLONE_FS, CLONE_FILES]),
@@ -284,6 +286,14 @@ impl Arguments {
             b'C' => CAPABILITY_HEADER.as_ptr().expose_provenance(),
             b'Z' if rng.bool() => self.choose(b'v', rng),
             b'Z' => std::ptr::from_ref(&FILTER).expose_provenance(),
+            b'J' => {
+                static RING: AtomicUsize = AtomicUsize::new(0);
+                if try_sys!(SYS_io_submit, RING.load(Relaxed), 0, 0).is_err() {
+                    RING.store(0, Relaxed);
+                    let _ = try_sys!(SYS_io_setup, 4, RING.as_ptr());
+                }
+                RING.load(Relaxed)
+            }
             b'R' => rng.usize(..64),
             b'I' => 0x5401 + rng.usize(..0x52),
             _ => self.choose(pick(rng, b"sssssffnbbbBvpatW"), rng),

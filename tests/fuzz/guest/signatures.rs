@@ -17,6 +17,10 @@ const FAVOURITES: &str =
 const SIGNATURES: &str = "\
     Fs: fsopen|dps: fspick|f7890: fsconfig|fss: fsmount|dp5: open_tree|fpdp4: move_mount|dp563: mount_setattr|dpbbA: name_to_handle_at|\
     fbn: read write getdents getdents64 readahead flistxattr|fbnn: pread64 pwrite64|sbn: syslog|fvs: readv writev vmsplice|\
+    P0: pidfd_open|fsB0: pidfd_send_signal|ff0: pidfd_getfd|fvss0: process_madvise|PPsff: kcmp|an0s0: remap_file_pages|\
+    sBs: set_mempolicy|BBnas: get_mempolicy|spb: sysfs|sb: ustat|dpAxvs: setxattrat getxattrat|dpAbn: listxattrat|\
+    dpAx: removexattrat|vs0ts: futex_waitv|bsssts: futex_wait|bsss: futex_wake|v0ss: futex_requeue|\
+    J: io_destroy|Jsv: io_submit|Jbb: io_cancel|JssbtB: io_getevents io_pgetevents|sb: io_setup|\
     fvsn: preadv pwritev|fvsnss: preadv2 pwritev2|poM: open|dpoM: openat|pM: creat mkdir chmod|pMs: mknod|\
     dpMs: mknodat|dpMA: mkdirat fchmodat fchmodat2|fM: fchmod|pb: stat lstat statfs utime utimes|\
     fb: fstat fstatfs|dpbA: newfstatat utimensat futimesat|dpAsb: statx|ps: access umount2|dpsA: faccessat faccessat2|\

@@ -38,6 +38,12 @@ pub fn call(number: i64, arguments: &[usize]) -> Result<usize, Errno> {
     }
 }
 
+/// Whether this is a Linux that is too old to have the call. Escrow is never excused.
+pub fn is_newer_than_linux(number: i64) -> bool {
+    call(number, &[]) == Err(Errno::ENOSYS)
+        && !std::fs::read_to_string("/proc/version").unwrap().contains("Escrow")
+}
+
 pub fn errno_of(error: std::io::Error) -> Errno {
     Errno(error.raw_os_error().expect("an error of the kernel") as u16)
 }

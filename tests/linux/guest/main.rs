@@ -1,5 +1,6 @@
 //! Tests of Linux's behaviour. Each passes on Linux too.
 
+mod aio;
 mod capabilities;
 mod cgroups;
 mod clocks;
@@ -7,11 +8,13 @@ mod cpu_time;
 mod events;
 mod files;
 mod fsopen;
+mod futexes;
 mod interfaces;
 mod mmap;
 mod mounts;
 mod namespaces;
 mod net_namespaces;
+mod processes;
 mod propagation;
 mod raw_sockets;
 mod registers;
@@ -19,6 +22,7 @@ mod seals;
 mod seccomp;
 mod shared_memory;
 mod signals;
+mod small_calls;
 mod socket_lists;
 mod sockets;
 mod tcp;
@@ -53,6 +57,10 @@ fn main() -> ExitCode {
             clocks::TESTS,
             capabilities::TESTS,
             cgroups::TESTS,
+            small_calls::TESTS,
+            processes::TESTS,
+            futexes::TESTS,
+            aio::TESTS,
             shared_memory::TESTS,
             signals::TESTS,
         ]

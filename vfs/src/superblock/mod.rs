@@ -268,6 +268,17 @@ impl Vfs {
         Ok(handle)
     }
 
+    /// The one on `device`, if `transaction` sees it mounted anywhere.
+    pub fn superblock_of(
+        &self,
+        device: Device,
+        transaction: Option<&Transaction>,
+    ) -> Option<Arc<Superblock>> {
+        let mut on_device =
+            self.superblocks.roots().into_iter().map(|root| root.sb.clone()).filter(|sb| sb.device == device);
+        on_device.find(|sb| sb.mounts().iter().any(|mount| mount.is_attached(transaction)))
+    }
+
     /// As [`Vfs::new_superblock`] gives it, the root of a disk that is open and `is_wanted`. One that is being closed
     /// is waited for, and not found.
     pub fn find_disk(&self, is_wanted: impl Fn(&Superblock) -> bool) -> crate::Result<Option<Handle>> {

@@ -194,6 +194,10 @@ fn frame_of(header: NonNull<PageHeader>) -> u64 {
     ((header.addr().get() - SLOTS.load(Relaxed).addr()) / size_of::<Slot>()) as u64 * PAGE
 }
 
+pub fn node_of(page: &Page) -> usize {
+    numa::of_memory((page.as_ptr().addr() - direct::<u8>(0).addr()) as u64).0
+}
+
 impl Pool {
     /// Fresh frames come lowest first, so the first ones are within reach of the boot tables.
     fn take(&mut self) -> Option<u64> {

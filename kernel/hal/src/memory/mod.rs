@@ -14,8 +14,8 @@ mod stack;
 pub(crate) mod vmalloc;
 
 pub use frames::{
-    PLENTY_SHARE, available_pages, free_pages, free_pages_on, has_plenty, min_available_pages, on_node,
-    reserved_pages, total_pages, total_pages_on,
+    PLENTY_SHARE, available_pages, free_pages, free_pages_on, has_plenty, min_available_pages, node_of,
+    on_node, reserved_pages, total_pages, total_pages_on,
 };
 pub use heap::{spare_heap_pages, trim_heap};
 pub(crate) use stack::Stack;

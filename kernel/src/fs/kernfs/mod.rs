@@ -159,6 +159,12 @@ impl Tree {
     }
 }
 
+/// What the file is about, if it is of that row.
+pub fn subject_of(handle: &Handle, row: &Row) -> Option<Subject> {
+    let item: &Item = (&**handle.synthetic()? as &dyn Any).downcast_ref()?;
+    core::ptr::eq(item.row, row).then_some(item.subject)
+}
+
 pub fn open(caller: &Caller, handle: &Handle, flags: OpenFlags) -> Result<Box<dyn FileOps>> {
     let item: &Item =
         handle.synthetic().and_then(|source| (&**source as &dyn Any).downcast_ref()).ok_or(Errno::ENXIO)?;

@@ -7,6 +7,8 @@ mod sysctl;
 mod system;
 mod transactions;
 
+pub use pid::process_of;
+
 use super::kernfs::{Numbered, Row, Subject, Tree, concat, escaped, line};
 use super::options::OptionSpec::Choice;
 use super::types::FileSystemType;

@@ -37,6 +37,7 @@ pub(super) static ROWS: &[Row] = &[
 ];
 
 static FS: &[Row] = &[
+    Row::sysctl("aio-max-nr", &crate::process::aio::MAX_EVENTS),
     Row::file("file-max", |_, _| line(most_files())),
     Row::file("file-nr", |caller, _| line(format_args!("{}\t0\t{}", count_files(caller)?, most_files()))),
     Row::directory("inotify", INOTIFY, None),

@@ -82,7 +82,10 @@ impl Cgroup {
     pub(super) fn report_state(self: &Arc<Self>) {
         for cgroup in self.counted() {
             let mut reported = cgroup.events.reported.lock();
-            let state = (cgroup.processes.load(SeqCst) != 0, cgroup.is_frozen(None));
+            let state = (
+                cgroup.processes.load(SeqCst) != 0,
+                cgroup.is_freezing(None) && cgroup.awake.load(SeqCst) == 0,
+            );
             let has_changed = core::mem::replace(&mut *reported, state) != state;
             drop(reported);
             // Only the transaction that is making a group can be watching it, so there any news will do.

@@ -59,7 +59,7 @@ impl Cgroup {
 }
 
 /// A thread that is stopped, or waits in `vfork`, cannot reach its program without being frozen first.
-fn is_at_rest(process: &Process) -> bool {
+pub(super) fn is_at_rest(process: &Process) -> bool {
     let running = process.with_threads(|threads| {
         threads
             .iter()

@@ -12,7 +12,7 @@ use escrow_abi::Errno;
 use escrow_sync::{Once, SpinLock};
 use escrow_txn::{Actor, Observer, Transaction, Var};
 
-use super::{Cgroup, CgroupNamespace, processes_where, root};
+use super::{Cgroup, CgroupNamespace, freezer, processes_where, root};
 use crate::process::{Caller, Process};
 use crate::{Result, sched, system};
 
@@ -45,6 +45,7 @@ pub(super) struct Counted {
     cpu_nanos: [u64; 2],
     /// The group that it populates for everybody else, while it lives.
     committed: Option<Arc<Cgroup>>,
+    is_awake: bool,
 }
 
 impl<V> Observer<V> for Account {
@@ -80,7 +81,8 @@ impl Member {
 /// then see where it has gone.
 fn versioned<'a>(process: &'a Arc<Process>, first: &Arc<Cgroup>) -> &'a Var<Arc<Cgroup>, Account> {
     process.cgroup.cgroup.call_once(|| {
-        let counted = Counted { own: first.clone(), tasks: 0, cpu_nanos: [0; 2], committed: None };
+        let counted =
+            Counted { own: first.clone(), tasks: 0, cpu_nanos: [0; 2], committed: None, is_awake: true };
         let account = Account { process: Arc::downgrade(process), counted: SpinLock::new(counted) };
         Var::observed("control group of a process", None, first.clone(), account)
     })
@@ -156,11 +158,14 @@ fn recount(process: &Process, cgroup: &Var<Arc<Cgroup>, Account>) {
     let (tx, threads) = (process.transaction(), process.thread_count() as u64);
     let (usage, [user, system]) = (process.usage(), counted.cpu_nanos);
     // A zombie counts as one task, where it ended.
+    let own = if threads == 0 { counted.own.clone() } else { cgroup.glance(tx.as_deref()) };
+    let is_frozen = own.is_freezing(tx.as_deref());
     let new = Counted {
-        own: if threads == 0 { counted.own.clone() } else { cgroup.glance(tx.as_deref()) },
+        own,
         tasks: if threads == 0 { counted.tasks.min(1) } else { threads },
         cpu_nanos: [usage.user.max(user), usage.system.max(system)],
         committed: (threads != 0).then(|| cgroup.glance(None)),
+        is_awake: !(is_frozen && freezer::is_at_rest(process)),
     };
     for cgroup in counted.own.counted() {
         cgroup.cpu_nanos[0].fetch_add(new.cpu_nanos[0] - user, Relaxed);
@@ -171,9 +176,14 @@ fn recount(process: &Process, cgroup: &Var<Arc<Cgroup>, Account>) {
         new.own.add_tasks(new.tasks);
     }
     // In this order, a group above both never looks empty.
-    new.committed.iter().flat_map(Cgroup::counted).for_each(|it| _ = it.processes.fetch_add(1, SeqCst));
-    counted.committed.iter().flat_map(Cgroup::counted).for_each(|it| _ = it.processes.fetch_sub(1, SeqCst));
-    let is_frozen = new.own.is_freezing(tx.as_deref());
+    for cgroup in new.committed.iter().flat_map(Cgroup::counted) {
+        cgroup.processes.fetch_add(1, SeqCst);
+        cgroup.awake.fetch_add(new.is_awake.into(), SeqCst);
+    }
+    for cgroup in counted.committed.iter().flat_map(Cgroup::counted) {
+        cgroup.processes.fetch_sub(1, SeqCst);
+        cgroup.awake.fetch_sub(counted.is_awake.into(), SeqCst);
+    }
     let must_wake = process.cgroup.is_frozen.swap(is_frozen, SeqCst) != is_frozen;
     let now_in = [Some(new.own.clone()), new.committed.clone()];
     let old = core::mem::replace(&mut *counted, new);

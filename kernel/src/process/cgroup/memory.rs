@@ -3,7 +3,7 @@
 
 use alloc::sync::Arc;
 
-use escrow_hal::{paging, time};
+use escrow_hal::time;
 use escrow_sync::{cond_resched, refcache};
 use escrow_txn::{Actor, Transaction};
 use escrow_vfs::{Context, MemoryController, Payer};
@@ -65,9 +65,7 @@ impl Cgroup {
         let mut waits = 0;
         while self.lacks(tx, pages) && asker.exit_status().is_none() {
             let running = self.running();
-            // An exit hands its pages from the process to `paging`, so they are looked for in that order.
-            let has_victim = running.iter().any(|it| it.exit_status().is_some() && it.space().is_some())
-                || paging::is_freeing();
+            let has_victim = running.iter().any(|it| it.exit_status().is_some() && !it.has_ended());
             if has_victim && waits < MAX_WAITS_FOR_VICTIMS {
                 waits += 1;
                 sched::sleep_until(time::now() + VICTIM_NANOS);

@@ -73,6 +73,8 @@ pub struct Cgroup {
     peak_tasks: AtomicU64,
     /// The living processes that are here in the committed version.
     processes: AtomicUsize,
+    /// Those of them that are not frozen.
+    awake: AtomicUsize,
     /// What processes have added so far. See [`Cgroup::cpu_nanos`].
     cpu_nanos: [AtomicU64; 2],
 }
@@ -129,6 +131,7 @@ impl Cgroup {
             tasks: AtomicU64::new(0),
             peak_tasks: AtomicU64::new(0),
             processes: AtomicUsize::new(0),
+            awake: AtomicUsize::new(0),
             cpu_nanos: Default::default(),
         })
     }

@@ -23,8 +23,8 @@ use super::signal::Signal;
 use crate::file::fd_table;
 use crate::mm::{AddressSpace, Backing, ExecLayout, PAGE, Placement, Vma};
 use crate::process::{
-    Attributes, Caller, Comm, Credentials, ExitStatus, FileCapabilities, INIT, Ids, Registered, Resource,
-    credentials, exit, futex, table,
+    Attributes, Caller, Comm, Credentials, ExitStatus, FileCapabilities, INIT, Ids, Personality, Registered,
+    Resource, credentials, exit, futex, table,
 };
 use crate::tx;
 use crate::{Result, random, system};
@@ -156,11 +156,6 @@ fn is_secure(credentials: &Credentials) -> bool {
     is_set_id(credentials) || credentials.user.real != 0 && !sets.ambient.contains(sets.permitted)
 }
 
-/// A random number of pages, below `1 << bits`, in bytes.
-fn slide(bits: u32) -> u64 {
-    if system::get().options.random_addresses { random::number() % (1 << bits) * PAGE } else { 0 }
-}
-
 fn load_binary(
     caller: &Caller,
     request: &Request<'_>,
@@ -179,6 +174,12 @@ fn load_binary(
     };
     let interpreter = program.headers.interpreter.as_ref().map(open_interpreter).transpose()?;
 
+    let gains_rights = is_secure(&credentials) || credentials.differ_in_rights_from(&caller.credentials);
+    let personality = caller.process.attributes.glance(caller.tx()).personality.after_exec(gains_rights);
+    let is_random =
+        system::get().options.random_addresses && !personality.contains(Personality::ADDR_NO_RANDOMIZE);
+    // A random number of pages, below `1 << bits`, in bytes.
+    let slide = |bits: u32| if is_random { random::number() % (1 << bits) * PAGE } else { 0 };
     let stack_top = USER_END - slide(22);
     let stack_gap = caller.limit(Resource::STACK).clamp(*STACK_GAP.start(), *STACK_GAP.end());
     let mappings_top = (stack_top - stack_gap - slide(28) - (1 << 20)) & !(PAGE - 1);
@@ -236,7 +237,8 @@ pub fn start(caller: &mut Caller, image: Image) -> Result<()> {
     fd_table::close_for_exec(caller);
     caller.process.shares_memory.store(false, Relaxed);
     caller.set_space(image.space);
-    (caller.registers, caller.registered, caller.vfork) = (image.registers, Registered::default(), None);
+    let registered = Registered { mempolicy: caller.registered.mempolicy, ..Registered::default() };
+    (caller.registers, caller.registered, caller.vfork) = (image.registers, registered, None);
     FpuState::initial().load();
     task::set_fs_base(0);
     task::set_gs_base(0);
@@ -261,6 +263,7 @@ fn reset_versioned(caller: &mut Caller, credentials: Credentials, comm: Comm) ->
             parent_death_signal: old.parent_death_signal.filter(|_| keeps_rights),
             exit_signal: Some(Signal::CHLD),
             exec_id: old.exec_id + 1,
+            personality: old.personality.after_exec(!keeps_rights),
             ..old
         };
         let sealed = call.seal()?;

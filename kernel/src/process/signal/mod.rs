@@ -200,6 +200,10 @@ impl SigInfo {
 }
 
 impl RawSigInfo {
+    pub fn number(&self) -> u32 {
+        self.head[0] as u32
+    }
+
     pub fn code(&self) -> i32 {
         self.head[2]
     }

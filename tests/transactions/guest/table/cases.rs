@@ -18,7 +18,7 @@ use libc::*;
 use super::check;
 use super::outsider::Outsider::{self, *};
 use super::scene::*;
-use super::state::{Aspect, CAPABILITY_HEADER, segment_key, zombie};
+use super::state::{Aspect, CAPABILITY_HEADER, RING, ring, segment_key, zombie};
 use crate::support::{NOBODY, PAGE, block, is_pending, signal_set};
 
 macro_rules! cases {
@@ -43,6 +43,7 @@ macro_rules! cases {
 }
 pub(super) use cases;
 
+const PIDFD: i32 = 32;
 const HERE: i32 = AT_FDCWD;
 const READ_WRITE: i32 = PROT_READ | PROT_WRITE;
 const ARCH_SET_GS: i32 = 0x1001;
@@ -172,6 +173,22 @@ cases! { number, scene;
     syslog(8, 0, 2) => ConsoleLevel after sys!(SYS_syslog, 8, 0, 3);
     setdomainname(c"new", 3) => HostNames after sys!(SYS_setdomainname, c"old", 3);
     prctl(PR_SET_NAME, c"new") => Name, OnlyLooks;
+    prctl / subreaper (PR_SET_CHILD_SUBREAPER, 1) => Subreaper;
+    personality(ADDR_NO_RANDOMIZE) => Personality;
+    pidfd_open(pid(), 0) => Descriptors;
+    pidfd_getfd(PIDFD, FILE, 0) => Descriptors after open_pidfd(pid());
+    setxattrat {
+        match super::has_transactions() {
+            true => sys!(number, HERE, c"file", 0, c"user.new", &[c"1".as_ptr() as u64, 1], 16),
+            false => sys!(SYS_setxattr, c"file", c"user.new", c"1", 1, 0),
+        }
+    } => Attributes;
+    removexattrat {
+        match super::has_transactions() {
+            true => sys!(number, HERE, c"file", 0, OLD_ATTRIBUTE),
+            false => sys!(SYS_removexattr, c"file", OLD_ATTRIBUTE),
+        }
+    } => Attributes;
     prctl / death_signal (PR_SET_PDEATHSIG, SIGUSR1) => DeathSignal;
 
     rt_sigaction(SIGUSR2, &[SIG_IGN, 0, 0, 0], 0, 8) => Handler;
@@ -182,6 +199,10 @@ cases! { number, scene;
     alarm(1000) => Timer;
     setitimer(ITIMER_REAL, TIMES, 0) => Timer;
     kill(scene.outsider.pid(), SIGUSR1) => OutsidersSignal;
+    pidfd_send_signal {
+        let folder = File::open(format!("/proc/{}", scene.outsider.pid())).unwrap();
+        sys!(number, &folder, SIGUSR1, 0, 0)
+    } => OutsidersSignal;
     tkill(scene.outsider.pid(), SIGUSR1) => OutsidersSignal;
     tgkill(scene.outsider.pid(), scene.outsider.pid(), SIGUSR1) => OutsidersSignal;
     rt_sigqueueinfo(scene.outsider.pid(), SIGUSR1, QUEUED) => OutsidersSignal;
@@ -200,6 +221,13 @@ cases! { number, scene;
     mprotect(MAPPED, PAGE, PROT_READ) => Memory, Unreachable;
     mremap(MAPPED, PAGE, 2 * PAGE, 0) => Memory, Unreachable;
     madvise(MAPPED, PAGE, MADV_DONTNEED) => Memory, Unreachable;
+    remap_file_pages(MAPPED, PAGE, 0, 1, 0) => Memory after share_mapped_page(), Unreachable;
+    set_mempolicy(MPOL_BIND, &[1u64], 65) => MemoryPolicy, Unreachable;
+    io_setup(1, RING.as_ptr()) => Ring, Unreachable;
+    io_destroy(ring()) => Ring after submit_write(SYS_io_submit, OTHER), Unreachable;
+    io_getevents(ring(), 1, 1, [0u64; 4].as_mut_ptr(), 0) => Ring after submit_write(SYS_io_submit, OTHER), Unreachable;
+    io_pgetevents(ring(), 1, 1, [0u64; 4].as_mut_ptr(), 0, 0) => Ring after submit_write(SYS_io_submit, OTHER), Unreachable;
+    io_submit { submit_write(number, FILE) } => Contents after submit_write(SYS_io_submit, OTHER);
     shmget(segment_key(), PAGE, IPC_CREAT | 0o600) => Segment;
     shmctl(segment(), IPC_RMID, 0) => Segment after segment();
     shmat(segment(), UNMAPPED, 0) => Memory after segment(), Unreachable;
@@ -261,4 +289,24 @@ fn share_lock() {
 fn only_the_shared_lock_is_left() -> bool {
     let is_free = || try_sys!(SYS_flock, &File::open("file").unwrap(), LOCK_EX | LOCK_NB).is_ok();
     !is_free() && sys!(SYS_close, FREE) == 0 && is_free()
+}
+
+fn open_pidfd(pid: u32) {
+    sys!(SYS_dup2, sys!(SYS_pidfd_open, pid, 0), PIDFD);
+}
+
+/// The first of two shared pages takes its place, and starts with a 1 too.
+fn share_mapped_page() {
+    sys!(SYS_mmap, MAPPED, 2 * PAGE, READ_WRITE, MAP_SHARED | MAP_ANONYMOUS | MAP_FIXED, -1, 0);
+    // SAFETY: the page has just been mapped.
+    unsafe { (MAPPED as *mut u8).write_volatile(1) };
+}
+
+/// Writes a byte with call `number`, having made the ring if there is none.
+fn submit_write(number: i64, fd: i32) {
+    if ring() == 0 {
+        sys!(SYS_io_setup, 1, RING.as_ptr());
+    }
+    let request = [0, 0, 1 | (fd as u64) << 32, c"!".as_ptr() as u64, 1, 0, 0, 0];
+    sys!(number, ring(), 1, &[&request]);
 }

@@ -5,6 +5,8 @@ use std::fmt::Debug;
 use std::fs::{self, File, Metadata};
 use std::os::unix::fs::MetadataExt;
 use std::process::id as pid;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
 
 use escrow_guest_tests::sys::{Errno, call};
 use escrow_guest_tests::try_sys;
@@ -75,6 +77,10 @@ aspects! { scene;
     Name => written::<2>(|out| try_sys!(SYS_prctl, PR_GET_NAME, out)),
     DeathSignal => written::<1>(|out| try_sys!(SYS_prctl, PR_GET_PDEATHSIG, out)),
     ConsoleLevel => fs::read_to_string("/proc/sys/kernel/printk").ok(),
+    Personality => try_sys!(SYS_personality, u32::MAX),
+    Subreaper => written::<1>(|out| try_sys!(SYS_prctl, PR_GET_CHILD_SUBREAPER, out)),
+    MemoryPolicy => written::<1>(|out| try_sys!(SYS_get_mempolicy, out, 0, 0, 0, 0)),
+    Ring => ring_head(),
     HostNames => host_names(),
     Handler => written::<4>(|out| try_sys!(SYS_rt_sigaction, SIGUSR2, 0, out, 8)),
     Mask => written::<1>(|out| try_sys!(SYS_rt_sigprocmask, SIG_BLOCK, 0, out, 8)),
@@ -91,6 +97,8 @@ aspects! { scene;
 }
 
 pub const CAPABILITY_HEADER: &[u32; 2] = &[0x2008_0522, 0];
+/// For asynchronous I/O.
+pub static RING: AtomicUsize = AtomicUsize::new(0);
 const ARCH_GET_GS: i32 = 0x1004;
 
 /// Segments outlive a case, so each case has a key of its own.
@@ -135,6 +143,18 @@ fn attribute_names(name: &str) -> Result<String, Errno> {
 pub fn zombie(options: i32) -> Result<u32, Errno> {
     written::<16>(|out| try_sys!(SYS_waitid, P_ALL, 0, out, WEXITED | WNOWAIT | options, 0))
         .map(|info| info[2] as u32)
+}
+
+/// Where the next event of the ring is, if there is a ring.
+fn ring_head() -> Option<u32> {
+    // SAFETY: the kernel has just found a ring there, whose third word is its head.
+    try_sys!(SYS_io_submit, ring(), 0, 0)
+        .ok()
+        .map(|_| unsafe { (ring() as *const u32).add(2).read_volatile() })
+}
+
+pub fn ring() -> usize {
+    RING.load(SeqCst)
 }
 
 /// Its first byte if it can be read, and whether it can be written.

@@ -86,6 +86,11 @@ static ROWS: &[Row] = &[
     ),
 ];
 
+/// The process whose directory it is.
+pub fn process_of(handle: &Handle) -> Option<Pid> {
+    crate::fs::kernfs::subject_of(handle, &PROCESS).map(|subject| subject.pid)
+}
+
 /// A thread's directory has no `task`, or the tree would have no bottom.
 pub(super) fn is_shown(directory: &Row, row: &Row) -> bool {
     !(core::ptr::eq(directory, &THREAD) && row.name == "task")

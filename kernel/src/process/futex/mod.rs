@@ -3,6 +3,8 @@
 //! A waiter reads the word under the table's lock, and a waker takes that lock after changing the word.
 //! So no wake-up falls between the test and the sleep.
 
+mod pi;
+
 use alloc::collections::BTreeMap;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
@@ -12,6 +14,7 @@ use escrow_abi::Errno;
 use escrow_hal::user;
 use escrow_sync::{SpinGuard, SpinLock, WaitQueue, Woken, machine};
 use linux_raw_sys::general as linux;
+pub use pi::release_pi;
 
 use crate::Result;
 use crate::mm::FaultKind;
@@ -37,12 +40,63 @@ struct Waiter {
     waker: Waker,
     /// Its place in the table, until it is woken.
     place: SpinLock<Option<(Key, u64)>>,
+    contender: Option<pi::Contender>,
 }
 
 #[derive(Clone, Copy)]
 pub struct Futex {
     address: u64,
     key: Key,
+}
+
+impl Waiter {
+    fn new(bits: u32, contender: Option<pi::Contender>) -> Arc<Self> {
+        Arc::new(Self { bits, waker: machine::get().waker(), place: SpinLock::new(None), contender })
+    }
+
+    fn is_woken(&self) -> bool {
+        self.place.lock().is_none()
+    }
+
+    /// It has just been taken out of the table.
+    fn wake(&self) {
+        *self.place.lock() = None;
+        self.waker.wake_by_ref();
+    }
+}
+
+/// Takes the waiters out of the table, and gives the first that had been woken.
+fn dequeue(waiters: &[Arc<Waiter>]) -> Option<usize> {
+    let mut table = TABLE.lock();
+    for place in waiters.iter().filter_map(|waiter| *waiter.place.lock()) {
+        table.queues.remove(&place);
+    }
+    waiters.iter().position(|waiter| waiter.is_woken())
+}
+
+/// Sleeps until one of the waiters is woken, and gives its index. None is left in the table.
+fn sleep(caller: &Caller, waiters: &[Arc<Waiter>], deadline: Option<u64>) -> Result<usize> {
+    let _awaiting = caller.awaiting(Awaits::Process(caller.process.pid));
+    let woken = || waiters.iter().any(|waiter| waiter.is_woken()).then_some(());
+    match caller.wait(&WaitQueue::new(), deadline, woken) {
+        Ok(()) if waiters.len() == 1 => Ok(0),
+        Ok(()) | Err(Woken::TimedOut) => dequeue(waiters).ok_or(Errno::ETIMEDOUT),
+        Err(Woken::Interrupted) => {
+            dequeue(waiters).ok_or(if deadline.is_some() { ERESTARTNOHAND } else { ERESTARTSYS })
+        }
+    }
+}
+
+/// Waits on several words, each of which must have the value beside it. Gives the index of one that was woken.
+pub fn wait_for_any(caller: &Caller, words: &[(Futex, u32)], deadline: Option<u64>) -> Result<usize> {
+    let mut waiters = Vec::with_capacity(words.len());
+    for &(futex, expected) in words {
+        match futex.enqueue_if(caller, expected, ANY) {
+            Ok(waiter) => waiters.push(waiter),
+            Err(errno) => return dequeue(&waiters).ok_or(errno),
+        }
+    }
+    sleep(caller, &waiters, deadline)
 }
 
 impl Table {
@@ -60,10 +114,7 @@ impl Table {
 
     fn wake(&mut self, key: Key, count: usize, bits: u32) -> usize {
         let woken = self.take(key, count, bits);
-        for waiter in &woken {
-            *waiter.place.lock() = None;
-            waiter.waker.wake_by_ref();
-        }
+        woken.iter().for_each(|waiter| waiter.wake());
         woken.len()
     }
 }
@@ -88,22 +139,14 @@ impl Futex {
         if value == expected { Ok(table) } else { Err(Errno::EAGAIN) }
     }
 
-    pub fn wait(self, caller: &Caller, expected: u32, bits: u32, deadline: Option<u64>) -> Result<()> {
-        let waiter = Arc::new(Waiter { bits, waker: machine::get().waker(), place: SpinLock::new(None) });
+    fn enqueue_if(self, caller: &Caller, expected: u32, bits: u32) -> Result<Arc<Waiter>> {
+        let waiter = Waiter::new(bits, None);
         self.lock_if(caller, expected)?.enqueue(self.key, waiter.clone());
-        let _awaiting = caller.awaiting(Awaits::Process(caller.process.pid));
-        let Err(why) =
-            caller.wait(&WaitQueue::new(), deadline, || waiter.place.lock().is_none().then_some(()))
-        else {
-            return Ok(());
-        };
-        let mut table = TABLE.lock();
-        let place = *waiter.place.lock();
-        match (place.and_then(|place| table.queues.remove(&place)), why) {
-            (None, _) => Ok(()),
-            (_, Woken::TimedOut) => Err(Errno::ETIMEDOUT),
-            (_, Woken::Interrupted) => Err(if deadline.is_some() { ERESTARTNOHAND } else { ERESTARTSYS }),
-        }
+        Ok(waiter)
+    }
+
+    pub fn wait(self, caller: &Caller, expected: u32, bits: u32, deadline: Option<u64>) -> Result<()> {
+        sleep(caller, &[self.enqueue_if(caller, expected, bits)?], deadline).map(drop)
     }
 
     pub fn wake(self, count: usize, bits: u32) -> usize {
