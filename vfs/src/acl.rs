@@ -11,7 +11,7 @@ use escrow_sync::Ref;
 use escrow_txn::Call;
 
 use crate::inode::Access;
-use crate::{Credentials, Inode, Result, Rights};
+use crate::{Credentials, IdKind, Inode, Result, Rights};
 
 pub(crate) const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
 /// What a directory hands down to the inodes made in it.
@@ -65,7 +65,16 @@ impl Acl {
         }
     }
 
-    fn is_valid(&self) -> bool {
+    /// An entry for an id that `translate` does not know names nobody, and so is not valid.
+    pub fn with_ids(mut self, translate: impl Fn(IdKind, u32) -> Option<u32>) -> Self {
+        for grant in self.0.iter_mut().filter(|grant| grant.id != NO_ID) {
+            let kind = if grant.tag == USER { IdKind::User } else { IdKind::Group };
+            grant.id = translate(kind, grant.id).unwrap_or(NO_ID);
+        }
+        self
+    }
+
+    pub fn is_valid(&self) -> bool {
         let count = |tag| self.0.iter().filter(|grant| grant.tag == tag).count();
         let (named, masks) = (count(USER) + count(GROUP), count(MASK));
         [OWNER, OWNING_GROUP, OTHER].map(count) == [1; 3]

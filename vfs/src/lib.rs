@@ -54,7 +54,7 @@ pub use mount::{
     PropagationType, Reconfiguration,
 };
 pub use ops::{Listed, NewNode, OpenOptions, RenameMode, SetTime, Stat, XattrMode};
-pub use permission::{Credentials, Rights};
+pub use permission::{Credentials, IdKind, IdMapping, Rights};
 pub use superblock::{Capacity, Source, Superblock, SuperblockOptions};
 pub use synthetic::{Link, Node, Synthetic};
 pub use tmpfs::{Tmpfs, TmpfsOptions};

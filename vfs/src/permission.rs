@@ -22,6 +22,25 @@ pub struct Credentials<'a> {
     pub gid: u32,
     pub groups: &'a [u32],
     pub capabilities: Capabilities,
+    /// Unless it is the initial one. Then the capabilities count only over the files of those whom it maps.
+    pub user_ns: Option<&'a dyn IdMapping>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum IdKind {
+    User,
+    Group,
+}
+
+/// How the ids of a user namespace stand to those that files have.
+pub trait IdMapping: Sync {
+    fn outward(&self, kind: IdKind, id: u32) -> Option<u32>;
+
+    fn inward(&self, kind: IdKind, id: u32) -> Option<u32>;
+
+    fn maps(&self, uid: u32, gid: u32) -> bool {
+        self.inward(IdKind::User, uid).and(self.inward(IdKind::Group, gid)).is_some()
+    }
 }
 
 bitflags::bitflags! {
@@ -34,8 +53,16 @@ bitflags::bitflags! {
 }
 
 impl Credentials<'_> {
+    /// Over every file.
+    #[inline]
     pub fn has(&self, capability: Capabilities) -> bool {
+        self.user_ns.is_none() && self.capabilities.contains(capability)
+    }
+
+    #[inline]
+    pub(crate) fn has_over(&self, access: &Access, capability: Capabilities) -> bool {
         self.capabilities.contains(capability)
+            && self.user_ns.is_none_or(|own| own.maps(access.uid, access.gid))
     }
 
     pub fn in_group(&self, gid: u32) -> bool {
@@ -43,12 +70,17 @@ impl Credentials<'_> {
     }
 
     pub(crate) fn owns(&self, access: &Access) -> bool {
-        self.has(Capabilities::FOWNER) || self.uid == access.uid
+        let maps_owner = || self.user_ns.is_none_or(|own| own.inward(IdKind::User, access.uid).is_some());
+        self.uid == access.uid || self.capabilities.contains(Capabilities::FOWNER) && maps_owner()
     }
 
-    /// `mode` without the set-group bit, unless the caller may give that to a file of group `gid`.
-    pub(crate) fn allowed_mode(&self, mode: u16, gid: u32) -> u16 {
-        if self.has(Capabilities::FSETID) || self.in_group(gid) { mode } else { mode & !SET_GID }
+    /// `mode` without the set-group bit, unless the caller may give that to a file with the owners of `access`.
+    pub(crate) fn allowed_mode(&self, mode: u16, access: &Access) -> u16 {
+        if self.has_over(access, Capabilities::FSETID) || self.in_group(access.gid) {
+            mode
+        } else {
+            mode & !SET_GID
+        }
     }
 }
 
@@ -83,16 +115,19 @@ impl Context<'_> {
         }
         let caller = &self.credentials;
         let overridden = match () {
-            _ if caller.has(Capabilities::DAC_OVERRIDE) => Rights::READ | Rights::WRITE,
-            _ if caller.has(Capabilities::DAC_READ_SEARCH) => Rights::READ,
+            _ if caller.capabilities.contains(Capabilities::DAC_OVERRIDE) => Rights::READ | Rights::WRITE,
+            _ if caller.capabilities.contains(Capabilities::DAC_READ_SEARCH) => Rights::READ,
             _ => Rights::empty(),
         };
         let searches = inode.is_directory() && !overridden.is_empty();
-        if overridden.contains(if searches { wanted - Rights::EXECUTE } else { wanted }) {
+        let overrides = overridden.contains(if searches { wanted - Rights::EXECUTE } else { wanted });
+        if overrides && caller.user_ns.is_none() {
             return Ok(());
         }
         let access: Access = call.get(inode)?;
-        if caller.has(Capabilities::DAC_OVERRIDE) && access.mode & 0o111 != 0 {
+        if overrides && caller.has_over(&access, Capabilities::empty())
+            || access.mode & 0o111 != 0 && caller.has_over(&access, Capabilities::DAC_OVERRIDE)
+        {
             return Ok(());
         }
         // Like Linux, it skips a list whose mask is empty.
@@ -123,11 +158,13 @@ impl Context<'_> {
         }
         if !self.credentials.has(Capabilities::FOWNER) {
             let of_dir: Access = call.get(dir)?;
-            if of_dir.mode & STICKY != 0
-                && !self.credentials.owns(&of_dir)
-                && !self.credentials.owns(&call.get(victim)?)
-            {
-                return Err(Errno::EPERM.into());
+            if of_dir.mode & STICKY != 0 && self.credentials.uid != of_dir.uid {
+                let access: Access = call.get(victim)?;
+                if self.credentials.uid != access.uid
+                    && !self.credentials.has_over(&access, Capabilities::FOWNER)
+                {
+                    return Err(Errno::EPERM.into());
+                }
             }
         }
         Ok(())

@@ -61,6 +61,11 @@ pub trait Synthetic: Any + Send + Sync {
         Err(Errno::EINVAL)
     }
 
+    /// Whether it can be the source of a bind mount, though it is in no directory.
+    fn can_be_bound(&self) -> bool {
+        false
+    }
+
     /// What to show in place of a path, for a node that is in no directory: `pipe:[7]`.
     fn label(&self) -> Option<Vec<u8>> {
         None

@@ -85,6 +85,7 @@ fn start(options: Options, found: drivers::Enumerated, initrd: Initrd) -> Result
     process::reclaim::register();
     namespace::register::<namespace::uts::UtsNamespace>();
     namespace::register::<process::cgroup::CgroupNamespace>();
+    namespace::register::<namespace::PidNamespace>();
     crate::fs::nsfs::start()?;
     crate::tx::reclaim::register();
 

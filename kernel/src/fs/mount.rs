@@ -1,12 +1,13 @@
 //! Opening a file system by its type, mounting it, and changing its options.
 
-use escrow_abi::Errno;
+use escrow_abi::{Capabilities, Errno};
 use escrow_vfs::{Handle, MountFlags, Path, Reconfiguration, Superblock};
 
 use super::options::Options;
 use super::tmpfs;
 use super::types::{self, FileSystemType, Request};
 use crate::process::Caller;
+use crate::process::namespace::Namespace;
 use crate::{Result, system};
 
 /// What an empty one is taken to cost, with the longest source and options.
@@ -28,15 +29,42 @@ pub(super) fn open(
     source: &str,
     options: Options,
 ) -> Result<Handle> {
+    let owner = kind.owner_for(caller);
+    caller.credentials.require_in(&owner, Capabilities::SYS_ADMIN)?;
     caller.require_memory(SUPERBLOCK_BYTES)?;
-    (kind.open)(&Request { caller, kind, source, options })
+    (kind.open)(&Request { caller, kind, source, options: options.with_kernel_ids(caller)?, owner })
+}
+
+/// `flags`, and those of them that a new mount of `kind` must keep. `EPERM` if it would show what the caller's
+/// namespace has been kept from.
+pub(super) fn with_locked(
+    caller: &Caller,
+    kind: &FileSystemType,
+    flags: MountFlags,
+) -> Result<[MountFlags; 2]> {
+    let namespace = &caller.fs.namespace;
+    match kind.name {
+        "proc" | "sysfs" if namespace.owner != 0 => {
+            Ok([flags, caller.context().find_full_view(namespace, kind.name, flags)?])
+        }
+        _ => Ok([flags, MountFlags::empty()]),
+    }
+}
+
+/// `EPERM` unless the caller has rights over the user namespace that opened `sb`.
+fn may_reconfigure(caller: &Caller, sb: &Superblock) -> Result<()> {
+    match caller.fs.namespace.common().owner().ancestry().find(|owner| owner.id() == sb.options.owner) {
+        Some(owner) => caller.credentials.require_in(owner, Capabilities::SYS_ADMIN),
+        None => caller.credentials.require(Capabilities::SYS_ADMIN),
+    }
 }
 
 pub fn mount(caller: &Caller, new: &NewMount<'_>, target: Path<'_>) -> Result<()> {
     let kind = types::find(new.type_name)?;
     let options = Options::parse(kind.options, new.data, new.flags.contains(MountFlags::READ_ONLY))?;
+    let flags = with_locked(caller, kind, new.flags)?;
     let root = open(caller, kind, new.source, options)?;
-    let outcome = caller.context().mount(&caller.fs.namespace, &root, target, new.flags, new.phantom);
+    let outcome = caller.context().mount_locking(&caller.fs.namespace, &root, target, flags, new.phantom);
     let sb = root.sb.clone();
     drop(root);
     outcome.and(system::vfs().close_if_unused(&sb))
@@ -57,6 +85,7 @@ pub(super) fn reconfiguration(
     data: &str,
     read_only: Option<bool>,
 ) -> Result<Reconfiguration> {
+    may_reconfigure(caller, sb)?;
     let known = types::find(&sb.options.type_name)?.options;
     let (mut options, asked) =
         (Options::parse(known, now, false)?, Options::parse(known, data, read_only == Some(true))?);

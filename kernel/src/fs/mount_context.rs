@@ -116,6 +116,7 @@ impl MountContext {
             Phase::Created(root) => Ok(root.clone()),
             Phase::InUse(_) => Err(Errno::EBUSY),
         };
+        let flags = mount::with_locked(caller, self.kind, flags)?;
         let mounted = caller.context().mount_detached(&*created(&self.state(caller)?.phase)?, flags)?;
         self.update(caller, |state| created(&state.phase).map(|root| state.phase = Phase::InUse(root)))?;
         Ok(mounted)

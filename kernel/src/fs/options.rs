@@ -8,6 +8,7 @@ use escrow_abi::Errno;
 use escrow_sync::{PAGE_SIZE, memory};
 
 use crate::Result;
+use crate::process::Caller;
 
 #[derive(Clone, Copy)]
 pub enum OptionSpec {
@@ -15,6 +16,8 @@ pub enum OptionSpec {
     Always(&'static str),
     /// One of these, by its word or its number.
     Choice(&'static str, &'static [(&'static str, u64)]),
+    /// A word with no value, which counts as 1.
+    Flag(&'static str),
     Decimal(&'static str),
     Mode(&'static str),
     /// A number that may end in `k`, `m`, `g` or `t`.
@@ -44,6 +47,7 @@ impl OptionSpec {
     fn name(self) -> &'static str {
         let (Self::Always(name)
         | Self::Choice(name, _)
+        | Self::Flag(name)
         | Self::Decimal(name)
         | Self::Mode(name)
         | Self::Count(name)
@@ -54,6 +58,7 @@ impl OptionSpec {
     fn parse(self, text: &str) -> Option<u64> {
         match self {
             Self::Always(_) => None,
+            Self::Flag(_) => text.is_empty().then_some(1),
             Self::Choice(_, choices) => choices
                 .iter()
                 .find(|&&(word, number)| word == text || text.parse() == Ok(number))
@@ -74,6 +79,7 @@ impl OptionSpec {
             Self::Choice(name, choices) => {
                 format!("{name}={}", choices.iter().find(|it| it.1 == value).map_or("", |it| it.0))
             }
+            Self::Flag(name) => name.into(),
             Self::Mode(name) => format!("{name}={value:03o}"),
             Self::Size(name) => format!("{name}={}k", value >> 10),
             other => format!("{}={value}", other.name()),
@@ -90,13 +96,25 @@ impl Options {
             if let "ro" | "rw" = option {
                 options.read_only = option == "ro";
             } else if !known.iter().chain(&COMMON).any(is_it) {
-                let (name, value) = option.split_once('=').ok_or(Errno::EINVAL)?;
+                let (name, value) = option.split_once('=').unwrap_or((option, ""));
                 let spec = *known.iter().find(|spec| spec.name() == name).ok_or(Errno::EINVAL)?;
                 options.values.retain(|(earlier, _)| earlier.name() != name);
                 options.values.push((spec, spec.parse(value).ok_or(Errno::EINVAL)?));
             }
         }
         Ok(options)
+    }
+
+    /// With the kernel's ids for the user and the group that the caller has named.
+    pub fn with_kernel_ids(mut self, caller: &Caller) -> Result<Self> {
+        for (spec, value) in &mut self.values {
+            match spec.name() {
+                "uid" => *value = caller.uid_from_user(*value as u32)?.into(),
+                "gid" => *value = caller.gid_from_user(*value as u32)?.into(),
+                _ => {}
+            }
+        }
+        Ok(self)
     }
 
     pub fn get(&self, name: &str) -> Option<u64> {

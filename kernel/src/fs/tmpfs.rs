@@ -5,13 +5,13 @@ use escrow_vfs::{Capacity, Source, Tmpfs, TmpfsOptions};
 
 use super::options::OptionSpec::{self, Always, Count, Decimal, Mode, Size};
 use super::options::Options;
-use super::types::FileSystemType;
+use super::types::{FileSystemType, Request};
 
 pub static TYPE: FileSystemType = FileSystemType {
     name: "tmpfs",
     needs_device: false,
     options: OPTIONS,
-    open: |request| request.new_superblock(source(&request.options, 0o1777)),
+    open: |request| request.new_superblock(source(request, 0o1777)),
 };
 
 pub const OPTIONS: &[OptionSpec] = &[
@@ -43,13 +43,14 @@ pub(super) fn capacity(options: &Options, inodes: u64) -> Capacity {
     Capacity { pages: pages(options), inodes, data: options.to_text().into() }
 }
 
-pub fn source(options: &Options, default_mode: u16) -> Source {
+pub fn source(request: &Request<'_>, default_mode: u16) -> Source {
+    let (options, own) = (&request.options, &request.caller.credentials);
     let pages = pages(options);
     Source::Memory(Tmpfs::in_pool(TmpfsOptions {
         pages,
         inodes: options.get("nr_inodes").map_or(pages, limit),
         mode: options.get("mode").map_or(default_mode, |mode| mode as u16),
-        uid: options.get("uid").unwrap_or(0) as u32,
-        gid: options.get("gid").unwrap_or(0) as u32,
+        uid: options.get("uid").map_or(own.user.fs, |id| id as u32),
+        gid: options.get("gid").map_or(own.group.fs, |id| id as u32),
     }))
 }

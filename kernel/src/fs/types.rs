@@ -6,6 +6,7 @@ use escrow_vfs::{Handle, Source, SuperblockOptions};
 use super::options::{OptionSpec, Options};
 use super::{cgroupfs, devfs, devpts, disk, procfs, sysfs, tmpfs, v9fs};
 use crate::process::Caller;
+use crate::process::namespace::{Namespace, NsKind, UserNs};
 use crate::{Result, system};
 
 pub static TYPES: &[&FileSystemType] = &[
@@ -20,6 +21,17 @@ pub static TYPES: &[&FileSystemType] = &[
     &procfs::TYPE,
     &sysfs::TYPE,
     &v9fs::TYPE,
+];
+
+/// The types that can be mounted with no rights over the whole machine. Each shows the caller's namespace of some
+/// kind, and takes rights over that.
+const FOR_NAMESPACES: &[(&str, NsKind)] = &[
+    ("tmpfs", NsKind::User),
+    ("devpts", NsKind::User),
+    ("proc", NsKind::Pid),
+    ("sysfs", NsKind::Net),
+    ("mqueue", NsKind::Ipc),
+    ("cgroup2", NsKind::Cgroup),
 ];
 
 pub struct FileSystemType {
@@ -37,6 +49,22 @@ pub struct Request<'a> {
     pub kind: &'static FileSystemType,
     pub source: &'a str,
     pub options: Options,
+    /// See [`FileSystemType::owner_for`].
+    pub owner: UserNs,
+}
+
+impl FileSystemType {
+    /// The user namespace that would own a new superblock. To mount it takes `CAP_SYS_ADMIN` there.
+    pub fn owner_for(&self, caller: &Caller) -> UserNs {
+        match FOR_NAMESPACES.iter().find(|(name, _)| *name == self.name).map(|&(_, kind)| kind) {
+            Some(NsKind::User) => caller.credentials.user_ns.clone(),
+            Some(NsKind::Pid) => caller.process.pid_ns().common().owner().clone(),
+            kind => {
+                let shown = kind.and_then(|kind| caller.thread.namespace(caller.tx(), kind));
+                shown.map(|namespace| namespace.common().owner().clone()).unwrap_or_default()
+            }
+        }
+    }
 }
 
 pub fn find(name: &str) -> Result<&'static FileSystemType> {
@@ -50,6 +78,7 @@ impl Request<'_> {
             type_name: self.kind.name.into(),
             data: self.options.to_text(),
             read_only: self.options.read_only,
+            owner: self.owner.id(),
         };
         system::vfs().new_superblock(source, options)
     }

@@ -20,6 +20,7 @@ use crate::file::loop_check::Nesting;
 use crate::file::{Buffer, Descriptor, OpenFile};
 use crate::mm::no_memory;
 use crate::mm::quota::{Charge, Quota};
+use crate::process::namespace::Namespace;
 use crate::process::{Caller, Pid, table};
 use crate::time::clock;
 
@@ -144,14 +145,28 @@ impl Ucred {
         Self { pid: caller.process.pid, uid: own.user.real, gid: own.group.real }
     }
 
-    /// Only root may speak for somebody else.
+    /// With the ids that the caller's program knows.
+    pub(super) fn as_seen_by(self, caller: &Caller) -> Self {
+        Self {
+            pid: caller.pid_to_user(self.pid),
+            uid: caller.uid_to_user(self.uid),
+            gid: caller.gid_to_user(self.gid),
+        }
+    }
+
+    /// From what its program says. Only root may speak for somebody else.
     pub fn claimed_by(self, caller: &Caller) -> Result<Self> {
-        let (own, mut needed) = (&caller.credentials, Capabilities::empty());
-        needed.set(Capabilities::SYS_ADMIN, self.pid != caller.process.pid);
-        needed.set(Capabilities::SETUID, !own.user.holds(self.uid));
-        needed.set(Capabilities::SETGID, !own.group.holds(self.gid));
-        own.require(needed)?;
-        table::process(self.pid).map(|_| self).ok_or(Errno::ESRCH)
+        let (own, uid, gid) =
+            (&caller.credentials, caller.uid_from_user(self.uid)?, caller.gid_from_user(self.gid)?);
+        if self.pid != caller.own_pid() {
+            own.require_in(caller.process.pid_ns().common().owner(), Capabilities::SYS_ADMIN)?;
+        }
+        let mut needed = Capabilities::empty();
+        needed.set(Capabilities::SETUID, !own.user.holds(uid));
+        needed.set(Capabilities::SETGID, !own.group.holds(gid));
+        own.require_in_own(needed)?;
+        let pid = caller.pid_from_user(self.pid)?;
+        table::process(pid).map(|_| Self { pid, uid, gid }).ok_or(Errno::ESRCH)
     }
 }
 

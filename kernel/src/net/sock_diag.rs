@@ -44,7 +44,7 @@ pub fn answer(caller: &Caller, net: &NetNamespace, request: &Request<'_>, port: 
         .filter(|socket| states >> socket.description.state as u32 & 1 != 0)
     {
         caller.extend_charge(&mut charge, (messages.len() + 1) * BYTES_PER_SOCKET)?;
-        messages.extend(describe(&socket, wanted));
+        messages.extend(describe(&Listed { uid: caller.uid_to_user(socket.uid), ..socket }, wanted));
     }
     Ok(multipart(messages, request, port))
 }

@@ -34,7 +34,7 @@ pub struct Caller {
     pub files: Arc<FdTable>,
     pub credentials: Arc<Credentials>,
     pub namespaces: NsProxy,
-    /// That of its real user.
+    /// That of [`Credentials::account`].
     pub quota: OnceCell<Quota>,
     pub fs: Arc<FsContext>,
     pub(super) shared_fs: Arc<SharedFsContext>,
@@ -78,7 +78,7 @@ impl Drop for Awaiting<'_> {
 impl Caller {
     /// Process 1, with no program yet.
     pub fn first(root: Handle) -> Result<Self> {
-        let thread = Thread::new(table::reserve_id(None)?, None, None, Default::default());
+        let thread = Thread::new((table::reserve_id(None)?, None), None, None, Default::default());
         let space = AddressSpace::new(ExecLayout::default())?;
         let process = Arc::new(Process::init(thread.clone(), space.clone()));
         let (namespace, root) = MntNamespace::initial(&root)?;
@@ -126,7 +126,7 @@ impl Caller {
     #[inline]
     pub fn party(&self) -> Party {
         let nice = self.thread.runner.nice.load(Relaxed);
-        Party { pid: self.process.pid, thread: self.thread.id(), user: self.credentials.user.real, nice }
+        Party { pid: self.process.pid, thread: self.thread.id(), user: self.credentials.account(), nice }
     }
 
     /// The file that `fd` leads to. `EBADF` also for a descriptor that only names its file.
@@ -264,7 +264,7 @@ impl Caller {
     /// Brings `credentials` up to date.
     pub fn refresh_credentials(&mut self) {
         let credentials = self.thread.credentials(self.tx());
-        if credentials.user.real != self.credentials.user.real {
+        if credentials.account() != self.credentials.account() {
             self.quota.take();
         }
         self.credentials = credentials;
@@ -278,13 +278,26 @@ impl Caller {
     /// The kernel's id for a thread, process, group or session that its program names. Zero stays zero.
     #[inline]
     pub fn pid_from_user(&self, number: Pid) -> Result<Pid> {
-        Ok(number)
+        self.process.pid_view().kernel_id(number)
     }
 
     /// What its program knows `pid` as, or zero.
     #[inline]
     pub fn pid_to_user(&self, pid: Pid) -> Pid {
-        pid
+        self.process.pid_view().number(pid)
+    }
+
+    /// What its program knows its process as.
+    #[inline]
+    pub fn own_pid(&self) -> Pid {
+        self.process.numbers.as_ref().map_or(self.process.pid, |numbers| numbers.own())
+    }
+
+    #[inline]
+    pub fn own_tid(&self) -> Pid {
+        let (id, is_leader) = (self.thread.id(), self.thread.id() == self.process.pid);
+        let numbers = if is_leader { &self.process.numbers } else { &self.thread.numbers };
+        numbers.as_ref().map_or(id, |numbers| numbers.own())
     }
 
     #[inline]
@@ -389,7 +402,7 @@ impl Current for Caller {
     }
 
     fn real_user(&self) -> u32 {
-        self.credentials.user.real
+        self.credentials.account()
     }
 
     #[inline]

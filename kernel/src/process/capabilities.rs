@@ -3,10 +3,14 @@
 //! The effective set is always within the permitted one, and the ambient set within both that and the
 //! inheritable one.
 
+use alloc::vec::Vec;
+
 use escrow_abi::{Capabilities, Errno};
+use escrow_vfs::IdMapping;
 use linux_raw_sys::general as linux;
 
 use super::Ids;
+use super::namespace::{IdKind, UserNs};
 use crate::Result;
 
 #[derive(Clone, Copy)]
@@ -38,6 +42,8 @@ pub struct FileCapabilities {
     inheritable: Capabilities,
     /// The program knows nothing of capabilities, and starts with them in effect.
     is_effective: bool,
+    /// They count in the user namespaces that this user is root of, and below those.
+    pub root: u32,
 }
 
 impl Default for CapabilitySets {
@@ -74,26 +80,27 @@ impl CapabilitySets {
         Ok(())
     }
 
-    pub fn follow_user(&mut self, old: Ids, new: Ids) {
-        if self.secure_bits.contains(SecureBits::NO_SETUID_FIXUP) {
+    /// `root` is the kernel's id for the root of its user namespace, here and below.
+    pub fn follow_user(&mut self, root: Option<u32>, old: Ids, new: Ids) {
+        let Some(root) = root.filter(|_| !self.secure_bits.contains(SecureBits::NO_SETUID_FIXUP)) else {
             return;
-        }
-        if old.holds(0) && !new.holds(0) {
+        };
+        if old.holds(root) && !new.holds(root) {
             self.ambient = Capabilities::empty();
             if !self.secure_bits.contains(SecureBits::KEEP_CAPS) {
                 (self.permitted, self.effective) = Default::default();
             }
         }
-        self.follow(Capabilities::all(), old.effective, new.effective);
+        self.follow(Capabilities::all(), old.effective == root, new.effective == root);
         if (Ids { fs: old.fs, ..new }) == old {
-            self.follow(Capabilities::OVER_FILES, old.fs, new.fs);
+            self.follow(Capabilities::OVER_FILES, old.fs == root, new.fs == root);
         }
     }
 
-    fn follow(&mut self, affected: Capabilities, old_user: u32, new_user: u32) {
-        match (old_user, new_user) {
-            (0, 1..) => self.effective -= affected,
-            (1.., 0) => self.effective |= self.permitted & affected,
+    fn follow(&mut self, affected: Capabilities, was_root: bool, is_root: bool) {
+        match (was_root, is_root) {
+            (true, false) => self.effective -= affected,
+            (false, true) => self.effective |= self.permitted & affected,
             _ => {}
         }
     }
@@ -101,6 +108,7 @@ impl CapabilitySets {
     /// The sets with which `user` starts a program.
     pub fn after_exec(
         &self,
+        root: Option<u32>,
         user: Ids,
         file: Option<FileCapabilities>,
         is_set_id: bool,
@@ -113,10 +121,10 @@ impl CapabilitySets {
             return Err(Errno::EPERM);
         }
         // A set-user-id program that names its capabilities gets only those.
-        let is_root = user.real == 0 || user.effective == 0 && file.is_none();
+        let is_root = Some(user.real) == root || Some(user.effective) == root && file.is_none();
         if is_root && !self.secure_bits.contains(SecureBits::NOROOT) {
             permitted = self.bounding | self.inheritable;
-            is_effective |= user.effective == 0;
+            is_effective |= Some(user.effective) == root;
         }
         let ambient = if is_set_id || file.is_some() { Capabilities::empty() } else { self.ambient };
         let permitted = ambient | if may_gain { permitted } else { permitted & self.permitted };
@@ -132,17 +140,37 @@ impl CapabilitySets {
 }
 
 impl FileCapabilities {
-    /// From the value of [`Capabilities::XATTR`]. `None` if it is for the root of a user namespace.
-    pub fn parse(value: &[u8]) -> Result<Option<Self>> {
+    /// From the value of [`Capabilities::XATTR`].
+    pub fn parse(value: &[u8]) -> Result<Self> {
         let word = |index| value.as_chunks().0.get(index).copied().map_or(0, u32::from_le_bytes);
         let set =
             |low| Capabilities::from_bits_truncate(u64::from(word(low + 2)) << 32 | u64::from(word(low)));
         match (word(0) & !linux::VFS_CAP_FLAGS_EFFECTIVE, value.len()) {
             (linux::VFS_CAP_REVISION_2, 20) | (linux::VFS_CAP_REVISION_3, 24) => {
                 let is_effective = word(0) & linux::VFS_CAP_FLAGS_EFFECTIVE != 0;
-                Ok((word(5) == 0).then(|| Self { permitted: set(1), inheritable: set(2), is_effective }))
+                Ok(Self { permitted: set(1), inheritable: set(2), is_effective, root: word(5) })
             }
             _ => Err(Errno::EINVAL),
         }
     }
+
+    /// What to store for a value that a program in `namespace` sets.
+    pub fn value_from_user(namespace: &UserNs, value: &[u8]) -> Result<Vec<u8>> {
+        Ok(with_root(value, namespace.id_from_user(IdKind::User, Self::parse(value)?.root)?))
+    }
+
+    /// `EOVERFLOW` if they are for a namespace that is nothing to this one.
+    pub fn value_to_user(namespace: &UserNs, value: &[u8]) -> Result<Vec<u8>> {
+        let root = Self::parse(value)?.root;
+        let shown = namespace.inward(IdKind::User, root).or(namespace.is_ruled_by(root).then_some(0));
+        Ok(with_root(value, shown.ok_or(Errno::EOVERFLOW)?))
+    }
+}
+
+/// `value` is valid. Its fourth byte is its revision, and only the third names a root.
+fn with_root(value: &[u8], root: u32) -> Vec<u8> {
+    let mut value = value[..20].to_vec();
+    value[3] = if root == 0 { 2 } else { 3 };
+    value.extend(root.to_le_bytes().iter().filter(|_| root != 0));
+    value
 }

@@ -16,6 +16,8 @@ pub struct Credentials {
     pub capabilities: CapabilitySets,
     /// Where those capabilities count. The ids above are the kernel's, whatever this calls them.
     pub user_ns: UserNs,
+    /// The one in which it began its program. Rights in any that it has entered since do not reach its memory.
+    pub memory_owner: UserNs,
     /// `exec` grants nothing that the thread lacks.
     pub no_new_privileges: bool,
 }
@@ -44,13 +46,13 @@ impl Credentials {
 
     /// Over what `target` owns.
     pub fn has_in(&self, target: &UserNamespace, capability: Capabilities) -> bool {
-        let own = &*self.user_ns;
-        let has_made = |namespace: &UserNamespace| {
-            namespace.owner == self.user.effective && namespace.parent().is_some_and(|parent| parent.is(own))
-        };
-        target
-            .ancestry()
-            .any(|namespace| has_made(namespace) || namespace.is(own) && self.has_in_own(capability))
+        let is_held = self.has_in_own(capability);
+        target.ancestry().any(|namespace| is_held && namespace.is(&self.user_ns) || self.has_made(namespace))
+    }
+
+    fn has_made(&self, namespace: &UserNamespace) -> bool {
+        namespace.owner == self.user.effective
+            && namespace.parent().is_some_and(|parent| parent.is(&self.user_ns))
     }
 
     pub fn require(&self, capability: Capabilities) -> Result<()> {
@@ -65,6 +67,17 @@ impl Credentials {
         self.has_in(target, capability).then_some(()).ok_or(Errno::EPERM)
     }
 
+    /// With every capability, but only there.
+    pub(super) fn moved_to(&self, user_ns: UserNs) -> Arc<Self> {
+        Arc::new(Self { user_ns, capabilities: CapabilitySets::default(), ..self.clone() })
+    }
+
+    /// The user that its quotas, and its rights against transactions, are those of.
+    #[inline]
+    pub fn account(&self) -> u32 {
+        self.user_ns.account(self.user.real)
+    }
+
     #[inline]
     pub fn for_files(&self) -> escrow_vfs::Credentials<'_> {
         escrow_vfs::Credentials {
@@ -72,6 +85,7 @@ impl Credentials {
             gid: self.group.fs,
             groups: &self.groups,
             capabilities: self.capabilities.effective,
+            user_ns: self.user_ns.for_files(),
         }
     }
 
@@ -81,7 +95,7 @@ impl Credentials {
             _ if self.capabilities.secure_bits.contains(SecureBits::NO_SETUID_FIXUP) => {
                 self.capabilities.effective
             }
-            0 => self.capabilities.permitted,
+            real if Some(real) == self.user_ns.root() => self.capabilities.permitted,
             _ => Capabilities::empty(),
         };
         escrow_vfs::Credentials {
@@ -89,23 +103,46 @@ impl Credentials {
             gid: self.group.real,
             groups: &self.groups,
             capabilities,
+            user_ns: self.user_ns.for_files(),
         }
     }
 
     /// Whether they act as another user or group than `old`, or have gained a capability.
     pub fn differ_in_rights_from(&self, old: &Self) -> bool {
         let acting = |own: &Self| [own.user.effective, own.user.fs, own.group.effective, own.group.fs];
-        acting(self) != acting(old) || !old.capabilities.permitted.contains(self.capabilities.permitted)
+        let had_them = match self.user_ns.is(&old.user_ns) {
+            true => old.capabilities.permitted.contains(self.capabilities.permitted),
+            false => self.user_ns.ancestry().any(|namespace| old.has_made(namespace)),
+        };
+        acting(self) != acting(old) || !had_them
+    }
+
+    /// Whether, acting as `ids` with the capabilities `held`, it may look inside a thread that has `target`.
+    pub fn may_trace(
+        &self,
+        [user, group]: [u32; 2],
+        held: Capabilities,
+        target: &Self,
+        is_dumpable: bool,
+    ) -> bool {
+        let is_its_equal = target.user.are_all(user)
+            && target.group.are_all(group)
+            && self.user_ns.is(&target.user_ns)
+            && held.contains(target.capabilities.permitted);
+        (is_its_equal || self.has_in(&target.user_ns, Capabilities::SYS_PTRACE))
+            && (is_dumpable || self.has_in(&target.memory_owner, Capabilities::SYS_PTRACE))
     }
 
     pub fn may_signal(&self, target: &Self) -> bool {
         let is_target = |user| user == target.user.real || user == target.user.saved;
-        self.has(Capabilities::KILL) || is_target(self.user.real) || is_target(self.user.effective)
+        self.has_in(&target.user_ns, Capabilities::KILL)
+            || is_target(self.user.real)
+            || is_target(self.user.effective)
     }
 
     /// Whether it may change how `target` is scheduled.
     pub fn may_schedule(&self, target: &Self) -> bool {
-        self.has(Capabilities::SYS_NICE)
+        self.has_in(&target.user_ns, Capabilities::SYS_NICE)
             || [target.user.real, target.user.effective].contains(&self.user.effective)
                 && self.capabilities.permitted.contains(target.capabilities.permitted)
     }
@@ -115,15 +152,20 @@ impl Credentials {
 pub fn change<T>(caller: &mut Caller, change: impl FnOnce(&mut Credentials) -> Result<T>) -> Result<T> {
     let mut new = Credentials::clone(&caller.credentials);
     let answer = change(&mut new)?;
-    new.capabilities.follow_user(caller.credentials.user, new.user);
-    if new.differ_in_rights_from(&caller.credentials) {
-        // Its memory may hold what only the old user could read.
-        caller.process.attributes.update(system::domain(), caller.actor(), |attributes| {
-            (attributes.is_dumpable, attributes.parent_death_signal) = (false, None);
-            Ok(())
-        })?;
-    }
+    new.capabilities.follow_user(new.user_ns.root(), caller.credentials.user, new.user);
+    guard_memory(caller, &new)?;
     commit(caller, new).map(|()| answer)
+}
+
+/// The caller is about to take on `new`. Its memory may hold what only the old user could read.
+pub(super) fn guard_memory(caller: &Caller, new: &Credentials) -> Result<()> {
+    if !new.differ_in_rights_from(&caller.credentials) {
+        return Ok(());
+    }
+    caller.process.attributes.update(system::domain(), caller.actor(), |attributes| {
+        (attributes.is_dumpable, attributes.parent_death_signal) = (false, None);
+        Ok(())
+    })
 }
 
 pub(super) fn commit(caller: &mut Caller, new: Credentials) -> Result<()> {

@@ -6,6 +6,7 @@ use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use escrow_txn::Transaction;
 
+use super::namespace::init;
 use super::pid_map::{self, Change};
 use super::signal::{Sender, SigInfo, Signal};
 use super::table::{TABLE, Table};
@@ -77,6 +78,9 @@ fn exit_process(process: &Process, tx: Option<&Transaction>) {
     let space = process.space.lock().take();
     drop(space);
     process.timers.cancel_all();
+    if process.is_init() {
+        init::end_namespace(process, tx);
+    }
     *process.uncounted_usage.lock() = process.usage() + process.children_usage();
     // No abort brings back a process that is older than the transaction, so all must hear of its exit.
     exit_notify(process, WaitStatus::Exited(status), tx.filter(|tx| process.is_created_in(tx)));
@@ -112,6 +116,7 @@ fn exit_notify(process: &Process, status: WaitStatus, origin: Option<&Transactio
     }
     drop(table);
 
+    init::note_exit(process);
     pgrp::note_exit(process, parent.as_deref(), orphans.iter().map(|(orphan, _)| &**orphan), origin);
     for (orphan, exit) in orphans {
         match exit.zip(reaper.as_ref()) {
@@ -125,11 +130,14 @@ fn exit_notify(process: &Process, status: WaitStatus, origin: Option<&Transactio
     process.wait_queue.wake_all();
 }
 
-/// Who adopts the children of `process`: the nearest subreaper above it, or else process 1.
+/// Who adopts the children of `process`: the nearest subreaper above it in its namespace, or else process 1 of that.
 fn find_reaper(table: &Table, process: &Process, origin: Option<&Transaction>) -> Pid {
     let parent_of = |child: &Process| table.processes.get(&child.parent()).map(|entry| &*entry.process);
-    let mut ancestors = core::iter::successors(parent_of(process), |child| parent_of(child));
-    ancestors.find(|it| it.attributes.peek(origin, |own| own.is_subreaper)).map_or(INIT, |it| it.pid)
+    let ancestors = core::iter::successors(parent_of(process), |child| parent_of(child));
+    let mut ancestors = ancestors.take_while(|it| it.pid_view() == process.pid_view());
+    ancestors
+        .find(|it| it.attributes.peek(origin, |own| own.is_subreaper))
+        .map_or_else(|| table.init_for(process), |it| it.pid)
 }
 
 /// A parent that has run `execve` since, even in an open transaction, did not ask for the child's own signal,

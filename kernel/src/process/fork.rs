@@ -10,8 +10,9 @@ use escrow_sync::WaitQueue;
 use linux_raw_sys::general as linux;
 
 use super::fs_context::SharedFsContext;
-use super::namespace::NsSet;
-use super::{Awaits, Caller, INIT, Pid, Resource, Thread, cgroup, namespace, table};
+use super::namespace::pid::Numbers;
+use super::namespace::{NsSet, PidNamespace};
+use super::{Awaits, Caller, Pid, Resource, Thread, cgroup, namespace, table};
 use crate::Result;
 use crate::file::{fd_table, pidfd};
 use crate::mm::no_memory;
@@ -33,6 +34,8 @@ bitflags::bitflags! {
         const PARENT = linux::CLONE_PARENT as u64;
         const THREAD = linux::CLONE_THREAD as u64;
         const NEWNS = linux::CLONE_NEWNS as u64;
+        const NEWUSER = linux::CLONE_NEWUSER as u64;
+        const NEWPID = linux::CLONE_NEWPID as u64;
         const NEWIPC = linux::CLONE_NEWIPC as u64;
         const NAMESPACES = namespace::ALL_FLAGS as u64;
         const SETTLS = linux::CLONE_SETTLS as u64;
@@ -81,12 +84,13 @@ pub fn clone_task(caller: &mut Caller, args: CloneArgs) -> Result<Pid> {
     let has = |flag| args.flags.contains(flag);
     if has(CloneFlags::THREAD) != has(CloneFlags::SIGHAND)
         || has(CloneFlags::SIGHAND) && (!has(CloneFlags::VM) || has(CloneFlags::CLEAR_SIGHAND))
-        || has(CloneFlags::NEWNS) && has(CloneFlags::FS)
+        || args.flags.intersects(CloneFlags::NEWNS | CloneFlags::NEWUSER) && has(CloneFlags::FS)
+        || has(CloneFlags::THREAD) && would_part_threads(caller, args.flags)
         || has(CloneFlags::NEWIPC) && args.flags.bits() & u64::from(linux::CLONE_SYSVSEM) != 0
         || has(CloneFlags::PIDFD)
             && args.flags.bits() & u64::from(linux::CLONE_THREAD | linux::CLONE_DETACHED) != 0
         || has(CloneFlags::PIDFD | CloneFlags::PARENT_SETTID) && args.pidfd == args.parent_tid
-        || has(CloneFlags::PARENT) && caller.process.pid == INIT
+        || has(CloneFlags::PARENT) && caller.process.is_init()
     {
         return Err(Errno::EINVAL);
     }
@@ -100,6 +104,7 @@ pub fn clone_task(caller: &mut Caller, args: CloneArgs) -> Result<Pid> {
 
     let (process, thread, id) = (child.process.clone(), child.thread.clone(), child.thread.id());
     let admission = cgroup::admit_task(caller.tx(), &caller.process, &process)?;
+    let number = caller.pid_to_user(id);
     let (fpu, gs_base, may_fail) = (FpuState::save(), task::gs_base(), task::may_fail());
     let fs_base = if has(CloneFlags::SETTLS) { args.tls } else { task::fs_base() };
     let child_tid = Pointer::new(if has(CloneFlags::CHILD_SETTID) { args.child_tid } else { 0 });
@@ -109,7 +114,7 @@ pub fn clone_task(caller: &mut Caller, args: CloneArgs) -> Result<Pid> {
         task::set_gs_base(gs_base);
         task::set_may_fail(may_fail);
         // Linux too ignores a bad address, here and in the parent.
-        let _ = child.write_unless_null(child_tid, &id);
+        let _ = child.write_unless_null(child_tid, &child.own_tid());
         super::entry::run(child);
     };
     let pidfd =
@@ -120,7 +125,7 @@ pub fn clone_task(caller: &mut Caller, args: CloneArgs) -> Result<Pid> {
         .map_err(no_memory)
         .inspect_err(|_| _ = pidfd.map(|fd| fd_table::close(caller, fd)))?;
     if has(CloneFlags::PARENT_SETTID) {
-        let _ = caller.write(Pointer::new(args.parent_tid), &id);
+        let _ = caller.write(Pointer::new(args.parent_tid), &number);
     }
     if let Some(transaction) = caller.tx_group() {
         transaction.admit_newborn(&process, &thread);
@@ -128,6 +133,7 @@ pub fn clone_task(caller: &mut Caller, args: CloneArgs) -> Result<Pid> {
     table::add(&process, &thread);
     drop(admission);
     super::seccomp::inherit(caller, &thread);
+    namespace::init::note_fork(&process);
     // An `exec` that ended the other threads before this one was listed has missed it.
     if has(CloneFlags::THREAD) && caller.thread.killed.load(SeqCst) {
         thread.kill();
@@ -137,17 +143,28 @@ pub fn clone_task(caller: &mut Caller, args: CloneArgs) -> Result<Pid> {
     if let Some(done) = done {
         wait_for_vfork_done(caller, &done, id);
     }
-    Ok(id)
+    Ok(number)
+}
+
+/// The threads of a process share their namespaces of users and of process ids.
+fn would_part_threads(caller: &Caller, flags: CloneFlags) -> bool {
+    let for_children = caller.namespaces.unless_initial::<PidNamespace>().map(PidNamespace::view);
+    flags.intersects(CloneFlags::NEWUSER | CloneFlags::NEWPID)
+        || for_children.unwrap_or_default() != caller.process.pid_view()
 }
 
 fn copy_process(caller: &Caller, args: &CloneArgs) -> Result<Caller> {
     let has = |flag| args.flags.contains(flag);
     let NsSet { credentials, namespaces, fs: in_new_namespace } =
         NsSet::with_new(caller, args.flags.bits() as u32)?;
-    let user = caller.credentials.user.real;
+    let user = credentials.account();
     let quota = (user != 0).then(|| (user, caller.limit(Resource::NPROC)));
-    let thread =
-        Thread::new(table::reserve_id(quota)?, Some(&caller.thread), caller.tx(), (credentials, namespaces));
+    let id = table::reserve_id(quota)?;
+    let numbers = match namespaces.unless_initial::<PidNamespace>() {
+        Some(_) => Some(Numbers::new(id, namespaces.share(), caller.actor().member_of)?),
+        None => None,
+    };
+    let thread = Thread::new((id, numbers), Some(&caller.thread), caller.tx(), (credentials, namespaces));
     if has(CloneFlags::VM) && !has(CloneFlags::VFORK) {
         caller.space.expect_threads();
     }

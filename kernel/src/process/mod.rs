@@ -51,6 +51,8 @@ pub use thread::{Awaits, Comm, SyscallWork, Thread};
 
 use self::cpu_timers::CpuTimers;
 use self::fork::{CloneArgs, CloneFlags};
+use self::namespace::pid::Numbers;
+use self::namespace::{PidNamespace, PidView, Proxied};
 use self::pgrp::Job;
 use self::signal::{Signal, Signals, Timers};
 use self::wait::Waited;
@@ -63,6 +65,8 @@ pub const INIT: Pid = 1;
 
 pub struct Process {
     pub pid: Pid,
+    /// Unless it is in the initial PID namespace.
+    numbers: Option<Arc<Numbers>>,
     /// The transaction that forked it. An abort ends the process, so that transaction changes it in place.
     pub creator: Option<TxId>,
     pub started: u64,
@@ -154,7 +158,8 @@ impl Process {
             exit_signal: None,
             exec_id: 0,
         };
-        let inherited = (Limits::initial(), Signals::initial(), attributes, Job::of_leader(leader.id()));
+        let inherited =
+            (Limits::initial(), Signals::initial(), attributes, Job::of_leader(leader.id(), None));
         Self::new(leader, space, None, inherited)
     }
 
@@ -197,6 +202,7 @@ impl Process {
         let pid = leader.id();
         Self {
             pid,
+            numbers: leader.numbers.clone(),
             creator,
             started: time::now(),
             limits,
@@ -219,6 +225,22 @@ impl Process {
             children_usage: SpinLock::default(),
             uncounted_usage: SpinLock::default(),
         }
+    }
+
+    pub fn pid_ns(&self) -> &Arc<PidNamespace> {
+        self.numbers.as_ref().map_or_else(|| PidNamespace::initial(), |numbers| numbers.namespace())
+    }
+
+    /// The numbers that its program knows processes by.
+    #[inline]
+    pub fn pid_view(&self) -> PidView {
+        self.numbers.as_ref().map(|numbers| numbers.namespace().view()).unwrap_or_default()
+    }
+
+    /// Whether it is process 1 of its namespace.
+    #[inline]
+    pub fn is_init(&self) -> bool {
+        self.numbers.as_ref().map_or(self.pid, |numbers| numbers.own()) == INIT
     }
 
     pub fn parent(&self) -> Pid {

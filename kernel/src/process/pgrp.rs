@@ -7,17 +7,21 @@ use escrow_abi::Errno;
 use escrow_sync::Once;
 use escrow_txn::{Actor, Transaction};
 
+use super::namespace::pid::Numbers;
 use super::signal::{SigInfo, Signal};
 use super::{INIT, Pid, Process, table};
 use crate::{Result, system};
 
 /// Where a process stands in job control.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub struct Job {
     pub group: Pid,
     pub session: Pid,
     /// It has given up its session's controlling terminal.
     has_left_terminal: bool,
+    // They keep their numbers after their leaders have gone.
+    group_numbers: Option<Arc<Numbers>>,
+    _session_numbers: Option<Arc<Numbers>>,
 }
 
 type SessionEnd = fn(session: Pid, origin: Option<&Transaction>);
@@ -30,23 +34,29 @@ pub fn on_session_end(notifier: SessionEnd) {
 }
 
 impl Job {
-    pub(super) fn of_leader(pid: Pid) -> Self {
-        Self { group: pid, session: pid, has_left_terminal: false }
+    pub(super) fn of_leader(pid: Pid, numbers: Option<Arc<Numbers>>) -> Self {
+        Self {
+            group: pid,
+            session: pid,
+            has_left_terminal: false,
+            group_numbers: numbers.clone(),
+            _session_numbers: numbers,
+        }
     }
 }
 
 /// These conflict with nothing.
 impl Process {
     pub fn group(&self, tx: Option<&Transaction>) -> Pid {
-        self.job.glance(tx).group
+        self.job.peek(tx, |job| job.group)
     }
 
     pub fn session(&self, tx: Option<&Transaction>) -> Pid {
-        self.job.glance(tx).session
+        self.job.peek(tx, |job| job.session)
     }
 
     pub fn has_left_terminal(&self, tx: Option<&Transaction>) -> bool {
-        self.job.glance(tx).has_left_terminal
+        self.job.peek(tx, |job| job.has_left_terminal)
     }
 }
 
@@ -66,13 +76,16 @@ pub fn set_group(actor: Actor<'_>, own: &Process, target: &Process, group: Pid) 
         return Err(Errno::ESRCH);
     }
     target.job.update(system::domain(), actor, |job| {
-        let exists = || members(tx, group).iter().any(|member| member.session(tx) == job.session);
+        let is_wanted = |theirs: &Job| (theirs.session, theirs.group) == (job.session, group);
+        let existing = || members(tx, group).iter().map(|member| member.job.glance(tx)).find(is_wanted);
         match () {
             _ if job.session != own.session(tx) => return Err(Errno::EPERM),
             _ if !is_own && target.attributes.glance(tx).exec_id != 0 => return Err(Errno::EACCES),
-            _ if job.session == target.pid || group != target.pid && !exists() => return Err(Errno::EPERM),
-            _ => job.group = group,
+            _ if job.session == target.pid => return Err(Errno::EPERM),
+            _ if group == target.pid => job.group_numbers = target.numbers.clone(),
+            _ => job.group_numbers = existing().ok_or(Errno::EPERM)?.group_numbers,
         }
+        job.group = group;
         Ok(())
     })
 }
@@ -80,7 +93,7 @@ pub fn set_group(actor: Actor<'_>, own: &Process, target: &Process, group: Pid) 
 /// `setsid`
 pub fn start_session(actor: Actor<'_>, process: &Process) -> Result<()> {
     process.job.update(system::domain(), actor, |job| {
-        *job = Job::of_leader(process.pid);
+        *job = Job::of_leader(process.pid, process.numbers.clone());
         let is_free = members(actor.tx(), process.pid).is_empty();
         if is_free { Ok(()) } else { Err(Errno::EPERM) }
     })
@@ -113,7 +126,7 @@ pub fn hang_up(session: Pid, group: Pid, origin: Option<&Transaction>) {
 }
 
 /// Whether `parent` can act as the shell of a child in `job`.
-fn controls(parent: &Process, job: Job, tx: Option<&Transaction>) -> bool {
+fn controls(parent: &Process, job: &Job, tx: Option<&Transaction>) -> bool {
     parent.pid != INIT && parent.job.peek(tx, |own| own.group != job.group && own.session == job.session)
 }
 
@@ -121,7 +134,7 @@ pub fn is_orphaned(group: Pid, tx: Option<&Transaction>) -> bool {
     let has_shell = |member: &Arc<Process>| {
         member.thread_count() != 0
             && table::process(member.parent())
-                .is_some_and(|parent| controls(&parent, member.job.glance(tx), tx))
+                .is_some_and(|parent| controls(&parent, &member.job.glance(tx), tx))
     };
     !members(tx, group).iter().any(has_shell)
 }
@@ -133,13 +146,13 @@ pub(super) fn note_exit<'a>(
     children: impl Iterator<Item = &'a Process>,
     origin: Option<&Transaction>,
 ) {
-    let job @ Job { group, session, .. } = process.job.glance(origin);
+    let job @ &Job { group, session, .. } = &process.job.glance(origin);
     if let Some(notifier) = SESSION_END.get().filter(|_| session == process.pid) {
         notifier(session, origin);
     }
     let own = parent.filter(|parent| controls(parent, job, origin)).map(|_| group);
     let controlled =
-        children.map(|child| child.job.glance(origin)).filter(|&job| controls(process, job, origin));
+        children.map(|child| child.job.glance(origin)).filter(|job| controls(process, job, origin));
     let mut groups: Vec<_> = controlled.map(|job| job.group).chain(own).collect();
     groups.sort_unstable();
     groups.dedup();

@@ -12,6 +12,7 @@ use escrow_hal::memory;
 use escrow_sync::{Rank, SpinLock};
 use escrow_txn::Transaction;
 
+use super::namespace::pid;
 use super::pid_map::{self, Change};
 use super::wait::{Event, WaitStatus};
 use super::{Pid, Process, Thread};
@@ -53,7 +54,7 @@ pub(super) fn reserve_id(quota: Option<(u32, u64)>) -> Result<Pid> {
     let mut table = TABLE.lock();
     let threads = thread_count();
     let exceeds = |(user, limit): (u32, u64)| {
-        let is_its = |thread: &Thread| thread.credentials(thread.transaction().as_deref()).user.real == user;
+        let is_its = |thread: &Thread| thread.credentials(thread.transaction().as_deref()).account() == user;
         let live = || pid_map::read(|map| map.threads.values().filter(|(_, thread)| is_its(thread)).count());
         let zombies =
             table.processes.values().filter(|entry| entry.is_zombie() && is_its(&entry.process.leader()));
@@ -84,7 +85,7 @@ pub(super) fn add(process: &Arc<Process>, thread: &Arc<Thread>) {
     if thread.id() == process.pid {
         // With `CLONE_PARENT` the parent may have exited since it was chosen.
         if process.pid != super::INIT && table.processes.get(&process.parent()).is_none_or(Entry::is_zombie) {
-            process.parent.store(super::INIT, Relaxed);
+            process.parent.store(table.init_for(process), Relaxed);
         }
         if let Some(parent) = table.processes.get_mut(&process.parent()) {
             parent.children.push(process.pid);
@@ -160,7 +161,9 @@ impl Table {
             let versions = [None, process.transaction()].map(|tx| process.job.glance(tx.as_deref()));
             process.pid == id || versions.iter().any(|job| [job.group, job.session].contains(&id))
         };
-        thread(id).is_some() || self.processes.values().any(|entry| names(&entry.process))
+        thread(id).is_some()
+            || pid::is_numbered(id)
+            || self.processes.values().any(|entry| names(&entry.process))
     }
 
     /// Forgets a zombie.

@@ -9,6 +9,7 @@ use escrow_txn::{Transaction, Var};
 use smallvec::SmallVec;
 
 use super::fs_context::SharedFsContext;
+use super::namespace::pid::Numbers;
 use super::namespace::{Namespace, NsKind, NsProxy};
 use super::priority::Priorities;
 use super::{Credentials, Pid};
@@ -19,6 +20,8 @@ use crate::sched::Runner;
 pub struct Thread {
     /// A thread that runs `exec` takes over its process's id.
     pub(super) id: AtomicU32,
+    /// Those that it was born with, unless it is in the initial PID namespace.
+    pub(super) numbers: Option<Arc<Numbers>>,
     pub runner: Arc<Runner>,
     pub(super) killed: AtomicBool,
     mask: AtomicU64,
@@ -80,7 +83,7 @@ impl Comm {
 impl Thread {
     /// It inherits from `parent` what that one's transaction `tx` sees.
     pub(super) fn new(
-        id: Pid,
+        (id, numbers): (Pid, Option<Arc<Numbers>>),
         parent: Option<&Self>,
         tx: Option<&Transaction>,
         (credentials, namespaces): (Arc<Credentials>, NsProxy),
@@ -90,6 +93,7 @@ impl Thread {
         let runner = Runner::new();
         Arc::new_cyclic(|thread| Self {
             id: AtomicU32::new(id),
+            numbers,
             priorities: Priorities::new(thread, &runner, parent.map(|parent| &parent.priorities), tx),
             runner,
             killed: AtomicBool::new(false),

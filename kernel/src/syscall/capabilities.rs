@@ -37,7 +37,7 @@ pub fn capget(caller: &mut Caller, header: Pointer<Header>, into: Pointer<Words>
 
 pub fn capset(caller: &mut Caller, header: Pointer<Header>, new: Pointer<Words>) -> Result<()> {
     let (words, id) = read_header(caller, header)?;
-    if ![0, caller.thread.id()].contains(&id) {
+    if ![0, caller.own_tid()].contains(&id) {
         return Err(Errno::EPERM);
     }
     let words = caller.read_array(new, words)?;
@@ -54,11 +54,11 @@ pub(super) fn control(caller: &mut Caller, command: u32, arguments: [u64; 4]) ->
         (option::PR_GET_SECUREBITS, _) => return Ok(sets.secure_bits.bits()),
         (option::PR_GET_KEEPCAPS, _) => return Ok(sets.secure_bits.contains(SecureBits::KEEP_CAPS).into()),
         (option::PR_CAPBSET_DROP, _) => {
-            caller.credentials.require(Capabilities::SETPCAP)?;
+            caller.credentials.require_in_own(Capabilities::SETPCAP)?;
             sets.bounding -= named()?;
         }
         (option::PR_SET_SECUREBITS, bits) => {
-            caller.credentials.require(Capabilities::SETPCAP)?;
+            caller.credentials.require_in_own(Capabilities::SETPCAP)?;
             sets.set_secure_bits(bits.try_into().ok().and_then(SecureBits::from_bits).ok_or(Errno::EPERM)?)?;
         }
         (option::PR_SET_KEEPCAPS, 0) => sets.set_secure_bits(sets.secure_bits - SecureBits::KEEP_CAPS)?,

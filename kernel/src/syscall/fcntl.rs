@@ -201,7 +201,7 @@ fn control_lock(
         Lock::new(caller, file, style, start as u64..end as u64, u32::from(raw.kind) == linux::F_WRLCK);
     match (raw.kind.into(), action) {
         (linux::F_RDLCK | linux::F_WRLCK, Action::Test) => {
-            caller.write(pointer, &describe_lock(file.blocker_of(&lock), raw))
+            caller.write(pointer, &describe_lock(caller, file.blocker_of(&lock), raw))
         }
         (linux::F_RDLCK, _) if !file.reads() => Err(Errno::EBADF),
         (linux::F_WRLCK, _) if !file.writes() => Err(Errno::EBADF),
@@ -211,7 +211,7 @@ fn control_lock(
     }
 }
 
-fn describe_lock(blocker: Option<Lock>, asked: RawLock) -> RawLock {
+fn describe_lock(caller: &Caller, blocker: Option<Lock>, asked: RawLock) -> RawLock {
     let Some(Lock { style, bytes, is_exclusive, pid, .. }) = blocker else {
         return RawLock { kind: linux::F_UNLCK as u16, ..asked };
     };
@@ -221,7 +221,7 @@ fn describe_lock(blocker: Option<Lock>, asked: RawLock) -> RawLock {
         padding: 0,
         start: bytes.start as i64,
         len: if bytes.end > i64::MAX as u64 { 0 } else { (bytes.end - bytes.start) as i64 },
-        pid: [if style == Style::Process { pid as i32 } else { -1 }, 0],
+        pid: [if style == Style::Process { caller.pid_to_user(pid) as i32 } else { -1 }, 0],
     }
 }
 

@@ -162,6 +162,10 @@ fn usage_of(child: &Process) -> Rusage {
     Rusage::new(child.usage() + child.children_usage())
 }
 
+fn awaited(caller: &Caller, number: i32) -> Result<Pid> {
+    caller.pid_from_user(number.unsigned_abs()).map_err(|_| Errno::ECHILD)
+}
+
 pub fn wait4(
     caller: &mut Caller,
     pid: i32,
@@ -173,12 +177,12 @@ pub fn wait4(
     let which = match pid {
         -1 => WaitId::Any,
         0 => WaitId::Group(caller.process.group(caller.tx())),
-        ..0 => WaitId::Group(pid.unsigned_abs()),
-        _ => WaitId::Process(pid.unsigned_abs()),
+        ..0 => WaitId::Group(awaited(caller, pid)?),
+        _ => WaitId::Process(awaited(caller, pid)?),
     };
     let Some((child, state)) = wait::wait(caller, which, options | linux::WEXITED)? else { return Ok(0) };
     caller.write_unless_null(status, &state.encode())?;
-    caller.write_unless_null(usage, &usage_of(&child)).map(|()| child.pid)
+    caller.write_unless_null(usage, &usage_of(&child)).map(|()| caller.pid_to_user(child.pid))
 }
 
 pub fn waitid(
@@ -202,9 +206,9 @@ pub fn waitid(
             WaitId::Process(PidFd::of(&file)?.process(caller.tx()).map_err(|_| Errno::ECHILD)?.pid)
         }
         (linux::P_ALL, _) => WaitId::Any,
-        (linux::P_PID, 1..) => WaitId::Process(id as Pid),
+        (linux::P_PID, 1..) => WaitId::Process(awaited(caller, id)?),
         (linux::P_PGID, 0) => WaitId::Group(caller.process.group(caller.tx())),
-        (linux::P_PGID, 1..) => WaitId::Group(id as Pid),
+        (linux::P_PGID, 1..) => WaitId::Group(awaited(caller, id)?),
         _ => return Err(Errno::EINVAL),
     };
     let options = if is_impatient { options | linux::WNOHANG } else { options };
@@ -212,6 +216,7 @@ pub fn waitid(
         caller.write_unless_null(info, &RawSigInfo::new_zeroed())?;
         return if is_impatient { Err(Errno::EAGAIN) } else { Ok(()) };
     };
-    caller.write_unless_null(info, &state.info(Signal::CHLD, &child, caller.tx()).to_raw())?;
+    let found = state.info(Signal::CHLD, &child, caller.tx()).as_seen_by(&caller.process, caller.tx());
+    caller.write_unless_null(info, &found.to_raw())?;
     caller.write_unless_null(usage, &usage_of(&child))
 }

@@ -32,7 +32,7 @@ pub fn fchdir(caller: &mut Caller, fd: Fd) -> Result<()> {
 
 pub fn chroot(caller: &mut Caller, path: Text) -> Result<()> {
     let root = enter(caller, path)?;
-    caller.credentials.require(Capabilities::SYS_CHROOT)?;
+    caller.credentials.require_in_own(Capabilities::SYS_CHROOT)?;
     caller.update_fs(|fs| fs.root = root.clone())
 }
 

@@ -17,7 +17,7 @@ const ROBUST_LIST_HEAD_LEN: usize = 24;
 
 pub fn set_tid_address(caller: &mut Caller, address: u64) -> Result<Pid> {
     caller.registered.clear_child_tid = address;
-    Ok(caller.thread.id())
+    Ok(caller.own_tid())
 }
 
 pub fn set_robust_list(caller: &mut Caller, head: u64, len: usize) -> Result<()> {

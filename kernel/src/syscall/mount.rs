@@ -2,7 +2,7 @@
 
 use alloc::string::String;
 
-use escrow_abi::{Errno, MS_PHANTOM_TARGET};
+use escrow_abi::{Capabilities, Errno, MS_PHANTOM_TARGET};
 use escrow_vfs::{MountFlags, OpenOptions, PropagationType};
 use linux_raw_sys::general as linux;
 
@@ -37,6 +37,10 @@ pub fn mount(
         flags &= !linux::MS_MGC_MSK;
     }
     may_mount(caller)?;
+    if phantom {
+        // Every namespace sees the name.
+        caller.credentials.require(Capabilities::SYS_ADMIN)?;
+    }
     let (caller, has) = (&*caller, |flag| flags & flag != 0);
     let (context, namespace, target) =
         (caller.context(), &caller.fs.namespace, Target::at(caller, HERE, target, 0)?);
@@ -55,6 +59,9 @@ pub fn mount(
     } else if has(linux::MS_BIND) && phantom {
         let source =
             context.open(source_path()?.path(), OpenOptions { follow: true, ..OpenOptions::default() })?;
+        if source.synthetic().is_some_and(|it| it.label().is_some() && !it.can_be_bound()) {
+            return Err(Errno::EINVAL);
+        }
         context.mount(namespace, &source, target.path(), MountFlags::empty(), true)
     } else if has(linux::MS_BIND) {
         // The new mount has the flags of the old, whatever is asked. `mount -o bind,ro` goes on to remount it.

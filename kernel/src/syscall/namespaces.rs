@@ -19,13 +19,13 @@ pub fn unshare(caller: &mut Caller, flags: u64) -> Result<()> {
     let flags = u32::try_from(flags).map_err(|_| Errno::EINVAL)?;
     require_only(flags, namespace::ALL_FLAGS | OTHERS | IF_ALONE)?;
     let has = |flag| flags & flag != 0;
-    if has(IF_ALONE) && caller.process.thread_count() > 1
+    if has(IF_ALONE | linux::CLONE_NEWUSER) && caller.process.thread_count() > 1
         || has(linux::CLONE_VM) && caller.process.shares_memory.load(Relaxed)
     {
         return Err(Errno::EINVAL);
     }
     let for_files = has(linux::CLONE_FILES).then(|| fd_table::charge_for_copy(caller)).transpose()?;
-    NsSet::with_new(caller, flags)?.commit(caller, has(linux::CLONE_FS))?;
+    NsSet::with_new(caller, flags)?.commit(caller, has(linux::CLONE_FS | linux::CLONE_NEWUSER))?;
     for_files.into_iter().for_each(|charge| tx::unshare_files(caller, charge));
     Ok(())
 }

@@ -25,12 +25,11 @@ pub fn prlimit64(
 ) -> Result<()> {
     let (process, resource, own) =
         (process_named(caller, pid)?, Resource::new(resource)?, &caller.credentials);
-    let is_same_user =
-        |theirs: &Credentials| theirs.user.are_all(own.user.real) && theirs.group.are_all(own.group.real);
-    if process.pid != caller.process.pid
-        && !own.has(Capabilities::SYS_RESOURCE)
-        && !process.leader().permits(caller.tx(), is_same_user)
-    {
+    let may_change = |theirs: &Credentials| {
+        theirs.user.are_all(own.user.real) && theirs.group.are_all(own.group.real)
+            || own.has_in(&theirs.user_ns, Capabilities::SYS_RESOURCE)
+    };
+    if process.pid != caller.process.pid && !process.leader().permits(caller.tx(), may_change) {
         return Err(Errno::EPERM);
     }
     let before = match caller.read_unless_null(new)? {

@@ -16,17 +16,25 @@ use crate::time::clock::Timespec;
 use crate::{Result, sched};
 
 fn threads_named(caller: &Caller, kind: u32, id: u32) -> Result<Vec<Task>> {
-    let (tx, or_own) = (caller.tx(), |own| if id == 0 { own } else { id });
+    let tx = caller.tx();
     let all = || {
         table::processes()
             .into_iter()
+            .filter(|process| caller.pid_to_user(process.pid) != 0)
             .flat_map(|process| process.threads().into_iter().map(move |thread| (process.clone(), thread)))
     };
-    let (group, user) = (or_own(caller.process.group(tx)), or_own(caller.credentials.user.real));
     match kind {
         linux::PRIO_PROCESS => Ok([thread_named(caller, id)?].into()),
-        linux::PRIO_PGRP => Ok(all().filter(|(process, _)| process.group(tx) == group).collect()),
+        linux::PRIO_PGRP => {
+            let group = if id == 0 { caller.process.group(tx) } else { caller.pid_from_user(id)? };
+            Ok(all().filter(|(process, _)| process.group(tx) == group).collect())
+        }
         linux::PRIO_USER => {
+            let user = if id == 0 {
+                caller.credentials.user.real
+            } else {
+                caller.uid_from_user(id).map_err(|_| Errno::ESRCH)?
+            };
             Ok(all().filter(|(_, thread)| thread.credentials(tx).user.real == user).collect())
         }
         _ => Err(Errno::EINVAL),

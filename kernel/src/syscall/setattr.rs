@@ -45,16 +45,17 @@ pub fn lchown(caller: &mut Caller, path: Text, user: u32, group: u32) -> Result<
 }
 
 pub fn fchown(caller: &mut Caller, fd: Fd, user: u32, group: u32) -> Result<()> {
-    set_owner(&Target::of(caller, caller.file(fd)?), [user, group])
+    set_owner(caller, &Target::of(caller, caller.file(fd)?), [user, group])
 }
 
 pub fn fchownat(caller: &mut Caller, dir: Fd, path: Text, user: u32, group: u32, flags: u32) -> Result<()> {
     require_only(flags, NO_FOLLOW | EMPTY_PATH)?;
-    set_owner(&Target::at(caller, dir, path, flags)?, [user, group])
+    set_owner(caller, &Target::at(caller, dir, path, flags)?, [user, group])
 }
 
-fn set_owner(target: &Target<'_>, ids: [u32; 2]) -> Result<()> {
-    let [user, group] = ids.map(super::credentials::unless_kept);
+fn set_owner(caller: &Caller, target: &Target<'_>, [user, group]: [u32; 2]) -> Result<()> {
+    let [user] = super::credentials::unless_kept([user], |id| caller.uid_from_user(id))?;
+    let [group] = super::credentials::unless_kept([group], |id| caller.gid_from_user(id))?;
     target.context_for_changes().set_owner(target.path(), target.follow, user, group)
 }
 

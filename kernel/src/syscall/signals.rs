@@ -130,7 +130,7 @@ pub(super) fn given_info(
     raw: Pointer<RawSigInfo>,
 ) -> Result<Option<SigInfo>> {
     let raw = caller.read(raw)?;
-    if (raw.code() >= 0 || raw.code() == linux::SI_TKILL) && target as Pid != caller.thread.id() {
+    if (raw.code() >= 0 || raw.code() == linux::SI_TKILL) && target as Pid != caller.own_tid() {
         return Err(Errno::EPERM);
     }
     Ok(Signal::unless_zero(number)?.map(|signal| SigInfo::from_raw(signal, &raw)))
@@ -141,8 +141,10 @@ pub fn kill(caller: &mut Caller, pid: i32, number: u32) -> Result<()> {
     let targets = match pid {
         1.. => [super::pid::process_named(caller, pid as Pid)?].into(),
         0 => pgrp::members(tx, own.group(tx)),
-        -1 => table::processes_where(|other| ![INIT, own.pid].contains(&other.pid) && !other.is_reaped(tx)),
-        _ => pgrp::members(tx, pid.unsigned_abs()),
+        -1 => table::processes_where(|other| {
+            caller.pid_to_user(other.pid) > INIT && other.pid != own.pid && !other.is_reaped(tx)
+        }),
+        _ => pgrp::members(tx, caller.pid_from_user(pid.unsigned_abs())?),
     };
     let outcomes: Vec<_> = targets
         .iter()
@@ -156,8 +158,8 @@ fn send_to_thread(caller: &Caller, pid: Option<i32>, id: i32, info: Option<SigIn
     if id <= 0 || pid.is_some_and(|pid| pid <= 0) {
         return Err(Errno::EINVAL);
     }
-    let found =
-        table::thread(id as Pid).filter(|(process, _)| pid.is_none_or(|pid| pid as Pid == process.pid));
+    let found = table::thread(caller.pid_from_user(id as Pid)?)
+        .filter(|(process, _)| pid.is_none_or(|pid| pid as Pid == caller.pid_to_user(process.pid)));
     found.ok_or(Errno::ESRCH).and_then(|(process, thread)| signal::kill(caller, &process, Some(thread), info))
 }
 
@@ -173,7 +175,9 @@ pub fn rt_sigqueueinfo(caller: &mut Caller, pid: i32, number: u32, raw: Pointer<
     let info = given_info(caller, pid, number, raw)?;
     signal::kill(
         caller,
-        &table::process(pid as Pid).filter(|found| !found.is_reaped(caller.tx())).ok_or(Errno::ESRCH)?,
+        &table::process(caller.pid_from_user(pid as Pid)?)
+            .filter(|found| !found.is_reaped(caller.tx()))
+            .ok_or(Errno::ESRCH)?,
         None,
         info,
     )

@@ -36,7 +36,10 @@ pub(super) fn encode(mut schedule: Schedule) -> Times {
 }
 
 fn decode_sigevent(caller: &Caller, raw: RawSigEvent) -> Result<SigEvent> {
-    let sibling = || table::thread(raw.thread[0]).filter(|(process, _)| process.pid == caller.process.pid);
+    let sibling = || {
+        table::thread(caller.pid_from_user(raw.thread[0]).ok()?)
+            .filter(|(process, _)| process.pid == caller.process.pid)
+    };
     let (signal, thread) = match raw.how {
         linux::SIGEV_NONE => (None, None),
         linux::SIGEV_SIGNAL | linux::SIGEV_THREAD => (Some(Signal::new(raw.signal)?), None),

@@ -14,6 +14,8 @@ use crate::file;
 use crate::file::fd_table;
 use crate::file::{Fd, Label, OpenFile, OpenFlags};
 use crate::mm::uaccess::Pointer;
+use crate::process::namespace::Namespace;
+use crate::process::namespace::mount::may_mount;
 use crate::process::signal::{ERESTARTSYS, Signal, SignalSet};
 use crate::process::{Caller, Pid};
 use crate::tx;
@@ -39,13 +41,17 @@ pub fn xctl(caller: &mut Caller, operation: u32, first: u64, second: usize) -> R
         op::KEEP_OUTSIDE => {
             tx::require_transaction(caller)?.keep_outside(&caller.file(first as Fd)?.handle)?
         }
-        op::INVITE => tx::invite(caller, first as Pid)?,
+        op::INVITE => tx::invite(caller, caller.pid_from_user(first as Pid)?)?,
         op::JOIN => tx::join(caller, first)?,
         op::CHANGES => return changes(caller, first, second),
         op::MOUNT_CHANGES => return mount_changes(caller, first, second),
         op::OPEN_CHANGES => return open_changes(caller),
         op::OPEN_COMMITTED => {
-            tx::require_transaction(caller)?;
+            // The committed tree lacks the mounts of a namespace that was made inside, and so shows what they cover.
+            let own = tx::require_transaction(caller)?.transaction();
+            if caller.fs.namespace.common().is_created_in(own) {
+                may_mount(caller)?;
+            }
             let file = file::open_committed(caller, Target::at(caller, HERE, Text(first), 0)?.path())?;
             return fd_table::install(caller, file, OpenFlags::CLOSE_ON_EXEC).map(|fd| fd as usize);
         }
@@ -74,7 +80,7 @@ fn last_abort(caller: &Caller) -> AbortReport {
     if let Some((reason, consumed_input)) = &caller.history.last_abort {
         let len = reason.subject.len().min(report.subject.len());
         report.subject[..len].copy_from_slice(&reason.subject[..len]);
-        (report.cause, report.pid) = (reason.cause as u32, reason.pid);
+        (report.cause, report.pid) = (reason.cause as u32, caller.pid_to_user(reason.pid));
         (report.consumed_input, report.subject_len) = ((*consumed_input).into(), len as u32);
     }
     report

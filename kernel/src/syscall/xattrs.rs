@@ -137,20 +137,20 @@ fn set(
         return Err(Errno::E2BIG);
     }
     let _charge = caller.charge_for_call(len)?;
-    let value = caller.read_array(value, len)?;
+    let mut value = caller.read_array(value, len)?;
     if name == Capabilities::XATTR {
-        FileCapabilities::parse(&value)?;
+        value = FileCapabilities::value_from_user(&caller.credentials.user_ns, &value)?;
     }
     caller.context().set_xattr(target.path(), target.follow, &name, Some(&value), mode)
 }
 
 fn get(caller: &Caller, target: &Target<'_>, name: Text, buffer: u64, room: usize) -> Result<usize> {
-    hand_over(
-        caller,
-        &target.context().get_xattr(target.path(), target.follow, &read_name(caller, name)?)?,
-        buffer,
-        room,
-    )
+    let name = read_name(caller, name)?;
+    let mut value = target.context().get_xattr(target.path(), target.follow, &name)?;
+    if name == Capabilities::XATTR {
+        value = FileCapabilities::value_to_user(&caller.credentials.user_ns, &value)?;
+    }
+    hand_over(caller, &value, buffer, room)
 }
 
 fn list(caller: &Caller, target: &Target<'_>, buffer: u64, room: usize) -> Result<usize> {

@@ -56,9 +56,11 @@ impl Ioctl<'_> {
                 crate::tx::permit_unsupported(self.caller, "TIOCVHANGUP").and_then(|()| tty.revoke())
             }
             TIOCNOTTY => self.give_up(),
-            TIOCGSID => self.put(self.control()?.session),
-            TIOCGPGRP if self.is_master => self.put(self.control().map_or(0, |control| control.foreground)),
-            TIOCGPGRP => self.put(self.control()?.foreground),
+            TIOCGSID => self.put(self.caller.pid_to_user(self.control()?.session)),
+            TIOCGPGRP if self.is_master => {
+                self.put(self.control().map_or(0, |control| self.caller.pid_to_user(control.foreground)))
+            }
+            TIOCGPGRP => self.put(self.caller.pid_to_user(self.control()?.foreground)),
             TIOCSPGRP => self.set_foreground(),
             TIOCGPTN if self.is_master => self.put(tty.device.minor),
             TIOCGPTLCK if self.is_master => self.put(u32::from(tty.is_locked.glance(own))),
@@ -187,7 +189,8 @@ impl Ioctl<'_> {
     fn set_foreground(&self) -> Result<()> {
         self.require_foreground().map_err(|errno| if errno == Errno::EIO { Errno::ENOTTY } else { errno })?;
         let (session, own) = (self.own_control()?.session, self.caller.tx());
-        let group = Pid::try_from(self.get::<i32>()?).map_err(|_| Errno::EINVAL)?;
+        let group =
+            self.caller.pid_from_user(Pid::try_from(self.get::<i32>()?).map_err(|_| Errno::EINVAL)?)?;
         let named = table::processes_where(|process| process.group(own) == group || process.pid == group);
         if named.first().ok_or(Errno::ESRCH)?.session(own) != session {
             return Err(Errno::EPERM);

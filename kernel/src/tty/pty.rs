@@ -15,7 +15,7 @@ use super::termios::Winsize;
 use super::tty_io::offer;
 use super::{Effect, Tty, devpts, job_control, n_tty};
 use crate::Result;
-use crate::file::{ConnectionEnd, FileOps, Io, OpenFlags, Ready};
+use crate::file::{ConnectionEnd, FileOps, Io, Ready};
 use crate::process::Caller;
 
 /// What a terminal with full queues is taken to cost.
@@ -27,11 +27,11 @@ struct Master {
     opener: Weak<Transaction>,
 }
 
-pub fn open_master(caller: &Caller, _: OpenFlags) -> Result<Box<dyn FileOps>> {
+pub fn open_master(caller: &Caller, instance: devpts::Instance) -> Result<Box<dyn FileOps>> {
     let charge = caller.charge(TTY_BYTES, Errno::ENOSPC)?;
     let new = |device| Tty::new(device, caller.tx_id(), Winsize::default(), Arc::default(), Some(charge));
     let opener = caller.actor().member_of.map_or(Weak::new(), Arc::downgrade);
-    Ok(Box::new(Master { tty: devpts::add(caller, new)?, opener }))
+    Ok(Box::new(Master { tty: devpts::add(caller, instance, new)?, opener }))
 }
 
 /// Whether nothing will come after the output that is there.

@@ -28,6 +28,18 @@ impl Context<'_> {
         flags: MountFlags,
         phantom: bool,
     ) -> crate::Result<()> {
+        self.mount_locking(namespace, root, target, [flags, MountFlags::empty()], phantom)
+    }
+
+    /// As [`Context::mount`]. No remount can clear the flags that are `locked`.
+    pub fn mount_locking(
+        &self,
+        namespace: &Arc<MountNamespace>,
+        root: &Handle,
+        target: Path<'_>,
+        [flags, locked]: [MountFlags; 2],
+        phantom: bool,
+    ) -> crate::Result<()> {
         let mount = self.run_making_mounts(|call| {
             let (mut edit, mut found) = (Edit::new(self), self.find(call, target, true)?);
             let absent = found.dentry.take_if(|_| phantom && found.inode.is_none());
@@ -39,6 +51,7 @@ impl Context<'_> {
             }
             let target = edit.target(call, namespace, found.into_path()?)?;
             let mount = edit.add(&root.sb, root.path.mountpoint(), &Arc::downgrade(namespace), flags)?;
+            mount.lock_flags(locked);
             edit.graft(call, &[(mount.clone(), None)].into(), &target)?;
             edit.claim(call)?;
 
@@ -89,6 +102,7 @@ impl Context<'_> {
             if is_detached {
                 edit.adopt(call, &mount, namespace)?;
             } else {
+                edit.require_unlocked(call, &mount)?;
                 edit.detach_from_private_parent(call, &mount)?;
             }
             if mount.root.inode.is_directory() != target.inode.is_directory() {
@@ -137,6 +151,7 @@ impl Context<'_> {
             let put_old = edit.target(call, namespace, put_old)?;
             edit.require_in(call, namespace, &old.mount)?;
             edit.require_in(call, namespace, &new.mount)?;
+            edit.require_unlocked(call, &new.mount)?;
             if edit.is_shared(call, &put_old.mount)? {
                 return Err(Errno::EINVAL.into());
             } else if [&new, &put_old].iter().any(|path| path.mount.id == old.mount.id) {
@@ -149,9 +164,11 @@ impl Context<'_> {
             }
             edit.claim_mountpoint(call, &put_old)?;
             edit.detach_from_private_parent(call, &new.mount)?;
+            // The lock stays with the place, which the old root can then leave.
+            let is_locked = edit.is_locked(call, &old.mount)?;
             let place = edit.detach_from_private_parent(call, &old.mount)?;
             edit.attach(&old.mount, &put_old);
-            edit.attach(&new.mount, &place);
+            edit.attach_as(&new.mount, &place, is_locked);
             let claimed = claim(call, &Handle::new(new))?;
             edit.claim(call)?;
 
@@ -199,20 +216,28 @@ impl Edit<'_> {
         recursive: bool,
         into: &Weak<MountNamespace>,
     ) -> Result<Tree> {
-        self.require_in(call, namespace, &source.mount)?;
+        if !(source.mount.is_internal() && source.inode.synthetic().is_some_and(|it| it.can_be_bound())) {
+            self.require_in(call, namespace, &source.mount)?;
+        }
         if self.is_unbindable(call, &source.mount)? {
             return Err(Errno::EINVAL.into());
         }
         let is_copied = |call: &mut Call<'_>, mount: &Ref<Mount>, covered: &ResolvedPath| {
             let is_shown =
                 covered.mount.id != source.mount.id || covered.is_within(&source.inode, view_of(call));
-            Ok(is_shown && !self.is_unbindable(call, mount)?)
+            let is_left_out = is_shown && self.is_unbindable(call, mount)?;
+            if is_left_out && self.is_locked(call, mount)? {
+                return Err(Errno::EPERM.into());
+            }
+            Ok(is_shown && !is_left_out)
         };
         let tree = match recursive {
             true => self.tree(call, &source.mount, is_copied)?,
-            false => [(source.mount.clone(), None)].into(),
+            false => {
+                self.require_no_locked_child(call, source).map(|()| [(source.mount.clone(), None)].into())?
+            }
         };
-        self.copy(call, &tree, &source.mountpoint(), into)
+        self.copy(call, &tree, &source.mountpoint(), into, false)
     }
 
     fn is_unbindable(&self, call: &mut Call<'_>, mount: &Ref<Mount>) -> Result<bool> {

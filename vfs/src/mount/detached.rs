@@ -51,10 +51,16 @@ impl Mount {
 }
 
 impl Context<'_> {
-    /// A detached mount of `root`, from [`Vfs::new_superblock`](crate::Vfs::new_superblock), and its top.
-    pub fn mount_detached(&self, root: &Handle, flags: MountFlags) -> crate::Result<(DetachedTree, Handle)> {
-        let made = self.make_detached(|_, edit, anonymous| {
+    /// A detached mount of `root`, from [`Vfs::new_superblock`](crate::Vfs::new_superblock), and its top. No remount
+    /// can clear the flags that are `locked`.
+    pub fn mount_detached(
+        &self,
+        root: &Handle,
+        [flags, locked]: [MountFlags; 2],
+    ) -> crate::Result<(DetachedTree, Handle)> {
+        let made = self.make_detached(root.sb.options.owner, |_, edit, anonymous| {
             edit.add(&root.sb, root.path.mountpoint(), anonymous, flags)
+                .inspect(|mount| mount.lock_flags(locked))
         })?;
         // Until it has a place, reports name its files by their source.
         let mut place = root.sb.last_mounted_at.lock();
@@ -72,7 +78,7 @@ impl Context<'_> {
         follow: bool,
         recursive: bool,
     ) -> crate::Result<(DetachedTree, Handle)> {
-        self.make_detached(|call, edit, anonymous| {
+        self.make_detached(namespace.owner, |call, edit, anonymous| {
             let source = self.resolve_path(call, source, follow)?;
             Ok(edit.copy_to_bind(call, namespace, &source, recursive, anonymous)?.swap_remove(0).0)
         })
@@ -80,10 +86,11 @@ impl Context<'_> {
 
     fn make_detached(
         &self,
+        owner: u64,
         make: impl Fn(&mut Call<'_>, &mut Edit<'_>, &Weak<MountNamespace>) -> Result<Ref<Mount>>,
     ) -> crate::Result<(DetachedTree, Handle)> {
         self.run_making_mounts(|call| {
-            let (mut edit, anonymous) = (Edit::new(self), Arc::new(MountNamespace::anonymous()));
+            let (mut edit, anonymous) = (Edit::new(self), Arc::new(MountNamespace::anonymous(owner)));
             let top = make(call, &mut edit, &Arc::downgrade(&anonymous))?;
             let handle = Handle::new(Mount::root_path(&top));
             edit.make_namespace_root(&anonymous, top);

@@ -15,6 +15,7 @@ use escrow_txn::{Call, Mode, RangeUse, Result, Sealed, Target};
 
 use super::children::{ALL_KEYS, ChildChanges, Children, only};
 use super::detached::Adoption;
+use super::locked::Locks;
 use super::table::Updates;
 use super::{Attachment, Mount, MountFlags, MountNamespace, Mountpoint, Propagation, tree_stripe, view_of};
 use crate::directory::{Binding, Dentry};
@@ -90,8 +91,7 @@ impl<'c> Edit<'c> {
         namespace: &Arc<MountNamespace>,
         mount: &Ref<Mount>,
     ) -> Result<()> {
-        let is_in = mount.namespace(view_of(call)).as_ptr() == Arc::as_ptr(namespace)
-            && self.is_attached(call, mount)?;
+        let is_in = mount.is_in(namespace, view_of(call)) && self.is_attached(call, mount)?;
         if is_in { Ok(()) } else { Err(Errno::EINVAL.into()) }
     }
 
@@ -177,6 +177,9 @@ impl<'c> Edit<'c> {
         namespace: &sync::Weak<MountNamespace>,
         flags: MountFlags,
     ) -> Result<Ref<Mount>> {
+        if self.context.credentials.user_ns.is_some() && sb.mount_table.is_half_full() {
+            return Err(Errno::ENOSPC.into());
+        }
         let (mount, in_use) = Mount::new(sb, root, namespace.clone(), flags)?;
         let pending = self.pending(&mount);
         pending.new = Some(in_use);
@@ -185,24 +188,36 @@ impl<'c> Edit<'c> {
     }
 
     /// A copy of `tree` whose first mount has `root`, and is detached. Each has the propagation of its original.
+    /// With `locks` it is for a less privileged namespace.
     pub(super) fn copy(
         &mut self,
         call: &mut Call<'_>,
         tree: &Tree,
         root: &Mountpoint,
         namespace: &sync::Weak<MountNamespace>,
+        locks: bool,
     ) -> Result<Tree> {
-        let mut copies = Tree::new();
+        let (mut copies, mut locks_of_copies) = (Tree::new(), Vec::<Locks>::new());
         for (original, place) in tree {
             let root = if place.is_some() { &original.root } else { root };
-            let copy = self.add(&original.sb, root.clone(), namespace, call.get(original)?)?;
+            let flags: MountFlags = call.get(original)?;
+            let copy = self.add(&original.sb, root.clone(), namespace, flags)?;
+            let flags = if locks { flags & MountFlags::LOCKABLE } else { original.locked_flags() };
+            locks_of_copies.push(Locks { flags, covered: Vec::new() });
             let propagation = self.propagation(call, original)?;
             self.set_propagation(&copy, propagation);
             if let Some((parent, mountpoint)) = place {
-                self.attach(&copy, &mountpoint.clone().in_mount(copies[*parent].0.clone()));
+                let is_locked = locks || self.is_locked(call, original)?;
+                self.attach_as(&copy, &mountpoint.clone().in_mount(copies[*parent].0.clone()), is_locked);
+                locks_of_copies[*parent].covered.extend(is_locked.then(|| mountpoint.clone()));
             }
             copies.push((copy, place.clone()));
             cond_resched();
+        }
+        for ((copy, _), locks) in copies.iter().zip(locks_of_copies) {
+            if !locks.flags.is_empty() || !locks.covered.is_empty() {
+                copy.locks.call_once(|| locks);
+            }
         }
         Ok(copies)
     }
@@ -230,9 +245,14 @@ impl<'c> Edit<'c> {
 
     /// Nothing is mounted at `target`, and something has been: see [`Edit::claim_mountpoint`].
     pub(super) fn attach(&mut self, mount: &Ref<Mount>, target: &ResolvedPath) {
+        self.attach_as(mount, target, false);
+    }
+
+    pub(super) fn attach_as(&mut self, mount: &Ref<Mount>, target: &ResolvedPath, is_locked: bool) {
         let mountpoint = target.mountpoint();
         self.pending(&target.mount).children.changed.insert(mountpoint.key(), Some(mount.clone()));
-        self.pending(mount).attachment = Some(Attachment::At(Ref::downgrade(&target.mount), mountpoint));
+        self.pending(mount).attachment =
+            Some(Attachment::At { parent: Ref::downgrade(&target.mount), mountpoint, is_locked });
     }
 
     /// Takes it off its parent, with all below it, and gives what it covered.

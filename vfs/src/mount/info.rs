@@ -113,7 +113,8 @@ impl<'a> Describer<'a> {
         let propagation = mount.propagation.glance(view);
         let has_peers =
             |id| self.peer_groups.entry(sb.id).or_insert_with(|| sb.peer_groups(view)).contains(&id);
-        let mut root = mount.root.path_within_superblock(view);
+        let label = mount.root.inode.synthetic().and_then(|source| source.label());
+        let mut root = label.unwrap_or_else(|| mount.root.path_within_superblock(view));
         if mount.root.inode.links.glance(view).0 == 0 {
             root.extend_from_slice(b"//deleted");
         }

@@ -9,6 +9,7 @@ mod children;
 mod detached;
 mod edit;
 mod info;
+mod locked;
 mod namespace;
 mod propagation;
 mod remount;
@@ -24,9 +25,10 @@ use detached::Adopter;
 pub use detached::DetachedTree;
 pub(crate) use edit::{Edit, require_fresh};
 use escrow_abi::Errno;
-use escrow_sync::{Ref, Weak};
+use escrow_sync::{Once, Ref, Weak};
 use escrow_txn::{Call, Has, Object, StripeId, Transaction, Value, Versioned};
 pub use info::{MountChange, MountInfo};
+use locked::Locks;
 pub use namespace::{MountEvents, MountNamespace};
 use propagation::Propagation;
 pub use propagation::PropagationType;
@@ -60,6 +62,7 @@ pub struct Mount {
     adopter: Option<Adopter>,
     /// Those of its first namespace, which must not be kept alive where they are noted.
     events: Option<Arc<MountEvents>>,
+    locks: Once<Locks>,
 
     flags: Versioned<MountFlags>,
     attachment: Versioned<Attachment>,
@@ -85,7 +88,11 @@ pub(crate) enum Attachment {
     /// Not mounted yet, or unmounted. It has no children.
     Detached,
     NamespaceRoot,
-    At(Weak<Mount>, Mountpoint),
+    At {
+        parent: Weak<Mount>,
+        mountpoint: Mountpoint,
+        is_locked: bool,
+    },
 }
 
 impl Value for MountFlags {}
@@ -115,7 +122,7 @@ impl Mountpoint {
 impl Attachment {
     /// What the mount covers. The mounts of a namespace that has ended cover nothing.
     pub fn covered(self) -> Option<ResolvedPath> {
-        let Self::At(parent, mountpoint) = self else { return None };
+        let Self::At { parent, mountpoint, .. } = self else { return None };
         parent.upgrade().filter(|parent| parent.has_namespace()).map(|parent| mountpoint.in_mount(parent))
     }
 }
@@ -137,6 +144,7 @@ impl Mount {
             events: namespace.upgrade().map(|namespace| namespace.events.clone()),
             adopter: namespace.upgrade().and_then(|namespace| namespace.adopter.clone()),
             first_namespace: namespace,
+            locks: Once::new(),
             flags: Versioned::new(flags),
             attachment: Versioned::new(Attachment::Detached),
             children: Versioned::new(Children::default()),
@@ -195,6 +203,12 @@ impl Mount {
     #[inline]
     fn has_namespace(&self) -> bool {
         self.first_namespace.strong_count() != 0 || self.has_adopter()
+    }
+
+    /// Whether `namespace` is the one that it is in, or was in last.
+    pub fn is_in(&self, namespace: &Arc<MountNamespace>, view: Option<&Transaction>) -> bool {
+        let is_it = |own: &sync::Weak<_>| own.as_ptr() == Arc::as_ptr(namespace);
+        if self.adopter.is_none() { is_it(&self.first_namespace) } else { is_it(&self.namespace(view)) }
     }
 
     /// It was never in a namespace, as that of pipes.

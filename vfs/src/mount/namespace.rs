@@ -5,7 +5,7 @@ use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use escrow_sync::{Once, Ref, WaitQueue};
 
-use super::{Adopter, Attachment, Edit, Mount, MountFlags};
+use super::{Adopter, Attachment, Edit, Mount, MountFlags, Propagation};
 use crate::{Context, Handle, Result};
 
 #[derive(Default)]
@@ -13,6 +13,8 @@ pub struct MountNamespace {
     pub(super) root: Once<Ref<Mount>>,
     /// Only an anonymous one has this.
     pub(super) adopter: Option<Adopter>,
+    /// A number for the user namespace that owns it. The initial one's is zero.
+    pub owner: u64,
     pub events: Arc<MountEvents>,
 }
 
@@ -46,20 +48,16 @@ impl MountNamespace {
     }
 
     /// For a detached tree.
-    pub(super) fn anonymous() -> Self {
+    pub(super) fn anonymous(owner: u64) -> Self {
         Self {
             root: Once::new(),
-            events: Arc::default(),
             adopter: Some(Adopter::new("a detached tree of mounts", None, None)),
+            owner,
+            events: Arc::default(),
         }
     }
 
-    /// No other namespace has had it.
-    pub fn id(&self) -> u64 {
-        self.root().id
-    }
-
-    fn root(&self) -> &Ref<Mount> {
+    pub(super) fn root(&self) -> &Ref<Mount> {
         self.root.get().expect("it is set before anyone else has the namespace")
     }
 
@@ -76,17 +74,28 @@ impl Drop for MountNamespace {
 }
 
 impl Context<'_> {
-    /// A copy of `namespace`, with each of `handles` moved to the copy of its mount.
+    /// A copy of `namespace`, with each of `handles` moved to the copy of its mount. If `owner` is another, its
+    /// mounts are locked, and nothing propagates back from them.
     pub fn copy_namespace<const N: usize>(
         &self,
         namespace: &MountNamespace,
+        owner: u64,
         handles: [&Handle; N],
     ) -> Result<(Arc<MountNamespace>, [Handle; N])> {
         self.run_making_mounts(|call| {
-            let (mut edit, copy, root) =
-                (Edit::new(self), Arc::new(MountNamespace::default()), namespace.root());
+            let (mut edit, copy, root) = (
+                Edit::new(self),
+                Arc::new(MountNamespace { root: Once::new(), adopter: None, owner, events: Arc::default() }),
+                namespace.root(),
+            );
             let tree = edit.whole_tree(call, root)?;
-            let copies = edit.copy(call, &tree, &root.root, &Arc::downgrade(&copy))?;
+            let is_less_privileged = owner != namespace.owner;
+            let copies = edit.copy(call, &tree, &root.root, &Arc::downgrade(&copy), is_less_privileged)?;
+            for (mount, _) in copies.iter().filter(|_| is_less_privileged) {
+                if let Propagation::Shared(group) = edit.propagation(call, mount)? {
+                    edit.set_propagation(mount, Propagation::Slave(group));
+                }
+            }
             edit.make_namespace_root(&copy, copies[0].0.clone());
             let moved =
                 handles.map(|handle| match tree.iter().position(|(old, _)| old.id == handle.mount().id) {

@@ -238,7 +238,8 @@ impl Edit<'_> {
                 }
             };
             let namespace = place.mount.namespace(view_of(call));
-            let copies = self.copy(call, tree, &top.root, &namespace)?;
+            let locks = place.mount.owner(view_of(call)) != target.mount.owner(view_of(call));
+            let copies = self.copy(call, tree, &top.root, &namespace, locks)?;
             copies
                 .iter()
                 .zip(of_copies)
@@ -253,7 +254,8 @@ impl Edit<'_> {
         if let Some(earlier) = self.child(call, &place.mount, place.mountpoint().key())? {
             let above = self.topmost(call, Mount::root_path(mount))?;
             self.claim_mountpoint(call, &above)?;
-            self.attach(&earlier, &above);
+            let is_locked = self.is_locked(call, &earlier)?;
+            self.attach_as(&earlier, &above, is_locked);
         }
         self.claim_mountpoint(call, place)?;
         self.attach(mount, place);

@@ -128,6 +128,7 @@ impl Changes {
         change: impl FnOnce(MountFlags) -> MountFlags,
     ) -> Result<()> {
         let flags = change(call.get_for_update(&mount)?);
+        mount.require_locked_flags(flags)?;
         mount.sb.note_flags(flags);
         self.turning_read_only.extend(flags.contains(MountFlags::READ_ONLY).then(|| mount.clone()));
         self.flags.push((mount, flags));

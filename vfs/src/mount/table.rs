@@ -60,6 +60,11 @@ impl MountTable {
         Ok(self.last_id.fetch_add(1, Relaxed) + 1)
     }
 
+    /// Whether user namespaces have had their share.
+    pub(super) fn is_half_full(&self) -> bool {
+        self.count.load(Relaxed) >= memory::total() / MEMORY_PER_MOUNT / 2
+    }
+
     /// Forgets a mount that is going. Its tree may be deeper than any stack, so only the outermost call drops any.
     pub(super) fn release(&self, id: u64, children: Children) {
         self.count.fetch_sub(1, Relaxed);

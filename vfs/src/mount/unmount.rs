@@ -34,6 +34,7 @@ impl Context<'_> {
             if edit.attachment(call, &mount)?.covered().is_none() {
                 return Err(if lazy { Errno::EINVAL } else { Errno::EBUSY }.into());
             }
+            edit.require_unlocked(call, &mount)?;
             let tree = edit.whole_tree(call, &mount)?;
             if !lazy && tree.len() > 1 {
                 return Err(Errno::EBUSY.into());
@@ -73,7 +74,7 @@ impl Context<'_> {
     }
 
     #[cold]
-    fn claim_unmounts_of(
+    pub(crate) fn claim_unmounts_of(
         &self,
         call: &mut Call<'_>,
         mounts: Vec<Ref<Mount>>,
@@ -121,16 +122,23 @@ impl Edit<'_> {
     /// Unmounts `tree`, and what stands in the same places on the receivers, unless that holds other mounts.
     fn unmount_everywhere(&mut self, call: &mut Call<'_>, tree: &Tree) -> Result<()> {
         let mut seen: BTreeSet<_> = tree.iter().map(|(mount, _)| mount.id).collect();
-        let mut copies = Vec::new();
+        let (mut copies, mut locked) = (Vec::new(), BTreeSet::new());
         // Children first, so that a copy which holds only other copies goes too.
-        for (mount, _) in tree.iter().rev() {
+        for (mount, place) in tree.iter().rev() {
             let Some(covered) = self.attachment(call, mount)?.covered() else { continue };
             for (receiver, _) in self.receivers(call, &covered.mount)? {
                 let copy = self.child(call, &receiver, covered.mountpoint().key())?;
-                copies.extend(copy.filter(|copy| seen.insert(copy.id)));
+                let Some(copy) = copy.filter(|copy| seen.insert(copy.id)) else { continue };
+                if place.is_some() && self.is_locked(call, &copy)? {
+                    locked.insert(copy.id);
+                }
+                copies.push(copy);
             }
         }
         tree.iter().try_for_each(|(mount, _)| self.unmount(call, mount))?;
+        if !locked.is_empty() {
+            self.spare_locked(call, &mut copies, &locked)?;
+        }
         for copy in copies {
             // One that is stacked on its root takes its place.
             let stacked = self.child(call, &copy, copy.root.key())?;
@@ -138,11 +146,37 @@ impl Edit<'_> {
                 let place = self.attachment(call, &copy)?.covered();
                 self.unmount(call, &copy)?;
                 if let Some((stacked, place)) = stacked.zip(place) {
+                    let is_locked = self.is_locked(call, &stacked)?;
                     self.detach(call, &stacked)?;
-                    self.attach(&stacked, &place);
+                    self.attach_as(&stacked, &place, is_locked);
                 }
             }
         }
+        Ok(())
+    }
+
+    /// Of `copies`, which have children first, it takes out those that are `locked` to a parent that will stay.
+    fn spare_locked(
+        &self,
+        call: &mut Call<'_>,
+        copies: &mut Vec<Ref<Mount>>,
+        locked: &BTreeSet<u64>,
+    ) -> Result<()> {
+        // Those that would go and leave nothing in their place.
+        let mut going = BTreeSet::new();
+        for copy in &*copies {
+            if self.children(call, copy)?.iter().all(|child| going.contains(&child.id)) {
+                going.insert(copy.id);
+            }
+        }
+        let mut spared = BTreeSet::new();
+        for copy in copies.iter().rev().filter(|copy| locked.contains(&copy.id)) {
+            let parent = self.attachment(call, copy)?.covered().map(|covered| covered.mount.id);
+            if parent.is_some_and(|parent| !going.contains(&parent) || spared.contains(&parent)) {
+                spared.insert(copy.id);
+            }
+        }
+        copies.retain(|copy| !spared.contains(&copy.id));
         Ok(())
     }
 }

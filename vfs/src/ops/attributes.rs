@@ -118,7 +118,7 @@ impl Context<'_> {
         self.change_access(path, follow, false, |inode, access| match () {
             _ if inode.kind == Kind::Symlink => Err(Errno::EOPNOTSUPP),
             _ if !self.credentials.owns(&access) => Err(Errno::EPERM),
-            _ => Ok(Access { mode: self.credentials.allowed_mode(mode, access.gid), ..access }),
+            _ => Ok(Access { mode: self.credentials.allowed_mode(mode, &access), ..access }),
         })
     }
 
@@ -137,7 +137,7 @@ impl Context<'_> {
             let owner_may = caller.uid == old.uid
                 && new.uid == old.uid
                 && (new.gid == old.gid || caller.in_group(new.gid));
-            let may = caller.has(Capabilities::CHOWN) || owner_may || names_nobody;
+            let may = caller.has_over(&old, Capabilities::CHOWN) || owner_may || names_nobody;
             if may && (mode == old.mode || caller.owns(&old)) { Ok(new) } else { Err(Errno::EPERM) }
         })
     }

@@ -146,7 +146,8 @@ impl Context<'_> {
         let gid = if inherits { of_dir.gid } else { self.credentials.gid };
         let mode = match kind {
             Kind::Directory => mode | of_dir.mode & SET_GID,
-            _ => self.credentials.allowed_mode(mode, gid),
+            _ if inherits => self.credentials.allowed_mode(mode, &of_dir),
+            _ => mode,
         };
         blank_inode(kind, mode, self.credentials.uid, gid, device)
     }

@@ -73,7 +73,7 @@ impl Context<'_> {
             _ if options.directory => return Err(Errno::ENOTDIR.into()),
             _ if rights.is_empty() => {}
             Kind::Symlink => return Err(Errno::ELOOP.into()),
-            Kind::CharDevice | Kind::BlockDevice if path.mount.has_flag(MountFlags::NO_DEV, self.view()) => {
+            Kind::CharDevice | Kind::BlockDevice if !self.may_open_devices_on(&path) => {
                 return Err(Errno::EACCES.into());
             }
             _ => {}
@@ -162,6 +162,12 @@ impl Context<'_> {
             }
             if rights.is_empty() { Ok(()) } else { self.require_on_mount(call, &path, rights) }
         })
+    }
+
+    /// Only the kernel's own nodes count on what a user namespace has mounted.
+    fn may_open_devices_on(&self, path: &ResolvedPath) -> bool {
+        let sb = &path.mount.sb;
+        !path.mount.has_flag(MountFlags::NO_DEV, self.view()) && (sb.options.owner == 0 || sb.is_synthetic())
     }
 
     fn may_execute_on(&self, path: &ResolvedPath) -> bool {

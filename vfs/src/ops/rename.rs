@@ -1,5 +1,6 @@
 //! Moving a name.
 
+use alloc::vec::Vec;
 use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_abi::Errno;
@@ -93,13 +94,18 @@ impl Context<'_> {
                 self.require_room_for_a_subdirectory(call, dir)?;
             }
         }
+        let mut lost_mounts = Vec::new();
         for (inode, dentry) in
             [Some((&moved, from_dentry)), swapped.zip(Some(to_dentry))].into_iter().flatten()
         {
             // Another namespace's mount goes along with a directory, but covers only the old name of a file.
-            if !self.foreign_mounts_on(call, &from.mount, inode, dentry)?.is_empty() && !inode.is_directory()
-            {
-                return Err(Errno::EBUSY.into());
+            // Any user can make one, so one that a user namespace owns is lost instead.
+            let mounts = self.foreign_mounts_on(call, &from.mount, inode, dentry)?;
+            if !inode.is_directory() {
+                if mounts.iter().any(|mount| mount.owner(self.view()) == 0) {
+                    return Err(Errno::EBUSY.into());
+                }
+                lost_mounts.extend(mounts);
             }
             if crosses && inode.is_directory() {
                 self.require(call, inode, Rights::WRITE)?;
@@ -112,8 +118,10 @@ impl Context<'_> {
         }
         claim_name(call, &mut reservation, &from.dir, from_dentry)?;
         claim_name(call, &mut reservation, &to.dir, to_dentry)?;
+        let unmounts = if lost_mounts.is_empty() { None } else { self.claim_unmounts_of(call, lost_mounts)? };
 
         let (sealed, now) = (reservation.seal(call)?, now());
+        unmounts.iter().for_each(|edit| edit.apply(&sealed));
         let left_behind = swapped.map_or(Binding::Absent, |inode| Binding::Inode(inode.clone()));
         self.bind(&sealed, [(to_dentry, Binding::Inode(moved.clone())), (from_dentry, left_behind)]);
         let (source, target) = ((&*from.dir, from_dentry), (&*to.dir, to_dentry));

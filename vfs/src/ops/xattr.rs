@@ -29,7 +29,14 @@ impl Context<'_> {
             let inode = self.resolve(call, path, follow)?;
             self.require_xattr(call, &inode, name, Rights::READ)?;
             let set = xattrs(call, &inode)?;
-            Ok(set.iter().find(|xattr| xattr.name == name).ok_or(Errno::ENODATA)?.value.clone())
+            let value = &set.iter().find(|xattr| xattr.name == name).ok_or(Errno::ENODATA)?.value;
+            match self.credentials.user_ns {
+                Some(own) if is_acl(name) => {
+                    let shown = |acl: Acl| acl.with_ids(|kind, id| own.inward(kind, id)).encode();
+                    Ok(Acl::parse(value)?.map(shown).unwrap_or_default())
+                }
+                _ => Ok(value.clone()),
+            }
         })
     }
 
@@ -77,11 +84,16 @@ impl Context<'_> {
             return if matches!(Acl::parse(value), Ok(None)) { Ok(()) } else { Err(Errno::EACCES.into()) };
         }
         let (mut acl, mut access) = (Acl::parse(value)?, call.get::<Access, _>(inode)?);
-        if !self.credentials.owns(&access) {
+        if let Some(own) = self.credentials.user_ns {
+            acl = acl.map(|acl| acl.with_ids(|kind, id| own.outward(kind, id)));
+        }
+        if acl.as_ref().is_some_and(|acl| !acl.is_valid()) {
+            return Err(Errno::EINVAL.into());
+        } else if !self.credentials.owns(&access) {
             return Err(Errno::EPERM.into());
         }
         if let Some(new) = acl.as_ref().filter(|_| name == ACCESS_ACL) {
-            access.mode = self.credentials.allowed_mode(new.applied_to(access.mode), access.gid);
+            access.mode = self.credentials.allowed_mode(new.applied_to(access.mode), &access);
             acl = acl.filter(Acl::is_extended);
         }
         let set = with_xattr(call, inode, name, acl.map(|acl| acl.encode()))?;
@@ -117,7 +129,10 @@ impl Context<'_> {
                 self.require(call, inode, rights)
             }
             _ if writes && name == Capabilities::XATTR => {
-                if self.credentials.has(Capabilities::SETFCAP) {
+                let caller = &self.credentials;
+                if caller.has(Capabilities::SETFCAP)
+                    || caller.has_over(&call.get(inode)?, Capabilities::SETFCAP)
+                {
                     Ok(())
                 } else {
                     refused

@@ -46,6 +46,8 @@ pub struct SuperblockOptions {
     pub data: String,
     /// How it starts. A disk that is opened read-only stays so.
     pub read_only: bool,
+    /// The user namespace that mounted it, as [`MountNamespace::owner`](crate::MountNamespace::owner).
+    pub owner: u64,
 }
 
 pub struct Superblock {

@@ -275,10 +275,11 @@ impl Context<'_> {
                 require_fresh(call)?;
             }
             if is_top {
-                break;
+                return Ok(());
             }
         }
-        Ok(())
+        let Some(inode) = &found.inode else { return Ok(()) };
+        found.last_mount().require_uncovered(call, inode, found.dentry.as_ref())
     }
 
     /// `..`

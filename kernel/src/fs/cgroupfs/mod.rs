@@ -61,7 +61,7 @@ fn inode(cgroup: &Arc<Cgroup>, file: Option<&'static File>) -> Result<Handle> {
         (None, Some(parent)) => node.into_handle_in(&inode(parent, None)?, &cgroup.name),
         (None, None) => {
             let [source_name, type_name, data] = [TYPE.name, TYPE.name, "nsdelegate"].map(Into::into);
-            let options = SuperblockOptions { source_name, type_name, data, read_only: false };
+            let options = SuperblockOptions { source_name, type_name, data, ..Default::default() };
             system::vfs().new_superblock(Source::Synthetic(node, MAGIC), options)?
         }
     };

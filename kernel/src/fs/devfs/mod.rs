@@ -35,7 +35,9 @@ static DEVICES: &[(&str, Device, u16, Open)] = &[
     ("kmsg", Device { major: 1, minor: 11 }, 0o644, kmsg::open),
     ("tty", Device { major: 5, minor: 0 }, 0o666, tty::job_control::open_own),
     ("tty1", tty::vt::DEVICE, 0o600, tty::vt::open),
-    ("ptmx", Device { major: 5, minor: 2 }, 0o666, tty::pty::open_master),
+    ("ptmx", tty::devpts::PTMX, 0o666, |caller, _| {
+        tty::pty::open_master(caller, tty::devpts::at_dev_pts(caller)?)
+    }),
     ("console", CONSOLE, 0o600, tty::console::open),
     ("ttyS0", tty::serial::DEVICE, 0o600, tty::serial::open),
     ("loop-control", bdev::loop_ioctl::CONTROL, 0o660, bdev::loop_ioctl::open_control),
@@ -47,6 +49,8 @@ static DEVICES: &[(&str, Device, u16, Open)] = &[
 pub fn open(caller: &Caller, node: &Handle, flags: OpenFlags) -> Result<Box<dyn FileOps>> {
     if node.device.major == tty::devpts::SLAVE_MAJOR {
         return tty::devpts::open_slave(caller, node, flags);
+    } else if let Some(instance) = tty::devpts::of_ptmx(node) {
+        return tty::pty::open_master(caller, instance);
     }
     let (.., open) = DEVICES.iter().find(|known| known.1 == node.device).ok_or(Errno::ENXIO)?;
     open(caller, flags)
@@ -63,7 +67,7 @@ pub(super) static TYPE: FileSystemType = FileSystemType {
     needs_device: false,
     options: tmpfs::OPTIONS,
     open: |request| {
-        let root = request.new_superblock(tmpfs::source(&request.options, 0o755))?;
+        let root = request.new_superblock(tmpfs::source(request, 0o755))?;
         // Nobody else can reach it yet, so its first nodes need be in no transaction.
         populate(&request.caller.context().outside(), &root).map(|()| root)
     },

@@ -133,8 +133,9 @@ impl Watcher for Mark {
 
 impl Inotify {
     pub fn new(caller: &Caller) -> Result<Self> {
-        let counted =
-            limits::INSTANCES.take(caller.tx(), caller.credentials.user.effective).ok_or(Errno::EMFILE)?;
+        let counted = limits::INSTANCES
+            .take(caller.tx(), caller.credentials.user_ns.account(caller.credentials.user.effective))
+            .ok_or(Errno::EMFILE)?;
         let (creator, max_queued) = (caller.tx_id(), limits::MAX_QUEUED_EVENTS.get(caller.tx()) as usize);
         let group = Arc::new(Group {
             watches: VarMap::new("inotify watch", creator, BTreeMap::new(), ()),

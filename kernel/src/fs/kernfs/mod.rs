@@ -19,18 +19,23 @@ use escrow_vfs::{Context, Handle, Link, Listed, Node, Source, Synthetic};
 
 pub use self::text::{Attribute, Text};
 use crate::file::{FileOps, OpenFlags};
+use crate::process::namespace::PidView;
 use crate::process::{Caller, Pid};
 use crate::system::Sysctl;
 use crate::{Result, system, tx};
 
 /// An entry of a listing, with a number for a name.
 const LISTED_BYTES: usize = size_of::<Listed>() + 32;
+/// In a row's mode: see [`Row::per_namespace`].
+const PER_NAMESPACE: u16 = 1 << 15;
 
 /// What a node is about: a thread, or for a process its leader, and one of its descriptors.
 #[derive(Clone, Copy, Default)]
 pub struct Subject {
     pub pid: Pid,
     pub number: u32,
+    /// The numbering of processes that its mount shows.
+    pub pid_ns: PidView,
 }
 
 pub struct Tree {
@@ -105,6 +110,11 @@ impl Row {
         Self { mode, ..self }
     }
 
+    /// Anybody in a user namespace may open it for writing, so its `write` must check their capabilities.
+    pub const fn per_namespace(self) -> Self {
+        Self { mode: self.mode | PER_NAMESPACE, ..self }
+    }
+
     pub const fn link(name: &'static str, target: fn(&Context<'_>, Subject) -> Result<Link>) -> Self {
         Self { name, mode: 0o777, content: Content::Link(target) }
     }
@@ -125,7 +135,8 @@ pub fn number<T: FromStr>(line: &[u8]) -> Result<T> {
 
 /// As on Linux, no capability stands in for being root, and a descriptor that root opened is not enough.
 pub fn require_root(caller: &Caller) -> Result<()> {
-    if caller.credentials.user.effective == 0 { Ok(()) } else { Err(Errno::EPERM) }
+    let own = &caller.credentials;
+    if own.user.effective == 0 && own.user_ns.is_initial() { Ok(()) } else { Err(Errno::EPERM) }
 }
 
 /// Joins parts whose number or length a program controls, and pays for them as it goes.
@@ -154,8 +165,11 @@ pub fn escaped(bytes: &[u8], escape: fn(u8) -> String) -> Vec<u8> {
 }
 
 impl Tree {
-    pub fn source(&'static self) -> Source {
-        Source::Synthetic(Item { tree: self, row: self.root, subject: Subject::default() }.node(), self.magic)
+    pub fn source(&'static self, pid_ns: PidView) -> Source {
+        Source::Synthetic(
+            Item { tree: self, row: self.root, subject: Subject { pid_ns, ..Subject::default() } }.node(),
+            self.magic,
+        )
     }
 }
 
@@ -190,6 +204,9 @@ impl Attribute for Item {
         match self.row.content {
             Content::Setting(_, write) => write(caller, self.subject, line),
             Content::Action(_, write) => {
+                if self.subject.pid == 0 && !caller.credentials.user_ns.is_initial() {
+                    return Err(Errno::EPERM);
+                }
                 tx::permit_unsupported(caller, "a write to /proc")?;
                 write(caller, self.subject, line)
             }
@@ -226,7 +243,14 @@ impl Item {
 
     fn node(self) -> Node {
         let (uid, gid) = (self.tree.owner)(self.subject);
-        Node { ino: self.ino(), kind: self.kind(), mode: self.row.mode, uid, gid, source: Arc::new(self) }
+        Node {
+            ino: self.ino(),
+            kind: self.kind(),
+            mode: self.row.mode & !PER_NAMESPACE,
+            uid,
+            gid,
+            source: Arc::new(self),
+        }
     }
 }
 
@@ -234,7 +258,10 @@ impl Synthetic for Item {
     fn lookup(&self, caller: &Context<'_>, name: &[u8]) -> Result<Node> {
         let Content::Directory(rows, numbered) = &self.row.content else { return Err(Errno::ENOTDIR) };
         if let Some(row) = rows.iter().find(|row| row.name.as_bytes() == name) {
-            return self.child(caller, row, self.subject).map(Self::node).ok_or(Errno::ENOENT);
+            let (node, own) =
+                (self.child(caller, row, self.subject).ok_or(Errno::ENOENT)?.node(), &caller.credentials);
+            let is_callers = row.mode & PER_NAMESPACE != 0 && own.user_ns.is_some();
+            return Ok(if is_callers { Node { uid: own.uid, gid: own.gid, ..node } } else { node });
         }
         let number = str::from_utf8(name)
             .ok()

@@ -6,6 +6,7 @@ mod pid;
 mod sysctl;
 mod system;
 mod transactions;
+mod user;
 
 pub use pid::process_of;
 
@@ -22,7 +23,7 @@ pub(super) static TYPE: FileSystemType = FileSystemType {
     open: |request| {
         let tree =
             if request.options.get("hidepid") == Some(INVISIBLE) { &OWN_PROCESSES } else { &ALL_PROCESSES };
-        request.new_superblock(tree.source())
+        request.new_superblock(tree.source(request.caller.process.pid_view()))
     },
 };
 

@@ -72,7 +72,7 @@ fn inet(caller: &Caller, subject: Subject, family: u32, protocol: u32) -> Result
         let [input, output] = description.queues;
         let (output, state, ino) =
             (if state == SocketState::Listening { 0 } else { output }, state as u8, sock.ino);
-        let timers = "00:00000000 00000000";
+        let (timers, uid) = ("00:00000000 00000000", caller.uid_to_user(uid));
         let text = format!(
             "{index:4}: {local} {remote} {state:02X} {output:08X}:{input:08X} {timers} {uid:5} {:8} {ino} 1 {:016}\n",
             0, 0

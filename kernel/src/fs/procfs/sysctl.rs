@@ -21,18 +21,17 @@ use crate::fs::syslog;
 use crate::ipc::pipe;
 use crate::mm::{self, quota, reclaim};
 use crate::process::namespace::Namespace;
+use crate::process::namespace::user::OVERFLOW_ID;
 use crate::process::namespace::uts::{self, UtsNamespace};
 use crate::process::{Caller, Credentials, NR_OPEN, table};
 use crate::system::printk;
 use crate::{Result, net, random, system};
 
-/// What Linux shows in place of an id that cannot be shown.
-const OVERFLOW_ID: u32 = 65534;
-
 pub(super) static ROWS: &[Row] = &[
     Row::directory("fs", FS, None),
     Row::directory("kernel", KERNEL, None),
     Row::directory("net", NET, None),
+    Row::directory("user", super::user::ROWS, None),
     Row::directory("vm", VM, None),
 ];
 

@@ -18,10 +18,8 @@ use crate::{Result, sched, system};
 pub(super) static ROOT: Row = Row::directory("", TOP, Some(pid::ALL));
 
 static TOP: &[Row] = &[
-    Row::link("self", |caller, _| Ok(Link::Path(format!("{}", caller.party.pid).into()))),
-    Row::link("thread-self", |caller, _| {
-        Ok(Link::Path(format!("{}/task/{}", caller.party.pid, caller.party.thread).into()))
-    }),
+    Row::link("self", |caller, subject| pid::own_directory(caller, subject, false)),
+    Row::link("thread-self", |caller, subject| pid::own_directory(caller, subject, true)),
     Row::link("mounts", |_, _| Ok(Link::Path(b"self/mounts".into()))),
     Row::file("cgroups", |caller, _| Ok(crate::fs::cgroupfs::summary(caller))),
     Row::file("cmdline", |_, _| line(system::get().options.command_line)),
@@ -50,14 +48,18 @@ fn cpu_info(_: &Caller, _: Subject) -> Result<Vec<u8>> {
         .collect())
 }
 
-fn load_averages(_: &Caller, _: Subject) -> Result<Vec<u8>> {
+fn load_averages(caller: &Caller, _: Subject) -> Result<Vec<u8>> {
     let hundredths = sched::load::averages().map(|load| load * 100 / sched::load::ONE);
     let averages = hundredths.map(|load| format!("{}.{:02}", load / 100, load % 100)).join(" ");
     line(format_args!(
         "{averages} {}/{} {}",
         sched::load::runnable(),
         table::thread_count(),
-        table::last_id()
+        if caller.process.pid_view().is_initial() {
+            table::last_id()
+        } else {
+            caller.process.pid_ns().last_number()
+        }
     ))
 }
 

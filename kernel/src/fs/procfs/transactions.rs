@@ -29,7 +29,7 @@ fn word(bytes: &[u8]) -> Vec<u8> {
     escaped(bytes, |byte| format!("\\x{byte:02x}"))
 }
 
-fn active(caller: &Caller, _: Subject) -> Result<Vec<u8>> {
+fn active(caller: &Caller, Subject { pid_ns, .. }: Subject) -> Result<Vec<u8>> {
     let (mut text, waits) = (Vec::new(), system::vfs().domain.waits());
     let open =
         tx::open_transactions().into_iter().map(|open| (open.vfs_tx.transaction.clone(), open.members()));
@@ -38,7 +38,14 @@ fn active(caller: &Caller, _: Subject) -> Result<Vec<u8>> {
     for Wait { holder, .. } in waits.iter().filter(|wait| !wait.holder.has_ended()) {
         listed.entry(holder.id).or_insert_with(|| (holder.clone(), Vec::new()));
     }
-    for (inner, members) in listed.into_values() {
+    for (inner, mut members) in listed.into_values() {
+        let is_shown = |pid| pid_ns.is_initial() || pid_ns.number(pid) != 0;
+        let waiters: Vec<_> =
+            waits.iter().filter(|wait| wait.holder.id == inner.id && is_shown(wait.waiter.pid)).collect();
+        members.retain(|member| is_shown(member.process.pid));
+        if members.is_empty() && waiters.is_empty() && !is_shown(inner.contender.party.pid) {
+            continue;
+        }
         let state = match inner.state() {
             State::Active => "active",
             State::Prepared => "prepared",
@@ -49,7 +56,12 @@ fn active(caller: &Caller, _: Subject) -> Result<Vec<u8>> {
             (inner.id, inner.contender.party, inner.contender.losses, inner.size());
         let age = time::now().saturating_sub(inner.contender.since) / 1_000_000;
         text.extend(
-            format!("transaction {id} owner={} user={} state={state} ", owner.pid, owner.user).bytes(),
+            format!(
+                "transaction {id} owner={} user={} state={state} ",
+                pid_ns.number(owner.pid),
+                caller.uid_to_user(owner.user)
+            )
+            .bytes(),
         );
         text.extend(
             format!(
@@ -63,27 +75,30 @@ fn active(caller: &Caller, _: Subject) -> Result<Vec<u8>> {
             let name = member.thread.comm.glance(member.thread.transaction().as_deref());
             text.extend(
                 [
-                    format!("  member pid={} name=", member.process.pid).as_bytes(),
+                    format!("  member pid={} name=", pid_ns.number(member.process.pid)).as_bytes(),
                     &word(name.as_bytes()),
                     b"\n",
                 ]
                 .concat(),
             );
         }
-        for Wait { waiter, member_of, subject, .. } in waits.iter().filter(|wait| wait.holder.id == id) {
+        for Wait { waiter, member_of, subject, .. } in waiters {
             // The path may lie in a directory that the reader cannot list.
-            let may_see = [0, owner.user, waiter.user].contains(&caller.credentials.user.effective);
+            let own = &caller.credentials;
+            let may_see =
+                own.user_ns.is_initial() && [0, owner.user, waiter.user].contains(&own.user.effective);
             let within = member_of.map_or("-".into(), |id| id.to_string());
-            let start = format!("  waiter pid={} transaction={within} path=", waiter.pid);
+            let start = format!("  waiter pid={} transaction={within} path=", pid_ns.number(waiter.pid));
             text.extend([start.as_bytes(), &word(if may_see { subject } else { b"?" }), b"\n"].concat());
         }
     }
     Ok(text)
 }
 
-fn allowances(_: &Caller, _: Subject) -> Result<Vec<u8>> {
+fn allowances(caller: &Caller, _: Subject) -> Result<Vec<u8>> {
     let row = |(Allowance { user, holds_up_root }, nanos): (Allowance, u64)| {
         let (whom, millis) = (if holds_up_root { "root" } else { "others" }, nanos / 1_000_000);
+        let user = caller.uid_to_user(user);
         format!("user={user} held_up={whom} whole_in={}.{:03}s\n", millis / 1000, millis % 1000)
     };
     Ok(system::vfs().domain.depleted_allowances().into_iter().map(row).collect::<String>().into())

@@ -98,7 +98,7 @@ fn get_option(
     peer: impl FnOnce() -> Result<PeerCredentials>,
 ) -> Result<Vec<u8>> {
     match (level, name) {
-        (net::SOL_SOCKET, net::SO_PEERCRED) => Ok(encode(peer()?.ucred)),
+        (net::SOL_SOCKET, net::SO_PEERCRED) => Ok(encode(peer()?.ucred.as_seen_by(caller))),
         (net::SOL_SOCKET, net::SO_PEERGROUPS) => {
             let groups = peer()?.groups.ok_or(Errno::ENODATA)?;
             caller.require_memory(size_of_val(&*groups))?;

@@ -14,7 +14,7 @@ use escrow_abi::{Capabilities, Errno};
 use escrow_hal::paging::Access;
 use escrow_hal::task::{self, FpuState};
 use escrow_hal::user::{Registers, USER_END};
-use escrow_vfs::{Handle, Path};
+use escrow_vfs::{Handle, IdMapping, Path};
 use linux_raw_sys::general as linux;
 pub use stack::Strings;
 
@@ -125,24 +125,34 @@ fn credentials_for(
     group: u32,
     may_gain: bool,
 ) -> Result<Credentials> {
-    let (old, grants) =
-        (&*caller.credentials, !file.mount().has_flag(escrow_vfs::MountFlags::NO_SUID, caller.tx()));
-    let has = |bits: u32| mode & bits == bits && grants && may_gain;
+    let (old, grants) = (&*caller.credentials, may_grant(caller, file));
+    let has = |bits: u32| mode & bits == bits && grants && may_gain && old.user_ns.maps(user, group);
     let ids = |old: Ids, new: Option<u32>| Ids { real: old.real, ..Ids::all(new.unwrap_or(old.effective)) };
     let mut new = Credentials {
         user: ids(old.user, has(linux::S_ISUID).then_some(user)),
         group: ids(old.group, has(linux::S_ISGID | linux::S_IXGRP).then_some(group)),
+        memory_owner: old.user_ns.clone(),
         ..old.clone()
     };
-    // A write does not take a file's capabilities away, so they count only if root alone can write to it.
-    let is_trusted = grants && user == 0 && mode & (linux::S_IWGRP | linux::S_IWOTH) == 0;
+    // A write does not take a file's capabilities away, so they count only if a root alone can write to it.
+    let is_trusted = grants && mode & (linux::S_IWGRP | linux::S_IWOTH) == 0 && old.user_ns.is_ruled_by(user);
     let of_file =
         match is_trusted.then(|| caller.context().get_xattr(Path::of(file), true, Capabilities::XATTR)) {
             None | Some(Err(Errno::ENODATA | Errno::EOPNOTSUPP)) => None,
-            Some(value) => FileCapabilities::parse(&value?)?,
+            Some(value) => Some(FileCapabilities::parse(&value?)?)
+                .filter(|it| old.user_ns.is_ruled_by(it.root) && [0, it.root].contains(&user)),
         };
-    new.capabilities = old.capabilities.after_exec(new.user, of_file, is_set_id(&new), may_gain)?;
+    new.capabilities =
+        old.capabilities.after_exec(old.user_ns.root(), new.user, of_file, is_set_id(&new), may_gain)?;
     Ok(new)
+}
+
+/// Whether a program's mount lets it grant anything. One that another namespace has made or changed does not.
+fn may_grant(caller: &Caller, file: &Handle) -> bool {
+    let (mount, owner) = (file.mount(), file.sb.options.owner);
+    !mount.has_flag(escrow_vfs::MountFlags::NO_SUID, caller.tx())
+        && mount.is_in(&caller.fs.namespace, caller.tx())
+        && (owner == 0 || caller.credentials.user_ns.ancestry().any(|namespace| namespace.id() == owner))
 }
 
 fn is_set_id(credentials: &Credentials) -> bool {
@@ -153,7 +163,8 @@ fn is_set_id(credentials: &Credentials) -> bool {
 /// `AT_SECURE`: whether a program starts with rights that its user lacks, and so must not trust its environment.
 fn is_secure(credentials: &Credentials) -> bool {
     let sets = &credentials.capabilities;
-    is_set_id(credentials) || credentials.user.real != 0 && !sets.ambient.contains(sets.permitted)
+    is_set_id(credentials)
+        || Some(credentials.user.real) != credentials.user_ns.root() && !sets.ambient.contains(sets.permitted)
 }
 
 fn load_binary(

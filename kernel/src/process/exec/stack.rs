@@ -13,6 +13,7 @@ use super::program_headers::{HEADER_LEN, Loaded};
 use crate::mm::quota::Charge;
 use crate::mm::uaccess::Pointer;
 use crate::mm::{AddressSpace, Backing, PAGE, Placement, Vma, no_memory, reclaim};
+use crate::process::namespace::IdKind;
 use crate::process::{Caller, Credentials, Resource, signal};
 use crate::time::clock;
 use crate::{Result, random};
@@ -93,6 +94,7 @@ pub fn build(space: &AddressSpace, top: u64, request: &Request<'_>, values: &Aux
     });
 
     let AuxValues { program, interpreter, credentials, vdso } = *values;
+    let id = |kind, id| u64::from(credentials.user_ns.id_to_user(kind, id));
     let vector = [
         (aux::AT_SYSINFO_EHDR, vdso),
         (aux::AT_MINSIGSTKSZ, signal::MAX_FRAME_LEN),
@@ -105,10 +107,10 @@ pub fn build(space: &AddressSpace, top: u64, request: &Request<'_>, values: &Aux
         (aux::AT_BASE, interpreter.map_or(0, |interpreter| interpreter.bias)),
         (aux::AT_FLAGS, 0),
         (aux::AT_ENTRY, program.entry),
-        (aux::AT_UID, credentials.user.real.into()),
-        (aux::AT_EUID, credentials.user.effective.into()),
-        (aux::AT_GID, credentials.group.real.into()),
-        (aux::AT_EGID, credentials.group.effective.into()),
+        (aux::AT_UID, id(IdKind::User, credentials.user.real)),
+        (aux::AT_EUID, id(IdKind::User, credentials.user.effective)),
+        (aux::AT_GID, id(IdKind::Group, credentials.group.real)),
+        (aux::AT_EGID, id(IdKind::Group, credentials.group.effective)),
         (aux::AT_SECURE, super::is_secure(credentials).into()),
         (aux::AT_RANDOM, seed),
         // Programs may use neither MWAIT nor the instructions that set the FS and GS bases.

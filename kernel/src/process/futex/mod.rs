@@ -218,7 +218,7 @@ fn release_robust_locks(caller: &Caller, head: u64) -> Result<()> {
     let [first, offset, in_progress] = caller.read(Pointer::<[u64; 3]>::new(head))?;
     let release = |entry: u64| {
         let futex = Futex::new(caller, (entry & !1).wrapping_add(offset), false)?;
-        let is_own = |value: u32| value & linux::FUTEX_TID_MASK == caller.thread.id();
+        let is_own = |value: u32| value & linux::FUTEX_TID_MASK == caller.own_tid();
         let old = futex.update(caller, |value| {
             is_own(value).then_some(value & linux::FUTEX_WAITERS | linux::FUTEX_OWNER_DIED)
         })?;

@@ -1,12 +1,14 @@
 //! How the users, or the groups, of a user namespace stand to the kernel's.
 
+use alloc::format;
 use alloc::vec::Vec;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum IdKind {
-    User,
-    Group,
-}
+use escrow_abi::Errno;
+pub use escrow_vfs::IdKind;
+
+use crate::Result;
+
+const MAX_EXTENTS: usize = 340;
 
 /// No two extents overlap, on either side.
 pub(super) struct IdMap(pub Vec<Extent>);
@@ -18,9 +20,41 @@ pub(super) struct Extent {
     pub count: u32,
 }
 
+impl Extent {
+    fn parse(line: &str) -> Option<Self> {
+        let numbers: Option<Vec<u32>> = line.split_ascii_whitespace().map(|word| word.parse().ok()).collect();
+        let [inside, outside, count] = numbers?[..] else { return None };
+        inside.max(outside).checked_add(count).filter(|_| count != 0).map(|_| Self { inside, outside, count })
+    }
+
+    fn overlaps(self, other: Self) -> bool {
+        let meet = |own: u32, theirs: u32| own < theirs + other.count && theirs < own + self.count;
+        meet(self.inside, other.inside) || meet(self.outside, other.outside)
+    }
+}
+
 impl IdMap {
     pub fn identity() -> Self {
         Self([Extent { inside: 0, outside: 0, count: u32::MAX }].into())
+    }
+
+    /// From lines of three numbers, as `uid_map` takes them.
+    pub fn parse(text: &[u8]) -> Result<Self> {
+        let text = text.split(|&byte| byte == 0).next().unwrap_or_default().trim_ascii_end();
+        let mut extents = Vec::<Extent>::new();
+        for line in str::from_utf8(text).map_err(|_| Errno::EINVAL)?.split('\n') {
+            let new = Extent::parse(line).ok_or(Errno::EINVAL)?;
+            if extents.len() == MAX_EXTENTS || extents.iter().any(|old| old.overlaps(new)) {
+                return Err(Errno::EINVAL);
+            }
+            extents.push(new);
+        }
+        Ok(Self(extents))
+    }
+
+    pub fn to_text(&self, outside: impl Fn(u32) -> u32) -> Vec<u8> {
+        let line = |it: &Extent| format!("{:10} {:10} {:10}\n", it.inside, outside(it.outside), it.count);
+        self.0.iter().flat_map(|extent| line(extent).into_bytes()).collect()
     }
 
     /// The first of `count` ids, if one extent has them all.

@@ -11,9 +11,11 @@
 //! | Any other kind, and its children's ids | [`NsProxy`] |
 
 mod id_map;
+pub(super) mod init;
 pub mod mount;
 mod nsproxy;
 mod nsset;
+pub mod pid;
 pub mod user;
 pub mod uts;
 
@@ -23,17 +25,20 @@ use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_abi::Errno;
-use escrow_txn::TxId;
+use escrow_txn::{Transaction, TxId};
 pub use id_map::IdKind;
 use linux_raw_sys::general as linux;
 pub use nsproxy::{NsProxy, Proxied, register};
 pub use nsset::NsSet;
+pub use pid::{PidNamespace, PidView};
 pub use user::{UserNamespace, UserNs};
 
 use super::{Caller, Credentials};
 use crate::Result;
 use crate::mm::quota::Charge;
 
+/// The most namespaces of users, or of process ids, that can lie above one.
+const MAX_DEPTH: usize = 32;
 /// What one is taken to cost. A kind that can hold more charges for that itself.
 const NAMESPACE_BYTES: usize = 2 << 10;
 
@@ -123,6 +128,10 @@ impl NsCommon {
     #[inline]
     pub fn owner(&self) -> &UserNs {
         &self.owner
+    }
+
+    pub fn is_created_in(&self, tx: &Transaction) -> bool {
+        self.creator.is_some_and(|creator| tx.owns(creator))
     }
 
     #[inline]

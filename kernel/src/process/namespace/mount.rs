@@ -49,10 +49,16 @@ pub fn may_mount(caller: &Caller) -> Result<()> {
     caller.credentials.require_in(caller.fs.namespace.common.owner(), Capabilities::SYS_ADMIN)
 }
 
+/// Whether its root is not that of its namespace.
+pub(super) fn is_chrooted(caller: &Caller) -> Result<bool> {
+    Ok(!caller.context().namespace_root(&caller.fs.namespace)?.is_same_path(&caller.fs.root))
+}
+
 /// The caller's context, moved to a copy of its namespace.
 pub(super) fn copy(caller: &Caller, common: NsCommon) -> Result<Arc<FsContext>> {
     let FsContext { root, directory, umask, namespace } = &*caller.fs;
-    let (mounts, [root, directory]) = caller.context().copy_namespace(namespace, [root, directory])?;
+    let (mounts, [root, directory]) =
+        caller.context().copy_namespace(namespace, common.owner().id(), [root, directory])?;
     Ok(Arc::new(FsContext {
         root,
         directory,

@@ -6,8 +6,10 @@ use alloc::sync::Arc;
 
 use escrow_abi::{Capabilities, Errno};
 
-use super::{Namespace, NsCommon, NsKind, NsProxy, downcast, mount, nsproxy};
-use crate::process::{Caller, Credentials, FsContext, SharedFsContext};
+use super::{
+    Namespace, NsCommon, NsKind, NsProxy, PidNamespace, UserNamespace, UserNs, downcast, mount, nsproxy,
+};
+use crate::process::{Caller, Credentials, FsContext, SharedFsContext, credentials};
 use crate::{Result, system, tx};
 
 pub struct NsSet {
@@ -36,6 +38,10 @@ impl NsSet {
 
     #[cold]
     fn create(&mut self, caller: &Caller, kind: NsKind) -> Result<()> {
+        if kind == NsKind::User {
+            self.credentials = self.credentials.moved_to(UserNs::create(caller)?);
+            return Ok(());
+        }
         self.credentials.require_in_own(Capabilities::SYS_ADMIN)?;
         let common = NsCommon::new(caller, &self.credentials, kind)?;
         match kind {
@@ -46,6 +52,9 @@ impl NsSet {
     }
 
     pub fn enter(&mut self, caller: &Caller, namespace: &Arc<dyn Namespace>) -> Result<()> {
+        if let Some(users) = downcast(namespace) {
+            return self.enter_user(caller, users);
+        }
         self.credentials.require_in(namespace.common().owner(), Capabilities::SYS_ADMIN)?;
         self.credentials.require_in_own(Capabilities::SYS_ADMIN)?;
         if let Some(mounts) = downcast(namespace) {
@@ -54,14 +63,32 @@ impl NsSet {
                 return Err(Errno::EINVAL);
             }
             self.fs = Some(mount::at_root_of(caller, mounts)?);
+        } else if downcast::<PidNamespace>(namespace)
+            .is_some_and(|it| !it.is_within(caller.process.pid_view()))
+        {
+            return Err(Errno::EINVAL);
         } else {
             self.namespaces.set(namespace.clone());
         }
         Ok(())
     }
 
+    fn enter_user(&mut self, caller: &Caller, namespace: Arc<UserNamespace>) -> Result<()> {
+        // To enter its own would give it back the capabilities that it has dropped.
+        if namespace.is(&caller.credentials.user_ns)
+            || caller.process.thread_count() > 1
+            || SharedFsContext::has_other_users(&caller.shared_fs)
+        {
+            return Err(Errno::EINVAL);
+        }
+        self.credentials.require_in(&namespace, Capabilities::SYS_ADMIN)?;
+        self.credentials = self.credentials.moved_to(namespace.into());
+        Ok(())
+    }
+
     /// Makes it the caller's. With `unshares_fs`, or another mount namespace, that then shares no directories.
     pub fn commit(self, caller: &mut Caller, unshares_fs: bool) -> Result<()> {
+        credentials::guard_memory(caller, &self.credentials)?;
         let splits =
             (unshares_fs || self.fs.is_some()) && SharedFsContext::has_other_users(&caller.shared_fs);
         let (thread, in_place) = (&caller.thread, self.fs.as_ref().filter(|_| !splits));

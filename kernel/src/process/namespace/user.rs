@@ -2,24 +2,34 @@
 
 use alloc::collections::BTreeMap;
 use alloc::sync::Arc;
+use alloc::vec::Vec;
 use core::ops::Deref;
 
-use escrow_abi::Errno;
+use escrow_abi::{Capabilities, Errno};
 use escrow_sync::{Once, SpinLock};
 use escrow_txn::{Transaction, Var};
+use escrow_vfs::IdMapping;
 
 use super::id_map::{IdKind, IdMap};
-use super::{Namespace, NsCommon, NsKind};
+use super::{MAX_DEPTH, Namespace, NsCommon, NsKind, mount};
 use crate::Result;
-use crate::process::table;
+use crate::process::{Caller, Credentials, table};
 
 /// What a call reports for a user or group that the caller's namespace does not map.
 pub const OVERFLOW_ID: u32 = 65534;
+/// Whom root answers as once it has left the initial namespace, and with it its rights over other users.
+const CONFINED_ROOT: u32 = u32::MAX;
 
 pub struct UserNamespace {
     common: NsCommon,
     /// The effective user of the thread that made it. In its parent, that user has every right over it.
     pub owner: u32,
+    /// The first user other than root who made it or one above it.
+    account: Option<u32>,
+    /// Its maker had `CAP_SETFCAP`, which it takes to map the parent's root.
+    may_map_root: bool,
+    /// Its lock also orders the writes to the maps.
+    denies_setgroups: SpinLock<bool>,
     /// By [`IdKind`]. Each is written once, so translating takes no lock.
     maps: [Once<IdMap>; 2],
     /// By [`NsKind`]: how many namespaces each of its users may have, in it and below it.
@@ -40,7 +50,52 @@ impl Deref for UserNs {
     }
 }
 
+impl From<Arc<UserNamespace>> for UserNs {
+    fn from(namespace: Arc<UserNamespace>) -> Self {
+        Self(Some(namespace).filter(|namespace| !namespace.common.is_initial()))
+    }
+}
+
 impl UserNs {
+    /// A child of the caller's. It maps nobody yet.
+    pub(super) fn create(caller: &Caller) -> Result<Self> {
+        let (own, parent) = (&*caller.credentials, &caller.credentials.user_ns);
+        if parent.ancestry().count() > MAX_DEPTH + 1 {
+            return Err(Errno::ENOSPC);
+        }
+        // Its `CAP_SYS_CHROOT` would be a way out of a changed root.
+        let (user, group) = (own.user.effective, own.group.effective);
+        if mount::is_chrooted(caller)? || !parent.maps(user, group) {
+            return Err(Errno::EPERM);
+        }
+        let denies_setgroups = *parent.denies_setgroups.lock();
+        Ok(Self(Some(Arc::new(UserNamespace {
+            account: parent.account.or((user != 0).then_some(user)),
+            may_map_root: own.has_in_own(Capabilities::SETFCAP),
+            denies_setgroups: SpinLock::new(denies_setgroups),
+            ..UserNamespace::new(NsCommon::new(caller, own, NsKind::User)?, user, i32::MAX as u32)
+        }))))
+    }
+
+    /// Whom the quotas and the contention manager take its user `real` for. So a user who has many ids here gets no
+    /// more than with one, and nobody here is root.
+    #[inline]
+    pub fn account(&self, real: u32) -> u32 {
+        let Some(own) = &self.0 else { return real };
+        own.account.unwrap_or(if real == 0 { CONFINED_ROOT } else { real })
+    }
+
+    /// The kernel's id for its user 0.
+    #[inline]
+    pub fn root(&self) -> Option<u32> {
+        self.id_from_user(IdKind::User, 0).ok()
+    }
+
+    #[inline]
+    pub fn for_files(&self) -> Option<&dyn IdMapping> {
+        self.0.as_deref().map(|own| own as _)
+    }
+
     #[inline]
     pub fn is_initial(&self) -> bool {
         self.0.is_none()
@@ -78,10 +133,23 @@ impl Namespace for UserNamespace {
     }
 }
 
+impl IdMapping for UserNamespace {
+    fn outward(&self, kind: IdKind, id: u32) -> Option<u32> {
+        self.maps[kind as usize].get()?.outward(id, 1)
+    }
+
+    fn inward(&self, kind: IdKind, id: u32) -> Option<u32> {
+        self.maps[kind as usize].get()?.inward(id)
+    }
+}
+
 impl UserNamespace {
     fn new(common: NsCommon, owner: u32, limit: u32) -> Self {
         Self {
             owner,
+            account: None,
+            may_map_root: true,
+            denies_setgroups: SpinLock::new(false),
             maps: [Once::new(), Once::new()],
             limits: Var::new("limits on namespaces", common.creator, [limit; _]),
             counts: SpinLock::default(),
@@ -102,12 +170,87 @@ impl UserNamespace {
         core::iter::successors(Some(self), |namespace| namespace.parent())
     }
 
-    fn outward(&self, kind: IdKind, id: u32) -> Option<u32> {
-        self.maps[kind as usize].get()?.outward(id, 1)
+    /// Whether it is `other`, or lies below that.
+    pub fn is_within(&self, other: &Self) -> bool {
+        self.ancestry().any(|namespace| namespace.is(other))
     }
 
-    fn inward(&self, kind: IdKind, id: u32) -> Option<u32> {
-        self.maps[kind as usize].get()?.inward(id)
+    /// Whether the kernel's user `id` is its root, or that of one above it.
+    pub fn is_ruled_by(&self, id: u32) -> bool {
+        self.ancestry().any(|namespace| namespace.inward(IdKind::User, id) == Some(0))
+    }
+
+    /// As the VFS knows it: zero for the initial one.
+    pub fn id(&self) -> u64 {
+        if self.common.is_initial() { 0 } else { self.common.ino }
+    }
+
+    /// To drop a group can gain a right, where a file denies that group what it grants to others.
+    pub fn may_set_groups(&self) -> bool {
+        self.maps[IdKind::Group as usize].get().is_some() && !self.denies_setgroups()
+    }
+
+    pub fn denies_setgroups(&self) -> bool {
+        *self.denies_setgroups.lock()
+    }
+
+    /// It can only be denied, and only before the groups are mapped.
+    pub fn set_denies_setgroups(&self, new: bool) -> Result<()> {
+        let mut denies = self.denies_setgroups.lock();
+        if if new { self.maps[IdKind::Group as usize].get().is_some() } else { *denies } {
+            return Err(Errno::EPERM);
+        }
+        *denies = new;
+        Ok(())
+    }
+
+    /// The right-hand ids are the reader's, or for one inside it its parent's.
+    pub fn show_map(&self, kind: IdKind, reader: &Self) -> Vec<u8> {
+        let outer = self.parent().filter(|_| reader.is(self)).unwrap_or(reader);
+        let map = self.maps[kind as usize].get();
+        map.map(|map| map.to_text(|id| outer.inward(kind, id).unwrap_or(u32::MAX))).unwrap_or_default()
+    }
+
+    /// Whoever opened the file counts too, since a privileged program can be led to write to any descriptor.
+    pub fn write_map(
+        &self,
+        kind: IdKind,
+        text: &[u8],
+        opener: &Credentials,
+        writer: &Credentials,
+    ) -> Result<()> {
+        let (is_inside, slot) = (opener.user_ns.is(self), &self.maps[kind as usize]);
+        let parent =
+            self.parent().filter(|parent| is_inside || opener.user_ns.is(parent)).ok_or(Errno::EPERM)?;
+        opener.require_in(self, Capabilities::SYS_ADMIN)?;
+        if slot.get().is_some() {
+            return Err(Errno::EPERM);
+        }
+        let mut map = IdMap::parse(text)?;
+        // Root here could give files capabilities that count in the parent.
+        let may_map_root =
+            if is_inside { self.may_map_root } else { opener.has_in_own(Capabilities::SETFCAP) };
+        if kind == IdKind::User && !may_map_root && map.0.iter().any(|extent| extent.outside == 0) {
+            return Err(Errno::EPERM);
+        }
+        let of_parent = parent.maps[kind as usize].get().ok_or(Errno::EPERM)?;
+        for extent in &mut map.0 {
+            extent.outside = of_parent.outward(extent.outside, extent.count).ok_or(Errno::EPERM)?;
+        }
+
+        let denies_setgroups = self.denies_setgroups.lock();
+        let (own_id, right) = match kind {
+            IdKind::User => (Some(opener.user.effective), Capabilities::SETUID),
+            IdKind::Group => (denies_setgroups.then_some(opener.group.effective), Capabilities::SETGID),
+        };
+        let maps_only_itself = self.owner == opener.user.effective
+            && matches!(map.0[..], [only] if only.count == 1 && Some(only.outside) == own_id);
+        let is_privileged = opener.has_in(parent, right) && writer.has_in(parent, right);
+        if slot.get().is_some() || !maps_only_itself && !is_privileged {
+            return Err(Errno::EPERM);
+        }
+        slot.call_once(|| map);
+        Ok(())
     }
 
     /// Each namespace from this one up, with the user that answers there for what `user` makes here.

@@ -9,7 +9,7 @@ use super::pending::Pending;
 use super::{DefaultAction, SigAction, SigInfo, Signal, SignalSet};
 use crate::Result;
 use crate::process::wait::{self, WaitStatus};
-use crate::process::{Caller, ExitStatus, INIT, pgrp};
+use crate::process::{Caller, ExitStatus, pgrp};
 
 /// Within the kernel only: `EINTR` if a handler without `SA_RESTART` runs, and otherwise the same call again.
 pub const ERESTARTSYS: Errno = Errno(512);
@@ -89,15 +89,21 @@ pub fn handle_next(caller: &mut Caller) -> bool {
         signals.events.wait(|| may_go_on().then_some(()));
         return true;
     }
-    let is_init = process.pid == INIT;
+    // A process 1 has `SIGSTOP` pending only if that came from outside its namespace.
+    let is_stop = |pending: &Pending| pending.info.signal == Signal::STOP && may_act_on(caller, pending);
+    let must_stop = process.is_init() && signals.has(tx, is_stop);
+    let is_init = process.is_init() && !must_stop;
     let is_job_stop = |pending: &Pending| {
         [Signal::TSTP, Signal::TTIN, Signal::TTOU].contains(&pending.info.signal)
             && may_act_on(caller, pending)
     };
     // Nobody would continue an orphaned job.
-    let is_futile = signals.has(tx, is_job_stop) && pgrp::is_orphaned(process.group(tx), tx);
-    let is_next =
-        |pending: &Pending| if is_futile { is_job_stop(pending) } else { may_act_on(caller, pending) };
+    let is_futile = !must_stop && signals.has(tx, is_job_stop) && pgrp::is_orphaned(process.group(tx), tx);
+    let is_next = |pending: &Pending| match () {
+        _ if must_stop => is_stop(pending),
+        _ if is_futile => is_job_stop(pending),
+        _ => may_act_on(caller, pending),
+    };
     let Some((info, action)) = process.dequeue(tx, !is_init && !is_futile, is_next) else {
         return is_futile;
     };

@@ -17,6 +17,7 @@ pub use deliver::{
     resume_interrupted_call, set_action, set_mask, with_mask,
 };
 use escrow_abi::Errno;
+use escrow_txn::Transaction;
 pub use frame::{MAX_FRAME_LEN, SignalStack, pop_frame};
 use linux_raw_sys::general as linux;
 pub use pending::{SIGNALFD_READERS, Signals};
@@ -26,7 +27,9 @@ pub use timers::Timers;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::Result;
-use crate::process::Pid;
+use crate::process::namespace::IdKind;
+use crate::process::namespace::user::OVERFLOW_ID;
+use crate::process::{Caller, Pid, Process};
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Signal(u8);
@@ -151,6 +154,10 @@ pub struct SigInfo {
     pub code: i32,
     errno: i32,
     fields: [u64; 4],
+    /// Its first field holds a process and a user, as the kernel knows them.
+    has_kernel_ids: bool,
+    /// A program sent it, from its receiver's PID namespace or below that.
+    is_from_within: bool,
 }
 
 /// `siginfo_t` itself.
@@ -163,12 +170,52 @@ pub struct RawSigInfo {
 }
 
 impl SigInfo {
+    fn new(signal: Signal, code: i32, fields: [u64; 4]) -> Self {
+        Self { signal, code, errno: 0, fields, has_kernel_ids: false, is_from_within: false }
+    }
+
+    fn ids(&self) -> (Pid, u32) {
+        (self.fields[0] as Pid, (self.fields[0] >> 32) as u32)
+    }
+
+    fn with_ids(mut self, pid: Pid, user: u32) -> Self {
+        self.fields[0] = u64::from(pid) | u64::from(user) << 32;
+        self
+    }
+
+    /// With the process and the user that it names as `receiver` knows them.
+    pub fn as_seen_by(self, receiver: &Process, tx: Option<&Transaction>) -> Self {
+        if !self.has_kernel_ids {
+            return self;
+        }
+        let (pid, user) = self.ids();
+        let user = receiver.leader().credentials.peek(tx, |own| own.user_ns.id_to_user(IdKind::User, user));
+        Self { has_kernel_ids: false, ..self.with_ids(receiver.pid_view().number(pid), user) }
+    }
+
+    /// The same for what a program sends, which may have filled in those itself.
+    fn sent_by(mut self, sender: &Caller, receiver: &Process) -> Self {
+        self.is_from_within = receiver.pid_view().number(sender.process.pid) != 0;
+        let is_queued = self.code < 0 && ![linux::SI_TIMER, linux::SI_SIGIO].contains(&self.code);
+        if is_queued && !self.has_kernel_ids {
+            let ((pid, user), theirs) = (self.ids(), receiver.leader().credentials(sender.tx()));
+            let user = match theirs.user_ns.is(&sender.credentials.user_ns) {
+                true => user,
+                false => sender
+                    .uid_from_user(user)
+                    .map_or(OVERFLOW_ID, |id| theirs.user_ns.id_to_user(IdKind::User, id)),
+            };
+            self = self.with_ids(if self.is_from_within { pid } else { 0 }, user);
+        }
+        self.as_seen_by(receiver, sender.tx())
+    }
+
     pub fn from_kernel(signal: Signal) -> Self {
         Self::fault(signal, linux::SI_KERNEL, 0)
     }
 
     pub fn fault(signal: Signal, code: u32, address: u64) -> Self {
-        Self { signal, code: code as i32, errno: 0, fields: [address, 0, 0, 0] }
+        Self::new(signal, code as i32, [address, 0, 0, 0])
     }
 
     /// A seccomp filter has refused the call `number`, which would have returned to `address`.
@@ -178,7 +225,8 @@ impl SigInfo {
     }
 
     pub fn from_process(signal: Signal, code: i32, pid: Pid, user: u32) -> Self {
-        Self { signal, code, errno: 0, fields: [u64::from(pid) | u64::from(user) << 32, 0, 0, 0] }
+        let has_kernel_ids = code != linux::SI_TIMER;
+        Self { has_kernel_ids, ..Self::new(signal, code, [0; 4]).with_ids(pid, user) }
     }
 
     pub fn with_value(mut self, value: u64) -> Self {
@@ -187,7 +235,7 @@ impl SigInfo {
     }
 
     pub fn from_raw(signal: Signal, raw: &RawSigInfo) -> Self {
-        Self { signal, errno: raw.head[1], code: raw.code(), fields: raw.fields }
+        Self { errno: raw.head[1], ..Self::new(signal, raw.code(), raw.fields) }
     }
 
     pub fn to_raw(self) -> RawSigInfo {

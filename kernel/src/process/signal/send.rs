@@ -85,8 +85,11 @@ impl Process {
         thread: Option<Arc<Thread>>,
         origin: Option<&Transaction>,
     ) -> Result<()> {
-        let (signal, signals) = (info.signal, &self.signals);
-        if signal == Signal::KILL && self.pid != INIT {
+        let (signal, signals, info) = (info.signal, &self.signals, info.as_seen_by(self, origin));
+        // A process 1 gets only what it handles, and these two from outside its namespace.
+        if !signal.can_be_caught() && self.is_init() && (self.pid == INIT || info.is_from_within) {
+            return Ok(());
+        } else if signal == Signal::KILL {
             self.terminate(ExitStatus::killed(signal));
             return Ok(());
         }
@@ -130,7 +133,7 @@ impl Process {
             };
             new.is_for(thread) && (thread.mask().contains(signal) || has_own_version())
         };
-        (action.discards(signal) || self.pid == INIT && !action.is_handler())
+        (action.discards(signal) || self.is_init() && signal.can_be_caught() && !action.is_handler())
             && !self.with_threads(|threads| threads.iter().any(may_wait))
     }
 }
@@ -148,7 +151,7 @@ pub fn kill(
     }
     let is_member =
         |tx| thread.as_ref().map_or_else(|| target.is_member_of(tx), |thread| thread.is_member_of(tx));
-    match info {
+    match info.map(|info| info.sent_by(caller, target)) {
         None => Ok(()),
         Some(info) if tx.is_none_or(is_member) => target.send(info, thread, tx),
         Some(info) => Queue::<Messages<Deferred>>::lock(target, tx).write(Deferred { sender, thread, info }),

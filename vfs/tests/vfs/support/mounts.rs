@@ -42,7 +42,7 @@ impl Process<'_> {
     }
 
     pub fn unshare(&mut self) -> Result<()> {
-        let (namespace, [root]) = self.context().copy_namespace(&self.namespace, [&self.root])?;
+        let (namespace, [root]) = self.context().copy_namespace(&self.namespace, 0, [&self.root])?;
         (self.namespace, self.root) = (namespace, root);
         Ok(())
     }

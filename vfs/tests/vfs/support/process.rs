@@ -45,6 +45,7 @@ impl<'a> Process<'a> {
                 gid: self.party.user,
                 groups: &self.groups,
                 capabilities: if self.party.user == 0 { Capabilities::all() } else { Capabilities::empty() },
+                user_ns: None,
             },
             root: &self.root,
             vfs_tx: self.vfs_tx.as_ref(),

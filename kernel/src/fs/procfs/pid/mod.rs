@@ -5,6 +5,7 @@ mod maps;
 mod ns;
 mod status;
 
+use alloc::format;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::ops::Range;
@@ -13,19 +14,22 @@ use escrow_abi::{Capabilities, Errno};
 use escrow_txn::Transaction;
 use escrow_vfs::{Context, Handle, Link};
 
+use self::ns::Setup;
 use super::{Numbered, Row, Subject, mounts};
 use crate::Result;
 use crate::mm::{ExecLayout, PAGE};
+use crate::process::namespace::IdKind;
 use crate::process::{Caller, Pid, Process, Thread, table};
 
 pub(super) const ALL: Numbered = Numbered {
     each: &PROCESS,
-    all: |caller, _| {
+    all: |caller, subject| {
         let present = table::processes_where(|process| !process.is_reaped(viewer(caller)));
-        Ok(present.iter().map(|process| process.pid).collect())
+        Ok(numbers(subject, present.iter().map(|process| process.pid)))
     },
-    find: |caller, _, pid| {
-        table::find(viewer(caller), pid).map(|_| Subject { pid, number: 0 }).ok_or(Errno::ENOENT)
+    find: |caller, subject, number| {
+        let pid = subject.pid_ns.kernel_id(number).map_err(|_| Errno::ENOENT)?;
+        table::find(viewer(caller), pid).map(|_| Subject { pid, ..subject }).ok_or(Errno::ENOENT)
     },
 };
 
@@ -52,6 +56,8 @@ static ROWS: &[Row] = &[
     }),
     Row::directory("fd", &[], Some(fd::LINKS)),
     Row::directory("fdinfo", &[], Some(fd::INFOS)),
+    Row::stream("gid_map", |caller, subject, flags| Setup::open(caller, subject, flags, Some(IdKind::Group)))
+        .with_mode(0o644),
     Row::file("limits", status::limits),
     Row::file("maps", maps::maps),
     Row::stream("mountinfo", mounts::mount_info),
@@ -61,6 +67,8 @@ static ROWS: &[Row] = &[
     Row::link("root", |caller, subject| {
         Ok(direct(&inspect(caller, subject)?.1.fs(viewer(caller)).ok_or(Errno::ENOENT)?.root))
     }),
+    Row::stream("setgroups", |caller, subject, flags| Setup::open(caller, subject, flags, None))
+        .with_mode(0o644),
     Row::file("stat", status::stat),
     Row::file("statm", status::statm),
     Row::file("status", status::status),
@@ -70,25 +78,42 @@ static ROWS: &[Row] = &[
         Some(Numbered {
             each: &THREAD,
             all: |_, subject| {
-                let mut ids: Vec<_> =
-                    find(subject.pid)?.0.threads().iter().map(|thread| thread.id()).collect();
-                ids.sort_unstable();
-                Ok(ids)
+                Ok(numbers(subject, find(subject.pid)?.0.threads().iter().map(|thread| thread.id())))
             },
-            find: |_, subject, pid| {
+            find: |_, subject, number| {
+                let pid = subject.pid_ns.kernel_id(number).map_err(|_| Errno::ENOENT)?;
                 if find(pid)?.0.pid == find(subject.pid)?.0.pid {
-                    Ok(Subject { pid, number: 0 })
+                    Ok(Subject { pid, ..subject })
                 } else {
                     Err(Errno::ENOENT)
                 }
             },
         }),
     ),
+    Row::stream("uid_map", |caller, subject, flags| Setup::open(caller, subject, flags, Some(IdKind::User)))
+        .with_mode(0o644),
 ];
 
 /// The process whose directory it is.
 pub fn process_of(handle: &Handle) -> Option<Pid> {
     crate::fs::kernfs::subject_of(handle, &PROCESS).map(|subject| subject.pid)
+}
+
+/// What the mount of `subject` calls those of `ids` that it shows, in order.
+fn numbers(subject: Subject, ids: impl Iterator<Item = Pid>) -> Vec<Pid> {
+    let mut numbers: Vec<_> = ids.map(|id| subject.pid_ns.number(id)).filter(|&number| number != 0).collect();
+    numbers.sort_unstable();
+    numbers
+}
+
+/// `/proc/self`, or `thread-self`. It leads nowhere if the mount does not show the caller.
+pub(super) fn own_directory(caller: &Context<'_>, subject: Subject, of_thread: bool) -> Result<Link> {
+    let path = match [caller.party.pid, caller.party.thread].map(|id| subject.pid_ns.number(id)) {
+        [0, _] => return Err(Errno::ENOENT),
+        [process, thread] if of_thread => format!("{process}/task/{thread}"),
+        [process, _] => format!("{process}"),
+    };
+    Ok(Link::Path(path.into()))
 }
 
 /// A thread's directory has no `task`, or the tree would have no bottom.
@@ -108,12 +133,14 @@ fn viewer<'a>(caller: &Context<'a>) -> Option<&'a Transaction> {
 }
 
 fn is_traceable(caller: &Context<'_>, process: &Process, thread: &Thread) -> bool {
-    let (own, theirs) = (&caller.credentials, thread.credentials(viewer(caller)));
-    let is_same_user = theirs.user.are_all(own.uid)
-        && theirs.group.are_all(own.gid)
-        && own.has(theirs.capabilities.permitted)
-        && process.attributes.glance(viewer(caller)).is_dumpable;
-    process.pid == caller.party.pid || own.has(Capabilities::SYS_PTRACE) || is_same_user
+    let (acting, tx) = (&caller.credentials, viewer(caller));
+    let is_allowed = |(_, own): table::Task| {
+        let (ids, is_dumpable) = ([acting.uid, acting.gid], process.attributes.glance(tx).is_dumpable);
+        own.credentials(tx).may_trace(ids, acting.capabilities, &thread.credentials(tx), is_dumpable)
+    };
+    process.pid == caller.party.pid
+        || acting.has(Capabilities::SYS_PTRACE)
+        || table::thread(caller.party.thread).is_some_and(is_allowed)
 }
 
 pub(super) fn may_trace(caller: &Context<'_>, subject: Subject) -> bool {

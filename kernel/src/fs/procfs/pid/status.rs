@@ -12,6 +12,7 @@ use escrow_txn::Transaction;
 use super::find;
 use crate::fs::kernfs::{Subject, line};
 use crate::mm::PAGE;
+use crate::process::namespace::IdKind;
 use crate::process::signal::SigAction;
 use crate::process::{Caller, Ids, Process, Resource, Rlimit, Thread};
 use crate::time::clock::NANOS_PER_TICK;
@@ -63,14 +64,17 @@ pub(super) fn stat(caller: &Caller, subject: Subject) -> Result<Vec<u8>> {
     let control = tty::job_control::of_process(&process, process.leader().transaction().as_deref());
     let (terminal, foreground) = control.map_or((0, -1), |control| {
         let Device { major, minor } = control.tty.device;
-        (minor & 0xff | major << 8 | (minor & !0xff) << 12, i64::from(control.foreground))
+        (
+            minor & 0xff | major << 8 | (minor & !0xff) << 12,
+            i64::from(subject.pid_ns.number(control.foreground)),
+        )
     });
     let family = format!(
         ") {} {} {} {} {terminal} {foreground} 0 {} {} 0 0 ",
         &state(&process, &thread)[..1],
-        process.parent(),
-        process.group(caller.tx()),
-        process.session(caller.tx()),
+        subject.pid_ns.number(process.parent()),
+        subject.pid_ns.number(process.group(caller.tx())),
+        subject.pid_ns.number(process.session(caller.tx())),
         own.faults,
         children.faults
     );
@@ -86,7 +90,7 @@ pub(super) fn stat(caller: &Caller, subject: Subject) -> Result<Vec<u8>> {
         " 0".repeat(13)
     );
     Ok([
-        format!("{} (", subject.pid).as_bytes(),
+        format!("{} (", subject.pid_ns.number(subject.pid)).as_bytes(),
         name.as_bytes(),
         (family + &use_of_machine + &rest).as_bytes(),
     ]
@@ -99,7 +103,12 @@ pub(super) fn status(caller: &Caller, subject: Subject) -> Result<Vec<u8>> {
         (thread.credentials(caller.tx()), thread.comm.glance(caller.tx()), usage(&process));
     // Up to eleven bytes for each group, in a text that is copied as it is put together.
     let _charge = caller.charge_for_call(credentials.groups.len() * 48)?;
-    let ids = |Ids { real, effective, saved, fs }| format!("{real}\t{effective}\t{saved}\t{fs}");
+    let ids = |kind, Ids { real, effective, saved, fs }| {
+        [real, effective, saved, fs]
+            .map(|id| format!("{}", caller.credentials.user_ns.id_to_user(kind, id)))
+            .join("\t")
+    };
+    let number = |pid| format!("{}", subject.pid_ns.number(pid));
     let [pending, blocked, ignored, caught] =
         signal_sets(caller.tx(), &process, &thread).map(|set| format!("{set:016x}"));
     let (sets, bits) = (credentials.capabilities, |set: Capabilities| format!("{:016x}", set.bits()));
@@ -107,13 +116,20 @@ pub(super) fn status(caller: &Caller, subject: Subject) -> Result<Vec<u8>> {
         ("Name", format!("{}", name.as_bytes().escape_ascii())),
         ("Umask", format!("{:04o}", thread.fs(caller.tx()).map_or(0, |place| place.umask))),
         ("State", state(&process, &thread).into()),
-        ("Tgid", format!("{}", process.pid)),
-        ("Pid", format!("{}", subject.pid)),
-        ("PPid", format!("{}", process.parent())),
+        ("Tgid", number(process.pid)),
+        ("Pid", number(subject.pid)),
+        ("PPid", number(process.parent())),
         ("TracerPid", "0".into()),
-        ("Uid", ids(credentials.user)),
-        ("Gid", ids(credentials.group)),
-        ("Groups", credentials.groups.iter().map(|group| format!("{group} ")).collect()),
+        ("Uid", ids(IdKind::User, credentials.user)),
+        ("Gid", ids(IdKind::Group, credentials.group)),
+        (
+            "Groups",
+            credentials.groups.iter().map(|&group| format!("{} ", caller.gid_to_user(group))).collect(),
+        ),
+        ("NStgid", process.pid_ns().list_numbers(subject.pid_ns, process.pid)),
+        ("NSpid", process.pid_ns().list_numbers(subject.pid_ns, subject.pid)),
+        ("NSpgid", process.pid_ns().list_numbers(subject.pid_ns, process.group(caller.tx()))),
+        ("NSsid", process.pid_ns().list_numbers(subject.pid_ns, process.session(caller.tx()))),
         ("VmSize", format!("{:>8} kB", bytes >> 10)),
         ("VmRSS", format!("{:>8} kB", resident * 4)),
         ("Threads", format!("{}", process.thread_count())),
