@@ -4,6 +4,7 @@
 //! Where one thread of QEMU runs all CPUs, `pause` passes it to the next CPU. That is how workers take
 //! turns. No CPU is ever held back, and the kernel's spin loops pass the turn in the same way.
 
+use std::arch::asm;
 use std::hint::spin_loop;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
@@ -84,17 +85,17 @@ impl Worker {
                 let mut take_turns = |operations| {
                     self.phase(operations, |done| {
                         operation();
-                        mark::<{ markers::OPERATION }>();
+                        self.mark::<{ markers::OPERATION }>();
                         if done % turn == 0 {
                             spin_loop();
                         }
                     })
                 };
-                self.once(mark::<{ markers::WARM_UP }>);
+                self.once(|| self.mark::<{ markers::WARM_UP }>());
                 take_turns(share(WARM_UP).max(WARM_UP_EACH));
-                self.once(mark::<{ markers::START }>);
+                self.once(|| self.mark::<{ markers::START }>());
                 take_turns(share(operations));
-                self.once(mark::<{ markers::STOP }>);
+                self.once(|| self.mark::<{ markers::STOP }>());
             }
             Measure::Timed(duration) => {
                 // Phases grow until one is long enough. Those before it are the warm-up.
@@ -118,6 +119,13 @@ impl Worker {
         let (arrivals, count) = (&self.board.arrivals.0, self.count as u64);
         let all = (arrivals.fetch_add(1, SeqCst) + 1).next_multiple_of(count);
         spin_until(|| arrivals.load(SeqCst) >= all);
+    }
+
+    fn mark<const MARK: u32>(&self) {
+        // SAFETY: it does nothing.
+        unsafe {
+            asm!("nop dword ptr [rax + {}]", const MARK, in("rax") self.index, options(nostack, preserves_flags))
+        }
     }
 
     /// One worker runs `action` while the others wait.
@@ -147,9 +155,4 @@ pub fn spin_until(condition: impl Fn() -> bool) {
     while !condition() {
         spin_loop();
     }
-}
-
-fn mark<const MARK: u32>() {
-    // SAFETY: it does nothing.
-    unsafe { std::arch::asm!("nop dword ptr [rax + {}]", const MARK, options(nostack, preserves_flags)) }
 }

@@ -9,6 +9,7 @@ mod markers;
 mod qemu;
 mod recent;
 mod report;
+mod vcpu;
 
 use std::error::Error;
 use std::ffi::{CStr, c_char, c_int, c_uint, c_void};
@@ -22,6 +23,7 @@ use caches::{Caches, LINE_BYTES};
 use qemu::*;
 use recent::Recent;
 use report::{Site, Window};
+use vcpu::Vcpus;
 
 const KERNEL_HALF: u64 = 0xffff_8000_0000_0000;
 const PAGE_BYTES: u64 = 4096;
@@ -37,9 +39,13 @@ struct Plugin {
     caches: Caches,
     recent: Recent,
     window: Option<Window>,
+    vcpus: Vcpus,
+    /// The CPU that last began a block of the kernel.
+    in_kernel: Option<usize>,
 }
 
 static PLUGIN: OnceLock<Mutex<Plugin>> = OnceLock::new();
+static FLAGS: OnceLock<c_int> = OnceLock::new();
 static IS_MODELLING: AtomicBool = AtomicBool::new(false);
 static KERNEL_INSTRUCTIONS: AtomicU64 = AtomicU64::new(0);
 
@@ -98,6 +104,8 @@ impl Plugin {
             caches: Caches::new(cpus, nodes),
             recent: Recent::new(),
             window: None,
+            vcpus: Vcpus::default(),
+            in_kernel: None,
         })
     }
 
@@ -112,19 +120,14 @@ unsafe extern "C" fn on_translation(_id: u64, block: Block) {
     // SAFETY: the block and its instructions last for this call.
     unsafe {
         let (count, is_kernel) = (qemu_plugin_tb_n_insns(block), qemu_plugin_tb_vaddr(block) >= KERNEL_HALF);
+        let flags = *FLAGS.get_or_init(vcpu::callback_flags);
         if is_kernel {
-            qemu_plugin_register_vcpu_tb_exec_cb(block, on_kernel_block, NO_REGISTERS, count);
+            qemu_plugin_register_vcpu_tb_exec_cb(block, on_kernel_block, flags, count);
         }
         for instruction in (0..count).map(|index| qemu_plugin_tb_get_insn(block, index)) {
             let address = qemu_plugin_insn_vaddr(instruction) as usize;
             let watch = |callback| {
-                qemu_plugin_register_vcpu_mem_cb(
-                    instruction,
-                    callback,
-                    NO_REGISTERS,
-                    LOADS_AND_STORES,
-                    address,
-                )
+                qemu_plugin_register_vcpu_mem_cb(instruction, callback, flags, LOADS_AND_STORES, address)
             };
             if is_kernel {
                 watch(on_kernel_access);
@@ -133,9 +136,9 @@ unsafe extern "C" fn on_translation(_id: u64, block: Block) {
             let mut buffer = [0; 16];
             let bytes = instruction_bytes(instruction, PLUGIN_VERSION.load(Relaxed), &mut buffer);
             match bytes.split_last_chunk().map(|(opcode, last)| (opcode, u32::from_le_bytes(*last))) {
-                Some((LOCK_INC, markers::COUNTER)) => watch(on_access),
+                Some((LOCK_INC, markers::COUNTER)) => watch(on_user_access),
                 Some((NOP, mark @ markers::WARM_UP..=markers::STOP)) => {
-                    qemu_plugin_register_vcpu_insn_exec_cb(instruction, on_mark, NO_REGISTERS, mark as usize)
+                    qemu_plugin_register_vcpu_insn_exec_cb(instruction, on_mark, flags, mark as usize)
                 }
                 _ => {}
             }
@@ -143,13 +146,24 @@ unsafe extern "C" fn on_translation(_id: u64, block: Block) {
     }
 }
 
-extern "C" fn on_kernel_block(_cpu: c_uint, instructions: usize) {
+/// # Safety
+/// QEMU calls it.
+unsafe extern "C" fn on_kernel_block(cpu: c_uint, instructions: usize) {
     // One thread runs all CPUs.
     KERNEL_INSTRUCTIONS.store(KERNEL_INSTRUCTIONS.load(Relaxed) + instructions as u64, Relaxed);
+    if IS_MODELLING.load(Relaxed) {
+        let plugin = &mut *Plugin::get();
+        // SAFETY: the caller's promise.
+        plugin.in_kernel = unsafe { plugin.vcpus.current(cpu) };
+    }
 }
 
-extern "C" fn on_mark(cpu: c_uint, mark: usize) {
+/// # Safety
+/// QEMU calls it.
+unsafe extern "C" fn on_mark(cpu: c_uint, mark: usize) {
     let (plugin, instructions) = (&mut *Plugin::get(), KERNEL_INSTRUCTIONS.load(Relaxed));
+    // SAFETY: the caller's promise.
+    let cpu = unsafe { plugin.vcpus.at_mark(cpu) };
     plugin.recent.clear();
     match mark as u32 {
         markers::WARM_UP => {
@@ -157,9 +171,7 @@ extern "C" fn on_mark(cpu: c_uint, mark: usize) {
             IS_MODELLING.store(true, Relaxed);
         }
         markers::START => plugin.window = Some(Window::open(plugin.cpus, instructions)),
-        markers::OPERATION => {
-            plugin.window.iter_mut().for_each(|window| window.count_operation(cpu as usize))
-        }
+        markers::OPERATION => plugin.window.iter_mut().for_each(|window| window.count_operation(cpu)),
         _ => {
             IS_MODELLING.store(false, Relaxed);
             if let Some(window) = plugin.window.take() {
@@ -171,21 +183,36 @@ extern "C" fn on_mark(cpu: c_uint, mark: usize) {
 
 /// # Safety
 /// As for [`on_access`].
-unsafe extern "C" fn on_kernel_access(cpu: c_uint, info: AccessInfo, address: u64, instruction: usize) {
+unsafe extern "C" fn on_kernel_access(_cpu: c_uint, info: AccessInfo, address: u64, instruction: usize) {
     if IS_MODELLING.load(Relaxed) && address >= KERNEL_HALF {
+        let plugin = &mut *Plugin::get();
         // SAFETY: the caller's promise.
-        unsafe { on_access(cpu, info, address, instruction) }
+        unsafe { on_access(plugin, plugin.in_kernel, info, address, instruction) }
     }
 }
 
 /// # Safety
+/// As for [`on_access`].
+unsafe extern "C" fn on_user_access(cpu: c_uint, info: AccessInfo, address: u64, instruction: usize) {
+    let plugin = &mut *Plugin::get();
+    // SAFETY: the caller's promise.
+    unsafe { on_access(plugin, plugin.vcpus.current(cpu), info, address, instruction) }
+}
+
+/// # Safety
 /// `cpu` has just made this access, on this thread.
-unsafe extern "C" fn on_access(cpu: c_uint, info: AccessInfo, address: u64, instruction: usize) {
-    let (plugin, is_write) = (&mut *Plugin::get(), qemu_plugin_mem_is_store(info));
+unsafe fn on_access(
+    plugin: &mut Plugin,
+    cpu: Option<usize>,
+    info: AccessInfo,
+    address: u64,
+    instruction: usize,
+) {
+    let (Some(cpu), is_write) = (cpu, qemu_plugin_mem_is_store(info)) else { return };
     // QEMU does not say where the next page is, so an access ends with its first.
     let bytes = (1 << qemu_plugin_mem_size_shift(info)).min(PAGE_BYTES - address % PAGE_BYTES);
     let (first, lines) = (address / LINE_BYTES, (address % LINE_BYTES + bytes).div_ceil(LINE_BYTES));
-    if plugin.recent.covers(cpu as usize, first, is_write) && lines == 1 {
+    if plugin.recent.covers(cpu, first, is_write) && lines == 1 {
         return;
     }
     // SAFETY: the caller's promise. The location lasts until the next access.
@@ -202,7 +229,7 @@ unsafe extern "C" fn on_access(cpu: c_uint, info: AccessInfo, address: u64, inst
     }
     plugin.recent.add(first, is_write);
     for index in 0..lines {
-        let transfer = plugin.caches.access(cpu as usize, physical / LINE_BYTES + index, is_write);
+        let transfer = plugin.caches.access(cpu, physical / LINE_BYTES + index, is_write);
         if let (Some(transfer), Some(window)) = (transfer, &mut plugin.window) {
             let line = (first + index) * LINE_BYTES;
             let site = Site { line, instruction: instruction as u64, is_write };

@@ -1,6 +1,7 @@
-//! How a guest program speaks to the plugin, which sees instructions but no registers.
+//! How a guest program speaks to the plugin.
 //!
 //! A mark is the displacement of `nop dword ptr [rax + MARK]`, so it does nothing without the plugin.
+//! `RAX` has the CPU's index, since not every QEMU tells it truly.
 
 /// The model starts, with empty caches.
 pub const WARM_UP: u32 = 0x4c49_4e00;

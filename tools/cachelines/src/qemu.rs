@@ -3,6 +3,7 @@
 use std::ffi::{CStr, c_char, c_int, c_uint, c_void};
 
 pub const NO_REGISTERS: c_int = 0;
+pub const READS_REGISTERS: c_int = 1;
 pub const LOADS_AND_STORES: c_int = 3;
 
 pub type Block = *mut c_void;
@@ -15,13 +16,13 @@ unsafe extern "C" {
     pub fn qemu_plugin_register_vcpu_tb_trans_cb(id: u64, callback: unsafe extern "C" fn(u64, Block));
     pub fn qemu_plugin_register_vcpu_tb_exec_cb(
         block: Block,
-        callback: extern "C" fn(c_uint, usize),
+        callback: unsafe extern "C" fn(c_uint, usize),
         flags: c_int,
         data: usize,
     );
     pub fn qemu_plugin_register_vcpu_insn_exec_cb(
         instruction: Instruction,
-        callback: extern "C" fn(c_uint, usize),
+        callback: unsafe extern "C" fn(c_uint, usize),
         flags: c_int,
         data: usize,
     );
@@ -50,10 +51,15 @@ unsafe extern "C" {
     fn dlsym(library: *mut c_void, name: *const c_char) -> *mut c_void;
 }
 
+/// Null if this QEMU lacks it.
+pub fn symbol(name: &CStr) -> *mut c_void {
+    // SAFETY: a null library means the whole program, and the name is a C string.
+    unsafe { dlsym(std::ptr::null_mut(), name.as_ptr()) }
+}
+
 /// The version to speak to this QEMU, which is told by the functions that came with versions 2 and 3.
 pub fn version() -> c_int {
-    // SAFETY: a null library means the whole program, and the name is a C string.
-    let has = |name: &CStr| !unsafe { dlsym(std::ptr::null_mut(), name.as_ptr()) }.is_null();
+    let has = |name| !symbol(name).is_null();
     1 + c_int::from(has(c"qemu_plugin_scoreboard_new"))
         + c_int::from(has(c"qemu_plugin_register_vcpu_tb_exec_cond_cb"))
 }
