@@ -20,6 +20,8 @@ ssize_t tx_changes(void *buffer, size_t len) { return syscall(TX_SYS_XCTL, (long
 ssize_t tx_mount_changes(void *buffer, size_t len) { return syscall(TX_SYS_XCTL, (long)TX_OP_MOUNT_CHANGES, buffer, len); }
 int tx_open_changes(void) { return xctl(TX_OP_OPEN_CHANGES, 0); }
 int tx_open_committed(const char *path) { return xctl(TX_OP_OPEN_COMMITTED, (uintptr_t)path); }
+int tx_find_committed(const char *path) { return xctl(TX_OP_FIND_COMMITTED, (uintptr_t)path); }
+int tx_intercept(const char *path, const char *name) { return (int)syscall(TX_SYS_XCTL, (long)TX_OP_INTERCEPT, path, name); }
 int tx_detach(void) { return xctl(TX_OP_DETACH, 0); }
 int tx_refuse_peers(unsigned kinds) { return xctl(TX_OP_REFUSE_PEERS, kinds); }
 ssize_t tx_peers(void *buffer, size_t len) { return syscall(TX_SYS_XCTL, (long)TX_OP_PEERS, buffer, len); }

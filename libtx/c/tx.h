@@ -22,6 +22,7 @@ extern "C" {
 #define TX_SPECULATIVE_SIGNALS 32u /* outside signals arrive at once, and again after an abort */
 #define TX_LIVE_STDIO 64u          /* the terminal and descriptors 0 to 2 stay outside */
 #define TX_LIVE_CONNECTIONS 128u   /* connections opened to the outside take effect at once */
+#define TX_LIVE_SIGNALS 1024u      /* signals to processes outside are sent at once */
 
 #define ENOTXSUPPORT 134
 
@@ -40,7 +41,9 @@ enum {
     TX_OP_OPEN_CHANGES,
     TX_OP_REFUSE_PEERS,
     TX_OP_PEERS,
-    TX_OP_MOUNT_CHANGES
+    TX_OP_MOUNT_CHANGES,
+    TX_OP_FIND_COMMITTED,
+    TX_OP_INTERCEPT
 };
 
 /* Kinds of peer, for tx_refuse_peers. */
@@ -122,13 +125,21 @@ int tx_open_changes(void);
 ssize_t tx_mount_changes(void *buffer, size_t len);
 /* A descriptor that reads the file as it is outside the transaction. */
 int tx_open_committed(const char *path);
+/* An O_PATH descriptor for a file of any kind as it is outside the transaction. A last link is not followed.
+ * It serves fstat, readlinkat, flistxattr and fgetxattr. */
+int tx_find_committed(const char *path);
+/* A member that connects to the Unix stream socket outside that was bound as path reaches the abstract socket
+ * name instead. The owner's process reaches the real one, and is neither refused nor listed. Only for the
+ * owner, with CAP_SYS_ADMIN. */
+int tx_intercept(const char *path, const char *name);
 /* The owner's xend will not wait for the other members, which then carry on outside. */
 int tx_detach(void);
 /* From now on no member can open a connection to such a peer. It cannot be taken back. */
 int tx_refuse_peers(unsigned kinds);
 /* The peers outside that members have addressed, with those that earlier attempts reached. Outside a
  * transaction, those of the thread's last one that rolled back. It returns as tx_changes does. Each record is
- * one byte, an enum tx_contact, and a name such as "tcp 10.0.2.2:80" that ends in a NUL. */
+ * one byte, an enum tx_contact, and a name such as "tcp 10.0.2.2:80" that ends in a NUL. A process that was
+ * signalled is "signal NUMBER PID NAME". */
 ssize_t tx_peers(void *buffer, size_t len);
 
 #ifdef __cplusplus

@@ -9,6 +9,14 @@ pub struct Peer {
     pub name: String,
 }
 
+impl Peer {
+    /// For a process that was signalled: the signal's number, and the process's id and name.
+    pub fn signal(&self) -> Option<(i32, u32, &str)> {
+        let mut fields = self.name.strip_prefix("signal ")?.splitn(3, ' ');
+        Some((fields.next()?.parse().ok()?, fields.next()?.parse().ok()?, fields.next()?))
+    }
+}
+
 pub(crate) fn parse(records: &[u8]) -> Option<Vec<Peer>> {
     let peer = |record: &[u8]| {
         let [letter, name @ .., 0] = record else { return None };

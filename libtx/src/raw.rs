@@ -111,11 +111,35 @@ pub fn mount_changes() -> Result<Vec<MountChange>, Error> {
 
 /// Opens a file for reading as it is outside the caller's transaction.
 pub fn open_committed(path: impl AsRef<Path>) -> Result<File, Error> {
-    let path = CString::new(path.as_ref().as_os_str().as_bytes()).map_err(|nul| Error::Os(nul.into()))?;
+    open(op::OPEN_COMMITTED, path.as_ref())
+}
+
+/// An `O_PATH` descriptor for a file of any kind as it is outside the caller's transaction. A last link is not
+/// followed. It serves `fstat`, `readlinkat`, `flistxattr` and `fgetxattr`.
+pub fn find_committed(path: impl AsRef<Path>) -> Result<File, Error> {
+    open(op::FIND_COMMITTED, path.as_ref())
+}
+
+/// A member that connects to the Unix stream socket outside that was bound as `path` reaches the abstract socket
+/// `name` instead. The owner's process reaches the real one, and is neither refused nor listed. Only for the
+/// owner, with `CAP_SYS_ADMIN`.
+pub fn intercept(path: impl AsRef<Path>, name: &[u8]) -> Result<(), Error> {
+    let (path, name) = (c_string(path.as_ref().as_os_str().as_bytes())?, c_string(name)?);
+    // SAFETY: the kernel only reads the strings.
+    decode(unsafe { libc::syscall(SYS_XCTL.into(), u64::from(op::INTERCEPT), path.as_ptr(), name.as_ptr()) })
+        .map(drop)
+}
+
+fn open(operation: u32, path: &Path) -> Result<File, Error> {
+    let path = c_string(path.as_os_str().as_bytes())?;
     // SAFETY: the kernel only reads the path.
-    let fd = decode(unsafe { libc::syscall(SYS_XCTL.into(), u64::from(op::OPEN_COMMITTED), path.as_ptr()) })?;
+    let fd = decode(unsafe { libc::syscall(SYS_XCTL.into(), u64::from(operation), path.as_ptr()) })?;
     // SAFETY: the descriptor is new, so nothing else owns it.
     Ok(unsafe { File::from_raw_fd(fd as i32) })
+}
+
+fn c_string(bytes: &[u8]) -> Result<CString, Error> {
+    CString::new(bytes).map_err(|nul| Error::Os(nul.into()))
 }
 
 /// For the calls whose arguments are plain numbers.

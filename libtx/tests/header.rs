@@ -39,7 +39,7 @@ macro_rules! constants {
 fn the_c_header_agrees_with_the_kernel() {
     let mut facts = vec![("ENOTXSUPPORT".into(), Errno::ENOTXSUPPORT.0.into())];
     facts.extend(constants!("TX_", tx, SYS_XBEGIN SYS_XEND SYS_XABORT SYS_XCTL));
-    facts.extend(constants!("TX_OP_", op, STATUS LAST_ABORT PREPARE KEEP_OUTSIDE INVITE JOIN CHANGES OPEN_COMMITTED DETACH OPEN_CHANGES REFUSE_PEERS PEERS MOUNT_CHANGES));
+    facts.extend(constants!("TX_OP_", op, STATUS LAST_ABORT PREPARE KEEP_OUTSIDE INVITE JOIN CHANGES OPEN_COMMITTED DETACH OPEN_CHANGES REFUSE_PEERS PEERS MOUNT_CHANGES FIND_COMMITTED INTERCEPT));
     facts.extend(
         Refuse::all().iter_names().map(|(name, kind)| (format!("TX_REFUSE_{name}"), kind.bits() as usize)),
     );

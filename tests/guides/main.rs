@@ -108,3 +108,13 @@ fn libtx() {
     check_on_host("libtx.md");
     check_in_guest("libtx.md", Run::snapshot().program(&guest_program("examples/transfer")));
 }
+
+#[test]
+fn services() {
+    check_in_guest("services.md", Run::snapshot());
+}
+
+#[test]
+fn undo() {
+    check_in_guest("undo.md", Run::snapshot());
+}

@@ -5,5 +5,7 @@ mod library;
 mod long_lists;
 mod options;
 mod outcomes;
+mod outside;
 mod review;
 mod terminal;
+mod undo;

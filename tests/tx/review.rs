@@ -85,7 +85,7 @@ fn the_diff_follows_renames_and_shows_modes_but_no_binary_or_escape() {
 #[test]
 fn json_tells_of_a_rollback() {
     let json = in_empty_folder("tx --json /tmp/json sh -c 'touch made; exit 3'; cat /tmp/json").succeeds();
-    let changes = r#""changes":[{"action":"added","path":"/srv/made","type":"file"}]"#;
+    let changes = r#""changes":[{"action":"added","after":{"gid":0,"mode":"0644","size":0,"uid":0},"path":"/srv/made","type":"file"}]"#;
     let ending = r#""outcome":"rolled back","reason":"sh exited with status 3","status":3"#;
     assert_eq!(json, format!("{{{changes},{ending}}}\n"));
 }
@@ -102,4 +102,39 @@ fn what_cannot_work_is_refused_before_the_command_runs() {
     let nested = in_empty_folder("tx sh -c 'tx -n echo ran; touch outer'");
     nested.complains(0, "only the outermost tx");
     assert_eq!(nested.stdout, b"outer\n");
+}
+
+#[test]
+fn a_folded_list_puts_old_files_first_and_calls_out_new_rights() {
+    let script = r#"echo same >same; touch mode; ln -s old link; units=/etc/systemd/system
+        tx -n --fold bash -ec 'mkdir -p tree/{1..40}/{a,b} $0/multi-user.target.wants; head -c 2048 /dev/zero >tree/1/a/f
+            cp -p same t; mv t same; chown 1:1 mode; chmod 600 mode; ln -sf new link; install -m 4755 /dev/null suid; ln -s suid alias
+            touch $0/x.service; ln -s ../x.service $0/multi-user.target.wants; useradd -M -u 1900 -G sudo -p hash ann' $units 2>&1 | grep -v ' /\(etc\|var\)/'"#;
+    let expected = "M /srv/link (target old -> new)
+M /srv/mode (mode 0644 -> 0600, owner root:root -> daemon:daemon)
+A /srv/alias -> suid
+A /srv/suid (4755 root:root, 0 B)
+A /srv/tree/... (122 added, 2.0 KiB)
+! enabled units: x.service
+! new groups: ann (1900)
+! new members: ann in sudo
+! new passwords: ann
+! new setuid: /srv/suid (root:root)
+! new units: x.service
+! new users: ann (1900)
+";
+    let output = in_empty_folder(script).succeeds();
+    assert!(output.starts_with(expected) && output.contains("renamed, 1 of them identical\n"), "{output}");
+}
+
+#[test]
+fn a_reinstall_folds_to_a_few_lines_and_filters_leave_the_json_whole() {
+    let script = format!(
+        "{INSTALL_SSH} >/dev/null; tx -n --fold {INSTALL_SSH} 2>&1 >/dev/null | grep -c '^[AMDR] '
+        tx -n --only /srv --exclude '*.o' --json /tmp/json touch a a.o /tmp/b 2>&1; grep -o added /tmp/json | wc -l"
+    );
+    let output = in_empty_folder(&script).succeeds();
+    let (count, rest) = output.split_once('\n').unwrap();
+    let list = "A /srv/a\n3 added, 0 modified, 0 deleted, 0 renamed, 2 filtered out\ntx: rolled back: this was a dry run\n3\n";
+    assert!(count.parse::<u32>().unwrap() < 10 && rest == list, "{output}");
 }

@@ -37,6 +37,20 @@ fn ask_rolls_back_on_anything_but_yes_and_no_color_is_respected() {
 }
 
 #[test]
+fn ask_pages_the_whole_list() {
+    let mut terminal = with_file("NO_COLOR=1 tx -i touch {100..199}");
+    terminal.expect("A /srv/... (100 added, 0 B)");
+    terminal.answer(PROMPT, "l\n");
+    terminal.expect("A /srv/121 (0644 root:root, 0 B)\r\n-- Enter");
+    terminal.answer("rest -- ", "\n");
+    terminal.expect("A /srv/122");
+    terminal.answer("rest -- ", "q\n");
+    assert!(!terminal.expect("100 added").contains("/srv/"));
+    terminal.answer(PROMPT, "n\n");
+    terminal.finish().succeeds();
+}
+
+#[test]
 fn a_command_that_prompts_works() {
     let mut terminal = with_file("tx bash -c 'read -p \"Name? \" name </dev/tty; echo $name >file'");
     terminal.answer("Name? ", "typed\n");

@@ -3,7 +3,8 @@ _tx() {
     local current=${COMP_WORDS[COMP_CWORD]} index
     for ((index = 1; index < COMP_CWORD; index++)); do
         case ${COMP_WORDS[index]} in
-        --json | --check | --retries | --timeout) ((++index < COMP_CWORD)) || return ;;
+        --json | --check | --retries | --timeout | --only | --exclude | --after | --services | --verify | --forget)
+            ((++index < COMP_CWORD)) || return ;;
         -*) ;;
         *) break ;;
         esac
@@ -12,7 +13,9 @@ _tx() {
         declare -F _command_offset >/dev/null && _command_offset "$index"
     elif [[ $current == -* ]]; then
         mapfile -t COMPREPLY < <(compgen -W '--dry-run --ask --summary --diff --json --check --retries
-            --timeout --detach --no-sync --no-network --live-local --list --help --version' -- "$current")
+            --timeout --detach --no-sync --no-network --live-local --live-signals --fold --no-fold --only
+            --exclude --after --services --record --history --undo --force --forget --verify
+            --list --help --version' -- "$current")
     else
         mapfile -t COMPREPLY < <(compgen -c -- "$current")
     fi

@@ -206,9 +206,10 @@ impl Context<'_> {
             return Ok(label);
         }
         // The check of the call covers the name of a file, which the climb reads with no mark.
-        call.peek(handle, |_: &Location, _| ());
+        let name = call.peek(handle, |location: &Location, _| location.name.clone());
         let is_anonymous = handle.mount().is_internal();
-        let mut path = if is_anonymous { b"/".into() } else { self.climb_to_root(call, handle)?.join() };
+        let mut path =
+            if is_anonymous { [b"/", &*name].concat() } else { self.climb_to_root(call, handle)?.join() };
         if call.peek(handle, |committed: &Links, shadow| shadow.unwrap_or(committed).0) == 0 {
             path.extend_from_slice(b" (deleted)");
         }

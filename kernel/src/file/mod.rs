@@ -29,7 +29,7 @@ use escrow_vfs::{Context, Events, Handle, Position, VfsTransaction};
 pub use fd_table::{Fd, FdTable};
 pub use iov_iter::{Buffer, Segment};
 use linux_raw_sys::general as linux;
-pub use open::{open, open_committed, open_in, register_opener};
+pub use open::{find_committed, open, open_committed, open_in, register_opener};
 pub use ops::{ConnectionEnd, FileOps, Io, Ready};
 pub use read_write::require_file_size;
 

@@ -64,6 +64,15 @@ pub fn open_committed(caller: &Caller, path: Path<'_>) -> Result<OpenFile> {
     Ok(file)
 }
 
+/// A file of any kind as it is outside the caller's transaction, to look at.
+pub fn find_committed(caller: &Caller, path: Path<'_>) -> Result<OpenFile> {
+    let handle =
+        caller.context().outside().open(path, OpenOptions { follow: false, ..OpenOptions::default() })?;
+    let mut file = OpenFile::new(caller, handle, OpenFlags::PATH, None).paid_with(OpenFile::charge(caller)?);
+    file.ignores_transaction = true;
+    Ok(file)
+}
+
 fn find(context: &Context<'_>, path: Path<'_>, flags: OpenFlags, mode: u16, umask: u16) -> Result<Handle> {
     let has = |flag| flags.contains(flag);
     if has(OpenFlags::CREATE | OpenFlags::DIRECTORY) {

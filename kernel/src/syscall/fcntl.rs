@@ -99,10 +99,14 @@ pub(super) fn add_pair(
 
 pub fn memfd_create(caller: &mut Caller, name: Text, flags: u32) -> Result<Fd> {
     require_only(flags, linux::MFD_CLOEXEC | linux::MFD_ALLOW_SEALING)?;
-    caller
+    let name = caller
         .read_string(name.0, MAX_MEMFD_NAME_LEN + 1)
         .map_err(|errno| if errno == Errno::ENAMETOOLONG { Errno::EINVAL } else { errno })?;
-    let handle = caller.context().open_unnamed(Path::of(&system::get().anon_fs), 0o777)?;
+    let handle = caller.context().open_labelled(
+        Path::of(&system::get().anon_fs),
+        &[b"memfd:", &name[..]].concat(),
+        0o777,
+    )?;
     if flags & linux::MFD_ALLOW_SEALING != 0 {
         handle.allow_sealing();
     }

@@ -119,7 +119,7 @@ pub fn readlinkat(caller: &mut Caller, dir: Fd, path: Text, buffer: u64, len: i3
     let target = Target::at(caller, dir, path, NO_FOLLOW | EMPTY_PATH)?;
     let no_link =
         |errno| if errno == Errno::EINVAL && target.bytes.is_none() { Errno::ENOENT } else { errno };
-    let mut contents = caller.context().read_link(target.path()).map_err(no_link)?;
+    let mut contents = target.context().read_link(target.path()).map_err(no_link)?;
     contents.truncate(len as usize);
     caller.write_bytes(buffer, &contents).map(|()| contents.len())
 }

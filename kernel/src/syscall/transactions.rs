@@ -21,6 +21,9 @@ use crate::process::{Caller, Pid};
 use crate::tx;
 use crate::tx::changes::{ChangesFile, PIECE};
 
+/// The room in a `struct sockaddr_un`.
+const MAX_SOCKET_NAME: usize = 108;
+
 pub fn xbegin(caller: &mut Caller, flags: u64) -> Result<u32> {
     tx::begin(caller, flags.try_into().ok().and_then(Flags::from_bits).ok_or(Errno::EINVAL)?)
 }
@@ -46,13 +49,15 @@ pub fn xctl(caller: &mut Caller, operation: u32, first: u64, second: usize) -> R
         op::CHANGES => return changes(caller, first, second),
         op::MOUNT_CHANGES => return mount_changes(caller, first, second),
         op::OPEN_CHANGES => return open_changes(caller),
-        op::OPEN_COMMITTED => {
+        op::OPEN_COMMITTED | op::FIND_COMMITTED => {
             // The committed tree lacks the mounts of a namespace that was made inside, and so shows what they cover.
             let own = tx::require_transaction(caller)?.transaction();
             if caller.fs.namespace.common().is_created_in(own) {
                 may_mount(caller)?;
             }
-            let file = file::open_committed(caller, Target::at(caller, HERE, Text(first), 0)?.path())?;
+            let open =
+                if operation == op::OPEN_COMMITTED { file::open_committed } else { file::find_committed };
+            let file = open(caller, Target::at(caller, HERE, Text(first), 0)?.path())?;
             return fd_table::install(caller, file, OpenFlags::CLOSE_ON_EXEC).map(|fd| fd as usize);
         }
         op::REFUSE_PEERS => {
@@ -60,6 +65,11 @@ pub fn xctl(caller: &mut Caller, operation: u32, first: u64, second: usize) -> R
             tx::require_transaction(caller)?.refuse_peers(kinds);
         }
         op::PEERS => return peers(caller, first, second),
+        op::INTERCEPT => {
+            let group = tx::require_transaction(caller)?;
+            let [path, name] = [first, second as u64].map(|text| caller.read_string(text, MAX_SOCKET_NAME));
+            group.intercept(caller, &path?, &name?)?;
+        }
         op::DETACH => tx::detach_at_end(caller)?,
         _ => return Err(Errno::EINVAL),
     }

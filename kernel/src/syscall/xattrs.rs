@@ -27,7 +27,7 @@ macro_rules! three_ways {
         }
 
         pub fn $by_fd(caller: &mut Caller, fd: Fd, $($argument: $type),*) -> Result<$value> {
-            $work(caller, &Target::of(caller, caller.file(fd)?), $($argument),*)
+            $work(caller, &of_descriptor(caller, fd)?, $($argument),*)
         }
     };
 }
@@ -99,6 +99,11 @@ pub fn listxattrat(
 
 pub fn removexattrat(caller: &mut Caller, dir: Fd, path: Text, flags: u32, name: Text) -> Result<()> {
     remove(caller, &target_at(caller, dir, path, flags)?, name)
+}
+
+fn of_descriptor(caller: &Caller, fd: Fd) -> Result<Target<'_>> {
+    let file = caller.file_or_path(fd)?;
+    if file.is_path() && !file.ignores_transaction { Err(Errno::EBADF) } else { Ok(Target::of(caller, file)) }
 }
 
 fn read_name(caller: &Caller, name: Text) -> Result<Vec<u8>> {

@@ -28,6 +28,8 @@ bitflags::bitflags! {
         const LIVE_STDIO = 64;
         /// Connections that members open to the outside take effect at once, and are not undone.
         const LIVE_CONNECTIONS = 128;
+        /// Signals to processes outside are sent at once, and are not undone.
+        const LIVE_SIGNALS = 1024;
     }
 
     /// The argument of [`op::REFUSE_PEERS`].
@@ -72,10 +74,18 @@ pub mod op {
     /// `xctl(PEERS, buffer, len)`: the peers outside that members have addressed, with those that earlier attempts
     /// reached. Outside a transaction, those of the thread's last one that rolled back. It returns as [`CHANGES`]
     /// does. Each record is a [`Contact`](super::Contact), and a name such as `tcp 10.0.2.2:80` that ends in a NUL.
+    /// A process that was signalled is `signal NUMBER PID NAME`.
     pub const PEERS: u32 = 11;
     /// `xctl(MOUNT_CHANGES, buffer, len)`: the net changes to mounts, sorted. It returns as [`CHANGES`] does. Each record
     /// is `A`, `D` or `M` and five texts that end in a NUL: mount point, type, source, root within the source, options.
     pub const MOUNT_CHANGES: u32 = 12;
+    /// `xctl(FIND_COMMITTED, path)`: an `O_PATH` descriptor for a file of any kind as it is outside the transaction.
+    /// A last link is not followed. It serves `fstat`, `readlinkat`, `flistxattr` and `fgetxattr`.
+    pub const FIND_COMMITTED: u32 = 13;
+    /// `xctl(INTERCEPT, path, name)`: a member that connects to the Unix stream socket outside that was bound as `path`
+    /// reaches the abstract socket `name` instead. The owner's process reaches the real one, and is neither refused nor
+    /// listed. Only for the owner, with `CAP_SYS_ADMIN`. It replaces an earlier one.
+    pub const INTERCEPT: u32 = 14;
 }
 
 /// How far a transaction got with a peer outside it.

@@ -34,7 +34,8 @@ pub enum NewNode<'a> {
 pub(super) enum Naming<'a> {
     As(&'a Ref<Dentry>),
     MaybeLater,
-    Never,
+    /// It passes for a file that has lost this name.
+    Never(&'a [u8]),
 }
 
 impl Context<'_> {
@@ -113,8 +114,7 @@ impl Context<'_> {
         let (dentry, location) = match naming {
             Naming::As(dentry) => (Some(dentry), dentry.location()),
             Naming::MaybeLater => (None, unlinked(b"")),
-            // It passes for a file that has lost its name.
-            Naming::Never => (None, unlinked(b"#")),
+            Naming::Never(name) => (None, unlinked(name)),
         };
         if let Some(dentry) = dentry {
             claim_name(call, &mut reservation, dir, dentry)?;

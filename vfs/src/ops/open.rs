@@ -110,7 +110,26 @@ impl Context<'_> {
         umask: u16,
         exclusive: bool,
     ) -> crate::Result<Handle> {
-        let naming = if exclusive { Naming::Never } else { Naming::MaybeLater };
+        self.create_unlinked(
+            dir,
+            if exclusive { Naming::Never(b"#") } else { Naming::MaybeLater },
+            mode,
+            umask,
+        )
+    }
+
+    /// A file that can never be linked. `/proc` shows it as `name`, if its mount is the kernel's own.
+    pub fn open_labelled(&self, dir: Path<'_>, name: &[u8], mode: u16) -> crate::Result<Handle> {
+        self.create_unlinked(dir, Naming::Never(name), mode, 0)
+    }
+
+    fn create_unlinked(
+        &self,
+        dir: Path<'_>,
+        naming: Naming<'_>,
+        mode: u16,
+        umask: u16,
+    ) -> crate::Result<Handle> {
         self.run(|call| {
             let ResolvedPath { mount, inode: dir, .. } = self.resolve_path(call, dir, true)?;
             match dir.directory() {

@@ -51,6 +51,8 @@ struct Server {
     address: Address,
     credentials: PeerCredentials,
     passes_credentials: Switches,
+    /// The caller's transaction [intercepts](escrow_abi::tx::op::INTERCEPT) it, but the caller is the owner.
+    is_intercepted: bool,
 }
 
 impl UnixStream {
@@ -96,9 +98,26 @@ impl UnixStream {
                     credentials,
                     passes_credentials: server.sock.options.glance(call.tx).switches
                         & Switches::PASS_CREDENTIALS,
+                    is_intercepted: false,
                 })
             }
             _ => Err(Errno::ECONNREFUSED),
+        }
+    }
+
+    fn find_server_or_stand_in(&self, call: &SocketCall<'_>, address: &[u8]) -> Result<Server> {
+        let server = self.find_server(call, address)?;
+        let (Some(group), Address::Unix(path)) = (call.caller.tx_group(), &server.address) else {
+            return Ok(server);
+        };
+        match group.stand_in_for(path).filter(|_| server.queue.is_outside(call.caller.tx())) {
+            None => Ok(server),
+            Some(_) if call.caller.process.pid == group.owner_pid() => {
+                Ok(Server { is_intercepted: true, ..server })
+            }
+            Some(name) => {
+                self.find_server(call, &[&(net::AF_UNIX as u16).to_ne_bytes()[..], &[0], &name].concat())
+            }
         }
     }
 
@@ -112,8 +131,9 @@ impl UnixStream {
             address: server.address.clone(),
             credentials: server.credentials.clone(),
         };
-        let [near, far] =
-            server.queue.new_connection(call, client, far_party, || names::peer(&server.address))?;
+        let [near, far] = server.queue.new_connection(call, client, far_party, || {
+            names::peer(&server.address).vouched_for(server.is_intercepted)
+        })?;
         let nesting = Nesting::new(server.ino, far.near().sock.ino).ok_or(Errno::ETOOMANYREFS)?;
         let shut_down =
             call.update(&self.link, |link| match core::mem::replace(link, Link::Connected(near.clone())) {
@@ -163,7 +183,7 @@ impl SocketOps for UnixStream {
 
     fn connect(&self, call: &SocketCall<'_>, address: &[u8]) -> Result<()> {
         loop {
-            let server = self.find_server(call, address)?;
+            let server = self.find_server_or_stand_in(call, address)?;
             self.name.bind_if_identified(call, || Target::Stream(self.this.clone()))?;
             let has_room = || server.queue.has_room(call.tx, server.capacity);
             if has_room() {

@@ -154,7 +154,16 @@ pub fn kill(
     match info.map(|info| info.sent_by(caller, target)) {
         None => Ok(()),
         Some(info) if tx.is_none_or(is_member) => target.send(info, thread, tx),
-        Some(info) => Queue::<Messages<Deferred>>::lock(target, tx).write(Deferred { sender, thread, info }),
+        Some(info) => {
+            let (number, name) = (info.signal.number(), target.leader().comm.glance(None));
+            if caller
+                .tx_group()
+                .is_some_and(|own| own.note_signal(number, caller.pid_to_user(target.pid), name.as_bytes()))
+            {
+                return target.send(info, thread, None);
+            }
+            Queue::<Messages<Deferred>>::lock(target, tx).write(Deferred { sender, thread, info })
+        }
     }
 }
 

@@ -1,5 +1,10 @@
 //! Who is in a transaction and whom it waits for, from the kernel's table of open transactions.
 
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+
+use crate::text::printable;
+
 pub const PATH: &str = "/proc/tx/active";
 
 /// Empty where it cannot be read, since it only adds detail to messages.
@@ -45,6 +50,26 @@ pub fn waits(table: &str, id: u64) -> Vec<String> {
         )
     })
     .collect()
+}
+
+/// Whom transaction `id` holds up, and on which path.
+pub fn held_up(table: &str, id: u64) -> Vec<String> {
+    let ours = rows(table, "waiter").filter(|(header, _)| header.starts_with(&format!("{id} ")));
+    ours.map(|(_, waiter)| {
+        let pid = field(waiter, "pid");
+        let name = std::fs::read(format!("/proc/{pid}/comm")).unwrap_or_default();
+        format!(
+            "{} ({pid}), which needs {}",
+            printable(OsStr::from_bytes(name.trim_ascii_end())),
+            field(waiter, "path")
+        )
+    })
+    .collect()
+}
+
+/// The process that began transaction `id`.
+pub fn owner(table: &str, id: u64) -> Option<u32> {
+    field(table.lines().find(|line| line.starts_with(&format!("transaction {id} ")))?, "owner").parse().ok()
 }
 
 #[cfg(test)]

@@ -1,5 +1,6 @@
 //! One attempt at the work, inside the transaction: the command, what it leaves running, the check.
 
+use std::cell::RefCell;
 use std::fmt::Display;
 use std::os::fd::BorrowedFd;
 use std::os::unix::process::ExitStatusExt;
@@ -10,10 +11,13 @@ use escrow_userspace::{OWN_FAILURE, SpawnError, program_name, reap, shell_status
 use libtx::raw;
 use nix::sys::signal::Signal;
 
-use crate::active;
-use crate::options::Options;
+use crate::options::{Options, Work};
+use crate::queue::Queue;
+use crate::services::StandIn;
 use crate::signals::{KEYBOARD, Signals, TERMINATING};
 use crate::text::say;
+use crate::watch::{self, Watch};
+use crate::{active, history, peers};
 
 const TIMED_OUT: u8 = 124;
 /// How long `tx` waits for something before it says so.
@@ -61,13 +65,27 @@ pub struct Attempt<'a> {
     pub started: Instant,
     /// Then the outermost transaction waits for the members.
     pub nested: bool,
+    pub queue: Queue,
+    pub stand_in: RefCell<Option<StandIn>>,
+    watch: RefCell<Watch>,
 }
 
-impl Attempt<'_> {
+impl<'a> Attempt<'a> {
+    pub fn new(options: &'a Options, signals: &'a Signals, queue: Queue, nested: bool) -> Self {
+        let (stand_in, watch) = (RefCell::new(None), RefCell::new(Watch::new()));
+        Self { options, signals, started: Instant::now(), nested, queue, stand_in, watch }
+    }
+
     pub fn run(&self) -> Result<(), Refusal> {
-        let mut command = Command::new(&self.options.program);
-        let name = program_name(&command);
-        self.run_to_end(command.args(&self.options.arguments), &name)?;
+        match &self.options.work {
+            Work::Command { program, arguments } => {
+                let mut command = Command::new(program);
+                let name = program_name(&command);
+                self.run_to_end(command.args(arguments), &name)?;
+            }
+            &Work::Undo { number: Some(number), force } => history::undo(self, number, force)?,
+            _ => {}
+        }
         match &self.options.check {
             Some(check) => self.run_to_end(Command::new("/bin/sh").arg("-c").arg(check), "the check"),
             None => Ok(()),
@@ -76,16 +94,17 @@ impl Attempt<'_> {
 
     fn run_to_end(&self, command: &mut Command, name: &str) -> Result<(), Refusal> {
         let child = spawn(command, || self.signals.release())?;
-        let mut told = Vec::new();
         let ended = loop {
             self.sleep(PATIENCE, None, &TERMINATING)?;
             if let Some(ended) = reap(child.pid) {
                 break ended;
             }
-            self.tell_of_waits(&mut told)?;
         };
         // Only now, since even `exec` may have to wait for another transaction.
         child.confirm()?;
+        if !self.nested {
+            peers::refuse_escalation(&raw::peers()?)?;
+        }
         let status = shell_status(ended);
         let reason = match ended.signal() {
             None if status == 0 => return self.wait_for_members(name),
@@ -96,19 +115,6 @@ impl Attempt<'_> {
             },
         };
         Err(Refusal { status, reason })
-    }
-
-    /// Says for whom the members wait, once for each wait that is not yet in `told`.
-    fn tell_of_waits(&self, told: &mut Vec<String>) -> Result<(), Refusal> {
-        if let Some(status) = raw::status()?.filter(|_| !self.nested) {
-            for wait in active::waits(&active::read(), status.id) {
-                if !told.contains(&wait) {
-                    say(format_args!("waiting for {wait}"));
-                    told.push(wait);
-                }
-            }
-        }
-        Ok(())
     }
 
     /// `xend` would wait too, but deaf to the time-out and the keyboard.
@@ -132,7 +138,8 @@ impl Attempt<'_> {
         self.sleep(limit, input, &[TERMINATING, KEYBOARD].concat())
     }
 
-    /// As [`Signals::sleep`], but it refuses on a `fatal` signal, and once time has run out.
+    /// As [`Signals::sleep`], but it refuses on a `fatal` signal, and once time has run out. It may return early,
+    /// since it also answers requests to services and looks for waits.
     fn sleep(
         &self,
         mut limit: Duration,
@@ -143,7 +150,18 @@ impl Attempt<'_> {
             let timed_out = || Refusal::timed_out(timeout);
             limit = limit.min(timeout.checked_sub(self.started.elapsed()).ok_or_else(timed_out)?);
         }
-        let is_ready = self.signals.sleep(limit, input).map_err(Refusal::own_failure)?;
+        let mut stand_in = self.stand_in.borrow_mut();
+        let inputs: Vec<_> =
+            input.into_iter().chain(stand_in.iter().flat_map(StandIn::descriptors)).collect();
+        let ready = self.signals.sleep(limit.min(watch::PERIOD), &inputs).map_err(Refusal::own_failure)?;
+        let is_ready = input.is_some() && ready[0];
+        stand_in
+            .iter_mut()
+            .filter(|_| ready.contains(&true))
+            .for_each(|stand_in| stand_in.serve(&self.queue));
+        if !self.nested {
+            self.watch.borrow_mut().look()?;
+        }
         self.signals.take(fatal).map_or(Ok(is_ready), |signal| Err(Refusal::received(signal)))
     }
 }

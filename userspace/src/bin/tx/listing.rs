@@ -1,24 +1,36 @@
 //! The list of changes. It stays in the kernel and is read again for each use, since its paths together may be
 //! far larger than memory. For the same reason a signal or the time-out can end any use of it.
 
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use libtx::{Change, Changes, Error, MountChange, raw};
+use libtx::{Action, Change, Changes, Error, MountChange, raw};
 
 use crate::attempt::{Attempt, Refusal};
 use crate::renames::Renames;
 use crate::signals::{KEYBOARD, TERMINATING, Unblocked};
-use crate::text::show;
 
 /// The least time that a use of the list gets, and all that it gets after a signal or the time-out.
 const GRACE: Duration = Duration::from_secs(1);
-const BUFFER: usize = 64 << 10;
+const ACCOUNT_FILES: [&str; 2] = ["/etc/passwd", "/etc/group"];
 
 pub struct Listing {
     changes: Changes,
     renames: Renames,
     pub mounts: Vec<MountChange>,
+    /// Those of the [`ACCOUNT_FILES`] that have changed.
+    pub changed_accounts: Vec<PathBuf>,
+}
+
+/// Counts of changes are in this order.
+pub fn column(action: &Action) -> usize {
+    match action {
+        Action::Added => 0,
+        Action::Modified => 1,
+        Action::Deleted => 2,
+        Action::Renamed { .. } => 3,
+    }
 }
 
 impl Listing {
@@ -30,12 +42,15 @@ impl Listing {
                 changes => break changes?,
             }
         };
-        let mut renames = Renames::new();
+        let (mut renames, mut changed_accounts) = (Renames::new(), Vec::new());
         for change in &mut changes {
-            renames.note(&change.map_err(cannot_list)?);
+            let change = change.map_err(cannot_list)?;
+            renames.note(&change);
+            changed_accounts
+                .extend(ACCOUNT_FILES.map(Path::new).contains(&&*change.path).then_some(change.path));
             watchdog.check()?;
         }
-        Ok(Self { changes, renames, mounts: raw::mount_changes()? })
+        Ok(Self { changes, renames, mounts: raw::mount_changes()?, changed_accounts })
     }
 
     /// Shows `visit` each change, sorted.
@@ -50,6 +65,18 @@ impl Listing {
             visit(&change.map_err(cannot_list)?, &self.renames)
         })
     }
+
+    /// The same, with each rename as it happened.
+    pub fn for_each_of_the_kernels(
+        &mut self,
+        watchdog: &Watchdog,
+        mut visit: impl FnMut(&Change, &Renames) -> Result<(), Refusal>,
+    ) -> Result<(), Refusal> {
+        self.changes.rewind().map_err(cannot_list)?;
+        self.changes.try_for_each(|change| {
+            watchdog.check().and_then(|()| visit(&change.map_err(cannot_list)?, &self.renames))
+        })
+    }
 }
 
 fn cannot_list(error: io::Error) -> Refusal {
@@ -58,7 +85,7 @@ fn cannot_list(error: io::Error) -> Refusal {
 
 /// While it exists, signals and the time-out interrupt calls.
 pub struct Watchdog<'a> {
-    attempt: &'a Attempt<'a>,
+    pub attempt: &'a Attempt<'a>,
     deadline: Option<(Instant, Refusal)>,
     _signals: Unblocked,
 }
@@ -85,38 +112,5 @@ impl<'a> Watchdog<'a> {
     pub fn check_signals(&self) -> Result<(), Refusal> {
         let signal = self.attempt.signals.take([TERMINATING, KEYBOARD].as_flattened());
         signal.map_or(Ok(()), |signal| Err(Refusal::received(signal)))
-    }
-}
-
-/// Buffered output to standard error, which gives up when the watchdog says so.
-pub struct Printer<'a> {
-    watchdog: &'a Watchdog<'a>,
-    buffer: String,
-}
-
-impl<'a> Printer<'a> {
-    pub fn new(watchdog: &'a Watchdog<'a>) -> Self {
-        Self { watchdog, buffer: String::new() }
-    }
-
-    /// `lines` ends in a newline.
-    pub fn print(&mut self, lines: &str) -> Result<(), Refusal> {
-        self.buffer += lines;
-        if self.buffer.len() < BUFFER { Ok(()) } else { self.flush() }
-    }
-
-    pub fn flush(&mut self) -> Result<(), Refusal> {
-        let (mut rest, mut is_mid_line) = (self.buffer.as_bytes(), false);
-        while !rest.is_empty() {
-            self.watchdog.check().inspect_err(|_| show(if is_mid_line { "\n" } else { "" }))?;
-            match io::stderr().write(rest) {
-                Ok(len @ 1..) => (is_mid_line, rest) = (rest[len - 1] != b'\n', &rest[len..]),
-                Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                // A closed standard error must not change the outcome.
-                _ => break,
-            }
-        }
-        self.buffer.clear();
-        Ok(())
     }
 }

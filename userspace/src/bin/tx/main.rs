@@ -1,44 +1,52 @@
 //! `tx COMMAND`: a command and all its descendants as one transaction.
-//!
-//! Memory rolls back with the transaction, so after a lost conflict `tx` is simply back at `xbegin`.
-//! For the same reason it rolls back by exiting: `xabort` would forget the status to exit with.
 
 mod active;
+mod after;
 mod attempt;
-mod diff;
+mod data;
+mod filter;
+mod history;
 mod listing;
 mod mounts;
+mod node;
 mod options;
 mod outcome;
 mod peers;
+mod queue;
 mod renames;
 mod review;
+mod services;
 mod signals;
 mod text;
+mod transaction;
+mod watch;
 
+use std::ffi::OsString;
 use std::fs::File;
 use std::io::{self, Write};
-use std::os::fd::AsFd;
 use std::process::ExitCode;
-use std::time::Instant;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow};
 use escrow_userspace::OWN_FAILURE;
-use libtx::{Contact, Error, Flags, Refuse, raw};
+use libtx::{Failure, raw};
 
 use crate::attempt::{Attempt, Refusal};
-use crate::listing::{Listing, Watchdog};
-use crate::options::{HELP, Options, Request, Review};
+use crate::history::History;
+use crate::listing::Watchdog;
+use crate::options::{HELP, Options, Request, Work};
 use crate::outcome::{Ending, Outcome};
+use crate::queue::{Action, Queue};
 use crate::signals::Signals;
 use crate::text::{printable, say};
-
-const DEFAULT_RETRIES: u32 = 10;
+use crate::transaction::{Files, transact};
 
 fn main() -> ExitCode {
     let outcome = match options::parse(std::env::args_os().skip(1)) {
-        Ok(Request::Run(options)) => run(&options),
+        Ok(Request::Run(options)) => run(*options),
+        Ok(Request::Enqueue(scripts)) => enqueue(&scripts),
         Ok(Request::List) => list(),
+        Ok(Request::History) => History::open().and_then(|history| print(history.describe()?.as_bytes())),
+        Ok(Request::Forget(number)) => forget(number),
         Ok(Request::Help) => print(HELP.as_bytes()),
         Ok(Request::Version) => print(concat!("tx ", env!("CARGO_PKG_VERSION"), "\n").as_bytes()),
         Err(error) => Err(anyhow!("{error}; see `tx --help`")),
@@ -49,30 +57,31 @@ fn main() -> ExitCode {
     }))
 }
 
-fn run(options: &Options) -> Result<u8> {
-    let (started, nested) = (Instant::now(), raw::status()?.is_some());
-    ensure!(
-        !nested || options.review.is_none() && options.json.is_none() && !options.detach,
-        "inside another transaction, only the outermost tx can list changes, ask or detach"
-    );
-    ensure!(
-        !nested || !options.no_network,
-        "inside another transaction, only the outermost tx can have --no-network"
-    );
-    let terminal = (options.review == Some(Review::Ask)).then(review::open_terminal).transpose()?;
+fn run(mut options: Options) -> Result<u8> {
+    let outer = raw::status()?;
+    if outer.is_some() {
+        options.refuse_what_is_for_the_outermost()?;
+    }
+    if options.record {
+        let history = History::open()?;
+        if let Work::Undo { number, .. } = &mut options.work {
+            *number = Some(history.find(*number)?);
+        }
+    }
+    let terminal = options.asks().then(review::open_terminal).transpose()?;
     let create = |path| File::create(path).with_context(|| format!("cannot create {}", printable(path)));
     let json = options.json.as_ref().map(create).transpose()?;
     let signals = Signals::catch().context("cannot catch signals")?;
-    let attempt = Attempt { options, signals: &signals, started, nested };
+    let queue = match outer.filter(|_| !options.after.is_empty()) {
+        Some(outer) => Queue::of_outermost(outer.id)?,
+        None => Queue::new().context("cannot make the queue")?,
+    };
+    let attempt = Attempt::new(&options, &signals, queue, outer.is_some());
 
-    let mut outcome = transact(&attempt, terminal.as_ref(), json.as_ref());
-    match &outcome.ending {
-        Ending::Committed => {}
-        Ending::RolledBack(refusal) => {
-            say(format_args!("rolled back: {}", refusal.reason));
-            peers::tell_after_rollback(&outcome.peers, options);
-        }
-        Ending::Failed(reason) => say(reason),
+    let mut outcome = transact(&attempt, Files { terminal: terminal.as_ref(), json: json.as_ref() });
+    if matches!(outcome.ending, Ending::Committed) {
+        outcome.queue_statuses = after::run_queue(&outcome.queue, &options, &signals);
+        verify(&options, &signals, &mut outcome)?;
     }
     if let Some(file) = json {
         // After a commit there is nothing left for the time-out to roll back.
@@ -81,96 +90,60 @@ fn run(options: &Options) -> Result<u8> {
         let written = outcome.write_json(file, &watchdog);
         written.with_context(|| format!("{}, but cannot write the JSON", outcome.ending.name()))?;
     }
-    if nested && matches!(outcome.ending, Ending::RolledBack(_)) {
+    if attempt.nested && matches!(outcome.ending, Ending::RolledBack(_)) {
         // The exit of a mere member would count as its consent to commit.
         raw::xabort(true)?;
     }
-    Ok(outcome.ending.status())
+    Ok(outcome.status())
 }
 
-/// After a refusal it leaves the transaction open, for the exit to roll back.
-fn transact(attempt: &Attempt, terminal: Option<&File>, json: Option<&File>) -> Outcome {
-    let mut flags = Flags::LIVE_STDIO | Flags::SPECULATIVE_SIGNALS | Flags::LIVE_CONNECTIONS;
-    flags.set(Flags::NONDURABLE, attempt.options.no_sync);
-    let mut listing = None;
-    let worked = raw::xbegin(flags).map(|lost| work(attempt, lost, terminal, json, &mut listing));
-    if matches!(worked, Ok(Err(_))) && !attempt.nested {
-        // Members that still run must not reach a peer after the list is taken.
-        let _ = raw::refuse_peers(Refuse::all());
+/// The undo overrides later changes, since a restarted service has often written to its new files.
+fn verify(options: &Options, signals: &Signals, outcome: &mut Outcome) -> Result<()> {
+    let Some((script, number)) = options.verify.as_ref().zip(outcome.record) else { return Ok(()) };
+    let status = *outcome.verified.insert(after::run_shell(script, signals));
+    if status == 0 {
+        return Ok(());
     }
-    let peers = raw::peers().ok().filter(|_| !attempt.nested).unwrap_or_default();
-    let ending = match worked {
-        Ok(Ok(())) => match raw::xend() {
-            Ok(()) => Ending::Committed,
-            Err(error) => Ending::Failed(format!("cannot commit: {error}")),
-        },
-        Ok(Err(refusal)) => {
-            if !attempt.nested {
-                // A conflict must not start a new attempt once this one has been reported.
-                let _ = raw::prepare();
-            }
-            Ending::RolledBack(refusal)
-        }
-        Err(Error::RolledBack(abort)) => Ending::RolledBack(Refusal::own_failure(abort)),
-        Err(error) => Ending::Failed(error.to_string()),
+    let reason = format!("the verification exited with status {status}");
+    say(format_args!("{reason}; undoing record {number}"));
+    let shell_script = |action: &Action| {
+        if let Action::Shell(script) = action { Some(OsString::from(script)) } else { None }
     };
-    Outcome { ending, listing, peers }
-}
-
-/// Everything between `xbegin` and `xend`. It leaves the list in `listing`, if an option needs one.
-fn work(
-    attempt: &Attempt,
-    lost: u32,
-    terminal: Option<&File>,
-    json: Option<&File>,
-    listing: &mut Option<Listing>,
-) -> Result<(), Refusal> {
-    let options = attempt.options;
-    json.map_or(Ok(()), |file| raw::keep_outside(file.as_fd()))?;
-    raw::refuse_peers(peers::refused(options))?;
-    if lost > 0 && !attempt.nested {
-        allow_rerun(options, lost)?;
+    let undo = Options {
+        work: Work::Undo { number: Some(number), force: true },
+        record: true,
+        after: outcome.queue.iter().filter_map(shell_script).collect(),
+        no_sync: options.no_sync,
+        ..Options::default()
+    };
+    // Only a new signal stops the undo.
+    signals.forget();
+    let undone = transact(&Attempt::new(&undo, signals, Queue::new()?, false), Files::default());
+    if matches!(undone.ending, Ending::Committed) {
+        after::run_queue(&undone.queue, &undo, signals);
+        say("undone");
+        outcome.ending = Ending::Undone(Refusal { status, reason });
+    } else {
+        say(format_args!("the commit stands; `tx --undo {number}` tries again"));
     }
-    let ran = attempt.run();
-    if options.review.is_some() || json.is_some() {
-        let shows = options.review.is_some_and(|review| ran.is_ok() || review == Review::DryRun);
-        let listed = Watchdog::new(attempt, options.timeout).and_then(|watchdog| {
-            let listing = listing.insert(Listing::open(&watchdog)?);
-            if shows { review::list(listing, &watchdog, options.diff) } else { Ok(()) }?;
-            watchdog.check_signals()
-        });
-        match listed {
-            // The command's own failure decides the status.
-            Err(refusal) if ran.is_err() => say(format_args!("the list is cut short: {}", refusal.reason)),
-            listed => listed?,
-        }
-    }
-    ran?;
-    if options.review == Some(Review::DryRun) {
-        return Err(Refusal { status: 0, reason: "this was a dry run".into() });
-    }
-    if let Some((terminal, listing)) = terminal.zip(listing.as_mut()) {
-        review::ask(attempt, terminal, listing)?;
-    }
-    Ok(if options.detach { raw::detach() } else { Ok(()) }?)
-}
-
-fn allow_rerun(options: &Options, lost: u32) -> Result<(), Refusal> {
-    let abort = raw::last_abort()?;
-    if abort.consumed_input {
-        return Err(Refusal::own_failure(format_args!("{abort}, and its input cannot be read again")));
-    }
-    if options.retries.is_none() && peers::names(&raw::peers()?, Contact::Reached).is_some() {
-        return Err(Refusal::own_failure(format_args!(
-            "{abort}, and a rerun would send again; --retries allows that"
-        )));
-    }
-    let retries = options.retries.unwrap_or(DEFAULT_RETRIES);
-    if lost > retries {
-        return Err(Refusal::own_failure(format_args!("{abort}, with no retries left")));
-    }
-    say(format_args!("{abort}; retry {lost} of {retries}"));
     Ok(())
+}
+
+fn enqueue(scripts: &[OsString]) -> Result<u8> {
+    let outer = raw::status()?.context("--after needs a command, unless it is inside tx")?;
+    let queue = Queue::of_outermost(outer.id)?;
+    for script in scripts {
+        queue.push(&Action::Shell(script.as_os_str().into())).context("cannot add to the queue")?;
+    }
+    Ok(0)
+}
+
+fn forget(number: Option<u64>) -> Result<u8> {
+    match libtx::transact(|| History::open()?.forget(number)) {
+        Ok(()) => Ok(0),
+        Err(Failure::Closure(error)) => Err(error),
+        Err(Failure::Transaction(error)) => Err(error.into()),
+    }
 }
 
 fn list() -> Result<u8> {

@@ -115,11 +115,19 @@ impl Renames {
     }
 
     /// Where `path` is outside the transaction, which may have moved it or a folder above it.
+    pub fn origin(&self, path: &Path) -> PathBuf {
+        self.trace_back(path, true)
+    }
+
+    /// The same, but a backup counts as written, and not as moved.
     pub fn before(&self, path: &Path) -> PathBuf {
+        self.trace_back(path, self.has_moved_folder)
+    }
+
+    fn trace_back(&self, path: &Path, follows_backups: bool) -> PathBuf {
         let origins = self.walk(path).enumerate().filter_map(|(index, id)| {
             let node = &self.nodes[id?];
-            // A backup counts as written, and not as moved.
-            Some((index, node.origin.filter(|_| !node.is_backup || self.has_moved_folder)?))
+            Some((index, node.origin.filter(|_| !node.is_backup || follows_backups)?))
         });
         let Some((index, origin)) = origins.last() else { return path.into() };
         self.path(origin).iter().chain(path.iter().skip(index + 1)).collect()

@@ -69,14 +69,13 @@ impl Signals {
         Ok(self.inherited_mask.thread_set_mask()?)
     }
 
-    /// Returns when a signal arrives, after `limit`, or with true when `input` can be read.
-    pub fn sleep(&self, limit: Duration, input: Option<BorrowedFd>) -> io::Result<bool> {
+    /// Returns when a signal arrives, after `limit`, or when one of `inputs` can be read. It says which can.
+    pub fn sleep(&self, limit: Duration, inputs: &[BorrowedFd]) -> io::Result<Vec<bool>> {
         let mut mask = self.inherited_mask;
         mask.remove(Signal::SIGCHLD);
-        let mut watched = input.map(|fd| PollFd::new(fd, PollFlags::POLLIN));
-        match ppoll(watched.as_mut_slice(), Some(limit.into()), Some(mask)) {
-            Ok(ready) => Ok(ready > 0),
-            Err(Errno::EINTR) => Ok(false),
+        let mut watched: Vec<_> = inputs.iter().map(|&fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
+        match ppoll(&mut watched, Some(limit.into()), Some(mask)) {
+            Ok(_) | Err(Errno::EINTR) => Ok(watched.iter().map(|fd| fd.any() != Some(false)).collect()),
             Err(errno) => Err(errno.into()),
         }
     }
@@ -100,6 +99,13 @@ impl Signals {
         let arrived = ARRIVED.swap(0, Ordering::Relaxed);
         let taken = wanted.iter().copied().find(|&signal| arrived & (1 << signal as i32) != 0);
         taken.inspect(|_| self.last_taken.set(taken))
+    }
+
+    /// Drops those that have arrived.
+    pub fn forget(&self) {
+        let _ = self.sleep(Duration::ZERO, &[]);
+        self.take(&[]);
+        self.last_taken.set(None);
     }
 
     pub fn last_taken(&self) -> Option<Signal> {

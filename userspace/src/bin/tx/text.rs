@@ -4,7 +4,11 @@ use std::ffi::OsStr;
 use std::fmt::{Display, Write as _};
 use std::io::{self, IsTerminal, Write};
 use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 use std::sync::LazyLock;
+
+use serde::de::Error as _;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 #[derive(Clone, Copy)]
 pub enum Colour {
@@ -58,6 +62,69 @@ pub fn escape(bytes: &[u8], is_special: impl Fn(char) -> bool) -> String {
     text
 }
 
+/// Any bytes. In JSON they are a string in the form of [`printable`].
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Bytes(pub Vec<u8>);
+
+impl Serialize for Bytes {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(&printable(self))
+    }
+}
+
+impl<'a> Deserialize<'a> for Bytes {
+    fn deserialize<D: Deserializer<'a>>(deserializer: D) -> Result<Self, D::Error> {
+        unescape(&String::deserialize(deserializer)?)
+            .map(Self)
+            .ok_or_else(|| D::Error::custom("a bad escape"))
+    }
+}
+
+impl AsRef<OsStr> for Bytes {
+    fn as_ref(&self) -> &OsStr {
+        OsStr::from_bytes(&self.0)
+    }
+}
+
+impl AsRef<Path> for Bytes {
+    fn as_ref(&self) -> &Path {
+        Path::new(OsStr::from_bytes(&self.0))
+    }
+}
+
+impl<T: AsRef<OsStr> + ?Sized> From<&T> for Bytes {
+    fn from(text: &T) -> Self {
+        Self(text.as_ref().as_bytes().into())
+    }
+}
+
+fn unescape(text: &str) -> Option<Vec<u8>> {
+    let (mut rest, mut bytes) = (text.bytes(), Vec::new());
+    while let Some(byte) = rest.next() {
+        bytes.push(match if byte == b'\\' { Some(rest.next()?) } else { None } {
+            None => byte,
+            Some(b'n') => b'\n',
+            Some(b'r') => b'\r',
+            Some(b't') => b'\t',
+            Some(b'\\') => b'\\',
+            Some(b'x') => u8::from_str_radix(str::from_utf8(&[rest.next()?, rest.next()?]).ok()?, 16).ok()?,
+            Some(_) => return None,
+        });
+    }
+    Some(bytes)
+}
+
+pub fn size(bytes: u64) -> String {
+    match bytes.checked_ilog(1024).unwrap_or(0).min(4) {
+        0 => format!("{bytes} B"),
+        power => format!(
+            "{:.1} {}iB",
+            bytes as f64 / 1024_f64.powi(power as i32),
+            ["K", "M", "G", "T"][power as usize - 1]
+        ),
+    }
+}
+
 /// One line in one write, so that it stays whole beside the command's output.
 pub fn say(message: impl Display) {
     show(&format!("{} {message}\n", paint(Colour::Bold, "tx:")));
@@ -71,6 +138,12 @@ pub fn show(text: &str) {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn any_bytes_come_back_from_json() {
+        let bytes = Bytes((0..=u8::MAX).chain("é\u{2028}\\x41".bytes()).collect());
+        assert_eq!(serde_json::from_str::<Bytes>(&serde_json::to_string(&bytes).unwrap()).unwrap(), bytes);
+    }
 
     #[test]
     fn only_what_could_mislead_is_escaped() {
