@@ -4,6 +4,9 @@ use escrow_sync::SpinLock;
 use rand_chacha::ChaCha20Rng;
 use rand_chacha::rand_core::{RngCore, SeedableRng};
 
+/// All the entropy that the generator can hold. It has its seed before any program runs.
+pub const KEY_BITS: u32 = 256;
+
 static GENERATOR: SpinLock<Option<ChaCha20Rng>> = SpinLock::new(None);
 
 fn with_generator<T>(work: impl FnOnce(&mut ChaCha20Rng) -> T) -> T {

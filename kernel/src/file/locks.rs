@@ -240,6 +240,12 @@ pub(super) fn release_at_close(caller: &Caller, inode: &Inode) {
 }
 
 impl OpenFile {
+    /// Those that anybody holds on its inode, as `tx` sees them.
+    pub fn all_locks(&self, tx: Option<&escrow_txn::Transaction>) -> Vec<Lock> {
+        let all = |view: &MapView<'_, ByOwner>| view.iter().flat_map(|(_, held)| held.0.clone()).collect();
+        self.handle.existing_attachment::<Locks>().map_or_else(Vec::new, |locks| locks.0.peek(tx, all))
+    }
+
     pub fn blocker_of(&self, wanted: &Lock) -> Option<Lock> {
         self.handle.existing_attachment::<Locks>()?.blocker(wanted)
     }

@@ -21,9 +21,16 @@ use crate::{Result, system};
 pub static DMESG_RESTRICT: Sysctl = Sysctl::new(1, 0..=1);
 /// The console's level from before it was turned off, or 0.
 static SAVED_LEVEL: Sysctl = Sysctl::new(0, 0..=u64::MAX);
+/// Of what a program writes with no priority.
+pub static MESSAGE_LEVEL: Sysctl = Sysctl::new(4, 0..=7);
+/// The lowest that `syslog` gives the console.
+static MIN_CONSOLE_LEVEL: Sysctl = Sysctl::new(1, 0..=15);
+/// As on Linux, it is only kept, for a program that wants to put the console's level back.
+static DEFAULT_CONSOLE_LEVEL: Sysctl = Sysctl::new(7, 0..=15);
+/// `kernel.printk`
+pub static LEVELS: [&Sysctl; 4] =
+    [&CONSOLE_LEVEL, &MESSAGE_LEVEL, &MIN_CONSOLE_LEVEL, &DEFAULT_CONSOLE_LEVEL];
 
-/// The level of a console that is off.
-pub const MIN_CONSOLE_LEVEL: u64 = 1;
 /// A ring full of empty lines would make far more text than this.
 const MAX_TEXT: usize = 4 * printk::RING_BYTES;
 
@@ -158,7 +165,7 @@ pub fn read(caller: &Caller, buffer: &mut Buffer<'_>) -> Result<()> {
 }
 
 pub fn set_console_level(actor: Actor<'_>, level: u64) -> Result<()> {
-    CONSOLE_LEVEL.set(system::domain(), actor, level)?;
+    CONSOLE_LEVEL.set(system::domain(), actor, level.max(MIN_CONSOLE_LEVEL.get(actor.tx())))?;
     SAVED_LEVEL.set(system::domain(), actor, 0)
 }
 
@@ -169,7 +176,7 @@ pub fn switch_console(actor: Actor<'_>, on: bool) -> Result<()> {
         (false, saved) => {
             let level = if saved == 0 { CONSOLE_LEVEL.get(actor.tx()) } else { saved };
             SAVED_LEVEL.set(system::domain(), actor, level)?;
-            CONSOLE_LEVEL.set(system::domain(), actor, MIN_CONSOLE_LEVEL)
+            CONSOLE_LEVEL.set(system::domain(), actor, MIN_CONSOLE_LEVEL.get(actor.tx()))
         }
     }
 }

@@ -4,7 +4,7 @@ use alloc::collections::BTreeMap;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 
-use escrow_hal::paging;
+use escrow_hal::{memory, paging};
 use escrow_sync::{Once, cond_resched};
 
 use super::{AddressSpace, reclaim, vmscan};
@@ -16,10 +16,16 @@ pub trait Candidate {
     /// `None` once it has given its memory back.
     fn address_space(&self) -> Option<Arc<AddressSpace>>;
 
+    /// Its `oom_score_adj`.
+    fn adjustment(&self) -> i16;
+
     fn is_exiting(&self) -> bool;
 
     fn kill(self: Arc<Self>);
 }
+
+/// The lowest adjustment, which spares a process. The highest is its opposite.
+pub const NEVER_KILL: i16 = -1000;
 
 pub type Candidates = Vec<Arc<dyn Candidate>>;
 
@@ -27,6 +33,12 @@ static LIST_PROCESSES: Once<fn() -> Candidates> = Once::new();
 
 pub fn register(list_processes: fn() -> Candidates) {
     LIST_PROCESSES.call_once(|| list_processes);
+}
+
+/// The pages that a process holds, moved by its adjustment in thousandths of `total`. The highest is killed.
+pub fn badness(pages: usize, adjustment: i16, total: u64) -> Option<i64> {
+    let total = total.min(memory::total_pages() as u64) as i64;
+    (adjustment != NEVER_KILL).then(|| pages as i64 + i64::from(adjustment) * total / 1000)
 }
 
 fn processes() -> Candidates {
@@ -40,7 +52,7 @@ pub(super) fn has_victim() -> bool {
         || paging::is_freeing()
 }
 
-/// Kills the process that holds the most, unless all together hold under `worthwhile` pages: then the memory
+/// Kills the process of most [`badness`], unless all together hold under `worthwhile` pages: then the memory
 /// is elsewhere, as in a tmpfs, and killing would only go on until nobody was left. Says whether it did.
 pub(super) fn kill_largest(worthwhile: usize) -> bool {
     let mut pinned = BTreeMap::<u32, usize>::new();
@@ -56,10 +68,12 @@ pub(super) fn kill_largest(worthwhile: usize) -> bool {
         let of = |pages: &BTreeMap<u32, usize>| pages.get(&process.pid()).copied().unwrap_or(0);
         // A checkpoint shares most of its pages with its process.
         let pages = process.address_space()?.footprint().max(of(&checkpoints)) + of(&pinned);
+        let badness = badness(pages, process.adjustment(), u64::MAX)?;
         total += pages;
-        Some((pages, process))
+        Some((badness, pages, process))
     });
-    let Some((pages, victim)) = sized.max_by_key(|(pages, _)| *pages).filter(|_| total >= worthwhile) else {
+    let Some((_, pages, victim)) = sized.max_by_key(|(badness, ..)| *badness).filter(|_| total >= worthwhile)
+    else {
         return false;
     };
     log::warn!("out of memory: killing process {}, which holds {} MiB", victim.pid(), pages >> 8);

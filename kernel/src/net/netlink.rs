@@ -31,7 +31,6 @@ use super::{
 use crate::file::{Buffer, Ready};
 use crate::mm::quota::Quota;
 use crate::process::Caller;
-use crate::process::namespace::Proxied;
 use crate::{Result, random};
 
 const MAX_REQUEST_LEN: usize = 64 << 10;
@@ -95,9 +94,8 @@ pub fn create(caller: &Caller, sock: Sock, protocol: u32) -> Result<Arc<dyn Sock
     }))
 }
 
-/// The devices are all in the initial namespace.
-pub fn broadcast_uevent(tx: Option<&Transaction>, datagram: &[u8]) {
-    let ports = &NetNamespace::initial().sockets.netlink;
+pub fn broadcast_uevent(namespace: &NetNamespace, tx: Option<&Transaction>, datagram: &[u8]) {
+    let ports = &namespace.sockets.netlink;
     ports.broadcast(tx, NETLINK_KOBJECT_UEVENT, FROM_KERNEL, KERNEL_UEVENTS, datagram);
 }
 

@@ -114,6 +114,9 @@ pub struct Attributes {
     pub timer_slack: u64,
     /// What it began with, and can go back to.
     pub default_timer_slack: u64,
+    pub oom_score_adj: i16,
+    /// To go below this takes a capability.
+    pub oom_score_adj_min: i16,
     /// What its first parent asked to be sent when it exits.
     exit_signal: Option<Signal>,
     /// How many times it has run `execve`.
@@ -149,6 +152,8 @@ impl Process {
     fn init(leader: Arc<Thread>, space: Arc<AddressSpace>) -> Self {
         let attributes = Attributes {
             is_dumpable: true,
+            oom_score_adj: 0,
+            oom_score_adj_min: 0,
             parent_death_signal: None,
             is_subreaper: false,
             personality: Personality::empty(),

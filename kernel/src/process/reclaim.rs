@@ -34,6 +34,10 @@ impl Candidate for Process {
         self.space()
     }
 
+    fn adjustment(&self) -> i16 {
+        self.attributes.peek(None, |own| own.oom_score_adj)
+    }
+
     fn is_exiting(&self) -> bool {
         self.exit_status().is_some()
     }

@@ -31,8 +31,8 @@ pub struct Thread {
     pub awaits: SpinLock<Awaits>,
     pub(super) priorities: Priorities,
 
-    // Only the thread itself sets these, so they never conflict.
     pub comm: Var<Comm>,
+    // Only the thread itself sets what follows, so it never conflicts.
     pub(super) credentials: Var<Arc<Credentials>>,
     pub(super) namespaces: Var<NsProxy>,
 

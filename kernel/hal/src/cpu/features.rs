@@ -102,6 +102,13 @@ pub fn description() -> String {
     brand.as_ref().map_or("unknown", |brand| brand.as_str().trim()).into()
 }
 
+/// Its vendor, and its family, model and stepping.
+pub fn signature() -> (String, [u8; 3]) {
+    let (vendor, basics) = (CpuId::new().get_vendor_info(), CpuId::new().get_feature_info());
+    let numbers = basics.map_or([0; 3], |it| [it.family_id(), it.model_id(), it.stepping_id()]);
+    (vendor.as_ref().map_or("unknown", |vendor| vendor.as_str()).into(), numbers)
+}
+
 /// Input for a random generator. Without RDSEED and RDRAND it is only the TSC, and is guessable.
 pub fn random_seed() -> [u8; 32] {
     let has_rdseed = CpuId::new().get_extended_feature_info().is_some_and(|features| features.has_rdseed());

@@ -11,7 +11,7 @@ pub(crate) mod smp;
 
 use core::arch::asm;
 
-pub use features::{description, hardware_capabilities, random_seed};
+pub use features::{description, hardware_capabilities, random_seed, signature};
 pub use flags::flags;
 pub use percpu::id;
 pub use smp::{others_started, start_others};

@@ -78,6 +78,15 @@ impl<T: Deref<Target = Tables>> Entries<T> {
         Some((Page::clone(&*unsafe { borrow(entry) }), Access::of(entry)))
     }
 
+    /// Shows `visit` each page that is mapped in `range`, and whether it is reclaimable.
+    pub fn inspect(&mut self, range: Range<u64>, mut visit: impl FnMut(&Page, bool)) {
+        let Ok(()) = self.each_page::<core::convert::Infallible>(range, |_, entry| {
+            // SAFETY: the entry keeps its reference.
+            visit(&*unsafe { borrow(entry) }, entry & RECLAIMABLE != 0);
+            Ok(entry)
+        });
+    }
+
     /// `None` if the page is not mapped.
     #[inline]
     pub fn access(&self, address: u64) -> Option<Access> {

@@ -22,8 +22,6 @@ use crate::{Result, system};
 /// The facility of a program that names none, or names the kernel's.
 const USER: u32 = 1 << 3;
 const FACILITY: u32 = 0xff << 3;
-/// A warning.
-pub const DEFAULT_LEVEL: u32 = 4;
 
 struct Kmsg(Var<Cursor, WakeReaders>);
 
@@ -54,7 +52,7 @@ impl Written {
             let end = rest.iter().position(|&byte| byte == b'>')?;
             Some((kernfs::number(&rest[..end]).ok()?, &rest[end + 1..]))
         });
-        let (priority, text): (u32, _) = prefixed.unwrap_or((DEFAULT_LEVEL, line));
+        let (priority, text): (u32, _) = prefixed.unwrap_or((syslog::MESSAGE_LEVEL.get(None) as u32, line));
         printk::emit((priority & FACILITY).max(USER) | priority & LEVEL, text);
     }
 }

@@ -3,8 +3,10 @@
 use escrow_abi::Errno;
 use escrow_sync::{PAGE_SIZE, cond_resched};
 use escrow_vfs::Whence;
+use linux_raw_sys::ioctl::RNDGETENTCNT;
 
 use crate::file::{FileOps, Io, OpenFile};
+use crate::mm::uaccess::Pointer;
 use crate::process::Caller;
 use crate::{Result, random};
 
@@ -57,6 +59,15 @@ impl FileOps for Memory {
             }
         }
         Ok(())
+    }
+
+    fn ioctl(&self, caller: &Caller, _: escrow_txn::Actor<'_>, request: u32, argument: u64) -> Result<u64> {
+        match (self, request) {
+            (Self::Random, RNDGETENTCNT) => {
+                caller.write(Pointer::new(argument), &random::KEY_BITS).map(|()| 0)
+            }
+            _ => Err(Errno::ENOTTY),
+        }
     }
 
     fn seek(&self, _: escrow_txn::Actor<'_>, _: Whence, _: i64) -> Result<u64> {

@@ -1,7 +1,7 @@
 //! The table of character devices, and the type `devtmpfs`: a tmpfs that starts with a node for every device.
 
 mod hvc;
-pub mod kmsg;
+mod kmsg;
 mod mem;
 
 use alloc::boxed::Box;
@@ -21,6 +21,7 @@ use crate::file::{FileOps, OpenFile, OpenFlags, fd_table};
 use crate::process::Caller;
 use crate::{Result, block, system, tty};
 
+pub(super) const MISC_MAJOR: u32 = 10;
 const CONSOLE: Device = Device { major: 5, minor: 1 };
 
 type Open = fn(&Caller, OpenFlags) -> Result<Box<dyn FileOps>>;

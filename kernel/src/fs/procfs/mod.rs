@@ -1,5 +1,7 @@
 //! `/proc`. It shows the present, and reading it conflicts with nothing.
 
+mod devices;
+mod locks;
 mod mounts;
 mod net;
 mod pid;

@@ -1,9 +1,7 @@
 //! `/proc/sys`. A value lives beside the code that honours it, and has one row here.
 
-use alloc::collections::BTreeSet;
 use alloc::format;
 use alloc::string::String;
-use alloc::sync::Arc;
 use alloc::vec::Vec;
 
 use escrow_abi::{Capabilities, Errno};
@@ -14,7 +12,6 @@ use spin::Once;
 
 use super::{Row, Subject, line};
 use crate::file::OpenFile;
-use crate::fs::devfs::kmsg;
 use crate::fs::inotify::limits as inotify;
 use crate::fs::kernfs::{number, require_root};
 use crate::fs::syslog;
@@ -24,7 +21,6 @@ use crate::process::namespace::Namespace;
 use crate::process::namespace::user::OVERFLOW_ID;
 use crate::process::namespace::uts::{self, UtsNamespace};
 use crate::process::{Caller, Credentials, NR_OPEN, table};
-use crate::system::printk;
 use crate::{Result, net, random, system};
 
 pub(super) static ROWS: &[Row] = &[
@@ -103,6 +99,8 @@ static RANDOM: &[Row] = &[
         static BOOT_ID: Once<String> = Once::new();
         line(BOOT_ID.call_once(uuid))
     }),
+    Row::file("entropy_avail", |_, _| line(random::KEY_BITS)),
+    Row::file("poolsize", |_, _| line(random::KEY_BITS)),
     Row::file("uuid", |_, _| line(uuid())),
 ];
 
@@ -147,23 +145,17 @@ fn set_name(caller: &Caller, field: &Var<Vec<u8>>, new: &[u8]) -> Result<()> {
     })
 }
 
-/// After the console's level come three that cannot be changed.
-const FIXED_LOG_LEVELS: [u64; 3] = [kmsg::DEFAULT_LEVEL as u64, syslog::MIN_CONSOLE_LEVEL, 7];
-
 fn log_levels(caller: &Caller, _: Subject) -> Result<Vec<u8>> {
-    let [message, least, default] = FIXED_LOG_LEVELS;
-    line(format_args!("{}\t{message}\t{least}\t{default}", printk::CONSOLE_LEVEL.get(caller.tx())))
+    line(syslog::LEVELS.map(|level| format!("{}", level.get(caller.tx()))).join("\t"))
 }
 
-fn set_log_levels(caller: &Caller, _: Subject, levels: &[u8]) -> Result<()> {
+/// As on Linux, it sets them in order, as far as they go or until one is refused.
+fn set_log_levels(caller: &Caller, _: Subject, text: &[u8]) -> Result<()> {
     require_root(caller)?;
-    let levels = levels.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
-    match levels.map(number).collect::<Result<Vec<u64>>>()?.split_first() {
-        Some((&console, others)) if FIXED_LOG_LEVELS.starts_with(others) => {
-            syslog::set_console_level(caller.actor(), console)
-        }
-        _ => Err(Errno::EINVAL),
-    }
+    let words = text.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
+    words
+        .zip(syslog::LEVELS)
+        .try_for_each(|(word, level)| level.set(system::domain(), caller.actor(), number(word)?))
 }
 
 fn most_files() -> usize {
@@ -172,15 +164,10 @@ fn most_files() -> usize {
 
 /// Those that some descriptor leads to. Nothing keeps a count, which every `open` would have to write.
 fn count_files(caller: &Caller) -> Result<usize> {
-    let (mut tables, mut files, mut charge) = (BTreeSet::new(), BTreeSet::new(), None);
-    for thread in table::processes().iter().flat_map(|process| process.threads()) {
-        if let Some(table) = thread.files().filter(|table| tables.insert(Arc::as_ptr(table))) {
-            let open = table.open_within(caller.tx(), 0..=u32::MAX);
-            caller.extend_charge(&mut charge, (files.len() + open.len()) * 2 * size_of::<usize>())?;
-            let found = open.into_iter().filter_map(|fd| table.get(|| caller.tx(), fd).ok());
-            files.extend(found.map(|file| Arc::as_ptr(&file)));
-        }
-        escrow_sync::cond_resched();
-    }
-    Ok(files.len())
+    let mut count = 0;
+    let counted = super::pid::fd::each_open_file(caller, |_| {
+        count += 1;
+        Ok(())
+    });
+    counted.map(|()| count)
 }

@@ -7,7 +7,7 @@ use alloc::vec::Vec;
 use escrow_hal::{cpu, memory, numa, paging, time};
 use escrow_vfs::{Link, ReplicaSummary};
 
-use super::{Row, Subject, line, mounts, net, pid, sysctl, transactions};
+use super::{Row, Subject, devices, line, locks, mounts, net, pid, sysctl, transactions};
 
 use crate::fs::syslog;
 use crate::mm::PAGE;
@@ -24,28 +24,40 @@ static TOP: &[Row] = &[
     Row::file("cgroups", |caller, _| Ok(crate::fs::cgroupfs::summary(caller))),
     Row::file("cmdline", |_, _| line(system::get().options.command_line)),
     Row::file("cpuinfo", cpu_info),
+    Row::file("devices", devices::majors),
+    Row::file("diskstats", devices::disk_stats),
     Row::file("filesystems", mounts::file_systems),
     Row::file("interrupts", interrupts),
     Row::stream("kmsg", |caller, _, _| syslog::open_proc_kmsg(caller)).with_mode(0o400),
     Row::file("loadavg", load_averages),
+    Row::file("locks", locks::all),
     Row::file("meminfo", memory_info),
+    Row::file("misc", devices::misc),
     Row::file("nodes", nodes),
+    Row::file("partitions", devices::partitions),
     Row::file("replicas", replicas),
     Row::file("stat", statistics),
+    Row::file("swaps", |_, _| line("Filename\t\t\t\tType\t\tSize\t\tUsed\t\tPriority")),
     Row::file("uptime", uptime),
     Row::file("version", |_, _| line(format_args!("Linux version {} (Escrow)", system::RELEASE))),
+    Row::file("vmstat", memory_counts),
     Row::directory("net", &net::ROWS, None),
     Row::directory("sys", sysctl::ROWS, None),
     Row::directory("tx", &transactions::ROWS, None),
 ];
 
 fn cpu_info(_: &Caller, _: Subject) -> Result<Vec<u8>> {
+    let (vendor, [family, model, stepping]) = cpu::signature();
     let (name, flags) = (cpu::description(), cpu::flags().join(" "));
-    Ok((0..cpu::count())
-        .flat_map(|id| {
-            format!("processor\t: {id}\nmodel name\t: {name}\nflags\t\t: {flags}\n\n").into_bytes()
-        })
-        .collect())
+    let entry = |id| {
+        let (node, cores) = (numa::of_cpu(id), numa::cpus_of(numa::of_cpu(id)).count_ones());
+        format!(
+            "processor\t: {id}\nvendor_id\t: {vendor}\ncpu family\t: {family}\nmodel\t\t: {model}\n\
+             model name\t: {name}\nstepping\t: {stepping}\nphysical id\t: {node}\nsiblings\t: {cores}\n\
+             core id\t\t: {id}\ncpu cores\t: {cores}\nflags\t\t: {flags}\n\n"
+        )
+    };
+    Ok((0..cpu::count()).map(entry).collect::<String>().into())
 }
 
 fn load_averages(caller: &Caller, _: Subject) -> Result<Vec<u8>> {
@@ -72,12 +84,27 @@ fn memory_info(_: &Caller, _: Subject) -> Result<Vec<u8>> {
         ("MemAvailable:", (free + cached).saturating_sub(memory::reserved_pages())),
         ("Buffers:", (system::vfs().cached_metadata() / PAGE) as usize),
         ("Cached:", cached),
+        ("SwapCached:", 0),
         ("SwapTotal:", 0),
         ("SwapFree:", 0),
         ("Dirty:", dirty),
         ("SlabFree:", memory::spare_heap_pages()),
     ];
     Ok(rows.map(|(name, pages)| format!("{name:<16}{:>8} kB\n", pages * 4)).concat().into())
+}
+
+fn memory_counts(_: &Caller, _: Subject) -> Result<Vec<u8>> {
+    let [read, written] = devices::transferred();
+    let rows = [
+        ("nr_free_pages", memory::free_pages() as u64),
+        ("nr_file_pages", system::vfs().cached_pages() as u64),
+        ("nr_dirty", system::vfs().dirty_pages()),
+        ("pgpgin", read),
+        ("pgpgout", written),
+        ("pswpin", 0),
+        ("pswpout", 0),
+    ];
+    Ok(rows.map(|(name, count)| format!("{name} {count}\n")).concat().into())
 }
 
 /// Of Linux's rows, it has only the one for shootdowns.
@@ -128,7 +155,8 @@ fn statistics(_: &Caller, _: Subject) -> Result<Vec<u8>> {
         cpu_ticks().fold([0; 3], |sum, own| core::array::from_fn(|kind| sum[kind] + own[kind])),
     );
     let each: String = cpu_ticks().enumerate().map(|(id, ticks)| row(format!("{id}"), ticks)).collect();
-    Ok(format!("{total}{each}btime {}\n", clock::wall_at_boot() / NANOS_PER_SECOND as i64).into())
+    let (booted, running) = (clock::wall_at_boot() / NANOS_PER_SECOND as i64, sched::load::runnable());
+    Ok(format!("{total}{each}btime {booted}\nprocs_running {running}\n").into())
 }
 
 fn uptime(_: &Caller, _: Subject) -> Result<Vec<u8>> {

@@ -18,7 +18,7 @@ use crate::process::Caller;
 const SECTOR: u64 = SECTOR_SIZE as u64;
 
 pub static CLASS: Subsystem =
-    Subsystem::class("block", || block::all().iter().map(|it| device(it)).collect());
+    Subsystem::class("block", |_| block::all().iter().map(|it| device(it)).collect());
 
 /// What a uevent says must outlast the device.
 struct Block {

@@ -9,9 +9,9 @@ use super::tree::{Entries, fixed};
 use crate::fs::devfs;
 use crate::system;
 
-pub static MEM: Subsystem = Subsystem::class("mem", || devices(&MEM));
-pub static MISC: Subsystem = Subsystem::class("misc", || devices(&MISC));
-pub static TTY: Subsystem = Subsystem::class("tty", || devices(&TTY));
+pub static MEM: Subsystem = Subsystem::class("mem", |_| devices(&MEM));
+pub static MISC: Subsystem = Subsystem::class("misc", |_| devices(&MISC));
+pub static TTY: Subsystem = Subsystem::class("tty", |_| devices(&TTY));
 
 struct CharDevice {
     name: &'static str,
@@ -21,7 +21,7 @@ struct CharDevice {
 fn devices(class: &'static Subsystem) -> Vec<Device> {
     let class_of = |major| match major {
         1 => &MEM,
-        10 => &MISC,
+        devfs::MISC_MAJOR => &MISC,
         _ => &TTY,
     };
     let own = devfs::char_devices().filter(|(_, number, _)| core::ptr::eq(class_of(number.major), class));

@@ -14,7 +14,7 @@ use crate::fs::kernfs::bitmap::{first, list, mask};
 pub static CPU: Subsystem = Subsystem {
     name: "cpu",
     is_bus: true,
-    devices: || (0..cpu::count()).map(cpu_device).collect(),
+    devices: |_| (0..cpu::count()).map(cpu_device).collect(),
     attributes: || {
         let all = ["online", "possible", "present"].map(|name| file(name, || list(first(cpu::count()))));
         all.into_iter().chain([fixed("kernel_max", MAX_CPUS - 1), fixed("offline", "")]).collect()
@@ -24,7 +24,7 @@ pub static CPU: Subsystem = Subsystem {
 pub static NODE: Subsystem = Subsystem {
     name: "node",
     is_bus: true,
-    devices: || (0..numa::count()).map(node_device).collect(),
+    devices: |_| (0..numa::count()).map(node_device).collect(),
     attributes: || {
         let all = ["online", "possible"].map(|name| file(name, || list(first(numa::count()))));
         let nodes =

@@ -14,8 +14,10 @@ use escrow_sync::Mutex;
 use escrow_txn::Transaction;
 
 use super::number_text;
-use super::tree::{Content, Entries, directory, fixed, link};
+use super::tree::{Content, Entries, Net, fixed, link, of_devices};
+use crate::net::NetNamespace;
 use crate::process::Caller;
+use crate::process::namespace::Proxied;
 use crate::{Result, net};
 
 const ACTIONS: [&str; 8] = ["add", "remove", "change", "move", "online", "offline", "bind", "unbind"];
@@ -26,7 +28,7 @@ static LAST_SEQUENCE: AtomicU64 = AtomicU64::new(0);
 pub struct Subsystem {
     pub name: &'static str,
     pub is_bus: bool,
-    pub devices: fn() -> Vec<Device>,
+    pub devices: fn(&Net) -> Vec<Device>,
     /// What lies beside its devices.
     pub attributes: fn() -> Entries,
 }
@@ -50,6 +52,11 @@ pub trait Details: Send + Sync {
     }
 
     fn attributes(&self) -> Entries;
+
+    /// Whose sockets hear its uevents.
+    fn namespace(&self) -> &NetNamespace {
+        NetNamespace::initial()
+    }
 }
 
 pub fn last_sequence() -> u64 {
@@ -57,26 +64,29 @@ pub fn last_sequence() -> u64 {
 }
 
 impl Subsystem {
-    pub const fn class(name: &'static str, devices: fn() -> Vec<Device>) -> Self {
+    pub const fn class(name: &'static str, devices: fn(&Net) -> Vec<Device>) -> Self {
         Self { name, is_bus: false, devices, attributes: Vec::new }
     }
 
-    pub fn top_devices(&self) -> Vec<Device> {
-        self.devices_in(None)
+    pub fn top_devices(&self, net: &Net) -> Vec<Device> {
+        self.devices_in(net, None)
     }
 
-    fn devices_in(&self, parent: Option<&str>) -> Vec<Device> {
-        (self.devices)().into_iter().filter(|device| device.parent.as_deref() == parent).collect()
+    fn devices_in(&self, net: &Net, parent: Option<&str>) -> Vec<Device> {
+        (self.devices)(net).into_iter().filter(|device| device.parent.as_deref() == parent).collect()
     }
 
     /// Its directory under `/devices`.
-    pub fn home(&'static self) -> Entries {
-        (self.attributes)().into_iter().chain(directories(self.top_devices())).collect()
+    pub fn home(&'static self, net: &Net) -> Entries {
+        (self.attributes)().into_iter().chain(directories(self.top_devices(net))).collect()
     }
 }
 
 fn directories(devices: Vec<Device>) -> Entries {
-    devices.into_iter().map(|device| directory(device.name.clone(), move || device.entries())).collect()
+    devices
+        .into_iter()
+        .map(|device| of_devices(device.name.clone(), move |net| device.entries(net)))
+        .collect()
 }
 
 impl Device {
@@ -93,13 +103,13 @@ impl Device {
         }
     }
 
-    fn entries(&self) -> Entries {
+    fn entries(&self, net: &Net) -> Entries {
         let Subsystem { name, is_bus, .. } = *self.subsystem;
         let mut entries = self.details.attributes();
         entries.extend(self.number.map(|number| fixed("dev", number_text(number))));
         entries.push(link("subsystem", format!("/{}/{name}", if is_bus { "bus" } else { "class" })));
         entries.push(("uevent".into(), Content::Uevent(self.clone())));
-        entries.extend(directories(self.subsystem.devices_in(Some(&self.name))));
+        entries.extend(directories(self.subsystem.devices_in(net, Some(&self.name))));
         entries
     }
 
@@ -135,7 +145,7 @@ impl Device {
             own.into_iter().chain(self.variables()).fold(start, |text, variable| text + &variable + "\0");
         let _in_order = IN_ORDER.lock();
         let sequence = LAST_SEQUENCE.fetch_add(1, Relaxed) + 1;
-        net::broadcast_uevent(tx, format!("{text}SEQNUM={sequence}\0").as_bytes());
+        net::broadcast_uevent(self.details.namespace(), tx, format!("{text}SEQNUM={sequence}\0").as_bytes());
     }
 }
 

@@ -19,7 +19,7 @@ use escrow_vfs::Source;
 pub use self::block::announce as announce_block_device;
 use self::device::{Device, Subsystem};
 pub(super) use self::tree::Kobject;
-use self::tree::{Entries, directory, file, link};
+use self::tree::{Entries, Net, directory, file, link, of_devices};
 use super::types::FileSystemType;
 
 const MAGIC: u64 = 0x6265_6572;
@@ -28,21 +28,26 @@ pub(super) static TYPE: FileSystemType = FileSystemType {
     name: "sysfs",
     needs_device: false,
     options: &[],
-    open: |request| request.new_superblock(Source::Synthetic(Kobject::root(top), MAGIC)),
+    open: |request| {
+        let root = Kobject::root(top, request.caller.namespaces.share());
+        request.new_superblock(Source::Synthetic(root, MAGIC))
+    },
 };
 
 static CLASSES: [&Subsystem; 5] = [&block::CLASS, &chars::MEM, &chars::MISC, &net::CLASS, &chars::TTY];
 static BUSES: [&Subsystem; 2] = [&cpus::CPU, &cpus::NODE];
 
-fn top() -> Entries {
+fn top(_: &Net) -> Entries {
     vec![
-        directory("block", || links_to(block::CLASS.top_devices())),
-        directory("bus", || for_each(&BUSES, |bus| vec![directory("devices", || links_to((bus.devices)()))])),
-        directory("class", || for_each(&CLASSES, |class| links_to((class.devices)()))),
+        of_devices("block", |net| links_to(block::CLASS.top_devices(net))),
+        directory("bus", || {
+            for_each(&BUSES, |bus, _| vec![of_devices("devices", |net| links_to((bus.devices)(net)))])
+        }),
+        directory("class", || for_each(&CLASSES, |class, net| links_to((class.devices)(net)))),
         directory("dev", || {
             vec![
-                directory("block", || by_number(&[&block::CLASS])),
-                directory("char", || by_number(&[&chars::MEM, &chars::MISC, &chars::TTY])),
+                of_devices("block", |net| by_number(&[&block::CLASS], net)),
+                of_devices("char", |net| by_number(&[&chars::MEM, &chars::MISC, &chars::TTY], net)),
             ]
         }),
         directory("devices", || {
@@ -57,16 +62,16 @@ fn top() -> Entries {
 }
 
 /// A directory for each.
-fn for_each(all: &[&'static Subsystem], entries: fn(&'static Subsystem) -> Entries) -> Entries {
-    all.iter().map(|&subsystem| directory(subsystem.name, move || entries(subsystem))).collect()
+fn for_each(all: &[&'static Subsystem], entries: fn(&'static Subsystem, &Net) -> Entries) -> Entries {
+    all.iter().map(|&subsystem| of_devices(subsystem.name, move |net| entries(subsystem, net))).collect()
 }
 
 fn links_to(devices: Vec<Device>) -> Entries {
     devices.into_iter().map(|device| link(device.name.clone(), device.path())).collect()
 }
 
-fn by_number(classes: &[&Subsystem]) -> Entries {
-    let devices = classes.iter().flat_map(|class| (class.devices)());
+fn by_number(classes: &[&Subsystem], net: &Net) -> Entries {
+    let devices = classes.iter().flat_map(|class| (class.devices)(net));
     devices.filter_map(|device| Some(link(number_text(device.number?), device.path()))).collect()
 }
 

@@ -15,16 +15,19 @@ use super::device::Device;
 use crate::Result;
 use crate::file::{FileOps, OpenFlags};
 use crate::fs::kernfs::{self, Attribute, Text};
+use crate::net::NetNamespace;
 use crate::process::Caller;
 
 pub type Name = Cow<'static, str>;
+/// The network namespace of whoever mounted the tree, whose interfaces it shows.
+pub type Net = Arc<NetNamespace>;
 pub type Entries = Vec<(Name, Content)>;
 
 type Show = dyn Fn(&Caller) -> Result<Vec<u8>> + Send + Sync;
 
 #[derive(Clone)]
 pub enum Content {
-    Directory(Arc<dyn Fn() -> Entries + Send + Sync>),
+    Directory(Arc<dyn Fn(&Net) -> Entries + Send + Sync>),
     File(Arc<Show>),
     Uevent(Device),
     /// To a path from the top of the tree, which starts with a slash.
@@ -34,6 +37,14 @@ pub enum Content {
 pub fn directory(
     name: impl Into<Name>,
     entries: impl Fn() -> Entries + Send + Sync + 'static,
+) -> (Name, Content) {
+    of_devices(name, move |_| entries())
+}
+
+/// A directory that leads to devices.
+pub fn of_devices(
+    name: impl Into<Name>,
+    entries: impl Fn(&Net) -> Entries + Send + Sync + 'static,
 ) -> (Name, Content) {
     (name.into(), Content::Directory(Arc::new(entries)))
 }
@@ -57,6 +68,7 @@ pub fn link(name: impl Into<Name>, path: String) -> (Name, Content) {
 
 pub struct Kobject {
     content: Content,
+    net: Net,
     /// A hash of its path, so each lookup gives the same.
     ino: u64,
     /// Of the top of the tree it is 0.
@@ -91,8 +103,8 @@ impl Attribute for Content {
 }
 
 impl Kobject {
-    pub(super) fn root(entries: impl Fn() -> Entries + Send + Sync + 'static) -> Node {
-        Self { content: Content::Directory(Arc::new(entries)), ino: 1, depth: 0 }.node()
+    pub(super) fn root(entries: fn(&Net) -> Entries, net: Net) -> Node {
+        Self { content: Content::Directory(Arc::new(entries)), net, ino: 1, depth: 0 }.node()
     }
 
     pub fn of(handle: &Handle) -> Option<&Self> {
@@ -107,7 +119,11 @@ impl Kobject {
     }
 
     fn entries(&self) -> Result<Entries> {
-        if let Content::Directory(entries) = &self.content { Ok(entries()) } else { Err(Errno::ENOTDIR) }
+        if let Content::Directory(entries) = &self.content {
+            Ok(entries(&self.net))
+        } else {
+            Err(Errno::ENOTDIR)
+        }
     }
 
     /// FNV-1a, cut to 63 bits.
@@ -126,7 +142,7 @@ impl Synthetic for Kobject {
     fn lookup(&self, _: &Context<'_>, wanted: &[u8]) -> Result<Node> {
         let found = self.entries()?.into_iter().find(|(name, _)| name.as_bytes() == wanted);
         let (name, content) = found.ok_or(Errno::ENOENT)?;
-        Ok(Self { content, ino: self.ino_of(&name), depth: self.depth + 1 }.node())
+        Ok(Self { content, net: self.net.clone(), ino: self.ino_of(&name), depth: self.depth + 1 }.node())
     }
 
     fn list(&self, _: &Context<'_>) -> Result<Vec<Listed>> {

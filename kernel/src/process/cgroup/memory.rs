@@ -9,6 +9,7 @@ use escrow_txn::{Actor, Transaction};
 use escrow_vfs::{Context, MemoryController, Payer};
 
 use super::{Cgroup, Event, kill};
+use crate::mm::oom_kill::{self, Candidate};
 use crate::process::{INIT, Process, table};
 use crate::{Result, sched, system};
 
@@ -89,8 +90,11 @@ impl Cgroup {
                 && process.exit_status().is_none()
                 && only.is_none_or(|tx| process.is_member_of(tx))
         };
-        let sized = running.iter().filter(may_go).filter_map(|it| Some((it.space()?.footprint(), it)));
-        let Some((pages, victim)) = sized.max_by_key(|(pages, _)| *pages) else { return false };
+        let sized = running.iter().filter(may_go).filter_map(|it| {
+            let pages = it.space()?.footprint();
+            Some((oom_kill::badness(pages, it.adjustment(), self.settings(only).max_pages)?, pages, it))
+        });
+        let Some((_, pages, victim)) = sized.max_by_key(|(badness, ..)| *badness) else { return false };
         let own = victim.cgroup.get(victim.transaction().as_deref());
         let within = own.counted().take_while(|cgroup| self.contains(cgroup));
         let group = within.filter(|cgroup| cgroup.settings(only).oom_group).last();

@@ -176,8 +176,21 @@ impl Signals {
     }
 
     pub fn pending(&self, tx: Option<&Transaction>, thread: &Thread) -> SignalSet {
+        self.set_of(tx, |pending| pending.is_for(thread))
+    }
+
+    /// Those that were sent to the whole process.
+    pub fn pending_for_any(&self, tx: Option<&Transaction>) -> SignalSet {
+        self.set_of(tx, |pending| pending.thread.is_none())
+    }
+
+    pub fn pending_for_only(&self, tx: Option<&Transaction>, thread: &Thread) -> SignalSet {
+        self.set_of(tx, |pending| pending.thread.is_some() && pending.is_for(thread))
+    }
+
+    fn set_of(&self, tx: Option<&Transaction>, is_meant: impl Fn(&Pending) -> bool) -> SignalSet {
         let view = self.pending.view(tx);
-        let own = each(&view).filter(|pending| pending.is_for(thread));
+        let own = each(&view).filter(|pending| is_meant(pending));
         SignalSet(own.fold(0, |set, pending| set | SignalSet::of(pending.info.signal).0))
     }
 

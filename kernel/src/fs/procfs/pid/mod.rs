@@ -1,8 +1,9 @@
 //! `/proc/PID`.
 
-mod fd;
+pub(super) mod fd;
 mod maps;
 mod ns;
+mod settings;
 mod status;
 
 use alloc::format;
@@ -41,9 +42,7 @@ static ROWS: &[Row] = &[
     Row::file("cmdline", |caller, subject| {
         strings(caller, &find(subject.pid)?.0, |exec_layout| exec_layout.arguments)
     }),
-    Row::file("comm", |caller, subject| {
-        Ok([find(subject.pid)?.1.comm.glance(caller.tx()).as_bytes(), b"\n"].concat())
-    }),
+    Row::setting("comm", settings::comm, settings::set_comm),
     Row::link("cwd", |caller, subject| {
         Ok(direct(&inspect(caller, subject)?.1.fs(viewer(caller)).ok_or(Errno::ENOENT)?.directory))
     }),
@@ -64,11 +63,15 @@ static ROWS: &[Row] = &[
     Row::stream("mounts", mounts::mounts),
     Row::directory("net", &super::net::ROWS, None),
     Row::directory("ns", ns::ROWS, None),
+    Row::file("oom_score", settings::oom_score),
+    Row::setting("oom_score_adj", settings::oom_score_adj, settings::set_oom_score_adj),
     Row::link("root", |caller, subject| {
         Ok(direct(&inspect(caller, subject)?.1.fs(viewer(caller)).ok_or(Errno::ENOENT)?.root))
     }),
     Row::stream("setgroups", |caller, subject, flags| Setup::open(caller, subject, flags, None))
         .with_mode(0o644),
+    Row::file("smaps", maps::smaps),
+    Row::file("smaps_rollup", maps::smaps_rollup),
     Row::file("stat", status::stat),
     Row::file("statm", status::statm),
     Row::file("status", status::status),

@@ -7,10 +7,11 @@ use alloc::vec::Vec;
 
 use escrow_abi::Capabilities;
 use escrow_fs_api::Device;
+use escrow_hal::{cpu, numa};
 use escrow_txn::Transaction;
 
 use super::find;
-use crate::fs::kernfs::{Subject, line};
+use crate::fs::kernfs::{Subject, bitmap, line};
 use crate::mm::PAGE;
 use crate::process::namespace::IdKind;
 use crate::process::signal::SigAction;
@@ -23,8 +24,11 @@ fn usage(process: &Process) -> (u64, usize) {
 }
 
 pub(super) fn statm(_: &Caller, subject: Subject) -> Result<Vec<u8>> {
-    let (bytes, resident) = usage(&find(subject.pid)?.0);
-    line(format_args!("{} {resident} 0 0 0 0 0", bytes / PAGE))
+    let process = find(subject.pid)?.0;
+    let ((bytes, resident), sizes) =
+        (usage(&process), process.space().map(|space| space.sizes()).unwrap_or_default());
+    let [size, code, data] = [bytes, sizes.code, sizes.data + sizes.stack].map(|bytes| bytes / PAGE);
+    line(format_args!("{size} {resident} 0 {code} 0 {data} 0"))
 }
 
 fn state(process: &Process, thread: &Thread) -> &'static str {
@@ -43,7 +47,7 @@ fn signal_sets(tx: Option<&Transaction>, process: &Process, thread: &Arc<Thread>
         actions.iter().rev().fold(0, |set, action| set << 1 | u64::from(test(action)))
     };
     [
-        process.signals.pending(tx, thread).0,
+        process.signals.pending_for_only(tx, thread).0,
         thread.mask().0,
         set(SigAction::is_ignore),
         set(SigAction::is_handler),
@@ -112,6 +116,12 @@ pub(super) fn status(caller: &Caller, subject: Subject) -> Result<Vec<u8>> {
     let [pending, blocked, ignored, caught] =
         signal_sets(caller.tx(), &process, &thread).map(|set| format!("{set:016x}"));
     let (sets, bits) = (credentials.capabilities, |set: Capabilities| format!("{:016x}", set.bits()));
+    let (sizes, shared) = (
+        process.space().map(|space| space.sizes()).unwrap_or_default(),
+        process.signals.pending_for_any(caller.tx()),
+    );
+    let (kilobytes, turns) = (|bytes: u64| format!("{:>8} kB", bytes >> 10), thread.runner.usage());
+    let (cpus, nodes) = (thread.affinity(caller.tx()), bitmap::first(numa::count()));
     let rows: [(&str, String); _] = [
         ("Name", format!("{}", name.as_bytes().escape_ascii())),
         ("Umask", format!("{:04o}", thread.fs(caller.tx()).map_or(0, |place| place.umask))),
@@ -130,10 +140,16 @@ pub(super) fn status(caller: &Caller, subject: Subject) -> Result<Vec<u8>> {
         ("NSpid", process.pid_ns().list_numbers(subject.pid_ns, subject.pid)),
         ("NSpgid", process.pid_ns().list_numbers(subject.pid_ns, process.group(caller.tx()))),
         ("NSsid", process.pid_ns().list_numbers(subject.pid_ns, process.session(caller.tx()))),
-        ("VmSize", format!("{:>8} kB", bytes >> 10)),
-        ("VmRSS", format!("{:>8} kB", resident * 4)),
+        ("VmSize", kilobytes(bytes)),
+        ("VmLck", kilobytes(sizes.locked)),
+        ("VmRSS", kilobytes(resident as u64 * PAGE)),
+        ("VmData", kilobytes(sizes.data)),
+        ("VmStk", kilobytes(sizes.stack)),
+        ("VmExe", kilobytes(sizes.code)),
+        ("VmSwap", kilobytes(0)),
         ("Threads", format!("{}", process.thread_count())),
         ("SigPnd", pending),
+        ("ShdPnd", format!("{:016x}", shared.0)),
         ("SigBlk", blocked),
         ("SigIgn", ignored),
         ("SigCgt", caught),
@@ -151,7 +167,12 @@ pub(super) fn status(caller: &Caller, subject: Subject) -> Result<Vec<u8>> {
         ),
         ("Seccomp", format!("{}", thread.seccomp().number())),
         ("Seccomp_filters", format!("{}", thread.seccomp().filter_count())),
-        ("Cpus_allowed", format!("{:x}", thread.affinity(caller.tx()))),
+        ("Cpus_allowed", bitmap::mask(cpus, cpu::count())),
+        ("Cpus_allowed_list", bitmap::list(cpus)),
+        ("Mems_allowed", bitmap::mask(nodes, 32)),
+        ("Mems_allowed_list", bitmap::list(nodes)),
+        ("voluntary_ctxt_switches", format!("{}", turns.sleeps)),
+        ("nonvoluntary_ctxt_switches", format!("{}", turns.preemptions)),
     ];
     Ok(rows.map(|(name, value)| format!("{name}:\t{value}\n")).concat().into())
 }
