@@ -4,5 +4,6 @@ mod errors;
 mod formats;
 mod fsync;
 mod journals;
+mod loop_devices;
 mod pmem;
 mod space;

@@ -14,5 +14,5 @@ fn calls_behave_as_on_linux() {
 
 #[test]
 fn control_linux_passes_the_same_tests() {
-    all_pass(Run::snapshot().on_linux());
+    all_pass(Run::snapshot().on_linux().option("--kernel-arg", "loop.max_loop=0"));
 }

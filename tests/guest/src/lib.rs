@@ -9,6 +9,7 @@ pub mod events;
 pub mod fsopen;
 pub mod handlers;
 pub mod inet;
+pub mod loop_device;
 pub mod mounts;
 mod outsider;
 mod runner;

@@ -1,6 +1,7 @@
 //! Tests of Linux's behaviour. Each passes on Linux too.
 
 mod aio;
+mod block_devices;
 mod capabilities;
 mod cgroups;
 mod clocks;
@@ -43,6 +44,7 @@ fn main() -> ExitCode {
             net_namespaces::TESTS,
             events::TESTS,
             files::TESTS,
+            block_devices::TESTS,
             interfaces::TESTS,
             mmap::TESTS,
             mounts::TESTS,

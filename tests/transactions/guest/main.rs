@@ -3,6 +3,7 @@
 mod aborts;
 mod attributes;
 mod cgroups;
+mod block_devices;
 mod changes;
 mod conflicts;
 mod descriptors;
@@ -58,6 +59,7 @@ fn main() -> ExitCode {
             membership::TESTS,
             proc::TESTS,
             mounts::TESTS,
+            block_devices::TESTS,
             table::TESTS,
             table::cases::TESTS,
             table::exec::TESTS,
