@@ -208,8 +208,7 @@ impl<T: Transport> Commit<'_, T> {
             session.client.rpc(request, &fields)?.qid_path()
         })?;
         let attributes = escrow_fs_api::Attributes { mode: 0o700, size: 0, ..change.attributes };
-        let blank =
-            StoredInode { attributes, sectors: 0, immutable: false, append_only: false, has_xattrs: false };
+        let blank = StoredInode { attributes, sectors: 0, flags: Default::default(), has_xattrs: false };
         self.session.nodes.insert(ino, qid, blank);
         self.session.nodes.bind(dir, name.clone(), ino);
         Ok(())

@@ -64,7 +64,7 @@ pub fn attributes<T: Transport>(client: &mut Client<T>, fid: Fid) -> Result<(u64
         changed,
         born: modified,
     };
-    Ok((qid, StoredInode { attributes, sectors, immutable: false, append_only: false, has_xattrs: false }))
+    Ok((qid, StoredInode { attributes, sectors, flags: Default::default(), has_xattrs: false }))
 }
 
 impl<T: Transport> Session<T> {

@@ -9,7 +9,7 @@ use core::ops::Range;
 
 use escrow_sync::Page;
 
-use crate::{Attributes, Ino, Kind, Xattr};
+use crate::{Attributes, FileFlags, Ino, Kind, Xattr};
 
 /// The lists are in no particular order, and name each inode and each name at most once.
 #[derive(Default)]
@@ -23,6 +23,9 @@ pub struct ChangeSet {
     /// Pages of files whose blocks are to be freed, before any of `inodes` is written. Each file is stored
     /// already and is in `inodes`. Empty unless the file system [`can_punch_holes`](crate::FileSystem::can_punch_holes).
     pub holes: Vec<(Ino, Range<u64>)>,
+    /// Pages of files that are to have blocks, once all of `inodes` is written. The holes among them become unwritten
+    /// extents. They may lie past the end. Each file is in `inodes`.
+    pub unwritten: Vec<(Ino, Range<u64>)>,
 }
 
 impl ChangeSet {
@@ -38,6 +41,7 @@ pub struct InodeChange {
     /// The final values. With no links the inode is an orphan: still open, and to be freed by recovery
     /// after a crash. A later change may give it links again.
     pub attributes: Attributes,
+    pub flags: FileFlags,
     /// Of a directory that is new or has moved: what `..` now names.
     pub parent: Option<Ino>,
     /// Of a new symbolic link.
@@ -58,7 +62,7 @@ pub struct PageChange {
 }
 
 pub enum PageData {
-    /// Goes to fresh blocks, so that the old contents survive until the commit is durable.
+    /// Goes to fresh blocks, or to unwritten ones, so that the old contents survive until the commit is durable.
     Fresh(Page),
     /// Overwrites the stored blocks where there are some that `truncated_to` leaves whole.
     InPlace(Page),

@@ -2,6 +2,8 @@
 
 use alloc::vec::Vec;
 
+use crate::FileFlags;
+
 pub type Ino = u64;
 
 /// The value is Linux's `d_type`, and the top four bits of `st_mode`.
@@ -72,10 +74,19 @@ pub struct StoredInode {
     pub attributes: Attributes,
     /// Space used, in units of 512 bytes.
     pub sectors: u64,
-    pub immutable: bool,
-    pub append_only: bool,
+    pub flags: FileFlags,
     /// False only if `read_xattrs` would find none.
     pub has_xattrs: bool,
+}
+
+/// Consecutive bytes of a file that are consecutive on the disk, or a hole.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Extent {
+    /// In the file. The last hole ends at `u64::MAX`.
+    pub end: u64,
+    pub disk_offset: Option<u64>,
+    /// It has its blocks, and yet reads as zeros.
+    pub is_unwritten: bool,
 }
 
 /// An extended attribute as programs see it: the full name, such as `user.x`, and Linux's encoding of ACLs.

@@ -11,6 +11,7 @@ extern crate alloc;
 
 mod block;
 mod change_set;
+mod file_flags;
 mod in_doubt;
 mod inode;
 mod pmem;
@@ -26,8 +27,9 @@ pub use block::{BlockDevice, SECTOR_SIZE, Transfer};
 pub use change_set::{ChangeSet, InodeChange, NameChange, PageChange, PageData, Staged, Usage};
 use escrow_abi::Errno;
 use escrow_sync::Page;
+pub use file_flags::FileFlags;
 pub use in_doubt::{PrepareRecord, RecoveryParticipant, Unresolved, resolve_in_doubt};
-pub use inode::{Attributes, Device, Ino, Kind, StoredInode, Timestamp, Xattr};
+pub use inode::{Attributes, Device, Extent, Ino, Kind, StoredInode, Timestamp, Xattr};
 pub use pmem::{CACHE_LINE, PersistentMemory};
 pub use reservation::{ChangeCounts, Limits, Statistics};
 pub use sort::sorted;
@@ -104,9 +106,24 @@ pub trait FileSystem: Send + Sync {
         Ok((false, u64::MAX))
     }
 
-    /// Whether `commit` heeds [`ChangeSet::holes`]. The VFS reserves one page for each. Never sleeps.
+    /// Whether `commit` heeds [`ChangeSet::holes`]. The VFS reserves one of `split_extents` for each. Never sleeps.
     fn can_punch_holes(&self) -> bool {
         false
+    }
+
+    /// Whether `commit` heeds [`ChangeSet::unwritten`], for new files and those with [`FileFlags::EXTENTS`]. Never sleeps.
+    fn can_preallocate(&self) -> bool {
+        false
+    }
+
+    /// Where a file's bytes are from `offset` on, past its end too. Needed if it `can_preallocate`.
+    fn extent_at(&self, _ino: Ino, _offset: u64) -> Result<Extent> {
+        Err(Errno::EOPNOTSUPP)
+    }
+
+    /// The flags that it lets programs change, and stores. Never sleeps.
+    fn file_flags(&self) -> FileFlags {
+        FileFlags::empty()
     }
 
     /// Takes an inode number in memory only, for a child of `parent`, which may itself be only reserved.

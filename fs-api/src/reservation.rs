@@ -21,10 +21,39 @@ pub struct ChangeCounts {
     pub changed_names: u64,
     /// Pages of file data that need blocks. One that is overwritten in place may go uncounted.
     pub pages: u64,
+    /// Pages that get blocks and no data.
+    pub unwritten_pages: u64,
+    /// Places where an extent may be cut in three: by a hole, or by data that needs no new block.
+    pub split_extents: u64,
 }
 
 impl ChangeCounts {
     pub const SHORT_LINK: usize = 59;
+
+    /// More of anything than a disk holds, and small enough that no bound on its cost overflows.
+    pub const HUGE: u64 = 1 << 48;
+
+    /// Whether storing it takes space for good.
+    #[inline]
+    pub fn grows(&self) -> bool {
+        self.growth() != 0
+    }
+
+    #[inline]
+    pub fn is_huge(&self) -> bool {
+        self.growth() | self.changed_inodes | self.changed_names | self.split_extents >= Self::HUGE
+    }
+
+    #[inline]
+    fn growth(&self) -> u64 {
+        let names = self.new_names | self.new_name_bytes;
+        self.new_inodes
+            | self.new_directories
+            | self.external_blocks
+            | names
+            | self.pages
+            | self.unwritten_pages
+    }
 
     fn combine(&mut self, other: Self, op: fn(u64, u64) -> u64) {
         self.changed_inodes = op(self.changed_inodes, other.changed_inodes);
@@ -35,6 +64,8 @@ impl ChangeCounts {
         self.new_name_bytes = op(self.new_name_bytes, other.new_name_bytes);
         self.changed_names = op(self.changed_names, other.changed_names);
         self.pages = op(self.pages, other.pages);
+        self.unwritten_pages = op(self.unwritten_pages, other.unwritten_pages);
+        self.split_extents = op(self.split_extents, other.split_extents);
     }
 }
 

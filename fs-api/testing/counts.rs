@@ -5,7 +5,7 @@ use escrow_fs_api::{ChangeCounts, ChangeSet, Kind};
 pub fn counts_of(changes: &ChangeSet) -> ChangeCounts {
     let mut counts = ChangeCounts {
         changed_inodes: changes.freed.len() as u64,
-        pages: changes.holes.len() as u64,
+        split_extents: changes.holes.len() as u64,
         ..ChangeCounts::default()
     };
     for inode in &changes.inodes {

@@ -97,6 +97,10 @@ impl Session {
         let way = *rng.choice(&[Way::Fresh, Way::Staged, Way::InPlace][..2 + usize::from(in_place)]).unwrap();
         let size = self.tree[&file].attributes.size.min(1 << 20);
         let (offset, len) = (rng.u64(..=size), spread(rng, 16) as usize);
+        if self.fs.can_preallocate() && rng.u8(..4) == 0 {
+            let first = rng.u64(..=size / PAGE + 2);
+            self.preallocate(file, first..first + 1 + spread(rng, 5));
+        }
         match rng.u8(..16) {
             0 => self.write(file, spread(rng, 33), &bytes(rng, len), way),
             1 | 2 => (0..spread(rng, 7))

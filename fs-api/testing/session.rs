@@ -3,6 +3,7 @@
 //! The tests of each file system include this folder, and name their `Disk`, `Tested` and `ROOT`.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::sync::Arc;
 
 use escrow_fs_api::*;
@@ -25,6 +26,7 @@ struct Touched {
     truncated_to: Option<u64>,
     pages: BTreeMap<u64, Way>,
     parent: Option<Ino>,
+    unwritten: Vec<Range<u64>>,
 }
 
 pub struct Session {
@@ -132,6 +134,14 @@ impl Session {
         }
     }
 
+    /// Gives pages blocks, if the file can have unwritten extents. The model does not show them.
+    pub fn preallocate(&mut self, ino: Ino, pages: Range<u64>) {
+        let has_extents = || self.fs.read_inode(ino).is_ok_and(|it| it.flags.contains(FileFlags::EXTENTS));
+        if self.fs.can_preallocate() && (!self.committed.contains_key(&ino) || has_extents()) {
+            self.touched.entry(ino).or_default().unwritten.push(pages);
+        }
+    }
+
     pub fn truncate(&mut self, ino: Ino, size: u64) {
         let node = self.node(ino);
         let shrinks = size < std::mem::replace(&mut node.attributes.size, size);
@@ -200,7 +210,12 @@ impl Session {
             counts.external_blocks += u64::from(new.xattrs != old.xattrs)
                 + u64::from(created && new.target.len() > ChangeCounts::SHORT_LINK);
             counts.pages += touched.pages.len() as u64;
+            counts.unwritten_pages +=
+                touched.unwritten.iter().map(|pages| pages.end - pages.start).sum::<u64>();
+            counts.split_extents += touched.unwritten.len() as u64;
+            changes.unwritten.extend(touched.unwritten.iter().map(|pages| (ino, pages.clone())));
             changes.inodes.push(InodeChange {
+                flags: FileFlags::empty(),
                 ino,
                 created,
                 attributes: new.attributes,

@@ -84,7 +84,7 @@ pub fn memory_to_commit(geometry: &Geometry, counts: &ChangeCounts) -> usize {
         (counts.changed_names, NAME),
         (counts.new_directories, RUN),
         (counts.external_blocks, RUN),
-        (counts.pages, page),
+        (counts.pages + counts.split_extents, page),
     ];
     terms.iter().fold(0u64, |sum, &(count, bytes)| sum.saturating_add(count.saturating_mul(bytes))) as usize
 }

@@ -4,7 +4,7 @@ use alloc::vec::Vec;
 use core::ops::Range;
 
 use escrow_abi::Errno;
-use escrow_fs_api::Kind;
+use escrow_fs_api::{Extent, Kind};
 use escrow_sync::{PAGE_SIZE, Page, cond_resched};
 
 use crate::block_view::{BlockView, Role};
@@ -98,6 +98,18 @@ pub fn hole_or_data_at(view: BlockView, inode: &Inode, page: u64) -> Result<(boo
     let run = map::find(view, inode, page * per_page)?;
     let end = run.end() / per_page;
     Ok((run.is_hole() && end > page, end.max(page + 1)))
+}
+
+/// Inline data has no blocks, and so passes for a hole.
+pub fn extent_at(view: BlockView, inode: &Inode, offset: u64) -> Result<Extent> {
+    require_file(inode)?;
+    let size = view.geometry.block_size as u64;
+    let (run, is_unwritten) = match inode.has(INLINE) {
+        true => (map::Run::hole(0..u64::MAX), false),
+        false => map::find_any(view, inode, offset / size)?,
+    };
+    let disk_offset = (!run.is_hole()).then(|| view.offset(run.physical) + offset % size);
+    Ok(Extent { end: run.end().saturating_mul(size), disk_offset, is_unwritten })
 }
 
 pub fn read_link(view: BlockView, inode: &Inode) -> Result<Vec<u8>> {

@@ -7,17 +7,18 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_abi::Errno;
 use escrow_fs_api::{
-    ChangeCounts, ChangeSet, DiskId, FileSystem, Ino, Kind, Limits, Participant, Result, Staged, Statistics,
-    StoredInode, Usage, Visit, Xattr,
+    ChangeCounts, ChangeSet, DiskId, Extent, FileFlags, FileSystem, Ino, Kind, Limits, Participant, Result,
+    Staged, Statistics, StoredInode, Usage, Visit, Xattr,
 };
 use escrow_sync::{Page, cond_resched, memory};
 
 use crate::block_view::BlockView;
 use crate::error::{self, Fault};
 use crate::format::bytes::Fields;
+use crate::format::features::Features;
 use crate::format::geometry::ROOT;
 use crate::format::groups::Resource;
-use crate::format::inode::Inode;
+use crate::format::inode::{Inode, SETTABLE};
 use crate::format::superblock;
 use crate::space::MetadataBounds;
 use crate::write::ExtParticipant;
@@ -156,6 +157,18 @@ impl FileSystem for Ext {
 
     fn can_punch_holes(&self) -> bool {
         true
+    }
+
+    fn can_preallocate(&self) -> bool {
+        self.volume.geometry.has(Features::EXTENT)
+    }
+
+    fn extent_at(&self, ino: Ino, offset: u64) -> Result<Extent> {
+        self.read(ino, |view, inode| file::extent_at(view, inode, offset))
+    }
+
+    fn file_flags(&self) -> FileFlags {
+        SETTABLE
     }
 
     fn reserve_ino(&self, parent: Ino, _: Kind) -> Result<Ino> {

@@ -82,7 +82,7 @@ impl FileSystem for Pmem {
         self.read(ino, |index, attributes| {
             let (Usage { size, sectors }, has_xattrs) = (index.usage(), index.xattrs.is_some());
             let attributes = Attributes { size, ..attributes };
-            Ok(StoredInode { attributes, sectors, immutable: false, append_only: false, has_xattrs })
+            Ok(StoredInode { attributes, sectors, flags: Default::default(), has_xattrs })
         })
     }
 

@@ -1,7 +1,7 @@
 //! Who may do what to an inode.
 
 use escrow_abi::{Capabilities, Errno};
-use escrow_fs_api::Kind;
+use escrow_fs_api::{FileFlags, Kind};
 use escrow_sync::Ref;
 use escrow_txn::{Call, Result};
 
@@ -110,8 +110,8 @@ impl Context<'_> {
     /// Root's answer does not depend on the mode, so root leaves no mark on it.
     #[inline]
     pub(crate) fn require(&self, call: &mut Call<'_>, inode: &Ref<Inode>, wanted: Rights) -> Result<()> {
-        if wanted.contains(Rights::WRITE) && inode.immutable {
-            return Err(Errno::EPERM.into());
+        if wanted.contains(Rights::WRITE) {
+            Inode::forbid(inode, call, FileFlags::IMMUTABLE)?;
         }
         let caller = &self.credentials;
         let overridden = match () {
@@ -153,9 +153,8 @@ impl Context<'_> {
         victim: &Ref<Inode>,
     ) -> Result<()> {
         self.require(call, dir, Rights::WRITE | Rights::EXECUTE)?;
-        if dir.append_only || victim.append_only || victim.immutable {
-            return Err(Errno::EPERM.into());
-        }
+        Inode::forbid(dir, call, FileFlags::APPEND_ONLY)?;
+        Inode::forbid(victim, call, FileFlags::GUARDS)?;
         if !self.credentials.has(Capabilities::FOWNER) {
             let of_dir: Access = call.get(dir)?;
             if of_dir.mode & STICKY != 0 && self.credentials.uid != of_dir.uid {

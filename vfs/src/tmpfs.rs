@@ -9,7 +9,8 @@ use core::sync::atomic::{
 
 use escrow_abi::Errno;
 use escrow_fs_api::{
-    Attributes, ChangeCounts, Device, FileSystem, Ino, Kind, Limits, Result, Statistics, StoredInode, Xattr,
+    Attributes, ChangeCounts, Device, FileFlags, FileSystem, Ino, Kind, Limits, Result, Statistics,
+    StoredInode, Xattr,
 };
 use escrow_sync::{PAGE_SIZE, Page};
 use escrow_txn::Transaction;
@@ -182,7 +183,7 @@ pub(crate) fn blank_inode(kind: Kind, mode: u16, uid: u32, gid: u32, device: Dev
         changed: now,
         born: now,
     };
-    StoredInode { attributes, sectors: 0, immutable: false, append_only: false, has_xattrs: false }
+    StoredInode { attributes, sectors: 0, flags: Default::default(), has_xattrs: false }
 }
 
 /// The store holds an empty root and never changes, so whatever needs more than that fails.
@@ -245,6 +246,10 @@ impl FileSystem for Tmpfs {
 
     fn can_punch_holes(&self) -> bool {
         true
+    }
+
+    fn file_flags(&self) -> FileFlags {
+        if self.magic == TMPFS_MAGIC { FileFlags::GENERIC } else { FileFlags::empty() }
     }
 
     fn reserve_ino(&self, _: Ino, _: Kind) -> Result<Ino> {

@@ -5,7 +5,7 @@ use alloc::vec;
 use core::ops::Range;
 
 use escrow_abi::Errno;
-use escrow_fs_api::{Attributes, Device, Kind, StoredInode, Timestamp};
+use escrow_fs_api::{Attributes, Device, FileFlags, Kind, StoredInode, Timestamp};
 
 use super::bytes::Fields;
 use super::checksum::crc32c;
@@ -17,8 +17,13 @@ use crate::error::{Fault, Result, ensure};
 pub const INDEXED: u32 = 0x1000;
 pub const EXTENTS: u32 = 0x80000;
 pub const INLINE: u32 = 0x1000_0000;
-const IMMUTABLE: u32 = 0x10;
-const APPEND_ONLY: u32 = 0x20;
+/// Those beyond the generic ones are only stored, as on Linux.
+pub const SETTABLE: FileFlags = FileFlags::GENERIC
+    .union(FileFlags::SECURE_DELETION)
+    .union(FileFlags::UNDELETE)
+    .union(FileFlags::COMPRESS)
+    .union(FileFlags::NO_TAIL)
+    .union(FileFlags::TOP_DIRECTORY);
 /// The count of sectors is one of blocks.
 const HUGE: u32 = 0x40000;
 
@@ -253,6 +258,7 @@ impl Inode {
 
     pub fn describe(&self, geometry: &Geometry) -> StoredInode {
         let id = |low, high| u32::from(self.raw.le16(low)) | u32::from(self.raw.le16(high)) << 16;
+        let will_have_extents = if self.has(INLINE) && geometry.has(Features::EXTENT) { EXTENTS } else { 0 };
         StoredInode {
             attributes: Attributes {
                 kind: self.kind,
@@ -268,10 +274,14 @@ impl Inode {
                 born: self.time(BORN),
             },
             sectors: self.sectors(geometry),
-            immutable: self.has(IMMUTABLE),
-            append_only: self.has(APPEND_ONLY),
+            flags: FileFlags::from_bits_truncate(self.raw.le32(0x20) | will_have_extents),
             has_xattrs: self.xattr_block(geometry).is_some() || crate::xattr::inode_area(self).is_some(),
         }
+    }
+
+    pub fn set_file_flags(&mut self, flags: FileFlags) {
+        self.set_flag(SETTABLE.bits(), false);
+        self.set_flag((flags & SETTABLE).bits(), true);
     }
 
     /// Sets all but the size.

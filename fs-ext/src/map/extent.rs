@@ -123,7 +123,7 @@ pub fn node_bound(geometry: &Geometry, inode: &Inode) -> u64 {
         .sum()
 }
 
-pub fn find(view: BlockView, inode: &Inode, logical: u64) -> Result<Run> {
+pub fn find(view: BlockView, inode: &Inode, logical: u64) -> Result<(Run, bool)> {
     let mut block;
     let mut node = Node::parse(&inode.raw[BODY], None)?;
     let mut end = END;
@@ -133,15 +133,14 @@ pub fn find(view: BlockView, inode: &Inode, logical: u64) -> Result<Run> {
             end = end.min(node.key(rank));
         }
         if rank == 0 {
-            return Ok(Run::hole(logical..end));
+            return Ok((Run::hole(logical..end), false));
         }
         let (Item { run, unwritten }, depth) = (node.item(rank - 1), node.depth);
         ensure(!run.is_hole() && run.len > 0, DISORDER)?;
         if depth == 0 {
             return Ok(match run.end() > logical {
-                true if unwritten => Run::hole(logical..run.end().min(end)),
-                true => run.clip(logical..end),
-                false => Run::hole(logical..end),
+                true => (run.clip(logical..end), unwritten),
+                false => (Run::hole(logical..end), false),
             });
         }
         block = view.block(run.physical, Role::Extents(inode.seed), 0..0)?;
@@ -149,10 +148,10 @@ pub fn find(view: BlockView, inode: &Inode, logical: u64) -> Result<Run> {
     }
 }
 
-pub fn replace(pending: &mut PendingCommit, inode: &mut Inode, edits: &[Run]) -> Result<()> {
+pub fn replace(pending: &mut PendingCommit, inode: &mut Inode, edits: &[Run], unwritten: bool) -> Result<()> {
     let root = Node::parse(&inode.raw[BODY], None)?;
     let (items, mut depth) = (root.items(0..END)?, root.depth);
-    let mut tree = Tree { pending, inode };
+    let mut tree = Tree { pending, inode, unwritten };
     let mut items = tree.edit(&items, depth, 0..END, edits)?;
     while items.len() > ROOT_CAPACITY {
         ensure(depth < MAX_DEPTH, "an extent tree is too deep")?;
@@ -174,6 +173,8 @@ pub fn replace(pending: &mut PendingCommit, inode: &mut Inode, edits: &[Run]) ->
 struct Tree<'a, 'b> {
     pending: &'a mut PendingCommit<'b>,
     inode: &'a mut Inode,
+    /// What the edits are.
+    unwritten: bool,
 }
 
 impl Tree<'_, '_> {
@@ -218,6 +219,8 @@ impl Tree<'_, '_> {
                 let head = item.run.clip(0..cut);
                 if kept {
                     push(&mut result, Item { run: head, ..item });
+                } else if edit.clip(head.logical..head.end()) == head {
+                    self.inode.add_blocks(self.pending.geometry, -(head.len as i64));
                 } else {
                     self.pending.free(self.inode, head.blocks())?;
                 }
@@ -228,7 +231,7 @@ impl Tree<'_, '_> {
                 };
             }
             if !edit.is_hole() {
-                push(&mut result, Item { run: edit, unwritten: false });
+                push(&mut result, Item { run: edit, unwritten: self.unwritten });
             }
         }
         current.into_iter().chain(rest).for_each(|item| push(&mut result, item));

@@ -100,18 +100,23 @@ pub fn init(geometry: &Geometry, inode: &mut Inode) {
 
 /// The run that starts at `logical`. An unwritten extent is a hole.
 pub fn find(view: BlockView, inode: &Inode, logical: u64) -> Result<Run> {
+    let (run, is_unwritten) = find_any(view, inode, logical)?;
+    Ok(if is_unwritten { Run { physical: 0, ..run } } else { run })
+}
+
+/// The run that starts at `logical`, and whether it is unwritten.
+pub fn find_any(view: BlockView, inode: &Inode, logical: u64) -> Result<(Run, bool)> {
     if logical >= END {
-        return Ok(Run::hole(logical..u64::MAX));
+        return Ok((Run::hole(logical..u64::MAX), false));
     }
-    let run = if inode.has(EXTENTS) {
-        extent::find(view, inode, logical)
-    } else {
-        indirect::find(view, inode, logical)
-    }?;
+    let (run, is_unwritten) = match inode.has(EXTENTS) {
+        true => extent::find(view, inode, logical)?,
+        false => (indirect::find(view, inode, logical)?, false),
+    };
     if !run.is_hole() {
         view.check_owned(run.blocks())?;
     }
-    Ok(run)
+    Ok((run, is_unwritten))
 }
 
 /// Goes through the first blocks of a file, a bounded number of runs at a time.
@@ -151,7 +156,7 @@ pub fn runs(view: BlockView, inode: &Inode, blocks: u64) -> Result<Vec<Run>> {
     Ok(runs)
 }
 
-/// Maps each of the ordered `edits`, and frees the blocks that they displace.
+/// Maps each of the ordered `edits`, and frees the blocks that they displace. One that is mapped already stays, as written.
 pub fn replace(pending: &mut PendingCommit, inode: &mut Inode, edits: &[Run]) -> Result<()> {
     let geometry = pending.geometry;
     let mapped = || edits.iter().filter(|edit| !edit.is_hole());
@@ -161,10 +166,17 @@ pub fn replace(pending: &mut PendingCommit, inode: &mut Inode, edits: &[Run]) ->
     }
     inode.add_blocks(geometry, mapped().map(|edit| edit.len as i64).sum());
     if inode.has(EXTENTS) {
-        extent::replace(pending, inode, edits)
+        extent::replace(pending, inode, edits, false)
     } else {
         indirect::replace(pending, inode, edits)
     }
+}
+
+/// Maps the ordered `runs`, which were holes, as unwritten extents.
+pub fn add_unwritten(pending: &mut PendingCommit, inode: &mut Inode, runs: &[Run]) -> Result<()> {
+    ensure(inode.has(EXTENTS), "a file has lost its extents")?;
+    inode.add_blocks(pending.geometry, runs.iter().map(|run| run.len as i64).sum());
+    extent::replace(pending, inode, runs, true)
 }
 
 /// Frees every block from `first` on.

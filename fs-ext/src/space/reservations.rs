@@ -57,13 +57,11 @@ impl AddAssign for MetadataBounds {
             (&mut self.inline_inodes, other.inline_inodes),
             (&mut self.indirect_inodes, other.indirect_inodes),
         ] {
-            *sum = (*sum + more).min(HUGE);
+            *sum = (*sum + more).min(ChangeCounts::HUGE);
         }
     }
 }
 
-/// More of anything than a disk holds, and small enough that no bound overflows.
-const HUGE: u64 = 1 << 48;
 const DEPTH: u64 = extent::MAX_DEPTH as u64;
 
 pub struct Reservations {
@@ -73,7 +71,7 @@ pub struct Reservations {
     pub reserved_inodes: u64,
     pub bounds: MetadataBounds,
     reserved: ChangeCounts,
-    /// Never reserved. Earlier commits can raise what an earlier reservation will cost, by a little.
+    /// Kept from whatever grows. Earlier commits can raise what an earlier reservation will cost, by a little.
     pub slack: u64,
     blocks_per_page: u64,
     pointers_per_block: u64,
@@ -141,13 +139,16 @@ impl Reservations {
         2 * splits + index_nodes + 5 * bounds.unindexed_blocks.min(names * MAX_BLOCKS_TO_INDEX)
     }
 
-    /// The blocks that maps can grow by, to hold `mapped` new ones.
+    /// The blocks that extent trees can grow by, to hold `mapped` new ones.
+    fn tree_growth(&self, counts: &ChangeCounts, mapped: u64) -> u64 {
+        let from_roots = counts.changed_inodes.min(mapped) + counts.new_inodes.min(mapped / 5);
+        from_roots + (mapped >> self.log_blocks_per_node) + self.bounds.map_nodes.min(DEPTH * mapped)
+    }
+
+    /// The same for maps of either kind.
     fn map_growth(&self, counts: &ChangeCounts, mapped: u64) -> u64 {
         if self.has_extents && self.bounds.indirect_inodes == 0 {
-            let from_roots = counts.changed_inodes.min(mapped) + counts.new_inodes.min(mapped / 5);
-            return from_roots
-                + (mapped >> self.log_blocks_per_node)
-                + self.bounds.map_nodes.min(DEPTH * mapped);
+            return self.tree_growth(counts, mapped);
         }
         // In a sparse file, each page can need pointer blocks of its own.
         let (inodes, pieces) =
@@ -161,14 +162,20 @@ impl Reservations {
         let mapped = counts.pages * self.blocks_per_page
             + self.directory_growth(counts)
             + changed.min(bounds.inline_inodes);
-        let kept = mapped + self.map_growth(counts, mapped) + counts.new_directories + counts.external_blocks;
+        let mut kept =
+            mapped + self.map_growth(counts, mapped) + counts.new_directories + counts.external_blocks;
+        let unwritten = counts.unwritten_pages * self.blocks_per_page;
+        let in_trees = unwritten + counts.split_extents;
+        if in_trees != 0 {
+            kept += unwritten + self.tree_growth(counts, in_trees);
+        }
         // A changed inode may also touch its neighbour on the orphan list, and its last block or its `..`.
         let logged = self.group_blocks
             + (2 * changed + counts.new_inodes).min(self.table_blocks)
             + changed
             + changed.min(bounds.xattr_blocks)
             + (counts.changed_names + 4 * counts.new_names).min(bounds.directory_blocks)
-            + (DEPTH * (mapped + changed)).min(bounds.map_nodes);
+            + (DEPTH * (mapped + in_trees + changed)).min(bounds.map_nodes);
         let excess = logged.saturating_sub(self.journal_blocks);
         (kept, if excess == 0 { 0 } else { excess + excess / 8 + self.overhead })
     }
@@ -182,20 +189,17 @@ impl Reservations {
     }
 
     pub fn reserve(&mut self, counts: ChangeCounts) -> Result<(), Errno> {
-        let growth = counts.new_inodes
-            | counts.new_directories
-            | counts.external_blocks
-            | counts.new_names
-            | counts.pages;
-        if growth | counts.new_name_bytes | counts.changed_inodes | counts.changed_names >= HUGE {
+        if counts.is_huge() {
             return Err(Errno::ENOSPC);
         }
         let mut total = self.reserved;
         total += counts;
         let (kept, borrowed) = self.cost(&total);
-        let fits = |borrowed| match growth {
-            0 => (borrowed == 0 && self.bounds.inline_inodes == 0) || kept + borrowed <= self.free_blocks,
-            _ => kept + borrowed + self.slack <= self.free_blocks,
+        let fits = |borrowed| match () {
+            _ if counts.grows() => kept + borrowed + self.slack <= self.free_blocks,
+            // So that a full disk can have holes punched, and its preallocated files written.
+            _ if counts.split_extents != 0 => kept + borrowed + self.slack / 4 <= self.free_blocks,
+            _ => (borrowed == 0 && self.bounds.inline_inodes == 0) || kept + borrowed <= self.free_blocks,
         };
         if !fits(borrowed) {
             let fits_alone = fits(0);

@@ -51,9 +51,11 @@ pub fn change_set(
     generation: u32,
     changes: &ChangeSet,
 ) -> Result<Vec<Usage>> {
-    let ChangeSet { inodes, names, freed, holes } = changes;
+    let ChangeSet { inodes, names, freed, holes, unwritten } = changes;
     let (ino_at, holed_at) = (|&at: &u32| inodes[at as usize].ino, |&at: &u32| holes[at as usize].0);
     let (order, hole_order) = (sorted(inodes.len(), |at| at, ino_at), sorted(holes.len(), |at| at, holed_at));
+    let unwritten_at = |&at: &u32| unwritten[at as usize].0;
+    let unwritten_order = sorted(unwritten.len(), |at| at, unwritten_at);
     let turns = order_names(pending, names);
     let order_of = |dir| part_of(&turns, dir, |turn| turn.dir.into());
 
@@ -70,6 +72,9 @@ pub fn change_set(
             data::punch(pending, &mut inode, &holes[hole as usize].1)?;
         }
         update(pending, &mut inode, change)?;
+        for &range in part_of(&unwritten_order, change.ino, unwritten_at) {
+            data::preallocate(pending, &mut inode, &unwritten[range as usize].1)?;
+        }
         rename(pending, &mut inode, names, order_of(change.ino))?;
         orphans.note(&mut inode);
         pending.store(&mut inode)?;
@@ -137,6 +142,7 @@ fn update(pending: &mut PendingCommit, inode: &mut Inode, change: &InodeChange) 
         inode.widen();
     }
     inode.set_attributes(&change.attributes);
+    inode.set_file_flags(change.flags);
     match (inode.kind, change.parent) {
         (Kind::File, _) => data::write(pending, inode, change)?,
         (Kind::Directory, Some(parent)) if !change.created => {

@@ -2,6 +2,8 @@
 //!
 //! The bytes of a file's last block past its size are zeros on the disk. Where making them so changes a
 //! block that the committed file still shows, that block goes through the journal.
+//!
+//! An unwritten extent is as good as a fresh block: data goes there first, and shows once the commit marks it written.
 
 use alloc::boxed::Box;
 use alloc::vec::Vec;
@@ -34,7 +36,8 @@ pub fn write(pending: &mut PendingCommit, inode: &mut Inode, change: &InodeChang
         }
         pending.superblock.set_feature(Features::LARGE_FILE, true);
     }
-    let kept = change.truncated_to.unwrap_or(u64::MAX).min(old_size).min(size);
+    let cut = change.truncated_to.unwrap_or(u64::MAX).min(size);
+    let kept = cut.min(old_size);
     let is_rewritten =
         |byte: u64| change.pages.binary_search_by_key(&(byte / PAGE_SIZE as u64), |page| page.index).is_ok();
     if inode.has(INLINE) {
@@ -46,7 +49,7 @@ pub fn write(pending: &mut PendingCommit, inode: &mut Inode, change: &InodeChang
             !change.pages.is_empty(),
         )?;
     } else if kept < old_size || change.truncated_to.is_some() {
-        map::truncate(pending, inode, kept.div_ceil(block_size))?;
+        map::truncate(pending, inode, cut.div_ceil(block_size))?;
     }
     // Growth clears the tail too: a crash may have left bytes of an append there.
     if (kept < old_size || size > old_size) && inode.has_map() && !is_rewritten(kept) {
@@ -69,6 +72,34 @@ pub fn punch(pending: &mut PendingCommit, inode: &mut Inode, pages: &Range<u64>)
     let block = |page: u64| page.saturating_mul(pending.geometry.blocks_per_page()).min(map::END);
     let blocks = block(pages.start)..block(pages.end);
     if blocks.is_empty() { Ok(()) } else { map::replace(pending, inode, &[Run::hole(blocks)]) }
+}
+
+/// Makes unwritten extents of the holes among `pages`.
+pub fn preallocate(pending: &mut PendingCommit, inode: &mut Inode, pages: &Range<u64>) -> Result<()> {
+    if inode.has(INLINE) {
+        move_out_of_inode(pending, inode)?;
+    }
+    // No extent may hold the last block number.
+    let [mut next, end] = [pages.start, pages.end]
+        .map(|page| page.saturating_mul(pending.geometry.blocks_per_page()).min(map::END - 1));
+    let after = |run: Run| if run.is_hole() { 0 } else { run.blocks().end };
+    let before = next.checked_sub(1).map(|last| map::find_any(pending.view(), inode, last)).transpose()?;
+    let mut goal = Goal { block: before.map_or(0, |(run, _)| after(run.clip(0..next))), grown: 0 };
+    let mut runs = Vec::new();
+    while next < end {
+        cond_resched();
+        let mut run = map::find_any(pending.view(), inode, next)?.0.clip(next..end);
+        if run.is_hole() {
+            let blocks = pending.allocate(goal, run.len)?;
+            run = Run { logical: next, len: blocks.end - blocks.start, physical: blocks.start };
+            run.append_to(&mut runs);
+        }
+        (next, goal.block) = (run.end(), after(run));
+        if !runs.is_empty() && (next == end || runs.len() >= commit_memory::runs()) {
+            map::add_unwritten(pending, inode, &core::mem::take(&mut runs))?;
+        }
+    }
+    Ok(())
 }
 
 /// Drops the bytes from `size` on, in a file that keeps its size.
@@ -180,7 +211,7 @@ impl PageWriter<'_, '_> {
                 };
             }
         }
-        let mut stored = Run::default();
+        let (mut stored, mut is_unwritten) = (Run::default(), false);
         for pages in pages.chunks(commit_memory::runs() / per_page as usize) {
             let mut homeless = Vec::new();
             for PageChange { index, data } in pages {
@@ -196,12 +227,17 @@ impl PageWriter<'_, '_> {
                 for logical in index * per_page
                     ..((index + 1) * per_page).min(self.size.div_ceil(self.block_size() as u64))
                 {
-                    if in_place && logical >= stored.end() {
-                        stored = map::find(self.pending.view(), self.inode, logical)?;
+                    if logical >= stored.end() {
+                        (stored, is_unwritten) = map::find_any(self.pending.view(), self.inode, logical)?;
                     }
-                    match in_place && !stored.is_hole() {
-                        true => self.overwrite(logical, stored.clip(logical..logical + 1).physical, page)?,
-                        false => homeless.push((logical, page)),
+                    let home = stored.clip(logical..logical + 1);
+                    if is_unwritten && !self.pending.view().is_logged(home.physical) {
+                        self.send(logical, home.physical, page)?;
+                        home.append_to(&mut self.edits);
+                    } else if in_place && !is_unwritten && !home.is_hole() {
+                        self.overwrite(logical, home.physical, page)?;
+                    } else {
+                        homeless.push((logical, page));
                     }
                 }
             }

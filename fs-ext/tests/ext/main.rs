@@ -15,3 +15,4 @@ mod samples;
 mod spill;
 mod support;
 mod two_phase;
+mod unwritten;

@@ -19,8 +19,6 @@ const SLACK: u64 = 1;
 /// Upper bounds on the DRAM of the index.
 const BYTES_PER_INODE: u64 = size_of::<Inode>() as u64 + 640;
 const BYTES_PER_LINE: u64 = 160;
-/// More of anything than a device holds, and small enough that no sum overflows.
-const HUGE: u64 = 1 << 48;
 
 /// The pages that a log may have, with room to replace each of its live lines and to cut its file short.
 pub fn max_log_pages(live_lines: u64) -> u64 {
@@ -44,7 +42,7 @@ pub fn memory_to_commit(counts: &ChangeCounts) -> usize {
         (counts.new_names, ENTRY + BYTES_PER_LINE),
         (counts.changed_names, ENTRY),
         (counts.external_blocks, ENTRY + 32),
-        (counts.pages, ENTRY + BYTES_PER_LINE),
+        (counts.pages + counts.split_extents, ENTRY + BYTES_PER_LINE),
     ];
     terms.iter().fold(0u64, |sum, &(count, bytes)| sum.saturating_add(count.saturating_mul(bytes))) as usize
 }
@@ -66,7 +64,7 @@ impl SpaceUsed {
         let lines = (ATTRIBUTE_LINES + 2) * counts.new_inodes
             + (counts.new_names + counts.new_name_bytes / 44)
             + counts.external_blocks
-            + 2 * counts.pages;
+            + 2 * (counts.pages + counts.split_extents);
         Self { inodes: counts.new_inodes, pages: counts.pages + counts.external_blocks, lines }
     }
 
@@ -137,12 +135,7 @@ impl Reservations {
     }
 
     pub fn reserve(&mut self, counts: ChangeCounts) -> Result<()> {
-        let growth = counts.new_inodes
-            | counts.external_blocks
-            | counts.new_names
-            | counts.new_name_bytes
-            | counts.pages;
-        if growth | counts.new_directories | counts.changed_inodes | counts.changed_names >= HUGE {
+        if counts.is_huge() {
             return Err(Errno::ENOSPC);
         }
         let mut reserved = self.reserved;
@@ -150,7 +143,9 @@ impl Reservations {
         let total = self.held + SpaceUsed::reserved(&reserved);
         // Pages count towards the memory once they are stored: most of them join an extent, and take none.
         let memory = (self.held + SpaceUsed::reserved(&ChangeCounts { pages: 0, ..reserved })).memory();
-        if growth != 0 && (total.charge() > self.pages || memory > self.memory) {
+        if (counts.grows() || counts.split_extents != 0)
+            && (total.charge() > self.pages || memory > self.memory)
+        {
             return Err(Errno::ENOSPC);
         }
         self.reserved = reserved;

@@ -10,7 +10,7 @@ const STAGING: &[u8] = b"/root";
 
 pub fn mount_root(init: &mut Caller, device: &str, read_only: bool) -> Result<()> {
     let mount_at = |init: &Caller, type_name, source, target| {
-        let new = NewMount { type_name, source, flags: MountFlags::empty(), data: "", phantom: true };
+        let new = NewMount { type_name, source, flags: MountFlags::RELATIME, data: "", phantom: true };
         mount(init, &new, Path::new(&init.fs.root, target))
     };
     mount_at(init, "devtmpfs", "devtmpfs", b"/dev".as_slice())?;
@@ -22,5 +22,9 @@ pub fn mount_root(init: &mut Caller, device: &str, read_only: bool) -> Result<()
     init.update_fs(|fs| (fs.root, fs.directory) = (root.clone(), root.clone()))?;
     mount_at(init, "devtmpfs", "devtmpfs", b"/dev")?;
     // A disk that is opened read-only stays so, and an init expects to make this one writable.
-    if read_only { remount(init, Path::of(&root), MountFlags::READ_ONLY, "") } else { Ok(()) }
+    if read_only {
+        remount(init, Path::of(&root), MountFlags::READ_ONLY | MountFlags::RELATIME, "")
+    } else {
+        Ok(())
+    }
 }

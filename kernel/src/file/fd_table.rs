@@ -130,6 +130,16 @@ impl FdTable {
             .peek(transaction, |view| view.iter().filter_map(|(fd, slot)| pick(fd as Fd, slot)).collect())
     }
 
+    pub(super) fn has_writer(
+        &self,
+        transaction: Option<&Transaction>,
+        is_wanted: impl Fn(&OpenFile) -> bool,
+    ) -> bool {
+        self.select(transaction, |_, slot| slot.file.writes().then(|| slot.file.clone()))
+            .iter()
+            .any(|file| is_wanted(file))
+    }
+
     pub fn open_within(&self, transaction: Option<&Transaction>, range: RangeInclusive<u32>) -> Vec<Fd> {
         self.select(transaction, |fd, _| range.contains(&(fd as u32)).then_some(fd))
     }

@@ -156,7 +156,12 @@ impl Held {
 
 impl Locks {
     fn blocker(&self, wanted: &Lock) -> Option<Lock> {
-        self.0.peek(None, |view| latest(view).find(|held| held.conflicts_with(wanted)).cloned())
+        self.0.peek(None, |view| {
+            latest(view)
+                .filter(|held| held.conflicts_with(wanted))
+                .min_by_key(|held| held.bytes.start)
+                .cloned()
+        })
     }
 
     /// Takes or drops a range. `EAGAIN` if another's lock is in the way.

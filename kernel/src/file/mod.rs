@@ -6,6 +6,7 @@ pub mod anon_inode;
 mod descriptor;
 pub mod epoll;
 pub mod fd_table;
+mod ioctl;
 mod iov_iter;
 pub mod locks;
 pub mod loop_check;
@@ -15,6 +16,7 @@ pub mod pidfd;
 pub mod poll;
 mod read_write;
 pub mod unread_pages;
+mod write_access;
 
 use alloc::boxed::Box;
 use alloc::sync::{Arc, Weak};
@@ -22,7 +24,7 @@ use alloc::sync::{Arc, Weak};
 pub use anon_inode::Label;
 pub use descriptor::Descriptor;
 use escrow_abi::Errno;
-use escrow_fs_api::Kind;
+use escrow_fs_api::{FileFlags, Kind};
 use escrow_sync::{Once, Ref, WaitQueue};
 use escrow_txn::{TxId, Var};
 use escrow_vfs::{Context, Events, Handle, Position, VfsTransaction};
@@ -32,6 +34,7 @@ use linux_raw_sys::general as linux;
 pub use open::{find_committed, open, open_committed, open_in, register_opener};
 pub use ops::{ConnectionEnd, FileOps, Io, Ready};
 pub use read_write::require_file_size;
+pub use write_access::require_no_writer;
 
 use crate::mm::quota;
 use crate::process::Caller;
@@ -169,6 +172,18 @@ impl OpenFile {
         match self.tx(caller) {
             Some(_) => self.status().read(system::domain(), caller.actor()),
             None => Ok(self.flags(caller)),
+        }
+    }
+
+    /// Whether `F_SETFL` may give it these.
+    pub fn permit_flags(&self, caller: &Caller, flags: OpenFlags) -> crate::Result<()> {
+        let changed = (flags ^ self.flags(caller)) & OpenFlags::SETTABLE;
+        if changed.contains(OpenFlags::APPEND) && self.handle.has_flag(FileFlags::APPEND_ONLY, caller.tx()) {
+            return Err(Errno::EPERM);
+        }
+        match (changed & flags).contains(OpenFlags::NO_ACCESS_TIME) {
+            true => caller.context().require_owner(&self.handle),
+            false => Ok(()),
         }
     }
 

@@ -95,6 +95,7 @@ fn find(context: &Context<'_>, path: Path<'_>, flags: OpenFlags, mode: u16, umas
         exclusive: has(OpenFlags::EXCLUSIVE),
         truncate: has(OpenFlags::TRUNCATE),
         append: has(OpenFlags::APPEND),
+        no_access_time: has(OpenFlags::NO_ACCESS_TIME),
     };
     context.open_masked(path, options, umask)
 }

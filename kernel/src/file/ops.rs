@@ -84,6 +84,11 @@ pub trait FileOps: Any + Send + Sync {
         None
     }
 
+    /// Counts, from 1, the wake-ups that are news to this end, where not all are. An edge-triggered poll goes by it.
+    fn edges(&self) -> Option<u64> {
+        None
+    }
+
     /// A member of `transaction` has found it not ready for `wanted`, and will sleep if it `may_wait`.
     fn before_wait(
         &self,

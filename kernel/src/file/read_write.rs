@@ -31,6 +31,14 @@ impl OpenFile {
         caller.tx().filter(|_| !self.is_kept_outside(caller))
     }
 
+    /// Sets its access time, as its mount asks.
+    #[inline]
+    pub fn note_access(&self, caller: &Caller) {
+        if self.handle.sb.may_set_access_times() && !self.flags(caller).contains(OpenFlags::NO_ACCESS_TIME) {
+            caller.context().note_access(&self.handle);
+        }
+    }
+
     pub fn ready(&self, caller: &Caller) -> Ready {
         self.ops.as_ref().map_or(Ready::IN | Ready::OUT, |ops| ops.poll(caller, self.tx(caller)))
     }
@@ -44,6 +52,9 @@ impl OpenFile {
             None if self.handle.is_directory() => Err(Errno::EISDIR),
             None => self.read_regular(caller, buffer, offset),
         };
+        if self.ops.is_none() && outcome.is_ok() {
+            self.note_access(caller);
+        }
         if self.ops.is_none() && buffer.done() != 0 {
             caller.context().report(&self.handle, Events::ACCESS);
         }

@@ -74,6 +74,7 @@ fn copy(
         true => from.copy_to(caller, to, offsets, len)?,
         false => copy_by_writing(caller, [from, to], offsets, len)?,
     };
+    from.note_access(caller);
     if from_at.is_null() && done != 0 && from.is_kept_outside(caller) {
         caller.note_consumed_input();
     }

@@ -1,7 +1,7 @@
 //! Calls that make, copy, close and control descriptors, and that lock their files.
 
 use escrow_abi::Errno;
-use escrow_vfs::{Path, Seals, Whence};
+use escrow_vfs::{Path, Seals};
 use linux_raw_sys::{general as linux, ioctl as request};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -140,12 +140,8 @@ pub fn fcntl(caller: &mut Caller, fd: Fd, command: u32, argument: u64) -> Result
         linux::F_GETFL => Ok((any.get_flags(caller)?.bits()
             | if fasync::is_on(caller, &any)? { linux::FASYNC } else { 0 })
         .into()),
-        linux::F_SETFL
-            if any.handle.append_only && argument as u32 & linux::O_APPEND == 0 && any.writes() =>
-        {
-            Err(Errno::EPERM)
-        }
         linux::F_SETFL => {
+            file()?.permit_flags(caller, OpenFlags::from_bits_retain(argument as u32))?;
             fasync::set_on(caller, &*file()?, argument as u32 & linux::FASYNC != 0)?;
             any.set_flags(caller, OpenFlags::SETTABLE, OpenFlags::from_bits_retain(argument as u32))
                 .map(|()| 0)
@@ -257,14 +253,7 @@ pub fn ioctl(caller: &mut Caller, fd: Fd, command: u32, argument: u64) -> Result
             fasync::set_on(caller, &file, caller.read(Pointer::<u32>::new(argument))? != 0)
         }
         (_, Some(stream)) => return stream.ioctl(caller, file.actor(caller), command, argument),
-        (request::FIONREAD, None) if file.is_regular() => {
-            let size = file.context(caller).stat(Path::of(&file.handle), false)?.attributes.size;
-            caller.write(
-                Pointer::new(argument),
-                &(size.wrapping_sub(file.seek(caller, Whence::Current, 0)?) as u32),
-            )
-        }
-        _ => Err(Errno::ENOTTY),
+        (_, None) => file.ioctl(caller, command, argument),
     }
     .map(|()| 0)
 }

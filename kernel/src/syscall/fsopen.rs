@@ -193,9 +193,12 @@ pub fn mount_setattr(
     if kind.is_none() && propagation != 0 || !changes_atime && (set | clear) & ATIME != 0 {
         return Err(Errno::EINVAL);
     }
+    let ways = MountFlags::RELATIME | MountFlags::STRICTATIME;
+    let (replaced, kept) =
+        if changes_atime { (ways, MountFlags::empty()) } else { (MountFlags::empty(), ways) };
     let attributes = MountAttributes {
-        clear: MountFlags::from_bits_truncate(flags_of(clear & !ATIME)?),
-        set: mount_flags(flags_of(set)?)?,
+        clear: MountFlags::from_bits_truncate(flags_of(clear & !ATIME)?) | replaced,
+        set: mount_flags(flags_of(set)?)? - kept,
         propagation: kind,
         recursive: flags & linux::AT_RECURSIVE != 0,
     };

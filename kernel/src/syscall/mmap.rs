@@ -138,7 +138,8 @@ fn vma_of_file(
     is_shared: bool,
 ) -> Result<Vma> {
     let (flags, mut handle) = (file.flags(caller), file.handle.clone());
-    let write = !is_shared || flags.writes() && !handle.append_only;
+    let write =
+        !is_shared || flags.writes() && !handle.has_flag(escrow_fs_api::FileFlags::APPEND_ONLY, caller.tx());
     let mut allowed = Access {
         read: true,
         write,
@@ -158,6 +159,7 @@ fn vma_of_file(
         _ if is_shared => {}
         _ => caller.context().will_map(&handle, bytes.clone())?,
     }
+    file.note_access(caller);
     let backing = if is_shared { Backing::SharedFile(handle) } else { Backing::PrivateFile(handle) };
     Ok(Vma { allowed, first_page: bytes.start / PAGE, made_in: caller.tx_id(), ..Vma::new(backing, access) })
 }

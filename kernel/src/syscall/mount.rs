@@ -49,13 +49,9 @@ pub fn mount(
         false => Err(Errno::EINVAL),
     };
     if has(linux::MS_REMOUNT) && has(linux::MS_BIND) {
-        context.set_mount_flags(
-            namespace,
-            target.path(),
-            mount_flags(flags & !(linux::MS_REMOUNT | linux::MS_BIND))?,
-        )
+        context.set_mount_flags(namespace, target.path(), mount_flags(flags & !linux::MS_BIND)?)
     } else if has(linux::MS_REMOUNT) {
-        mounts::remount(caller, target.path(), mount_flags(flags & !linux::MS_REMOUNT)?, &utf8(caller, data)?)
+        mounts::remount(caller, target.path(), mount_flags(flags)?, &utf8(caller, data)?)
     } else if has(linux::MS_BIND) && phantom {
         let source =
             context.open(source_path()?.path(), OpenOptions { follow: true, ..OpenOptions::default() })?;
@@ -81,11 +77,16 @@ pub fn mount(
     }
 }
 
+/// Access times are `relatime` unless it asks otherwise, or is a remount that says nothing of them.
 pub(super) fn mount_flags(flags: u32) -> Result<MountFlags> {
-    /// Reading never updates access times, which is one of the ways to honour each of the first three.
-    const OF_NO_EFFECT: u32 =
-        linux::MS_NOATIME | linux::MS_NODIRATIME | linux::MS_RELATIME | linux::MS_SILENT | linux::MS_REC;
-    MountFlags::from_bits(flags & !OF_NO_EFFECT).ok_or(Errno::EINVAL)
+    const DECODED_HERE: u32 = linux::MS_REMOUNT | linux::MS_NOATIME | linux::MS_SILENT | linux::MS_REC;
+    let mut own = MountFlags::from_bits(flags & !DECODED_HERE).ok_or(Errno::EINVAL)?;
+    let is_noatime = flags & linux::MS_NOATIME != 0;
+    if flags & linux::MS_REMOUNT != 0 && !is_noatime && !own.intersects(MountFlags::ACCESS_TIMES) {
+        return Ok(own | MountFlags::SAME_ACCESS_TIMES);
+    }
+    own.set(MountFlags::RELATIME, !is_noatime && !own.contains(MountFlags::STRICTATIME));
+    Ok(own)
 }
 
 /// A null pointer is the empty text.

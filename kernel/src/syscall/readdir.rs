@@ -43,6 +43,7 @@ fn list(caller: &Caller, fd: Fd, buffer: u64, len: u32, finish: fn(&Listed, &mut
         (len > FREE_LISTING_LEN).then(|| caller.charge(len * LISTING_OVERHEAD, Errno::ENOMEM).ok()).flatten();
     let room = if charge.is_some() { len } else { len.min(FREE_LISTING_LEN) };
     let entries = context.list(&file.handle, &file.position, room, record_len)?;
+    file.note_access(caller);
     let mut records = Vec::new();
     for entry in &entries {
         let (start, len) = (records.len(), record_len(&entry.name));

@@ -122,17 +122,20 @@ pub fn fallocate(caller: &mut Caller, fd: Fd, mode: u32, offset: i64, len: i64) 
     let (Ok(offset), Ok(len @ 1..)) = (u64::try_from(offset), u64::try_from(len)) else {
         return Err(Errno::EINVAL);
     };
-    let how = match mode {
-        0 => Allocation::Extend,
-        linux::FALLOC_FL_KEEP_SIZE => Allocation::KeepSize,
-        _ if mode == linux::FALLOC_FL_KEEP_SIZE | linux::FALLOC_FL_PUNCH_HOLE => Allocation::PunchHole,
+    let how = match (mode & !linux::FALLOC_FL_KEEP_SIZE, mode & linux::FALLOC_FL_KEEP_SIZE != 0) {
+        (0, false) => Allocation::Extend,
+        (0, true) => Allocation::KeepSize,
+        (linux::FALLOC_FL_PUNCH_HOLE, true) => Allocation::PunchHole,
+        (linux::FALLOC_FL_ZERO_RANGE, keeps_size) => Allocation::ZeroRange { keeps_size },
+        (linux::FALLOC_FL_COLLAPSE_RANGE, false) => Allocation::CollapseRange,
+        (linux::FALLOC_FL_INSERT_RANGE, false) => Allocation::InsertRange,
         _ => return Err(Errno::EOPNOTSUPP),
     };
     if !file.writes() {
         return Err(Errno::EBADF);
     } else if let (Kind::BlockDevice, Some(device)) = (file.handle.kind, &file.ops) {
         return device.allocate(caller, file.actor(caller), how, offset..offset + len);
-    } else if how == Allocation::Extend {
+    } else if how.extends() {
         file::require_file_size(caller, offset + len)?;
     }
     caller.context().allocate(&file.handle, how, offset, len)

@@ -1,7 +1,7 @@
 //! Calls that describe a file or a file system.
 
 use escrow_abi::Errno;
-use escrow_fs_api::{Device, Statistics, Timestamp};
+use escrow_fs_api::{Device, FileFlags, Statistics, Timestamp};
 use escrow_sync::PAGE_SIZE;
 use escrow_vfs::{Context, Mount, MountFlags, OpenOptions, Rights, Stat};
 use linux_raw_sys::general as linux;
@@ -118,24 +118,27 @@ pub fn statx(
         return Err(Errno::EINVAL);
     }
     let target = Target::at(caller, dir, path, flags)?;
-    let Stat { device, ino, attributes: of, sectors, mount_id, is_mount_root } =
+    let Stat { device, ino, attributes: of, sectors, flags, mount_id, is_mount_root } =
         target.context().stat(target.path(), target.follow)?;
+    // These have the same values as attributes.
+    let shown = FileFlags::GUARDS | FileFlags::NO_DUMP | FileFlags::COMPRESS;
+    let [own, known] = flags.map(|flags| (flags & shown).bits());
     let raw = RawStatx {
         mask: linux::STATX_BASIC_STATS
             | linux::STATX_MNT_ID
             | if of.born == Timestamp::default() { 0 } else { linux::STATX_BTIME },
         block_size: PAGE_SIZE as u32,
-        attributes: if is_mount_root { linux::STATX_ATTR_MOUNT_ROOT.into() } else { 0 },
         links_uid_gid_mode: [
             of.links,
             caller.uid_to_user(of.uid),
             caller.gid_to_user(of.gid),
             of.kind.mode_bits() | u32::from(of.mode),
         ],
+        attributes: (own | if is_mount_root { linux::STATX_ATTR_MOUNT_ROOT } else { 0 }).into(),
         ino,
         size: of.size,
         sectors,
-        known_attributes: linux::STATX_ATTR_MOUNT_ROOT.into(),
+        known_attributes: (known | linux::STATX_ATTR_MOUNT_ROOT).into(),
         accessed_born_changed_modified: [of.accessed, of.born, of.changed, of.modified].map(encode_time),
         special_and_device: [of.device, device].map(|device| [device.major, device.minor]),
         mount_id,
@@ -179,12 +182,16 @@ pub fn fstatfs(caller: &mut Caller, fd: Fd, into: Pointer<[u64; 15]>) -> Result<
 /// `struct statfs`
 fn describe(caller: &Caller, mount: &Mount) -> [u64; 15] {
     const FLAGS_ARE_VALID: u32 = 0x20;
+    const RELATIME: u32 = 0x1000;
     const NO_SYMFOLLOW: u32 = 0x2000;
     let own = mount.flags(caller.tx());
     let Statistics { magic, id, block_size, blocks, free_blocks, available_blocks, inodes, free_inodes } =
         mount.sb.statistics_for(caller.tx());
     let flags = [
-        (true, FLAGS_ARE_VALID | linux::MS_NOATIME),
+        (true, FLAGS_ARE_VALID),
+        (own.is_noatime(), linux::MS_NOATIME),
+        (own.contains(MountFlags::NO_DIRATIME), linux::MS_NODIRATIME),
+        (own.contains(MountFlags::RELATIME), RELATIME),
         (mount.is_read_only(caller.tx()), linux::MS_RDONLY),
         (own.contains(MountFlags::NO_SUID), linux::MS_NOSUID),
         (own.contains(MountFlags::NO_DEV), linux::MS_NODEV),

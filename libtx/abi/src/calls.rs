@@ -51,7 +51,7 @@ macro_rules! for_all_calls {
             13 rt_sigaction RollsBack;
             14 rt_sigprocmask RollsBackWithMemory;
             15 rt_sigreturn Neutral;
-            16 ioctl RollsBack "descriptor, pipe and terminal requests";
+            16 ioctl RollsBack "descriptor, file, pipe and terminal requests; one that changes a block device is unsupported";
             17 pread64 Reads;
             18 pwrite64 RollsBack;
             19 readv RollsBack;
@@ -271,7 +271,7 @@ macro_rules! for_all_calls {
             282 signalfd RollsBack;
             283 timerfd_create RollsBack;
             284 eventfd RollsBack "as `eventfd2`";
-            285 fallocate RollsBack "it writes zeros; no `KEEP_SIZE` past the end on a disk, and no zero, collapse or insert range";
+            285 fallocate RollsBack "zero, collapse and insert range, and `KEEP_SIZE` past the end of a disk's file, only on ext4";
             286 timerfd_settime RollsBack;
             287 timerfd_gettime Reads;
             288 accept4 RollsBack;

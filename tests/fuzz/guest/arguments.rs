@@ -295,6 +295,8 @@ impl Arguments {
                 RING.load(Relaxed)
             }
             b'R' => rng.usize(..64),
+            // Those on a file that only report, since an immutable folder would end the fuzzing.
+            b'I' if rng.u8(..8) == 0 => pick(rng, &[0x2, 0x8008_6601, 0x801c_581f, 0xc020_660b]),
             b'I' => 0x5401 + rng.usize(..0x52),
             _ => self.choose(pick(rng, b"sssssffnbbbBvpatW"), rng),
         }

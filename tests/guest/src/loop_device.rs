@@ -27,7 +27,12 @@ pub fn free_loop() -> String {
     format!("/dev/loop{}", sys!(SYS_ioctl, &open_to_change("/dev/loop-control"), LOOP_CTL_GET_FREE))
 }
 
-pub fn configure(device: &File, file: &File, [offset, size_limit]: [u64; 2], flags: u64) -> Result<usize, Errno> {
+pub fn configure(
+    device: &File,
+    file: &File,
+    [offset, size_limit]: [u64; 2],
+    flags: u64,
+) -> Result<usize, Errno> {
     let mut config = [0u64; 38];
     (config[0], config[4], config[5], config[7]) = (file.as_raw_fd() as u64, offset, size_limit, flags << 32);
     try_sys!(SYS_ioctl, device, LOOP_CONFIGURE, &config)

@@ -56,7 +56,8 @@ fn the_root_disk_can_be_read_but_not_had_exclusively() {
 fn any_bytes_of_a_device_can_be_read_and_written() {
     let mut expected = image(1 << 20);
     let (mut device, _) = attach("image", 0);
-    for (fill, (offset, len)) in (1..).zip([(0, 1), (511, 2), (4000, 5000), (8192, 4096), (12_345, 600_000)]) {
+    for (fill, (offset, len)) in (1..).zip([(0, 1), (511, 2), (4000, 5000), (8192, 4096), (12_345, 600_000)])
+    {
         device.write_all_at(&vec![fill; len], offset as u64).unwrap();
         expected[offset..offset + len].fill(fill);
     }

@@ -1,5 +1,6 @@
 //! Tests of Linux's behaviour. Each passes on Linux too.
 
+mod access_times;
 mod aio;
 mod block_devices;
 mod capabilities;
@@ -7,6 +8,7 @@ mod cgroups;
 mod clocks;
 mod cpu_time;
 mod events;
+mod file_control;
 mod files;
 mod fsopen;
 mod futexes;
@@ -44,6 +46,8 @@ fn main() -> ExitCode {
             net_namespaces::TESTS,
             events::TESTS,
             files::TESTS,
+            access_times::TESTS,
+            file_control::TESTS,
             block_devices::TESTS,
             interfaces::TESTS,
             mmap::TESTS,

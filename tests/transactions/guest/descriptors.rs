@@ -13,6 +13,7 @@ use libtx::{Flags, raw};
 use crate::support::*;
 
 pub const TESTS: &[Test] = tests![
+    only_a_writer_that_is_seen_keeps_a_program_from_running,
     an_offset_that_a_child_moved_rolls_back,
     an_outsider_that_shares_an_offset_sees_it_move_at_the_commit,
     no_user_rollback_still_closes_new_descriptors,
@@ -86,4 +87,19 @@ fn a_log_kept_outside_survives_an_abort() {
     });
     log.write_all(b", failed").unwrap();
     assert_eq!([read("log"), read("other")], ["tried, failed", ""]);
+}
+
+fn only_a_writer_that_is_seen_keeps_a_program_from_running() {
+    let runs = || std::process::Command::new("./program").status().is_ok();
+    std::fs::copy("/bin/true", "program").unwrap();
+    let outsider = Outsider::start();
+    let writer = open("program");
+    committed(PLAIN, || {
+        drop(writer);
+        assert!(runs() && !outsider.ask(runs));
+    });
+    committed(PLAIN, || {
+        let _writer = open("program");
+        assert!(!runs() && outsider.ask(runs));
+    });
 }

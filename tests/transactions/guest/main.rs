@@ -2,8 +2,8 @@
 
 mod aborts;
 mod attributes;
-mod cgroups;
 mod block_devices;
+mod cgroups;
 mod changes;
 mod conflicts;
 mod descriptors;

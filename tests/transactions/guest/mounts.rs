@@ -137,7 +137,7 @@ fn the_list_has_each_net_change() {
         ];
         assert_eq!(listed.collect::<Vec<_>>(), expected);
         assert_eq!((&*changes[0].fs_type, &*changes[0].source), ("tmpfs", "none"));
-        assert_eq!((changes[0].root.to_str(), &*changes[1].options), (Some("/dir"), "ro,noatime"));
+        assert_eq!((changes[0].root.to_str(), &*changes[1].options), (Some("/dir"), "ro,relatime"));
     });
 }
 

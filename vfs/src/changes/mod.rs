@@ -253,7 +253,7 @@ impl Inode {
             let set = xattrs.set.unwrap_or_default();
             set.iter().map(|xattr| (xattr.name.clone(), xattr.value.clone())).collect()
         };
-        let owner_and_mode = |access: Access| (access.uid, access.gid, access.mode);
+        let owner_and_mode = |access: Access| (access.uid, access.gid, access.mode, access.flags);
         owner_and_mode(self.access.glance(None)) != owner_and_mode(self.access.glance(own))
             || sorted(self.xattrs.glance(None)) != sorted(self.xattrs.glance(own))
             || self

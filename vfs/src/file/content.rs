@@ -19,6 +19,7 @@ use escrow_sync::{Page, Ref, SpinLock};
 use escrow_txn::{ByteRanges, Payload, RangeSet, Shadows};
 
 use super::page_cache::{PAGES_AT_ONCE, PageSet, Slot, StagedPage};
+use super::unwritten::Unwritten;
 use super::{Mapper, PAGE, Seals, pages_of, part_of};
 use crate::{Inode, Superblock, VfsTransaction};
 
@@ -31,6 +32,8 @@ pub(crate) struct Content {
     pub(super) cached: PageSet,
     /// A page that is not cached is on the disk if it is below this index, and a hole otherwise.
     pub(super) stored_pages: u64,
+    /// The disk has the file, and is not in the midst of cutting it, so its map counts past `stored_pages` too.
+    pub(super) has_stored_map: bool,
     /// The smallest size that the file has been cut to since the last snapshot.
     pub(super) truncated_to: Option<u64>,
     pub(super) punched: Option<Box<Punched>>,
@@ -51,6 +54,8 @@ pub(crate) struct Content {
 pub(super) struct Punched {
     pub all: RangeSet,
     pub since_the_last_snapshot: RangeSet,
+    /// The reverse, which is as rare: holes that are to get blocks.
+    pub unwritten: Unwritten,
 }
 
 pub(crate) struct ContentShadow {
@@ -58,6 +63,7 @@ pub(crate) struct ContentShadow {
     pub(super) truncated_to: Option<u64>,
     /// Pages that are holes unless they are in `pages`.
     pub(super) punched: Option<Box<RangeSet>>,
+    pub(super) unwritten: Option<Box<Unwritten>>,
     pub(super) pages: PageSet,
     /// Those that it has added.
     pub(super) seals: Seals,
@@ -89,9 +95,10 @@ fn lower(limit: &mut Option<u64>, to: u64) {
 }
 
 impl Content {
-    pub fn new(sb: Arc<Superblock>, size: u64) -> Self {
+    pub fn new(sb: Arc<Superblock>, size: u64, is_stored: bool) -> Self {
         Self {
             size,
+            has_stored_map: is_stored,
             cached: PageSet::new(sb),
             stored_pages: size.div_ceil(PAGE),
             truncated_to: None,
@@ -132,6 +139,7 @@ impl Content {
         self.generation += 1;
         if !self.cached.reservation.sb.is_volatile() {
             let punched = self.punched.get_or_insert_default();
+            punched.unwritten.remove(pages.clone());
             punched.all.insert(pages.clone());
             punched.since_the_last_snapshot.insert(pages);
         }
@@ -142,6 +150,27 @@ impl Content {
         self.cached.reservation.pages() + shadow.map_or(0, |shadow| shadow.pages.reservation.pages())
     }
 
+    pub(super) fn preallocate(&mut self, pages: Range<u64>, count: u64) {
+        self.punched.get_or_insert_default().unwritten.add(pages, count);
+    }
+
+    /// Preallocated pages that the disk does not count yet, and how many of those lie past the end.
+    #[inline]
+    pub fn unwritten_pages(&self, shadow: Option<&ContentShadow>) -> (u64, u64) {
+        let own = shadow.and_then(|shadow| shadow.unwritten.as_deref());
+        let sets = own.into_iter().chain(self.punched.as_ref().map(|punched| &punched.unwritten));
+        sets.fold((0, 0), |(all, past_the_end), set| {
+            let beyond = set.count_within(size_of(self, shadow).div_ceil(PAGE)..END);
+            (all + set.count, past_the_end + beyond)
+        })
+    }
+
+    /// Whether going from the size `old` to `new` drops anything. The same size drops what is preallocated past it.
+    fn is_cut(&self, old: u64, new: u64) -> bool {
+        let sb = &self.cached.reservation.sb;
+        new < old || new == old && (sb.is_volatile() || sb.fs.can_preallocate())
+    }
+
     /// Whether the disk's count of blocks is of data that is gone.
     pub fn is_emptied(&self, shadow: Option<&ContentShadow>) -> bool {
         self.truncated_to == Some(0) || shadow.is_some_and(|shadow| shadow.truncated_to == Some(0))
@@ -149,9 +178,11 @@ impl Content {
 
     /// Sets the size, and gives the pages that are cut off. The caller has zeroed the rest of the last page.
     pub(super) fn truncate(&mut self, size: u64) -> Option<PageSet> {
-        if size >= core::mem::replace(&mut self.size, size) {
+        let old = core::mem::replace(&mut self.size, size);
+        if !self.is_cut(old, size) {
             return None;
         }
+        self.punched.iter_mut().for_each(|punched| punched.unwritten.remove(size.div_ceil(PAGE)..END));
         self.unmap(size / PAGE..END);
         self.stored_pages = self.stored_pages.min(size.div_ceil(PAGE));
         self.generation += 1;
@@ -253,6 +284,7 @@ impl ContentShadow {
         content.unmap(pages.clone());
         self.peak_pages = self.charged_pages();
         self.pages.remove(pages.clone());
+        self.unwritten.iter_mut().for_each(|unwritten| unwritten.remove(pages.clone()));
         self.punched.get_or_insert_default().insert(pages);
     }
 
@@ -269,6 +301,7 @@ impl ContentShadow {
     pub fn differs_from(&self, content: &Content) -> bool {
         let cuts = self.truncated_to.is_some_and(|cut| cut < content.size);
         cuts || self.punched.is_some()
+            || self.unwritten.is_some()
             || !self.pages.slots.is_empty()
             || size_of(content, Some(self)) != content.size
     }
@@ -277,15 +310,16 @@ impl ContentShadow {
     pub(super) fn clear(&mut self) -> u64 {
         let charged = self.charged_pages();
         drop(self.pages.cut(0));
-        self.peak_pages = 0;
+        (self.peak_pages, self.unwritten) = (0, None);
         charged
     }
 
     /// As [`Content::truncate`].
     pub(super) fn truncate(&mut self, content: &mut Content, size: u64) -> Option<PageSet> {
-        if size >= self.size.replace(size).unwrap_or(content.size) {
+        if !content.is_cut(self.size.replace(size).unwrap_or(content.size), size) {
             return None;
         }
+        self.unwritten.iter_mut().for_each(|unwritten| unwritten.remove(size.div_ceil(PAGE)..END));
         content.unmap(size / PAGE..END);
         self.peak_pages = self.charged_pages();
         lower(&mut self.truncated_to, size);
@@ -305,6 +339,7 @@ impl Payload for Content {
             size: None,
             truncated_to: None,
             punched: None,
+            unwritten: None,
             pages: PageSet::new(self.cached.reservation.sb.clone()),
             seals: Seals::empty(),
             mapped_files: None,
@@ -312,7 +347,7 @@ impl Payload for Content {
         }
     }
 
-    /// What is cut off goes first, then the holes, then the pages come in.
+    /// What is cut off goes first, then the holes, then the preallocations and the pages come in.
     fn publish(
         &mut self,
         shadow: &mut ContentShadow,
@@ -326,7 +361,8 @@ impl Payload for Content {
                 drop(self.cached.cut(index));
                 return false;
             }
-            self.truncate(cut.min(self.size));
+            self.size = self.size.max(cut);
+            self.truncate(cut);
             shadow.truncated_to = None;
         }
         self.size = shadow.size.unwrap_or(self.size);
@@ -337,6 +373,13 @@ impl Payload for Content {
             let pages = pages.start..self.cached.end_of_step(pages);
             self.punch(pages.clone());
             punched.remove(pages);
+            return false;
+        }
+        if let Some(unwritten) = &mut shadow.unwritten
+            && let Some(pages) = unwritten.pages.at_or_after(0)
+        {
+            self.preallocate(pages.clone(), core::mem::take(&mut unwritten.count));
+            unwritten.pages.remove(pages);
             return false;
         }
         if self.cached.slots.is_empty() && others.is_empty() {

@@ -1,11 +1,12 @@
 //! `fallocate`: giving a file blocks, and taking them away.
 //!
-//! A page gets its blocks by being written as it is, so a later write outside a transaction needs no more.
+//! A page gets its blocks as an [unwritten extent](super::unwritten), or where there are none by being written as it
+//! is. Either way a later write outside a transaction needs no more.
 
 use core::ops::Range;
 
 use escrow_abi::Errno;
-use escrow_fs_api::Kind;
+use escrow_fs_api::{FileFlags, Kind};
 use escrow_sync::{Ref, machine};
 use escrow_txn::{Call, Target};
 
@@ -13,7 +14,6 @@ use super::content::END;
 use super::readahead::Attempt;
 use super::write_plan::{Fill, WriteRange, grow};
 use super::{Content, PAGE, pages_of, size_of};
-use crate::reservation::MetadataReservation;
 use crate::{Context, Events, Inode, Result};
 
 /// The pages that get their blocks in one atomic step, and those after which memory is given back.
@@ -24,31 +24,57 @@ const PAGES_PER_FLUSH: u64 = 2048;
 pub enum Allocation {
     /// The file grows to cover the range.
     Extend,
-    /// On a disk, `EOPNOTSUPP` past the page that the file ends in.
+    /// On a disk with no unwritten extents, `EOPNOTSUPP` past the page that the file ends in.
     KeepSize,
     /// The range reads as zeros, and its whole pages take no space. The size stays.
     PunchHole,
+    /// The range reads as zeros, and has blocks. It and those below need unwritten extents.
+    ZeroRange { keeps_size: bool },
+    /// The range is taken out, and what follows moves down.
+    CollapseRange,
+    /// A hole is put in, and what follows moves up.
+    InsertRange,
+}
+
+impl Allocation {
+    /// Whether the file grows to cover the range.
+    pub fn extends(self) -> bool {
+        matches!(self, Self::Extend | Self::ZeroRange { keeps_size: false })
+    }
+
+    fn keeps_data(self) -> bool {
+        matches!(self, Self::Extend | Self::KeepSize)
+    }
+
+    fn guards(self) -> FileFlags {
+        if self.keeps_data() { FileFlags::IMMUTABLE } else { FileFlags::GUARDS }
+    }
 }
 
 impl Context<'_> {
-    /// For a file that is open for writing. After `ENOSPC` a first part of the range may have its blocks.
+    /// For a file that is open for writing. With no unwritten extents, `ENOSPC` may leave a first part with its blocks.
     pub fn allocate(&self, inode: &Ref<Inode>, how: Allocation, offset: u64, len: u64) -> Result<()> {
         let context = self.for_data_of(inode);
         let end = offset.checked_add(len).filter(|&end| end <= inode.sb.limits.max_file_size);
         let bytes = match inode.kind {
             _ if len == 0 => return Err(Errno::EINVAL),
-            _ if inode.immutable || inode.append_only && how == Allocation::PunchHole => {
-                return Err(Errno::EPERM);
-            }
             Kind::File if inode.synthetic().is_none() => offset..end.ok_or(Errno::EFBIG)?,
             Kind::Directory => return Err(Errno::EISDIR),
             Kind::Fifo => return Err(Errno::ESPIPE),
             _ => return Err(Errno::ENODEV),
         };
+        context.run(|call| Inode::forbid(inode, call, how.guards()))?;
+        let edit = || context.run_on_data(inode, |call| context.edit_map(call, inode, &bytes, how));
         match how {
             Allocation::PunchHole if !inode.sb.fs.can_punch_holes() => Err(Errno::EOPNOTSUPP),
-            Allocation::PunchHole => context.run_on_data(inode, |call| context.punch(call, inode, &bytes)),
-            _ => context.give_blocks(inode, &bytes, how == Allocation::Extend),
+            Allocation::PunchHole => edit(),
+            _ if !inode.has_extents() && how.keeps_data() => {
+                context.give_blocks(inode, &bytes, how.extends())
+            }
+            _ if !inode.has_extents() => Err(Errno::EOPNOTSUPP),
+            Allocation::CollapseRange => context.shift(inode, &bytes, false),
+            Allocation::InsertRange => context.shift(inode, &bytes, true),
+            _ => edit(),
         }
     }
 
@@ -111,7 +137,7 @@ impl Context<'_> {
             Err(miss) => return Ok(Err(miss)),
         };
         plan.require_unsealed(false, |old| old.max(bytes.end))?;
-        let sealed = MetadataReservation::for_inode(self, inode)?.seal(call)?;
+        let sealed = plan.reservation_for(self, inode)?.seal(call)?;
         let is_whole = self.carry_out(&sealed, inode, &mut plan, |plan, mut target| {
             let reached = plan.overwrite(&mut target, Fill::Same);
             let is_whole = reached == plan.bytes.end;
@@ -145,15 +171,24 @@ impl Context<'_> {
         known.map_or_else(|| inode.sb.fs.is_allocated(inode.ino, index), Ok)
     }
 
-    fn punch(&self, call: &mut Call<'_>, inode: &Ref<Inode>, bytes: &Range<u64>) -> Attempt<()> {
+    /// Punches a hole, preallocates, or both, in one step.
+    fn edit_map(
+        &self,
+        call: &mut Call<'_>,
+        inode: &Ref<Inode>,
+        bytes: &Range<u64>,
+        how: Allocation,
+    ) -> Attempt<()> {
+        Inode::forbid(inode, call, how.guards())?;
         let size = self.size_for(call, inode);
         // What lies past the end is zeros, so the last page can go whole.
         let (claimed, end) = match bytes.end >= size {
             true => (bytes.start.min(size)..END, bytes.end.next_multiple_of(PAGE)),
             false => (bytes.clone(), bytes.end),
         };
-        let first = bytes.start.next_multiple_of(PAGE).min(end);
-        let last = (end - end % PAGE).max(first);
+        let zeroed = bytes.start..if how.keeps_data() { bytes.start } else { end };
+        let first = zeroed.start.next_multiple_of(PAGE).min(zeroed.end);
+        let last = (zeroed.end - zeroed.end % PAGE).max(first);
         let mut plan = |edge: Range<u64>| {
             let edge = if edge.start < size { edge } else { 0..0 };
             self.plan(call, inode, |_| WriteRange {
@@ -162,26 +197,51 @@ impl Context<'_> {
                 keeps_contents: false,
             })
         };
-        let (mut head, mut tail) = match (plan(bytes.start..first)?, plan(last..end)?) {
+        let (mut head, mut tail) = match (plan(zeroed.start..first)?, plan(last..zeroed.end)?) {
             (Ok(head), Ok(tail)) => (head, tail),
             (Err(miss), _) | (_, Err(miss)) => return Ok(Err(miss)),
         };
-        head.require_unsealed(true, |old| old)?;
-        let mut reservation = MetadataReservation::for_inode(self, inode)?;
-        // The map may have to split an extent.
-        reservation.counts.pages += u64::from(first < last);
+        head.require_unsealed(!how.keeps_data(), |old| if how.extends() { old.max(bytes.end) } else { old })?;
+        let (pages, hole) = (pages_of(bytes), pages_of(&(first..last)));
+        let lacking =
+            if how == Allocation::PunchHole { 0 } else { self.count_lacking(inode, &pages, &hole)? };
+        let mut reservation = head.reservation_for(self, inode)?;
+        reservation.counts.unwritten_pages += lacking;
+        reservation.counts.split_extents +=
+            u64::from(tail.splits_extent) + u64::from(!hole.is_empty() || lacking != 0);
         let sealed = reservation.seal(call)?;
         self.carry_out(&sealed, inode, &mut head, |head, mut target| {
             head.zero_within_a_page(&mut target)?;
             tail.zero_within_a_page(&mut target)?;
-            match target {
-                _ if first == last => {}
-                Target::InPlace { committed, .. } => committed.punch(first / PAGE..last / PAGE),
-                Target::Shadow { committed, shadow } => shadow.punch(committed, first / PAGE..last / PAGE),
+            match &mut target {
+                _ if hole.is_empty() => {}
+                Target::InPlace { committed, .. } => committed.punch(hole),
+                Target::Shadow { committed, shadow } => shadow.punch(committed, hole),
+            }
+            match &mut target {
+                _ if lacking == 0 => {}
+                Target::InPlace { committed, .. } => committed.preallocate(pages, lacking),
+                Target::Shadow { shadow, .. } => shadow.unwritten.get_or_insert_default().add(pages, lacking),
+            }
+            if how.extends() {
+                grow(target, bytes.end);
             }
             Some(())
         })?;
         self.announce(inode, Events::MODIFY);
         Ok(Ok(()))
+    }
+
+    /// How many of `pages` will have no blocks, once `hole` is punched among them.
+    fn count_lacking(&self, inode: &Inode, pages: &Range<u64>, hole: &Range<u64>) -> Result<u64> {
+        let (mut lacking, hole) =
+            (hole.end - hole.start, if hole.is_empty() { &(pages.end..pages.end) } else { hole });
+        for part in [pages.start..hole.start, hole.end..pages.end] {
+            self.survey_blocks(inode, part, |run, has_blocks| {
+                lacking += if has_blocks { 0 } else { run.end - run.start };
+                Ok(())
+            })?;
+        }
+        Ok(lacking)
     }
 }

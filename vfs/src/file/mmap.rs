@@ -11,13 +11,12 @@ use core::ops::Range;
 
 use escrow_abi::Errno;
 use escrow_sync::{Once, PAGE_SIZE, Page, Ref};
-use escrow_txn::{RangeUse, Target};
+use escrow_txn::{Call, Has, RangeUse, Target};
 
-use super::content::{ContentShadow, Located};
+use super::content::{ContentShadow, END, Located};
 use super::readahead::Miss;
 use super::write_plan::{Plan, WriteRange};
 use super::{Content, PAGE, pages_of, size_of};
-use crate::reservation::MetadataReservation;
 use crate::{Context, Inode, Result};
 
 /// The shared mappings of one file in one address space.
@@ -79,6 +78,14 @@ impl Content {
             self.mappers.retain(|known| known.strong_count() != 0);
             self.mappers.push(mapper.clone());
         }
+    }
+}
+
+impl Inode {
+    /// Makes the next store through any mapping fault. The call starts again if one is granted before it seals.
+    pub(crate) fn revoke_all_stores(this: &Ref<Self>, call: &mut Call<'_>) {
+        call.depend_on_stripe(Has::<Content>::stripe(&**this));
+        this.content.fill_caches(|content| content.unmap(0..END), |_| ());
     }
 }
 
@@ -174,7 +181,7 @@ impl Context<'_> {
                 Ok(plan) => plan,
                 Err(miss) => return Ok(Err(miss)),
             };
-            let sealed = MetadataReservation::for_inode(&context, inode)?.seal(call)?;
+            let sealed = plan.reservation_for(&context, inode)?.seal(call)?;
             let open = |plan: &mut Plan, target: Target<'_, Content>| {
                 plan.open_for_stores(target).ok().map(&mut install)
             };

@@ -4,6 +4,7 @@
 //! it needs only its range to itself, shares the file's payloads with the other writers, and locks no stripe
 //! of the file. Any other write has the payloads to itself.
 
+use escrow_fs_api::FileFlags;
 use escrow_sync::Ref;
 use escrow_txn::{Call, Has, Result};
 
@@ -43,6 +44,7 @@ impl Context<'_> {
         {
             return Ok(false);
         }
+        Inode::forbid(inode, call, FileFlags::IMMUTABLE)?;
         call.depend_on_stripe(Has::<Content>::stripe(&**inode));
         call.depend_on_stripe(Has::<Stamps>::stripe(&**inode));
         let (Some(content), Some(stamps)) = (inode.content.unmarked(), inode.times.unmarked()) else {

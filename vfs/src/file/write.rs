@@ -1,7 +1,7 @@
 //! Writing and truncating a file.
 
 use escrow_abi::Errno;
-use escrow_fs_api::Kind;
+use escrow_fs_api::{FileFlags, Kind};
 use escrow_sync::Ref;
 use escrow_txn::{Call, Result, Sealed, Target};
 
@@ -9,7 +9,6 @@ use super::content::END;
 use super::readahead::{Attempt, Miss};
 use super::write_plan::{Fill, WriteRange, grow};
 use super::{At, Incoming, PAGE};
-use crate::reservation::MetadataReservation;
 use crate::{Context, Events, Handle, Inode, Path, Rights};
 
 impl Context<'_> {
@@ -58,7 +57,7 @@ impl Context<'_> {
             Err(miss) => return Ok(Err(miss)),
         };
         plan.require_unsealed(true, |old| old.max(plan.bytes.end))?;
-        let sealed = MetadataReservation::for_inode(self, inode)?.seal(call)?;
+        let sealed = plan.reservation_for(self, inode)?.seal(call)?;
         let end = self.carry_out(&sealed, inode, &mut plan, |plan, mut target| {
             let end = plan.overwrite(&mut target, Fill::Data(data));
             (end > plan.bytes.start).then(|| grow(target, end)).map(|()| end)
@@ -103,9 +102,7 @@ impl Context<'_> {
     }
 
     fn resize(&self, call: &mut Call<'_>, inode: &Ref<Inode>, size: u64) -> Attempt<()> {
-        if inode.append_only || inode.immutable {
-            return Err(Errno::EPERM.into());
-        }
+        Inode::forbid(inode, call, FileFlags::GUARDS)?;
         if size > inode.sb.limits.max_file_size {
             return Err(Errno::EFBIG.into());
         }
@@ -118,7 +115,7 @@ impl Context<'_> {
             Err(miss) => return Ok(Err(miss)),
         };
         plan.require_unsealed(false, |_| size)?;
-        let sealed = MetadataReservation::for_inode(self, inode)?.seal(call)?;
+        let sealed = plan.reservation_for(self, inode)?.seal(call)?;
         let cut_off = self.carry_out(&sealed, inode, &mut plan, |plan, mut target| {
             plan.zero_within_a_page(&mut target)?;
             Some(match target {

@@ -7,6 +7,7 @@ use alloc::boxed::Box;
 use core::ops::Range;
 
 use escrow_abi::{Capabilities, Errno};
+use escrow_fs_api::FileFlags;
 use escrow_sync::{OutOfMemory, PAGE_SIZE, Page, PageKind, Ref};
 use escrow_txn::{Call, RangeUse, Result, Sealed, Target};
 use smallvec::SmallVec;
@@ -15,10 +16,12 @@ use super::content::{ContentShadow, END, Located};
 use super::page_cache::{PageReservation, PageSet};
 use super::readahead::{Attempt, Miss};
 use super::seals::seals_of;
+use super::unwritten::Blocks;
 use super::{Content, Incoming, PAGE, Seals, pages_of, part_of, size_of};
 use crate::context::now;
 use crate::inode::{Access, Touch, claim_touch, touch};
 use crate::permission::without_privileges;
+use crate::reservation::MetadataReservation;
 use crate::{Context, Inode, Payer};
 
 /// What a change to a file covers, given its size at the time.
@@ -37,6 +40,8 @@ pub(super) struct Plan {
     reservation: Option<PageReservation>,
     /// The mode and owner to set, where a write takes away set-id bits.
     access: Option<Access>,
+    /// It goes to unwritten blocks, and has reserved no others.
+    pub splits_extent: bool,
     /// The pages are a transaction's.
     is_shadow: bool,
     /// Of the file, before the change.
@@ -62,6 +67,7 @@ impl Context<'_> {
         inode: &Ref<Inode>,
         extent: impl Fn(u64) -> WriteRange,
     ) -> Attempt<Plan> {
+        Inode::forbid(inode, call, FileFlags::IMMUTABLE)?;
         let in_transaction = call.transaction().is_some();
         if !in_transaction && !inode.sb.is_volatile() {
             // Before the survey, since a snapshot takes the pages' reservations along.
@@ -85,6 +91,7 @@ impl Context<'_> {
                 bases: SmallVec::new(),
                 reservation: None,
                 access: None,
+                splits_extent: false,
                 is_shadow: in_transaction,
                 size,
                 seals: seals_of(content, shadow),
@@ -111,7 +118,7 @@ impl Context<'_> {
             plan.payer = self.payer().map(Box::new);
         }
         if unreserved != 0 {
-            plan.reservation = Some(self.reserve_pages(inode, pages_of(&plan.bytes), unreserved)?);
+            plan.reservation = Some(self.reserve_pages(inode, &mut plan, unreserved)?);
         }
         if let Some(transaction) = call.transaction().filter(|_| unreserved > headroom) {
             transaction.charge(inode.sb.cost_of_shadow_pages(unreserved - headroom))?;
@@ -142,7 +149,7 @@ impl Context<'_> {
     fn reserve_pages(
         &self,
         inode: &Inode,
-        pages: Range<u64>,
+        plan: &mut Plan,
         unreserved: u64,
     ) -> crate::Result<PageReservation> {
         inode.sb.require_writable()?;
@@ -150,11 +157,19 @@ impl Context<'_> {
             // On a full disk it is worth asking which pages can simply be overwritten.
             (Err(Errno::ENOSPC), None) => {
                 let mut needed = 0;
-                for index in pages {
-                    let (reserved, stored) = inode.content.with_committed(|content| {
-                        (content.cached.is_reserved(index), content.is_stored(index))
+                for index in pages_of(&plan.bytes) {
+                    let (reserved, stored, mapped) = inode.content.with_committed(|content| {
+                        let mapped = content.is_mapped_on_disk(index, &mut 0);
+                        (content.cached.is_reserved(index), content.is_stored(index), mapped)
                     });
-                    needed += u64::from(!(reserved || stored && inode.sb.fs.is_allocated(inode.ino, index)?));
+                    let blocks = match () {
+                        _ if reserved => continue,
+                        _ if mapped && inode.has_extents() => inode.stored_blocks(index)?.0,
+                        _ if stored && inode.sb.fs.is_allocated(inode.ino, index)? => Blocks::Written,
+                        _ => Blocks::Lacking,
+                    };
+                    needed += u64::from(blocks == Blocks::Lacking);
+                    plan.splits_extent |= blocks == Blocks::Unwritten;
                 }
                 if needed == 0 {
                     Ok(PageReservation::none(inode.sb.clone()))
@@ -203,6 +218,18 @@ impl Context<'_> {
 }
 
 impl Plan {
+    /// What it changes apart from its pages.
+    #[inline]
+    pub(super) fn reservation_for<'b>(
+        &self,
+        context: &Context<'b>,
+        inode: &'b Ref<Inode>,
+    ) -> Result<MetadataReservation<'b>> {
+        let mut reservation = MetadataReservation::for_inode(context, inode)?;
+        reservation.counts.split_extents += u64::from(self.splits_extent);
+        Ok(reservation)
+    }
+
     /// `EPERM` if the file is sealed against a change that `writes`, and gives it the size that `resize` does.
     #[inline]
     pub(super) fn require_unsealed(

@@ -36,6 +36,7 @@ pub(crate) struct DirtyData {
     pub size: u64,
     pub truncated_to: Option<u64>,
     pub holes: Vec<Range<u64>>,
+    pub unwritten: Vec<Range<u64>>,
     pub pages: Vec<PageChange>,
 }
 
@@ -65,11 +66,16 @@ impl Inode {
     /// Hands over what is dirty, while nothing can change it. The pages stay cached for as long as they are held.
     pub(crate) fn take_dirty_data(&self, held: &mut HeldPages) -> DirtyData {
         let (mut data, dirty, slots) = self.content.with_committed(|content| {
-            let holes =
-                content.punched.as_mut().map(|punched| core::mem::take(&mut punched.since_the_last_snapshot));
-            let holes = holes.iter().flat_map(|holes| holes.within(0..content.size.div_ceil(PAGE))).collect();
             let (size, truncated_to) = (content.size, content.truncated_to.take());
-            let data = DirtyData { size, truncated_to, holes, pages: Vec::new() };
+            let mut data =
+                DirtyData { size, truncated_to, holes: Vec::new(), unwritten: Vec::new(), pages: Vec::new() };
+            if let Some(punched) = &mut content.punched {
+                let end = if self.sb.fs.can_preallocate() { END } else { size.div_ceil(PAGE) };
+                data.holes.extend(core::mem::take(&mut punched.since_the_last_snapshot).within(0..end));
+                data.unwritten.extend(core::mem::take(&mut punched.unwritten).pages.within(0..END));
+                data.unwritten.reverse();
+            }
+            content.has_stored_map &= truncated_to.is_none();
             (data, core::mem::take(&mut content.cached.dirty), content.cached.slots.len())
         });
         if dirty.is_empty() {
@@ -98,8 +104,10 @@ impl Inode {
     ) {
         self.content.with_committed(|content| {
             content.stored_pages = size.min(content.truncated_to.unwrap_or(END)).div_ceil(PAGE);
-            content.punched =
-                content.punched.take().filter(|punched| !punched.since_the_last_snapshot.is_empty());
+            content.has_stored_map = true;
+            content
+                .punched
+                .take_if(|it| it.since_the_last_snapshot.is_empty() && it.unwritten.pages.is_empty());
             if let Some(punched) = &mut content.punched {
                 punched.all = RangeSet::clone(&punched.since_the_last_snapshot);
             }

@@ -17,6 +17,8 @@ pub struct Handle {
     pub(crate) path: ResolvedPath,
     /// A process is running the file, which must not be written meanwhile. A clone is not.
     executes: bool,
+    /// It was opened for writing, so the file must not be run meanwhile. Nor is a clone that.
+    writes: bool,
     /// Its part in the inode's and the mount's [`Uses`].
     inode_use: Ref<()>,
     mount_use: Ref<()>,
@@ -47,7 +49,12 @@ impl Handle {
     #[inline]
     pub(crate) fn with_access(path: ResolvedPath, writes: bool) -> Self {
         let users = if writes { &path.mount.writers } else { &path.mount.readers };
-        Self { inode_use: path.inode.handles.add(), mount_use: users.add(), path, executes: false }
+        // As on Linux, a `memfd` can be run while it is open.
+        let writes = writes && !path.mount.is_internal();
+        if writes {
+            path.inode.writers.fetch_add(1, SeqCst);
+        }
+        Self { inode_use: path.inode.handles.add(), mount_use: users.add(), path, executes: false, writes }
     }
 
     pub(crate) fn to_execute(path: ResolvedPath) -> Self {
@@ -59,6 +66,18 @@ impl Handle {
 
     pub(crate) fn stop_writing(&mut self) {
         self.mount_use = self.path.mount.readers.add();
+        self.leave_writers();
+    }
+
+    #[inline]
+    fn leave_writers(&mut self) {
+        if core::mem::take(&mut self.writes) {
+            self.path.inode.writers.fetch_sub(1, SeqCst);
+        }
+    }
+
+    pub fn is_writer(&self) -> bool {
+        self.writes
     }
 
     #[inline]
@@ -84,12 +103,13 @@ impl Deref for Handle {
 impl Clone for Handle {
     fn clone(&self) -> Self {
         let (inode_use, mount_use) = (self.inode_use.clone(), self.mount_use.clone());
-        Self { path: self.path.clone(), executes: false, inode_use, mount_use }
+        Self { path: self.path.clone(), executes: false, writes: false, inode_use, mount_use }
     }
 }
 
 impl Drop for Handle {
     fn drop(&mut self) {
+        self.leave_writers();
         if self.executes {
             self.executions.fetch_sub(1, SeqCst);
         }

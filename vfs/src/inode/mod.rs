@@ -11,9 +11,9 @@ use alloc::boxed::Box;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::any::Any;
-use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::SeqCst};
+use core::sync::atomic::{AtomicBool, AtomicU16, AtomicU32, AtomicU64, Ordering::SeqCst};
 
-use escrow_fs_api::{Device, Ino, Kind, StoredInode, Timestamp, Usage};
+use escrow_fs_api::{Device, FileFlags, Ino, Kind, StoredInode, Timestamp, Usage};
 use escrow_sync::{Once, RangeLock, ReadMostly, Ref, SpinLock};
 use escrow_txn::{Has, Object, Versioned};
 pub use handle::Handle;
@@ -36,8 +36,8 @@ pub struct Inode {
     pub kind: Kind,
     pub device: Device,
     pub(crate) born: Timestamp,
-    pub(crate) immutable: bool,
-    pub append_only: bool,
+    /// Some version has had one of [`FileFlags::GENERIC`]. Most calls need read no more.
+    pub(crate) may_have_flags: AtomicBool,
     pub(crate) body: Body,
 
     pub(crate) access: Versioned<Access>,
@@ -53,6 +53,8 @@ pub struct Inode {
     pub(crate) handles: Uses,
     /// How many handles are for running it.
     executions: AtomicU32,
+    /// How many are for writing to it. The count wraps, which at worst lets a program with 65,536 of them run.
+    writers: AtomicU16,
     /// The inodes that its hard links count as, on a file system in memory.
     pub(crate) extra_names: AtomicU32,
     /// Walks look in the mount table only if this is set, and reports only if the next is. Neither is ever cleared.
@@ -122,8 +124,7 @@ impl Inode {
             kind: attributes.kind,
             device: attributes.device,
             born: attributes.born,
-            immutable: stored.immutable,
-            append_only: stored.append_only,
+            may_have_flags: AtomicBool::new(stored.flags.intersects(FileFlags::GENERIC)),
             // Each lookup makes a synthetic one anew, so it cannot remember.
             may_be_mountpoint: AtomicBool::new(matches!(body, Body::Synthetic { .. })),
             was_mount_root: AtomicBool::new(false),
@@ -133,6 +134,7 @@ impl Inode {
                 uid: attributes.uid,
                 gid: attributes.gid,
                 may_have_acl: stored.has_xattrs,
+                flags: stored.flags,
             }),
             links: Versioned::new(Links(if is_directory {
                 attributes.links.min(1)
@@ -148,10 +150,11 @@ impl Inode {
             xattrs: Versioned::new(Xattrs { set: None, on_disk_only: stored.has_xattrs, dirty: false }),
             location: Versioned::new(location),
             listing: Versioned::new(Listing),
-            content: Versioned::new(Content::new(sb.clone(), size)),
+            content: Versioned::new(Content::new(sb.clone(), size, matches!(on_disk, OnDisk::Stored { .. }))),
             ranges: RangeLock::new(),
             handles: Uses::default(),
             executions: AtomicU32::new(0),
+            writers: AtomicU16::new(0),
             extra_names: AtomicU32::new(0),
             dirty: DirtyTag::default(),
             reserved_by: AtomicU64::new(u64::MAX),
@@ -186,6 +189,12 @@ impl Inode {
 
     pub(crate) fn require_not_running(&self) -> crate::Result<()> {
         if self.executions.load(SeqCst) == 0 { Ok(()) } else { Err(escrow_abi::Errno::ETXTBSY) }
+    }
+
+    /// False only if no handle [is a writer](Handle::is_writer), in any transaction or outside.
+    #[inline]
+    pub fn may_have_writers(&self) -> bool {
+        self.writers.load(SeqCst) != 0
     }
 
     pub fn synthetic(&self) -> Option<&Arc<dyn Synthetic>> {

@@ -3,7 +3,7 @@
 use alloc::sync::Arc;
 use core::sync::atomic::{AtomicI64, Ordering::Relaxed};
 
-use escrow_fs_api::{Timestamp, Xattr};
+use escrow_fs_api::{FileFlags, Timestamp, Xattr};
 use escrow_sync::{PerCpu, Ref, Weak, machine};
 use escrow_txn::{Call, Mode, Modes, Payload, Result, Sealed, Shadows, Target, Value};
 
@@ -18,6 +18,7 @@ pub(crate) struct Access {
     pub gid: u32,
     /// False only if it has no access control list of either kind.
     pub may_have_acl: bool,
+    pub flags: FileFlags,
 }
 
 /// The number of names. A directory has 1 until it is removed.
@@ -161,6 +162,10 @@ impl Stamps {
         let per_cpu = self.overwritten.iter().flat_map(PerCpu::iter);
         per_cpu.filter(|at| at.load(Relaxed) != NEVER).for_each(|at| at.store(NEVER, Relaxed));
         self.times = times;
+    }
+
+    pub fn set_accessed(&mut self, now: Timestamp) {
+        self.times.accessed = now;
     }
 
     pub fn allow_overwrites(&mut self) {

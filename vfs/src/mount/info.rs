@@ -69,14 +69,17 @@ impl MountInfo {
     }
 
     fn flags_after(&self, is_read_only: bool) -> String {
+        let has = |flag| self.flags.contains(flag);
         let names = [
-            (MountFlags::NO_SUID, ",nosuid"),
-            (MountFlags::NO_DEV, ",nodev"),
-            (MountFlags::NO_EXEC, ",noexec"),
-            (MountFlags::empty(), ",noatime"),
-            (MountFlags::NO_SYMFOLLOW, ",nosymfollow"),
+            (has(MountFlags::NO_SUID), ",nosuid"),
+            (has(MountFlags::NO_DEV), ",nodev"),
+            (has(MountFlags::NO_EXEC), ",noexec"),
+            (self.flags.is_noatime(), ",noatime"),
+            (has(MountFlags::NO_DIRATIME), ",nodiratime"),
+            (has(MountFlags::RELATIME), ",relatime"),
+            (has(MountFlags::NO_SYMFOLLOW), ",nosymfollow"),
         ];
-        let set = names.into_iter().filter(|&(flag, _)| self.flags.contains(flag)).map(|(_, name)| name);
+        let set = names.into_iter().filter(|&(is_set, _)| is_set).map(|(_, name)| name);
         [if is_read_only { "ro" } else { "rw" }].into_iter().chain(set).collect()
     }
 

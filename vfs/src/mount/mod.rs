@@ -49,6 +49,27 @@ bitflags::bitflags! {
         const NO_DEV = 0x4;
         const NO_EXEC = 0x8;
         const NO_SYMFOLLOW = 0x100;
+        const NO_DIRATIME = 0x800;
+        /// With neither of these two, reading sets no access time.
+        const RELATIME = 0x20_0000;
+        const STRICTATIME = 0x100_0000;
+        /// Only in a remount: it stands for the mount's present [`Self::ACCESS_TIMES`].
+        const SAME_ACCESS_TIMES = 0x20;
+    }
+}
+
+impl MountFlags {
+    pub const ACCESS_TIMES: Self = Self::RELATIME.union(Self::STRICTATIME).union(Self::NO_DIRATIME);
+
+    /// What a mount that has `old` gets, when these are asked.
+    fn replacing(self, old: Self) -> Self {
+        let kept =
+            if self.contains(Self::SAME_ACCESS_TIMES) { old & Self::ACCESS_TIMES } else { Self::empty() };
+        self.difference(Self::SAME_ACCESS_TIMES) | kept
+    }
+
+    pub fn is_noatime(self) -> bool {
+        !self.intersects(Self::RELATIME | Self::STRICTATIME)
     }
 }
 

@@ -116,7 +116,7 @@ impl Context<'_> {
     ) -> Result<Changes> {
         let (mut changes, mount) = (Changes::default(), self.resolve_path(call, target, true)?.into_mount()?);
         Edit::new(self).require_in(call, namespace, &mount)?;
-        changes.change_flags(call, mount, |_| flags).map(|()| changes)
+        changes.change_flags(call, mount, |old| flags.replacing(old)).map(|()| changes)
     }
 }
 

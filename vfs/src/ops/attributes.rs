@@ -3,7 +3,7 @@
 use alloc::sync::Arc;
 
 use escrow_abi::{Capabilities, Errno};
-use escrow_fs_api::{Attributes, Device, Ino, Kind, Timestamp, Usage, Xattr};
+use escrow_fs_api::{Attributes, Device, FileFlags, Ino, Kind, Timestamp, Usage, Xattr};
 use escrow_sync::{PAGE_SIZE, Ref};
 use escrow_txn::{Call, Mode, RangeUse, Result};
 
@@ -24,6 +24,8 @@ pub struct Stat {
     pub ino: Ino,
     pub attributes: Attributes,
     pub sectors: u64,
+    /// Its own, and those that its file system lets programs set.
+    pub flags: [FileFlags; 2],
     pub mount_id: u64,
     pub is_mount_root: bool,
 }
@@ -61,10 +63,10 @@ impl Inode {
     }
 
     /// Whether its mode, owner and times can be changed at all.
-    pub(super) fn require_changeable(&self) -> Result<()> {
+    pub(super) fn require_changeable(this: &Ref<Self>, call: &mut Call<'_>, guards: FileFlags) -> Result<()> {
         let is_generated =
-            self.synthetic().is_some_and(|source| source.label().is_none() && !source.is_kept());
-        if self.immutable || self.append_only || is_generated { Err(Errno::EPERM.into()) } else { Ok(()) }
+            this.synthetic().is_some_and(|source| source.label().is_none() && !source.is_kept());
+        if is_generated { Err(Errno::EPERM.into()) } else { Self::forbid(this, call, guards) }
     }
 }
 
@@ -83,9 +85,19 @@ impl Context<'_> {
             };
             let (size, sectors) = self.usage(call, &inode, is_outside)?;
             let Links(links) = call.get(&inode)?;
-            let attributes = inode.attributes(call.get(&inode)?, links, times, size);
+            let access: Access = call.get(&inode)?;
+            let attributes = inode.attributes(access, links, times, size);
+            let flags = [access.flags, inode.sb.file_flags.settable];
 
-            Ok(Stat { device: inode.sb.device, ino: inode.ino, attributes, sectors, mount_id, is_mount_root })
+            Ok(Stat {
+                device: inode.sb.device,
+                ino: inode.ino,
+                attributes,
+                sectors,
+                flags,
+                mount_id,
+                is_mount_root,
+            })
         })
     }
 
@@ -98,8 +110,10 @@ impl Context<'_> {
         let of_file = |content: &Content, shadow: Option<&_>| {
             let (size, dirty) = (size_of(content, shadow), content.dirty_pages(shadow) * SECTORS_PER_PAGE);
             let kept = if content.is_emptied(shadow) { 0 } else { stored.sectors };
-            let dense = size.div_ceil(PAGE_SIZE as u64) * SECTORS_PER_PAGE;
-            (size, (kept + dirty).min(dense.max(kept)))
+            let (unwritten, past_the_end) = content.unwritten_pages(shadow);
+            let dense = (size.div_ceil(PAGE_SIZE as u64) + past_the_end) * SECTORS_PER_PAGE;
+            let allocated = kept + unwritten * SECTORS_PER_PAGE;
+            (size, (allocated + dirty).min(dense.max(allocated)))
         };
         Ok(match &inode.body {
             Body::Symlink(target) => (target.len() as u64, stored.sectors),
@@ -112,6 +126,12 @@ impl Context<'_> {
             }
             _ => (stored.size, stored.sectors),
         })
+    }
+
+    /// `EPERM` unless the caller owns the file, or may act as if it did.
+    pub fn require_owner(&self, inode: &Ref<Inode>) -> crate::Result<()> {
+        let is_owner = self.run(|call| Ok(self.credentials.owns(&call.get(inode)?)))?;
+        if is_owner { Ok(()) } else { Err(Errno::EPERM) }
     }
 
     pub fn set_mode(&self, path: Path<'_>, follow: bool, mode: u16) -> crate::Result<()> {
@@ -151,7 +171,7 @@ impl Context<'_> {
     ) -> crate::Result<()> {
         self.run(|call| {
             let inode = self.resolve_to_change(call, path, follow)?;
-            inode.require_changeable()?;
+            Inode::require_changeable(&inode, call, FileFlags::GUARDS)?;
             // Checked before the claim, so that a caller with no right to the change blocks nobody.
             let old: Access = call.get(&inode)?;
             let new = change(&inode, old)?;
@@ -212,9 +232,14 @@ impl Context<'_> {
     ) -> crate::Result<()> {
         self.run(|call| {
             let inode = self.resolve_to_change(call, path, follow)?;
-            inode.require_changeable()?;
+            let is_touch = (accessed, modified) == (SetTime::Now, SetTime::Now);
+            Inode::require_changeable(
+                &inode,
+                call,
+                if is_touch { FileFlags::IMMUTABLE } else { FileFlags::GUARDS },
+            )?;
             if !self.credentials.has(Capabilities::FOWNER) && !self.credentials.owns(&call.get(&inode)?) {
-                if (accessed, modified) != (SetTime::Now, SetTime::Now) {
+                if !is_touch {
                     return Err(Errno::EPERM.into());
                 }
                 self.require(call, &inode, Rights::WRITE)?;

@@ -3,7 +3,7 @@
 use alloc::vec::Vec;
 
 use escrow_abi::{Capabilities, Errno};
-use escrow_fs_api::{ChangeCounts, Device, Kind, StoredInode};
+use escrow_fs_api::{ChangeCounts, Device, FileFlags, Kind, StoredInode};
 use escrow_sync::Ref;
 use escrow_txn::{Call, Error, Result};
 
@@ -107,6 +107,7 @@ impl Context<'_> {
         };
         require_fit(&dir.sb, &acls)?;
         let mut blank = self.blank_in(of_dir, kind, mode, device);
+        blank.flags = dir.flags_for_child(of_dir.flags, kind);
         blank.has_xattrs = !acls.is_empty();
         reservation.counts.external_blocks += u64::from(blank.has_xattrs);
         reservation.pinned_bytes += Xattrs::bytes_of(&acls);
@@ -187,7 +188,8 @@ impl Context<'_> {
             }
             self.may_link(call, &inode)?;
             self.require_room_for_a_name(call, dir)?;
-            if inode.is_directory() || inode.immutable || inode.append_only {
+            Inode::forbid(&inode, call, FileFlags::GUARDS)?;
+            if inode.is_directory() {
                 return Err(Errno::EPERM.into());
             }
             let Links(links) = call.get_for_update(&inode)?;

@@ -1,7 +1,9 @@
 //! The operations on names and attributes. Each reads and claims, seals, then writes.
 
+mod access_time;
 mod attributes;
 mod create;
+mod file_flags;
 mod list;
 mod open;
 mod remove;
@@ -13,6 +15,7 @@ pub use attributes::{SetTime, Stat};
 pub use create::NewNode;
 use escrow_sync::Ref;
 use escrow_txn::{Call, Mode, Result};
+pub(crate) use file_flags::FileSystemFlags;
 pub use list::Listed;
 pub use open::OpenOptions;
 pub use rename::RenameMode;

@@ -1,13 +1,13 @@
 //! Getting a handle on an inode.
 
 use escrow_abi::Errno;
-use escrow_fs_api::Kind;
+use escrow_fs_api::{FileFlags, Kind};
 use escrow_txn::{Call, Result};
 
 use super::create::Naming;
 use crate::inode::Access;
 use crate::path::ResolvedPath;
-use crate::{Context, Handle, MountFlags, NewNode, Path, Rights};
+use crate::{Context, Handle, Inode, MountFlags, NewNode, Path, Rights};
 
 #[derive(Clone, Copy, Default)]
 pub struct OpenOptions {
@@ -20,6 +20,8 @@ pub struct OpenOptions {
     pub exclusive: bool,
     pub truncate: bool,
     pub append: bool,
+    /// The caller must own the file.
+    pub no_access_time: bool,
 }
 
 impl Context<'_> {
@@ -84,7 +86,10 @@ impl Context<'_> {
         if writes {
             inode.require_not_running()?;
         }
-        if writes && inode.append_only && !options.append {
+        if writes && !options.append {
+            Inode::forbid(inode, call, FileFlags::APPEND_ONLY)?;
+        }
+        if options.no_access_time && !self.credentials.owns(&call.get(inode)?) {
             return Err(Errno::EPERM.into());
         }
         let is_writer = inode.kind == Kind::File && options.rights.contains(Rights::WRITE);

@@ -4,7 +4,7 @@ use alloc::sync::Arc;
 use alloc::vec::Vec;
 
 use escrow_abi::{Capabilities, Errno};
-use escrow_fs_api::{Kind, Xattr};
+use escrow_fs_api::{FileFlags, Kind, Xattr};
 use escrow_sync::Ref;
 use escrow_txn::{Call, Result};
 
@@ -62,7 +62,7 @@ impl Context<'_> {
     ) -> crate::Result<()> {
         self.run(|call| {
             let inode = self.resolve_to_change(call, path, follow)?;
-            inode.require_changeable()?;
+            Inode::require_changeable(&inode, call, FileFlags::GUARDS)?;
             self.require_xattr(call, &inode, name, Rights::WRITE)?;
             if is_acl(name) {
                 return self.set_acl(call, &inode, name, value.unwrap_or_default());

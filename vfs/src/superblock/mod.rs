@@ -13,7 +13,7 @@ use core::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicUsize, Ordering:
 pub use capacity::Capacity;
 pub(crate) use capacity::Resource;
 use escrow_abi::Errno;
-use escrow_fs_api::{Device, FileSystem, Ino, Kind, Limits, Statistics, Usage};
+use escrow_fs_api::{Device, FileFlags, FileSystem, Ino, Kind, Limits, Statistics, Usage};
 use escrow_sync::memory::{self, Reservation};
 use escrow_sync::{Mutex, ReadMostly, Ref, SpinLock, Weak};
 use escrow_txn::{Call, Error, Result, Transaction, Var};
@@ -22,6 +22,7 @@ use crate::dcache::Dcache;
 use crate::directory::Directory;
 use crate::inode::{Body, InodeTable, Location, OnDisk};
 use crate::mount::{MountTable, Mountpoint};
+use crate::ops::FileSystemFlags;
 use crate::writeback::Writeback;
 use crate::{Handle, Inode, Mount, MountFlags, Node, Tmpfs, Vfs};
 
@@ -56,6 +57,7 @@ pub struct Superblock {
     pub options: SuperblockOptions,
     pub device: Device,
     pub limits: Limits,
+    pub(crate) file_flags: FileSystemFlags,
     pub(crate) fs: Arc<dyn FileSystem>,
     volatile: bool,
     synthetic: bool,
@@ -237,6 +239,10 @@ impl Vfs {
             options,
             device,
             limits: fs.limits(),
+            file_flags: FileSystemFlags {
+                settable: fs.file_flags(),
+                of_new_files: if fs.can_preallocate() { FileFlags::EXTENTS } else { FileFlags::empty() },
+            },
             remote: fs.is_remote(),
             fs,
             volatile,

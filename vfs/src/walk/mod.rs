@@ -344,14 +344,21 @@ impl Context<'_> {
     }
 
     pub fn read_link(&self, path: Path<'_>) -> crate::Result<Vec<u8>> {
-        self.run(|call| match &self.resolve(call, path, false)?.body {
-            Body::Symlink(target) => Ok(target.to_vec()),
-            Body::Synthetic { source, .. } => match source.link(self)? {
-                Link::Path(target) => Ok(target),
-                Link::Direct(handle) => self.name_of(call, &handle),
-            },
-            _ => Err(Errno::EINVAL.into()),
-        })
+        let (target, link) = self.run(|call| {
+            let link = self.resolve_path(call, path, false)?;
+            match &link.inode.body {
+                Body::Symlink(target) => {
+                    Ok((target.to_vec(), link.inode.sb.may_set_access_times().then(|| Handle::new(link))))
+                }
+                Body::Synthetic { source, .. } => match source.link(self)? {
+                    Link::Path(target) => Ok((target, None)),
+                    Link::Direct(handle) => Ok((self.name_of(call, &handle)?, None)),
+                },
+                _ => Err(Errno::EINVAL.into()),
+            }
+        })?;
+        link.inspect(|link| self.note_access(link));
+        Ok(target)
     }
 }
 

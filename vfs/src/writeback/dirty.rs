@@ -204,7 +204,7 @@ fn snapshot_bytes(counts: &ChangeCounts) -> usize {
     const POINTER: usize = size_of::<usize>();
     (counts.changed_inodes + counts.new_inodes) as usize * (size_of::<InodeChange>() + 4 * POINTER)
         + (counts.changed_names + counts.new_names) as usize * (size_of::<NameChange>() + POINTER)
-        + counts.pages as usize * (size_of::<PageChange>() + 3 * POINTER)
+        + (counts.pages + counts.split_extents) as usize * (size_of::<PageChange>() + 3 * POINTER)
 }
 
 /// What cannot be reclaimed until `counts` is stored.

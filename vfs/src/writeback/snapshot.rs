@@ -15,7 +15,7 @@ use escrow_txn::{ChunkedVec, Domain};
 use super::dirty::Dirty;
 use crate::directory::Dentry;
 use crate::file::HeldPages;
-use crate::inode::{Body, OnDisk};
+use crate::inode::{Access, Body, OnDisk};
 use crate::{Inode, Result, Superblock};
 
 /// Those that write-back copies before it lets a waiting call in.
@@ -157,13 +157,16 @@ impl Snapshot {
         self.changes
             .holes
             .extend(data.holes.into_iter().filter(|_| !created).map(|pages| (inode.ino, pages)));
+        self.changes.unwritten.extend(data.unwritten.into_iter().map(|pages| (inode.ino, pages)));
         let xattrs = inode.xattrs.with_committed(|xattrs| {
             core::mem::take(&mut xattrs.dirty).then(|| xattrs.set.clone().unwrap_or_default())
         });
+        let access = inode.access.with_committed(|access| *access);
         self.changes.inodes.push(InodeChange {
             ino: inode.ino,
             created,
-            attributes: inode.committed_attributes(data.size),
+            attributes: inode.committed_attributes(access, data.size),
+            flags: access.flags,
             parent: (inode.is_directory() && moved && !inode.sb.is_root(&inode)).then_some(parent),
             link_target: match &inode.body {
                 Body::Symlink(target) if created => Some(target.clone()),
@@ -236,8 +239,7 @@ impl Inode {
         self.committed_links() == 0 && (self.kind != Kind::File || !in_use)
     }
 
-    fn committed_attributes(&self, size: u64) -> Attributes {
-        let access = self.access.with_committed(|access| *access);
+    fn committed_attributes(&self, access: Access, size: u64) -> Attributes {
         let times = self.times.with_committed(|stamps| stamps.with(None));
         self.attributes(access, self.committed_links(), times, size)
     }

@@ -1,6 +1,6 @@
 //! `fallocate`, `SEEK_HOLE` and `SEEK_DATA`. The random tests check what they do to a file's contents.
 
-use escrow_vfs::Allocation::{Extend, KeepSize, PunchHole};
+use escrow_vfs::Allocation::{CollapseRange, Extend, InsertRange, KeepSize, PunchHole, ZeroRange};
 
 use crate::support::{Disk, Errno, PAGE, System, have_only};
 
@@ -80,9 +80,8 @@ fn allocated_blocks_are_there_when_the_disk_is_full() {
 }
 
 #[test]
-fn space_past_the_end_is_kept_in_memory_and_refused_on_a_disk() {
-    for (system, outcome) in
-        System::of_each_kind().into_iter().zip([Ok(()), Err(Errno::EOPNOTSUPP), Err(Errno::EOPNOTSUPP)])
+fn space_past_the_end_is_kept_in_memory_and_by_unwritten_extents() {
+    for (system, outcome) in System::of_each_kind().into_iter().zip([Ok(()), Ok(()), Err(Errno::EOPNOTSUPP)])
     {
         let process = system.process();
         let (file, (free, _)) = (process.put("/file", "x").unwrap(), system.free());
@@ -94,8 +93,8 @@ fn space_past_the_end_is_kept_in_memory_and_refused_on_a_disk() {
 
 #[test]
 fn more_than_memory_can_be_allocated() {
-    for in_transaction in [false, true] {
-        let system = System::on(Disk::format("-t ext4 -b 4096", 64 << 20));
+    for (in_transaction, kind) in [(false, "ext3"), (true, "ext3"), (true, "ext4")] {
+        let system = System::on(Disk::format(&format!("-t {kind} -b 4096"), 192 << 20));
         let mut process = system.process();
         let (file, (free, _)) = (process.put("/file", "").unwrap(), system.free());
         have_only(3000);
@@ -104,6 +103,55 @@ fn more_than_memory_can_be_allocated() {
         in_transaction.then(|| process.commit().unwrap());
         assert!(free - system.free().0 >= 10_000);
     }
+}
+
+#[test]
+fn a_full_disk_takes_scattered_writes_to_unwritten_pages_and_holes() {
+    let system = System::on(Disk::format("-t ext4 -b 4096", 32 << 20));
+    let process = system.process();
+    let [file, filler] = ["/file", "/filler"].map(|path| process.put(path, "").unwrap());
+    process.context().allocate(&file, KeepSize, 0, 2000 * P).unwrap();
+    for len in [256 * P, P] {
+        let end = || process.stat("/filler").unwrap().size;
+        while process.context().allocate(&filler, Extend, end(), len).is_ok() {}
+    }
+    (0..1000).for_each(|step| assert_eq!(process.write_at(&file, 2 * step * P, [1; 9]), Ok(9), "{step}"));
+    process.context().allocate(&filler, PunchHole, P, 9 * P).unwrap();
+    drop((process, file, filler));
+    assert_eq!(
+        system.reboot().process().get("/file").unwrap().iter().filter(|&&byte| byte == 1).count(),
+        9000
+    );
+}
+
+#[test]
+fn a_preallocation_is_reserved_once_and_rolls_back() {
+    let system = System::ext4();
+    let mut process = system.process();
+    let (file, free) = (process.put("/file", "").unwrap(), system.free());
+    let sectors = |process: &crate::support::Process<'_>| {
+        process.context().stat(process.path("/file"), true).unwrap().sectors
+    };
+    process.begin();
+    (0..3).for_each(|_| process.context().allocate(&file, KeepSize, 0, free.0 / 2 * P).unwrap());
+    assert_eq!([sectors(&process), sectors(&system.process())], [free.0 / 2 * 8, 0]);
+    process.abort();
+    assert_eq!((system.free(), sectors(&process)), (free, 0));
+}
+
+#[test]
+fn a_shift_keeps_holes_and_unwritten_pages() {
+    let system = System::ext4();
+    let process = system.process();
+    let (file, context) = (process.put("/file", [1; 3 * PAGE]).unwrap(), process.context());
+    process.write_at(&file, 1 << 40, [2; PAGE]).unwrap();
+    context.allocate(&file, ZeroRange { keeps_size: true }, 2 * P, 9 * P).unwrap();
+    system.forget();
+    let (free, _) = system.free();
+    context.allocate(&file, InsertRange, P, 4 * P).unwrap();
+    context.allocate(&file, CollapseRange, 0, 2 * P).unwrap();
+    assert_eq!(process.data_of(&file), [3 * P..4 * P, (1 << 40) + 2 * P..(1 << 40) + 3 * P]);
+    assert_eq!(system.free().0, free + 1);
 }
 
 #[test]

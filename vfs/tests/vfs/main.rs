@@ -1,11 +1,14 @@
 //! The VFS with real threads, on tmpfs and on ext4 images that e2fsck judges.
 
+mod access_times;
 mod acl;
 mod anomalies;
+mod backing;
 mod changes;
 mod contention;
 mod fairness;
 mod faults;
+mod file_flags;
 mod holes;
 mod large;
 mod mapping;

@@ -81,6 +81,7 @@ pub fn change_of(ino: Ino, attributes: Attributes) -> InodeChange {
         ino,
         created: false,
         attributes,
+        flags: Default::default(),
         parent,
         link_target,
         xattrs,

@@ -66,7 +66,7 @@ struct Set(VarMap<BTreeMap<Key, Item>, WakeWaiters>);
 struct Item {
     subscription: Arc<Subscription>,
     wanted: Event,
-    /// How often the file had woken it when it was last reported.
+    /// The count of its edges when it was last reported.
     reported_at: u64,
     /// It is for one shot, and has had that.
     is_spent: bool,
@@ -112,8 +112,14 @@ impl Item {
         self.wanted.events & (linux::EPOLLET | linux::EPOLLONESHOT) != 0
     }
 
-    fn is_due(&self, wakeups: u64) -> bool {
-        !self.is_spent && (self.wanted.events & linux::EPOLLET == 0 || wakeups > self.reported_at)
+    fn edges(&self, wakeups: u64) -> u64 {
+        let file =
+            (self.wanted.events & linux::EPOLLET != 0).then(|| self.subscription.file.upgrade()).flatten();
+        file.and_then(|file| file.ops.as_ref()?.edges()).unwrap_or(wakeups)
+    }
+
+    fn is_due(&self, edges: u64) -> bool {
+        !self.is_spent && (self.wanted.events & linux::EPOLLET == 0 || edges > self.reported_at)
     }
 
     fn poll(&self, caller: &Caller) -> Option<Event> {
@@ -211,7 +217,7 @@ impl Epoll {
         self.items().update(system::domain(), actor, if_present, |_, _| None).map(drop)
     }
 
-    /// Each item that is ready, with its count of wake-ups. They start after the one last reported.
+    /// Each item that is ready, with its count of edges. They start after the one last reported.
     fn ready<'a>(
         &'a self,
         caller: &'a Caller,
@@ -232,28 +238,29 @@ impl Epoll {
                 let item = view.get(key)?;
                 Some((item.clone(), item.subscription.callback.wakeups(), view.is_claimed_by_other(key)))
             })?;
+            let edges = item.edges(wakeups);
             // Another's transaction may have had this report.
-            let is_due = item.is_due(wakeups) && !(is_claimed && item.is_changed_by_a_report());
+            let is_due = item.is_due(edges) && !(is_claimed && item.is_changed_by_a_report());
             let found = is_due.then(|| item.poll(caller)).flatten();
             if found.is_none() && uses_list && !is_claimed {
                 item.subscription.callback.unlist(wakeups);
             }
-            Some((item, wakeups, found?))
+            Some((item, edges, found?))
         })
     }
 
     /// `EAGAIN` if another thread has taken this edge, or this one shot, first.
-    fn note_reported(&self, actor: Actor<'_>, item: &Item, wakeups: u64) -> Result<()> {
+    fn note_reported(&self, actor: Actor<'_>, item: &Item, edges: u64) -> Result<()> {
         let key = item.subscription.callback.key;
         if item.is_changed_by_a_report() {
             let if_due = |view: &View<'_>| {
-                let is_due = view.get(key).is_some_and(|now| now.is_due(wakeups));
+                let is_due = view.get(key).is_some_and(|now| now.is_due(edges));
                 if is_due && !view.is_claimed_by_other(key) { Ok(key) } else { Err(Errno::EAGAIN) }
             };
             self.items().update(system::domain(), actor, if_due, |view, _| {
                 let now = view.get(key)?.clone();
                 Some(Item {
-                    reported_at: wakeups,
+                    reported_at: edges,
                     is_spent: now.wanted.events & linux::EPOLLONESHOT != 0,
                     ..now
                 })
@@ -274,8 +281,8 @@ impl Epoll {
         let transaction = actor.tx();
         let collect = || {
             let mut found = Vec::new();
-            for (item, wakeups, event) in self.ready(caller, transaction).take(limit) {
-                match self.note_reported(actor, &item, wakeups) {
+            for (item, edges, event) in self.ready(caller, transaction).take(limit) {
+                match self.note_reported(actor, &item, edges) {
                     Ok(()) => found.push(event),
                     Err(Errno::EAGAIN) => {}
                     Err(errno) => return Some(if found.is_empty() { Err(errno) } else { Ok(found) }),

@@ -191,6 +191,10 @@ impl FileOps for BlockFile {
     fn allocate(&self, caller: &Caller, actor: Actor<'_>, how: Allocation, bytes: Range<u64>) -> Result<()> {
         let len = bytes.end.min(self.device().size()).saturating_sub(bytes.start);
         match how {
+            Allocation::ZeroRange { keeps_size: false } if bytes.end > self.device().size() => {
+                Err(Errno::EINVAL)
+            }
+            Allocation::ZeroRange { .. } => self.zero(caller, actor, [bytes.start, len], true),
             Allocation::PunchHole => self.zero(caller, actor, [bytes.start, len], false),
             _ => Err(Errno::EOPNOTSUPP),
         }

@@ -2,11 +2,12 @@
 
 use alloc::sync::Arc;
 use alloc::vec::Vec;
+use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use escrow_abi::Errno;
 use escrow_sync::{Once, PAGE_SIZE, Page, SpinLock, WaitQueue};
 use escrow_txn::queue::{Bytes, Chunk, HasQueue, Queue, Side, View};
-use escrow_txn::{Actor, Transaction, TxId, Var};
+use escrow_txn::{Actor, Observer, Transaction, TxId, Var};
 
 use crate::file::unread_pages::Backlog;
 use crate::file::{Io, Ready};
@@ -17,11 +18,43 @@ pub struct PipeBuffer {
     queue: Queue<Bytes>,
     first_capacity: usize,
     /// Most pipes never need it.
-    capacity: Once<Var<usize, Arc<WaitQueue>>>,
+    capacity: Once<Var<usize, Resized>>,
     /// The page of the last short write, for the next. The charge for the capacity covers it.
     spare: SpinLock<Option<Page>>,
     backlog: Backlog,
-    pub(super) events: Arc<WaitQueue>,
+    pub(super) events: Arc<Events>,
+}
+
+/// Both sides wait on one queue, so each counts the wake-ups that are for it.
+#[derive(Default)]
+pub(super) struct Events {
+    pub waiters: WaitQueue,
+    edges: [AtomicU64; 2],
+}
+
+impl Events {
+    pub fn edges(&self, side: Side) -> u64 {
+        self.edges[usize::from(side == Side::Reading)].load(SeqCst)
+    }
+
+    /// Comes before the wake-up.
+    #[inline]
+    pub fn note_edge(&self, side: Side) {
+        self.edges[usize::from(side == Side::Reading)].fetch_add(1, SeqCst);
+    }
+
+    pub fn note_edges(&self) {
+        [Side::Reading, Side::Writing].into_iter().for_each(|side| self.note_edge(side));
+    }
+}
+
+struct Resized(Arc<Events>);
+
+impl<V> Observer<V> for Resized {
+    fn changed(&self, _: &V) {
+        self.0.note_edge(Side::Writing);
+        self.0.waiters.wake_all();
+    }
 }
 
 impl HasQueue<Bytes> for PipeBuffer {
@@ -32,17 +65,18 @@ impl HasQueue<Bytes> for PipeBuffer {
 
     #[inline]
     fn wake(&self) {
-        self.events.wake_all();
+        self.events.waiters.wake_all();
     }
 
     fn settled(self: &Arc<Self>, _: bool) {
         self.backlog.set(self.pages_past_capacity(&self.queue.view(None)));
+        self.events.note_edges();
         self.wake();
     }
 }
 
 #[inline(never)]
-fn glance(capacity: &Var<usize, Arc<WaitQueue>>, transaction: Option<&Transaction>) -> usize {
+fn glance(capacity: &Var<usize, Resized>, transaction: Option<&Transaction>) -> usize {
     capacity.glance(transaction)
 }
 
@@ -66,9 +100,15 @@ impl PipeBuffer {
         }
     }
 
-    fn versioned_capacity(&self) -> &Var<usize, Arc<WaitQueue>> {
-        let new =
-            || Var::observed("pipe size", self.queue.creator(), self.first_capacity, self.events.clone());
+    fn versioned_capacity(&self) -> &Var<usize, Resized> {
+        let new = || {
+            Var::observed(
+                "pipe size",
+                self.queue.creator(),
+                self.first_capacity,
+                Resized(self.events.clone()),
+            )
+        };
         self.capacity.call_once(new)
     }
 
@@ -143,6 +183,7 @@ impl PipeBuffer {
                 return if must_wait { Err(Errno::EAGAIN) } else { Ok(()) };
             }
             if self.free_space(&queue) < PAGE_SIZE {
+                self.events.note_edge(Side::Writing);
                 queue.wake();
             }
             let Some(mut taken) = queue.read(|bytes| bytes.pop_front(left))? else { break };
@@ -153,7 +194,9 @@ impl PipeBuffer {
             left -= taken.item.range.len();
             let outcome = deliver(&mut taken.item);
             if !taken.item.range.is_empty() {
-                Queue::lock(self, transaction).unread(taken);
+                let mut queue = Queue::lock(self, transaction);
+                self.events.note_edge(Side::Reading);
+                queue.unread(taken);
                 return outcome;
             } else if taken.item.range.end < PAGE_SIZE && taken.item.page.is_unique() {
                 *self.spare.lock() = Some(taken.item.page);
@@ -221,7 +264,7 @@ impl PipeBuffer {
             _ if !queue.is_open(Side::Reading) => Err(Errno::EPIPE),
             Some(own) if self.is_backlogged(&queue, own) => Err(Errno::ENOMEM),
             None if !may_overfill && self.free_space(&queue) < chunk.range.len() => Err(Errno::EAGAIN),
-            _ => queue.write(chunk),
+            _ => queue.write(chunk).inspect(|()| self.events.note_edge(Side::Reading)),
         }
     }
 }

@@ -118,7 +118,7 @@ pub fn open_fifo(caller: &Caller, handle: &Handle, flags: OpenFlags) -> Result<B
     let mut end = PipeEnd::new(pipe.clone(), flags);
     if !is_open && waits {
         caller
-            .wait(&pipe.buffer.events, None, || (openings().1 != before).then_some(()))
+            .wait(&pipe.buffer.events.waiters, None, || (openings().1 != before).then_some(()))
             .map_err(|_| ERESTARTSYS)?;
     } else if !is_open {
         end.writers_before = before;
@@ -192,7 +192,11 @@ impl FileOps for PipeEnd {
     }
 
     fn events(&self) -> Option<&WaitQueue> {
-        Some(&self.buffer().events)
+        Some(&self.buffer().events.waiters)
+    }
+
+    fn edges(&self) -> Option<u64> {
+        Some(1 + self.ends().map(|end| self.buffer().events.edges(end.side)).sum::<u64>())
     }
 
     fn ioctl(&self, caller: &Caller, actor: Actor<'_>, request: u32, argument: u64) -> Result<u64> {
@@ -209,6 +213,7 @@ impl FileOps for PipeEnd {
     fn set_closed_by(&self, transaction: Option<TxId>) {
         let mut queue = Queue::lock(self.buffer(), None);
         self.ends().for_each(|end| queue.set_closed_in(end, transaction));
+        self.buffer().events.note_edges();
     }
 }
 
@@ -216,5 +221,7 @@ impl Drop for PipeEnd {
     fn drop(&mut self) {
         let mut queue = Queue::lock(self.buffer(), None);
         self.ends().for_each(|end| queue.close(end));
+        // A transaction may have closed the others, so for it this could be the last.
+        self.buffer().events.note_edges();
     }
 }

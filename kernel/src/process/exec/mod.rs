@@ -67,8 +67,8 @@ pub fn first_program(caller: &mut Caller, name: &[u8]) -> Result<()> {
 
 pub fn load(caller: &Caller, mut request: Request<'_>) -> Result<Image> {
     let context = caller.context();
-    let mut found = context.open_to_execute(request.path, request.follow)?;
     let could_gain_rights = may_gain_rights(caller);
+    let mut found = open_program(caller, request.path, request.follow)?;
     let mut script_name = request.name.to_vec();
     for _ in 0..MAX_SCRIPT_DEPTH {
         let (file, mode, user, group) = found;
@@ -89,10 +89,18 @@ pub fn load(caller: &Caller, mut request: Request<'_>) -> Result<Image> {
             .into_iter()
             .flatten()
             .for_each(|word| request.arguments.prepend(word));
-        found = context.open_to_execute(Path::new(&caller.fs.directory, interpreter), true)?;
+        found = open_program(caller, Path::new(&caller.fs.directory, interpreter), true)?;
         script_name = interpreter.to_vec();
     }
     Err(Errno::ELOOP)
+}
+
+/// With its mode, owner and group.
+fn open_program(caller: &Caller, path: Path<'_>, follow: bool) -> Result<(Handle, u16, u32, u32)> {
+    let found = caller.context().open_to_execute(path, follow)?;
+    crate::file::require_no_writer(&found.0, caller.tx())?;
+    caller.context().note_access(&found.0);
+    Ok(found)
 }
 
 /// The interpreter, and the rest of the line as one argument.
@@ -177,7 +185,7 @@ fn load_binary(
     let context = caller.context();
     let open_interpreter = |path: &Vec<u8>| {
         let (file, ..): (Handle, _, _, _) =
-            context.open_to_execute(Path::new(&caller.fs.directory, path), true)?;
+            open_program(caller, Path::new(&caller.fs.directory, path), true)?;
         let head = elf::read_head(&context, &file)?;
         // As on Linux, only the program itself is kept from being written.
         Program::parse(&context, file.clone(), &head)

@@ -87,6 +87,8 @@ cases! { number, scene;
     truncate(c"file", 2) => Contents;
     ftruncate(FILE, 20) => Contents;
     fallocate(FILE, 0, 0, 20) => Contents;
+    fallocate / zero_range (FILE, FALLOC_FL_ZERO_RANGE, 1, 20) => Contents;
+    fallocate / insert_range (FILE, FALLOC_FL_INSERT_RANGE, 0, 4096) => Contents;
 
     chmod(c"file", 0o600) => Modes;
     fchmod(FILE, 0o600) => Modes;

@@ -157,7 +157,8 @@ impl Mounts {
         } else {
             flags |= MsFlags::from_bits_retain(MS_PHANTOM_TARGET);
         }
-        mount(Some(source), target, Some(fs_type), flags, NONE).with_context(failed)
+        // So that a command which only reads writes nothing to the disks.
+        mount(Some(source), target, Some(fs_type), flags | MsFlags::MS_NOATIME, NONE).with_context(failed)
     }
 }
 

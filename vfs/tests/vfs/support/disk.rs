@@ -46,6 +46,10 @@ impl Disk {
         Arc::new(copy)
     }
 
+    pub fn bytes(&self) -> Vec<u8> {
+        std::fs::read(self.image.path()).unwrap()
+    }
+
     pub fn run(&self, program: &str, arguments: &[&str]) -> (bool, String) {
         let path = format!("{}:/usr/sbin:/sbin", std::env::var("PATH").unwrap_or_default());
         let output = Command::new(program).env("PATH", path).args(arguments).arg(self.image.path()).output();

@@ -307,11 +307,20 @@ impl Model {
             Op::Resize(slot, size) => self.resize(self.file(process, *slot)?, *size)?,
             &Op::Allocate { slot, how, offset, len } => {
                 let (start, end) = (offset as usize, (offset + len) as usize);
-                self.node(self.file(process, slot)?).edit(|content| match how {
-                    Allocation::PunchHole => {
-                        content.iter_mut().take(end).skip(start).for_each(|byte| *byte = 0)
+                let node = self.node(self.file(process, slot)?);
+                match how {
+                    Allocation::CollapseRange if end >= node.content.len() => return Err(Errno::EINVAL),
+                    Allocation::InsertRange if start >= node.content.len() => return Err(Errno::EINVAL),
+                    _ => {}
+                }
+                node.edit(|content| {
+                    content.resize(content.len().max(if how.extends() { end } else { 0 }), 0);
+                    match how {
+                        Allocation::Extend | Allocation::KeepSize => {}
+                        Allocation::CollapseRange => drop(content.drain(start..end)),
+                        Allocation::InsertRange => drop(content.splice(start..start, vec![0; end - start])),
+                        _ => content.iter_mut().take(end).skip(start).for_each(|byte| *byte = 0),
                     }
-                    _ => content.resize(content.len().max(end), 0),
                 });
             }
             Op::Truncate(path, size) => self.resize(self.resolve(process, path, true)?, *size)?,

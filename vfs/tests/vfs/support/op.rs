@@ -151,6 +151,22 @@ impl Op {
         }
     }
 
+    /// Makes some of the calls that resize a file into allocations that need unwritten extents.
+    pub fn with_any_allocation(self, rng: &mut Rng) -> Self {
+        use Allocation::*;
+        let (Self::Allocate { slot, .. } | Self::Resize(slot, _)) = self else { return self };
+        let mut pages = |least| (rng.usize(least..3) * PAGE) as u64;
+        let (aligned, any) = ((pages(0), pages(1)), (offset(rng), offset(rng).max(1)));
+        let (how, (offset, len)) = match rng.u8(..8) {
+            0 => (KeepSize, any),
+            1 => (ZeroRange { keeps_size: rng.bool() }, any),
+            2 => (CollapseRange, aligned),
+            3 => (InsertRange, aligned),
+            _ => return self,
+        };
+        Self::Allocate { slot, how, offset, len }
+    }
+
     pub fn random(rng: &mut Rng) -> Self {
         let (slot, id) = (rng.usize(..DIRECTORY_SLOT), rng.u64(1..));
         let at = if rng.u8(..5) == 0 { Where::Position } else { Where::Offset(offset(rng)) };

@@ -282,7 +282,7 @@ impl<'a> Process<'a> {
                     create,
                     exclusive,
                     truncate,
-                    append: false,
+                    ..OpenOptions::default()
                 };
                 let handle = self.context().open(self.at(path)?, options)?;
                 let position = Position::new(&self.context(), &handle);

@@ -21,6 +21,7 @@ pub struct System {
     pub disk: Option<Arc<Disk>>,
     memory: Option<Arc<Memory>>,
     pub can_punch_holes: bool,
+    can_preallocate: bool,
     processes: AtomicU32,
 }
 
@@ -34,6 +35,7 @@ impl System {
     fn new(source: Source, disk: Option<Arc<Disk>>) -> Self {
         let vfs = Vfs::default();
         let can_punch_holes = !matches!(&source, Source::Disk(fs, _) if !fs.can_punch_holes());
+        let can_preallocate = matches!(&source, Source::Disk(fs, _) if fs.can_preallocate());
         let root = vfs.new_superblock(source, Default::default()).unwrap();
         let (namespace, root) = MountNamespace::new(&root).unwrap();
         Self {
@@ -44,6 +46,7 @@ impl System {
             disk,
             memory: None,
             can_punch_holes,
+            can_preallocate,
             processes: AtomicU32::new(0),
         }
     }
@@ -90,6 +93,7 @@ impl System {
     pub fn random_op(&self, rng: &mut Rng) -> Op {
         match Op::random(rng) {
             Op::Allocate { how: Allocation::PunchHole, .. } if !self.can_punch_holes => self.random_op(rng),
+            op if self.can_preallocate => op.with_any_allocation(rng),
             op => op,
         }
     }
