@@ -66,6 +66,11 @@ impl Tmpfs {
         Self::with_magic(options, TMPFS_MAGIC, Some(&IN_ALL))
     }
 
+    /// One that holds only regular files, each of which stands for an object that the kernel attaches to it.
+    pub fn of_objects(inodes: u64, root_mode: u16, magic: u64) -> Arc<Self> {
+        Self::with_magic(TmpfsOptions { inodes, ..TmpfsOptions::new(0, root_mode) }, magic, Some(&IN_ALL))
+    }
+
     /// Stands in for the store of a synthetic file system.
     pub(crate) fn empty(magic: u64) -> Arc<Self> {
         Self::with_magic(TmpfsOptions::new(0, 0), magic, None)

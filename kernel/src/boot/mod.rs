@@ -86,6 +86,7 @@ fn start(options: Options, found: drivers::Enumerated, initrd: Initrd) -> Result
     namespace::register::<namespace::uts::UtsNamespace>();
     namespace::register::<process::cgroup::CgroupNamespace>();
     namespace::register::<namespace::PidNamespace>();
+    namespace::register::<crate::ipc::namespace::IpcNamespace>();
     crate::fs::nsfs::start()?;
     crate::tx::reclaim::register();
 

@@ -39,7 +39,7 @@ struct Closing {
 }
 
 impl OpenFile {
-    pub(super) fn is_closed_in(&self, transaction: Option<&Transaction>) -> bool {
+    pub fn is_closed_in(&self, transaction: Option<&Transaction>) -> bool {
         let closed_in = self.descriptors.closing.get().and_then(|closing| closing.lock().closed_in);
         closed_in.zip(transaction).is_some_and(|(id, own)| own.owns(id))
     }

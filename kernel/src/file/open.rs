@@ -43,7 +43,7 @@ pub fn open_in(
     let handle = find(context, path, flags, mode & 0o7777, caller.fs.umask)?;
     let ops = match handle.kind {
         _ if flags.contains(OpenFlags::PATH) => None,
-        Kind::File if handle.synthetic().is_none() => None,
+        Kind::File if handle.synthetic().is_none() && !handle.sb.holds_objects => None,
         Kind::Directory => None,
         kind => Some(OPENERS[kind as usize].get().ok_or(Errno::ENXIO)?(caller, &handle, flags)?),
     };

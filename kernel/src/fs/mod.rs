@@ -9,6 +9,7 @@ pub mod inotify;
 mod kernfs;
 pub mod mount;
 pub mod mount_context;
+mod mqueue;
 pub mod nsfs;
 mod options;
 pub mod procfs;
@@ -31,6 +32,8 @@ use crate::process::Caller;
 pub fn open_synthetic(caller: &Caller, handle: &Handle, flags: OpenFlags) -> Result<Box<dyn FileOps>> {
     if let Some(node) = sysfs::Kobject::of(handle) {
         return node.open(caller, flags);
+    } else if handle.sb.holds_objects {
+        return crate::ipc::mqueue::open_file(caller, handle);
     }
     match NamespaceFile::of(handle) {
         Some(file) => Ok(Box::new(file.clone())),

@@ -4,7 +4,7 @@ use escrow_abi::Errno;
 use escrow_vfs::{Handle, Source, SuperblockOptions};
 
 use super::options::{OptionSpec, Options};
-use super::{cgroupfs, devfs, devpts, disk, procfs, sysfs, tmpfs, v9fs};
+use super::{cgroupfs, devfs, devpts, disk, mqueue, procfs, sysfs, tmpfs, v9fs};
 use crate::process::Caller;
 use crate::process::namespace::{Namespace, NsKind, UserNs};
 use crate::{Result, system};
@@ -20,6 +20,7 @@ pub static TYPES: &[&FileSystemType] = &[
     &devpts::TYPE,
     &procfs::TYPE,
     &sysfs::TYPE,
+    &mqueue::TYPE,
     &v9fs::TYPE,
 ];
 

@@ -34,7 +34,7 @@ use linux_raw_sys::net;
 pub use message::{ControlMessage, RecvMsg, SendMsg, Ucred};
 pub use namespace::NetNamespace;
 pub use netlink::broadcast_uevent;
-pub use socket::{Shutdown, Sock, Socket, SocketOps};
+pub use socket::{KernelSender, Shutdown, Sock, Socket, SocketOps};
 
 use crate::Result;
 use crate::file::{OpenFile, OpenFlags};

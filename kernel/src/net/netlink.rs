@@ -222,6 +222,13 @@ impl SocketOps for NetlinkSocket {
         self.protocol
     }
 
+    fn kernel_sender(&self) -> Option<super::KernelSender> {
+        let this = self.this.clone();
+        Some(alloc::boxed::Box::new(move |tx, datagram| {
+            this.upgrade().into_iter().for_each(|socket| socket.deliver(tx, FROM_KERNEL, 0, datagram.clone()))
+        }))
+    }
+
     fn bind(&self, call: &SocketCall<'_>, address: &[u8]) -> Result<()> {
         let (port, groups) = decode(address)?;
         self.bind_to(call, Some(port).filter(|&port| port != 0))?;

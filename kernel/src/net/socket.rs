@@ -83,6 +83,11 @@ pub trait SocketOps: Send + Sync {
         0
     }
 
+    /// Only netlink has one.
+    fn kernel_sender(&self) -> Option<KernelSender> {
+        None
+    }
+
     fn bind(&self, call: &SocketCall<'_>, address: &[u8]) -> Result<()>;
 
     fn connect(&self, call: &SocketCall<'_>, address: &[u8]) -> Result<()>;
@@ -169,6 +174,9 @@ pub trait SocketOps: Send + Sync {
     fn set_closed_in(&self, _tx: Option<&Transaction>, _closer: Option<TxId>) {}
 }
 
+/// Queues a datagram from the kernel on one socket, while that lasts.
+pub type KernelSender = Box<dyn Fn(Option<&Transaction>, Vec<u8>) + Send + Sync>;
+
 pub struct Socket {
     pub(super) ops: Arc<dyn SocketOps>,
     /// The transaction that keeps its connection open, only so that an abort can put that back.
@@ -206,6 +214,10 @@ impl Socket {
 
     pub fn of(file: &OpenFile) -> Result<&Self> {
         file.ops_as().ok_or(Errno::ENOTSOCK)
+    }
+
+    pub fn kernel_sender(&self) -> Result<KernelSender> {
+        self.ops.kernel_sender().ok_or(Errno::EINVAL)
     }
 }
 

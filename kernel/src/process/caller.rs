@@ -17,6 +17,7 @@ use super::fork::Vfork;
 use super::fs_context::SharedFsContext;
 use super::namespace::mount::MntNamespace;
 use super::namespace::{IdKind, NsProxy};
+use super::sem_undo::SemUndo;
 use super::traps::LastTrap;
 use super::{Awaits, Credentials, FsContext, INIT, Pid, Process, Resource, Thread, signal, table};
 use crate::file::{Fd, FdTable, OpenFile};
@@ -40,6 +41,7 @@ pub struct Caller {
     pub(super) shared_fs: Arc<SharedFsContext>,
     pub(super) fs_generation: Option<u64>,
     pub registered: Registered,
+    pub sem_undo: OnceCell<Arc<SemUndo>>,
     pub membership: Option<Membership>,
     pub history: History,
 
@@ -112,6 +114,7 @@ impl Caller {
             shared_fs,
             fs_generation,
             registered: Registered::default(),
+            sem_undo: OnceCell::new(),
             membership: None,
             history: History::default(),
             faulted_at: 0,

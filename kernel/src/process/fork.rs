@@ -38,6 +38,7 @@ bitflags::bitflags! {
         const NEWPID = linux::CLONE_NEWPID as u64;
         const NEWIPC = linux::CLONE_NEWIPC as u64;
         const NAMESPACES = namespace::ALL_FLAGS as u64;
+        const SYSVSEM = linux::CLONE_SYSVSEM as u64;
         const SETTLS = linux::CLONE_SETTLS as u64;
         const PARENT_SETTID = linux::CLONE_PARENT_SETTID as u64;
         const CHILD_SETTID = linux::CLONE_CHILD_SETTID as u64;
@@ -45,8 +46,8 @@ bitflags::bitflags! {
         const CLEAR_SIGHAND = linux::CLONE_CLEAR_SIGHAND;
         const PIDFD = linux::CLONE_PIDFD as u64;
         const INTO_CGROUP = linux::CLONE_INTO_CGROUP;
-        /// These concern tracing, semaphores and I/O scheduling, of which there are none.
-        const NO_EFFECT = (linux::CLONE_PTRACE | linux::CLONE_UNTRACED | linux::CLONE_SYSVSEM
+        /// These concern tracing and I/O scheduling, of which there are none.
+        const NO_EFFECT = (linux::CLONE_PTRACE | linux::CLONE_UNTRACED
             | linux::CLONE_DETACHED | linux::CLONE_IO) as u64;
     }
 }
@@ -86,7 +87,7 @@ pub fn clone_task(caller: &mut Caller, args: CloneArgs) -> Result<Pid> {
         || has(CloneFlags::SIGHAND) && (!has(CloneFlags::VM) || has(CloneFlags::CLEAR_SIGHAND))
         || args.flags.intersects(CloneFlags::NEWNS | CloneFlags::NEWUSER) && has(CloneFlags::FS)
         || has(CloneFlags::THREAD) && would_part_threads(caller, args.flags)
-        || has(CloneFlags::NEWIPC) && args.flags.bits() & u64::from(linux::CLONE_SYSVSEM) != 0
+        || has(CloneFlags::NEWIPC) && has(CloneFlags::SYSVSEM)
         || has(CloneFlags::PIDFD)
             && args.flags.bits() & u64::from(linux::CLONE_THREAD | linux::CLONE_DETACHED) != 0
         || has(CloneFlags::PIDFD | CloneFlags::PARENT_SETTID) && args.pidfd == args.parent_tid
@@ -195,6 +196,9 @@ fn copy_process(caller: &Caller, args: &CloneArgs) -> Result<Caller> {
     child.registered.mempolicy = caller.registered.mempolicy;
     if args.stack_pointer != 0 {
         child.registers.rsp = args.stack_pointer;
+    }
+    if has(CloneFlags::SYSVSEM) {
+        child.sem_undo = caller.sem_undo.get_or_init(Arc::default).clone().into();
     }
     if has(CloneFlags::CHILD_CLEARTID) {
         child.registered.clear_child_tid = args.child_tid;

@@ -30,6 +30,7 @@ impl Resource {
     pub const AS: Self = Self(linux::RLIMIT_AS);
     pub const SIGPENDING: Self = Self(linux::RLIMIT_SIGPENDING);
     pub const MEMLOCK: Self = Self(linux::RLIMIT_MEMLOCK);
+    pub const MSGQUEUE: Self = Self(linux::RLIMIT_MSGQUEUE);
     pub const NICE: Self = Self(linux::RLIMIT_NICE);
 
     pub fn new(number: u32) -> Result<Self> {
@@ -90,6 +91,7 @@ impl Limits {
             linux::RLIMIT_NPROC => (threads, threads),
             linux::RLIMIT_NOFILE => (1024, 4096),
             linux::RLIMIT_SIGPENDING => (1024, 1024),
+            linux::RLIMIT_MSGQUEUE => (819_200, 819_200),
             linux::RLIMIT_NICE | linux::RLIMIT_RTPRIO => (0, 0),
             _ => (Rlimit::INFINITY, Rlimit::INFINITY),
         };

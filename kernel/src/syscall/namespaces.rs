@@ -24,8 +24,14 @@ pub fn unshare(caller: &mut Caller, flags: u64) -> Result<()> {
     {
         return Err(Errno::EINVAL);
     }
+    // To give up its adjustments of semaphores carries them out for good.
+    let undoes = has(linux::CLONE_SYSVSEM) && caller.sem_undo.get().is_some_and(|undo| undo.is_used());
+    undoes.then(|| tx::permit_unsupported(caller, "unshare")).transpose()?;
     let for_files = has(linux::CLONE_FILES).then(|| fd_table::charge_for_copy(caller)).transpose()?;
     NsSet::with_new(caller, flags)?.commit(caller, has(linux::CLONE_FS | linux::CLONE_NEWUSER))?;
+    if has(linux::CLONE_SYSVSEM) {
+        caller.sem_undo.take();
+    }
     for_files.into_iter().for_each(|charge| tx::unshare_files(caller, charge));
     Ok(())
 }

@@ -20,9 +20,9 @@ pub(super) type Times = [Timespec; 2];
 #[derive(FromBytes, IntoBytes)]
 #[repr(C)]
 pub struct RawSigEvent {
-    value: u64,
-    signal: u32,
-    how: u32,
+    pub(super) value: u64,
+    pub(super) signal: u32,
+    pub(super) how: u32,
     thread: [Pid; 2],
 }
 

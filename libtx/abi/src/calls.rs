@@ -65,8 +65,8 @@ macro_rules! for_all_calls {
             27 mincore Neutral "reports the pages that this process has mapped";
             28 madvise RollsBackWithMemory "`MADV_DONTNEED`, `MADV_FREE`, `MADV_COLD`, `MADV_PAGEOUT` and the pure hints";
             29 shmget RollsBack "no huge pages";
-            30 shmat RollsBackWithMemory "a removed segment cannot be attached again";
-            31 shmctl RollsBack "`IPC_STAT`, with no times of use, `IPC_SET` and `IPC_RMID`";
+            30 shmat RollsBackWithMemory;
+            31 shmctl RollsBack;
             32 dup RollsBack;
             33 dup2 RollsBack;
             34 pause Neutral;
@@ -99,7 +99,14 @@ macro_rules! for_all_calls {
             61 wait4 RollsBack;
             62 kill Deferred;
             63 uname Reads;
+            64 semget RollsBack;
+            65 semop RollsBack "sleepers are not served in order";
+            66 semctl RollsBack;
             67 shmdt RollsBackWithMemory;
+            68 msgget RollsBack;
+            69 msgsnd RollsBack;
+            70 msgrcv RollsBack;
+            71 msgctl RollsBack;
             72 fcntl RollsBack "no leases; `SIGIO` only for sockets";
             73 flock RollsBack;
             74 fsync Reads;
@@ -221,6 +228,7 @@ macro_rules! for_all_calls {
             216 remap_file_pages RollsBackWithMemory "within one mapping";
             217 getdents64 RollsBack;
             218 set_tid_address RollsBackWithMemory;
+            220 semtimedop RollsBack "as `semop`";
             221 fadvise64 Reads;
             222 timer_create RollsBack;
             223 timer_settime RollsBack;
@@ -238,6 +246,12 @@ macro_rules! for_all_calls {
             235 utimes RollsBack;
             238 set_mempolicy RollsBackWithMemory "for private pages at their first touch; `MPOL_BIND` falls back on other nodes; no relative nodes";
             239 get_mempolicy Neutral;
+            240 mq_open RollsBack;
+            241 mq_unlink RollsBack;
+            242 mq_timedsend RollsBack;
+            243 mq_timedreceive RollsBack;
+            244 mq_notify RollsBack;
+            245 mq_getsetattr RollsBack;
             247 waitid RollsBack;
             251 ioprio_set RollsBack "it is kept and inherited, but disks serve requests as they come";
             252 ioprio_get Reads;

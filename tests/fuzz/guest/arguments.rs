@@ -283,6 +283,13 @@ impl Arguments {
             b'c' => pick(rng, FCNTL_COMMANDS) as usize,
             b'K' => flags(rng, &[IPC_CREAT, IPC_CREAT, IPC_EXCL, SHM_RDONLY, SHM_REMAP]) | 0o600,
             b'H' => try_sys!(SYS_shmget, rng.u32(1..20), 0, 0).unwrap_or(0),
+            b'!' => try_sys!(SYS_semget, rng.u32(1..20), 0, 0).unwrap_or(0),
+            b'@' => try_sys!(SYS_msgget, rng.u32(1..20), 0).unwrap_or(0),
+            b'#' => {
+                flags(rng, &[MSG_NOERROR, MSG_EXCEPT, MSG_COPY])
+                    | if rng.u8(..20) == 0 { 0 } else { IPC_NOWAIT as usize }
+            }
+            b'$' => 2 * PAGE,
             b'C' => CAPABILITY_HEADER.as_ptr().expose_provenance(),
             b'Z' if rng.bool() => self.choose(b'v', rng),
             b'Z' => std::ptr::from_ref(&FILTER).expose_provenance(),

@@ -27,8 +27,8 @@ const FAIL_ALLOC: &str = "/proc/sys/vm/fail_alloc";
 /// Far from anything that a call could run on from.
 const COUNTERS: usize = 0x1000_0000_0000;
 const CALLS_PER_ROUND: u64 = 4000;
-/// Nothing else removes most System V segments, and they would fill a small guest.
-const CALLS_PER_SWEEP: u64 = 200_000;
+/// Nothing else removes most System V objects, and they would fill a small guest.
+const CALLS_PER_SWEEP: u64 = 50_000;
 const WORKERS: usize = 2;
 const POLL: Duration = Duration::from_millis(4);
 /// After this many polls with no call made, the workers are replaced.
@@ -57,7 +57,7 @@ fn main() {
     furnish();
     let before = describe(Path::new(PROTECTED));
 
-    let (mut sweeps, mut oldest_segment) = (0, 0);
+    let mut sweeps = 0;
     while counters.started.load(Relaxed) < calls {
         let until = calls.min(counters.started.load(Relaxed) + CALLS_PER_ROUND);
         for _ in 0..WORKERS {
@@ -73,7 +73,8 @@ fn main() {
             assert!(now == before, "root's files changed in the round up to call {until}: {changed:?}");
         }
         if until / CALLS_PER_SWEEP > sweeps {
-            (sweeps, oldest_segment) = (sweeps + 1, remove_segments_from(oldest_segment));
+            sweeps += 1;
+            remove_system_v_objects();
         }
         assert!(!is_read_only(), "the disk turned read-only in the round up to call {until}");
         let [started, succeeded, in_transactions] =
@@ -92,11 +93,14 @@ fn main() {
     assert!(!is_read_only(), "the last write-back turned the disk read-only");
 }
 
-/// Their ids only rise. Gives the first that it has not covered.
-fn remove_segments_from(first: usize) -> usize {
-    let Ok(last) = try_sys!(SYS_shmget, IPC_PRIVATE, 1, 0o600) else { return first };
-    (first..=last).for_each(|id| _ = try_sys!(SYS_shmctl, id, IPC_RMID, 0));
-    last + 1
+fn remove_system_v_objects() {
+    for (kind, control) in [("shm", SYS_shmctl), ("msg", SYS_msgctl), ("sem", SYS_semctl)] {
+        for row in fs::read_to_string(format!("/proc/sysvipc/{kind}")).unwrap_or_default().lines().skip(1) {
+            let id: usize = row.split_whitespace().nth(1).unwrap().parse().unwrap();
+            // `IPC_RMID` is zero, so it is the command in either place.
+            let _ = try_sys!(control, id, IPC_RMID, IPC_RMID);
+        }
+    }
 }
 
 fn is_read_only() -> bool {

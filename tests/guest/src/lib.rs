@@ -10,6 +10,7 @@ pub mod fsopen;
 pub mod handlers;
 pub mod inet;
 pub mod loop_device;
+pub mod ipc;
 pub mod mounts;
 mod outsider;
 mod runner;

@@ -13,6 +13,7 @@ mod files;
 mod fsopen;
 mod futexes;
 mod interfaces;
+mod ipc;
 mod mmap;
 mod mounts;
 mod namespaces;
@@ -58,6 +59,7 @@ fn main() -> ExitCode {
             registers::TESTS,
             seccomp::TESTS,
             threads::TESTS,
+            ipc::TESTS,
             seals::TESTS,
             cpu_time::TESTS,
             clocks::TESTS,

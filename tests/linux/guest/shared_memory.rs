@@ -28,6 +28,13 @@ fn a_key_finds_the_segment_until_it_is_removed() {
     writer.succeeds();
     sys!(SYS_shmctl, id, IPC_RMID, 0);
     assert_eq!(try_sys!(SYS_shmget, KEY, 0, 0), Err(Errno::ENOENT));
+    assert_eq!(
+        (status(id).shm_nattch, status(id).shm_perm.mode),
+        (1, 0o1600),
+        "it lasts while it is attached"
+    );
+    sys!(SYS_shmdt, sys!(SYS_shmat, id, 0, 0));
+    assert_eq!(status(id).shm_lpid as u32, std::process::id());
     // SAFETY: the segment is still attached, and nobody else has it.
     assert_eq!(unsafe { &*((address + 4096) as *const [u8; 5]) }, b"Linux");
     let detached = [address + 4096, address, address].map(|at| try_sys!(SYS_shmdt, at));

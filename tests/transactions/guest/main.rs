@@ -11,6 +11,7 @@ mod events;
 mod fairness;
 mod flags;
 mod interfaces;
+mod ipc;
 mod large_calls;
 mod limits;
 mod locks;
@@ -55,6 +56,7 @@ fn main() -> ExitCode {
             descriptors::TESTS,
             mappings::TESTS,
             locks::TESTS,
+            ipc::TESTS,
             threads::TESTS,
             membership::TESTS,
             proc::TESTS,
@@ -63,6 +65,7 @@ fn main() -> ExitCode {
             table::TESTS,
             table::cases::TESTS,
             table::exec::TESTS,
+            table::ipc::TESTS,
             table::streams::TESTS,
             limits::TESTS,
         ]

@@ -65,8 +65,10 @@ pub struct Inode {
     pub(crate) reserved_by: AtomicU64,
     pub(crate) on_disk: ReadMostly<OnDisk>,
     pub(crate) watchers: SpinLock<Vec<Arc<dyn Watcher>>>,
-    attachment: Once<Arc<dyn Any + Send + Sync>>,
+    attachments: Once<Box<Attachments>>,
 }
+
+type Attachments = SpinLock<Vec<Arc<dyn Any + Send + Sync>>>;
 
 pub(crate) enum Body {
     /// A regular file, whose data is a payload, or a node that has none.
@@ -160,7 +162,7 @@ impl Inode {
             reserved_by: AtomicU64::new(u64::MAX),
             on_disk: ReadMostly::new(on_disk),
             watchers: SpinLock::default(),
-            attachment: Once::new(),
+            attachments: Once::new(),
             sb,
         }
     }
@@ -212,14 +214,27 @@ impl Inode {
         }
     }
 
-    /// State that the kernel keeps with an inode, such as its locks. All callers use one type.
-    pub fn attachment<T: Any + Default + Send + Sync>(&self) -> Arc<T> {
-        let attached = self.attachment.call_once(|| Arc::new(T::default())).clone();
-        attached.downcast().unwrap_or_default()
+    /// State that the kernel keeps with an inode, such as its locks: one of each type. `make` runs under a spin lock.
+    pub fn attach<T: Any + Send + Sync>(&self, make: impl FnOnce() -> Arc<T>) -> Arc<T> {
+        let mut all = self.attachments.call_once(Box::default).lock();
+        Self::attachment_among(&all).unwrap_or_else(|| {
+            let new = make();
+            all.push(new.clone());
+            new
+        })
     }
 
+    pub fn attachment<T: Any + Default + Send + Sync>(&self) -> Arc<T> {
+        self.attach(Arc::default)
+    }
+
+    #[inline]
     pub fn existing_attachment<T: Any + Send + Sync>(&self) -> Option<Arc<T>> {
-        self.attachment.get()?.clone().downcast().ok()
+        Self::attachment_among(&self.attachments.get()?.lock())
+    }
+
+    fn attachment_among<T: Any + Send + Sync>(all: &[Arc<dyn Any + Send + Sync>]) -> Option<Arc<T>> {
+        all.iter().find(|attached| attached.is::<T>())?.clone().downcast().ok()
     }
 
     fn note_dirty(inode: &Ref<Self>) {

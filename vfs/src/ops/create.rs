@@ -99,6 +99,9 @@ impl Context<'_> {
             }
             NewNode::Special(kind, device) => (kind, device, Body::None),
         };
+        if dir.sb.holds_objects && kind != Kind::File {
+            return Err(Errno::EPERM.into());
+        }
         let of_dir: Access = call.get(dir)?;
         let (mode, acls) = match Acl::of(call, dir, &of_dir, DEFAULT_ACL)? {
             _ if kind == Kind::Symlink => (mode, Vec::new()),

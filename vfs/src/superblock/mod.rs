@@ -34,6 +34,8 @@ pub enum Source {
     /// A file system that outlives its pages in the cache.
     Disk(Arc<dyn FileSystem>, Device),
     Memory(Arc<Tmpfs>),
+    /// See [`Tmpfs::of_objects`].
+    Objects(Arc<Tmpfs>),
     /// A root, and the magic number for `statfs`.
     Synthetic(Node, u64),
 }
@@ -61,6 +63,8 @@ pub struct Superblock {
     pub(crate) fs: Arc<dyn FileSystem>,
     volatile: bool,
     synthetic: bool,
+    /// Its files have no data, and the kernel opens them.
+    pub holds_objects: bool,
     remote: bool,
     root_ino: Ino,
     /// What a remount changes.
@@ -222,7 +226,7 @@ impl Vfs {
             Source::Disk(fs, device) => {
                 (fs.clone(), if device.major == 0 { number } else { *device }, fs.root())
             }
-            Source::Memory(tmpfs) => (tmpfs.clone(), number, tmpfs.root()),
+            Source::Memory(tmpfs) | Source::Objects(tmpfs) => (tmpfs.clone(), number, tmpfs.root()),
             Source::Synthetic(root, magic) => (Tmpfs::empty(*magic), number, root.ino),
         };
         let (volatile, mut working_memory) = (!matches!(source, Source::Disk(..)), Reservation::none());
@@ -247,6 +251,7 @@ impl Vfs {
             fs,
             volatile,
             root_ino,
+            holds_objects: matches!(source, Source::Objects(_)),
             synthetic: matches!(source, Source::Synthetic(..)),
             inodes: InodeTable::new(if volatile { 1 } else { INODE_SHARDS_OF_A_DISK }),
             writeback: Writeback::default(),

@@ -2,6 +2,7 @@
 
 mod devices;
 mod locks;
+mod ipc;
 mod mounts;
 mod net;
 mod pid;

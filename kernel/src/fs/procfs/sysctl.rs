@@ -10,7 +10,7 @@ use escrow_txn::Var;
 use escrow_vfs::protected;
 use spin::Once;
 
-use super::{Row, Subject, line};
+use super::{Row, Subject, ipc, line};
 use crate::file::OpenFile;
 use crate::fs::inotify::limits as inotify;
 use crate::fs::kernfs::{number, require_root};
@@ -36,6 +36,7 @@ static FS: &[Row] = &[
     Row::file("file-max", |_, _| line(most_files())),
     Row::file("file-nr", |caller, _| line(format_args!("{}\t0\t{}", count_files(caller)?, most_files()))),
     Row::directory("inotify", INOTIFY, None),
+    Row::directory("mqueue", ipc::MQUEUE, None),
     Row::sysctl("nr_open", &NR_OPEN),
     Row::file("overflowgid", |_, _| line(OVERFLOW_ID)),
     Row::file("overflowuid", |_, _| line(OVERFLOW_ID)),
@@ -66,6 +67,9 @@ static KERNEL: &[Row] = &[
         |caller, _| name(caller, &caller.namespaces.get::<UtsNamespace>().host_name),
         |caller, _, new| set_name(caller, &caller.namespaces.get::<UtsNamespace>().host_name, new),
     ),
+    ipc::MSGMAX,
+    ipc::MSGMNB,
+    ipc::MSGMNI,
     Row::file("ngroups_max", |_, _| line(Credentials::MAX_GROUPS)),
     Row::file("osrelease", |_, _| line(system::RELEASE)),
     Row::file("ostype", |_, _| line("Linux")),
@@ -75,6 +79,10 @@ static KERNEL: &[Row] = &[
     Row::setting("printk", log_levels, set_log_levels),
     Row::directory("random", RANDOM, None),
     Row::file("randomize_va_space", |_, _| line(if system::get().options.random_addresses { 2 } else { 0 })),
+    ipc::SEM,
+    ipc::SHMALL,
+    ipc::SHMMAX,
+    ipc::SHMMNI,
     // There are no modules, and the kernel does not go on after a fault of its own.
     Row::file("tainted", |_, _| line(0)),
     Row::file("threads-max", |_, _| line(table::capacity())),

@@ -43,6 +43,7 @@ static TOP: &[Row] = &[
     Row::file("vmstat", memory_counts),
     Row::directory("net", &net::ROWS, None),
     Row::directory("sys", sysctl::ROWS, None),
+    Row::directory("sysvipc", super::ipc::SYSVIPC, None),
     Row::directory("tx", &transactions::ROWS, None),
 ];
 

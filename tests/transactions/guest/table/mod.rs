@@ -7,6 +7,7 @@
 
 pub mod cases;
 pub mod exec;
+pub mod ipc;
 mod outsider;
 mod scene;
 mod state;
@@ -24,8 +25,14 @@ pub const TESTS: &[Test] = tests![every_call_that_needs_a_case_has_one];
 
 fn every_call_that_needs_a_case_has_one() {
     use Behaviour::{Deferred, RollsBack, RollsBackWithMemory};
-    let has_case =
-        |name| cases::TESTS.iter().chain(exec::TESTS).chain(streams::TESTS).any(|test| test.name == name);
+    let has_case = |name| {
+        cases::TESTS
+            .iter()
+            .chain(exec::TESTS)
+            .chain(ipc::TESTS)
+            .chain(streams::TESTS)
+            .any(|test| test.name == name)
+    };
     let needy =
         CALLS.iter().filter(|call| matches!(call.behaviour, RollsBack | RollsBackWithMemory | Deferred));
     let missing: Vec<_> = needy.map(|call| call.name).filter(|name| !has_case(*name)).collect();

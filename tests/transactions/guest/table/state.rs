@@ -90,6 +90,7 @@ aspects! { scene;
     Zombie => zombie(WNOHANG).map(|pid| pid != 0),
     Memory => [MAPPED, UNMAPPED].map(page),
     Segment => try_sys!(SYS_shmget, segment_key(), 0, 0).is_ok(),
+    Ipc => super::ipc::observe(),
     Break => try_sys!(SYS_brk, 0),
     Seccomp => try_sys!(SYS_prctl, PR_GET_SECCOMP),
     SegmentBase => written::<1>(|out| try_sys!(SYS_arch_prctl, ARCH_GET_GS, out)),
