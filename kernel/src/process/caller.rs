@@ -66,6 +66,7 @@ pub struct Registered {
     pub robust_list: u64,
     pub signal_stack: SignalStack,
     pub mempolicy: MemPolicy,
+    pub rseq: super::rseq::Rseq,
 }
 
 /// Says who can wake the thread, until it is dropped.

@@ -98,6 +98,9 @@ pub(super) fn tick(caller: &Caller) {
     if caller.limit(Resource::CPU) != Rlimit::INFINITY {
         enforce(caller, Resource::CPU, caller.process.cpu_nanos(), NANOS_PER_SECOND);
     }
+    if caller.thread.runner.rt_priority() != 0 {
+        enforce(caller, Resource::RTTIME, caller.thread.runner.rt_nanos_awake.load(Relaxed), 1000);
+    }
 }
 
 /// `SIGXCPU` once a second past the soft limit, and `SIGKILL` at the hard one. The limit counts in `unit` nanoseconds.

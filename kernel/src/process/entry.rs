@@ -2,7 +2,7 @@
 
 use escrow_hal::user::{self, Trap};
 
-use super::{Caller, cpu_timers, exit, signal, traps};
+use super::{Caller, cpu_timers, exit, rseq, signal, traps};
 use crate::sched::cputime::Mode;
 use crate::tx;
 use crate::{sched, syscall};
@@ -15,6 +15,10 @@ pub fn run(mut caller: Caller) {
                 return exit::do_exit(caller);
             }
             attend(&mut caller);
+        }
+        if rseq::is_stale(&caller) {
+            rseq::resume(&mut caller);
+            continue;
         }
         match sched::big_lock::outside(|| user::run(&mut caller.registers)) {
             Trap::Syscall => syscall::dispatch(&mut caller),

@@ -197,6 +197,9 @@ fn copy_process(caller: &Caller, args: &CloneArgs) -> Result<Caller> {
     if args.stack_pointer != 0 {
         child.registers.rsp = args.stack_pointer;
     }
+    if !has(CloneFlags::VM) {
+        child.registered.rseq = caller.registered.rseq.for_child();
+    }
     if has(CloneFlags::SYSVSEM) {
         child.sem_undo = caller.sem_undo.get_or_init(Arc::default).clone().into();
     }

@@ -27,6 +27,7 @@ pub mod reboot;
 pub mod reclaim;
 mod rlimit;
 pub mod seccomp;
+pub mod rseq;
 pub mod sem_undo;
 pub mod signal;
 pub mod table;

@@ -1,8 +1,8 @@
-//! A thread's niceness, CPU affinity and I/O priority, which are versioned as one value.
+//! A thread's policy, niceness, CPU affinity and I/O priority, which are versioned as one value.
 //!
 //! The scheduler reads its own copies, which follow the version that the thread itself sees.
 
-use alloc::sync::Weak;
+use alloc::sync::{Arc, Weak};
 use alloc::vec::Vec;
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -23,10 +23,63 @@ pub(super) struct Priorities(Var<SchedAttr, Reschedule>);
 
 #[derive(Clone, Copy)]
 struct SchedAttr {
-    nice: i8,
+    scheduling: Scheduling,
     affinity: u64,
     /// Its class and level, as `ioprio_set` takes them.
     io: u32,
+}
+
+/// Numbered as Linux does.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Policy {
+    #[default]
+    Normal = 0,
+    Fifo = 1,
+    RoundRobin = 2,
+    Batch = 3,
+    Idle = 5,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Scheduling {
+    pub policy: Policy,
+    /// Zero unless the policy is a real-time one.
+    pub priority: u8,
+    pub nice: i8,
+    /// Its children start with no more than the ordinary priority.
+    pub resets_on_fork: bool,
+}
+
+impl Policy {
+    pub const MAX_PRIORITY: u8 = 99;
+
+    pub fn new(number: u32) -> Result<Self> {
+        let all = [Self::Normal, Self::Fifo, Self::RoundRobin, Self::Batch, Self::Idle];
+        all.into_iter().find(|&policy| policy as u32 == number).ok_or(Errno::EINVAL)
+    }
+
+    pub fn is_real_time(self) -> bool {
+        matches!(self, Self::Fifo | Self::RoundRobin)
+    }
+}
+
+impl Scheduling {
+    /// See [`Runner::nice`].
+    fn urgency(self) -> i8 {
+        match self.policy {
+            Policy::Fifo | Policy::RoundRobin => sched::LEAST_NICE - self.priority as i8,
+            Policy::Normal | Policy::Batch => self.nice,
+            Policy::Idle => sched::IDLE_NICE,
+        }
+    }
+
+    fn for_child(self) -> Self {
+        match self.resets_on_fork {
+            false => self,
+            true if self.policy.is_real_time() => Self::default(),
+            true => Self { nice: self.nice.max(0), resets_on_fork: false, ..self },
+        }
+    }
 }
 
 struct Reschedule(Weak<Thread>);
@@ -38,21 +91,25 @@ impl<V> Observer<V> for Reschedule {
 }
 
 impl SchedAttr {
-    fn apply_to(self, runner: &Runner) {
-        runner.nice.store(self.nice, Relaxed);
+    fn apply_to(self, runner: &Arc<Runner>) {
+        let policy = self.scheduling.policy;
         runner.affinity.store(self.affinity, Relaxed);
+        runner.is_batch.store(matches!(policy, Policy::Batch | Policy::Idle), Relaxed);
+        runner.takes_turns.store(policy == Policy::RoundRobin, Relaxed);
+        runner.set_nice(self.scheduling.urgency());
     }
 }
 
 impl Priorities {
     pub fn new(
         thread: &Weak<Thread>,
-        runner: &Runner,
+        runner: &Arc<Runner>,
         parent: Option<&Self>,
         tx: Option<&Transaction>,
     ) -> Self {
-        let initial = || SchedAttr { nice: 0, affinity: sched::all_cpus(), io: 0 };
-        let inherited = parent.map_or_else(initial, |parent| parent.0.glance(tx));
+        let initial = || SchedAttr { scheduling: Scheduling::default(), affinity: sched::all_cpus(), io: 0 };
+        let mut inherited = parent.map_or_else(initial, |parent| parent.0.glance(tx));
+        inherited.scheduling = inherited.scheduling.for_child();
         inherited.apply_to(runner);
         Self(Var::observed(
             "scheduling attributes",
@@ -64,8 +121,8 @@ impl Priorities {
 }
 
 impl Thread {
-    pub fn nice(&self, tx: Option<&Transaction>) -> i8 {
-        self.priorities.0.glance(tx).nice
+    pub fn scheduling(&self, tx: Option<&Transaction>) -> Scheduling {
+        self.priorities.0.glance(tx).scheduling
     }
 
     pub fn affinity(&self, tx: Option<&Transaction>) -> u64 {
@@ -117,19 +174,52 @@ fn set_each(
 }
 
 pub fn nice(actor: Actor<'_>, tasks: &[Task]) -> Result<i8> {
-    lowest(actor, tasks, |own| own.nice)
+    lowest(actor, tasks, |own| own.scheduling.nice)
+}
+
+/// Whether the caller may give a thread of `process` this niceness, though that is below its own.
+fn may_lower_to(caller: &Caller, process: &Process, nice: i8) -> bool {
+    caller.credentials.has(Capabilities::SYS_NICE)
+        || (NICE_BIAS - i32::from(nice)) as u64 <= process.limits.soft(caller.tx(), Resource::NICE)
+}
+
+pub fn clamp_nice(nice: i32) -> i8 {
+    nice.clamp(-NICE_BIAS, NICE_BIAS - 1) as i8
 }
 
 pub fn set_nice(caller: &Caller, tasks: &[Task], nice: i32) -> Result<()> {
-    let nice = nice.clamp(-NICE_BIAS, NICE_BIAS - 1);
+    let nice = clamp_nice(nice);
     set_each(caller, tasks, |process, old| {
-        let may_lower = caller.credentials.has(Capabilities::SYS_NICE)
-            || (NICE_BIAS - nice) as u64 <= process.limits.soft(caller.tx(), Resource::NICE);
-        if nice >= old.nice.into() || may_lower {
-            Ok(SchedAttr { nice: nice as i8, ..old })
+        if nice >= old.scheduling.nice || may_lower_to(caller, process, nice) {
+            Ok(SchedAttr { scheduling: Scheduling { nice, ..old.scheduling }, ..old })
         } else {
             Err(Errno::EACCES)
         }
+    })
+}
+
+pub fn scheduling(actor: Actor<'_>, (_, thread): Task) -> Result<Scheduling> {
+    thread.priorities.0.read(system::domain(), actor).map(|own| own.scheduling)
+}
+
+/// Sets what `change` makes of the old values, if those fit together and the caller has the right.
+pub fn set_scheduling(caller: &Caller, task: Task, change: impl Fn(Scheduling) -> Scheduling) -> Result<()> {
+    let checked = |old| {
+        let new: Scheduling = change(old);
+        let fits = new.priority <= Policy::MAX_PRIORITY && new.policy.is_real_time() == (new.priority != 0);
+        if fits { Ok(new) } else { Err(Errno::EINVAL) }
+    };
+    checked(task.1.scheduling(caller.tx()))?;
+    set_each(caller, &[task], |process, attributes| {
+        let (old, new) = (attributes.scheduling, checked(attributes.scheduling)?);
+        let most = process.limits.soft(caller.tx(), Resource::RTPRIO);
+        let gains_niceness = new.nice < old.nice || old.policy == Policy::Idle && new.policy != Policy::Idle;
+        let gains = gains_niceness && !may_lower_to(caller, process, new.nice)
+            || new.policy.is_real_time() && new.policy != old.policy && most == 0
+            || u64::from(new.priority) > most.max(old.priority.into())
+            || old.resets_on_fork && !new.resets_on_fork;
+        gains.then(|| caller.credentials.require(Capabilities::SYS_NICE)).transpose()?;
+        Ok(SchedAttr { scheduling: new, ..attributes })
     })
 }
 

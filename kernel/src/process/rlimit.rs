@@ -31,6 +31,8 @@ impl Resource {
     pub const SIGPENDING: Self = Self(linux::RLIMIT_SIGPENDING);
     pub const MEMLOCK: Self = Self(linux::RLIMIT_MEMLOCK);
     pub const MSGQUEUE: Self = Self(linux::RLIMIT_MSGQUEUE);
+    pub const RTPRIO: Self = Self(linux::RLIMIT_RTPRIO);
+    pub const RTTIME: Self = Self(linux::RLIMIT_RTTIME);
     pub const NICE: Self = Self(linux::RLIMIT_NICE);
 
     pub fn new(number: u32) -> Result<Self> {

@@ -20,17 +20,17 @@ const WAKEUP_GRANULARITY: i64 = SLEEPER_CREDIT / 4;
 const ROTATE_NEAR_SLICES: u8 = 4;
 const ROTATE_FAR_SLICES: u8 = 16;
 
-/// Linux's weights: each step of niceness is worth a factor of 1.25.
+/// Linux's weights: each step of niceness is worth a factor of 1.25. The step past the last is `SCHED_IDLE`.
 pub const fn weight(nice: i8) -> u64 {
-    const WEIGHTS: [u32; 40] = [
+    const WEIGHTS: [u32; 41] = [
         88761, 71755, 56483, 46273, 36291, 29154, 23254, 18705, 14949, 11916, 9548, 7620, 6100, 4904, 3906,
         3121, 2501, 1991, 1586, 1277, 1024, 820, 655, 526, 423, 335, 272, 215, 172, 137, 110, 87, 70, 56, 45,
-        36, 29, 23, 18, 15,
+        36, 29, 23, 18, 15, 3,
     ];
     WEIGHTS[(nice + 20) as usize] as u64
 }
 
-/// At this scale the lightest thread takes over 60 years to overflow.
+/// At this scale the lightest thread takes over 12 years to overflow.
 const fn to_virtual(nanos: u64, weight: u64) -> i64 {
     (nanos * 64).div_ceil(weight) as i64
 }
@@ -59,6 +59,8 @@ pub struct Entity {
     slice_ends: u64,
     next_balance: u64,
     crowded_slices: u8,
+    /// It preempts nobody when it wakes.
+    pub is_batch: bool,
 }
 
 /// Another CPU that a thread may use.
@@ -117,6 +119,7 @@ impl Entity {
     #[inline]
     fn preempts(&self, running: &Self) -> bool {
         self.arrival == Arrival::Woken
+            && !self.is_batch
             && running.runtime - running.woke_at >= MIN_RUN_NANOS
             && self.vruntime + WAKEUP_GRANULARITY < running.vruntime
     }

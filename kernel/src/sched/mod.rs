@@ -1,13 +1,15 @@
 //! Running threads on CPUs.
 //!
-//! Each CPU shares its time among its own queue as [`fair`] decides, and steals when that is empty. Programs
+//! Each CPU shares its time among its own queue as [`class`] decides, and steals when that is empty. Programs
 //! are preempted by interrupts. Kernel code runs until it sleeps, or is preempted in `cond_resched`.
 
 pub mod big_lock;
+pub mod class;
 pub mod cputime;
 mod fair;
 mod kicks;
 pub mod load;
+mod realtime;
 mod runqueue;
 pub mod timekeeping;
 pub mod timers;
@@ -39,6 +41,11 @@ const PARKED: u8 = 2;
 /// Long work in the kernel takes interrupts this often.
 const POLL_NANOS: u64 = 250_000;
 
+/// Real-time priorities count on downwards from it.
+pub const LEAST_NICE: i8 = -20;
+/// That of `SCHED_IDLE`.
+pub const IDLE_NICE: i8 = 20;
+
 /// A thread as the scheduler sees it.
 pub struct Runner {
     task: SpinLock<Option<Task>>,
@@ -53,9 +60,16 @@ pub struct Runner {
     samples: Samples,
     pub faults: Counter,
     sleeps: Counter,
-    preemptions: Counter,
+    switches: Counter,
     pub affinity: AtomicU64,
+    /// Its niceness, or under another policy what stands for that, so that lower is always more urgent.
     pub nice: AtomicI8,
+    pub is_batch: AtomicBool,
+    /// It is under `SCHED_RR`.
+    pub takes_turns: AtomicBool,
+    /// Its time at a real-time priority, in this slice and since it last slept.
+    rr_nanos: AtomicU64,
+    pub rt_nanos_awake: AtomicU64,
 }
 
 #[derive(Default)]
@@ -80,9 +94,13 @@ impl Runner {
             samples: Samples::new(),
             faults: Counter::default(),
             sleeps: Counter::default(),
-            preemptions: Counter::default(),
+            switches: Counter::default(),
             affinity: AtomicU64::new(all_cpus()),
             nice: AtomicI8::new(0),
+            is_batch: AtomicBool::new(false),
+            takes_turns: AtomicBool::new(false),
+            rr_nanos: AtomicU64::new(0),
+            rt_nanos_awake: AtomicU64::new(0),
         })
     }
 
@@ -135,10 +153,28 @@ impl Runner {
         self.finished_turns_nanos.load(Relaxed) + if self.is_running.load(Relaxed) { turn() } else { 0 }
     }
 
+    /// Zero unless it is a real-time thread.
+    #[inline]
+    pub fn rt_priority(&self) -> u8 {
+        rt_priority_of(self.nice.load(Relaxed))
+    }
+
+    pub fn set_nice(self: &Arc<Self>, nice: i8) {
+        if rt_priority_of(self.nice.swap(nice, Relaxed)) != rt_priority_of(nice) {
+            runqueue::requeue(self);
+        }
+    }
+
+    /// How often it has left a CPU.
+    #[inline]
+    pub fn switches(&self) -> u64 {
+        self.switches.get()
+    }
+
     pub fn usage(&self) -> Usage {
         let [user, system] = self.samples.divide(self.cpu_nanos());
-        let [faults, sleeps, preemptions] = [&self.faults, &self.sleeps, &self.preemptions].map(Counter::get);
-        Usage { user, system, faults, sleeps, preemptions }
+        let [faults, sleeps, switches] = [&self.faults, &self.sleeps, &self.switches].map(Counter::get);
+        Usage { user, system, faults, sleeps, preemptions: switches.saturating_sub(sleeps) }
     }
 
     /// It has been in `mode` since this CPU last took interrupts.
@@ -168,6 +204,11 @@ impl Wake for Runner {
     }
 }
 
+#[inline]
+fn rt_priority_of(nice: i8) -> u8 {
+    nice.min(LEAST_NICE).abs_diff(LEAST_NICE)
+}
+
 pub fn all_cpus() -> u64 {
     u64::MAX >> (64 - cpu::count())
 }
@@ -192,7 +233,7 @@ pub fn run() -> ! {
         let now = time::now();
         timers::fire(now);
         match runqueue::take_or_idle(now) {
-            Some((runner, first_tick)) => take_turn(runner, now, first_tick),
+            Some((first_tick, runner)) => take_turn(runner, now, first_tick),
             None => continue,
         }
         cpu::poll_interrupts();
@@ -227,7 +268,10 @@ fn take_turn(runner: Arc<Runner>, began: u64, first_tick: u64) {
         *runner.task.lock() = Some(task);
         let Account { requeue, .. } =
             core::mem::replace(&mut *runner.account.lock(), Account { entity, requeue: None });
-        Counter::count(if requeue.is_some() { &runner.preemptions } else { &runner.sleeps });
+        runner.switches.count();
+        if requeue.is_none() {
+            runner.sleeps.count();
+        }
         if let Some(arrival) = requeue {
             runqueue::add(runner, entity, arrival);
         } else if runner.state.compare_exchange(0, PARKED, SeqCst, SeqCst).is_err() {
@@ -241,7 +285,7 @@ pub fn tick(runner: &Runner, mode: Mode) {
     let now = time::now();
     runner.sample(mode, now);
     timers::fire(now);
-    let next_tick = here().with_queue(|queue| queue.tick(now, runner.nice.load(Relaxed)));
+    let next_tick = here().with_queue(|queue| queue.tick(now, runner));
     match next_tick.filter(|_| runner.may_run_on(cpu::id())) {
         Some(next_tick) => timers::ring_by(next_tick, now),
         None => give_way(runner, Arrival::Preempted),

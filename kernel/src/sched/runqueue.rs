@@ -10,14 +10,15 @@ use core::sync::atomic::{AtomicU64, AtomicUsize, fence};
 use escrow_hal::{cpu, numa, time};
 use escrow_sync::SpinLock;
 
+use super::class::{self, Classes};
 use super::cputime::Samples;
-use super::fair::{Arrival, Candidate, Entity, RunQueue};
+use super::fair::{Arrival, Candidate, Entity};
 use super::kicks::Kicks;
-use super::{Runner, big_lock, timers};
+use super::{LEAST_NICE, Runner, big_lock, timers};
 
 #[repr(align(128))]
 pub struct Cpu {
-    queue: SpinLock<RunQueue<Arc<Runner>>>,
+    queue: SpinLock<Classes>,
     /// Copies of the queue's, for a look that takes no lock.
     waiting: AtomicUsize,
     load: AtomicU64,
@@ -31,7 +32,7 @@ pub struct Cpu {
 
 static CPUS: [Cpu; cpu::MAX_CPUS] = [const {
     Cpu {
-        queue: SpinLock::new(RunQueue::new()),
+        queue: SpinLock::new(Classes::new()),
         waiting: AtomicUsize::new(0),
         load: AtomicU64::new(0),
         running: SpinLock::new(None),
@@ -65,7 +66,7 @@ impl Cpu {
     }
 
     #[inline]
-    pub fn with_queue<R>(&self, change: impl FnOnce(&mut RunQueue<Arc<Runner>>) -> R) -> R {
+    pub fn with_queue<R>(&self, change: impl FnOnce(&mut Classes) -> R) -> R {
         let mut queue = self.queue.lock();
         let outcome = change(&mut queue);
         self.waiting.store(queue.waiting(), Relaxed);
@@ -77,17 +78,23 @@ impl Cpu {
 /// Queues a thread, whose `entity` is as its last CPU left it.
 pub fn add(runner: Arc<Runner>, mut entity: Entity, arrival: Arrival) {
     let (allowed, last) = (runner.affinity.load(Relaxed), runner.last_cpu());
-    entity.arrive(arrival, runner.nice.load(Relaxed));
+    let nice = runner.nice.load(Relaxed);
+    entity.arrive(arrival, nice.max(LEAST_NICE));
+    entity.is_batch = runner.is_batch.load(Relaxed);
     let mut home = last;
     if allowed & 1 << last == 0 {
         home = candidates(last, allowed).min_by_key(|it| (it.load, it.is_far)).map_or(last, |it| it.cpu);
+    } else if nice < LEAST_NICE {
+        // It leaves only a CPU that has real-time work, for the one with the least.
+        let own = of(last).load.load(Relaxed) & !class::FAIR_LOAD;
+        home = candidates(last, allowed).filter(|it| it.load < own).min_by_key(|it| it.load).map_or(last, |it| it.cpu);
     } else if entity.is_due_for_balance() && IDLE.load(Relaxed) & allowed == 0 {
         home = entity.balance(of(last).load.load(Relaxed), candidates(last, allowed)).unwrap_or(last);
     }
     if home != last {
         migrate(&mut entity, last, home);
     }
-    let preempts = of(home).with_queue(|queue| queue.enqueue(entity, runner));
+    let preempts = of(home).with_queue(|queue| queue.enqueue(entity, arrival, runner));
 
     fence(SeqCst);
     let idle = IDLE.load(SeqCst) & allowed;
@@ -116,23 +123,54 @@ fn migrate(entity: &mut Entity, from: usize, to: usize) {
     entity.migrate(from, to);
 }
 
+/// Takes from other CPUs the real-time threads that wait there, and would come first here.
+#[cold]
+fn pull_rt(now: u64) {
+    let own = cpu::id();
+    for Candidate { cpu, .. } in candidates(own, u64::MAX).filter(|it| of(it.cpu).waiting.load(Relaxed) != 0) {
+        let bar = here().queue.lock().bar(now);
+        let found = of(cpu).with_queue(|queue| queue.dequeue_rt(bar, |runner| runner.may_run_on(own)));
+        if let Some((mut entity, runner)) = found {
+            migrate(&mut entity, cpu, own);
+            here().with_queue(|queue| queue.enqueue(entity, Arrival::Preempted, runner));
+        }
+    }
+}
+
+/// Has a thread whose real-time priority has changed take its new place, if it runs or waits to.
+pub fn requeue(runner: &Arc<Runner>) {
+    let (now, is_it) = (time::now(), |other: &Arc<Runner>| Arc::ptr_eq(other, runner));
+    let take = |cpu| Some((cpu, of(cpu).with_queue(|queue| queue.dequeue(now, is_it))?));
+    match (0..cpu::count()).find_map(take) {
+        Some((cpu, (mut entity, runner))) => {
+            migrate(&mut entity, cpu, runner.last_cpu());
+            add(runner, entity, Arrival::Yielded);
+        }
+        None if runner.is_running.load(SeqCst) => cpu::kick(runner.last_cpu()),
+        None => {}
+    }
+}
+
 /// Starts the next thread for this CPU, and gives the time of its first tick. If there is none, it halts
 /// until an interrupt and gives `None`.
-pub fn take_or_idle(now: u64) -> Option<(Arc<Runner>, u64)> {
+pub fn take_or_idle(now: u64) -> Option<(u64, Arc<Runner>)> {
     // A thread whose affinity changed in the queue still leaves it by its own CPU.
     let take_own = || {
-        here().with_queue(|queue| queue.dequeue(|_| true).map(|(entity, it)| (it, queue.start(entity, now))))
+        here().with_queue(|queue| queue.dequeue(now, |_| true).map(|(entity, it)| (queue.start(entity, &it, now), it)))
     };
     let has_waiting = |cpu: usize| of(cpu).waiting.load(SeqCst) != 0;
     let own = cpu::id();
+    if class::any_rt_waits() {
+        pull_rt(now);
+    }
     if let Some(found) = has_waiting(own).then(take_own).flatten() {
         return Some(found);
     }
     let steal = |Candidate { cpu, .. }| {
-        let take = || of(cpu).with_queue(|queue| queue.dequeue(|runner| runner.may_run_on(own)));
+        let take = || of(cpu).with_queue(|queue| queue.dequeue(now, |runner| runner.may_run_on(own)));
         let (mut entity, runner) = has_waiting(cpu).then(take)??;
         migrate(&mut entity, cpu, own);
-        Some((runner, here().with_queue(|queue| queue.start(entity, now))))
+        Some((here().with_queue(|queue| queue.start(entity, &runner, now)), runner))
     };
     IDLE.fetch_or(1 << own, SeqCst);
     // A thread's memory is mostly on the node where it has been running.

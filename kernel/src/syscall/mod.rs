@@ -5,6 +5,8 @@ mod aio;
 mod anon_inode;
 mod capabilities;
 mod clocks;
+mod rseq;
+mod sched_policy;
 mod copy_range;
 mod credentials;
 mod epoll;
@@ -76,6 +78,8 @@ mod handlers {
     pub use super::aio::*;
     pub use super::capabilities::*;
     pub use super::clocks::*;
+    pub use super::rseq::*;
+    pub use super::sched_policy::*;
     pub use super::copy_range::*;
     pub use super::credentials::*;
     pub use super::epoll::*;
@@ -132,8 +136,8 @@ mod handlers {
 const MAX_LOGGED_UNKNOWN: usize = 256;
 
 /// The calls that read versioned state, and yet work in a cancelled thread.
-const REPORTS: [&str; 8] =
-    ["uname", "getrlimit", "getpriority", "ioprio_get", "sched_getaffinity", "getpgid", "getpgrp", "getsid"];
+const REPORTS: &[&str] = &
+    ["uname", "getrlimit", "getpriority", "sched_getparam", "sched_getscheduler", "sched_getattr", "sched_rr_get_interval", "ioprio_get", "sched_getaffinity", "getpgid", "getpgrp", "getsid"];
 
 macro_rules! dispatch_table {
     ($($number:literal $name:ident $behaviour:ident $($limit:literal)?;)*) => {

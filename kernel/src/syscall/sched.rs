@@ -1,4 +1,4 @@
-//! Calls on niceness, I/O priority, CPU affinity and the scheduling policy.
+//! Calls on niceness, I/O priority and CPU affinity.
 
 use alloc::vec::Vec;
 
@@ -12,7 +12,6 @@ use crate::mm::uaccess::Pointer;
 use crate::process::priority::{self, NICE_BIAS};
 use crate::process::table::{self, Task};
 use crate::process::{Caller, Pid};
-use crate::time::clock::Timespec;
 use crate::{Result, sched};
 
 fn threads_named(caller: &Caller, kind: u32, id: u32) -> Result<Vec<Task>> {
@@ -82,52 +81,4 @@ pub fn getcpu(caller: &mut Caller, into: Pointer<u32>, node: Pointer<u32>) -> Re
     let own = cpu::id();
     caller.write_unless_null(into, &(own as u32))?;
     caller.write_unless_null(node, &(numa::of_cpu(own) as u32))
-}
-
-/// Every thread is under the ordinary policy, which has the one priority 0.
-pub fn sched_getscheduler(caller: &mut Caller, id: Pid) -> Result<u32> {
-    thread_named(caller, id).map(|_| linux::SCHED_NORMAL)
-}
-
-pub fn sched_getparam(caller: &mut Caller, id: Pid, into: Pointer<u32>) -> Result<()> {
-    thread_named(caller, id).and_then(|_| caller.write(into, &0))
-}
-
-pub fn sched_get_priority_min(_: &mut Caller, policy: u32) -> Result<u32> {
-    match policy {
-        linux::SCHED_NORMAL | linux::SCHED_BATCH | linux::SCHED_IDLE => Ok(0),
-        linux::SCHED_FIFO | linux::SCHED_RR => Ok(1),
-        _ => Err(Errno::EINVAL),
-    }
-}
-
-pub fn sched_get_priority_max(caller: &mut Caller, policy: u32) -> Result<u32> {
-    sched_get_priority_min(caller, policy).map(|is_real_time| is_real_time * 99)
-}
-
-/// Asking for the ordinary policy succeeds, and asking for any other is refused.
-pub fn sched_setscheduler(caller: &mut Caller, id: i32, policy: u32, priority: Pointer<u32>) -> Result<()> {
-    let priority = caller.read_unless_null(priority)?.filter(|_| id >= 0).ok_or(Errno::EINVAL)?;
-    let (_, thread) = thread_named(caller, id as Pid)?;
-    if !(sched_get_priority_min(caller, policy)?..=sched_get_priority_max(caller, policy)?)
-        .contains(&priority)
-    {
-        return Err(Errno::EINVAL);
-    }
-    if policy == linux::SCHED_NORMAL
-        && thread.permits(caller.tx(), |theirs| caller.credentials.may_schedule(theirs))
-    {
-        Ok(())
-    } else {
-        Err(Errno::EPERM)
-    }
-}
-
-pub fn sched_setparam(caller: &mut Caller, id: i32, priority: Pointer<u32>) -> Result<()> {
-    sched_setscheduler(caller, id, linux::SCHED_NORMAL, priority)
-}
-
-pub fn sched_rr_get_interval(caller: &mut Caller, id: i32, into: Pointer<Timespec>) -> Result<()> {
-    thread_named(caller, id.try_into().map_err(|_| Errno::EINVAL)?)?;
-    caller.write(into, &Timespec::from_nanos(sched::SLICE_NANOS))
 }

@@ -175,13 +175,13 @@ macro_rules! for_all_calls {
             139 sysfs Neutral;
             140 getpriority Reads;
             141 setpriority RollsBack;
-            142 sched_setparam Neutral;
-            143 sched_getparam Neutral;
-            144 sched_setscheduler Neutral "any policy but `SCHED_OTHER` is `EPERM`";
-            145 sched_getscheduler Neutral;
+            142 sched_setparam RollsBack;
+            143 sched_getparam Reads;
+            144 sched_setscheduler RollsBack "no `SCHED_DEADLINE`";
+            145 sched_getscheduler Reads;
             146 sched_get_priority_max Neutral;
             147 sched_get_priority_min Neutral;
-            148 sched_rr_get_interval Neutral;
+            148 sched_rr_get_interval Reads;
             149 mlock Neutral "it brings the pages in; `RLIMIT_MEMLOCK` starts unlimited, and does not stop `brk`, `mremap` or a stack from growing; a shared page that is written or used in a transaction is unlocked until its next touch";
             150 munlock Neutral;
             151 mlockall Neutral "later mappings come in on their first touch, as with `MCL_ONFAULT`";
@@ -307,6 +307,8 @@ macro_rules! for_all_calls {
             308 setns RollsBack;
             309 getcpu Neutral;
             312 kcmp Reads "no `KCMP_SYSVSEM` or `KCMP_EPOLL_TFD`";
+            314 sched_setattr RollsBack "no `SCHED_DEADLINE`, and no utilisation clamps";
+            315 sched_getattr Reads;
             316 renameat2 RollsBack "no whiteouts";
             317 seccomp RollsBackWithMemory "no user notification";
             318 getrandom Neutral;
@@ -319,6 +321,7 @@ macro_rules! for_all_calls {
             328 pwritev2 RollsBack "no `RWF_NOWAIT` or `RWF_APPEND`";
             332 statx Reads;
             333 io_pgetevents RollsBackWithMemory;
+            334 rseq RollsBackWithMemory;
             424 pidfd_send_signal Deferred;
             428 open_tree RollsBack;
             429 move_mount RollsBack "no `MOVE_MOUNT_SET_GROUP` or `MOVE_MOUNT_BENEATH`";

@@ -8,7 +8,7 @@ use fastrand::Rng;
 const RARE: &str = "exit exit_group execve execveat fork vfork clone clone3 rt_sigreturn arch_prctl pause \
     rt_sigsuspend rt_sigaction chroot setrlimit prlimit64 close_range brk sync syncfs fsync fdatasync xbegin \
     setuid setreuid setresuid setfsuid kill tkill tgkill rt_sigqueueinfo rt_tgsigqueueinfo nanosleep clock_nanosleep \
-    rt_sigtimedwait pivot_root sched_setaffinity capset";
+    rt_sigtimedwait pivot_root sched_setaffinity sched_setscheduler sched_setattr capset";
 
 /// These make the objects that the others need.
 const FAVOURITES: &str =
@@ -35,7 +35,8 @@ const SIGNATURES: &str = "\
     Ps: kill tkill|PPs: tgkill|Psb: rt_sigqueueinfo|PPsb: rt_tgsigqueueinfo|sbBE: rt_sigaction rt_sigprocmask|\
     bE: rt_sigpending rt_sigsuspend|bBtE: rt_sigtimedwait|PsBB: prlimit64|sPs: setpriority getpriority ioprio_set ioprio_get|\
     PEb: sched_setaffinity sched_getaffinity|PP: setpgid|PBsB: wait4|sPBsB: waitid|uuu: setuid setgid setreuid setregid \
-    setresuid setresgid setfsuid setfsgid|pvv: execve|dpvvA: execveat|ppFGD: mount|V: unshare|fV: setns|sBn: xctl|ps: memfd_create|b: adjtimex|sb: clock_adjtime|\
+    setresuid setresgid setfsuid setfsgid|pvv: execve|dpvvA: execveat|ppFGD: mount|V: unshare|fV: setns|sBn: xctl|ps: memfd_create|b: adjtimex|Psb: sched_setscheduler|Pb: sched_setparam sched_getparam sched_rr_get_interval|\
+    Pb0: sched_setattr|Pbn0: sched_getattr|bRss: rseq|sb: clock_adjtime|\
     UYyb: socket socketpair|fSL: bind connect|fBBo: accept accept4 getsockname getpeername|fbngSL: sendto|fbngBB: recvfrom|\
     fvg: sendmsg recvmsg|fvsgt: sendmmsg recvmmsg|flObE: setsockopt|flObb: getsockopt|fsfb: epoll_ctl|\
     fbssBE: epoll_wait epoll_pwait|so: eventfd eventfd2 timerfd_create|o: epoll_create1 inotify_init1|fstB: timerfd_settime|\

@@ -13,6 +13,7 @@ pub mod loop_device;
 pub mod ipc;
 pub mod mounts;
 mod outsider;
+pub mod rseq;
 mod runner;
 pub mod seccomp;
 mod shared;

@@ -9,6 +9,8 @@ mod clocks;
 mod cpu_time;
 mod events;
 mod file_control;
+mod scheduling;
+mod rseq;
 mod files;
 mod fsopen;
 mod futexes;
@@ -59,6 +61,8 @@ fn main() -> ExitCode {
             registers::TESTS,
             seccomp::TESTS,
             threads::TESTS,
+            scheduling::TESTS,
+            rseq::TESTS,
             ipc::TESTS,
             seals::TESTS,
             cpu_time::TESTS,

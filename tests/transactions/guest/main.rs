@@ -8,6 +8,7 @@ mod changes;
 mod conflicts;
 mod descriptors;
 mod events;
+mod scheduling;
 mod fairness;
 mod flags;
 mod interfaces;
@@ -56,6 +57,7 @@ fn main() -> ExitCode {
             descriptors::TESTS,
             mappings::TESTS,
             locks::TESTS,
+            scheduling::TESTS,
             ipc::TESTS,
             threads::TESTS,
             membership::TESTS,

@@ -21,6 +21,7 @@ use crate::process::namespace::Namespace;
 use crate::process::namespace::user::OVERFLOW_ID;
 use crate::process::namespace::uts::{self, UtsNamespace};
 use crate::process::{Caller, Credentials, NR_OPEN, table};
+use crate::sched::class;
 use crate::{Result, net, random, system};
 
 pub(super) static ROWS: &[Row] = &[
@@ -79,6 +80,9 @@ static KERNEL: &[Row] = &[
     Row::setting("printk", log_levels, set_log_levels),
     Row::directory("random", RANDOM, None),
     Row::file("randomize_va_space", |_, _| line(if system::get().options.random_addresses { 2 } else { 0 })),
+    Row::sysctl("sched_rr_timeslice_ms", &class::RR_SLICE_MILLIS),
+    Row::sysctl("sched_rt_period_us", &class::RT_PERIOD_MICROS),
+    Row::setting("sched_rt_runtime_us", |caller, _| line(class::RT_RUNTIME_MICROS.get(caller.tx()) as i64), set_rt_runtime),
     ipc::SEM,
     ipc::SHMALL,
     ipc::SHMMAX,
@@ -124,6 +128,16 @@ fn expose_to_failures(_: &Caller, _: Subject, choice: &[u8]) -> Result<()> {
     let &[choice @ (b'0' | b'1')] = choice else { return Err(Errno::EINVAL) };
     escrow_hal::task::set_may_fail(choice == b'1');
     Ok(())
+}
+
+/// -1 stands for no limit.
+fn set_rt_runtime(caller: &Caller, _: Subject, new: &[u8]) -> Result<()> {
+    crate::fs::kernfs::require_root(caller)?;
+    let micros: i64 = crate::fs::kernfs::number(new)?;
+    if !(-1..=class::RT_PERIOD_MICROS.get(caller.tx()) as i64).contains(&micros) {
+        return Err(Errno::EINVAL);
+    }
+    class::RT_RUNTIME_MICROS.set(system::domain(), caller.actor(), micros as u64)
 }
 
 /// Of version 4.

@@ -149,6 +149,7 @@ fn run_handler(caller: &mut Caller, info: SigInfo, action: SigAction) {
         Some(_) => caller.registers.rax = u64::from(Errno::EINTR.0).wrapping_neg(),
         None => {}
     }
+    crate::process::rseq::resume(caller);
     let mask = caller.thread.mask();
     let mask_afterwards = caller.mask_to_restore.take().unwrap_or(mask);
     if push_frame(caller, info, &action, mask_afterwards).is_err() {

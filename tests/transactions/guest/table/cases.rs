@@ -12,7 +12,7 @@ use std::process::id as pid;
 use escrow_guest_tests::fsopen::{self, CREATE, RECONFIGURE};
 use escrow_guest_tests::mounts::tmpfs;
 use escrow_guest_tests::seccomp::ALLOW;
-use escrow_guest_tests::{Test, fork, sys, try_sys};
+use escrow_guest_tests::{Test, fork, rseq, sys, try_sys};
 use libc::*;
 
 use super::check;
@@ -167,6 +167,9 @@ cases! { number, scene;
     setpgid(0, 0) => ProcessGroup;
     setsid() => Session;
     setpriority(PRIO_PROCESS, pid(), 5) => Priority;
+    sched_setscheduler(pid(), SCHED_BATCH, &[0]) => Policy;
+    sched_setparam(pid(), &[2]) => Policy after sys!(SYS_sched_setscheduler, 0, SCHED_RR, &[1]);
+    sched_setattr(pid(), &[48, SCHED_FIFO, 0, 0, 0, 1, 0, 0, 0, 0, 0, 0], 0) => Policy;
     ioprio_set(1, pid(), 3 << 13) => DiskPriority;
     sched_setaffinity(pid(), 8, &[1u64]) => Affinity;
     setrlimit(RLIMIT_NOFILE, LIMITS) => Limit;
@@ -236,6 +239,7 @@ cases! { number, scene;
     shmdt(UNMAPPED) => Memory after sys!(SYS_shmat, segment(), UNMAPPED, 0), Unreachable;
     brk(sys!(SYS_brk, 0) + PAGE) => Break, Unreachable;
     seccomp(SECCOMP_SET_MODE_FILTER, 0, &[1, std::ptr::from_ref(&ALLOW).expose_provenance()]) => Seccomp, Unreachable;
+    rseq(rseq::area(), 32, rseq::UNREGISTER, rseq::SIGNATURE) => Rseq, Unreachable;
     arch_prctl(ARCH_SET_GS, MAPPED) => SegmentBase, Unreachable;
 }
 

@@ -9,7 +9,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
 
 use escrow_guest_tests::sys::{Errno, call};
-use escrow_guest_tests::try_sys;
+use escrow_guest_tests::{rseq, try_sys};
 use libc::*;
 
 use super::scene::{FREE, MAPPED, Scene, UNMAPPED};
@@ -71,6 +71,8 @@ aspects! { scene;
     ProcessGroup => try_sys!(SYS_getpgid, 0),
     Session => try_sys!(SYS_getsid, 0),
     Priority => try_sys!(SYS_getpriority, PRIO_PROCESS, pid()),
+    Policy => written::<6>(|out| try_sys!(SYS_sched_getattr, pid(), out, 48, 0)),
+    Rseq => (try_sys!(SYS_rseq, rseq::area(), 32, rseq::UNREGISTER, 0), rseq::cpu() < 0),
     DiskPriority => try_sys!(SYS_ioprio_get, 1, pid()),
     Affinity => written::<1>(|out| try_sys!(SYS_sched_getaffinity, pid(), 8, out)),
     Limit => written::<2>(|out| try_sys!(SYS_getrlimit, RLIMIT_NOFILE, out)),

@@ -14,6 +14,7 @@ use super::find;
 use crate::fs::kernfs::{Subject, bitmap, line};
 use crate::mm::PAGE;
 use crate::process::namespace::IdKind;
+use crate::process::priority::Scheduling;
 use crate::process::signal::SigAction;
 use crate::process::{Caller, Ids, Process, Resource, Rlimit, Thread};
 use crate::time::clock::NANOS_PER_TICK;
@@ -64,7 +65,7 @@ pub(super) fn stat(caller: &Caller, subject: Subject) -> Result<Vec<u8>> {
             .map(|nanos| nanos / NANOS_PER_TICK);
     let [pending, blocked, ignored, caught] =
         signal_sets(caller.tx(), &process, &thread).map(|set| set & 0x7fff_ffff);
-    let (nice, name) = (thread.nice(caller.tx()), thread.comm.glance(caller.tx()));
+    let (Scheduling { policy, priority, nice, .. }, name) = (thread.scheduling(caller.tx()), thread.comm.glance(caller.tx()));
     let control = tty::job_control::of_process(&process, process.leader().transaction().as_deref());
     let (terminal, foreground) = control.map_or((0, -1), |control| {
         let Device { major, minor } = control.tty.device;
@@ -84,14 +85,15 @@ pub(super) fn stat(caller: &Caller, subject: Subject) -> Result<Vec<u8>> {
     );
     let use_of_machine = format!(
         "{user} {system} {children_user} {children_system} {} {nice} {} 0 {started} {bytes} {resident} {} ",
-        20 + nice,
+        if priority == 0 { 20 + nice } else { -1 - priority as i8 },
         process.thread_count(),
         u64::MAX
     );
     let rest = format!(
-        "0 0 0 0 0 {pending} {blocked} {ignored} {caught} 0 0 0 17 {}{}\n",
+        "0 0 0 0 0 {pending} {blocked} {ignored} {caught} 0 0 0 17 {} {priority} {}{}\n",
         thread.runner.last_cpu(),
-        " 0".repeat(13)
+        policy as u32,
+        " 0".repeat(11)
     );
     Ok([
         format!("{} (", subject.pid_ns.number(subject.pid)).as_bytes(),
