@@ -5,9 +5,11 @@
 pub mod anon_inode;
 mod descriptor;
 pub mod epoll;
+pub mod fasync;
 pub mod fd_table;
 mod ioctl;
 mod iov_iter;
+pub mod lease;
 pub mod locks;
 pub mod loop_check;
 mod open;
@@ -96,6 +98,7 @@ pub struct OpenFile {
     creator: Option<(TxId, Weak<VfsTransaction>)>,
     descriptors: descriptor::DescriptorCount,
     subscribers: epoll::Subscribers,
+    fasync: Once<Arc<fasync::Fasync>>,
     /// By `charge`, or as part of its `ops`.
     pub is_paid_for: bool,
     charge: Option<quota::Charge>,
@@ -122,6 +125,7 @@ impl OpenFile {
             creator: caller.vfs_tx().map(|own| (own.transaction.id, Arc::downgrade(own))),
             descriptors: Default::default(),
             subscribers: epoll::Subscribers::default(),
+            fasync: Once::new(),
             is_paid_for: false,
             charge: None,
         }
@@ -245,6 +249,8 @@ impl OpenFile {
 impl Drop for OpenFile {
     fn drop(&mut self) {
         locks::release_for_good(&self.handle, locks::Owner::of_file(self));
+        lease::release(self);
+        self.fasync.get().inspect(|fasync| fasync.stop(self));
         self.subscribers.dismiss(self.ops.as_deref());
         if self.writes() || self.handle.may_be_watched() {
             self.report_close();

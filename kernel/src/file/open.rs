@@ -7,7 +7,7 @@ use escrow_fs_api::Kind;
 use escrow_vfs::{Context, Events, Handle, OpenOptions, Path, Rights};
 use spin::Once;
 
-use super::{FileOps, OpenFile, OpenFlags};
+use super::{FileOps, OpenFile, OpenFlags, lease};
 use crate::Result;
 use crate::process::Caller;
 
@@ -40,10 +40,16 @@ pub fn open_in(
     let flags = if flags.contains(OpenFlags::PATH) { flags & kept_by_path } else { flags | OpenFlags::LARGE };
     // Before the file is made or truncated.
     let charge = OpenFile::charge(caller)?;
+    let (follow, may_wait) = (!flags.contains(OpenFlags::NO_FOLLOW), !flags.contains(OpenFlags::NON_BLOCKING));
+    let cuts = flags.contains(OpenFlags::TRUNCATE) && !flags.intersects(OpenFlags::EXCLUSIVE | OpenFlags::DIRECTORY);
+    let _unleased = cuts.then(|| lease::break_for_truncate(caller, context, path, follow, may_wait)).transpose()?;
     let handle = find(context, path, flags, mode & 0o7777, caller.fs.umask)?;
     let ops = match handle.kind {
         _ if flags.contains(OpenFlags::PATH) => None,
-        Kind::File if handle.synthetic().is_none() && !handle.sb.holds_objects => None,
+        Kind::File if handle.synthetic().is_none() && !handle.sb.holds_objects => {
+            lease::break_for_open(caller, &handle, flags.writes(), may_wait)?;
+            None
+        }
         Kind::Directory => None,
         kind => Some(OPENERS[kind as usize].get().ok_or(Errno::ENXIO)?(caller, &handle, flags)?),
     };

@@ -75,8 +75,13 @@ pub trait FileOps: Any + Send + Sync {
     fn write(&self, io: &mut Io<'_, '_>) -> Result<()>;
 
     /// It never sleeps. `transaction` is as [`Io::tx`].
-    fn poll(&self, _caller: &Caller, _transaction: Option<&Transaction>) -> Ready {
-        Ready::IN | Ready::OUT
+    fn poll(&self, _caller: &Caller, transaction: Option<&Transaction>) -> Ready {
+        self.readiness(transaction).unwrap_or(Ready::IN | Ready::OUT)
+    }
+
+    /// In place of `poll`, for a file that can send `SIGIO`. Its answer is the same for every caller.
+    fn readiness(&self, _transaction: Option<&Transaction>) -> Option<Ready> {
+        None
     }
 
     /// Woken whenever `poll` may have changed.

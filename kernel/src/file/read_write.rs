@@ -104,6 +104,7 @@ impl OpenFile {
         loop {
             match step(&mut io) {
                 Err(Errno::EAGAIN) if io.may_wait => self.wait_until(caller, wanted)?,
+                Err(Errno::EAGAIN) if wanted == Ready::OUT => return Err(self.no_room()),
                 outcome => return outcome,
             }
         }

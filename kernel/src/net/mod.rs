@@ -9,7 +9,6 @@ mod address;
 mod call;
 mod connection;
 pub mod diag;
-pub mod fasync;
 mod filter;
 mod held_output;
 mod inet;

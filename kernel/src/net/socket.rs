@@ -6,13 +6,12 @@ use alloc::vec::Vec;
 
 use escrow_abi::Errno;
 use escrow_fs_api::Ino;
-use escrow_sync::{Once, SpinLock, WaitQueue};
+use escrow_sync::{SpinLock, WaitQueue};
 use escrow_txn::{Actor, Transaction, TxId, Var};
 use linux_raw_sys::ioctl::{FIONREAD, SIOCATMARK, TIOCOUTQ};
 use linux_raw_sys::net::{SOCK_SEQPACKET, SOCK_STREAM};
 
 use super::diag::{Description, Listing};
-use super::fasync::Fasync;
 use super::held_output::HeldOutput;
 use super::message::Header;
 use super::sockopt::Options;
@@ -183,7 +182,6 @@ pub struct Socket {
     pub(super) accepted_in: Option<TxId>,
     /// The transaction that has closed its last descriptor.
     closer: SpinLock<Option<TxId>>,
-    pub(super) fasync: Once<Box<Fasync>>,
     _listing: Listing,
     _charge: Charge,
 }
@@ -200,7 +198,6 @@ impl Socket {
             ops,
             accepted_in: None,
             closer: SpinLock::new(None),
-            fasync: Once::new(),
             _listing,
             _charge: charge,
         }
@@ -236,8 +233,8 @@ impl FileOps for Socket {
         self.ops.send(&call, io.buffer, &mut SendMsg::default())
     }
 
-    fn poll(&self, _: &Caller, tx: Option<&Transaction>) -> Ready {
-        self.ops.poll(tx)
+    fn readiness(&self, tx: Option<&Transaction>) -> Option<Ready> {
+        Some(self.ops.poll(tx))
     }
 
     fn before_wait(&self, caller: &Caller, tx: &Transaction, wanted: Ready, may_wait: bool) -> Result<()> {

@@ -1,4 +1,4 @@
-//! The work queue, for what a socket's news sets off: moving data to and from the stack, and `SIGIO`.
+//! The work queue, for what a socket's news sets off: moving data to and from the stack.
 //!
 //! A job is woken from under locks. The stack's thread runs the jobs, with none held. A call that is about to wake
 //! one can [claim](Work::claim) it and run it itself, which saves two switches of thread.

@@ -7,11 +7,11 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::require_only;
 use super::signature::Text;
+use crate::file::fasync;
 use crate::file::locks::{Lock, Style};
 use crate::file::{Fd, OpenFile, OpenFlags, fd_table};
 use crate::ipc::pipe::{self as pipes, PipeEnd};
 use crate::mm::uaccess::Pointer;
-use crate::net::fasync;
 use crate::process::{Caller, Resource};
 use crate::tx;
 use crate::{Result, system};
@@ -138,16 +138,17 @@ pub fn fcntl(caller: &mut Caller, fd: Fd, command: u32, argument: u64) -> Result
             fd_table::set_close_on_exec(caller, fd, argument & u64::from(linux::FD_CLOEXEC) != 0).map(|()| 0)
         }
         linux::F_GETFL => Ok((any.get_flags(caller)?.bits()
-            | if fasync::is_on(caller, &any)? { linux::FASYNC } else { 0 })
+            | if fasync::settings(caller, &any)?.is_on() { linux::FASYNC } else { 0 })
         .into()),
         linux::F_SETFL => {
             file()?.permit_flags(caller, OpenFlags::from_bits_retain(argument as u32))?;
-            fasync::set_on(caller, &*file()?, argument as u32 & linux::FASYNC != 0)?;
+            fasync::set_on(caller, &file()?, fd, argument as u32 & linux::FASYNC != 0)?;
             any.set_flags(caller, OpenFlags::SETTABLE, OpenFlags::from_bits_retain(argument as u32))
                 .map(|()| 0)
         }
-        linux::F_GETOWN => fasync::owner(caller, &*file()?).map(|owner| i64::from(owner) as u64),
-        linux::F_SETOWN => fasync::set_owner(caller, &*file()?, argument as i32).map(|()| 0),
+        linux::F_GETOWN | linux::F_SETOWN | linux::F_GETOWN_EX | linux::F_SETOWN_EX | linux::F_GETSIG | linux::F_SETSIG | linux::F_GETLEASE | linux::F_SETLEASE => {
+            super::fasync::control(caller, &file()?, fd, command, argument)
+        }
         linux::F_GETLK => lock(Style::Process, Action::Test),
         linux::F_SETLK => lock(Style::Process, Action::Try),
         linux::F_SETLKW => lock(Style::Process, Action::Wait),
@@ -250,7 +251,7 @@ pub fn ioctl(caller: &mut Caller, fd: Fd, command: u32, argument: u64) -> Result
             )
         }
         (request::FIOASYNC, _) => {
-            fasync::set_on(caller, &file, caller.read(Pointer::<u32>::new(argument))? != 0)
+            fasync::set_on(caller, &file, fd, caller.read(Pointer::<u32>::new(argument))? != 0)
         }
         (_, Some(stream)) => return stream.ioctl(caller, file.actor(caller), command, argument),
         (_, None) => file.ioctl(caller, command, argument),

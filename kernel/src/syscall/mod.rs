@@ -11,6 +11,7 @@ mod copy_range;
 mod credentials;
 mod epoll;
 mod eventfd;
+mod fasync;
 mod fcntl;
 mod fork_exec_wait;
 mod fs_context;

@@ -114,6 +114,7 @@ pub fn truncate(caller: &mut Caller, path: Text, size: i64) -> Result<()> {
     let size = size.try_into().map_err(|_| Errno::EINVAL)?;
     let target = Target::at(caller, HERE, path, 0)?;
     file::require_file_size(caller, size)?;
+    let _unleased = file::lease::break_for_truncate(caller, &caller.context(), target.path(), true, true)?;
     caller.context().truncate(target.path(), size)
 }
 

@@ -57,12 +57,12 @@ impl FileOps for Master {
         offer(io, room, |keys| tty.apply_or_hold(actor, Effect::Keys(keys.into())))
     }
 
-    fn poll(&self, _: &Caller, transaction: Option<&Transaction>) -> Ready {
+    fn readiness(&self, transaction: Option<&Transaction>) -> Option<Ready> {
         let mut ready = if n_tty::input_room(&self.tty) == 0 { Ready::empty() } else { Ready::OUT };
         let output = self.tty.output.view(transaction);
         ready.set(Ready::IN, !output.is_empty());
         ready.set(Ready::HUNG_UP, slaves_have_left(&output));
-        ready
+        Some(ready)
     }
 
     fn events(&self) -> Option<&WaitQueue> {

@@ -119,17 +119,17 @@ impl FileOps for Slave {
         })
     }
 
-    fn poll(&self, _: &Caller, transaction: Option<&Transaction>) -> Ready {
+    fn readiness(&self, transaction: Option<&Transaction>) -> Option<Ready> {
         let tty = &self.tty;
         if self.is_hung_up() {
-            return Ready::IN | Ready::OUT | Ready::ERROR | Ready::HUNG_UP;
+            return Some(Ready::IN | Ready::OUT | Ready::ERROR | Ready::HUNG_UP);
         }
         let (termios, ldisc, mut ready) = (tty.termios.glance(transaction), tty.ldisc.lock(), Ready::empty());
         let counts = !termios.local(ICANON) && termios.character(VTIME) == 0;
         let least = if counts { termios.character(VMIN).max(1).into() } else { 1 };
         ready.set(Ready::IN, ldisc.input_len(tty, &termios) >= least);
         ready.set(Ready::OUT, ldisc.accepts_writes(tty, transaction));
-        ready
+        Some(ready)
     }
 
     fn events(&self) -> Option<&WaitQueue> {

@@ -107,7 +107,7 @@ macro_rules! for_all_calls {
             69 msgsnd RollsBack;
             70 msgrcv RollsBack;
             71 msgctl RollsBack;
-            72 fcntl RollsBack "no leases; `SIGIO` only for sockets";
+            72 fcntl RollsBack "no `F_NOTIFY`";
             73 flock RollsBack;
             74 fsync Reads;
             75 fdatasync Reads;

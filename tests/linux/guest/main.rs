@@ -9,6 +9,7 @@ mod clocks;
 mod cpu_time;
 mod events;
 mod file_control;
+mod leases;
 mod scheduling;
 mod rseq;
 mod files;
@@ -61,6 +62,7 @@ fn main() -> ExitCode {
             registers::TESTS,
             seccomp::TESTS,
             threads::TESTS,
+            leases::TESTS,
             scheduling::TESTS,
             rseq::TESTS,
             ipc::TESTS,

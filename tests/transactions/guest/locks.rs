@@ -8,7 +8,7 @@ use libtx::{Cause, Flags};
 
 use crate::support::*;
 
-pub const TESTS: &[Test] = tests![
+pub const TESTS: &[Test] = tests![an_outsider_breaks_a_lease_of_a_transaction, 
     flock_acts_at_once_and_an_abort_releases_it,
     a_record_lock_acts_at_once_and_an_abort_releases_it,
     a_description_lock_acts_at_once_and_an_abort_releases_it,
@@ -90,4 +90,19 @@ fn an_abort_gives_a_lock_back_unless_another_has_taken_it() {
     assert!(!try_flock(&file));
     outsider.resume();
     outsider.finish();
+}
+
+fn an_outsider_breaks_a_lease_of_a_transaction() {
+    use escrow_guest_tests::events::{HOUR, block_signals, take_signal};
+    block_signals(&[SIGIO]);
+    write("leased", "");
+    let outsider = Outsider::start();
+    let file = std::fs::File::open("leased").unwrap();
+    aborted(PLAIN, || {
+        sys!(SYS_fcntl, &file, F_SETLEASE, F_WRLCK);
+        outsider.begin(|| _ = read("leased"));
+        assert!(take_signal(SIGIO, HOUR).is_some() && !outsider.is_done());
+    });
+    outsider.finish();
+    assert_eq!(sys!(SYS_fcntl, &file, F_GETLEASE), F_UNLCK as usize);
 }

@@ -85,6 +85,12 @@ impl Handle {
         &self.path.mount
     }
 
+    /// Whether nothing else has its inode open, mapped through another open file, or running.
+    pub fn is_only_handle(&self) -> bool {
+        // The inode holds one count itself.
+        Ref::strong_count(&self.inode_use) == 2
+    }
+
     /// Whether both are on one file, through one mount.
     pub fn is_same_path(&self, other: &Self) -> bool {
         self.path.is(&other.path)

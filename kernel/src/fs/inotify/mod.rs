@@ -242,8 +242,8 @@ impl FileOps for Inotify {
         Err(Errno::EBADF)
     }
 
-    fn poll(&self, _: &Caller, transaction: Option<&Transaction>) -> Ready {
-        if self.0.events.is_empty(transaction) { Ready::empty() } else { Ready::IN }
+    fn readiness(&self, transaction: Option<&Transaction>) -> Option<Ready> {
+        Some(if self.0.events.is_empty(transaction) { Ready::empty() } else { Ready::IN })
     }
 
     fn events(&self) -> Option<&WaitQueue> {

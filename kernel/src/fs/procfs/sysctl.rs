@@ -12,6 +12,7 @@ use spin::Once;
 
 use super::{Row, Subject, ipc, line};
 use crate::file::OpenFile;
+use crate::file::lease;
 use crate::fs::inotify::limits as inotify;
 use crate::fs::kernfs::{number, require_root};
 use crate::fs::syslog;
@@ -37,6 +38,8 @@ static FS: &[Row] = &[
     Row::file("file-max", |_, _| line(most_files())),
     Row::file("file-nr", |caller, _| line(format_args!("{}\t0\t{}", count_files(caller)?, most_files()))),
     Row::directory("inotify", INOTIFY, None),
+    Row::sysctl("lease-break-time", &lease::BREAK_TIME),
+    Row::sysctl("leases-enable", &lease::ENABLE),
     Row::directory("mqueue", ipc::MQUEUE, None),
     Row::sysctl("nr_open", &NR_OPEN),
     Row::file("overflowgid", |_, _| line(OVERFLOW_ID)),

@@ -185,10 +185,10 @@ impl FileOps for PipeEnd {
         self.buffer().write(io)
     }
 
-    fn poll(&self, _: &Caller, transaction: Option<&Transaction>) -> Ready {
+    fn readiness(&self, transaction: Option<&Transaction>) -> Option<Ready> {
         let view = self.buffer().queue().view(transaction);
         let ready: Ready = self.ends().map(|end| self.buffer().poll(&view, end.side)).collect();
-        if view.times_opened(Side::Writing) == self.writers_before { ready - Ready::HUNG_UP } else { ready }
+        Some(if view.times_opened(Side::Writing) == self.writers_before { ready - Ready::HUNG_UP } else { ready })
     }
 
     fn events(&self) -> Option<&WaitQueue> {

@@ -36,6 +36,12 @@ impl Sender {
         Self { pid: process.pid, session: process.session(tx), credentials: thread.credentials(tx) }
     }
 
+    /// Sends at once, in `tx`, what it has asked the kernel to send later.
+    pub fn send(&self, tx: Option<&Transaction>, target: &Arc<Process>, thread: Option<Arc<Thread>>, info: SigInfo) -> Result<()> {
+        let may = self.may_signal(tx, target, thread.as_deref(), Some(info.signal));
+        if may { target.send(info, thread, tx) } else { Err(Errno::EPERM) }
+    }
+
     pub fn may_signal(
         &self,
         tx: Option<&Transaction>,

@@ -1,4 +1,4 @@
-//! The cases for semaphores, messages, POSIX queues and seals, in the form of [`super::cases`].
+//! The cases for semaphores, messages, POSIX queues seals and leases, in the form of [`super::cases`].
 
 use std::fmt::Debug;
 
@@ -35,6 +35,8 @@ cases! { number, scene;
     mq_notify { ask_for_notice(PLACED).map(|_| number).unwrap() } => Ipc after place_queue();
     mq_getsetattr(PLACED, &[O_NONBLOCK.into(), 0i64, 0, 0, 0, 0, 0, 0], 0) => Ipc after place_queue();
 
+    fcntl / lease (PLACED, F_SETLEASE, F_RDLCK) => Ipc after place_reader();
+    fcntl / owner (PLACED, F_SETOWN, key()) => Ipc after place_reader();
     fcntl / seal (PLACED, F_ADD_SEALS, F_SEAL_WRITE) => Ipc
         after sys!(SYS_dup2, sys!(SYS_memfd_create, c"new", MFD_ALLOW_SEALING), PLACED);
 }
@@ -45,6 +47,11 @@ fn set() -> usize {
 
 fn queue() -> usize {
     sys!(SYS_msgget, key(), IPC_CREAT | 0o600)
+}
+
+fn place_reader() {
+    std::fs::write("leased", "").unwrap();
+    sys!(SYS_dup2, &std::fs::File::open("leased").unwrap(), PLACED);
 }
 
 fn place_queue() -> i32 {
@@ -58,5 +65,5 @@ pub fn observe() -> impl Debug {
     let has_name = open_queue(0).map(|fd| sys!(SYS_close, fd));
     let attributes = written::<8>(|out| try_sys!(SYS_mq_getsetattr, PLACED, 0, out));
     let line = written::<8>(|out| try_sys!(SYS_pread64, PLACED, out, 64, 0));
-    (value, status, has_name, attributes, line, try_sys!(SYS_fcntl, PLACED, F_GET_SEALS))
+    (value, status, has_name, attributes, line, [F_GET_SEALS, F_GETLEASE, F_GETOWN].map(|command| try_sys!(SYS_fcntl, PLACED, command)))
 }
