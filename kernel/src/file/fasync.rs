@@ -80,14 +80,25 @@ impl Settings {
     pub(super) fn signal_owner(&self, tx: Option<&Transaction>, fd: Fd, code: u32, band: u32) {
         let Some(sender) = &self.sender else { return };
         let targets: Vec<_> = match self.kind {
-            OwnerKind::Thread => table::thread(self.owner).map(|(process, it)| (process, Some(it))).into_iter().collect(),
-            OwnerKind::Process => table::process(self.owner).map(|process| (process, None)).into_iter().collect(),
-            OwnerKind::Group => pgrp::members(tx, self.owner).into_iter().map(|process| (process, None)).collect(),
+            OwnerKind::Thread => {
+                table::thread(self.owner).map(|(process, it)| (process, Some(it))).into_iter().collect()
+            }
+            OwnerKind::Process => {
+                table::process(self.owner).map(|process| (process, None)).into_iter().collect()
+            }
+            OwnerKind::Group => {
+                pgrp::members(tx, self.owner).into_iter().map(|process| (process, None)).collect()
+            }
         };
-        for (process, thread) in targets.iter().filter(|(process, _)| tx.is_none_or(|tx| process.is_member_of(tx))) {
+        for (process, thread) in
+            targets.iter().filter(|(process, _)| tx.is_none_or(|tx| process.is_member_of(tx)))
+        {
             let send = |info| sender.send(tx, process, thread.clone(), info).is_ok();
             // A plain one says that the queue is full.
-            if !self.signal.is_some_and(|signal| send(SigInfo::fault(signal, code, band.into()).with_value(fd as u64))) {
+            if !self
+                .signal
+                .is_some_and(|signal| send(SigInfo::fault(signal, code, band.into()).with_value(fd as u64)))
+            {
                 send(SigInfo::from_kernel(Signal::IO));
             }
             cond_resched();
@@ -118,7 +129,9 @@ impl Fasync {
             (Ready::ERROR, linux::POLL_ERR, Ready::ERROR),
             (Ready::OUT, linux::POLL_OUT, Ready::OUT),
         ];
-        if let Some((fd, (_, code, band))) = settings.fd.zip(kinds.into_iter().find(|kind| news.intersects(kind.0))) {
+        if let Some((fd, (_, code, band))) =
+            settings.fd.zip(kinds.into_iter().find(|kind| news.intersects(kind.0)))
+        {
             settings.signal_owner(tx, fd, code, band.bits().into());
         }
     }
@@ -167,7 +180,9 @@ impl OpenFile {
 }
 
 pub fn settings(caller: &Caller, file: &OpenFile) -> Result<Settings> {
-    file.fasync.get().map_or(Ok(Settings::default()), |fasync| fasync.settings.read(system::domain(), file.actor(caller)))
+    file.fasync
+        .get()
+        .map_or(Ok(Settings::default()), |fasync| fasync.settings.read(system::domain(), file.actor(caller)))
 }
 
 fn of<'a>(caller: &Caller, file: &'a Arc<OpenFile>) -> Result<&'a Arc<Fasync>> {
@@ -188,7 +203,9 @@ fn of<'a>(caller: &Caller, file: &'a Arc<OpenFile>) -> Result<&'a Arc<Fasync>> {
 fn change(caller: &Caller, file: &Arc<OpenFile>, change: impl Fn(&mut Settings)) -> Result<()> {
     let (fasync, actor) = (of(caller, file)?, file.actor(caller));
     // First, since a file that the transaction made changes in place.
-    if let Some(own) = actor.transaction().filter(|own| file.creator().is_some_and(|creator| own.owns(creator))) {
+    if let Some(own) =
+        actor.transaction().filter(|own| file.creator().is_some_and(|creator| own.owns(creator)))
+    {
         *fasync.setter.lock() = Arc::downgrade(own);
     }
     fasync.settings.update(system::domain(), actor, |settings| {
@@ -214,11 +231,17 @@ pub fn set_on(caller: &Caller, file: &Arc<OpenFile>, fd: Fd, is_on: bool) -> Res
 
 pub fn set_owner(caller: &Caller, file: &Arc<OpenFile>, kind: OwnerKind, owner: Pid) -> Result<()> {
     let tx = caller.tx();
-    if owner != 0 && table::thread(owner).is_none() && table::process(owner).is_none() && pgrp::members(tx, owner).is_empty() {
+    if owner != 0
+        && table::thread(owner).is_none()
+        && table::process(owner).is_none()
+        && pgrp::members(tx, owner).is_empty()
+    {
         return Err(Errno::ESRCH);
     }
     let sender = Some(Sender::new(&caller.process, &caller.thread, tx));
-    change(caller, file, |settings| (settings.kind, settings.owner, settings.sender) = (kind, owner, sender.clone()))
+    change(caller, file, |settings| {
+        (settings.kind, settings.owner, settings.sender) = (kind, owner, sender.clone())
+    })
 }
 
 pub(super) fn own_unless_owned(caller: &Caller, file: &Arc<OpenFile>) -> Result<()> {

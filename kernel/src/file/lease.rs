@@ -95,11 +95,13 @@ impl Holder {
 
     /// Starts to break what stops an opener, and gives the time until which that must wait for this holder.
     fn give_notice(&self, opener: Option<&Transaction>, writer: bool, deadline: u64) -> Option<u64> {
-        let (file, (setter, latest)) = (self.file.upgrade().filter(|file| !file.is_closed_in(opener))?, self.latest());
+        let (file, (setter, latest)) =
+            (self.file.upgrade().filter(|file| !file.is_closed_in(opener))?, self.latest());
         let notify = |lease: Option<Arc<Lease>>, tx: Option<&Transaction>| {
             let lease = lease.filter(|lease| lease.stops(writer))?;
             let mut ends = lease.ends.lock();
-            let (is_news, end) = (ends[usize::from(writer)].is_none(), *ends[usize::from(writer)].get_or_insert(deadline));
+            let (is_news, end) =
+                (ends[usize::from(writer)].is_none(), *ends[usize::from(writer)].get_or_insert(deadline));
             drop(ends);
             if is_news {
                 let band = u32::from(Ready::IN.bits()) | linux::POLLMSG;
@@ -131,7 +133,13 @@ pub(super) fn break_for_open(caller: &Caller, handle: &Handle, writer: bool, may
 
 /// The same before the file at `path` is cut. While the handle lasts nobody gets a new lease.
 #[inline]
-pub fn break_for_truncate(caller: &Caller, context: &escrow_vfs::Context<'_>, path: Path<'_>, follow: bool, may_wait: bool) -> Result<Option<Handle>> {
+pub fn break_for_truncate(
+    caller: &Caller,
+    context: &escrow_vfs::Context<'_>,
+    path: Path<'_>,
+    follow: bool,
+    may_wait: bool,
+) -> Result<Option<Handle>> {
     let options = OpenOptions { rights: Rights::WRITE, follow, ..OpenOptions::default() };
     // The call itself finds any error again.
     let handle = (HOLDERS.load(SeqCst) != 0).then(|| context.open(path, options).ok()).flatten();
@@ -150,7 +158,9 @@ fn break_all(caller: &Caller, inode: &Inode, writer: bool, may_wait: bool) -> Re
         let Some(end) = first_end() else { return Ok(()) };
         if !may_wait {
             return Err(Errno::EAGAIN);
-        } else if caller.wait(&OPENERS, Some(end), || (first_end() != Some(end)).then_some(())) == Err(Woken::Interrupted) {
+        } else if caller.wait(&OPENERS, Some(end), || (first_end() != Some(end)).then_some(()))
+            == Err(Woken::Interrupted)
+        {
             return Err(ERESTARTSYS);
         }
     }
@@ -171,7 +181,8 @@ fn holder_of(file: &OpenFile) -> Option<Arc<Holder>> {
 
 /// `F_GETLEASE`. During a break it gives what the lease must become.
 pub fn get(caller: &Caller, file: &OpenFile) -> Result<Kind> {
-    let lease = holder_of(file).map(|holder| holder.lease.read(system::domain(), caller.actor())).transpose()?;
+    let lease =
+        holder_of(file).map(|holder| holder.lease.read(system::domain(), caller.actor())).transpose()?;
     Ok(lease.flatten().map_or(Kind::None, |lease| lease.kind_at(u64::MAX)))
 }
 
@@ -180,7 +191,10 @@ pub fn set(caller: &Caller, file: &Arc<OpenFile>, fd: Fd, kind: Kind) -> Result<
     let owner = caller.context().stat(Path::of(&file.handle), false)?.attributes.uid;
     if owner != caller.credentials.user.fs && !caller.credentials.has(Capabilities::LEASE) {
         return Err(Errno::EACCES);
-    } else if !file.is_regular() || file.handle.sb.is_remote() || ENABLE.get(caller.tx()) == 0 && kind != Kind::None {
+    } else if !file.is_regular()
+        || file.handle.sb.is_remote()
+        || ENABLE.get(caller.tx()) == 0 && kind != Kind::None
+    {
         return Err(Errno::EINVAL);
     }
     let holder = enlist(caller, file)?;
@@ -198,7 +212,10 @@ pub fn set(caller: &Caller, file: &Arc<OpenFile>, fd: Fd, kind: Kind) -> Result<
         Ok(old)
     };
     if kind != Kind::None {
-        is_allowed().then_some(()).ok_or(Errno::EAGAIN).and_then(|()| fasync::own_unless_owned(caller, file))?;
+        is_allowed()
+            .then_some(())
+            .ok_or(Errno::EAGAIN)
+            .and_then(|()| fasync::own_unless_owned(caller, file))?;
     }
     let old = replace(&|old| match old.filter(|old| old.kind_at(time::now()) != Kind::None) {
         None if kind == Kind::None => Err(Errno::EAGAIN),
@@ -210,11 +227,16 @@ pub fn set(caller: &Caller, file: &Arc<OpenFile>, fd: Fd, kind: Kind) -> Result<
     })?;
     // An opener makes its handle and then looks for leases, so one of the two sees the other. One that has seen this
     // lease will give notice.
-    if is_allowed() || get(caller, file)? != kind { Ok(()) } else { replace(&|_| Ok(old.clone())).and(Err(Errno::EAGAIN)) }
+    if is_allowed() || get(caller, file)? != kind {
+        Ok(())
+    } else {
+        replace(&|_| Ok(old.clone())).and(Err(Errno::EAGAIN))
+    }
 }
 
 fn enlist(caller: &Caller, file: &Arc<OpenFile>) -> Result<Arc<Holder>> {
-    let (_charge, holders) = (caller.charge(HOLDER_BYTES, Errno::ENOLCK)?, file.handle.attachment::<Holders>());
+    let (_charge, holders) =
+        (caller.charge(HOLDER_BYTES, Errno::ENOLCK)?, file.handle.attachment::<Holders>());
     let mut holders = holders.0.lock();
     if let Some(holder) = holders.iter().find(|holder| holder.file.as_ptr() == Arc::as_ptr(file)) {
         return Ok(holder.clone());

@@ -40,9 +40,12 @@ pub fn open_in(
     let flags = if flags.contains(OpenFlags::PATH) { flags & kept_by_path } else { flags | OpenFlags::LARGE };
     // Before the file is made or truncated.
     let charge = OpenFile::charge(caller)?;
-    let (follow, may_wait) = (!flags.contains(OpenFlags::NO_FOLLOW), !flags.contains(OpenFlags::NON_BLOCKING));
-    let cuts = flags.contains(OpenFlags::TRUNCATE) && !flags.intersects(OpenFlags::EXCLUSIVE | OpenFlags::DIRECTORY);
-    let _unleased = cuts.then(|| lease::break_for_truncate(caller, context, path, follow, may_wait)).transpose()?;
+    let (follow, may_wait) =
+        (!flags.contains(OpenFlags::NO_FOLLOW), !flags.contains(OpenFlags::NON_BLOCKING));
+    let cuts =
+        flags.contains(OpenFlags::TRUNCATE) && !flags.intersects(OpenFlags::EXCLUSIVE | OpenFlags::DIRECTORY);
+    let _unleased =
+        cuts.then(|| lease::break_for_truncate(caller, context, path, follow, may_wait)).transpose()?;
     let handle = find(context, path, flags, mode & 0o7777, caller.fs.umask)?;
     let ops = match handle.kind {
         _ if flags.contains(OpenFlags::PATH) => None,

@@ -32,13 +32,18 @@ pub enum Limit {
     MsgsizeMax,
     MsgDefault,
     MsgsizeDefault,
+    ShmNextId,
+    MsgNextId,
+    SemNextId,
 }
 
 const ANY_INT: RangeInclusive<u64> = 0..=i32::MAX as u64;
+/// Where no id is asked for. It shows as -1.
+pub const NO_ID: u64 = 1 << 32;
 const UNLIMITED: u64 = u64::MAX - (1 << 24);
 
 /// Linux's defaults, and what each may be set to.
-const LIMITS: [(u64, RangeInclusive<u64>); 15] = [
+const LIMITS: [(u64, RangeInclusive<u64>); 18] = [
     (UNLIMITED, 0..=u64::MAX),
     (UNLIMITED, 0..=u64::MAX),
     (4096, 0..=MAX_OBJECTS as u64),
@@ -54,6 +59,9 @@ const LIMITS: [(u64, RangeInclusive<u64>); 15] = [
     (8192, 128..=mqueue::MAX_MESSAGE_LEN),
     (10, 1..=mqueue::MAX_MESSAGES),
     (8192, 128..=mqueue::MAX_MESSAGE_LEN),
+    (NO_ID, ANY_INT),
+    (NO_ID, ANY_INT),
+    (NO_ID, ANY_INT),
 ];
 
 pub struct IpcNamespace {
@@ -112,12 +120,32 @@ impl Limit {
         IpcNamespace::of(caller).limits.peek(caller.tx(), |limits| limits[self as usize])
     }
 
-    /// Sets them all, or none.
+    /// The id that the next object is asked to have, if any. The request then ends.
+    pub(super) fn take(self, caller: &Caller) -> Result<Option<u32>> {
+        let take = |limits: &mut [u64; LIMITS.len()]| {
+            Ok(core::mem::replace(&mut limits[self as usize], NO_ID).try_into().ok())
+        };
+        if self.get(caller) == NO_ID {
+            Ok(None)
+        } else {
+            IpcNamespace::of(caller).limits.update(system::domain(), caller.actor(), take)
+        }
+    }
+
+    pub fn is_next_id(self) -> bool {
+        LIMITS[self as usize].0 == NO_ID
+    }
+
+    /// Sets them all, or none. Only the root of the user namespace that owns them may.
     pub fn set(caller: &Caller, new: &[(Self, u64)]) -> Result<()> {
+        if IpcNamespace::of(caller).common.owner().root() != Some(caller.credentials.user.effective) {
+            return Err(Errno::EPERM);
+        }
         IpcNamespace::of(caller).limits.update(system::domain(), caller.actor(), |limits| {
             new.iter().try_for_each(|&(limit, value)| {
                 limits[limit as usize] = value;
-                if LIMITS[limit as usize].1.contains(&value) { Ok(()) } else { Err(Errno::EINVAL) }
+                let (default, allowed) = &LIMITS[limit as usize];
+                if value == *default || allowed.contains(&value) { Ok(()) } else { Err(Errno::EINVAL) }
             })
         })
     }

@@ -166,6 +166,10 @@ impl AddressSpace {
         (self.lock_all().tree.usage().keys * PAGE, self.memory.mapped_pages())
     }
 
+    pub fn resident_pages(&self) -> usize {
+        self.memory.mapped_pages()
+    }
+
     /// About how many pages would be freed with it.
     pub fn footprint(&self) -> usize {
         let locked = self.lock_all();

@@ -194,13 +194,7 @@ impl Socket {
 
     pub(super) fn new(caller: &Caller, ops: Arc<dyn SocketOps>, charge: Charge) -> Self {
         let _listing = Listing::new(&ops, caller.credentials.user.fs);
-        Self {
-            ops,
-            accepted_in: None,
-            closer: SpinLock::new(None),
-            _listing,
-            _charge: charge,
-        }
+        Self { ops, accepted_in: None, closer: SpinLock::new(None), _listing, _charge: charge }
     }
 
     pub(super) fn into_file(self, caller: &Caller, flags: OpenFlags) -> OpenFile {

@@ -244,8 +244,14 @@ impl Caller {
         }
     }
 
+    /// No fault pays for the peak. It is sampled at each interrupt, and before the memory is given up or reported.
+    pub fn sample_resident_size(&self) {
+        self.thread.runner.peak_pages.raise_to(self.space.resident_pages() as u64);
+    }
+
     /// The caller must be the running thread, and its process's only one.
     pub fn set_space(&mut self, space: Arc<AddressSpace>) {
+        self.sample_resident_size();
         self.thread.runner.set_page_table(Some(space.page_table.clone()));
         space.page_table.activate();
         *self.process.space.lock() = Some(space.clone());

@@ -35,6 +35,7 @@ pub fn run(mut caller: Caller) {
 fn interrupt(caller: &mut Caller) {
     let came_in_kernel =
         [caller.registers.rcx, core::mem::take(&mut caller.faulted_at)].contains(&caller.registers.rip);
+    caller.sample_resident_size();
     cpu_timers::tick(caller);
     sched::tick(&caller.thread.runner, if came_in_kernel { Mode::System } else { Mode::User });
 }

@@ -38,6 +38,7 @@ pub(super) fn kill_other_threads(caller: &Caller) -> bool {
 
 pub(super) fn do_exit(mut caller: Caller) {
     let membership = tx::exit_member(&mut caller);
+    caller.sample_resident_size();
     futex::release_all(&caller);
     let (thread, process) = (caller.thread.clone(), caller.process.clone());
     // Its files close, and its memory is freed, before anybody hears of the exit.

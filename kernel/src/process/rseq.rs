@@ -108,7 +108,9 @@ fn update_cpu(caller: &mut Caller) -> Result<()> {
 fn abort_section(caller: &mut Caller) -> Result<()> {
     let Rseq { area, signature, .. } = caller.registered.rseq;
     let pointer = Pointer::<u64>::new(area + SECTION_OFFSET);
-    let Some(section) = caller.read_unless_null(Pointer::<Section>::new(caller.read(pointer)?))? else { return Ok(()) };
+    let Some(section) = caller.read_unless_null(Pointer::<Section>::new(caller.read(pointer)?))? else {
+        return Ok(());
+    };
     let range = section.start..section.start.saturating_add(section.len);
     if section.version_and_flags != 0
         || range.end.max(section.abort) >= USER_END

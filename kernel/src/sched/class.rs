@@ -37,7 +37,8 @@ struct RunningRt {
 }
 
 fn bandwidth() -> Bandwidth {
-    let [runtime, period] = [&RT_RUNTIME_MICROS, &RT_PERIOD_MICROS].map(|it| it.get(None).saturating_mul(1000));
+    let [runtime, period] =
+        [&RT_RUNTIME_MICROS, &RT_PERIOD_MICROS].map(|it| it.get(None).saturating_mul(1000));
     Bandwidth { runtime, period }
 }
 
@@ -130,7 +131,8 @@ impl Classes {
         match runner.rt_priority() {
             0 => self.fair.start(entity, now),
             priority => {
-                self.running_rt = Some(RunningRt { thread: (entity, runner.clone()), priority, charged_until: now });
+                self.running_rt =
+                    Some(RunningRt { thread: (entity, runner.clone()), priority, charged_until: now });
                 now + SLICE_NANOS
             }
         }
@@ -147,7 +149,11 @@ impl Classes {
         };
         running.priority = priority;
         let is_spent = has_used_its_slice(runner);
-        if priority == 0 || next > priority || next == priority && is_spent || self.fair.waiting() != 0 && self.is_throttled(now) {
+        if priority == 0
+            || next > priority
+            || next == priority && is_spent
+            || self.fair.waiting() != 0 && self.is_throttled(now)
+        {
             return None;
         } else if is_spent {
             runner.rr_nanos.store(0, Relaxed);
@@ -168,7 +174,9 @@ impl Classes {
     fn charge_rt(&mut self, now: u64) {
         let Some(RunningRt { thread: (_, runner), charged_until, .. }) = &mut self.running_rt else { return };
         let nanos = now.saturating_sub(core::mem::replace(charged_until, now));
-        [&runner.rr_nanos, &runner.rt_nanos_awake].iter().for_each(|count| _ = count.fetch_add(nanos, Relaxed));
+        [&runner.rr_nanos, &runner.rt_nanos_awake]
+            .iter()
+            .for_each(|count| _ = count.fetch_add(nanos, Relaxed));
         self.realtime.charge(nanos, now, bandwidth());
     }
 }

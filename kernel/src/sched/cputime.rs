@@ -22,6 +22,8 @@ pub struct Usage {
     pub user: u64,
     pub system: u64,
     pub faults: u64,
+    /// The most pages that its process was seen to have mapped. A sum has the largest.
+    pub peak_pages: u64,
     /// The turns that ended in a sleep, and the others.
     pub sleeps: u64,
     pub preemptions: u64,
@@ -52,6 +54,7 @@ impl Add for Usage {
             user: self.user + other.user,
             system: self.system + other.system,
             faults: self.faults + other.faults,
+            peak_pages: self.peak_pages.max(other.peak_pages),
             sleeps: self.sleeps + other.sleeps,
             preemptions: self.preemptions + other.preemptions,
         }
@@ -72,6 +75,10 @@ impl Counter {
     #[inline]
     pub fn count(&self) {
         self.0.store(self.get() + 1, Relaxed);
+    }
+
+    pub fn raise_to(&self, value: u64) {
+        self.0.store(self.get().max(value), Relaxed);
     }
 
     #[inline]

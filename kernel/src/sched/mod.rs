@@ -59,6 +59,7 @@ pub struct Runner {
     finished_turns_nanos: AtomicU64,
     samples: Samples,
     pub faults: Counter,
+    pub peak_pages: Counter,
     sleeps: Counter,
     switches: Counter,
     pub affinity: AtomicU64,
@@ -93,6 +94,7 @@ impl Runner {
             finished_turns_nanos: AtomicU64::new(0),
             samples: Samples::new(),
             faults: Counter::default(),
+            peak_pages: Counter::default(),
             sleeps: Counter::default(),
             switches: Counter::default(),
             affinity: AtomicU64::new(all_cpus()),
@@ -174,7 +176,14 @@ impl Runner {
     pub fn usage(&self) -> Usage {
         let [user, system] = self.samples.divide(self.cpu_nanos());
         let [faults, sleeps, switches] = [&self.faults, &self.sleeps, &self.switches].map(Counter::get);
-        Usage { user, system, faults, sleeps, preemptions: switches.saturating_sub(sleeps) }
+        Usage {
+            user,
+            system,
+            faults,
+            peak_pages: self.peak_pages.get(),
+            sleeps,
+            preemptions: switches.saturating_sub(sleeps),
+        }
     }
 
     /// It has been in `mode` since this CPU last took interrupts.

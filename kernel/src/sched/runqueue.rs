@@ -87,7 +87,10 @@ pub fn add(runner: Arc<Runner>, mut entity: Entity, arrival: Arrival) {
     } else if nice < LEAST_NICE {
         // It leaves only a CPU that has real-time work, for the one with the least.
         let own = of(last).load.load(Relaxed) & !class::FAIR_LOAD;
-        home = candidates(last, allowed).filter(|it| it.load < own).min_by_key(|it| it.load).map_or(last, |it| it.cpu);
+        home = candidates(last, allowed)
+            .filter(|it| it.load < own)
+            .min_by_key(|it| it.load)
+            .map_or(last, |it| it.cpu);
     } else if entity.is_due_for_balance() && IDLE.load(Relaxed) & allowed == 0 {
         home = entity.balance(of(last).load.load(Relaxed), candidates(last, allowed)).unwrap_or(last);
     }
@@ -127,7 +130,8 @@ fn migrate(entity: &mut Entity, from: usize, to: usize) {
 #[cold]
 fn pull_rt(now: u64) {
     let own = cpu::id();
-    for Candidate { cpu, .. } in candidates(own, u64::MAX).filter(|it| of(it.cpu).waiting.load(Relaxed) != 0) {
+    for Candidate { cpu, .. } in candidates(own, u64::MAX).filter(|it| of(it.cpu).waiting.load(Relaxed) != 0)
+    {
         let bar = here().queue.lock().bar(now);
         let found = of(cpu).with_queue(|queue| queue.dequeue_rt(bar, |runner| runner.may_run_on(own)));
         if let Some((mut entity, runner)) = found {
@@ -156,7 +160,9 @@ pub fn requeue(runner: &Arc<Runner>) {
 pub fn take_or_idle(now: u64) -> Option<(u64, Arc<Runner>)> {
     // A thread whose affinity changed in the queue still leaves it by its own CPU.
     let take_own = || {
-        here().with_queue(|queue| queue.dequeue(now, |_| true).map(|(entity, it)| (queue.start(entity, &it, now), it)))
+        here().with_queue(|queue| {
+            queue.dequeue(now, |_| true).map(|(entity, it)| (queue.start(entity, &it, now), it))
+        })
     };
     let has_waiting = |cpu: usize| of(cpu).waiting.load(SeqCst) != 0;
     let own = cpu::id();

@@ -23,10 +23,14 @@ pub fn control(caller: &Caller, file: &Arc<OpenFile>, fd: Fd, command: u32, argu
     let set_owner = |kind, id| fasync::set_owner(caller, file, kind, caller.pid_from_user(id)?);
     match command {
         linux::F_GETOWN => {
-            let negated = |(kind, id): (_, u32)| if matches!(kind, OwnerKind::Group) { -i64::from(id) } else { id.into() };
+            let negated = |(kind, id): (_, u32)| {
+                if matches!(kind, OwnerKind::Group) { -i64::from(id) } else { id.into() }
+            };
             return get_owner().map(|owner| negated(owner) as u64);
         }
-        linux::F_GETSIG => return Ok(fasync::settings(caller, file)?.signal.map_or(0, Signal::number).into()),
+        linux::F_GETSIG => {
+            return Ok(fasync::settings(caller, file)?.signal.map_or(0, Signal::number).into());
+        }
         linux::F_GETLEASE => return Ok(lease::get(caller, file)? as u64),
         linux::F_GETOWN_EX => get_owner().and_then(|(kind, id)| caller.write(owner, &[kind as u32, id])),
         linux::F_SETOWN => match number as i32 {
@@ -38,7 +42,12 @@ pub fn control(caller: &Caller, file: &Arc<OpenFile>, fd: Fd, command: u32, argu
             set_owner(choose([OwnerKind::Thread, OwnerKind::Process, OwnerKind::Group], kind)?, id)
         }
         linux::F_SETSIG => fasync::set_signal(caller, file, Signal::unless_zero(number)?),
-        _ => lease::set(caller, file, fd, choose([lease::Kind::Read, lease::Kind::Write, lease::Kind::None], number)?),
+        _ => lease::set(
+            caller,
+            file,
+            fd,
+            choose([lease::Kind::Read, lease::Kind::Write, lease::Kind::None], number)?,
+        ),
     }
     .map(|()| 0)
 }

@@ -146,9 +146,14 @@ pub fn fcntl(caller: &mut Caller, fd: Fd, command: u32, argument: u64) -> Result
             any.set_flags(caller, OpenFlags::SETTABLE, OpenFlags::from_bits_retain(argument as u32))
                 .map(|()| 0)
         }
-        linux::F_GETOWN | linux::F_SETOWN | linux::F_GETOWN_EX | linux::F_SETOWN_EX | linux::F_GETSIG | linux::F_SETSIG | linux::F_GETLEASE | linux::F_SETLEASE => {
-            super::fasync::control(caller, &file()?, fd, command, argument)
-        }
+        linux::F_GETOWN
+        | linux::F_SETOWN
+        | linux::F_GETOWN_EX
+        | linux::F_SETOWN_EX
+        | linux::F_GETSIG
+        | linux::F_SETSIG
+        | linux::F_GETLEASE
+        | linux::F_SETLEASE => super::fasync::control(caller, &file()?, fd, command, argument),
         linux::F_GETLK => lock(Style::Process, Action::Test),
         linux::F_SETLK => lock(Style::Process, Action::Try),
         linux::F_SETLKW => lock(Style::Process, Action::Wait),

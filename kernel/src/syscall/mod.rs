@@ -5,8 +5,6 @@ mod aio;
 mod anon_inode;
 mod capabilities;
 mod clocks;
-mod rseq;
-mod sched_policy;
 mod copy_range;
 mod credentials;
 mod epoll;
@@ -36,8 +34,10 @@ mod read_write;
 mod readdir;
 mod reboot;
 mod rlimit;
+mod rseq;
 mod rusage;
 mod sched;
+mod sched_policy;
 mod seccomp;
 mod select;
 mod sem;
@@ -79,8 +79,6 @@ mod handlers {
     pub use super::aio::*;
     pub use super::capabilities::*;
     pub use super::clocks::*;
-    pub use super::rseq::*;
-    pub use super::sched_policy::*;
     pub use super::copy_range::*;
     pub use super::credentials::*;
     pub use super::epoll::*;
@@ -109,8 +107,10 @@ mod handlers {
     pub use super::readdir::*;
     pub use super::reboot::*;
     pub use super::rlimit::*;
+    pub use super::rseq::*;
     pub use super::rusage::*;
     pub use super::sched::*;
+    pub use super::sched_policy::*;
     pub use super::seccomp::*;
     pub use super::select::*;
     pub use super::sem::*;
@@ -137,8 +137,20 @@ mod handlers {
 const MAX_LOGGED_UNKNOWN: usize = 256;
 
 /// The calls that read versioned state, and yet work in a cancelled thread.
-const REPORTS: &[&str] = &
-    ["uname", "getrlimit", "getpriority", "sched_getparam", "sched_getscheduler", "sched_getattr", "sched_rr_get_interval", "ioprio_get", "sched_getaffinity", "getpgid", "getpgrp", "getsid"];
+const REPORTS: &[&str] = &[
+    "uname",
+    "getrlimit",
+    "getpriority",
+    "sched_getparam",
+    "sched_getscheduler",
+    "sched_getattr",
+    "sched_rr_get_interval",
+    "ioprio_get",
+    "sched_getaffinity",
+    "getpgid",
+    "getpgrp",
+    "getsid",
+];
 
 macro_rules! dispatch_table {
     ($($number:literal $name:ident $behaviour:ident $($limit:literal)?;)*) => {

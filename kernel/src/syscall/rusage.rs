@@ -6,6 +6,7 @@ use linux_raw_sys::general as linux;
 use zerocopy::{Immutable, IntoBytes};
 
 use crate::Result;
+use crate::mm::PAGE;
 use crate::mm::uaccess::Pointer;
 use crate::process::Caller;
 use crate::sched::cputime::Usage;
@@ -27,7 +28,7 @@ impl Rusage {
     pub(super) fn new(usage: Usage) -> Self {
         Self {
             times: [usage.user, usage.system].map(Timeval::from_nanos),
-            sizes: [0; 4],
+            sizes: [usage.peak_pages * (PAGE / 1024), 0, 0, 0],
             faults: [usage.faults, 0],
             uncounted: [0; 6],
             switches: [usage.sleeps, usage.preemptions],
@@ -36,6 +37,7 @@ impl Rusage {
 }
 
 pub fn getrusage(caller: &mut Caller, whose: i32, into: Pointer<Rusage>) -> Result<()> {
+    caller.sample_resident_size();
     let usage = match whose {
         linux::RUSAGE_CHILDREN => caller.process.children_usage(),
         _ if whose as u32 == linux::RUSAGE_SELF => caller.process.usage(),

@@ -4,7 +4,7 @@ use escrow_abi::Errno;
 use linux_raw_sys::general as linux;
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
-use super::pid::thread_named;
+use super::pid::{process_named, thread_named};
 use crate::mm::PAGE;
 use crate::mm::uaccess::Pointer;
 use crate::process::priority::{self, Policy, Scheduling};
@@ -30,8 +30,11 @@ struct SchedAttr {
     clamps: [u32; 2],
 }
 
+/// A zombie still has its policy.
 fn task(caller: &Caller, id: i32) -> Result<Task> {
-    thread_named(caller, Pid::try_from(id).map_err(|_| Errno::EINVAL)?)
+    let id = Pid::try_from(id).map_err(|_| Errno::EINVAL)?;
+    thread_named(caller, id)
+        .or_else(|_| process_named(caller, id).map(|process| (process.clone(), process.leader())))
 }
 
 fn get(caller: &Caller, id: i32) -> Result<Scheduling> {
@@ -48,7 +51,8 @@ fn narrow(priority: u32) -> u8 {
 }
 
 pub fn sched_getscheduler(caller: &mut Caller, id: i32) -> Result<u32> {
-    get(caller, id).map(|own| own.policy as u32 | if own.resets_on_fork { linux::SCHED_RESET_ON_FORK } else { 0 })
+    get(caller, id)
+        .map(|own| own.policy as u32 | if own.resets_on_fork { linux::SCHED_RESET_ON_FORK } else { 0 })
 }
 
 pub fn sched_getparam(caller: &mut Caller, id: i32, into: Pointer<u32>) -> Result<()> {
@@ -88,7 +92,8 @@ pub fn sched_getattr(caller: &mut Caller, id: i32, into: Pointer<u32>, room: u32
     if flags != 0 || !(LEAST_SIZE as u64..=PAGE).contains(&room.into()) {
         return Err(Errno::EINVAL);
     }
-    let (into, own, size) = (require_given(into)?, get(caller, id)?, size_of::<SchedAttr>().min(room as usize));
+    let (into, own, size) =
+        (require_given(into)?, get(caller, id)?, size_of::<SchedAttr>().min(room as usize));
     let answer = SchedAttr {
         size: size as u32,
         policy: own.policy as u32,

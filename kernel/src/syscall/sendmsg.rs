@@ -127,7 +127,9 @@ fn send(caller: &Caller, fd: Fd, header: &Header, segments: &[Segment], flags: u
         let mut buffer = Buffer::of_program(caller, segments)?;
         call.send(&mut buffer, &mut SendMsg { to: to.as_deref(), ..read_control(caller, header)? }, flags)
     })
-    .map_err(|errno| if errno == Errno::EAGAIN { caller.file(fd).map_or(errno, |file| file.no_room()) } else { errno })
+    .map_err(|errno| {
+        if errno == Errno::EAGAIN { caller.file(fd).map_or(errno, |file| file.no_room()) } else { errno }
+    })
 }
 
 pub fn sendto(

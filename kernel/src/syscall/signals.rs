@@ -1,5 +1,6 @@
 //! Calls that handle, block, await and send signals.
 
+use alloc::sync::Arc;
 use alloc::vec::Vec;
 
 use escrow_abi::Errno;
@@ -11,7 +12,7 @@ use crate::mm::uaccess::Pointer;
 use crate::process::signal::{
     self, ERESTARTNOHAND, RawSigInfo, SigAction, SigInfo, Signal, SignalSet, SignalStack,
 };
-use crate::process::{Caller, INIT, Pid, pgrp, table};
+use crate::process::{Caller, INIT, Pid, Process, pgrp, table};
 use crate::time::clock::Timespec;
 
 fn require_set_len(len: usize) -> Result<()> {
@@ -136,10 +137,16 @@ pub(super) fn given_info(
     Ok(Signal::unless_zero(number)?.map(|signal| SigInfo::from_raw(signal, &raw)))
 }
 
+/// The id of any of a process's threads names it too.
+fn process_or_its_thread(caller: &Caller, id: Pid) -> Result<Arc<Process>> {
+    let id = caller.pid_from_user(id)?;
+    table::find(caller.tx(), id).or_else(|| Some(table::thread(id)?.0)).ok_or(Errno::ESRCH)
+}
+
 pub fn kill(caller: &mut Caller, pid: i32, number: u32) -> Result<()> {
     let (info, own, tx) = (plain_info(caller, number, linux::SI_USER as i32)?, &caller.process, caller.tx());
     let targets = match pid {
-        1.. => [super::pid::process_named(caller, pid as Pid)?].into(),
+        1.. => [process_or_its_thread(caller, pid as Pid)?].into(),
         0 => pgrp::members(tx, own.group(tx)),
         -1 => table::processes_where(|other| {
             caller.pid_to_user(other.pid) > INIT && other.pid != own.pid && !other.is_reaped(tx)
@@ -173,14 +180,7 @@ pub fn tgkill(caller: &mut Caller, pid: i32, id: i32, number: u32) -> Result<()>
 
 pub fn rt_sigqueueinfo(caller: &mut Caller, pid: i32, number: u32, raw: Pointer<RawSigInfo>) -> Result<()> {
     let info = given_info(caller, pid, number, raw)?;
-    signal::kill(
-        caller,
-        &table::process(caller.pid_from_user(pid as Pid)?)
-            .filter(|found| !found.is_reaped(caller.tx()))
-            .ok_or(Errno::ESRCH)?,
-        None,
-        info,
-    )
+    signal::kill(caller, &process_or_its_thread(caller, pid as Pid)?, None, info)
 }
 
 pub fn rt_tgsigqueueinfo(

@@ -133,7 +133,7 @@ macro_rules! for_all_calls {
             95 umask RollsBack;
             96 gettimeofday Neutral;
             97 getrlimit Reads;
-            98 getrusage Neutral "times, faults and context switches";
+            98 getrusage Neutral "times, faults, context switches and the peak resident size";
             99 sysinfo Neutral;
             100 times Neutral;
             102 getuid Neutral;

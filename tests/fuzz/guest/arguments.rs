@@ -113,7 +113,8 @@ static SOCKET_ADDRESSES: [[u8; 28]; 10] = [
 const FILTER: sock_fprog = sock_fprog { len: 4, filter: FILTER_STEPS.as_ptr().cast_mut() };
 const FILTER_STEPS: &[sock_filter] = &seccomp::on_word(56, 7, seccomp::fail_with(EDOM));
 const CAPABILITY_HEADER: &[u32; 2] = &[0x2008_0522, 0];
-const FCNTL_COMMANDS: &[i32] = &[0, 1, 2, 3, 4, 5, 6, 7, 9, 11, 16, 1024, 1025, 36, 37, 38, 1030, 1031, 1032, 1033, 1034];
+const FCNTL_COMMANDS: &[i32] =
+    &[0, 1, 2, 3, 4, 5, 6, 7, 9, 11, 16, 1024, 1025, 36, 37, 38, 1030, 1031, 1032, 1033, 1034];
 
 #[derive(Clone, Copy)]
 pub struct Arguments {

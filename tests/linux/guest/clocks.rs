@@ -15,6 +15,7 @@ pub const TESTS: &[Test] = tests![
     the_rate_moves_every_clock_but_the_raw_one,
     an_offset_is_made_up_gradually,
     atomic_time_keeps_its_distance,
+    the_overruns_are_those_of_the_signal_taken,
     only_root_changes_the_clock_or_sets_an_alarm,
 ];
 
@@ -113,4 +114,13 @@ fn only_root_changes_the_clock_or_sets_an_alarm() {
     assert_eq!(try_sys!(SYS_timerfd_create, CLOCK_BOOTTIME_ALARM, 0), Err(Errno::EPERM));
     assert_eq!(adjust(ADJ_FREQUENCY, |_| ()).err(), Some(Errno::EPERM));
     assert_eq!(adjust(0, |_| ()).unwrap().tick, 10_000);
+}
+
+fn the_overruns_are_those_of_the_signal_taken() {
+    block_signals(&[SIGUSR1]);
+    let id = escrow_guest_tests::events::timer(SIGUSR1);
+    sys!(SYS_timer_settime, id, TIMER_ABSTIME, &schedule(1, 1_000_000), 0);
+    let overruns = take_signal(SIGUSR1, HOUR).unwrap()[5];
+    std::thread::sleep(Duration::from_millis(5));
+    assert_eq!((overruns > 0, sys!(SYS_timer_getoverrun, id)), (true, overruns as usize));
 }

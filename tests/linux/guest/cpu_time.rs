@@ -14,6 +14,7 @@ pub const TESTS: &[Test] = tests![
     a_timer_on_cpu_time_stands_still_in_a_sleep,
     a_sleep_can_follow_another_process,
     the_limit_warns_and_then_kills,
+    a_parent_learns_the_peak_size,
 ];
 
 const MILLISECOND: i64 = 1_000_000;
@@ -76,4 +77,11 @@ fn the_limit_warns_and_then_kills() {
     };
     let children = [[1, 9], [1, 1]].map(limited);
     assert_eq!(children.map(|child| child.wait().signal()), [Some(SIGXCPU), Some(SIGKILL)]);
+}
+
+fn a_parent_learns_the_peak_size() {
+    fork(|| _ = black_box(vec![1u8; 32 << 20]).leak()).succeeds();
+    let mut usage = [0i64; 18];
+    sys!(SYS_getrusage, RUSAGE_CHILDREN, &raw mut usage);
+    assert!((30 << 10..48 << 10).contains(&usage[4]), "{} KiB", usage[4]);
 }

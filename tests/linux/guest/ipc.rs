@@ -143,7 +143,14 @@ fn a_namespace_has_its_own_objects_and_limits() {
     let inside = fork(|| {
         sys!(SYS_unshare, CLONE_NEWIPC);
         assert_eq!((send_message(id, 1, 1), rows()), (Err(Errno::EINVAL), 0));
-        fs::write("/proc/sys/kernel/msgmni", "1").unwrap();
+        fs::write("/proc/sys/kernel/msgmni", "1")
+            .and_then(|()| fs::write("/proc/sys/kernel/sem", "9 10 9 9"))
+            .unwrap();
+        fs::write("/proc/sys/kernel/sem_next_id", "40000").unwrap();
+        assert_eq!(
+            [6, 5].map(|len| try_sys!(SYS_semget, IPC_PRIVATE, len, 0)),
+            [Ok(40_000), Err(Errno::ENOSPC)]
+        );
         assert_eq!([(); 2].map(|()| try_sys!(SYS_msgget, IPC_PRIVATE, 0).err()), [None, Some(Errno::ENOSPC)]);
         assert_eq!(rows(), 1);
     });

@@ -74,7 +74,8 @@ fn a_holder_that_does_not_answer_loses_its_lease() {
 
 fn have_signal(fd: i32) {
     block_signals(&[SIGNAL]);
-    for (command, argument) in [(F_SETOWN, pid() as i32), (F_SETSIG, SIGNAL), (F_SETFL, O_ASYNC | O_NONBLOCK)] {
+    for (command, argument) in [(F_SETOWN, pid() as i32), (F_SETSIG, SIGNAL), (F_SETFL, O_ASYNC | O_NONBLOCK)]
+    {
         sys!(SYS_fcntl, fd, command, argument);
     }
 }

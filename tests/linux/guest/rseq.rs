@@ -7,7 +7,12 @@ use escrow_guest_tests::sys::Errno;
 use escrow_guest_tests::{Test, fork, sys, tests};
 use libc::*;
 
-pub const TESTS: &[Test] = tests![the_area_follows_the_thread, preemption_aborts_a_section, a_fault_aborts_a_section_before_its_handler, a_wrong_signature_kills];
+pub const TESTS: &[Test] = tests![
+    the_area_follows_the_thread,
+    preemption_aborts_a_section,
+    a_fault_aborts_a_section_before_its_handler,
+    a_wrong_signature_kills
+];
 
 /// Loops in a critical section that reads `address`, until that is aborted.
 fn spin_in_section(address: *const u8) {

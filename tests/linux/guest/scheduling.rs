@@ -37,7 +37,9 @@ fn priorities_decide_the_order() {
     let note = |digit| _ = order.fetch_update(SeqCst, SeqCst, |so_far| Some(so_far * 10 + digit));
     pin_at(SCHED_FIFO, 50);
     let children = [1, 2, 3, 4].map(|digit| fork(|| note(digit)));
-    [(0, 10), (1, 20), (3, 60)].into_iter().for_each(|(at, priority)| _ = set(children[at].pid, SCHED_FIFO, priority).unwrap());
+    [(0, 10), (1, 20), (3, 60)]
+        .into_iter()
+        .for_each(|(at, priority)| _ = set(children[at].pid, SCHED_FIFO, priority).unwrap());
     note(5);
     sys!(SYS_sched_yield);
     note(6);
@@ -66,11 +68,18 @@ fn throttling_lets_the_others_run() {
 }
 
 fn a_user_needs_the_limit_for_real_time() {
-    assert_eq!([(SCHED_FIFO, 0), (SCHED_RR, 100), (SCHED_BATCH, 1), (9, 0)].map(|(policy, priority)| set(0, policy, priority)), [Err(Errno::EINVAL); 4]);
+    assert_eq!(
+        [(SCHED_FIFO, 0), (SCHED_RR, 100), (SCHED_BATCH, 1), (9, 0)]
+            .map(|(policy, priority)| set(0, policy, priority)),
+        [Err(Errno::EINVAL); 4]
+    );
     sys!(SYS_setrlimit, RLIMIT_RTPRIO, &[5u64, 5]);
     sys!(SYS_setuid, 1);
     assert_eq!([6, 5].map(|priority| set(0, SCHED_RR, priority)), [Err(Errno::EPERM), Ok(0)]);
-    assert_eq!([SCHED_BATCH, SCHED_IDLE, SCHED_OTHER].map(|policy| set(0, policy, 0)), [Ok(0), Ok(0), Err(Errno::EPERM)]);
+    assert_eq!(
+        [SCHED_BATCH, SCHED_IDLE, SCHED_OTHER].map(|policy| set(0, policy, 0)),
+        [Ok(0), Ok(0), Err(Errno::EPERM)]
+    );
 }
 
 fn a_child_can_start_afresh() {

@@ -8,7 +8,8 @@ use libtx::{Cause, Flags};
 
 use crate::support::*;
 
-pub const TESTS: &[Test] = tests![an_outsider_breaks_a_lease_of_a_transaction, 
+pub const TESTS: &[Test] = tests![
+    an_outsider_breaks_a_lease_of_a_transaction,
     flock_acts_at_once_and_an_abort_releases_it,
     a_record_lock_acts_at_once_and_an_abort_releases_it,
     a_description_lock_acts_at_once_and_an_abort_releases_it,

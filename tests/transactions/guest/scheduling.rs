@@ -7,7 +7,11 @@ use libtx::{Cause, Flags, raw};
 
 use crate::support::*;
 
-pub const TESTS: &[Test] = tests![a_real_time_thread_beats_any_niceness, an_abort_leaves_the_cpu_number_right, a_timer_on_cpu_time_signals_members_and_rolls_back];
+pub const TESTS: &[Test] = tests![
+    a_real_time_thread_beats_any_niceness,
+    an_abort_leaves_the_cpu_number_right,
+    a_timer_on_cpu_time_signals_members_and_rolls_back
+];
 
 fn a_real_time_thread_beats_any_niceness() {
     let rival = Outsider::start();

@@ -9,7 +9,7 @@ use escrow_abi::Errno;
 use super::{Row, line};
 use crate::Result;
 use crate::fs::kernfs::{self, concat};
-use crate::ipc::namespace::Limit;
+use crate::ipc::namespace::{Limit, NO_ID};
 use crate::ipc::sysv::msg::{MessageQueue, MsqidDs};
 use crate::ipc::sysv::sem::{SemidDs, Set};
 use crate::ipc::sysv::shm::{Segment, ShmidDs};
@@ -20,10 +20,18 @@ use crate::process::Caller;
 /// A file with these limits on one line.
 macro_rules! limits {
     ($name:literal: $($limit:ident),*) => {
-        Row::setting($name, |caller, _| show(caller, &[$(Limit::$limit),*]), |caller, _, new| store(caller, &[$(Limit::$limit),*], new))
+        Row::setting(
+            $name,
+            |caller, _| show(caller, &[$(Limit::$limit),*]),
+            |caller, _, new| store(caller, &[$(Limit::$limit),*], new),
+        )
+        .per_namespace()
     };
 }
 
+pub(super) const MSG_NEXT_ID: Row = limits!("msg_next_id": MsgNextId);
+pub(super) const SEM_NEXT_ID: Row = limits!("sem_next_id": SemNextId);
+pub(super) const SHM_NEXT_ID: Row = limits!("shm_next_id": ShmNextId);
 pub(super) const MSGMAX: Row = limits!("msgmax": Msgmax);
 pub(super) const MSGMNB: Row = limits!("msgmnb": Msgmnb);
 pub(super) const MSGMNI: Row = limits!("msgmni": Msgmni);
@@ -53,14 +61,22 @@ const SHM_HEADING: &str = "shmid perms                  size  cpid  lpid nattch 
     dtime      ctime                   rss                  swap";
 
 fn show(caller: &Caller, limits: &[Limit]) -> Result<Vec<u8>> {
-    line(limits.iter().map(|limit| limit.get(caller).to_string()).collect::<Vec<_>>().join("\t"))
+    let word = |limit: &Limit| match limit.get(caller) {
+        NO_ID if limit.is_next_id() => "-1".into(),
+        value => value.to_string(),
+    };
+    line(limits.iter().map(word).collect::<Vec<_>>().join("\t"))
 }
 
 fn store(caller: &Caller, limits: &[Limit], new: &[u8]) -> Result<()> {
-    kernfs::require_root(caller)?;
     let words = new.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
-    let new: Result<Vec<_>> =
-        limits.iter().zip(words).map(|(&limit, word)| Ok((limit, kernfs::number(word)?))).collect();
+    let new: Result<Vec<_>> = limits
+        .iter()
+        .zip(words)
+        .map(|(&limit, word)| {
+            Ok((limit, if word == b"-1" && limit.is_next_id() { NO_ID } else { kernfs::number(word)? }))
+        })
+        .collect();
     new.and_then(|new| if new.is_empty() { Err(Errno::EINVAL) } else { Limit::set(caller, &new) })
 }
 

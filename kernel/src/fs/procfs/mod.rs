@@ -1,8 +1,8 @@
 //! `/proc`. It shows the present, and reading it conflicts with nothing.
 
 mod devices;
-mod locks;
 mod ipc;
+mod locks;
 mod mounts;
 mod net;
 mod pid;

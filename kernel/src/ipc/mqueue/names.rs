@@ -11,6 +11,7 @@ use super::{Capacity, MAX_MESSAGE_LEN, MAX_MESSAGES, MessageQueue, open_file};
 use crate::file::{self, Fd, OpenFile, OpenFlags, fd_table};
 use crate::ipc::namespace::{IpcNamespace, Limit};
 use crate::mm::quota::Charge;
+use crate::process::namespace::Namespace;
 use crate::process::{Caller, Resource};
 use crate::{Result, system};
 
@@ -21,7 +22,7 @@ const SUPERBLOCK_BYTES: usize = 16 << 10;
 /// What a message counts for beside its text, against `RLIMIT_MSGQUEUE`. It is Linux's figure, which programs fit.
 const MESSAGE_OVERHEAD: u64 = 96;
 
-/// What each real user's queues could hold.
+/// What each user's queues could hold.
 static RESERVED: SpinLock<BTreeMap<u32, u64>> = SpinLock::new(BTreeMap::new());
 
 /// The queues of one namespace.
@@ -56,7 +57,7 @@ impl Reservation {
             return Err(Errno::EINVAL);
         }
         let (user, bytes) =
-            (caller.credentials.user.real, capacity.messages * (capacity.message_len + MESSAGE_OVERHEAD));
+            (caller.credentials.account(), capacity.messages * (capacity.message_len + MESSAGE_OVERHEAD));
         let new = Self { user, bytes, _counted, _charge: caller.charge(QUEUE_BYTES, Errno::ENOSPC)? };
         let total = *RESERVED.lock().entry(user).and_modify(|total| *total += bytes).or_insert(bytes);
         if total > caller.limit(Resource::MSGQUEUE) { Err(Errno::EMFILE) } else { Ok((capacity, new)) }
@@ -79,8 +80,12 @@ pub fn root(caller: &Caller) -> Result<&Handle> {
         return Ok(root);
     }
     let charge = caller.charge(SUPERBLOCK_BYTES, Errno::ENOMEM)?;
-    let options =
-        SuperblockOptions { source_name: "mqueue".into(), type_name: "mqueue".into(), ..Default::default() };
+    let options = SuperblockOptions {
+        source_name: "mqueue".into(),
+        type_name: "mqueue".into(),
+        owner: IpcNamespace::of(caller).common().owner().id(),
+        ..Default::default()
+    };
     let inodes = (escrow_sync::memory::total() / 8 / QUEUE_BYTES) as u64;
     let new = system::vfs()
         .new_superblock(Source::Objects(Tmpfs::of_objects(inodes, 0o1777, MQUEUE_MAGIC)), options)?;

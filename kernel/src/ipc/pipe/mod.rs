@@ -188,7 +188,11 @@ impl FileOps for PipeEnd {
     fn readiness(&self, transaction: Option<&Transaction>) -> Option<Ready> {
         let view = self.buffer().queue().view(transaction);
         let ready: Ready = self.ends().map(|end| self.buffer().poll(&view, end.side)).collect();
-        Some(if view.times_opened(Side::Writing) == self.writers_before { ready - Ready::HUNG_UP } else { ready })
+        Some(if view.times_opened(Side::Writing) == self.writers_before {
+            ready - Ready::HUNG_UP
+        } else {
+            ready
+        })
     }
 
     fn events(&self) -> Option<&WaitQueue> {

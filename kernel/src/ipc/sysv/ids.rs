@@ -23,7 +23,7 @@ use crate::{Result, system};
 /// An id is an index below this, and above that a count of how often the indexes have gone round.
 pub const MAX_OBJECTS: u32 = 1 << 15;
 /// What an empty object is taken to cost, with its key.
-const OBJECT_BYTES: usize = 1024;
+const OBJECT_BYTES: usize = 768;
 const IPC_PRIVATE: u32 = 0;
 const IPC_CREAT: u32 = 0o1000;
 const IPC_EXCL: u32 = 0o2000;
@@ -39,6 +39,8 @@ struct Listed<K: Kind> {
     by_index: BTreeMap<u32, Arc<Object<K>>>,
     next_index: u32,
     rounds: u16,
+    /// The sum of their [sizes](Kind::size).
+    size: u64,
 }
 
 struct Keys<K: Kind> {
@@ -56,9 +58,16 @@ pub struct New<K: Kind> {
 impl<K: Kind> Default for Ids<K> {
     fn default() -> Self {
         Self {
-            listed: SpinLock::new(Listed { by_index: BTreeMap::new(), next_index: 0, rounds: 0 }),
+            listed: SpinLock::new(Listed { by_index: BTreeMap::new(), next_index: 0, rounds: 0, size: 0 }),
             keys: SpinLock::new(Keys { by_number: BTreeMap::new(), kept: 0 }),
         }
+    }
+}
+
+impl<K: Kind> Listed<K> {
+    /// Whether one more of this size is within the limits on their count and on their size.
+    fn has_room(&self, size: u64, [count, most]: [u64; 2]) -> bool {
+        (self.by_index.len() as u64) < count && self.size.checked_add(size).is_some_and(|total| total <= most)
     }
 }
 
@@ -79,23 +88,26 @@ impl<K: Kind> Ids<K> {
     }
 
     /// Drops the removed segments that nothing is attached to any more, once for each round of the indexes.
-    fn sweep(&self, max_count: usize) {
-        let mut listed = self.listed.lock();
-        let len = listed.by_index.len();
-        if len >= max_count || listed.next_index as usize >= (len * 3 / 2).clamp(64, MAX_OBJECTS as usize) {
+    fn sweep(&self, size: u64, limits: [u64; 2]) {
+        let listed = &mut *self.listed.lock();
+        let round = (listed.by_index.len() * 3 / 2).clamp(64, MAX_OBJECTS as usize);
+        if !listed.has_room(size, limits) || listed.next_index as usize >= round {
             (listed.next_index, listed.rounds) = (0, listed.rounds.wrapping_add(1));
             listed.by_index.retain(|_, object| !object.has_lingered_enough());
+            listed.size = listed.by_index.values().map(|object| object.body.size()).sum();
         }
     }
 
-    fn list(&self, object: &Arc<Object<K>>, max_count: usize) -> Result<()> {
-        let Listed { by_index, next_index, rounds } = &mut *self.listed.lock();
+    fn list(&self, object: &Arc<Object<K>>, wanted_id: Option<u32>, limits: [u64; 2]) -> Result<()> {
+        let listed = &mut *self.listed.lock();
+        let (rounds, first) = wanted_id
+            .map_or((listed.rounds.into(), listed.next_index), |id| (id / MAX_OBJECTS, id % MAX_OBJECTS));
         let mut indexes =
-            (*next_index..MAX_OBJECTS).chain(0..*next_index).take_while(|_| by_index.len() < max_count);
-        let index = indexes.find(|index| !by_index.contains_key(index)).ok_or(Errno::ENOSPC)?;
-        object.id.store(u32::from(*rounds) * MAX_OBJECTS + index, Relaxed);
-        by_index.insert(index, object.clone());
-        *next_index = index + 1;
+            (first..MAX_OBJECTS).chain(0..first).take_while(|_| listed.has_room(object.body.size(), limits));
+        let index = indexes.find(|index| !listed.by_index.contains_key(index)).ok_or(Errno::ENOSPC)?;
+        object.id.store(rounds * MAX_OBJECTS + index, Relaxed);
+        listed.by_index.insert(index, object.clone());
+        (listed.next_index, listed.size) = (index + 1, listed.size + object.body.size());
         Ok(())
     }
 
@@ -103,6 +115,7 @@ impl<K: Kind> Ids<K> {
         let (mut listed, index) = (self.listed.lock(), object.id() % MAX_OBJECTS);
         if listed.by_index.get(&index).is_some_and(|listed| Arc::ptr_eq(listed, object)) {
             listed.by_index.remove(&index);
+            listed.size -= object.body.size();
         }
     }
 }
@@ -126,20 +139,6 @@ pub fn all<K: Kind>(caller: &Caller) -> Vec<Arc<Object<K>>> {
         object.peek(caller).is_ok()
     });
     listed
-}
-
-/// Whether `more` can join the sum of `size` over all objects, made in transactions or not, within `limit`. No
-/// object's size is over `each`.
-pub(super) fn has_room<K: Kind>(
-    caller: &Caller,
-    more: u64,
-    [each, limit]: [u64; 2],
-    size: fn(&K) -> u64,
-) -> bool {
-    let listed = &Ids::<K>::of(caller).listed.lock().by_index;
-    let sum = || listed.values().filter(|it| !it.has_lingered_enough()).map(|it| size(&it.body)).sum::<u64>();
-    each.saturating_mul(listed.len() as u64).saturating_add(more) <= limit
-        || sum().saturating_add(more) <= limit
 }
 
 /// `shmget` and its like. An object that has the key must be one that `fits`. A new one takes `bytes` more than any.
@@ -180,10 +179,12 @@ fn create<K: Kind>(
     bytes: usize,
     make: impl Fn(&Arc<WaitQueue>) -> Result<New<K>>,
 ) -> Result<Arc<Object<K>>> {
-    let (ids, max_count) = (Ids::<K>::of(caller), K::MAX_COUNT.get(caller) as usize);
-    ids.sweep(max_count);
+    let ids = Ids::<K>::of(caller);
     let (_charge, events) = (caller.charge(OBJECT_BYTES + bytes, Errno::ENOSPC)?, Arc::default());
     let New { body, setting } = make(&events)?;
+    let limits = [K::MAX_COUNT.get(caller), K::MAX_SIZE.map_or(u64::MAX, |limit| limit.get(caller))];
+    ids.sweep(body.size(), limits);
+    let wanted_id = K::NEXT_ID.take(caller)?;
     let creator = [caller.credentials.user.effective, caller.credentials.group.effective];
     let object = Arc::new_cyclic(|this: &Weak<Object<K>>| Object {
         id: AtomicU32::new(0),
@@ -202,7 +203,7 @@ fn create<K: Kind>(
         }
         object.perm.get_for_update(call)?;
         let sealed = call.seal()?;
-        ids.list(&object, max_count)?;
+        ids.list(&object, wanted_id, limits)?;
         object.perm.set(&sealed, Some(perm.clone()));
         key.inspect(|key| key.set(&sealed, Some(object.clone())));
         Ok(())

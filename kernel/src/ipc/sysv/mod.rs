@@ -40,6 +40,13 @@ pub trait Kind: Sized + Send + Sync + 'static {
     type Status: FromBytes + IntoBytes + Immutable;
 
     const MAX_COUNT: Limit;
+    /// On the sum of their [sizes](Self::size).
+    const MAX_SIZE: Option<Limit> = None;
+    const NEXT_ID: Limit;
+
+    fn size(&self) -> u64 {
+        0
+    }
 
     fn ids(namespace: &IpcNamespace) -> &Arc<Ids<Self>>;
 

@@ -43,6 +43,7 @@ impl Kind for MessageQueue {
     type Status = MsqidDs;
 
     const MAX_COUNT: Limit = Limit::Msgmni;
+    const NEXT_ID: Limit = Limit::MsgNextId;
 
     fn ids(namespace: &IpcNamespace) -> &Arc<Ids<Self>> {
         &namespace.message_queues

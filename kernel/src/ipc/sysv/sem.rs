@@ -33,7 +33,7 @@ pub const MAX_VALUE: u16 = i16::MAX as u16;
 /// An operation names its semaphore in 16 bits.
 const MAX_SEMAPHORES: u64 = 1 << 16;
 const MAX_GROUPS: usize = 64;
-const GROUP_BYTES: usize = 256;
+const GROUP_BYTES: usize = 192;
 /// An adjustment, with its copies, and its set's entry with its owner.
 const ADJUSTMENT_BYTES: usize = 256;
 const SEM_UNDO: u16 = 0x1000;
@@ -95,6 +95,12 @@ impl Kind for Set {
     type Status = SemidDs;
 
     const MAX_COUNT: Limit = Limit::Semmni;
+    const MAX_SIZE: Option<Limit> = Some(Limit::Semmns);
+    const NEXT_ID: Limit = Limit::SemNextId;
+
+    fn size(&self) -> u64 {
+        self.sleepers.len() as u64
+    }
 
     fn ids(namespace: &IpcNamespace) -> &Arc<Ids<Self>> {
         &namespace.semaphore_sets
@@ -206,11 +212,8 @@ pub fn get(caller: &Caller, key: u32, len: i32, flags: u32) -> Result<u32> {
     let len = u64::try_from(len).ok().filter(|&len| len <= Limit::Semmsl.get(caller).min(MAX_SEMAPHORES));
     let len = len.ok_or(Errno::EINVAL)? as usize;
     let make = |events: &Arc<WaitQueue>| {
-        let limits = [MAX_SEMAPHORES, Limit::Semmns.get(caller)];
         if len == 0 {
             return Err(Errno::EINVAL);
-        } else if !ids::has_room(caller, len as u64, limits, |other: &Set| other.sleepers.len() as u64) {
-            return Err(Errno::ENOSPC);
         }
         let group_len = len.div_ceil(MAX_GROUPS);
         let empty = Group { semaphores: vec![Semaphore::default(); group_len], set_at: 0 };

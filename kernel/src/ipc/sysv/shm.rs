@@ -52,6 +52,13 @@ impl Kind for Segment {
     type Status = ShmidDs;
 
     const MAX_COUNT: Limit = Limit::Shmmni;
+    const MAX_SIZE: Option<Limit> = Some(Limit::Shmall);
+    const NEXT_ID: Limit = Limit::ShmNextId;
+
+    /// In pages.
+    fn size(&self) -> u64 {
+        self.size.div_ceil(PAGE)
+    }
 
     fn ids(namespace: &IpcNamespace) -> &Arc<Ids<Self>> {
         &namespace.segments
@@ -101,7 +108,7 @@ impl Segment {
 
 impl Object<Segment> {
     pub fn pages(&self) -> u64 {
-        self.body.size.div_ceil(PAGE)
+        self.body.size()
     }
 
     /// The committed pages that are in memory.
@@ -129,12 +136,8 @@ impl Object<Segment> {
 }
 
 fn make(caller: &Caller, size: u64, flags: u32) -> Result<New<Segment>> {
-    let limits = [i64::MAX as u64 / PAGE / u64::from(ids::MAX_OBJECTS), Limit::Shmall.get(caller)];
     if size == 0 || size > Limit::Shmmax.get(caller).min(i64::MAX as u64) {
         return Err(Errno::EINVAL);
-    } else if !ids::has_room(caller, size.div_ceil(PAGE), limits, |other: &Segment| other.size.div_ceil(PAGE))
-    {
-        return Err(Errno::ENOSPC);
     } else if flags & SHM_HUGETLB != 0 || !reclaim::could_ever_supply(size) {
         return Err(Errno::ENOMEM);
     }

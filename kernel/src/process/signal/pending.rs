@@ -252,7 +252,8 @@ impl Process {
                 }
             }
             self.signals.note_whether_any(&queue);
-            Ok(taken)
+            drop(queue);
+            Ok(taken.inspect(|(info, _)| self.timers.note_taken(tx, info)))
         };
         // A transaction that has no memory left to remember a signal takes it for good.
         self.signals.any_pending().then(|| take_in(tx).or_else(|_| take_in(None)).ok().flatten())?

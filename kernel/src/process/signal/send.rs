@@ -37,7 +37,13 @@ impl Sender {
     }
 
     /// Sends at once, in `tx`, what it has asked the kernel to send later.
-    pub fn send(&self, tx: Option<&Transaction>, target: &Arc<Process>, thread: Option<Arc<Thread>>, info: SigInfo) -> Result<()> {
+    pub fn send(
+        &self,
+        tx: Option<&Transaction>,
+        target: &Arc<Process>,
+        thread: Option<Arc<Thread>>,
+        info: SigInfo,
+    ) -> Result<()> {
         let may = self.may_signal(tx, target, thread.as_deref(), Some(info.signal));
         if may { target.send(info, thread, tx) } else { Err(Errno::EPERM) }
     }

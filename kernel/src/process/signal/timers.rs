@@ -79,7 +79,7 @@ pub struct Timer {
 
 struct State {
     schedule: Schedule,
-    /// Of its latest signal.
+    /// Of the signal that was last taken.
     overruns: u32,
     wake_up: Option<WakeUp>,
 }
@@ -154,12 +154,10 @@ impl Timer {
         let info = if self.id >= FIRST_ITIMER {
             SigInfo::from_kernel(signal)
         } else {
-            let counted = process.add_overruns(origin, self.id, expiries);
-            state.overruns = counted.unwrap_or(expiries.saturating_sub(1));
-            if counted.is_some() {
+            if process.add_overruns(origin, self.id, expiries).is_some() {
                 return;
             }
-            SigInfo::from_process(signal, linux::SI_TIMER, self.id, state.overruns)
+            SigInfo::from_process(signal, linux::SI_TIMER, self.id, expiries.saturating_sub(1))
                 .with_value(value.unwrap_or(self.id.into()))
         };
         drop(state);
@@ -193,6 +191,15 @@ impl Timers {
     /// A POSIX timer.
     pub fn get(&self, tx: Option<&Transaction>, id: u32) -> Result<Arc<Timer>> {
         self.table().peek(tx, |view| posix(view, id).cloned())
+    }
+
+    /// A signal has been taken, which may be a timer's.
+    pub(super) fn note_taken(&self, tx: Option<&Transaction>, info: &SigInfo) {
+        if info.code == linux::SI_TIMER
+            && let Ok(timer) = self.get(tx, info.fields[0] as u32)
+        {
+            timer.state.lock().overruns = (info.fields[0] >> 32) as u32;
+        }
     }
 
     pub fn itimer(&self, tx: Option<&Transaction>, which: Itimer) -> Schedule {

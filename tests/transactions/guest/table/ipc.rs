@@ -65,5 +65,12 @@ pub fn observe() -> impl Debug {
     let has_name = open_queue(0).map(|fd| sys!(SYS_close, fd));
     let attributes = written::<8>(|out| try_sys!(SYS_mq_getsetattr, PLACED, 0, out));
     let line = written::<8>(|out| try_sys!(SYS_pread64, PLACED, out, 64, 0));
-    (value, status, has_name, attributes, line, [F_GET_SEALS, F_GETLEASE, F_GETOWN].map(|command| try_sys!(SYS_fcntl, PLACED, command)))
+    (
+        value,
+        status,
+        has_name,
+        attributes,
+        line,
+        [F_GET_SEALS, F_GETLEASE, F_GETOWN].map(|command| try_sys!(SYS_fcntl, PLACED, command)),
+    )
 }

@@ -65,7 +65,8 @@ pub(super) fn stat(caller: &Caller, subject: Subject) -> Result<Vec<u8>> {
             .map(|nanos| nanos / NANOS_PER_TICK);
     let [pending, blocked, ignored, caught] =
         signal_sets(caller.tx(), &process, &thread).map(|set| set & 0x7fff_ffff);
-    let (Scheduling { policy, priority, nice, .. }, name) = (thread.scheduling(caller.tx()), thread.comm.glance(caller.tx()));
+    let (Scheduling { policy, priority, nice, .. }, name) =
+        (thread.scheduling(caller.tx()), thread.comm.glance(caller.tx()));
     let control = tty::job_control::of_process(&process, process.leader().transaction().as_deref());
     let (terminal, foreground) = control.map_or((0, -1), |control| {
         let Device { major, minor } = control.tty.device;
