@@ -58,6 +58,7 @@ impl FileOps for PidFd {
 
     fn fdinfo(&self, caller: &Caller) -> String {
         let pid = self.process(caller.tx()).map_or(-1, |process| i64::from(caller.pid_to_user(process.pid)));
-        format!("Pid:\t{pid}\nNSpid:\t{pid}\n")
+        let nested = (pid > 0).then(|| self.0.pid_ns().list_numbers(caller.process.pid_view(), self.0.pid));
+        format!("Pid:\t{pid}\nNSpid:\t{}\n", nested.unwrap_or_else(|| format!("{pid}")))
     }
 }

@@ -160,7 +160,7 @@ impl NetlinkSocket {
                 Err(Errno::EINVAL)
             };
         }
-        let (mut ports, mut number) = (self.ports().0.lock(), wanted.unwrap_or(call.caller.process.pid));
+        let (mut ports, mut number) = (self.ports().0.lock(), wanted.unwrap_or(call.caller.own_pid()));
         while ports.contains_key(&number) {
             number = wanted.map_or(Ok(random::number() as u32 | 1 << 31), |_| Err(Errno::EADDRINUSE))?;
         }

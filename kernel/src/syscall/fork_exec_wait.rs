@@ -2,7 +2,7 @@
 
 use alloc::format;
 
-use escrow_abi::Errno;
+use escrow_abi::{Capabilities, Errno};
 use linux_raw_sys::general as linux;
 use zerocopy::{FromZeros, IntoBytes};
 
@@ -19,6 +19,7 @@ use crate::mm::uaccess::Pointer;
 use crate::process::exec::{self, Strings};
 use crate::process::exit::exit_thread;
 use crate::process::fork::{CloneArgs, CloneFlags, clone_task};
+use crate::process::namespace::Namespace;
 use crate::process::signal::{RawSigInfo, Signal};
 use crate::process::wait::{self, WaitId};
 use crate::process::{Caller, ExitStatus, Pid, Process};
@@ -86,6 +87,10 @@ pub fn clone3(caller: &mut Caller, arguments: u64, len: usize) -> Result<Pid> {
     let [set_tid, set_tid_size, cgroup] = core::array::from_fn(|index| rest.get(index).copied().unwrap_or(0));
     if rest.iter().skip(3).any(|&word| word != 0) {
         return Err(Errno::E2BIG);
+    } else if set_tid != 0 && set_tid_size != 0 {
+        // Nobody can choose a child's ids. Most have no right to ask.
+        caller.credentials.require_in(caller.process.pid_ns().common().owner(), Capabilities::SYS_ADMIN)?;
+        return Err(Errno::EINVAL);
     } else if set_tid != 0 || set_tid_size != 0 || (stack == 0) != (stack_len == 0) {
         return Err(Errno::EINVAL);
     }

@@ -6,10 +6,11 @@ use escrow_abi::Errno;
 use linux_raw_sys::general as linux;
 
 use super::require_only;
+use crate::file::pidfd::PidFd;
 use crate::file::{Fd, fd_table};
 use crate::fs::nsfs::NamespaceFile;
 use crate::process::Caller;
-use crate::process::namespace::{self, NsSet};
+use crate::process::namespace::{self, NsKind, NsSet};
 use crate::{Result, tx};
 
 pub fn unshare(caller: &mut Caller, flags: u64) -> Result<()> {
@@ -38,8 +39,21 @@ pub fn unshare(caller: &mut Caller, flags: u64) -> Result<()> {
 
 pub fn setns(caller: &mut Caller, fd: Fd, flags: u32) -> Result<()> {
     let (file, mut set) = (caller.file(fd)?, NsSet::of(caller));
-    let NamespaceFile(wanted) = file.ops_as().ok_or(Errno::EINVAL)?;
-    require_only(flags, wanted.common().kind.flag())?;
-    set.enter(caller, wanted)?;
+    if let Some(NamespaceFile(wanted)) = file.ops_as() {
+        require_only(flags, wanted.common().kind.flag())?;
+        set.enter(caller, wanted)?;
+    } else if PidFd::of(&file).is_ok() && flags != 0 {
+        require_only(flags, namespace::ALL_FLAGS)?;
+        let (process, thread) = super::pidfd::inspect(caller, fd)?;
+        for kind in NsKind::among(flags) {
+            let theirs = match kind {
+                NsKind::Pid => process.pid_ns().clone(),
+                _ => thread.namespace(caller.tx(), kind).ok_or(Errno::ESRCH)?,
+            };
+            set.enter(caller, &theirs)?;
+        }
+    } else {
+        return Err(Errno::EINVAL);
+    }
     set.commit(caller, false)
 }

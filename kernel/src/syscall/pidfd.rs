@@ -54,7 +54,7 @@ pub fn pidfd_send_signal(
 }
 
 /// One of its threads, if the caller may look inside it.
-fn inspect(caller: &Caller, fd: Fd) -> Result<Task> {
+pub(super) fn inspect(caller: &Caller, fd: Fd) -> Result<Task> {
     let process = PidFd::of(&*caller.file(fd)?)?.process(caller.tx())?;
     let thread = process.with_threads(|threads| threads.first().cloned()).ok_or(Errno::ESRCH)?;
     require_access(caller, (process, thread))
@@ -145,12 +145,8 @@ pub fn kcmp(
 /// Whether the caller may look inside the thread. One in another's transaction may hold what is not committed.
 fn may_access(caller: &Caller, process: &Process, thread: &crate::process::Thread) -> bool {
     let (own, tx) = (&caller.credentials, caller.tx());
-    let is_equal = |theirs: &crate::process::Credentials| {
-        theirs.user.are_all(own.user.real)
-            && theirs.group.are_all(own.group.real)
-            && own.capabilities.permitted.contains(theirs.capabilities.permitted)
-    };
-    let has_right = own.has(Capabilities::SYS_PTRACE)
-        || thread.permits(tx, is_equal) && process.attributes.glance(tx).is_dumpable;
+    let (ids, is_dumpable) = ([own.user.real, own.group.real], process.attributes.glance(tx).is_dumpable);
+    let has_right =
+        thread.permits(tx, |theirs| own.may_trace(ids, own.capabilities.permitted, theirs, is_dumpable));
     process.pid == caller.process.pid || has_right && !thread.is_in_other_than(tx)
 }

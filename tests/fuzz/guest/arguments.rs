@@ -237,7 +237,13 @@ impl Arguments {
             b'F' => text(rng, &[c"tmpfs", c"cgroup2", c"proc", c"sysfs", c"ext4"]),
             b'G' => pick(rng, &MOUNT_ACTIONS) as usize | flags(rng, &MOUNT_FLAGS.map(|flag| flag as i32)),
             b'D' => text(rng, &[c"", c"", c"size=64k,nr_inodes=9,mode=777", c"hidepid=2"]),
-            b'V' => flags(rng, &[CLONE_NEWNS, CLONE_FS, CLONE_FILES]),
+            // After these most calls fail, so they are rare.
+            b'V' if rng.u8(..16) == 0 => {
+                flags(rng, &[CLONE_NEWUSER, CLONE_NEWPID, CLONE_NEWNET, CLONE_NEWNS])
+            }
+            b'V' => {
+                flags(rng, &[CLONE_NEWNS, CLONE_FS, CLONE_FILES, CLONE_NEWUTS, CLONE_NEWIPC, CLONE_NEWCGROUP])
+            }
             b'S' => pick(rng, &SOCKET_ADDRESSES.each_ref()).as_ptr().expose_provenance(),
             b'L' => pick(rng, &[2, 3, 28, 28, 28]),
             b'Y' => {

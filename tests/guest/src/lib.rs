@@ -12,6 +12,7 @@ pub mod inet;
 pub mod ipc;
 pub mod loop_device;
 pub mod mounts;
+pub mod namespaces;
 mod outsider;
 pub mod rseq;
 mod runner;

@@ -15,10 +15,12 @@ mod futexes;
 mod interfaces;
 mod ipc;
 mod leases;
+mod locked_mounts;
 mod mmap;
 mod mounts;
 mod namespaces;
 mod net_namespaces;
+mod pid_namespaces;
 mod processes;
 mod propagation;
 mod raw_sockets;
@@ -35,6 +37,7 @@ mod sockets;
 mod tcp;
 mod threads;
 mod udp;
+mod user_namespaces;
 
 use std::process::ExitCode;
 
@@ -61,6 +64,9 @@ fn main() -> ExitCode {
             namespaces::TESTS,
             registers::TESTS,
             seccomp::TESTS,
+            user_namespaces::TESTS,
+            locked_mounts::TESTS,
+            pid_namespaces::TESTS,
             threads::TESTS,
             leases::TESTS,
             scheduling::TESTS,

@@ -214,11 +214,7 @@ impl<'c> Edit<'c> {
             copies.push((copy, place.clone()));
             cond_resched();
         }
-        for ((copy, _), locks) in copies.iter().zip(locks_of_copies) {
-            if !locks.flags.is_empty() || !locks.covered.is_empty() {
-                copy.locks.call_once(|| locks);
-            }
-        }
+        copies.iter().zip(locks_of_copies).for_each(|((copy, _), locks)| copy.lock(locks));
         Ok(copies)
     }
 

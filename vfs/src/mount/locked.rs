@@ -5,11 +5,13 @@
 
 use alloc::sync::Arc;
 use alloc::vec::Vec;
+use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_abi::Errno;
 use escrow_sync::Ref;
 use escrow_txn::{Call, Result, Transaction};
 
+use super::table::MOUNT_BYTES;
 use super::{Attachment, Edit, Mount, MountFlags, MountNamespace, Mountpoint, view_of};
 use crate::directory::Dentry;
 use crate::path::ResolvedPath;
@@ -29,6 +31,13 @@ pub(super) struct Locks {
     pub covered: Vec<Mountpoint>,
 }
 
+impl Locks {
+    /// How many more mounts its list counts as, since that can outlast the children.
+    pub fn weight(&self) -> usize {
+        size_of_val(&self.covered[..]) / MOUNT_BYTES
+    }
+}
+
 impl Mount {
     /// The user namespace that owns its namespace, as [`MountNamespace::owner`].
     pub(crate) fn owner(&self, view: Option<&Transaction>) -> u64 {
@@ -40,10 +49,14 @@ impl Mount {
     }
 
     /// For one that has just been made.
-    pub(super) fn lock_flags(&self, flags: MountFlags) {
-        if !flags.is_empty() {
-            self.locks.call_once(|| Locks { flags, covered: Vec::new() });
+    pub(super) fn lock(&self, locks: Locks) {
+        if !locks.flags.is_empty() || !locks.covered.is_empty() {
+            self.sb.mount_table.count.fetch_add(self.locks.call_once(|| locks).weight(), Relaxed);
         }
+    }
+
+    pub(super) fn lock_flags(&self, flags: MountFlags) {
+        self.lock(Locks { flags, covered: Vec::new() });
     }
 
     /// `EPERM` if `new` lacks a flag that is locked.

@@ -256,7 +256,7 @@ impl Drop for Mount {
     fn drop(&mut self) {
         self.sb.remove_mount(self);
         let children = self.children.with_committed(core::mem::take);
-        self.sb.mount_table.release(self.id, children);
+        self.sb.mount_table.release(self.id, 1 + self.locks.get().map_or(0, Locks::weight), children);
     }
 }
 

@@ -20,13 +20,13 @@ use crate::directory::Dentry;
 /// The machine may have one mount for each so many bytes of memory, in all namespaces and transactions together.
 const MEMORY_PER_MOUNT: usize = 256 << 10;
 /// What a mount takes, with its share of a call that changes it.
-const MOUNT_BYTES: usize = 2 << 10;
+pub(super) const MOUNT_BYTES: usize = 2 << 10;
 
 #[derive(Default)]
 pub(crate) struct MountTable {
     replicas: Replicated<Replica>,
     last_id: AtomicU64,
-    count: AtomicUsize,
+    pub(super) count: AtomicUsize,
     /// Mounts whose parent has gone. It is `Some` while someone is dropping them.
     orphans: SpinLock<Option<Vec<Ref<Mount>>>>,
 }
@@ -66,8 +66,8 @@ impl MountTable {
     }
 
     /// Forgets a mount that is going. Its tree may be deeper than any stack, so only the outermost call drops any.
-    pub(super) fn release(&self, id: u64, children: Children) {
-        self.count.fetch_sub(1, Relaxed);
+    pub(super) fn release(&self, id: u64, weight: usize, children: Children) {
+        self.count.fetch_sub(weight, Relaxed);
         if children.0.is_empty() {
             return;
         }
