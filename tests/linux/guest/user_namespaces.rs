@@ -30,6 +30,7 @@ pub const TESTS: &[Test] = tests![
     one_that_enters_is_not_open_to_its_root,
     none_can_be_made_under_a_changed_root_or_among_threads,
     their_number_and_depth_are_limited,
+    root_can_keep_them_to_itself,
 ];
 
 const USER: u32 = 1234;
@@ -343,4 +344,17 @@ fn their_number_and_depth_are_limited() {
     assert_eq!(try_sys!(SYS_unshare, CLONE_NEWUTS), Err(Errno::ENOSPC));
     (2..33).for_each(|_| unshare_as_root(0));
     assert_eq!(try_sys!(SYS_unshare, CLONE_NEWUSER), Err(Errno::ENOSPC));
+}
+
+fn root_can_keep_them_to_itself() {
+    const SWITCH: &str = "/proc/sys/kernel/unprivileged_userns_clone";
+    let may = |user| {
+        let child = fork(|| {
+            become_user(user);
+            sys!(SYS_exit, i32::from(try_sys!(SYS_unshare, CLONE_NEWUSER).is_err()));
+        });
+        child.wait().success()
+    };
+    let outcomes = ["0", "1"].map(|value| (put(SWITCH, value), may(0), may(USER)));
+    assert_eq!(outcomes, [(None, true, false), (None, true, true)]);
 }

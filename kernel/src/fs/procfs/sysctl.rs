@@ -19,7 +19,7 @@ use crate::fs::syslog;
 use crate::ipc::pipe;
 use crate::mm::{self, quota, reclaim};
 use crate::process::namespace::Namespace;
-use crate::process::namespace::user::OVERFLOW_ID;
+use crate::process::namespace::user::{OVERFLOW_ID, UNPRIVILEGED_CLONE};
 use crate::process::namespace::uts::{self, UtsNamespace};
 use crate::process::{Caller, Credentials, NR_OPEN, table};
 use crate::sched::class;
@@ -100,6 +100,7 @@ static KERNEL: &[Row] = &[
     // There are no modules, and the kernel does not go on after a fault of its own.
     Row::file("tainted", |_, _| line(0)),
     Row::file("threads-max", |_, _| line(table::capacity())),
+    Row::sysctl("unprivileged_userns_clone", &UNPRIVILEGED_CLONE),
     Row::file("version", |_, _| line("Escrow")),
 ];
 

@@ -14,9 +14,13 @@ use super::id_map::{IdKind, IdMap};
 use super::{MAX_DEPTH, Namespace, NsCommon, NsKind, mount};
 use crate::Result;
 use crate::process::{Caller, Credentials, table};
+use crate::system::Sysctl;
 
 /// What a call reports for a user or group that the caller's namespace does not map.
 pub const OVERFLOW_ID: u32 = 65534;
+/// Debian's switch. At 0 it takes `CAP_SYS_ADMIN` over the whole machine to make one.
+pub static UNPRIVILEGED_CLONE: Sysctl = Sysctl::new(1, 0..=1);
+
 /// Whom root answers as once it has left the initial namespace, and with it its rights over other users.
 const CONFINED_ROOT: u32 = u32::MAX;
 
@@ -60,6 +64,9 @@ impl UserNs {
     /// A child of the caller's. It maps nobody yet.
     pub(super) fn create(caller: &Caller) -> Result<Self> {
         let (own, parent) = (&*caller.credentials, &caller.credentials.user_ns);
+        if UNPRIVILEGED_CLONE.get(caller.tx()) == 0 {
+            own.require(Capabilities::SYS_ADMIN)?;
+        }
         if parent.ancestry().count() > MAX_DEPTH + 1 {
             return Err(Errno::ENOSPC);
         }
