@@ -24,8 +24,12 @@ pub struct State {
 impl Disk {
     /// A fresh copy of the Debian image.
     pub fn debian() -> Self {
+        Self::copy_of(&fixtures().image)
+    }
+
+    pub fn copy_of(image: &Path) -> Self {
         let disk = Self::unmade();
-        fixtures().fresh_disk(disk.path.clone()).unwrap();
+        escrow_host::sparse::copy(image, &disk.path).unwrap();
         disk
     }
 

@@ -22,6 +22,8 @@ use anyhow::{Context, Result, ensure};
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 /// The variable that holds options of `escrow run`, each with its value, for every guest of the tests.
 pub const TEST_OPTIONS: &str = "ESCROW_TEST_OPTIONS";
+/// The variable that names the Debian release for `tests/systemd`.
+pub const TEST_SUITE: &str = "ESCROW_TEST_SUITE";
 
 pub fn workspace() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).ancestors().nth(2).expect("xtask is two folders down")

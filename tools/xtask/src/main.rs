@@ -16,6 +16,7 @@ mod scaling;
 mod servers;
 mod stress;
 mod syscalls;
+mod systemd;
 mod tocttou;
 
 use std::num::{NonZeroU32, NonZeroUsize};
@@ -93,6 +94,11 @@ enum Task {
     Servers {
         /// The servers to try [default: all]
         cases: Vec<String>,
+    },
+    /// Boot Debian servers with systemd, and test their daemons, confined units and services under tx
+    Systemd {
+        #[arg(default_values = ["bookworm", "trixie"])]
+        suites: Vec<String>,
     },
     /// Run stress-ng and fio on two CPUs, and look for wrong data, leaks and damage
     Stress {
@@ -198,6 +204,7 @@ fn run(task: Task) -> Result<()> {
         Task::Packages => packages::run(),
         Task::Downloads { cuts, cases } => downloads::run(cuts.get(), &cases),
         Task::Servers { cases } => servers::run(&cases),
+        Task::Systemd { suites } => systemd::run(&suites),
         Task::Stress { seconds } => stress::run(seconds),
         Task::Fuzz { calls, seed, memory, fail_one_in } => fuzz::run(calls, seed, &memory, fail_one_in),
     }

@@ -31,6 +31,31 @@ pub fn launch(bench: &Bench) -> Result<Table> {
     Ok(Table { title: "Launch to exit", unit: "s", sides: KERNELS, rows: vec![row] })
 }
 
+pub fn boot(bench: &Bench) -> Result<Table> {
+    let (guests, image) = (tempfile::tempdir()?, bench.fixtures.systemd(escrow_host::debian::SUITE)?);
+    let escrow = |words: &[&str]| {
+        let mut escrow = Command::new(&bench.fixtures.escrow);
+        escrow.env("XDG_RUNTIME_DIR", guests.path()).stdin(Stdio::null()).args(words);
+        escrow
+    };
+    let time = |kernel| {
+        let mut start =
+            bench.select(kernel, escrow(&["start", "bench", "--boot", "--snapshot", "--timeout", "300"]));
+        let started = Instant::now();
+        start.arg("--disk").arg(&image).read()?;
+        let seconds = started.elapsed().as_secs_f64();
+        let is_running = escrow(&["exec", "bench", "--", "systemctl", "is-system-running"]).read();
+        escrow(&["stop", "--cut", "bench"]).read().and(is_running).map(|_| seconds)
+    };
+    let samples = (0..bench.rounds).map(|_| Ok([time(Kernel::Escrow)?, time(Kernel::Linux)?]));
+    let row = Row {
+        name: "Debian 12 with systemd".into(),
+        samples: samples.collect::<Result<_>>()?,
+        target: Some(0.7),
+    };
+    Ok(Table { title: "Boot to running", unit: "s", sides: KERNELS, rows: vec![row] })
+}
+
 pub fn exec(bench: &Bench) -> Result<Table> {
     let guests = tempfile::tempdir()?;
     let time = |words: &[&str], boots: bool| {

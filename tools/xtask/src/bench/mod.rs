@@ -48,6 +48,8 @@ enum Part {
     /// iperf3, Redis and nginx, over loopback and over virtio-net
     Network,
     Launch,
+    /// A Debian server with systemd, until it is running
+    Boot,
     /// A command in a guest that is already up, against the same with a launch
     Exec,
     /// The least memory for the install
@@ -78,6 +80,7 @@ impl Part {
             Self::Records => workloads::RECORDS.measure(bench),
             Self::Network => network::measure(bench),
             Self::Launch => footprint::launch(bench),
+            Self::Boot => footprint::boot(bench),
             Self::Exec => footprint::exec(bench),
             Self::Memory => footprint::least_memory(bench),
             Self::Growth => growth::measure(bench),

@@ -129,7 +129,10 @@ impl Action {
         let mut command = Command::new(if let Self::Shell(_) = self { "/bin/sh" } else { "systemctl" });
         match self {
             Self::Shell(script) => command.arg("-c").arg(script),
-            Self::Service { words, unit, .. } => command.args(words).arg("--").args(unit),
+            // It would warn of changed unit files, though a reload follows in the queue.
+            Self::Service { words, unit, .. } => {
+                command.env("SYSTEMD_LOG_LEVEL", "err").args(words).arg("--").args(unit)
+            }
         };
         command
     }
