@@ -21,6 +21,7 @@ const UPWARD: &[(&str, &str, &str)] = &[
     ("process/exec/mod.rs", "tx", "only a checkpoint can bring the old program back"),
     ("process/namespace/nsset.rs", "tx", "an abort gives a thread back the context that it shared"),
     ("process/exit.rs", "tx", "a member's exit is its xend, and the owner's is an abort"),
+    ("process/ptrace/stop.rs", "tx", "a stopped tracee pauses for a commit like any other member"),
     ("process/entry.rs", "tx", "a thread rolls back on its way to its program"),
     ("process/entry.rs", "syscall", "every call comes this way, so it is a direct call and can be inlined"),
 ];

@@ -1,5 +1,6 @@
 //! The `tx` command and `libtx`, as their users see them.
 
+mod debuggers;
 mod isolation;
 mod library;
 mod long_lists;

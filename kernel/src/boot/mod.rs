@@ -83,6 +83,7 @@ fn start(options: Options, found: drivers::Enumerated, initrd: Initrd) -> Result
 
     process::pgrp::on_session_end(crate::tty::job_control::end_session);
     process::reclaim::register();
+    process::coredump::register(&crate::fs::coredump::CoreFiles);
     namespace::register::<namespace::uts::UtsNamespace>();
     namespace::register::<process::cgroup::CgroupNamespace>();
     namespace::register::<namespace::PidNamespace>();
@@ -106,7 +107,7 @@ fn start(options: Options, found: drivers::Enumerated, initrd: Initrd) -> Result
     crate::fs::devfs::open_console_as_stdio(&init)?;
     let runner = init.thread.runner.clone();
     runner
-        .prepare(move || match exec::first_program(&mut init, program.as_bytes()) {
+        .prepare(move || match exec::first_program(&mut init, &[program.into()]) {
             Ok(()) => process::entry::run(init),
             Err(errno) => {
                 log::error!("cannot run {program} ({errno})");

@@ -2,6 +2,7 @@
 
 pub mod bdev;
 pub mod cgroupfs;
+pub mod coredump;
 pub mod devfs;
 mod devpts;
 mod disk;

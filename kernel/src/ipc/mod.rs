@@ -5,6 +5,7 @@ mod mailbox;
 pub mod mqueue;
 pub mod namespace;
 pub mod pipe;
+pub mod process_memory;
 pub mod signalfd;
 pub mod splice;
 pub mod sysv;

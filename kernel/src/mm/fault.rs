@@ -36,6 +36,17 @@ pub enum FaultError {
     OutOfMemory,
 }
 
+impl FaultError {
+    /// What a call that meets it fails with.
+    pub(super) fn in_call(self) -> Errno {
+        match self {
+            Self::File(errno @ (Errno::RESTART | Errno::ECANCELED | Errno::ENOMEM)) => errno,
+            Self::OutOfMemory => Errno::ENOMEM,
+            _ => Errno::EFAULT,
+        }
+    }
+}
+
 impl From<OutOfMemory> for FaultError {
     fn from(_: OutOfMemory) -> Self {
         Self::OutOfMemory

@@ -7,6 +7,7 @@
 //! A call locks only the pages that it is about, in the tree and the table alike. The few that are about
 //! the whole space, such as `fork`, lock it all.
 
+mod coredump;
 mod current;
 mod fault;
 mod fork;
@@ -20,6 +21,7 @@ mod mremap;
 pub mod oom_kill;
 pub mod quota;
 pub mod reclaim;
+pub mod remote;
 mod stack;
 mod stats;
 pub mod uaccess;
@@ -94,6 +96,8 @@ pub struct ExecLayout {
     pub mappings_top: u64,
     pub arguments: Range<u64>,
     pub environment: Range<u64>,
+    /// The auxiliary vector, as the program got it.
+    pub auxv: Option<Arc<[u64]>>,
     pub program: Option<Arc<escrow_vfs::Handle>>,
 }
 

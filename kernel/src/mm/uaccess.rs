@@ -55,11 +55,7 @@ impl dyn Current + '_ {
 
     #[cold]
     pub fn fault_in_call(&self, Fault { address }: Fault, kind: FaultKind) -> Result<()> {
-        self.fault(address, kind).map_err(|error| match error {
-            FaultError::File(errno @ (Errno::RESTART | Errno::ECANCELED | Errno::ENOMEM)) => errno,
-            FaultError::OutOfMemory => Errno::ENOMEM,
-            _ => Errno::EFAULT,
-        })
+        self.fault(address, kind).map_err(FaultError::in_call)
     }
 
     #[inline]

@@ -23,6 +23,7 @@ const EXECUTE: u8 = 4;
 pub(super) const STACK: u8 = 8;
 pub(super) const SHARED: u8 = 16;
 pub(super) const LOCKED: u8 = 32;
+pub(super) const DONT_DUMP: u8 = 128;
 
 #[derive(Clone)]
 pub struct Vma {
@@ -37,6 +38,8 @@ pub struct Vma {
     pub made_in: Option<TxId>,
     /// Reclaim leaves its pages mapped.
     pub is_locked: bool,
+    /// It may go into a core.
+    pub is_dumped: bool,
 }
 
 #[derive(Clone)]
@@ -86,7 +89,7 @@ pub(super) fn access_of(tag: u8) -> Access {
 #[inline]
 pub(super) fn with_access(tag: u8, access: Access) -> u8 {
     let when = |wanted: bool, bit| if wanted { bit } else { 0 };
-    tag & (STACK | SHARED | LOCKED)
+    tag & (STACK | SHARED | LOCKED | DONT_DUMP)
         | when(access.read, READ)
         | when(access.write, WRITE)
         | when(access.execute, EXECUTE)
@@ -115,6 +118,7 @@ impl Vma {
             first_page: 0,
             made_in: None,
             is_locked: false,
+            is_dumped: true,
         }
     }
 
@@ -129,13 +133,16 @@ impl Vma {
     /// The VMA that has `mapping` all over `range`.
     pub(super) fn of(range: Range<u64>, mapping: &Mapping) -> Self {
         let (end, access, is_locked) = (range.end, access_of(mapping.tag), mapping.tag & LOCKED != 0);
+        let is_dumped = mapping.tag & DONT_DUMP == 0;
         match mapping.object.as_deref() {
             Some(object @ &MappedObject { allowed, made_in, .. }) => {
                 let (backing, first_page) = (object.backing.clone(), object.page_at(range.start));
-                Self { end, access, allowed, backing, first_page, made_in, is_locked }
+                Self { end, access, allowed, backing, first_page, made_in, is_locked, is_dumped }
             }
-            None if mapping.tag & STACK != 0 => Self { end, is_locked, ..Self::new(Backing::Stack, access) },
-            None => Self { end, is_locked, ..Self::new(Backing::Zeros, access) },
+            None if mapping.tag & STACK != 0 => {
+                Self { end, is_locked, is_dumped, ..Self::new(Backing::Stack, access) }
+            }
+            None => Self { end, is_locked, is_dumped, ..Self::new(Backing::Zeros, access) },
         }
     }
 
@@ -144,6 +151,7 @@ impl Vma {
     pub(super) fn placed(self, range: Range<u64>, space: &Weak<AddressSpace>) -> Mapping {
         let tag = with_access(if self.is_shared() { SHARED } else { 0 }, self.access);
         let tag = if self.is_locked { tag | LOCKED } else { tag };
+        let tag = if self.is_dumped { tag } else { tag | DONT_DUMP };
         let space = match self.backing {
             Backing::Zeros => return Mapping { tag, object: None },
             Backing::Stack => return Mapping { tag: tag | STACK, object: None },

@@ -19,7 +19,7 @@ use super::namespace::mount::MntNamespace;
 use super::namespace::{IdKind, NsProxy};
 use super::sem_undo::SemUndo;
 use super::traps::LastTrap;
-use super::{Awaits, Credentials, FsContext, INIT, Pid, Process, Resource, Thread, signal, table};
+use super::{Awaits, Credentials, FsContext, INIT, Pid, Process, Resource, Thread, ptrace, signal, table};
 use crate::file::{Fd, FdTable, OpenFile};
 use crate::mm::quota::Quota;
 use crate::mm::{AddressSpace, Current, ExecLayout, MemPolicy};
@@ -54,6 +54,7 @@ pub struct Caller {
     /// The mask from before that call, if it waited under another.
     pub mask_to_restore: Option<SignalSet>,
     pub(super) last_trap: LastTrap,
+    pub(super) stepping: ptrace::Stepping,
     /// Dropping it lets the parent go on.
     pub vfork: Option<Vfork>,
 }
@@ -81,14 +82,26 @@ impl Drop for Awaiting<'_> {
 impl Caller {
     /// Process 1, with no program yet.
     pub fn first(root: Handle) -> Result<Self> {
+        let (namespace, root) = MntNamespace::initial(&root)?;
+        let fs = Arc::new(FsContext { directory: root.clone(), root, umask: 0o022, namespace });
+        Self::of_root(fs).inspect(|first| table::add(&first.process, &first.thread))
+    }
+
+    /// A process that the kernel starts, in the root of process 1. It has no program, and is not yet in the table.
+    pub fn helper() -> Result<Self> {
+        let fs = table::process(INIT).and_then(|init| init.leader().fs(None)).ok_or(Errno::ESRCH)?;
+        Self::of_root(Arc::new(FsContext {
+            directory: fs.root.clone(),
+            umask: 0o022,
+            ..FsContext::clone(&fs)
+        }))
+    }
+
+    fn of_root(fs: Arc<FsContext>) -> Result<Self> {
         let thread = Thread::new((table::reserve_id(None)?, None), None, None, Default::default());
         let space = AddressSpace::new(ExecLayout::default())?;
         let process = Arc::new(Process::init(thread.clone(), space.clone()));
-        let (namespace, root) = MntNamespace::initial(&root)?;
-        let fs = Arc::new(FsContext { directory: root.clone(), root, umask: 0o022, namespace });
-        let first = Self::new(thread, process, space, FdTable::empty(), SharedFsContext::new(fs, None));
-        table::add(&first.process, &first.thread);
-        Ok(first)
+        Ok(Self::new(thread, process, space, FdTable::empty(), SharedFsContext::new(fs, None)))
     }
 
     pub(super) fn new(
@@ -123,6 +136,7 @@ impl Caller {
             resumed_deadline: Cell::new(None),
             mask_to_restore: None,
             last_trap: LastTrap::default(),
+            stepping: Default::default(),
             vfork: None,
         }
     }
@@ -371,7 +385,8 @@ impl Caller {
         let must = self.is_dying()
             || self.transaction_needs_attention()
             || self.process.cgroup.is_frozen()
-            || signal::is_due(self);
+            || signal::is_due(self)
+            || ptrace::must_trap(self);
         if must {
             self.thread.runner.set_attention(true);
         }

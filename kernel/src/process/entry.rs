@@ -2,7 +2,7 @@
 
 use escrow_hal::user::{self, Trap};
 
-use super::{Caller, cpu_timers, exit, rseq, signal, traps};
+use super::{Caller, cpu_timers, exit, ptrace, rseq, signal, traps};
 use crate::sched::cputime::Mode;
 use crate::tx;
 use crate::{sched, syscall};
@@ -47,8 +47,9 @@ fn attend(caller: &mut Caller) {
         tx::attend(caller);
     } else if caller.process.cgroup.is_frozen() {
         super::cgroup::stay_frozen(caller);
-    } else if !signal::handle_next(caller) {
-        return signal::resume_interrupted_call(caller);
+    } else if !ptrace::attend(caller) && !signal::handle_next(caller) {
+        signal::resume_interrupted_call(caller);
+        return ptrace::prepare_to_run(caller);
     }
     caller.thread.runner.set_attention(true);
 }

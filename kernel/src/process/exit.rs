@@ -11,11 +11,12 @@ use super::pid_map::{self, Change};
 use super::signal::{Sender, SigInfo, Signal};
 use super::table::{TABLE, Table};
 use super::wait::{Event, WaitStatus};
-use super::{Caller, ExitStatus, INIT, Pid, Process, Thread, cgroup, futex, pgrp, reboot};
+use super::{Caller, ExitStatus, INIT, Pid, Process, Thread, cgroup, coredump, futex, pgrp, ptrace, reboot};
 use crate::tx;
 
 /// Has `thread` exit once its call returns. The last thread's status is the process's.
 pub fn exit_thread(process: &Process, thread: &Thread, status: ExitStatus) {
+    ptrace::note_exit_status(thread, status);
     if process.thread_count() == 1 {
         process.terminate(status);
     }
@@ -37,6 +38,8 @@ pub(super) fn kill_other_threads(caller: &Caller) -> bool {
 }
 
 pub(super) fn do_exit(mut caller: Caller) {
+    coredump::leave_remains(&mut caller);
+    ptrace::before_exit(&mut caller);
     let membership = tx::exit_member(&mut caller);
     caller.sample_resident_size();
     futex::release_all(&caller);
@@ -45,6 +48,7 @@ pub(super) fn do_exit(mut caller: Caller) {
     drop(caller);
     thread.runner.set_page_table(None);
     process.discard_signals_for(&thread);
+    ptrace::thread_exited(&process, &thread);
 
     let table = TABLE.lock();
     pid_map::write(Change::RemoveThread(thread.id()));
@@ -83,6 +87,7 @@ fn exit_process(process: &Process, tx: Option<&Transaction>) {
         init::end_namespace(process, tx);
     }
     *process.uncounted_usage.lock() = process.usage() + process.children_usage();
+    ptrace::process_exited(process, status);
     // No abort brings back a process that is older than the transaction, so all must hear of its exit.
     exit_notify(process, WaitStatus::Exited(status), tx.filter(|tx| process.is_created_in(tx)));
 }

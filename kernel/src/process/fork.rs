@@ -12,7 +12,7 @@ use linux_raw_sys::general as linux;
 use super::fs_context::SharedFsContext;
 use super::namespace::pid::Numbers;
 use super::namespace::{NsSet, PidNamespace};
-use super::{Awaits, Caller, Pid, Resource, Thread, cgroup, namespace, table};
+use super::{Awaits, Caller, Pid, Resource, Thread, cgroup, namespace, ptrace, table};
 use crate::Result;
 use crate::file::{fd_table, pidfd};
 use crate::mm::no_memory;
@@ -46,9 +46,10 @@ bitflags::bitflags! {
         const CLEAR_SIGHAND = linux::CLONE_CLEAR_SIGHAND;
         const PIDFD = linux::CLONE_PIDFD as u64;
         const INTO_CGROUP = linux::CLONE_INTO_CGROUP;
-        /// These concern tracing and I/O scheduling, of which there are none.
-        const NO_EFFECT = (linux::CLONE_PTRACE | linux::CLONE_UNTRACED
-            | linux::CLONE_DETACHED | linux::CLONE_IO) as u64;
+        const PTRACE = linux::CLONE_PTRACE as u64;
+        const UNTRACED = linux::CLONE_UNTRACED as u64;
+        /// Linux too ignores the first, and there is no I/O scheduling.
+        const NO_EFFECT = (linux::CLONE_DETACHED | linux::CLONE_IO) as u64;
     }
 }
 
@@ -96,6 +97,7 @@ pub fn clone_task(caller: &mut Caller, args: CloneArgs) -> Result<Pid> {
         return Err(Errno::EINVAL);
     }
     caller.require_memory(THREAD_BYTES)?;
+    let mut traced = ptrace::for_child(caller, &args)?;
     let mut child = copy_process(caller, &args)?;
     if !has(CloneFlags::THREAD) {
         cgroup::place_child(caller, &child, args.cgroup.as_ref())?;
@@ -134,6 +136,7 @@ pub fn clone_task(caller: &mut Caller, args: CloneArgs) -> Result<Pid> {
     table::add(&process, &thread);
     drop(admission);
     super::seccomp::inherit(caller, &thread);
+    traced.iter_mut().for_each(|bond| bond.attach(caller, (process.clone(), thread.clone())));
     namespace::init::note_fork(&process);
     // An `exec` that ended the other threads before this one was listed has missed it.
     if has(CloneFlags::THREAD) && caller.thread.killed.load(SeqCst) {
@@ -141,8 +144,12 @@ pub fn clone_task(caller: &mut Caller, args: CloneArgs) -> Result<Pid> {
     }
     thread.runner.set_attention(true);
     thread.runner.start();
+    if let Some(bond) = traced {
+        bond.announce(caller, id);
+    }
     if let Some(done) = done {
         wait_for_vfork_done(caller, &done, id);
+        ptrace::vfork_done(caller, id);
     }
     Ok(number)
 }

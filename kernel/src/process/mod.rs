@@ -10,6 +10,7 @@ mod caller;
 mod capabilities;
 pub mod cgroup;
 pub mod clock;
+pub mod coredump;
 pub mod cpu_timers;
 pub mod credentials;
 pub mod entry;
@@ -23,8 +24,10 @@ mod personality;
 pub mod pgrp;
 pub mod pid_map;
 pub mod priority;
+pub mod ptrace;
 pub mod reboot;
 pub mod reclaim;
+pub mod regset;
 mod rlimit;
 pub mod rseq;
 pub mod seccomp;
@@ -79,6 +82,8 @@ pub struct Process {
     pub attributes: Var<Attributes>,
     pub cgroup: cgroup::Member,
     job: Var<Job>,
+    tracing: ptrace::Tracing,
+    dumping: coredump::Dumping,
     waited: Waited,
     /// Woken when a child changes state, or a thread exits.
     pub wait_queue: WaitQueue,
@@ -106,6 +111,7 @@ pub struct Process {
 pub struct Attributes {
     /// Its own user may look inside it. A change of user clears this.
     pub is_dumpable: bool,
+    pub core_filter: coredump::CoreFilter,
     pub parent_death_signal: Option<Signal>,
     /// It adopts the orphans among its descendants.
     pub is_subreaper: bool,
@@ -147,13 +153,18 @@ impl ExitStatus {
     pub fn killed(signal: Signal) -> Self {
         Self(signal.number())
     }
+
+    pub fn with_core(self) -> Self {
+        Self(self.0 | 0x80)
+    }
 }
 
 impl Process {
-    /// Process 1.
+    /// Process 1, or a helper that the kernel starts.
     fn init(leader: Arc<Thread>, space: Arc<AddressSpace>) -> Self {
         let attributes = Attributes {
             is_dumpable: true,
+            core_filter: coredump::CoreFilter::INITIAL,
             oom_score_adj: 0,
             oom_score_adj_min: 0,
             parent_death_signal: None,
@@ -223,6 +234,8 @@ impl Process {
             wait_queue: WaitQueue::new(),
             has_ended: AtomicBool::new(false),
             aio: aio::Completions::new(),
+            tracing: Default::default(),
+            dumping: Default::default(),
             shares_memory: AtomicBool::new(false),
             first_parent: (0, 0),
             parent: AtomicU32::new(0),
@@ -308,7 +321,10 @@ impl Process {
 
     /// Has every thread exit. The first status given is the one that counts.
     pub fn terminate(&self, status: ExitStatus) {
-        if self.exit_status.compare_exchange(STILL_RUNNING, status.0, SeqCst, SeqCst).is_ok() {
+        // `SIGKILL` also frees a thread that a tracer holds at its exit.
+        let is_killed =
+            status == ExitStatus::killed(Signal::KILL) && !self.tracing.is_killed.swap(true, SeqCst);
+        if self.exit_status.compare_exchange(STILL_RUNNING, status.0, SeqCst, SeqCst).is_ok() || is_killed {
             self.interrupt_threads();
         }
     }

@@ -24,6 +24,7 @@ pub struct Resource(u32);
 impl Resource {
     pub const CPU: Self = Self(linux::RLIMIT_CPU);
     pub const FSIZE: Self = Self(linux::RLIMIT_FSIZE);
+    pub const CORE: Self = Self(linux::RLIMIT_CORE);
     pub const STACK: Self = Self(linux::RLIMIT_STACK);
     pub const NPROC: Self = Self(linux::RLIMIT_NPROC);
     pub const NOFILE: Self = Self(linux::RLIMIT_NOFILE);

@@ -79,7 +79,7 @@ pub(super) fn reserve_id(quota: Option<(u32, u64)>) -> Result<Pid> {
 }
 
 /// Adds a thread, and with its first thread a process.
-pub(super) fn add(process: &Arc<Process>, thread: &Arc<Thread>) {
+pub fn add(process: &Arc<Process>, thread: &Arc<Thread>) {
     let mut table = TABLE.lock();
     process.threads.lock().live.push(thread.clone());
     if thread.id() == process.pid {

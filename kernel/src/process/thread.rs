@@ -26,6 +26,7 @@ pub struct Thread {
     pub(super) killed: AtomicBool,
     mask: AtomicU64,
     work: AtomicU8,
+    pub(super) tracee: SpinLock<Option<Arc<super::ptrace::Tracee>>>,
     pub(super) seccomp: SpinLock<super::seccomp::Mode>,
     pub(super) transaction: SpinLock<Option<Arc<Transaction>>>,
     pub awaits: SpinLock<Awaits>,
@@ -46,6 +47,7 @@ bitflags::bitflags! {
     #[derive(Clone, Copy)]
     pub struct SyscallWork: u8 {
         const SECCOMP = 1;
+        const PTRACE = 2;
     }
 }
 
@@ -99,6 +101,7 @@ impl Thread {
             killed: AtomicBool::new(false),
             mask: AtomicU64::new(mask.0),
             work: AtomicU8::new(0),
+            tracee: SpinLock::default(),
             seccomp: SpinLock::default(),
             transaction: SpinLock::new(None),
             comm: Var::new("thread name", creator, comm),

@@ -5,8 +5,8 @@ use escrow_hal::task::FpuState;
 use escrow_hal::user::{DebugStatus, PageFaultError};
 use linux_raw_sys::general as linux;
 
-use super::Caller;
 use super::signal::{self, SigInfo, Signal};
+use super::{Caller, ptrace};
 use crate::mm::{FaultError, FaultKind};
 
 const DIVIDE: u8 = 0;
@@ -54,9 +54,15 @@ pub(super) fn page_fault(caller: &mut Caller, address: u64, error: PageFaultErro
 
 #[cold]
 pub(super) fn debug(caller: &mut Caller, status: DebugStatus) {
-    // With no cause, it was the instruction `int1`.
-    let code = if status.is_single_step() { linux::TRAP_TRACE } else { linux::TRAP_BRKPT };
-    raise(caller, DEBUG, 0, SigInfo::fault(Signal::TRAP, code, caller.registers.rip));
+    let code = match () {
+        _ if status.is_single_step() => linux::TRAP_TRACE,
+        _ if status.is_breakpoint() => linux::TRAP_HWBKPT,
+        // It was the instruction `int1`.
+        _ => linux::TRAP_BRKPT,
+    };
+    if ptrace::debug_trap(caller, status) {
+        raise(caller, DEBUG, 0, SigInfo::fault(Signal::TRAP, code, caller.registers.rip));
+    }
 }
 
 #[cold]

@@ -11,7 +11,7 @@ use linux_raw_sys::general as linux;
 
 use super::signal::{ERESTARTSYS, SigInfo, Signal};
 use super::table::{Entry, TABLE};
-use super::{Awaits, Caller, ExitStatus, Pid, Process};
+use super::{Awaits, Caller, ExitStatus, Pid, Process, ptrace};
 use crate::{Result, system};
 
 #[derive(Clone, Copy)]
@@ -19,6 +19,11 @@ pub enum WaitStatus {
     Exited(ExitStatus),
     Stopped(Signal),
     Continued,
+    /// A stop or an exit of one thread, for its tracer, as `wait4` gives it.
+    Traced {
+        thread: Pid,
+        status: u32,
+    },
 }
 
 /// Which children a wait is for.
@@ -83,17 +88,25 @@ impl WaitStatus {
             Self::Exited(status) => status.0,
             Self::Stopped(signal) => signal.number() << 8 | 0x7f,
             Self::Continued => 0xffff,
+            Self::Traced { status, .. } => status,
         }
     }
 
+    /// The id that goes with it.
+    pub fn id(self, child: &Process) -> Pid {
+        if let Self::Traced { thread, .. } = self { thread } else { child.pid }
+    }
+
     pub fn info(self, signal: Signal, child: &Process, tx: Option<&Transaction>) -> SigInfo {
-        let (code, status) = match self {
-            Self::Exited(ExitStatus(status)) if status & 0x7f == 0 => (linux::CLD_EXITED, status >> 8),
-            Self::Exited(ExitStatus(signal)) => (linux::CLD_KILLED, signal),
-            Self::Stopped(signal) => (linux::CLD_STOPPED, signal.number()),
-            Self::Continued => (linux::CLD_CONTINUED, linux::SIGCONT),
+        let (code, status) = match (self, self.encode()) {
+            (Self::Stopped(signal), _) => (linux::CLD_STOPPED, signal.number()),
+            (Self::Continued, _) => (linux::CLD_CONTINUED, linux::SIGCONT),
+            (_, status) if status & 0x7f == 0 => (linux::CLD_EXITED, status >> 8),
+            (_, status) if status & 0x7f == 0x7f => (linux::CLD_TRAPPED, status >> 8),
+            (_, status) if status & 0x80 != 0 => (linux::CLD_DUMPED, status & 0x7f),
+            (_, signal) => (linux::CLD_KILLED, signal),
         };
-        SigInfo::from_process(signal, code as i32, child.pid, child.leader().credentials(tx).user.real)
+        SigInfo::from_process(signal, code as i32, self.id(child), child.leader().credentials(tx).user.real)
             .with_value(status.into())
     }
 
@@ -101,7 +114,7 @@ impl WaitStatus {
     fn option(self) -> u32 {
         match self {
             Self::Exited(_) => linux::WEXITED,
-            Self::Stopped(_) => linux::WSTOPPED,
+            Self::Stopped(_) | Self::Traced { .. } => linux::WSTOPPED,
             Self::Continued => linux::WCONTINUED,
         }
     }
@@ -136,7 +149,7 @@ pub(super) fn notify_parent(child: &Process, status: WaitStatus, origin: Option<
 /// `options` are those of `waitid`. `None` if no child has changed state and the caller will not wait.
 pub fn wait(caller: &Caller, which: WaitId, options: u32) -> Result<Option<(Arc<Process>, WaitStatus)>> {
     loop {
-        let look = || match find_event(caller.process.pid, caller.tx(), which, options) {
+        let look = || match find_any_event(caller, which, options) {
             Ok(None) if options & linux::WNOHANG == 0 => None,
             outcome => Some(outcome),
         };
@@ -144,9 +157,24 @@ pub fn wait(caller: &Caller, which: WaitId, options: u32) -> Result<Option<(Arc<
         let found = caller.wait(&caller.process.wait_queue, None, look).map_err(|_| ERESTARTSYS)??;
         drop(awaiting);
         let Some((child, event)) = found else { return Ok(None) };
-        if options & linux::WNOWAIT != 0 || consume(caller, &child, event)? {
+        if options & linux::WNOWAIT != 0
+            || matches!(event.status, WaitStatus::Traced { .. })
+            || consume(caller, &child, event)?
+        {
             return Ok(Some((child, event.status)));
         }
+    }
+}
+
+/// A tracee's report is taken at once. It comes before a child's event, but is looked for second, so that the exit of
+/// a process never overtakes those of its threads.
+#[inline]
+fn find_any_event(caller: &Caller, which: WaitId, options: u32) -> Result<Option<(Arc<Process>, Event)>> {
+    let of_child = find_event(caller.process.pid, caller.tx(), which, options);
+    match ptrace::take_report(caller, which, options) {
+        Ok(Some((process, status))) => Ok(Some((process, Event { status, number: 0 }))),
+        Ok(None) => of_child.or(Ok(None)),
+        Err(_) => of_child,
     }
 }
 
@@ -172,7 +200,9 @@ fn find_event(
     let children = || own.children.iter().filter_map(|pid| table.processes.get(pid));
     let new_event = |child: &Entry| {
         child.event.filter(|event| {
-            options & event.status.option() != 0 && event.number > child.process.waited.0.glance(tx)
+            options & event.status.option() != 0
+                && event.number > child.process.waited.0.glance(tx)
+                && !ptrace::hides_from_parent(&child.process, event.status)
         })
     };
     let found =

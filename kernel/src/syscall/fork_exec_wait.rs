@@ -187,7 +187,7 @@ pub fn wait4(
     };
     let Some((child, state)) = wait::wait(caller, which, options | linux::WEXITED)? else { return Ok(0) };
     caller.write_unless_null(status, &state.encode())?;
-    caller.write_unless_null(usage, &usage_of(&child)).map(|()| caller.pid_to_user(child.pid))
+    caller.write_unless_null(usage, &usage_of(&child)).map(|()| caller.pid_to_user(state.id(&child)))
 }
 
 pub fn waitid(

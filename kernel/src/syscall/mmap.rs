@@ -217,9 +217,8 @@ pub(super) fn advise(space: &AddressSpace, start: u64, len: u64, advice: u32) ->
     let range = range(start, len, Errno::EINVAL)?;
     match advice {
         linux::MADV_DONTNEED | linux::MADV_FREE => space.discard(range),
-        linux::MADV_NORMAL..=linux::MADV_WILLNEED | linux::MADV_DONTDUMP | linux::MADV_DODUMP => {
-            space.shared_files_in(range).map(drop)
-        }
+        linux::MADV_NORMAL..=linux::MADV_WILLNEED => space.shared_files_in(range).map(drop),
+        linux::MADV_DONTDUMP | linux::MADV_DODUMP => space.set_dumped(range, advice == linux::MADV_DODUMP),
         linux::MADV_COLD | linux::MADV_PAGEOUT => space.deactivate(range, advice == linux::MADV_PAGEOUT),
         _ => Err(Errno::EINVAL),
     }

@@ -30,6 +30,7 @@ mod open;
 mod pid;
 mod pidfd;
 mod prctl;
+mod ptrace;
 mod read_write;
 mod readdir;
 mod reboot;
@@ -103,6 +104,7 @@ mod handlers {
     pub use super::pid::*;
     pub use super::pidfd::*;
     pub use super::prctl::*;
+    pub use super::ptrace::*;
     pub use super::read_write::*;
     pub use super::readdir::*;
     pub use super::reboot::*;
@@ -188,9 +190,10 @@ pub fn dispatch(caller: &mut Caller) {
 
 #[cold]
 fn dispatch_watched(caller: &mut Caller) {
-    if process::seccomp::admit(caller) {
+    if process::ptrace::syscall_enter(caller) && process::seccomp::admit(caller) {
         make_call(caller);
     }
+    process::ptrace::syscall_exit(caller);
 }
 
 #[inline(always)]

@@ -95,15 +95,8 @@ fn await_turn(caller: &mut Caller) -> Result<Turn> {
     Ok(turn)
 }
 
-/// Puts the thread back at its `xbegin`, which then starts a new attempt or returns an error.
-pub(super) fn rewind(
-    caller: &mut Caller,
-    checkpoint: Checkpoint,
-    lost: &TxGroup,
-    reason: &Abort,
-    may_retry: bool,
-) {
-    checkpoint.restore(caller);
+/// The thread is back at its `xbegin`, which now starts a new attempt or returns an error.
+pub(super) fn rewind(caller: &mut Caller, lost: &TxGroup, reason: &Abort, may_retry: bool) {
     let errno = match reason.cause {
         Cause::Unsupported => Errno::ENOTXSUPPORT,
         _ if !may_retry || lost.flags.contains(Flags::NO_AUTO_RETRY) => Errno::ECANCELED,

@@ -136,16 +136,18 @@ fn roll_back(caller: &mut Caller) {
     if let Some(fs) = fs {
         caller.set_shared_fs(fs);
     }
+    // Once the thread has left, outsiders may read its memory.
+    let restored = checkpoint.map(|checkpoint| checkpoint.restore(caller));
     caller.thread.set_transaction(None);
 
     let Some(reason) = group.transaction().abort_reason() else { return };
     caller.history.last_abort = Some((reason.clone(), group.consumed_input.load(Relaxed)));
     caller.history.peers = group.peers();
-    match checkpoint {
-        Some(checkpoint) => {
+    match restored {
+        Some(()) => {
             leave(caller);
             let may_retry = !group.roster.lock().forbids_retry;
-            rewind(caller, *checkpoint, &group, &reason, may_retry);
+            rewind(caller, &group, &reason, may_retry);
         }
         None => {
             caller.space.unmap_files_of(group.transaction());

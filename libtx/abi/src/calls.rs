@@ -136,6 +136,7 @@ macro_rules! for_all_calls {
             98 getrusage Neutral "times, faults, context switches and the peak resident size";
             99 sysinfo Neutral;
             100 times Neutral;
+            101 ptrace RollsBack "[these requests](debugging.md#ptrace); a member can change only processes that were created inside";
             102 getuid Neutral;
             103 syslog RollsBack;
             104 getgid Neutral;
@@ -306,6 +307,8 @@ macro_rules! for_all_calls {
             307 sendmmsg RollsBack "as `sendmsg`";
             308 setns RollsBack;
             309 getcpu Neutral;
+            310 process_vm_readv Reads;
+            311 process_vm_writev RollsBack "a member can write only to itself, and to processes that were created inside";
             312 kcmp Reads "no `KCMP_SYSVSEM` or `KCMP_EPOLL_TFD`";
             314 sched_setattr RollsBack "no `SCHED_DEADLINE`, and no utilisation clamps";
             315 sched_getattr Reads;

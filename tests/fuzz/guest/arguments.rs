@@ -8,6 +8,9 @@ use escrow_guest_tests::{seccomp, sys, try_sys};
 use fastrand::Rng;
 use libc::*;
 
+/// The only other process that a worker traces.
+pub static LAST_CHILD: AtomicUsize = AtomicUsize::new(0);
+
 const PAGE: usize = 4096;
 /// Calls read and write this memory. Its first page holds pairs of a pointer and a length.
 const ARENA: usize = 0x3000_0000_0000;
@@ -199,6 +202,9 @@ impl Arguments {
                 rng,
                 &[0, try_sys!(SYS_getpid).unwrap_or(0), try_sys!(SYS_gettid).unwrap_or(0), 0x7fff_0000],
             ),
+            // A request of `ptrace` but `PTRACE_TRACEME`, which would have the process that watches trace it.
+            b'+' => [rng.usize(1..33), rng.usize(0x4200..0x420f), PTRACE_ATTACH as usize][rng.usize(..3)],
+            b'-' => LAST_CHILD.load(Relaxed),
             b'0' => 0,
             _ if rng.u8(..50) == 0 => pick(rng, &WILD),
             b'W' => pick(rng, &WILD),

@@ -40,7 +40,7 @@ const SIGNATURES: &str = "\
     UYyb: socket socketpair|fSL: bind connect|fBBo: accept accept4 getsockname getpeername|fbngSL: sendto|fbngBB: recvfrom|\
     fvg: sendmsg recvmsg|fvsgt: sendmmsg recvmmsg|flObE: setsockopt|flObb: getsockopt|fsfb: epoll_ctl|\
     fbssBE: epoll_wait epoll_pwait|so: eventfd eventfd2 timerfd_create|o: epoll_create1 inotify_init1|fstB: timerfd_settime|\
-    ssZ: seccomp|\
+    ssZ: seccomp|+-Bb: ptrace|Pvsvs0: process_vm_readv process_vm_writev|\
     dbEo: signalfd signalfd4|fpn: inotify_add_watch|snK: shmget|HaK: shmat|Hsb: shmctl|ssK: semget|sK: msgget|\
     !bst: semop semtimedop|!ssb: semctl|@bns#: msgrcv|@bs#: msgsnd|@sb: msgctl|poMB: mq_open|p: mq_unlink|\
     fbsst: mq_timedsend|fb$Bt: mq_timedreceive|fBB: mq_notify mq_getsetattr|a: shmdt|bs: sethostname setdomainname|Cb: capget capset|Rss00: prctl";

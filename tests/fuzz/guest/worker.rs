@@ -92,7 +92,9 @@ impl Worker {
                         deeper.work(50);
                         exit_now()
                     }
-                    outcome => outcome.is_ok(),
+                    outcome => {
+                        outcome.map(|child| crate::arguments::LAST_CHILD.store(child, Relaxed)).is_ok()
+                    }
                 },
                 _ => self.random_call(rng),
             };

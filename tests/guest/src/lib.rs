@@ -20,6 +20,7 @@ pub mod seccomp;
 mod shared;
 pub mod sockets;
 pub mod sys;
+pub mod tracing;
 
 pub use child::{Child, fork};
 pub use outsider::{Outsider, pause};

@@ -6,6 +6,7 @@ mod block_devices;
 mod capabilities;
 mod cgroups;
 mod clocks;
+mod cores;
 mod cpu_time;
 mod events;
 mod file_control;
@@ -23,6 +24,7 @@ mod net_namespaces;
 mod pid_namespaces;
 mod processes;
 mod propagation;
+mod ptrace;
 mod raw_sockets;
 mod registers;
 mod rseq;
@@ -62,6 +64,8 @@ fn main() -> ExitCode {
             fsopen::TESTS,
             propagation::TESTS,
             namespaces::TESTS,
+            cores::TESTS,
+            ptrace::TESTS,
             registers::TESTS,
             seccomp::TESTS,
             user_namespaces::TESTS,

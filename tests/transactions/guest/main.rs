@@ -6,6 +6,7 @@ mod block_devices;
 mod cgroups;
 mod changes;
 mod conflicts;
+mod debugging;
 mod descriptors;
 mod events;
 mod fairness;
@@ -54,6 +55,7 @@ fn main() -> ExitCode {
             events::TESTS,
             signals::TESTS,
             seccomp::TESTS,
+            debugging::TESTS,
             descriptors::TESTS,
             mappings::TESTS,
             locks::TESTS,

@@ -114,7 +114,8 @@ escrow_vectors:
 2:  hlt
     jmp 2b
 
-// A program can delay a single step with `mov ss` until the kernel's first instruction. Ignore that.
+// A program can delay a single step with `mov ss` until the kernel's first instruction, and the kernel's
+// copies can meet its watchpoints. Ignore both.
 .Ldebug:
     test byte ptr [rsp + 24], 3
     jnz .Lfrom_user

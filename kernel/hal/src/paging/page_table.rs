@@ -98,6 +98,15 @@ impl<T: Deref<Target = Tables>> Entries<T> {
         self.find(address).is_some()
     }
 
+    /// The lowest page in `range` that is mapped, and that no file could supply again.
+    pub fn first_unreclaimable(&mut self, range: Range<u64>) -> Option<u64> {
+        self.each_page(
+            range,
+            |address, entry| if entry & RECLAIMABLE == 0 { Err(address) } else { Ok(entry) },
+        )
+        .err()
+    }
+
     /// Lets this CPU use a page that is mapped, if a sweep has aged the entry or its replica lacks it.
     pub fn use_here(&mut self, address: u64) -> Result<(), OutOfMemory> {
         let Some(slot) = self.find(address) else { return Ok(()) };

@@ -18,7 +18,7 @@ pub use fpu::FpuState;
 pub(crate) use fpu::detect_fpu;
 use user_state::UserState;
 pub(crate) use user_state::make_live;
-pub use user_state::{fs_base, gs_base, set_fs_base, set_gs_base};
+pub use user_state::{debug_registers, fs_base, gs_base, set_debug_registers, set_fs_base, set_gs_base};
 
 use crate::cpu::percpu;
 use crate::memory::Stack;
@@ -58,6 +58,7 @@ pub(crate) struct Local {
     last_loaded: Cell<*mut Context>,
     /// Whether the registers hold the running task's user state, newer than its saved copy.
     is_live: Cell<bool>,
+    has_breakpoints: Cell<bool>,
 }
 
 // SAFETY: the body is `Send`, and nothing on its stack is tied to a CPU while it is suspended.

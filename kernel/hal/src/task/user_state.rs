@@ -1,4 +1,4 @@
-//! The part of a program's state that stays in the CPU during a trap: the FPU and the segments.
+//! The part of a program's state that stays in the CPU during a trap: the FPU, the segments and the breakpoints.
 //!
 //! It is loaded on the way to user mode and saved when the task suspends. So a task that stays in the
 //! kernel pays nothing, and one that comes back to a CPU that still holds its state loads nothing.
@@ -11,12 +11,14 @@ use x86_64::registers::model_specific::{FsBase, KernelGsBase};
 
 use super::{FpuState, running};
 use crate::cpu::{self, percpu};
+use crate::user::DebugRegisters;
 
 pub struct UserState {
     pub fpu: FpuState,
     fs_base: VirtAddr,
     gs_base: VirtAddr,
     selectors: [u16; 4],
+    debug: DebugRegisters,
     /// The CPU that last loaded this state, unless it has been changed since.
     loaded_on: Option<usize>,
 }
@@ -28,7 +30,14 @@ fn selectors() -> [u16; 4] {
 impl UserState {
     pub fn initial() -> Self {
         let zero = VirtAddr::zero();
-        Self { fpu: FpuState::initial(), fs_base: zero, gs_base: zero, selectors: [0; 4], loaded_on: None }
+        Self {
+            fpu: FpuState::initial(),
+            fs_base: zero,
+            gs_base: zero,
+            selectors: [0; 4],
+            debug: DebugRegisters::default(),
+            loaded_on: None,
+        }
     }
 
     fn read_registers(&mut self) {
@@ -51,6 +60,9 @@ impl UserState {
                     in(reg) ds, in(reg) es, in(reg) fs, in(reg) gs, options(nostack, preserves_flags),
                 );
             }
+        }
+        if percpu::get().task.has_breakpoints.replace(self.debug.are_enabled()) || self.debug.are_enabled() {
+            self.debug.write();
         }
         FsBase::write(self.fs_base);
         KernelGsBase::write(self.gs_base);
@@ -115,4 +127,15 @@ pub fn set_fs_base(address: u64) {
 /// As [`set_fs_base`].
 pub fn set_gs_base(address: u64) {
     change(|state| (state.gs_base, state.selectors[3]) = (VirtAddr::new_truncate(address), 0));
+}
+
+pub fn debug_registers() -> DebugRegisters {
+    // SAFETY: a running task has its context to itself.
+    unsafe { (*running()).user.debug }
+}
+
+pub fn set_debug_registers(debug: DebugRegisters) {
+    if debug_registers() != debug {
+        change(|state| state.debug = debug);
+    }
 }

@@ -8,7 +8,7 @@ pub(crate) use copy::recovery_for;
 pub use copy::{
     Fault, compare_exchange_u32, load_u32, read, read_string, read_to_page, write, write_from_page,
 };
-pub use debug::DebugStatus;
+pub use debug::{DebugRegisters, DebugStatus};
 pub use vdso::Vdso;
 use x86_64::VirtAddr;
 use x86_64::registers::control::Cr2;

@@ -13,6 +13,7 @@ use spin::Once;
 use super::{Row, Subject, ipc, line};
 use crate::file::OpenFile;
 use crate::file::lease;
+use crate::fs::coredump::pattern as core_pattern;
 use crate::fs::inotify::limits as inotify;
 use crate::fs::kernfs::{number, require_root};
 use crate::fs::syslog;
@@ -61,6 +62,12 @@ static KERNEL: &[Row] = &[
     Row::file("arch", |_, _| line("x86_64")),
     Row::file("cap_last_cap", |_, _| line(linux_raw_sys::general::CAP_LAST_CAP)),
     Row::sysctl("dmesg_restrict", &syslog::DMESG_RESTRICT),
+    Row::setting(
+        "core_pattern",
+        |caller, _| core_pattern::get(caller),
+        |caller, _, new| core_pattern::set(caller, new),
+    ),
+    Row::sysctl("core_uses_pid", &core_pattern::USES_PID),
     Row::setting(
         "domainname",
         |caller, _| name(caller, &caller.namespaces.get::<UtsNamespace>().domain_name),

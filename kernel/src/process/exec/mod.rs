@@ -14,7 +14,7 @@ use escrow_abi::{Capabilities, Errno};
 use escrow_hal::paging::Access;
 use escrow_hal::task::{self, FpuState};
 use escrow_hal::user::{Registers, USER_END};
-use escrow_vfs::{Handle, IdMapping, Path};
+use escrow_vfs::{Handle, IdMapping, Path, Rights};
 use linux_raw_sys::general as linux;
 pub use stack::Strings;
 
@@ -24,7 +24,7 @@ use crate::file::fd_table;
 use crate::mm::{AddressSpace, Backing, ExecLayout, PAGE, Placement, Vma};
 use crate::process::{
     Attributes, Caller, Comm, Credentials, ExitStatus, FileCapabilities, INIT, Ids, Personality, Registered,
-    Resource, credentials, exit, futex, table,
+    Resource, credentials, exit, futex, ptrace, table,
 };
 use crate::tx;
 use crate::{Result, random, system};
@@ -54,11 +54,13 @@ pub struct Image {
     comm: Comm,
     /// What [`may_gain_rights`] said before the credentials were chosen.
     could_gain_rights: bool,
+    /// A program that its user may only run must not be read through its memory.
+    is_readable: bool,
 }
 
-pub fn first_program(caller: &mut Caller, name: &[u8]) -> Result<()> {
-    let mut arguments = Strings::default();
-    arguments.prepend(name);
+pub fn first_program(caller: &mut Caller, words: &[Vec<u8>]) -> Result<()> {
+    let (name, mut arguments) = (words.first().ok_or(Errno::ENOENT)?, Strings::default());
+    words.iter().rev().for_each(|word| arguments.prepend(word));
     let path = Path::new(&caller.fs.root, name);
     let image =
         load(caller, Request { path, follow: true, name, arguments, environment: Strings::default() })?;
@@ -75,13 +77,16 @@ pub fn load(caller: &Caller, mut request: Request<'_>) -> Result<Image> {
         let head = elf::read_head(&context, &file)?;
         let Some(line) = head.strip_prefix(b"#!") else {
             let credentials = credentials_for(caller, &file, mode.into(), user, group, could_gain_rights)?;
-            return load_binary(
+            let is_readable =
+                mode & 0o444 == 0o444 || context.access(Path::of(&file), true, Rights::READ).is_ok();
+            let image = load_binary(
                 caller,
                 &request,
                 Program::parse(&context, file, &head)?,
                 credentials,
                 could_gain_rights,
-            );
+            )?;
+            return Ok(Image { is_readable, ..image });
         };
         let (interpreter, argument) = parse_script_line(line)?;
         request.arguments.remove_first();
@@ -122,7 +127,9 @@ fn parse_script_line(text: &[u8]) -> Result<(&[u8], Option<&[u8]>)> {
 }
 
 fn may_gain_rights(caller: &Caller) -> bool {
-    !caller.credentials.no_new_privileges && !caller.thread.seccomp().forbids_new_privileges()
+    !caller.credentials.no_new_privileges
+        && !caller.thread.seccomp().forbids_new_privileges()
+        && ptrace::allows_new_rights(caller)
 }
 
 fn credentials_for(
@@ -226,7 +233,7 @@ fn load_binary(
     let rsp = stack::build(&space, stack_top, request, &values)?;
     let registers = Registers { rip: interpreter.unwrap_or(loaded).entry, rsp, ..Registers::default() };
     let comm = Comm::new(request.name.rsplit(|&byte| byte == b'/').next().unwrap_or_default());
-    Ok(Image { space, registers, credentials, comm, could_gain_rights })
+    Ok(Image { space, registers, credentials, comm, could_gain_rights, is_readable: true })
 }
 
 /// Starts running `image`.
@@ -236,19 +243,24 @@ pub fn start(caller: &mut Caller, image: Image) -> Result<()> {
     }
     let is_shared = Arc::strong_count(&caller.files) > 1;
     let for_descriptors = if is_shared { fd_table::charge_for_copy(caller)? } else { None };
-    // Until they are gone, another thread can put this one under a filter.
-    if !exit::kill_other_threads(caller) || image.could_gain_rights && !may_gain_rights(caller) {
+    if !exit::kill_other_threads(caller) {
+        return Err(Errno::RESTART);
+    }
+    let execing = ptrace::Execing::new(&caller.process);
+    // Until now a tracer could attach, or another thread could put this one under a filter.
+    if image.could_gain_rights && !may_gain_rights(caller) {
         return Err(Errno::RESTART);
     }
     // The old program cannot go on from here. After `RESTART` the call is made again, and after `ECANCELED`
     // an abort undoes it.
-    if let Err(errno) = reset_versioned(caller, image.credentials, image.comm) {
+    if let Err(errno) = reset_versioned(caller, image.credentials, image.comm, image.is_readable) {
         if ![Errno::RESTART, Errno::ECANCELED].contains(&errno) {
             caller.process.terminate(ExitStatus::killed(Signal::SEGV));
         }
         return Err(errno);
     }
     futex::release_all(caller);
+    let former_id = ptrace::before_exec(caller);
     if caller.thread.id() != caller.process.pid {
         table::make_leader(&caller.process, &caller.thread);
     }
@@ -265,11 +277,18 @@ pub fn start(caller: &mut Caller, image: Image) -> Result<()> {
     if caller.process.parent() == INIT {
         task::set_may_fail(true);
     }
+    drop(execing);
+    ptrace::after_exec(caller, former_id);
     Ok(())
 }
 
 /// The credentials come last, so the old program never has the new one's rights.
-fn reset_versioned(caller: &mut Caller, credentials: Credentials, comm: Comm) -> Result<()> {
+fn reset_versioned(
+    caller: &mut Caller,
+    credentials: Credentials,
+    comm: Comm,
+    is_readable: bool,
+) -> Result<()> {
     let (process, actor, is_secure) = (&caller.process, caller.actor(), is_secure(&credentials));
     let keeps_rights = !is_secure && !credentials.differ_in_rights_from(&caller.credentials);
     process.timers.delete_posix(actor)?;
@@ -278,7 +297,7 @@ fn reset_versioned(caller: &mut Caller, credentials: Credentials, comm: Comm) ->
         let old = process.attributes.get_for_update(call)?;
         caller.thread.comm.get_for_update(call)?;
         let new = Attributes {
-            is_dumpable: !is_secure,
+            is_dumpable: is_readable && !is_secure,
             parent_death_signal: old.parent_death_signal.filter(|_| keeps_rights),
             exit_signal: Some(Signal::CHLD),
             exec_id: old.exec_id + 1,

@@ -122,7 +122,8 @@ pub fn build(space: &AddressSpace, top: u64, request: &Request<'_>, values: &Aux
     let mut words: Vec<u64> = [0].into_iter().chain(request.arguments.pointers(arguments)).collect();
     words[0] = words.len() as u64 - 2;
     words.extend(request.environment.pointers(environment));
-    words.extend(vector.into_iter().flat_map(|(key, value)| [key.into(), value]));
+    let vector = vector.map(|(key, value)| [key.into(), value]);
+    words.extend(vector.as_flattened());
 
     let pointer = (strings_start - words.as_bytes().len() as u64) & !15;
     let bottom = pointer & !(PAGE - 1);
@@ -146,6 +147,7 @@ pub fn build(space: &AddressSpace, top: u64, request: &Request<'_>, values: &Aux
         escrow_sync::cond_resched();
     }
     space.update_exec_layout(|exec_layout| {
+        exec_layout.auxv = Some(vector.as_flattened().into());
         (exec_layout.arguments, exec_layout.environment) = (arguments..environment, environment..name)
     });
     Ok(pointer)

@@ -15,7 +15,7 @@ pub use filter::Filter;
 use linux_raw_sys::general::{__NR_exit, __NR_read, __NR_rt_sigreturn, __NR_write};
 
 use super::signal::{self, SigInfo, Signal};
-use super::{Caller, ExitStatus, Pid, SyscallWork, Thread, credentials, exit};
+use super::{Caller, ExitStatus, Pid, SyscallWork, Thread, credentials, exit, ptrace};
 use crate::Result;
 
 const MAX_ERRNO: u32 = 4095;
@@ -105,6 +105,11 @@ pub fn add_filter(caller: &Caller, filter: Filter, for_all_threads: bool) -> Res
 
 /// Whether the call in the registers may go ahead. If not, they hold its result.
 pub fn admit(caller: &mut Caller) -> bool {
+    check(caller, false)
+}
+
+/// A tracer can change the call, so once it `has_seen` that, the filters judge it again.
+fn check(caller: &mut Caller, has_seen: bool) -> bool {
     let number = caller.registers.rax as u32;
     let newest = match caller.thread.seccomp() {
         Mode::Disabled => return true,
@@ -137,6 +142,10 @@ pub fn admit(caller: &mut Caller) -> bool {
         uapi::SECCOMP_RET_LOG => return true,
         uapi::SECCOMP_RET_ERRNO => caller.registers.rax = fail(data.min(MAX_ERRNO)),
         uapi::SECCOMP_RET_TRAP => signal::force(caller, info),
+        uapi::SECCOMP_RET_TRACE if has_seen => return true,
+        uapi::SECCOMP_RET_TRACE if let Some(goes_ahead) = ptrace::seccomp_event(caller, data) => {
+            return goes_ahead && check(caller, true);
+        }
         // Nobody listens.
         uapi::SECCOMP_RET_TRACE | uapi::SECCOMP_RET_USER_NOTIF => {
             caller.registers.rax = fail(Errno::ENOSYS.0.into())

@@ -9,7 +9,7 @@ use super::pending::Pending;
 use super::{DefaultAction, SigAction, SigInfo, Signal, SignalSet};
 use crate::Result;
 use crate::process::wait::{self, WaitStatus};
-use crate::process::{Caller, ExitStatus, pgrp};
+use crate::process::{Caller, ExitStatus, coredump, pgrp, ptrace};
 
 /// Within the kernel only: `EINTR` if a handler without `SA_RESTART` runs, and otherwise the same call again.
 pub const ERESTARTSYS: Errno = Errno(512);
@@ -54,7 +54,8 @@ fn may_act_on(caller: &Caller, pending: &Pending) -> bool {
     let signal = pending.info.signal;
     let passes = caller.tx().is_none_or(|own| {
         pending.origin.is_some_and(|origin| own.owns(origin))
-            || signal == Signal::STOP
+            // One for a traced thread is its tracer's way to get a stop, which it cannot have until the end.
+            || signal == Signal::STOP && !(pending.thread.is_some() && caller.thread.is_traced())
             || caller.tx_flags().contains(Flags::SPECULATIVE_SIGNALS)
     });
     passes && pending.is_for(&caller.thread) && !caller.thread.mask().contains(signal)
@@ -63,7 +64,11 @@ fn may_act_on(caller: &Caller, pending: &Pending) -> bool {
 /// Whether the caller has a signal to act on.
 pub fn is_due(caller: &Caller) -> bool {
     let signals = &caller.process.signals;
-    signals.is_stopped() || signals.has(caller.tx(), |pending| may_act_on(caller, pending))
+    must_stay_stopped(caller) || signals.has(caller.tx(), |pending| may_act_on(caller, pending))
+}
+
+fn must_stay_stopped(caller: &Caller) -> bool {
+    caller.process.signals.is_stopped() && !ptrace::has_passed_group_stop(caller)
 }
 
 /// Takes one of `set` without acting on it.
@@ -84,10 +89,17 @@ pub fn set_action(caller: &Caller, signal: Signal, action: SigAction) -> Result<
 /// Acts on one signal, or waits while the process is stopped. False if there was nothing to do.
 pub fn handle_next(caller: &mut Caller) -> bool {
     let (process, signals, tx) = (&caller.process, &caller.process.signals, caller.tx());
-    if signals.is_stopped() {
-        let may_go_on = || !signals.is_stopped() || caller.is_dying() || caller.transaction_needs_attention();
+    if must_stay_stopped(caller) {
+        let may_go_on = || {
+            !signals.is_stopped()
+                || ptrace::must_trap(caller)
+                || caller.is_dying()
+                || caller.transaction_needs_attention()
+        };
         signals.events.wait(|| may_go_on().then_some(()));
         return true;
+    } else if ptrace::is_watched(caller) {
+        return handle_next_traced(caller);
     }
     // A process 1 has `SIGSTOP` pending only if that came from outside its namespace.
     let is_stop = |pending: &Pending| pending.info.signal == Signal::STOP && may_act_on(caller, pending);
@@ -112,12 +124,45 @@ pub fn handle_next(caller: &mut Caller) -> bool {
         _ if action.is_ignore() || is_init || is_futile => {}
         DefaultAction::Ignore => {}
         DefaultAction::Terminate => die(caller, info),
-        DefaultAction::Stop => {
-            process.interrupt_threads();
-            wait::notify_parent(process, WaitStatus::Stopped(info.signal), tx);
-        }
+        DefaultAction::Stop => announce_stop(caller, info.signal),
     }
     true
+}
+
+fn announce_stop(caller: &Caller, signal: Signal) {
+    caller.process.interrupt_threads();
+    wait::notify_parent(&caller.process, WaitStatus::Stopped(signal), caller.tx());
+}
+
+/// The tracer sees each signal first, even one that is ignored, and says which the thread is to take.
+#[cold]
+fn handle_next_traced(caller: &mut Caller) -> bool {
+    let job_changes = caller.process.signals.job_changes();
+    let Some((info, _)) = caller.process.dequeue(caller.tx(), false, |pending| may_act_on(caller, pending))
+    else {
+        return false;
+    };
+    if let Some(info) = ptrace::intercept(caller, info) {
+        take_from_tracer(caller, info, job_changes);
+    }
+    true
+}
+
+fn take_from_tracer(caller: &mut Caller, info: SigInfo, job_changes: u32) {
+    let (process, tx, signal) = (&caller.process, caller.tx(), info.signal);
+    let action = process.signals.action(tx, signal);
+    match signal.default_action() {
+        _ if caller.thread.mask().contains(signal) => _ = process.send(info, Some(caller.thread.clone()), tx),
+        _ if action.is_handler() => run_handler(caller, info, action),
+        _ if action.is_ignore() || process.is_init() => {}
+        DefaultAction::Ignore => {}
+        DefaultAction::Terminate => die(caller, info),
+        DefaultAction::Stop if signal != Signal::STOP && pgrp::is_orphaned(process.group(tx), tx) => {}
+        DefaultAction::Stop if process.stop_unless_continued(signal, job_changes) => {
+            announce_stop(caller, signal)
+        }
+        DefaultAction::Stop => {}
+    }
 }
 
 /// For a fault, which can be neither blocked, ignored nor put off.
@@ -126,6 +171,11 @@ pub fn force(caller: &mut Caller, info: SigInfo) {
     if caller.transaction_needs_attention() {
         return caller.thread.runner.set_attention(true);
     }
+    let info = match ptrace::intercept(caller, info) {
+        Some(passed) if passed.signal == info.signal => passed,
+        Some(other) => return take_from_tracer(caller, other, caller.process.signals.job_changes()),
+        None => return,
+    };
     let action = caller.process.signals.action(caller.tx(), info.signal);
     if action.is_handler() && !caller.thread.mask().contains(info.signal) {
         run_handler(caller, info, action);
@@ -136,7 +186,10 @@ pub fn force(caller: &mut Caller, info: SigInfo) {
 
 /// Ends the process by a signal.
 pub fn die(caller: &mut Caller, info: SigInfo) {
-    caller.process.terminate(ExitStatus::killed(info.signal));
+    match info.signal.dumps_core() {
+        true => coredump::die(caller, info),
+        false => caller.process.terminate(ExitStatus::killed(info.signal)),
+    }
 }
 
 fn run_handler(caller: &mut Caller, info: SigInfo, action: SigAction) {
@@ -164,6 +217,7 @@ fn run_handler(caller: &mut Caller, info: SigInfo, action: SigAction) {
         // If a transaction has used up its memory, or the wait for another is cut short, the handler stays.
         let _ = set_action(caller, info.signal, SigAction { handler: SigAction::DEFAULT, ..action });
     }
+    ptrace::entered_handler(caller);
 }
 
 /// No handler ran, so the program need not know that its call was interrupted.

@@ -82,6 +82,14 @@ impl Signal {
         self.number() >= linux::SIGRTMIN
     }
 
+    fn dumps_core(self) -> bool {
+        use linux::{SIGABRT, SIGBUS, SIGFPE, SIGILL, SIGQUIT, SIGSEGV, SIGSYS, SIGTRAP, SIGXCPU, SIGXFSZ};
+        matches!(
+            self.number(),
+            SIGQUIT | SIGILL | SIGTRAP | SIGABRT | SIGBUS | SIGFPE | SIGSEGV | SIGXCPU | SIGXFSZ | SIGSYS
+        )
+    }
+
     fn default_action(self) -> DefaultAction {
         match self.number() {
             linux::SIGCHLD | linux::SIGCONT | linux::SIGURG | linux::SIGWINCH => DefaultAction::Ignore,

@@ -5,8 +5,8 @@
 
 use alloc::sync::Arc;
 use alloc::vec::Vec;
-use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::SeqCst;
+use core::sync::atomic::{AtomicBool, AtomicU8, AtomicU32};
 
 use escrow_abi::Errno;
 use escrow_sync::{WaitQueue, memory};
@@ -33,7 +33,10 @@ pub struct Signals {
     pub(super) deferred: Queue<Messages<Deferred>>,
     /// False only if nobody has a signal to take. It changes under the lock of `pending`.
     any_pending: AtomicBool,
-    pub(super) stopped: AtomicBool,
+    /// The signal that has stopped it, or zero.
+    pub(super) stopped: AtomicU8,
+    /// How often it has been stopped or sent `SIGCONT`.
+    pub(super) job_changes: AtomicU32,
     /// Woken when a signal arrives, blocked or not.
     pub events: WaitQueue,
 }
@@ -140,7 +143,8 @@ impl Signals {
             pending: Queue::new(creator),
             deferred: Queue::new(None),
             any_pending: AtomicBool::new(false),
-            stopped: AtomicBool::new(false),
+            stopped: AtomicU8::new(0),
+            job_changes: AtomicU32::new(0),
             events: WaitQueue::new(),
         }
     }
@@ -172,7 +176,21 @@ impl Signals {
     }
 
     pub fn is_stopped(&self) -> bool {
-        self.stopped.load(SeqCst)
+        self.stop_signal().is_some()
+    }
+
+    pub fn stop_signal(&self) -> Option<Signal> {
+        Some(self.stopped.load(SeqCst)).filter(|&number| number != 0).map(Signal)
+    }
+
+    pub fn job_changes(&self) -> u32 {
+        self.job_changes.load(SeqCst)
+    }
+
+    /// It is under the lock of `pending`.
+    fn stop(&self, signal: Signal) {
+        self.stopped.store(signal.0, SeqCst);
+        self.job_changes.fetch_add(1, SeqCst);
     }
 
     pub fn pending(&self, tx: Option<&Transaction>, thread: &Thread) -> SignalSet {
@@ -238,17 +256,22 @@ impl Process {
                 Some((_, part, index)) => queue.read_part(part, |list| Some(list.0.remove(index)))?,
                 None => None,
             };
+            let taker = taken.as_ref().and_then(|taken| taken.item.thread.as_ref().map(Arc::as_ptr));
             let taken = taken.map(|taken| (taken.item.info, self.signals.action(tx, taken.item.info.signal)));
             if let Some((SigInfo { signal, .. }, action)) = taken {
                 if may_stop
                     && action.handler == SigAction::DEFAULT
                     && signal.default_action() == DefaultAction::Stop
                 {
-                    self.signals.stopped.store(true, SeqCst);
+                    self.signals.stop(signal);
                 }
                 // It acts outside the transaction, so an abort must not bring it back.
                 if signal == Signal::STOP {
-                    queue.for_each_buffer(|list| list.0.retain(|pending| pending.info.signal != signal));
+                    queue.for_each_buffer(|list| {
+                        list.0.retain(|pending| {
+                            pending.info.signal != signal || pending.thread.as_ref().map(Arc::as_ptr) != taker
+                        })
+                    });
                 }
             }
             self.signals.note_whether_any(&queue);
@@ -257,6 +280,24 @@ impl Process {
         };
         // A transaction that has no memory left to remember a signal takes it for good.
         self.signals.any_pending().then(|| take_in(tx).or_else(|_| take_in(None)).ok().flatten())?
+    }
+
+    /// For a signal that a tracer has held. False if `SIGCONT` has come since there were `job_changes`.
+    pub(super) fn stop_unless_continued(self: &Arc<Self>, signal: Signal, job_changes: u32) -> bool {
+        let _queue = self.lock_pending(None);
+        let is_due = self.signals.job_changes() == job_changes || self.signals.is_stopped();
+        if is_due {
+            self.signals.stop(signal);
+        }
+        is_due
+    }
+
+    /// Says whether it was stopped.
+    pub(super) fn end_stop(self: &Arc<Self>) -> bool {
+        let _queue = self.lock_pending(None);
+        let was_stopped = self.signals.stopped.swap(0, SeqCst) != 0;
+        self.signals.job_changes.fetch_add(1, SeqCst);
+        was_stopped
     }
 
     /// An abort of `tx` puts them back. Outside any, none comes back.

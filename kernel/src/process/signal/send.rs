@@ -3,7 +3,6 @@
 //! A transaction's signal to anybody outside it is deferred: it is sent at the commit, if it still may be.
 
 use alloc::sync::Arc;
-use core::sync::atomic::Ordering::SeqCst;
 
 use escrow_abi::Errno;
 use escrow_txn::Transaction;
@@ -91,7 +90,7 @@ impl Process {
     }
 
     /// `EAGAIN` if too many are queued.
-    pub(super) fn send(
+    pub(in crate::process) fn send(
         self: &Arc<Self>,
         info: SigInfo,
         thread: Option<Arc<Thread>>,
@@ -99,7 +98,13 @@ impl Process {
     ) -> Result<()> {
         let (signal, signals, info) = (info.signal, &self.signals, info.as_seen_by(self, origin));
         // A process 1 gets only what it handles, and these two from outside its namespace.
-        if !signal.can_be_caught() && self.is_init() && (self.pid == INIT || info.is_from_within) {
+        let is_for_tracer =
+            signal == Signal::STOP && thread.as_ref().is_some_and(|thread| thread.is_traced());
+        if !signal.can_be_caught()
+            && !is_for_tracer
+            && self.is_init()
+            && (self.pid == INIT || info.is_from_within)
+        {
             return Ok(());
         } else if signal == Signal::KILL {
             self.terminate(ExitStatus::killed(signal));
@@ -109,7 +114,11 @@ impl Process {
             self.discard_signals(origin, |pending| {
                 pending.info.signal.default_action() == DefaultAction::Stop
             });
-            if signals.stopped.swap(false, SeqCst) {
+            let was_stopped = self.end_stop();
+            self.with_threads(|all| {
+                all.iter().filter(|each| each.is_traced()).for_each(|each| each.runner.interrupt())
+            });
+            if was_stopped {
                 signals.events.wake_all();
                 wait::notify_parent(self, WaitStatus::Continued, origin);
             }
@@ -143,7 +152,7 @@ impl Process {
                 thread.is_in_other_than(origin)
                     && thread.transaction().is_some_and(|own| !self.is_created_in(&own))
             };
-            new.is_for(thread) && (thread.mask().contains(signal) || has_own_version())
+            new.is_for(thread) && (thread.mask().contains(signal) || thread.is_traced() || has_own_version())
         };
         (action.discards(signal) || self.is_init() && signal.can_be_caught() && !action.is_handler())
             && !self.with_threads(|threads| threads.iter().any(may_wait))

@@ -12,6 +12,7 @@ use std::process::id as pid;
 use escrow_guest_tests::fsopen::{self, CREATE, RECONFIGURE};
 use escrow_guest_tests::mounts::tmpfs;
 use escrow_guest_tests::seccomp::ALLOW;
+use escrow_guest_tests::tracing::Tracee;
 use escrow_guest_tests::{Test, fork, rseq, sys, try_sys};
 use libc::*;
 
@@ -240,6 +241,12 @@ cases! { number, scene;
     brk(sys!(SYS_brk, 0) + PAGE) => Break, Unreachable;
     seccomp(SECCOMP_SET_MODE_FILTER, 0, &[1, std::ptr::from_ref(&ALLOW).expose_provenance()]) => Seccomp, Unreachable;
     rseq(rseq::area(), 32, rseq::UNREGISTER, rseq::SIGNATURE) => Rseq, Unreachable;
+    ptrace {
+        let tracee = Tracee::start(0, || {});
+        sys!(number, PTRACE_CONT, tracee.0, 0, 0);
+        zombie(0).unwrap();
+    } => Zombie, Unreachable;
+    process_vm_writev { Tracee(pid() as i32).transfer(number, MAPPED, 9).unwrap() } => Memory, Unreachable;
     arch_prctl(ARCH_SET_GS, MAPPED) => SegmentBase, Unreachable;
 }
 

@@ -2,6 +2,7 @@
 
 pub(super) mod fd;
 mod maps;
+mod mem;
 mod ns;
 mod settings;
 mod status;
@@ -38,11 +39,13 @@ static PROCESS: Row = Row::directory("", ROWS, None);
 static THREAD: Row = Row::directory("", ROWS, None);
 
 static ROWS: &[Row] = &[
+    Row::file("auxv", mem::auxv).with_mode(0o400),
     Row::file("cgroup", |caller, subject| Ok(crate::fs::cgroupfs::of_process(caller, &find(subject.pid)?.0))),
     Row::file("cmdline", |caller, subject| {
         strings(caller, &find(subject.pid)?.0, |exec_layout| exec_layout.arguments)
     }),
     Row::setting("comm", settings::comm, settings::set_comm),
+    Row::setting("coredump_filter", settings::core_filter, settings::set_core_filter),
     Row::link("cwd", |caller, subject| {
         Ok(direct(&inspect(caller, subject)?.1.fs(viewer(caller)).ok_or(Errno::ENOENT)?.directory))
     }),
@@ -59,6 +62,7 @@ static ROWS: &[Row] = &[
         .with_mode(0o644),
     Row::file("limits", status::limits),
     Row::file("maps", maps::maps),
+    Row::stream("mem", mem::open).with_mode(0o600),
     Row::stream("mountinfo", mounts::mount_info),
     Row::stream("mounts", mounts::mounts),
     Row::directory("net", &super::net::ROWS, None),

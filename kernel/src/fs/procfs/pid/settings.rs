@@ -1,4 +1,4 @@
-//! What can be set through a process's files: `comm` and `oom_score_adj`.
+//! What can be set through a process's files: `comm`, `coredump_filter` and `oom_score_adj`.
 
 use alloc::vec::Vec;
 
@@ -8,6 +8,7 @@ use escrow_hal::memory;
 use super::{find, may_trace};
 use crate::fs::kernfs::{Subject, line, number};
 use crate::mm::oom_kill::{NEVER_KILL, badness};
+use crate::process::coredump::CoreFilter;
 use crate::process::{Caller, Comm, INIT};
 use crate::{Result, system};
 
@@ -23,6 +24,25 @@ pub(super) fn set_comm(caller: &Caller, subject: Subject, name: &[u8]) -> Result
     }
     thread.comm.update(system::domain(), caller.actor(), |comm| {
         *comm = Comm::new(name.split(|&byte| byte == 0).next().unwrap_or_default());
+        Ok(())
+    })
+}
+
+pub(super) fn core_filter(caller: &Caller, subject: Subject) -> Result<Vec<u8>> {
+    line(format_args!("{:08x}", find(subject.pid)?.0.attributes.glance(caller.tx()).core_filter.bits()))
+}
+
+/// The number is written as in C.
+pub(super) fn set_core_filter(caller: &Caller, subject: Subject, text: &[u8]) -> Result<()> {
+    let text = str::from_utf8(text).map_err(|_| Errno::EINVAL)?.trim();
+    let (digits, radix) =
+        text.strip_prefix("0x").map_or((text, if text.starts_with('0') { 8 } else { 10 }), |hex| (hex, 16));
+    let bits = u32::from_str_radix(digits, radix).map_err(|_| Errno::EINVAL)?;
+    if !may_trace(&caller.context(), subject) {
+        return Err(Errno::EACCES);
+    }
+    find(subject.pid)?.0.attributes.update(system::domain(), caller.actor(), |own| {
+        own.core_filter = CoreFilter::from_bits_truncate(bits as u16);
         Ok(())
     })
 }

@@ -32,9 +32,11 @@ pub(super) fn statm(_: &Caller, subject: Subject) -> Result<Vec<u8>> {
     line(format_args!("{size} {resident} 0 {code} 0 {data} 0"))
 }
 
-fn state(process: &Process, thread: &Thread) -> &'static str {
+/// A leader that has exited shows as a zombie, with the details of a `thread` that lives on.
+fn state(subject: Subject, process: &Process, thread: &Thread) -> &'static str {
     match () {
-        _ if process.thread_count() == 0 => "Z (zombie)",
+        _ if process.thread_count() == 0 || thread.id() != subject.pid => "Z (zombie)",
+        _ if thread.is_stopped_by_tracer() => "t (tracing stop)",
         _ if process.signals.is_stopped() => "T (stopped)",
         _ if thread.runner.is_asleep() => "S (sleeping)",
         _ => "R (running)",
@@ -77,7 +79,7 @@ pub(super) fn stat(caller: &Caller, subject: Subject) -> Result<Vec<u8>> {
     });
     let family = format!(
         ") {} {} {} {} {terminal} {foreground} 0 {} {} 0 0 ",
-        &state(&process, &thread)[..1],
+        &state(subject, &process, &thread)[..1],
         subject.pid_ns.number(process.parent()),
         subject.pid_ns.number(process.group(caller.tx())),
         subject.pid_ns.number(process.session(caller.tx())),
@@ -128,11 +130,11 @@ pub(super) fn status(caller: &Caller, subject: Subject) -> Result<Vec<u8>> {
     let rows: [(&str, String); _] = [
         ("Name", format!("{}", name.as_bytes().escape_ascii())),
         ("Umask", format!("{:04o}", thread.fs(caller.tx()).map_or(0, |place| place.umask))),
-        ("State", state(&process, &thread).into()),
+        ("State", state(subject, &process, &thread).into()),
         ("Tgid", number(process.pid)),
         ("Pid", number(subject.pid)),
         ("PPid", number(process.parent())),
-        ("TracerPid", "0".into()),
+        ("TracerPid", format!("{}", thread.tracer().map_or(0, |pid| subject.pid_ns.number(pid)))),
         ("Uid", ids(IdKind::User, credentials.user)),
         ("Gid", ids(IdKind::Group, credentials.group)),
         (
