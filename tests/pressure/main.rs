@@ -55,6 +55,16 @@ fn a_users_fork_bomb_leaves_room_for_root() {
 }
 
 #[test]
+fn oom_score_adj_chooses_the_victim() {
+    // The control is the first round, in which the small process outlives the large one.
+    let script = r#"for adjustment in 0 1000; do
+            sleep 100 & echo $adjustment >/proc/$!/oom_score_adj
+            perl -e 'push @all, "x" x 1e6 while 1'; kill $!; wait $!; echo $?
+        done 2>/dev/null"#;
+    assert_eq!(small(Run::snapshot()).shell(script).succeeds(), "143\n137\n");
+}
+
+#[test]
 fn floods_of_descriptors_and_of_sockets_are_refused() {
     let flood =
         |open: &str| format!("perl -e '1 while {open}; print scalar(@all) > 500 ? $! : q(too few), $/'");

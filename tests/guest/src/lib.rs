@@ -10,6 +10,7 @@ pub mod fsopen;
 pub mod handlers;
 pub mod inet;
 pub mod ipc;
+pub mod kernel_files;
 pub mod loop_device;
 pub mod mounts;
 pub mod namespaces;

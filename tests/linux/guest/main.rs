@@ -23,6 +23,7 @@ mod namespaces;
 mod net_namespaces;
 mod pid_namespaces;
 mod processes;
+mod procfs;
 mod propagation;
 mod ptrace;
 mod raw_sockets;
@@ -36,6 +37,8 @@ mod signals;
 mod small_calls;
 mod socket_lists;
 mod sockets;
+mod sysctl;
+mod sysfs;
 mod tcp;
 mod threads;
 mod udp;
@@ -47,6 +50,7 @@ fn main() -> ExitCode {
     signals::serve_as_new_image();
     escrow_guest_tests::run(
         &[
+            sysctl::TESTS,
             sockets::TESTS,
             socket_lists::TESTS,
             tcp::TESTS,
@@ -60,6 +64,8 @@ fn main() -> ExitCode {
             block_devices::TESTS,
             interfaces::TESTS,
             mmap::TESTS,
+            procfs::TESTS,
+            sysfs::TESTS,
             mounts::TESTS,
             fsopen::TESTS,
             propagation::TESTS,

@@ -13,6 +13,7 @@ mod fairness;
 mod flags;
 mod interfaces;
 mod ipc;
+mod kernel_files;
 mod large_calls;
 mod limits;
 mod locks;
@@ -46,6 +47,7 @@ fn main() -> ExitCode {
             conflicts::TESTS,
             fairness::TESTS,
             interfaces::TESTS,
+            kernel_files::TESTS,
             large_calls::TESTS,
             processes::TESTS,
             attributes::TESTS,
