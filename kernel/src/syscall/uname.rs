@@ -1,13 +1,10 @@
 //! `uname`, and the calls that set the names that it reports.
 
-use alloc::vec::Vec;
-
 use escrow_abi::{Capabilities, Errno};
-use escrow_txn::Var;
 
 use crate::mm::uaccess::Pointer;
 use crate::process::namespace::Namespace;
-use crate::process::namespace::uts::{MAX_NAME_LEN, UtsNamespace};
+use crate::process::namespace::uts::{MAX_NAME_LEN, Name, UtsNamespace};
 use crate::process::{Caller, Personality};
 use crate::{Result, system};
 
@@ -33,12 +30,7 @@ pub fn setdomainname(caller: &mut Caller, name: Pointer<u8>, len: u32) -> Result
     set_name(caller, |own| &own.domain_name, name, len)
 }
 
-fn set_name(
-    caller: &Caller,
-    field: fn(&UtsNamespace) -> &Var<Vec<u8>>,
-    name: Pointer<u8>,
-    len: u32,
-) -> Result<()> {
+fn set_name(caller: &Caller, field: fn(&UtsNamespace) -> &Name, name: Pointer<u8>, len: u32) -> Result<()> {
     let namespace = caller.namespaces.get::<UtsNamespace>();
     caller.credentials.require_in(namespace.common().owner(), Capabilities::SYS_ADMIN)?;
     if len as usize > MAX_NAME_LEN {

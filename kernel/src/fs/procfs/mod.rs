@@ -10,6 +10,7 @@ mod sysctl;
 mod system;
 mod transactions;
 mod user;
+mod uts;
 
 pub use pid::process_of;
 

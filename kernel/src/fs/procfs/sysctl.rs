@@ -4,13 +4,12 @@ use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
 
-use escrow_abi::{Capabilities, Errno};
+use escrow_abi::Errno;
 use escrow_hal::memory;
-use escrow_txn::Var;
 use escrow_vfs::protected;
 use spin::Once;
 
-use super::{Row, Subject, ipc, line};
+use super::{Row, Subject, ipc, line, uts};
 use crate::file::OpenFile;
 use crate::file::lease;
 use crate::fs::coredump::pattern as core_pattern;
@@ -19,9 +18,7 @@ use crate::fs::kernfs::{number, require_root};
 use crate::fs::syslog;
 use crate::ipc::pipe;
 use crate::mm::{self, quota, reclaim};
-use crate::process::namespace::Namespace;
 use crate::process::namespace::user::{OVERFLOW_ID, UNPRIVILEGED_CLONE};
-use crate::process::namespace::uts::{self, UtsNamespace};
 use crate::process::{Caller, Credentials, NR_OPEN, table};
 use crate::sched::class;
 use crate::{Result, net, random, system};
@@ -68,16 +65,10 @@ static KERNEL: &[Row] = &[
         |caller, _, new| core_pattern::set(caller, new),
     ),
     Row::sysctl("core_uses_pid", &core_pattern::USES_PID),
-    Row::setting(
-        "domainname",
-        |caller, _| name(caller, &caller.namespaces.get::<UtsNamespace>().domain_name),
-        |caller, _, new| set_name(caller, &caller.namespaces.get::<UtsNamespace>().domain_name, new),
-    ),
-    Row::setting(
-        "hostname",
-        |caller, _| name(caller, &caller.namespaces.get::<UtsNamespace>().host_name),
-        |caller, _, new| set_name(caller, &caller.namespaces.get::<UtsNamespace>().host_name, new),
-    ),
+    Row::stream("domainname", |caller, _, flags| uts::open(caller, flags, |own| &own.domain_name))
+        .with_mode(0o644),
+    Row::stream("hostname", |caller, _, flags| uts::open(caller, flags, |own| &own.host_name))
+        .with_mode(0o644),
     ipc::MSG_NEXT_ID,
     ipc::MSGMAX,
     ipc::MSGMNB,
@@ -167,22 +158,6 @@ fn uuid() -> String {
         high >> 16 & 0xffff,
         low & 0xffff_ffff_ffff
     )
-}
-
-fn name(caller: &Caller, field: &Var<Vec<u8>>) -> Result<Vec<u8>> {
-    Ok([&field.glance(caller.tx())[..], b"\n"].concat())
-}
-
-/// It takes the first line, and cuts a long one short.
-fn set_name(caller: &Caller, field: &Var<Vec<u8>>, new: &[u8]) -> Result<()> {
-    caller
-        .credentials
-        .require_in(caller.namespaces.get::<UtsNamespace>().common().owner(), Capabilities::SYS_ADMIN)?;
-    field.update(system::domain(), caller.actor(), |name| {
-        *name =
-            new.iter().copied().take_while(|byte| !b"\n\0".contains(byte)).take(uts::MAX_NAME_LEN).collect();
-        Ok(())
-    })
 }
 
 fn log_levels(caller: &Caller, _: Subject) -> Result<Vec<u8>> {

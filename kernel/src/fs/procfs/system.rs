@@ -5,10 +5,12 @@ use alloc::string::String;
 use alloc::vec::Vec;
 
 use escrow_hal::{cpu, memory, numa, paging, time};
+use escrow_sync::WaitQueue;
 use escrow_vfs::{Link, ReplicaSummary};
 
 use super::{Row, Subject, devices, line, locks, mounts, net, pid, sysctl, transactions};
 
+use crate::fs::kernfs::{Attribute, Text};
 use crate::fs::syslog;
 use crate::mm::PAGE;
 use crate::process::{Caller, pid_map, table};
@@ -37,7 +39,7 @@ static TOP: &[Row] = &[
     Row::file("partitions", devices::partitions),
     Row::file("replicas", replicas),
     Row::file("stat", statistics),
-    Row::file("swaps", |_, _| line("Filename\t\t\t\tType\t\tSize\t\tUsed\t\tPriority")),
+    Row::stream("swaps", |caller, _, flags| Text::open(caller, Swaps, flags)),
     Row::file("uptime", uptime),
     Row::file("version", |_, _| line(format_args!("Linux version {} (Escrow)", system::RELEASE))),
     Row::file("vmstat", memory_counts),
@@ -46,6 +48,20 @@ static TOP: &[Row] = &[
     Row::directory("sysvipc", super::ipc::SYSVIPC, None),
     Row::directory("tx", &transactions::ROWS, None),
 ];
+
+/// There is no swap, and yet systemd polls the list.
+struct Swaps;
+
+impl Attribute for Swaps {
+    fn show(&self, _: &Caller) -> Result<Vec<u8>> {
+        line("Filename\t\t\t\tType\t\tSize\t\tUsed\t\tPriority")
+    }
+
+    fn events(&self) -> Option<&WaitQueue> {
+        static NEVER: WaitQueue = WaitQueue::new();
+        Some(&NEVER)
+    }
+}
 
 fn cpu_info(_: &Caller, _: Subject) -> Result<Vec<u8>> {
     let (vendor, [family, model, stepping]) = cpu::signature();

@@ -3,7 +3,7 @@
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 
-use escrow_sync::Once;
+use escrow_sync::{Once, WaitQueue};
 use escrow_txn::{Actor, Var};
 
 use super::{Namespace, NsCommon, NsKind, Proxied};
@@ -12,10 +12,13 @@ use crate::{Result, system};
 
 pub const MAX_NAME_LEN: usize = 64;
 
+/// A change wakes whoever polls its sysctl.
+pub type Name = Var<Vec<u8>, Arc<WaitQueue>>;
+
 pub struct UtsNamespace {
     common: NsCommon,
-    pub host_name: Var<Vec<u8>>,
-    pub domain_name: Var<Vec<u8>>,
+    pub host_name: Name,
+    pub domain_name: Name,
 }
 
 impl Namespace for UtsNamespace {
@@ -40,8 +43,8 @@ impl Proxied for UtsNamespace {
 impl UtsNamespace {
     fn new(common: NsCommon, [host, domain]: [Vec<u8>; 2]) -> Arc<Self> {
         Arc::new(Self {
-            host_name: Var::new("host name", common.creator, host),
-            domain_name: Var::new("domain name", common.creator, domain),
+            host_name: Var::observed("host name", common.creator, host, Arc::new(WaitQueue::new())),
+            domain_name: Var::observed("domain name", common.creator, domain, Arc::new(WaitQueue::new())),
             common,
         })
     }
