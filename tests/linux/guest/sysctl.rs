@@ -1,9 +1,10 @@
 //! Each writable sysctl has its effect. What the same steps do before the write is the control.
 
 use std::fs::{self, File, Permissions};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{PermissionsExt, lchown, symlink};
 
-use escrow_guest_tests::events::{notices, notifier, watch};
+use escrow_guest_tests::events::{epoll, notices, notifier, ready, watch};
 use escrow_guest_tests::kernel_files::{get, set, tune};
 use escrow_guest_tests::sys::Errno;
 use escrow_guest_tests::{Test, fork, sockets, sys, tests, try_sys};
@@ -11,7 +12,7 @@ use libc::*;
 
 pub const TESTS: &[Test] = tests![
     only_root_writes_and_only_what_is_allowed,
-    the_host_name_is_that_of_uname,
+    a_new_host_name_shows_in_uname_and_to_poll,
     a_planted_link_is_not_followed,
     a_planted_file_is_not_opened_in_place_of_a_new_one,
     a_user_links_only_what_it_could_read_and_write,
@@ -51,16 +52,21 @@ fn only_root_writes_and_only_what_is_allowed() {
     assert_eq!(get(PATH), "2");
 }
 
-fn the_host_name_is_that_of_uname() {
+fn a_new_host_name_shows_in_uname_and_to_poll() {
+    let file = File::open("/proc/sys/kernel/hostname").unwrap();
+    let watcher = epoll(&[file.as_raw_fd()], EPOLLPRI);
+    assert_eq!(ready(watcher), []);
     let (_set, mut fields) = (tune("kernel.hostname", "elsewhere\n"), [[0u8; 65]; 6]);
     sys!(SYS_uname, &raw mut fields);
     assert!(fields[1].starts_with(b"elsewhere\0"));
+    assert_eq!([ready(watcher).len(), ready(watcher).len()], [1, 0]);
 }
 
 fn a_planted_link_is_not_followed() {
     symlink(".", "link").and(symlink(".", "own")).and(lchown("link", Some(PLANTER), None)).unwrap();
     set_mode(".", 0o1777);
     let follow = |path| try_sys!(SYS_access, path, F_OK);
+    let _off = tune("fs.protected_symlinks", "0");
     assert_eq!(follow(c"link"), Ok(0));
     let _set = tune("fs.protected_symlinks", "1");
     assert_eq!([follow(c"link"), follow(c"own"), follow(c"link/own")], [Err(Errno::EACCES), Ok(0), Ok(0)]);
@@ -92,6 +98,7 @@ fn a_user_links_only_what_it_could_read_and_write() {
         set_mode(name, mode);
     }
     let link = |path| try_sys!(SYS_link, path, c"new").and_then(|_| try_sys!(SYS_unlink, c"new"));
+    let _off = tune("fs.protected_hardlinks", "0");
     as_user(|| assert_eq!([c"closed", c"setuid", c"open"].map(link), [Ok(0); 3]));
     let _set = tune("fs.protected_hardlinks", "1");
     as_user(|| {
