@@ -70,15 +70,13 @@ impl Notices {
         let field = |row: &[String], index: usize| row.get(index).cloned().unwrap_or_default();
         for (name, row) in &new {
             let (before, id) = (old.get(name).map_or(&[][..], Vec::as_slice), field(row, 1));
+            let is_locked = field(row, 0).starts_with(['!', '*']);
+            let is_new_password = !is_locked && before.first() != row.first();
             match file {
                 PASSWD if before.is_empty() => self.add("new users", format!("{name} ({id})")),
                 PASSWD if before != row => self.add("changed users", name.clone()),
                 GROUP if before.is_empty() => self.add("new groups", format!("{name} ({id})")),
-                SHADOW if field(before, 0) != field(row, 0) || before.is_empty() => {
-                    if !field(row, 0).starts_with(['!', '*']) {
-                        self.add("new passwords", name.clone());
-                    }
-                }
+                SHADOW if is_new_password => self.add("new passwords", name.clone()),
                 _ => {}
             }
             let (members, old_members) = (field(row, 2), field(before, 2));
