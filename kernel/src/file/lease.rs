@@ -50,9 +50,11 @@ struct Lease {
     ends: SpinLock<[Option<u64>; 2]>,
 }
 
+type Version = Option<Arc<Lease>>;
+
 struct Holder {
     file: Weak<OpenFile>,
-    lease: Var<Option<Arc<Lease>>, WakesOpeners>,
+    lease: Var<Version, WakesOpeners>,
     /// The last transaction to change it.
     setter: SpinLock<Weak<Transaction>>,
     _charge: Charge,
@@ -203,9 +205,9 @@ pub fn set(caller: &Caller, file: &Arc<OpenFile>, fd: Fd, kind: Kind) -> Result<
         Kind::Write => file.handle.is_only_handle(),
         Kind::None => true,
     };
-    let replace = |new: &dyn Fn(Option<&Arc<Lease>>) -> Result<Option<Arc<Lease>>>| {
+    let replace = |new: &dyn Fn(&Version) -> Result<Version>| {
         let old = holder.lease.update(system::domain(), caller.actor(), |lease| {
-            new(lease.as_ref()).map(|new| core::mem::replace(lease, new))
+            new(lease).map(|new| core::mem::replace(lease, new))
         })?;
         *holder.setter.lock() = caller.actor().transaction().map(Arc::downgrade).unwrap_or_default();
         OPENERS.wake_all();
@@ -217,7 +219,7 @@ pub fn set(caller: &Caller, file: &Arc<OpenFile>, fd: Fd, kind: Kind) -> Result<
             .ok_or(Errno::EAGAIN)
             .and_then(|()| fasync::own_unless_owned(caller, file))?;
     }
-    let old = replace(&|old| match old.filter(|old| old.kind_at(time::now()) != Kind::None) {
+    let old = replace(&|old| match old.as_ref().filter(|old| old.kind_at(time::now()) != Kind::None) {
         None if kind == Kind::None => Err(Errno::EAGAIN),
         _ if kind == Kind::None => Ok(None),
         old => {

@@ -23,6 +23,12 @@ fn compute() {
     (0..200_000u64).for_each(|turn| _ = black_box(turn));
 }
 
+fn compute_for_ever() {
+    loop {
+        compute();
+    }
+}
+
 /// The user and system microseconds of a child that repeats `work`.
 fn times_of(mut work: impl FnMut()) -> [i64; 2] {
     let child = fork(|| {
@@ -62,7 +68,7 @@ fn a_timer_on_cpu_time_stands_still_in_a_sleep() {
 }
 
 fn a_sleep_can_follow_another_process() {
-    let child = fork(|| std::iter::repeat(()).for_each(|()| compute()));
+    let child = fork(compute_for_ever);
     let clock = !child.pid << 3 | 2;
     sys!(SYS_clock_nanosleep, clock, TIMER_ABSTIME, &[0, 50 * MILLISECOND], 0);
     assert!(now(clock) >= 50 * MILLISECOND);
@@ -72,7 +78,7 @@ fn the_limit_warns_and_then_kills() {
     let limited = |limits: [u64; 2]| {
         fork(|| {
             sys!(SYS_setrlimit, RLIMIT_CPU, &limits);
-            std::iter::repeat(()).for_each(|()| compute());
+            compute_for_ever();
         })
     };
     let children = [[1, 9], [1, 1]].map(limited);

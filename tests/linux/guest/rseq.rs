@@ -60,7 +60,11 @@ fn the_area_follows_the_thread() {
 
 fn preemption_aborts_a_section() {
     pin_to(0);
-    fork(|| std::iter::repeat(()).for_each(|()| std::hint::spin_loop()));
+    fork(|| {
+        loop {
+            std::hint::spin_loop()
+        }
+    });
     spin_in_section(&0);
 }
 

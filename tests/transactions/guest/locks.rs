@@ -2,8 +2,12 @@
 
 use std::fs::File;
 
+use escrow_guest_tests::events::{HOUR, block_signals, take_signal};
 use escrow_guest_tests::{Outsider, Test, sys, tests, try_sys};
-use libc::{F_OFD_SETLK, F_SETLK, F_WRLCK, LOCK_EX, LOCK_NB, LOCK_UN, SYS_fcntl, SYS_flock, flock};
+use libc::{
+    F_GETLEASE, F_OFD_SETLK, F_SETLEASE, F_SETLK, F_UNLCK, F_WRLCK, LOCK_EX, LOCK_NB, LOCK_UN, SIGIO,
+    SYS_fcntl, SYS_flock, flock,
+};
 use libtx::{Cause, Flags};
 
 use crate::support::*;
@@ -94,7 +98,6 @@ fn an_abort_gives_a_lock_back_unless_another_has_taken_it() {
 }
 
 fn an_outsider_breaks_a_lease_of_a_transaction() {
-    use escrow_guest_tests::events::{HOUR, block_signals, take_signal};
     block_signals(&[SIGIO]);
     write("leased", "");
     let outsider = Outsider::start();

@@ -80,11 +80,13 @@ fn store(caller: &Caller, limits: &[Limit], new: &[u8]) -> Result<()> {
     new.and_then(|new| if new.is_empty() { Err(Errno::EINVAL) } else { Limit::set(caller, &new) })
 }
 
-/// `columns` gives what comes between the mode and the owners, and what comes after those.
+/// The permissions, what comes between the mode and the owners, and what comes after those.
+type Columns = (IpcPerm, String, String);
+
 fn table<K: Kind>(
     caller: &Caller,
     heading: &str,
-    columns: fn(&Caller, &Object<K>, K::Status) -> (IpcPerm, String, String),
+    columns: fn(&Caller, &Object<K>, K::Status) -> Columns,
 ) -> Result<Vec<u8>> {
     let rows = ids::all::<K>(caller).into_iter().filter_map(|object| {
         let (perm, first, last) = columns(caller, &object, object.glance(caller)?);
@@ -101,16 +103,16 @@ fn times(seconds: &[i64]) -> String {
     seconds.iter().map(|seconds| format!("{seconds:10}")).collect::<Vec<_>>().join(" ")
 }
 
-fn message_queue(_: &Caller, _: &Object<MessageQueue>, status: MsqidDs) -> (IpcPerm, String, String) {
+fn message_queue(_: &Caller, _: &Object<MessageQueue>, status: MsqidDs) -> Columns {
     let MsqidDs { perm, bytes, count, sender_and_receiver: [sender, receiver], .. } = status;
     (perm, format!(" {bytes:10} {count:10} {sender:5} {receiver:5}"), times(&status.times))
 }
 
-fn semaphore_set(_: &Caller, _: &Object<Set>, status: SemidDs) -> (IpcPerm, String, String) {
+fn semaphore_set(_: &Caller, _: &Object<Set>, status: SemidDs) -> Columns {
     (status.perm, format!("{:10}", status.len), times(&[status.used_at[0], status.changed_at[0]]))
 }
 
-fn segment(caller: &Caller, object: &Object<Segment>, status: ShmidDs) -> (IpcPerm, String, String) {
+fn segment(caller: &Caller, object: &Object<Segment>, status: ShmidDs) -> Columns {
     let ShmidDs { perm, size, first_and_last_pid: [first, last], attachments, .. } = status;
     let rest = format!("{} {:21} {:21}", times(&status.times), object.resident_pages(caller) * PAGE, 0);
     (perm, format!("{size:21} {first:5} {last:5}  {attachments:5}"), rest)
