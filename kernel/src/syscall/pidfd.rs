@@ -15,7 +15,7 @@ use crate::fs::procfs;
 use crate::mm::uaccess::Pointer;
 use crate::process::signal::{self, RawSigInfo};
 use crate::process::table::{self, Task};
-use crate::process::{Caller, Pid, Process};
+use crate::process::{Caller, Pid, Process, ptrace};
 use crate::{Result, random};
 
 pub fn pidfd_open(caller: &mut Caller, pid: i32, flags: u32) -> Result<Fd> {
@@ -61,7 +61,7 @@ pub(super) fn inspect(caller: &Caller, fd: Fd) -> Result<Task> {
 }
 
 fn require_access(caller: &Caller, (process, thread): Task) -> Result<Task> {
-    if may_access(caller, &process, &thread) { Ok((process, thread)) } else { Err(Errno::EPERM) }
+    ptrace::with_access(caller, (&process, &thread), |ids| ids.real, || Ok(())).map(|()| (process, thread))
 }
 
 pub fn pidfd_getfd(caller: &mut Caller, fd: Fd, theirs: Fd, flags: u32) -> Result<Fd> {
@@ -140,13 +140,4 @@ pub fn kcmp(
     let [a, b] =
         [object(first, first_fd)?, object(second, second_fd)?].map(|it| (it ^ mask).wrapping_mul(factor));
     Ok(u32::from(a < b) + 2 * u32::from(a > b))
-}
-
-/// Whether the caller may look inside the thread. One in another's transaction may hold what is not committed.
-fn may_access(caller: &Caller, process: &Process, thread: &crate::process::Thread) -> bool {
-    let (own, tx) = (&caller.credentials, caller.tx());
-    let (ids, is_dumpable) = ([own.user.real, own.group.real], process.attributes.glance(tx).is_dumpable);
-    let has_right =
-        thread.permits(tx, |theirs| own.may_trace(ids, own.capabilities.permitted, theirs, is_dumpable));
-    process.pid == caller.process.pid || has_right && !thread.is_in_other_than(tx)
 }

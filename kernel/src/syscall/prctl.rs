@@ -17,18 +17,23 @@ const ARCH_SET_GS: u32 = 0x1001;
 const ARCH_SET_FS: u32 = 0x1002;
 const ARCH_GET_FS: u32 = 0x1003;
 const ARCH_GET_GS: u32 = 0x1004;
+const ARCH_GET_CPUID: u32 = 0x1011;
+const ARCH_SET_CPUID: u32 = 0x1012;
 const PERSONALITY_QUERY: u32 = u32::MAX;
 
-pub fn arch_prctl(caller: &mut Caller, command: u32, address: u64) -> Result<()> {
+pub fn arch_prctl(caller: &mut Caller, command: u32, address: u64) -> Result<u32> {
     match command {
         ARCH_SET_FS | ARCH_SET_GS if address >= USER_END => return Err(Errno::EPERM),
         ARCH_SET_FS => task::set_fs_base(address),
         ARCH_SET_GS => task::set_gs_base(address),
         ARCH_GET_FS => caller.write(Pointer::new(address), &task::fs_base())?,
         ARCH_GET_GS => caller.write(Pointer::new(address), &task::gs_base())?,
+        // The instruction is always allowed, as on a CPU that cannot make it fault.
+        ARCH_GET_CPUID => return Ok(1),
+        ARCH_SET_CPUID => return Err(Errno::ENODEV),
         _ => return Err(Errno::EINVAL),
     }
-    Ok(())
+    Ok(0)
 }
 
 pub fn prctl(
