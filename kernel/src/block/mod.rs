@@ -8,6 +8,7 @@ mod partitions;
 mod pmem;
 mod registry;
 mod stat;
+mod write_gate;
 
 use alloc::format;
 use alloc::string::String;
@@ -23,6 +24,7 @@ use escrow_fs_api::{BlockDevice, Device, PersistentMemory, SECTOR_SIZE, Transfer
 use escrow_sync::{PAGE_SIZE, Page, SpinLock, cond_resched};
 pub use loop_device::LOOP_MAJOR;
 pub use registry::{Event, all, listen, lookup};
+pub use write_gate::WriteGate;
 
 use self::loop_device::Loop;
 use self::stat::{Direction, DiskStats};

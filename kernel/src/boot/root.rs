@@ -21,7 +21,7 @@ pub fn mount_root(init: &mut Caller, device: &str, read_only: bool) -> Result<()
     context.move_mount(&init.fs.namespace, (staging, true), (Path::of(&init.fs.root), true))?;
     init.update_fs(|fs| (fs.root, fs.directory) = (root.clone(), root.clone()))?;
     mount_at(init, "devtmpfs", "devtmpfs", b"/dev")?;
-    // A disk that is opened read-only stays so, and an init expects to make this one writable.
+    // A disk that needs recovery stays read-only if it is opened so, and an init expects to make this one writable.
     if read_only {
         remount(init, Path::of(&root), MountFlags::READ_ONLY | MountFlags::RELATIME, "")
     } else {

@@ -47,7 +47,7 @@ impl OpenFile {
     #[inline]
     pub fn read(&self, caller: &Caller, buffer: &mut Buffer<'_>, offset: Option<u64>) -> Result<usize> {
         let outcome = match &self.ops {
-            _ if !self.reads() => Err(Errno::EBADF),
+            _ if !self.reads() => Err(self.misuse(caller, offset)),
             Some(ops) => self.transfer(caller, &**ops, buffer, offset, Ready::IN, |io| ops.read(io)),
             None if self.handle.is_directory() => Err(Errno::EISDIR),
             None => self.read_regular(caller, buffer, offset),
@@ -74,7 +74,7 @@ impl OpenFile {
             Ok(())
         };
         let outcome = match &self.ops {
-            _ if !self.writes() => Err(Errno::EBADF),
+            _ if !self.writes() => Err(self.misuse(caller, offset)),
             Some(ops) => {
                 self.transfer(caller, &**ops, buffer, offset, Ready::OUT, |io| write_all(&**ops, io))
             }
@@ -84,6 +84,15 @@ impl OpenFile {
             signal::raise(caller, Signal::PIPE);
         }
         buffer.count(outcome)
+    }
+
+    /// For a transfer that it is not open for. As on Linux, an offset on a stream is the first mistake.
+    #[cold]
+    fn misuse(&self, caller: &Caller, offset: Option<u64>) -> Errno {
+        let is_stream = offset.is_some()
+            && self.ops.is_some()
+            && self.seek(caller, Whence::Current, 0) == Err(Errno::ESPIPE);
+        if is_stream { Errno::ESPIPE } else { Errno::EBADF }
     }
 
     #[inline]

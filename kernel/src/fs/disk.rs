@@ -7,8 +7,8 @@ use alloc::vec::Vec;
 
 use escrow_abi::Errno;
 use escrow_block::other_format;
-use escrow_fs_api::{Device, FileSystem, Kind};
-use escrow_fs_ext::{Ext, is_ext};
+use escrow_fs_api::{BlockDevice, Device, FileSystem, Kind};
+use escrow_fs_ext::{Ext, MountError, is_ext};
 use escrow_fs_pmem::Pmem;
 use escrow_hal::cpu;
 use escrow_sync::{Mutex, memory};
@@ -16,7 +16,7 @@ use escrow_vfs::{Handle, Path, Source};
 
 use super::options::OptionSpec::{self, Always};
 use super::types::{FileSystemType, Request};
-use crate::block::{self, Bdev, Purpose};
+use crate::block::{self, Bdev, Purpose, WriteGate};
 use crate::drivers::devices;
 use crate::{Result, system};
 
@@ -56,7 +56,7 @@ fn open_ext(request: &Request<'_>) -> Result<Handle> {
         return Err(Errno::EINVAL);
     }
     open_once(request, named.number, &used, || {
-        let fs = Ext::mount(device, read_only).map_err(|error| {
+        let fs = mount_ext(device, read_only).map_err(|error| {
             log::error!("{name}: {error}");
             error.errno()
         })?;
@@ -68,6 +68,18 @@ fn open_ext(request: &Request<'_>) -> Result<Handle> {
         }
         Ok(Arc::new(fs))
     })
+}
+
+/// A read-only mount writes nothing. Unless a writable one would have had to, a remount can make it writable.
+fn mount_ext(device: Arc<dyn BlockDevice>, read_only: bool) -> core::result::Result<Ext, MountError> {
+    if read_only && !device.is_read_only() {
+        let gate = WriteGate::shut(device.clone());
+        if let Ok(fs) = Ext::mount(gate.clone(), false) {
+            gate.open();
+            return Ok(fs);
+        }
+    }
+    Ext::mount(device, read_only)
 }
 
 fn open_pmem(request: &Request<'_>) -> Result<Handle> {

@@ -47,8 +47,15 @@ pub fn copy_file_range(
     } else if !from.reads() || !to.writes() || to.flags(caller).contains(OpenFlags::APPEND) {
         return Err(Errno::EBADF);
     }
+    // No offset is over `i64::MAX`, so only a longer copy can wrap.
+    let starts = || Ok((start(caller, &from, from_at)?, start(caller, &to, to_at)?));
+    if len > i64::MAX as usize {
+        starts().and_then(|(source, target)| {
+            source.max(target).checked_add(len as u64).ok_or(Errno::EOVERFLOW)
+        })?;
+    }
     if Ref::ptr_eq(&**from.handle, &**to.handle) {
-        let (source, target) = (start(caller, &from, from_at)?, start(caller, &to, to_at)?);
+        let (source, target) = starts()?;
         let size = caller.context().stat(escrow_vfs::Path::of(&from.handle), false)?.attributes.size;
         if source.abs_diff(target) < size.saturating_sub(source).min(len as u64) {
             return Err(Errno::EINVAL);

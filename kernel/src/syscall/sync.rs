@@ -33,12 +33,18 @@ pub fn sync(caller: &mut Caller) -> Result<()> {
     Ok(())
 }
 
-/// It promises nothing about durability, and the next commit writes the data in any case.
+/// One that writes and waits stores the whole file system. Any other leaves the data to the next write-back.
 pub fn sync_file_range(caller: &mut Caller, fd: Fd, start: i64, len: i64, flags: u32) -> Result<()> {
+    const WRITE_AND_WAIT: u32 = 0b110;
     let file = caller.file(fd)?;
     require_only(flags, 0b111)?;
     offset(start).and(offset(len)).and(offset(start.wrapping_add(len)))?;
-    if file.ops.is_some() { Err(Errno::ESPIPE) } else { file.handle.sb.health() }
+    match &file.ops {
+        Some(_) if file.handle.kind == Kind::BlockDevice => Ok(()),
+        Some(_) => Err(Errno::ESPIPE),
+        None if flags & WRITE_AND_WAIT == WRITE_AND_WAIT => file.sync(caller),
+        None => file.handle.sb.health(),
+    }
 }
 
 pub fn readahead(caller: &mut Caller, fd: Fd, start: i64, len: usize) -> Result<()> {

@@ -20,6 +20,8 @@ pub const TESTS: &[Test] = tests![
     a_file_is_either_written_or_run,
     the_lowest_lock_in_the_way_is_reported,
     an_edge_triggered_pipe_fires_once,
+    a_copy_that_would_wrap_is_refused,
+    neither_end_of_a_pipe_takes_an_offset,
 ];
 
 const PAGE: usize = 4096;
@@ -158,4 +160,16 @@ fn an_edge_triggered_pipe_fires_once() {
     assert_eq!(ready(watch), [(to, EPOLLOUT)]);
     drop(writer);
     assert_eq!(ready(watch), [(from, EPOLLIN | EPOLLHUP)]);
+}
+
+fn a_copy_that_would_wrap_is_refused() {
+    let (from, to, mut offset) = (file_of("text"), File::create("copy").unwrap(), 1u64);
+    let outcome = try_sys!(SYS_copy_file_range, &from, 0, &to, &raw mut offset, u64::MAX, 0);
+    assert_eq!(outcome, Err(Errno::EOVERFLOW));
+}
+
+fn neither_end_of_a_pipe_takes_an_offset() {
+    let (reader, writer) = io::pipe().unwrap();
+    assert_eq!(try_sys!(SYS_pwrite64, &reader, c"x", 1, 0), Err(Errno::ESPIPE));
+    assert_eq!(try_sys!(SYS_pread64, &writer, 0, 0, 0), Err(Errno::ESPIPE));
 }

@@ -22,7 +22,7 @@ pub struct MountAttributes {
 
 /// What to change of a superblock.
 pub struct Reconfiguration {
-    /// `EROFS` if a disk that was opened read-only, or has failed, is to be writable.
+    /// `EROFS` if a file system that is itself read-only, or has failed, is to be writable.
     pub read_only: Option<bool>,
     pub capacity: Option<Capacity>,
 }

@@ -47,7 +47,7 @@ pub struct SuperblockOptions {
     pub type_name: String,
     /// The options of its own type, between commas.
     pub data: String,
-    /// How it starts. A disk that is opened read-only stays so.
+    /// How it starts. A remount can make it writable, unless the file system itself is read-only.
     pub read_only: bool,
     /// The user namespace that mounted it, as [`MountNamespace::owner`](crate::MountNamespace::owner).
     pub owner: u64,
@@ -146,7 +146,7 @@ impl Superblock {
 
     /// Nothing can be stored, whatever its mounts say.
     pub fn is_read_only(&self) -> bool {
-        self.options.read_only && !self.volatile || self.is_closed.load(SeqCst) || self.fs.is_read_only()
+        self.is_closed.load(SeqCst) || self.fs.is_read_only()
     }
 
     /// Whether it is read-only or mounted so, as `transaction` sees it.
@@ -230,7 +230,7 @@ impl Vfs {
             Source::Synthetic(root, magic) => (Tmpfs::empty(*magic), number, root.ino),
         };
         let (volatile, mut working_memory) = (!matches!(source, Source::Disk(..)), Reservation::none());
-        if !options.read_only {
+        if !fs.is_read_only() {
             memory::require(fs.working_memory()).map_err(|_| Errno::ENOMEM)?;
             working_memory.grow(fs.working_memory());
         }
