@@ -289,6 +289,7 @@ fn a_disk_that_is_mounted_twice_has_one_superblock() {
     folders(&["again"]);
     assert_eq!(mount("/dev/vda", "again", "ext4", MS_RDONLY, ""), Err(Errno::EBUSY));
     mount("/dev/vda", "again", "ext4", 0, "errors=remount-ro").unwrap();
+    assert_eq!(mount("/dev/vda", "again", "ext4", 0, ""), Err(Errno::EBUSY));
     fs::write("file", "text").unwrap();
     assert_eq!(text(&format!("again{}/file", std::env::current_dir().unwrap().display())).unwrap(), "text");
     umount("again", 0).unwrap();

@@ -50,6 +50,11 @@ impl Context<'_> {
                 found.inode = Some(inode.clone());
             }
             let target = edit.target(call, namespace, found.into_path()?)?;
+            // As on Linux, so that mounting twice by mistake stacks nothing. A bind can.
+            if target.is_mount_root() && Arc::ptr_eq(&target.mount.sb, &root.sb) && root.mount().is_internal()
+            {
+                return Err(Errno::EBUSY.into());
+            }
             let mount = edit.add(&root.sb, root.path.mountpoint(), &Arc::downgrade(namespace), flags)?;
             mount.lock_flags(locked);
             edit.graft(call, &[(mount.clone(), None)].into(), &target)?;
