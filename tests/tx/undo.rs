@@ -128,3 +128,38 @@ fn after_any_power_cut_the_history_agrees_with_the_tree() {
     let work = "cd /srv; tx --record sh -c 'echo new >file; rm gone; touch made'; tx --undo";
     disk.crash_test(6).option("--check", check).shell(work).succeeds();
 }
+
+/// With a seed and a count it makes random changes, and with neither it prints the tree.
+const SCRAMBLE: &str = r#"
+sub path { join "/", map { (qw(a b c))[rand 3] } 0 .. rand 3 }
+sub change {
+    my ($p, $q) = (path, path);
+    my @often = (sub { mkdir $p }, sub { rename $p, $q }, sub { link $p, $q });
+    my @all = (@often, @often, sub { open F, ">$p" and print F rand; close F }, sub { open F, ">>$p" and print F rand; close F },
+        sub { unlink $p or rmdir $p }, sub { system "rm", "-rf", $p if rand() < 0.3 }, sub { symlink "/none/x", $p },
+        sub { chmod rand 4096, $p }, sub { chown rand 3, rand 3, $p }, sub { utime 5, rand 99, $p });
+    $all[rand @all]->();
+}
+sub tree {
+    map {
+        my @s = lstat; local $/;
+        "$_ @s[2 .. 5] ", -d _ ? ("\n", tree($_)) : ("$s[9] ", $first{$s[1]} //= $_, " ", readlink // do { open F, $_; <F> }, "\n")
+    } glob "$_[0]/*"
+}
+if (@ARGV) { srand $ARGV[0]; change for 1 .. $ARGV[1] } else { print tree "." }"#;
+
+#[test]
+fn random_changes_are_undone_and_redone_exactly() {
+    let rounds: u32 = std::env::var("ESCROW_ROUNDS").map_or(4, |rounds| rounds.parse().unwrap());
+    let first = fastrand::u32(..1 << 30);
+    let script = format!(
+        "set -e; cat >/tmp/p; for seed in $(seq {first} {}); do echo seed $seed >&2; mkdir -p /srv/$seed/{{a,b}}/{{a,b}}; cd /srv/$seed
+            perl /tmp/p $seed 250; perl /tmp/p >/tmp/before; tx --no-sync --record perl /tmp/p 1$seed 120; perl /tmp/p >/tmp/after
+            for state in before after; do tx --no-sync --undo; perl /tmp/p | diff /tmp/$state -; done
+            cmp -s /tmp/before /tmp/after || echo differs
+        done",
+        first + rounds - 1
+    );
+    let output = Run::snapshot().time_limit(120 + 5 * rounds).input(SCRAMBLE).shell(&script);
+    assert!(output.succeeds().contains("differs"));
+}

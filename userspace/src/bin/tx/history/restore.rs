@@ -18,8 +18,8 @@ pub struct Restorer {
     record: PathBuf,
     /// For each old inode, how many of its names the transaction took away.
     pub lost_names: HashMap<(u64, u64), u64>,
-    /// Where each old inode with several names is now.
-    restored: HashMap<(u64, u64), PathBuf>,
+    /// For each old inode with several names, the number that it has now and where it was last seen.
+    restored: HashMap<(u64, u64), (u64, PathBuf)>,
 }
 
 impl State {
@@ -48,7 +48,9 @@ impl Restorer {
             (FileType::Symlink, Some(target)) => symlink(target, path)?,
             (kind, _) => rustix::fs::mknodat(CWD, path, kind, Mode::RUSR | Mode::WUSR, node.rdev)?,
         }
-        self.restored.extend((node.links > 1).then(|| (node.inode, path.into())));
+        if node.links > 1 {
+            self.restored.insert(node.inode, (path.symlink_metadata()?.ino(), path.into()));
+        }
         self.overwrite(path, state)
     }
 
@@ -72,16 +74,23 @@ impl Restorer {
     /// A name that the old inode still has, or has again.
     fn other_name(&mut self, path: &Path, state: &State) -> Result<Option<PathBuf>> {
         let Node { inode, links, .. } = state.node;
-        if !self.restored.contains_key(&inode)
-            && self.lost_names.get(&inode).is_some_and(|&lost| lost < links)
-            && let Some(found) = find_inode(path, inode.1)?
-            && let Some(now) = Side::Own.node(&found)?
-            && now.modified == state.node.modified
-            && state.is_at(&found, &now)?
-        {
-            self.restored.insert(inode, found);
+        let (number, last_seen) = match self.restored.get(&inode) {
+            Some((number, last_seen)) => (*number, Some(last_seen.clone())),
+            None if self.lost_names.get(&inode).is_some_and(|&lost| lost < links) => (inode.1, None),
+            None => return Ok(None),
+        };
+        // The undo itself moves and removes names.
+        let last_seen = last_seen.filter(|name| name.symlink_metadata().is_ok_and(|it| it.ino() == number));
+        let Some(found) = last_seen.map_or_else(|| find_inode(path, number), |name| Ok(Some(name)))? else {
+            return Ok(None);
+        };
+        match Side::Own.node(&found)? {
+            Some(now) if now.modified == state.node.modified && state.is_at(&found, &now)? => {
+                self.restored.insert(inode, (number, found.clone()));
+                Ok(Some(found))
+            }
+            _ => Ok(None),
         }
-        Ok(self.restored.get(&inode).filter(|name| name.symlink_metadata().is_ok()).cloned())
     }
 }
 
