@@ -10,7 +10,13 @@ const STAGING: &[u8] = b"/root";
 
 pub fn mount_root(init: &mut Caller, device: &str, read_only: bool) -> Result<()> {
     let mount_at = |init: &Caller, type_name, source, target| {
-        let new = NewMount { type_name, source, flags: MountFlags::RELATIME, data: "", phantom: true };
+        let new = NewMount {
+            type_name,
+            source: Some(source),
+            flags: MountFlags::RELATIME,
+            data: "",
+            phantom: true,
+        };
         mount(init, &new, Path::new(&init.fs.root, target))
     };
     mount_at(init, "devtmpfs", "devtmpfs", b"/dev".as_slice())?;

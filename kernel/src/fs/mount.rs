@@ -15,7 +15,7 @@ const SUPERBLOCK_BYTES: usize = 16 << 10;
 
 pub struct NewMount<'a> {
     pub type_name: &'a str,
-    pub source: &'a str,
+    pub source: Option<&'a str>,
     pub flags: MountFlags,
     pub data: &'a str,
     /// The target's last name need not exist.
@@ -26,11 +26,12 @@ pub struct NewMount<'a> {
 pub(super) fn open(
     caller: &Caller,
     kind: &'static FileSystemType,
-    source: &str,
+    source: Option<&str>,
     options: Options,
 ) -> Result<Handle> {
     let owner = kind.owner_for(caller);
     caller.credentials.require_in(&owner, Capabilities::SYS_ADMIN)?;
+    let source = source.or((!kind.needs_device).then_some("none")).ok_or(Errno::EINVAL)?;
     caller.require_memory(SUPERBLOCK_BYTES)?;
     (kind.open)(&Request { caller, kind, source, options: options.with_kernel_ids(caller)?, owner })
 }

@@ -94,11 +94,8 @@ impl MountContext {
 
     pub fn create(&self, caller: &Caller) -> Result<()> {
         let State { phase: Phase::New, source, data } = self.state(caller)? else { return Err(Errno::EBUSY) };
-        if source.is_none() && self.kind.needs_device {
-            return Err(Errno::EINVAL);
-        }
         let options = Options::parse(self.kind.options, &data, false)?;
-        let root = Arc::new(mount::open(caller, self.kind, source.as_deref().unwrap_or("none"), options)?);
+        let root = Arc::new(mount::open(caller, self.kind, source.as_deref(), options)?);
         self.update(caller, |state| match state.phase {
             // Another thread may have come between.
             Phase::New if state.source == source && state.data == data => {

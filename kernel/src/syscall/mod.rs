@@ -11,6 +11,7 @@ mod epoll;
 mod eventfd;
 mod fasync;
 mod fcntl;
+mod fhandle;
 mod fork_exec_wait;
 mod fs_context;
 mod fsopen;
@@ -85,6 +86,7 @@ mod handlers {
     pub use super::epoll::*;
     pub use super::eventfd::*;
     pub use super::fcntl::*;
+    pub use super::fhandle::*;
     pub use super::fork_exec_wait::*;
     pub use super::fs_context::*;
     pub use super::fsopen::*;

@@ -69,8 +69,11 @@ pub fn mount(
     } else if has(linux::MS_MOVE) {
         let source = source_path()?;
         context.move_mount(namespace, (source.path(), true), (target.path(), true))
+    } else if kind.0 == 0 {
+        Err(Errno::EINVAL)
     } else {
-        let source = &if source.0 == 0 { "none".into() } else { utf8(caller, source)? };
+        let source = (source.0 != 0).then(|| utf8(caller, source)).transpose()?;
+        let source = source.as_deref();
         let (type_name, data) = (&utf8(caller, kind)?, &utf8(caller, data)?);
         let new = NewMount { type_name, source, flags: mount_flags(flags)?, data, phantom };
         mounts::mount(caller, &new, target.path())

@@ -301,7 +301,8 @@ macro_rules! for_all_calls {
             297 rt_tgsigqueueinfo Deferred;
             299 recvmmsg RollsBack "no `MSG_OOB`";
             302 prlimit64 RollsBack "enforces the limits on files, file size, stack, processes and address space";
-            303 name_to_handle_at Reads "a handle tells files apart, and cannot be opened";
+            303 name_to_handle_at Reads "not for `9p`, `/proc` or `/sys`";
+            304 open_by_handle_at RollsBack "only what has a name below the root of that mount";
             305 clock_adjtime Reads "as `adjtimex`";
             306 syncfs Reads;
             307 sendmmsg RollsBack "as `sendmsg`";

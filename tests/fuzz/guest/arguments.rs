@@ -234,6 +234,14 @@ impl Arguments {
                     c"system.posix_acl_default",
                 ],
             ),
+            // A fresh handle. A stale one would start a search of the whole disk.
+            b'2' => {
+                let (handle, path) = (self.arena + PAGE + rng.usize(..PAGE / 16) * 16, text(rng, PATHS));
+                // SAFETY: it is in the arena, which holds only plain words.
+                unsafe { std::ptr::with_exposed_provenance_mut::<[u32; 2]>(handle).write_volatile([12, 0]) };
+                _ = try_sys!(SYS_name_to_handle_at, AT_FDCWD, path, handle, handle + 20);
+                handle
+            }
             b'3' => size_of_val(&MOUNT_ATTRIBUTES[0]),
             b'4' => rng.usize(..0x80) & 0x77,
             b'5' => flags(rng, &[1, 1, 1, 1, 1, AT_RECURSIVE, AT_EMPTY_PATH]),

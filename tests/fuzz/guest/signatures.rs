@@ -15,7 +15,7 @@ const FAVOURITES: &str =
     "open openat close read write pwrite64 pipe2 socket socketpair mkdir rename unlink link mmap";
 
 const SIGNATURES: &str = "\
-    Fs: fsopen|dps: fspick|f7890: fsconfig|fss: fsmount|dp5: open_tree|fpdp4: move_mount|dp563: mount_setattr|dpbbA: name_to_handle_at|\
+    Fs: fsopen|dps: fspick|f7890: fsconfig|fss: fsmount|dp5: open_tree|fpdp4: move_mount|dp563: mount_setattr|dpbbA: name_to_handle_at|d2o: open_by_handle_at|\
     fbn: read write getdents getdents64 readahead flistxattr|fbnn: pread64 pwrite64|sbn: syslog|fvs: readv writev vmsplice|\
     P0: pidfd_open|fsB0: pidfd_send_signal|ff0: pidfd_getfd|fvss0: process_madvise|PPsff: kcmp|an0s0: remap_file_pages|\
     sBs: set_mempolicy|BBnas: get_mempolicy|spb: sysfs|sb: ustat|dpAxvs: setxattrat getxattrat|dpAbn: listxattrat|\

@@ -8,6 +8,7 @@ pub mod contention;
 pub mod events;
 pub mod fsopen;
 pub mod handlers;
+pub mod handles;
 pub mod inet;
 pub mod ipc;
 pub mod kernel_files;

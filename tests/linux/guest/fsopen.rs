@@ -1,4 +1,4 @@
-//! Mounting by way of descriptors, resizing a tmpfs, and the handles of files.
+//! Mounting by way of descriptors, and resizing a tmpfs.
 
 use std::ffi::CStr;
 use std::fs::{self, File};
@@ -27,7 +27,6 @@ pub const TESTS: &[Test] = tests![
     a_picked_superblock_changes_for_all_its_mounts,
     a_tmpfs_grows_and_shrinks_to_what_it_holds,
     only_root_may_mount_by_descriptor,
-    a_handle_tells_files_apart_and_names_the_mount,
 ];
 
 fn within(tree: &OwnedFd, name: &str) -> String {
@@ -214,36 +213,4 @@ fn only_root_may_mount_by_descriptor() {
     assert_eq!(outcomes, [Err(Errno::EPERM); 7]);
     let path = sys!(SYS_open_tree, AT_FDCWD, c"a", OPEN_TREE_CLOEXEC);
     assert_eq!([F_GETFD, F_GETFL].map(|what| sys!(SYS_fcntl, path, what) as i32), [FD_CLOEXEC, O_PATH]);
-}
-
-fn a_handle_tells_files_apart_and_names_the_mount() {
-    let ask = |path: &CStr, room: u32, flags: i32| {
-        let (mut handle, mut mount_id) = ([0u32; 34], [0u32]);
-        handle[0] = room;
-        let outcome = try_sys!(
-            SYS_name_to_handle_at,
-            AT_FDCWD,
-            path,
-            handle.as_mut_ptr(),
-            mount_id.as_mut_ptr(),
-            flags
-        );
-        (outcome, handle, mount_id[0])
-    };
-    let handle = |path, flags| Some(ask(path, 128, flags)).filter(|answer| answer.0.is_ok()).unwrap().1;
-    fs::write("file", "").and(fs::hard_link("file", "same")).and(symlink("file", "link")).unwrap();
-    let first = handle(c"file", 0);
-    assert!(
-        [handle(c"same", 0), handle(c"link", AT_SYMLINK_FOLLOW)] == [first; 2] && handle(c"link", 0) != first
-    );
-    fs::remove_file("file").and(fs::remove_file("same")).unwrap();
-    sys!(SYS_sync);
-    fs::write("file", "").unwrap();
-    assert_ne!(handle(c"file", 0), first);
-
-    tmpfs("a");
-    let (outcome, needed, mount_id) = ask(c"a", 0, 0);
-    assert_eq!((outcome, mount_id.to_string()), (Err(Errno::EOVERFLOW), mount_info()[0][0].clone()));
-    let outcomes = [ask(c"a", needed[0], 0).0, ask(c"a", 129, 0).0, ask(c"/proc/self", 128, 0).0];
-    assert_eq!(outcomes, [Ok(0), Err(Errno::EINVAL), Err(Errno::EOPNOTSUPP)]);
 }

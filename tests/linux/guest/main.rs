@@ -13,6 +13,7 @@ mod file_control;
 mod files;
 mod fsopen;
 mod futexes;
+mod handles;
 mod interfaces;
 mod ipc;
 mod leases;
@@ -68,6 +69,7 @@ fn main() -> ExitCode {
             sysfs::TESTS,
             mounts::TESTS,
             fsopen::TESTS,
+            handles::TESTS,
             propagation::TESTS,
             namespaces::TESTS,
             cores::TESTS,

@@ -288,6 +288,11 @@ fn folders_and_files_of_proc_can_be_mounted_on() {
 fn a_disk_that_is_mounted_twice_has_one_superblock() {
     folders(&["again"]);
     assert_eq!(mount("/dev/vda", "again", "ext4", MS_RDONLY, ""), Err(Errno::EBUSY));
+    let with_null = [(0, c"ext4".as_ptr().addr()), (c"/dev/vda".as_ptr().addr(), 0)];
+    assert_eq!(
+        with_null.map(|(source, kind)| try_sys!(SYS_mount, source, c"again", kind)),
+        [Err(Errno::EINVAL); 2]
+    );
     mount("/dev/vda", "again", "ext4", 0, "errors=remount-ro").unwrap();
     assert_eq!(mount("/dev/vda", "again", "ext4", 0, ""), Err(Errno::EBUSY));
     fs::write("file", "text").unwrap();

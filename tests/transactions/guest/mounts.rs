@@ -5,6 +5,7 @@ use std::process::Command;
 use std::thread;
 
 use escrow_guest_tests::fsopen::{CREATE, attach, clone_tree, command, fsmount, fsopen, set};
+use escrow_guest_tests::handles::{handle_of, open_handle};
 use escrow_guest_tests::mounts::{bind, mount, mounted, set_flags, tmpfs, umount};
 use escrow_guest_tests::sys::Errno;
 use escrow_guest_tests::{Outsider, Test, sys, tests};
@@ -21,6 +22,8 @@ pub const TESTS: &[Test] = tests![
     an_abort_takes_a_thread_back_to_the_namespace_and_directory_that_it_shared,
     pivot_root_moves_outsiders_at_the_commit,
     the_list_has_each_net_change,
+    a_link_of_proc_cannot_be_mounted_on,
+    a_handle_finds_only_what_the_caller_s_version_has,
     an_abort_leaves_a_tree_detached_and_a_context_unused,
     each_party_has_the_size_of_tmpfs_that_it_sees,
 ];
@@ -179,4 +182,29 @@ fn each_party_has_the_size_of_tmpfs_that_it_sees() {
     assert!(!fits("a/theirs"));
     committed(PLAIN, grow);
     assert!(outsider.ask(move || fits("a/theirs")));
+}
+
+fn a_handle_finds_only_what_the_caller_s_version_has() {
+    tmpfs("a");
+    std::env::set_current_dir("a").unwrap();
+    write("old", "text");
+    let (outsider, old) = (Outsider::start(), handle_of(c"old", 0));
+    aborted(PLAIN, || {
+        write("new", "text");
+        fs::remove_file("old").unwrap();
+        let new = handle_of(c"new", 0);
+        let refusals = move || [old, new].map(|handle| open_handle(&handle, O_RDONLY).err());
+        assert_eq!(refusals(), [Some(Errno::ESTALE), None]);
+        assert!(outsider.ask(move || refusals() == [None, Some(Errno::ESTALE)]));
+    });
+}
+
+/// Linux 6.1 allows it, so this is not among the tests that run there.
+fn a_link_of_proc_cannot_be_mounted_on() {
+    let file = clone_tree(c"/etc/passwd", 0).unwrap();
+    assert_eq!(
+        [c"/proc/self/fd/1", c"/proc/self/stat"].map(|at| attach(&file, at)),
+        [Err(Errno::ENOENT), Ok(())]
+    );
+    umount("/proc/self/stat", MNT_DETACH).unwrap();
 }

@@ -184,11 +184,6 @@ impl Inode {
         self.may_be_mountpoint.load(SeqCst)
     }
 
-    /// Tells it from earlier files of its number, where the file system keeps the time of birth.
-    pub fn generation(&self) -> u32 {
-        if self.sb.limits.nanoseconds { self.born.nanoseconds ^ self.born.seconds as u32 } else { 0 }
-    }
-
     pub(crate) fn require_not_running(&self) -> crate::Result<()> {
         if self.executions.load(SeqCst) == 0 { Ok(()) } else { Err(escrow_abi::Errno::ETXTBSY) }
     }

@@ -4,6 +4,7 @@ use alloc::sync::{Arc, Weak};
 use core::sync::atomic::Ordering::SeqCst;
 
 use escrow_abi::Errno;
+use escrow_fs_api::Kind;
 use escrow_sync::{Ref, refcache};
 use escrow_txn::{Call, Error, Mode, RangeUse, Result, Sealed};
 
@@ -259,6 +260,8 @@ impl Edit<'_> {
         self.require_in(call, namespace, &path.mount)?;
         let target = self.topmost(call, path)?;
         let is_removed = match &target.dentry {
+            // A link of `/proc` may lead elsewhere at any moment.
+            _ if target.inode.kind == Kind::Symlink && target.inode.synthetic().is_some() => true,
             Some(dentry) if !target.inode.is_directory() => {
                 !call.get::<Binding, _>(dentry)?.is(&target.inode)
             }

@@ -20,6 +20,7 @@ use escrow_txn::{Call, Error, Result, Transaction, Var};
 
 use crate::dcache::Dcache;
 use crate::directory::Directory;
+use crate::export::Exported;
 use crate::inode::{Body, InodeTable, Location, OnDisk};
 use crate::mount::{MountTable, Mountpoint};
 use crate::ops::FileSystemFlags;
@@ -74,6 +75,7 @@ pub struct Superblock {
     /// Each flag that it or one of its mounts has ever had, in any version. Most calls need read no more.
     flags_ever: AtomicU32,
     pub(crate) inodes: InodeTable,
+    pub(crate) exported: Exported,
     pub(crate) writeback: Writeback,
     _working_memory: Reservation,
     pub(crate) dcache: Arc<Dcache>,
@@ -254,6 +256,7 @@ impl Vfs {
             holds_objects: matches!(source, Source::Objects(_)),
             synthetic: matches!(source, Source::Synthetic(..)),
             inodes: InodeTable::new(if volatile { 1 } else { INODE_SHARDS_OF_A_DISK }),
+            exported: Exported::default(),
             writeback: Writeback::default(),
             _working_memory: working_memory,
 

@@ -10,6 +10,7 @@ use std::fs::File;
 use std::process::id as pid;
 
 use escrow_guest_tests::fsopen::{self, CREATE, RECONFIGURE};
+use escrow_guest_tests::handles::handle_of;
 use escrow_guest_tests::mounts::tmpfs;
 use escrow_guest_tests::seccomp::ALLOW;
 use escrow_guest_tests::tracing::Tracee;
@@ -62,6 +63,7 @@ cases! { number, scene;
     open(c"new", O_CREAT | O_WRONLY, 0o644) => Names;
     openat(HERE, c"file", O_TRUNC | O_WRONLY) => Contents;
     openat2(HERE, c"new", &[(O_CREAT | O_WRONLY) as u64, 0o644, RESOLVE_BENEATH], 24) => Names;
+    open_by_handle_at(HERE, &handle_of(c"file", 0), O_TRUNC | O_WRONLY) => Contents;
     creat(c"new", 0o644) => Names;
     mkdir(c"new", 0o755) => Names;
     mkdirat(HERE, c"new", 0o755) => Names;
