@@ -3,6 +3,8 @@
 //! `connect` makes both ends at once, so a client can send before anybody has accepted.
 
 use alloc::sync::Arc;
+use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::SeqCst;
 
 use escrow_abi::Errno;
 use escrow_fs_api::Ino;
@@ -14,11 +16,11 @@ use super::connection::{self, Endpoint, Party, Request};
 use super::diag::{Description, SocketState};
 use super::socket::QUEUE_BYTES;
 use super::{Address, Sock, SocketCall};
-use crate::Result;
 use crate::file::ConnectionEnd;
 use crate::file::loop_check::Nesting;
 use crate::mm::quota::Charge;
 use crate::tx::Peer;
+use crate::{Result, sched};
 
 pub struct AcceptQueue {
     /// The listener's.
@@ -27,6 +29,7 @@ pub struct AcceptQueue {
     events: Arc<WaitQueue>,
     /// Woken when a client that found it full may be able to go on.
     pub room: Arc<WaitQueue>,
+    was_found_full: AtomicBool,
 }
 
 /// The server's end of a connection.
@@ -87,7 +90,11 @@ impl AcceptQueue {
 
     pub fn has_room(&self, tx: Option<&Transaction>, capacity: usize) -> bool {
         let view = self.queue.view(tx);
-        view.holds_output() || len(&view) < capacity
+        let has_room = view.holds_output() || len(&view) < capacity;
+        if !has_room {
+            self.was_found_full.store(true, SeqCst);
+        }
+        has_room
     }
 
     pub fn request(self: &Arc<Self>, peer: Option<Peer>) -> Request {
@@ -123,6 +130,7 @@ impl AcceptQueue {
         pending: &Pending,
         capacity: usize,
     ) -> Result<()> {
+        let _kicks = sched::defer_kicks();
         let mut queue = Queue::lock(self, tx);
         if !queue.is_open(Side::Reading) {
             return Err(Errno::ECONNREFUSED);
@@ -149,7 +157,9 @@ impl AcceptQueue {
         let queue = self.queue.view(tx);
         queue.parts().flat_map(Messages::iter).nth(capacity - 1).inspect(|next| next.endpoint.establish());
         drop(queue);
-        self.room.wake_all();
+        if self.was_found_full.swap(false, SeqCst) {
+            self.room.wake_all();
+        }
         Ok(taken)
     }
 
@@ -182,6 +192,7 @@ impl Listener {
             queue: Queue::new(creator),
             events: sock.events.clone(),
             room: Arc::default(),
+            was_found_full: AtomicBool::new(false),
         });
         let end = Queue::lock(&queue, None).open(Side::Reading);
         Self { queue, end, _charge: charge }

@@ -21,11 +21,11 @@ use super::receive_queue::{Framing, ReceiveQueue, Receiver};
 use super::socket::State;
 use super::workqueue::{Claim, Work};
 use super::{Address, RecvMsg, Sock, SocketCall};
-use crate::Result;
 use crate::file::{Buffer, ConnectionEnd, Ready};
 use crate::mm::quota::{Charge, Quota};
 use crate::process::Caller;
 use crate::tx::Peer;
+use crate::{Result, sched};
 
 /// What a connection is taken to cost, besides its sockets.
 pub const CONNECTION_BYTES: usize = 2048;
@@ -312,6 +312,7 @@ impl Endpoint {
 
 impl Drop for Endpoint {
     fn drop(&mut self) {
+        let _kicks = sched::defer_kicks();
         self.error_on_close().into_iter().for_each(|errno| self.fail(errno));
         self.output().lock(None).close(&self.writing);
     }

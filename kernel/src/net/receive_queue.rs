@@ -128,6 +128,7 @@ impl ReceiveQueue {
     }
 
     pub fn shut_down(self: &Arc<Self>, tx: Option<&Transaction>, side: Side) -> Result<()> {
+        let _kicks = sched::defer_kicks();
         self.lock(tx).shut_down(side)?;
         self.writers.wake_all();
         Ok(())
@@ -253,6 +254,7 @@ impl Drop for Receiver {
         queue.close(&self.end);
         let _dropped_unlocked = queue.clear();
         drop(queue);
+        let _kicks = sched::defer_kicks();
         self.queue.writers.wake_all();
     }
 }

@@ -77,7 +77,7 @@ fn poll_by(deadline: u64) {
 
 fn serve() {
     loop {
-        // If this is all that there is to do, the program that it wakes takes over this CPU.
+        // If this is all that there is to do, the program that it wakes can take over this CPU.
         let _kicks = sched::defer_kicks();
         if NEXT_POLL.load(SeqCst) <= time::now() {
             poll();

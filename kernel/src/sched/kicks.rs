@@ -1,7 +1,8 @@
 //! Interrupts that rouse an idle CPU for a woken thread.
 //!
 //! A waker can defer them. It then sends none while it holds the locks that the woken thread will want, and
-//! none at all if it goes to sleep and its own CPU takes that thread.
+//! none at all if it goes to sleep and its own CPU takes that thread. That is only for the program that last ran
+//! there. Any other is left to an idle CPU, since a change of address space costs more than an interrupt.
 
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use core::sync::atomic::{AtomicBool, AtomicU64};
@@ -49,6 +50,11 @@ impl Kicks {
     #[inline]
     pub fn rouse(&self, idle: usize) {
         if self.are_deferred.load(Relaxed) { _ = self.owed.fetch_or(1 << idle, Relaxed) } else { send(idle) }
+    }
+
+    #[inline]
+    pub fn are_deferred(&self) -> bool {
+        self.are_deferred.load(Relaxed)
     }
 
     #[inline]

@@ -260,6 +260,7 @@ fn take_turn(runner: Arc<Runner>, began: u64, first_tick: u64) {
     runner.is_running.store(true, SeqCst);
     if let Some(table) = &*runner.page_table.lock() {
         table.activate();
+        own.last_program.store(Arc::as_ptr(&runner).addr(), Relaxed);
     }
     *own.running.lock() = Some(runner);
 

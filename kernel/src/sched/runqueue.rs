@@ -5,7 +5,7 @@
 
 use alloc::sync::Arc;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
-use core::sync::atomic::{AtomicU64, AtomicUsize, fence};
+use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, fence};
 
 use escrow_hal::{cpu, numa, time};
 use escrow_sync::SpinLock;
@@ -28,6 +28,10 @@ pub struct Cpu {
     pub busy_nanos: AtomicU64,
     pub samples: Samples,
     pub(super) kicks: Kicks,
+    /// The address of the last [`Runner`] with an address space that it ran.
+    pub(super) last_program: AtomicUsize,
+    /// It was idle, and has been given a thread that no other is to steal while it wakes.
+    is_expected: AtomicBool,
 }
 
 static CPUS: [Cpu; cpu::MAX_CPUS] = [const {
@@ -40,6 +44,8 @@ static CPUS: [Cpu; cpu::MAX_CPUS] = [const {
         busy_nanos: AtomicU64::new(0),
         samples: Samples::new(),
         kicks: Kicks::new(),
+        last_program: AtomicUsize::new(0),
+        is_expected: AtomicBool::new(false),
     }
 }; cpu::MAX_CPUS];
 
@@ -94,6 +100,12 @@ pub fn add(runner: Arc<Runner>, mut entity: Entity, arrival: Arrival) {
     } else if entity.is_due_for_balance() && IDLE.load(Relaxed) & allowed == 0 {
         home = entity.balance(of(last).load.load(Relaxed), candidates(last, allowed)).unwrap_or(last);
     }
+    if here().kicks.are_deferred()
+        && let Some(idle) = idle_home(&runner, allowed)
+    {
+        of(idle).is_expected.store(true, Relaxed);
+        home = idle;
+    }
     if home != last {
         migrate(&mut entity, last, home);
     }
@@ -112,6 +124,16 @@ pub fn add(runner: Arc<Runner>, mut entity: Entity, arrival: Arrival) {
         // If that is this CPU, the interrupt comes as it goes back to its program.
         cpu::kick(home);
     }
+}
+
+/// An idle CPU for a program that this one would have to change its address space for. Its last comes first.
+fn idle_home(runner: &Arc<Runner>, allowed: u64) -> Option<usize> {
+    if here().last_program.load(Relaxed) == Arc::as_ptr(runner).addr() || runner.page_table.lock().is_none() {
+        return None;
+    }
+    let last = runner.last_cpu();
+    let idle = IDLE.load(Relaxed) & allowed & numa::cpus_of(numa::of_cpu(last));
+    (last..cpu::count()).chain(0..last).find(|&cpu| idle & 1 << cpu != 0 && of(cpu).waiting() == 0)
 }
 
 /// The other CPUs in `allowed`, round from the one after `own`.
@@ -169,12 +191,16 @@ pub fn take_or_idle(now: u64) -> Option<(u64, Arc<Runner>)> {
     if class::any_rt_waits() {
         pull_rt(now);
     }
+    here().is_expected.store(false, Relaxed);
     if let Some(found) = has_waiting(own).then(take_own).flatten() {
         return Some(found);
     }
     let steal = |Candidate { cpu, .. }| {
         let take = || of(cpu).with_queue(|queue| queue.dequeue(now, |runner| runner.may_run_on(own)));
-        let (mut entity, runner) = has_waiting(cpu).then(take)??;
+        let will_take_it = || {
+            of(cpu).is_expected.load(Relaxed) && of(cpu).waiting() == 1 && of(cpu).running.lock().is_none()
+        };
+        let (mut entity, runner) = (has_waiting(cpu) && !will_take_it()).then(take)??;
         migrate(&mut entity, cpu, own);
         Some((here().with_queue(|queue| queue.start(entity, &runner, now)), runner))
     };
