@@ -7,9 +7,7 @@ use escrow_abi::Errno;
 use escrow_sync::{WaitQueue, Woken, cond_resched};
 use escrow_txn::{Actor, Observer, Transaction, TxId, Var};
 use linux_raw_sys::net;
-use zerocopy::IntoBytes;
 
-use super::message::Origin;
 use super::sockopt::{Options, Switches};
 use super::{Address, ControlMessage, RecvMsg, SendMsg, Shutdown, Socket, SocketOps};
 use crate::file::{Buffer, OpenFile, OpenFlags, Ready};
@@ -118,15 +116,8 @@ impl<'a> SocketCall<'a> {
                 ControlMessage::new(net::SOL_SOCKET, net::SO_TIMESTAMPNS_OLD, &Timespec::from_nanos(nanos))
             }
         });
-        let mut all: Vec<_> = stamp.into_iter().chain(self.ops.control_messages(&options, header)).collect();
-        if let Origin::Process(sender) = header.origin {
-            let is_it =
-                |it: &&mut ControlMessage| (it.level, it.kind) == (net::SOL_SOCKET, net::SCM_CREDENTIALS);
-            all.iter_mut()
-                .filter(is_it)
-                .for_each(|it| it.data = sender.as_seen_by(self.caller).as_bytes().into());
-        }
-        all
+        let credentials = header.credentials(self.caller, &options);
+        stamp.into_iter().chain(self.ops.control_messages(&options, header)).chain(credentials).collect()
     }
 
     fn heed(&mut self, flags: u32) -> Result<()> {

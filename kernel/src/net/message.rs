@@ -179,11 +179,11 @@ impl PeerCredentials {
 }
 
 impl Header {
-    /// `SCM_CREDENTIALS`, if a receiver with `options` asks for that.
-    pub fn credentials(&self, options: &Options) -> Option<ControlMessage> {
+    /// `SCM_CREDENTIALS`, if the `options` of its socket ask for that.
+    pub fn credentials(&self, receiver: &Caller, options: &Options) -> Option<ControlMessage> {
         match &self.origin {
             Origin::Process(sender) if options.has(Switches::PASS_CREDENTIALS) => {
-                Some(ControlMessage::new(net::SOL_SOCKET, net::SCM_CREDENTIALS, sender))
+                Some(ControlMessage::new(net::SOL_SOCKET, net::SCM_CREDENTIALS, &sender.as_seen_by(receiver)))
             }
             _ => None,
         }

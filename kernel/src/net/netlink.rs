@@ -283,18 +283,12 @@ impl SocketOps for NetlinkSocket {
     }
 
     fn control_messages(&self, options: &Options, header: &Header) -> Vec<ControlMessage> {
-        let mut messages = Vec::new();
-        if let Address::Netlink { groups, .. } = header.from
-            && options.describes_messages
-        {
-            messages.push(ControlMessage::new(
-                SOL_NETLINK,
-                NETLINK_PKTINFO,
-                &(u32::BITS - groups.leading_zeros()),
-            ));
+        match header.from {
+            Address::Netlink { groups, .. } if options.describes_messages => {
+                vec![ControlMessage::new(SOL_NETLINK, NETLINK_PKTINFO, &(u32::BITS - groups.leading_zeros()))]
+            }
+            _ => Vec::new(),
         }
-        messages.extend(header.credentials(options));
-        messages
     }
 
     fn poll(&self, tx: Option<&Transaction>) -> Ready {

@@ -89,9 +89,11 @@ impl Work {
     }
 
     /// A job that is done stays running, so nothing queues it again.
-    fn run(self: &Arc<Self>, mut scratch: Vec<u8>) {
+    fn run(self: &Arc<Self>) {
         self.state.store(IS_RUNNING, SeqCst);
         let Some(mut started) = self.job.lock().take() else { return };
+        let pooled = SCRATCH.lock().pop();
+        let mut scratch = pooled.unwrap_or_else(|| vec![0; MAX_SEGMENT]);
         let next = started.job.run(&mut scratch);
         if let mut pool = SCRATCH.lock()
             && pool.len() < cpu::count()
@@ -116,16 +118,13 @@ impl Work {
 
 impl Drop for Claim {
     fn drop(&mut self) {
-        match (self.0.state.load(SeqCst) & IS_DUE != 0).then(|| scratch(memory::is_plentiful())).flatten() {
-            Some(scratch) => self.0.run(scratch),
-            None => self.0.stop_running(),
+        // When memory is short the caller may be refused some that the thread would get.
+        if self.0.state.load(SeqCst) & IS_DUE != 0 && memory::is_plentiful() {
+            self.0.run();
+        } else {
+            self.0.stop_running();
         }
     }
-}
-
-fn scratch(may_allocate: bool) -> Option<Vec<u8>> {
-    let pooled = SCRATCH.lock().pop();
-    pooled.or_else(|| may_allocate.then(|| vec![0; MAX_SEGMENT]))
 }
 
 impl Wake for Work {
@@ -160,7 +159,7 @@ pub fn has_due() -> bool {
 /// Runs some of the jobs that are due.
 pub fn run_due() {
     for work in core::iter::from_fn(|| DUE.lock().pop_front()).take(BATCH) {
-        work.run(scratch(true).unwrap_or_default());
+        work.run();
         cond_resched();
     }
 }

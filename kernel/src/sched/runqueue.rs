@@ -126,9 +126,9 @@ pub fn add(runner: Arc<Runner>, mut entity: Entity, arrival: Arrival) {
     }
 }
 
-/// An idle CPU for a program that this one would have to change its address space for. Its last comes first.
+/// An idle CPU for any thread but the program that last ran on this one. The thread's last comes first.
 fn idle_home(runner: &Arc<Runner>, allowed: u64) -> Option<usize> {
-    if here().last_program.load(Relaxed) == Arc::as_ptr(runner).addr() || runner.page_table.lock().is_none() {
+    if here().last_program.load(Relaxed) == Arc::as_ptr(runner).addr() {
         return None;
     }
     let last = runner.last_cpu();

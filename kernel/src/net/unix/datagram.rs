@@ -17,11 +17,10 @@ use crate::file::{Buffer, ConnectionEnd, Ready};
 use crate::net::address::family_of;
 use crate::net::diag::{Description, SocketState};
 use crate::net::held_output::{HeldDatagrams, HeldOutput};
-use crate::net::message::{Header, PeerCredentials};
+use crate::net::message::PeerCredentials;
 use crate::net::receive_queue::{ReceiveQueue, Receiver};
 use crate::net::socket::State;
-use crate::net::sockopt::Options;
-use crate::net::{Address, ControlMessage, RecvMsg, SendMsg, Shutdown, Sock, SocketCall, SocketOps};
+use crate::net::{Address, RecvMsg, SendMsg, Shutdown, Sock, SocketCall, SocketOps};
 use crate::process::Caller;
 use crate::{Result, system};
 
@@ -204,10 +203,6 @@ impl SocketOps for UnixDatagram {
 
     fn receive(&self, call: &SocketCall<'_>, buffer: &mut Buffer<'_>, msg: &mut RecvMsg) -> Result<()> {
         call.retry(Ready::IN, || self.receiver.receive_datagram(call.tx, buffer, msg))
-    }
-
-    fn control_messages(&self, options: &Options, header: &Header) -> Vec<ControlMessage> {
-        header.credentials(options).into_iter().collect()
     }
 
     fn poll(&self, tx: Option<&Transaction>) -> Ready {

@@ -17,11 +17,11 @@ use crate::net::accept_queue::{AcceptQueue, Listener, Pending};
 use crate::net::connection::{self, Endpoint, MAX_SEGMENT, Party};
 use crate::net::diag::{Description, SocketState};
 use crate::net::held_output::HeldOutput;
-use crate::net::message::{Header, PeerCredentials};
+use crate::net::message::PeerCredentials;
 use crate::net::receive_queue::Framing;
 use crate::net::socket::State;
 use crate::net::sockopt::{Options, Switches};
-use crate::net::{Address, ControlMessage, RecvMsg, SendMsg, Shutdown, Sock, SocketCall, SocketOps};
+use crate::net::{Address, RecvMsg, SendMsg, Shutdown, Sock, SocketCall, SocketOps};
 use crate::process::Caller;
 
 pub struct UnixStream {
@@ -279,10 +279,6 @@ impl SocketOps for UnixStream {
             _ => (Framing::Datagram, Errno::ENOTCONN),
         };
         self.endpoint(call.tx).ok_or(if_idle)?.receive(call, buffer, msg, framing)
-    }
-
-    fn control_messages(&self, options: &Options, header: &Header) -> Vec<ControlMessage> {
-        header.credentials(options).into_iter().collect()
     }
 
     fn poll(&self, tx: Option<&Transaction>) -> Ready {
