@@ -23,7 +23,8 @@ use crate::phy::{Phy, duration, instant};
 
 /// `smoltcp` never retransmits in under a second. Its clock runs this much faster, which gives nearly Linux's 200 ms.
 const CLOCK_RATE: u32 = 4;
-const ACK_DELAY: Duration = Duration::from_millis(10);
+/// As on Linux. With less, a busy server's requests would each get an acknowledgement before their reply.
+const ACK_DELAY: Duration = Duration::from_millis(40);
 
 pub(super) struct Engine {
     interface: Interface,
