@@ -16,6 +16,7 @@ use crate::Result;
 use crate::address::Address;
 use crate::ethernet::{Device, ETHERNET_MTU, Link};
 use crate::ip::{IpLayer, is_unicast};
+use crate::netlink::NextHop;
 use crate::route::{Cidr, Route, is_link_local};
 
 pub(crate) const LOOPBACK: u32 = 1;
@@ -55,6 +56,7 @@ impl Counters {
 pub(crate) enum Change {
     Link(u32),
     Address { interface: u32, address: Address, is_added: bool },
+    NextHop { next_hop: NextHop, is_added: bool },
     Route { route: Route, is_added: bool },
 }
 
@@ -180,6 +182,7 @@ impl IpLayer {
         self.note(Change::Link(index));
         if !is_up {
             self.remove_routes(|route| route.interface == index);
+            self.remove_next_hops(|next_hop| next_hop.interface == index);
             return Ok(());
         }
         self.add_network_routes(index)?;

@@ -16,6 +16,7 @@ use smoltcp::wire::{
 use crate::fragments::Fragment;
 use crate::interface::{Change, Interface, LOOPBACK};
 use crate::neighbor::solicited_node;
+use crate::netlink::NextHop;
 use crate::route::Route;
 use crate::{Ports, Result};
 
@@ -29,6 +30,7 @@ pub(crate) struct IpLayer {
     /// In the order of their indices, which start at 1.
     pub interfaces: Vec<Interface>,
     pub routes: Vec<Route>,
+    pub next_hops: Vec<NextHop>,
     /// Packets that this machine has sent to itself.
     pub looped: VecDeque<Vec<u8>>,
     /// For netlink's listeners.
@@ -195,6 +197,7 @@ impl IpLayer {
             now: Duration::ZERO,
             interfaces,
             routes,
+            next_hops: Vec::new(),
             looped: VecDeque::new(),
             changes,
             next_expiry: None,

@@ -66,6 +66,8 @@ pub(crate) struct Route {
     pub destination: Cidr,
     pub gateway: Option<IpAddr>,
     pub interface: u32,
+    /// The id of the next hop from which it has those two, or 0.
+    pub next_hop: u32,
     pub metric: u32,
     pub source: Option<IpAddr>,
     /// Who made it, as one of Linux's `RTPROT_` numbers.
@@ -95,6 +97,7 @@ impl Route {
             destination,
             gateway,
             interface,
+            next_hop: 0,
             metric: 0,
             source: None,
             protocol,
@@ -215,6 +218,7 @@ impl IpLayer {
             route.destination == pattern.destination
                 && [None, route.gateway].contains(&pattern.gateway)
                 && [0, route.interface].contains(&pattern.interface)
+                && [0, route.next_hop].contains(&pattern.next_hop)
                 && [0, route.metric].contains(&pattern.metric)
         };
         let doomed = self.sorted_routes().into_iter().find(fits).ok_or(Errno::ESRCH)?;

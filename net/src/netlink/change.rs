@@ -12,7 +12,7 @@ use zerocopy::FromBytes;
 
 use super::describe::{FOREVER, FROM_MAC, MAIN_TABLE, NOT_AT_ALL};
 use super::message::{AddressInfo, LinkInfo, RouteInfo, attributes};
-use super::{DELETE_ADDRESS, DELETE_ROUTE, NEW_ADDRESS, NEW_LINK, NEW_ROUTE, Request, SET_LINK};
+use super::{DELETE_ADDRESS, DELETE_ROUTE, NEW_ADDRESS, NEW_LINK, NEW_ROUTE, Request, SET_LINK, next_hop};
 use crate::address::Address;
 use crate::ip::IpLayer;
 use crate::route::{Rival, Route};
@@ -52,6 +52,13 @@ impl IpLayer {
                 if route.metric == 0 && route.destination.address.is_ipv6() {
                     route.metric = DEFAULT_IPV6_METRIC;
                 }
+                if route.next_hop != 0 {
+                    let named = self
+                        .next_hop(route.next_hop)
+                        .filter(|_| route.gateway.is_none())
+                        .ok_or(Errno::EINVAL)?;
+                    (route.gateway, route.interface) = (Some(named.gateway), named.interface);
+                }
                 let rival = match () {
                     _ if request.has(NLM_F_REPLACE) => Rival::IsReplaced,
                     _ if request.has(NLM_F_APPEND) && !request.has(NLM_F_EXCL) => Rival::Stays,
@@ -59,6 +66,7 @@ impl IpLayer {
                 };
                 self.add_route(route, rival)
             }
+            next_hop::NEW | next_hop::DELETE => self.change_next_hop(request),
             DELETE_ROUTE => self.delete_route(parse_route(request, self.now)?),
             _ => Err(Errno::EOPNOTSUPP),
         }
@@ -113,7 +121,7 @@ impl IpLayer {
         if valid == 0 || preferred > valid {
             return Err(Errno::EINVAL);
         }
-        if peer.is_some_and(|peer| peer != cidr.address)
+        if peer.is_some_and(|peer| peer != cidr.address && !peer.is_unspecified())
             || address_at(IFA_BROADCAST as u32)?.is_some_and(|broadcast| Some(broadcast) != cidr.broadcast())
             || find(IFA_LABEL as u32).is_some_and(|label| self.index_of(label.value) != Ok(info.index))
             || flags & !(IFA_F_PERMANENT | IFA_F_DEPRECATED | ADDRESS_FLAGS) != 0
@@ -147,6 +155,7 @@ pub(super) fn parse_route(request: &Request, now: Duration) -> Result<Route> {
             kind if kind == RTA_GATEWAY as u32 => route.gateway = Some(attribute.address(info.family)?),
             kind if kind == RTA_PREFSRC as u32 => route.source = Some(attribute.address(info.family)?),
             kind if kind == RTA_OIF as u32 => route.interface = attribute.number()?,
+            kind if kind == RTA_NH_ID as u32 => route.next_hop = attribute.number()?,
             kind if kind == RTA_PRIORITY as u32 => route.metric = attribute.number()?,
             kind if kind == RTA_TABLE as u32 && attribute.number()? == MAIN_TABLE.into() => {}
             kind if kind == RTA_METRICS as u32 && attribute.value.is_empty() => {}

@@ -117,6 +117,9 @@ pub(super) fn route(kind: u16, route: &Route, route_kind: u8, now: Duration) -> 
     if route.metric != 0 {
         message.put(RTA_PRIORITY as u32, &route.metric);
     }
+    if route.next_hop != 0 {
+        message.put(RTA_NH_ID as u32, &route.next_hop);
+    }
     message.put_address(RTA_PREFSRC as u32, route.source);
     message.put_address(RTA_GATEWAY as u32, route.gateway);
     message.put(RTA_OIF as u32, &route.interface);

@@ -4,6 +4,7 @@ mod change;
 mod describe;
 mod generic;
 mod message;
+mod next_hop;
 
 use alloc::vec::Vec;
 
@@ -14,6 +15,7 @@ use linux_raw_sys::netlink::*;
 pub use message::{Message, Request, requests};
 
 use self::message::family_of;
+pub(crate) use self::next_hop::NextHop;
 use crate::interface::Change;
 use crate::ip::IpLayer;
 use crate::route::Route;
@@ -32,10 +34,10 @@ const NEW_ROUTE: u16 = RTM_NEWROUTE as u16;
 const DELETE_ROUTE: u16 = RTM_DELROUTE as u16;
 const GET_ROUTE: u16 = RTM_GETROUTE as u16;
 const GET_NEIGHBOR: u16 = RTM_GETNEIGH as u16;
+const GET_NEXT_HOP: u16 = RTM_GETNEXTHOP as u16;
 const GET_RULE: u16 = RTM_GETRULE as u16;
 /// What there are none of.
-const EMPTY_LISTS: [u16; 4] =
-    [RTM_GETNEXTHOP as u16, RTM_GETQDISC as u16, RTM_GETTCLASS as u16, RTM_GETTFILTER as u16];
+const EMPTY_LISTS: [u16; 3] = [RTM_GETQDISC as u16, RTM_GETTCLASS as u16, RTM_GETTFILTER as u16];
 
 impl Stack {
     /// Carries out a request from the socket bound to `port`, and gives the datagrams of the reply. The caller has
@@ -78,6 +80,10 @@ impl Stack {
                         &address,
                         self.ip.now,
                     ),
+                ),
+                Change::NextHop { next_hop, is_added } => (
+                    next_hop::GROUP,
+                    next_hop.describe(if is_added { next_hop::NEW } else { next_hop::DELETE }),
                 ),
                 Change::Route { route, is_added } => (
                     if route.destination.address.is_ipv4() { RTMGRP_IPV4_ROUTE } else { RTMGRP_IPV6_ROUTE },
@@ -128,6 +134,10 @@ impl IpLayer {
                         describe::neighbor(index, address, mac, is_fresh)
                     })
                     .collect()
+            }
+            GET_NEXT_HOP => {
+                let wanted = self.next_hops.iter().filter(|own| is_wanted(Cidr::host(own.gateway)));
+                wanted.map(|own| own.describe(next_hop::NEW)).collect()
             }
             GET_RULE => {
                 let families =

@@ -76,6 +76,20 @@ fn the_preferred_router_serves_until_its_route_expires() {
 }
 
 #[test]
+fn a_route_follows_its_next_hop_and_goes_with_it() {
+    let mut world = World::new(1);
+    let stack = world.stack(CLIENT);
+    assert_eq!(change(stack, &default_route_by_next_hop()), Err(Errno::EINVAL));
+    assert_eq!(change(stack, &next_hop(RTM_NEWNEXTHOP as u32, "10.0.1.1")), Err(Errno::ENETUNREACH));
+    change(stack, &next_hop(RTM_NEWNEXTHOP as u32, "10.0.0.1")).unwrap();
+    change(stack, &default_route_by_next_hop()).unwrap();
+    change(stack, &next_hop(RTM_NEWNEXTHOP as u32, "10.0.0.7")).unwrap();
+    assert!(proc::route(stack).contains("eth0\t00000000\t0700000A\t"));
+    change(stack, &next_hop(RTM_DELNEXTHOP as u32, "10.0.0.7")).unwrap();
+    assert_eq!(source(stack, "10.9.1.1"), Err(Errno::ENETUNREACH));
+}
+
+#[test]
 fn the_routes_are_bounded_and_their_list_comes_in_pages() {
     let mut world = World::new(1);
     let add = |number| route(RTM_NEWROUTE as u32, &format!("10.1.{number}.0"), 24, "10.0.0.1");

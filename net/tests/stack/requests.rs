@@ -72,6 +72,18 @@ pub fn default_route(gateway: &str, preference: u8, seconds: u32) -> Vec<u8> {
     )
 }
 
+/// The one whose id is 5.
+pub fn next_hop(kind: u32, gateway: &str) -> Vec<u8> {
+    let (family, bytes) = encode(gateway);
+    let attributes = [(1, 5_u32.to_le_bytes().into()), (5, ETH0.to_le_bytes().into()), (6, bytes)];
+    message(kind, NLM_F_ACK | NLM_F_REPLACE, &[family, 0, 0, 0, 0, 0, 0, 0], &attributes)
+}
+
+pub fn default_route_by_next_hop() -> Vec<u8> {
+    let attributes = [(RTA_NH_ID as u32, 5_u32.to_le_bytes().into())];
+    message(RTM_NEWROUTE as u32, NLM_F_ACK, &[2, 0, 0, 0, 254, 3, 0, 1, 0, 0, 0, 0], &attributes)
+}
+
 pub fn route(kind: u32, network: &str, prefix_len: u8, gateway: &str) -> Vec<u8> {
     let (family, bytes) = encode(network);
     let attributes = [(RTA_DST as u32, bytes), (RTA_GATEWAY as u32, encode(gateway).1)];
