@@ -7,6 +7,7 @@ use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::SeqCst;
 
 use escrow_abi::Errno;
+use escrow_hal::user::USER_END;
 use escrow_sync::{Mutex, WaitQueue, Woken};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -106,6 +107,7 @@ impl Ring {
             (header.id, header.magic, self.0 % PAGE) == (self.id(), MAGIC, 0)
                 && header.head.max(header.tail) < header.places
                 && header.places < 2 * MOST_EVENTS_EVER
+                && self.0 + Self::len(header.places) <= USER_END
         };
         match caller.read(Pointer::new(self.0)) {
             Ok(header) if is_sound(&header) => Ok(header),

@@ -66,6 +66,19 @@ fn a_bad_request_ends_the_batch() {
     let [good, bad] = [WRITE, 99].map(|operation| request(operation, &file, b"x", 0));
     assert_eq!([submit(ring, &[good, bad, good]), submit(ring, &[bad])], [Ok(1), Err(Errno::EINVAL)]);
     assert_eq!(submit(ring, &[request(WRITE, &File::open("file").unwrap(), b"x", 0)]), Err(Errno::EBADF));
+    // A ring that claims to reach past the end of the addresses.
+    let top = sys!(
+        SYS_mmap,
+        0x7fff_ffff_e000u64,
+        4096,
+        PROT_READ | PROT_WRITE,
+        MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED_NOREPLACE,
+        -1,
+        0
+    );
+    // SAFETY: the page has just been mapped.
+    unsafe { (top as *mut [u32; 5]).write([(top >> 12) as u32, 1 << 20, 0, 0, 0xa10a_10a1]) };
+    assert_eq!(try_sys!(SYS_io_destroy, top), Err(Errno::EINVAL));
     assert_eq!(submit(ring + 32, &[good]), Err(Errno::EINVAL));
 }
 

@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use escrow_guest_tests::cgroups::*;
 use escrow_guest_tests::events::{notices, notifier, watch};
-use escrow_guest_tests::mounts::{mount, tmpfs};
+use escrow_guest_tests::mounts::{mount, mount_info, tmpfs};
 use escrow_guest_tests::sys::{Errno, errno_of};
 use escrow_guest_tests::{Child, Test, eventually, fork, shared, sys, tests, try_sys};
 use libc::*;
@@ -190,6 +190,8 @@ fn a_namespace_shows_its_group_as_the_root_and_confines_to_it() {
     sys!(SYS_unshare, CLONE_NEWCGROUP);
     assert_eq!([group_of("self"), group_of(outsider.pid)], ["/", "/../other"]);
     make("view").and(mount("cgroup2", "view", "cgroup2", 0, "nsdelegate").map(drop)).unwrap();
+    let roots: Vec<_> = mount_info().into_iter().map(|fields| fields[3].clone()).collect();
+    assert_eq!(roots, ["/../..", "/"]);
     set("view/b/cgroup.procs", 0);
     assert_eq!(group_of("self"), "/b");
     assert_eq!(try_set("view/memory.max", "max"), Err(Errno::EPERM));
@@ -252,7 +254,8 @@ fn a_group_past_its_memory_loses_a_process_of_its_own() {
     start(&["a", "other"]);
     tmpfs("memory");
     let larger = sleeper("other", || take_memory(2 * LIMIT));
-    let ways: [fn(); 4] = [
+    let ways: [fn(); 5] = [
+        || _ = sys!(SYS_fallocate, sys!(SYS_memfd_create, c"large", 0), 0, 0, 2 * LIMIT),
         || take_memory(2 * LIMIT),
         || {
             let mut zeros = File::open("/dev/zero").unwrap();

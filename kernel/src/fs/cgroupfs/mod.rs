@@ -12,7 +12,9 @@ use core::any::Any;
 use escrow_abi::Errno;
 use escrow_fs_api::Kind;
 use escrow_txn::Call;
-use escrow_vfs::{Context, Handle, Listed, Node, Path, Rights, Source, SuperblockOptions, Synthetic};
+use escrow_vfs::{
+    Context, Handle, Listed, MountInfo, Node, Path, Rights, Source, SuperblockOptions, Synthetic,
+};
 pub(super) use open_file::open;
 
 use self::files::{FILES, File};
@@ -177,7 +179,25 @@ pub(super) fn of_process(caller: &Caller, process: &Process) -> Vec<u8> {
     let (tx, is_zombie) = (caller.tx(), process.thread_count() == 0);
     let own = if is_zombie { process.cgroup.recorded(tx) } else { process.cgroup.get(tx) };
     let end: &[u8] = if own.is_online(tx) { b"\n" } else { b" (deleted)\n" };
-    [b"0::", &own.path_from(&visible_root(caller))[..], end].concat()
+    [b"0::", &relative(&own.path(), &visible_root(caller).path())[..], end].concat()
+}
+
+/// A list of mounts names the group at the root of each from the reader's namespace, as `/proc/PID/cgroup` does.
+pub(super) fn as_seen_by(caller: &Caller, mut mount: MountInfo) -> MountInfo {
+    if mount.sb.options.type_name == TYPE.name {
+        mount.root = relative(&mount.root, &visible_root(caller).path());
+    }
+    mount
+}
+
+/// The way to `path` from `top`, which may lead upward.
+fn relative(path: &[u8], top: &[u8]) -> Vec<u8> {
+    let [path, top] = [path, top].map(|it| it.split(|&byte| byte == b'/').skip(1).collect::<Vec<_>>());
+    let common = path.iter().zip(&top).take_while(|(own, other)| own == other).count();
+    let upward = top[common..].iter().filter(|name| !name.is_empty()).map(|_| &b".."[..]);
+    let names: Vec<_> =
+        upward.chain(path[common..].iter().copied().filter(|name| !name.is_empty())).collect();
+    [&b"/"[..], &names.join(&b'/')].concat()
 }
 
 /// `/proc/cgroups`

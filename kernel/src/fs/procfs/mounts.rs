@@ -76,7 +76,10 @@ fn open(
 impl Attribute for MountList {
     fn show(&self, caller: &Caller) -> Result<Vec<u8>> {
         let mounts = caller.context().mounts_below(&fs_of(caller, self.subject)?.root)?;
-        super::concat(caller, mounts.into_iter().map(|mount| Ok((self.line)(&mount))))
+        super::concat(
+            caller,
+            mounts.into_iter().map(|mount| Ok((self.line)(&crate::fs::cgroupfs::as_seen_by(caller, mount)))),
+        )
     }
 
     fn take_change(&self) -> bool {

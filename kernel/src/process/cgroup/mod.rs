@@ -159,16 +159,10 @@ impl Cgroup {
         self.ancestors().find(|ancestor| ancestor.contains(other)).unwrap_or(root())
     }
 
-    /// The way to it from `top`, which may lead upward.
-    pub fn path_from(self: &Arc<Self>, top: &Arc<Self>) -> Vec<u8> {
-        let common = self.common_ancestor(top);
-        let is_below = |cgroup: &&Arc<Self>| cgroup.id != common.id;
-        let mut path = b"/..".repeat(top.ancestors().take_while(is_below).count());
-        for cgroup in self.ancestors().take_while(is_below).collect::<Vec<_>>().into_iter().rev() {
-            path.push(b'/');
-            path.extend_from_slice(&cgroup.name);
-        }
-        if path.is_empty() { b"/".into() } else { path }
+    /// That of the root is empty.
+    pub fn path(self: &Arc<Self>) -> Vec<u8> {
+        let parts: Vec<_> = self.counted().flat_map(|cgroup| [&*cgroup.name, b"/"]).collect();
+        parts.into_iter().rev().flatten().copied().collect()
     }
 
     pub fn settings(&self, tx: Option<&Transaction>) -> Settings {
