@@ -31,6 +31,7 @@ pub const TESTS: &[Test] = tests![
     threads_and_zombies_count_against_the_limit_on_tasks,
     a_group_past_its_memory_loses_a_process_of_its_own,
     the_largest_process_goes_or_else_the_whole_group,
+    an_adjustment_overrules_size,
     pages_of_tmpfs_stay_charged_until_they_are_freed,
     files_on_a_disk_can_be_larger_than_the_limit,
     cpu_time_stays_with_the_group_that_it_was_spent_in,
@@ -298,6 +299,17 @@ fn the_largest_process_goes_or_else_the_whole_group() {
     let child = sleeper("a", || take_memory(LIMIT / 2));
     set("g/a/memory.max", LIMIT / 4);
     expect_killed(child);
+}
+
+fn an_adjustment_overrules_size() {
+    start(&["a"]);
+    set("g/a/memory.max", LIMIT);
+    set("g/a/memory.oom.group", 1);
+    let large = sleeper("a", || take_memory(LIMIT * 3 / 4));
+    set(&format!("/proc/{}/oom_score_adj", large.pid), -1000);
+    expect_killed(fork_in("a", || take_memory(LIMIT * 3 / 8)));
+    large.signal(SIGTERM);
+    assert_eq!(large.wait().signal(), Some(SIGTERM));
 }
 
 fn pages_of_tmpfs_stay_charged_until_they_are_freed() {

@@ -26,7 +26,7 @@ impl HasQueue<Messages<Kill>> for Cgroup {
     fn settled(self: &Arc<Self>, _committed: bool) {
         let next = || Queue::lock(self, None).read(Messages::<Kill>::pop_front).ok().flatten();
         if core::iter::from_fn(next).count() != 0 {
-            self.kill_each(None, |_| {});
+            self.kill_each(None, |_| true, |_| {});
         }
     }
 }
@@ -49,14 +49,20 @@ impl Cgroup {
         if tx.is_some() {
             Queue::lock(self, tx).write(Kill)?;
         }
-        self.kill_each(tx, |_| {});
+        self.kill_each(tx, |_| true, |_| {});
         Ok(())
     }
 
-    /// Kills the processes here and below, or with `tx` those that are its members. A fork either is seen by the next
-    /// pass, or sees that its parent is doomed.
-    pub(super) fn kill_each(&self, tx: Option<&Transaction>, announce: impl Fn(&Process)) {
-        let is_meant = |process: &&Arc<Process>| tx.is_none_or(|tx| process.is_member_of(tx));
+    /// Kills the processes here and below that `may_go`, or with `tx` those that are its members. A fork either is
+    /// seen by the next pass, or sees that its parent is doomed.
+    pub(super) fn kill_each(
+        &self,
+        tx: Option<&Transaction>,
+        may_go: impl Fn(&Process) -> bool,
+        announce: impl Fn(&Process),
+    ) {
+        let is_meant =
+            |process: &&Arc<Process>| may_go(process) && tx.is_none_or(|tx| process.is_member_of(tx));
         let pass = || {
             let processes = self.processes(tx);
             processes.iter().filter(is_meant).filter(|it| doom(it, &announce)).count()

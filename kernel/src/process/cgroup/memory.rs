@@ -10,6 +10,7 @@ use escrow_vfs::{Context, MemoryController, Payer};
 
 use super::{Cgroup, Event, kill};
 use crate::mm::oom_kill::{self, Candidate};
+use crate::mm::oom_kill::{self, Candidate};
 use crate::process::{INIT, Process, table};
 use crate::{Result, sched, system};
 
@@ -81,7 +82,7 @@ impl Cgroup {
         asker.exit_status().is_none()
     }
 
-    /// Kills the largest of `running`, or of the members of `only` among them. False if there is none.
+    /// Kills the worst of `running`, or of the members of `only` among them. False if there is none.
     fn out_of_memory(self: &Arc<Self>, only: Option<&Transaction>, running: &[Arc<Process>]) -> bool {
         self.count_event(Event::Oom);
         let may_go = |process: &&Arc<Process>| {
@@ -90,9 +91,11 @@ impl Cgroup {
                 && process.exit_status().is_none()
                 && only.is_none_or(|tx| process.is_member_of(tx))
         };
-        let sized = running.iter().filter(may_go).filter_map(|it| {
-            let pages = it.space()?.footprint();
-            Some((oom_kill::badness(pages, it.adjustment(), self.settings(only).max_pages)?, pages, it))
+        let limit = self.settings(only).max_pages;
+        let badness = |process: &Process, pages| oom_kill::badness(pages, process.adjustment(), limit);
+        let sized = running.iter().filter(may_go).filter_map(|process| {
+            let pages = process.space()?.footprint();
+            Some((badness(process, pages)?, pages, process))
         });
         let Some((_, pages, victim)) = sized.max_by_key(|(badness, ..)| *badness) else { return false };
         let own = victim.cgroup.get(victim.transaction().as_deref());
@@ -109,7 +112,11 @@ impl Cgroup {
             group.inspect(|group| group.count_event(Event::OomGroupKill));
         });
         if let Some(group) = group {
-            group.kill_each(only, |process| process.cgroup.get(only).count_event(Event::OomKill));
+            group.kill_each(
+                only,
+                |process| badness(process, 0).is_some(),
+                |process| process.cgroup.get(only).count_event(Event::OomKill),
+            );
         }
         true
     }
