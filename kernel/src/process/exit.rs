@@ -58,7 +58,7 @@ pub(super) fn do_exit(mut caller: Caller) {
     let is_last = threads.live.is_empty();
     drop((threads, table));
     cgroup::update(&process);
-    futex::release_pi(thread.id());
+    futex::release_pi(&thread);
 
     if is_last {
         exit_process(&process, thread.transaction().as_deref());

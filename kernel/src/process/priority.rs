@@ -4,6 +4,7 @@
 
 use alloc::sync::{Arc, Weak};
 use alloc::vec::Vec;
+use core::sync::atomic::AtomicI8;
 use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_abi::{Capabilities, Errno};
@@ -19,7 +20,10 @@ use crate::{Result, system};
 /// `getpriority` and `RLIMIT_NICE` count down from this, so that they are never negative.
 pub const NICE_BIAS: i32 = 20;
 
-pub(super) struct Priorities(Var<SchedAttr, Reschedule>);
+/// With the urgency that the thread has inherited from those who wait for its futexes, or [`NOT_INHERITED`].
+pub(super) struct Priorities(Var<SchedAttr, Reschedule>, AtomicI8);
+
+const NOT_INHERITED: i8 = i8::MAX;
 
 #[derive(Clone, Copy)]
 struct SchedAttr {
@@ -91,12 +95,12 @@ impl<V> Observer<V> for Reschedule {
 }
 
 impl SchedAttr {
-    fn apply_to(self, runner: &Arc<Runner>) {
+    fn apply_to(self, runner: &Arc<Runner>, inherited: i8) {
         let policy = self.scheduling.policy;
         runner.affinity.store(self.affinity, Relaxed);
         runner.is_batch.store(matches!(policy, Policy::Batch | Policy::Idle), Relaxed);
         runner.takes_turns.store(policy == Policy::RoundRobin, Relaxed);
-        runner.set_nice(self.scheduling.urgency());
+        runner.set_nice(self.scheduling.urgency().min(inherited));
     }
 }
 
@@ -110,13 +114,11 @@ impl Priorities {
         let initial = || SchedAttr { scheduling: Scheduling::default(), affinity: sched::all_cpus(), io: 0 };
         let mut inherited = parent.map_or_else(initial, |parent| parent.0.glance(tx));
         inherited.scheduling = inherited.scheduling.for_child();
-        inherited.apply_to(runner);
-        Self(Var::observed(
-            "scheduling attributes",
-            tx.map(|tx| tx.id),
-            inherited,
-            Reschedule(thread.clone()),
-        ))
+        inherited.apply_to(runner, NOT_INHERITED);
+        Self(
+            Var::observed("scheduling attributes", tx.map(|tx| tx.id), inherited, Reschedule(thread.clone())),
+            AtomicI8::new(NOT_INHERITED),
+        )
     }
 }
 
@@ -132,7 +134,21 @@ impl Thread {
     /// Tells the scheduler of the thread's own version. The lock keeps an older one from landing last.
     pub fn reschedule(&self) {
         let own = self.transaction.lock();
-        self.priorities.0.glance(own.as_deref()).apply_to(&self.runner);
+        self.priorities.0.glance(own.as_deref()).apply_to(&self.runner, self.priorities.1.load(Relaxed));
+    }
+
+    pub(super) fn has_inherited(&self) -> bool {
+        self.priorities.1.load(Relaxed) != NOT_INHERITED
+    }
+
+    /// Has it run with at least this urgency, and says whether that is news.
+    pub(super) fn inherit(&self, urgency: Option<i8>) -> bool {
+        let urgency = urgency.unwrap_or(NOT_INHERITED);
+        let is_new = self.priorities.1.swap(urgency, Relaxed) != urgency;
+        if is_new {
+            self.reschedule();
+        }
+        is_new
     }
 }
 

@@ -217,7 +217,7 @@ macro_rules! for_all_calls {
             199 fremovexattr RollsBack;
             200 tkill Deferred;
             201 time Neutral;
-            202 futex Neutral "the owner of a priority-inheriting lock keeps its own priority";
+            202 futex Neutral "a real-time priority is inherited as it was when its thread began to wait";
             203 sched_setaffinity RollsBack;
             204 sched_getaffinity Reads;
             206 io_setup RollsBackWithMemory "a ring is private memory, so a child gets a copy";

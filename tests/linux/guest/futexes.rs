@@ -12,6 +12,7 @@ pub const TESTS: &[Test] = tests![
     an_inheriting_lock_has_one_owner_at_a_time,
     an_inheriting_lock_refuses_misuse,
     a_waiter_inherits_the_lock_of_a_thread_that_exits,
+    an_owner_inherits_through_a_chain_and_gives_it_back,
     a_requeued_waiter_returns_with_the_lock,
     waitv_says_which_word_was_woken,
     the_split_calls_wait_requeue_and_wake,
@@ -78,6 +79,34 @@ fn a_waiter_inherits_the_lock_of_a_thread_that_exits() {
         futex(&lock, FUTEX_LOCK_PI).unwrap();
     });
     assert_eq!(lock.into_inner() & !WAITERS, tid() | OWNER_DIED);
+}
+
+/// On one CPU, a thread of middling priority spins until the highest has its lock. Without inheritance that is never.
+fn an_owner_inherits_through_a_chain_and_gives_it_back() {
+    let set_priority = |priority: i32| sys!(SYS_sched_setscheduler, 0, SCHED_FIFO, &[priority]);
+    let [inner, outer, order] = [0; 3].map(AtomicU32::new);
+    let (lock, unlock) =
+        (|word| futex(word, FUTEX_LOCK_PI).unwrap(), |word| futex(word, FUTEX_UNLOCK_PI).unwrap());
+    let await_waiter = |word: &AtomicU32| eventually("another waits", || word.load(SeqCst) & WAITERS != 0);
+    sys!(SYS_sched_setaffinity, 0, 8, &[1u64]);
+    set_priority(1);
+    lock(&inner);
+    thread::scope(|scope| {
+        scope.spawn(|| [lock(&outer), lock(&inner), unlock(&inner), unlock(&outer)]);
+        await_waiter(&inner);
+        scope.spawn(|| {
+            set_priority(3);
+            scope.spawn(|| {
+                set_priority(2);
+                while order.compare_exchange(1, 2, SeqCst, SeqCst).is_err() {}
+            });
+            lock(&outer);
+            order.store(1, SeqCst);
+        });
+        await_waiter(&outer);
+        unlock(&inner);
+        assert_eq!(order.load(SeqCst), 2, "the owner kept the priority");
+    });
 }
 
 fn a_requeued_waiter_returns_with_the_lock() {
