@@ -10,7 +10,6 @@ use escrow_vfs::{Context, MemoryController, Payer};
 
 use super::{Cgroup, Event, kill};
 use crate::mm::oom_kill::{self, Candidate};
-use crate::mm::oom_kill::{self, Candidate};
 use crate::process::{INIT, Process, table};
 use crate::{Result, sched, system};
 
