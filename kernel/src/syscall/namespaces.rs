@@ -1,5 +1,6 @@
 //! The calls that make and enter namespaces.
 
+use alloc::sync::Arc;
 use core::sync::atomic::Ordering::Relaxed;
 
 use escrow_abi::Errno;
@@ -9,8 +10,8 @@ use super::require_only;
 use crate::file::pidfd::PidFd;
 use crate::file::{Fd, fd_table};
 use crate::fs::nsfs::NamespaceFile;
-use crate::process::Caller;
 use crate::process::namespace::{self, NsKind, NsSet};
+use crate::process::{Caller, NR_OPEN};
 use crate::{Result, tx};
 
 pub fn unshare(caller: &mut Caller, flags: u64) -> Result<()> {
@@ -28,6 +29,14 @@ pub fn unshare(caller: &mut Caller, flags: u64) -> Result<()> {
     // To give up its adjustments of semaphores carries them out for good.
     let undoes = has(linux::CLONE_SYSVSEM) && caller.sem_undo.get().is_some_and(|undo| undo.is_used());
     undoes.then(|| tx::permit_unsupported(caller, "unshare")).transpose()?;
+    // The copy may not be larger than a new table can grow.
+    let too_high = NR_OPEN.get(caller.tx()) as u32..=u32::MAX;
+    if has(linux::CLONE_FILES)
+        && Arc::strong_count(&caller.files) > 1
+        && !caller.files.open_within(caller.tx(), too_high).is_empty()
+    {
+        return Err(Errno::EMFILE);
+    }
     let for_files = has(linux::CLONE_FILES).then(|| fd_table::charge_for_copy(caller)).transpose()?;
     NsSet::with_new(caller, flags)?.commit(caller, has(linux::CLONE_FS | linux::CLONE_NEWUSER))?;
     if has(linux::CLONE_SYSVSEM) {

@@ -157,13 +157,14 @@ fn a_new_proc_may_show_no_more_than_the_old() {
     folders(&["proc"]);
     // Other tests leave theirs.
     change("/", MS_REC | MS_PRIVATE).unwrap();
-    for line in text("/proc/mounts").unwrap().lines() {
-        if let [_, path, "proc", ..] = line.split(' ').collect::<Vec<_>>()[..]
-            && path != "/proc"
-        {
-            umount(path, MNT_DETACH).unwrap();
-        }
-    }
+    let unmount_one = || {
+        let lines = text("/proc/mounts").unwrap();
+        let mut paths = lines.lines().filter_map(|line| line.split(' ').nth(1));
+        paths.any(|path| path.starts_with("/var/tmp/tests/") && umount(path, MNT_DETACH).is_ok())
+    };
+    while unmount_one() {}
+    // On Linux the new one must also keep access times as the old one does.
+    set_flags("/proc", MS_RELATIME).unwrap();
     mounts_proc(0, Ok(()));
     bind("/dev/null", "/proc/uptime").unwrap();
     mounts_proc(0, Err(Errno::EPERM));

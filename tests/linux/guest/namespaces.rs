@@ -19,6 +19,7 @@ pub const TESTS: &[Test] = tests![
     a_mount_point_of_another_namespace_can_be_renamed_and_removed,
     a_descriptor_keeps_a_namespace_to_enter,
     a_thread_can_stop_sharing_its_directory_and_descriptors,
+    a_table_that_is_over_the_limit_cannot_be_unshared,
     pivot_root_moves_the_processes_at_the_old_root,
     pivot_root_can_stack_the_old_root_on_the_new,
     pivot_root_refuses_what_would_break_the_tree,
@@ -173,6 +174,16 @@ fn a_new_terminal_gets_the_options_of_devpts() {
     sys!(SYS_ioctl, &master, TIOCGPTN, &raw mut number);
     let slave = fs::metadata(format!("/dev/pts/{number}")).unwrap();
     assert_eq!((slave.uid(), slave.gid(), slave.mode() & 0o777), (0, 5, 0o620));
+}
+
+fn a_table_that_is_over_the_limit_cannot_be_unshared() {
+    const LIMIT: &str = "/proc/sys/fs/nr_open";
+    sys!(SYS_dup2, 2, 100);
+    let outcomes = ["64".into(), text(LIMIT).unwrap()].map(|limit: String| {
+        fs::write(LIMIT, limit).unwrap();
+        thread::spawn(|| try_sys!(SYS_unshare, CLONE_FILES)).join().unwrap()
+    });
+    assert_eq!(outcomes, [Err(Errno::EMFILE), Ok(0)]);
 }
 
 fn only_root_may_mount() {

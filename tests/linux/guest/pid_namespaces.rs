@@ -279,8 +279,8 @@ fn a_bound_file_keeps_a_namespace() {
 fn a_file_leads_to_its_owner_and_parent_if_those_are_in_reach() {
     let open = |kind| File::open(format!("/proc/self/ns/{kind}")).unwrap();
     let ino = |file: &File| file.metadata().unwrap().ino();
-    // SAFETY: the call has just made the descriptor.
     let related = |file: &File, request: Ioctl| {
+        // SAFETY: the call has just made the descriptor.
         try_sys!(SYS_ioctl, file, request).map(|fd| ino(&unsafe { File::from_raw_fd(fd as i32) }))
     };
     let (users, pids, maker) = (open("user"), open("pid"), Outsider::start());

@@ -20,6 +20,7 @@ mod locks;
 mod mappings;
 mod membership;
 mod mounts;
+mod namespaces;
 mod nesting;
 mod network;
 mod pipes;
@@ -67,6 +68,7 @@ fn main() -> ExitCode {
             membership::TESTS,
             proc::TESTS,
             mounts::TESTS,
+            namespaces::TESTS,
             block_devices::TESTS,
             table::TESTS,
             table::cases::TESTS,

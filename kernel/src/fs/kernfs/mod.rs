@@ -15,6 +15,7 @@ use core::str::FromStr;
 
 use escrow_abi::Errno;
 use escrow_fs_api::Kind;
+use escrow_txn::Transaction;
 use escrow_vfs::{Context, Handle, Link, Listed, Node, Source, Synthetic};
 
 pub use self::text::{Attribute, Text};
@@ -42,8 +43,8 @@ pub struct Tree {
     pub root: &'static Row,
     /// For `statfs`.
     pub magic: u64,
-    /// The user and group that the files about a subject belong to.
-    pub owner: fn(Subject) -> (u32, u32),
+    /// The user and group that the files about a subject belong to, as a transaction sees that.
+    pub owner: fn(Option<&Transaction>, Subject) -> (u32, u32),
     /// Whether a directory, the first row, has the second for this caller and subject.
     pub shows: fn(&Context<'_>, &Row, &Row, Subject) -> bool,
 }
@@ -167,7 +168,7 @@ pub fn escaped(bytes: &[u8], escape: fn(u8) -> String) -> Vec<u8> {
 impl Tree {
     pub fn source(&'static self, pid_ns: PidView) -> Source {
         Source::Synthetic(
-            Item { tree: self, row: self.root, subject: Subject { pid_ns, ..Subject::default() } }.node(),
+            Item { tree: self, row: self.root, subject: Subject { pid_ns, ..Subject::default() } }.node(None),
             self.magic,
         )
     }
@@ -241,8 +242,8 @@ impl Item {
         (self.tree.shows)(caller, self.row, row, subject).then_some(Self { row, subject, ..*self })
     }
 
-    fn node(self) -> Node {
-        let (uid, gid) = (self.tree.owner)(self.subject);
+    fn node(self, tx: Option<&Transaction>) -> Node {
+        let (uid, gid) = (self.tree.owner)(tx, self.subject);
         Node {
             ino: self.ino(),
             kind: self.kind(),
@@ -258,8 +259,10 @@ impl Synthetic for Item {
     fn lookup(&self, caller: &Context<'_>, name: &[u8]) -> Result<Node> {
         let Content::Directory(rows, numbered) = &self.row.content else { return Err(Errno::ENOTDIR) };
         if let Some(row) = rows.iter().find(|row| row.name.as_bytes() == name) {
-            let (node, own) =
-                (self.child(caller, row, self.subject).ok_or(Errno::ENOENT)?.node(), &caller.credentials);
+            let (node, own) = (
+                self.child(caller, row, self.subject).ok_or(Errno::ENOENT)?.node(caller.view()),
+                &caller.credentials,
+            );
             let is_callers = row.mode & PER_NAMESPACE != 0 && own.user_ns.is_some();
             return Ok(if is_callers { Node { uid: own.uid, gid: own.gid, ..node } } else { node });
         }
@@ -268,7 +271,7 @@ impl Synthetic for Item {
             .and_then(|name| name.parse().ok().filter(|number: &u32| number.to_string() == name));
         let (numbered, number) = numbered.as_ref().zip(number).ok_or(Errno::ENOENT)?;
         let subject = (numbered.find)(caller, self.subject, number)?;
-        self.child(caller, numbered.each, subject).map(Self::node).ok_or(Errno::ENOENT)
+        self.child(caller, numbered.each, subject).map(|item| item.node(caller.view())).ok_or(Errno::ENOENT)
     }
 
     fn list(&self, caller: &Context<'_>) -> Result<Vec<Listed>> {

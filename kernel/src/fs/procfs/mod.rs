@@ -34,7 +34,7 @@ pub(super) static TYPE: FileSystemType = FileSystemType {
 static ALL_PROCESSES: Tree = Tree {
     root: &system::ROOT,
     magic: 0x9fa0,
-    owner: |subject| pid::owner(subject.pid),
+    owner: |tx, subject| pid::owner(tx, subject.pid),
     shows: |_, directory, row, _| pid::is_shown(directory, row),
 };
 

@@ -164,9 +164,8 @@ fn inspect(caller: &Context<'_>, subject: Subject) -> Result<(Arc<Process>, Arc<
 }
 
 /// The user and group that its files belong to.
-pub(super) fn owner(pid: Pid) -> (u32, u32) {
-    let credentials =
-        (pid != 0).then(|| find(pid).ok()).flatten().map(|(_, thread)| thread.credentials(None));
+pub(super) fn owner(tx: Option<&Transaction>, pid: Pid) -> (u32, u32) {
+    let credentials = (pid != 0).then(|| find(pid).ok()).flatten().map(|(_, thread)| thread.credentials(tx));
     credentials.map_or((0, 0), |credentials| (credentials.user.effective, credentials.group.effective))
 }
 
