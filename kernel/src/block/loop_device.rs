@@ -88,9 +88,10 @@ impl Attachment {
             block_size.is_power_of_two() && (SECTOR_SIZE..=PAGE_SIZE).contains(&(*block_size as usize));
         if (offset | size_limit) > i64::MAX as u64 {
             return Err(Errno::EOVERFLOW);
-        } else if !is_sector || *partscan && *block_size != SECTOR_SIZE as u32 {
-            return Err(Errno::EINVAL);
-        } else if file.sb.stack_depth() >= MAX_STACK_DEPTH {
+        } else if !is_sector
+            || *partscan && *block_size != SECTOR_SIZE as u32
+            || file.sb.stack_depth() >= MAX_STACK_DEPTH
+        {
             return Err(Errno::EINVAL);
         }
         let stat = system::vfs().as_device(file).stat(Path::of(file), false)?;

@@ -52,8 +52,11 @@ fn is_due(file: &Handle) -> bool {
         times.accessed <= times.modified.max(times.changed)
             || now().seconds.saturating_sub(times.accessed.seconds) >= STALE_SECONDS
     };
-    !(file.sb.is_remote() || file.synthetic().is_some() || flags.contains(MountFlags::READ_ONLY))
-        && !(flags.contains(MountFlags::NO_DIRATIME) && file.is_directory())
+    let is_exempt = file.sb.is_remote()
+        || file.synthetic().is_some()
+        || flags.contains(MountFlags::READ_ONLY)
+        || flags.contains(MountFlags::NO_DIRATIME) && file.is_directory();
+    !is_exempt
         && (flags.contains(MountFlags::STRICTATIME) || flags.contains(MountFlags::RELATIME) && is_stale())
         && !file.has_flag(FileFlags::NO_ACCESS_TIME, None)
 }

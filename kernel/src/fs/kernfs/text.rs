@@ -79,7 +79,7 @@ impl FileOps for Text {
     fn write(&self, io: &mut Io<'_, '_>) -> Result<()> {
         match io.buffer.remaining() {
             0 => return Ok(()),
-            ..=PAGE_SIZE => self.state.lock().is_fresh = false,
+            1..=PAGE_SIZE => self.state.lock().is_fresh = false,
             _ => return Err(Errno::EINVAL),
         }
         let mut line = vec![0; io.buffer.remaining()];
