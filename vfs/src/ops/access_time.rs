@@ -9,7 +9,7 @@ use escrow_txn::Has;
 use crate::context::now;
 use crate::inode::Stamps;
 use crate::reservation::MetadataReservation;
-use crate::{Context, Handle, Inode, Mount, MountFlags, Superblock};
+use crate::{Context, Handle, Inode, MountFlags, Superblock};
 
 /// Under `relatime`, an access time that is later than the last change is still set when it is this old.
 const STALE_SECONDS: i64 = 24 * 60 * 60;
@@ -35,7 +35,11 @@ impl Context<'_> {
     fn set_access_time(&self, file: &Handle) {
         let context = self.vfs.as_device(file);
         _ = context.run(|call| {
-            Mount::require_writable(file.mount(), call)?;
+            // A marked read would abort a transaction that is changing the flags, since a device beats all.
+            let flags = call.peek(file.mount(), |committed: &MountFlags, _| *committed);
+            if flags.contains(MountFlags::READ_ONLY) || file.sb.refuses_writers(None) {
+                return Ok(());
+            }
             call.will_change(Has::<Stamps>::stripe(&***file));
             let _sealed = MetadataReservation::for_inode(&context, file)?.seal(call)?;
             file.times.fill_caches(|stamps| stamps.set_accessed(now()), |_| ());

@@ -34,6 +34,18 @@ fn a_reader_sets_it_past_a_transaction_that_holds_the_times() {
 }
 
 #[test]
+fn a_reader_aborts_no_transaction_that_remounts() {
+    let system = strict();
+    let (mut holder, reader) = (system.process(), system.process());
+    let file = reader.open("/file", Rights::READ).unwrap();
+    holder.begin();
+    holder.set_mount_flags("/", MountFlags::READ_ONLY).unwrap();
+    reader.context().note_access(&file);
+    assert_eq!(system.conflicts(), 0);
+    holder.commit().unwrap();
+}
+
+#[test]
 fn it_is_stored() {
     let system = strict();
     system.process().context().note_access(&system.process().open("/file", Rights::READ).unwrap());
