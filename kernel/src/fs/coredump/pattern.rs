@@ -34,6 +34,7 @@ pub fn get(caller: &Caller) -> Result<Vec<u8>> {
 
 /// It takes the first line, and cuts a long one short.
 pub fn set(caller: &Caller, new: &[u8]) -> Result<()> {
+    crate::fs::kernfs::require_root(caller)?;
     let line = new.split(|byte| b"\n\0".contains(byte)).next().unwrap_or_default();
     pattern().update(system::domain(), caller.actor(), |pattern| {
         *pattern = line[..line.len().min(MAX_LEN)].into();
