@@ -228,10 +228,11 @@ fn a_programs_type_of_service_and_its_cork_shape_the_packets() {
     let mut wire = Wire::start(server, 0);
     for (port, type_of_service, is_corked) in [(1024, 0, false), (1025, 0x10, true)] {
         let id = wire.connect(port);
+        let mut asked = Instant::now();
         while wire.stack.send(id, b"?").is_err() {
             wire.step();
+            asked = Instant::now();
         }
-        let asked = Instant::now();
         while wire.stack.status(id).readable < 1500 {
             let data = wire.step().filter(|frame| frame.ends_with(b"xxxx"));
             assert!(data.is_none_or(|frame| frame[15] == type_of_service));
