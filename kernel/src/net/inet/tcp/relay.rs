@@ -186,7 +186,7 @@ impl Relay {
     }
 
     /// The stack takes no more than one `scratch`, and wakes the relay when it has room again.
-    fn send(&self, status: &Status, scratch: &mut [u8]) -> Result<()> {
+    fn send(&mut self, status: &Status, scratch: &mut [u8]) -> Result<()> {
         let room = status.writable.min(scratch.len());
         let mut buffer = Buffer::of_kernel(&mut scratch[..room]);
         if room == 0
@@ -194,11 +194,17 @@ impl Relay {
         {
             return Ok(());
         }
-        let len = buffer.done();
-        // A connection that has broken meanwhile keeps its error until its input has been received.
-        stack::with(|stack| match stack.status(self.id).writable {
-            0 => Ok(()),
-            _ => stack.send(self.id, &scratch[..len]).map(drop),
+        // The program may have set options, and then written, since this step began.
+        let (len, options) = (buffer.done(), wanted_options(&self.endpoint, self.remote));
+        stack::with(|stack| {
+            if core::mem::replace(&mut self.options, options) != options {
+                stack.set_options(self.id, options);
+            }
+            // A connection that has broken meanwhile keeps its error until its input has been received.
+            match stack.status(self.id).writable {
+                0 => Ok(()),
+                _ => stack.send(self.id, &scratch[..len]).map(drop),
+            }
         })
     }
 
