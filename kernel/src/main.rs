@@ -6,6 +6,8 @@
 #![no_std]
 #![no_main]
 #![forbid(unsafe_code)]
+// To prove that a process is `Send`, the compiler follows all that it can reach.
+#![recursion_limit = "256"]
 
 extern crate alloc;
 
