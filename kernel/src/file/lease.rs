@@ -228,8 +228,10 @@ pub fn set(caller: &Caller, file: &Arc<OpenFile>, fd: Fd, kind: Kind) -> Result<
         }
     })?;
     // An opener makes its handle and then looks for leases, so one of the two sees the other. One that has seen this
-    // lease will give notice.
-    if is_allowed() || get(caller, file)? != kind {
+    // lease will give notice. One that comes during a downgrade is stopped by the old lease and by the new.
+    let is_downgrade =
+        kind == Kind::Read && old.as_ref().is_some_and(|old| old.kind_at(time::now()) == Kind::Write);
+    if is_downgrade || is_allowed() || get(caller, file)? != kind {
         Ok(())
     } else {
         replace(&|_| Ok(old.clone())).and(Err(Errno::EAGAIN))

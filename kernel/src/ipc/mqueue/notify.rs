@@ -121,8 +121,10 @@ impl MessageQueue {
         let view = self.messages.view(None);
         let sender = view.parts().find_map(|part| part.iter().next()).map(|(_, message)| message.sender);
         let was_empty = self.notifier.is_empty_outside.swap(sender.is_none(), SeqCst);
+        // Under the lock, since a receiver stops counting once it has taken the message.
+        let is_news = was_empty && self.notifier.receivers[0].load(SeqCst) == 0;
         drop(view);
-        sender.filter(|_| was_empty).into_iter().for_each(|sender| self.notifier.answer(None, sender));
+        sender.filter(|_| is_news).into_iter().for_each(|sender| self.notifier.answer(None, sender));
     }
 
     /// `EBUSY` if a request stands. With no `notice` it takes back that of the caller's process.
