@@ -11,7 +11,7 @@ use std::{hint, thread};
 use escrow_guest_tests::handlers::handle;
 use escrow_guest_tests::sys::Errno;
 use escrow_guest_tests::tracing::*;
-use escrow_guest_tests::{Test, avx, fork, seccomp, sys, tests, try_sys};
+use escrow_guest_tests::{Test, avx, eventually, fork, seccomp, sys, tests, try_sys};
 use libc::*;
 
 pub const TESTS: &[Test] = tests![
@@ -194,6 +194,7 @@ fn children_and_threads_are_traced_from_birth() {
         assert_eq!(child.get(PTRACE_GETEVENTMSG, 0), Ok(status as u64));
         assert_eq!(child.resume(PTRACE_CONT, 0), status);
     }
+    eventually("the parent is told too", || has_status(parent, "ShdPnd:\t0000000000010000"));
     assert_eq!(parent.resume(PTRACE_CONT, 0), stopped(SIGCHLD));
     assert_eq!(parent.resume(PTRACE_CONT, 0), event(PTRACE_EVENT_EXIT));
     assert_eq!(parent.resume(PTRACE_CONT, 0), 0);

@@ -167,13 +167,20 @@ fn take_from_tracer(caller: &mut Caller, info: SigInfo, job_changes: u32) {
 
 /// For a fault, which can be neither blocked, ignored nor put off.
 pub fn force(caller: &mut Caller, info: SigInfo) {
+    force_or(caller, info, |caller, other| {
+        take_from_tracer(caller, other, caller.process.signals.job_changes())
+    });
+}
+
+/// `swapped` gets another signal that a tracer gives in its place.
+fn force_or(caller: &mut Caller, info: SigInfo, swapped: fn(&mut Caller, SigInfo)) {
     // What a doomed attempt does is about to be undone.
     if caller.transaction_needs_attention() {
         return caller.thread.runner.set_attention(true);
     }
     let info = match ptrace::intercept(caller, info) {
         Some(passed) if passed.signal == info.signal => passed,
-        Some(other) => return take_from_tracer(caller, other, caller.process.signals.job_changes()),
+        Some(other) => return swapped(caller, other),
         None => return,
     };
     let action = caller.process.signals.action(caller.tx(), info.signal);
@@ -208,7 +215,10 @@ fn run_handler(caller: &mut Caller, info: SigInfo, action: SigAction) {
     if push_frame(caller, info, &action, mask_afterwards).is_err() {
         return match info.signal {
             Signal::SEGV => die(caller, info),
-            _ => force(caller, SigInfo::from_kernel(Signal::SEGV)),
+            // Another signal's frame could fail too, so to take that here would recurse as deep as a tracer likes.
+            _ => force_or(caller, SigInfo::from_kernel(Signal::SEGV), |caller, other| {
+                _ = caller.process.send(other, Some(caller.thread.clone()), caller.tx())
+            }),
         };
     }
     let itself = if action.has(linux::SA_NODEFER) { 0 } else { SignalSet::of(info.signal).0 };
