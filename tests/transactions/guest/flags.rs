@@ -31,7 +31,7 @@ pub const TESTS: &[Test] = tests![
 ];
 
 fn any_other_bit_is_einval() {
-    for bit in Flags::all().bits().count_ones()..u64::BITS {
+    for bit in (0..u64::BITS).filter(|bit| u64::from(Flags::all().bits()) >> bit & 1 == 0) {
         assert_eq!(try_sys!(SYS_XBEGIN.into(), 1u64 << bit), Err(Errno::EINVAL), "bit {bit}");
         assert!(!is_inside());
     }

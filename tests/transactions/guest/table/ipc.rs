@@ -62,9 +62,10 @@ pub fn observe() -> impl Debug {
     let value = try_sys!(SYS_semget, key(), 0, 0).map(|id| try_sys!(SYS_semctl, id, 0, GETVAL));
     let status =
         try_sys!(SYS_msgget, key(), 0).map(|id| written::<15>(|out| try_sys!(SYS_msgctl, id, IPC_STAT, out)));
-    let has_name = open_queue(0).map(|fd| sys!(SYS_close, fd));
     let attributes = written::<8>(|out| try_sys!(SYS_mq_getsetattr, PLACED, 0, out));
     let line = written::<8>(|out| try_sys!(SYS_pread64, PLACED, out, 64, 0));
+    // Last, since on Linux any close of a queue withdraws the request for a notice.
+    let has_name = open_queue(0).map(|fd| sys!(SYS_close, fd));
     (
         value,
         status,
