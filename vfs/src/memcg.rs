@@ -34,10 +34,11 @@ impl Context<'_> {
         self.vfs.memory_controller.get()?.payer(self)
     }
 
-    /// Charges a new page to the caller.
+    /// Gives a function that charges a new page to the caller. Only that may run under an address space's lock.
     #[inline]
-    pub fn charged(&self, page: Page, kind: PageKind) -> Result<Page, OutOfMemory> {
-        self.payer().map_or(Ok(()), |payer| payer.pay_for(&page, kind)).map(|()| page)
+    pub fn charger(&self) -> impl Fn(Page, PageKind) -> Result<Page, OutOfMemory> {
+        let payer = self.payer();
+        move |page, kind| payer.as_ref().map_or(Ok(()), |payer| payer.pay_for(&page, kind)).map(|()| page)
     }
 
     /// See [`MemoryController::make_room`].

@@ -83,6 +83,7 @@ impl AddressSpace {
         if address >= USER_END {
             return Err(FaultError::Unmapped);
         }
+        let charge = context.charger();
         let mut locked = self.lock_to_change(address..address + PAGE);
         let Some(mapping) = locked.mapping_at(address) else {
             drop(locked);
@@ -97,7 +98,7 @@ impl AddressSpace {
             _ => return Err(FaultError::Denied),
         }
         locked.tree.isolate(address / PAGE);
-        let own = |page| context.charged(page, PageKind::Anonymous);
+        let own = |page| charge(page, PageKind::Anonymous);
         let (mut table, is_private) = (locked.table(), mapping.tag & SHARED == 0);
         if let Some(granted) = table.access(address) {
             if !write || granted.write || is_private && table.make_writable_if_unique(address) {
@@ -116,7 +117,7 @@ impl AddressSpace {
             Backing::Vdso => system::get().vdso.page().clone(),
             Backing::SharedMemory(pages) => match pages.0.lock().entry(object.page_at(address)) {
                 Entry::Occupied(known) => known.get().clone(),
-                Entry::Vacant(new) => new.insert(context.charged(Page::zeroed()?, PageKind::Shared)?).clone(),
+                Entry::Vacant(new) => new.insert(charge(Page::zeroed()?, PageKind::Shared)?).clone(),
             },
             Backing::PrivateFile(file) | Backing::SharedFile(file) => {
                 drop(table);
@@ -155,6 +156,7 @@ impl AddressSpace {
             pages.push((around.start + (index - indices.start) * PAGE, page));
         })?;
 
+        let charge = fault.write.then(|| context.charger());
         let locked = self.lock_to_change(around.clone());
         let mut vmas = locked.overlapping(around).filter(|(run, _)| run.contains(&address));
         let Some((shown, _)) = vmas.next().filter(|(_, mapping)| mapping == fault.mapping) else {
@@ -163,8 +165,10 @@ impl AddressSpace {
         let mut table = locked.table();
         for (address, page) in pages.drain(..) {
             if shown.contains(&address) && !table.is_mapped(address) {
-                let page =
-                    if fault.write { context.charged(page.duplicate()?, PageKind::Anonymous)? } else { page };
+                let page = match &charge {
+                    Some(charge) => charge(page.duplicate()?, PageKind::Anonymous)?,
+                    None => page,
+                };
                 let map = if is_reclaimable { LockedTable::map_reclaimable } else { LockedTable::map };
                 map(&mut table, address, page, Access { write: fault.write, ..fault.access })?;
             }

@@ -48,6 +48,7 @@ impl AddressSpace {
         if address >= super::USER_END {
             return;
         }
+        let charge = context.charger();
         let locked = self.lock_to_change(address..address + PAGE);
         let zeros = locked.mapping_at(address).filter(|mapping| mapping.object.is_none());
         let Some(access) =
@@ -59,7 +60,7 @@ impl AddressSpace {
         if !table.is_mapped(address) {
             memory::on_node(node, &mut || page = Page::zeroed().ok());
         }
-        if let Some(page) = page.and_then(|page| context.charged(page, PageKind::Anonymous).ok()) {
+        if let Some(page) = page.and_then(|page| charge(page, PageKind::Anonymous).ok()) {
             let _ = table.map(address, page, access);
         }
     }
