@@ -18,7 +18,8 @@ fn has_the_check(kernel: &Path) -> bool {
 fn the_kernel_takes_its_locks_in_one_order() {
     let kernel = xtask::build::debug_kernel().unwrap();
     assert!(has_the_check(&kernel));
-    let groups = "aborts:: conflicts:: processes:: mappings:: threads:: signals:: pipes:: sockets:: proc::";
+    let groups = "aborts:: conflicts:: processes:: mappings:: threads:: signals:: pipes:: sockets:: proc:: \
+        block_devices:: cgroups:: debugging:: ipc:: kernel_files:: namespaces:: seccomp::";
     let script = format!(
         "set -e; /run/programs/transactions {groups}
         /run/programs/linux $(/run/programs/linux --list | grep -v {TOO_SLOW})
