@@ -57,7 +57,7 @@ fn main() {
     furnish();
     let before = describe(Path::new(PROTECTED));
 
-    let mut sweeps = 0;
+    let (mut sweeps, date, began) = (0, std::time::UNIX_EPOCH.elapsed().unwrap(), Instant::now());
     while counters.started.load(Relaxed) < calls {
         let until = calls.min(counters.started.load(Relaxed) + CALLS_PER_ROUND);
         for _ in 0..WORKERS {
@@ -67,6 +67,9 @@ fn main() {
         }
         watch(counters, until);
         kill_workers();
+        // Root may have set the clock, and e2fsck objects to a disk that was written in the future.
+        let date = date + began.elapsed();
+        sys!(SYS_clock_settime, CLOCK_REALTIME, &[date.as_secs(), date.subsec_nanos().into()]);
         let now = describe(Path::new(PROTECTED));
         if user != 0 {
             let changed = before.lines().zip(now.lines()).find(|(old, new)| old != new);
