@@ -133,6 +133,7 @@ fn exit_notify(process: &Process, status: WaitStatus, origin: Option<&Transactio
     if let Some(parent) = parent {
         status.tell(&parent, process, signal, origin);
     }
+    process.has_told_parent.store(true, SeqCst);
     process.wait_queue.wake_all();
 }
 

@@ -88,6 +88,8 @@ pub struct Process {
     /// Woken when a child changes state, or a thread exits.
     pub wait_queue: WaitQueue,
     has_ended: AtomicBool,
+    /// It has ended, and its exit signal is pending.
+    has_told_parent: AtomicBool,
     aio: aio::Completions,
     /// Another process may be using its address space.
     pub shares_memory: AtomicBool,
@@ -233,6 +235,7 @@ impl Process {
             waited: Waited::new(pid, creator),
             wait_queue: WaitQueue::new(),
             has_ended: AtomicBool::new(false),
+            has_told_parent: AtomicBool::new(false),
             aio: aio::Completions::new(),
             tracing: Default::default(),
             dumping: Default::default(),

@@ -4,6 +4,7 @@
 //! that a transaction reaps stays for others until the commit.
 
 use alloc::sync::Arc;
+use core::sync::atomic::Ordering::SeqCst;
 
 use escrow_abi::Errno;
 use escrow_txn::{Observer, Transaction, TxId, Var};
@@ -157,6 +158,10 @@ pub fn wait(caller: &Caller, which: WaitId, options: u32) -> Result<Option<(Arc<
         let found = caller.wait(&caller.process.wait_queue, None, look).map_err(|_| ERESTARTSYS)??;
         drop(awaiting);
         let Some((child, event)) = found else { return Ok(None) };
+        if matches!(event.status, WaitStatus::Exited(_)) && child.has_ended() {
+            // As on Linux, whoever has waited for a child finds its exit signal pending.
+            child.wait_queue.wait(|| child.has_told_parent.load(SeqCst).then_some(()));
+        }
         if options & linux::WNOWAIT != 0
             || matches!(event.status, WaitStatus::Traced { .. })
             || consume(caller, &child, event)?
